@@ -1,0 +1,3 @@
+from distgini.cli import main
+
+main()

@@ -1,0 +1,14 @@
+"""The shape of one row as a model takes it, where None is a size that may vary."""
+
+Shape = tuple[int | None, ...]
+
+
+def channels_first(shape: Shape) -> bool:
+    return len(shape) == 3 and shape[0] in (1, 3, 4) and shape[2] not in (1, 2, 3, 4)
+
+
+def is_image(shape: Shape) -> bool:
+    """Height and width, with or without a few channels."""
+    sides = shape[1:] if channels_first(shape) else shape[:2]
+    few_channels = len(shape) == 2 or channels_first(shape) or (len(shape) == 3 and (shape[2] or 3) <= 4)
+    return few_channels and all(side is None or side >= 8 for side in sides)
