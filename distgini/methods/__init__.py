@@ -1,0 +1,1 @@
+"""The mathematics, on arrays. Nothing here imports Ray or TensorFlow, or opens a file."""

@@ -1,0 +1,103 @@
+"""The compiled loops of coverage and of greedy selection.
+
+A profile is one row of a 2-D array, in one of two forms:
+
+* a bitmap: uint64 words, one bit per item;
+* section numbers: an unsigned integer per neuron, where the type's largest value means "none". Neuron j's
+  section s is item j·sections + s.
+
+Kernels take `sections`, which is 0 for bitmaps. What is covered so far is a bitmap of items in both cases.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import njit, types
+from numba.extending import intrinsic
+
+_ONE = np.uint64(1)
+compiled = njit(cache=True, nogil=True)
+
+
+@intrinsic
+def _popcount(_context: Any, _word: Any) -> Any:
+    return types.int64(types.uint64), lambda _c, builder, _s, arguments: builder.ctpop(arguments[0])
+
+
+@compiled
+def section_numbers(values: np.ndarray, low: np.ndarray, high: np.ndarray, sections: int, out: np.ndarray) -> None:
+    """Write which of the equal sections of [low, high] holds each value."""
+    none = np.iinfo(out.dtype).max
+    width = np.where(high > low, high - low, 1.0)
+    for row in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            value = np.float64(values[row, j])
+            inside = (low[j] <= value) & (value <= high[j]) & (low[j] < high[j])
+            out[row, j] = min((value - low[j]) / width[j] * sections, sections - 1.0) if inside else none
+
+
+@compiled
+def _gain(profiles: np.ndarray, row: int, sections: int, covered: np.ndarray) -> int:
+    gain = 0
+    if sections == 0:
+        for j in range(profiles.shape[1]):
+            gain += _popcount(np.uint64(profiles[row, j]) & ~covered[j])
+    else:
+        for j in range(profiles.shape[1]):
+            section = np.int64(profiles[row, j])
+            item = np.uint64(j * sections + min(section, sections - 1))
+            taken = covered[item >> np.uint64(6)] >> (item & np.uint64(63))
+            gain += np.int64(~taken & np.uint64(section < sections))
+    return gain
+
+
+@compiled
+def cover(profiles: np.ndarray, row: int, sections: int, covered: np.ndarray) -> None:
+    for j in range(profiles.shape[1]):
+        if sections == 0:
+            covered[j] |= np.uint64(profiles[row, j])
+        elif profiles[row, j] < sections:
+            item = np.uint64(j * sections + np.int64(profiles[row, j]))
+            covered[item >> np.uint64(6)] |= _ONE << (item & np.uint64(63))
+
+
+@compiled
+def best_rows(
+    profiles: np.ndarray,
+    sections: int,
+    by_tie: np.ndarray,
+    stale: np.ndarray,
+    covered: np.ndarray,
+    most: int,
+    pick: bool,
+    floor: int,
+    floor_rows: int,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Up to `most` rows that add something, best first, with their gains: the heart of lazy greedy.
+
+    `stale[i]` is an upper bound on the gain of row `by_tie[i]`, and is tightened in place. Gains are small
+    integers, so no heap is needed: sweep the rows whose bound is the highest, in tie order. One that
+    keeps its gain is the best left; one that does not sinks to a later sweep.
+
+    With `pick`, each row found is added to `covered` before the next is sought. The search ends below
+    the gain `floor`, at which only the first `floor_rows` rows in tie order qualify.
+    """
+    rows, gains = np.empty(most, np.int64), np.empty(most, np.int64)
+    found = 0
+    level = stale.max() if len(stale) else 0
+    while level >= max(floor, 1):
+        below = 0
+        for i in range(floor_rows if level == floor else len(stale)):
+            if stale[i] == level:
+                stale[i] = _gain(profiles, by_tie[i], sections, covered)
+                if stale[i] == level:
+                    rows[found], gains[found] = by_tie[i], level
+                    found += 1
+                    if pick:
+                        cover(profiles, by_tie[i], sections, covered)
+                    if found == most:
+                        return rows, gains
+            if stale[i] < level:
+                below = max(below, stale[i])
+        level = below
+    return rows[:found], gains[:found]
