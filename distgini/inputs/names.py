@@ -1,0 +1,43 @@
+"""What the name of an array or column says about its content."""
+
+import re
+
+_ROLES = {
+    "id": "id ids uid uuid image_id img_id sample_id row_id filename file_name file name path image_path filepath",
+    "labels": "y label labels target targets class classes truth true_label true_class y_true ground_truth "
+    "category class_id class_name",
+    "data": "x image images img imgs data input inputs pixels pixel_values samples",
+    "outputs": "p prob probs proba probability probabilities pred_probs logit logits outputs softmax scores",
+    "attack": "attack",
+    "source": "source_id",
+    "other": "index idx row rank predicted prediction pred y_pred confidence split",
+}
+_BY_NAME = {name: role for role, names in _ROLES.items() for name in names.split()}
+_SPLIT = re.compile(r"(?:^|_)(train|training|test|testing|val|valid|validation|extra|adv|pool)(?:_|$)")
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s\-/.]+", "_", name.strip().lower())
+
+
+def split(name: str) -> str:
+    """`test` for `x_test`, `test_images` or `test/labels`; else empty."""
+    return found[1] if (found := _SPLIT.search(_plain(name))) else ""
+
+
+def role(name: str) -> str:
+    """`id`, `labels`, `data`, `outputs`, `attack`, `source`, `other`, or empty for an unknown name."""
+    if re.fullmatch(r"unnamed: \d+|__index_level_\d+__", name.lower()):
+        return "other"
+    return _BY_NAME.get(_SPLIT.sub("", _plain(name)), "") or _BY_NAME.get(_plain(name.rpartition("/")[2]), "")
+
+
+def precedence(name: str) -> int:
+    """Of several names in one role, the lowest wins: `id` beats `filename`, and `label` beats `class`."""
+    plain = _SPLIT.sub("", _plain(name))
+    return list(_BY_NAME).index(plain) if plain in _BY_NAME else len(_BY_NAME)
+
+
+def untitled(place: int) -> str:
+    """The name of a column in a table that has no header."""
+    return f"column {place + 1}"
