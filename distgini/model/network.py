@@ -1,0 +1,211 @@
+"""A loaded model with its preprocessing, as compiled functions from rows to arrays."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from distgini.errors import InputError, RunError, dimensions, gist
+from distgini.methods.evidence import Arrays
+from distgini.methods.outputs import probabilities
+from distgini.model import layers, loading
+from distgini.model.runtime import tensorflow
+from distgini.model.spec import Card, ModelSpec, Preprocessing
+from distgini.model.views import views
+from distgini.shapes import Shape, channels_first, is_image
+
+tf = tensorflow()
+
+_BATCH_ROWS = 256
+_BATCH_VALUES = 1 << 22
+
+
+def as_float(rows: Any) -> Any:
+    """The space in which attacks work and `Preprocessing` applies: uint8 becomes 0..1, other types stay."""
+    return tf.cast(rows, tf.float32) / 255 if rows.dtype == tf.uint8 else tf.cast(rows, tf.float32)
+
+
+class Network:
+    def __init__(
+        self,
+        model: Any,
+        name: str = "The model",
+        preprocessing: Preprocessing = Preprocessing(),  # noqa: B008
+        row_shape: Shape | None = None,
+        batch_size: int | None = None,
+    ) -> None:
+        self.model, self._name, self._preprocessing = model, name, preprocessing
+        inputs = getattr(model, "inputs", None) or ()
+        if len(inputs) > 1:
+            raise InputError(f"{name}: takes {len(inputs)} inputs, but distgini feeds one. Wrap it, or use --probabilities.")
+        if not inputs and row_shape is None:
+            raise InputError(f"{name}: does not declare its input's shape, so give it arrays rather than image files.")
+        self.input_shape: Shape = tuple(inputs[0].shape[1:]) if inputs else row_shape or ()
+        self._input_dtype = tf.as_dtype(inputs[0].dtype) if inputs else tf.float32
+        self._channels_first = channels_first(self.input_shape)
+        values = math.prod(size or 256 for size in self.input_shape)
+        self.batch_size = batch_size or min(_BATCH_ROWS, 2 ** max(int(math.log2(_BATCH_VALUES / values)), 0))
+        self._compiled: dict[Any, Any] = {}
+        self._shaped = self._check_channels(preprocessing)
+
+    def _check_channels(self, preprocessing: Preprocessing) -> tuple[int, ...]:
+        """The shape in which one value per channel broadcasts over a batch."""
+        channels = self.input_shape[0 if self._channels_first else -1]
+        for option in ("scale", "mean", "std"):
+            if len(values := getattr(preprocessing, option)) not in (1, channels):
+                raise InputError(
+                    f"--{option} has {len(values)} values, but the model takes {dimensions(self.input_shape)}. "
+                    "Give one value, or one per channel."
+                )
+        return (-1, 1, 1) if self._channels_first else (-1,)
+
+    def __call__(self, rows: Any, training: bool = False) -> Any:
+        """The (n, width) output for float rows."""
+        steps = self._preprocessing
+        if steps != Preprocessing():
+            scale, mean, std = (np.reshape(np.float32(v), self._shaped) for v in (steps.scale, steps.mean, steps.std))
+            rows = (rows * scale - mean) / std
+        if self._input_dtype.is_integer:
+            rows = tf.round(rows)
+        outputs = tf.nest.flatten(self.model(tf.cast(rows, self._input_dtype), training=training))
+        if len(outputs) > 1:
+            raise InputError(f"{self._name}: has {len(outputs)} outputs. Save a model that ends in the classifier's alone.")
+        shape = outputs[0].shape[1:]
+        if sum(size != 1 for size in shape) > 1 or None in tuple(shape):
+            raise InputError(f"{self._name}: gives {dimensions(shape)} values a row, but a classifier gives one per class.")
+        return tf.cast(tf.reshape(outputs[0], (-1, math.prod(shape))), tf.float32)
+
+    def logits(self, rows: Any, gives_logits: bool, training: bool = False) -> Any:
+        """(n, classes) logits, inside a traced function. A saturated softmax has no gradient, so go behind it."""
+        output = self(rows, training)
+        last = layers.origin(output).op
+        if last.type in ("Softmax", "Sigmoid"):
+            output = tf.cast(tf.reshape(last.inputs[0], (-1, output.shape[1])), tf.float32)
+        elif not gives_logits:
+            logged = tf.math.log(output + 1e-30)
+            output = logged - tf.math.log(1 - output + 1e-30) if output.shape[1] == 1 else logged
+        return tf.concat([tf.zeros_like(output), output], 1) if output.shape[1] == 1 else output
+
+    def compiled(self, function: Callable[..., Any], dtype: Any = tf.float32, *others: Any) -> Any:
+        """`function` of a batch of rows, and of tensors like `others`, as one graph for every batch size."""
+        spec = tf.TensorSpec((None, *self.input_shape), dtype)
+        try:
+            return tf.function(function, autograph=False).get_concrete_function(spec, *others)
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(f"{self._name}: fails on rows of {dimensions(self.input_shape)} ({gist(error)}).") from error
+
+    def _observe(self, rows: Any) -> tuple[Any, list[layers.Call]]:
+        return layers.observe(self.model, lambda: self(rows))
+
+    def _neurons(self, tensor: Any) -> Any:
+        permuted = any(getattr(layer, "data_format", "") == "channels_last" for layer in getattr(self.model, "layers", ()))
+        return layers.neurons(tensor, self._channels_first and not permuted)
+
+    def describe(self, chosen: tuple[str, ...], feature_layer: str | None) -> tuple[Card, Arrays]:
+        """The model's card, and its head's weights if it has one."""
+        found: dict[str, Any] = {}
+
+        def trace(rows: Any) -> list[Any]:
+            output, calls = self._observe(rows)
+            counted = {call.name for call in layers.counted(calls, chosen)}
+            features, dense = layers.features(calls, feature_layer), layers.last_dense(calls)
+            sizes = [self._neurons(call.output).shape[1] for call in calls]
+            found.update(
+                layers=[
+                    {"name": call.name, "kind": call.kind, "neurons": size, "counted": call.name in counted}
+                    for call, size in zip(calls, sizes, strict=True)
+                    if size
+                ],
+                features=features and features[0],
+                rescales=any(call.kind in ("Rescaling", "Normalization") for call in calls[:4]),
+                convolves=any(call.kind.endswith("Conv2D") for call in calls),
+                dense=dense.layer if dense and features and features[1] is dense.input else None,
+            )
+            return [output, dense.output] if found["dense"] and dense else [output]
+
+        probe = np.random.default_rng(0).random((2, *(size or 64 for size in self.input_shape)), np.float32)
+        output, *dense_output = (tensor.numpy() for tensor in self.compiled(trace)(tf.constant(probe)))
+        head: Arrays = {}
+        if (dense := found["dense"]) and _ends_model(dense, dense_output[0], output):
+            kernel = np.array(dense.kernel)
+            head = {"kernel": kernel, "bias": np.array(dense.bias) if dense.use_bias else np.zeros(kernel.shape[1])}
+        # Two axes may as well be time and channels, unless they are equal.
+        shape = self.input_shape
+        images = is_image(shape) and (len(shape) == 3 or found["convolves"] or shape[0] == shape[1])
+        card = Card(shape, output.shape[1], found["layers"], found["features"], bool(head), images, found["rescales"])
+        return card, head
+
+    def _extractor(self, dtype: Any, columns: frozenset[str], chosen: tuple[str, ...], feature_layer: str | None) -> Any:
+        def extract(rows: Any) -> dict[str, Any]:
+            rows = as_float(rows)
+            output, calls = self._observe(rows)
+            tensors = {"outputs": output}
+            if "activations" in columns:
+                tensors["activations"] = tf.concat([self._neurons(c.output) for c in layers.counted(calls, chosen)], 1)
+            if "features" in columns and (features := layers.features(calls, feature_layer)):
+                tensors["features"] = self._neurons(features[1])
+            if "views" in columns:
+                tensors["views"] = tf.stack([self(view) for view in views(rows, 1 + self._channels_first)], 1)
+            return tensors
+
+        key = dtype, columns, chosen, feature_layer
+        if key not in self._compiled:
+            self._compiled[key] = self.compiled(extract, dtype)
+        return self._compiled[key]
+
+    def extract(
+        self,
+        rows: np.ndarray,
+        columns: frozenset[str] = frozenset(),
+        chosen: tuple[str, ...] = (),
+        feature_layer: str | None = None,
+    ) -> Arrays:
+        """`outputs` and the other columns, for rows that have the model's shape."""
+        rows = rows if rows.dtype == np.uint8 else rows.astype(np.float32, copy=False)
+        function = self._extractor(tf.as_dtype(rows.dtype), columns, chosen, feature_layer)
+
+        def run(part: slice) -> Arrays:
+            batch = rows[part]
+            count = len(batch)
+            # Kernels round differently at other batch sizes. Padding makes a row's result independent of
+            # its neighbours, so that a night's ranking equals that of a run from nothing.
+            if count < self.batch_size and None not in self.input_shape:
+                batch = np.concatenate([batch, np.zeros((self.batch_size - count, *batch.shape[1:]), batch.dtype)])
+            return {name: tensor.numpy()[:count] for name, tensor in function(tf.constant(batch)).items()}
+
+        return self.in_batches(len(rows), run)
+
+    def in_batches(self, count: int, run: Callable[[slice], Arrays]) -> Arrays:
+        """`run` over `count` rows. A batch that does not fit the device is halved, for good."""
+        parts, start = [], 0
+        while start < count:
+            try:
+                parts.append(run(slice(start, start + self.batch_size)))
+                start += self.batch_size
+            except tf.errors.ResourceExhaustedError as error:
+                if self.batch_size == 1:
+                    raise RunError(f"{self._name}: even one row does not fit the device's memory.") from error
+                self.batch_size //= 2
+        return parts[0] if len(parts) == 1 else {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+
+
+def _ends_model(dense: Any, dense_output: np.ndarray, output: np.ndarray) -> bool:
+    """Whether nothing but a softmax or a sigmoid lies between a dense layer's product and the output."""
+    if dense_output.shape != output.shape or dense.activation.__name__ not in ("linear", "softmax", "sigmoid"):
+        return False
+    squashed = probabilities(dense_output, logits=True)[:, -output.shape[1] :]
+    return any(np.allclose(output, form, atol=1e-4) for form in (dense_output, squashed, np.log(squashed + 1e-300)))
+
+
+def build(spec: ModelSpec) -> Network:
+    return Network(loading.load(spec.file), str(spec.file), spec.preprocessing, spec.row_shape, spec.batch_size)
+
+
+@lru_cache(maxsize=1)
+def loaded(spec: ModelSpec) -> Network:
+    """A worker loads its model once."""
+    return build(spec)
