@@ -12,13 +12,13 @@ _LOG_SECONDS = 10
 _collectors: list[list[str]] = []
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """Users' ids and file names must not steer the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
 def say(message: str) -> None:
-    print(_printable(message), file=sys.stderr, flush=True)
+    print(printable(message), file=sys.stderr, flush=True)
 
 
 def warn(message: str) -> None:
@@ -45,7 +45,13 @@ def progress(title: str, total: int, unit: str = "rows") -> Iterator[Callable[[i
         from rich.console import Console
         from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
-        columns = (title, BarColumn(), MofNCompleteColumn(), unit, TimeRemainingColumn(elapsed_when_finished=True))
+        columns = (
+            title,
+            BarColumn(),
+            MofNCompleteColumn(),
+            unit,
+            TimeRemainingColumn(elapsed_when_finished=True),
+        )
         with Progress(*columns, console=Console(stderr=True)) as bar:
             task = bar.add_task(title, total=total)
             yield lambda amount: bar.advance(task, amount)
@@ -77,6 +83,10 @@ def table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: in
     return "\n".join([lines[0], "─" * max(map(len, lines)), *lines[1:]])
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def figure(value: float | None, style: str) -> str:
     return "" if value is None else format(value, style)
 
@@ -88,7 +98,10 @@ def uninterrupted() -> Iterator[None]:
         yield
         return
     caught: list[int] = []
-    handlers = {number: signal.signal(number, lambda got, _: caught.append(got)) for number in (signal.SIGINT, signal.SIGTERM)}
+    handlers = {
+        number: signal.signal(number, lambda got, _: caught.append(got))
+        for number in (signal.SIGINT, signal.SIGTERM)
+    }
     try:
         yield
     finally:

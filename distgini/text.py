@@ -29,7 +29,9 @@ def decode(content: bytes, name: object) -> str:
             raise InputError(f"{name}: is not valid {encoding} ({error.reason}). Save it as UTF-8.") from None
         text = content.decode("cp1252", errors="replace")
         if "\0" not in text:
-            console.warn(f"{name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8.")
+            console.warn(
+                f"{name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8."
+            )
     if "\0" in (text := text.rstrip("\0\x1a")):
         raise InputError(f"{name}: is not a text file.")
     return text

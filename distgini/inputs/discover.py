@@ -14,6 +14,17 @@ from distgini.store.location import File, Location
 IMAGE_SUFFIXES = (
     ".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif", ".heic", ".ppm", ".pgm",
 )  # fmt: skip
+# What a run writes is never its own input, even when --out lies inside --inputs.
+_RESULTS = (
+    "shards/",
+    "rankings/",
+    "runs/",
+    "images/",
+    "queue.parquet",
+    "summary.json",
+    "manifest.json",
+    "latest.json",
+)
 _OFFICIAL = re.compile(r"idx[2-9]-ubyte(\.gz)?$|\.idx\.gz$|^(data_batch_\d+|test_batch)(\.bin)?$")
 
 
@@ -44,15 +55,24 @@ def _is_data(name: str, suffixes: Sequence[str]) -> bool:
 def _below(root: Location, pattern: list[str], suffixes: Sequence[str]) -> Iterator[tuple[str, File]]:
     files = dict(root.walk())
     outputs = [name.removesuffix(LEDGER) for name in files if name.rpartition("/")[2] == LEDGER]
-    ignored = tuple(f"{folder}{ours}/" for folder in outputs for ours in ("shards", "rankings", "runs", "images"))
+    ignored = tuple(folder + ours for folder in outputs for ours in _RESULTS)
     for folder in outputs:
-        if folder + SUMMARY not in files and any(re.fullmatch(rf"{re.escape(folder)}[^/]+\.parquet", name) for name in files):
-            raise InputError(f"{root / folder}: is the output of a run that has not finished. Run that command again.")
+        if folder + SUMMARY not in files and any(
+            re.fullmatch(rf"{re.escape(folder)}[^/]+\.parquet", name) for name in files
+        ):
+            raise InputError(
+                f"{root / folder}: is the output of a run that has not finished. Run that command again."
+            )
     named_suffix = bool(pattern) and "." in pattern[-1] and not pattern[-1].endswith("*")
     for name in sorted(files):
         parts = name.split("/")
         hidden = any(part.startswith(".") or part == "__MACOSX" for part in parts)
-        if not hidden and not name.startswith(ignored) and _matches(parts, pattern) and (named_suffix or _is_data(name, suffixes)):
+        if (
+            not hidden
+            and not name.startswith(ignored)
+            and _matches(parts, pattern)
+            and (named_suffix or _is_data(name, suffixes))
+        ):
             yield name, files[name]
 
 
@@ -65,9 +85,15 @@ def _expand(path: str, suffixes: Sequence[str]) -> Iterator[tuple[str, File]]:
     elif location.is_folder():
         yield from _below(location, [], suffixes)
     elif magic is not None:
-        yield from _below(Location("/".join(parts[:magic]) or "/", location.scheme, location.options), parts[magic:], suffixes)
+        yield from _below(
+            Location("/".join(parts[:magic]) or "/", location.scheme, location.options),
+            parts[magic:],
+            suffixes,
+        )
     else:
-        raise InputError(f"{location}: no such file or folder.{suggestion(location.name, location.parent.children())}")
+        raise InputError(
+            f"{location}: no such file or folder.{suggestion(location.name, location.parent.children())}"
+        )
 
 
 def discover(paths: Sequence[str], tables: bool = False, images: bool = True) -> list[Found]:
@@ -87,7 +113,9 @@ def discover(paths: Sequence[str], tables: bool = False, images: bool = True) ->
             if (file.location, key) in found:
                 continue
             if name in taken:
-                console.warn(f"{path} repeats file names of an earlier input, so their ids also carry their folder.")
+                console.warn(
+                    f"{path} repeats file names of an earlier input, so their ids also carry their folder."
+                )
             while name in taken:
                 deeper = "/".join(file.location.path.split("/")[-name.count("/") - 2 :])
                 name = deeper if deeper != name and not key else f"{name}::{key}"

@@ -12,7 +12,9 @@ from distgini.shapes import Shape, channels_first
 
 
 def _fits(shape: tuple[int, ...], wanted: Shape) -> bool:
-    return len(shape) == len(wanted) and all(want in (None, size) for size, want in zip(shape, wanted, strict=True))
+    return len(shape) == len(wanted) and all(
+        want in (None, size) for size, want in zip(shape, wanted, strict=True)
+    )
 
 
 def _reading(shape: tuple[int, ...], wanted: Shape) -> Callable[[np.ndarray], np.ndarray] | None:
@@ -108,6 +110,8 @@ def load_rows(piece: Piece, places: np.ndarray, wanted: Shape) -> tuple[np.ndarr
     unreadable: dict[int, str] = {}
     found = list(batches(content[places], wanted, max(len(places), 1), unreadable))
     if len(found) > 1:
-        raise InputError(f"{piece}: the images differ in size and the model takes any. Resize them to one size.")
+        raise InputError(
+            f"{piece}: the images differ in size and the model takes any. Resize them to one size."
+        )
     readable = np.setdiff1d(np.arange(len(places)), list(unreadable))
     return found[0] if found else np.empty((0, *(size or 1 for size in wanted)), np.uint8), readable

@@ -16,7 +16,17 @@ from distgini.inputs.arrays import Array, Stacked, whole
 from distgini.inputs.discover import Found, discover, one_file
 from distgini.inputs.formats import open_arrays
 from distgini.inputs.pool import ImageFiles, Pool
-from distgini.inputs.source import as_text, as_word, ask_for_key, inventory, is_numeric, named, numbers, where, with_role
+from distgini.inputs.source import (
+    as_text,
+    as_word,
+    ask_for_key,
+    inventory,
+    is_numeric,
+    named,
+    numbers,
+    where,
+    with_role,
+)
 from distgini.methods.evidence import UNKNOWN
 from distgini.store.location import Location
 
@@ -26,7 +36,11 @@ _MISSING = ("", "-1", "nan", "na", "n/a", "#n/a", "none", "null", "?")
 def _folded(word: str) -> str:
     """Names match whatever their letter case, and 3.0 matches 3."""
     word = unicodedata.normalize("NFC", word.strip()).casefold()
-    return str(int(whole_number[1])) if (whole_number := re.fullmatch(r"([-+]?\d{1,18})([.,]0*)?", word)) else word
+    return (
+        str(int(whole_number[1]))
+        if (whole_number := re.fullmatch(r"([-+]?\d{1,18})([.,]0*)?", word))
+        else word
+    )
 
 
 @dataclass(frozen=True)
@@ -49,7 +63,10 @@ class Classes:
         values = values.reshape(-1)
         if values.dtype.kind in "biuf":
             distinct = np.unique(values)
-            codes, words = np.searchsorted(distinct, values), [as_word(value * 1) for value in distinct.tolist()]
+            codes, words = (
+                np.searchsorted(distinct, values),
+                [as_word(value * 1) for value in distinct.tolist()],
+            )
         else:
             encoded = as_text(values).dictionary_encode()
             codes, words = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
@@ -67,7 +84,9 @@ class Classes:
             elif by_index and folded.isdecimal() and int(folded) < self.count:
                 table[code] = int(folded)
             else:
-                raise InputError(f"{place(int(np.argmax(codes == code)))} has the label {self._explain(word)}")
+                raise InputError(
+                    f"{place(int(np.argmax(codes == code)))} has the label {self._explain(word)}"
+                )
         return table[codes]
 
     def _explain(self, word: str) -> str:
@@ -111,7 +130,12 @@ def _label_column(found: Found, arrays: dict[str, Array]) -> tuple[Array | None,
         if len({names.split(name) for name in titled}) > 1:
             raise ask_for_key(found.file, {name: arrays[name] for name in titled}, "labels")
         others = [name for name in arrays if name != titled[0] and len(arrays[name].shape) == 1]
-        if ids is None and len(others) == 1 and others[0] == next(iter(arrays)) and not is_numeric(arrays[others[0]]):
+        if (
+            ids is None
+            and len(others) == 1
+            and others[0] == next(iter(arrays))
+            and not is_numeric(arrays[others[0]])
+        ):
             ids = others[0]
         return arrays.get(ids or "\0"), arrays[titled[0]]
     rest = {name: array for name, array in arrays.items() if name != ids and names.role(name) != "other"}
@@ -132,7 +156,12 @@ def read_listed(found: Found, trust: bool) -> Listed:
     file = found.file
     if file.location.suffix == ".json":
         ids, labels = labelstudio.read_export(file)
-        return Listed(str(file), pa.array(ids, pa.string()), np.array(labels, object), lambda row: f"{file}: {ids[row]!r}")
+        return Listed(
+            str(file),
+            pa.array(ids, pa.string()),
+            np.array(labels, object),
+            lambda row: f"{file}: {ids[row]!r}",
+        )
     id_array, array = _label_column(found, open_arrays(file, trust))
     with reading(file, "labels"):
         own_ids = None if id_array is None else as_text(whole(id_array, file))
@@ -148,7 +177,9 @@ def _normal(ids: pa.Array) -> pa.Array:
     return pc.replace_substring(pc.utf8_normalize(pc.utf8_trim_whitespace(ids), "NFC"), "\\", "/")
 
 
-def _by_id(pool: Pool, listed: Sequence[Listed], classes: Classes) -> tuple[np.ndarray, np.ndarray, list[str]]:
+def _by_id(
+    pool: Pool, listed: Sequence[Listed], classes: Classes
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """A label per pool row, which rows were listed at all, and the labelled ids that the pool lacks."""
     ids = pa.concat_arrays([one.ids for one in listed])
     labels = np.concatenate([classes.indexes(one.values, one.place) for one in listed])
@@ -159,13 +190,17 @@ def _by_id(pool: Pool, listed: Sequence[Listed], classes: Classes) -> tuple[np.n
     if (clash := (labels != UNKNOWN) & (labels != agreed[codes])).any():
         row = int(clash.argmax())
         both = f"{classes.titles[labels[row]]!r} and {classes.titles[agreed[codes[row]]]!r}"
-        raise InputError(f"{listing(one.name for one in listed)}: {ids[row].as_py()!r} is labelled both {both}. Keep one.")
+        raise InputError(
+            f"{listing(one.name for one in listed)}: {ids[row].as_py()!r} is labelled both {both}. Keep one."
+        )
     pool_ids = pa.chunked_array([block for _, block in pool.id_blocks()])
     places = np.array(pc.index_in(pool_ids, value_set=distinct).fill_null(-1))
     unused = np.setdiff1d(np.arange(len(distinct)), places)
     if len(unused):
         missing = np.flatnonzero(places < 0)
-        again = pc.index_in(_normal(pool_ids.take(missing)), value_set=_normal(distinct.take(unused))).fill_null(-1)
+        again = pc.index_in(
+            _normal(pool_ids.take(missing)), value_set=_normal(distinct.take(unused))
+        ).fill_null(-1)
         places[missing] = np.append(unused, -1)[again.to_numpy()]
         unused = np.setdiff1d(unused, places)
     strays = distinct.take(unused[agreed[unused] != UNKNOWN]).to_pylist()
@@ -180,18 +215,22 @@ def complete(pool: Pool, listed: Listed, classes: Classes) -> np.ndarray:
             return labels
         counted = listed.ids.equals(pa.array(np.arange(len(pool))).cast(pa.string()))
         if not counted or pool.has("id"):
-            first = pool.text("id", np.flatnonzero(~present)[:1])[0].as_py()
+            first = pool.id_of(int(present.argmin()))
             raise InputError(
                 f"{listed.name}: has labels for {present.sum():,} of the {len(pool):,} rows; the first without "
                 f"one is {first!r}. List every row, with a blank label where it is not known."
             )
-    if len(listed.values) != len(pool):
-        raise InputError(f"{listed.name}: has {len(listed.values):,} labels, but there are {len(pool):,} rows.")
     return classes.indexes(listed.values, listed.place)
 
 
-def read_complete(path: str | None, trust: bool) -> Listed | None:
-    return read_listed(one_file(path), trust) if path else None
+def read_complete(path: str | None, pool: Pool, trust: bool) -> Listed | None:
+    """A file that is to hold a label for every row."""
+    listed = read_listed(one_file(path), trust) if path else None
+    if listed and listed.ids is None and len(listed.values) != len(pool):
+        raise InputError(
+            f"{listed.name}: has {len(listed.values):,} labels, but there are {len(pool):,} rows."
+        )
+    return listed
 
 
 def read_collected(paths: Sequence[str], trust: bool) -> list[Listed]:
@@ -218,8 +257,7 @@ def collected(pool: Pool, listed: Sequence[Listed], classes: Classes, strict: bo
     if strays:
         message = f"{len(strays):,} labelled ids are not in the pool, such as {strays[0]!r}"
         if strict and (labels == UNKNOWN).all():
-            example = pool.text("id", np.zeros(1, int))[0].as_py()
-            raise InputError(f"{listed[0].name}: all {message}. The pool's ids look like {example!r}.")
+            raise InputError(f"{listed[0].name}: all {message}. The pool's ids look like {pool.id_of(0)!r}.")
         console.warn(f"{message}; they are ignored.")
     return labels
 
@@ -232,9 +270,13 @@ def _from_folders(ids: list[str], classes: Classes) -> np.ndarray | None:
         return classes.indexes(folders, str) if distinct else None
     except InputError:
         if classes.names or len(distinct) != classes.count:
-            console.warn(f"The subfolders {listing(distinct, 4)} are not taken as classes. If they are, pass --classes.")
+            console.warn(
+                f"The subfolders {listing(distinct, 4)} are not taken as classes. If they are, pass --classes."
+            )
             return None
-    console.warn(f"The subfolders {listing(distinct, 4)} are taken as classes in that order. If not, pass --classes.")
+    console.warn(
+        f"The subfolders {listing(distinct, 4)} are taken as classes in that order. If not, pass --classes."
+    )
     return Classes(classes.count, tuple(distinct)).indexes(folders, str)
 
 
@@ -246,7 +288,12 @@ def own(pool: Pool, classes: Classes) -> np.ndarray | None:
             found = _from_folders(source.ids(0, len(source)).to_pylist(), classes)
         elif (values := source.side("labels")) is not None:
             stored_names = getattr(source.sides["labels"], "class_names", ())
-            if stored_names and classes.names and values.dtype.kind == "i" and values.max() < len(stored_names):
+            if (
+                stored_names
+                and classes.names
+                and values.dtype.kind == "i"
+                and values.max() < len(stored_names)
+            ):
                 values = np.array([*stored_names, ""], object)[values.clip(-1)]
             found = classes.indexes(values, source.where)
         else:

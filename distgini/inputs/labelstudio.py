@@ -36,9 +36,15 @@ def read_export(file: File) -> tuple[list[str], list[str]]:
         for number, task in enumerate(tasks):
             name = task.get("data", task).get(ID_FIELD, task.get("data", {}).get("id"))
             if name is None:
-                raise InputError(f"{file}: task {number} has no {ID_FIELD}. Import tasks made by `distgini export`.")
+                raise InputError(
+                    f"{file}: task {number} has no {ID_FIELD}. Import tasks made by `distgini export`."
+                )
             chosen.setdefault(str(name), set()).update(_choices(task))
-    if disputed := [f"{name!r} ({' or '.join(sorted(labels))})" for name, labels in chosen.items() if len(labels) > 1]:
-        console.warn(f"{file}: annotations disagree on {len(disputed):,} rows, which stay unlabelled: {listing(disputed, 5)}.")
+    if disputed := [
+        f"{name!r} ({' or '.join(sorted(labels))})" for name, labels in chosen.items() if len(labels) > 1
+    ]:
+        console.warn(
+            f"{file}: annotations disagree on {len(disputed):,} rows, which stay unlabelled: {listing(disputed, 5)}."
+        )
     agreed = {name: labels.pop() for name, labels in chosen.items() if len(labels) == 1}
     return list(agreed), list(agreed.values())

@@ -1,7 +1,7 @@
 """Rows from many files as one sequence, and the pieces of it that workers read for themselves."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
@@ -14,7 +14,7 @@ from distgini.inputs.arrays import ENCODED, Array
 from distgini.inputs.discover import Found, discover
 from distgini.inputs.source import Source, open_source
 from distgini.methods.ties import tie_keys
-from distgini.store.location import File
+from distgini.store.location import File, Location
 
 PIECE_BYTES = 1 << 26
 _ID_BLOCK = 1 << 17
@@ -98,7 +98,9 @@ class Pool:
         self._paths, self._outputs = paths, outputs
         found = self._discover()
         self.files = [one.file for one in found]
-        self.sources = [source for source in _sources(found, "outputs" if outputs else "data", trust) if len(source)]
+        self.sources = [
+            source for source in _sources(found, "outputs" if outputs else "data", trust) if len(source)
+        ]
         if not self.sources:
             raise InputError(f"{', '.join(paths)}: is empty; there are no rows to rank.")
         self.starts = np.cumsum([0, *map(len, self.sources)])
@@ -122,18 +124,34 @@ class Pool:
                     f"{source.file}: is {dimensions(shape)}, but outputs are rows × classes. "
                     "If these are a model's inputs, pass them as --inputs with --model."
                 )
-            if math.prod(shape[1:]) != math.prod(first.data.shape[1:]) or source.class_names != first.class_names:
+            if (
+                math.prod(shape[1:]) != math.prod(first.data.shape[1:])
+                or source.class_names != first.class_names
+            ):
                 raise InputError(
                     f"{source.file} ({dimensions(shape)}) and {first.file} ({dimensions(first.data.shape)}) "
                     "do not have the same classes in the same order."
                 )
 
-    def _check_ids(self) -> None:
-        """Compare hashes, which take 8 bytes a row, and look at the ids themselves only on a match."""
+    @property
+    def uris(self) -> list[str]:
+        """The paths as given, in a form that holds from any working directory."""
+        return [
+            Location.parse(path).uri + mark + key
+            for path, mark, key in (p.partition("::") for p in self._paths)
+        ]
+
+    def sorted_keys(self) -> np.ndarray:
+        """The hash of every id: 8 bytes a row."""
         keys = np.empty(len(self), np.uint64)
         for start, ids in self.id_blocks():
             keys[start : start + len(ids)] = tie_keys(ids, 0)
         keys.sort()
+        return keys
+
+    def _check_ids(self) -> None:
+        """Compare hashes, and look at the ids themselves only on a match."""
+        keys = self.sorted_keys()
         suspects = keys[1:][keys[1:] == keys[:-1]][:_NAMES_BLOCK]
         seen: dict[str, int] = {}
         for start, ids in self.id_blocks() if len(suspects) else ():
@@ -151,7 +169,9 @@ class Pool:
             listed = {one.file.location: one.file for one in self._discover()}
         for file in self.files:
             if (listed.get(file.location) or file.location.file()) != file:
-                raise RunError(f"{file} changed during the run, so nothing was published. Run the command again.")
+                raise RunError(
+                    f"{file} changed during the run, so nothing was published. Run the command again."
+                )
 
     def locate(self, row: int) -> tuple[Source, int]:
         number = int(np.searchsorted(self.starts, row, side="right")) - 1
@@ -180,6 +200,9 @@ class Pool:
                 parts.append(pa.repeat("", len(own)) if values is None else values.take(own - start))
         return pa.concat_arrays(parts) if parts else pa.array([], pa.string())
 
+    def id_of(self, row: int) -> str:
+        return str(self.text("id", np.array([row]))[0].as_py())
+
     def _spanned(self, rows: np.ndarray) -> Iterator[tuple[int, Source]]:
         if len(rows):
             first, last = np.searchsorted(self.starts, [rows[0], rows[-1]], side="right") - 1
@@ -201,13 +224,19 @@ class Pool:
             for start in range(0, len(source), step):
                 yield first + start, Piece(source.file, data, start, min(start + step, len(source)))
 
-    def selections(self, rows: np.ndarray, most_rows: int = 4096) -> Iterator[tuple[np.ndarray, Piece, np.ndarray]]:
+    def selections(
+        self, rows: np.ndarray, most_rows: int = 4096
+    ) -> Iterator[tuple[np.ndarray, Piece, np.ndarray]]:
         """How to read just some rows, which rise: their numbers, a piece, and their places in that piece."""
         for first, source in self._spanned(rows):
             if isinstance(source.data, ImageFiles):
                 own = (rows[(rows >= first) & (rows < first + len(source))] - first).tolist()
                 for group in image_groups(source.data.files, own, most_rows):
-                    yield first + np.array(group), image_piece([source.data.files[row] for row in group]), np.arange(len(group))
+                    yield (
+                        first + np.array(group),
+                        image_piece([source.data.files[row] for row in group]),
+                        np.arange(len(group)),
+                    )
         for first, piece in self.pieces(most_rows, images=False):
             low, high = np.searchsorted(rows, [first, first + len(piece)])
             if high > low:
@@ -217,7 +246,9 @@ class Pool:
                 yield own_rows, Piece(piece.file, piece.data, start, stop), own_rows - own_rows[0]
 
 
-def image_groups(files: Sequence[File], rows: Sequence[int], most_rows: int) -> Iterator[list[int]]:
+def image_groups(
+    files: Sequence[File] | Mapping[int, File], rows: Sequence[int], most_rows: int
+) -> Iterator[list[int]]:
     """`rows` in groups that are small enough for one worker. Decoding is slow, so they are shorter than pieces."""
     group: list[int] = []
     size = 0

@@ -48,9 +48,13 @@ class Source:
         import pyarrow.compute as pc
 
         if (own := self.text("id", start, stop)) is None:
-            return pc.binary_join_element_wise(self.name, pa.array(np.arange(start, stop)).cast(pa.string()), "#")
+            return pc.binary_join_element_wise(
+                self.name, pa.array(np.arange(start, stop)).cast(pa.string()), "#"
+            )
         if (blank := pc.index(own, "").as_py()) >= 0:
-            raise InputError(f"{self.where(start + blank)} has no id. Give every row one, or drop the column.")
+            raise InputError(
+                f"{self.where(start + blank)} has no id. Give every row one, or drop the column."
+            )
         return own
 
     def where(self, row: int) -> str:
@@ -92,12 +96,17 @@ def named(file: File, arrays: dict[str, Array], key: str) -> Array:
 
 
 def inventory(arrays: dict[str, Array]) -> str:
-    return listing(f"{name or 'one array'} ({dimensions(array.shape)})" for name, array in arrays.items()) or "nothing"
+    return (
+        listing(f"{name or 'one array'} ({dimensions(array.shape)})" for name, array in arrays.items())
+        or "nothing"
+    )
 
 
 def ask_for_key(file: File, candidates: dict[str, Array], what: str) -> InputError:
     example = f"{file}::{next(iter(candidates))}"
-    return InputError(f"{file}: several arrays could be the {what}: {inventory(candidates)}. Name one, as in {example}")
+    return InputError(
+        f"{file}: several arrays could be the {what}: {inventory(candidates)}. Name one, as in {example}"
+    )
 
 
 def with_role(arrays: dict[str, Array], role: str) -> list[str]:
@@ -110,7 +119,9 @@ def _pick_data(file: File, arrays: dict[str, Array], role: str) -> tuple[str, Ar
     tensors = {
         name: array
         for name, array in free.items()
-        if array.dtype == ENCODED or isinstance(array, Refused) or (len(array.shape) > 1 and is_numeric(array))
+        if array.dtype == ENCODED
+        or isinstance(array, Refused)
+        or (len(array.shape) > 1 and is_numeric(array))
     }
     if likely := {name: tensors[name] for name in with_role(tensors, role)} or tensors:
         if len(likely) > 1:
@@ -140,7 +151,9 @@ def _class_names(titles: tuple[str, ...]) -> tuple[str, ...]:
 def open_source(file: File, name: str, key: str, role: str, trust: bool) -> Source:
     """`role` is `data` for a model's inputs, or `outputs` for saved probabilities."""
     arrays = open_arrays(file, trust)
-    key, data, titles = (key, numbers(named(file, arrays, key)), ()) if key else _pick_data(file, arrays, role)
+    key, data, titles = (
+        (key, numbers(named(file, arrays, key)), ()) if key else _pick_data(file, arrays, role)
+    )
     if isinstance(data, Refused):
         raise InputError(data.reason)
     if data.dtype != ENCODED and data.dtype.kind not in "biuf":
@@ -152,10 +165,16 @@ def open_source(file: File, name: str, key: str, role: str, trust: bool) -> Sour
 
     sides: dict[str, Array] = {}
     for side in _SIDE_ROLES:
-        if found := [other for other in with_role(arrays, side) if other != key and names.split(other) == names.split(key)]:
+        if found := [
+            other
+            for other in with_role(arrays, side)
+            if other != key and names.split(other) == names.split(key)
+        ]:
             sides[side] = arrays[found[0]]
             if sides[side].shape[0] != data.shape[0]:
-                raise InputError(f"{file}: has {data.shape[0]:,} rows, but {found[0]!r} has {sides[side].shape[0]:,}.")
+                raise InputError(
+                    f"{file}: has {data.shape[0]:,} rows, but {found[0]!r} has {sides[side].shape[0]:,}."
+                )
     if key == "arr_0" and len(arrays) == 2 and arrays.get("arr_1", data).shape == data.shape[:1]:
         sides["labels"] = arrays["arr_1"]  # np.savez(path, x, y)
     if titles and (words := [other for other in arrays if other not in titles and not names.role(other)]):
@@ -165,7 +184,9 @@ def open_source(file: File, name: str, key: str, role: str, trust: bool) -> Sour
             console.warn(f"{file}: left out {listing(map(repr, words))}, which hold no numbers.")
     elif titles and "id" not in sides and _is_text_index(index := next(iter(arrays)), arrays[index]):
         sides["id"] = arrays[index]
-    class_names = _class_names(titles) if role == "outputs" else getattr(sides.get("labels"), "class_names", ())
+    class_names = (
+        _class_names(titles) if role == "outputs" else getattr(sides.get("labels"), "class_names", ())
+    )
     return Source(file, name, key, data, sides, class_names)
 
 

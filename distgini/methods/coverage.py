@@ -25,10 +25,7 @@ class Bounds:
     @classmethod
     def of(cls, shard: Stored) -> "Bounds":
         values = shard.load()["activations"]
-        mean = values.mean(axis=0, dtype=np.float64)
-        deviations = values - mean
-        low, high = values.min(axis=0).astype(np.float64), values.max(axis=0).astype(np.float64)
-        return cls(len(values), low, high, mean, np.einsum("ij,ij->j", deviations, deviations))
+        return cls(len(values), *kernels.moments(values))
 
     def merged(self, other: "Bounds") -> "Bounds":
         count, gap = self.count + other.count, other.mean - self.mean
@@ -115,7 +112,9 @@ def tknc(evidence: Evidence, k: int) -> Criterion:
 
 def kmnc(evidence: Evidence, k: int) -> Criterion:
     space = Space(sum(evidence.layers) * k, k)
-    limits.check(f"kmnc-{k}", space.items, limits.COVERAGE_ITEMS, "neurons × sections", "Choose fewer --layer.")
+    limits.check(
+        f"kmnc-{k}", space.items, limits.COVERAGE_ITEMS, "neurons × sections", "Choose fewer --layer."
+    )
     bounds = _bounds(evidence)
     return Criterion(space, partial(_sections, np.array(bounds["low"]), np.array(bounds["high"]), space))
 

@@ -93,12 +93,17 @@ class Rows:
 
     shards: Sequence[Stored]
     sizes: Sequence[int]
-    identity: str  # changes whenever the shards or the labels do
+    identify: Callable[["Rows"], str]
     shard_ties: Callable[[int], np.ndarray]
     labels: np.ndarray | None = None  # training labels, or those collected for the pool; never the truth
 
     def __len__(self) -> int:
         return sum(self.sizes)
+
+    @cached_property
+    def identity(self) -> str:
+        """Changes whenever the shards or their rows' ids do."""
+        return self.identify(self)
 
     @cached_property
     def ties(self) -> np.ndarray:

@@ -109,7 +109,9 @@ def sharded(slices: Sequence[Slice], space: Space, runner: Runner, offer_rows: i
         while True:
             offers = [
                 (rows + start, gains, profiles)
-                for start, (rows, gains, profiles) in zip(starts, ask("offer", covered, offer_rows), strict=False)
+                for start, (rows, gains, profiles) in zip(
+                    starts, ask("offer", covered, offer_rows), strict=False
+                )
             ]
             rows, stale, profiles = (np.concatenate(part) for part in zip(*offers, strict=True))
             if not len(rows):

@@ -25,7 +25,31 @@ def _popcount(_context: Any, _word: Any) -> Any:
 
 
 @compiled
-def section_numbers(values: np.ndarray, low: np.ndarray, high: np.ndarray, sections: int, out: np.ndarray) -> None:
+def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Per column: the least and the greatest value, the mean, and the sum of squared deviations from it."""
+    first = values[0].astype(np.float64)
+    low, high = values[0].copy(), values[0].copy()
+    sums, squares = np.zeros_like(first), np.zeros_like(first)
+    for row in range(values.shape[0]):
+        for j in range(values.shape[1]):
+            low[j], high[j] = min(low[j], values[row, j]), max(high[j], values[row, j])
+        for j in range(values.shape[1]):
+            gap = values[row, j] - first[j]  # from a typical value, so that the sums do not cancel
+            sums[j] += gap
+            squares[j] += gap * gap
+    shift = sums / len(values)
+    return (
+        low.astype(np.float64),
+        high.astype(np.float64),
+        first + shift,
+        np.maximum(squares - sums * shift, 0),
+    )
+
+
+@compiled
+def section_numbers(
+    values: np.ndarray, low: np.ndarray, high: np.ndarray, sections: int, out: np.ndarray
+) -> None:
     """Write which of the equal sections of [low, high] holds each value."""
     none = np.iinfo(out.dtype).max
     width = np.where(high > low, high - low, 1.0)

@@ -64,7 +64,9 @@ def pack(vectors: np.ndarray, approximate: bool, prefix: str = "") -> Arrays:
     centre = vectors.mean(axis=0, dtype=np.float64).astype(vectors.dtype)
     arrays = {"vectors": vectors, "centre": centre}
     if approximate and len(vectors) >= APPROXIMATE_FROM:
-        cells = _faiss().Kmeans(vectors.shape[1], int(len(vectors) ** 0.5), niter=10, max_points_per_centroid=64)
+        cells = _faiss().Kmeans(
+            vectors.shape[1], int(len(vectors) ** 0.5), niter=10, max_points_per_centroid=64
+        )
         cells.train(np.ascontiguousarray(vectors - centre, np.float32))
         arrays["cells"] = cells.centroids
     return {prefix + name: array for name, array in arrays.items()}

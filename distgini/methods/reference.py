@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+import xxhash
 
 from distgini.methods.evidence import UNKNOWN, Arrays, Evidence, Rows, Stored, column
 from distgini.methods.outputs import probabilities
@@ -13,7 +14,12 @@ Builder = Callable[[np.ndarray, np.ndarray | None, np.ndarray, np.ndarray, bool]
 
 
 def _build(
-    builder: Builder, shards: Sequence[Stored], ties: np.ndarray, labels: np.ndarray, logits: bool, approximate: bool
+    builder: Builder,
+    shards: Sequence[Stored],
+    ties: np.ndarray,
+    labels: np.ndarray,
+    logits: bool,
+    approximate: bool,
 ) -> Arrays:
     # In tie order, so that the result depends neither on the files' order nor on how they were sharded.
     by_tie = np.argsort(ties)
@@ -28,6 +34,6 @@ def derive(evidence: Evidence, rows: Rows, name: str, builder: Builder) -> Store
     """Rows are grouped by their training label, or by the model's prediction where they have none."""
     known = rows.labels if rows is evidence.train else None
     labels = np.full(len(rows), UNKNOWN, np.int32) if known is None else known
-    approximate = evidence.options.approximate
+    approximate, grouping = evidence.options.approximate, xxhash.xxh3_128_hexdigest(labels.tobytes())
     build = partial(_build, builder, rows.shards, rows.ties, labels, evidence.logits, approximate)
-    return evidence.runner.derive(f"{name} {rows.identity} {evidence.logits} {approximate}", build)
+    return evidence.runner.derive(f"{name} {rows.identity} {grouping} {evidence.logits} {approximate}", build)

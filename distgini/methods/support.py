@@ -44,7 +44,9 @@ def with_ties(evidence: Evidence) -> Iterator[tuple[Stored, np.ndarray]]:
     return zip(evidence.pool.shards, evidence.pool.split(evidence.pool.ties), strict=True)
 
 
-def pool_opinion(index: Stored, features: np.ndarray, ties: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def pool_opinion(
+    index: Stored, features: np.ndarray, ties: np.ndarray, p: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean output of each row's nearest other pool rows, and the mean squared distance to them."""
     pool = index.load()
     squared, positions = Index.of(pool).nearest(unit(features), _POOL_NEIGHBOURS + 1)
@@ -95,7 +97,12 @@ def datis(evidence: Evidence) -> Scores:
 
 
 def _masks(
-    stored_head: Stored, features: np.ndarray, p: np.ndarray | None, labels: np.ndarray, _ties: np.ndarray, _: bool
+    stored_head: Stored,
+    features: np.ndarray,
+    p: np.ndarray | None,
+    labels: np.ndarray,
+    _ties: np.ndarray,
+    _: bool,
 ) -> Arrays:
     """Per class, which features to keep: all but those whose removal lowers its probability least."""
     head = stored_head.load()

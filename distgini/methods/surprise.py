@@ -33,7 +33,9 @@ def _strays(found: Arrays) -> list[str]:
     if not len(found["strays"]):
         return []
     classes = listing(np.unique(found["strays"]))
-    return [f"Rows predicted as class {classes} are compared with all training rows: too few have that class."]
+    return [
+        f"Rows predicted as class {classes} are compared with all training rows: too few have that class."
+    ]
 
 
 def _class_indexes(
@@ -41,7 +43,9 @@ def _class_indexes(
 ) -> Arrays:
     classes, counts = np.unique(labels, return_counts=True)
     if len(classes) < 2:
-        raise InputError(f"DSA needs training rows of at least two classes, but all are of class {classes[0]}.")
+        raise InputError(
+            f"DSA needs training rows of at least two classes, but all are of class {classes[0]}."
+        )
     arrays = {"classes": classes, "starts": np.cumsum([0, *counts])}
     for label in classes:
         arrays |= neighbours.pack(features[labels == label], approximate, f"{label}/")
@@ -86,7 +90,9 @@ def distances(evidence: Evidence) -> Surprise:
     """DSA. The denominator belongs to a training row, so it is computed once for each that is used."""
     runner = evidence.runner
     indexes = reference.derive(evidence, evidence.training, "dsa", _class_indexes)
-    found = joined(runner.map(partial(_anchors, indexes, evidence.logits), evidence.pool.shards, cost="search"))
+    found = joined(
+        runner.map(partial(_anchors, indexes, evidence.logits), evidence.pool.shards, cost="search")
+    )
     used = np.flatnonzero(np.bincount(found["anchor"]))
     shares = np.array_split(used, min(len(used), max(runner.workers, len(used) // 8192)))
     margins = np.zeros(used[-1] + 1)
@@ -127,7 +133,12 @@ def _density(features: np.ndarray, approximate: bool, prefix: str) -> Arrays:
 
 
 def _class_densities(
-    features: np.ndarray, p: np.ndarray | None, labels: np.ndarray, _ties: np.ndarray, approximate: bool, classes: int
+    features: np.ndarray,
+    p: np.ndarray | None,
+    labels: np.ndarray,
+    _ties: np.ndarray,
+    approximate: bool,
+    classes: int,
 ) -> Arrays:
     arrays: Arrays = {}
     for label in np.unique(labels):
@@ -135,7 +146,9 @@ def _class_densities(
     if any(f"{label}/mean" not in arrays for label in range(classes)):
         arrays |= _density(features, approximate, f"{_ALL}/")
     if not arrays:
-        raise InputError(f"LSA needs features that vary, but none has a training variance of {_MIN_VARIANCE}.")
+        raise InputError(
+            f"LSA needs features that vary, but none has a training variance of {_MIN_VARIANCE}."
+        )
     return arrays
 
 
@@ -152,7 +165,11 @@ def _log_kernel_sums(densities: Bundle, prefix: str, queries: np.ndarray) -> np.
         # The nearest kernel sets the result, so its distance is taken exactly rather than from FAISS.
         rows, place = np.arange(len(block)), squared.argmin(axis=1)
         least = squared[rows, place]
-        exact = least if truncated else np.square(np.subtract(block, vectors[place], dtype=np.float64)).sum(axis=1)
+        exact = (
+            least
+            if truncated
+            else np.square(np.subtract(block, vectors[place], dtype=np.float64)).sum(axis=1)
+        )
         np.subtract(least[:, None], squared, out=squared)
         np.maximum(squared, -80, out=squared)  # exp would yield subnormals, which are very slow
         sums[start : start + step] = np.log(np.exp(squared, out=squared).sum(axis=1)) - exact
@@ -183,7 +200,9 @@ def likelihoods(evidence: Evidence) -> Surprise:
     notes = _strays(found)
     constant, dependent = found["dropped"].max(axis=0)
     if constant or dependent:
-        notes.append(f"LSA dropped up to {constant} constant neurons and {dependent} dependent directions a class.")
+        notes.append(
+            f"LSA dropped up to {constant} constant neurons and {dependent} dependent directions a class."
+        )
     return found["surprise"], notes
 
 
@@ -192,7 +211,9 @@ def ranked(measure: Callable[[Evidence], Surprise], evidence: Evidence) -> Score
     return Scores(per_shard(evidence.pool, score=values), notes=list(notes))
 
 
-def bucketed(measure: Callable[[Evidence], Surprise], evidence: Evidence, buckets: int, upper: float) -> Scores:
+def bucketed(
+    measure: Callable[[Evidence], Surprise], evidence: Evidence, buckets: int, upper: float
+) -> Scores:
     """CAM over the equal buckets of (0, upper]."""
     values, notes = evidence.shared(measure)
     space, inside = greedy.Space(buckets, buckets), (values > 0) & (values <= upper)
@@ -202,5 +223,7 @@ def bucketed(measure: Callable[[Evidence], Surprise], evidence: Evidence, bucket
     scores.details["rows_outside"] = outside = int(np.count_nonzero(~inside))
     scores.notes += notes
     if outside:
-        scores.notes.append(f"{outside:,} of {len(values):,} rows fall outside (0, {upper:g}] and cover nothing.")
+        scores.notes.append(
+            f"{outside:,} of {len(values):,} rows fall outside (0, {upper:g}] and cover nothing."
+        )
     return scores

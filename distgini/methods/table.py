@@ -48,10 +48,30 @@ FAMILIES = (
     Family("nbc-K-cam", "most new bounds passed by Kσ", "coverage.additional coverage.nbc", _BOUNDED),
     Family("snac-K-ctm", "most upper bounds passed by Kσ", "coverage.total coverage.snac", _BOUNDED),
     Family("snac-K-cam", "most new upper bounds passed by Kσ", "coverage.additional coverage.snac", _BOUNDED),
-    Family("tknc-K-cam", "most new top-K neurons", "coverage.additional coverage.tknc", (ACTIVATIONS,), whole="K"),
-    Family("kmnc-K-cam", "most new sections, K a neuron", "coverage.additional coverage.kmnc", _BOUNDED, whole="K"),
-    Family("lsc-B-U-cam", "a new one of B buckets of LSA up to U", "surprise.bucketed surprise.likelihoods", _SEARCH, whole="B"),
-    Family("dsc-B-U-cam", "a new one of B buckets of DSA up to U", "surprise.bucketed surprise.distances", _SEARCH, whole="B"),
+    Family(
+        "tknc-K-cam", "most new top-K neurons", "coverage.additional coverage.tknc", (ACTIVATIONS,), whole="K"
+    ),
+    Family(
+        "kmnc-K-cam",
+        "most new sections, K a neuron",
+        "coverage.additional coverage.kmnc",
+        _BOUNDED,
+        whole="K",
+    ),
+    Family(
+        "lsc-B-U-cam",
+        "a new one of B buckets of LSA up to U",
+        "surprise.bucketed surprise.likelihoods",
+        _SEARCH,
+        whole="B",
+    ),
+    Family(
+        "dsc-B-U-cam",
+        "a new one of B buckets of DSA up to U",
+        "surprise.bucketed surprise.distances",
+        _SEARCH,
+        whole="B",
+    ),
     Family("lsa", "likelihood-based surprise", "surprise.ranked surprise.likelihoods", _SEARCH),
     Family("dsa", "distance-based surprise", "surprise.ranked surprise.distances", _SEARCH),
     Family("nns", "Gini, smoothed by pool neighbours", "support.nns", (FEATURES, FAISS)),
@@ -95,7 +115,9 @@ def _find(path: str) -> Any:
 def _parameter(name: str, family: Family, letter: str, text: str) -> float:
     value = float(text)
     if not math.isfinite(value) or (letter == "U" and value <= 0):
-        raise InputError(f"{name}: {letter} in {family.pattern} must be a finite{' positive' * (letter == 'U')} number.")
+        raise InputError(
+            f"{name}: {letter} in {family.pattern} must be a finite{' positive' * (letter == 'U')} number."
+        )
     if letter != family.whole:
         return value
     if value < 1 or not value.is_integer():

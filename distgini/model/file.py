@@ -14,10 +14,14 @@ from distgini.shapes import Shape
 from distgini.store.location import File, Location
 from distgini.store.shards import file_digest, fingerprint
 
-KERAS_2_ADVICE = "Install distgini with its `tf-keras` extra (pip install '.[tf-keras]'), which opens such files."
+KERAS_2_ADVICE = (
+    "Install distgini with its `tf-keras` extra (pip install '.[tf-keras]'), which opens such files."
+)
 _KNOWN_MODULES = ("keras", "tf_keras", "tensorflow", "builtins")
 _UNSAFE_FUNCTION = re.compile(r"(^|\.)(io|raw_ops|data|py_function|numpy_function|print)(\.|$)")
-_UNSAFE_IN_GRAPH = re.compile(rb'"class_name": ?"(Lambda)"|\x12.(WriteFile|ReadFile|EagerPyFunc|PyFunc)', re.DOTALL)
+_UNSAFE_IN_GRAPH = re.compile(
+    rb'"class_name": ?"(Lambda)"|\x12.(WriteFile|ReadFile|EagerPyFunc|PyFunc)', re.DOTALL
+)
 
 
 @dataclass(frozen=True)
@@ -58,14 +62,21 @@ def _h5_config(file: File) -> Any:
             return json.loads(config)
         if "layer_names" in content.attrs or "vars" in content or "layers" in content:
             raise _weights_only(file)
-    raise InputError(f"{file}: is an HDF5 file with no Keras model in it. Save one with model.save('model.keras').")
+    raise InputError(
+        f"{file}: is an HDF5 file with no Keras model in it. Save one with model.save('model.keras')."
+    )
 
 
 def _keras_config(file: File) -> Any:
     with file.location.open() as stream, zipfile.ZipFile(stream) as archive:
         if "config.json" not in archive.namelist():
             raise _not_keras(file)
-        limits.check(file, archive.getinfo("config.json").file_size, limits.MODEL_CONFIG_BYTES, "bytes of configuration")
+        limits.check(
+            file,
+            archive.getinfo("config.json").file_size,
+            limits.MODEL_CONFIG_BYTES,
+            "bytes of configuration",
+        )
         unpacked = sum(member.file_size for member in archive.infolist())
         limits.check(file, unpacked, max(limits.UNPACKED_BYTES, 2 * file.size), "unpacked bytes")
         return json.loads(archive.read("config.json"))
@@ -87,7 +98,9 @@ def _objects(config: Any) -> Iterator[dict[str, Any]]:
 
 
 def _untrusted(name: object, what: str) -> InputError:
-    return InputError(f"{name}: has {what}, which could run code from the file. Pass --trust if you know where it came from.")
+    return InputError(
+        f"{name}: has {what}, which could run code from the file. Pass --trust if you know where it came from."
+    )
 
 
 def _check_config(file: File, config: Any, trust: bool, has_code: bool) -> None:
@@ -98,7 +111,9 @@ def _check_config(file: File, config: Any, trust: bool, has_code: bool) -> None:
         if kind == "TFOpLambda" and _UNSAFE_FUNCTION.search(function := str(item["config"].get("function"))):
             raise _untrusted(file, f"a layer that calls tf.{function}")
         if isinstance(module, str) and module.split(".")[0] not in _KNOWN_MODULES and not has_code:
-            raise InputError(f"{file}: uses {module}.{kind}. Pass the Python file that defines it as --model-code.")
+            raise InputError(
+                f"{file}: uses {module}.{kind}. Pass the Python file that defines it as --model-code."
+            )
 
 
 def _input_shape(config: Any) -> Shape | None:
@@ -118,7 +133,9 @@ def _existing(path: str) -> File:
 
 def _saved_model(location: Location, trust: bool) -> list[tuple[str, File]]:
     ours = ("saved_model.pb", "keras_metadata.pb", "variables/", "assets/")
-    files = sorted(((name, file) for name, file in location.walk() if name.startswith(ours)), key=lambda pair: pair[0])
+    files = sorted(
+        ((name, file) for name, file in location.walk() if name.startswith(ours)), key=lambda pair: pair[0]
+    )
     if "saved_model.pb" not in dict(files):
         raise _not_keras(location)
     if find_spec("tf_keras") is None:

@@ -15,7 +15,9 @@ from distgini.model.runtime import tensorflow
 
 tf = tensorflow()
 
-_NON_LINEARITY = re.compile(r"(leaky_?|p|thresholded)?relu6?|[sg]?elu|silu|swish|(log_?)?softmax|softplus|sigmoid|tanh")
+_NON_LINEARITY = re.compile(
+    r"(leaky_?|p|thresholded)?relu6?|[sg]?elu|silu|swish|(log_?)?softmax|softplus|sigmoid|tanh"
+)
 _RELABELLING = ("Identity", "Reshape", "Squeeze", "Cast", "EnsureShape")
 
 
@@ -62,7 +64,11 @@ def observe(model: Any, run: Callable[[], Any]) -> tuple[Any, list[Call]]:
             result = call(*arguments, **keywords)
             first = next(iter(tf.nest.flatten(result)), None)
             # A tensor inside a loop or a restored function belongs to another graph and cannot be fetched.
-            if getattr(first, "graph", None) is graph and first.dtype.is_floating and (first.shape.rank or 0) > 1:
+            if (
+                getattr(first, "graph", None) is graph
+                and first.dtype.is_floating
+                and (first.shape.rank or 0) > 1
+            ):
                 seen[layer.name] += 1
                 name = layer.name if seen[layer.name] == 1 else f"{layer.name}:{seen[layer.name]}"
                 calls.append(Call(name, layer, next(iter(tf.nest.flatten([arguments, keywords]))), first))
@@ -98,7 +104,9 @@ def neurons(tensor: Any, channels_first: bool) -> Any:
 def named(calls: Sequence[Call], name: str) -> Call:
     by_name = {call.name: call for call in calls}
     if name not in by_name:
-        raise InputError(f"The model has no layer {name!r}.{suggestion(name, by_name)} It has {listing(by_name, 40)}.")
+        raise InputError(
+            f"The model has no layer {name!r}.{suggestion(name, by_name)} It has {listing(by_name, 40)}."
+        )
     return by_name[name]
 
 

@@ -39,9 +39,13 @@ class Network:
         self.model, self._name, self._preprocessing = model, name, preprocessing
         inputs = getattr(model, "inputs", None) or ()
         if len(inputs) > 1:
-            raise InputError(f"{name}: takes {len(inputs)} inputs, but distgini feeds one. Wrap it, or use --probabilities.")
+            raise InputError(
+                f"{name}: takes {len(inputs)} inputs, but distgini feeds one. Wrap it, or use --probabilities."
+            )
         if not inputs and row_shape is None:
-            raise InputError(f"{name}: does not declare its input's shape, so give it arrays rather than image files.")
+            raise InputError(
+                f"{name}: does not declare its input's shape, so give it arrays rather than image files."
+            )
         self.input_shape: Shape = tuple(inputs[0].shape[1:]) if inputs else row_shape or ()
         self._input_dtype = tf.as_dtype(inputs[0].dtype) if inputs else tf.float32
         self._channels_first = channels_first(self.input_shape)
@@ -65,16 +69,22 @@ class Network:
         """The (n, width) output for float rows."""
         steps = self._preprocessing
         if steps != Preprocessing():
-            scale, mean, std = (np.reshape(np.float32(v), self._shaped) for v in (steps.scale, steps.mean, steps.std))
+            scale, mean, std = (
+                np.reshape(np.float32(v), self._shaped) for v in (steps.scale, steps.mean, steps.std)
+            )
             rows = (rows * scale - mean) / std
         if self._input_dtype.is_integer:
             rows = tf.round(rows)
         outputs = tf.nest.flatten(self.model(tf.cast(rows, self._input_dtype), training=training))
         if len(outputs) > 1:
-            raise InputError(f"{self._name}: has {len(outputs)} outputs. Save a model that ends in the classifier's alone.")
+            raise InputError(
+                f"{self._name}: has {len(outputs)} outputs. Save a model that ends in the classifier's alone."
+            )
         shape = outputs[0].shape[1:]
         if sum(size != 1 for size in shape) > 1 or None in tuple(shape):
-            raise InputError(f"{self._name}: gives {dimensions(shape)} values a row, but a classifier gives one per class.")
+            raise InputError(
+                f"{self._name}: gives {dimensions(shape)} values a row, but a classifier gives one per class."
+            )
         return tf.cast(tf.reshape(outputs[0], (-1, math.prod(shape))), tf.float32)
 
     def logits(self, rows: Any, gives_logits: bool, training: bool = False) -> Any:
@@ -96,13 +106,18 @@ class Network:
         except InputError:
             raise
         except Exception as error:
-            raise InputError(f"{self._name}: fails on rows of {dimensions(self.input_shape)} ({gist(error)}).") from error
+            raise InputError(
+                f"{self._name}: fails on rows of {dimensions(self.input_shape)} ({gist(error)})."
+            ) from error
 
     def _observe(self, rows: Any) -> tuple[Any, list[layers.Call]]:
         return layers.observe(self.model, lambda: self(rows))
 
     def _neurons(self, tensor: Any) -> Any:
-        permuted = any(getattr(layer, "data_format", "") == "channels_last" for layer in getattr(self.model, "layers", ()))
+        permuted = any(
+            getattr(layer, "data_format", "") == "channels_last"
+            for layer in getattr(self.model, "layers", ())
+        )
         return layers.neurons(tensor, self._channels_first and not permuted)
 
     def describe(self, chosen: tuple[str, ...], feature_layer: str | None) -> tuple[Card, Arrays]:
@@ -132,20 +147,29 @@ class Network:
         head: Arrays = {}
         if (dense := found["dense"]) and _ends_model(dense, dense_output[0], output):
             kernel = np.array(dense.kernel)
-            head = {"kernel": kernel, "bias": np.array(dense.bias) if dense.use_bias else np.zeros(kernel.shape[1])}
+            head = {
+                "kernel": kernel,
+                "bias": np.array(dense.bias) if dense.use_bias else np.zeros(kernel.shape[1]),
+            }
         # Two axes may as well be time and channels, unless they are equal.
         shape = self.input_shape
         images = is_image(shape) and (len(shape) == 3 or found["convolves"] or shape[0] == shape[1])
-        card = Card(shape, output.shape[1], found["layers"], found["features"], bool(head), images, found["rescales"])
+        card = Card(
+            shape, output.shape[1], found["layers"], found["features"], bool(head), images, found["rescales"]
+        )
         return card, head
 
-    def _extractor(self, dtype: Any, columns: frozenset[str], chosen: tuple[str, ...], feature_layer: str | None) -> Any:
+    def _extractor(
+        self, dtype: Any, columns: frozenset[str], chosen: tuple[str, ...], feature_layer: str | None
+    ) -> Any:
         def extract(rows: Any) -> dict[str, Any]:
             rows = as_float(rows)
             output, calls = self._observe(rows)
             tensors = {"outputs": output}
             if "activations" in columns:
-                tensors["activations"] = tf.concat([self._neurons(c.output) for c in layers.counted(calls, chosen)], 1)
+                tensors["activations"] = tf.concat(
+                    [self._neurons(c.output) for c in layers.counted(calls, chosen)], 1
+                )
             if "features" in columns and (features := layers.features(calls, feature_layer)):
                 tensors["features"] = self._neurons(features[1])
             if "views" in columns:
@@ -174,7 +198,9 @@ class Network:
             # Kernels round differently at other batch sizes. Padding makes a row's result independent of
             # its neighbours, so that a night's ranking equals that of a run from nothing.
             if count < self.batch_size and None not in self.input_shape:
-                batch = np.concatenate([batch, np.zeros((self.batch_size - count, *batch.shape[1:]), batch.dtype)])
+                batch = np.concatenate(
+                    [batch, np.zeros((self.batch_size - count, *batch.shape[1:]), batch.dtype)]
+                )
             return {name: tensor.numpy()[:count] for name, tensor in function(tf.constant(batch)).items()}
 
         return self.in_batches(len(rows), run)
@@ -190,19 +216,31 @@ class Network:
                 if self.batch_size == 1:
                     raise RunError(f"{self._name}: even one row does not fit the device's memory.") from error
                 self.batch_size //= 2
-        return parts[0] if len(parts) == 1 else {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+        return (
+            parts[0]
+            if len(parts) == 1
+            else {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
+        )
 
 
 def _ends_model(dense: Any, dense_output: np.ndarray, output: np.ndarray) -> bool:
     """Whether nothing but a softmax or a sigmoid lies between a dense layer's product and the output."""
-    if dense_output.shape != output.shape or dense.activation.__name__ not in ("linear", "softmax", "sigmoid"):
+    if dense_output.shape != output.shape or dense.activation.__name__ not in (
+        "linear",
+        "softmax",
+        "sigmoid",
+    ):
         return False
     squashed = probabilities(dense_output, logits=True)[:, -output.shape[1] :]
-    return any(np.allclose(output, form, atol=1e-4) for form in (dense_output, squashed, np.log(squashed + 1e-300)))
+    return any(
+        np.allclose(output, form, atol=1e-4) for form in (dense_output, squashed, np.log(squashed + 1e-300))
+    )
 
 
 def build(spec: ModelSpec) -> Network:
-    return Network(loading.load(spec.file), str(spec.file), spec.preprocessing, spec.row_shape, spec.batch_size)
+    return Network(
+        loading.load(spec.file), str(spec.file), spec.preprocessing, spec.row_shape, spec.batch_size
+    )
 
 
 @lru_cache(maxsize=1)

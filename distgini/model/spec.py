@@ -25,6 +25,9 @@ class ModelSpec:
     row_shape: Shape | None = None  # for a model that does not declare its input
     batch_size: int | None = None
 
+    def __str__(self) -> str:
+        return f"loading {self.file}"
+
     def identity(self, columns: frozenset[str] = frozenset()) -> list[Any]:
         """All that the given columns of a shard depend on, apart from its rows."""
         layers = self.layers if "activations" in columns else ()

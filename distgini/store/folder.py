@@ -6,14 +6,17 @@ somebody has edited since (say, by typing labels into the queue) is kept under a
 
 import json
 import os
+import platform
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from datetime import UTC, datetime
+from importlib.metadata import distributions
 from pathlib import Path
 from typing import Any
 
-from distgini import console
+from distgini import __version__, console
 from distgini.errors import InputError, RunError, gist, listing, reading
 from distgini.store.location import Location
 from distgini.store.lock import locked
@@ -27,6 +30,18 @@ _STAGING = ".distgini-staging"
 
 def json_bytes(value: Any) -> bytes:
     return json.dumps(value, indent=2, allow_nan=False).encode() + b"\n"
+
+
+def provenance(settings: dict[str, Any], devices: list[dict[str, Any]]) -> dict[str, Any]:
+    """How every summary begins."""
+    libraries = ("ray", "tensorflow", "keras", "tf-keras", "numpy", "pyarrow", "faiss-cpu", "faiss-gpu")
+    versions = {name: found.version for name in libraries for found in distributions(name=name)}
+    return {
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "settings": settings,
+        "versions": {"distgini": __version__, "python": platform.python_version()} | versions,
+        "devices": devices,
+    }
 
 
 class Folder:
@@ -49,11 +64,15 @@ class Folder:
         """Each file of ours and, for CSV files, the digests that it may have."""
         ledger = self.read(LEDGER) or {"kind": self.kind, "files": {}}
         if ledger["kind"] != self.kind:
-            raise InputError(f"{self.location} holds the output of `distgini {ledger['kind']}`. Choose another --out.")
+            raise InputError(
+                f"{self.location} holds the output of `distgini {ledger['kind']}`. Choose another --out."
+            )
         return dict(ledger["files"])
 
     def _record(self, files: dict[str, list[str]]) -> None:
-        (self.location / LEDGER).write(json_bytes({"format_version": FORMAT_VERSION, "kind": self.kind, "files": files}))
+        (self.location / LEDGER).write(
+            json_bytes({"format_version": FORMAT_VERSION, "kind": self.kind, "files": files})
+        )
 
     def _refuse_foreign(self, names: Iterable[str]) -> None:
         ours = self._ledger()
@@ -76,7 +95,9 @@ class Folder:
                 self._record(self._ledger())
                 yield
         except OSError as error:
-            raise RunError(f"Cannot write to {self.location}: {gist(error)}. Earlier results are untouched.") from error
+            raise RunError(
+                f"Cannot write to {self.location}: {gist(error)}. Earlier results are untouched."
+            ) from error
 
     @contextmanager
     def staging(self) -> Iterator[Path]:
@@ -97,21 +118,29 @@ class Folder:
             copy.write(file.read())
             console.warn(f"{file} was edited since distgini wrote it. Your version is kept as {copy}.")
 
-    def publish(self, stage: Path, summary: dict[str, Any], keep: Iterable[str] = ()) -> None:
-        """Replace our files, except `keep`, with the staged ones.
+    def publish(
+        self, stage: Path, summary: dict[str, Any], stored: Mapping[str, Location] = {}
+    ) -> dict[str, Any]:
+        """Replace our files with the staged ones, and with those that workers have `stored` in this folder.
 
         All that needs disk space happens before the first old file goes, and the summary is absent while
         files are swapped. So a folder that has a summary is whole.
         """
-        (stage / SUMMARY).write_bytes(json_bytes({"format_version": FORMAT_VERSION} | summary))
-        staged = {path.relative_to(stage).as_posix(): path for path in sorted(stage.rglob("*")) if path.is_file()}
+        summary = {"format_version": FORMAT_VERSION} | summary
+        (stage / SUMMARY).write_bytes(json_bytes(summary))
+        staged = {
+            path.relative_to(stage).as_posix(): path for path in sorted(stage.rglob("*")) if path.is_file()
+        }
         for path in staged.values():
             with path.open("rb") as stream:
                 os.fsync(stream.fileno())
-        self._refuse_foreign(staged)
+        self._refuse_foreign([*staged, *stored])
         old = self._ledger()
-        new = {name: [file_digest(Location(str(path)))] if name.endswith(".csv") else [] for name, path in staged.items()}
-        new |= {name: old[name] for name in keep}
+        new = {
+            name: [file_digest(Location(str(path)))] if name.endswith(".csv") else []
+            for name, path in staged.items()
+        }
+        new |= {name: [] for name in stored}
         for name, digests in old.items():
             self._release(name, digests)
         self._record({name: old.get(name, []) + new.get(name, []) for name in old | new})
@@ -120,9 +149,12 @@ class Folder:
             (self.location / SUMMARY).delete()
             for name in old.keys() - new.keys():
                 (self.location / name).delete()
+            for name, file in stored.items():
+                file.move(self.location / name)
             for name in sorted(staged, key=lambda name: name == SUMMARY):
                 (self.location / name).adopt(staged[name])
             self._record(new)
+        return summary
 
     def remove(self) -> None:
         """Delete our files, and the folder too if that empties it."""

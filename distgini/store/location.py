@@ -160,6 +160,13 @@ class Location:
             os.makedirs(self.parent.path, exist_ok=True)
             local.replace(self.path)
 
+    def move(self, target: "Location") -> None:
+        """Within one file system or bucket."""
+        if not self.scheme:
+            os.replace(self.path, target.path)
+        elif self != target:
+            self.remote[0].move(self.remote[1], target.remote[1])
+
     def delete(self) -> None:
         with suppress(FileNotFoundError):
             if self.scheme:

@@ -82,7 +82,9 @@ def _leased(folder: Location) -> Iterator[None]:
                 renew()
 
     if _is_live(lease := _read_lease(lock)):
-        raise _refusal(folder, f"{lease['holder']}; if it has died, its lease ends within {LEASE_SECONDS:.0f} s")
+        raise _refusal(
+            folder, f"{lease['holder']}; if it has died, its lease ends within {LEASE_SECONDS:.0f} s"
+        )
     renew()
     time.sleep(_SETTLE_SECONDS)
     if (lease := _read_lease(lock)).get("token") != mine["token"]:

@@ -22,7 +22,7 @@ from distgini.store.location import PARTIAL, Location
 _RECIPE = 1
 _MARK = b"distgini-xxh3:"
 _DIGITS = 32
-_NAME = re.compile(r"[0-9a-f]{32}\.arrow")
+_NAME = re.compile(r"[0-9a-f]{32}\.(arrow|parquet)")
 
 
 class Damaged(RunError):
@@ -50,26 +50,23 @@ def fingerprint(*facts: Any) -> str:
     return digest(json.dumps([_RECIPE, *facts], sort_keys=True).encode())
 
 
-def as_array(value: Any) -> np.ndarray:
-    """Anything that JSON can hold, in a form that can be stored beside arrays."""
-    return np.frombuffer(json.dumps(value).encode(), np.uint8)
-
-
-def from_array(array: np.ndarray) -> Any:
-    return json.loads(array.tobytes())
-
-
 def _column(name: str, array: np.ndarray, by_row: bool) -> tuple[pa.Field, pa.Array]:
     flat = np.ascontiguousarray(array).reshape(-1)
     values = pa.Array.from_buffers(
-        pa.uint8() if flat.dtype == bool else pa.from_numpy_dtype(flat.dtype), len(flat), [None, pa.py_buffer(flat)]
+        pa.uint8() if flat.dtype == bool else pa.from_numpy_dtype(flat.dtype),
+        len(flat),
+        [None, pa.py_buffer(flat)],
     )
     if not by_row:
-        offsets = pa.Array.from_buffers(pa.int64(), 2, [None, pa.py_buffer(np.array([0, len(flat)], np.int64))])
+        offsets = pa.Array.from_buffers(
+            pa.int64(), 2, [None, pa.py_buffer(np.array([0, len(flat)], np.int64))]
+        )
         values = pa.LargeListArray.from_arrays(offsets, values)
     elif array.ndim > 1:
         values = pa.FixedSizeListArray.from_arrays(values, int(np.prod(array.shape[1:])))
-    return pa.field(name, values.type, metadata={"shape": json.dumps(array.shape), "dtype": array.dtype.str}), values
+    return pa.field(
+        name, values.type, metadata={"shape": json.dumps(array.shape), "dtype": array.dtype.str}
+    ), values
 
 
 @dataclass(frozen=True)
@@ -80,9 +77,9 @@ class ArrowFile:
     def name(self) -> str:
         return self.location.name.removesuffix(".arrow")
 
-    def save(self, arrays: Arrays, facts: Any = None, by_row: bool = False) -> None:
+    def save(self, arrays: Arrays, facts: Any = (), by_row: bool = False) -> None:
         """With `by_row`, the arrays are equally long and become an ordinary table; else one row holds all."""
-        columns = [_column(name, array, by_row) for name, array in arrays.items()]
+        columns = [_column(name, array, by_row) for name, array in (arrays or {"none": np.empty(0)}).items()]
         schema = pa.schema([field for field, _ in columns], metadata={"facts": json.dumps(facts)})
         sink = pa.BufferOutputStream()
         with pa.ipc.new_file(sink, schema) as writer:
@@ -103,15 +100,14 @@ class ArrowFile:
         return pa.ipc.open_file(content)
 
     def facts(self) -> Any:
-        """What was saved beside the arrays."""
-        return json.loads(self._open().schema.metadata[b"facts"])
+        """What was saved beside the arrays, or None if the file is missing or damaged."""
+        try:
+            return json.loads(self._open().schema.metadata[b"facts"])
+        except Damaged:
+            return None
 
     def is_whole(self) -> bool:
-        try:
-            self._open()
-        except Damaged:
-            return False
-        return True
+        return self.facts() is not None
 
     def load(self) -> Bundle:
         """Read-only arrays, mapped from the file where it is local."""
@@ -155,7 +151,11 @@ class Shard:
 
     def load(self) -> Bundle:
         arrays = self.file.load()
-        return arrays if self.take is None else Bundle({name: array[self.take] for name, array in arrays.items()})
+        return (
+            arrays
+            if self.take is None
+            else Bundle({name: array[self.take] for name, array in arrays.items()})
+        )
 
 
 class Cache:
@@ -165,16 +165,20 @@ class Cache:
         self.location = location
         self.used: set[str] = set()
 
+    def existing(self, name: str) -> ArrowFile:
+        """A file that this run looks at but does not need kept."""
+        return ArrowFile(self.location / f"{name}.arrow")
+
     def file(self, name: str) -> ArrowFile:
         self.used.add(name)
-        return ArrowFile(self.location / f"{name}.arrow")
+        return self.existing(name)
 
     def keep_only(self, names: set[str]) -> int:
         """Delete our other files, and none that is not ours. Returns how many went."""
         unused = [
             child
             for child in self.location.children()
-            if child.startswith(PARTIAL) or (_NAME.fullmatch(child) and child.removesuffix(".arrow") not in names)
+            if child.startswith(PARTIAL) or (_NAME.fullmatch(child) and child.partition(".")[0] not in names)
         ]
         for child in unused:
             (self.location / child).delete()

@@ -1,7 +1,7 @@
 """Per-row columns kept on disk, and their sort, so that the driver's memory does not grow with the pool."""
 
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from contextlib import closing
 
 import numpy as np
@@ -63,7 +63,7 @@ def _runs(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBat
 
 def ranked(
     batches: Iterable[pa.RecordBatch], run_rows: int = _RUN_ROWS, page_rows: int = _PAGE_ROWS
-) -> Iterator[pa.RecordBatch]:
+) -> Generator[pa.RecordBatch, None, None]:
     """The rows in rank order, by their `score`, `then` and `tie` columns: an external merge sort.
 
     Sorted runs are spooled in pages. Pages are then read back in the order of their first rows, and

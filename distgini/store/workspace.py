@@ -2,6 +2,7 @@
 
 import re
 from datetime import UTC, datetime
+from typing import Any
 
 from distgini.store.folder import FORMAT_VERSION, LEDGER, SUMMARY, Folder, json_bytes
 from distgini.store.location import Location
@@ -37,7 +38,11 @@ class Workspace(Folder):
 
     def prune(self, keep: int) -> None:
         """Remove failed runs, all but the last `keep` complete ones, and the shards that none of those uses."""
-        runs = [self._run(f"runs/{name}") for name in (self.location / "runs").children() if _RUN_NAME.fullmatch(name)]
+        runs = [
+            self._run(f"runs/{name}")
+            for name in (self.location / "runs").children()
+            if _RUN_NAME.fullmatch(name)
+        ]
         latest = self.latest()
         runs.sort(key=lambda run: latest is not None and run.location == latest.location)
         kept = [run for run in runs if run.read(SUMMARY)][-keep:]
@@ -47,6 +52,6 @@ class Workspace(Folder):
         self.cache.keep_only({name for run in kept for name in (run.read(MANIFEST) or {}).get("shards", [])})
 
 
-def manifest(shards: set[str], inputs: list[str]) -> bytes:
+def manifest(shards: set[str], **others: Any) -> bytes:
     """What a run depends on outside its own files."""
-    return json_bytes({"format_version": FORMAT_VERSION, "inputs": inputs, "shards": sorted(shards)})
+    return json_bytes({"format_version": FORMAT_VERSION, **others, "shards": sorted(shards)})

@@ -7,7 +7,19 @@ from distgini.inputs.arrays import Array
 from distgini.store.location import File
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
-ARRAY_SUFFIXES = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf", ".parquet", ".pq", ".arrow", ".feather", ".idx")
+ARRAY_SUFFIXES = (
+    ".npy",
+    ".npz",
+    ".mat",
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".parquet",
+    ".pq",
+    ".arrow",
+    ".feather",
+    ".idx",
+)
 
 # leading bytes → the module and function that read the format, and its name for messages
 _SIGNATURES = {

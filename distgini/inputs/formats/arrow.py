@@ -49,7 +49,10 @@ class _Cursor:
             self._start, self._group_stop = int(stops[first]) - groups[first].num_rows, int(stops[first])
             rows = _BATCH_BYTES * groups[first].num_rows // max(groups[first].total_byte_size, 1)
             self._batches = reader.iter_batches(
-                min(max(rows, 1), 1024 if len(self._names) == 1 else 65536), range(first, len(groups)), self._names, False
+                min(max(rows, 1), 1024 if len(self._names) == 1 else 65536),
+                range(first, len(groups)),
+                self._names,
+                False,
             )
         else:
             self._batches = (batch.select(self._names) for batch in _ipc_batches(self._file)[1])
@@ -88,11 +91,17 @@ class Column:
     class_names: tuple[str, ...] = ()
 
     def arrow(self, start: int, stop: int) -> pa.Array:
-        cursor = kept_open((self.file, self.read_with), lambda: _Cursor(self.file, self.parquet, self.read_with))
+        cursor = kept_open(
+            (self.file, self.read_with), lambda: _Cursor(self.file, self.parquet, self.read_with)
+        )
         return cursor.read(start, stop)[self.name].combine_chunks()
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        return _to_numpy(self, self.arrow(start, stop), start) if stop > start else np.empty((0, *self.shape[1:]))
+        return (
+            _to_numpy(self, self.arrow(start, stop), start)
+            if stop > start
+            else np.empty((0, *self.shape[1:]))
+        )
 
 
 def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
@@ -109,7 +118,9 @@ def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
         shape.append(int(lengths[0]))
         if (odd := (lengths != lengths[0]) | (lengths < 0)).any():
             row = start + int(odd.argmax()) * rows // len(lengths)
-            raise InputError(f"{column.file}: row {row} of {column.name!r} is empty or shaped unlike the others.")
+            raise InputError(
+                f"{column.file}: row {row} of {column.name!r} is empty or shaped unlike the others."
+            )
         values = values.flatten()
     array = values.to_numpy(zero_copy_only=False)
     if isinstance(kind, pa.FixedShapeTensorType):
@@ -126,11 +137,17 @@ def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
 def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int) -> dict[str, Array]:
     if not rows:
         return {"": Column(file, parquet, "", (), (0, 1), np.dtype(float))}
-    features = json.loads((schema.metadata or {}).get(b"huggingface", "{}")).get("info", {}).get("features", {})
+    features = (
+        json.loads((schema.metadata or {}).get(b"huggingface", "{}")).get("info", {}).get("features", {})
+    )
     plain = tuple(
         field.name
         for field in schema
-        if not (pa.types.is_nested(field.type) or isinstance(field.type, pa.BaseExtensionType) or _is_binary(field.type))
+        if not (
+            pa.types.is_nested(field.type)
+            or isinstance(field.type, pa.BaseExtensionType)
+            or _is_binary(field.type)
+        )
     )
     columns: dict[str, Array] = {}
     for field in schema:
@@ -138,12 +155,16 @@ def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int)
         if _is_binary(kind) or (pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0):
             columns[name] = Column(file, parquet, name, (name,), (rows,), ENCODED, size // rows)
         elif name in plain or _is_list(kind) or isinstance(kind, pa.BaseExtensionType):
-            row_values = kind.list_size if pa.types.is_fixed_size_list(kind) else math.prod(getattr(kind, "shape", ()))
+            row_values = (
+                kind.list_size if pa.types.is_fixed_size_list(kind) else math.prod(getattr(kind, "shape", ()))
+            )
             limits.check(file, row_values, limits.ROW_BYTES, "values in a row")
             read_with = plain if name in plain else (name,)
             first = Column(file, parquet, name, read_with, (rows,), np.dtype(object)).read(0, 1)
             names = tuple(features[name].get("names") or ()) if isinstance(features.get(name), dict) else ()
-            columns[name] = Column(file, parquet, name, read_with, (rows, *first.shape[1:]), first.dtype, class_names=names)
+            columns[name] = Column(
+                file, parquet, name, read_with, (rows, *first.shape[1:]), first.dtype, class_names=names
+            )
     return columns
 
 

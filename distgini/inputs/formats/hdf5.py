@@ -15,7 +15,9 @@ from distgini.store.location import File
 
 def _open(file: File) -> h5py.File:
     location = file.location
-    return h5py.File(location.open(), "r") if location.scheme else h5py.File(location.path, "r", locking=False)
+    return (
+        h5py.File(location.open(), "r") if location.scheme else h5py.File(location.path, "r", locking=False)
+    )
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,9 @@ class _DataSet:
         rows = kept_open(self.file, lambda: _open(self.file))[self.name][start:stop]
         if self.dtype == ENCODED:
             return np.array([row.tobytes() for row in rows], object)
-        return np.ascontiguousarray(rows.transpose(0, *range(rows.ndim - 1, 0, -1)) if self.reverse else rows, self.dtype)
+        return np.ascontiguousarray(
+            rows.transpose(0, *range(rows.ndim - 1, 0, -1)) if self.reverse else rows, self.dtype
+        )
 
 
 def _data_sets(file: File) -> dict[str, _DataSet]:
@@ -39,11 +43,18 @@ def _data_sets(file: File) -> dict[str, _DataSet]:
     def visit(name: str, item: object) -> None:
         # Data that live in other files would escape the check on changed inputs.
         if isinstance(item, h5py.Dataset) and item.shape and not item.external and not item.is_virtual:
-            limits.check(file, math.prod(item.chunks or ()) * item.dtype.itemsize, limits.UNPACKED_BYTES, "bytes in a chunk")
+            limits.check(
+                file,
+                math.prod(item.chunks or ()) * item.dtype.itemsize,
+                limits.UNPACKED_BYTES,
+                "bytes in a chunk",
+            )
             if item.size and not item.id.get_storage_size():
                 return  # declared, but never written
             encoded = h5py.check_vlen_dtype(item.dtype) == np.uint8
-            found[name] = _DataSet(file, name, item.shape, ENCODED if encoded else item.dtype.newbyteorder("="))
+            found[name] = _DataSet(
+                file, name, item.shape, ENCODED if encoded else item.dtype.newbyteorder("=")
+            )
 
     with _open(file) as content:
         if "model_config" in content.attrs or "layer_names" in content.attrs:

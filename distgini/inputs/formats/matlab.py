@@ -46,7 +46,9 @@ def _variable(stream: Stream, offset: int, order: str) -> tuple[str, RawArray] |
     kind, size, start, _ = _tag(stream, offset, order)
     dtype = np.dtype(order + _TYPES[kind])
     if size != rows * math.prod(shape) * dtype.itemsize:
-        raise InputError(f"{stream.file}: a variable's size does not match its shape. Copy or download it again.")
+        raise InputError(
+            f"{stream.file}: a variable's size does not match its shape. Copy or download it again."
+        )
     return fields[2].tobytes().decode("latin-1"), RawArray(stream, start, dtype, rows, tuple(shape[::-1]))
 
 
@@ -85,9 +87,15 @@ def open_mat(file: File, _trust: bool) -> dict[str, Array]:
         limits.check(file, count := count + 1, _MOST_VARIABLES, "variables")
         kind, size, start, following = _tag(plain, offset, order)
         if start + size > file.size:
-            raise InputError(f"{file}: ends {start + size - file.size:,} bytes early. Copy or download it again.")
+            raise InputError(
+                f"{file}: ends {start + size - file.size:,} bytes early. Copy or download it again."
+            )
         packed = kind == _COMPRESSED
-        if found := _variable(Stream(file, "zlib", start=start), 0, order) if packed else _variable(plain, offset, order):
+        if (
+            found := _variable(Stream(file, "zlib", start=start), 0, order)
+            if packed
+            else _variable(plain, offset, order)
+        ):
             stored[found[0]] = found[1]
         offset = start + size if packed else following
 

@@ -36,7 +36,9 @@ def _array(stream: Stream, trust: bool, size: int) -> Array:
             "or text, or pass --trust if you know where it came from.",
         )
     if (needed := offset + math.prod(shape) * dtype.itemsize) > size:
-        raise InputError(f"{stream.file}: needs {needed:,} bytes but has {size:,}. Copy or download it again.")
+        raise InputError(
+            f"{stream.file}: needs {needed:,} bytes but has {size:,}. Copy or download it again."
+        )
     if not shape:
         return Refused((), f"{stream.file}: holds a single number.")
     if by_column and len(shape) > 1:
@@ -54,6 +56,8 @@ def open_npz(file: File, trust: bool) -> dict[str, Array]:
     if not members:
         raise InputError(f"{file}: is a zip archive with no NumPy arrays. Unpack it and pass the folder.")
     return {
-        member.filename.removesuffix(".npy"): _array(Stream(file, "zip", member.filename), trust, member.file_size)
+        member.filename.removesuffix(".npy"): _array(
+            Stream(file, "zip", member.filename), trust, member.file_size
+        )
         for member in members
     }

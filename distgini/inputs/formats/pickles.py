@@ -93,5 +93,10 @@ def _one(file: File, trust: bool, name: str) -> np.ndarray:
 def open_pickle(file: File, trust: bool) -> dict[str, Array]:
     arrays = kept_open((file, trust), lambda: _arrays(file, trust))
     if not arrays:
-        raise InputError(f"{file}: is a pickle with no plain array in it. Save the data as .npz, or pass --trust.")
-    return {name: LoadedArray(array.shape, array.dtype, _one, (file, trust, name)) for name, array in arrays.items()}
+        raise InputError(
+            f"{file}: is a pickle with no plain array in it. Save the data as .npz, or pass --trust."
+        )
+    return {
+        name: LoadedArray(array.shape, array.dtype, _one, (file, trust, name))
+        for name, array in arrays.items()
+    }

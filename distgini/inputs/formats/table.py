@@ -42,7 +42,9 @@ def _sheet_lines(file: File) -> Iterator[Line]:
     for sheet in sheets:
         sheet.reset_dimensions()  # the declared size is often wrong
         rows = enumerate(sheet.iter_rows(values_only=True), 1)
-        lines = ((number, list(map(_cell, row))) for number, row in rows if any(cell is not None for cell in row))
+        lines = (
+            (number, list(map(_cell, row))) for number, row in rows if any(cell is not None for cell in row)
+        )
         if first := next(lines, None):
             return chain([first], lines)
     return iter(())
@@ -63,11 +65,15 @@ def _text_lines(file: File) -> Iterator[Line]:
         return islice(_split(content, declared[1]), 1, None)
 
     def evenness(delimiter: str) -> float:
-        sample = [cells for _, cells in islice(_split(content, delimiter), _SAMPLE_LINES) if "".join(cells).strip()]
+        sample = [
+            cells for _, cells in islice(_split(content, delimiter), _SAMPLE_LINES) if "".join(cells).strip()
+        ]
         if delimiter == " " and not all(map(_NUMBER.fullmatch, chain(*sample[1:]))):
             return 0  # spaces separate numbers, as in NumPy's files, but not words
         if delimiter == "," and sample and len(sample[0]) == 1 and names.role(sample[0][0]) == "outputs":
-            return 0 if all(_NUMBER.fullmatch(",".join(cells)) for cells in sample[1:]) else 1  # decimal commas
+            return (
+                0 if all(_NUMBER.fullmatch(",".join(cells)) for cells in sample[1:]) else 1
+            )  # decimal commas
         return sum(len(cells) > 1 for cells in sample) / max(len(sample), 1)
 
     # A comma may be a decimal mark, so it loses to any other delimiter that is on most lines.
@@ -96,9 +102,13 @@ def _header(sample: list[Line]) -> tuple[int, list[str] | None]:
     cells, below = rows[first], rows[first + 1 :]
 
     def numeric(column: int) -> bool:
-        return bool(below) and all(_NUMBER.fullmatch(row[column]) for row in below if row[column:] and row[column])
+        return bool(below) and all(
+            _NUMBER.fullmatch(row[column]) for row in below if row[column:] and row[column]
+        )
 
-    words_over_numbers = any(not _NUMBER.fullmatch(cell) and numeric(place) for place, cell in enumerate(cells))
+    words_over_numbers = any(
+        not _NUMBER.fullmatch(cell) and numeric(place) for place, cell in enumerate(cells)
+    )
     # pandas names the columns of a plain array 0, 1, 2 …, which for two columns could also be a row.
     counted = len(cells) > 1 and cells == [str(number) for number in range(len(cells))]
     counted &= len(cells) > 2 or (bool(below) and all(re.search(r"\d[.,]\d|e-", row[0]) for row in below))
@@ -127,7 +137,9 @@ def _parse(file: File) -> _Table:
     while block := list(islice(body, max(_CHUNK_CELLS // width, 1))):
         for number, cells in block:
             if len(cells) > width:
-                raise InputError(f"{file}: line {number} has {len(cells)} cells, but the table has {width} columns.")
+                raise InputError(
+                    f"{file}: line {number} has {len(cells)} cells, but the table has {width} columns."
+                )
             cells.extend([""] * (width - len(cells)))
         numbers.append(np.array([number for number, _ in block]))
         for chunk, cells in zip(chunks, zip(*(cells for _, cells in block), strict=True), strict=True):
@@ -136,7 +148,9 @@ def _parse(file: File) -> _Table:
     if repeated := [title for title, count in Counter(titles).items() if count > 1]:
         raise InputError(f"{file}: has two columns named {repeated[0]!r}. Rename or remove one.")
     titles = titles or [names.untitled(place) for place in range(width)]
-    columns = {title: pa.chunked_array(chunk, pa.string()) for title, chunk in zip(titles, chunks, strict=True)}
+    columns = {
+        title: pa.chunked_array(chunk, pa.string()) for title, chunk in zip(titles, chunks, strict=True)
+    }
     return _Table(columns, np.concatenate(numbers))
 
 
@@ -178,8 +192,12 @@ class NumberColumn(TextColumn):
     def _number(self, cell: str, row: int) -> float:
         if not _NUMBER.fullmatch(cell):
             found = repr(cell[:40]) if cell else "nothing"
-            raise InputError(f"{self.file}: line {self.line(row)} has {found} under {self.name!r}, where a number belongs.")
-        return float(cell.rstrip("%").replace(",", ".").replace("−", "-")) / (100 if cell.endswith("%") else 1)
+            raise InputError(
+                f"{self.file}: line {self.line(row)} has {found} under {self.name!r}, where a number belongs."
+            )
+        return float(cell.rstrip("%").replace(",", ".").replace("−", "-")) / (
+            100 if cell.endswith("%") else 1
+        )
 
 
 def open_table(file: File, _trust: bool) -> dict[str, Array]:

@@ -1,0 +1,1 @@
+"""One module per command, with a `run(settings)`, and the steps that the commands share."""

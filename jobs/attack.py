@@ -1,0 +1,7 @@
+#!/usr/bin/env python3
+"""`distgini attack` as a script for `ray job submit`. It takes the same options and settings file."""
+
+from distgini.cli import main
+
+if __name__ == "__main__":
+    main("attack")
