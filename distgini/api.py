@@ -280,4 +280,4 @@ def prioritize(**options: Any) -> dict[str, Any]:
     from distgini.settings import Prioritize
     from distgini.workflows import prioritize as workflow
 
-    return workflow.run(Prioritize.of(options))
+    return workflow.run(Prioritize.of(options)).summary

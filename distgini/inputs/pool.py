@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -15,6 +16,7 @@ from distgini.inputs.discover import Found, discover
 from distgini.inputs.source import Source, open_source
 from distgini.methods.ties import tie_keys
 from distgini.store.location import File, Location
+from distgini.store.shards import fingerprint
 
 PIECE_BYTES = 1 << 26
 _ID_BLOCK = 1 << 17
@@ -140,6 +142,12 @@ class Pool:
             Location.parse(path).uri + mark + key
             for path, mark, key in (p.partition("::") for p in self._paths)
         ]
+
+    @cached_property
+    def identity(self) -> str:
+        """Changes whenever a file is written, without any being read."""
+        files = [(file.location.uri, file.size, file.stamp) for file in self.files]
+        return fingerprint(files, [source.key for source in self.sources])
 
     def sorted_keys(self) -> np.ndarray:
         """The hash of every id: 8 bytes a row."""

@@ -27,6 +27,11 @@ def as_float(rows: Any) -> Any:
     return tf.cast(rows, tf.float32) / 255 if rows.dtype == tf.uint8 else tf.cast(rows, tf.float32)
 
 
+def float_rows(rows: np.ndarray) -> np.ndarray:
+    """`as_float`, for NumPy."""
+    return rows / np.float32(255) if rows.dtype == np.uint8 else rows.astype(np.float32, copy=False)
+
+
 class Network:
     def __init__(
         self,

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 from distgini import console, text
 from distgini.engine.runner import RayRunner
 from distgini.methods import table
+from distgini.methods.evaluation import Tally
 from distgini.review import queue_file, report, verdict
 from distgini.settings import Prioritize
 from distgini.store.folder import SUMMARY, Folder, provenance
@@ -28,12 +29,16 @@ _THUMBNAIL_SIDE = 128
 
 @dataclass
 class Run:
-    """A run that is complete but for its report, and not yet published."""
+    """What a run has found."""
 
     gathered: Gathered
     summary: dict[str, Any]
     outcomes: dict[str, Outcome]
     queue: pa.Table
+
+    @property
+    def tallies(self) -> dict[str, Tally]:
+        return {name: outcome.tally for name, outcome in self.outcomes.items()}
 
 
 def _write_ranking(
@@ -136,16 +141,15 @@ def publish(run: Run, given: GivenToRank, folder: Folder, stage: Path, **depende
     if given.settings.model:
         rows, runner = shown["row"].to_numpy(), run.gathered.evidence.runner
         pictures = dict(queueing.pictures(given.pool, rows, runner, _THUMBNAIL_SIDE))
-    tallies = {name: outcome.tally for name, outcome in run.outcomes.items()}
     spread = next(iter(run.outcomes.values())).spread
-    report.write(stage / report.NAME, run.summary, run.queue, pictures, tallies, spread, given.pool.uris)
+    report.write(stage / report.NAME, run.summary, run.queue, pictures, run.tallies, spread, given.pool.uris)
     inputs = given.pool.uris if given.settings.model else []
     (stage / MANIFEST).write_bytes(manifest(folder.cache.used, inputs=inputs, **dependencies))
     given.check_unchanged()
     return folder.publish(stage, run.summary)
 
 
-def run(settings: Prioritize) -> dict[str, Any]:
+def run(settings: Prioritize) -> Run:
     with console.collected_warnings() as warnings:
         given = GivenToRank(settings, table.parse_all(settings.method))
         folder = Folder(Location.parse(settings.out), "prioritize")
@@ -154,7 +158,7 @@ def run(settings: Prioritize) -> dict[str, Any]:
         with given.running(folder, planned) as runner, folder.staging() as stage:
             ranked = rank(given, settings, runner, folder, stage)
             ranked.summary["warnings"] = warnings
-            summary = publish(ranked, given, folder, stage)
+            ranked.summary = publish(ranked, given, folder, stage)
             folder.cache.keep_only(folder.cache.used)
-    console.say(verdict.closing(summary, ranked.queue, folder.location))
-    return summary
+    console.say(verdict.closing(ranked.summary, ranked.queue, folder.location))
+    return ranked

@@ -1,0 +1,40 @@
+"""Line plots as PNG files."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+
+Line = tuple[Sequence[float], Sequence[float]]  # shares, from 0 to 1
+
+
+@dataclass
+class Panel:
+    title: str
+    x_title: str
+    y_title: str
+    lines: Mapping[str, Line]
+    guides: Mapping[str, Line] = field(default_factory=dict)  # drawn in grey
+
+
+def draw(path: Path, panels: Sequence[Panel]) -> None:
+    """Side by side, with one legend. A name has the same colour in every panel."""
+    names = list(dict.fromkeys(name for panel in panels for name in panel.lines))
+    figure = Figure((4.4 * len(panels) + 1.8, 3.6), layout="constrained")
+    legend = {}
+    for axes, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        for name, (x, y) in panel.lines.items():
+            number = names.index(name)
+            style = {"color": f"C{number % 10}", "linestyle": ("-", "--", "-.")[number // 10 % 3]}
+            [legend[name]] = axes.plot(x, y, marker="o" if len(x) <= 20 else "", markersize=3, **style)
+        for (name, (x, y)), dashes in zip(panel.guides.items(), ("--", ":"), strict=False):
+            [legend[name]] = axes.plot(x, y, dashes, color="grey", linewidth=1)
+        axes.set(title=panel.title, xlabel=panel.x_title, ylabel=panel.y_title)
+        axes.xaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+    figure.legend(list(legend.values()), list(legend), loc="outside right center", frameon=False)
+    figure.savefig(path, dpi=100)

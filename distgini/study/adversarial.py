@@ -1,0 +1,137 @@
+"""What an actor does for `distgini attack`: attack some rows, and store those that fool the model."""
+
+import json
+import time
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from distgini.errors import InputError
+from distgini.inputs import fitting
+from distgini.inputs.pool import Piece
+from distgini.model.spec import ModelSpec
+from distgini.shapes import is_image
+from distgini.store.location import Location
+from distgini.store.shards import ArrowFile, digest, file_digest, fingerprint
+
+
+@dataclass(frozen=True)
+class Task:
+    attack: str
+    piece: Piece
+    places: np.ndarray
+    labels: np.ndarray
+    ids: pa.Array
+    sources: pa.Array
+
+    def __str__(self) -> str:
+        return f"{self.attack} on {self.piece}"
+
+
+@dataclass(frozen=True)
+class Result:
+    record: ArrowFile  # the l2, linf and l0 of each success; as facts, `seconds` and the file's `digest`
+    name: str  # of the Parquet file, once it is published
+    file: Location | None  # where it is now; None if no row succeeded
+    fresh: bool
+
+
+@lru_cache(maxsize=1)
+def _victim(spec: ModelSpec, shape: tuple[int, ...], gives_logits: bool, bounds: tuple[float, ...]) -> Any:
+    from distgini.model import network
+    from distgini.study.attacks import Victim
+
+    return Victim(network.loaded(spec), shape, gives_logits, bounds)
+
+
+@dataclass(frozen=True)
+class Attacker:
+    spec: ModelSpec
+    input_shape: tuple[int | None, ...]
+    gives_logits: bool
+    epsilon: float | None
+    steps: int
+    bounds: tuple[float, ...]
+    class_names: tuple[str, ...]
+    out: Location
+    cache: Location
+
+    def _size(self, attack: str) -> tuple[float, ...]:
+        """The settings that shape this attack."""
+        if not self.epsilon or attack not in ("fgsm", "bim"):
+            return ()
+        return (self.epsilon, self.steps) if attack == "bim" else (self.epsilon,)
+
+    def _check_bounds(self, task: Task, rows: np.ndarray) -> None:
+        divisor = 255 if rows.dtype == np.uint8 else 1
+        low, high, slack = rows.min() / divisor, rows.max() / divisor, 1e-6 * np.ptp(self.bounds)
+        if low < self.bounds[0] - slack or high > self.bounds[1] + slack:
+            raise InputError(
+                f"{task.piece}: values run from {low:g} to {high:g}, outside --bounds "
+                f"{self.bounds[0]:g},{self.bounds[1]:g}. Pass the range of valid values as --bounds."
+            )
+
+    def _parquet(self, task: Task, kept: np.ndarray, rows: np.ndarray) -> pa.Buffer:
+        variant = "-".join([task.attack, *(f"{value:g}" for value in self._size(task.attack))])
+        tensors = pa.FixedShapeTensorArray.from_storage(
+            pa.fixed_shape_tensor(pa.float32(), rows.shape[1:]),
+            pa.FixedSizeListArray.from_arrays(rows.ravel(), rows[0].size),
+        )
+        columns = {
+            "id": pc.binary_join_element_wise(task.ids.take(kept), variant, "@"),
+            "image" if is_image(rows.shape[1:]) else "x": tensors,
+            "label": task.labels[kept].astype(np.int64),
+            "attack": pa.repeat(task.attack, len(kept)),
+            "source_id": task.sources.take(kept),
+        }
+        # Class names, as Hugging Face stores them.
+        names = {"info": {"features": {"label": {"names": self.class_names, "_type": "ClassLabel"}}}}
+        table = pa.table(columns, metadata={"huggingface": json.dumps(names)} if self.class_names else None)
+        pq.write_table(table, sink := pa.BufferOutputStream(), use_dictionary=False, write_statistics=False)
+        return sink.getvalue()
+
+    def _attack(
+        self, task: Task, rows: np.ndarray, readable: np.ndarray, record: ArrowFile
+    ) -> Location | None:
+        from distgini.model.network import float_rows
+        from distgini.study.attacks import attack
+
+        victim = _victim(self.spec, rows.shape[1:], self.gives_logits, self.bounds)
+        began = time.perf_counter()
+        found = attack(victim, task.attack, rows, task.labels[readable], self.epsilon, self.steps)
+        facts: dict[str, Any] = {"seconds": time.perf_counter() - began, "digest": None}
+        fool, file = found["fool"], None
+        if fool.any():
+            content = self._parquet(task, readable[fool], found["rows"][fool])
+            (file := self.cache / f"{record.name}.parquet").write(content)
+            facts["digest"] = digest(content)
+        change = np.abs(found["rows"] - float_rows(rows)).reshape(len(rows), -1)[fool]
+        sizes = {
+            "l2": np.linalg.norm(change, axis=1),
+            "linf": change.max(axis=1),
+            "l0": (change > 0).sum(axis=1),
+        }
+        record.save(sizes, facts)
+        return file
+
+    def __call__(self, task: Task) -> Result:
+        rows, readable = fitting.load_rows(task.piece, task.places, self.input_shape)
+        self._check_bounds(task, rows)
+        key = fingerprint(
+            [task.attack, self._size(task.attack), self.bounds, self.gives_logits, self.spec.identity()],
+            [task.ids.to_pylist(), task.sources.to_pylist(), task.labels.tolist(), self.class_names],
+            [str(rows.dtype), digest(np.ascontiguousarray(rows))],
+        )
+        record, name = ArrowFile(self.cache / f"{key}.arrow"), f"{task.attack}-{key[:16]}.parquet"
+        if facts := record.facts():
+            if facts["digest"] is None:
+                return Result(record, name, None, fresh=False)
+            for file in (self.out / name, self.cache / f"{key}.parquet"):
+                if file.file() and file_digest(file) == facts["digest"]:
+                    return Result(record, name, file, fresh=False)
+        return Result(record, name, self._attack(task, rows, readable, record), fresh=True)

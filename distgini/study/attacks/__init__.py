@@ -1,0 +1,42 @@
+"""FGSM, BIM, JSMA and Carlini-Wagner L2, as compiled steps over a batch from which finished rows drop."""
+
+from functools import partial
+
+import numpy as np
+
+from distgini.methods.evidence import Arrays
+from distgini.model.network import float_rows
+from distgini.study.attacks import carlini_wagner, gradient_sign, saliency
+from distgini.study.attacks.victim import Victim, tf
+
+_MINIMAL = {
+    "fgsm": gradient_sign.minimal_fgsm,
+    "bim": gradient_sign.minimal_bim,
+    "jsma": saliency.jsma,
+    "cw": carlini_wagner.l2,
+}
+
+
+def attack(
+    victim: Victim,
+    name: str,
+    rows: np.ndarray,
+    labels: np.ndarray,
+    epsilon: float | None = None,
+    steps: int = 10,
+) -> Arrays:
+    """`rows`, changed and as float32, and which of them now `fool` the model, which is checked here anew."""
+    fixed = partial(gradient_sign.fixed, epsilon=epsilon, steps=steps if name == "bim" else 1)
+    method = fixed if epsilon and name in ("fgsm", "bim") else _MINIMAL[name]
+
+    def run(part: slice) -> Arrays:
+        start = tf.constant(float_rows(rows[part]).reshape(len(labels[part]), -1))
+        own = tf.constant(labels[part], tf.int32)
+        changed = method(victim, start, own)
+        fool = victim.run(Victim.is_fooled, changed, own)
+        return {"rows": changed.numpy().reshape(rows[part].shape), "fool": fool.numpy()}
+
+    return victim.network.in_batches(len(rows), run)
+
+
+__all__ = ["Victim", "attack"]

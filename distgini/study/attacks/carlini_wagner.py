@@ -1,0 +1,55 @@
+"""Carlini and Wagner's L2 attack (2017): minimise ‖δ‖² + c·max(−lead, 0), searching for each row's least c.
+
+Of the paper's three ways to stay within bounds this takes projected gradient descent. With it, the c
+that a linear model would need is known from one gradient, so the search for c starts next to its answer.
+"""
+
+import math
+from typing import Any
+
+from distgini.study.attacks.victim import MARGIN, State, Victim, lead, tf
+
+_STEPS = 12  # for each c
+_ROUNDS = 12
+_RATES = (0.25, 0.04)  # in the first and the last step of a round
+_WIDENING = 2.0  # of c, until it is bracketed
+_CLOSE = 1.5  # the ratio of a bracket that ends the search
+
+
+def _first_constant(victim: Victim, rows: Any, labels: Any) -> Any:
+    logits, gradient = victim.gradient(rows, lambda logits: lead(logits, labels))
+    return 3 * (MARGIN - lead(logits, labels)) / (tf.reduce_sum(gradient**2, 1) + 1e-20)
+
+
+def _descend(victim: Victim, state: State, step: Any) -> State:
+    rows, labels, change = state["rows"], state["labels"], state["rows"] - state["start"]
+    logits, gradient = victim.gradient(rows, lambda logits: lead(logits, labels))
+    fooled, size = lead(logits, labels) > MARGIN, tf.reduce_sum(change**2, 1)
+    better = fooled & (size < state["least"])
+    pull = tf.where(fooled, 0.0, state["c"])[:, None] * gradient
+    rate = _RATES[0] * (_RATES[1] / _RATES[0]) ** (tf.cast(step, tf.float32) / (_STEPS - 1))
+    return state | {
+        "rows": victim.clipped(rows - rate * (2 * change - pull)),
+        "best": tf.where(better[:, None], rows, state["best"]),
+        "least": tf.where(better, size, state["least"]),
+        # A round starts where the last one ended, so only its later steps tell whether c suffices.
+        "suffices": (state["suffices"] | fooled) & (step >= _STEPS // 4),
+    }
+
+
+def _round(victim: Victim, state: State) -> tuple[State, Any]:
+    _, state = tf.while_loop(
+        lambda step, _: step < _STEPS, lambda step, now: (step + 1, _descend(victim, now, step)), (0, state)
+    )
+    c, suffices = state["c"], state["suffices"]
+    low, high = tf.where(suffices, state["low"], c), tf.where(suffices, c, state["high"])
+    unbracketed = tf.where(suffices, c / _WIDENING, c * _WIDENING)
+    c = tf.where((low > 0) & (high < math.inf), tf.sqrt(low) * tf.sqrt(high), unbracketed)
+    return state | {"c": c, "low": low, "high": high}, high < _CLOSE * low
+
+
+def l2(victim: Victim, start: Any, labels: Any) -> Any:
+    zeros, c = tf.zeros(len(labels)), victim.run(_first_constant, start, labels)
+    state = {"start": start, "labels": labels, "rows": start, "best": start, "least": zeros + math.inf}
+    state |= {"c": c, "low": zeros, "high": zeros + math.inf, "suffices": zeros > 0}
+    return victim.just_past(start, victim.until_done(_round, state, _ROUNDS)["best"], labels)
