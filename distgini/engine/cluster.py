@@ -10,6 +10,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from typing import Any
 from unittest.mock import patch
 
@@ -23,6 +24,7 @@ _EMBEDDED_ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "RAY_enable_metrics_collection": "0",
 }
+_is_embedded = ContextVar("is_embedded", default=False)
 
 
 def _ray() -> Any:
@@ -115,7 +117,11 @@ def connected(address: str | None, workers: int | None) -> Iterator[bool]:
     """Ray, for as long as this lasts. Yields whether it is embedded. A caller's own Ray is left running."""
     address = address or os.environ.get("RAY_ADDRESS") or "local"
     if _ray().is_initialized():
-        yield False
+        yield _is_embedded.get()
         return
     with _embedded(workers) if address == "local" else _joined(address):
-        yield address == "local"
+        token = _is_embedded.set(address == "local")
+        try:
+            yield address == "local"
+        finally:
+            _is_embedded.reset(token)

@@ -37,8 +37,9 @@ def await_room(share: Share) -> None:
     try:
         while not ray.wait([probe], timeout=0.5)[0]:
             patience.check()
-    finally:
-        ray.cancel(probe)
+    except RunError:
+        ray.cancel(probe)  # and only then: cancelling a task as it ends can abort the process
+        raise
 
 
 def _name(item: Any) -> str:

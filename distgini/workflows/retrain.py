@@ -74,30 +74,29 @@ def _prefixes(
     return added
 
 
-def _clean(
-    given: GivenToRank,
-    gathered: Gathered,
-    clean: Pool | None,
-    v: np.ndarray,
-    taught: np.ndarray,
-    settings: Retrain,
-) -> tuple[str, Examples]:
-    """The rows on which forgetting shows, and what they are. `taught` are the groups that may be trained on."""
-    pool = given.pool
-    if clean:
-        if (own := labels.own(clean, gathered.classes)) is None:
-            raise InputError(
-                f"--clean {settings.clean[0]} holds no labels, so no accuracy can be measured on it."
-            )
-        unseen = ~np.isin(_groups(clean, True, settings.seed), taught)
-        return "--clean", Examples.of(clean, own, np.flatnonzero(unseen) if unseen.any() else None)
-    rows = np.flatnonzero(v)
+def _own_clean(clean: Pool, gathered: Gathered, taught: np.ndarray, settings: Retrain) -> Examples:
+    """The rows of --clean, without the sources of T, whose groups are `taught`."""
+    if (own := labels.own(clean, gathered.classes)) is None:
+        raise InputError(
+            f"--clean {settings.clean[0]} holds no labels, so no accuracy can be measured on it."
+        )
+    groups = _groups(clean, True, settings.seed)
+    unseen = ~np.isin(groups, taught)
+    if not (unseen.all() or settings.labels):
+        # Only rows that the model had right are sources, so dropping just those would bias the rest.
+        unseen = groups > taught.max()
+    return Examples.of(clean, own, np.flatnonzero(unseen) if unseen.any() else None)
+
+
+def _default_clean(given: GivenToRank, gathered: Gathered, v: np.ndarray) -> tuple[str, Examples]:
+    """Rows on which forgetting shows, and what they are."""
+    pool, rows = given.pool, np.flatnonzero(v)
     original = rows[pc.equal(pool.text("attack", rows), "").to_numpy(zero_copy_only=False)]
     if gathered.truth is not None and 0 < len(original) < len(rows):
-        return "the rows of V that are not adversarial", Examples.of(pool, gathered.truth, original)
+        return "the part of V that is not adversarial", Examples.of(pool, gathered.truth, original)
     assert given.train and gathered.train_labels is not None
     rows = np.arange(0, len(given.train), -(-len(given.train) // _MOST_TRAINING_ROWS_TESTED))
-    return "training rows", Examples.of(given.train, gathered.train_labels, rows)
+    return "the training rows", Examples.of(given.train, gathered.train_labels, rows)
 
 
 def _plan(
@@ -123,7 +122,11 @@ def _plan(
     else:
         raise InputError("The pool has no labels to train on. Pass all as --truth, or some as --labels.")
     added = {Point(UNTRAINED, 0.0, settings.seed): np.empty(0, int)} | added
-    clean_name, clean_rows = _clean(given, gathered, clean, v, groups[t], settings)
+    clean_name, clean_rows = (
+        ("--clean", _own_clean(clean, gathered, groups[t], settings))
+        if clean
+        else _default_clean(given, gathered, v)
+    )
     sweep = Sweep(
         spec=given.spec,
         gives_logits=gathered.evidence.logits,
