@@ -1,5 +1,6 @@
 """One remote call: what it may reserve, how its failure comes back, and how often it is tried."""
 
+import errno
 import os
 import time
 from collections.abc import Callable
@@ -65,6 +66,8 @@ def guarded(function: Callable[..., Any], *arguments: Any) -> Any:
     except (InputError, RunError) as error:
         return Failure(type(error)(str(error)))
     except Exception as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
+            return Failure(RunError(f"A worker cannot write: {gist(error)}. Earlier results are untouched."))
         return Failure(f"{type(error).__name__}: {gist(error)}")
 
 

@@ -194,7 +194,7 @@ def _by_id(
             f"{listing(one.name for one in listed)}: {ids[row].as_py()!r} is labelled both {both}. Keep one."
         )
     pool_ids = pa.chunked_array([block for _, block in pool.id_blocks()])
-    places = np.array(pc.index_in(pool_ids, value_set=distinct).fill_null(-1))
+    places = pc.index_in(pool_ids, value_set=distinct).fill_null(-1).to_numpy().copy()
     unused = np.setdiff1d(np.arange(len(distinct)), places)
     if len(unused):
         missing = np.flatnonzero(places < 0)

@@ -28,7 +28,8 @@ def _silenced() -> Iterator[None]:
 
 @contextmanager
 def _without(modules: tuple[str, ...]) -> Iterator[None]:
-    hidden = [name for name in modules if name not in sys.modules]
+    # SciPy, once loaded, trips over a hidden module when it looks for other libraries' array types.
+    hidden = [name for name in modules if name not in sys.modules and "scipy" not in sys.modules]
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
     try:
         yield

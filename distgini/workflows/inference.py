@@ -4,6 +4,7 @@ Shards are named by their input's content, which only workers read. So that a la
 everything again, a memo notes which content each file held at the time stamp that it had.
 """
 
+import time
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -49,6 +50,7 @@ class Inferred:
     pool: Pool
     parts: list[Part] = field(default_factory=list)
     rows_inferred: int = 0
+    seconds: float = 0  # from handing out the first piece to getting the last one back
     unreadable: dict[int, str] = field(default_factory=dict)
     highest: float | None = None  # the largest input value that is not uint8
 
@@ -176,7 +178,7 @@ class Inference:
 
     def infer(self) -> Inferred:
         if total := sum(len(piece) for _, piece in self._missing):
-            crew = self._runner.crew(total)
+            crew, began = self._runner.crew(total), time.perf_counter()
             with console.progress(f"Running the model on the {self._role}", total) as advance:
                 for number, record, worker in crew.map(self._job, [piece for _, piece in self._missing]):
                     numbers, piece = self._missing[number]
@@ -185,6 +187,7 @@ class Inference:
                     if record.inferred:
                         worker.update(device=record.device, rows=worker["rows"] + len(piece))
                     advance(len(piece))
+            self._result.seconds = time.perf_counter() - began
         self._pool.check_unchanged()
         memo = {"stamps": self._stamps, "groups": sorted(self._groups)}
         if memo != self._old:

@@ -121,6 +121,9 @@ def rank(
         "rows_with_truth": ranker.with_truth,
         "rows_queued": len(queue.table),
         "inference_seconds": round(inference_seconds, 3),
+        "rows_per_second": round(inferred.rows_inferred / inferred.seconds)
+        if inferred.rows_inferred
+        else None,
         "outputs": "logits" if evidence.logits else "probabilities",
         "neurons": sum(evidence.layers) if table.ACTIVATIONS in evidence.columns else None,
         "classes": gathered.classes.titles,
