@@ -1,0 +1,111 @@
+"""Ten times the rows: time, memory, the actors' rate, and a night with 1% new rows. Needs 8 GB of disk."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+from subjects import SVHN, WORK, conclude, distgini, measure, shifted_svhn, show, summary
+
+METHODS = ("deepgini", "nac-0.75-cam", "kmnc-1000-cam", "dsa")
+BARE = """
+import sys, time, keras, numpy as np, tensorflow as tf
+tf.config.threading.set_intra_op_parallelism_threads(1)
+tf.config.threading.set_inter_op_parallelism_threads(1)
+model, rows = keras.saving.load_model(sys.argv[1], compile=False), np.load(sys.argv[2])[:9984]
+signature = [tf.TensorSpec((None, 32, 32, 3), tf.uint8)]
+forward = tf.function(lambda batch: model(tf.cast(batch, tf.float32) / 255), input_signature=signature)
+forward(rows[:256])
+began = time.perf_counter()
+for batch in np.split(rows, 39) * 20:
+    forward(batch).numpy()
+print(20 * len(rows) / (time.perf_counter() - began))
+"""
+run, lines, targets = WORK / "scale", [], []
+
+
+def bare_rate():
+    """Rows a second of one single-threaded process per core, all at once, on rows that are in memory."""
+    command, environment = (
+        [sys.executable, "-c", BARE, SVHN.model, shifted_svhn(0)],
+        os.environ | {"OMP_NUM_THREADS": "1"},
+    )
+    processes = [
+        subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+        for _ in os.sched_getaffinity(0)
+    ]
+    return sum(float(process.communicate()[0]) for process in processes)
+
+
+def images(files):
+    return [
+        "--model",
+        SVHN.model,
+        "--train",
+        SVHN.train,
+        *(f"--inputs={shifted_svhn(n)}" for n in range(files)),
+    ]
+
+
+def probabilities(rows):
+    if not (path := WORK / f"probabilities-{rows}.npy").exists():
+        np.save(path, np.random.default_rng(0).dirichlet([0.1] * 10, rows).astype(np.float32))
+    return ["--probabilities", path]
+
+
+def grows(title, method, *sizes):
+    """Run at two sizes. Returns the summary of the larger run."""
+    costs, stored = [], []
+    for options in sizes:
+        shutil.rmtree(run, ignore_errors=True)
+        costs.append(measure(distgini("prioritize", *options, "--method", method, "--out", run)))
+        stored.append(sum(file.stat().st_size for file in run.rglob("*")))
+    (small, large), added = costs, 0.9 * summary(run)["rows"]
+    lines.append(
+        (
+            title,
+            f"{small.seconds:.1f} → {large.seconds:.1f}",
+            f"{small.private / 1e6:,.0f} → {large.private / 1e6:,.0f}",
+            f"{small.driver / 1e6:,.0f} → {large.driver / 1e6:,.0f}",
+            f"{(large.seconds - small.seconds) / added * 1e6:.1f}",
+            f"{(stored[1] - stored[0]) / added:,.0f}",
+            f"{(large.private - small.private) / added:,.0f}",
+        )
+    )
+    time, memory = large.seconds / small.seconds, large.private / small.private
+    targets.append((f"{title}: time for ten times the rows, at most 10", time, time <= 10))
+    targets.append((f"{title}: private memory, at most 1.5", memory, memory <= 1.5))
+    return summary(run)
+
+
+def nights():
+    shutil.rmtree(run, ignore_errors=True)
+    first = measure(distgini("nightly", *images(130), "--out", run))
+    np.save(
+        new := WORK / "new-rows.npy", np.concatenate([np.load(shifted_svhn(n)) for n in (130, 131)])[:13_000]
+    )
+    night = distgini("nightly", "--inputs", new, *images(130), "--out", run)
+    second = measure(night)
+    assert summary(run / json.loads((run / "latest.json").read_text())["run"])["rows_inferred"] == 13_000
+    print(
+        f"Nights: first {first.seconds:.1f} s, 1% new {second.seconds:.1f} s, nothing new {measure(night).seconds:.1f} s"
+    )
+    share = second.seconds / first.seconds
+    targets.append(("a night with 1% new rows over the first, at most 0.4", share, share <= 0.4))
+
+
+for method in METHODS:
+    facts = grows(method, method, images(13), images(130))
+    if method == "deepgini":
+        rate, bare = facts["rows_per_second"], bare_rate()
+        print(f"Rows a second: the actors {rate:,.0f}, bare forward passes {bare:,.0f}")
+        targets.append(("the actors' rate over the bare one, at least 0.8", rate / bare, rate >= 0.8 * bare))
+grows("saved probabilities", "deepgini", probabilities(1_000_000), probabilities(10_000_000))
+nights()
+show(
+    ("", "seconds", "all private MB", "driver's MB", "µs a row", "disk bytes a row", "memory bytes a row"),
+    lines,
+)
+conclude(*targets)

@@ -1,0 +1,25 @@
+# From the repository's root:
+#   docker build -f cluster/Dockerfile -t distgini:cpu .
+#   docker build -f cluster/Dockerfile -t distgini:gpu --build-arg DEVICE=gpu .
+# With `gpu`, CUDA comes in the wheels of TensorFlow and faiss-gpu, and the host supplies only its driver.
+FROM python:3.11-slim-bookworm
+ARG DEVICE=cpu
+
+# KubeRay probes with wget, and the cluster launcher copies with rsync.
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends openssh-client procps rsync wget \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --create-home --uid 1000 ray
+
+COPY pyproject.toml constraints.txt README.md /src/
+COPY distgini /src/distgini
+# boto3 is for the cluster launcher's autoscaler on AWS.
+RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[${DEVICE},tf-keras]" boto3
+
+WORKDIR /app
+COPY jobs jobs
+COPY cluster/svhn-adversarial.sh cluster/
+
+USER 1000
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility RAY_USAGE_STATS_ENABLED=0
+CMD ["distgini", "--help"]

@@ -1,0 +1,139 @@
+import os
+import secrets
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from support import GATE_CODE
+
+from distgini.cli import app
+
+
+def pytest_configure(config):
+    """Keep every Ray that a test starts on loopback, and away from cloud metadata services."""
+    home = Path(tempfile.mkdtemp(prefix="distgini-home-"))
+    config.add_cleanup(lambda: shutil.rmtree(home, ignore_errors=True))
+    (home / "ray_bootstrap_config.yaml").write_text("{}")  # while it exists, Ray asks no cloud where it is
+    (home / ".ray").mkdir()
+    (home / ".ray/auth_token").write_text(secrets.token_hex(32))
+    for name in ("RAY_ADDRESS", "DISTGINI_CONFIG", "XDG_CACHE_HOME", "AWS_PROFILE"):
+        os.environ.pop(name, None)
+    os.environ.update(
+        HOME=str(home),
+        PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+        RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER="0",
+        RAY_USAGE_STATS_ENABLED="0",
+        RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9/",
+        RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
+        AWS_EC2_METADATA_DISABLED="true",
+        OMP_NUM_THREADS="1",  # two test processes share the cores
+        OPENBLAS_NUM_THREADS="1",
+        MPLCONFIGDIR=str(Path(tempfile.gettempdir(), f"distgini-fonts-{os.getuid()}")),
+    )
+
+
+@pytest.fixture(autouse=True)
+def _in_own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    """The command line, in this process. Checks the exit status and returns what was printed."""
+
+    def run(*arguments, status=0):
+        capsys.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            app([str(argument) for argument in arguments], prog_name="distgini")
+        printed = "".join(capsys.readouterr())
+        assert ended.value.code == status, printed
+        assert "Traceback" not in printed
+        return printed
+
+    return run
+
+
+@pytest.fixture(scope="module")
+def ray_running():
+    """An embedded Ray for the commands that a module runs in this process."""
+    from distgini.engine import cluster
+
+    with cluster.connected(None, 2):
+        yield
+
+
+@pytest.fixture(scope="session")
+def keras():
+    from distgini.model.runtime import tensorflow
+
+    tensorflow()
+    import keras
+
+    return keras
+
+
+@pytest.fixture(scope="session")
+def digits(tmp_path_factory, keras):
+    """A small CNN on scikit-learn's 8×8 digits, with what plain Keras says about them."""
+    from sklearn.datasets import load_digits
+
+    folder, data = tmp_path_factory.mktemp("digits"), load_digits()
+    x, y = (data.images * 15).astype(np.uint8)[..., None], data.target
+    keras.utils.set_random_seed(0)
+    images = keras.Input((8, 8, 1))
+    convolved = keras.layers.Conv2D(6, 3, activation="relu", padding="same", name="conv")(images)
+    pooled = keras.layers.MaxPooling2D(name="pool")(convolved)
+    hidden = keras.layers.Dense(24, activation="relu", name="hidden")(keras.layers.Flatten()(pooled))
+    output = keras.layers.Dense(10, activation="softmax", name="head")(hidden)
+    model = keras.Model(images, output)
+    model.compile(keras.optimizers.Adam(0.01), "sparse_categorical_crossentropy")
+    model.fit(x[:1000] / 255, y[:1000], epochs=8, verbose=0)
+    keras.Model(images, output).save(folder / "model.keras")
+    np.savez(folder / "train.npz", x=x[:1000], y=y[:1000])
+    np.savez(folder / "pool.npz", x=x[1000:], y=y[1000:])
+
+    inner = keras.Model(images, [convolved, pooled, hidden, output])(np.float32(x / 255))
+    layers = [one.numpy().mean(axis=tuple(range(1, len(one.shape) - 1))) for one in inner]
+    return SimpleNamespace(
+        keras_model=model,
+        model=folder / "model.keras",
+        train=folder / "train.npz",
+        pool=folder / "pool.npz",
+        given=("--model", folder / "model.keras", "--inputs", folder / "pool.npz"),
+        x=x[1000:],
+        y=y[1000:],
+        p=layers[-1][1000:],
+        ids=[f"pool.npz#{row}" for row in range(len(x) - 1000)],
+        arrays={
+            "activations": [layer[1000:] for layer in layers],
+            "train_activations": [layer[:1000] for layer in layers],
+            "features": layers[2][1000:],
+            "train_features": layers[2][:1000],
+            "train_labels": y[:1000],
+            "head": tuple(model.get_layer("head").get_weights()),
+        },
+    )
+
+
+@pytest.fixture(scope="session")
+def gated(tmp_path_factory, digits, keras):
+    """The same model behind a layer with which a test can stop a worker in mid-run."""
+    from gate import Gate
+
+    folder, images = tmp_path_factory.mktemp("gated"), keras.Input((8, 8, 1))
+    plain = keras.saving.load_model(digits.model)
+    keras.Model(images, plain(Gate(str(folder))(images))).save(folder / "model.keras")
+    return SimpleNamespace(
+        folder=folder, model=("--model", folder / "model.keras", "--model-code", GATE_CODE)
+    )
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not (folder := os.environ.get("DISTGINI_DATA")):
+        pytest.skip("DISTGINI_DATA does not name the folder of real data and models")
+    return Path(folder)

@@ -1,0 +1,127 @@
+"""What several test modules need: reading results, and real processes."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+import uuid
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+ROOT = Path(__file__).parent.parent
+GATE_CODE = ROOT / "tests/gate.py"
+
+
+def summary(run="run"):
+    return json.loads(Path(run, "summary.json").read_text())
+
+
+def ranking(run="run", method="deepgini"):
+    return pd.read_parquet(Path(run, f"rankings/{method}.parquet"))
+
+
+def softmax(logits):
+    exponentials = np.exp(logits - logits.max(axis=1, keepdims=True))
+    return exponentials / exponentials.sum(axis=1, keepdims=True)
+
+
+def by_row(ranked, column="score"):
+    return ranked.sort_values("row")[column].to_numpy()
+
+
+def options(name, values):
+    return [word for value in values for word in (name, value)]
+
+
+def eventually(condition, what, seconds=180):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.05)
+    return result
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+class Command:
+    """A process, with a mark in its environment by which all that it starts can be found."""
+
+    def __init__(self, *words, environment=None, **others):
+        self.mark = uuid.uuid4().hex
+        self.log = Path(others.pop("logs", "."), f".{self.mark}.log").absolute()
+        self._seen = set()
+        with self.log.open("w") as log:
+            self.process = subprocess.Popen(
+                list(map(str, words)),
+                env=(environment or os.environ) | {"DISTGINI_TEST_MARK": self.mark},
+                stdout=log,
+                stderr=log,
+                start_new_session=True,
+                **others,
+            )
+
+    def family(self):
+        """Ray's workers overwrite their environment with their title, so descendants are remembered too."""
+        for process in psutil.process_iter():
+            with suppress(psutil.Error):
+                if process.environ().get("DISTGINI_TEST_MARK") == self.mark:
+                    self._seen |= {process, *process.children(recursive=True)}
+        alive = []
+        for process in self._seen:
+            with suppress(psutil.Error):
+                alive += [process] * (process.is_running() and process.status() != psutil.STATUS_ZOMBIE)
+        return alive
+
+    def finish(self, status=0):
+        self.process.wait(400)
+        printed = self.log.read_text()
+        assert self.process.returncode == status, printed
+        assert "Traceback" not in printed
+        return printed
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        for process in self.family():
+            with suppress(psutil.Error):
+                process.kill()
+        self.process.wait()
+
+
+def distgini(*arguments, **others):
+    return Command(sys.executable, "-m", "distgini", *arguments, **others)
+
+
+@contextmanager
+def gate(gated, run, files, fail=False):
+    """Hold every worker once the run has `files` shards. Yields a function that waits for the ids of some."""
+    for old in gated.folder.glob("held-*"):
+        old.unlink()
+    order = gated.folder / "order.json"
+    order.write_text(
+        json.dumps({"folder": str(Path(run, "shards").absolute()), "files": files, "fail": fail})
+    )
+
+    def held(command, count=1):
+        def pids():
+            assert command.process.poll() is None, command.log.read_text()
+            found = [int(file.name[5:]) for file in gated.folder.glob("held-*")]
+            return found if len(found) >= count else None
+
+        return eventually(pids, "a worker to reach the gate")
+
+    try:
+        yield held
+    finally:
+        order.unlink()

@@ -1,0 +1,37 @@
+"""Both notebooks run from top to bottom, at a small size."""
+
+from pathlib import Path
+
+import nbclient
+import nbformat
+import numpy as np
+import pandas as pd
+from support import ROOT, summary
+
+from distgini.store.location import Location
+from distgini.study import datasets
+
+
+def execute(name, settings):
+    """`settings` is code that runs after the notebook's first cell of code. Returns how many pictures it shows."""
+    notebook = nbformat.read(ROOT / "notebooks" / name, 4)
+    next(cell for cell in notebook.cells if cell.cell_type == "code").source += f"\n{settings}"
+    nbclient.execute(notebook, cwd=".", timeout=400)
+    return sum(
+        "image/png" in output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    )
+
+
+def test_ranking_a_pool(digits):
+    assert execute("rank.ipynb", f"MODEL, POOL = {str(digits.model)!r}, {str(digits.pool)!r}") == 2
+    assert summary("work/run")["rows"] == 797
+
+
+def test_reproducing_the_paper():
+    Path("few").mkdir()
+    splits = datasets.small_mnist(Location.parse("all"))
+    for path, rows in ((splits.train[0], 600), (splits.test[0], 120)):
+        np.savez(Path("few", Path(path).name), **{key: array[:rows] for key, array in np.load(path).items()})
+    assert execute("reproduce.ipynb", "OPTIONS += ['--data', 'few', '--workers', '1']") == 2
+    assert set(pd.read_csv("work/paper/retraining.csv").method) == {"deepgini", "random"}
+    assert summary("work/paper")["runs"]["with-adversarial"]["methods"]["deepgini"]["apfd_normalized"] > 0.6
