@@ -1,4 +1,4 @@
-"""The error and the speed of --approximate, for 540,000 training rows: Fashion-MNIST and eight shifts of it."""
+"""The error and speed of --approximate, on 540,000 training rows: Fashion-MNIST and eight shifts of it."""
 
 import time
 

@@ -1,4 +1,4 @@
-"""Rescaled APFD and cost of the later methods, through the job itself, on four models and three kinds of pool.
+"""Rescaled APFD and cost of the later methods, through the job, on four models and three kinds of pool.
 
 With `--others`, on three more models instead.
 """

@@ -90,7 +90,8 @@ def nights():
     second = measure(night)
     assert summary(run / json.loads((run / "latest.json").read_text())["run"])["rows_inferred"] == 13_000
     print(
-        f"Nights: first {first.seconds:.1f} s, 1% new {second.seconds:.1f} s, nothing new {measure(night).seconds:.1f} s"
+        f"Nights: first {first.seconds:.1f} s, 1% new {second.seconds:.1f} s, nothing new "
+        f"{measure(night).seconds:.1f} s"
     )
     share = second.seconds / first.seconds
     targets.append(("a night with 1% new rows over the first, at most 0.4", share, share <= 0.4))

@@ -92,7 +92,8 @@ def _ids(given: Any, rows: int) -> pa.Array:
     )
     if len(ids) != rows or len(ids.unique()) != rows:
         raise InputError(
-            f"ids has {len(ids):,} entries, {len(ids.unique()):,} of them distinct, but there are {rows:,} rows."
+            f"ids has {len(ids):,} entries, {len(ids.unique()):,} of them distinct, but "
+            f"there are {rows:,} rows."
         )
     return ids
 
@@ -149,7 +150,8 @@ def _head(method: table.Method, given: Any, features: int, width: int) -> InMemo
     kernel, bias = _matrix("head's kernel", given[0]), _matrix("head's bias", given[1], width).ravel()
     if kernel.shape != (features, width):
         raise InputError(
-            f"head's kernel is {dimensions(kernel.shape)}, but must be features × outputs: {features}×{width}."
+            f"head's kernel is {dimensions(kernel.shape)}, but must be features × "
+            f"outputs: {features}×{width}."
         )
     return InMemory(Bundle(kernel=kernel, bias=bias))
 

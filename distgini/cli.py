@@ -38,7 +38,7 @@ _FIRST = (
     "attack",
     "train",
 )
-_PANELS = {"Model": settings.OfModel, "Ray": settings.OnRay}
+_PANELS: dict[str, type[settings.Settings]] = {"Model": settings.OfModel, "Ray": settings.OnRay}
 
 app = typer.Typer(
     help="Which test inputs to label first to find a classifier's mistakes.",

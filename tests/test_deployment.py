@@ -45,7 +45,9 @@ def strict(schema):
 def test_kuberay_manifests_match_their_schema(kind):
     if not (schemas := os.environ.get("DISTGINI_SCHEMAS")):
         pytest.skip("DISTGINI_SCHEMAS does not name a folder of KubeRay's resource definitions")
-    definition = yaml.load(gzip.open(Path(schemas, f"ray.io_{kind}s.yaml.gz")), yaml.CSafeLoader)
+    definition = yaml.load(
+        gzip.decompress(Path(schemas, f"ray.io_{kind}s.yaml.gz").read_bytes()), yaml.CSafeLoader
+    )
     [v1] = [one for one in definition["spec"]["versions"] if one["name"] == "v1"]
     validator = jsonschema.Draft4Validator(strict(v1["schema"]["openAPIV3Schema"]))
     validator.validate(manifest := load(f"kubernetes/{kind}.yaml"))

@@ -1,4 +1,4 @@
-"""What clusters do to a run, with real processes. Each command must end as if nothing had happened, or say why not."""
+"""What clusters do to a run, with real processes. It must end as if undisturbed, or say why not."""
 
 import os
 import shutil

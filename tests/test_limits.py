@@ -1,4 +1,4 @@
-"""Oversized and damaged input is refused quickly and clearly, here under caps on memory and processor time."""
+"""Oversized and damaged input is refused quickly and clearly, under caps on memory and processor time."""
 
 import gzip
 import io

@@ -13,7 +13,7 @@ from distgini.study import datasets
 
 
 def execute(name, settings):
-    """`settings` is code that runs after the notebook's first cell of code. Returns how many pictures it shows."""
+    """`settings` is code that runs after the first cell. Returns how many pictures it shows."""
     notebook = nbformat.read(ROOT / "notebooks" / name, 4)
     next(cell for cell in notebook.cells if cell.cell_type == "code").source += f"\n{settings}"
     nbclient.execute(notebook, cwd=".", timeout=400)

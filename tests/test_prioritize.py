@@ -63,7 +63,7 @@ def test_workers_shard_sizes_and_sharded_cam_change_no_ranking(everything, digit
 
 
 def test_no_method_sees_the_truth_the_attack_or_the_file_order(everything, digits, cli):
-    """The same rows, shuffled into other files, with wrong labels and attack names that give the mistakes away."""
+    """The same rows, shuffled into other files, with wrong labels and telltale attack names."""
     Path("pool").mkdir()
     wrong = digits.p.argmax(axis=1) != digits.y
     for number, rows in enumerate(np.array_split(np.random.default_rng(0).permutation(797), 2)):

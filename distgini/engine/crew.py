@@ -69,7 +69,7 @@ class Crew:
     def map(
         self, function: Callable[[Any], T], items: Sequence[Any]
     ) -> Iterator[tuple[int, T, dict[str, Any]]]:
-        """As they finish: an item's number, its result, and the entry of `devices` for the actor that did it."""
+        """As they finish: an item's number, its result, and its actor's entry in `devices`."""
         waiting = deque(_Work(number, item, Retries(item)) for number, item in enumerate(items))
         shared, patience = ray.put(function), Patience(self._share)
         while waiting or any(member.calls for member in self._members):

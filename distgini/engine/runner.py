@@ -45,7 +45,8 @@ class RayRunner(ExitStack):
         super().__init__()
         if "/runtime_resources/working_dir_files/" in folder.location.path:
             raise InputError(
-                f"--out {folder.location} lies in the job's temporary copy of --working-dir, where the results "
+                f"--out {folder.location} lies in the job's temporary copy of "
+                "--working-dir, where the results "
                 "would be lost. Give an absolute path or a URI."
             )
         self._settings, self._folder, self._inputs = settings, folder, inputs

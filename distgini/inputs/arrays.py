@@ -165,7 +165,7 @@ class LoadedArray:
     shape: tuple[int, ...]
     dtype: np.dtype
     load: Callable[..., np.ndarray]
-    arguments: tuple[Hashable, ...]
+    arguments: tuple[Any, ...]  # hashable
 
     def read(self, start: int, stop: int) -> np.ndarray:
         return kept_open((self.load, self.arguments), lambda: self.load(*self.arguments))[start:stop]

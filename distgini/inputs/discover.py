@@ -12,7 +12,8 @@ from distgini.store.folder import LEDGER, SUMMARY
 from distgini.store.location import File, Location
 
 IMAGE_SUFFIXES = (
-    ".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif", ".heic", ".ppm", ".pgm",
+    ".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif", ".heic",
+    ".ppm", ".pgm",
 )  # fmt: skip
 # What a run writes is never its own input, even when --out lies inside --inputs.
 _RESULTS = (
@@ -97,7 +98,7 @@ def _expand(path: str, suffixes: Sequence[str]) -> Iterator[tuple[str, File]]:
 
 
 def discover(paths: Sequence[str], tables: bool = False, images: bool = True) -> list[Found]:
-    """Folders and globs yield the files that hold data, in sorted order; a file named outright always counts."""
+    """Folders and globs yield their data files, in sorted order; a file named outright always counts."""
     suffixes = ARRAY_SUFFIXES + IMAGE_SUFFIXES * images + (*TABLE_SUFFIXES, ".json") * tables
     found: dict[tuple[Location, str], Found] = {}
     taken: set[str] = set()

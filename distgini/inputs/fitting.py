@@ -24,7 +24,7 @@ def _reading(shape: tuple[int, ...], wanted: Shape) -> Callable[[np.ndarray], np
     squeezed = tuple(size for size in shape if size != 1)
     for candidate in (squeezed, (*squeezed, 1), (1, *squeezed)):
         if _fits(candidate, wanted):
-            return lambda rows: rows.reshape(len(rows), *candidate)  # noqa: B023
+            return lambda rows: rows.reshape(len(rows), *candidate)
     if len(shape) == 3:
         moves = [(source, target) for source, target in ((1, 3), (3, 1)) if shape[source - 1] <= 4]
         moves = [move for move in moves if _fits(np.moveaxis(np.empty((0, *shape)), *move).shape[1:], wanted)]
@@ -73,7 +73,7 @@ def check_finite(piece: Piece, rows: np.ndarray) -> None:
 
 
 def batches(rows: np.ndarray, wanted: Shape, size: int, unreadable: dict[int, str]) -> Iterator[np.ndarray]:
-    """The rows in order, shaped for the model. Images that do not decode are noted in `unreadable` instead."""
+    """The rows in order, shaped for the model. Images that do not decode are noted in `unreadable`."""
 
     def shaped(batch: np.ndarray) -> np.ndarray:
         if (reading := _reading(batch.shape[1:], wanted)) is None:

@@ -78,7 +78,7 @@ class Classes:
         for code, word in enumerate(words):
             folded = _folded(word)
             if word in by_name or folded in by_name:
-                table[code] = by_name.get(word, by_name.get(folded))
+                table[code] = by_name[word if word in by_name else folded]
             elif folded in _MISSING:
                 table[code] = UNKNOWN
             elif by_index and folded.isdecimal() and int(folded) < self.count:
@@ -217,7 +217,8 @@ def complete(pool: Pool, listed: Listed, classes: Classes) -> np.ndarray:
         if not counted or pool.has("id"):
             first = pool.id_of(int(present.argmin()))
             raise InputError(
-                f"{listed.name}: has labels for {present.sum():,} of the {len(pool):,} rows; the first without "
+                f"{listed.name}: has labels for {present.sum():,} of the {len(pool):,} "
+                "rows; the first without "
                 f"one is {first!r}. List every row, with a blank label where it is not known."
             )
     return classes.indexes(listed.values, listed.place)
@@ -250,7 +251,7 @@ def read_collected(paths: Sequence[str], trust: bool) -> list[Listed]:
 
 
 def collected(pool: Pool, listed: Sequence[Listed], classes: Classes, strict: bool) -> np.ndarray | None:
-    """The labels collected so far. With `strict`, a file that matches no row at all is taken for a mistake."""
+    """The labels collected so far. With `strict`, a file that matches no row is taken for a mistake."""
     if not listed:
         return None
     labels, _, strays = _by_id(pool, listed, classes)
@@ -271,7 +272,8 @@ def _from_folders(ids: list[str], classes: Classes) -> np.ndarray | None:
     except InputError:
         if classes.names or len(distinct) != classes.count:
             console.warn(
-                f"The subfolders {listing(distinct, 4)} are not taken as classes. If they are, pass --classes."
+                f"The subfolders {listing(distinct, 4)} are not taken as classes. "
+                "If they are, pass --classes."
             )
             return None
     console.warn(

@@ -44,7 +44,8 @@ def read_export(file: File) -> tuple[list[str], list[str]]:
         f"{name!r} ({' or '.join(sorted(labels))})" for name, labels in chosen.items() if len(labels) > 1
     ]:
         console.warn(
-            f"{file}: annotations disagree on {len(disputed):,} rows, which stay unlabelled: {listing(disputed, 5)}."
+            f"{file}: annotations disagree on {len(disputed):,} rows, which stay unlabelled: "
+            f"{listing(disputed, 5)}."
         )
     agreed = {name: labels.pop() for name, labels in chosen.items() if len(labels) == 1}
     return list(agreed), list(agreed.values())

@@ -3,7 +3,8 @@
 import re
 
 _ROLES = {
-    "id": "id ids uid uuid image_id img_id sample_id row_id filename file_name file name path image_path filepath",
+    "id": "id ids uid uuid image_id img_id sample_id row_id filename file_name file name "
+    "path image_path filepath",
     "labels": "y label labels target targets class classes truth true_label true_class y_true ground_truth "
     "category class_id class_name",
     "data": "x image images img imgs data input inputs pixels pixel_values samples",

@@ -166,7 +166,8 @@ class Pool:
             for row in np.flatnonzero(np.isin(tie_keys(ids, 0), suspects)).tolist():
                 if (first := seen.setdefault(name := ids[row].as_py(), start + row)) != start + row:
                     raise InputError(
-                        f"{self.where(start + row)} has the repeated id {name!r}, as has {self.where(first)}. "
+                        f"{self.where(start + row)} has the repeated id {name!r}, as has "
+                        f"{self.where(first)}. "
                         "Give every row its own id."
                     )
 
@@ -257,7 +258,7 @@ class Pool:
 def image_groups(
     files: Sequence[File] | Mapping[int, File], rows: Sequence[int], most_rows: int
 ) -> Iterator[list[int]]:
-    """`rows` in groups that are small enough for one worker. Decoding is slow, so they are shorter than pieces."""
+    """`rows` in groups for one worker each. Decoding is slow, so they are shorter than pieces."""
     group: list[int] = []
     size = 0
     for row in rows:

@@ -140,7 +140,7 @@ def _pick_data(file: File, arrays: dict[str, Array], role: str) -> tuple[str, Ar
 
 def _class_names(titles: tuple[str, ...]) -> tuple[str, ...]:
     """`p_cat, p_dog` name the classes cat and dog; `p0, p1` name none."""
-    shared = os.path.commonprefix(titles)
+    shared = os.path.commonprefix(titles)  # noqa: RUF071 (these are no paths)
     words = tuple(title[max(map(shared.rfind, "_ :")) + 1 :] for title in titles)
     numbered = all(title.removeprefix(shared).isdigit() for title in titles)
     if numbered and shared in ("", "column "):

@@ -87,7 +87,7 @@ def hearing(evidence: Evidence) -> Hearing:
     predicted, sizes = doubts.pop("predicted"), doubts.pop("sizes")
     each_view, weights = doubts.get(VIEWS, np.empty((len(rows), 0))), dict(_WEIGHTS)
     if VIEWS in doubts:
-        # The model is right on most of its surer half, so a view that doubts those rows has changed their class.
+        # The model is right on most of its surer half, so a view that doubts those rows misleads.
         surer = doubts[OUTPUT] <= np.median(doubts[OUTPUT])
         trust = 1 / (1 + each_view[surer].mean(axis=0, dtype=np.float64) / _TOLERATED)
         doubts[VIEWS], weights[VIEWS] = np.einsum("ij,j->i", each_view, trust / trust.sum()), trust.mean()

@@ -68,10 +68,10 @@ def _gain(profiles: np.ndarray, row: int, sections: int, covered: np.ndarray) ->
             gain += _popcount(np.uint64(profiles[row, j]) & ~covered[j])
     else:
         for j in range(profiles.shape[1]):
-            section = np.int64(profiles[row, j])
+            section: Any = np.int64(profiles[row, j])
             item = np.uint64(j * sections + min(section, sections - 1))
             taken = covered[item >> np.uint64(6)] >> (item & np.uint64(63))
-            gain += np.int64(~taken & np.uint64(section < sections))
+            gain += np.int64(~taken & np.uint64(section < sections))  # type: ignore[assignment]
     return gain
 
 

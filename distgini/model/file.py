@@ -99,7 +99,8 @@ def _objects(config: Any) -> Iterator[dict[str, Any]]:
 
 def _untrusted(name: object, what: str) -> InputError:
     return InputError(
-        f"{name}: has {what}, which could run code from the file. Pass --trust if you know where it came from."
+        f"{name}: has {what}, which could run code from the file. "
+        "Pass --trust if you know where it came from."
     )
 
 

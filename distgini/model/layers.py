@@ -62,7 +62,7 @@ def observe(model: Any, run: Callable[[], Any]) -> tuple[Any, list[Call]]:
     def watching(layer: Any, call: Callable[..., Any]) -> Callable[..., Any]:
         def watched(*arguments: Any, **keywords: Any) -> Any:
             result = call(*arguments, **keywords)
-            first = next(iter(tf.nest.flatten(result)), None)
+            first: Any = next(iter(tf.nest.flatten(result)), None)
             # A tensor inside a loop or a restored function belongs to another graph and cannot be fetched.
             if (
                 getattr(first, "graph", None) is graph

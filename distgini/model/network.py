@@ -45,7 +45,8 @@ class Network:
         inputs = getattr(model, "inputs", None) or ()
         if len(inputs) > 1:
             raise InputError(
-                f"{name}: takes {len(inputs)} inputs, but distgini feeds one. Wrap it, or use --probabilities."
+                f"{name}: takes {len(inputs)} inputs, but distgini feeds one. "
+                "Wrap it, or use --probabilities."
             )
         if not inputs and row_shape is None:
             raise InputError(
@@ -65,7 +66,8 @@ class Network:
         for option in ("scale", "mean", "std"):
             if len(values := getattr(preprocessing, option)) not in (1, channels):
                 raise InputError(
-                    f"--{option} has {len(values)} values, but the model takes {dimensions(self.input_shape)}. "
+                    f"--{option} has {len(values)} values, but the model takes "
+                    f"{dimensions(self.input_shape)}. "
                     "Give one value, or one per channel."
                 )
         return (-1, 1, 1) if self._channels_first else (-1,)
@@ -75,7 +77,7 @@ class Network:
         steps = self._preprocessing
         if steps != Preprocessing():
             scale, mean, std = (
-                np.reshape(np.float32(v), self._shaped) for v in (steps.scale, steps.mean, steps.std)
+                np.array(v, np.float32).reshape(self._shaped) for v in (steps.scale, steps.mean, steps.std)
             )
             rows = (rows * scale - mean) / std
         if self._input_dtype.is_integer:
@@ -93,7 +95,7 @@ class Network:
         return tf.cast(tf.reshape(outputs[0], (-1, math.prod(shape))), tf.float32)
 
     def logits(self, rows: Any, gives_logits: bool, training: bool = False) -> Any:
-        """(n, classes) logits, inside a traced function. A saturated softmax has no gradient, so go behind it."""
+        """(n, classes) logits, while tracing. They come from behind the softmax, which may saturate."""
         output = self(rows, training)
         last = layers.origin(output).op
         if last.type in ("Softmax", "Sigmoid"):

@@ -10,7 +10,7 @@ tf = tensorflow()
 def views(images: Any, height_axis: int) -> list[Any]:
     """The images moved one pixel each way, softened, median-filtered, and mirrored.
 
-    Not every change suits every model: a mirrored digit is no digit. `consensus` finds that out from the pool.
+    Not every change suits every model: a mirrored digit is no digit. `consensus` learns that from the pool.
     """
     down, across = height_axis, height_axis + 1
 

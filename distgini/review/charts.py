@@ -1,4 +1,4 @@
-"""The report's charts as geometry, which its template draws as SVG. Matplotlib would add a second to every run."""
+"""The report's charts as geometry for its template's SVG. Matplotlib would add a second to every run."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -71,7 +71,7 @@ def scores(spread: Spread) -> Chart | None:
     )
     chart.x_ticks[0] = (0, f"{round(edges[0], 4) + 0:.3g}")
     width = WIDTH / len(spread.counts)
-    for place, count in enumerate(spread.counts):
+    for place, count in enumerate(spread.counts.tolist()):
         if count:
             chart.bars.append(
                 (

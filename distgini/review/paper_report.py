@@ -24,7 +24,10 @@ def _panel(name: str, tallies: Mapping[str, Tally]) -> plots.Panel:
         method: ((tallies[method].labelled / rows).tolist(), (tallies[method].found / mistakes).tolist())
         for method in _PLOTTED
     }
-    guides = {"ideal": ([0, mistakes / rows, 1], [0, 1, 1]), "random order": ([0, 1], [0, 1])}
+    guides: dict[str, plots.Line] = {
+        "ideal": ([0, mistakes / rows, 1], [0, 1, 1]),
+        "random order": ([0, 1], [0, 1]),
+    }
     return plots.Panel(name.replace("-", " "), "tests labelled", "mistakes found", lines, guides)
 
 
@@ -35,7 +38,7 @@ def write(
     sweep: dict[str, Any],
 ) -> str:
     """Returns the tables as text."""
-    rows = [
+    rows: list[list[Any]] = [
         [pool, method, *(own[key] for key in _STYLES)]
         for pool, run in runs.items()
         for method, own in run["methods"].items()
@@ -47,7 +50,8 @@ def write(
     blocks = []
     for pool, run in runs.items():
         cells = [[row[1], *map(figure, row[2:], _STYLES.values())] for row in rows if row[0] == pool]
-        title = f"Tests: {pool.replace('-', ' ')} ({run['rows']:,}, of which {run['misclassified']:,} misclassified)"
+        counts = f"{run['rows']:,}, of which {run['misclassified']:,} misclassified"
+        title = f"Tests: {pool.replace('-', ' ')} ({counts})"
         blocks.append(f"{title}\n{console.table(['method', *_TITLES], cells)}")
     blocks.append(f"Accuracy after retraining\n{console.table(*sweep_report.table(sweep))}")
     (folder / NAMES[-1]).write_text(tables := "\n\n".join(blocks), encoding="utf-8")

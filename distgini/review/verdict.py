@@ -32,7 +32,8 @@ def _yield(summary: dict[str, Any], queue: pa.Table) -> list[str]:
     wrong, known = summary["misclassified"], summary["rows_with_truth"]
     by_chance = len(judged) * summary["misclassified_unlabelled"] / summary["rows_unlabelled_with_truth"]
     return [
-        f"The queue holds {counted(found, 'mistake')}, where as many random rows would hold {by_chance:,.1f}. "
+        f"The queue holds {counted(found, 'mistake')}, where as many random rows would "
+        f"hold {by_chance:,.1f}. "
         f"In all, {wrong:,} of {counted(known, 'row')} are misclassified ({wrong / known:.1%})."
     ]
 
@@ -44,7 +45,8 @@ def _estimate(summary: dict[str, Any]) -> list[str]:
     fewest, most = estimate["mistakes_left_interval"]
     return [
         f"The labels have shown {counted(estimate['mistakes_found'], 'mistake')}. From "
-        f"{counted(estimate['sample'], 'random row')}, the model's accuracy is about {estimate['accuracy']:.1%} "
+        f"{counted(estimate['sample'], 'random row')}, the model's accuracy is about "
+        f"{estimate['accuracy']:.1%} "
         f"(95% interval {low:.1%} to {high:.1%}), which leaves about {estimate['mistakes_left']:,} mistakes "
         f"unlabelled ({fewest:,} to {most:,})."
     ]
@@ -108,7 +110,7 @@ def attacks_table(summary: dict[str, Any]) -> Table | None:
     if not summary["attacks"]:
         return None
     method, figures = next(iter(summary["methods"].items()))
-    rows = [
+    rows: list[tuple[str, ...]] = [
         (
             name,
             f"{counts['rows']:,}",

@@ -69,7 +69,7 @@ def _is_live(lease: dict[str, Any]) -> bool:
 
 @contextmanager
 def _leased(folder: Location) -> Iterator[None]:
-    """Object stores have no locks, so write a lease, check that no rival overwrote it, and keep renewing it."""
+    """Object stores have no locks, so write a lease, check that no rival overwrote it, and renew it."""
     lock, done = folder / LOCK, threading.Event()
     mine = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid(), "holder": _me()}
 

@@ -74,7 +74,7 @@ def ranked(
         for run in _runs(batches, run_rows):
             starts = np.arange(0, len(run), page_rows)
             firsts.append(run.take(starts))
-            for start in starts:
+            for start in starts.tolist():
                 pages.append(run.slice(start, page_rows))
         if not firsts:
             return

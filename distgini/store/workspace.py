@@ -37,7 +37,7 @@ class Workspace(Folder):
         (self.location / LATEST).write(json_bytes({"run": f"runs/{run.location.name}"}))
 
     def prune(self, keep: int) -> None:
-        """Remove failed runs, all but the last `keep` complete ones, and the shards that none of those uses."""
+        """Remove failed runs, all but the last `keep` complete ones, and shards that none of those uses."""
         runs = [
             self._run(f"runs/{name}")
             for name in (self.location / "runs").children()

@@ -1,4 +1,4 @@
-"""Adversarial rows: find those that the model gets right, attack them on the actors, publish the successes."""
+"""Adversarial rows: find those that the model gets right, attack them, and publish the successes."""
 
 from typing import Any
 
@@ -89,7 +89,8 @@ def run(settings: Attack) -> dict[str, Any]:
         folder = Folder(Location.parse(settings.out), "attack")
         if any(file.location.parent == folder.location for file in given.pool.files):
             raise InputError(
-                f"{folder.location} holds the inputs, which would mix with their variants. Choose another --out."
+                f"{folder.location} holds the inputs, which would mix with their variants. "
+                "Choose another --out."
             )
         with given.running(folder, [SUMMARY]) as runner, folder.staging() as stage:
             gathered = gather(given, runner, folder.cache)

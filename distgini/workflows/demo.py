@@ -19,6 +19,7 @@ def run(settings: Demo) -> None:
     ).summary
     gini, chance = (summary["methods"][name]["found_in_first_tenth"] for name in ("deepgini", "random"))
     console.say(
-        f"\nThe first 10% of DeepGini's order holds {gini} of the model's {summary['misclassified']} mistakes; "
+        f"\nThe first 10% of DeepGini's order holds {gini} of the model's "
+        f"{summary['misclassified']} mistakes; "
         f"that of a random order holds {chance}.\nOpen {out / 'run/report.html'} to see them."
     )

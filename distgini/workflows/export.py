@@ -49,7 +49,8 @@ def run(settings: Export) -> dict[str, Any]:
     rows = _rows_now(pool, queue["id"].combine_chunks())
     if (rows < 0).all():
         raise InputError(
-            f"No row of the queue, such as {queue['id'][0].as_py()!r}, is in {inputs[0]}. Pass the pool as --inputs."
+            f"No row of the queue, such as {queue['id'][0].as_py()!r}, is in {inputs[0]}. "
+            "Pass the pool as --inputs."
         )
     if (rows < 0).any():
         console.warn(f"{np.sum(rows < 0):,} rows of the queue are no longer in the pool and are left out.")

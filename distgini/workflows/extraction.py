@@ -1,4 +1,4 @@
-"""What an actor does with a piece of the inputs: hash it and, unless its shard exists, run the model on it."""
+"""What an actor does with a piece of the inputs: hash it and, unless its shard exists, run the model."""
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass

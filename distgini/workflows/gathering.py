@@ -102,7 +102,8 @@ def _warn_of_scale(given: GivenToRank, card: Card, inferred: Inferred) -> None:
         return
     if card.rescales and inferred.highest is None:
         console.warn(
-            "The model seems to rescale by itself, but uint8 pixels reach it as 0..1. If it takes 0..255, pass --scale 255."
+            "The model seems to rescale by itself, but uint8 pixels reach it as 0..1. "
+            "If it takes 0..255, pass --scale 255."
         )
     elif not card.rescales and 32 < (inferred.highest or 0) <= 255:
         console.warn(
@@ -135,7 +136,8 @@ def _infer(
     if inferred.unreadable:
         row, reason = min(inferred.unreadable.items())
         console.warn(
-            f"Unreadable images left out of the {role}: {len(inferred.unreadable):,}, such as {pool.where(row)} ({reason})."
+            f"Unreadable images left out of the {role}: {len(inferred.unreadable):,}, such as "
+            f"{pool.where(row)} ({reason})."
         )
     return inferred
 

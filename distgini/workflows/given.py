@@ -83,8 +83,8 @@ class GivenToRank(Given):
         self.wanted = {need for method in methods for need in method.family.needs + method.family.uses}
         wants_train = always_train or (table.TRAIN in self.wanted and settings.model)
         self.train = self.also(settings.train) if settings.train and wants_train else None
-        self.train_labels = self.train and labels.read_complete(
-            settings.train_labels, self.train, settings.trust
+        self.train_labels = (
+            labels.read_complete(settings.train_labels, self.train, settings.trust) if self.train else None
         )
         self.collected = labels.read_collected(settings.labels, settings.trust)
 

@@ -59,7 +59,7 @@ class Inferred:
 
 
 def model_card(spec: ModelSpec, runner: RayRunner, cache: Cache, rows: int) -> tuple[Card, Stored | None]:
-    """What the model is, and its head. Kept beside the shards, so that a run with nothing new loads no model."""
+    """What the model is, and its head. They are stored, so that a run with nothing new loads no model."""
     file = cache.file(
         fingerprint("card", spec.identity(frozenset(["activations", "features"])), spec.row_shape)
     )

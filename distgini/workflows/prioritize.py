@@ -67,7 +67,8 @@ def _warn_of_chance(ranker: Ranker, classes: int) -> None:
     rows, accuracy = ranker.original_accuracy()
     if rows >= 30 and accuracy < 1 / classes + min(0.15, 0.2 * (1 - 1 / classes)):
         console.warn(
-            f"The model is right on {accuracy:.1%} of the labelled rows, which is near chance. Check --scale, "
+            f"The model is right on {accuracy:.1%} of the labelled rows, which is near chance. "
+            "Check --scale, "
             "--mean and --std against its training, and --classes against the order of its outputs."
         )
 
@@ -109,7 +110,8 @@ def rank(
         text.write_csv(stage / "unreadable.csv", ("id", "row", "reason"), rows)
     if any(worker["gpu"] and worker["device"] == "CPU" for worker in runner.devices):
         console.warn(
-            "Ray gave a worker a GPU that TensorFlow cannot use, so it ran on the CPU. Install the `gpu` extra."
+            "Ray gave a worker a GPU that TensorFlow cannot use, so it ran on the CPU. "
+            "Install the `gpu` extra."
         )
     first = next(iter(outcomes.values())).tally
     summary = provenance(settings.model_dump(mode="json"), runner.devices) | {

@@ -172,5 +172,5 @@ class Ranker:
             "score_mean": outcome.spread.mean,
             "score_median": outcome.spread.median,
             "by_attack": by_attack or None,
-            "notes": scores.notes + [undefined] * bool(undefined),
+            "notes": scores.notes + ([undefined] if undefined else []),
         } | scores.details

@@ -38,7 +38,7 @@ def run(settings: Reproduce) -> dict[str, Any]:
                 )
                 for name, inputs in pools.items()
             }
-            trials = {"train": splits.train, "clean": splits.test, "method": swept}
+            trials: dict[str, Any] = {"train": splits.train, "clean": splits.test, "method": swept}
             trials |= settings.shared_with(OfSweep) | {"epochs": settings.retrain_epochs}
             sweep = retrain.run(Retrain.of(options("retraining", adversarial, **trials)))
 

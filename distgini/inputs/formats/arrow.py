@@ -1,4 +1,4 @@
-"""Parquet and Arrow: columns of numbers, text, tensors, nested lists, or images as Hugging Face stores them."""
+"""Parquet and Arrow: columns of numbers, text, tensors, nested lists, or Hugging Face's images."""
 
 import json
 import math

@@ -142,8 +142,8 @@ def _parse(file: File) -> _Table:
                 )
             cells.extend([""] * (width - len(cells)))
         numbers.append(np.array([number for number, _ in block]))
-        for chunk, cells in zip(chunks, zip(*(cells for _, cells in block), strict=True), strict=True):
-            chunk.append(pa.array(cells, pa.string()))
+        for chunk, column in zip(chunks, zip(*(cells for _, cells in block), strict=True), strict=True):
+            chunk.append(pa.array(column, pa.string()))
     titles = [title or f"Unnamed: {place}" for place, title in enumerate(header)] if header else []
     if repeated := [title for title, count in Counter(titles).items() if count > 1]:
         raise InputError(f"{file}: has two columns named {repeated[0]!r}. Rename or remove one.")
@@ -172,7 +172,7 @@ class TextColumn:
         return np.array([text.unguard(cell) for cell in cells], object)
 
     def is_numeric(self) -> bool:
-        """Whether most of the first cells are numbers. A stray word among them is an error when it is read."""
+        """Whether most of the first cells are numbers. A stray word is an error when it is read."""
         cells = [cell for cell in self.read(0, _SAMPLE_LINES) if cell]
         return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) * 2 >= max(len(cells), 1)
 

@@ -1,6 +1,8 @@
 """FGSM, BIM, JSMA and Carlini-Wagner L2, as compiled steps over a batch from which finished rows drop."""
 
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +28,9 @@ def attack(
     steps: int = 10,
 ) -> Arrays:
     """`rows`, changed and as float32, and which of them now `fool` the model, which is checked here anew."""
-    fixed = partial(gradient_sign.fixed, epsilon=epsilon, steps=steps if name == "bim" else 1)
-    method = fixed if epsilon and name in ("fgsm", "bim") else _MINIMAL[name]
+    method: Callable[..., Any] = _MINIMAL[name]
+    if epsilon and name in ("fgsm", "bim"):
+        method = partial(gradient_sign.fixed, epsilon=epsilon, steps=steps if name == "bim" else 1)
 
     def run(part: slice) -> Arrays:
         start = tf.constant(float_rows(rows[part]).reshape(len(labels[part]), -1))

@@ -1,4 +1,4 @@
-"""FGSM (Goodfellow et al., 2015) and BIM (Kurakin et al., 2017): steps along the sign of the loss's gradient."""
+"""FGSM (Goodfellow et al., 2015) and BIM (Kurakin et al., 2017): steps along the gradient's sign."""
 
 from typing import Any
 

@@ -80,7 +80,7 @@ class Victim:
     def until_done(
         self, step: Callable[["Victim", State], tuple[State, Any]], state: State, most: int
     ) -> State:
-        """Repeat `step`, which also says which rows are finished, on the rest. Returns each row's last state."""
+        """Repeat `step`, which also marks finished rows, on the rest. Returns each row's last state."""
         places = np.arange(len(state["labels"]))
         ended: list[tuple[np.ndarray, State]] = []
         for left in reversed(range(most)):
