@@ -18,7 +18,8 @@ def pytest_configure(config):
     home = Path(tempfile.mkdtemp(prefix="distgini-home-"))
     config.add_cleanup(lambda: shutil.rmtree(home, ignore_errors=True))
     (home / "ray_bootstrap_config.yaml").write_text("{}")  # while it exists, Ray asks no cloud where it is
-    (home / ".ray").mkdir()
+    (home / ".ray").mkdir(0o700)
+    (home / ".ray/auth_token").touch(0o600)
     (home / ".ray/auth_token").write_text(secrets.token_hex(32))
     for name in ("RAY_ADDRESS", "DISTGINI_CONFIG", "XDG_CACHE_HOME", "AWS_PROFILE"):
         os.environ.pop(name, None)

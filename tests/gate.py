@@ -24,13 +24,13 @@ class Gate(keras.layers.Layer):
 
     def obey(self, rows):
         file = Path(self.folder, "order.json")
-        with suppress(FileNotFoundError):
-            order = json.loads(file.read_text())
+        with suppress(FileNotFoundError, json.JSONDecodeError):
+            order = json.loads(text := file.read_text())
             if sum(not name.startswith(".") for name in os.listdir(order["folder"])) >= order["files"]:
                 if order["fail"]:
                     raise ValueError("the gate is shut")
                 Path(self.folder, f"held-{os.getpid()}").touch()
-                while file.exists():
+                while file.read_text() == text:
                     time.sleep(0.05)
         return np.float32(0)
 

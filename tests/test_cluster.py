@@ -55,10 +55,13 @@ def cluster_of(*nodes):
     from ray.cluster_utils import Cluster
 
     cluster = Cluster()
-    with tempfile.TemporaryDirectory(prefix="dg-", dir="/tmp") as folder:
+    with (
+        tempfile.TemporaryDirectory(prefix="dg-", dir="/tmp") as folder,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        patch.setenv("RAY_TMPDIR", folder)
         try:
-            first = {"include_dashboard": False, "temp_dir": folder}
-            yield cluster, [cluster.add_node(**node | (first if node is nodes[0] else {})) for node in nodes]
+            yield cluster, [cluster.add_node(**node, include_dashboard=False) for node in nodes]
         finally:
             cluster.shutdown()
 
@@ -132,9 +135,7 @@ def head(tmp_path_factory):
     with tempfile.TemporaryDirectory(prefix="dg-", dir="/tmp", ignore_cleanup_errors=True) as scratch:
         start = ("ray", "start", "--head", "--block", f"--temp-dir={scratch}", *options)
         with Command(*start, environment=environment, cwd=ROOT, logs=folder) as running:
-            eventually(
-                lambda: "Ray runtime started" in running.log.read_text() or running.finish(), "the head"
-            )
+            eventually(lambda: "Ray runtime started" in running.log.read_text(), "the head")
             yield folder / "distgini.toml", job, running
             running.family()
             running.process.send_signal(signal.SIGTERM)

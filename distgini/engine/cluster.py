@@ -5,16 +5,19 @@ import os
 import shutil
 import signal
 import socket
+import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
 from distgini import console
+from distgini.engine import tether
 from distgini.errors import InputError, RunError, gist
 
 _LONGEST_TEMP_DIR = 24  # Ray's sockets lie below it, and a socket's path has at most 107 bytes
@@ -53,10 +56,16 @@ def _skipped(*_arguments: Any, **_keywords: Any) -> None:
     pass
 
 
+def _tethering(folder: str, start: Callable[..., Any], command: list[str], kind: str, **options: Any) -> Any:
+    """Start one of Ray's processes."""
+    prefix = [sys.executable, "-IS", tether.__file__, folder] if kind == "raylet" else []
+    return start(prefix + command, kind, **options)
+
+
 @contextmanager
 def _embedded(workers: int | None) -> Iterator[None]:
     _ray()
-    from ray._private import node, ray_constants, utils
+    from ray._private import node, ray_constants, services, utils
 
     short = tempfile.gettempdir() if len(tempfile.gettempdir()) <= _LONGEST_TEMP_DIR else "/tmp"
     with ExitStack() as stack:
@@ -69,6 +78,9 @@ def _embedded(workers: int | None) -> Iterator[None]:
         with (
             patch.multiple(
                 node.Node, start_api_server=_skipped, start_monitor=_skipped, start_log_monitor=_skipped
+            ),
+            patch.object(
+                services, "start_ray_process", partial(_tethering, folder, services.start_ray_process)
             ),
             patch.object(utils, "get_dashboard_dependency_error", ImportError),
         ):

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 Line = tuple[Sequence[float], Sequence[float]]  # shares, from 0 to 1
 
@@ -32,8 +31,8 @@ def draw(path: Path, panels: Sequence[Panel]) -> None:
         for (name, (x, y)), dashes in zip(panel.guides.items(), ("--", ":"), strict=False):
             [legend[name]] = axes.plot(x, y, dashes, color="grey", linewidth=1)
         axes.set(title=panel.title, xlabel=panel.x_title, ylabel=panel.y_title)
-        axes.xaxis.set_major_formatter(PercentFormatter(1))
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_formatter(lambda share, _: f"{round(100 * share, 6) + 0:g}%")
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(alpha=0.25)
     figure.legend(list(legend.values()), list(legend), loc="outside right center", frameon=False)

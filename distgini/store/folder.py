@@ -165,5 +165,6 @@ class Folder:
             (self.location / name).delete()
         (self.location / _STAGING).delete_tree()
         (self.location / LEDGER).delete()
-        if not any(self.location.walk()):
-            self.location.delete_tree()
+        for folder in (self.location / "rankings", self.location):
+            if not any(folder.walk()):
+                folder.delete_tree()
