@@ -1,5 +1,6 @@
 """Importing TensorFlow quietly and quickly, set up for the share of the machine that this process has."""
 
+import gc
 import logging
 import os
 import sys
@@ -38,11 +39,23 @@ def _without(modules: tuple[str, ...]) -> Iterator[None]:
             del sys.modules[name]
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """An import makes many objects and little garbage, so collections would only waste time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 @cache
 def tensorflow() -> Any:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ["KERAS_BACKEND"] = "tensorflow"
-    with _silenced(), _without(_UNUSED):
+    with _silenced(), _without(_UNUSED), _uncollected():
         import keras  # noqa: F401
         import tensorflow as tf
 
