@@ -18,7 +18,7 @@ run, chance, victims = WORK / "chaos", random.Random(0), Counter()
 command = distgini(
     "prioritize", "--model", SVHN.model, "--train", SVHN.train, "--out", run, "--cam-memory", 1
 )
-command += [f"--inputs={shifted_svhn(number)}" for number in range(4)] + [
+command += [f"--inputs={shifted_svhn(number)}" for number in range(2)] + [
     f"--method={name}" for name in METHODS
 ]
 

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -113,9 +114,9 @@ def gate(gated, run, files, fail=False):
         json.dumps({"folder": str(Path(run, "shards").absolute()), "files": files, "fail": fail})
     )
 
-    def held(command, count=1):
+    def held(command=None, count=1):
         def pids():
-            assert command.process.poll() is None, command.log.read_text()
+            assert command is None or command.process.poll() is None, command.log.read_text()
             found = [int(file.name[5:]) for file in gated.folder.glob("held-*")]
             return found if len(found) >= count else None
 
@@ -124,4 +125,20 @@ def gate(gated, run, files, fail=False):
     try:
         yield held
     finally:
-        order.unlink()
+        order.unlink(missing_ok=True)
+
+
+@contextmanager
+def midway(gated, run, files, interfere):
+    """For a command in this process: call `interfere` with a held worker's id, then let the workers go on."""
+
+    def act():
+        try:
+            interfere(held()[0])
+        finally:
+            (gated.folder / "order.json").unlink()
+
+    with gate(gated, run, files) as held, ThreadPoolExecutor() as thread:
+        acted = thread.submit(act)
+        yield
+        acted.result()

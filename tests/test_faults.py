@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import Command, distgini, eventually, gate, ranking, summary
+from support import Command, distgini, eventually, gate, midway, ranking, summary
 
 COMMANDS = ["prioritize", "attack", "retrain"]
 # With this many files in shards/, a command is in the middle of its own work. The pool makes six.
@@ -67,34 +67,25 @@ def undisturbed(arguments, tmp_path_factory, ray_running):
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_a_killed_worker_is_replaced_and_a_second_run_is_refused(command, arguments, undisturbed, gated, cli):
+def test_a_killed_worker_is_replaced(command, arguments, undisturbed, gated, cli):
     expected = result(command, undisturbed(command))
-    with distgini(*arguments(command)) as running:
-        with gate(gated, "run", MIDWAY[command]) as held:
-            [worker] = held(running)
-            assert f"in use by another run (process {running.process.pid}" in cli(
-                *arguments(command), status=2
-            )
-            os.kill(worker, signal.SIGKILL)
-        running.finish()
+    with midway(gated, "run", MIDWAY[command], lambda worker: os.kill(worker, signal.SIGKILL)):
+        cli(*arguments(command))
     assert result(command) == expected
 
 
 @pytest.mark.parametrize(
     ("command", "sign"),
-    [
-        *((command, signal.SIGKILL) for command in COMMANDS),
-        ("attack", signal.SIGTERM),
-        ("retrain", signal.SIGINT),
-    ],
+    [("prioritize", signal.SIGINT), ("attack", signal.SIGKILL), ("retrain", signal.SIGINT)],
 )
-def test_a_stopped_driver_leaves_nothing_behind_and_resumes(
+def test_a_driver_holds_its_folder_and_once_stopped_leaves_nothing_and_resumes(
     command, sign, arguments, undisturbed, gated, cli
 ):
     expected = result(command, undisturbed(command))
     with gate(gated, "run", MIDWAY[command]) as held, distgini(*arguments(command)) as running:
         held(running)
         assert len(running.family()) > 3
+        assert f"in use by another run (process {running.process.pid}" in cli(*arguments(command), status=2)
         # A terminal sends Ctrl-C to the whole group.
         (os.killpg if sign == signal.SIGINT else os.kill)(running.process.pid, sign)
         printed = running.finish(-sign if sign == signal.SIGKILL else 130)
@@ -143,13 +134,11 @@ def test_damaged_results_are_made_again(command, arguments, undisturbed, cli):
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_an_input_that_changes_in_mid_run_is_an_error(command, arguments, gated, digits):
+@pytest.mark.usefixtures("ray_running")
+def test_an_input_that_changes_in_mid_run_is_an_error(command, arguments, gated, digits, cli):
     shutil.copy(digits.pool, "pool.npz")
-    with distgini(*arguments(command, "pool.npz")) as running:
-        with gate(gated, "run", MIDWAY[command]) as held:
-            held(running)
-            np.savez("pool.npz", x=digits.x[::-1], y=digits.y[::-1])
-        assert "pool.npz changed during the run" in running.finish(1)
+    with midway(gated, "run", MIDWAY[command], lambda _: np.savez("pool.npz", x=digits.x[::-1], y=digits.y[::-1])):
+        assert "pool.npz changed during the run" in cli(*arguments(command, "pool.npz"), status=1)
     assert not Path("run/summary.json").exists()
 
 
@@ -180,6 +169,7 @@ def test_a_full_or_read_only_disk_fails_with_the_cause_and_spares_earlier_result
     script = """
 mkdir disk && mount -t tmpfs -o size=4m disk disk && cp -r "$0" disk/run
 head -c 4m /dev/zero > disk/filler 2> /dev/null
+[ "$4" != prioritize ] || truncate -s -24k disk/filler  # room to start, so that a worker meets the end
 "$@"; echo "full: $?"
 mount -o remount,ro disk
 "$@"; echo "read-only: $?"

@@ -138,14 +138,15 @@ def test_a_classifier_of_sequences(keras):
 
 
 def test_a_batch_that_does_not_fit_shrinks(keras):
+    """TensorFlow retries each failed allocation for ten seconds, so this starts just above what fits."""
     from distgini.study.attacks import Victim, attack
 
     plain, images = sequential(keras), keras.Input((8, 8, 3))
     keras.Model(images, plain(custom("Hungry")()(images))).save("m.keras")
-    network, expected = load("m.keras", "custom.py"), plain(FLOATS).numpy()
+    network, expected = load("m.keras", "custom.py", batch_size=4), plain(FLOATS).numpy()
     assert network.extract(X)["outputs"] == pytest.approx(expected, abs=1e-5)
     assert network.batch_size == 2
-    victim = Victim(load("m.keras", "custom.py"), (8, 8, 3), False, (0.0, 1.0))
+    victim = Victim(load("m.keras", "custom.py", batch_size=4), (8, 8, 3), False, (0.0, 1.0))
     assert attack(victim, "bim", X, expected.argmax(axis=1))["fool"].all()
 
 

@@ -1,7 +1,6 @@
 """The paper's data sets and architectures, and `train` and `reproduce` at a small size."""
 
 import hashlib
-import shutil
 import tarfile
 import threading
 from dataclasses import replace
@@ -119,4 +118,3 @@ def test_the_deep_architectures_go_through_reproduce(cli, architecture):
     assert summary("run/original")["neurons"] == {"resnet20": 698, "vgg16": 7242}[architecture]
     assert summary()["runs"]["with-adversarial"]["rows"] == 12 + summary()["attacks"]["bim"]["succeeded"]
     assert len(pd.read_csv("run/retraining.csv")) == 1
-    shutil.rmtree("run")

@@ -3,6 +3,7 @@
 Both forms here give exactly the picks of plain greedy.
 """
 
+import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -72,14 +73,15 @@ class Shard:
 
     def __init__(self, slices: Sequence[Slice], space: Space) -> None:
         ties = np.concatenate([piece.ties for piece in slices])
-        self._profiles = np.empty((len(ties), space.width), space.dtype)
-        self._amounts = np.empty(len(ties), np.int32)
-        start = 0
-        for piece in slices:
-            rows = slice(start, start + len(piece.ties))
-            self._profiles[rows] = piece.profiles()
-            self._amounts[rows] = space.amounts(self._profiles[rows])
-            start = rows.stop
+        amounts = []
+        # In a mapped file, which the kernel can page out, the profiles may outgrow the node's memory.
+        with tempfile.TemporaryFile() as file:
+            for piece in slices:
+                file.write(profiles := np.ascontiguousarray(piece.profiles(), space.dtype))
+                amounts.append(space.amounts(profiles))
+            file.flush()
+            self._profiles = np.asarray(np.memmap(file, space.dtype, shape=(len(ties), space.width)))
+        self._amounts = np.concatenate(amounts)
         self._sections, self._by_tie = space.sections, np.argsort(ties)
         self._stale = self._amounts[self._by_tie]
 

@@ -12,16 +12,38 @@ Kernels take `sections`, which is 0 for bitmaps. What is covered so far is a bit
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import njit, types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 _ONE = np.uint64(1)
+_PREFETCH_BYTES = 1024
 compiled = njit(cache=True, nogil=True)
 
 
 @intrinsic
 def _popcount(_context: Any, _word: Any) -> Any:
     return types.int64(types.uint64), lambda _c, builder, _s, arguments: builder.ctpop(arguments[0])
+
+
+@intrinsic
+def _prefetch(_context: Any, _address: Any) -> Any:
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
+        pointer, flag = cgutils.voidptr_t, cgutils.int32_t
+        kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
+        prefetch = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(prefetch, [builder.inttoptr(arguments[0], pointer), flag(0), flag(3), flag(1)])
+
+    return types.void(types.int64), emit
+
+
+@compiled
+def _fetch_early(profiles: np.ndarray, row: int) -> None:
+    """Greedy visits rows in tie order, which is random, and would spend half its time waiting for memory."""
+    start = np.int64(profiles.ctypes.data) + row * profiles.strides[0]
+    for offset in range(0, min(profiles.strides[0], _PREFETCH_BYTES), 64):
+        _prefetch(start + offset)
 
 
 @compiled
@@ -110,18 +132,19 @@ def best_rows(
     found = 0
     level = stale.max() if len(stale) else 0
     while level >= max(floor, 1):
-        below = 0
-        for i in range(floor_rows if level == floor else len(stale)):
+        sweep = np.flatnonzero(stale[: floor_rows if level == floor else len(stale)] == level)
+        for place, i in enumerate(sweep):
+            _fetch_early(profiles, by_tie[sweep[min(place + 2, len(sweep) - 1)]])
+            stale[i] = _gain(profiles, by_tie[i], sections, covered)
             if stale[i] == level:
-                stale[i] = _gain(profiles, by_tie[i], sections, covered)
-                if stale[i] == level:
-                    rows[found], gains[found] = by_tie[i], level
-                    found += 1
-                    if pick:
-                        cover(profiles, by_tie[i], sections, covered)
-                    if found == most:
-                        return rows, gains
-            if stale[i] < level:
-                below = max(below, stale[i])
+                rows[found], gains[found] = by_tie[i], level
+                found += 1
+                if pick:
+                    cover(profiles, by_tie[i], sections, covered)
+                if found == most:
+                    return rows, gains
+        below = 0
+        for bound in stale:
+            below = max(below, bound if bound < level else 0)
         level = below
     return rows[:found], gains[:found]
