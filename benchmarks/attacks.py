@@ -23,6 +23,10 @@ def toolbox():
 
     loss = keras.losses.CategoricalCrossentropy()
     model = TensorFlowV2Classifier(network.model, 10, x.shape[1:], loss, clip_values=(0, 1))
+    # Its CW is made for logits, and fails on many images if it is given probabilities.
+    bare = SVHN.network().model
+    bare.layers[-1].activation = keras.activations.linear
+    logits = TensorFlowV2Classifier(bare, 10, x.shape[1:], clip_values=(0, 1))
     batch = {"batch_size": 256}
     jsma = evasion.SaliencyMapMethod(model, theta=0.1, gamma=0.1, verbose=False, batch_size=FEW)
     return {
@@ -32,9 +36,9 @@ def toolbox():
             model, eps=0.3, eps_step=0.004, minimal=True, **batch
         ).generate,
         "jsma": evasion.SaliencyMapMethod(model, theta=0.1, gamma=0.1, verbose=False).generate,
-        "cw": evasion.CarliniL2Method(model, verbose=False).generate,
+        "cw": evasion.CarliniL2Method(logits, verbose=False).generate,
         "jsma, batched, our targets": lambda rows: jsma.generate(rows, runner_up[: len(rows)]),
-        "cw, batched": evasion.CarliniL2Method(model, verbose=False, batch_size=FEW).generate,
+        "cw, batched": evasion.CarliniL2Method(logits, verbose=False, batch_size=FEW).generate,
     }
 
 

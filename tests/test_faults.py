@@ -137,7 +137,9 @@ def test_damaged_results_are_made_again(command, arguments, undisturbed, cli):
 @pytest.mark.usefixtures("ray_running")
 def test_an_input_that_changes_in_mid_run_is_an_error(command, arguments, gated, digits, cli):
     shutil.copy(digits.pool, "pool.npz")
-    with midway(gated, "run", MIDWAY[command], lambda _: np.savez("pool.npz", x=digits.x[::-1], y=digits.y[::-1])):
+    with midway(
+        gated, "run", MIDWAY[command], lambda _: np.savez("pool.npz", x=digits.x[::-1], y=digits.y[::-1])
+    ):
         assert "pool.npz changed during the run" in cli(*arguments(command, "pool.npz"), status=1)
     assert not Path("run/summary.json").exists()
 

@@ -32,6 +32,8 @@ def test_reproducing_the_paper():
     splits = datasets.small_mnist(Location.parse("all"))
     for path, rows in ((splits.train[0], 600), (splits.test[0], 120)):
         np.savez(Path("few", Path(path).name), **{key: array[:rows] for key, array in np.load(path).items()})
-    assert execute("reproduce.ipynb", "OPTIONS += ['--data', 'few', '--attack', 'fgsm', '--workers', '1']") == 2
+    assert (
+        execute("reproduce.ipynb", "OPTIONS += ['--data', 'few', '--attack', 'fgsm', '--workers', '1']") == 2
+    )
     assert set(pd.read_csv("work/paper/retraining.csv").method) == {"deepgini", "random"}
     assert summary("work/paper")["runs"]["with-adversarial"]["methods"]["deepgini"]["apfd_normalized"] > 0.6

@@ -115,10 +115,10 @@ class RayRunner(ExitStack):
         with reducers.hosted(factories) as broadcast:
             yield broadcast
 
-    def derive(self, key: str, build: Callable[[], Arrays]) -> Stored:
+    def derive(self, key: str, build: Callable[[], Arrays], here: bool = False) -> Stored:
         file = self._folder.cache.file(fingerprint("derived", key))
         if not file.is_whole():
-            list(self.map(partial(_save, file), [build]))
+            list((map if here else self.map)(partial(_save, file), [build]))
         return Derived(file)
 
     def sweep(

@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from distgini.methods import neighbours, support, uncertainty
+from distgini.methods import neighbours, reference, support, uncertainty
 from distgini.methods.evidence import Arrays, Evidence, Scores, Stored, joined, per_shard
 from distgini.methods.outputs import probabilities
 
@@ -38,7 +38,7 @@ def _hear(pool: Stored | None, train: Stored | None, logits: bool, item: tuple[S
     heard = {"predicted": predicted, OUTPUT: _doubt(p, predicted)}
     if "views" in shard:
         heard[VIEWS] = _doubt(probabilities(shard["views"], logits), predicted)
-    sizes = [np.square(shard["features"], dtype=np.float64).sum(axis=1)] if "features" in shard else []
+    sizes = [np.square(shard["features"], dtype=np.float64).sum(axis=1)] if pool else []
     if pool:
         opinion, distance = support.pool_opinion(pool, shard["features"], ties, p)
         heard[POOL], sizes = _doubt(opinion, predicted), [*sizes, distance]
@@ -77,13 +77,23 @@ class Hearing:
         )
 
 
-def hearing(evidence: Evidence) -> Hearing:
+def _testimony(evidence: Evidence) -> Arrays:
+    """It does not depend on --labels and is stored, so that the next round of labelling searches nothing."""
     searches = "features" in evidence.columns and neighbours.available()
     pool = support.pool_index(evidence) if searches else None
     train = support.train_index(evidence) if searches and evidence.train else None
-    hear, rows = partial(_hear, pool, train, evidence.logits), np.argsort(evidence.pool.ties)
-    found = evidence.runner.map(hear, support.with_ties(evidence), cost="search" if searches else "light")
-    doubts = {name: values[rows] for name, values in joined(found).items()}
+    hear, cost = partial(_hear, pool, train, evidence.logits), "search" if searches else "light"
+    sets = [evidence.pool, *([evidence.training] if train else [])]
+    return evidence.runner.derive(
+        f"testimony {searches} {[reference.identity(evidence, rows) for rows in sets]}",
+        lambda: joined(evidence.runner.map(hear, support.with_ties(evidence), cost)),
+        here=True,
+    ).load()
+
+
+def hearing(evidence: Evidence) -> Hearing:
+    rows = np.argsort(evidence.pool.ties)
+    doubts = {name: values[rows] for name, values in _testimony(evidence).items()}
     predicted, sizes = doubts.pop("predicted"), doubts.pop("sizes")
     each_view, weights = doubts.get(VIEWS, np.empty((len(rows), 0))), dict(_WEIGHTS)
     if VIEWS in doubts:

@@ -61,8 +61,8 @@ class Runner(Protocol):
     def host(self, factories: Sequence[Callable[[], Any]]) -> AbstractContextManager[Broadcast]:
         """Keep one callable per factory alive. The result calls them all at once with its arguments."""
 
-    def derive(self, key: str, build: Callable[[], Arrays]) -> Stored:
-        """The arrays that `build` makes. The key says all that they depend on, so they are made once."""
+    def derive(self, key: str, build: Callable[[], Arrays], here: bool = False) -> Stored:
+        """The arrays that `build` makes, on a worker or `here`: once for a key that holds all their inputs."""
 
 
 class LocalRunner:
@@ -81,7 +81,7 @@ class LocalRunner:
             hosted = list(threads.map(lambda factory: factory(), factories))
             yield lambda *arguments: list(threads.map(lambda one: one(*arguments), hosted))
 
-    def derive(self, key: str, build: Callable[[], Arrays]) -> Stored:
+    def derive(self, key: str, build: Callable[[], Arrays], here: bool = False) -> Stored:
         if key not in self._derived:
             self._derived[key] = InMemory(Bundle(build()))
         return self._derived[key]

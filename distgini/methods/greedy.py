@@ -77,7 +77,8 @@ class Shard:
         # In a mapped file, which the kernel can page out, the profiles may outgrow the node's memory.
         with tempfile.TemporaryFile() as file:
             for piece in slices:
-                file.write(profiles := np.ascontiguousarray(piece.profiles(), space.dtype))
+                profiles = np.ascontiguousarray(piece.profiles(), space.dtype)
+                file.write(profiles.data)
                 amounts.append(space.amounts(profiles))
             file.flush()
             self._profiles = np.asarray(np.memmap(file, space.dtype, shape=(len(ties), space.width)))

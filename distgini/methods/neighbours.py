@@ -13,6 +13,7 @@ from distgini.methods.evidence import Arrays, Bundle
 APPROXIMATE_FROM = 4096  # rows; a smaller set is searched exactly even when approximation is allowed
 _PROBES = 16
 _SPARE = 6
+_BLAS_FROM = 2048  # values in a batch of queries
 _BLOCK_VALUES = 1 << 22
 _ADVICE = "Install distgini with its `cpu` extra (pip install '.[cpu]'), or with `gpu` on NVIDIA hardware."
 
@@ -99,6 +100,15 @@ class Index:
     def _centred(self, vectors: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(vectors - self._centre, np.float32)
 
+    def _candidates(self, queries: np.ndarray, count: int) -> np.ndarray:
+        # By itself FAISS multiplies matrices only for large batches, and is many times slower without.
+        settings = _faiss().cvar
+        before, settings.distance_compute_blas_threshold = settings.distance_compute_blas_threshold, _BLAS_FROM
+        try:
+            return np.sort(self._index.search(self._centred(queries), count)[1], axis=1)
+        finally:
+            settings.distance_compute_blas_threshold = before
+
     def nearest(self, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Squared distances and positions of the min(k, size) nearest vectors, nearest first.
 
@@ -109,9 +119,9 @@ class Index:
         wanted = min(k + _SPARE, len(self.vectors))
         distances, positions = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
         step = max(_BLOCK_VALUES // (wanted * queries.shape[1]), 32)
+        candidates = self._candidates(queries, wanted)
         for start in range(0, len(queries), step):
-            block = queries[start : start + step]
-            found = np.sort(self._index.search(self._centred(block), wanted)[1], axis=1)
+            block, found = queries[start : start + step], candidates[start : start + step]
             gaps = np.subtract(self.vectors[found], block[:, None], dtype=np.float64)
             exact = np.where(found < 0, np.inf, np.einsum("ijk,ijk->ij", gaps, gaps))
             best = np.argsort(exact, axis=1, kind="stable")[:, :k]

@@ -30,10 +30,19 @@ def _build(
     return builder(column(shards, "features")[by_tie], p, labels, ties[by_tie], approximate)
 
 
+def _labels(evidence: Evidence, rows: Rows) -> np.ndarray:
+    known = rows.labels if rows is evidence.train else None
+    return np.full(len(rows), UNKNOWN, np.int32) if known is None else known
+
+
+def identity(evidence: Evidence, rows: Rows) -> str:
+    """All that anything built from these rows depends on."""
+    grouping = xxhash.xxh3_128_hexdigest(_labels(evidence, rows).tobytes())
+    return f"{rows.identity} {grouping} {evidence.logits} {evidence.options.approximate}"
+
+
 def derive(evidence: Evidence, rows: Rows, name: str, builder: Builder) -> Stored:
     """Rows are grouped by their training label, or by the model's prediction where they have none."""
-    known = rows.labels if rows is evidence.train else None
-    labels = np.full(len(rows), UNKNOWN, np.int32) if known is None else known
-    approximate, grouping = evidence.options.approximate, xxhash.xxh3_128_hexdigest(labels.tobytes())
+    labels, approximate = _labels(evidence, rows), evidence.options.approximate
     build = partial(_build, builder, rows.shards, rows.ties, labels, evidence.logits, approximate)
-    return evidence.runner.derive(f"{name} {rows.identity} {grouping} {evidence.logits} {approximate}", build)
+    return evidence.runner.derive(f"{name} {identity(evidence, rows)}", build)
