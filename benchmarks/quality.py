@@ -73,7 +73,8 @@ lines = [(*key, *row) for key, row in apfd.iterrows()] + [
 lines = [*sorted(lines, key=lambda line: KINDS.index(line[0])), ("all", "mean", *apfd.mean())]
 show(("pool", "model", *METHODS), [(*line[:2], *(f"{value:.3f}" for value in line[2:])) for line in lines], 2)
 show(
-    ("seconds", *seconds), [(name, *own.round(1)) for name, own in seconds.groupby(level=1).mean().iterrows()]
+    ("seconds, clean pool", *seconds),
+    [(name, *own.round(1)) for name, own in seconds.loc["clean"].iterrows()],
 )
 consensus, adaptive = apfd.consensus - apfd.deepgini, apfd.adaptive - apfd.deepgini
 clean = (apfd.adaptive - apfd.consensus).loc["clean"].min()

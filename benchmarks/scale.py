@@ -1,4 +1,7 @@
-"""Ten times the rows: time, memory, the actors' rate, and a night with 1% new rows. Needs 8 GB of disk."""
+"""Ten times the rows: time, memory, the actors' rate, and a night with 1% new rows. Needs 8 GB of disk.
+
+Name `growth`, `rates` or `nights` to run only that part.
+"""
 
 import json
 import os
@@ -56,7 +59,6 @@ def probabilities(rows):
 
 
 def grows(title, method, *sizes):
-    """Run at two sizes. Returns the summary of the larger run."""
     costs, stored = [], []
     for options in sizes:
         shutil.rmtree(run, ignore_errors=True)
@@ -77,7 +79,6 @@ def grows(title, method, *sizes):
     time, memory = large.seconds / small.seconds, large.private / small.private
     targets.append((f"{title}: time for ten times the rows, at most 10", time, time <= 10))
     targets.append((f"{title}: private memory, at most 1.5", memory, memory <= 1.5))
-    return summary(run)
 
 
 def nights():
@@ -97,16 +98,38 @@ def nights():
     targets.append(("a night with 1% new rows over the first, at most 0.4", share, share <= 0.4))
 
 
-for method in METHODS:
-    facts = grows(method, method, images(13), images(130))
-    if method == "deepgini":
-        rate, bare = facts["rows_per_second"], bare_rate()
-        print(f"Rows a second: the actors {rate:,.0f}, bare forward passes {bare:,.0f}")
-        targets.append(("the actors' rate over the bare one, at least 0.8", rate / bare, rate >= 0.8 * bare))
-grows("saved probabilities", "deepgini", probabilities(1_000_000), probabilities(10_000_000))
-nights()
-show(
-    ("", "seconds", "all private MB", "driver's MB", "µs a row", "disk bytes a row", "memory bytes a row"),
-    lines,
-)
+def rates():
+    """The median of three pairs, since a shared machine's speed drifts between two measurements."""
+    ratios = []
+    for _ in range(3):
+        shutil.rmtree(run, ignore_errors=True)
+        measure(distgini("prioritize", *images(130), "--out", run))
+        rate, bare = summary(run)["rows_per_second"], bare_rate()
+        print(f"Rows a second: the actors {rate:,.0f}, bare forward passes {bare:,.0f}", flush=True)
+        ratios.append(rate / bare)
+    ratio = np.median(ratios)
+    targets.append(("the actors' rate over the bare one, at least 0.8", ratio, ratio >= 0.8))
+
+
+def growth():
+    for method in METHODS:
+        grows(method, method, images(13), images(130))
+    grows("saved probabilities", "deepgini", probabilities(1_000_000), probabilities(10_000_000))
+    show(
+        (
+            "",
+            "seconds",
+            "all private MB",
+            "driver's MB",
+            "µs a row",
+            "disk bytes a row",
+            "memory bytes a row",
+        ),
+        lines,
+    )
+
+
+for part in (growth, rates, nights):
+    if part.__name__ in sys.argv or len(sys.argv) == 1:
+        part()
 conclude(*targets)

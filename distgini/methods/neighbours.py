@@ -103,7 +103,10 @@ class Index:
     def _candidates(self, queries: np.ndarray, count: int) -> np.ndarray:
         # By itself FAISS multiplies matrices only for large batches, and is many times slower without.
         settings = _faiss().cvar
-        before, settings.distance_compute_blas_threshold = settings.distance_compute_blas_threshold, _BLAS_FROM
+        before, settings.distance_compute_blas_threshold = (
+            settings.distance_compute_blas_threshold,
+            _BLAS_FROM,
+        )
         try:
             return np.sort(self._index.search(self._centred(queries), count)[1], axis=1)
         finally:
