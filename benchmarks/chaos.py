@@ -1,4 +1,7 @@
-"""Kill a worker or the whole run at 50 random moments; the rankings must equal the undisturbed ones."""
+"""Kill a worker or the whole run at 50 random moments; the rankings must equal the undisturbed ones.
+
+`chaos.py KILLS SEED` chooses another number of kills, and other moments.
+"""
 
 import contextlib
 import random
@@ -12,9 +15,9 @@ import pandas as pd
 import psutil
 from subjects import SVHN, WORK, conclude, distgini, measure, shifted_svhn, show
 
-KILLS = int(sys.argv[1]) if len(sys.argv) > 1 else 50
+KILLS, SEED = map(int, sys.argv[1:] or (50, 0))
 METHODS = ("deepgini", "kmnc-1000-cam", "dsa")
-run, chance, victims = WORK / "chaos", random.Random(0), Counter()
+run, chance, victims = WORK / f"chaos-{SEED}", random.Random(SEED), Counter()
 command = distgini(
     "prioritize", "--model", SVHN.model, "--train", SVHN.train, "--out", run, "--cam-memory", 1
 )
