@@ -62,7 +62,7 @@ class Runner(Protocol):
         """Keep one callable per factory alive. The result calls them all at once with its arguments."""
 
     def derive(self, key: str, build: Callable[[], Arrays], here: bool = False) -> Stored:
-        """The arrays that `build` makes, on a worker or `here`: once for a key that holds all their inputs."""
+        """The arrays that `build` makes, on a worker or `here`: once per key, which names their inputs."""
 
 
 class LocalRunner:
