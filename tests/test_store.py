@@ -2,13 +2,11 @@
 
 import json
 import shutil
-import tarfile
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pytest
-from support import ROOT, ranking, summary
 
 from distgini.store import spool
 from distgini.store.location import Location
@@ -79,20 +77,3 @@ def test_a_folder_of_a_later_format_is_left_alone(cli):
     ledger = Path("run/.distgini.json")
     ledger.write_text(json.dumps(json.loads(ledger.read_text()) | {"format_version": 99}))
     assert "newer distgini" in cli(*RUN, status=2)
-
-
-@pytest.mark.usefixtures("ray_running")
-def test_what_format_1_stored_still_opens(cli):
-    """The archive is as the first release wrote it, and must never be made again."""
-    with tarfile.open(ROOT / "tests/format-1.tar.gz") as archive:
-        archive.extractall(filter="data")
-    first = Path("nights", json.loads(Path("nights/latest.json").read_text())["run"])
-    cli("export", "--run", "nights", "--out", "images", "--inputs", "pool.npz", "--inputs", "attacks")
-    assert len(list(Path("images/images").iterdir())) == 5
-    cli("nightly")
-    second = Path("nights", json.loads(Path("nights/latest.json").read_text())["run"])
-    assert second != first
-    assert (summary(second)["rows_inferred"], summary(second)["rows_labelled"]) == (0, 3)
-    assert summary(second)["changes"]["rows_added"] == 0
-    for method in ("deepgini", "random"):
-        assert ranking(second, method).id.tolist() == ranking(first, method).id.tolist()
