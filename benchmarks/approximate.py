@@ -7,19 +7,24 @@ from scipy.stats import spearmanr
 from subjects import fashion, rows_of, show
 
 from distgini import apfd
-from distgini.methods import table, ties
-from distgini.methods.evidence import Bundle, Evidence, InMemory, LocalRunner, Options, Rows, joined
+from distgini.algorithms import ties
+from distgini.core.types import InMemory, SharedArrays, joined
+from distgini.execution.local import LocalRunner
+from distgini.methods import catalogue
+from distgini.methods.base import MethodInput, MethodOptions, ShardedRows
 
 subject = fashion()
-network, (train, labels), (test, truth) = subject.network(), rows_of(subject.train), rows_of(subject.test)
+predictor, (train, labels), (test, truth) = subject.predictor(), rows_of(subject.train), rows_of(subject.test)
 shifts = [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1)]
 
 
 def rows(images, known=None):
-    shards = [InMemory(Bundle(network.extract(some[..., None], frozenset(["features"])))) for some in images]
+    shards = [
+        InMemory(SharedArrays(predictor.predict(some[..., None], frozenset(["features"])))) for some in images
+    ]
     sizes = [len(some) for some in images]
     keys = np.split(ties.scramble(np.arange(sum(sizes), dtype=np.uint64)), len(sizes))
-    return Rows(shards, sizes, lambda _: str(sizes), keys.__getitem__, known)
+    return ShardedRows(shards, sizes, [str(sizes)], keys.__getitem__, known)
 
 
 pool = rows([test])
@@ -28,11 +33,11 @@ wrong, lines = pool.shards[0].load()["outputs"].argmax(axis=1) != truth, []
 for method in ("dsa", "lsa", "datis", "nns"):
     results = []
     for approximate in (False, True):
-        began, options = time.perf_counter(), Options(approximate)
-        evidence = Evidence(
+        began, options = time.perf_counter(), MethodOptions(approximate)
+        inputs = MethodInput(
             pool, training, LocalRunner(), 10, False, frozenset(["features"]), options=options
         )
-        found = joined(table.parse(method).score(evidence).shards)
+        found = joined(catalogue.parse(method).score(inputs).shards)
         results.append(
             (time.perf_counter() - began, found["score"], apfd(ties.order(found, pool.ties), wrong, True))
         )

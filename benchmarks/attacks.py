@@ -5,15 +5,16 @@ import time
 import numpy as np
 from subjects import SVHN, conclude, rows_of, show
 
-from distgini.study.attacks import Victim, attack
+from distgini.study.attacks.dispatch import attack
+from distgini.study.attacks.target import AttackTarget
 
 EPSILON, FEW, MANY = 0.03, 32, 1024
 
-network, (images, truth) = SVHN.network(), rows_of(SVHN.test)
-p = network.extract(images)["outputs"]
+predictor, (images, truth) = SVHN.predictor(), rows_of(SVHN.test)
+p = predictor.predict(images)["outputs"]
 right = np.flatnonzero(p.argmax(axis=1) == truth)[:MANY]
 x, y, runner_up = images[right] / np.float32(255), truth[right], np.eye(10)[np.argsort(p[right])[:, -2]]
-victim = Victim(network, x.shape[1:], False, (0.0, 1.0))
+target = AttackTarget(predictor.model, x.shape[1:], False, (0.0, 1.0))
 
 
 def toolbox():
@@ -22,9 +23,9 @@ def toolbox():
     from art.estimators.classification import TensorFlowV2Classifier
 
     loss = keras.losses.CategoricalCrossentropy()
-    model = TensorFlowV2Classifier(network.model, 10, x.shape[1:], loss, clip_values=(0, 1))
+    model = TensorFlowV2Classifier(predictor.model.model, 10, x.shape[1:], loss, clip_values=(0, 1))
     # Its CW is made for logits, and fails on many images if it is given probabilities.
-    bare = SVHN.network().model
+    bare = SVHN.predictor().model.model
     bare.layers[-1].activation = keras.activations.linear
     logits = TensorFlowV2Classifier(bare, 10, x.shape[1:], clip_values=(0, 1))
     batch = {"batch_size": 256}
@@ -48,7 +49,7 @@ def judge(generate, count, norm):
     began, changed = time.perf_counter(), generate(x[:count])
     rate, fool = (
         count / (time.perf_counter() - began),
-        network.extract(changed)["outputs"].argmax(axis=1) != y[:count],
+        predictor.predict(changed)["outputs"].argmax(axis=1) != y[:count],
     )
     change = (changed - x[:count]).reshape(count, -1)[fool]
     return rate, fool.mean(), np.median(np.linalg.norm(np.where(abs(change) > 1e-6, change, 0), norm, axis=1))
@@ -61,7 +62,7 @@ for title, peer in toolbox().items():
     count, norm, floor = {"jsma": (FEW, 0, 20), "cw": (FEW, 2, 20)}.get(name, (MANY, np.inf, 1))
     epsilon = EPSILON if title in ("fgsm", "bim") else None
     theirs = judge(peer, count, norm)
-    ours = judge(lambda rows: attack(victim, name, rows, y[: len(rows)], epsilon)["rows"], count, norm)  # noqa: B023
+    ours = judge(lambda rows: attack(target, name, rows, y[: len(rows)], epsilon)["rows"], count, norm)  # noqa: B023
     pairs = (
         style.format(*pair)
         for style, *pair in zip(

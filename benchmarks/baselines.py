@@ -1,6 +1,9 @@
 """Surprise and coverage beside dnn-tip, on a Fashion-MNIST LeNet-5: 60,000 training rows, 10,000 tests."""
 
+import os
+import subprocess
 import sys
+import tempfile
 import time
 import warnings
 
@@ -9,7 +12,7 @@ from dnn_tip import neuron_coverage, prioritizers, surprise
 from subjects import WORK, conclude, fashion, measure, rows_of, show
 
 import distgini
-from distgini.methods.table import PAPER
+from distgini.methods.catalogue import PAPER
 
 FILE = WORK / "fashion-activations.npz"
 LAYERS = np.cumsum([6, 6, 16, 16, 120, 84])
@@ -18,11 +21,13 @@ PEER_DSA_ROWS = 1000  # its time is proportional to the tests
 
 def extract():
     subject, columns = fashion(), frozenset(["activations", "features"])
-    network, (train, labels), test = subject.network(), rows_of(subject.train), rows_of(subject.test)[0]
+    predictor, (train, labels), test = subject.predictor(), rows_of(subject.train), rows_of(subject.test)[0]
     shifts = [(0, 0), *((a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b), (2, 0)]
     tests = np.concatenate([np.roll(test, shift, (1, 2)) for shift in shifts])
-    of_train = {f"train_{name}": array for name, array in network.extract(train[..., None], columns).items()}
-    np.savez(FILE, **network.extract(tests[..., None], columns), **of_train, train_labels=labels)
+    of_train = {
+        f"train_{name}": array for name, array in predictor.predict(train[..., None], columns).items()
+    }
+    np.savez(FILE, **predictor.predict(tests[..., None], columns), **of_train, train_labels=labels)
 
 
 def arrays(tests):
@@ -50,6 +55,14 @@ def timed(function, times=1):
 
 def ours(method, data, times=3):
     return timed(lambda: distgini.rank(method, **data), times)
+
+
+def in_new_process(method, tests, compiled=True):
+    """The seconds of a first call. Unless `compiled`, Numba has no cached kernels, as after installing."""
+    with tempfile.TemporaryDirectory() as empty:
+        environment = os.environ if compiled else os.environ | {"NUMBA_CACHE_DIR": empty}
+        command = [sys.executable, __file__, method, str(tests)]
+        return float(subprocess.check_output(command, env=environment, stderr=subprocess.DEVNULL))
 
 
 def scores(ranking):
@@ -106,14 +119,17 @@ def main():
     if not FILE.exists():
         extract()
     data, tenfold, lines, targets = arrays(10_000), arrays(100_000), [], []
-    for name, compare, floor in (("DSA", dsa, 100), ("LSA", lsa, 5), ("KMNC(1000)", kmnc, 200)):
-        theirs, seconds, equal = compare(data, data["probabilities"].argmax(axis=1))
-        lines.append((name, f"{theirs:.1f}", f"{seconds:.3f}", f"{theirs / seconds:.0f}×", f"{equal:.2%}"))
-        targets.append(
-            (f"{name}: speed over dnn-tip's, at least {floor}", theirs / seconds, theirs >= floor * seconds)
+    for method, compare, floor in (("dsa", dsa, 100), ("lsa", lsa, 5), ("kmnc-1000-cam", kmnc, 200)):
+        theirs, warm, equal = compare(data, data["probabilities"].argmax(axis=1))
+        seconds = in_new_process(method, 10_000, compiled=False), in_new_process(method, 10_000), warm
+        lines.append(
+            (method, f"{theirs:.1f}", *(f"{s:.2f} ({theirs / s:.0f}×)" for s in seconds), f"{equal:.2%}")
         )
-        targets.append((f"{name}: share of equal results, at least 0.999", equal, equal >= 0.999))
-    show(("", "dnn-tip, s", "distgini, s", "speed", "equal results"), lines)
+        targets.append(
+            (f"{method}: warm speed over dnn-tip's, at least {floor}", theirs / warm, theirs >= floor * warm)
+        )
+        targets.append((f"{method}: share of equal results, at least 0.999", equal, equal >= 0.999))
+    show(("seconds", "dnn-tip", "first use", "new process", "warm", "equal results"), lines)
 
     times = {
         method: (ours(method, data)[0], ours(method, tenfold, 2)[0]) for method in (*PAPER, "lsa", "dsa")
@@ -123,7 +139,7 @@ def main():
     ]
     show(("", "10,000 tests, s", "100,000 tests, s", "ratio"), rows)
     growth = max(many / few for few, many in times.values())
-    peak = measure([sys.executable, __file__, "kmnc-10000-cam"]).largest / 1e9
+    peak = measure([sys.executable, __file__, "kmnc-10000-cam", "50000"]).largest / 1e9
     print(f"\nKMNC(10000) on 50,000 tests: {(WORK / 'last.log').read_text().strip()} s")
     conclude(
         *targets,
@@ -133,6 +149,6 @@ def main():
 
 
 if len(sys.argv) > 1:
-    print(f"{ours(sys.argv[1], arrays(50_000))[0]:.2f}")
+    print(f"{ours(sys.argv[1], arrays(int(sys.argv[2])), 1)[0]:.2f}")
 else:
     main()

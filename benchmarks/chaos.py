@@ -52,8 +52,8 @@ def strike(driver, whole_run):
                 assert not psutil.wait_procs(family, 60)[1], "processes outlived their driver"
                 return "the driver"
             if busy:
-                name = title(victim := chance.choice(busy))
-                victim.kill()
+                name = title(target := chance.choice(busy))
+                target.kill()
                 return name
         time.sleep(0.01)
     return None
@@ -66,14 +66,14 @@ while victims.total() < KILLS:
     whole_run = victims.total() % 2 == 0
     driver = psutil.Popen(command, stderr=subprocess.DEVNULL)
     time.sleep(chance.uniform(0, seconds))
-    victim = strike(driver, whole_run)
-    if victim == "the driver":
+    target = strike(driver, whole_run)
+    if target == "the driver":
         measure(command)
     else:
-        assert driver.wait() == 0, f"the run failed after {victim} was killed"
-    victims.update([victim] if victim else [])  # a run that ended first counts as no kill
+        assert driver.wait() == 0, f"the run failed after {target} was killed"
+    victims.update([target] if target else [])  # a run that ended first counts as no kill
     trials += 1
     same += all(ours.equals(theirs) for ours, theirs in zip(rankings(), expected, strict=True))
-    print(f"{trials}: killed {victim}; {same} runs have the same rankings", flush=True)
+    print(f"{trials}: killed {target}; {same} runs have the same rankings", flush=True)
 show(("killed", "times"), victims.items())
 conclude(("runs whose rankings differ, none", trials - same, same == trials))

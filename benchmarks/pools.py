@@ -3,18 +3,20 @@
 import numpy as np
 from subjects import WORK, rows_of
 
+from distgini.study.attacks.dispatch import attack
+
 KINDS = ("clean", "noise", "attack")
 _CLEAN_ROWS, _ATTACKED_ROWS = 6000, 2000
 
 
 def _attacked(subject, images, classes, epsilon):
-    from distgini.study.attacks import Victim, attack
+    from distgini.study.attacks.target import AttackTarget
 
-    network = subject.network()
-    rows = images.reshape(len(images), *network.input_shape)
-    gives_logits = bool(network.extract(rows[:64])["outputs"].min() < 0)
-    victim = Victim(network, rows.shape[1:], gives_logits, (0.0, 1.0))
-    return attack(victim, "bim", rows, classes, epsilon, steps=5)["rows"].reshape(images.shape)
+    predictor = subject.predictor()
+    rows = images.reshape(len(images), *predictor.model.input_shape)
+    gives_logits = bool(predictor.predict(rows[:64])["outputs"].min() < 0)
+    target = AttackTarget(predictor.model, rows.shape[1:], gives_logits, (0.0, 1.0))
+    return attack(target, "bim", rows, classes, epsilon, steps=5)["rows"].reshape(images.shape)
 
 
 def pool(name, subject, kind):

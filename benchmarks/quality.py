@@ -15,7 +15,7 @@ from pools import KINDS, pool
 from subjects import CIFAR, MNIST, OTHERS, SVHN, WORK, conclude, fashion, show
 
 import distgini
-from distgini.engine import cluster
+from distgini.execution import cluster
 
 METHODS = ["deepgini", "nns", "datis", "fast", "consensus", "adaptive"]
 ROUNDS, BUDGET = 5, 100
@@ -58,7 +58,7 @@ if "--others" not in sys.argv:
     }
 shutil.rmtree(WORK / "quality", ignore_errors=True)
 results = {}
-with cluster.connected(None, None), contextlib.redirect_stderr(io.StringIO()):
+with cluster.shared(None, None), contextlib.redirect_stderr(io.StringIO()):
     for name, subject in subjects.items():
         for kind in KINDS:
             results[kind, name] = measure(name, subject, kind)

@@ -11,9 +11,12 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from distgini import console
-from distgini.inputs import labels
-from distgini.inputs.pool import Pool
+from distgini.commands.options import ModelOptions
+from distgini.core import console
+from distgini.data import labels
+from distgini.data.dataset import Dataset
+from distgini.models import backends
+from distgini.models.predictor import Predictor
 
 DATA = Path(os.environ.get("DISTGINI_DATA", "data"))
 FASHION = Path(os.environ.get("DISTGINI_FASHION", "/usr/share/datasets/fashion-mnist"))
@@ -28,12 +31,10 @@ class Subject:
     test: Path
     preprocessing: dict = field(default_factory=dict)
 
-    def network(self):
-        from distgini.model import network
-        from distgini.settings import OfModel
-        from distgini.workflows.given import model_spec
-
-        return network.build(model_spec(OfModel.of({"model": self.model} | self.preprocessing), []))
+    def predictor(self):
+        return Predictor(
+            backends.load(ModelOptions.of({"model": self.model} | self.preprocessing).model_spec([]))
+        )
 
 
 def _idx(model, folder):
@@ -73,7 +74,7 @@ def fashion():
 
 
 def rows_of(path):
-    pool = Pool([str(path)])
+    pool = Dataset([str(path)])
     return pool.sources[0].data.read(0, len(pool)), labels.own(pool, labels.Classes(10))
 
 

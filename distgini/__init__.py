@@ -7,12 +7,12 @@ that `distgini --help` and each Ray worker import only what they need.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from distgini.errors import InputError, RunError
+from distgini.core.errors import InputError, RunError
+from distgini.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from distgini.api import apfd, prioritize, rank
 
-__version__ = "0.1.0"
 __all__ = ["InputError", "RunError", "apfd", "prioritize", "rank"]
 
 

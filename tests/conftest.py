@@ -8,9 +8,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import GATE_CODE
-
-from distgini.cli import app
+from support import GATE_CODE, run_in_process
 
 
 def pytest_configure(config):
@@ -49,7 +47,7 @@ def cli(capsys):
     def run(*arguments, status=0):
         capsys.readouterr()
         with pytest.raises(SystemExit) as ended:
-            app([str(argument) for argument in arguments], prog_name="distgini")
+            run_in_process(*arguments)
         printed = "".join(capsys.readouterr())
         assert ended.value.code == status, printed
         assert "Traceback" not in printed
@@ -58,18 +56,18 @@ def cli(capsys):
     return run
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="session")
 def ray_running():
-    """An embedded Ray for the commands that a module runs in this process."""
-    from distgini.engine import cluster
+    """One embedded Ray, and its actors, for all commands that run in this process."""
+    from distgini.execution import cluster
 
-    with cluster.connected(None, 2):
+    with cluster.shared(None, 2):
         yield
 
 
 @pytest.fixture(scope="session")
 def keras():
-    from distgini.model.runtime import tensorflow
+    from distgini.models.keras.runtime import tensorflow
 
     tensorflow()
     import keras

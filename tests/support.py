@@ -14,6 +14,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import typer
+
+from distgini import cli
 
 ROOT = Path(__file__).parent.parent
 GATE_CODE = ROOT / "tests/gate.py"
@@ -21,6 +24,19 @@ GATE_CODE = ROOT / "tests/gate.py"
 
 def summary(run="run"):
     return json.loads(Path(run, "summary.json").read_text())
+
+
+def latest(workspace="nights"):
+    return Path(workspace, json.loads(Path(workspace, "latest.json").read_text())["run"])
+
+
+def run_in_process(*arguments, **options):
+    words = list(map(str, arguments))
+    cli.app_for(words)(words, prog_name="distgini", **options)
+
+
+def click_command(name):
+    return typer.main.get_command(cli.app_for([name])).commands[name]
 
 
 def ranking(run="run", method="deepgini"):

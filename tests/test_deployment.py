@@ -14,9 +14,8 @@ from pathlib import Path
 import jsonschema
 import kubernetes_validate
 import pytest
-import typer
 import yaml
-from support import ROOT
+from support import ROOT, click_command
 
 from distgini import cli
 
@@ -115,8 +114,8 @@ def test_entry_points_and_documented_commands_parse(line):
     )
     command = words.pop(0) if program == "distgini" else Path(program).stem
     assert program == "distgini" or os.access(ROOT / program, os.X_OK)
-    parsed = typer.main.get_command(cli.app).commands[command].make_context(command, words)
-    assert isinstance(cli.resolve(command, **parsed.params), cli.COMMANDS[command][0])
+    parsed = click_command(command).make_context(command, words)
+    assert cli.resolve(command, **parsed.params).model_fields_set
 
 
 def test_the_image_copies_what_exists_and_does_not_run_as_root():

@@ -6,10 +6,13 @@ import nbclient
 import nbformat
 import numpy as np
 import pandas as pd
+import pytest
 from support import ROOT, summary
 
-from distgini.store.location import Location
+from distgini.storage.location import Location
 from distgini.study import datasets
+
+pytestmark = pytest.mark.slow
 
 
 def execute(name, settings):

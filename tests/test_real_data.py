@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from support import summary
 
-pytestmark = pytest.mark.usefixtures("real_data", "ray_running")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("real_data", "ray_running")]
 MNIST = "mnist/t10k-images-idx3-ubyte.gz"
 FASHION = Path(
     os.environ.get("DISTGINI_FASHION", "/usr/share/datasets/fashion-mnist"), "t10k-images-idx3-ubyte.gz"

@@ -1,17 +1,14 @@
 """What releases have promised: commands, options, Python names, and the folders that they stored."""
 
 import inspect
-import json
 import tarfile
 from pathlib import Path
 
 import pandas as pd
 import pytest
-import typer
-from support import ROOT, ranking, summary
+from support import ROOT, click_command, latest, ranking, summary
 
 import distgini
-from distgini.cli import app
 
 # Each command's options, where … marks one that may repeat. These tables only grow.
 RAY = "--workers --gpus-per-worker --address --wait"
@@ -42,8 +39,7 @@ attacks methods warnings"""
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_released_options_remain(name):
-    group = typer.main.get_command(app)
-    parameters = group.get_command(typer.Context(group), name).params
+    parameters = click_command(name).params
     flags = {
         flag + ("…" if parameter.multiple else "")
         for parameter in parameters
@@ -79,10 +75,6 @@ def test_released_results_keep_their_names_and_ties():
     assert set(SUMMARY_KEYS.split()) <= found.keys() == summary().keys()
     assert list(ranking().columns) == ["rank", "id", "row", "score", "predicted", "confidence"]
     assert "".join(ranking().id) == "bdefac"
-
-
-def latest():
-    return Path("nights", json.loads(Path("nights/latest.json").read_text())["run"])
 
 
 @pytest.mark.usefixtures("ray_running")

@@ -1,1 +1,1 @@
-"""The mathematics, on arrays. Nothing here imports Ray or TensorFlow, or opens a file."""
+"""The methods, each a function from `MethodInput` to `Scores`, and their `catalogue`."""

@@ -1,11 +1,12 @@
 """adaptive: consensus, corrected by a Bayesian logistic regression on the labels collected so far."""
 
 import numpy as np
-from scipy.special import expit, softmax
 
-from distgini.methods import audit
-from distgini.methods.consensus import OUTPUT, Hearing, hearing
-from distgini.methods.evidence import UNKNOWN, Evidence, Scores
+from distgini.algorithms import estimate
+from distgini.algorithms.outputs import probabilities
+from distgini.core.types import UNKNOWN
+from distgini.methods.base import MethodInput, Scores
+from distgini.methods.consensus import OUTPUT, Signals, signals_of
 
 # The prior's standard deviation for each kind of standardised signal. Its mean is consensus itself.
 _INTERCEPT, _SLOPE, _SIGNAL, _VIEW, _CLASS = 3.0, 1.0, 0.7, 0.5, 0.5
@@ -14,17 +15,23 @@ _MOST_CLASSES = 100
 _BLOCK_ROWS = 1 << 16
 
 
+def _sigmoid(odds: np.ndarray) -> np.ndarray:
+    from scipy.special import expit
+
+    return expit(odds)
+
+
 def _log_odds(doubt: np.ndarray) -> np.ndarray:
     doubt = doubt.astype(np.float64).clip(1e-12, 1 - 1e-6)
     return (np.log(doubt) - np.log1p(-doubt)).astype(np.float32)
 
 
-def _signals(heard: Hearing) -> np.ndarray:
+def _standardised(signals: Signals) -> np.ndarray:
     """One column per signal, standardised over the pool and scaled by its prior. The first is consensus."""
-    views, own = _log_odds(heard.each_view).T, _log_odds(heard.doubts[OUTPUT])
-    plain = [*map(_log_odds, heard.doubts.values()), *np.log(heard.sizes + 1e-6).T]
+    views, own = _log_odds(signals.each_view).T, _log_odds(signals.doubts[OUTPUT])
+    plain = [*map(_log_odds, signals.doubts.values()), *np.log(signals.sizes + 1e-6).T]
     plain += [views.mean(axis=0)] if len(views) else []
-    columns = [(_log_odds(heard.doubt), _SLOPE), *((one, _SIGNAL) for one in plain)]
+    columns = [(_log_odds(signals.doubt), _SLOPE), *((one, _SIGNAL) for one in plain)]
     columns += [(view - own, _VIEW) for view in views]
     return np.stack([(one - one.mean()) / (one.std() + 1e-3) * prior for one, prior in columns], axis=1)
 
@@ -39,7 +46,7 @@ def _posterior(design: np.ndarray, offset: np.ndarray, wrong: np.ndarray) -> tup
 
     weights = np.zeros(design.shape[1])
     for _ in range(100):
-        chance = expit(offset + design @ weights)
+        chance = _sigmoid(offset + design @ weights)
         curvature = (design.T * (chance * (1 - chance))) @ design + np.eye(len(weights))
         step = np.linalg.solve(curvature, design.T @ (chance - wrong) + weights)
         while loss(weights - step) > loss(weights) and np.abs(step).max() > 1e-6:
@@ -50,18 +57,18 @@ def _posterior(design: np.ndarray, offset: np.ndarray, wrong: np.ndarray) -> tup
     return weights, -loss(weights) - np.linalg.slogdet(curvature)[1] / 2
 
 
-def _learnt(heard: Hearing, labelled: np.ndarray, wrong: np.ndarray) -> np.ndarray:
+def _learnt(signals: Signals, labelled: np.ndarray, wrong: np.ndarray) -> np.ndarray:
     """Each row's log-odds of being a mistake."""
     # Extreme confidence is drawn in, so that a few labels can overrule it.
-    offset = 3 * np.arcsinh(_log_odds(heard.doubt).astype(np.float64) / 3)
+    offset = 3 * np.arcsinh(_log_odds(signals.doubt).astype(np.float64) / 3)
     if not labelled.any():
         return offset
-    signals, counts = _signals(heard), np.bincount(heard.predicted[labelled])
+    columns, counts = _standardised(signals), np.bincount(signals.predicted[labelled])
     classes = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_CLASSES)]
 
     def design(rows: np.ndarray | slice) -> np.ndarray:
-        by_class = _CLASS * (heard.predicted[rows, None] == classes)
-        return np.hstack([np.full((len(by_class), 1), _INTERCEPT), signals[rows], by_class])
+        by_class = _CLASS * (signals.predicted[rows, None] == classes)
+        return np.hstack([np.full((len(by_class), 1), _INTERCEPT), columns[rows], by_class])
 
     known, fits, evidences = design(labelled), [], []
     for freedom in _FREEDOMS:
@@ -69,7 +76,7 @@ def _learnt(heard: Hearing, labelled: np.ndarray, wrong: np.ndarray) -> np.ndarr
         weights, evidence = _posterior(known * scale, offset[labelled], wrong[labelled].astype(np.float64))
         fits.append(weights * scale)
         evidences.append(evidence)
-    weights = softmax(evidences) @ np.array(fits)
+    weights = probabilities(np.array(evidences), logits=True) @ np.array(fits)
     blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, len(offset), _BLOCK_ROWS))
     return offset + np.concatenate([np.einsum("ij,j->i", design(block), weights) for block in blocks])
 
@@ -80,21 +87,21 @@ def _mixed(best_first: np.ndarray, sample: np.ndarray, budget: int) -> np.ndarra
     return np.insert(best_first[~np.isin(best_first, sample)], places - np.arange(len(sample)), sample)
 
 
-def adaptive(evidence: Evidence) -> Scores:
-    heard, pool, options = evidence.shared(hearing), evidence.pool, evidence.options
-    labels = np.full(len(pool), UNKNOWN) if pool.labels is None else pool.labels[heard.rows]
+def adaptive(inputs: MethodInput) -> Scores:
+    signals, pool, options = inputs.shared(signals_of), inputs.pool, inputs.options
+    labels = np.full(len(pool), UNKNOWN) if pool.labels is None else pool.labels[signals.rows]
     labelled = labels != UNKNOWN
-    wrong = labelled & (labels != heard.predicted)
-    odds, audit_order = _learnt(heard, labelled, wrong), audit.order(pool.ties[heard.rows])
+    wrong = labelled & (labels != signals.predicted)
+    odds, sample_order = _learnt(signals, labelled, wrong), estimate.sample_order(pool.ties[signals.rows])
 
-    best_first = np.lexsort([-heard.doubt, -odds, labelled])
+    best_first = np.lexsort([-signals.doubt, -odds, labelled])
     budget = min(options.budget, int(np.sum(~labelled)))
-    sample = audit_order[~labelled[audit_order]][: round(options.random_share * budget)]
+    sample = sample_order[~labelled[sample_order]][: round(options.random_share * budget)]
     order, random = _mixed(best_first, sample, budget), np.isin(np.arange(len(pool)), sample)
     # Scores must fall along the order, so a random row takes that of the next row that is not random.
     score, then = np.empty(len(pool)), np.empty(len(pool))
-    score[order] = np.maximum.accumulate(np.where(random | labelled, 0, expit(odds))[order][::-1])[::-1]
+    score[order] = np.maximum.accumulate(np.where(random | labelled, 0, _sigmoid(odds))[order][::-1])[::-1]
     then[order] = -np.arange(len(pool))
-    scores = heard.scores(evidence, score=score, then=then, random=random)
-    scores.details["estimate"] = audit.estimate(labelled[audit_order], wrong[audit_order])
+    scores = signals.scores(inputs, score=score, then=then, random=random)
+    scores.details["estimate"] = estimate.accuracy(labelled[sample_order], wrong[sample_order])
     return scores

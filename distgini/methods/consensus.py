@@ -1,6 +1,6 @@
 """consensus: how much the output, its views and the row's neighbours together doubt the predicted class.
 
-A witness's doubt is the probability that it gives to all other classes. A confident mistake has none of
+A signal's doubt is the probability that it gives to all other classes. A confident mistake has none of
 its own, but it seldom survives a shift of one pixel, or sits among neighbours that agree with it.
 """
 
@@ -9,11 +9,13 @@ from functools import partial
 
 import numpy as np
 
-from distgini.methods import neighbours, reference, support, uncertainty
-from distgini.methods.evidence import Arrays, Evidence, Scores, Stored, joined, per_shard
-from distgini.methods.outputs import probabilities
+from distgini.algorithms import neighbours
+from distgini.algorithms.outputs import probabilities
+from distgini.core.types import VIEWS, Arrays, Cost, ShardRef, SharedRef, joined
+from distgini.methods import datis, nns, reference, uncertainty
+from distgini.methods.base import MethodInput, Scores, per_shard
 
-OUTPUT, VIEWS, POOL, TRAINING = "output", "views", "pool neighbours", "training neighbours"
+OUTPUT, POOL, TRAINING = "output", "pool neighbours", "training neighbours"
 _WEIGHTS = {OUTPUT: 0.1, POOL: 0.15, TRAINING: 0.2}  # the views share a weight of up to 1
 _OUTPUT_WITHOUT_VIEWS = 1.0
 _TOLERATED = 0.05  # a view that doubts the model's surer rows this much counts half
@@ -31,30 +33,32 @@ def _doubt(opinion: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     return others.sum(axis=-1).astype(np.float32)
 
 
-def _hear(pool: Stored | None, train: Stored | None, logits: bool, item: tuple[Stored, np.ndarray]) -> Arrays:
+def _shard_signals(
+    pool: SharedRef | None, train: SharedRef | None, logits: bool, item: tuple[ShardRef, np.ndarray]
+) -> Arrays:
     shard, ties = item[0].load(), item[1]
     p = probabilities(shard["outputs"], logits)
     predicted = p.argmax(axis=1).astype(np.int32)
-    heard = {"predicted": predicted, OUTPUT: _doubt(p, predicted)}
+    signals = {"predicted": predicted, OUTPUT: _doubt(p, predicted)}
     if "views" in shard:
-        heard[VIEWS] = _doubt(probabilities(shard["views"], logits), predicted)
+        signals[VIEWS] = _doubt(probabilities(shard["views"], logits), predicted)
     sizes = [np.square(shard["features"], dtype=np.float64).sum(axis=1)] if pool else []
     if pool:
-        opinion, distance = support.pool_opinion(pool, shard["features"], ties, p)
-        heard[POOL], sizes = _doubt(opinion, predicted), [*sizes, distance]
+        opinion, distance = nns.pool_opinion(pool, shard["features"], ties, p)
+        signals[POOL], sizes = _doubt(opinion, predicted), [*sizes, distance]
     if train:
-        opinion, distance = support.train_opinion(train, shard["features"], p.shape[1])
-        heard[TRAINING], sizes = _doubt(opinion, predicted), [*sizes, distance]
-    return heard | {"sizes": np.array(sizes, np.float32).reshape(len(sizes), len(p)).T}
+        opinion, distance = datis.train_opinion(train, shard["features"], p.shape[1])
+        signals[TRAINING], sizes = _doubt(opinion, predicted), [*sizes, distance]
+    return signals | {"sizes": np.array(sizes, np.float32).reshape(len(sizes), len(p)).T}
 
 
 @dataclass(frozen=True)
-class Hearing:
+class Signals:
     """Per row, in tie order, so that no sum depends on the order of the files."""
 
     rows: np.ndarray  # their places in shard order
     predicted: np.ndarray
-    doubts: Arrays  # by witness, with the views as one
+    doubts: Arrays  # by signal, with the views as one
     each_view: np.ndarray  # (rows, views)
     sizes: np.ndarray  # (rows, up to 3): the squared length of the features, and distances to neighbours
     doubt: np.ndarray  # of all together
@@ -64,36 +68,35 @@ class Hearing:
         placed[self.rows] = values
         return placed
 
-    def scores(self, evidence: Evidence, **columns: np.ndarray) -> Scores:
-        """With a note on what was and was not heard."""
+    def scores(self, inputs: MethodInput, **columns: np.ndarray) -> Scores:
+        """With a note on what was and was not used."""
         note = f"Used: {', '.join(self.doubts)}."
-        if unheard := [
+        if unused := [
             f"{name} need {remedy}" for name, remedy in _REMEDIES.items() if name not in self.doubts
         ]:
-            note += f" Not used: {'; '.join(unheard)}."
+            note += f" Not used: {'; '.join(unused)}."
         placed = {name: self.in_shard_order(values) for name, values in columns.items()}
-        return Scores(
-            per_shard(evidence.pool, **placed), notes=[note], details={"signals": list(self.doubts)}
-        )
+        return Scores(per_shard(inputs.pool, **placed), notes=[note], details={"signals": list(self.doubts)})
 
 
-def _testimony(evidence: Evidence) -> Arrays:
+def _stored_signals(inputs: MethodInput) -> Arrays:
     """It does not depend on --labels and is stored, so that the next round of labelling searches nothing."""
-    searches = "features" in evidence.columns and neighbours.available()
-    pool = support.pool_index(evidence) if searches else None
-    train = support.train_index(evidence) if searches and evidence.train else None
-    hear, cost = partial(_hear, pool, train, evidence.logits), "search" if searches else "light"
-    sets = [evidence.pool, *([evidence.training] if train else [])]
-    return evidence.runner.derive(
-        f"testimony {searches} {[reference.identity(evidence, rows) for rows in sets]}",
-        lambda: joined(evidence.runner.map(hear, support.with_ties(evidence), cost)),
+    searches = "features" in inputs.columns and neighbours.available()
+    pool = nns.pool_index(inputs) if searches else None
+    train = datis.train_index(inputs) if searches and inputs.train else None
+    measure = partial(_shard_signals, pool, train, inputs.logits)
+    cost: Cost = "search" if searches else "light"
+    sets = [inputs.pool, *([inputs.training] if train else [])]
+    return inputs.runner.derive(
+        f"signals {searches} {[reference.identity(inputs, rows) for rows in sets]}",
+        lambda: joined(inputs.runner.map(measure, nns.with_ties(inputs), cost)),
         here=True,
     ).load()
 
 
-def hearing(evidence: Evidence) -> Hearing:
-    rows = np.argsort(evidence.pool.ties)
-    doubts = {name: values[rows] for name, values in _testimony(evidence).items()}
+def signals_of(inputs: MethodInput) -> Signals:
+    rows = np.argsort(inputs.pool.ties)
+    doubts = {name: values[rows] for name, values in _stored_signals(inputs).items()}
     predicted, sizes = doubts.pop("predicted"), doubts.pop("sizes")
     each_view, weights = doubts.get(VIEWS, np.empty((len(rows), 0))), dict(_WEIGHTS)
     if VIEWS in doubts:
@@ -104,12 +107,12 @@ def hearing(evidence: Evidence) -> Hearing:
     else:
         weights[OUTPUT] = _OUTPUT_WITHOUT_VIEWS
     doubt = np.average(list(doubts.values()), axis=0, weights=[weights[name] for name in doubts])
-    return Hearing(rows, predicted, doubts, each_view, sizes, doubt)
+    return Signals(rows, predicted, doubts, each_view, sizes, doubt)
 
 
-def consensus(evidence: Evidence) -> Scores:
-    heard = evidence.shared(hearing)
-    scores = heard.scores(evidence, score=heard.doubt)
-    if len(heard.doubts) == 1:  # with the output as its only witness, this is DeepGini
-        scores.shards = uncertainty.by(uncertainty.gini, evidence).shards
+def consensus(inputs: MethodInput) -> Scores:
+    signals = inputs.shared(signals_of)
+    scores = signals.scores(inputs, score=signals.doubt)
+    if len(signals.doubts) == 1:  # with the output as its only signal, this is DeepGini
+        scores.shards = uncertainty.deepgini(inputs).shards
     return scores

@@ -3,13 +3,15 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
-from distgini import limits
-from distgini.methods import greedy, kernels
-from distgini.methods.evidence import Arrays, Evidence, Rows, Scores, Stored, per_shard
-from distgini.methods.greedy import Picks, Space
+from distgini.algorithms import greedy
+from distgini.algorithms.greedy import CoverageSpace, Picks
+from distgini.core import limits
+from distgini.core.types import Arrays, ShardRef
+from distgini.methods.base import MethodInput, Scorer, Scores, ShardedRows, per_shard
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,9 @@ class Bounds:
     squares: np.ndarray  # the sum of squared deviations from the mean
 
     @classmethod
-    def of(cls, shard: Stored) -> "Bounds":
+    def of(cls, shard: ShardRef) -> "Bounds":
+        from distgini.algorithms import kernels
+
         values = shard.load()["activations"]
         return cls(len(values), *kernels.moments(values))
 
@@ -38,32 +42,32 @@ class Bounds:
         )
 
 
-def _merge_bounds(shards: Sequence[Stored]) -> Arrays:
+def _merge_bounds(shards: Sequence[ShardRef]) -> Arrays:
     bounds = reduce(Bounds.merged, map(Bounds.of, shards))
     return {"low": bounds.low, "high": bounds.high, "sigma": np.sqrt(bounds.squares / bounds.count)}
 
 
-def _bounds(evidence: Evidence) -> Arrays:
-    train = evidence.training
-    return evidence.runner.derive(f"bounds {train.identity}", partial(_merge_bounds, train.shards)).load()
+def _bounds(inputs: MethodInput) -> Arrays:
+    train = inputs.training
+    return inputs.runner.derive(f"bounds {train.identity}", partial(_merge_bounds, train.shards)).load()
 
 
 @dataclass(frozen=True)
 class Criterion:
-    space: Space
+    space: CoverageSpace
     profile: Callable[[np.ndarray], np.ndarray]  # (n, neurons) activations → n profiles
 
-    def of(self, shard: Stored) -> np.ndarray:
+    def of(self, shard: ShardRef) -> np.ndarray:
         return self.profile(shard.load()["activations"])
 
-    def totals(self, shard: Stored) -> tuple[np.ndarray, np.ndarray]:
+    def totals(self, shard: ShardRef) -> tuple[np.ndarray, np.ndarray]:
         """For bitmaps: the amount that each row covers, and all that the shard covers."""
         profiles = self.of(shard)
         return self.space.amounts(profiles), np.bitwise_or.reduce(profiles, axis=0)
 
 
 def _pack(bits: np.ndarray) -> np.ndarray:
-    packed = np.zeros((len(bits), 8 * Space(bits.shape[1]).width), np.uint8)
+    packed = np.zeros((len(bits), 8 * CoverageSpace(bits.shape[1]).width), np.uint8)
     packed[:, : -(-bits.shape[1] // 8)] = np.packbits(bits, axis=1, bitorder="little")
     return packed.view("<u8")
 
@@ -85,65 +89,75 @@ def _top(layers: Sequence[int], k: int, activations: np.ndarray) -> np.ndarray:
     return _pack(bits)
 
 
-def _sections(low: np.ndarray, high: np.ndarray, space: Space, activations: np.ndarray) -> np.ndarray:
+def _sections(low: np.ndarray, high: np.ndarray, space: CoverageSpace, activations: np.ndarray) -> np.ndarray:
+    from distgini.algorithms import kernels
+
     numbers = np.empty(activations.shape, space.dtype)
     kernels.section_numbers(activations, low, high, space.sections, numbers)
     return numbers
 
 
-def nac(evidence: Evidence, k: float) -> Criterion:
-    return Criterion(Space(sum(evidence.layers)), partial(_above, np.array([k])))
+def nac(inputs: MethodInput, k: float) -> Criterion:
+    return Criterion(CoverageSpace(sum(inputs.layers)), partial(_above, np.array([k])))
 
 
-def snac(evidence: Evidence, k: float) -> Criterion:
-    bounds = _bounds(evidence)
-    return Criterion(Space(sum(evidence.layers)), partial(_above, bounds["high"] + k * bounds["sigma"]))
+def snac(inputs: MethodInput, k: float) -> Criterion:
+    bounds = _bounds(inputs)
+    return Criterion(CoverageSpace(sum(inputs.layers)), partial(_above, bounds["high"] + k * bounds["sigma"]))
 
 
-def nbc(evidence: Evidence, k: float) -> Criterion:
-    bounds = _bounds(evidence)
+def nbc(inputs: MethodInput, k: float) -> Criterion:
+    bounds = _bounds(inputs)
     lower, upper = bounds["low"] - k * bounds["sigma"], bounds["high"] + k * bounds["sigma"]
-    return Criterion(Space(2 * sum(evidence.layers)), partial(_beyond, lower, upper))
+    return Criterion(CoverageSpace(2 * sum(inputs.layers)), partial(_beyond, lower, upper))
 
 
-def tknc(evidence: Evidence, k: int) -> Criterion:
-    return Criterion(Space(sum(evidence.layers)), partial(_top, tuple(evidence.layers), k))
+def tknc(inputs: MethodInput, k: int) -> Criterion:
+    return Criterion(CoverageSpace(sum(inputs.layers)), partial(_top, tuple(inputs.layers), k))
 
 
-def kmnc(evidence: Evidence, k: int) -> Criterion:
-    space = Space(sum(evidence.layers) * k, k)
+def kmnc(inputs: MethodInput, k: int) -> Criterion:
+    space = CoverageSpace(sum(inputs.layers) * k, k)
     limits.check(
         f"kmnc-{k}", space.items, limits.COVERAGE_ITEMS, "neurons × sections", "Choose fewer --layer."
     )
-    bounds = _bounds(evidence)
+    bounds = _bounds(inputs)
     return Criterion(space, partial(_sections, np.array(bounds["low"]), np.array(bounds["high"]), space))
 
 
-def total(define: Callable[..., Criterion], evidence: Evidence, k: float) -> Scores:
+def ctm(define: Callable[[MethodInput, Any], Criterion]) -> Scorer:
     """CTM: most covered first."""
-    criterion = define(evidence, k)
-    amounts, unions = zip(*evidence.runner.map(criterion.totals, evidence.pool.shards), strict=True)
-    covered = int(np.bitwise_count(np.bitwise_or.reduce(unions)).sum())
-    return Scores(({"score": amount} for amount in amounts), coverage=covered / criterion.space.items)
+
+    def method(inputs: MethodInput, k: float) -> Scores:
+        criterion = define(inputs, k)
+        amounts, unions = zip(*inputs.runner.map(criterion.totals, inputs.pool.shards), strict=True)
+        covered = int(np.bitwise_count(np.bitwise_or.reduce(unions)).sum())
+        return Scores(({"score": amount} for amount in amounts), coverage=covered / criterion.space.items)
+
+    return method
 
 
-def additional(define: Callable[..., Criterion], evidence: Evidence, k: float) -> Scores:
+def cam(define: Callable[[MethodInput, Any], Criterion]) -> Scorer:
     """CAM: most added first, then the rest in CTM order."""
-    criterion = define(evidence, k)
-    pool, space = evidence.pool, criterion.space
-    if len(pool) * space.width * np.dtype(space.dtype).itemsize <= evidence.options.cam_bytes:
-        profiles = np.concatenate(list(evidence.runner.map(criterion.of, pool.shards)))
-        return greedy_scores(pool, space, greedy.lazy(profiles, space, pool.ties))
-    slices = [
-        greedy.Slice(partial(criterion.of, shard), ties)
-        for shard, ties in zip(pool.shards, pool.split(pool.ties), strict=True)
-    ]
-    scores = greedy_scores(pool, space, greedy.sharded(slices, space, evidence.runner))
-    scores.details["sharded"] = True
-    return scores
+
+    def method(inputs: MethodInput, k: float) -> Scores:
+        criterion = define(inputs, k)
+        pool, space = inputs.pool, criterion.space
+        if len(pool) * space.width * np.dtype(space.dtype).itemsize <= inputs.options.cam_bytes:
+            profiles = np.concatenate(list(inputs.runner.map(criterion.of, pool.shards)))
+            return greedy_scores(pool, space, greedy.lazy(profiles, space, pool.ties))
+        slices = [
+            greedy.Slice(partial(criterion.of, shard), ties)
+            for shard, ties in zip(pool.shards, pool.split(pool.ties), strict=True)
+        ]
+        scores = greedy_scores(pool, space, greedy.sharded(slices, space, inputs.runner))
+        scores.details["sharded"] = True
+        return scores
+
+    return method
 
 
-def greedy_scores(pool: Rows, space: Space, picks: Picks) -> Scores:
+def greedy_scores(pool: ShardedRows, space: CoverageSpace, picks: Picks) -> Scores:
     # Gains never rise and equal gains are picked in tie order, so sorting by gain retraces the picks.
     return Scores(
         per_shard(pool, score=picks.gains, then=np.where(picks.gains > 0, 0, picks.amounts)),

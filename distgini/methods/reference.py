@@ -1,48 +1,62 @@
-"""What pool rows are compared with: arrays built once from a whole set of rows, by a worker."""
+"""What pool rows are compared with: arrays that a worker builds once from a whole set of rows."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import xxhash
 
-from distgini.methods.evidence import UNKNOWN, Arrays, Evidence, Rows, Stored, column
-from distgini.methods.outputs import probabilities
+from distgini.algorithms.outputs import probabilities
+from distgini.core.types import FEATURES, UNKNOWN, Arrays, ShardRef, SharedRef
+from distgini.methods.base import MethodInput, ShardedRows
 
-# (features, probabilities, labels, tie keys, approximate?) → arrays
-Builder = Callable[[np.ndarray, np.ndarray | None, np.ndarray, np.ndarray, bool], Arrays]
+
+@dataclass(frozen=True)
+class Reference:
+    """A set of rows in tie order, so that no result depends on the files' order or on their shards."""
+
+    features: np.ndarray
+    probabilities: np.ndarray | None  # None for training rows whose outputs were not given
+    labels: np.ndarray  # the training label, or the model's prediction where there is none
+    ties: np.ndarray
+    approximate: bool
 
 
 def _build(
-    builder: Builder,
-    shards: Sequence[Stored],
+    builder: Callable[[Reference], Arrays],
+    shards: Sequence[ShardRef],
     ties: np.ndarray,
     labels: np.ndarray,
     logits: bool,
     approximate: bool,
 ) -> Arrays:
-    # In tie order, so that the result depends neither on the files' order nor on how they were sharded.
-    by_tie = np.argsort(ties)
+    by_tie, loaded = np.argsort(ties), [shard.load() for shard in shards]
+
+    def column(name: str) -> np.ndarray:
+        return np.concatenate([shard[name] for shard in loaded])[by_tie]
+
     p, labels = None, labels[by_tie]
-    if "outputs" in shards[0].load():
-        p = probabilities(column(shards, "outputs")[by_tie], logits)
+    if "outputs" in loaded[0]:
+        p = probabilities(column("outputs"), logits)
         labels = np.where(labels == UNKNOWN, p.argmax(axis=1), labels)
-    return builder(column(shards, "features")[by_tie], p, labels, ties[by_tie], approximate)
+    return builder(Reference(column(FEATURES), p, labels, ties[by_tie], approximate))
 
 
-def _labels(evidence: Evidence, rows: Rows) -> np.ndarray:
-    known = rows.labels if rows is evidence.train else None
+def _labels(inputs: MethodInput, rows: ShardedRows) -> np.ndarray:
+    known = rows.labels if rows is inputs.train else None
     return np.full(len(rows), UNKNOWN, np.int32) if known is None else known
 
 
-def identity(evidence: Evidence, rows: Rows) -> str:
+def identity(inputs: MethodInput, rows: ShardedRows) -> str:
     """All that anything built from these rows depends on."""
-    grouping = xxhash.xxh3_128_hexdigest(_labels(evidence, rows).tobytes())
-    return f"{rows.identity} {grouping} {evidence.logits} {evidence.options.approximate}"
+    grouping = xxhash.xxh3_128_hexdigest(_labels(inputs, rows).tobytes())
+    return f"{rows.identity} {grouping} {inputs.logits} {inputs.options.approximate}"
 
 
-def derive(evidence: Evidence, rows: Rows, name: str, builder: Builder) -> Stored:
-    """Rows are grouped by their training label, or by the model's prediction where they have none."""
-    labels, approximate = _labels(evidence, rows), evidence.options.approximate
-    build = partial(_build, builder, rows.shards, rows.ties, labels, evidence.logits, approximate)
-    return evidence.runner.derive(f"{name} {identity(evidence, rows)}", build)
+def derive(
+    inputs: MethodInput, rows: ShardedRows, name: str, builder: Callable[[Reference], Arrays]
+) -> SharedRef:
+    labels, approximate = _labels(inputs, rows), inputs.options.approximate
+    build = partial(_build, builder, rows.shards, rows.ties, labels, inputs.logits, approximate)
+    return inputs.runner.derive(f"{name} {identity(inputs, rows)}", build)

@@ -1,61 +1,31 @@
-"""Scores from the output alone. Each takes (n, classes) probabilities; higher means less sure.
-
-They work from the mass outside the top class. Subtracting from 1 instead would round every confident
-row to the same 0, and confident rows are most of a pool.
-"""
+"""deepgini, entropy, margin and least-confidence: a formula on each row's output."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from distgini.methods.evidence import Arrays, Evidence, Scores, Stored
-from distgini.methods.outputs import probabilities
+from distgini.algorithms import impurity
+from distgini.algorithms.outputs import probabilities
+from distgini.core.types import Arrays, ShardRef
+from distgini.methods.base import MethodInput, Scores
 
 Formula = Callable[[np.ndarray], np.ndarray]
 
 
-def _others(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`p` with each row's top class zeroed, and the sum of what is left."""
-    others = p.copy()
-    others[np.arange(len(p)), p.argmax(axis=1)] = 0
-    return others, np.einsum("ij->i", others)
-
-
-def gini(p: np.ndarray) -> np.ndarray:
-    """1 − Σp²"""
-    others, rest = _others(p)
-    return rest * (2 - rest) - np.einsum("ij,ij->i", others, others)
-
-
-def entropy(p: np.ndarray) -> np.ndarray:
-    """−Σ p·ln p"""
-    others, rest = _others(p)
-    logs = np.log(others, out=np.zeros_like(others), where=others > 0)
-    return -(1 - rest) * np.log1p(-rest) - np.einsum("ij,ij->i", others, logs)
-
-
-def margin(p: np.ndarray) -> np.ndarray:
-    """1 − (largest p − second largest p)"""
-    others, rest = _others(p)
-    return rest + others.max(axis=1)
-
-
-def least_confidence(p: np.ndarray) -> np.ndarray:
-    """1 − largest p"""
-    return _others(p)[1]
-
-
-def _score(formula: Formula, logits: bool, shard: Stored) -> Arrays:
+def _score(formula: Formula, logits: bool, shard: ShardRef) -> Arrays:
     return {"score": formula(probabilities(shard.load()["outputs"], logits))}
 
 
-def by(formula: Formula, evidence: Evidence) -> Scores:
-    score = partial(_score, formula, evidence.logits)
-    return Scores(evidence.runner.map(score, evidence.pool.shards, cost="light"))
+def _by(formula: Formula) -> Callable[[MethodInput], Scores]:
+    def method(inputs: MethodInput) -> Scores:
+        score = partial(_score, formula, inputs.logits)
+        return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
+
+    return method
 
 
-def random(evidence: Evidence) -> Scores:
-    """The tie order itself, as a score between 0 and 1."""
-    pool = evidence.pool
-    return Scores({"score": 1 - pool.shard_ties(shard) / 2.0**64} for shard in range(len(pool.shards)))
+deepgini = _by(impurity.gini)
+entropy = _by(impurity.entropy)
+margin = _by(impurity.margin)
+least_confidence = _by(impurity.least_confidence)

@@ -11,42 +11,42 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from distgini.errors import InputError
-from distgini.inputs import fitting
-from distgini.inputs.pool import Piece
-from distgini.model.spec import ModelSpec
-from distgini.shapes import is_image
-from distgini.store.location import Location
-from distgini.store.shards import ArrowFile, digest, file_digest, fingerprint
+from distgini.core.errors import InputError, RunError
+from distgini.core.shapes import is_image
+from distgini.data import reshape
+from distgini.data.dataset import Chunk
+from distgini.models.base import ModelSpec, float_rows
+from distgini.storage.location import Location
+from distgini.storage.shards import ArrowFile, digest, file_digest, fingerprint
 
 
 @dataclass(frozen=True)
-class Task:
+class AttackTask:
     attack: str
-    piece: Piece
+    chunk: Chunk
     places: np.ndarray
     labels: np.ndarray
     ids: pa.Array
     sources: pa.Array
 
     def __str__(self) -> str:
-        return f"{self.attack} on {self.piece}"
+        return f"{self.attack} on {self.chunk}"
 
 
 @dataclass(frozen=True)
-class Result:
-    record: ArrowFile  # the l2, linf and l0 of each success; as facts, `seconds` and the file's `digest`
+class AttackResult:
+    record: ArrowFile  # the l2, linf and l0 of each success; as metadata, `seconds` and the file's `digest`
     name: str  # of the Parquet file, once it is published
     file: Location | None  # where it is now; None if no row succeeded
     fresh: bool
 
 
 @lru_cache(maxsize=1)
-def _victim(spec: ModelSpec, shape: tuple[int, ...], gives_logits: bool, bounds: tuple[float, ...]) -> Any:
-    from distgini.model import network
-    from distgini.study.attacks import Victim
+def _target(spec: ModelSpec, shape: tuple[int, ...], gives_logits: bool, bounds: tuple[float, ...]) -> Any:
+    from distgini.models.keras.model import KerasModel
+    from distgini.study.attacks.target import AttackTarget
 
-    return Victim(network.loaded(spec), shape, gives_logits, bounds)
+    return AttackTarget(KerasModel.load(spec), shape, gives_logits, bounds, spec.batch_size)
 
 
 @dataclass(frozen=True)
@@ -67,16 +67,18 @@ class Attacker:
             return ()
         return (self.epsilon, self.steps) if attack == "bim" else (self.epsilon,)
 
-    def _check_bounds(self, task: Task, rows: np.ndarray) -> None:
+    def _check_bounds(self, task: AttackTask, rows: np.ndarray) -> None:
         divisor = 255 if rows.dtype == np.uint8 else 1
+        if not len(rows):
+            raise RunError(f"{task.chunk}: can no longer be read. Run the command again.")
         low, high, slack = rows.min() / divisor, rows.max() / divisor, 1e-6 * np.ptp(self.bounds)
         if low < self.bounds[0] - slack or high > self.bounds[1] + slack:
             raise InputError(
-                f"{task.piece}: values run from {low:g} to {high:g}, outside --bounds "
+                f"{task.chunk}: values run from {low:g} to {high:g}, outside --bounds "
                 f"{self.bounds[0]:g},{self.bounds[1]:g}. Pass the range of valid values as --bounds."
             )
 
-    def _parquet(self, task: Task, kept: np.ndarray, rows: np.ndarray) -> pa.Buffer:
+    def _parquet(self, task: AttackTask, kept: np.ndarray, rows: np.ndarray) -> pa.Buffer:
         variant = "-".join([task.attack, *(f"{value:g}" for value in self._size(task.attack))])
         tensors = pa.FixedShapeTensorArray.from_storage(
             pa.fixed_shape_tensor(pa.float32(), rows.shape[1:]),
@@ -96,31 +98,31 @@ class Attacker:
         return sink.getvalue()
 
     def _attack(
-        self, task: Task, rows: np.ndarray, readable: np.ndarray, record: ArrowFile
+        self, task: AttackTask, rows: np.ndarray, readable: np.ndarray, record: ArrowFile
     ) -> Location | None:
-        from distgini.model.network import float_rows
-        from distgini.study.attacks import attack
 
-        victim = _victim(self.spec, rows.shape[1:], self.gives_logits, self.bounds)
+        from distgini.study.attacks.dispatch import attack
+
+        target = _target(self.spec, rows.shape[1:], self.gives_logits, self.bounds)
         began = time.perf_counter()
-        found = attack(victim, task.attack, rows, task.labels[readable], self.epsilon, self.steps)
-        facts: dict[str, Any] = {"seconds": time.perf_counter() - began, "digest": None}
+        found = attack(target, task.attack, rows, task.labels[readable], self.epsilon, self.steps)
+        metadata: dict[str, Any] = {"seconds": time.perf_counter() - began, "digest": None}
         fool, file = found["fool"], None
         if fool.any():
             content = self._parquet(task, readable[fool], found["rows"][fool])
             (file := self.cache / f"{record.name}.parquet").write(content)
-            facts["digest"] = digest(content)
+            metadata["digest"] = digest(content)
         change = np.abs(found["rows"] - float_rows(rows)).reshape(len(rows), -1)[fool]
         sizes = {
             "l2": np.linalg.norm(change, axis=1),
             "linf": change.max(axis=1),
             "l0": (change > 0).sum(axis=1),
         }
-        record.save(sizes, facts)
+        record.save(sizes, metadata)
         return file
 
-    def __call__(self, task: Task) -> Result:
-        rows, readable = fitting.load_rows(task.piece, task.places, self.input_shape)
+    def __call__(self, task: AttackTask) -> AttackResult:
+        rows, readable = reshape.load_rows(task.chunk, task.places, self.input_shape)
         self._check_bounds(task, rows)
         key = fingerprint(
             [task.attack, self._size(task.attack), self.bounds, self.gives_logits, self.spec.identity()],
@@ -128,10 +130,10 @@ class Attacker:
             [str(rows.dtype), digest(np.ascontiguousarray(rows))],
         )
         record, name = ArrowFile(self.cache / f"{key}.arrow"), f"{task.attack}-{key[:16]}.parquet"
-        if facts := record.facts():
-            if facts["digest"] is None:
-                return Result(record, name, None, fresh=False)
+        if metadata := record.metadata():
+            if metadata["digest"] is None:
+                return AttackResult(record, name, None, fresh=False)
             for file in (self.out / name, self.cache / f"{key}.parquet"):
-                if file.file() and file_digest(file) == facts["digest"]:
-                    return Result(record, name, file, fresh=False)
-        return Result(record, name, self._attack(task, rows, readable, record), fresh=True)
+                if file.file() and file_digest(file) == metadata["digest"]:
+                    return AttackResult(record, name, file, fresh=False)
+        return AttackResult(record, name, self._attack(task, rows, readable, record), fresh=True)

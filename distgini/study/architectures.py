@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from distgini.model.runtime import tensorflow
+from distgini.models.keras.runtime import tensorflow
+from distgini.study import training
 
 tensorflow()
 
@@ -57,7 +58,6 @@ _BODIES = {body.__name__: body for body in (lenet1, lenet5, resnet20, vgg16)}
 
 
 def build(name: str, shape: tuple[int, ...], classes: int, seed: int) -> Any:
-    keras.backend.clear_session()  # so that layers get the same names every time
-    keras.utils.set_random_seed(seed % 2**32)
+    training.start_afresh(seed)  # so that layers also get the same names every time
     images = keras.Input(shape)
     return keras.Model(images, layers.Dense(classes, activation="softmax")(_BODIES[name](images)), name=name)

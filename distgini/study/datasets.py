@@ -1,4 +1,4 @@
-"""The paper's data sets by name, as paths that `Pool` reads: from a folder, or downloaded once."""
+"""The paper's data sets by name, as paths that `Dataset` reads: from a folder, or downloaded once."""
 
 import hashlib
 import io
@@ -13,16 +13,16 @@ from pathlib import Path
 
 import numpy as np
 
-from distgini import console
-from distgini.errors import InputError, RunError, gist, listing
-from distgini.store.location import Location
+from distgini.core import console
+from distgini.core.errors import InputError, RunError, listing, one_line
+from distgini.storage.location import Location
 
 CLASSES = 10
 _SMALL_TRAIN_ROWS = 2000
 
 
 @dataclass(frozen=True)
-class Official:
+class Downloads:
     site: str
     checksums: dict[str, str]  # the MD5 of each download, as its publisher gives it
     train: tuple[str, ...]
@@ -35,13 +35,13 @@ class Splits:
     test: tuple[str, ...]
 
 
-def _idx(site: str, *checksums: str) -> Official:
+def _idx(site: str, *checksums: str) -> Downloads:
     kinds = ("images-idx3", "labels-idx1")
     names = [f"{split}-{kind}-ubyte.gz" for split in ("train", "t10k") for kind in kinds]
-    return Official(site, dict(zip(names, checksums, strict=True)), (names[0],), (names[2],))
+    return Downloads(site, dict(zip(names, checksums, strict=True)), (names[0],), (names[2],))
 
 
-def _svhn(*train: str) -> Official:
+def _svhn(*train: str) -> Downloads:
     checksums = {
         "train_32x32.mat": "e26dedcc434d2e4c54c9b2d4a06d8373",
         "extra_32x32.mat": "a93ce644f1a588dc4d68dda5feec44a7",
@@ -49,7 +49,7 @@ def _svhn(*train: str) -> Official:
     }
     test = ("test_32x32.mat",)
     wanted = {name: checksums[name] for name in train + test}
-    return Official("http://ufldl.stanford.edu/housenumbers", wanted, train, test)
+    return Downloads("http://ufldl.stanford.edu/housenumbers", wanted, train, test)
 
 
 OFFICIAL = {
@@ -67,7 +67,7 @@ OFFICIAL = {
         "bef4ecab320f06d8554ea6380940ec79",
         "bb300cfdad3c16e7a12a480ee83cd310",
     ),
-    "cifar10": Official(
+    "cifar10": Downloads(
         "https://www.cs.toronto.edu/~kriz",
         {"cifar-10-python.tar.gz": "c58f30108f718f92721af3b95e74349a"},
         tuple(f"data_batch_{number}" for number in range(1, 6)),
@@ -96,7 +96,7 @@ def _download(url: str, checksum: str, target: Path) -> None:
                     local.write(block)
         except (OSError, ValueError, HTTPException) as error:
             raise RunError(
-                f"Cannot download {url} ({gist(error)}). Pass a folder of the official files as --data."
+                f"Cannot download {url} ({one_line(error)}). Pass a folder of the official files as --data."
             ) from error
         if hasher.hexdigest() != checksum:
             raise RunError(f"{url} has the MD5 checksum {hasher.hexdigest()}, not the official {checksum}.")
@@ -111,7 +111,7 @@ def _unpack(archive: Location, names: tuple[str, ...], folder: Path) -> None:
                 if (name := Path(member.name).name) in names and (content := members.extractfile(member)):
                     Location(str(folder / name)).write(content.read())
     except (tarfile.TarError, EOFError) as error:
-        raise InputError(f"{archive}: cannot be unpacked ({gist(error)}). Download it again.") from error
+        raise InputError(f"{archive}: cannot be unpacked ({one_line(error)}). Download it again.") from error
 
 
 def _find(folder: Location, name: str) -> Location | None:
@@ -151,7 +151,10 @@ def locate(name: str, data: str | None, mirror: str | None) -> Splits:
         return small_mnist(Location.parse(cache))
     official = OFFICIAL[name]
     wanted = official.train + official.test
-    if not all(_find(folder, file) for file in (*wanted, *(n for n in official.checksums if "tar" not in n))):
+    if not all(
+        _find(folder, file)
+        for file in (*wanted, *(n for n in official.checksums if not n.endswith(".tar.gz")))
+    ):
         missing = [file for file in official.checksums if not _find(folder, file)]
         if data and missing:
             raise InputError(f"{folder}: lacks {listing(missing)}, of the official files of {name}.")

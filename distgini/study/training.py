@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from distgini.errors import InputError
-from distgini.methods.outputs import probabilities
-from distgini.model.network import Network, float_rows
-from distgini.model.runtime import tensorflow
-from distgini.study.examples import Examples
+from distgini.algorithms.outputs import probabilities
+from distgini.core.errors import InputError
+from distgini.models.base import float_rows
+from distgini.models.keras.model import KerasModel
+from distgini.models.keras.runtime import tensorflow
+from distgini.models.predictor import Predictor
+from distgini.study.labelled_rows import LabelledRows
 
 tf = tensorflow()
 
@@ -35,7 +37,7 @@ def _keras_of(model: Any) -> Any:
     return import_module("tf_keras" if "tf_keras" in packages else "keras")
 
 
-def _step(network: Network, gives_logits: bool, learning_rate: float) -> Any:
+def _step(network: KerasModel, gives_logits: bool, learning_rate: float) -> Any:
     model = network.model
     optimizer = _keras_of(model).optimizers.Adam(learning_rate)
     optimizer.build(model.trainable_variables)
@@ -53,18 +55,18 @@ def _step(network: Network, gives_logits: bool, learning_rate: float) -> Any:
 
 
 def fit(
-    network: Network,
-    examples: Sequence[Examples],
+    network: KerasModel,
+    examples: Sequence[LabelledRows],
     recipe: Recipe,
     gives_logits: bool = False,
     advance: Callable[[int], None] = lambda epochs: None,
 ) -> None:
     """Train in place. The rows are held in memory, in the type in which they are stored."""
     step = _step(network, gives_logits, recipe.learning_rate)
-    pieces, classes = zip(
+    chunks, classes = zip(
         *(part for some in examples for part in some.read(network.input_shape)), strict=True
     )
-    rows, labels = [row for piece in pieces for row in piece], np.concatenate(classes).astype(np.int32)
+    rows, labels = [row for chunk in chunks for row in chunk], np.concatenate(classes).astype(np.int32)
     shuffler = np.random.default_rng(recipe.seed % 2**64)
     for _ in range(recipe.epochs):
         order = shuffler.permutation(len(rows))
@@ -76,15 +78,18 @@ def fit(
         advance(1)
 
 
-def accuracy(network: Network, examples: Examples, gives_logits: bool = False) -> float | None:
+def accuracy(
+    network: KerasModel, examples: LabelledRows, gives_logits: bool = False, batch_size: int | None = None
+) -> float | None:
+    predictor = Predictor(network, batch_size)
     right = [
-        probabilities(network.extract(rows)["outputs"], gives_logits).argmax(axis=1) == labels
+        probabilities(predictor.predict(rows)["outputs"], gives_logits).argmax(axis=1) == labels
         for rows, labels in examples.read(network.input_shape)
     ]
     return float(np.concatenate(right).mean()) if right else None
 
 
-def saved(network: Network) -> tuple[str, bytes]:
+def saved(network: KerasModel) -> tuple[str, bytes]:
     """The model as a file: its suffix and its content."""
     suffix = ".keras" if _keras_of(network.model).__name__ == "keras" else ".h5"
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):

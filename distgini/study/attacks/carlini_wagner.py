@@ -7,7 +7,7 @@ that a linear model would need is known from one gradient, so the search for c s
 import math
 from typing import Any
 
-from distgini.study.attacks.victim import MARGIN, State, Victim, lead, tf
+from distgini.study.attacks.target import MARGIN, AttackTarget, State, lead, tf
 
 _STEPS = 12  # for each c
 _ROUNDS = 12
@@ -16,20 +16,20 @@ _WIDENING = 2.0  # of c, until it is bracketed
 _CLOSE = 1.5  # the ratio of a bracket that ends the search
 
 
-def _first_constant(victim: Victim, rows: Any, labels: Any) -> Any:
-    logits, gradient = victim.gradient(rows, lambda logits: lead(logits, labels))
+def _first_constant(target: AttackTarget, rows: Any, labels: Any) -> Any:
+    logits, gradient = target.gradient(rows, lambda logits: lead(logits, labels))
     return 3 * (MARGIN - lead(logits, labels)) / (tf.reduce_sum(gradient**2, 1) + 1e-20)
 
 
-def _descend(victim: Victim, state: State, step: Any) -> State:
+def _descend(target: AttackTarget, state: State, step: Any) -> State:
     rows, labels, change = state["rows"], state["labels"], state["rows"] - state["start"]
-    logits, gradient = victim.gradient(rows, lambda logits: lead(logits, labels))
+    logits, gradient = target.gradient(rows, lambda logits: lead(logits, labels))
     fooled, size = lead(logits, labels) > MARGIN, tf.reduce_sum(change**2, 1)
     better = fooled & (size < state["least"])
     pull = tf.where(fooled, 0.0, state["c"])[:, None] * gradient
     rate = _RATES[0] * (_RATES[1] / _RATES[0]) ** (tf.cast(step, tf.float32) / (_STEPS - 1))
     return state | {
-        "rows": victim.clipped(rows - rate * (2 * change - pull)),
+        "rows": target.clipped(rows - rate * (2 * change - pull)),
         "best": tf.where(better[:, None], rows, state["best"]),
         "least": tf.where(better, size, state["least"]),
         # A round starts where the last one ended, so only its later steps tell whether c suffices.
@@ -37,9 +37,9 @@ def _descend(victim: Victim, state: State, step: Any) -> State:
     }
 
 
-def _round(victim: Victim, state: State) -> tuple[State, Any]:
+def _round(target: AttackTarget, state: State) -> tuple[State, Any]:
     _, state = tf.while_loop(
-        lambda step, _: step < _STEPS, lambda step, now: (step + 1, _descend(victim, now, step)), (0, state)
+        lambda step, _: step < _STEPS, lambda step, now: (step + 1, _descend(target, now, step)), (0, state)
     )
     c, suffices = state["c"], state["suffices"]
     low, high = tf.where(suffices, state["low"], c), tf.where(suffices, c, state["high"])
@@ -48,8 +48,8 @@ def _round(victim: Victim, state: State) -> tuple[State, Any]:
     return state | {"c": c, "low": low, "high": high}, high < _CLOSE * low
 
 
-def l2(victim: Victim, start: Any, labels: Any) -> Any:
-    zeros, c = tf.zeros(len(labels)), victim.run(_first_constant, start, labels)
+def l2(target: AttackTarget, start: Any, labels: Any) -> Any:
+    zeros, c = tf.zeros(len(labels)), target.run(_first_constant, start, labels)
     state = {"start": start, "labels": labels, "rows": start, "best": start, "least": zeros + math.inf}
     state |= {"c": c, "low": zeros, "high": zeros + math.inf, "suffices": zeros > 0}
-    return victim.just_past(start, victim.until_done(_round, state, _ROUNDS)["best"], labels)
+    return target.just_past(start, target.until_done(_round, state, _ROUNDS)["best"], labels)

@@ -2,63 +2,65 @@
 
 from typing import Any
 
-from distgini.study.attacks.victim import MARGIN, State, Victim, lead, log_odds, tf
+from distgini.study.attacks.target import MARGIN, AttackTarget, State, lead, log_odds, tf
 
 _FGSM_SIZES = (0.004, 1.6, 13)  # the first step as a share of the bounds, its growth, and the most steps
 _BIM_STEPS = (0.001, 1.15, 48)
 
 
-def _direction(victim: Victim, rows: Any, labels: Any) -> tuple[Any, Any]:
-    logits, gradient = victim.gradient(rows, lambda logits: -log_odds(logits, labels))
+def _direction(target: AttackTarget, rows: Any, labels: Any) -> tuple[Any, Any]:
+    logits, gradient = target.gradient(rows, lambda logits: -log_odds(logits, labels))
     return logits, tf.sign(gradient)
 
 
-def _fixed_step(victim: Victim, rows: Any, start: Any, labels: Any, size: Any, epsilon: Any) -> Any:
-    moved = rows + size * _direction(victim, rows, labels)[1]
-    return victim.clipped(tf.maximum(tf.minimum(moved, start + epsilon), start - epsilon))
+def _fixed_step(target: AttackTarget, rows: Any, start: Any, labels: Any, size: Any, epsilon: Any) -> Any:
+    moved = rows + size * _direction(target, rows, labels)[1]
+    return target.clipped(tf.maximum(tf.minimum(moved, start + epsilon), start - epsilon))
 
 
-def fixed(victim: Victim, start: Any, labels: Any, epsilon: float, steps: int) -> Any:
+def fixed(target: AttackTarget, start: Any, labels: Any, epsilon: float, steps: int) -> Any:
     """All steps are taken, so the model ends confidently wrong. One step is FGSM."""
     rows, size = start, tf.constant(epsilon * min(1.25 / steps, 1.0), tf.float32)
     for _ in range(steps):
-        rows = victim.run(_fixed_step, rows, start, labels, size, tf.constant(epsilon, tf.float32))
+        rows = target.run(_fixed_step, rows, start, labels, size, tf.constant(epsilon, tf.float32))
     return rows
 
 
-def _advanced(victim: Victim, state: State, fooled: Any, direction: Any, growth: float) -> tuple[State, Any]:
+def _advanced(
+    target: AttackTarget, state: State, fooled: Any, direction: Any, growth: float
+) -> tuple[State, Any]:
     """Rows that fool the model stay, and the others take their next step."""
     rows, stays = state["rows"], fooled[:, None]
     return state | {
-        "rows": tf.where(stays, rows, victim.clipped(rows + state["size"] * direction)),
+        "rows": tf.where(stays, rows, target.clipped(rows + state["size"] * direction)),
         "safe": tf.where(stays, state["safe"], rows),
         "size": state["size"] * growth,
     }, fooled
 
 
-def _fgsm_step(victim: Victim, state: State) -> tuple[State, Any]:
-    fooled = lead(victim.logits(state["rows"]), state["labels"]) > MARGIN
-    return _advanced(victim, state, fooled, state["direction"], _FGSM_SIZES[1])
+def _fgsm_step(target: AttackTarget, state: State) -> tuple[State, Any]:
+    fooled = lead(target.logits(state["rows"]), state["labels"]) > MARGIN
+    return _advanced(target, state, fooled, state["direction"], _FGSM_SIZES[1])
 
 
-def _bim_step(victim: Victim, state: State) -> tuple[State, Any]:
-    logits, direction = _direction(victim, state["rows"], state["labels"])
-    return _advanced(victim, state, lead(logits, state["labels"]) > MARGIN, direction, _BIM_STEPS[1])
+def _bim_step(target: AttackTarget, state: State) -> tuple[State, Any]:
+    logits, direction = _direction(target, state["rows"], state["labels"])
+    return _advanced(target, state, lead(logits, state["labels"]) > MARGIN, direction, _BIM_STEPS[1])
 
 
 def _begun(start: Any, labels: Any, size: float) -> State:
     return {"rows": start, "safe": start, "labels": labels, "size": tf.fill((len(labels), 1), size)}
 
 
-def minimal_fgsm(victim: Victim, start: Any, labels: Any) -> Any:
+def minimal_fgsm(target: AttackTarget, start: Any, labels: Any) -> Any:
     """One gradient, followed for the least ε that fools."""
-    state = _begun(start, labels, _FGSM_SIZES[0] * victim.span)
-    state["direction"] = victim.run(_direction, start, labels)[1]
-    state = victim.until_done(_fgsm_step, state, _FGSM_SIZES[2])
-    return victim.just_past(state["safe"], state["rows"], labels)
+    state = _begun(start, labels, _FGSM_SIZES[0] * target.span)
+    state["direction"] = target.run(_direction, start, labels)[1]
+    state = target.until_done(_fgsm_step, state, _FGSM_SIZES[2])
+    return target.just_past(state["safe"], state["rows"], labels)
 
 
-def minimal_bim(victim: Victim, start: Any, labels: Any) -> Any:
+def minimal_bim(target: AttackTarget, start: Any, labels: Any) -> Any:
     """Small steps, each along a fresh gradient, until the model is fooled."""
-    state = victim.until_done(_bim_step, _begun(start, labels, _BIM_STEPS[0] * victim.span), _BIM_STEPS[2])
-    return victim.just_past(state["safe"], state["rows"], labels)
+    state = target.until_done(_bim_step, _begun(start, labels, _BIM_STEPS[0] * target.span), _BIM_STEPS[2])
+    return target.just_past(state["safe"], state["rows"], labels)

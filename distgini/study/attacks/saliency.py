@@ -6,7 +6,7 @@ map then orders values by the target's gradient alone, and one backward pass rep
 
 from typing import Any
 
-from distgini.study.attacks.victim import MARGIN, State, Victim, lead, log_odds, others, tf
+from distgini.study.attacks.target import MARGIN, AttackTarget, State, lead, log_odds, others, tf
 
 THETA = 0.1  # a value's change in one step, as a share of the bounds
 GAMMA = 0.1  # the largest share of a row's values that may change
@@ -21,30 +21,30 @@ def _most_changed(values: int) -> int:
     return max(int(GAMMA * values), 2)
 
 
-def _runner_up(victim: Victim, rows: Any, labels: Any) -> Any:
-    return tf.argmax(others(victim.logits(rows), labels), 1, tf.int32)
+def _runner_up(target: AttackTarget, rows: Any, labels: Any) -> Any:
+    return tf.argmax(others(target.logits(rows), labels), 1, tf.int32)
 
 
-def _step(victim: Victim, state: State) -> tuple[State, Any]:
+def _step(target: AttackTarget, state: State) -> tuple[State, Any]:
     rows, values = state["rows"], state["rows"].shape[1]
-    logits, gradient = victim.gradient(rows, lambda logits: log_odds(logits, state["target"]))
+    logits, gradient = target.gradient(rows, lambda logits: log_odds(logits, state["target"]))
     fooled, change = lead(logits, state["labels"]) > MARGIN, rows - state["start"]
-    room = tf.where(gradient > 0, victim.high - rows, rows - victim.low)
-    gain = tf.abs(gradient) * tf.minimum(room, THETA * victim.span)
+    room = tf.where(gradient > 0, target.high - rows, rows - target.low)
+    gain = tf.abs(gradient) * tf.minimum(room, THETA * target.span)
     # A value never turns back, and once the allowance is spent only those that have changed go on.
     spent = tf.math.count_nonzero(change, 1, keepdims=True) + _picks(values) > _most_changed(values)
     gain = tf.where((gradient * change < 0) | (spent & (change == 0)), 0.0, gain)
     best, places = tf.math.top_k(gain, _picks(values))
     done = fooled | (best[:, 0] <= 0)
     numbers = tf.broadcast_to(tf.range(tf.shape(rows)[0])[:, None], tf.shape(places))
-    steps = THETA * victim.span * tf.sign(tf.gather(gradient, places, batch_dims=1))
+    steps = THETA * target.span * tf.sign(tf.gather(gradient, places, batch_dims=1))
     steps = tf.where(done[:, None] | (best <= 0), 0.0, steps)
-    moved = victim.clipped(tf.tensor_scatter_nd_add(rows, tf.stack([numbers, places], 2), steps))
+    moved = target.clipped(tf.tensor_scatter_nd_add(rows, tf.stack([numbers, places], 2), steps))
     return state | {"rows": moved}, done
 
 
-def jsma(victim: Victim, start: Any, labels: Any) -> Any:
+def jsma(target: AttackTarget, start: Any, labels: Any) -> Any:
     """Toward the runner-up class, until any wrong class wins."""
-    state = {"rows": start, "start": start, "labels": labels, "target": victim.run(_runner_up, start, labels)}
+    state = {"rows": start, "start": start, "labels": labels, "target": target.run(_runner_up, start, labels)}
     values = start.shape[1]
-    return victim.until_done(_step, state, int(_most_changed(values) / THETA / _picks(values)) + 2)["rows"]
+    return target.until_done(_step, state, int(_most_changed(values) / THETA / _picks(values)) + 2)["rows"]

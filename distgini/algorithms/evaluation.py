@@ -1,0 +1,76 @@
+"""Figures of a ranking: how early it finds the misclassified rows, and how its scores are spread."""
+
+import numpy as np
+
+_CURVE_POINTS = 200
+_BINS = 40
+
+
+class DetectionCurve:
+    """Follows a ranking of `rows` rows, chunk by chunk, in constant memory."""
+
+    def __init__(self, rows: int) -> None:
+        self.rows = rows
+        self.mistakes = 0
+        # Dense at the head, where the budget is, and even over the rest.
+        spread = np.r_[
+            np.geomspace(1, max(rows, 1), _CURVE_POINTS // 4), np.linspace(0, rows, _CURVE_POINTS + 1)
+        ]
+        self.labelled = np.unique(spread.round().astype(np.int64).clip(0, rows))
+        self.found = np.zeros_like(self.labelled)  # mistakes within the first `labelled` rows
+        self._seen = 0
+        self._position_sum = 0
+
+    def add(self, wrong: np.ndarray) -> None:
+        positions = self._seen + 1 + np.flatnonzero(wrong)
+        self.found += np.searchsorted(positions, self.labelled, side="right")
+        self.mistakes += len(positions)
+        self._position_sum += int(positions.sum())
+        self._seen += len(wrong)
+
+    def found_within(self, share: float) -> int:
+        """Mistakes in the first `share` of the rows, which is a multiple of 0.5%."""
+        return int(self.found[np.abs(self.labelled - share * self.rows).argmin()])
+
+    def apfd(self, normalize: bool = False) -> float | None:
+        n, k = self.rows, self.mistakes
+        if k == 0 or (normalize and k == n):
+            return None
+        if normalize:
+            return 1 - (self._position_sum - k * (k + 1) // 2) / (k * (n - k))
+        return 1 - self._position_sum / (k * n) + 1 / (2 * n)
+
+    def why_undefined(self) -> str | None:
+        if self.mistakes == 0:
+            return "APFD is undefined because no ranked row is misclassified."
+        if self.mistakes == self.rows:
+            return "Rescaled APFD is undefined because every row is misclassified, so no order beats another."
+        return None
+
+
+class Histogram:
+    """The distribution of `rows` scores, which it sees twice: once in any order, then sorted."""
+
+    def __init__(self, rows: int) -> None:
+        self.rows = rows
+        self.counts = np.zeros(_BINS, np.int64)
+        self.median: float | None = None
+        self._low, self._high, self._sum, self._seen = np.inf, -np.inf, 0.0, 0
+
+    def observe(self, scores: np.ndarray) -> None:
+        self._low, self._high = scores.min(initial=self._low), scores.max(initial=self._high)
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.linspace(self._low, self._high if self._high > self._low else self._low + 1, _BINS + 1)
+
+    def add(self, scores: np.ndarray) -> None:
+        self.counts += np.histogram(scores, self.edges)[0]
+        if 0 <= (middle := self.rows // 2 - self._seen) < len(scores):
+            self.median = float(scores[middle])
+        self._sum += float(scores.sum())
+        self._seen += len(scores)
+
+    @property
+    def mean(self) -> float | None:
+        return self._sum / self.rows if self.rows else None

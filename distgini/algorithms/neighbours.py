@@ -1,0 +1,133 @@
+"""Nearest neighbours by Euclidean distance, on FAISS: on a GPU where FAISS sees one, else on the CPU."""
+
+import os
+from functools import cache
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from distgini.core.errors import InputError, one_line
+from distgini.core.types import Arrays, SharedArrays
+
+APPROXIMATE_FROM = 4096  # rows; a smaller set is searched exactly even when approximation is allowed
+_PROBES = 16
+_SPARE = 6
+_BLAS_FROM = 2048  # values in a batch of queries
+_BLOCK_VALUES = 1 << 22
+_ADVICE = "Install distgini with its `cpu` extra (pip install '.[cpu]'), or with `gpu` on NVIDIA hardware."
+
+
+def available() -> bool:
+    return find_spec("faiss") is not None
+
+
+def require(purpose: str) -> None:
+    if not available():
+        raise InputError(f"{purpose} searches for neighbours with FAISS, which is not installed. {_ADVICE}")
+
+
+def _faiss() -> Any:
+    try:
+        import faiss
+    except (ImportError, RuntimeError) as error:
+        raise InputError(f"FAISS does not load ({one_line(error)}). {_ADVICE}") from error
+    return faiss
+
+
+@cache
+def _gpu() -> Any:
+    """FAISS's resources on the first visible GPU, which under Ray is the task's own; or None."""
+    faiss = _faiss()
+    hidden = os.environ.get("CUDA_VISIBLE_DEVICES") == ""
+    if hidden or not hasattr(faiss, "StandardGpuResources") or not faiss.get_num_gpus():
+        return None
+    resources = faiss.StandardGpuResources()
+    resources.setTempMemory(256 << 20)
+    return resources
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    """Rows of length 1, between which distance orders as cosine does. A zero row stays zero."""
+    lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64))
+    return (vectors / np.where(lengths > 0, lengths, 1)[:, None]).astype(np.float32)
+
+
+def squared_distances(queries: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Every pair's, in float32, for data near the origin."""
+    if _gpu() is not None:
+        return _faiss().pairwise_distance_gpu(_gpu(), queries, vectors)
+    return _faiss().pairwise_distances(queries, vectors)
+
+
+def pack(vectors: np.ndarray, approximate: bool, prefix: str = "") -> Arrays:
+    """What `Index` needs, as arrays that can be stored: the vectors, and k-means cells if approximate."""
+    centre = vectors.mean(axis=0, dtype=np.float64).astype(vectors.dtype)
+    arrays = {"vectors": vectors, "centre": centre}
+    if approximate and len(vectors) >= APPROXIMATE_FROM:
+        cells = _faiss().Kmeans(
+            vectors.shape[1], int(len(vectors) ** 0.5), niter=10, max_points_per_centroid=64
+        )
+        cells.train(np.ascontiguousarray(vectors - centre, np.float32))
+        arrays["cells"] = cells.centroids
+    return {prefix + name: array for name, array in arrays.items()}
+
+
+class Index:
+    """Searches packed vectors.
+
+    FAISS expands ‖a − b‖² into norms and a product in float32, which loses the nearest neighbour far from
+    the origin and varies with the batch. So the data are centred, FAISS only proposes candidates, a few
+    more than needed, and their distances are computed again in float64.
+    """
+
+    def __init__(self, arrays: Arrays, prefix: str = "") -> None:
+        faiss = _faiss()
+        self.vectors, self._centre = arrays[f"{prefix}vectors"], arrays[f"{prefix}centre"]
+        self._index = faiss.IndexFlatL2(self.vectors.shape[1])
+        if (cells := arrays.get(f"{prefix}cells")) is not None:
+            self._index.add(cells)
+            self._index = faiss.IndexIVFFlat(self._index, cells.shape[1], len(cells))
+            self._index.nprobe = _PROBES
+        if _gpu() is not None:
+            self._index = faiss.index_cpu_to_gpu(_gpu(), 0, self._index)
+        self._index.add(self._centred(self.vectors))
+
+    @classmethod
+    def of(cls, bundle: SharedArrays, prefix: str = "") -> "Index":
+        return bundle.cached(f"index {prefix}", lambda: cls(bundle, prefix))
+
+    def _centred(self, vectors: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(vectors - self._centre, np.float32)
+
+    def _candidates(self, queries: np.ndarray, count: int) -> np.ndarray:
+        # By itself FAISS multiplies matrices only for large batches, and is many times slower without.
+        settings = _faiss().cvar
+        before, settings.distance_compute_blas_threshold = (
+            settings.distance_compute_blas_threshold,
+            _BLAS_FROM,
+        )
+        try:
+            return np.sort(self._index.search(self._centred(queries), count)[1], axis=1)
+        finally:
+            settings.distance_compute_blas_threshold = before
+
+    def nearest(self, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+        """Squared distances and positions of the min(k, size) nearest vectors, nearest first.
+
+        Of equally near candidates the earlier wins. An approximate search that finds too few leaves
+        infinite distances.
+        """
+        k = min(k, len(self.vectors))
+        wanted = min(k + _SPARE, len(self.vectors))
+        distances, positions = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
+        step = max(_BLOCK_VALUES // (wanted * queries.shape[1]), 32)
+        candidates = self._candidates(queries, wanted)
+        for start in range(0, len(queries), step):
+            block, found = queries[start : start + step], candidates[start : start + step]
+            gaps = np.subtract(self.vectors[found], block[:, None], dtype=np.float64)
+            exact = np.where(found < 0, np.inf, np.einsum("ijk,ijk->ij", gaps, gaps))
+            best = np.argsort(exact, axis=1, kind="stable")[:, :k]
+            distances[start : start + step] = np.take_along_axis(exact, best, axis=1)
+            positions[start : start + step] = np.take_along_axis(found, best, axis=1)
+        return distances, positions

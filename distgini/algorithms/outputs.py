@@ -1,0 +1,120 @@
+"""From what a classifier emits to probabilities, and the one decision per run on which it is."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from distgini.core import limits
+from distgini.core.errors import InputError
+from distgini.core.types import Arrays
+
+_RANGE_SLACK = 1e-3
+
+
+def class_count(width: int) -> int:
+    """A single output column stands for the second of two classes."""
+    limits.check("the outputs", width, limits.CLASSES, "classes")
+    return max(width, 2)
+
+
+def probabilities(outputs: np.ndarray, logits: bool) -> np.ndarray:
+    """Float64 rows that sum to 1, with classes along the last axis."""
+    values = outputs.astype(np.float64)
+    if values.shape[-1] == 1:
+        values = np.concatenate([np.zeros_like(values) if logits else 1 - values, values], axis=-1)
+    if logits:
+        values = np.exp(values - values.max(axis=-1, keepdims=True))
+    else:
+        np.maximum(values, 0, out=values)
+    return values / (values @ np.ones(values.shape[-1]))[..., None]
+
+
+def predictions(outputs: np.ndarray, logits: bool) -> Arrays:
+    """The two likeliest classes of each row, and their probabilities."""
+    p = probabilities(outputs, logits)
+    rows, predicted = np.arange(len(p)), p.argmax(axis=1)
+    confidence = p[rows, predicted]
+    p[rows, predicted] = -1
+    runner_up = p.argmax(axis=1)
+    return {
+        "predicted": predicted,
+        "confidence": confidence,
+        "runner_up": runner_up,
+        "runner_up_confidence": p[rows, runner_up],
+    }
+
+
+@dataclass(frozen=True)
+class OutputStats:
+    """What one shard says about the kind of its outputs. An example is a row and what is wrong with it."""
+
+    rows: int
+    distributions: int
+    percentages: int
+    not_finite: tuple[int, str] | None
+    out_of_range: tuple[int, str] | None
+    wrong_sum: tuple[int, str] | None
+
+
+def output_stats(arrays: Arrays) -> OutputStats:
+    values = arrays["outputs"]
+    width = values.shape[1]
+    # Enough for float16, and for a table rounded to a few places, whose error grows with the classes.
+    slack = min(0.02 + 0.0005 * width, 0.25)
+    with np.errstate(invalid="ignore"):
+        sums = values.sum(axis=1, dtype=np.float64)
+    broken = np.isnan(values) | np.isposinf(values) | np.isneginf(values).all(axis=1, keepdims=True)
+    outside = (values < -_RANGE_SLACK) | (values > 1 + _RANGE_SLACK)
+    off = (np.abs(sums - 1) > slack) & (width > 1)
+
+    def example(cells: np.ndarray) -> tuple[int, str] | None:
+        if not cells.any():
+            return None
+        row, place = np.unravel_index(cells.argmax(), cells.shape)
+        return int(row), f"holds {values[row, place]:.6g}"
+
+    not_finite = example(broken)
+    for name in ("activations", "features", "views"):
+        if name in arrays and not_finite is None and not np.isfinite(arrays[name]).all():
+            row = np.isfinite(arrays[name]).reshape(len(values), -1).all(axis=1).argmin()
+            not_finite = int(row), f"has NaN or infinite {name}"
+    return OutputStats(
+        rows=len(values),
+        distributions=int(np.sum(~outside.any(axis=1) & ~off)),
+        percentages=int(np.sum(np.abs(sums - 100) < 100 * slack)) if (values >= 0).all() else 0,
+        not_finite=not_finite,
+        out_of_range=example(outside),
+        wrong_sum=(int(off.argmax()), f"sums to {sums[off.argmax()]:.6g}") if off.any() else None,
+    )
+
+
+def are_logits(
+    stats: Iterable[OutputStats], kind: str, name_row: Callable[[int, int], str], width: int
+) -> bool:
+    """Decide for the whole run, or refuse. `name_row(shard, row)` words a row for a message."""
+    seen = list(stats)
+
+    def first(fault: str) -> str | None:
+        examples = ((shard, getattr(one, fault)) for shard, one in enumerate(seen))
+        return next((f"{name_row(shard, found[0])} {found[1]}" for shard, found in examples if found), None)
+
+    if fault := first("not_finite"):
+        raise InputError(f"{fault}, but outputs must be finite numbers. Mend or remove that row.")
+    if kind == "logits":
+        return True
+    rows = sum(one.rows for one in seen)
+    advice = "If these are logits, pass --outputs logits."
+    if fault := first("out_of_range"):
+        if width > 1 and sum(one.percentages for one in seen) == rows:
+            raise InputError(f"{fault} and every row sums to 100. Divide percentages by 100. {advice}")
+        mostly_distributions = width > 1 and sum(one.distributions for one in seen) > rows / 2
+        if kind == "auto" and not mostly_distributions:
+            return True
+        raise InputError(f"{fault}, but probabilities lie between 0 and 1. {advice}")
+    if fault := first("wrong_sum"):
+        raise InputError(
+            f"{fault}, but the probabilities of a row sum to 1. Independent sigmoids are not a "
+            f"distribution over classes: end the model with a softmax. {advice}"
+        )
+    return False

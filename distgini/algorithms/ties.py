@@ -1,0 +1,46 @@
+"""The tie rule: of two rows with equal scores, the one whose id has the lower seeded hash goes first.
+
+The hash is part of the output format, since changing it would reorder every stored ranking's ties and
+move the random sample that `adaptive` has been collecting.
+"""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distgini.core.types import Arrays
+
+
+def scramble(keys: np.ndarray) -> np.ndarray:
+    """One round of SplitMix64: a bijection on uint64 whose output looks unrelated to its input."""
+    keys = keys + np.uint64(0x9E3779B97F4A7C15)
+    keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return keys ^ (keys >> np.uint64(31))
+
+
+def tie_keys(ids: pa.Array, seed: int) -> np.ndarray:
+    """A uint64 per id, from the id's UTF-8 bytes and the seed alone."""
+    if not len(ids):
+        return np.empty(0, np.uint64)
+    lengths = pc.binary_length(ids).to_numpy()
+    words = max(1, -(-int(lengths.max()) // 8))
+    padded = pc.ascii_rpad(ids, 8 * words, "\0")
+    text = np.frombuffer(padded.buffers()[2], "<u8", len(ids) * words).reshape(len(ids), words)
+    keys = scramble(scramble(np.full(1, seed % 2**64, np.uint64)) ^ lengths.astype(np.uint64))
+    for word in range(words):
+        keys = np.where(lengths > 8 * word, scramble(keys ^ text[:, word]), keys)
+    return keys
+
+
+def order(scores: Arrays, ties: np.ndarray) -> np.ndarray:
+    """Row numbers, best first: by `score`, then by `then` if present, then by the tie rule."""
+    best_first = np.argsort(-scores["score"])
+    ranked = scores["score"][best_first]
+    equal = ranked[1:] == ranked[:-1]
+    # Sorting on several keys is slow, so only the rows that share a score pay for it.
+    tied = np.flatnonzero(np.r_[equal, False] | np.r_[False, equal]) if equal.any() else np.empty(0, int)
+    rows = best_first[tied]
+    keys = [ties[rows], *(-scores[name][rows] for name in ("then", "score") if name in scores)]
+    best_first[tied] = rows[np.lexsort(keys)]
+    return best_first

@@ -1,0 +1,36 @@
+"""`distgini demo`: train a small model, and find its mistakes."""
+
+from distgini.algorithms import neighbours
+from distgini.commands import prioritize
+from distgini.commands.options import FilePath, QueueOptions, RayOptions, SubjectOptions, option
+from distgini.core import console
+from distgini.storage.location import Location
+from distgini.study import subjects
+
+
+class DemoOptions(RayOptions):
+    out: FilePath = option("demo", "PATH", "The folder for the model and the run.")
+
+
+def run(options: DemoOptions) -> None:
+    out, subject = (
+        Location.parse(options.out),
+        SubjectOptions(dataset="mnist-5k", architecture="lenet5").subject(),
+    )
+    model = subjects.trained(subject, out / "model")
+    methods = ["deepgini", "consensus", "dsa", "nac-0.75-cam", "random"]
+    if not neighbours.available():
+        methods.remove("dsa")
+    given = {
+        "model": model.uri,
+        "inputs": subject.splits.test,
+        "train": subject.splits.train,
+        "method": methods,
+    }
+    given |= {"budget": "10%", "out": (out / "run").uri}
+    summary = prioritize.run(QueueOptions.of(options.shared_with(RayOptions) | given)).summary
+    gini, chance = (summary["methods"][name]["found_in_first_tenth"] for name in ("deepgini", "random"))
+    console.say(
+        f"\nThe first 10% of DeepGini's order holds {gini} of the model's {summary['misclassified']} "
+        f"mistakes; that of a random order holds {chance}.\nOpen {out / 'run/report.html'} to see them."
+    )

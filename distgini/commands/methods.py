@@ -1,0 +1,19 @@
+"""`distgini methods`."""
+
+from distgini.commands.options import Options
+from distgini.core import console
+from distgini.methods.catalogue import ENTRIES, PAPER
+
+
+def run(_options: Options) -> None:
+    rows = [
+        (
+            one.pattern,
+            one.about,
+            ", ".join(one.needs) or "outputs" + (f"; uses {', '.join(one.uses)}" if one.uses else ""),
+        )
+        for one in ENTRIES
+    ]
+    print(console.table(("method", "puts first", "needs"), rows, text_columns=3))
+    print("\nCapitals stand for numbers, as in nac-0.75-ctm, kmnc-1000-cam or dsc-1000-2-cam.")
+    print(f"`paper` stands for the {len(PAPER)} rows of the DeepGini paper's tables.")

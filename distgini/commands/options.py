@@ -1,0 +1,279 @@
+"""The groups of options that commands share, for the command line, the settings file and Python alike."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from distgini.core.errors import InputError, suggestion
+from distgini.data import reshape
+from distgini.data.arrays import ENCODED
+from distgini.data.dataset import Dataset
+from distgini.models import backends
+from distgini.models.base import ModelSpec, Preprocessing
+from distgini.study import datasets
+from distgini.study.subjects import Subject
+
+
+def _path(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _several(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return tuple(value) if isinstance(value, list | tuple) else (value,)
+
+
+def _commas(value: Any) -> Any:
+    return tuple(part.strip() for part in value.split(",")) if isinstance(value, str) else _several(value)
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("must be a number")
+    return value
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _percent(value: Any) -> Any:
+    return value.strip().removesuffix("%") if isinstance(value, str) else _not_boolean(value)
+
+
+def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(dict.fromkeys(values))
+
+
+REPEATS = BeforeValidator(_several)  # the option may be given several times
+Word = BeforeValidator(_lower)
+FilePath = Annotated[str, BeforeValidator(_path), Field(min_length=1)]
+Paths = Annotated[tuple[FilePath, ...], REPEATS]
+Names = Annotated[tuple[str, ...], REPEATS]
+Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Count = Annotated[Whole, Field(ge=1)]
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Positive = Annotated[Number, Field(gt=0)]
+Numbers = Annotated[tuple[Number, ...], BeforeValidator(_commas), Field(min_length=1)]
+Percent = Annotated[float, BeforeValidator(_percent), Field(gt=0, le=100)]
+Attacks = Annotated[
+    tuple[Annotated[Literal["fgsm", "bim", "jsma", "cw"], Word], ...],
+    REPEATS,
+    AfterValidator(_distinct),
+    Field(min_length=1),
+]
+
+
+def option(default: Any, metavar: str, about: str) -> Any:
+    """A default of `...` makes the option required."""
+    return Field(default, title=metavar, description=about)
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+class Options(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        coerce_numbers_to_str=True,
+        protected_namespaces=(),
+        defer_build=True,
+    )
+
+    @classmethod
+    def of(cls, values: Mapping[str, Any]) -> Self:
+        """Checked options, or an error that names the option. None stands for an option not given."""
+        try:
+            return cls(**{name: value for name, value in values.items() if value is not None})
+        except ValidationError as invalid:
+            errors = sorted(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+            raise InputError(cls._explain(errors[0])) from None
+
+    @classmethod
+    def _explain(cls, error: Mapping[str, Any]) -> str:
+        reason = re.sub("^Input should", "must", error["msg"].removeprefix("Value error, "))
+        if not error["loc"]:
+            return reason
+        name = str(error["loc"][0])
+        if error["type"] == "extra_forbidden":
+            return f"There is no option {name!r}.{suggestion(name, cls.model_fields)}"
+        if error["type"] == "missing":
+            return f"{flag(name)} is missing: {cls.model_fields[name].description}"
+        return f"{flag(name)} is {error['input']!r}: {reason[0].lower()}{reason[1:]}."
+
+    def shared_with(self, other: type["Options"]) -> dict[str, Any]:
+        """The values that another command takes too."""
+        return {name: value for name, value in self if name in other.model_fields}
+
+
+class RayOptions(Options):
+    workers: Count | None = option(
+        None, "N", "Actors that run the model. Default: every GPU, else every core."
+    )
+    gpus_per_worker: Annotated[Number, Field(ge=0)] | None = option(
+        None, "F", "1, a fraction, or 0 for the CPU. Default: 1 where there are GPUs."
+    )
+    address: str | None = option(
+        None, "HOST:PORT", "A Ray cluster. Default: $RAY_ADDRESS, else an embedded Ray."
+    )
+    wait: Positive = option(600, "SECONDS", "How long to wait for a GPU or a core before giving up.")
+
+    @field_validator("gpus_per_worker")
+    @classmethod
+    def _at_most_one(cls, value: float | None) -> float | None:
+        if value and not 0.01 <= value <= 1:
+            raise ValueError("must be 0, or from 0.01 to 1, since a worker uses one GPU")
+        return value
+
+
+class ModelOptions(Options):
+    model: FilePath | None = option(None, "PATH", "The classifier: .keras, .h5 or a SavedModel folder.")
+    model_code: FilePath | None = option(
+        None, "PATH", "A Python file that defines the model's custom classes."
+    )
+    trust: bool = option(False, "", "Let pickles and Lambda layers run code.")
+    scale: Numbers = option((1.0,), "X[,X…]", "uint8 first becomes 0..1; then (x·scale − mean) / std.")
+    mean: Numbers = option((0.0,), "X[,X…]", "One value, or one per channel.")
+    std: Numbers = option((1.0,), "X[,X…]", "One value, or one per channel.")
+    batch_size: Count | None = option(None, "N", "Rows per forward pass. Default: up to 256, by their size.")
+
+    @field_validator("scale", "std")
+    @classmethod
+    def _not_zero(cls, values: tuple[float, ...]) -> tuple[float, ...]:
+        if 0 in values:
+            raise ValueError("must not be 0")
+        return values
+
+    def model_spec(
+        self, datasets: Sequence[Dataset], layers: tuple[str, ...] = (), features: str | None = None
+    ) -> ModelSpec:
+        """The model, checked against the rows as far as its file tells."""
+        assert self.model
+        file, row_shape = backends.inspect(self.model, self.model_code, self.trust), None
+        if file.input_shape:
+            for rows in datasets:
+                reshape.check_fits(rows, file.input_shape)
+        elif datasets and (data := datasets[0].sources[0].data).dtype != ENCODED:
+            row_shape = data.shape[1:]
+        preprocessing = Preprocessing(self.scale, self.mean, self.std)
+        return ModelSpec(file, preprocessing, layers, features, row_shape, self.batch_size)
+
+
+class PoolOptions(RayOptions, ModelOptions):
+    inputs: Paths = option((), "PATH", "The pool: a file, folder, glob or URI.")
+    out: FilePath = option(..., "PATH", "The folder for the results.")
+    truth: FilePath | None = option(None, "PATH", "Every row's true class. Default: the pool's own labels.")
+    classes: Annotated[tuple[Annotated[str, Field(min_length=1)], ...], BeforeValidator(_commas)] = option(
+        (), "A,B,…", "Class names, in the order of the model's outputs."
+    )
+    outputs: Annotated[Literal["auto", "probabilities", "logits"], Word] = option(
+        "auto", "KIND", "What the model gives: auto, probabilities or logits."
+    )
+    shard_rows: Count | None = option(None, "N", "The most rows in a shard.")
+    seed: Whole = option(0, "N", "For ties and random choices.")
+
+    @field_validator("classes")
+    @classmethod
+    def _each_once(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        if len(set(names)) < len(names):
+            raise ValueError("must name each class once")
+        return names
+
+    @model_validator(mode="after")
+    def _has_rows(self) -> Self:
+        if not (self.model and self.inputs):
+            raise ValueError("Give --model and --inputs.")
+        return self
+
+
+class RankingOptions(PoolOptions):
+    method: Annotated[Names, Field(min_length=1)] = option(("deepgini",), "NAME", "See `distgini methods`.")
+    train: Paths = option((), "PATH", "Training rows, for the methods that need them.")
+    train_labels: FilePath | None = option(None, "PATH", "Their classes, if the training files hold none.")
+    labels: Paths = option((), "PATH", "Labels collected so far: id,label or a Label Studio export.")
+    layer: Names = option((), "NAME", "A layer whose neurons count. See `distgini layers`.")
+    features: str | None = option(None, "LAYER", "Take features from this layer's output.")
+    approximate: bool = option(False, "", "Search neighbours approximately, for very large sets.")
+    cam_memory: Positive = option(128, "MB", "Profiles larger than this are sharded over actors.")
+
+
+class QueueOptions(RankingOptions):
+    probabilities: Paths = option((), "PATH", "Saved outputs, in place of --model and --inputs.")
+    budget: str = option("100", "N|P%", "Rows in queue.csv and the report.")
+    random_share: Annotated[Number, Field(ge=0, le=1)] = option(0.1, "F", "Of adaptive's queue.")
+    thin: bool = option(False, "", "Leave near-duplicates out of the queue.")
+    thin_distance: Positive = option(0.1, "F", "How near, relative to the length of the rows' features.")
+
+    @field_validator("budget")
+    @classmethod
+    def _count_or_share(cls, text: str) -> str:
+        text = text.replace(" ", "")
+        share = re.fullmatch(r"(\d+\.?\d*|\.\d+)%", text, re.ASCII)
+        if not (0 < float(share[1]) <= 100 if share else re.fullmatch(r"0*[1-9]\d*", text, re.ASCII)):
+            raise ValueError("must be a number of rows such as 200, or a share of the pool such as 5%")
+        return text
+
+    @model_validator(mode="after")
+    def _has_rows(self) -> Self:
+        if self.probabilities and (self.model or self.inputs):
+            raise ValueError(
+                "--probabilities takes the place of --model and --inputs. Give one or the other."
+            )
+        if not (self.probabilities or (self.model and self.inputs)):
+            raise ValueError("Give --model and --inputs, or saved outputs as --probabilities.")
+        return self
+
+    def budget_of(self, rows: int) -> int:
+        if self.budget.endswith("%"):
+            return max(1, round(rows * float(self.budget[:-1]) / 100))
+        return min(int(self.budget), rows)
+
+
+class SweepOptions(Options):
+    prefix: Annotated[tuple[Percent, ...], REPEATS, AfterValidator(_distinct), Field(min_length=1)] = option(
+        tuple(map(float, range(1, 11))), "P%", "A share of the ranking to train on."
+    )
+    seeds: Count = option(1, "N", "Trials for each method and prefix, with seeds from --seed up.")
+
+
+class SubjectOptions(Options):
+    dataset: Annotated[
+        Literal["mnist", "fashion-mnist", "cifar10", "svhn", "svhn-extra", "mnist-5k"], Word
+    ] = option(..., "NAME", "mnist, fashion-mnist, cifar10, svhn, svhn-extra or mnist-5k.")
+    architecture: Annotated[Literal["lenet1", "lenet5", "resnet20", "vgg16"], Word] = option(
+        ..., "NAME", "lenet1, lenet5, resnet20 or vgg16."
+    )
+    data: FilePath | None = option(
+        None, "PATH", "A folder of the official files. Default: download them once."
+    )
+    mirror: str | None = option(None, "URL", "Download from here instead of the official site.")
+    epochs: Count = option(10, "N", "Of training.")
+    seed: Whole = option(0, "N", "For weights, ties and random choices.")
+
+    @field_validator("dataset", "architecture", mode="before")
+    @classmethod
+    def _as_the_paper_spells_it(cls, name: Any) -> Any:
+        if not isinstance(name, str):
+            return name
+        name = re.sub(r"(lenet|resnet|vgg|cifar)[-_]", r"\1", name.lower()).replace("_", "-")
+        return "fashion-mnist" if name == "fashion" else name
+
+    def subject(self) -> Subject:
+        return Subject(
+            self.architecture, datasets.locate(self.dataset, self.data, self.mirror), self.epochs, self.seed
+        )

@@ -1,0 +1,52 @@
+"""`distgini prioritize`: pool → columns → rankings → queue and report."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+from distgini.commands.options import QueueOptions
+from distgini.commands.session import Session
+from distgini.core import console
+from distgini.methods import catalogue
+from distgini.pipeline import publishing
+from distgini.pipeline.publishing import Results
+from distgini.report import wording
+from distgini.storage.folder import Folder
+from distgini.storage.location import Location
+from distgini.storage.workspace import MANIFEST, manifest
+
+
+def rank(session: Session, stage: Path) -> Results:
+    """Stage the rankings and the queue."""
+    began, options = time.perf_counter(), session.options
+    ranker = session.ranker(options.seed)
+    seconds = round(time.perf_counter() - began, 3)
+    results = publishing.write_rankings(
+        stage, ranker, session.methods, options.thin_distance if options.thin else None
+    )
+    work = publishing.write_inference(stage, session.pool, session.columns, session.inference)
+    results.summary = session.provenance() | work | {"inference_seconds": seconds} | results.summary
+    return results
+
+
+def publish(session: Session, results: Results, stage: Path, run: Folder, **dependencies: Any) -> None:
+    """Add the report, and put all in place."""
+    has_inputs = bool(session.options.model)
+    publishing.write_report(stage, results, session.pool, session.runner, with_pictures=has_inputs)
+    inputs = session.pool.uris if has_inputs else []
+    (stage / MANIFEST).write_bytes(manifest(run.cache.used, inputs=inputs, **dependencies))
+    session.check_unchanged()
+    results.summary = run.publish(stage, results.summary)
+
+
+def run(options: QueueOptions) -> Results:
+    folder, methods = Folder(Location.parse(options.out), "prioritize"), catalogue.parse_all(options.method)
+    with console.collected_warnings() as warnings:
+        session = Session(options, folder, methods)
+        with session.running(publishing.file_names(methods)) as stage:
+            results = rank(session, stage)
+            results.summary["warnings"] = warnings
+            publish(session, results, stage, folder)
+            folder.cache.keep_only(folder.cache.used)
+    console.say(wording.closing(results.summary, results.queue, folder.location))
+    return results

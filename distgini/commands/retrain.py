@@ -1,0 +1,125 @@
+"""`distgini retrain`: split the pool into T and V, rank T, train on each prefix, and measure on V."""
+
+from functools import partial
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+from distgini.commands.options import (
+    Count,
+    Names,
+    Paths,
+    Positive,
+    RankingOptions,
+    SweepOptions,
+    Word,
+    option,
+)
+from distgini.commands.session import Session
+from distgini.core import console
+from distgini.core.errors import InputError
+from distgini.core.types import UNKNOWN
+from distgini.data.dataset import Dataset
+from distgini.methods import catalogue
+from distgini.pipeline import sweeping
+from distgini.report import sweep_report
+from distgini.storage.folder import SUMMARY, Folder
+from distgini.storage.location import Location
+from distgini.study import splits
+from distgini.study.labelled_rows import LabelledRows
+from distgini.study.retraining import MODEL_NAMES, UNTRAINED, Sweep, Trial
+from distgini.study.splits import Split
+
+
+class RetrainOptions(SweepOptions, RankingOptions):
+    method: Annotated[Names, Field(min_length=1)] = option(
+        ("deepgini", "random"), "NAME", "See `distgini methods`."
+    )
+    train: Annotated[Paths, Field(min_length=1)] = option(
+        ..., "PATH", "The rows that the model was trained on."
+    )
+    clean: Paths = option((), "PATH", "Labelled clean rows, on which forgetting shows.")
+    epochs: Count = option(10, "N", "Per trial.")
+    train_batch_size: Count = option(128, "N", "Rows per training step.")
+    learning_rate: Positive = option(0.001, "F", "Adam's.")
+    split: Annotated[Literal["source", "row"], Word] = option(
+        "source", "BY", "source keeps an image's variants on one side of T and V; row does not."
+    )
+
+
+def _split(session: Session, truth: np.ndarray, options: RetrainOptions) -> Split:
+    readable = np.zeros(len(session.pool), bool)
+    for part in session.columns.parts:
+        readable[part.rows] = True
+    groups = splits.groups(session.pool, options.split == "source", options.seed)
+    usable, collected = readable & (truth != UNKNOWN), session.labels.collected
+    if not options.labels:
+        return Split.even(groups, usable)
+    return Split.by_labels(groups, usable, readable & (collected is not None) & (collected != UNKNOWN))
+
+
+def _added(session: Session, split: Split, options: RetrainOptions) -> dict[Trial, np.ndarray]:
+    seeds = range(options.seed, options.seed + options.seeds)
+    if options.labels:
+        added = {Trial("labels", 100.0, seed): np.flatnonzero(split.t) for seed in seeds}
+    else:
+        added = sweeping.prefixes(
+            partial(session.ranker, only=split.t), session.methods, options.prefix, seeds
+        )
+    return {Trial(UNTRAINED, 0.0, options.seed): np.empty(0, int)} | added
+
+
+def _plan(session: Session, clean: Dataset | None, options: RetrainOptions) -> tuple[Sweep, dict[str, Any]]:
+    """The sweep, and the summary's entries on its rows."""
+    pool, train, labels = session.pool, session.train, session.labels
+    if train is None or labels.train is None:
+        raise InputError(f"--train {options.train[0]} holds no labels. Pass them as --train-labels.")
+    truth = np.full(len(pool), UNKNOWN) if labels.truth is None else labels.truth
+    split, known = _split(session, truth, options), truth if labels.collected is None else labels.collected
+    if clean:
+        clean_name, clean_rows = split.given_clean(clean, labels.classes, options.seed)
+    else:
+        clean_name, clean_rows = split.default_clean(pool, truth, train, labels.train)
+    sweep = Sweep(
+        spec=session.spec,
+        gives_logits=session.logits,
+        recipe={
+            "epochs": options.epochs,
+            "batch_size": options.train_batch_size,
+            "learning_rate": options.learning_rate,
+        },
+        train=LabelledRows.of(train, labels.train),
+        validation=LabelledRows.of(pool, truth, np.flatnonzero(split.v)),
+        clean=clean_rows,
+        added={
+            trial: LabelledRows.of(pool, known, rows)
+            for trial, rows in _added(session, split, options).items()
+        },
+        cache=session.folder.cache.location,
+    )
+    sizes = {"rows_t": int(split.t.sum()), "rows_v": int(split.v.sum()), "rows_clean": len(clean_rows)}
+    return sweep, sizes | {"clean": clean_name}
+
+
+def run(options: RetrainOptions) -> dict[str, Any]:
+    folder = Folder(Location.parse(options.out), "retrain")
+    with console.collected_warnings() as warnings:
+        session = Session(
+            options, folder, [] if options.labels else catalogue.parse_all(options.method), trains=True
+        )
+        clean = session.open(options.clean) if options.clean else None
+        if session.spec.file.location.parent == folder.location:
+            raise InputError(
+                f"{folder.location} holds the model, which the best one could replace. Choose another --out."
+            )
+        with session.running([SUMMARY, *sweep_report.NAMES, *MODEL_NAMES]) as stage:
+            sweep, sizes = _plan(session, clean, options)
+            trials = sweeping.run(sweep, session.ray, folder.cache, stage)
+            summary = session.provenance() | sizes | trials | {"warnings": warnings}
+            sweep_report.write(stage, summary)
+            session.check_unchanged()
+            summary = folder.publish(stage, summary)
+            folder.cache.keep_only(folder.cache.used)
+    console.say(sweep_report.closing(summary, folder.location))
+    return summary

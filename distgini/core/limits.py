@@ -1,0 +1,18 @@
+"""Bounds on input, far above what users bring, so that a damaged file is refused before it fills memory."""
+
+from distgini.core.errors import InputError
+
+IMAGE_PIXELS = 100_000_000
+ROW_BYTES = 1 << 29
+UNPACKED_BYTES = 1 << 32  # of one thing that has to be held whole: a table, a row group, a pickle
+HEADER_BYTES = 1 << 20
+MODEL_CONFIG_BYTES = 1 << 26
+ROWS = 1_000_000_000
+CLASSES = 100_000
+SECTIONS = 1_000_000
+COVERAGE_ITEMS = 1 << 33  # neurons × sections; one bit each
+
+
+def check(subject: object, found: int, limit: int, unit: str, advice: str = "") -> None:
+    if found > limit:
+        raise InputError(f"{subject}: {found:,} {unit} is past the limit of {limit:,}. {advice}".strip())

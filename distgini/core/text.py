@@ -1,0 +1,53 @@
+"""Bytes to text, however a spreadsheet or Windows saved them, and text that stays text in a CSV file."""
+
+import codecs
+import csv
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from distgini.core import console
+from distgini.core.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def decode(content: bytes, name: object) -> str:
+    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and (start := content[:4096]).count(0) > len(start) // 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8-sig":
+            raise InputError(f"{name}: is not valid {encoding} ({error.reason}). Save it as UTF-8.") from None
+        text = content.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            console.warn(
+                f"{name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8."
+            )
+    if "\0" in (text := text.rstrip("\0\x1a")):
+        raise InputError(f"{name}: is not a text file.")
+    return text
+
+
+def guard(cell: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return f"'{cell}" if _FORMULA.match(cell) else cell
+
+
+def unguard(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(header)
+        writer.writerows([guard(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)

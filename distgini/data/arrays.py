@@ -1,0 +1,206 @@
+"""Arrays in files, described in a few bytes and read a range of rows at a time."""
+
+import gzip
+import io
+import math
+import zipfile
+import zlib
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import Any, BinaryIO, Protocol, TypeVar, cast
+
+import numpy as np
+
+from distgini.core import limits
+from distgini.core.errors import InputError
+from distgini.storage.location import File
+
+T = TypeVar("T")
+ENCODED = np.dtype("V1")  # the declared type of rows that are image files' bytes
+_BLOCK = 1 << 20
+_BEST_DEFLATE_RATIO = 1040
+_open: OrderedDict[Hashable, Any] = OrderedDict()
+
+
+class Array(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        """Text and encoded images come as object arrays."""
+
+
+def whole(array: Array, name: object) -> np.ndarray:
+    limits.check(name, math.prod(array.shape) * array.dtype.itemsize, limits.UNPACKED_BYTES, "unpacked bytes")
+    return array.read(0, array.shape[0])
+
+
+def kept_open(key: Hashable, opener: Callable[[], T]) -> T:
+    """A worker reads a file's chunks in order, so an open reader saves unpacking it from the start again."""
+    _open[key] = reader = _open.pop(key) if key in _open else opener()
+    while len(_open) > 4:
+        _open.popitem(last=False)
+    return reader
+
+
+def close_all() -> None:
+    _open.clear()
+
+
+class _Inflater(io.RawIOBase):
+    """A zlib stream that starts somewhere inside a file."""
+
+    def __init__(self, raw: BinaryIO, start: int) -> None:
+        self._raw, self._zlib = raw, zlib.decompressobj()
+        raw.seek(start)
+
+    def read(self, size: int = -1) -> bytes:
+        while not self._zlib.eof:
+            packed = self._zlib.unconsumed_tail or self._raw.read(_BLOCK)
+            if (content := self._zlib.decompress(packed, size)) or not packed:
+                return content
+        return b""
+
+
+class _Cursor:
+    def __init__(self, stream: "Stream") -> None:
+        self.raw, self.position = stream.file.location.open(), 0
+        self.content = stream.unpack(self.raw)
+
+    def __del__(self) -> None:
+        if hasattr(self, "raw"):
+            self.raw.close()
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A file's bytes: as they are, gunzipped, of a zip member, or inflated from an offset."""
+
+    file: File
+    packing: str = ""  # "", "gzip", "zip" or "zlib"
+    member: str = ""
+    start: int = 0
+
+    def unpack(self, raw: BinaryIO) -> BinaryIO:
+        if self.packing == "gzip":
+            return cast(BinaryIO, gzip.GzipFile(fileobj=raw))
+        if self.packing == "zip":
+            return cast(BinaryIO, zipfile.ZipFile(raw).open(self.member))
+        return cast(BinaryIO, _Inflater(raw, self.start)) if self.packing == "zlib" else raw
+
+    @property
+    def most_bytes(self) -> int:
+        return self.file.size * (_BEST_DEFLATE_RATIO if self.packing else 1)
+
+    def read(self, offset: int, size: int, exactly: bool = True) -> np.ndarray:
+        cursor = kept_open(self, lambda: _Cursor(self))
+        if cursor.position > offset:
+            _open[self] = cursor = _Cursor(self)
+        position, cursor.position = cursor.position, 1 << 62  # a read that fails leaves the cursor unusable
+        if not self.packing:
+            position = cursor.content.seek(min(offset, self.file.size))
+        while position < offset and (skipped := len(cursor.content.read(min(_BLOCK, offset - position)))):
+            position += skipped
+        content, filled = np.empty(size, np.uint8), 0
+        while filled < size and (block := cursor.content.read(min(_BLOCK, size - filled))):
+            content[filled : filled + len(block)] = np.frombuffer(block, np.uint8)
+            filled += len(block)
+        cursor.position = position + filled
+        if exactly and filled < size:
+            raise InputError(f"{self.file}: ends {size - filled:,} bytes early. Copy or download it again.")
+        return content[:filled]
+
+
+@dataclass(frozen=True)
+class RawArray:
+    """Rows that lie one after another in a stream."""
+
+    stream: Stream
+    offset: int
+    stored_dtype: np.dtype
+    rows: int
+    stored_shape: tuple[int, ...]  # of one row
+    axes: tuple[int, ...] | None = None  # the transposition from a stored row to the row that is meant
+    lead: int = 0  # bytes before each row that are not part of it
+    trail: int = 0  # and after it
+
+    def __post_init__(self) -> None:
+        if min(self.stored_shape, default=0) < 0 or self.rows < 0:
+            raise InputError(f"{self.stream.file}: its header gives a negative size.")
+        if (size := self.rows * self._stride) > self.stream.most_bytes - self.offset:
+            raise InputError(
+                f"{self.stream.file}: its header promises {size:,} bytes, more than the file can hold. "
+                "Copy or download it again."
+            )
+
+    @property
+    def _stride(self) -> int:
+        return self.lead + math.prod(self.stored_shape) * self.stored_dtype.itemsize + self.trail
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.rows, *(self.stored_shape[axis] for axis in self.axes or range(len(self.stored_shape))))
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.stored_dtype.newbyteorder("=")
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        content = self.stream.read(self.offset + start * self._stride, (stop - start) * self._stride)
+        content = content.reshape(stop - start, self._stride)[:, self.lead : self._stride - self.trail]
+        rows = np.ascontiguousarray(content).view(self.stored_dtype).reshape(stop - start, *self.stored_shape)
+        if self.axes:
+            rows = rows.transpose(0, *(axis + 1 for axis in self.axes))
+        return np.ascontiguousarray(rows, self.dtype)
+
+
+@dataclass(frozen=True)
+class LoadedArray:
+    """An array whose format cannot be read in pieces: each process that needs it loads it once."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[..., np.ndarray]
+    arguments: tuple[Any, ...]  # hashable
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return kept_open((self.load, self.arguments), lambda: self.load(*self.arguments))[start:stop]
+
+
+def _transposed(array: Array) -> np.ndarray:
+    return whole(array, "An array in column-major order").T
+
+
+def column_major(stored: Array) -> Array:
+    return LoadedArray(stored.shape[::-1], stored.dtype, _transposed, (stored,))
+
+
+@dataclass(frozen=True)
+class UnreadableArray:
+    """An array that may be ignored but not read."""
+
+    shape: tuple[int, ...]
+    reason: str
+    dtype: np.dtype = np.dtype(object)  # noqa: RUF009
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        raise InputError(self.reason)
+
+
+@dataclass(frozen=True)
+class Stacked:
+    """Several columns of numbers, side by side."""
+
+    columns: tuple[Array, ...]
+    dtype: np.dtype = np.dtype(np.float64)  # noqa: RUF009
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.columns[0].shape[0], len(self.columns)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return np.stack([column.read(start, stop) for column in self.columns], axis=1, dtype=self.dtype)

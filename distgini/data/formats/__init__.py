@@ -1,0 +1,64 @@
+"""Opens a file of any supported format as named arrays. The content decides the format, not the name."""
+
+from importlib import import_module
+
+from distgini.core.errors import InputError, reading
+from distgini.data.arrays import Array
+from distgini.storage.location import File
+
+TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
+ARRAY_SUFFIXES = (
+    ".npy",
+    ".npz",
+    ".mat",
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".parquet",
+    ".pq",
+    ".arrow",
+    ".feather",
+    ".idx",
+)
+
+# leading bytes → the module and function that read the format, and its name for messages
+_SIGNATURES = {
+    b"\x93NUMPY": ("numpy.open_npy", "a NumPy array"),
+    b"PK": ("numpy.open_npz", "a NumPy archive"),
+    b"MATLAB 7.3": ("hdf5.open_matlab", "a MATLAB 7.3 file"),
+    b"MATLAB": ("matlab.open_mat", "a MATLAB file"),
+    b"\x89HDF": ("hdf5.open_hdf5", "HDF5"),
+    b"PAR1": ("arrow.open_parquet", "Parquet"),
+    b"ARROW1": ("arrow.open_ipc", "Arrow"),
+    b"\xff\xff\xff\xff": ("arrow.open_ipc", "an Arrow stream"),
+    b"\x80": ("pickles.open_pickle", "a pickle"),
+    b"\x1f\x8b": ("idx.open_idx", "gzipped IDX"),
+    b"\0\0": ("idx.open_idx", "IDX"),
+}
+
+
+def _reader(file: File) -> tuple[str, str]:
+    if file.location.suffix in TABLE_SUFFIXES:
+        return "table.open_table", "a table"
+    if file.location.suffix == ".bin":
+        return "cifar.open_binary", "a CIFAR-10 binary batch"
+    with reading(file, "a file"):
+        start = file.location.read(16)
+    for signature, reader in _SIGNATURES.items():
+        if start.startswith(signature):
+            return reader
+    raise InputError(
+        f"{file}: is in no format that distgini reads, or is damaged. It takes .npy, .npz, .mat, HDF5, IDX, "
+        "CIFAR-10 batches, Parquet, Arrow, CSV, .xlsx and images."
+    )
+
+
+def open_arrays(file: File, trust: bool) -> dict[str, Array]:
+    """A format that holds one array without a name gives it the name ""."""
+    if file.size == 0:
+        raise InputError(f"{file}: is empty.")
+    path, kind = _reader(file)
+    module, function = path.split(".")
+    with reading(file, kind):
+        arrays: dict[str, Array] = getattr(import_module(f"{__name__}.{module}"), function)(file, trust)
+    return {name: array for name, array in arrays.items() if array.shape}

@@ -1,0 +1,102 @@
+"""Pickles of plain arrays, such as CIFAR-10's Python batches, read without running anything they name."""
+
+import io
+import pickle
+import pickletools
+from typing import Any
+
+import numpy as np
+
+from distgini.core import limits
+from distgini.core.errors import InputError
+from distgini.data.arrays import Array, LoadedArray, kept_open
+from distgini.storage.location import File
+
+
+class _ArrayArguments:
+    """Stands in for NumPy's constructors, and only notes what they were given."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self.arguments, self.state = arguments, None
+
+    def __setstate__(self, state: Any) -> None:
+        self.state = state
+
+    def array(self) -> np.ndarray:
+        if self.state is None:
+            content, dtype, shape, order = self.arguments[:4]
+        else:
+            _, shape, dtype, by_column, content = self.state
+            order = "F" if by_column else "C"
+        byte_order, code = _text(dtype.state[1]), _text(dtype.arguments[0])
+        code = f"U{int(dtype.state[5]) // 4}" if code.startswith("U") else code
+        return np.frombuffer(content, np.dtype(byte_order + code)).reshape(shape, order=order)
+
+
+def _text(value: Any) -> str:
+    return value.decode("latin-1") if isinstance(value, bytes) else str(value)
+
+
+def _latin(text: str, _encoding: str) -> bytes:
+    return text.encode("latin-1")
+
+
+class _RestrictedUnpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if module.split(".")[0] == "numpy" and name in ("_reconstruct", "_frombuffer", "ndarray", "dtype"):
+            return _ArrayArguments
+        if (module, name) == ("_codecs", "encode"):
+            return _latin
+        raise PermissionError(f"{module}.{name}")
+
+
+def _load(file: File, trust: bool) -> Any:
+    limits.check(file, file.size, limits.UNPACKED_BYTES, "bytes of pickle")
+    content = file.location.read()
+    if trust:
+        return pickle.loads(content, encoding="bytes")
+    # The unpickler allocates whatever sizes a file claims, so first see that the claims are true.
+    for operation, argument, _ in pickletools.genops(content):
+        if operation.name.endswith("PUT") and int(argument or 0) > len(content):
+            raise ValueError("a memo index is out of range")
+    try:
+        return _RestrictedUnpickler(io.BytesIO(content), encoding="bytes").load()
+    except PermissionError as name:
+        raise InputError(
+            f"{file}: is a pickle that would run {name}. Save the data as .npz, or pass --trust if you know "
+            "where it came from."
+        ) from None
+
+
+def _arrays(file: File, trust: bool) -> dict[str, np.ndarray]:
+    loaded = _load(file, trust)
+    if isinstance(loaded, tuple) and len(loaded) == 2:
+        loaded = dict(zip("xy", loaded, strict=True))
+    arrays = {}
+    for key, value in (loaded if isinstance(loaded, dict) else {"": loaded}).items():
+        if isinstance(value, _ArrayArguments):
+            arrays[_text(key)] = value.array()
+        # Untrusted lists must be flat: nested ones can repeat each other into an enormous array.
+        elif isinstance(value, np.ndarray) or (
+            isinstance(value, list) and (trust or all(isinstance(item, int | float) for item in value))
+        ):
+            arrays[_text(key)] = np.asarray(value)
+    if "data" in arrays and arrays["data"].shape[1:] == (3072,):
+        arrays["data"] = arrays["data"].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1)
+    return arrays
+
+
+def _one(file: File, trust: bool, name: str) -> np.ndarray:
+    return kept_open((file, trust), lambda: _arrays(file, trust))[name]
+
+
+def open_pickle(file: File, trust: bool) -> dict[str, Array]:
+    arrays = kept_open((file, trust), lambda: _arrays(file, trust))
+    if not arrays:
+        raise InputError(
+            f"{file}: is a pickle with no plain array in it. Save the data as .npz, or pass --trust."
+        )
+    return {
+        name: LoadedArray(array.shape, array.dtype, _one, (file, trust, name))
+        for name, array in arrays.items()
+    }

@@ -1,0 +1,70 @@
+"""Whether every node sees the files that the driver sees."""
+
+import socket
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from distgini.core.errors import InputError, one_line
+from distgini.execution.calls import Failure, result_of
+from distgini.storage.location import File, Location
+
+_MOST_FILES = 64
+_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Access:
+    inputs: tuple[File, ...]
+    probe: Location  # a file that the driver has just written to the output folder
+    token: bytes
+
+    def problem(self) -> str | None:
+        """What this node lacks, in words."""
+        context = ray.get_runtime_context()
+        node = f"Node {socket.gethostname()} ({context.get_node_id()[:12]})"
+        advice = "Use storage that all nodes share, or an s3:// or gs:// URI."
+        for file in self.inputs:
+            try:
+                file.location.read(1)
+                if (seen := file.location.file()) is None or seen.size != file.size:
+                    return f"{node} sees a different file at {file.location.uri}. {advice}"
+            except (OSError, InputError) as error:
+                return f"{node} cannot read {file.location.uri} ({one_line(error)}). {advice}"
+        with suppress(OSError, InputError):
+            if self.probe.read() == self.token:
+                return None
+        return f"{node} does not see the output folder {self.probe.parent.uri}. {advice}"
+
+
+@ray.remote(num_cpus=0, max_retries=0)
+def check_access(access: Access) -> str | None:
+    return access.problem()
+
+
+@contextmanager
+def checked(inputs: Sequence[File], out: Location) -> Iterator[Access]:
+    """Ask the nodes that are there now. Actors on nodes that come later ask for themselves."""
+    sample = tuple(inputs[:: max(1, len(inputs) // _MOST_FILES)]) + tuple(inputs[-1:])
+    access = Access(sample, out / ".distgini-probe", uuid.uuid4().hex.encode())
+    access.probe.write(access.token)
+    try:
+        asked = [
+            check_access.options(
+                scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], False)
+            ).remote(access)
+            for node in ray.nodes()
+            if node["Alive"]
+        ]
+        answers = map(result_of, ray.wait(asked, num_returns=len(asked), timeout=_SECONDS)[0])
+        # A node that is lost meanwhile will get no work, so its silence is no reason to stop.
+        if problems := [answer for answer in answers if answer and not isinstance(answer, Failure)]:
+            raise InputError("\n".join(problems))
+        yield access
+    finally:
+        with suppress(OSError):
+            access.probe.delete()

@@ -1,0 +1,158 @@
+"""Starting an embedded Ray that keeps to this machine, or joining a cluster."""
+
+import logging
+import os
+import shutil
+import signal
+import socket
+import sys
+import tempfile
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+from distgini.core import console
+from distgini.core.errors import InputError, RunError, one_line
+from distgini.execution import supervisor
+
+_LONGEST_TEMP_DIR = 24  # Ray's sockets lie below it, and a socket's path has at most 107 bytes
+_OBJECT_STORE_BYTES = 1 << 30  # shards travel as files, so the store holds only small results
+_EMBEDDED_ENVIRONMENT = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, this is what keeps every port on loopback
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_enable_metrics_collection": "0",
+}
+_is_embedded = ContextVar("is_embedded", default=False)
+_idle_actors = ContextVar[list[Any] | None]("idle_actors", default=None)
+
+
+def _ray() -> Any:
+    # Under `uv run`, Ray would upload the working directory and build an environment for each worker.
+    os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
+    import ray
+
+    return ray
+
+
+def _init(**options: Any) -> None:
+    """ray.init, without its chatter and without the SIGTERM handler that would skip our clean-up."""
+    handler = signal.getsignal(signal.SIGTERM)
+    with console.uninterrupted(), warnings.catch_warnings(action="ignore"):
+        _ray().init(logging_level=logging.ERROR, log_to_driver=False, **options)
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)
+
+
+def _shut_down() -> None:
+    with console.uninterrupted():
+        _ray().shutdown()
+
+
+def _skipped(*_arguments: Any, **_keywords: Any) -> None:
+    pass
+
+
+def _start_supervised(
+    folder: str, start: Callable[..., Any], command: list[str], kind: str, **options: Any
+) -> Any:
+    """Start one of Ray's processes."""
+    prefix = [sys.executable, "-IS", supervisor.__file__, folder] if kind == "raylet" else []
+    return start(prefix + command, kind, **options)
+
+
+@contextmanager
+def _embedded(workers: int | None) -> Iterator[None]:
+    _ray()
+    from ray._private import node, ray_constants, services, utils
+
+    short = tempfile.gettempdir() if len(tempfile.gettempdir()) <= _LONGEST_TEMP_DIR else "/tmp"
+    with ExitStack() as stack:
+        stack.callback(shutil.rmtree, folder := tempfile.mkdtemp(prefix="dg-", dir=short), ignore_errors=True)
+        stack.enter_context(patch.dict(os.environ, _EMBEDDED_ENVIRONMENT))
+        stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+        stack.callback(_shut_down)
+        # Ray has no option for any of these. Its API server asks cloud metadata services where it runs,
+        # even with statistics and the dashboard off. The monitors and the full agent only slow the start.
+        with (
+            patch.multiple(
+                node.Node, start_api_server=_skipped, start_monitor=_skipped, start_log_monitor=_skipped
+            ),
+            patch.object(
+                services, "start_ray_process", partial(_start_supervised, folder, services.start_ray_process)
+            ),
+            patch.object(utils, "get_dashboard_dependency_error", ImportError),
+        ):
+            _init(
+                address="local",
+                num_cpus=workers,
+                include_dashboard=False,
+                object_store_memory=min(_OBJECT_STORE_BYTES, utils.estimate_available_memory() // 8),
+                _temp_dir=folder,
+            )
+        yield
+
+
+def _check_listens(address: str) -> None:
+    """Ray retries a dead address for many minutes."""
+    if address.startswith(("http://", "https://")):
+        raise InputError(
+            f"{address} is a Ray dashboard, which takes jobs. Use `ray job submit`, or give --address the "
+            "head's HOST:PORT (usually 6379)."
+        )
+    host, _, port = address.removeprefix("ray://").rpartition(":")
+    if not host or not port.isdecimal() or int(port) > 65535:
+        raise InputError(f"--address is {address!r}, but it takes HOST:PORT, auto or local.")
+    try:
+        socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+    except OSError as error:
+        raise RunError(f"No Ray cluster answers at {address} ({one_line(error)}).") from error
+
+
+@contextmanager
+def _joined(address: str) -> Iterator[None]:
+    if address != "auto":
+        _check_listens(address)
+    try:
+        try:
+            _init(address=address)
+        except Exception as error:
+            raise RunError(f"Cannot join the Ray cluster at {address}: {one_line(error)}") from error
+        yield
+    finally:
+        _shut_down()
+
+
+@contextmanager
+def connected(address: str | None, workers: int | None) -> Iterator[bool]:
+    """Ray, for as long as this lasts. Yields whether it is embedded. A caller's own Ray is left running."""
+    address = address or os.environ.get("RAY_ADDRESS") or "local"
+    if _ray().is_initialized():
+        yield _is_embedded.get()
+        return
+    with _embedded(workers) if address == "local" else _joined(address):
+        token = _is_embedded.set(address == "local")
+        try:
+            yield address == "local"
+        finally:
+            _is_embedded.reset(token)
+
+
+@contextmanager
+def shared(address: str | None, workers: int | None) -> Iterator[None]:
+    """Ray for several runs in a row. If it is embedded they share its actors too, and so their imports."""
+    with connected(address, workers) as embedded:
+        token = _idle_actors.set([] if embedded else None)
+        try:
+            yield
+        finally:
+            _idle_actors.reset(token)
+
+
+def idle_actors() -> list[Any] | None:
+    """The actors that earlier runs have left; None unless Ray is `shared`."""
+    return _idle_actors.get()

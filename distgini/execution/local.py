@@ -1,0 +1,30 @@
+"""The runner for work that needs no Ray."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+from distgini.core.types import Arrays, Broadcast, Cost, InMemory, SharedArrays, SharedRef, T
+
+
+class LocalRunner:
+    """Runs everything in this process."""
+
+    def __init__(self, workers: int = 1) -> None:
+        self.workers = workers
+        self._derived: dict[str, SharedRef] = {}
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any], cost: Cost = "heavy") -> Iterator[T]:
+        return map(function, items)
+
+    @contextmanager
+    def start_actors(self, factories: Sequence[Callable[[], Any]]) -> Iterator[Broadcast]:
+        with ThreadPoolExecutor(len(factories)) as threads:
+            actors = list(threads.map(lambda factory: factory(), factories))
+            yield lambda *arguments: list(threads.map(lambda one: one(*arguments), actors))
+
+    def derive(self, key: str, build: Callable[[], Arrays], here: bool = False) -> SharedRef:
+        if key not in self._derived:
+            self._derived[key] = InMemory(SharedArrays(build()))
+        return self._derived[key]

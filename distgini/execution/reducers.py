@@ -1,0 +1,93 @@
+"""Tasks that score shards, and actors that hold the shares of a sharded CAM."""
+
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any, TypeVar
+
+import ray
+
+from distgini.core.errors import RunError
+from distgini.core.types import Broadcast
+from distgini.execution.calls import ATTEMPTS, Failure, Retries, call_safely, hide_foreign_gpus, result_of
+from distgini.execution.resources import Deadline, Resources
+
+T = TypeVar("T")
+
+
+# max_calls=0 keeps a worker that has used a GPU, and with it the index that it has built.
+@ray.remote(max_retries=0, max_calls=0)
+def reducer(function: Callable[[Any], Any], items: list[Any]) -> Any:
+    hide_foreign_gpus()
+    return call_safely(lambda: [function(item) for item in items])
+
+
+def wait_for_resources(resources: Resources) -> None:
+    """Return once the cluster can run a task with these resources."""
+    probe, deadline = reducer.options(**resources.options).remote(str, []), Deadline(resources)
+    try:
+        while not ray.wait([probe], timeout=0.5)[0]:
+            deadline.check()
+    except RunError:
+        ray.cancel(probe)  # and only then: cancelling a task as it ends can abort the process
+        raise
+
+
+def _name(item: Any) -> str:
+    shard = item[0] if isinstance(item, tuple) else item
+    return f"the shard {shard.file.location}" if hasattr(shard, "file") else "a reducer's task"
+
+
+def in_order(
+    function: Callable[[Any], T], items: Iterable[Any], resources: Resources, window: int, batch: int
+) -> Iterator[T]:
+    """Results in the items' order. Only `window` tasks are ever ahead, so that results do not pile up."""
+    task, shared, remaining = reducer.options(**resources.options), ray.put(function), iter(items)
+    running: deque[tuple[list[Any], Any]] = deque()
+    while True:
+        while len(running) < window and (some := list(islice(remaining, batch))):
+            running.append((some, task.remote(shared, some)))
+        if not running:
+            return
+        some, reference = running.popleft()
+        retries = Retries(_name(some[0]))
+        while isinstance(results := result_of(reference), Failure):
+            retries.record(results)
+            wait_for_resources(resources)
+            reference = task.remote(shared, some)
+        yield from results
+
+
+# A sliver of a core keeps it off nodes that have none, and lets it restart on whichever node is left.
+@ray.remote(num_cpus=0.01, max_restarts=ATTEMPTS, max_task_retries=ATTEMPTS, scheduling_strategy="SPREAD")
+class CoverageShard:
+    def __init__(self, factory: Callable[[], Any]) -> None:
+        self._factory = factory
+        self._instance: Any = None
+
+    def call(self, *arguments: Any) -> Any:
+        def answer() -> Any:
+            self._instance = self._instance or self._factory()
+            return self._instance(*arguments)
+
+        return call_safely(answer)
+
+
+@contextmanager
+def actors_for(factories: Sequence[Callable[[], Any]]) -> Iterator[Broadcast]:
+    actors = [CoverageShard.remote(factory) for factory in factories]  # type: ignore[attr-defined]
+
+    def broadcast(*arguments: Any) -> list[Any]:
+        answers = [result_of(asked) for asked in [actor.call.remote(*arguments) for actor in actors]]
+        for answer in answers:
+            if isinstance(answer, Failure):
+                error = answer.error
+                raise error if isinstance(error, Exception) else RunError(f"A shard of CAM failed: {error}")
+        return answers
+
+    try:
+        yield broadcast
+    finally:
+        for actor in actors:
+            ray.kill(actor)

@@ -1,0 +1,139 @@
+"""A run's use of Ray, which starts only when some work needs it."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property, partial
+from importlib.metadata import distributions
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from distgini.core import console
+from distgini.core.errors import InputError, RunError
+from distgini.core.types import Arrays, Broadcast, Cost, SharedRef
+from distgini.execution import cluster
+from distgini.execution.resources import Resources
+from distgini.storage.folder import Folder
+from distgini.storage.location import File
+from distgini.storage.shards import ArrowFile, SharedFile, fingerprint
+
+if TYPE_CHECKING:
+    from distgini.execution.access import Access
+    from distgini.execution.actor_pool import ActorPool
+
+T = TypeVar("T")
+_LIGHT_BATCH = 16  # shards per task, where one shard is less work than a task's overhead
+_ROWS_PER_WORKER = 256  # below this, another actor costs more than it saves
+
+
+@dataclass(frozen=True)
+class _Plan:
+    workers: int
+    cores: int
+    resources: Resources
+    access: "Access | None"
+
+
+def _save(file: ArrowFile, build: Callable[[], Arrays]) -> None:
+    file.save(build())
+
+
+class RayRunner(ExitStack):
+    """The `Runner` of a job. Leaving it as a context ends all that it started."""
+
+    def __init__(
+        self,
+        folder: Folder,
+        inputs: Sequence[File],
+        address: str | None,
+        workers: int | None,
+        gpus_per_worker: float | None,
+        wait: float,
+    ) -> None:
+        super().__init__()
+        if "/runtime_resources/working_dir_files/" in folder.location.path:
+            raise InputError(
+                f"--out {folder.location} lies in the job's temporary copy of "
+                "--working-dir, where the results "
+                "would be lost. Give an absolute path or a URI."
+            )
+        self._folder, self._inputs, self._address = folder, inputs, address
+        self._workers, self._gpus_per_worker, self._wait = workers, gpus_per_worker, wait
+        self._actors: ActorPool | None = None
+        self.devices: list[dict[str, Any]] = []
+
+    @cached_property
+    def _plan(self) -> _Plan:
+        embedded = self.enter_context(cluster.connected(self._address, self._workers))
+        import ray
+
+        from distgini.execution import access
+
+        self.callback(self.shutdown)
+        found = ray.cluster_resources()
+        gpus, cores = int(found.get("GPU", 0)), max(int(found.get("CPU", 0)), 1)
+        fraction = float(bool(gpus)) if self._gpus_per_worker is None else self._gpus_per_worker
+        if fraction and embedded and not gpus:
+            raise RunError(
+                "--gpus-per-worker asks for a GPU, but this machine has none. Pass 0 to use the CPU."
+            )
+        workers = self._workers or max(gpus * int(1 / fraction + 1e-9) if fraction else cores, 1)
+        resources = Resources(fraction, self._wait)
+        where = "an embedded Ray" if embedded else "the Ray cluster"
+        console.say(f"Running on {where}: {console.counted(workers, 'worker')}, each with {resources}.")
+        shared = None if embedded else self.enter_context(access.checked(self._inputs, self._folder.location))
+        return _Plan(workers, cores, resources, shared)
+
+    @property
+    def workers(self) -> int:
+        return self._plan.workers
+
+    def actors(self, rows: int) -> "ActorPool":
+        """The actors, started on first use: as many as were asked for, or else as `rows` rows can occupy."""
+        plan = self._plan
+        from distgini.execution.actor_pool import ActorPool
+
+        size = self._workers or min(plan.workers, max(rows // _ROWS_PER_WORKER, 2))
+        self._actors = self._actors or ActorPool(size, plan.resources, plan.access, self.devices)
+        return self._actors
+
+    def shutdown(self) -> None:
+        if self._actors:
+            self._actors.shutdown()
+        self._actors = None
+
+    def map(self, function: Callable[[Any], T], items: Iterable[Any], cost: Cost = "heavy") -> Iterator[T]:
+        if cost == "light" and "_plan" not in self.__dict__:  # not worth starting Ray for
+            return map(function, items)
+        plan = self._plan
+        from distgini.execution import reducers
+
+        self.shutdown()
+        on_gpu = cost == "search" and any(distributions(name="faiss-gpu"))
+        resources = plan.resources if on_gpu else Resources(0, plan.resources.wait)
+        reducers.wait_for_resources(resources)
+        window = 2 * max(plan.workers, plan.cores)
+        return reducers.in_order(function, items, resources, window, _LIGHT_BATCH if cost == "light" else 1)
+
+    @contextmanager
+    def start_actors(self, factories: Sequence[Callable[[], Any]]) -> Iterator[Broadcast]:
+        from distgini.execution import reducers
+
+        with reducers.actors_for(factories) as broadcast:
+            yield broadcast
+
+    def derive(self, key: str, build: Callable[[], Arrays], here: bool = False) -> SharedRef:
+        file = self._folder.cache.file(fingerprint("derived", key))
+        if not file.is_intact():
+            list((map if here else self.map)(partial(_save, file), [build]))
+        return SharedFile(file)
+
+    def sweep(
+        self, trial: Callable[[dict[str, Any]], dict[str, float]], configs: list[dict[str, Any]]
+    ) -> None:
+        """Run a Ray Tune trial for each configuration."""
+        plan = self._plan
+        from distgini.execution import reducers, tuning
+
+        self.shutdown()
+        reducers.wait_for_resources(plan.resources)
+        tuning.sweep(trial, configs, plan.resources, plan.workers, self._folder.location / ".distgini-tune")

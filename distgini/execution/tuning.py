@@ -1,0 +1,89 @@
+"""A sweep on Ray Tune. Trials keep their own results, so a later sweep gets only the missing ones."""
+
+import logging
+import os
+import warnings
+from collections.abc import Callable
+from contextlib import ExitStack, redirect_stdout
+from typing import Any
+from unittest.mock import patch
+
+from ray import tune
+
+from distgini.core import console
+from distgini.core.errors import RunError, one_line
+from distgini.execution.calls import ATTEMPTS, Failure, call_safely, hide_foreign_gpus
+from distgini.execution.resources import Resources
+from distgini.storage.location import Location
+
+Trainable = Callable[[dict[str, Any]], dict[str, float]]
+
+_ENVIRONMENT = {
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",  # else fit() would return from Ctrl-C as if it had finished
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+    "TUNE_WARN_EXCESSIVE_EXPERIMENT_CHECKPOINT_SYNC_THRESHOLD_S": "0",
+}
+
+
+def retraining_trial(config: dict[str, Any], trial: Trainable) -> None:
+    hide_foreign_gpus()
+    if not isinstance(result := call_safely(trial, config["trial"]), Failure):
+        tune.report(result)
+    elif isinstance(result.error, Exception):
+        tune.report({"refusal": result.error})  # not raised, since trying again would not help
+    else:
+        raise RuntimeError(result.error)
+
+
+class _ProgressCallback(tune.Callback):
+    def __init__(self, advance: Callable[[int], None]) -> None:
+        self._advance = advance
+
+    def on_trial_complete(self, *_arguments: Any, **_keywords: Any) -> None:
+        self._advance(1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Tune pickles its callbacks, but a progress bar cannot be."""
+        return tune.Callback, ()
+
+
+def sweep(
+    trial: Trainable, configs: list[dict[str, Any]], resources: Resources, workers: int, scratch: Location
+) -> None:
+    filesystem, path = scratch.remote if scratch.scheme else (None, scratch.path)
+    reserved = {"gpu": resources.gpus, "cpu": 0} if resources.gpus else {"cpu": 1}
+    with ExitStack() as stack:
+        stack.callback(scratch.delete_tree)
+        stack.enter_context(patch.dict(os.environ, _ENVIRONMENT))
+        stack.enter_context(patch.object(logging.getLogger("ray.tune"), "propagate", False))
+        stack.enter_context(patch.object(logging.getLogger("ray.tune"), "handlers", [logging.NullHandler()]))
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        advance = stack.enter_context(console.progress("Retraining", len(configs), "trials"))
+        stack.enter_context(redirect_stdout(stack.enter_context(open(os.devnull, "w"))))
+        results = tune.Tuner(
+            tune.with_resources(tune.with_parameters(retraining_trial, trial=trial), reserved),
+            param_space={"trial": tune.grid_search(configs)},
+            tune_config=tune.TuneConfig(
+                reuse_actors=True,  # saves importing TensorFlow and reading the rows for every trial
+                max_concurrent_trials=workers,
+                trial_dirname_creator=lambda one: one.trial_id,
+            ),
+            run_config=tune.RunConfig(
+                name="sweep",
+                storage_path=path,
+                storage_filesystem=filesystem,
+                failure_config=tune.FailureConfig(max_failures=ATTEMPTS - 1),
+                callbacks=[_ProgressCallback(advance)],
+                verbose=0,
+            ),
+        ).fit()
+        # fit() returns normally whatever became of the trials.
+        for result in results:
+            if refusal := (result.metrics or {}).get("refusal"):
+                raise refusal
+        if failed := [result for result in results if result.error]:
+            cause = one_line(getattr(failed[0].error, "cause", failed[0].error))
+            which = (failed[0].config or {}).get("trial", "")
+            raise RunError(
+                f"{len(failed)} of {len(configs)} trials failed {ATTEMPTS} times. One, {which}: {cause}"
+            )

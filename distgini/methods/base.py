@@ -1,0 +1,103 @@
+"""What a method is given and what it returns.
+
+A method is written once, against `Runner` and `ShardRef`, whether its shards are arrays in memory or files
+on a cluster.
+Whole-pool arrays are in *shard order*: the shards' rows, one shard after another.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Concatenate
+
+import numpy as np
+import xxhash
+
+from distgini.core.types import Arrays, Runner, ShardRef, SharedRef, T
+
+
+@dataclass
+class ShardedRows:
+    """The pool or the training rows, as shards."""
+
+    shards: Sequence[ShardRef]
+    sizes: Sequence[int]
+    keys: Sequence[str]  # each changes whenever its shard does
+    shard_ties: Callable[[int], np.ndarray]
+    labels: np.ndarray | None = None  # training labels, or those collected for the pool; never the truth
+
+    def __len__(self) -> int:
+        return sum(self.sizes)
+
+    @cached_property
+    def identity(self) -> str:
+        """Changes whenever the shards or their rows' ids do."""
+        return xxhash.xxh3_128_hexdigest(" ".join(self.keys).encode() + self.ties.tobytes())
+
+    @cached_property
+    def ties(self) -> np.ndarray:
+        return np.concatenate([self.shard_ties(shard) for shard in range(len(self.shards))])
+
+    def split(self, column: np.ndarray) -> list[np.ndarray]:
+        """A whole-pool array as one view per shard."""
+        return np.split(column, np.cumsum(self.sizes)[:-1])
+
+
+@dataclass(frozen=True)
+class MethodOptions:
+    approximate: bool = False
+    cam_bytes: int = 128 << 20
+    budget: int = 100
+    random_share: float = 0.1
+
+
+@dataclass
+class MethodInput:
+    """All that a method may know. The truth, ids and attack names are deliberately absent."""
+
+    pool: ShardedRows
+    train: ShardedRows | None
+    runner: Runner
+    classes: int
+    logits: bool
+    columns: frozenset[str]  # what the pool's shards hold
+    layers: Sequence[int] = ()  # neurons per layer
+    head: SharedRef | None = None  # `kernel` and `bias` of the dense layer that turns features into logits
+    options: MethodOptions = MethodOptions()
+    _shared: dict[Callable[..., Any], Any] = field(default_factory=dict)
+
+    @property
+    def training(self) -> ShardedRows:
+        assert self.train is not None, "a method whose inputs are missing is refused before it runs"
+        return self.train
+
+    def shared(self, compute: Callable[["MethodInput"], T]) -> T:
+        """Work that several methods of a run need, done for the first that asks."""
+        if compute not in self._shared:
+            self._shared[compute] = compute(self)
+        result: T = self._shared[compute]
+        return result
+
+
+@dataclass
+class Scores:
+    """A method's result, shard by shard.
+
+    Each shard has a `score` column, and may have `then`, which orders equal scores (higher first) ahead of
+    the tie rule. Any other column is published with the ranking.
+    """
+
+    shards: Iterable[Arrays]
+    coverage: float | None = None
+    saturated_at: int | None = None
+    notes: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def per_shard(rows: ShardedRows, **columns: np.ndarray) -> Iterator[Arrays]:
+    """Whole-pool columns in the form that `Scores` takes."""
+    for views in zip(*(rows.split(column) for column in columns.values()), strict=True):
+        yield dict(zip(columns, views, strict=True))
+
+
+Scorer = Callable[Concatenate[MethodInput, ...], Scores]  # followed by the numbers in the method's name

@@ -1,0 +1,109 @@
+"""Every method's name, what it needs, and the function that scores with it."""
+
+import math
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from distgini.core import limits
+from distgini.core.errors import InputError, suggestion
+from distgini.core.types import ACTIVATIONS, FEATURES, VIEWS
+from distgini.methods import adaptive, consensus, coverage, datis, dsa, fast, lsa, nns, random, uncertainty
+from distgini.methods.base import MethodInput, Scorer, Scores
+
+HEAD, TRAIN, FAISS, LABELS = "head", "training rows", "FAISS", "labels"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A row of the catalogue. Capitals in the pattern are numbers; those in `whole` count something."""
+
+    pattern: str
+    about: str
+    function: Scorer
+    needs: tuple[str, ...] = ()
+    uses: tuple[str, ...] = ()  # taken where available
+    whole: str = ""
+
+
+_BOUNDED = (ACTIVATIONS, TRAIN)
+_SEARCH = (FEATURES, TRAIN, FAISS)
+_ANYTHING = (VIEWS, FEATURES, TRAIN, FAISS)
+
+ENTRIES = (
+    Entry("deepgini", "Gini impurity of the output", uncertainty.deepgini),
+    Entry("entropy", "entropy of the output", uncertainty.entropy),
+    Entry("margin", "closeness of the two likeliest classes", uncertainty.margin),
+    Entry("least-confidence", "1 − the top probability", uncertainty.least_confidence),
+    Entry("random", "a seeded random order", random.random),
+    Entry("nac-K-ctm", "most neurons above K", coverage.ctm(coverage.nac), (ACTIVATIONS,)),
+    Entry("nac-K-cam", "most new neurons above K", coverage.cam(coverage.nac), (ACTIVATIONS,)),
+    Entry("nbc-K-ctm", "most training bounds passed by Kσ", coverage.ctm(coverage.nbc), _BOUNDED),
+    Entry("nbc-K-cam", "most new bounds passed by Kσ", coverage.cam(coverage.nbc), _BOUNDED),
+    Entry("snac-K-ctm", "most upper bounds passed by Kσ", coverage.ctm(coverage.snac), _BOUNDED),
+    Entry("snac-K-cam", "most new upper bounds passed by Kσ", coverage.cam(coverage.snac), _BOUNDED),
+    Entry("tknc-K-cam", "most new top-K neurons", coverage.cam(coverage.tknc), (ACTIVATIONS,), whole="K"),
+    Entry("kmnc-K-cam", "most new sections, K a neuron", coverage.cam(coverage.kmnc), _BOUNDED, whole="K"),
+    Entry("lsc-B-U-cam", "a new one of B buckets of LSA up to U", lsa.lsc, _SEARCH, whole="B"),
+    Entry("dsc-B-U-cam", "a new one of B buckets of DSA up to U", dsa.dsc, _SEARCH, whole="B"),
+    Entry("lsa", "likelihood-based surprise", lsa.lsa, _SEARCH),
+    Entry("dsa", "distance-based surprise", dsa.dsa, _SEARCH),
+    Entry("nns", "Gini, smoothed by pool neighbours", nns.nns, (FEATURES, FAISS)),
+    Entry("datis", "training neighbours' support for another class", datis.datis, _SEARCH),
+    Entry("fast", "Gini without the noisiest features", fast.fast, (FEATURES, HEAD, TRAIN)),
+    Entry("consensus", "the best ranking without labels", consensus.consensus, uses=_ANYTHING),
+    Entry("adaptive", "consensus that learns from --labels", adaptive.adaptive, uses=(*_ANYTHING, LABELS)),
+)
+
+PAPER = (
+    "deepgini",
+    *(f"nac-{k}-{order}" for k in (0, 0.75) for order in ("ctm", "cam")),
+    *(f"{name}-{k}-{order}" for name in ("nbc", "snac") for k in (0, 0.5, 1) for order in ("ctm", "cam")),
+    *(f"tknc-{k}-cam" for k in (1, 2, 3)),
+    "lsc-1000-100-cam",
+    "dsc-1000-2-cam",
+    "kmnc-1000-cam",
+    "kmnc-10000-cam",
+)
+
+_NUMBER = r"(-?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)"
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    entry: Entry
+    parameters: tuple[float, ...]
+
+    def score(self, inputs: MethodInput) -> Scores:
+        return self.entry.function(inputs, *self.parameters)
+
+
+def _parameter(name: str, entry: Entry, letter: str, text: str) -> float:
+    value = float(text)
+    if not math.isfinite(value) or (letter == "U" and value <= 0):
+        kind = "finite positive" if letter == "U" else "finite"
+        raise InputError(f"{name}: {letter} in {entry.pattern} must be a {kind} number.")
+    if letter != entry.whole:
+        return value
+    if value < 1 or not value.is_integer():
+        raise InputError(f"{name}: {letter} in {entry.pattern} must be a whole number from 1, not {text}.")
+    limits.check(name, int(value), limits.SECTIONS, "sections")
+    return int(value)
+
+
+def parse(name: str) -> Method:
+    name = name.strip().lower()
+    for entry in ENTRIES:
+        if match := re.fullmatch(re.sub("[A-Z]", lambda _: _NUMBER, entry.pattern), name, re.ASCII):
+            numbers = zip(re.findall("[A-Z]", entry.pattern), match.groups(), strict=True)
+            return Method(name, entry, tuple(_parameter(name, entry, *number) for number in numbers))
+    plain = [entry.pattern for entry in ENTRIES if entry.pattern.islower()]
+    near = suggestion(name, [*plain, *PAPER, "paper"])
+    raise InputError(f"There is no method {name!r}.{near} `distgini methods` lists them all.")
+
+
+def parse_all(names: Iterable[str]) -> list[Method]:
+    """Methods in the order given, once each, with `paper` spelled out."""
+    spelled = (each for name in names for each in (PAPER if name.strip().lower() == "paper" else [name]))
+    return list({method.name: method for method in map(parse, spelled)}.values())

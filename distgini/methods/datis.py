@@ -1,0 +1,50 @@
+"""datis (Li et al., ISSTA 2024, first stage): how strongly the nearest training rows back another class."""
+
+from functools import partial
+
+import numpy as np
+
+from distgini.algorithms import neighbours
+from distgini.algorithms.impurity import gini
+from distgini.algorithms.neighbours import Index, unit
+from distgini.algorithms.outputs import probabilities
+from distgini.core.types import Arrays, ShardRef, SharedRef
+from distgini.methods import reference
+from distgini.methods.base import MethodInput, Scores
+from distgini.methods.reference import Reference
+
+_TRAIN_NEIGHBOURS = 100
+_TEMPERATURE = 0.1
+
+
+def _train_index(train: Reference) -> Arrays:
+    return neighbours.pack(unit(train.features), train.approximate) | {"labels": train.labels}
+
+
+def train_index(inputs: MethodInput) -> SharedRef:
+    return reference.derive(inputs, inputs.training, "training neighbours", _train_index)
+
+
+def train_opinion(index: SharedRef, features: np.ndarray, classes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each class's share of the weight of the nearest training rows, and the nearest's squared distance."""
+    train = index.load()
+    squared, positions = Index.of(train).nearest(unit(features), _TRAIN_NEIGHBOURS)
+    weights = np.exp(-squared / _TEMPERATURE)
+    cells = np.arange(len(features))[:, None] * classes + train["labels"][positions]
+    votes = np.bincount(cells.ravel(), weights.ravel(), len(features) * classes).reshape(-1, classes)
+    return votes / votes.sum(axis=1, keepdims=True), squared[:, 0]
+
+
+def _datis(index: SharedRef, logits: bool, stored: ShardRef) -> Arrays:
+    shard = stored.load()
+    p = probabilities(shard["outputs"], logits)
+    votes = train_opinion(index, shard["features"], p.shape[1])[0]
+    predicted = np.arange(len(p)), p.argmax(axis=1)
+    support = votes[predicted]
+    votes[predicted] = 0
+    return {"score": votes.max(axis=1) / (support + 1e-15), "then": gini(p)}
+
+
+def datis(inputs: MethodInput) -> Scores:
+    score = partial(_datis, train_index(inputs), inputs.logits)
+    return Scores(inputs.runner.map(score, inputs.pool.shards, cost="search"))

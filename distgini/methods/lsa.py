@@ -1,0 +1,121 @@
+"""lsa and lsc (Kim, Feldt and Yoo, ICSE 2019): surprise by likelihood, and the coverage of its buckets."""
+
+from functools import partial
+
+import numpy as np
+
+from distgini.algorithms import neighbours
+from distgini.algorithms.neighbours import Index
+from distgini.core.errors import InputError
+from distgini.core.types import Arrays, ShardRef, SharedArrays, SharedRef, joined
+from distgini.methods import reference, surprise
+from distgini.methods.base import MethodInput
+from distgini.methods.reference import Reference
+from distgini.methods.surprise import Surprise, by_prediction, stray_notes
+
+_MIN_VARIANCE = 1e-5
+_MIN_EIGENVALUE = 1e-10  # of the correlation matrix; below it a direction is rounding noise
+_KERNEL_NEIGHBOURS = 256
+_BLOCK_PAIRS = 1 << 20
+_ALL = -1  # stands for a class: all training rows together
+
+
+def _density(features: np.ndarray, approximate: bool, prefix: str) -> Arrays:
+    """A Gaussian kernel density with Scott's factor, whitened so that each kernel is exp(−‖x − xᵢ‖²).
+
+    Where the covariance is singular this is the density within the subspace that the rows span. Empty if
+    they do not vary at all.
+    """
+    values = features.astype(np.float64)
+    kept = np.flatnonzero(values.var(axis=0) >= _MIN_VARIANCE)
+    if not len(kept):
+        return {}
+    count, mean = len(values), values.mean(axis=0)
+    spread = values[:, kept].std(axis=0, ddof=1)
+    standard = (values - mean)[:, kept] / spread
+    variances, directions = np.linalg.eigh(standard.T @ standard / (count - 1))
+    spanned = variances > _MIN_EIGENVALUE
+    rank = int(spanned.sum())
+    widths = np.sqrt(variances[spanned]) * count ** (-1 / (rank + 4))
+    whiten = np.zeros((len(mean), rank))
+    whiten[kept] = directions[:, spanned] / spread[:, None] / (widths * 2**0.5)
+    axes = directions[:, spanned] * spread[:, None] * widths
+    log_volume = np.log(np.abs(np.diag(np.linalg.qr(axes, mode="r")))).sum()
+    return {
+        f"{prefix}mean": mean,
+        f"{prefix}whiten": whiten,
+        f"{prefix}offset": np.array([np.log(count) + rank / 2 * np.log(2 * np.pi) + log_volume]),
+        f"{prefix}dropped": np.array([len(mean) - len(kept), len(kept) - rank]),
+    } | neighbours.pack(((values - mean) @ whiten).astype(np.float32), approximate, prefix)
+
+
+def _class_densities(train: Reference, classes: int) -> Arrays:
+    features, labels, approximate = train.features, train.labels, train.approximate
+    arrays: Arrays = {}
+    for label in np.unique(labels):
+        arrays |= _density(features[labels == label], approximate, f"{label}/")
+    if any(f"{label}/mean" not in arrays for label in range(classes)):
+        arrays |= _density(features, approximate, f"{_ALL}/")
+    if not arrays:
+        raise InputError(
+            f"LSA needs features that vary, but none has a training variance of {_MIN_VARIANCE}."
+        )
+    return arrays
+
+
+def _log_kernel_sums(densities: SharedArrays, prefix: str, queries: np.ndarray) -> np.ndarray:
+    vectors, sums = densities[f"{prefix}vectors"], np.empty(len(queries))
+    truncated = f"{prefix}cells" in densities
+    step = len(queries) if truncated else max(_BLOCK_PAIRS // len(vectors), 32)
+    for start in range(0, len(queries), step):
+        block = queries[start : start + step]
+        if truncated:
+            squared = Index.of(densities, prefix).nearest(block, _KERNEL_NEIGHBOURS)[0]
+        else:
+            squared = neighbours.squared_distances(block, vectors)
+        # The nearest kernel sets the result, so its distance is taken exactly rather than from FAISS.
+        rows, place = np.arange(len(block)), squared.argmin(axis=1)
+        least = squared[rows, place]
+        exact = (
+            least
+            if truncated
+            else np.square(np.subtract(block, vectors[place], dtype=np.float64)).sum(axis=1)
+        )
+        np.subtract(least[:, None], squared, out=squared)
+        np.maximum(squared, -80, out=squared)  # exp would yield subnormals, which are very slow
+        sums[start : start + step] = np.log(np.exp(squared, out=squared).sum(axis=1)) - exact
+    return sums
+
+
+def _likelihoods(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
+    densities = stored.load()
+    surprise, strays, dropped = np.empty(len(shard.load()["outputs"])), [], []
+    for label, rows, features in by_prediction(shard, logits):
+        prefix = f"{label}/"
+        if f"{prefix}mean" not in densities:
+            strays.append(label)
+            prefix = f"{_ALL}/"
+        whitened = np.einsum("ij,jk->ik", features - densities[f"{prefix}mean"], densities[f"{prefix}whiten"])
+        sums = _log_kernel_sums(densities, prefix, whitened.astype(np.float32))
+        surprise[rows] = densities[f"{prefix}offset"] - sums
+        dropped.append(densities[f"{prefix}dropped"])
+    return {"surprise": surprise, "strays": np.array(strays, int), "dropped": np.array(dropped)}
+
+
+def likelihoods(inputs: MethodInput) -> Surprise:
+    """LSA: −log of the predicted class's density."""
+    builder = partial(_class_densities, classes=inputs.classes)
+    densities = reference.derive(inputs, inputs.training, "lsa", builder)
+    score = partial(_likelihoods, densities, inputs.logits)
+    found = joined(inputs.runner.map(score, inputs.pool.shards, cost="search"))
+    notes = stray_notes(found)
+    constant, dependent = found["dropped"].max(axis=0)
+    if constant or dependent:
+        notes.append(
+            f"LSA dropped up to {constant} constant neurons and {dependent} dependent directions a class."
+        )
+    return found["surprise"], notes
+
+
+lsa = surprise.ranked(likelihoods)
+lsc = surprise.bucketed(likelihoods)

@@ -1,0 +1,146 @@
+"""What can be learnt from a model's file without TensorFlow, so that a bad one is refused at once."""
+
+import json
+import re
+import zipfile
+from collections.abc import Iterator
+from importlib.util import find_spec
+from typing import Any
+
+from distgini.core import limits
+from distgini.core.errors import InputError, one_line, reading, suggestion
+from distgini.core.shapes import Shape
+from distgini.models.base import ModelFile, content_digest
+from distgini.storage.location import File, Location
+
+KERAS_2_ADVICE = (
+    "Install distgini with its `tf-keras` extra (pip install '.[tf-keras]'), which opens such files."
+)
+_KNOWN_MODULES = ("keras", "tf_keras", "tensorflow", "builtins")
+_UNSAFE_FUNCTION = re.compile(r"(^|\.)(io|raw_ops|data|py_function|numpy_function|print)(\.|$)")
+_UNSAFE_IN_GRAPH = re.compile(
+    rb'"class_name": ?"(Lambda)"|\x12.(WriteFile|ReadFile|EagerPyFunc|PyFunc)', re.DOTALL
+)
+
+
+def _weights_only(file: File) -> InputError:
+    return InputError(
+        f"{file}: holds weights only, with no architecture. Build the model in Python, call "
+        "model.load_weights(…), then save the whole model with model.save('model.keras')."
+    )
+
+
+def _h5_config(file: File) -> Any:
+    import h5py
+
+    with file.location.open() as stream, h5py.File(stream, "r") as content:
+        if (config := content.attrs.get("model_config")) is not None:
+            limits.check(file, len(config), limits.MODEL_CONFIG_BYTES, "bytes of configuration")
+            return json.loads(config)
+        if "layer_names" in content.attrs or "vars" in content or "layers" in content:
+            raise _weights_only(file)
+    raise InputError(
+        f"{file}: is an HDF5 file with no Keras model in it. Save one with model.save('model.keras')."
+    )
+
+
+def _keras_config(file: File) -> Any:
+    with file.location.open() as stream, zipfile.ZipFile(stream) as archive:
+        if "config.json" not in archive.namelist():
+            raise _not_keras(file)
+        limits.check(
+            file,
+            archive.getinfo("config.json").file_size,
+            limits.MODEL_CONFIG_BYTES,
+            "bytes of configuration",
+        )
+        unpacked = sum(member.file_size for member in archive.infolist())
+        limits.check(file, unpacked, max(limits.UNPACKED_BYTES, 2 * file.size), "unpacked bytes")
+        return json.loads(archive.read("config.json"))
+
+
+def _not_keras(name: object) -> InputError:
+    return InputError(
+        f"{name}: is not a .keras, .h5 or SavedModel model. For another framework's model, save its outputs "
+        "and pass them as --probabilities."
+    )
+
+
+def _objects(config: Any) -> Iterator[dict[str, Any]]:
+    """Every JSON object in a configuration, outermost first."""
+    if isinstance(config, dict):
+        yield config
+    for child in config.values() if isinstance(config, dict) else config if isinstance(config, list) else ():
+        yield from _objects(child)
+
+
+def _untrusted(name: object, what: str) -> InputError:
+    return InputError(
+        f"{name}: has {what}, which could run code from the file. "
+        "Pass --trust if you know where it came from."
+    )
+
+
+def _check_config(file: File, config: Any, trust: bool, has_code: bool) -> None:
+    for item in () if trust else _objects(config):
+        kind, module = item.get("class_name"), item.get("module")
+        if kind in ("Lambda", "__lambda__", "TFSMLayer", "TorchModuleWrapper"):
+            raise _untrusted(file, f"a {kind.strip('_')} layer")
+        if kind == "TFOpLambda" and _UNSAFE_FUNCTION.search(function := str(item["config"].get("function"))):
+            raise _untrusted(file, f"a layer that calls tf.{function}")
+        if isinstance(module, str) and module.split(".")[0] not in _KNOWN_MODULES and not has_code:
+            raise InputError(
+                f"{file}: uses {module}.{kind}. Pass the Python file that defines it as --model-code."
+            )
+
+
+def _input_shape(config: Any) -> Shape | None:
+    for item in _objects(config):
+        shape = item.get("batch_shape") or item.get("batch_input_shape")
+        if shape := shape.get("items") if isinstance(shape, dict) else shape:
+            return tuple(shape[1:])
+    return None
+
+
+def _existing(path: str) -> File:
+    location = Location.parse(path)
+    if (file := location.file()) is None:
+        raise InputError(f"{location}: no such file.{suggestion(location.name, location.parent.children())}")
+    return file
+
+
+def _saved_model(location: Location, trust: bool) -> list[tuple[str, File]]:
+    ours = ("saved_model.pb", "keras_metadata.pb", "variables/", "assets/")
+    files = sorted(
+        ((name, file) for name, file in location.walk() if name.startswith(ours)), key=lambda pair: pair[0]
+    )
+    if "saved_model.pb" not in dict(files):
+        raise _not_keras(location)
+    if find_spec("tf_keras") is None:
+        raise InputError(f"{location}: is a SavedModel, which Keras 3 cannot open. {KERAS_2_ADVICE}")
+    for name, file in files:
+        if name.endswith(".pb") and not trust and (unsafe := _UNSAFE_IN_GRAPH.search(file.location.read())):
+            raise _untrusted(location, f"a {(unsafe[1] or unsafe[2]).decode()} layer")
+    return files
+
+
+def inspect(path: str, code_path: str | None, trust: bool) -> ModelFile:
+    location, shape = Location.parse(path), None
+    if location.name == "saved_model.pb":
+        location = location.parent
+    try:
+        code = _existing(code_path) if code_path else None
+        if location.is_folder():
+            kind, files = "savedmodel", _saved_model(location, trust)
+        else:
+            file = _existing(path)
+            if (kind := {b"PK\x03\x04": "keras", b"\x89HDF": "h5"}.get(location.read(4), "")) == "":
+                raise _not_keras(file)
+            with reading(file, "a Keras model"):
+                config = _keras_config(file) if kind == "keras" else _h5_config(file)
+                _check_config(file, config, trust, code is not None)
+                files, shape = [(f"model.{kind}", file)], None if code else _input_shape(config)
+        digest = content_digest([file.location for _, file in files] + ([code.location] if code else []))
+    except OSError as error:
+        raise InputError(f"{location}: cannot be read ({one_line(error)}).") from error
+    return ModelFile(location, "keras", kind, tuple(files), code, trust, digest, shape)

@@ -1,0 +1,129 @@
+"""Which of a model's tensors are neurons, and which are its features.
+
+Layers are observed as they are called while a graph is traced. Unlike `layer.output`, that reaches the
+layers of nested and subclassed models, and every call of a shared layer.
+"""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from distgini.core.errors import InputError, listing, suggestion
+from distgini.models.keras.runtime import tensorflow
+
+tf = tensorflow()
+
+_NON_LINEARITY = re.compile(
+    r"(leaky_?|p|thresholded)?relu6?|[sg]?elu|silu|swish|(log_?)?softmax|softplus|sigmoid|tanh"
+)
+_RELABELLING = ("Identity", "Reshape", "Squeeze", "Cast", "EnsureShape")
+
+
+@dataclass(frozen=True)
+class Call:
+    name: str
+    layer: Any
+    input: Any
+    output: Any
+
+    @property
+    def kind(self) -> str:
+        return "Output" if self.layer is None else type(self.layer).__name__
+
+    @property
+    def counts(self) -> bool:
+        """The paper's rule, apart from the output: every non-linearity and every max-pooling layer."""
+        if (activation := getattr(self.layer, "activation", None)) is not None:
+            return getattr(activation, "__name__", "") != "linear"
+        function = str(getattr(self.layer, "symbol", self.kind)).rpartition(".")[2].lower()
+        return "MaxPool" in self.kind or bool(_NON_LINEARITY.fullmatch(function))
+
+
+def origin(tensor: Any) -> Any:
+    """A tensor before any operations that only rename or reshape it."""
+    while tensor.op.type in _RELABELLING:
+        tensor = tensor.op.inputs[0]
+    return tensor
+
+
+def _leaves(model: Any) -> list[Any]:
+    layers = list(model._flatten_layers()) if hasattr(model, "_flatten_layers") else []
+    operations = [operation for layer in layers for operation in getattr(layer, "operations", ())]
+    return list({id(one): one for one in layers + operations if not hasattr(one, "fit")}.values())
+
+
+def observe(model: Any, run: Callable[[], Any]) -> tuple[Any, list[Call]]:
+    """Trace `run`, and give its result with the layer calls in order. The last of those is the output."""
+    calls: list[Call] = []
+    graph, seen = tf.compat.v1.get_default_graph(), Counter[str]()
+
+    def watching(layer: Any, call: Callable[..., Any]) -> Callable[..., Any]:
+        def watched(*arguments: Any, **keywords: Any) -> Any:
+            result = call(*arguments, **keywords)
+            first: Any = next(iter(tf.nest.flatten(result)), None)
+            # A tensor inside a loop or a restored function belongs to another graph and cannot be fetched.
+            if (
+                getattr(first, "graph", None) is graph
+                and first.dtype.is_floating
+                and (first.shape.rank or 0) > 1
+            ):
+                seen[layer.name] += 1
+                name = layer.name if seen[layer.name] == 1 else f"{layer.name}:{seen[layer.name]}"
+                calls.append(Call(name, layer, next(iter(tf.nest.flatten([arguments, keywords]))), first))
+            return result
+
+        return watched
+
+    leaves = [(layer, layer.__dict__.get("call")) for layer in _leaves(model)]
+    for layer, _ in leaves:
+        layer.__dict__["call"] = watching(layer, layer.call)
+    try:
+        output = run()
+    finally:
+        for layer, own in leaves:
+            del layer.__dict__["call"]
+            if own is not None:
+                layer.__dict__["call"] = own
+    while len(calls) > 1 and origin(calls[-2].output) is origin(output):
+        calls.pop()
+    if calls and origin(calls[-1].output) is origin(output):
+        last = calls.pop()
+        return output, [*calls, Call(last.name, last.layer, last.input, output)]
+    return output, [*calls, Call("output", None, None, output)]
+
+
+def neurons(tensor: Any, channels_first: bool) -> Any:
+    """One value per channel: the mean over height and width, or over time."""
+    rank = tensor.shape.rank
+    axes = range(2, rank) if channels_first and rank > 3 else range(1, rank - 1)
+    return tf.reduce_mean(tf.cast(tensor, tf.float32), list(axes))
+
+
+def named(calls: Sequence[Call], name: str) -> Call:
+    by_name = {call.name: call for call in calls}
+    if name not in by_name:
+        raise InputError(
+            f"The model has no layer {name!r}.{suggestion(name, by_name)} It has {listing(by_name, 40)}."
+        )
+    return by_name[name]
+
+
+def counted(calls: Sequence[Call], chosen: Sequence[str]) -> list[Call]:
+    names = {named(calls, name).name for name in chosen}
+    return [call for call in calls if (call.name in names if chosen else call.counts or call is calls[-1])]
+
+
+def last_dense(calls: Sequence[Call]) -> Call | None:
+    return next((call for call in reversed(calls) if call.kind == "Dense"), None)
+
+
+def features(calls: Sequence[Call], chosen: str | None) -> tuple[str, Any] | None:
+    """Where the features come from, in words, and their tensor."""
+    if chosen:
+        return f"the output of {chosen}", named(calls, chosen).output
+    if dense := last_dense(calls):
+        return f"the input of {dense.name}", dense.input
+    hidden = [call for call in calls[:-1] if call.counts]
+    return (f"the output of {hidden[-1].name}", hidden[-1].output) if hidden else None

@@ -1,0 +1,74 @@
+"""Importing TensorFlow quietly and quickly, set up for the share of the machine that this process has."""
+
+import gc
+import logging
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
+
+# Keras imports each of these if it is installed, only to offer adapters that distgini does not use.
+_UNUSED = ("pandas", "sklearn", "matplotlib", "IPython", "scipy", "jax", "torch")
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """TensorFlow's libraries write to the descriptor itself before any setting is read."""
+    sys.stderr.flush()
+    saved = os.dup(2)
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)
+
+
+@contextmanager
+def _without(modules: tuple[str, ...]) -> Iterator[None]:
+    # SciPy, once loaded, trips over a hidden module when it looks for other libraries' array types.
+    hidden = [name for name in modules if name not in sys.modules and "scipy" not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        for name in hidden:
+            del sys.modules[name]
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """An import makes many objects and little garbage, so collections would only waste time."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@cache
+def tensorflow() -> Any:
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ["KERAS_BACKEND"] = "tensorflow"
+    with _silenced(), _without(_UNUSED), _uncollected():
+        import keras  # noqa: F401
+        import tensorflow as tf
+
+        for name in ("tensorflow", "absl"):
+            logging.getLogger(name).setLevel(logging.ERROR)
+        with suppress(RuntimeError):  # a caller's program has started TensorFlow already; its choices stand
+            gpus = tf.config.list_physical_devices("GPU")
+            for gpu in gpus:
+                tf.config.experimental.set_memory_growth(gpu, True)
+            # TF32 would make scores differ between GPU generations.
+            tf.config.experimental.enable_tensor_float_32_execution(False)
+            # Ray sets this to a worker's cores, but TensorFlow's own pools ignore it.
+            if os.environ.get("OMP_NUM_THREADS") == "1" and not gpus:
+                tf.config.threading.set_intra_op_parallelism_threads(1)
+                tf.config.threading.set_inter_op_parallelism_threads(1)
+    return tf

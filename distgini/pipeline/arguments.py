@@ -1,0 +1,143 @@
+"""The arrays that a caller hands to `distgini.rank`, checked and turned into `Columns`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distgini.algorithms.ties import scramble, tie_keys
+from distgini.core.errors import InputError, dimensions
+from distgini.core.types import ACTIVATIONS, FEATURES, InMemory, SharedArrays
+from distgini.data.labels import Classes
+from distgini.methods.catalogue import TRAIN, Method
+from distgini.pipeline.columns import Columns, from_arrays
+
+
+def as_array(value: Any) -> np.ndarray:
+    """NumPy's view of a list, a data frame, or a tensor of any framework."""
+    if hasattr(value, "detach"):  # PyTorch, perhaps on a GPU or in bfloat16
+        value = value.detach().cpu()
+        value = value.float() if "bfloat16" in str(value.dtype) else value
+    return np.asarray(value)
+
+
+def matrix(name: str, value: Any, rows: int | None = None, finite: bool = True) -> np.ndarray:
+    try:
+        array = as_array(value)
+        array = array if array.dtype in (np.float32, np.float64) else array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of numbers ({error}).") from None
+    if array.ndim not in (1, 2) or not array.size:
+        raise InputError(
+            f"{name} is {dimensions(array.shape)}, but it must be rows × columns, and not empty."
+        )
+    if rows is not None and len(array) != rows:
+        raise InputError(f"{name} has {len(array):,} rows, but {rows:,} were expected.")
+    array = array.reshape(len(array), -1)
+    # A sum is finite only if every term is, and is several times quicker than asking each.
+    if (
+        finite
+        and not np.isfinite(np.einsum("ij->", array))
+        and not (good := np.isfinite(array).all(axis=1)).all()
+    ):
+        raise InputError(f"{name}: row {good.argmin()} holds NaN or infinite values.")
+    return array
+
+
+def _layers(name: str, value: Any, rows: int | None) -> list[np.ndarray]:
+    given = value if isinstance(value, list | tuple) else [value]
+    if not len(given):
+        raise InputError(f"{name} is empty, but it takes one array per layer.")
+    rows = len(matrix(f"{name}[0]", given[0], rows, finite=False))
+    return [matrix(f"{name}[{number}]", layer, rows) for number, layer in enumerate(given)]
+
+
+@dataclass(frozen=True)
+class ArrayRows:
+    """Training rows have no ids, so their ties go by position."""
+
+    argument: str
+    names: pa.Array | None = None
+
+    def ids(self, rows: np.ndarray) -> pa.Array:
+        return pa.array(rows).cast(pa.string()) if self.names is None else self.names.take(rows)
+
+    def tie_keys(self, rows: np.ndarray, seed: int) -> np.ndarray:
+        return (
+            scramble(rows.astype(np.uint64)) if self.argument == "train" else tie_keys(self.ids(rows), seed)
+        )
+
+    def attacks(self, rows: np.ndarray) -> None:
+        return None
+
+    def where(self, row: int) -> str:
+        return f"{self.argument}: row {row}"
+
+
+def checked_ids(given: Any, rows: int) -> pa.Array | None:
+    if given is None:
+        return None
+    ids = pa.array(
+        [str(name) for name in (given.tolist() if hasattr(given, "tolist") else given)], pa.string()
+    )
+    if len(ids) != rows or len(ids.unique()) != rows:
+        raise InputError(
+            f"ids has {len(ids):,} entries, {len(ids.unique()):,} of them distinct, but "
+            f"there are {rows:,} rows."
+        )
+    return ids
+
+
+def class_indexes(name: str, given: Any, rows: int, classes: Classes) -> np.ndarray | None:
+    if given is None:
+        return None
+    if len(values := np.atleast_1d(as_array(given))) != rows:
+        raise InputError(f"{name} has {len(values):,} entries, but there are {rows:,} rows.")
+    return classes.indexes(values, lambda row: f"{name}: row {row}")
+
+
+def wanted_arrays(method: Method, prefix: str, rows: int | None, **given: Any) -> dict[str, list[np.ndarray]]:
+    """Those of the activations and features that the method needs, or uses and was given."""
+    entry, columns = method.entry, {}
+    for name, value in given.items():
+        needed = name in entry.needs and (not prefix or TRAIN in entry.needs)
+        if needed and value is None:
+            raise InputError(f"{method.name} needs {prefix}{name}=.")
+        if needed or (name in entry.uses and value is not None):
+            columns[name] = (
+                _layers(prefix + name, value, rows)
+                if name == ACTIVATIONS
+                else [matrix(prefix + name, value, rows)]
+            )
+    return columns
+
+
+def training_columns(
+    method: Method, pool: dict[str, list[np.ndarray]], classes: Classes, labels: Any, **given: Any
+) -> tuple[Columns | None, np.ndarray | None]:
+    if not (columns := wanted_arrays(method, "train_", None, **given)):
+        return None, None
+    for name in columns.keys() & pool.keys():
+        ours, theirs = ([layer.shape[1] for layer in side[name]] for side in (pool, columns))
+        if ours != theirs:
+            raise InputError(f"{name} has {ours} columns, but train_{name} has {theirs}.")
+    rows = len(next(iter(columns.values()))[0])
+    known = class_indexes("train_labels", labels, rows, classes) if FEATURES in columns else None
+    if FEATURES in columns and (known is None or (known < 0).any()):
+        raise InputError(
+            f"{method.name} needs train_labels= for every training row. Predicted classes will do."
+        )
+    return from_arrays(ArrayRows("train"), columns, classes.count, "train"), known
+
+
+def checked_head(method: Method, given: Any, features: int, width: int) -> InMemory:
+    if not isinstance(given, list | tuple) or len(given) != 2:
+        raise InputError(f"{method.name} needs head=(kernel, bias), the weights of the last dense layer.")
+    kernel, bias = matrix("head's kernel", given[0]), matrix("head's bias", given[1], width).ravel()
+    if kernel.shape != (features, width):
+        raise InputError(
+            f"head's kernel is {dimensions(kernel.shape)}, but must be features × "
+            f"outputs: {features}×{width}."
+        )
+    return InMemory(SharedArrays(kernel=kernel, bias=bias))

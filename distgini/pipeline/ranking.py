@@ -1,0 +1,180 @@
+"""From a method's scores to its ranking, streamed in constant memory, and what that ranking achieves."""
+
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import closing
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distgini.algorithms.evaluation import DetectionCurve, Histogram
+from distgini.core.types import UNKNOWN
+from distgini.data.labels import Labels
+from distgini.methods.base import MethodInput, Scores
+from distgini.methods.catalogue import Method
+from distgini.pipeline import scoring
+from distgini.pipeline.columns import Columns
+from distgini.storage import external_sort
+from distgini.storage.external_sort import BatchFile
+
+_PUBLISHED = ("rank", "id", "row", "score", "predicted", "confidence", "random")
+_TYPES = (pa.int64(), pa.string(), pa.int64(), pa.float64(), pa.int64(), pa.float64())
+EMPTY = pa.schema(zip(_PUBLISHED, _TYPES, strict=False)).empty_table()  # the ranking once all is labelled
+ORIGINAL = "none"  # the attack of a row that is not adversarial
+_MOST_ATTACKS = 64
+
+
+@dataclass
+class RankingStats:
+    """One method's ranking, as figures."""
+
+    scores: Scores
+    curve: DetectionCurve
+    histogram: Histogram
+    by_attack: dict[str, DetectionCurve] = field(
+        default_factory=dict
+    )  # each over its rows and the original ones
+    positions: Counter[str] = field(default_factory=Counter)  # the sum of the ranks of each attack's rows
+    seconds: float = 0
+
+
+def published(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """The columns of a ranking that users get."""
+    return batch.select([name for name in _PUBLISHED if name in batch.schema.names])
+
+
+class Ranker:
+    """Holds, on disk, the columns that every ranking of a pool shares."""
+
+    def __init__(self, pool: Columns, labels: Labels, inputs: MethodInput) -> None:
+        self.pool, self.labels, self.inputs, self._base = pool, labels, inputs, BatchFile()
+        self.predicted = np.zeros(labels.classes.count, np.int64)  # rows per class
+        self.rows = self.labelled = self.with_truth = self.misclassified = 0
+        self._attacks: dict[str, int] = {ORIGINAL: 0}
+        # Per attack: ranked rows; those of them whose truth is known; those that are misclassified.
+        self._counts = np.zeros((3, _MOST_ATTACKS + 1), np.int64)
+        found = inputs.runner.map(partial(scoring.predictions, inputs.logits), pool.shards, cost="light")
+        for number, (part, columns) in enumerate(zip(pool.parts, found, strict=True)):
+            self._add(part.rows, columns | {"tie": inputs.pool.shard_ties(number)})
+
+    def close(self) -> None:
+        self._base.close()
+
+    def _attack_codes(self, rows: np.ndarray) -> np.ndarray:
+        if (attacks := self.pool.row_names.attacks(rows)) is None:
+            return np.zeros(len(rows), np.int8)
+        names = attacks.dictionary_encode()
+        words = [name or ORIGINAL for name in names.dictionary.to_pylist()]
+        codes = []
+        for word in words:
+            has_room = word in self._attacks or len(self._attacks) < _MOST_ATTACKS
+            codes.append(self._attacks.setdefault(word if has_room else "others", len(self._attacks)))
+        return np.array(codes, np.int8)[names.indices.to_numpy()]
+
+    def _add(self, rows: np.ndarray, columns: dict[str, np.ndarray]) -> None:
+        labels, nothing = self.labels, np.full(len(rows), UNKNOWN, np.int32)
+        ids, attack = self.pool.row_names.ids(rows), self._attack_codes(rows)
+        truth = nothing if labels.truth is None else labels.truth[rows]
+        ranked = (nothing if labels.collected is None else labels.collected[rows]) == UNKNOWN
+        known = truth != UNKNOWN
+        wrong = known & (truth != columns["predicted"])
+        self.rows += len(rows)
+        self.labelled += int(np.count_nonzero(~ranked))
+        self.with_truth += int(known.sum())
+        self.misclassified += int(wrong.sum())
+        self.predicted += np.bincount(columns["predicted"], minlength=len(self.predicted))
+        for counts, mask in zip(self._counts, (ranked, ranked & known, ranked & wrong), strict=True):
+            counts += np.bincount(attack[mask], minlength=len(counts))
+        shared = {"id": ids, "row": rows, "truth": truth, "attack": attack}
+        self._base.append(pa.record_batch(shared | columns | {"ranked": ranked}))
+
+    @property
+    def ranked(self) -> int:
+        return self.rows - self.labelled
+
+    @property
+    def attacks(self) -> dict[str, dict[str, int]]:
+        """Per attack, the ranked rows and the misclassified among them. Empty if no row is adversarial."""
+        counts = {name: self._counts[:, code].tolist() for name, code in sorted(self._attacks.items())}
+        return {
+            name: {"rows": n, "misclassified": k}
+            for name, (n, _, k) in counts.items()
+            if n and len(counts) > 1
+        }
+
+    def original_accuracy(self) -> tuple[int, float]:
+        """How many ranked rows are not adversarial and have a truth, and the model's accuracy on them."""
+        _, known, wrong = self._counts[:, 0].tolist()
+        return known, 1 - wrong / max(known, 1)
+
+    def _scored(self, stats: RankingStats) -> Iterator[pa.RecordBatch]:
+        for batch, scores in zip(self._base, stats.scores.shards, strict=True):
+            for name, values in scores.items():
+                batch = batch.append_column(
+                    name, pa.array(values if values.dtype == bool else values.astype(np.float64))
+                )
+            batch = batch.filter(batch["ranked"]) if self.labelled else batch
+            stats.histogram.observe(batch["score"].to_numpy())
+            yield batch
+
+    def _follow(self, stats: RankingStats, batch: pa.RecordBatch) -> None:
+        truth, attack = batch["truth"].to_numpy(), batch["attack"].to_numpy()
+        known, wrong = truth != UNKNOWN, truth != batch["predicted"].to_numpy()
+        stats.curve.add(wrong[known])
+        stats.histogram.add(batch["score"].to_numpy())
+        for name, curve in stats.by_attack.items():
+            own = attack == self._attacks[name]
+            curve.add(wrong[known & (own | (attack == 0))])
+            stats.positions[name] += int(batch["rank"].to_numpy()[own].sum())
+
+    def rank(self, method: Method, take: Callable[[pa.RecordBatch], None]) -> RankingStats:
+        """Hand the ranking to `take`, batch by batch. Rows that are labelled already are left out."""
+        began, known = time.perf_counter(), self._counts[1].tolist()
+        stats = RankingStats(method.score(self.inputs), DetectionCurve(sum(known)), Histogram(self.ranked))
+        for name in self.attacks:
+            code = self._attacks[name]
+            stats.by_attack[name] = DetectionCurve(known[0] + known[code] * bool(code))
+        done = 0
+        with closing(external_sort.ranked(self._scored(stats))) as batches:
+            for batch in filter(len, batches):
+                batch = batch.append_column("rank", pa.array(np.arange(done + 1, done + len(batch) + 1)))
+                done += len(batch)
+                self._follow(stats, batch)
+                take(batch)
+        stats.seconds = time.perf_counter() - began
+        return stats
+
+    def table(self, method: Method) -> tuple[pa.Table, RankingStats]:
+        """A whole ranking in memory."""
+        batches: list[pa.RecordBatch] = []
+        stats = self.rank(method, lambda batch: batches.append(published(batch)))
+        return pa.Table.from_batches(batches) if batches else EMPTY, stats
+
+    def figures(self, stats: RankingStats) -> dict[str, Any]:
+        """A method's entry in the summary."""
+        scores, curve = stats.scores, stats.curve
+        undefined = curve.why_undefined() if self.with_truth else None
+        by_attack = {
+            name: {
+                "apfd": own.apfd(),
+                "apfd_normalized": own.apfd(normalize=True),
+                "mean_position": stats.positions[name] / self.attacks[name]["rows"] / self.ranked,
+            }
+            for name, own in stats.by_attack.items()
+        }
+        return {
+            "seconds": round(stats.seconds, 3),
+            "apfd": curve.apfd(),
+            "apfd_normalized": curve.apfd(normalize=True),
+            "coverage": scores.coverage,
+            "saturated_at": scores.saturated_at,
+            "found_in_first_tenth": curve.found_within(0.1) if curve.rows else None,
+            "score_mean": stats.histogram.mean,
+            "score_median": stats.histogram.median,
+            "by_attack": by_attack or None,
+            "notes": scores.notes + ([undefined] if undefined else []),
+        } | scores.details

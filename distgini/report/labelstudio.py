@@ -1,0 +1,85 @@
+"""The queue as Label Studio tasks, with the labelling configuration that they match."""
+
+import json
+import os
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from urllib.parse import quote
+from xml.etree import ElementTree
+
+import pyarrow as pa
+
+from distgini.core.errors import InputError
+from distgini.data.labelstudio import CHOICE_FIELD, ID_FIELD
+from distgini.storage.location import Location
+
+_TASKS_PER_FILE = 100_000  # one import takes at most 250,000 tasks or 200 MB
+_CONFIGURATION = "labelling-config.xml"
+
+
+def _configuration(titles: Sequence[str]) -> bytes:
+    view = ElementTree.Element("View")
+    ElementTree.SubElement(view, "Image", name="image", value="$image", maxWidth="384px", zoom="true")
+    choices = ElementTree.SubElement(
+        view, "Choices", name=CHOICE_FIELD, toName="image", choice="single", showInline="true"
+    )
+    for title in titles:
+        if title.startswith("$"):
+            raise InputError(
+                f"Label Studio would read the class {title!r} as a variable. Rename it in --classes."
+            )
+        ElementTree.SubElement(choices, "Choice", value=title)
+    ElementTree.indent(view)
+    return bytes(ElementTree.tostring(view, "utf-8") + b"\n")
+
+
+class Project:
+    """Label Studio serves local images only from below its document root."""
+
+    def __init__(self, out: Location, document_root: str | None) -> None:
+        self._out, self._root = out, Location.parse(document_root) if document_root else out.parent
+        if not out.scheme and not Path(out.path).is_relative_to(self._root.path):
+            raise InputError(f"--out {out} must lie below --document-root {self._root}.")
+
+    def _address(self, image: str) -> str:
+        file = self._out / image
+        return (
+            str(file)
+            if file.scheme
+            else f"/data/local-files/?d={quote(os.path.relpath(file.path, self._root.path))}"
+        )
+
+    def write(
+        self, folder: Path, queue: pa.Table, images: Sequence[str], titles: Sequence[str], method: str
+    ) -> None:
+        (folder / _CONFIGURATION).write_bytes(_configuration(titles))
+        tasks = []
+        for place, (entry, image) in enumerate(zip(queue.to_pylist(), images, strict=True), 1):
+            choice = {"from_name": CHOICE_FIELD, "to_name": "image", "type": "choices"}
+            result = choice | {"value": {"choices": [titles[entry["predicted"]]]}}
+            # Label Studio's uncertainty sampling serves the lowest score first, so the score rises with rank.
+            prediction = {
+                "model_version": f"distgini-{method}",
+                "score": place / len(queue),
+                "result": [result],
+            }
+            data = {"image": self._address(image), ID_FIELD: entry["id"], "rank": entry["rank"]}
+            tasks.append({"data": data, "predictions": [prediction]})
+        for number, start in enumerate(range(0, len(tasks), _TASKS_PER_FILE), 1):
+            name = "tasks.json" if number == 1 else f"tasks-{number}.json"
+            (folder / name).write_text(json.dumps(tasks[start : start + _TASKS_PER_FILE], indent=1))
+
+    def advice(self) -> str:
+        out = self._out
+        start = (
+            "LABEL_STUDIO_LOCAL_FILES_SERVING_ENABLED=true "
+            f"LABEL_STUDIO_LOCAL_FILES_DOCUMENT_ROOT={shlex.quote(self._root.path)} label-studio"
+        )
+        steps = [
+            "Start Label Studio." if out.scheme else f"Start Label Studio with: {start}",
+            f"Create a project with {out / _CONFIGURATION} as its labelling interface.",
+            f"Add a source storage on {(out / 'images').uri}. Save it, but do not sync it.",
+            f"Import {out / 'tasks.json'}, label, export as JSON, and pass that file as --labels.",
+        ]
+        return "\n".join(f"{number}. {step}" for number, step in enumerate(steps, 1))

@@ -1,0 +1,58 @@
+"""The DeepGini paper's two tables and its curves, from the runs of `distgini reproduce`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from distgini.algorithms.evaluation import DetectionCurve
+from distgini.core import console, text
+from distgini.core.console import figure
+from distgini.report import plots, sweep_report
+
+NAMES = ("prioritization.csv", "prioritization.png", *sweep_report.NAMES, "tables.txt")
+_STYLES = {"coverage": ".1%", "saturated_at": ",", "seconds": ".2f", "apfd": ".3f", "apfd_normalized": ".3f"}
+_TITLES = ("coverage", "saturated at", "seconds", "APFD", "rescaled")
+_PLOTTED = (
+    *("deepgini", "nac-0.75-cam", "nbc-0-cam", "snac-0-cam", "tknc-1-cam", "kmnc-1000-cam"),
+    *("lsc-1000-100-cam", "dsc-1000-2-cam"),
+)
+
+
+def _panel(name: str, curves: Mapping[str, DetectionCurve]) -> plots.Panel:
+    rows, mistakes = curves["deepgini"].rows, max(curves["deepgini"].mistakes, 1)
+    lines = {
+        method: ((curves[method].labelled / rows).tolist(), (curves[method].found / mistakes).tolist())
+        for method in _PLOTTED
+    }
+    guides: dict[str, plots.Line] = {
+        "ideal": ([0, mistakes / rows, 1], [0, 1, 1]),
+        "random order": ([0, 1], [0, 1]),
+    }
+    return plots.Panel(name.replace("-", " "), "tests labelled", "mistakes found", lines, guides)
+
+
+def write(
+    folder: Path,
+    runs: dict[str, dict[str, Any]],
+    curves: Mapping[str, Mapping[str, DetectionCurve]],
+    sweep: dict[str, Any],
+) -> str:
+    """Returns the tables as text."""
+    rows: list[list[Any]] = [
+        [pool, method, *(own[key] for key in _STYLES)]
+        for pool, run in runs.items()
+        for method, own in run["methods"].items()
+    ]
+    text.write_csv(folder / NAMES[0], ["tests", "method", *_STYLES], rows)
+    plots.draw(folder / NAMES[1], [_panel(name, curves[name]) for name in runs])
+    sweep_report.write(folder, sweep)
+
+    blocks = []
+    for pool, run in runs.items():
+        cells = [[row[1], *map(figure, row[2:], _STYLES.values())] for row in rows if row[0] == pool]
+        counts = f"{run['rows']:,}, of which {run['misclassified']:,} misclassified"
+        title = f"Tests: {pool.replace('-', ' ')} ({counts})"
+        blocks.append(f"{title}\n{console.table(['method', *_TITLES], cells)}")
+    blocks.append(f"Accuracy after retraining\n{console.table(*sweep_report.table(sweep))}")
+    (folder / NAMES[-1]).write_text(tables := "\n\n".join(blocks), encoding="utf-8")
+    return tables

@@ -1,0 +1,79 @@
+"""A night's figures in Prometheus's text format, for node_exporter's textfile collector."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+from distgini.core.errors import InputError
+from distgini.storage.location import Location
+
+_FIRST_LINE = "# HELP distgini_"
+_FIGURES = {
+    "rows": "Rows in the pool.",
+    "rows_inferred": "Rows on which the model ran.",
+    "rows_reused": "Rows whose shards were there already.",
+    "rows_labelled": "Rows that have left the ranking with a label.",
+    "rows_unreadable": "Images that could not be decoded.",
+    "misclassified": "Rows whose truth differs from the prediction.",
+    "rows_added": "Rows added since the run before.",
+    "rows_removed": "Rows removed since the run before.",
+    "queue_newcomers": "Rows of the queue that were not in the one before.",
+    "score_mean_shift": "Change in the first method's mean score.",
+    "score_median_shift": "Change in the first method's median score.",
+    "class_shift": "Total variation distance between the predicted classes and those before.",
+}
+Sample = tuple[dict[str, str], float | None]
+
+
+def target(path: str | None) -> Location | None:
+    """Where to write, unless somebody else's file is there."""
+    if path is None:
+        return None
+    location = Location.parse(path)
+    if location.is_folder() or (
+        location.exists() and not _FIRST_LINE.encode().startswith(location.read(len(_FIRST_LINE)))
+    ):
+        raise InputError(f"--prometheus {location} exists and is not distgini's, so it will not be replaced.")
+    return location
+
+
+def _metrics(summary: dict[str, Any], seconds: float) -> Iterator[tuple[str, str, list[Sample]]]:
+    figures = summary | (summary["changes"] or {})
+    yield "last_success_timestamp_seconds", "When the last complete run ended.", [({}, time.time())]
+    yield "run_seconds", "How long it took.", [({}, seconds)]
+    for name, about in _FIGURES.items():
+        yield name, about, [({}, figures.get(name))]
+    classes = zip(summary["classes"], summary["predicted"], strict=True)
+    yield (
+        "predicted_share",
+        "Resources of the rows predicted as a class.",
+        [({"class": c}, n / summary["rows"]) for c, n in classes],
+    )
+    for name, about in (
+        ("score_mean", "A method's mean score."),
+        ("apfd_normalized", "A method's rescaled APFD."),
+    ):
+        yield name, about, [({"method": method}, own[name]) for method, own in summary["methods"].items()]
+    estimate = summary["methods"].get("adaptive", {}).get("estimate") or {}
+    yield (
+        "estimated_accuracy",
+        "The model's accuracy, from the random sample.",
+        [({}, estimate.get("accuracy"))],
+    )
+
+
+def _quoted(value: str) -> str:
+    return '"' + value.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"") + '"'
+
+
+def render(summary: dict[str, Any], workspace: Location, seconds: float) -> str:
+    lines = []
+    for name, about, samples in _metrics(summary, seconds):
+        lines += [f"# HELP distgini_{name} {about}", f"# TYPE distgini_{name} gauge"]
+        for labels, value in samples:
+            pairs = ",".join(
+                f"{key}={_quoted(text)}" for key, text in ({"workspace": workspace.uri} | labels).items()
+            )
+            if value is not None:
+                lines.append(f"distgini_{name}{{{pairs}}} {value}")
+    return "\n".join(lines) + "\n"

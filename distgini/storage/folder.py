@@ -1,0 +1,171 @@
+"""An output folder: claimed by one run, filled all at once, and careful with files that are not ours.
+
+A ledger names the files that distgini wrote. Nothing else is ever replaced or deleted, and a CSV file that
+somebody has edited since (say, by typing labels into the queue) is kept under another name.
+"""
+
+import json
+import os
+import platform
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from importlib.metadata import distributions
+from pathlib import Path
+from typing import Any
+
+from distgini.core import console
+from distgini.core.errors import InputError, RunError, listing, one_line, reading
+from distgini.core.version import __version__
+from distgini.storage.location import Location
+from distgini.storage.lock import locked
+from distgini.storage.shards import Cache, file_digest
+
+FORMAT_VERSION = 1
+LEDGER = ".distgini.json"
+SUMMARY = "summary.json"
+_STAGING = ".distgini-staging"
+
+
+def json_bytes(value: Any) -> bytes:
+    return json.dumps(value, indent=2, allow_nan=False).encode() + b"\n"
+
+
+def provenance(settings: dict[str, Any], devices: list[dict[str, Any]]) -> dict[str, Any]:
+    """How every summary begins."""
+    libraries = ("ray", "tensorflow", "keras", "tf-keras", "numpy", "pyarrow", "faiss-cpu", "faiss-gpu")
+    versions = {name: found.version for name in libraries for found in distributions(name=name)}
+    return {
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "settings": settings,
+        "versions": {"distgini": __version__, "python": platform.python_version()} | versions,
+        "devices": devices,
+    }
+
+
+class Folder:
+    def __init__(self, location: Location, kind: str) -> None:
+        self.location, self.kind = location, kind
+        self.cache = Cache(location / "shards")
+
+    def read(self, name: str) -> Any:
+        """One of our JSON files, or None if it is not there."""
+        file = self.location / name
+        if file.file() is None:
+            return None
+        with reading(file, "JSON"):
+            content = json.loads(file.read())
+            if content.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
+                raise InputError(f"{file} was written by a newer distgini. Upgrade to open it.")
+        return content
+
+    def _ledger(self) -> dict[str, list[str]]:
+        """Each file of ours and, for CSV files, the digests that it may have."""
+        ledger = self.read(LEDGER) or {"kind": self.kind, "files": {}}
+        if ledger["kind"] != self.kind:
+            raise InputError(
+                f"{self.location} holds the output of `distgini {ledger['kind']}`. Choose another --out."
+            )
+        return dict(ledger["files"])
+
+    def _record(self, files: dict[str, list[str]]) -> None:
+        (self.location / LEDGER).write(
+            json_bytes({"format_version": FORMAT_VERSION, "kind": self.kind, "files": files})
+        )
+
+    def _refuse_foreign(self, names: Iterable[str]) -> None:
+        ours = self._ledger()
+        if foreign := [name for name in names if name not in ours and (self.location / name).exists()]:
+            raise InputError(
+                f"{self.location} holds {listing(foreign)}, which distgini did not write "
+                "and will not replace. "
+                "Move it, or choose another --out."
+            )
+
+    @contextmanager
+    def claimed(self, planned: Iterable[str]) -> Iterator[None]:
+        """Hold the folder for a run that means to write `planned`."""
+        if self.location.file() is not None:
+            raise InputError(f"{self.location} is a file, but --out names a folder.")
+        try:
+            if self.read(LEDGER) is None:
+                self._refuse_foreign(planned)
+            with locked(self.location):
+                self._refuse_foreign(planned)
+                self._record(self._ledger())
+                yield
+        except OSError as error:
+            raise RunError(
+                f"Cannot write to {self.location}: {one_line(error)}. Earlier results are untouched."
+            ) from error
+
+    @contextmanager
+    def staging(self) -> Iterator[Path]:
+        """A local folder in which to prepare files for `publish`."""
+        stage = Path(tempfile.mkdtemp() if self.location.scheme else (self.location / _STAGING).path)
+        shutil.rmtree(stage, ignore_errors=True)
+        stage.mkdir(parents=True)
+        try:
+            yield stage
+        finally:
+            shutil.rmtree(stage, ignore_errors=True)
+
+    def _release(self, name: str, digests: list[str]) -> None:
+        """Make way for a file's successor, keeping a copy if it was edited."""
+        file = self.location / name
+        if digests and file.file() is not None and (now := file_digest(file)) not in digests:
+            copy = self.location / f"{name.removesuffix('.csv')}.edited-{now[:8]}.csv"
+            copy.write(file.read())
+            console.warn(f"{file} was edited since distgini wrote it. Your version is kept as {copy}.")
+
+    def publish(
+        self, stage: Path, summary: dict[str, Any], stored: Mapping[str, Location] = {}
+    ) -> dict[str, Any]:
+        """Replace our files with the staged ones, and with those that workers have `stored` in this folder.
+
+        All that needs disk space happens before the first old file goes, and the summary is absent while
+        files are swapped. So a folder that has a summary is whole.
+        """
+        summary = {"format_version": FORMAT_VERSION} | summary
+        (stage / SUMMARY).write_bytes(json_bytes(summary))
+        staged = {
+            path.relative_to(stage).as_posix(): path for path in sorted(stage.rglob("*")) if path.is_file()
+        }
+        for path in staged.values():
+            with path.open("rb") as stream:
+                os.fsync(stream.fileno())
+        self._refuse_foreign([*staged, *stored])
+        old = self._ledger()
+        new = {
+            name: [file_digest(Location(str(path)))] if name.endswith(".csv") else []
+            for name, path in staged.items()
+        }
+        new |= {name: [] for name in stored}
+        for name, digests in old.items():
+            self._release(name, digests)
+        self._record({name: old.get(name, []) + new.get(name, []) for name in old | new})
+
+        with console.uninterrupted():
+            (self.location / SUMMARY).delete()
+            for name in old.keys() - new.keys():
+                (self.location / name).delete()
+            for name, file in stored.items():
+                file.move(self.location / name)
+            for name in sorted(staged, key=lambda name: name == SUMMARY):
+                (self.location / name).adopt(staged[name])
+            self._record(new)
+        return summary
+
+    def remove(self) -> None:
+        """Delete our files, and the folder too if that empties it."""
+        (self.location / SUMMARY).delete()
+        for name, digests in self._ledger().items():
+            self._release(name, digests)
+            (self.location / name).delete()
+        (self.location / _STAGING).delete_tree()
+        (self.location / LEDGER).delete()
+        for folder in (self.location / "rankings", self.location):
+            if not any(folder.walk()):
+                folder.delete_tree()

@@ -1,0 +1,213 @@
+"""A path on this machine, on S3 or on GCS, behind one small interface."""
+
+import os
+import posixpath
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+
+import pyarrow as pa
+
+from distgini.core.errors import InputError, one_line
+
+PARTIAL = ".partial-"  # starts the name of a file that is still being written
+
+
+@cache
+def _filesystem(scheme: str, bucket: str, options: str) -> Any:
+    from pyarrow import fs
+
+    region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+    if scheme == "s3" and region and "region=" not in options:
+        options = f"{options}&region={region}".lstrip("&")
+    try:
+        return fs.FileSystem.from_uri(f"{scheme}://{bucket}?{options}")[0]
+    except (OSError, ValueError) as error:
+        raise InputError(f"{scheme}://{bucket}: cannot be reached ({one_line(error)}).") from error
+
+
+@dataclass(frozen=True, slots=True)
+class Location:
+    path: str  # absolute, or bucket/key
+    scheme: str = ""
+    options: str = ""  # a URI's query, such as endpoint_override=…
+
+    @classmethod
+    def parse(cls, text: str | os.PathLike[str]) -> "Location":
+        text = os.fspath(text).removeprefix("file://")
+        if not (uri := re.fullmatch(r"(\w{2,})://(.*?)(?:\?(\w+=.*))?", text)):
+            return cls(os.path.abspath(os.path.expanduser(text)))
+        scheme, path = uri[1].lower().replace("gcs", "gs"), uri[2].rstrip("/")
+        if scheme not in ("s3", "gs"):
+            raise InputError(f"{scheme}:// is not supported. Use a local path, s3:// or gs://.")
+        if "@" in path.split("/")[0].removeprefix("anonymous@"):
+            raise InputError("Keys in a URI would end up in logs. Put them in the environment instead.")
+        return cls(path, scheme, uri[3] or "")
+
+    def __str__(self) -> str:
+        if self.scheme:
+            return f"{self.scheme}://{self.path}"
+        return self.path.removeprefix(os.getcwd().rstrip("/") + "/")
+
+    def __truediv__(self, name: str) -> "Location":
+        return replace(self, path=posixpath.join(self.path, name))
+
+    @property
+    def uri(self) -> str:
+        """Text that `parse` turns back into this location, from any working directory."""
+        if not self.scheme:
+            return self.path
+        return f"{self}?{self.options}" if self.options else str(self)
+
+    @property
+    def name(self) -> str:
+        return posixpath.basename(self.path)
+
+    @property
+    def parent(self) -> "Location":
+        return replace(self, path=posixpath.dirname(self.path))
+
+    @property
+    def suffix(self) -> str:
+        return posixpath.splitext(self.path)[1].lower()
+
+    @property
+    def remote(self) -> tuple[Any, str]:
+        """The pyarrow file system of an object store, and this location's path in it."""
+        bucket = self.path.split("/")[0]
+        return _filesystem(self.scheme, bucket, self.options), self.path.removeprefix("anonymous@")
+
+    def file(self) -> "File | None":
+        """The file here as it is now; None for a folder or for nothing."""
+        if not self.scheme:
+            return File.local(self, os.stat(self.path)) if os.path.isfile(self.path) else None
+        filesystem, path = self.remote
+        info = filesystem.get_file_info(path)
+        return File(self, info.size, str(info.mtime_ns)) if info.is_file else None
+
+    def is_folder(self) -> bool:
+        if not self.scheme:
+            return os.path.isdir(self.path)
+        filesystem, path = self.remote
+        return bool(filesystem.get_file_info(path).type.name == "Directory")
+
+    def exists(self) -> bool:
+        return self.file() is not None or self.is_folder()
+
+    def _remote_entries(self, recursive: bool) -> list[Any]:
+        from pyarrow.fs import FileSelector
+
+        filesystem, path = self.remote
+        return list(filesystem.get_file_info(FileSelector(path, allow_not_found=True, recursive=recursive)))
+
+    def children(self) -> list[str]:
+        if self.scheme:
+            return sorted(info.base_name for info in self._remote_entries(recursive=False))
+        return sorted(os.listdir(self.path)) if self.is_folder() else []
+
+    def walk(self) -> Iterator[tuple[str, "File"]]:
+        """Every file below, with its path from here. Links are followed, except back to an ancestor."""
+        if self.scheme:
+            skip = len(self.remote[1]) + 1
+            for info in self._remote_entries(recursive=True):
+                if info.is_file:
+                    yield info.path[skip:], File(self / info.path[skip:], info.size, str(info.mtime_ns))
+        elif self.is_folder():
+            yield from _walk(self.path, "", frozenset())
+
+    def open(self) -> BinaryIO:
+        if not self.scheme:
+            return open(self.path, "rb")
+        filesystem, path = self.remote
+        return cast(BinaryIO, filesystem.open_input_file(path))
+
+    def map(self) -> pa.NativeFile:
+        """Open for Arrow, without copying where the file is local."""
+        return self.open() if self.scheme else pa.memory_map(self.path)
+
+    def read(self, most: int | None = None) -> bytes:
+        with self.open() as stream:
+            return stream.read(most)  # type: ignore[arg-type]
+
+    def write(self, *pieces: Any) -> None:
+        """Readers see the old file or the whole new one, never a part."""
+        if self.scheme:
+            filesystem, path = self.remote
+            with filesystem.open_output_stream(path, compression=None) as stream:
+                stream.write(b"".join(pieces))
+            return
+        os.makedirs(self.parent.path, exist_ok=True)
+        partial = Path(self.parent.path, PARTIAL + uuid.uuid4().hex)
+        try:
+            with partial.open("wb") as local:
+                local.writelines(pieces)
+            partial.replace(self.path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+    def adopt(self, local: Path) -> None:
+        """Move a finished local file here."""
+        if self.scheme:
+            filesystem, path = self.remote
+            with local.open("rb") as source, filesystem.open_output_stream(path, compression=None) as target:
+                shutil.copyfileobj(source, target, 1 << 22)
+            local.unlink()
+        else:
+            os.makedirs(self.parent.path, exist_ok=True)
+            local.replace(self.path)
+
+    def move(self, target: "Location") -> None:
+        """Within one file system or bucket."""
+        if not self.scheme:
+            os.replace(self.path, target.path)
+        elif self != target:
+            self.remote[0].move(self.remote[1], target.remote[1])
+
+    def delete(self) -> None:
+        with suppress(FileNotFoundError):
+            if self.scheme:
+                filesystem, path = self.remote
+                filesystem.delete_file(path)
+            else:
+                os.unlink(self.path)
+
+    def delete_tree(self) -> None:
+        if not self.scheme:
+            shutil.rmtree(self.path, ignore_errors=True)
+        elif self.is_folder():
+            filesystem, path = self.remote
+            filesystem.delete_dir(path)
+
+
+@dataclass(frozen=True, slots=True)
+class File:
+    """A file as it was when first seen. Any write changes `stamp`, even one that forges the mtime."""
+
+    location: Location
+    size: int
+    stamp: str
+
+    @classmethod
+    def local(cls, location: Location, status: os.stat_result) -> "File":
+        return cls(location, status.st_size, f"{status.st_mtime_ns}:{status.st_ctime_ns}")
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+
+def _walk(folder: str, prefix: str, ancestors: frozenset[str]) -> Iterator[tuple[str, File]]:
+    if (real := os.path.realpath(folder)) in ancestors:
+        return
+    with os.scandir(folder) as entries:
+        for entry in entries:
+            with suppress(FileNotFoundError):
+                if entry.is_dir():
+                    yield from _walk(entry.path, f"{prefix}{entry.name}/", ancestors | {real})
+                elif entry.is_file():
+                    yield prefix + entry.name, File.local(Location(entry.path), entry.stat())

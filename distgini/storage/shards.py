@@ -1,0 +1,170 @@
+"""Named arrays as uncompressed Arrow IPC files that prove their own integrity.
+
+A file's name is a fingerprint of all that went into it, so one that exists and passes its check is never
+computed again. Its record batch's metadata hold an XXH3 checksum of the name and of every other byte.
+"""
+
+import json
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import xxhash
+
+from distgini.core.errors import RunError
+from distgini.core.types import Arrays, SharedArrays
+from distgini.storage.location import PARTIAL, Location
+
+# Part of every fingerprint. Raise it when stored arrays change their meaning, so that old ones are redone.
+_RECIPE = 1
+_MARK = b"distgini-xxh3:"
+_METADATA_KEY = b"facts"
+_DIGITS = 32
+_NAME = re.compile(r"[0-9a-f]{32}\.(arrow|parquet)")
+
+
+class DamagedShard(RunError):
+    """A stored file is missing, cut short or altered."""
+
+
+def digest(*pieces: Any) -> str:
+    """The hash of some buffers' bytes."""
+    hasher = xxhash.xxh3_128()
+    for piece in pieces:
+        hasher.update(piece)
+    return hasher.hexdigest()
+
+
+def file_digest(location: Location) -> str:
+    hasher = xxhash.xxh3_128()
+    with location.open() as stream:
+        while block := stream.read(1 << 22):
+            hasher.update(block)
+    return hasher.hexdigest()
+
+
+def fingerprint(*metadata: Any) -> str:
+    """The hash of anything that JSON can hold."""
+    return digest(json.dumps([_RECIPE, *metadata], sort_keys=True).encode())
+
+
+def _column(name: str, array: np.ndarray, by_row: bool) -> tuple[pa.Field, pa.Array]:
+    flat = np.ascontiguousarray(array).reshape(-1)
+    values = pa.Array.from_buffers(
+        pa.uint8() if flat.dtype == bool else pa.from_numpy_dtype(flat.dtype),
+        len(flat),
+        [None, pa.py_buffer(flat)],
+    )
+    if not by_row:
+        offsets = pa.Array.from_buffers(
+            pa.int64(), 2, [None, pa.py_buffer(np.array([0, len(flat)], np.int64))]
+        )
+        values = pa.LargeListArray.from_arrays(offsets, values)
+    elif array.ndim > 1:
+        values = pa.FixedSizeListArray.from_arrays(values, int(np.prod(array.shape[1:])))
+    return pa.field(
+        name, values.type, metadata={"shape": json.dumps(array.shape), "dtype": array.dtype.str}
+    ), values
+
+
+@dataclass(frozen=True)
+class ArrowFile:
+    location: Location
+
+    @property
+    def name(self) -> str:
+        return self.location.name.removesuffix(".arrow")
+
+    def save(self, arrays: Arrays, metadata: Any = (), by_row: bool = False) -> None:
+        """With `by_row`, the arrays are equally long and become an ordinary table; else one row holds all."""
+        columns = [_column(name, array, by_row) for name, array in (arrays or {"none": np.empty(0)}).items()]
+        schema = pa.schema([field for field, _ in columns], metadata={_METADATA_KEY: json.dumps(metadata)})
+        sink = pa.BufferOutputStream()
+        with pa.ipc.new_file(sink, schema) as writer:
+            batch = pa.record_batch([values for _, values in columns], schema=schema)
+            writer.write_batch(batch, custom_metadata={"checksum": _MARK + b"0" * _DIGITS})
+        before, _, after = _around_checksum(sink.getvalue())
+        self.location.write(before, digest(self.name.encode(), before, after).encode(), after)
+
+    def _open(self) -> Any:
+        try:
+            with self.location.map() as stream:
+                content = stream.read_buffer()
+        except FileNotFoundError:
+            raise DamagedShard(f"{self.location} has disappeared.") from None
+        before, checksum, after = _around_checksum(content)
+        if checksum != digest(self.name.encode(), before, after).encode():
+            raise DamagedShard(f"{self.location} fails its checksum.")
+        return pa.ipc.open_file(content)
+
+    def metadata(self) -> Any:
+        """What was saved beside the arrays, or None if the file is missing or damaged."""
+        try:
+            return json.loads(self._open().schema.metadata[_METADATA_KEY])
+        except DamagedShard:
+            return None
+
+    def is_intact(self) -> bool:
+        return self.metadata() is not None
+
+    def load(self) -> Arrays:
+        """Read-only arrays, mapped from the file where it is local."""
+        batch = self._open().get_batch(0)
+        arrays = {}
+        for field, values in zip(batch.schema, batch.columns, strict=True):
+            shape, dtype = json.loads(field.metadata[b"shape"]), field.metadata[b"dtype"].decode()
+            data = values.buffers()[-1] or b""
+            arrays[field.name] = array = np.frombuffer(data, dtype, int(np.prod(shape))).reshape(shape)
+            array.flags.writeable = False
+        return arrays
+
+
+def _around_checksum(content: pa.Buffer) -> tuple[memoryview, bytes, memoryview]:
+    view = memoryview(content)
+    start = found.end() if (found := re.search(re.escape(_MARK), view)) else len(view)
+    return view[:start], bytes(view[start : start + _DIGITS]), view[start + _DIGITS :]
+
+
+@dataclass(frozen=True)
+class SharedFile:
+    """A file that every task of a method reads, so each process keeps the latest few open."""
+
+    file: ArrowFile
+
+    def load(self) -> SharedArrays:
+        return _kept_open(self.file)
+
+
+@lru_cache(maxsize=3)
+def _kept_open(file: ArrowFile) -> SharedArrays:
+    return SharedArrays(file.load())
+
+
+class Cache:
+    """The `shards/` folder, and which of its files the current run has asked for."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+        self.used: set[str] = set()
+
+    def existing(self, name: str) -> ArrowFile:
+        """A file that this run looks at but does not need kept."""
+        return ArrowFile(self.location / f"{name}.arrow")
+
+    def file(self, name: str) -> ArrowFile:
+        self.used.add(name)
+        return self.existing(name)
+
+    def keep_only(self, names: set[str]) -> int:
+        """Delete our other files, and none that is not ours. Returns how many went."""
+        unused = [
+            child
+            for child in self.location.children()
+            if child.startswith(PARTIAL) or (_NAME.fullmatch(child) and child.partition(".")[0] not in names)
+        ]
+        for child in unused:
+            (self.location / child).delete()
+        return len(unused)

@@ -1,0 +1,118 @@
+"""A model as attacks see it, and the two searches that they share. Rows are flat float32 tensors."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distgini.core.errors import InputError
+from distgini.models.keras.model import KerasModel
+from distgini.models.keras.runtime import tensorflow
+from distgini.models.predictor import Predictor
+
+tf = tensorflow()
+State = dict[str, Any]  # tensors with one entry per unfinished row
+
+# The lead in logits that counts as fooled: far above rounding, so that it holds on any device and batch.
+MARGIN = 0.005
+_BISECTIONS = 8
+
+
+def _spec(tensor: Any) -> Any:
+    return tf.TensorSpec((None, *tensor.shape[1:]) if tensor.shape.rank else (), tensor.dtype)
+
+
+def others(logits: Any, labels: Any) -> Any:
+    """The logits without those of the labels."""
+    return logits - tf.one_hot(labels, logits.shape[1], 1e30)
+
+
+def lead(logits: Any, labels: Any) -> Any:
+    """How far the best wrong class is ahead of the right one."""
+    return tf.reduce_max(others(logits, labels), 1) - tf.gather(logits, labels, batch_dims=1)
+
+
+def log_odds(logits: Any, labels: Any) -> Any:
+    """log p / (1 − p). Its gradient points as that of log p does, but does not vanish when p is 1."""
+    return tf.gather(logits, labels, batch_dims=1) - tf.reduce_logsumexp(others(logits, labels), 1)
+
+
+class AttackTarget:
+    def __init__(
+        self,
+        network: KerasModel,
+        shape: tuple[int, ...],
+        gives_logits: bool,
+        bounds: tuple[float, ...],
+        batch_size: int | None = None,
+    ) -> None:
+        self.network, self._shape, self._gives_logits = network, shape, gives_logits
+        self.predictor = Predictor(network, batch_size)
+        self.low, self.high = bounds
+        self.span = self.high - self.low
+        self._compiled: dict[Callable[..., Any], Any] = {}
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(target, *arguments)`, compiled once for all batch sizes."""
+        if function not in self._compiled:
+            specs = tf.nest.map_structure(_spec, arguments)
+            traced = tf.function(lambda *given: function(self, *given), autograph=False)
+            self._compiled[function] = traced.get_concrete_function(*specs)
+        return self._compiled[function](*arguments)
+
+    def logits(self, rows: Any) -> Any:
+        return self.network.logits(tf.reshape(rows, (-1, *self._shape)), self._gives_logits)
+
+    def gradient(self, rows: Any, objective: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """The logits, and the gradient of `objective(logits)`, which has one value per row."""
+        with tf.GradientTape(watch_accessed_variables=False) as tape:
+            tape.watch(rows)
+            value = objective(logits := self.logits(rows))
+        try:
+            gradient = tape.gradient(value, rows)
+        except LookupError:
+            gradient = None
+        if gradient is None:
+            raise InputError("The model has no gradient with respect to its input, which every attack needs.")
+        return logits, tf.convert_to_tensor(gradient)
+
+    def clipped(self, rows: Any) -> Any:
+        return tf.clip_by_value(rows, self.low, self.high)
+
+    def is_fooled(self, rows: Any, labels: Any) -> Any:
+        """With half the margin, so that rounding cannot undo what a search has found."""
+        return lead(self.logits(rows), labels) > MARGIN / 2
+
+    def until_done(
+        self, step: Callable[["AttackTarget", State], tuple[State, Any]], state: State, most: int
+    ) -> State:
+        """Repeat `step`, which also marks finished rows, on the rest. Returns each row's last state."""
+        places = np.arange(len(state["labels"]))
+        ended: list[tuple[np.ndarray, State]] = []
+        for left in reversed(range(most)):
+            state, done = self.run(step, state)
+            if (done := done.numpy() | (left == 0)).any():
+                ended.append((places[done], _taken(state, np.flatnonzero(done))))
+                places, state = places[~done], _taken(state, np.flatnonzero(~done))
+            if not len(places):
+                break
+        numbers, states = zip(*ended, strict=True)
+        whole = {name: tf.concat([one[name] for one in states], 0) for name in state}
+        return _taken(whole, np.argsort(np.concatenate(numbers)))
+
+    def just_past(self, safe: Any, fooling: Any, labels: Any) -> Any:
+        """The point between two rows at which the model is first fooled."""
+        for _ in range(_BISECTIONS):
+            safe, fooling = self.run(_bisect, safe, fooling, labels)
+        return fooling
+
+
+def _taken(state: State, places: np.ndarray) -> State:
+    return tf.nest.map_structure(partial(tf.gather, indices=places), state)
+
+
+def _bisect(target: AttackTarget, safe: Any, fooling: Any, labels: Any) -> tuple[Any, Any]:
+    middle = (safe + fooling) / 2
+    fooled = (lead(target.logits(middle), labels) > MARGIN)[:, None]
+    return tf.where(fooled, safe, middle), tf.where(fooled, middle, fooling)

@@ -1,0 +1,64 @@
+"""Training one of the paper's models, in this process."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from distgini.core import console
+from distgini.core.errors import InputError
+from distgini.data import labels
+from distgini.data.dataset import Dataset
+from distgini.data.labels import Classes
+from distgini.storage.folder import SUMMARY, Folder, provenance
+from distgini.storage.location import Location
+from distgini.storage.shards import digest, file_digest, fingerprint
+from distgini.study import datasets
+from distgini.study.datasets import Splits
+from distgini.study.labelled_rows import LabelledRows
+
+_MODEL = "model.keras"
+
+
+@dataclass(frozen=True)
+class Subject:
+    architecture: str
+    splits: Splits
+    epochs: int
+    seed: int
+
+
+def _examples(paths: Sequence[str]) -> LabelledRows:
+    pool = Dataset(paths)
+    if (own := labels.own(pool, Classes(datasets.CLASSES))) is None:
+        raise InputError(f"{paths[0]}: has no labels. Put the official file of labels beside it.")
+    return LabelledRows.of(pool, own)
+
+
+def train(subject: Subject) -> tuple[bytes, float | None]:
+    """A .keras file's content, and the model's accuracy on the test rows."""
+    from distgini.models.keras.model import KerasModel
+    from distgini.study import architectures, training
+
+    rows, test = _examples(subject.splits.train), _examples(subject.splits.test)
+    shape = (*rows.parts[0][0].data.shape[1:], 1)[:3]
+    network = KerasModel(architectures.build(subject.architecture, shape, datasets.CLASSES, subject.seed))
+    title = f"Training {subject.architecture} on {len(rows):,} rows"
+    with console.progress(title, subject.epochs, "epochs") as advance:
+        training.fit(network, [rows], training.Recipe(subject.epochs, subject.seed), advance=advance)
+    accuracy = training.accuracy(network, test)
+    console.say(f"It is right on {accuracy:.2%} of the {len(test):,} test rows.")
+    return training.saved(network)[1], accuracy
+
+
+def trained(subject: Subject, location: Location) -> Location:
+    """A model in a folder of its own, trained unless the same one is there already."""
+    folder, rows = Folder(location, "train"), _examples(subject.splits.train)
+    key = fingerprint(subject.architecture, subject.epochs, subject.seed, rows.identity)
+    with folder.claimed([SUMMARY, _MODEL]), folder.staging() as stage:
+        last, model = folder.read(SUMMARY) or {}, location / _MODEL
+        if not (last.get("key") == key and model.file() and file_digest(model) == last["digest"]):
+            content, accuracy = train(subject)
+            (stage / _MODEL).write_bytes(content)
+            facts: dict[str, Any] = {"accuracy": accuracy, "key": key, "digest": digest(content)}
+            folder.publish(stage, provenance(asdict(subject), []) | facts)
+    return model

@@ -1,1 +1,0 @@
-"""One module per command, with a `run(settings)`, and the steps that the commands share."""

@@ -1,0 +1,182 @@
+"""Embedded Ray, clusters of two nodes, logical GPUs, and `ray job submit`."""
+
+import ipaddress
+import os
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import psutil
+import pytest
+from support import ROOT, Command, by_row, distgini, eventually, free_port, gate, ranking, summary
+
+pytestmark = pytest.mark.slow
+
+
+def is_right(digits, run="run"):
+    return by_row(ranking(run)) == pytest.approx(1 - (digits.p**2).sum(axis=1), abs=1e-5)
+
+
+def test_the_embedded_ray_keeps_to_loopback_asks_no_host_and_ends_with_the_command(digits, gated, tmp_path):
+    """Here nothing but the product restrains Ray. Any web request would arrive at the test's own proxy."""
+    with socket.create_server(("127.0.0.1", 0)) as proxy:
+        ours = ("RAY_", "NO_PROXY", "AWS_")
+        environment = {name: value for name, value in os.environ.items() if not name.upper().startswith(ours)}
+        for name in ("http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY"):
+            environment[name] = f"http://127.0.0.1:{proxy.getsockname()[1]}"
+        given = ("prioritize", *gated.model, "--inputs", digits.pool, "--out", "run")
+        with distgini(*given, environment=environment | {"HOME": str(tmp_path)}) as running:
+            with gate(gated, "run", 1) as held:
+                held(running)
+                hosts = set()
+                for process in running.family():
+                    with suppress(psutil.NoSuchProcess):
+                        hosts |= {
+                            end.ip
+                            for one in process.net_connections()
+                            for end in (one.laddr, one.raddr)
+                            if end
+                        }
+            printed = running.finish()
+            eventually(lambda: not running.family(), "Ray's processes to end", 5)
+        assert hosts
+        assert all(ipaddress.ip_address(host.removeprefix("::ffff:")).is_loopback for host in hosts), hosts
+        proxy.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            proxy.accept()
+    assert is_right(digits)
+    assert not any(noise in printed.lower() for noise in ("tensorflow", "cuda", "absl", "\x1b"))
+
+
+@contextmanager
+def cluster_of(*nodes):
+    from ray.cluster_utils import Cluster
+
+    cluster = Cluster()
+    with (
+        tempfile.TemporaryDirectory(prefix="dg-", dir="/tmp") as folder,
+        pytest.MonkeyPatch.context() as patch,
+    ):
+        patch.setenv("RAY_TMPDIR", folder)
+        try:
+            yield cluster, [cluster.add_node(**node, include_dashboard=False) for node in nodes]
+        finally:
+            cluster.shutdown()
+
+
+def test_two_nodes_share_the_work_and_one_may_be_lost(digits, gated):
+    with cluster_of({"num_cpus": 1}, {"num_cpus": 1}) as (cluster, nodes):
+        given = ("prioritize", *gated.model, "--address", cluster.address, "--shard-rows", 20)
+
+        # Each process has its own working directory, so this path leads the driver and the nodes apart.
+        Path("driver").mkdir()
+        shutil.copy(digits.pool, "driver")
+        for paths, problem in (
+            (("--inputs", "/proc/self/cwd/pool.npz", "--out", "elsewhere"), "cannot read"),
+            (
+                ("--inputs", digits.pool, "--out", "/proc/self/cwd/elsewhere"),
+                "does not see the output folder",
+            ),
+        ):
+            with distgini(*given, *paths, cwd="driver") as refused:
+                printed = refused.finish(2)
+            assert all(f"({node.node_id[:12]}) {problem}" in printed for node in nodes)
+
+        with distgini(
+            *given, "--inputs", digits.pool, "--out", "run", "--gpus-per-worker", 1, "--wait", 2
+        ) as waiting:
+            assert "No worker got 1 GPU within 2 s" in waiting.finish(1)
+
+        with distgini(*given, "--inputs", digits.pool, "--out", "run") as running:
+            # Only once both actors are up may they go on, so that both have done some of the work.
+            with gate(gated, "run", 1) as held:
+                held(running, 2)
+            with gate(gated, "run", 25) as held:
+                held(running, 2)
+                cluster.remove_node(nodes[1], allow_graceful=False)
+            running.finish()
+    assert is_right(digits)
+    assert {worker["node"] for worker in summary()["devices"] if worker["rows"]} == {
+        node.node_id for node in nodes
+    }
+
+
+def test_each_actor_gets_its_own_gpu(digits, gated):
+    with cluster_of({"num_cpus": 2, "num_gpus": 2}) as (cluster, _):
+        given = ("--inputs", digits.pool, "--out", "run", "--address", cluster.address, "--shard-rows", 100)
+        with distgini("prioritize", *gated.model, *given) as running:
+            with gate(gated, "run", 1) as held:
+                held(running, 2)
+            printed = running.finish()
+    devices = summary()["devices"]
+    assert sorted(worker["gpu"] for worker in devices) == ["0", "1"]
+    assert ("TensorFlow cannot use" in printed) == any(worker["device"] == "CPU" for worker in devices)
+    assert is_right(digits)
+
+
+@pytest.fixture(scope="module")
+def head(tmp_path_factory):
+    """`ray start --head` in the checkout. Yields its settings file, and a function that runs `ray job`."""
+    folder, dashboard = tmp_path_factory.mktemp("head"), free_port()
+    ports = ("port", "ray-client-server-port", "dashboard-agent-listen-port")
+    options = [f"--{name}={free_port()}" for name in ports] + [f"--dashboard-port={dashboard}"]
+    options += ["--min-worker-port=0", "--max-worker-port=0", "--num-cpus=2", "--disable-usage-stats"]
+    environment = os.environ | {"DISTGINI_CONFIG": str(folder / "distgini.toml")}
+    (folder / "distgini.toml").touch()
+
+    def job(verb, *words, check=True):
+        command = ["ray", "job", verb, f"--address=http://127.0.0.1:{dashboard}", *map(str, words)]
+        ended = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=300)
+        assert not (check and ended.returncode), ended.stdout + ended.stderr
+        return ended
+
+    with tempfile.TemporaryDirectory(prefix="dg-", dir="/tmp", ignore_cleanup_errors=True) as scratch:
+        start = ("ray", "start", "--head", "--block", f"--temp-dir={scratch}", *options)
+        with Command(*start, environment=environment, cwd=ROOT, logs=folder) as running:
+            eventually(lambda: "Ray runtime started" in running.log.read_text(), "the head")
+            yield folder / "distgini.toml", job, running
+            running.family()
+            running.process.send_signal(signal.SIGTERM)
+
+
+def test_a_job_with_a_working_directory_can_be_stopped_and_resumed(head, digits, gated, tmp_path):
+    _, job, running = head
+    entry = (
+        "--working-dir",
+        ".",
+        "--",
+        "python",
+        "jobs/prioritize.py",
+        *gated.model,
+        "--inputs",
+        digits.pool,
+    )
+    entry += ("--shard-rows", 100, "--workers", 1)
+    with gate(gated, "run", 4) as held:
+        job("submit", "--no-wait", "--submission-id=first", *entry, "--out", tmp_path / "run")
+        [worker] = held(running)
+        job("stop", "first")
+        eventually(lambda: not psutil.pid_exists(worker), "the job's actor to end", 30)
+    assert not Path("run/summary.json").exists()
+    assert "300 reused" in job("submit", *entry, "--out", tmp_path / "run").stdout
+    assert is_right(digits)
+    assert "would be lost" in job("submit", *entry, "--out", "relative", check=False).stdout
+
+
+def test_a_bare_job_takes_its_settings_from_the_file(head, digits, tmp_path):
+    settings, job, _ = head
+    settings.write_text(
+        f"model = '{digits.model}'\ninputs = ['{digits.pool}']\nout = '{tmp_path}/run'\nworkers = 1"
+    )
+    assert "Running on the Ray cluster" in job("submit", "jobs/prioritize.py").stdout
+    assert is_right(digits)
+
+
+def test_an_address_where_nothing_listens_fails_at_once(digits):
+    address = f"127.0.0.1:{free_port()}"
+    with distgini("prioritize", *digits.given, "--out", "run", "--address", address) as refused:
+        assert address in refused.finish(1)

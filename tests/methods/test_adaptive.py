@@ -1,0 +1,121 @@
+"""consensus, adaptive, and the estimate from adaptive's random rows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import ranking, softmax, summary
+
+import distgini
+from distgini.algorithms.estimate import accuracy
+
+
+def pool(seed, rows=1500):
+    """Three classes, and a tenth of the rows confidently wrong, with longer features than the others."""
+    random = np.random.default_rng(seed)
+    truth, fooled = random.integers(0, 3, rows), random.random(rows) < 0.1
+    features = np.eye(3)[(truth + fooled) % 3] * np.where(fooled, 7, 2.5)[:, None] + random.normal(
+        size=(rows, 3)
+    )
+    p = softmax(2 * features)
+    return {"probabilities": p, "features": features}, truth, p.argmax(axis=1) != truth
+
+
+def rounds(data, truth, count, **others):
+    """Label the first 100 rows `count` times. Returns the whole order, and the last ranking."""
+    labels, order = np.full(len(truth), -1), []
+    for _ in range(count):
+        order += distgini.rank("adaptive", **data, labels=labels, **others).row[:100].tolist()
+        labels[order] = truth[order]
+    last = distgini.rank("adaptive", **data, labels=labels, **others)
+    return [*order, *last.row], last
+
+
+def test_consensus_says_what_it_used_and_alone_with_the_output_is_deepgini():
+    data, truth, _ = pool(0)
+    alone = distgini.rank("consensus", data["probabilities"])
+    assert alone.equals(distgini.rank("deepgini", data["probabilities"]))
+    assert alone.attrs["signals"] == ["output"]
+    full = distgini.rank("consensus", **data, train_features=data["features"], train_labels=truth)
+    assert full.attrs["notes"][0].startswith("Used: output, pool neighbours, training neighbours.")
+
+
+def test_consensus_finds_a_confident_mistake_among_neighbours_that_disagree():
+    features = np.repeat(np.eye(2), 30, axis=0) + np.random.default_rng(0).normal(0, 0.01, (60, 2))
+    p = np.repeat([[0.9, 0.1], [0.1, 0.9]], 30, axis=0)
+    p[7] = [0.001, 0.999]
+    assert (
+        distgini.rank("deepgini", p).row.iloc[-1]
+        == distgini.rank("consensus", p, features=features).row[0]
+        == 7
+    )
+
+
+def test_adaptive_starts_as_consensus_with_marked_random_rows():
+    data, _, _ = pool(1)
+    first, consensus = distgini.rank("adaptive", **data), distgini.rank("consensus", **data)
+    assert np.flatnonzero(first.random).tolist() == list(range(9, 100, 10))
+    assert (
+        first.row[~first.random].tolist()
+        == consensus.row[~consensus.row.isin(first.row[first.random])].tolist()
+    )
+    assert first.attrs["estimate"] is None
+
+
+def test_adaptive_learns_to_find_confident_mistakes():
+    data, truth, wrong = pool(2)
+    before = distgini.apfd(distgini.rank("consensus", **data).row, wrong, normalize=True)
+    assert distgini.apfd(rounds(data, truth, 5)[0], wrong, normalize=True) > before + 0.2
+
+
+def test_the_interval_holds_the_true_accuracy_in_the_whole_loop():
+    held = []
+    for seed in range(100):
+        data, truth, wrong = pool(seed, 800)
+        estimate = rounds({"probabilities": data["probabilities"]}, truth, 3, seed=seed)[1].attrs["estimate"]
+        low, high = estimate["accuracy_interval"]
+        assert high - low < 0.4
+        held.append(low <= 1 - wrong.mean() <= high)
+    assert np.mean(held) >= 0.93
+
+
+@pytest.mark.parametrize(
+    ("rate", "sample", "skipping"), [(0.01, 50, 0), (0.1, 200, 0), (0.5, 20, 0), (0.2, 200, 0.3)]
+)
+def test_the_interval_holds_beside_biased_labels_and_skipped_mistakes(rate, sample, skipping):
+    random, held = np.random.default_rng(0), []
+    for _ in range(200):
+        wrong = random.random(2000) < rate
+        labelled = (np.arange(2000) < sample) | (random.random(2000) < np.where(wrong, 0.5, 0.05))
+        labelled &= ~(wrong & (random.random(2000) < skipping))
+        estimate = accuracy(labelled, wrong & labelled)
+        low, high = estimate["mistakes_left_interval"] if estimate else (1, 0)
+        held.append(low <= np.sum(wrong & ~labelled) <= high)
+    assert np.mean(held) >= 0.93
+
+
+def test_the_command_marks_random_rows_and_reports_the_estimate_to_the_end(cli):
+    data, truth, wrong = pool(3, 200)
+    np.save("p.npy", data["probabilities"])
+    given = (
+        "prioritize",
+        "--probabilities",
+        "p.npy",
+        "--out",
+        "run",
+        "--method",
+        "adaptive",
+        "--random-share",
+        0.5,
+    )
+    cli(*given, "--budget", 40)
+    queue = pd.read_csv("run/queue.csv")
+    assert queue.random.sum() == 20
+    queue.assign(label=truth[queue.row]).to_csv("labels.csv")
+    assert "95% interval" in cli(*given, "--labels", "labels.csv")
+    assert summary()["methods"]["adaptive"]["estimate"]["mistakes_found"] == wrong[queue.row].sum()
+    pd.DataFrame({"id": [f"p.npy#{row}" for row in range(200)], "label": truth}).to_csv("labels.csv")
+    cli(*given, "--labels", "labels.csv")
+    assert ranking("run", "adaptive").empty
+    assert summary()["methods"]["adaptive"]["estimate"]["accuracy_interval"] == pytest.approx(
+        [1 - wrong.mean()] * 2
+    )
