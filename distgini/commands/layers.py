@@ -9,7 +9,7 @@ from distgini.models import backends
 class LayersOptions(ModelOptions):
     model: FilePath = option(..., "PATH", "The classifier: .keras, .h5 or a SavedModel folder.")
     layer: Names = option((), "NAME", "A layer whose neurons count.")
-    inputs: Paths = option((), "PATH", "ShardedRows, for a model that does not declare its input's shape.")
+    inputs: Paths = option((), "PATH", "Rows, for a model that does not declare its input's shape.")
 
 
 def run(options: LayersOptions) -> None:

@@ -1,6 +1,6 @@
 """`distgini reproduce`: the paper's experiment for one subject, as the other commands in a row."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
@@ -16,6 +16,7 @@ from distgini.commands.options import (
     RayOptions,
     SubjectOptions,
     SweepOptions,
+    Word,
     option,
 )
 from distgini.commands.retrain import RetrainOptions
@@ -33,6 +34,20 @@ _SWEPT = ("deepgini", "nac-0.75-ctm", "nac-0.75-cam", "nbc-0-ctm", "nbc-0-cam", 
 _SWEPT_BY_CAM_ALONE = ("lsc-1000-100-cam", "dsc-1000-2-cam", "tknc-1-cam")
 
 
+PROTOCOLS: dict[str, dict[str, Any]] = {
+    "paper": {},
+    "rounds": {"rounds": True},
+    "authors": {
+        "rounds": True,
+        "selection": "replace",
+        "split": "none",
+        "best_epoch": True,
+        "optimizer": "sgd",
+        "learning_rate": 0.01,
+    },
+}
+
+
 class ReproduceOptions(RayOptions, SweepOptions, SubjectOptions):
     out: FilePath = option(..., "PATH", "The folder for the results.")
     model: FilePath | None = option(None, "PATH", "Use this trained model instead of training one.")
@@ -40,7 +55,12 @@ class ReproduceOptions(RayOptions, SweepOptions, SubjectOptions):
     retrain_method: Annotated[Names, Field(min_length=1)] = option(
         _SWEPT + _SWEPT_BY_CAM_ALONE, "NAME", "A method of the sweep; random is always among them."
     )
-    retrain_epochs: Count = option(10, "N", "Per trial of the sweep.")
+    retrain_epochs: Count = option(10, "N", "Per trial or round of the sweep.")
+    protocol: Annotated[Literal["paper", "rounds", "authors"], Word] = option(
+        "paper",
+        "NAME",
+        "Retrain as the paper's text says, in rounds on held-out rows, or as the authors' script does.",
+    )
 
 
 def _experiments(
@@ -62,7 +82,9 @@ def _experiments(
         for name, inputs in (("original", splits.test), ("with-adversarial", splits.test + adversarial))
     }
     trials = given("retraining", adversarial, train=splits.train, clean=splits.test, method=swept)
-    trials |= options.shared_with(SweepOptions) | {"epochs": options.retrain_epochs}
+    trials |= (
+        options.shared_with(SweepOptions) | {"epochs": options.retrain_epochs} | PROTOCOLS[options.protocol]
+    )
     return attacks, ranked, retrain.run(RetrainOptions.of(trials))
 
 

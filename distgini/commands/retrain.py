@@ -1,10 +1,11 @@
 """`distgini retrain`: split the pool into T and V, rank T, train on each prefix, and measure on V."""
 
 from functools import partial
-from typing import Annotated, Any, Literal
+from itertools import product
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from distgini.commands.options import (
     Count,
@@ -22,6 +23,7 @@ from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
 from distgini.data.dataset import Dataset
 from distgini.methods import catalogue
+from distgini.methods.base import MethodOptions
 from distgini.pipeline import sweeping
 from distgini.report import sweep_report
 from distgini.storage.folder import SUMMARY, Folder
@@ -29,6 +31,7 @@ from distgini.storage.location import Location
 from distgini.study import splits
 from distgini.study.labelled_rows import LabelledRows
 from distgini.study.retraining import MODEL_NAMES, UNTRAINED, Sweep, Trial
+from distgini.study.rounds import Rounds
 from distgini.study.splits import Split
 
 
@@ -40,12 +43,34 @@ class RetrainOptions(SweepOptions, RankingOptions):
         ..., "PATH", "The rows that the model was trained on."
     )
     clean: Paths = option((), "PATH", "Labelled clean rows, on which forgetting shows.")
-    epochs: Count = option(10, "N", "Per trial.")
+    epochs: Count = option(10, "N", "Per trial, or per round.")
     train_batch_size: Count = option(128, "N", "Rows per training step.")
-    learning_rate: Positive = option(0.001, "F", "Adam's.")
-    split: Annotated[Literal["source", "row"], Word] = option(
-        "source", "BY", "source keeps an image's variants on one side of T and V; row does not."
+    learning_rate: Positive = option(0.001, "F", "The optimiser's.")
+    optimizer: Annotated[Literal["adam", "sgd"], Word] = option(
+        "adam", "NAME", "adam, or sgd with Nesterov momentum 0.9."
     )
+    best_epoch: bool = option(False, "", "Keep the epoch that is best on V, not the last.")
+    rounds: bool = option(False, "", "Make each --prefix a round: rank again, add rows, and train on.")
+    selection: Annotated[Literal["add", "replace", "fixed"], Word] = option(
+        "add",
+        "HOW",
+        "A round's rows: add to the earlier ones, replace them, or keep the first ranking fixed.",
+    )
+    split: Annotated[Literal["source", "row", "none"], Word] = option(
+        "source",
+        "BY",
+        "source keeps an image's variants on one side of T and V; row does not; none makes both the pool.",
+    )
+
+    @model_validator(mode="after")
+    def _sensible(self) -> Self:
+        if self.rounds and self.labels:
+            raise ValueError(
+                "--rounds chooses which rows to add, but --labels adds those labelled. Give one."
+            )
+        if self.selection != "add" and not self.rounds:
+            raise ValueError("--selection applies to --rounds only.")
+        return self
 
 
 def _split(session: Session, truth: np.ndarray, options: RetrainOptions) -> Split:
@@ -55,19 +80,45 @@ def _split(session: Session, truth: np.ndarray, options: RetrainOptions) -> Spli
     groups = splits.groups(session.pool, options.split == "source", options.seed)
     usable, collected = readable & (truth != UNKNOWN), session.labels.collected
     if not options.labels:
-        return Split.even(groups, usable)
+        split = Split.even(groups, usable)
+        return Split(usable, usable, groups, is_even=False) if options.split == "none" else split
     return Split.by_labels(groups, usable, readable & (collected is not None) & (collected != UNKNOWN))
 
 
-def _added(session: Session, split: Split, options: RetrainOptions) -> dict[Trial, np.ndarray]:
-    seeds = range(options.seed, options.seed + options.seeds)
+def _added(
+    session: Session, split: Split, known: np.ndarray, options: RetrainOptions
+) -> dict[Trial, LabelledRows]:
+    rows_of, seeds = (
+        partial(LabelledRows.of, session.pool, known),
+        range(options.seed, options.seed + options.seeds),
+    )
+    t = rows_of(np.flatnonzero(split.t))
     if options.labels:
-        added = {Trial("labels", 100.0, seed): np.flatnonzero(split.t) for seed in seeds}
+        added = {Trial("labels", 100.0, seed): t for seed in seeds}
+    elif options.rounds:
+        trials = product(session.methods, seeds, sorted(options.prefix))
+        added = {Trial(method.name, prefix, seed): t for method, seed, prefix in trials}
     else:
-        added = sweeping.prefixes(
-            partial(session.ranker, only=split.t), session.methods, options.prefix, seeds
+        budget = round(len(t) * max(options.prefix) / 100)
+        chosen = sweeping.prefixes(
+            partial(session.ranker, only=split.t, budget=budget), session.methods, options.prefix, seeds
         )
-    return {Trial(UNTRAINED, 0.0, options.seed): np.empty(0, int)} | added
+        added = {trial: rows_of(rows) for trial, rows in chosen.items()}
+    return {Trial(UNTRAINED, 0.0, options.seed): rows_of(np.empty(0, int))} | added
+
+
+def _in_rounds(sweep: Sweep, session: Session, options: RetrainOptions) -> Rounds:
+    t = list(sweep.added.values())[-1].numbers
+    rising, back = np.sort(t), np.argsort(np.argsort(t))
+    return Rounds(
+        **vars(sweep),
+        selection=options.selection,
+        tie_keys={
+            seed: session.pool.tie_keys(rising, seed)[back] for seed in {one.seed for one in sweep.added}
+        },
+        columns=session.columns.names,
+        options=MethodOptions(options.approximate),
+    )
 
 
 def _plan(session: Session, clean: Dataset | None, options: RetrainOptions) -> tuple[Sweep, dict[str, Any]]:
@@ -88,18 +139,18 @@ def _plan(session: Session, clean: Dataset | None, options: RetrainOptions) -> t
             "epochs": options.epochs,
             "batch_size": options.train_batch_size,
             "learning_rate": options.learning_rate,
-        },
+        }
+        | ({} if options.optimizer == "adam" else {"optimizer": options.optimizer}),
+        best_epoch=options.best_epoch,
         train=LabelledRows.of(train, labels.train),
         validation=LabelledRows.of(pool, truth, np.flatnonzero(split.v)),
         clean=clean_rows,
-        added={
-            trial: LabelledRows.of(pool, known, rows)
-            for trial, rows in _added(session, split, options).items()
-        },
+        added=_added(session, split, known, options),
         cache=session.folder.cache.location,
+        scratch=session.folder.location / ".distgini-tune",
     )
     sizes = {"rows_t": int(split.t.sum()), "rows_v": int(split.v.sum()), "rows_clean": len(clean_rows)}
-    return sweep, sizes | {"clean": clean_name}
+    return _in_rounds(sweep, session, options) if options.rounds else sweep, sizes | {"clean": clean_name}
 
 
 def run(options: RetrainOptions) -> dict[str, Any]:

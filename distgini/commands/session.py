@@ -155,12 +155,15 @@ class Session:
             console.say("The outputs are taken as logits, since they do not lie between 0 and 1.")
         return logits
 
-    def ranker(self, seed: int, only: np.ndarray | None = None) -> Ranker:
+    def ranker(self, seed: int, only: np.ndarray | None = None, budget: int | None = None) -> Ranker:
         """For the whole pool, or for the rows that a mask keeps. Bad labels are refused before inference."""
         given, known = self.options, self.labels
         pool, train = self.columns if only is None else self.columns.only(only), self.train_columns
         options = MethodOptions(
-            given.approximate, int(given.cam_memory * 2**20), given.budget_of(len(pool)), given.random_share
+            given.approximate,
+            int(given.cam_memory * 2**20),
+            budget or given.budget_of(len(pool)),
+            given.random_share,
         )
         inputs = scoring.method_input(pool, train, known, self.logits, self.runner, seed, options)
         return self.ray.enter_context(closing(Ranker(pool, known, inputs)))

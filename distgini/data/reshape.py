@@ -103,7 +103,9 @@ def batches(rows: np.ndarray, wanted: Shape, size: int, unreadable: dict[int, st
         yield shaped(np.stack(held))
 
 
-def load_rows(chunk: Chunk, places: np.ndarray, wanted: Shape) -> tuple[np.ndarray, np.ndarray]:
+def load_rows(
+    chunk: Chunk, places: np.ndarray, wanted: Shape, resize: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Some rows of a chunk as one array, shaped for the model, and which of `places` were readable."""
     content = chunk.read()
     check_finite(chunk, content)

@@ -13,7 +13,7 @@ from distgini.core.types import Arrays, Broadcast, Cost, SharedRef
 from distgini.execution import cluster
 from distgini.execution.resources import Resources
 from distgini.storage.folder import Folder
-from distgini.storage.location import File
+from distgini.storage.location import File, Location
 from distgini.storage.shards import ArrowFile, SharedFile, fingerprint
 
 if TYPE_CHECKING:
@@ -128,12 +128,16 @@ class RayRunner(ExitStack):
         return SharedFile(file)
 
     def sweep(
-        self, trial: Callable[[dict[str, Any]], dict[str, float]], configs: list[dict[str, Any]]
+        self,
+        trial: Callable[[dict[str, Any]], Iterable[dict[str, Any]]],
+        configs: list[dict[str, Any]],
+        results: int,
+        scratch: Location,
     ) -> None:
-        """Run a Ray Tune trial for each configuration."""
+        """Run a Ray Tune trial for each configuration. Together they report so many `results`."""
         plan = self._plan
         from distgini.execution import reducers, tuning
 
         self.shutdown()
         reducers.wait_for_resources(plan.resources)
-        tuning.sweep(trial, configs, plan.resources, plan.workers, self._folder.location / ".distgini-tune")
+        tuning.sweep(trial, configs, results, plan.resources, plan.workers, scratch)

@@ -3,7 +3,7 @@
 import logging
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack, redirect_stdout
 from typing import Any
 from unittest.mock import patch
@@ -16,7 +16,7 @@ from distgini.execution.calls import ATTEMPTS, Failure, call_safely, hide_foreig
 from distgini.execution.resources import Resources
 from distgini.storage.location import Location
 
-Trainable = Callable[[dict[str, Any]], dict[str, float]]
+Trainable = Callable[[dict[str, Any]], Iterable[dict[str, Any]]]
 
 _ENVIRONMENT = {
     "TUNE_DISABLE_SIGINT_HANDLER": "1",  # else fit() would return from Ctrl-C as if it had finished
@@ -27,19 +27,21 @@ _ENVIRONMENT = {
 
 def retraining_trial(config: dict[str, Any], trial: Trainable) -> None:
     hide_foreign_gpus()
-    if not isinstance(result := call_safely(trial, config["trial"]), Failure):
-        tune.report(result)
-    elif isinstance(result.error, Exception):
-        tune.report({"refusal": result.error})  # not raised, since trying again would not help
-    else:
-        raise RuntimeError(result.error)
+    results = iter(trial(config["trial"]))
+    while (result := call_safely(next, results, None)) is not None:
+        if not isinstance(result, Failure):
+            tune.report(result)
+        elif isinstance(result.error, Exception):
+            tune.report({"refusal": result.error})  # not raised, since trying again would not help
+        else:
+            raise RuntimeError(result.error)
 
 
 class _ProgressCallback(tune.Callback):
     def __init__(self, advance: Callable[[int], None]) -> None:
         self._advance = advance
 
-    def on_trial_complete(self, *_arguments: Any, **_keywords: Any) -> None:
+    def on_trial_result(self, *_arguments: Any, **_keywords: Any) -> None:
         self._advance(1)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -48,17 +50,23 @@ class _ProgressCallback(tune.Callback):
 
 
 def sweep(
-    trial: Trainable, configs: list[dict[str, Any]], resources: Resources, workers: int, scratch: Location
+    trial: Trainable,
+    configs: list[dict[str, Any]],
+    reports: int,
+    resources: Resources,
+    workers: int,
+    scratch: Location,
 ) -> None:
     filesystem, path = scratch.remote if scratch.scheme else (None, scratch.path)
     reserved = {"gpu": resources.gpus, "cpu": 0} if resources.gpus else {"cpu": 1}
     with ExitStack() as stack:
+        scratch.delete_tree()  # a killed sweep leaves it behind
         stack.callback(scratch.delete_tree)
         stack.enter_context(patch.dict(os.environ, _ENVIRONMENT))
         stack.enter_context(patch.object(logging.getLogger("ray.tune"), "propagate", False))
         stack.enter_context(patch.object(logging.getLogger("ray.tune"), "handlers", [logging.NullHandler()]))
         stack.enter_context(warnings.catch_warnings(action="ignore"))
-        advance = stack.enter_context(console.progress("Retraining", len(configs), "trials"))
+        advance = stack.enter_context(console.progress("Retraining", reports, "models"))
         stack.enter_context(redirect_stdout(stack.enter_context(open(os.devnull, "w"))))
         results = tune.Tuner(
             tune.with_resources(tune.with_parameters(retraining_trial, trial=trial), reserved),

@@ -8,7 +8,19 @@ from dataclasses import dataclass
 from distgini.core import limits
 from distgini.core.errors import InputError, suggestion
 from distgini.core.types import ACTIVATIONS, FEATURES, VIEWS
-from distgini.methods import adaptive, consensus, coverage, datis, dsa, fast, lsa, nns, random, uncertainty
+from distgini.methods import (
+    adaptive,
+    consensus,
+    coverage,
+    datis,
+    diverse,
+    dsa,
+    fast,
+    lsa,
+    nns,
+    random,
+    uncertainty,
+)
 from distgini.methods.base import MethodInput, Scorer, Scores
 
 HEAD, TRAIN, FAISS, LABELS = "head", "training rows", "FAISS", "labels"
@@ -51,6 +63,8 @@ ENTRIES = (
     Entry("nns", "Gini, smoothed by pool neighbours", nns.nns, (FEATURES, FAISS)),
     Entry("datis", "training neighbours' support for another class", datis.datis, _SEARCH),
     Entry("fast", "Gini without the noisiest features", fast.fast, (FEATURES, HEAD, TRAIN)),
+    Entry("diverse", "unsure and varied rows, to train on", diverse.diverse, (FEATURES,)),
+    Entry("badge", "large and varied gradients, to train on", diverse.badge, (FEATURES,)),
     Entry("consensus", "the best ranking without labels", consensus.consensus, uses=_ANYTHING),
     Entry("adaptive", "consensus that learns from --labels", adaptive.adaptive, uses=(*_ANYTHING, LABELS)),
 )

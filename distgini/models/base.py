@@ -51,6 +51,7 @@ class ModelSpec:
     feature_layer: str | None = None
     row_shape: Shape | None = None  # for a model that does not declare its input
     batch_size: int | None = None
+    resize: int | None = None  # the shorter side of an image, before the centre is cropped
 
     def __str__(self) -> str:
         return f"loading {self.file}"

@@ -37,15 +37,15 @@ def prefixes(
 def run(sweep: Sweep, runner: RayRunner, cache: Cache, stage: Path) -> dict[str, Any]:
     """Run the trials that have no result, and stage the best model. Returns the summary's entries."""
     if missing := [trial for trial in sweep.added if not sweep.record(trial).is_intact()]:
-        runner.sweep(sweep, [asdict(trial) for trial in missing])
+        runner.sweep(sweep, sweep.configs(missing), len(missing), sweep.scratch)
     results = {trial: sweep.record(trial).metadata() for trial in sweep.added}
     best = max((one for one in results if one.method != UNTRAINED), key=lambda one: quality(results[one]))
     if not (model := sweep.model(best)).is_intact():  # it was not the best of the sweep in which it ran
-        runner.sweep(sweep, [asdict(best) | {"keep": True}])
+        runner.sweep(sweep, [asdict(best) | {"keep": True}], 1, sweep.scratch)
         results[best] = sweep.record(best).metadata()
     name = f"best{model.metadata()['suffix']}"
     (stage / name).write_bytes(model.load()["content"].tobytes())
-    cache.used |= {file.name for file in (model, *map(sweep.record, results))}
+    cache.used |= {file.name for file in (model, *sweep.files())}
     before, *trials = (asdict(trial) | result for trial, result in results.items())
     return {
         "before": {key: before[key] for key in ("accuracy", "clean_accuracy")},

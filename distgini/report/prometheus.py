@@ -46,7 +46,7 @@ def _metrics(summary: dict[str, Any], seconds: float) -> Iterator[tuple[str, str
     classes = zip(summary["classes"], summary["predicted"], strict=True)
     yield (
         "predicted_share",
-        "Resources of the rows predicted as a class.",
+        "Share of the rows predicted as a class.",
         [({"class": c}, n / summary["rows"]) for c, n in classes],
     )
     for name, about in (

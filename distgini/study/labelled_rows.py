@@ -1,36 +1,106 @@
 """Labelled rows that a worker can read for itself, to train or to test on."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import os
+import tempfile
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import IO, Self
 
 import numpy as np
 
+from distgini.core.errors import InputError
 from distgini.core.shapes import Shape
 from distgini.core.types import UNKNOWN
 from distgini.data import reshape
+from distgini.data.arrays import ENCODED
 from distgini.data.dataset import Chunk, Dataset
+from distgini.models.base import float_rows
+from distgini.storage.location import Location
 from distgini.storage.shards import digest, fingerprint
+
+
+@dataclass(frozen=True)
+class MappedRows:
+    """Some places of a mapped file of records, each a `row` in the model's shape and its `label`."""
+
+    records: np.ndarray
+    places: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.records["label"][self.places]
+
+    def only(self, chosen: np.ndarray | slice) -> "MappedRows":
+        return MappedRows(self.records, self.places[chosen])
+
+    def rows(self) -> np.ndarray:
+        return self.records["row"][self.places]
+
+    def blocks(self, size: int = 4096) -> list["MappedRows"]:
+        return [self.only(slice(start, start + size)) for start in range(0, len(self), size)]
 
 
 @dataclass(frozen=True)
 class LabelledRows:
     parts: tuple[tuple[Chunk, np.ndarray, np.ndarray], ...]  # a chunk, places in it, and their labels
     identity: str  # changes with the files, the rows chosen and their labels
+    numbers: np.ndarray = field(compare=False)  # of the rows in their data set, in the order of the parts
 
     @classmethod
-    def of(cls, pool: Dataset, labels: np.ndarray, rows: np.ndarray | None = None) -> "LabelledRows":
+    def of(cls, pool: Dataset, labels: np.ndarray, rows: np.ndarray | None = None) -> Self:
         """Those of `rows`, or of all rows, that have a label."""
         rows = np.arange(len(pool)) if rows is None else np.sort(rows)
         rows = rows[labels[rows] != UNKNOWN]
-        parts = tuple((chunk, places, labels[numbers]) for numbers, chunk, places in pool.selections(rows))
-        return cls(parts, fingerprint(pool.identity, digest(rows, labels[rows])))
+        selections = list(pool.selections(rows))
+        return cls(
+            tuple((chunk, places, labels[numbers]) for numbers, chunk, places in selections),
+            fingerprint(pool.identity, digest(rows, labels[rows])),
+            np.concatenate([rows[:0], *(numbers for numbers, _, _ in selections)]),
+        )
 
     def __len__(self) -> int:
-        return sum(len(places) for _, places, _ in self.parts)
+        return len(self.numbers)
 
-    def read(self, shape: Shape) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Rows in the model's shape with their labels, a chunk at a time."""
+    def _write(self, file: IO[bytes], shape: Shape, resize: int | None) -> None:
+        """As a .npy file. Pixels stay uint8 if all are, and an unreadable image has no label."""
+        small = all(chunk.data.dtype in (np.uint8, ENCODED) for chunk, _, _ in self.parts)
+        record = None
         for chunk, places, labels in self.parts:
-            rows, readable = reshape.load_rows(chunk, places, shape)
-            if len(rows):
-                yield rows, labels[readable]
+            rows, readable = reshape.load_rows(chunk, places, shape, resize)
+            if record is None:
+                record = np.dtype(
+                    [("label", "i4"), ("row", "u1" if small else "f4", rows.shape[1:])], align=True
+                )
+                header = {
+                    "descr": np.lib.format.dtype_to_descr(record),
+                    "fortran_order": False,
+                    "shape": (len(self),),
+                }
+                np.lib.format.write_array_header_1_0(file, header)
+            if rows.shape[1:] != record["row"].shape:
+                raise InputError(f"{chunk}: these rows differ in size from earlier ones. Pass --resize.")
+            records = np.zeros(len(places), record)
+            records["label"] = UNKNOWN
+            records["label"][readable] = labels[readable]
+            records["row"][readable] = rows if small else float_rows(rows)
+            file.write(records.tobytes())
+        file.flush()
+
+    def mapped(self, shape: Shape, resize: int | None = None, scratch: Location | None = None) -> MappedRows:
+        """The rows in a file, which the kernel can page out. Processes share it if `scratch` is on a disk."""
+        if not len(self):
+            return MappedRows(np.empty(0, [("label", "i4"), ("row", "u1")]), np.empty(0, int))
+        shared = scratch and not scratch.scheme and (scratch / f"{self.identity}.npy").path
+        if shared and os.path.exists(shared):
+            records = np.load(shared, mmap_mode="r")
+        else:
+            with tempfile.NamedTemporaryFile(dir=os.path.dirname(shared) if shared else None) as file:
+                self._write(file, shape, resize)
+                records = np.load(file.name, mmap_mode="r")
+                if shared:
+                    with suppress(OSError):  # another trial was quicker, or the file system has no links
+                        os.link(file.name, shared)
+        return MappedRows(np.asarray(records), np.flatnonzero(records["label"] != UNKNOWN))

@@ -1,15 +1,19 @@
 """One trial of the retraining sweep: add some rows, train on from the original weights, and measure."""
 
 import time
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from distgini.models.base import ModelSpec
 from distgini.storage.location import Location
 from distgini.storage.shards import ArrowFile, fingerprint
-from distgini.study.labelled_rows import LabelledRows
+from distgini.study.labelled_rows import LabelledRows, MappedRows
+
+if TYPE_CHECKING:
+    from distgini.models.keras.model import KerasModel
 
 UNTRAINED = "before retraining"
 MODEL_NAMES = ("best.keras", "best.h5")
@@ -35,46 +39,85 @@ class Sweep:
     spec: ModelSpec
     gives_logits: bool
     recipe: dict[str, Any]
+    best_epoch: bool  # keep the epoch that is best on V, not the last
     train: LabelledRows
     validation: LabelledRows
     clean: LabelledRows
     added: dict[Trial, LabelledRows]
     cache: Location
+    scratch: Location
 
-    def _name(self, trial: Trial) -> str:
+    def identity(self, trial: Trial) -> str:
         sets = (self.train, self.validation, self.clean, self.added[trial])
-        metadata = self.spec.identity(), self.gives_logits, self.recipe, asdict(trial)
+        recipe = self.recipe | ({"best_epoch": True} if self.best_epoch else {})
+        metadata = self.spec.identity(), self.gives_logits, recipe, asdict(trial)
         return fingerprint("trial", metadata, [some.identity for some in sets])
 
     def record(self, trial: Trial) -> ArrowFile:
-        return ArrowFile(self.cache / f"{self._name(trial)}.arrow")
+        return ArrowFile(self.cache / f"{self.identity(trial)}.arrow")
 
     def model(self, trial: Trial) -> ArrowFile:
-        return ArrowFile(self.cache / f"{fingerprint('model', self._name(trial))}.arrow")
+        return ArrowFile(self.cache / f"{fingerprint('model', self.identity(trial))}.arrow")
+
+    def files(self) -> list[ArrowFile]:
+        """What a later sweep can use."""
+        return [self.record(trial) for trial in self.added]
+
+    def configs(self, missing: Sequence[Trial]) -> list[dict[str, Any]]:
+        """The Tune trials that give these results."""
+        return [asdict(trial) for trial in missing]
 
     def _leads(self, result: dict[str, Any]) -> bool:
         others = (self.record(trial).metadata() for trial in self.added if trial.method != UNTRAINED)
         return all(quality(result) >= quality(other) for other in others if other)
 
-    def __call__(self, config: dict[str, Any]) -> dict[str, Any]:
-        """`config` is a trial's fields, and with `keep` the model is stored even if another is better."""
+    def load(self, seed: int) -> "KerasModel":
         from distgini.models.keras.model import KerasModel
         from distgini.study import training
 
-        began, trial = time.perf_counter(), Trial(config["method"], config["prefix"], config["seed"])
-        training.start_afresh(trial.seed)
-        model = KerasModel.load(self.spec)
-        if trains := trial.method != UNTRAINED:
-            recipe = training.Recipe(seed=trial.seed, **self.recipe)
-            training.fit(model, [self.train, self.added[trial]], recipe, self.gives_logits)
-        result = {
-            "rows_added": len(self.added[trial]),
-            "accuracy": training.accuracy(model, self.validation, self.gives_logits, self.spec.batch_size),
-            "clean_accuracy": training.accuracy(model, self.clean, self.gives_logits, self.spec.batch_size),
+        training.start_afresh(seed)
+        return KerasModel.load(self.spec)
+
+    def mapped(self, model: "KerasModel", rows: LabelledRows) -> MappedRows:
+        return rows.mapped(model.input_shape, self.spec.resize, self.scratch)
+
+    def accuracy(self, model: "KerasModel", rows: LabelledRows) -> float | None:
+        from distgini.study import training
+
+        return training.accuracy(model, self.mapped(model, rows), self.gives_logits, self.spec.batch_size)
+
+    def fit(self, model: "KerasModel", added: MappedRows, seed: int) -> None:
+        from distgini.study import training
+
+        best, weights = -1.0, None
+        examples, recipe = [self.mapped(model, self.train), added], training.Recipe(seed=seed, **self.recipe)
+        for _ in training.epochs(model, examples, recipe, self.gives_logits):
+            if self.best_epoch and (accuracy := self.accuracy(model, self.validation) or 0) > best:
+                best, weights = accuracy, model.model.get_weights()
+        if weights:
+            model.model.set_weights(weights)
+
+    def finish(
+        self, trial: Trial, model: "KerasModel", began: float, keep: bool, **figures: Any
+    ) -> dict[str, Any]:
+        """Measure, and store the result. With `keep` the model is stored even if another is better."""
+        from distgini.study import training
+
+        result = figures | {
+            "accuracy": self.accuracy(model, self.validation),
+            "clean_accuracy": self.accuracy(model, self.clean),
             "seconds": round(time.perf_counter() - began, 3),
         }
-        if trains and (config.get("keep") or self._leads(result)):
+        if trial.method != UNTRAINED and (keep or self._leads(result)):
             suffix, content = training.saved(model)
             self.model(trial).save({"content": np.frombuffer(content, np.uint8)}, {"suffix": suffix})
         self.record(trial).save({}, result)
         return result
+
+    def __call__(self, config: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        """`config` is a trial's fields, and perhaps `keep`."""
+        began, trial = time.perf_counter(), Trial(config["method"], config["prefix"], config["seed"])
+        model = self.load(trial.seed)
+        if trial.method != UNTRAINED:
+            self.fit(model, self.added[trial].mapped(model.input_shape, self.spec.resize), trial.seed)
+        yield self.finish(trial, model, began, "keep" in config, rows_added=len(self.added[trial]))

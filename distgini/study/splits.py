@@ -61,7 +61,8 @@ class Split:
         if self.is_even and not unseen.all():
             # Only rows that the model had right are sources, so dropping just those would bias the rest.
             unseen = keys > taught.max()
-        return "--clean", LabelledRows.of(clean, own, np.flatnonzero(unseen) if unseen.any() else None)
+        whole = not unseen.any() or self.t is self.v
+        return "--clean", LabelledRows.of(clean, own, None if whole else np.flatnonzero(unseen))
 
     def default_clean(
         self, pool: Dataset, truth: np.ndarray, train: Dataset, train_labels: np.ndarray

@@ -44,8 +44,11 @@ def train(subject: Subject) -> tuple[bytes, float | None]:
     network = KerasModel(architectures.build(subject.architecture, shape, datasets.CLASSES, subject.seed))
     title = f"Training {subject.architecture} on {len(rows):,} rows"
     with console.progress(title, subject.epochs, "epochs") as advance:
-        training.fit(network, [rows], training.Recipe(subject.epochs, subject.seed), advance=advance)
-    accuracy = training.accuracy(network, test)
+        for _ in training.epochs(
+            network, [rows.mapped(shape)], training.Recipe(subject.epochs, subject.seed)
+        ):
+            advance(1)
+    accuracy = training.accuracy(network, test.mapped(shape))
     console.say(f"It is right on {accuracy:.2%} of the {len(test):,} test rows.")
     return training.saved(network)[1], accuracy
 

@@ -1,8 +1,8 @@
-"""Training a network with Adam and cross-entropy, measuring it and saving it, under Keras 3 or Keras 2."""
+"""Training a network by cross-entropy, measuring it and saving it, under Keras 3 or Keras 2."""
 
 import tempfile
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
@@ -16,7 +16,7 @@ from distgini.models.base import float_rows
 from distgini.models.keras.model import KerasModel
 from distgini.models.keras.runtime import tensorflow
 from distgini.models.predictor import Predictor
-from distgini.study.labelled_rows import LabelledRows
+from distgini.study.labelled_rows import MappedRows
 
 tf = tensorflow()
 
@@ -27,6 +27,7 @@ class Recipe:
     seed: int
     batch_size: int = 128
     learning_rate: float = 0.001
+    optimizer: str = "adam"  # or "sgd", with Nesterov momentum 0.9
 
 
 def _keras_of(model: Any) -> Any:
@@ -37,9 +38,12 @@ def _keras_of(model: Any) -> Any:
     return import_module("tf_keras" if "tf_keras" in packages else "keras")
 
 
-def _step(network: KerasModel, gives_logits: bool, learning_rate: float) -> Any:
-    model = network.model
-    optimizer = _keras_of(model).optimizers.Adam(learning_rate)
+def _step(network: KerasModel, gives_logits: bool, recipe: Recipe) -> Any:
+    model, optimizers = network.model, _keras_of(network.model).optimizers
+    if recipe.optimizer == "sgd":
+        optimizer = optimizers.SGD(recipe.learning_rate, momentum=0.9, nesterov=True)
+    else:
+        optimizer = optimizers.Adam(recipe.learning_rate)
     optimizer.build(model.trainable_variables)
 
     def step(rows: Any, labels: Any) -> Any:
@@ -54,37 +58,42 @@ def _step(network: KerasModel, gives_logits: bool, learning_rate: float) -> Any:
     return network.compiled(step, tf.float32, tf.TensorSpec((None,), tf.int32))
 
 
-def fit(
-    network: KerasModel,
-    examples: Sequence[LabelledRows],
-    recipe: Recipe,
-    gives_logits: bool = False,
-    advance: Callable[[int], None] = lambda epochs: None,
-) -> None:
-    """Train in place. The rows are held in memory, in the type in which they are stored."""
-    step = _step(network, gives_logits, recipe.learning_rate)
-    chunks, classes = zip(
-        *(part for some in examples for part in some.read(network.input_shape)), strict=True
-    )
-    rows, labels = [row for chunk in chunks for row in chunk], np.concatenate(classes).astype(np.int32)
+def _batches(
+    examples: Sequence[MappedRows], order: np.ndarray, size: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Float rows and their labels. `order` numbers the examples one set after another."""
+    starts, shape = np.cumsum([0, *map(len, examples)]), examples[0].records["row"].shape[1:]
+    labels = np.concatenate([some.labels for some in examples])
+    for start in range(0, len(order), size):
+        chosen = order[start : start + size]
+        rows = np.empty((len(chosen), *shape), np.float32)
+        for first, some in zip(starts, examples, strict=False):
+            own = (chosen >= first) & (chosen < first + len(some))
+            rows[own] = float_rows(some.only(chosen[own] - first).rows())
+        yield rows, labels[chosen]
+
+
+def epochs(
+    network: KerasModel, examples: Sequence[MappedRows], recipe: Recipe, gives_logits: bool = False
+) -> Iterator[int]:
+    """Train in place, and yield each epoch's number when it is done."""
+    step, examples = _step(network, gives_logits, recipe), [some for some in examples if len(some)]
     shuffler = np.random.default_rng(recipe.seed % 2**64)
-    for _ in range(recipe.epochs):
-        order = shuffler.permutation(len(rows))
-        for start in range(0, len(order), recipe.batch_size):
-            chosen = order[start : start + recipe.batch_size]
-            batch = np.stack([float_rows(rows[number]) for number in chosen])
-            if not np.isfinite(step(tf.constant(batch), tf.constant(labels[chosen]))):
+    for epoch in range(recipe.epochs):
+        order = shuffler.permutation(sum(map(len, examples)))
+        for rows, labels in _batches(examples, order, recipe.batch_size):
+            if not np.isfinite(step(tf.constant(rows), tf.constant(labels))):
                 raise InputError("Training diverged: the loss is not finite. Lower --learning-rate.")
-        advance(1)
+        yield epoch
 
 
 def accuracy(
-    network: KerasModel, examples: LabelledRows, gives_logits: bool = False, batch_size: int | None = None
+    network: KerasModel, examples: MappedRows, gives_logits: bool = False, batch_size: int | None = None
 ) -> float | None:
     predictor = Predictor(network, batch_size)
     right = [
-        probabilities(predictor.predict(rows)["outputs"], gives_logits).argmax(axis=1) == labels
-        for rows, labels in examples.read(network.input_shape)
+        probabilities(predictor.predict(block.rows())["outputs"], gives_logits).argmax(axis=1) == block.labels
+        for block in examples.blocks()
     ]
     return float(np.concatenate(right).mean()) if right else None
 

@@ -83,3 +83,40 @@ def test_a_keras_2_model_trains_on_the_labels_collected_so_far(digits, cli, kera
     predicted = old.models.load_model("run/best.h5")(digits.x[300:] / 255).numpy().argmax(axis=1)
     assert np.mean(predicted == digits.y[300:]) > 0.5
     assert "no labels to train on" in cli(*given, status=2)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_running")
+def test_rounds_train_on_and_a_longer_sweep_resumes_at_its_round(digits, cli):
+    np.savez("inverted.npz", x=255 - digits.x, y=digits.y)
+    given = (
+        "retrain",
+        "--model",
+        digits.model,
+        "--inputs",
+        "inverted.npz",
+        "--train",
+        digits.train,
+        "--rounds",
+    )
+    given += ("--method", "diverse", "--method", "dsa", "--learning-rate", 0.01, "--epochs", 4)
+    cli(*given, *options("--prefix", [5, 20]), "--out", "run")
+    early = pd.read_csv("run/retraining.csv")
+    for out in ("run", "whole"):
+        cli(*given, *options("--prefix", [5, 20, 60]), "--out", out)
+    assert (summary()["trials_reused"], summary("whole")["trials_reused"]) == (5, 0)
+    resumed, whole = (pd.read_csv(f"{out}/retraining.csv") for out in ("run", "whole"))
+    assert resumed[resumed.prefix < 60].seconds.tolist() == early.seconds.tolist()
+    pd.testing.assert_frame_equal(resumed.drop(columns="seconds"), whole.drop(columns="seconds"))
+    assert resumed.rows_added.tolist() == [20, 80, 239] * 2
+    first, _, last = resumed.groupby("prefix").accuracy.mean()
+    assert summary()["before"]["accuracy"] < first < last - 0.1
+
+
+@pytest.mark.parametrize(
+    ("more", "message"),
+    [(("--selection", "fixed"), "--rounds only"), (("--rounds", "--labels", "y"), "Give one")],
+)
+def test_options_that_contradict_rounds_are_refused(cli, more, message):
+    given = ("retrain", "--model", "m", "--inputs", "x", "--train", "t", "--out", "run")
+    assert message in cli(*given, *more, status=2)

@@ -54,6 +54,7 @@ def _uncollected() -> Iterator[None]:
 @cache
 def tensorflow() -> Any:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # TensorFlow leaves it off on some processors
     os.environ["KERAS_BACKEND"] = "tensorflow"
     with _silenced(), _without(_UNUSED), _uncollected():
         import keras  # noqa: F401

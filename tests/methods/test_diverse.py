@@ -1,0 +1,39 @@
+"""The methods that pick rows to train on."""
+
+import numpy as np
+import pytest
+
+import distgini
+from distgini.algorithms import diversity
+
+
+def copies():
+    """200 near-copies of the least sure row, 100 other unsure rows in five groups, and 300 sure rows."""
+    random, group = np.random.default_rng(0), np.repeat(np.arange(7), [200, 20, 20, 20, 20, 20, 300])
+    top = np.array([0.5, 0.6, 0.6, 0.6, 0.6, 0.6, 0.9999])[group]
+    return np.c_[top, 1 - top], np.eye(7)[group] + random.normal(0, 0.001, (600, 7)), group
+
+
+@pytest.mark.parametrize("method", ["diverse", "badge"])
+def test_the_first_picks_cover_every_unsure_group(method):
+    p, features, group = copies()
+    assert set(group[distgini.rank("deepgini", p).row[:100]]) == {0}
+    assert set(group[distgini.rank(method, p, features=features).row[:6]]) == set(range(6))
+
+
+def test_diverse_avoids_what_is_labelled_already():
+    p, features, group = copies()
+    labels = np.where(np.arange(600) < 100, 0, -1)
+    assert group[distgini.rank("diverse", p, features=features).row[0]] == 0
+    assert group[distgini.rank("diverse", p, features=features, labels=labels).row[0]] != 0
+
+
+def test_badge_equals_seeding_on_the_whole_gradients():
+    random = np.random.default_rng(0)
+    p, features = random.dirichlet([1, 1, 1], 50), random.normal(size=(50, 4))
+    gradients = np.einsum("ij,ik->ijk", p - np.eye(3)[p.argmax(axis=1)], features).reshape(50, -1)
+    picks, draws = [np.linalg.norm(gradients, axis=1).argmax()], np.random.default_rng(1)
+    for _ in range(9):
+        nearest = np.square(gradients[:, None] - gradients[picks]).sum(axis=2).min(axis=1)
+        picks.append(draws.choice(50, p=nearest / nearest.sum()))
+    assert diversity.gradient_seeding(p, features, 0, 10, np.random.default_rng(1)).tolist() == picks
