@@ -33,5 +33,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[cpu,demo,tf-keras,dev]'
+	$(INSTALL) '.[cpu,demo,tf-keras,torch,onnx,dev]'
 	touch $@ .venv/.demo

@@ -32,9 +32,8 @@ class Subject:
     preprocessing: dict = field(default_factory=dict)
 
     def predictor(self):
-        return Predictor(
-            backends.load(ModelOptions.of({"model": self.model} | self.preprocessing).model_spec([]))
-        )
+        options = ModelOptions.of({"model": self.model} | self.preprocessing)
+        return Predictor(backends.load(options.model_spec(options.model_file(), [])))
 
 
 def _idx(model, folder):

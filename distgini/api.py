@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -12,10 +12,10 @@ from distgini.algorithms.evaluation import DetectionCurve
 from distgini.algorithms.outputs import class_count
 from distgini.core.errors import InputError, dimensions
 from distgini.core.types import FEATURES
-from distgini.data.labels import Classes, Labels
+from distgini.data.classes import Classes
+from distgini.data.labels import Labels
 from distgini.execution.local import LocalRunner
 from distgini.methods import catalogue
-from distgini.methods.base import MethodOptions
 from distgini.methods.catalogue import FAISS, HEAD
 from distgini.pipeline import scoring
 from distgini.pipeline.arguments import (
@@ -23,8 +23,10 @@ from distgini.pipeline.arguments import (
     as_array,
     checked_head,
     checked_ids,
+    checked_options,
     class_indexes,
     matrix,
+    opinion_arrays,
     training_columns,
     wanted_arrays,
 )
@@ -48,8 +50,15 @@ def rank(
     labels: Any = None,
     ids: Any = None,
     seed: int = 0,
+    outputs: Literal["auto", "probabilities", "logits"] = "auto",
+    approximate: bool | None = None,
+    second_opinions: Sequence[Any] = (),
+    embeddings: Any = None,
+    train_embeddings: Any = None,
+    budget: int = 100,
+    random_share: float = 0.1,
 ) -> "pd.DataFrame":
-    """Rank rows by one method, from arrays of any framework. Loads neither Ray nor TensorFlow.
+    """Rank rows by one method, from arrays of any framework. Loads neither Ray nor a framework.
 
     Args:
         method: a name that `distgini methods` lists, such as "deepgini" or "kmnc-1000-cam".
@@ -61,6 +70,13 @@ def rank(
         labels: the class of each row that is labelled already, else -1. Those rows leave the ranking.
         ids: a distinct name for each row. Default: its number.
         seed: with the ids, decides ties.
+        outputs: what `probabilities` holds, where "auto" goes by the values.
+        approximate: whether neighbours are searched approximately. Default: in a pool of over 50,000 rows.
+        second_opinions: other classifiers' (n, classes) outputs, for the same rows and classes.
+        embeddings, train_embeddings: (rows, width) vectors from an encoder. They also stand in for missing
+        features.
+        budget, random_share: the length of the queue that "diverse", "badge" and "adaptive" plan for, and
+            the share of it that "adaptive" draws at random.
 
     Returns:
         In rank order: `rank` (from 1), `id`, `row` (from 0), `score` (higher means label sooner),
@@ -69,29 +85,39 @@ def rank(
     Raises:
         InputError: if an array is wrong, or one that the method needs is missing.
     """
-    chosen = catalogue.parse(method)
+    chosen, options = catalogue.parse(method), checked_options(outputs, approximate, budget, random_share)
     if probabilities is None:
         raise InputError("rank needs probabilities=, the model's outputs.")
     if FAISS in chosen.entry.needs:
         neighbours.require(chosen.name)
     values = matrix("probabilities", probabilities, finite=False)
     (count, width), classes = values.shape, Classes(class_count(values.shape[1]))
-    arrays = wanted_arrays(chosen, "", count, activations=activations, features=features)
-    pool = from_arrays(
-        ArrayRows("probabilities", checked_ids(ids, count)), arrays | {"outputs": [values]}, width, "pool"
+    if features is None:
+        features, train_features = embeddings, train_embeddings if train_features is None else train_features
+    arrays = wanted_arrays(
+        chosen, "", count, activations=activations, features=features, embeddings=embeddings
+    )
+    others = opinion_arrays(chosen, second_opinions, count, classes)
+    rows = ArrayRows("probabilities", checked_ids(ids, count))
+    pool = replace(
+        from_arrays(rows, arrays | others | {"outputs": [values]}, width, "pool"), opinions=tuple(others)
     )
     if HEAD in chosen.entry.needs:
         pool = replace(pool, head=checked_head(chosen, head, arrays[FEATURES][0].shape[1], width))
     train, train_classes = training_columns(
-        chosen, arrays, classes, train_labels, activations=train_activations, features=train_features
+        chosen,
+        arrays,
+        classes,
+        train_labels,
+        activations=train_activations,
+        features=train_features,
+        embeddings=train_embeddings,
     )
     known = Labels(classes, collected=class_indexes("labels", labels, count, classes), train=train_classes)
 
     runner = LocalRunner()
-    logits = scoring.are_logits(pool, runner, "auto")
-    inputs = scoring.method_input(
-        pool, train, known, logits, runner, int(seed), MethodOptions(cam_bytes=2**62)
-    )
+    logits = scoring.are_logits(pool, runner, outputs)
+    inputs = scoring.method_input(pool, train, known, logits, runner, int(seed), options)
     with closing(Ranker(pool, known, inputs)) as ranker:
         table, stats = ranker.table(chosen)
     ranking, scores = table.to_pandas(), stats.scores

@@ -19,6 +19,9 @@ from distgini.core.version import __version__
 COMMANDS = {
     "prioritize": "Rank a pool: which rows to label first.",
     "nightly": "Rank a changing pool again, inferring only what is new.",
+    "label": "Label a run's queue in the browser, while it learns from your labels.",
+    "inspect": "Show how the files of a run would be read, without running it.",
+    "doctor": "Check a machine or a cluster: versions, GPUs and paths.",
     "export": "Write a run's queue as images, or as Label Studio tasks.",
     "attack": "Make adversarial rows that fool a model.",
     "retrain": "Measure what training on a ranking's first rows gains.",
@@ -56,7 +59,7 @@ def resolve(command: str, config: str | None = None, **given: Any) -> Any:
     if "probabilities" in given:
         stored |= {"model": None, "inputs": None}
     elif "model" in given:
-        stored |= {"probabilities": None}
+        stored |= dict.fromkeys(("probabilities", "output_columns", "embeddings", "train_embeddings"))
     return kind.of({name: value for name, value in stored.items() if name in kind.model_fields} | given)
 
 

@@ -14,6 +14,10 @@ class DuplicateFilter:
         own, theirs = np.einsum("ij,ij->i", rows, rows)[:, None], np.einsum("ij,ij->i", others, others)
         return own + theirs - 2 * rows @ others.T <= (self._limit + 1e-12) * np.maximum(own, theirs)
 
+    def add(self, features: np.ndarray) -> None:
+        """Rows that count as kept, such as those labelled already."""
+        self._kept.append(features.astype(np.float64))
+
     def keep(self, features: np.ndarray) -> np.ndarray:
         """Which of the next rows stay."""
         rows, kept = features.astype(np.float64), np.ones(len(features), bool)

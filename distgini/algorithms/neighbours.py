@@ -2,6 +2,7 @@
 
 import os
 from functools import cache
+from importlib.metadata import distributions
 from importlib.util import find_spec
 from typing import Any
 
@@ -12,6 +13,7 @@ from distgini.core.types import Arrays, SharedArrays
 
 APPROXIMATE_FROM = 4096  # rows; a smaller set is searched exactly even when approximation is allowed
 _PROBES = 16
+_CELL_ROWS = 64
 _SPARE = 6
 _BLAS_FROM = 2048  # values in a batch of queries
 _BLOCK_VALUES = 1 << 22
@@ -20,6 +22,10 @@ _ADVICE = "Install distgini with its `cpu` extra (pip install '.[cpu]'), or with
 
 def available() -> bool:
     return find_spec("faiss") is not None
+
+
+def has_gpu_build() -> bool:
+    return any(distributions(name="faiss-gpu"))
 
 
 def require(purpose: str) -> None:
@@ -47,6 +53,10 @@ def _gpu() -> Any:
     return resources
 
 
+def on_gpu() -> bool:
+    return _gpu() is not None
+
+
 def unit(vectors: np.ndarray) -> np.ndarray:
     """Rows of length 1, between which distance orders as cosine does. A zero row stays zero."""
     lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64))
@@ -60,16 +70,31 @@ def squared_distances(queries: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return _faiss().pairwise_distances(queries, vectors)
 
 
+def _cell_index(vectors: np.ndarray) -> Arrays:
+    """Cells of one size whatever the number of vectors, found through a graph. So a search costs little more
+    in a larger set.
+
+    Their centres are a sample, since k-means would itself take time in the square of the set.
+    """
+    faiss, width = _faiss(), vectors.shape[1]
+    cells = vectors[::_CELL_ROWS].copy()
+    graph, threads = faiss.IndexHNSWFlat(width, 16), faiss.omp_get_max_threads()
+    faiss.omp_set_num_threads(1)  # else the graph would differ from run to run
+    graph.add(cells)
+    faiss.omp_set_num_threads(threads)
+    index = faiss.IndexIVFFlat(graph, width, len(cells))
+    graph.hnsw.efSearch = _PROBES
+    index.add(vectors)
+    graph.hnsw.efSearch, index.nprobe = 2 * _PROBES, _PROBES
+    return {"cells": cells, "index": faiss.serialize_index(index)}
+
+
 def pack(vectors: np.ndarray, approximate: bool, prefix: str = "") -> Arrays:
-    """What `Index` needs, as arrays that can be stored: the vectors, and k-means cells if approximate."""
+    """What `Index` needs, as arrays that can be stored."""
     centre = vectors.mean(axis=0, dtype=np.float64).astype(vectors.dtype)
     arrays = {"vectors": vectors, "centre": centre}
     if approximate and len(vectors) >= APPROXIMATE_FROM:
-        cells = _faiss().Kmeans(
-            vectors.shape[1], int(len(vectors) ** 0.5), niter=10, max_points_per_centroid=64
-        )
-        cells.train(np.ascontiguousarray(vectors - centre, np.float32))
-        arrays["cells"] = cells.centroids
+        arrays |= _cell_index(np.ascontiguousarray(vectors - centre, np.float32))
     return {prefix + name: array for name, array in arrays.items()}
 
 
@@ -84,6 +109,11 @@ class Index:
     def __init__(self, arrays: Arrays, prefix: str = "") -> None:
         faiss = _faiss()
         self.vectors, self._centre = arrays[f"{prefix}vectors"], arrays[f"{prefix}centre"]
+        if (stored := arrays.get(f"{prefix}index")) is not None and _gpu() is None:
+            # Read in place from the mapped file, so that all workers of a node share one copy.
+            self._stored, reader = stored, faiss.ZeroCopyIOReader(faiss.swig_ptr(stored), len(stored))
+            self._index = faiss.read_index(reader, faiss.IO_FLAG_MMAP_IFC)
+            return
         self._index = faiss.IndexFlatL2(self.vectors.shape[1])
         if (cells := arrays.get(f"{prefix}cells")) is not None:
             self._index.add(cells)

@@ -5,17 +5,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distgini.core import limits
+from distgini.core import console, limits
 from distgini.core.errors import InputError
 from distgini.core.types import Arrays
 
 _RANGE_SLACK = 1e-3
+_SAMPLE = 256
 
 
 def class_count(width: int) -> int:
     """A single output column stands for the second of two classes."""
     limits.check("the outputs", width, limits.CLASSES, "classes")
     return max(width, 2)
+
+
+def sum_slack(width: int) -> float:
+    """Enough for float16, and for a table rounded to a few places, whose error grows with the classes."""
+    return min(0.02 + 0.0005 * width, 0.25)
 
 
 def probabilities(outputs: np.ndarray, logits: bool) -> np.ndarray:
@@ -52,6 +58,7 @@ class OutputStats:
     rows: int
     distributions: int
     percentages: int
+    falling: int  # rows whose values never rise from one class to the next
     not_finite: tuple[int, str] | None
     out_of_range: tuple[int, str] | None
     wrong_sum: tuple[int, str] | None
@@ -60,8 +67,7 @@ class OutputStats:
 def output_stats(arrays: Arrays) -> OutputStats:
     values = arrays["outputs"]
     width = values.shape[1]
-    # Enough for float16, and for a table rounded to a few places, whose error grows with the classes.
-    slack = min(0.02 + 0.0005 * width, 0.25)
+    slack = sum_slack(width)
     with np.errstate(invalid="ignore"):
         sums = values.sum(axis=1, dtype=np.float64)
     broken = np.isnan(values) | np.isposinf(values) | np.isneginf(values).all(axis=1, keepdims=True)
@@ -83,6 +89,12 @@ def output_stats(arrays: Arrays) -> OutputStats:
         rows=len(values),
         distributions=int(np.sum(~outside.any(axis=1) & ~off)),
         percentages=int(np.sum(np.abs(sums - 100) < 100 * slack)) if (values >= 0).all() else 0,
+        falling=int(
+            np.sum(
+                (values[:_SAMPLE, 1:] <= values[:_SAMPLE, :-1]).all(axis=1)
+                & (values[:_SAMPLE, 0] > values[:_SAMPLE, -1])
+            )
+        ),
         not_finite=not_finite,
         out_of_range=example(outside),
         wrong_sum=(int(off.argmax()), f"sums to {sums[off.argmax()]:.6g}") if off.any() else None,
@@ -101,6 +113,12 @@ def are_logits(
 
     if fault := first("not_finite"):
         raise InputError(f"{fault}, but outputs must be finite numbers. Mend or remove that row.")
+    looked_at = sum(min(one.rows, _SAMPLE) for one in seen)
+    if width > 1 and sum(one.falling for one in seen) == looked_at >= (4 if width > 2 else 20):
+        console.warn(
+            "In every row the outputs fall from the first column to the last, so the columns look like ranks "
+            "(top-k), not classes. Save every class's probability, in the order of the classes."
+        )
     if kind == "logits":
         return True
     rows = sum(one.rows for one in seen)

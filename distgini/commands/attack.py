@@ -50,6 +50,7 @@ def run(options: AttackOptions) -> dict[str, Any]:
     folder = Folder(Location.parse(options.out), "attack")
     with console.collected_warnings() as warnings:
         session = Session(options, folder)
+        session.require_keras("attack")
         pool = session.pool
         if any(file.location.parent == folder.location for file in pool.files):
             raise InputError(

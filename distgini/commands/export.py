@@ -1,5 +1,6 @@
 """`distgini export`: a run's queue, out to the people who label it."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -9,15 +10,16 @@ import pyarrow as pa
 from distgini.commands.options import FilePath, Options, Paths, Word, option
 from distgini.core import console
 from distgini.core.errors import InputError
+from distgini.data import previews
+from distgini.data.classes import Classes
 from distgini.data.dataset import Dataset
-from distgini.data.labels import Classes
-from distgini.execution.local import LocalRunner
-from distgini.pipeline.queue import pictures
+from distgini.data.previews import Preview
+from distgini.pipeline import stored
 from distgini.report import queue_file
 from distgini.report.labelstudio import Project
 from distgini.storage.folder import SUMMARY, Folder, provenance
 from distgini.storage.location import Location
-from distgini.storage.workspace import MANIFEST, finished_run
+from distgini.storage.workspace import finished_run
 
 
 class ExportOptions(Options):
@@ -46,37 +48,41 @@ def _still_in(pool: Dataset, queue: pa.Table) -> tuple[pa.Table, np.ndarray]:
     return queue.filter(rows >= 0), rows[rows >= 0]
 
 
-def _write_images(stage: Path, pool: Dataset, queue: pa.Table, rows: np.ndarray) -> list[str]:
+def _write_images(stage: Path, queue: pa.Table, shown: Sequence[Preview]) -> list[str]:
     (stage / "images").mkdir()
-    entries, names = dict(zip(rows.tolist(), queue.to_pylist(), strict=True)), {}
-    for row, picture in pictures(pool, rows, LocalRunner(), None):
-        if picture is None:
-            raise InputError(f"{pool.where(row)} is not an image. Label from the run's queue.csv instead.")
-        names[row] = f"images/{queue_file.image_name(entries[row])}.{picture[0]}"
-        (stage / names[row]).write_bytes(picture[1])
-    return [names[row] for row in rows.tolist()]
+    names = []
+    for entry, preview in zip(queue.to_pylist(), shown, strict=True):
+        if preview.picture is None:
+            raise InputError(f"{entry['id']} can no longer be shown: {preview.text}")
+        names.append(f"images/{queue_file.image_name(entry)}.{preview.picture[0]}")
+        (stage / names[-1]).write_bytes(preview.picture[1])
+    return names
 
 
 def run(options: ExportOptions) -> dict[str, Any]:
     source, folder = finished_run(Location.parse(options.run)), Folder(Location.parse(options.out), "export")
     ranked, queue = source.read(SUMMARY), queue_file.read(source)
-    if not (inputs := options.inputs or source.read(MANIFEST)["inputs"]):
+    if (pool := stored.inputs_of(source, options.inputs, options.trust)) is None:
         raise InputError(f"{source.location} ranked saved outputs and has no images. Pass them as --inputs.")
     if not len(queue):
         raise InputError(f"{source.location}: its queue is empty, since every row is labelled.")
-    pool, titles = Dataset(inputs, options.trust), ranked["classes"]
     queue, rows = _still_in(pool, queue)
+    by_row, titles = dict(previews.of(pool, rows, None)), ranked["classes"]
+    shown = [by_row[row] for row in rows.tolist()]
     studio = Project(folder.location, options.document_root) if options.format == "label-studio" else None
     with folder.claimed([SUMMARY]), folder.staging() as stage:
-        files = _write_images(stage, pool, queue, rows)
+        kind = "image" if any(one.picture for one in shown) else "text"
+        cells = _write_images(stage, queue, shown) if kind == "image" else [one.text for one in shown]
         if studio:
-            studio.write(stage, queue, files, titles, next(iter(ranked["methods"])))
+            studio.write(stage, queue, kind, cells, titles, next(iter(ranked["methods"])))
         else:
-            queue_file.write_csv(stage / "queue.csv", queue, Classes(len(titles), tuple(titles)), files)
+            queue_file.write_csv(
+                stage / "queue.csv", queue, Classes(len(titles), tuple(titles)), {kind: cells}
+            )
         summary = folder.publish(
             stage, provenance(options.model_dump(mode="json"), []) | {"rows": len(queue)}
         )
-    by_hand = f"Fill in the `label` column of {folder.location / 'queue.csv'}, and pass a copy as --labels."
-    console.say(f"Wrote {len(queue):,} images to {folder.location / 'images'}.")
-    console.say(studio.advice() if studio else by_hand)
+    by_hand = f"Fill in the `label` column of {folder.location / 'queue.csv'}, and pass it as --labels."
+    console.say(f"Wrote {console.counted(len(queue), kind)} to {folder.location}.")
+    console.say(studio.advice(kind) if studio else by_hand)
     return summary

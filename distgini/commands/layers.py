@@ -1,20 +1,25 @@
 """`distgini layers`: a model's layers, and which of them count as neurons."""
 
-from distgini.commands.options import FilePath, ModelOptions, Names, Paths, option
+from distgini.commands.options import MODEL_HELP, FilePath, ModelOptions, Names, Paths, option
 from distgini.core import console
 from distgini.data.dataset import Dataset
 from distgini.models import backends
 
 
 class LayersOptions(ModelOptions):
-    model: FilePath = option(..., "PATH", "The classifier: .keras, .h5 or a SavedModel folder.")
+    model: FilePath = option(..., "PATH", MODEL_HELP)
     layer: Names = option((), "NAME", "A layer whose neurons count.")
     inputs: Paths = option((), "PATH", "Rows, for a model that does not declare its input's shape.")
 
 
 def run(options: LayersOptions) -> None:
-    datasets = [Dataset(options.inputs, options.trust)] if options.inputs else []
-    info, _ = backends.load(options.model_spec(datasets, options.layer)).describe()
+    file = options.model_file()
+    datasets = (
+        [Dataset(options.inputs, options.trust)]
+        if options.inputs and not (file.takes_text or file.fields)
+        else []
+    )
+    info, _ = backends.load(options.model_spec(file, datasets, options.layer)).describe()
     rows = [
         (one["name"], one["kind"], f"{one['neurons']:,}", "yes" if one["counted"] else "")
         for one in info.layers

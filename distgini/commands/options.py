@@ -21,7 +21,7 @@ from distgini.data import reshape
 from distgini.data.arrays import ENCODED
 from distgini.data.dataset import Dataset
 from distgini.models import backends
-from distgini.models.base import ModelSpec, Preprocessing
+from distgini.models.base import ModelFile, ModelSpec, Preprocessing
 from distgini.study import datasets
 from distgini.study.subjects import Subject
 
@@ -85,6 +85,10 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+MODEL_HELP = "The classifier: a Keras, PyTorch or ONNX file, a Transformers folder, or hf:OWNER/NAME."
+Titles = Annotated[tuple[Annotated[str, Field(min_length=1)], ...], BeforeValidator(_commas)]
+
+
 class Options(BaseModel):
     model_config = ConfigDict(
         extra="forbid",
@@ -128,6 +132,11 @@ class RayOptions(Options):
     gpus_per_worker: Annotated[Number, Field(ge=0)] | None = option(
         None, "F", "1, a fraction, or 0 for the CPU. Default: 1 where there are GPUs."
     )
+    cpus_per_worker: Annotated[Whole, Field(ge=0)] | None = option(
+        None,
+        "N",
+        "Cores beside each GPU worker, to decode its inputs. Default: its share of the node, up to 8.",
+    )
     address: str | None = option(
         None, "HOST:PORT", "A Ray cluster. Default: $RAY_ADDRESS, else an embedded Ray."
     )
@@ -142,14 +151,23 @@ class RayOptions(Options):
 
 
 class ModelOptions(Options):
-    model: FilePath | None = option(None, "PATH", "The classifier: .keras, .h5 or a SavedModel folder.")
+    model: FilePath | None = option(None, "PATH", MODEL_HELP)
     model_code: FilePath | None = option(
-        None, "PATH", "A Python file that defines the model's custom classes."
+        None, "PATH", "A Python file of custom classes; FILE::FUNCTION builds the module for PyTorch weights."
     )
-    trust: bool = option(False, "", "Let pickles and Lambda layers run code.")
+    trust: bool = option(
+        False, "", "Let a file run code: pickles, Lambda layers, .pt2, TorchScript, remote code."
+    )
     scale: Numbers = option((1.0,), "X[,X…]", "uint8 first becomes 0..1; then (x·scale − mean) / std.")
     mean: Numbers = option((0.0,), "X[,X…]", "One value, or one per channel.")
     std: Numbers = option((1.0,), "X[,X…]", "One value, or one per channel.")
+    resize: Count | None = option(
+        None, "N", "Scale an image's shorter side to N and crop the centre. Default: squash it."
+    )
+    input_shape: Annotated[tuple[Count, ...], BeforeValidator(_commas)] = option(
+        (), "C,H,W", "Of a row, for a model that does not declare it."
+    )
+    model_output: str | None = option(None, "NAME", "The classifier's output, for a model that has several.")
     batch_size: Count | None = option(None, "N", "Rows per forward pass. Default: up to 256, by their size.")
 
     @field_validator("scale", "std")
@@ -159,28 +177,54 @@ class ModelOptions(Options):
             raise ValueError("must not be 0")
         return values
 
+    def model_file(self) -> ModelFile:
+        assert self.model
+        return backends.inspect(self.model, self.model_code, self.trust)
+
     def model_spec(
-        self, datasets: Sequence[Dataset], layers: tuple[str, ...] = (), features: str | None = None
+        self,
+        file: ModelFile,
+        datasets: Sequence[Dataset],
+        layers: tuple[str, ...] = (),
+        features: str | None = None,
     ) -> ModelSpec:
         """The model, checked against the rows as far as its file tells."""
-        assert self.model
-        file, row_shape = backends.inspect(self.model, self.model_code, self.trust), None
-        if file.input_shape:
+        preprocessing, shape = Preprocessing(self.scale, self.mean, self.std), self.input_shape or None
+        if file.preprocesses and (preprocessing != Preprocessing() or self.resize or shape):
+            raise InputError(
+                f"{file} brings its own preprocessing. Leave out --scale, --mean, --std, --resize and "
+                "--input-shape."
+            )
+        if known := shape or file.input_shape:
             for rows in datasets:
-                reshape.check_fits(rows, file.input_shape)
-        elif datasets and (data := datasets[0].sources[0].data).dtype != ENCODED:
-            row_shape = data.shape[1:]
-        preprocessing = Preprocessing(self.scale, self.mean, self.std)
-        return ModelSpec(file, preprocessing, layers, features, row_shape, self.batch_size)
+                reshape.check_fits(rows, known, bool(self.resize))
+        elif datasets and not file.preprocesses and not file.fields:
+            data = datasets[0].sources[0].data
+            if data.dtype != ENCODED:
+                shape = data.shape[1:]
+        return ModelSpec(
+            file,
+            preprocessing,
+            layers,
+            features,
+            shape,
+            self.batch_size,
+            self.resize,
+            self.model_output,
+            bool(self.input_shape),
+        )
 
 
 class PoolOptions(RayOptions, ModelOptions):
     inputs: Paths = option((), "PATH", "The pool: a file, folder, glob or URI.")
     out: FilePath = option(..., "PATH", "The folder for the results.")
     truth: FilePath | None = option(None, "PATH", "Every row's true class. Default: the pool's own labels.")
-    classes: Annotated[tuple[Annotated[str, Field(min_length=1)], ...], BeforeValidator(_commas)] = option(
-        (), "A,B,…", "Class names, in the order of the model's outputs."
+    id_column: str | None = option(None, "NAME", "The column of ids in each file that has it, or none.")
+    label_column: str | None = option(None, "NAME", "The column of labels in each file that has it, or none.")
+    text_column: Annotated[Names, Field(max_length=2)] = option(
+        (), "NAME", "The column of texts, by default `text`; twice for pairs."
     )
+    classes: Titles = option((), "A,B,…", "Class names, in the order of the model's outputs.")
     outputs: Annotated[Literal["auto", "probabilities", "logits"], Word] = option(
         "auto", "KIND", "What the model gives: auto, probabilities or logits."
     )
@@ -208,14 +252,29 @@ class RankingOptions(PoolOptions):
     labels: Paths = option((), "PATH", "Labels collected so far: id,label or a Label Studio export.")
     layer: Names = option((), "NAME", "A layer whose neurons count. See `distgini layers`.")
     features: str | None = option(None, "LAYER", "Take features from this layer's output.")
-    approximate: bool = option(False, "", "Search neighbours approximately, for very large sets.")
+    approximate: bool | None = option(
+        None, "", "Search neighbours approximately. Default: in a pool of over 50,000 rows."
+    )
     cam_memory: Positive = option(128, "MB", "Profiles larger than this are sharded over actors.")
 
 
 class QueueOptions(RankingOptions):
     probabilities: Paths = option((), "PATH", "Saved outputs, in place of --model and --inputs.")
+    output_columns: Titles = option(
+        (), "A,B,…", "Their columns, in the order of the classes; * matches any text."
+    )
+    embeddings: Paths = option((), "PATH", "Saved features of the same rows, beside --probabilities.")
+    train_embeddings: Paths = option((), "PATH", "Saved features of the training rows.")
+    second_opinion: Paths = option(
+        (), "PATH", "Another classifier, its saved outputs, or a TOML file of its options."
+    )
+    embedder: FilePath | None = option(
+        None, "PATH", "A pretrained encoder, such as hf:facebook/dinov2-small."
+    )
     budget: str = option("100", "N|P%", "Rows in queue.csv and the report.")
-    random_share: Annotated[Number, Field(ge=0, le=1)] = option(0.1, "F", "Of adaptive's queue.")
+    random_share: Annotated[Number, Field(ge=0, le=1)] = option(
+        0.1, "F", "Of adaptive's queue. More narrows the estimate, and finds fewer mistakes."
+    )
     thin: bool = option(False, "", "Leave near-duplicates out of the queue.")
     thin_distance: Positive = option(0.1, "F", "How near, relative to the length of the rows' features.")
 
@@ -236,6 +295,14 @@ class QueueOptions(RankingOptions):
             )
         if not (self.probabilities or (self.model and self.inputs)):
             raise ValueError("Give --model and --inputs, or saved outputs as --probabilities.")
+        if (self.embeddings or self.output_columns) and not self.probabilities:
+            raise ValueError("--embeddings and --output-columns go with --probabilities.")
+        if self.train_embeddings and not self.embeddings:
+            raise ValueError("--train-embeddings needs --embeddings.")
+        if self.embedder and not self.inputs:
+            raise ValueError(
+                "--embedder runs on --inputs. Beside --probabilities, pass its vectors as --embeddings."
+            )
         return self
 
     def budget_of(self, rows: int) -> int:

@@ -7,11 +7,12 @@ from typing import Any
 from distgini.commands.options import QueueOptions
 from distgini.commands.session import Session
 from distgini.core import console
+from distgini.data import earlier
 from distgini.methods import catalogue
-from distgini.pipeline import publishing
+from distgini.pipeline import checks, publishing, stored
 from distgini.pipeline.publishing import Results
 from distgini.report import wording
-from distgini.storage.folder import Folder
+from distgini.storage.folder import SUMMARY, Folder
 from distgini.storage.location import Location
 from distgini.storage.workspace import MANIFEST, manifest
 
@@ -24,17 +25,21 @@ def rank(session: Session, stage: Path) -> Results:
     results = publishing.write_rankings(
         stage, ranker, session.methods, options.thin_distance if options.thin else None
     )
-    work = publishing.write_inference(stage, session.pool, session.columns, session.inference)
+    before = session.last_run.read(SUMMARY).get("rows_labelled", 0) if session.last_run else 0
+    checks.of_collected(ranker.labelled, ranker.mistakes_labelled, before)
+    earlier.write(stage, session.pool)
+    work = publishing.write_inference(stage, session.pool, session.own_columns, session.inference)
     results.summary = session.provenance() | work | {"inference_seconds": seconds} | results.summary
     return results
 
 
 def publish(session: Session, results: Results, stage: Path, run: Folder, **dependencies: Any) -> None:
     """Add the report, and put all in place."""
-    has_inputs = bool(session.options.model)
-    publishing.write_report(stage, results, session.pool, session.runner, with_pictures=has_inputs)
-    inputs = session.pool.uris if has_inputs else []
-    (stage / MANIFEST).write_bytes(manifest(run.cache.used, inputs=inputs, **dependencies))
+    publishing.write_report(stage, results, session.pool, session.runner)
+    inputs = session.pool.uris if session.options.model else []
+    (stage / MANIFEST).write_bytes(
+        manifest(run.cache.used, inputs=inputs, pool=stored.reading_of(session.pool), **dependencies)
+    )
     session.check_unchanged()
     results.summary = run.publish(stage, results.summary)
 

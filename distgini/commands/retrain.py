@@ -159,6 +159,7 @@ def run(options: RetrainOptions) -> dict[str, Any]:
         session = Session(
             options, folder, [] if options.labels else catalogue.parse_all(options.method), trains=True
         )
+        session.require_keras("retrain")
         clean = session.open(options.clean) if options.clean else None
         if session.spec.file.location.parent == folder.location:
             raise InputError(

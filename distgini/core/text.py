@@ -37,6 +37,15 @@ def decode(content: bytes, name: object) -> str:
     return text
 
 
+def fields(row: bytes) -> list[str]:
+    """The one or two texts of a row: a document as it was saved, or cells with a zero byte between them."""
+    encoding = next((encoding for mark, encoding in _MARKS if row.startswith(mark)), "utf-8-sig")
+    try:
+        return row.decode(encoding).split("\0")
+    except UnicodeDecodeError:
+        return [row.decode("cp1252", errors="replace").replace("\0", "")]
+
+
 def guard(cell: str) -> str:
     """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{cell}" if _FORMULA.match(cell) else cell

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, BinaryIO, Protocol, TypeVar, cast
 
 import numpy as np
+import pyarrow as pa
 
 from distgini.core import limits
 from distgini.core.errors import InputError
@@ -204,3 +205,63 @@ class Stacked:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         return np.stack([column.read(start, stop) for column in self.columns], axis=1, dtype=self.dtype)
+
+
+@dataclass(frozen=True)
+class Joined:
+    """Each row's cells as UTF-8, with a zero byte between them: a text, or a pair of them."""
+
+    columns: tuple[Array, ...]
+    dtype: np.dtype = ENCODED
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.columns[0].shape[:1]
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        cells = (map(as_word, column.read(start, stop).reshape(-1).tolist()) for column in self.columns)
+        rows = ("\0".join(cell.replace("\0", " ") for cell in row) for row in zip(*cells, strict=True))
+        return np.array([row.encode(errors="replace") for row in rows], object)
+
+
+def as_word(value: Any) -> str:
+    """A label or an id as text. 3.0 is 3, and a missing value is empty."""
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def as_text(values: np.ndarray) -> pa.Array:
+    if values.dtype.kind in "iu":
+        return pa.array(values.reshape(-1)).cast(pa.string())
+    return pa.array([as_word(value) for value in values.reshape(-1).tolist()], pa.string())
+
+
+@dataclass(frozen=True)
+class Fields:
+    """Rows for a model of several inputs, as records with a field for each."""
+
+    names: tuple[str, ...]
+    columns: tuple[Array, ...]
+    dtype: np.dtype = np.dtype("V8")  # noqa: RUF009
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.columns[0].shape[:1]
+
+    @property
+    def row_bytes(self) -> int:
+        return sum(math.prod(column.shape[1:]) * column.dtype.itemsize for column in self.columns)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        values = [column.read(start, stop) for column in self.columns]
+        values = [np.array(as_text(one).to_pylist(), str) if one.dtype == object else one for one in values]
+        rows = np.empty(
+            stop - start,
+            [(name, one.dtype, one.shape[1:]) for name, one in zip(self.names, values, strict=True)],
+        )
+        for name, one in zip(self.names, values, strict=True):
+            rows[name] = one
+        return rows

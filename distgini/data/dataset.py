@@ -1,7 +1,8 @@
 """Rows from many files as one sequence, and the chunks of it that workers read for themselves."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import posixpath
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
@@ -11,38 +12,28 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distgini.algorithms.ties import tie_keys
-from distgini.core import limits
-from distgini.core.errors import InputError, RunError, dimensions, one_line, reading
-from distgini.data.arrays import ENCODED, Array
-from distgini.data.discover import InputFile, discover
+from distgini.core import console
+from distgini.core.errors import InputError, RunError, dimensions, listing
+from distgini.data import names
+from distgini.data.arrays import ENCODED, Array, as_text, whole
+from distgini.data.chunks import CHUNK_BYTES, Chunk, RowFiles, file_groups, files_chunk
+from distgini.data.discover import IMAGE_SUFFIXES, METADATA, TABLES, InputFile, discover
+from distgini.data.formats import ARRAY_SUFFIXES, RECORD_SUFFIXES, TABLE_SUFFIXES, open_arrays
+from distgini.data.reading import NONE, Choices, Content, Reading
 from distgini.data.source import Source, open_source
 from distgini.storage.location import File, Location
 from distgini.storage.shards import fingerprint
 
-CHUNK_BYTES = 1 << 26
 _ID_BLOCK = 1 << 17
 _NAMES_BLOCK = 1 << 10
-
-
-@dataclass(frozen=True)
-class ImageFiles:
-    """Image files as an array of their bytes. One that cannot be opened reads as the reason why."""
-
-    files: tuple[File, ...]
-    dtype: np.dtype = ENCODED
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.files),)
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        def content(file: File) -> bytes | str:
-            try:
-                return file.location.read(min(file.size, limits.ROW_BYTES))
-            except (PermissionError, FileNotFoundError) as error:
-                return one_line(error)
-
-        return np.array([content(file) for file in self.files[start:stop]], object)
+_TEXTS = (*TABLE_SUFFIXES, *RECORD_SUFFIXES, ".parquet", ".arrow")
+SUFFIXES = {
+    "outputs": TABLES,
+    "features": TABLES,
+    "inputs": ARRAY_SUFFIXES + IMAGE_SUFFIXES,
+    "text": _TEXTS,
+    "records": TABLES,
+}
 
 
 @dataclass(frozen=True)
@@ -58,56 +49,75 @@ class _Names:
         return np.array(self.names[start:stop], object)
 
 
-@dataclass(frozen=True)
-class Chunk:
-    """A range of one array's rows: all that a worker needs in order to read them."""
+def _metadata(found: Sequence[InputFile]) -> tuple[str, _Names] | None:
+    """The labels that a Hugging Face folder's metadata files give its images, and the first such file's
+    name.
+    """
+    folders = {one.file.location.parent: one.name.count("/") for one in found if not one.named}
+    for folder, depth in list(folders.items()):
+        for _ in range(depth):
+            folders[folder := folder.parent] = 0
+    labels, first = dict[str, str](), None
+    for folder in folders:
+        for file in filter(None, ((folder / name).file() for name in METADATA)):
+            arrays = open_arrays(file, False)
+            titles = sorted((name for name in arrays if names.role(name) == "labels"), key=names.precedence)
+            if "file_name" not in arrays or not titles:
+                console.warn(f"{file} lacks a `file_name` or a `label` column, so it gives no labels.")
+                continue
+            paths, values = (
+                as_text(whole(arrays[name], file)).to_pylist() for name in ("file_name", titles[0])
+            )
+            labels |= {
+                posixpath.normpath((folder / path.replace("\\", "/")).path): value
+                for path, value in zip(paths, values, strict=True)
+            }
+            first = first or file.location.name
+    if first is None:
+        return None
+    if strays := labels.keys() - {one.file.location.path for one in found}:
+        console.warn(f"{first} labels {len(strays):,} files that are not in the pool, such as {min(strays)}.")
+    return first, _Names(tuple(labels.get(one.file.location.path, "") for one in found))
 
-    file: File
-    data: Array
-    start: int
-    stop: int
 
-    def __len__(self) -> int:
-        return self.stop - self.start
+def _sources(found: Sequence[InputFile], content: Content, trust: bool, choices: Choices) -> Iterator[Source]:
+    def is_row(one: InputFile) -> bool:
+        return one.file.location.suffix == ".txt" and not one.named if content == "text" else one.is_image
 
-    def __str__(self) -> str:
-        if isinstance(self.data, ImageFiles):
-            return f"{len(self):,} images from {self.file}"
-        return f"{self.file}, rows {self.start:,} to {self.stop - 1:,}"
-
-    def read(self) -> np.ndarray:
-        with reading(self.file, "data"):
-            return self.data.read(self.start, self.stop)
-
-
-def image_chunk(files: Sequence[File]) -> Chunk:
-    return Chunk(files[0], ImageFiles(tuple(files)), 0, len(files))
-
-
-def _sources(found: Sequence[InputFile], role: str, trust: bool) -> Iterator[Source]:
-    for are_images, group in groupby(found, lambda one: one.is_image):
+    for are_rows, group in groupby(found, is_row):
         files = list(group)
-        if are_images:
-            ids = _Names(tuple(one.name for one in files))
-            yield Source(files[0].file, "", "", ImageFiles(tuple(one.file for one in files)), {"id": ids})
-        else:
-            yield from (open_source(one.file, one.name, one.key, role, trust) for one in files)
+        if not are_rows:
+            yield from (open_source(one, content, trust, choices) for one in files)
+            continue
+        sides: dict[str, Array] = {"id": _Names(tuple(one.name for one in files))}
+        label = None
+        if choices.label != NONE and (metadata := _metadata(files)):
+            label, sides["labels"] = metadata
+        data = RowFiles(tuple(one.file for one in files))
+        yield Source(files[0].file, "", "", data, Reading(content, (), label=label), sides)
 
 
 class Dataset:
     """The rows of some files, in order. A row's number is its place here."""
 
-    def __init__(self, paths: Sequence[str], trust: bool = False, outputs: bool = False) -> None:
-        self._paths, self._outputs = paths, outputs
-        found = self._discover()
-        self.files = [one.file for one in found]
-        self.sources = [
-            source for source in _sources(found, "outputs" if outputs else "data", trust) if len(source)
-        ]
+    def __init__(
+        self,
+        paths: Sequence[str],
+        trust: bool = False,
+        content: Content = "inputs",
+        choices: Choices = Choices(),  # noqa: B008
+        earlier: Mapping[str, str] | None = None,
+    ) -> None:
+        """`earlier` gives the name that each file had in the last run."""
+        self._paths, self.content, self.choices = paths, content, choices
+        self.found = discover(paths, SUFFIXES[content], earlier=earlier)
+        self.holds_what_was_read: Callable[[File], bool] = lambda file: False  # inference can tell
+        self.files = [one.file for one in self.found]
+        self.sources = [source for source in _sources(self.found, content, trust, choices) if len(source)]
         if not self.sources:
-            raise InputError(f"{', '.join(paths)}: is empty; there are no rows to rank.")
+            raise InputError(f"{', '.join(paths)}: is empty; it has no rows to rank.")
         self.starts = np.cumsum([0, *map(len, self.sources)])
-        if outputs:
+        if content in ("outputs", "features"):
             self._check_outputs()
         if any("id" in source.sides for source in self.sources):
             self._check_ids()
@@ -115,16 +125,13 @@ class Dataset:
     def __len__(self) -> int:
         return int(self.starts[-1])
 
-    def _discover(self) -> list[InputFile]:
-        return discover(self._paths, tables=self._outputs, images=not self._outputs)
-
     def _check_outputs(self) -> None:
         first = self.sources[0]
         for source in self.sources:
             shape = source.data.shape
             if len(shape) > 2 or source.data.dtype == ENCODED:
                 raise InputError(
-                    f"{source.file}: is {dimensions(shape)}, but outputs are rows × classes. "
+                    f"{source.file}: is {dimensions(shape)}, but {self.content} are rows × columns. "
                     "If these are a model's inputs, pass them as --inputs with --model."
                 )
             if (
@@ -169,19 +176,46 @@ class Dataset:
                     raise InputError(
                         f"{self.where(start + row)} has the repeated id {name!r}, as has "
                         f"{self.where(first)}. "
-                        "Give every row its own id."
+                        "Give every row its own id, or choose another column, or none, with --id-column."
                     )
 
     def check_unchanged(self) -> None:
         """Files may be added while a run goes on, but those that it reads must stay as they were."""
-        listed: dict[object, File] = {}
-        if len(self.files) > 1 and self.files[0].location.scheme:  # one listing, not a request per file
-            listed = {one.file.location: one.file for one in self._discover()}
-        for file in self.files:
-            if (listed.get(file.location) or file.location.file()) != file:
+        now: dict[Location, File | None] = {}
+        for path in (
+            self._paths if any(one.file.location.scheme and not one.named for one in self.found) else ()
+        ):
+            # As they were found: one listing spares a request for each, and may give finer time stamps.
+            now |= {
+                one.file.location: one.file
+                for one in discover([path], SUFFIXES[self.content])
+                if not one.named
+            }
+        for one in self.found:
+            listed = None if one.named else now.get(one.file.location)
+            current = listed or one.file.location.file()
+            if current != one.file and not (
+                one.file.was_only_touched(current) and self.holds_what_was_read(one.file)
+            ):
                 raise RunError(
-                    f"{file} changed during the run, so nothing was published. Run the command again."
+                    f"{one.file} changed during the run, so nothing was published. Run the command again."
                 )
+
+    @property
+    def readings(self) -> list[tuple[str, int, Reading]]:
+        """Each distinct reading, with the files that have it, in words, and their rows."""
+        groups: dict[Reading, list[Source]] = {}
+        for source in self.sources:
+            groups.setdefault(source.reading, []).append(source)
+
+        def title(first: Source, *others: Source) -> str:
+            if isinstance(first.data, RowFiles):
+                return listing(map(Location.parse, self._paths), 3)
+            return (
+                f"{first.file} and {console.counted(len(others), 'more file')}" if others else str(first.file)
+            )
+
+        return [(title(*group), sum(map(len, group)), found) for found, group in groups.items()]
 
     def locate(self, row: int) -> tuple[Source, int]:
         number = int(np.searchsorted(self.starts, row, side="right")) - 1
@@ -189,7 +223,7 @@ class Dataset:
 
     def where(self, row: int) -> str:
         source, row = self.locate(row)
-        return str(source.data.files[row]) if isinstance(source.data, ImageFiles) else source.where(row)
+        return str(source.data.files[row]) if isinstance(source.data, RowFiles) else source.where(row)
 
     def id_blocks(self) -> Iterator[tuple[int, pa.Array]]:
         """All ids, a block at a time, each with its first row's number."""
@@ -247,9 +281,9 @@ class Dataset:
         """Every row once, each chunk with its first row's number. Cuts depend on their own file alone."""
         for first, source in zip(self.starts.tolist(), self.sources, strict=False):
             data = source.data
-            if isinstance(data, ImageFiles):
-                for group in image_groups(data.files, range(len(source)), most_rows) if images else ():
-                    yield first + group[0], image_chunk([data.files[row] for row in group])
+            if isinstance(data, RowFiles):
+                for group in file_groups(data.files, range(len(source)), most_rows) if images else ():
+                    yield first + group[0], files_chunk([data.files[row] for row in group])
                 continue
             row_bytes = getattr(data, "row_bytes", 0) or math.prod(data.shape[1:]) * data.dtype.itemsize
             step = max(1, min(most_rows, CHUNK_BYTES // row_bytes))
@@ -261,12 +295,12 @@ class Dataset:
     ) -> Iterator[tuple[np.ndarray, Chunk, np.ndarray]]:
         """How to read just some rows, which rise: their numbers, a chunk, and their places in that chunk."""
         for first, source in self._spanned(rows):
-            if isinstance(source.data, ImageFiles):
+            if isinstance(source.data, RowFiles):
                 own = (rows[(rows >= first) & (rows < first + len(source))] - first).tolist()
-                for group in image_groups(source.data.files, own, most_rows):
+                for group in file_groups(source.data.files, own, most_rows):
                     yield (
                         first + np.array(group),
-                        image_chunk([source.data.files[row] for row in group]),
+                        files_chunk([source.data.files[row] for row in group]),
                         np.arange(len(group)),
                     )
         for first, chunk in self.chunks(most_rows, images=False):
@@ -276,19 +310,3 @@ class Dataset:
                 start = chunk.start + int(own_rows[0]) - first
                 stop = start + int(own_rows[-1] - own_rows[0]) + 1
                 yield own_rows, Chunk(chunk.file, chunk.data, start, stop), own_rows - own_rows[0]
-
-
-def image_groups(
-    files: Sequence[File] | Mapping[int, File], rows: Sequence[int], most_rows: int
-) -> Iterator[list[int]]:
-    """`rows` in groups for one worker each. Decoding is slow, so they are shorter than chunks."""
-    group: list[int] = []
-    size = 0
-    for row in rows:
-        if group and (len(group) >= min(most_rows, 1024) or size + files[row].size > CHUNK_BYTES):
-            yield group
-            group, size = [], 0
-        group.append(row)
-        size += files[row].size
-    if group:
-        yield group

@@ -1,51 +1,83 @@
 """Labels from Label Studio's JSON export."""
 
-import json
+from collections.abc import Iterator
 from typing import Any
 
-from distgini.core import console, limits, text
-from distgini.core.errors import InputError, listing, reading
+from distgini.core import console
+from distgini.core.errors import InputError, listing
 from distgini.storage.location import File
 
 ID_FIELD = "distgini_id"  # in a task's `data`, which Label Studio copies to its export
 CHOICE_FIELD = "label"
+# Of a flat (JSON-MIN) record, the fields that are not a control's.
+_NO_CONTROLS = {
+    ID_FIELD,
+    "id",
+    "image",
+    "text",
+    "rank",
+    "annotator",
+    "annotation_id",
+    "created_at",
+    "updated_at",
+    "lead_time",
+}
 
 
-def _choices(task: dict[str, Any]) -> set[str]:
-    """What people chose for a task. Predictions and drafts are not labels."""
+def is_export(tasks: list[Any]) -> bool:
+    marks = (ID_FIELD, "annotations", "annotation_id")
+    return not tasks or any(
+        isinstance(task, dict) and (isinstance(task.get("data"), dict) or any(mark in task for mark in marks))
+        for task in tasks
+    )
+
+
+def _choices(task: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """What people chose for a task, each with its control. Predictions and drafts are not labels."""
     if "data" not in task:  # JSON-MIN: one flat record for each annotation
-        return {task[CHOICE_FIELD]} if task.get(CHOICE_FIELD) else set()
-    return {
-        str(choice)
-        for annotation in task.get("annotations") or ()
-        if not annotation.get("was_cancelled")
-        for result in annotation.get("result") or ()
-        if result.get("type") == "choices" and result.get("from_name", CHOICE_FIELD) == CHOICE_FIELD
-        for choice in result["value"]["choices"]
-    }
+        for control, value in task.items():
+            if control not in _NO_CONTROLS and value not in (None, ""):
+                chosen = value.get("choices", ()) if isinstance(value, dict) else [value]
+                yield from ((control, str(choice)) for choice in chosen)
+    for annotation in task.get("annotations") or ():
+        for result in () if annotation.get("was_cancelled") else annotation.get("result") or ():
+            value = result.get("value", {})
+            for choice in [*value.get("choices", ()), *(path[-1] for path in value.get("taxonomy", ()))]:
+                yield result.get("from_name", CHOICE_FIELD), str(choice)
 
 
-def read_export(file: File) -> tuple[list[str], list[str]]:
-    """Ids and class names. A row on which annotations disagree is reported and stays unlabelled."""
-    limits.check(file, file.size, limits.UNPACKED_BYTES // 4, "bytes of JSON")
-    chosen: dict[str, set[str]] = {}
-    with reading(file, "a Label Studio export"):
-        tasks = json.loads(text.decode(file.location.read(), file))
-        if not isinstance(tasks, list):
-            raise InputError(f"{file}: is not a list of Label Studio tasks. Export the project as JSON.")
-        for number, task in enumerate(tasks):
-            name = task.get("data", task).get(ID_FIELD, task.get("data", {}).get("id"))
-            if name is None:
-                raise InputError(
-                    f"{file}: task {number} has no {ID_FIELD}. Import tasks made by `distgini export`."
-                )
-            chosen.setdefault(str(name), set()).update(_choices(task))
-    if disputed := [
-        f"{name!r} ({' or '.join(sorted(labels))})" for name, labels in chosen.items() if len(labels) > 1
-    ]:
+def _control(file: File, tasks: list[Any], chosen: str | None) -> str:
+    controls = sorted({control for task in tasks for control, _ in _choices(task)})
+    if not controls and any(
+        one.get("result")
+        for task in tasks
+        for one in task.get("annotations") or ()
+        if not one.get("was_cancelled")
+    ):
+        raise InputError(f"{file}: its annotations hold no choices. Label with a Choices control.")
+    for name in (chosen, CHOICE_FIELD):
+        if name in controls:
+            return str(name)
+    if len(controls) > 1:
+        raise InputError(
+            f"{file}: has the controls {listing(controls)}. Name that of the class with --label-column."
+        )
+    return next(iter(controls), CHOICE_FIELD)
+
+
+def labels(file: File, tasks: list[Any], control: str | None) -> dict[str, str]:
+    """Class names by id. A row on which annotations disagree is reported and stays unlabelled."""
+    control, chosen = _control(file, tasks, control), dict[str, set[str]]()
+    for number, task in enumerate(tasks):
+        name = task.get("data", task).get(ID_FIELD, task.get("data", {}).get("id"))
+        if name is None:
+            raise InputError(
+                f"{file}: task {number} has no {ID_FIELD}. Import tasks made by `distgini export`."
+            )
+        chosen.setdefault(str(name), set()).update(choice for own, choice in _choices(task) if own == control)
+    if disputed := [f"{name!r} ({' or '.join(sorted(own))})" for name, own in chosen.items() if len(own) > 1]:
         console.warn(
             f"{file}: annotations disagree on {len(disputed):,} rows, which stay unlabelled: "
             f"{listing(disputed, 5)}."
         )
-    agreed = {name: labels.pop() for name, labels in chosen.items() if len(labels) == 1}
-    return list(agreed), list(agreed.values())
+    return {name: own.pop() for name, own in chosen.items() if len(own) == 1}

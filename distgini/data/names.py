@@ -1,17 +1,25 @@
-"""What the name of an array or column says about its content."""
+"""What the name of an array or column suggests.
+
+It is only evidence: `reading` checks it against the content.
+"""
 
 import re
 
 _ROLES = {
-    "id": "id ids uid uuid image_id img_id sample_id row_id filename file_name file name "
+    "id": "distgini_id id ids uid uuid image_id img_id sample_id row_id filename file_name file name "
     "path image_path filepath",
     "labels": "y label labels target targets class classes truth true_label true_class y_true ground_truth "
     "category class_id class_name",
     "data": "x image images img imgs data input inputs pixels pixel_values samples",
-    "outputs": "p prob probs proba probability probabilities pred_probs logit logits outputs softmax scores",
+    "outputs": (
+        "p prob probs proba probability probabilities pred_probs logit logits outputs softmax scores score"
+    ),
+    "text": "text sentence",
     "attack": "attack",
     "source": "source_id",
-    "other": "index idx row rank predicted prediction pred y_pred confidence split",
+    "index": "index idx row",
+    "prediction": "predicted prediction predictions predict pred preds y_pred",
+    "other": "rank confidence split",
 }
 _BY_NAME = {name: role for role, names in _ROLES.items() for name in names.split()}
 _SPLIT = re.compile(r"(?:^|_)(train|training|test|testing|val|valid|validation|extra|adv|pool)(?:_|$)")
@@ -27,10 +35,20 @@ def split(name: str) -> str:
 
 
 def role(name: str) -> str:
-    """`id`, `labels`, `data`, `outputs`, `attack`, `source`, `other`, or empty for an unknown name."""
+    """A key of `_ROLES`, or empty for an unknown name."""
     if re.fullmatch(r"unnamed: \d+|__index_level_\d+__", name.lower()):
-        return "other"
+        return "index"
     return _BY_NAME.get(_SPLIT.sub("", _plain(name)), "") or _BY_NAME.get(_plain(name.rpartition("/")[2]), "")
+
+
+def words(name: str) -> list[str]:
+    """`image` and `id` for ImageId or image_id."""
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)]
+
+
+def hints_at(name: str, wanted: str) -> bool:
+    """Whether any word of a name has that role, as `pred` in pred_label."""
+    return role(name) == wanted or any(_BY_NAME.get(word) == wanted for word in words(name))
 
 
 def precedence(name: str) -> int:
@@ -42,3 +60,7 @@ def precedence(name: str) -> int:
 def untitled(place: int) -> str:
     """The name of a column in a table that has no header."""
     return f"column {place + 1}"
+
+
+def is_untitled(name: str) -> bool:
+    return bool(re.fullmatch(r"column \d+", name))

@@ -1,22 +1,21 @@
-"""One file of rows: which of its arrays are the data, the labels and the ids."""
+"""One file of rows: its data, and the ids and labels beside them."""
 
 import math
-import os.path
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from distgini.core import console, limits
-from distgini.core.errors import InputError, dimensions, listing, reading, suggestion
+from distgini.core import limits
+from distgini.core.errors import InputError, dimensions, listing, reading
 from distgini.data import names
-from distgini.data.arrays import ENCODED, Array, Stacked, UnreadableArray, whole
-from distgini.data.formats import open_arrays
+from distgini.data.arrays import ENCODED, Array, Fields, Joined, Stacked, UnreadableArray, as_text, whole
+from distgini.data.discover import InputFile
+from distgini.data.evidence import Column
+from distgini.data.formats import open_arrays, table
 from distgini.data.formats.table import TextColumn
+from distgini.data.reading import Choices, Content, Reading, of_rows
 from distgini.storage.location import File
-
-_SIDE_ROLES = ("id", "labels", "attack", "source")
 
 
 @dataclass(frozen=True)
@@ -25,7 +24,8 @@ class Source:
     name: str  # what its rows' ids start with
     key: str
     data: Array
-    sides: dict[str, Array] = field(default_factory=dict)  # by role: id, labels, attack, source
+    reading: Reading
+    sides: dict[str, Array] = field(default_factory=dict)  # by role: id, labels, attack, source, index
     class_names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
@@ -53,143 +53,67 @@ class Source:
             )
         if (blank := pc.index(own, "").as_py()) >= 0:
             raise InputError(
-                f"{self.where(start + blank)} has no id. Give every row one, or drop the column."
+                f"{self.where(start + blank)} has no id. Give every row one, or pass --id-column none."
             )
         return own
 
     def where(self, row: int) -> str:
-        return where(self.file, self.data.columns[0] if isinstance(self.data, Stacked) else self.data, row)
+        return where(self.file, self.data, row)
 
 
 def where(file: File, array: Array, row: int) -> str:
     """A row's place in words that lead a person to it."""
+    array = array.columns[0] if isinstance(array, Stacked | Joined | Fields) else array
     return f"{file}: line {array.line(row)}" if isinstance(array, TextColumn) else f"{file}: row {row}"
 
 
-def as_word(value: Any) -> str:
-    """A label or an id as text. 3.0 is 3, and a missing value is empty."""
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return ""
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
-
-
-def as_text(values: np.ndarray) -> pa.Array:
-    if values.dtype.kind in "iu":
-        return pa.array(values.reshape(-1)).cast(pa.string())
-    return pa.array([as_word(value) for value in values.reshape(-1).tolist()], pa.string())
-
-
-def is_numeric(array: Array) -> bool:
-    return array.is_numeric() if isinstance(array, TextColumn) else array.dtype.kind in "biuf"
-
-
-def numbers(array: Array) -> Array:
-    return array.numbers() if isinstance(array, TextColumn) else array
-
-
-def named(file: File, arrays: dict[str, Array], key: str) -> Array:
-    if key not in arrays:
-        raise InputError(f"{file}: has no {key!r}.{suggestion(key, arrays)} It holds {inventory(arrays)}.")
-    return arrays[key]
-
-
-def inventory(arrays: dict[str, Array]) -> str:
-    return (
-        listing(f"{name or 'one array'} ({dimensions(array.shape)})" for name, array in arrays.items())
-        or "nothing"
-    )
-
-
-def ask_for_key(file: File, candidates: dict[str, Array], what: str) -> InputError:
-    example = f"{file}::{next(iter(candidates))}"
-    return InputError(
-        f"{file}: several arrays could be the {what}: {inventory(candidates)}. Name one, as in {example}"
-    )
-
-
-def with_role(arrays: dict[str, Array], role: str) -> list[str]:
-    return sorted((name for name in arrays if names.role(name) == role), key=names.precedence)
-
-
-def _pick_data(file: File, arrays: dict[str, Array], role: str) -> tuple[str, Array, tuple[str, ...]]:
-    """The key and array of the data and, where it is a table's columns side by side, their titles."""
-    free = {name: array for name, array in arrays.items() if names.role(name) not in (*_SIDE_ROLES, "other")}
-    tensors = {
-        name: array
-        for name, array in free.items()
-        if array.dtype == ENCODED
-        or isinstance(array, UnreadableArray)
-        or (len(array.shape) > 1 and is_numeric(array))
-    }
-    if likely := {name: tensors[name] for name in with_role(tensors, role)} or tensors:
-        if len(likely) > 1:
-            raise ask_for_key(file, likely, "inputs" if role == "data" else "outputs")
-        return *next(iter(likely.items())), ()
-    columns = {name: numbers(array) for name, array in free.items() if is_numeric(array)}
-    if not columns or len({array.shape for array in columns.values()}) > 1:
-        raise InputError(f"{file}: has no array of numbers or images to read. It holds {inventory(arrays)}.")
-    if role == "data" and len(columns) == 1:
+def _data(file: File, arrays: dict[str, Array], found: Reading) -> Array:
+    columns = [Column(name, arrays[name]) for name in found.data]
+    if found.content == "text":
+        return Joined(tuple(column.array for column in columns))
+    if found.content == "records":
+        return Fields(found.data, tuple(one.numbers if one.is_numeric else one.array for one in columns))
+    if len(columns) > 1 and not all(column.is_plain for column in columns):
         raise InputError(
-            f"{file}: holds one number per row, which looks like labels rather than a model's inputs. "
-            "Pass labels with --truth, and keep them out of the inputs' folder."
+            f"{file}: {listing(found.data)} are not all columns of single numbers. Name one array."
         )
-    return "", Stacked(tuple(columns.values())), tuple(columns)
-
-
-def _class_names(titles: tuple[str, ...]) -> tuple[str, ...]:
-    """`p_cat, p_dog` name the classes cat and dog; `p0, p1` name none."""
-    shared = os.path.commonprefix(titles)  # noqa: RUF071 (these are no paths)
-    words = tuple(title[max(map(shared.rfind, "_ :")) + 1 :] for title in titles)
-    numbered = all(title.removeprefix(shared).isdigit() for title in titles)
-    if numbered and shared in ("", "column "):
-        return () if shared else titles
-    return () if len(titles) < 2 or numbered else words
-
-
-def open_source(file: File, name: str, key: str, role: str, trust: bool) -> Source:
-    """`role` is `data` for a model's inputs, or `outputs` for saved probabilities."""
-    arrays = open_arrays(file, trust)
-    key, data, titles = (
-        (key, numbers(named(file, arrays, key)), ()) if key else _pick_data(file, arrays, role)
-    )
+    data = Stacked(tuple(column.numbers for column in columns)) if columns[0].is_plain else columns[0].numbers
+    if isinstance(columns[0].array, TextColumn):
+        data.read(
+            0, min(data.shape[0], 1)
+        )  # what is ambiguous in the file's numbers is refused now, not in a worker
     if isinstance(data, UnreadableArray):
         raise InputError(data.reason)
-    if data.dtype != ENCODED and data.dtype.kind not in "biuf":
-        raise InputError(f"{file}: holds values of type {data.dtype}, but numbers or images are needed.")
-    limits.check(file, data.shape[0], limits.ROWS, "rows")
+    if (kind := columns[0].numbers.dtype) != ENCODED and kind.kind not in "biuf":
+        raise InputError(f"{file}: holds values of type {kind}, but numbers or images are needed.")
     limits.check(file, math.prod(data.shape[1:]) * data.dtype.itemsize, limits.ROW_BYTES, "bytes in a row")
     if 0 in data.shape[1:]:
         raise InputError(f"{file}: its rows are empty ({dimensions(data.shape)}).")
-
-    sides: dict[str, Array] = {}
-    for side in _SIDE_ROLES:
-        if found := [
-            other
-            for other in with_role(arrays, side)
-            if other != key and names.split(other) == names.split(key)
-        ]:
-            sides[side] = arrays[found[0]]
-            if sides[side].shape[0] != data.shape[0]:
-                raise InputError(
-                    f"{file}: has {data.shape[0]:,} rows, but {found[0]!r} has {sides[side].shape[0]:,}."
-                )
-    if key == "arr_0" and len(arrays) == 2 and arrays.get("arr_1", data).shape == data.shape[:1]:
-        sides["labels"] = arrays["arr_1"]  # np.savez(path, x, y)
-    if titles and (words := [other for other in arrays if other not in titles and not names.role(other)]):
-        if "id" not in sides and words[0] == next(iter(arrays)):
-            sides["id"] = arrays[words.pop(0)]
-        if words:
-            console.warn(f"{file}: left out {listing(map(repr, words))}, which hold no numbers.")
-    elif titles and "id" not in sides and _is_text_index(index := next(iter(arrays)), arrays[index]):
-        sides["id"] = arrays[index]
-    class_names = (
-        _class_names(titles) if role == "outputs" else getattr(sides.get("labels"), "class_names", ())
-    )
-    return Source(file, name, key, data, sides, class_names)
+    return data
 
 
-def _is_text_index(name: str, array: Array) -> bool:
-    """pandas writes its index as an unnamed first column: ids if it is text, else just a count."""
-    return name.lower().startswith("unnamed") and not is_numeric(array)
+def open_source(found: InputFile, content: Content, trust: bool, choices: Choices) -> Source:
+    file = found.file
+    as_lines = content == "text" and file.location.suffix == ".txt" and not choices.data
+    arrays = table.open_lines(file) if as_lines else open_arrays(file, trust)
+    with reading(file, "data"):
+        own = of_rows(file, arrays, content, found.key, choices)
+    data, key = _data(file, arrays, own), own.data[0] if len(own.data) == 1 else ""
+    limits.check(file, data.shape[0], limits.ROWS, "rows")
+    titles = {"id": own.id, "labels": own.label, "index": own.index}
+    for name in arrays:
+        if names.role(name) in ("attack", "source") and name not in (*own.data, own.id, own.label):
+            titles.setdefault(names.role(name), name)
+    sides = {role: arrays[name] for role, name in titles.items() if name is not None}
+    for role, side in sides.items():
+        if role != "labels" and math.prod(side.shape[1:]) != 1:
+            raise InputError(
+                f"{file}: {titles[role]!r} has several values a row, so it cannot be the {role}. See "
+                "--id-column."
+            )
+        if side.shape[0] != data.shape[0]:
+            raise InputError(
+                f"{file}: has {data.shape[0]:,} rows, but {titles[role]!r} has {side.shape[0]:,}."
+            )
+    classes = own.class_names if content == "outputs" else getattr(sides.get("labels"), "class_names", ())
+    return Source(file, found.name, key, data, own, sides, classes)

@@ -1,8 +1,10 @@
 """Long-lived actors, each pinned to a GPU or a core, that keep their model loaded between shards."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -15,11 +17,14 @@ from distgini.execution.calls import Failure, Retries, call_safely, hide_foreign
 from distgini.execution.resources import Deadline, Resources
 
 T = TypeVar("T")
-_IN_FLIGHT = 2  # calls per actor: one that runs, and one that hides the round trip
+_IN_FLIGHT = 2  # calls per actor: one on the device, and one that is being read and decoded
 
 
-@ray.remote
+@ray.remote(max_concurrency=_IN_FLIGHT)
 class ModelWorker:
+    def __init__(self) -> None:
+        self._reading, self._device = threading.Lock(), threading.Lock()
+
     def describe(self, access: Access | None) -> Any:
         hide_foreign_gpus()
         if access and (problem := access.problem()):
@@ -28,7 +33,16 @@ class ModelWorker:
         return {"node": node, "pid": os.getpid(), "gpu": os.environ.get("CUDA_VISIBLE_DEVICES") or None}
 
     def run(self, function: Callable[[Any], Any], item: Any) -> Any:
-        return call_safely(function, item)
+        """A function's `prepare`, if it has one, runs while the call before it has the device."""
+        with ExitStack() as reading:
+            reading.enter_context(self._reading)
+            prepare = getattr(function, "prepare", None)
+            if prepare and isinstance(item := call_safely(prepare, item), Failure):
+                return item
+            with self._device:
+                if prepare:
+                    reading.close()
+                return call_safely(function, item)
 
 
 @dataclass
@@ -108,6 +122,14 @@ class ActorPool:
             else:
                 yield actor.calls.popleft()[1].number, result, actor.info
 
+    def in_order(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        early, due = dict[int, T](), 0
+        for number, result, _ in self.map(function, items):
+            early[number] = result
+            while due in early:
+                yield early.pop(due)
+                due += 1
+
     def _hand_out(self, waiting: deque[_Work], function: Any) -> None:
         for depth in range(_IN_FLIGHT):
             for actor in self._actors:
@@ -121,7 +143,7 @@ class ActorPool:
             self._starts.record(info)
             self._replace(actor)
         else:
-            actor.info = info | {"device": None, "rows": 0}
+            actor.info = info | {"device": None, "rows": 0, "busy_seconds": 0, "input_wait_seconds": 0}
             self._devices.append(actor.info)
             self._starts = Retries("starting a worker")
 

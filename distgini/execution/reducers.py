@@ -16,8 +16,7 @@ from distgini.execution.resources import Deadline, Resources
 T = TypeVar("T")
 
 
-# max_calls=0 keeps a worker that has used a GPU, and with it the index that it has built.
-@ray.remote(max_retries=0, max_calls=0)
+@ray.remote(max_retries=0)
 def reducer(function: Callable[[Any], Any], items: list[Any]) -> Any:
     hide_foreign_gpus()
     return call_safely(lambda: [function(item) for item in items])
@@ -32,6 +31,18 @@ def wait_for_resources(resources: Resources) -> None:
     except RunError:
         ray.cancel(probe)  # and only then: cancelling a task as it ends can abort the process
         raise
+
+
+@ray.remote(max_retries=0, max_calls=1)
+def gpu_check(function: Callable[[], Any]) -> Any:
+    return call_safely(function)
+
+
+def on_a_gpu(function: Callable[[], Any], resources: Resources) -> bool:
+    """Whether the function, in a process of its own with a GPU, returns something."""
+    wait_for_resources(resources)
+    result = result_of(gpu_check.options(**resources.options).remote(function))
+    return bool(result) and not isinstance(result, Failure)
 
 
 def _name(item: Any) -> str:

@@ -1,27 +1,56 @@
 """Where a run's work goes, and what each worker reserves."""
 
+import os
 import time
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from distgini.core import console
 from distgini.core.errors import RunError
 
 _NOTICE_SECONDS = 20
+_MOST_DECODERS = 8
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asked for, where None leaves it to the cluster's size."""
+
+    workers: int | None = None
+    gpus: float | None = None  # for each worker
+    cpus: int | None = None  # beside each worker on a GPU
+    wait: float = 600
 
 
 @dataclass(frozen=True)
 class Resources:
-    """What one worker reserves: a GPU or a fraction of one, or else a core."""
+    """What one worker reserves: a GPU or a fraction of one with cores to feed it, or else a core."""
 
     gpus: float
     wait: float  # seconds, after which the request is given up
+    decoders: int = 0
 
     @property
     def options(self) -> dict[str, float]:
-        return {"num_gpus": self.gpus, "num_cpus": 0} if self.gpus else {"num_cpus": 1}
+        return {"num_gpus": self.gpus, "num_cpus": self.decoders} if self.gpus else {"num_cpus": 1}
 
     def __str__(self) -> str:
-        return f"{self.gpus:g} GPU" if self.gpus else "a core"
+        beside = f" and {console.counted(self.decoders, 'core')}" if self.decoders else ""
+        return f"{self.gpus:g} GPU{beside}" if self.gpus else "a core"
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def decoders_for(gpus: float, nodes: Sequence[Mapping[str, float]]) -> int:
+    """The cores that every worker with this share of a GPU can have, on the least generous node."""
+    shares = [
+        int(node.get("CPU", 0)) // (int(node["GPU"]) * int(1 / gpus + 1e-9))
+        for node in nodes
+        if node.get("GPU", 0) >= 1
+    ]
+    return min(*shares, _MOST_DECODERS) if shares else int(2 * gpus)
 
 
 class Deadline:

@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
-from importlib.metadata import distributions
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from distgini.algorithms import neighbours
 from distgini.core import console
 from distgini.core.errors import InputError, RunError
 from distgini.core.types import Arrays, Broadcast, Cost, SharedRef
 from distgini.execution import cluster
-from distgini.execution.resources import Resources
+from distgini.execution.resources import Request, Resources, decoders_for
 from distgini.storage.folder import Folder
 from distgini.storage.location import File, Location
 from distgini.storage.shards import ArrowFile, SharedFile, fingerprint
@@ -45,10 +45,10 @@ class RayRunner(ExitStack):
         folder: Folder,
         inputs: Sequence[File],
         address: str | None,
-        workers: int | None,
-        gpus_per_worker: float | None,
-        wait: float,
+        request: Request,
+        find_gpu: Callable[[], str | None] | None = None,
     ) -> None:
+        """`find_gpu` tells, in a worker, whether the model's framework can use the GPU that it was given."""
         super().__init__()
         if "/runtime_resources/working_dir_files/" in folder.location.path:
             raise InputError(
@@ -57,7 +57,7 @@ class RayRunner(ExitStack):
                 "would be lost. Give an absolute path or a URI."
             )
         self._folder, self._inputs, self._address = folder, inputs, address
-        self._workers, self._gpus_per_worker, self._wait = workers, gpus_per_worker, wait
+        self._request, self._workers, self._find_gpu = request, request.workers, find_gpu
         self._actors: ActorPool | None = None
         self.devices: list[dict[str, Any]] = []
 
@@ -71,17 +71,40 @@ class RayRunner(ExitStack):
         self.callback(self.shutdown)
         found = ray.cluster_resources()
         gpus, cores = int(found.get("GPU", 0)), max(int(found.get("CPU", 0)), 1)
-        fraction = float(bool(gpus)) if self._gpus_per_worker is None else self._gpus_per_worker
+        request = self._request
+        fraction = float(bool(gpus) and self._can_use_gpu()) if request.gpus is None else request.gpus
         if fraction and embedded and not gpus:
             raise RunError(
                 "--gpus-per-worker asks for a GPU, but this machine has none. Pass 0 to use the CPU."
             )
         workers = self._workers or max(gpus * int(1 / fraction + 1e-9) if fraction else cores, 1)
-        resources = Resources(fraction, self._wait)
+        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
+        decoders = (
+            0 if not fraction else decoders_for(fraction, nodes) if request.cpus is None else request.cpus
+        )
+        resources = Resources(fraction, request.wait, decoders)
         where = "an embedded Ray" if embedded else "the Ray cluster"
         console.say(f"Running on {where}: {console.counted(workers, 'worker')}, each with {resources}.")
         shared = None if embedded else self.enter_context(access.checked(self._inputs, self._folder.location))
         return _Plan(workers, cores, resources, shared)
+
+    def _can_use_gpu(self) -> bool:
+        """Ray counts cards through the driver, whether or not the framework was installed with CUDA."""
+        from distgini.execution import reducers
+
+        if self._find_gpu is None or reducers.on_a_gpu(self._find_gpu, Resources(1, self._request.wait)):
+            return True
+        console.warn(
+            "There are GPUs, but the model's framework cannot use them, so it runs on every core "
+            "instead. `distgini doctor` says why."
+        )
+        return False
+
+    @property
+    def decoders(self) -> int:
+        """The threads in which an actor decodes ahead. One on a core has no other to do that on."""
+        resources = self._plan.resources
+        return max(resources.decoders, 1) if resources.gpus else 0
 
     @property
     def workers(self) -> int:
@@ -107,9 +130,12 @@ class RayRunner(ExitStack):
         plan = self._plan
         from distgini.execution import reducers
 
+        if cost == "search" and plan.resources.gpus and neighbours.has_gpu_build():
+            # Ray may grant a reused task's process another card, but CUDA keeps its first. An actor keeps
+            # one.
+            return self.actors(plan.workers * _ROWS_PER_WORKER).in_order(function, list(items))
         self.shutdown()
-        on_gpu = cost == "search" and any(distributions(name="faiss-gpu"))
-        resources = plan.resources if on_gpu else Resources(0, plan.resources.wait)
+        resources = Resources(0, plan.resources.wait)
         reducers.wait_for_resources(resources)
         window = 2 * max(plan.workers, plan.cores)
         return reducers.in_order(function, items, resources, window, _LIGHT_BATCH if cost == "light" else 1)

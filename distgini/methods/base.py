@@ -15,6 +15,8 @@ import xxhash
 
 from distgini.core.types import Arrays, Runner, ShardRef, SharedRef, T
 
+EXACT_POOL_ROWS = 50_000
+
 
 @dataclass
 class ShardedRows:
@@ -45,7 +47,7 @@ class ShardedRows:
 
 @dataclass(frozen=True)
 class MethodOptions:
-    approximate: bool = False
+    approximate: bool | None = None  # None: where the pool is large
     cam_bytes: int = 128 << 20
     budget: int = 100
     random_share: float = 0.1
@@ -64,7 +66,23 @@ class MethodInput:
     layers: Sequence[int] = ()  # neurons per layer
     head: SharedRef | None = None  # `kernel` and `bias` of the dense layer that turns features into logits
     options: MethodOptions = MethodOptions()
+    opinions: Sequence[str] = ()  # the columns that hold other classifiers' probabilities
     _shared: dict[Callable[..., Any], Any] = field(default_factory=dict)
+
+    @property
+    def approximate(self) -> bool:
+        """For the methods that search the pool, whose exact time grows with its square."""
+        chosen = self.options.approximate
+        return len(self.pool) > EXACT_POOL_ROWS if chosen is None else chosen
+
+    @property
+    def search_notes(self) -> list[str]:
+        if not self.approximate or self.options.approximate:
+            return []
+        return [
+            f"Neighbours were searched approximately, since the pool has over {EXACT_POOL_ROWS:,} rows. "
+            "--no-approximate searches exactly."
+        ]
 
     @property
     def training(self) -> ShardedRows:

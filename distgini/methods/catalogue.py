@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from distgini.core import limits
 from distgini.core.errors import InputError, suggestion
-from distgini.core.types import ACTIVATIONS, FEATURES, VIEWS
+from distgini.core.types import ACTIVATIONS, EMBEDDINGS, FEATURES, OPINIONS, VIEWS
 from distgini.methods import (
     adaptive,
     consensus,
@@ -40,7 +40,7 @@ class Entry:
 
 _BOUNDED = (ACTIVATIONS, TRAIN)
 _SEARCH = (FEATURES, TRAIN, FAISS)
-_ANYTHING = (VIEWS, FEATURES, TRAIN, FAISS)
+_ANYTHING = (VIEWS, FEATURES, TRAIN, FAISS, OPINIONS, EMBEDDINGS)
 
 ENTRIES = (
     Entry("deepgini", "Gini impurity of the output", uncertainty.deepgini),

@@ -83,12 +83,12 @@ def _stored_signals(inputs: MethodInput) -> Arrays:
     """It does not depend on --labels and is stored, so that the next round of labelling searches nothing."""
     searches = "features" in inputs.columns and neighbours.available()
     pool = nns.pool_index(inputs) if searches else None
-    train = datis.train_index(inputs) if searches and inputs.train else None
+    train = datis.train_index(inputs, inputs.approximate) if searches and inputs.train else None
     measure = partial(_shard_signals, pool, train, inputs.logits)
     cost: Cost = "search" if searches else "light"
     sets = [inputs.pool, *([inputs.training] if train else [])]
     return inputs.runner.derive(
-        f"signals {searches} {[reference.identity(inputs, rows) for rows in sets]}",
+        f"signals {searches} {[reference.identity(inputs, rows, inputs.approximate) for rows in sets]}",
         lambda: joined(inputs.runner.map(measure, nns.with_ties(inputs), cost)),
         here=True,
     ).load()

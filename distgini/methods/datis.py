@@ -21,8 +21,8 @@ def _train_index(train: Reference) -> Arrays:
     return neighbours.pack(unit(train.features), train.approximate) | {"labels": train.labels}
 
 
-def train_index(inputs: MethodInput) -> SharedRef:
-    return reference.derive(inputs, inputs.training, "training neighbours", _train_index)
+def train_index(inputs: MethodInput, approximate: bool | None = None) -> SharedRef:
+    return reference.derive(inputs, inputs.training, "training neighbours", _train_index, approximate)
 
 
 def train_opinion(index: SharedRef, features: np.ndarray, classes: int) -> tuple[np.ndarray, np.ndarray]:

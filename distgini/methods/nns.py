@@ -9,7 +9,7 @@ from distgini.algorithms import neighbours
 from distgini.algorithms.impurity import gini
 from distgini.algorithms.neighbours import Index, unit
 from distgini.algorithms.outputs import probabilities
-from distgini.core.types import Arrays, ShardRef, SharedRef
+from distgini.core.types import FEATURES, Arrays, ShardRef, SharedRef
 from distgini.methods import reference
 from distgini.methods.base import MethodInput, Scores
 from distgini.methods.reference import Reference
@@ -25,8 +25,10 @@ def _pool_index(pool: Reference) -> Arrays:
     }
 
 
-def pool_index(inputs: MethodInput) -> SharedRef:
-    return reference.derive(inputs, inputs.pool, "pool neighbours", _pool_index)
+def pool_index(inputs: MethodInput, column: str = FEATURES) -> SharedRef:
+    return reference.derive(
+        inputs, inputs.pool, f"pool neighbours in {column}", _pool_index, inputs.approximate, column
+    )
 
 
 def with_ties(inputs: MethodInput) -> Iterator[tuple[ShardRef, np.ndarray]]:
@@ -56,4 +58,4 @@ def _nns(index: SharedRef, logits: bool, item: tuple[ShardRef, np.ndarray]) -> A
 
 def nns(inputs: MethodInput) -> Scores:
     score = partial(_nns, pool_index(inputs), inputs.logits)
-    return Scores(inputs.runner.map(score, with_ties(inputs), cost="search"))
+    return Scores(inputs.runner.map(score, with_ties(inputs), cost="search"), notes=inputs.search_notes)

@@ -30,6 +30,7 @@ def _build(
     labels: np.ndarray,
     logits: bool,
     approximate: bool,
+    features: str,
 ) -> Arrays:
     by_tie, loaded = np.argsort(ties), [shard.load() for shard in shards]
 
@@ -40,7 +41,7 @@ def _build(
     if "outputs" in loaded[0]:
         p = probabilities(column("outputs"), logits)
         labels = np.where(labels == UNKNOWN, p.argmax(axis=1), labels)
-    return builder(Reference(column(FEATURES), p, labels, ties[by_tie], approximate))
+    return builder(Reference(column(features), p, labels, ties[by_tie], approximate))
 
 
 def _labels(inputs: MethodInput, rows: ShardedRows) -> np.ndarray:
@@ -48,15 +49,23 @@ def _labels(inputs: MethodInput, rows: ShardedRows) -> np.ndarray:
     return np.full(len(rows), UNKNOWN, np.int32) if known is None else known
 
 
-def identity(inputs: MethodInput, rows: ShardedRows) -> str:
+def identity(inputs: MethodInput, rows: ShardedRows, approximate: bool) -> str:
     """All that anything built from these rows depends on."""
     grouping = xxhash.xxh3_128_hexdigest(_labels(inputs, rows).tobytes())
-    return f"{rows.identity} {grouping} {inputs.logits} {inputs.options.approximate}"
+    return f"{rows.identity} {grouping} {inputs.logits} {approximate and 'by a graph of cells'}"
 
 
 def derive(
-    inputs: MethodInput, rows: ShardedRows, name: str, builder: Callable[[Reference], Arrays]
+    inputs: MethodInput,
+    rows: ShardedRows,
+    name: str,
+    builder: Callable[[Reference], Arrays],
+    approximate: bool | None = None,
+    column: str = FEATURES,
 ) -> SharedRef:
-    labels, approximate = _labels(inputs, rows), inputs.options.approximate
-    build = partial(_build, builder, rows.shards, rows.ties, labels, inputs.logits, approximate)
-    return inputs.runner.derive(f"{name} {identity(inputs, rows)}", build)
+    """Unless it says otherwise, a builder may approximate only if the user has asked for that."""
+    approximate = bool(inputs.options.approximate) if approximate is None else approximate
+    build = partial(
+        _build, builder, rows.shards, rows.ties, _labels(inputs, rows), inputs.logits, approximate, column
+    )
+    return inputs.runner.derive(f"{name} {identity(inputs, rows, approximate)}", build)

@@ -5,53 +5,70 @@ from collections.abc import Callable
 
 import numpy as np
 
-from distgini.core.errors import RunError
+from distgini.core.errors import InputError, RunError, one_line
 from distgini.core.shapes import channels_first
-from distgini.core.types import VIEWS, Arrays, joined
+from distgini.core.types import DROPOUT, VIEWS, Arrays, joined
 from distgini.models.base import Model, float_rows
 from distgini.models.views import views
 
 _BATCH_ROWS = 256
-_BATCH_VALUES = 1 << 22
+_CPU_BATCH_VALUES, _GPU_BATCH_VALUES = 1 << 20, 1 << 24
+_TEXT_VALUES = 1 << 16
+DROPOUT_PASSES = 20
 
 
 class Predictor:
     def __init__(self, model: Model, batch_size: int | None = None) -> None:
-        values = math.prod(size or 256 for size in model.input_shape)
-        self.model = model
-        self.batch_size = batch_size or min(_BATCH_ROWS, 2 ** max(int(math.log2(_BATCH_VALUES / values)), 0))
+        self.model, self.device = model, model.device()
+        room = _CPU_BATCH_VALUES if self.device == "CPU" else _GPU_BATCH_VALUES
+        values = _TEXT_VALUES if model.tokenize else math.prod(size or 256 for size in model.input_shape)
+        fitting = min(_BATCH_ROWS, 2 ** max(int(math.log2(room / values)), 1))
+        self.batch_size = model.fixed_batch or batch_size or fitting
 
     def predict(self, rows: np.ndarray, columns: frozenset[str] = frozenset()) -> Arrays:
         """`outputs` and the other columns, for rows that have the model's shape."""
-        return self.in_batches(len(rows), lambda part: self._batch(rows[part], columns))
+        scale = 4 if self.model.tokenize else 1  # short texts come in longer batches
+        return self.in_batches(len(rows), lambda part: self._batch(rows[part], columns), scale)
 
     def _batch(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
-        count, shape = len(batch), self.model.input_shape
+        model, count = self.model, len(batch)
         # Kernels round differently at other batch sizes. Padding makes a row's result independent of its
         # neighbours, so that a night's ranking equals that of a run from nothing.
-        if count < self.batch_size and None not in shape:
-            batch = np.concatenate(
-                [batch, np.zeros((self.batch_size - count, *batch.shape[1:]), batch.dtype)]
+        if count < self.batch_size and (model.fixed_batch or None not in model.input_shape):
+            batch = np.concatenate([batch, np.repeat(batch[:1], self.batch_size - count, axis=0)])
+        found = model.forward(batch, columns - {VIEWS, DROPOUT})
+        if len(found["outputs"]) != len(batch):
+            raise InputError(
+                f"{model.name}: gives {len(found['outputs'])} rows for {len(batch)}. Export it with a "
+                "dynamic batch size."
             )
-        found = self.model.forward(batch, columns - {VIEWS})
         if VIEWS in columns:
-            changed = views(float_rows(batch), height_axis=2 if channels_first(shape) else 1)
-            found[VIEWS] = np.stack([self.model.forward(view, frozenset())["outputs"] for view in changed], 1)
+            changed = views(
+                batch.astype(np.float32) if model.takes_raw_integers else float_rows(batch),
+                2 if channels_first(model.input_shape) else 1,
+            )
+            found[VIEWS] = np.stack([model.forward(view, frozenset())["outputs"] for view in changed], 1)
+        if DROPOUT in columns:
+            found[DROPOUT] = np.stack(
+                [model.forward_with_dropout(batch, seed) for seed in range(DROPOUT_PASSES)], 1
+            )
         return {name: values[:count] for name, values in found.items()}
 
-    def in_batches(self, count: int, run: Callable[[slice], Arrays]) -> Arrays:
+    def in_batches(self, count: int, run: Callable[[slice], Arrays], scale: int = 1) -> Arrays:
         """`run` over `count` rows. A batch that does not fit the device is halved, for good."""
         parts, start = [], 0
         while start < count:
             try:
-                parts.append(run(slice(start, start + self.batch_size)))
-                start += self.batch_size
+                size = self.batch_size * scale if self.batch_size > 1 else 1
+                parts.append(run(slice(start, start + size)))
+                start += size
             except Exception as error:
                 if not self.model.is_out_of_memory(error):
                     raise
-                if self.batch_size == 1:
+                if self.batch_size == 1 or self.model.fixed_batch:
                     raise RunError(
-                        f"{self.model.name}: even one row does not fit the device's memory."
+                        f"{self.model.name}: even one row, or its fixed batch, does not fit the device's "
+                        f"memory ({one_line(error)})."
                     ) from error
                 self.batch_size //= 2
         return parts[0] if len(parts) == 1 else joined(parts)

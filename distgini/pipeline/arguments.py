@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distgini.algorithms.outputs import class_count, probabilities
 from distgini.algorithms.ties import scramble, tie_keys
 from distgini.core.errors import InputError, dimensions
-from distgini.core.types import ACTIVATIONS, FEATURES, InMemory, SharedArrays
-from distgini.data.labels import Classes
+from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS, InMemory, SharedArrays
+from distgini.data.classes import Classes
+from distgini.execution.local import LocalRunner
+from distgini.methods.base import MethodOptions
 from distgini.methods.catalogue import TRAIN, Method
+from distgini.pipeline import scoring
 from distgini.pipeline.columns import Columns, from_arrays
 
 
@@ -94,12 +98,14 @@ def class_indexes(name: str, given: Any, rows: int, classes: Classes) -> np.ndar
         return None
     if len(values := np.atleast_1d(as_array(given))) != rows:
         raise InputError(f"{name} has {len(values):,} entries, but there are {rows:,} rows.")
-    return classes.indexes(values, lambda row: f"{name}: row {row}")
+    return classes.indexes(values, lambda row: f"{name}: row {row}").astype(np.int32)
 
 
 def wanted_arrays(method: Method, prefix: str, rows: int | None, **given: Any) -> dict[str, list[np.ndarray]]:
     """Those of the activations and features that the method needs, or uses and was given."""
     entry, columns = method.entry, {}
+    if DROPOUT in entry.needs:
+        raise InputError(f"{method.name} runs the model itself, so it needs distgini.prioritize.")
     for name, value in given.items():
         needed = name in entry.needs and (not prefix or TRAIN in entry.needs)
         if needed and value is None:
@@ -123,8 +129,12 @@ def training_columns(
         if ours != theirs:
             raise InputError(f"{name} has {ours} columns, but train_{name} has {theirs}.")
     rows = len(next(iter(columns.values()))[0])
-    known = class_indexes("train_labels", labels, rows, classes) if FEATURES in columns else None
-    if FEATURES in columns and (known is None or (known < 0).any()):
+    known = (
+        class_indexes("train_labels", labels, rows, classes)
+        if columns.keys() & {FEATURES, EMBEDDINGS}
+        else None
+    )
+    if columns.keys() & {FEATURES, EMBEDDINGS} and (known is None or (known < 0).any()):
         raise InputError(
             f"{method.name} needs train_labels= for every training row. Predicted classes will do."
         )
@@ -141,3 +151,32 @@ def checked_head(method: Method, given: Any, features: int, width: int) -> InMem
             f"outputs: {features}×{width}."
         )
     return InMemory(SharedArrays(kernel=kernel, bias=bias))
+
+
+def checked_options(
+    outputs: str, approximate: bool | None, budget: int, random_share: float
+) -> MethodOptions:
+    if outputs not in ("auto", "probabilities", "logits"):
+        raise InputError(f"outputs is {outputs!r}, but must be 'auto', 'probabilities' or 'logits'.")
+    if budget < 1 or not 0 <= random_share <= 1:
+        raise InputError(
+            f"budget is {budget} and random_share {random_share}, but they must be from 1, and from 0 to 1."
+        )
+    return MethodOptions(approximate, 2**62, int(budget), random_share)
+
+
+def opinion_arrays(method: Method, given: Any, rows: int, classes: Classes) -> dict[str, list[np.ndarray]]:
+    """Each second opinion's probabilities, under its column's name."""
+    given, columns = given if isinstance(given, list | tuple) else [given] * (given is not None), {}
+    if OPINIONS in method.entry.needs and not given:
+        raise InputError(f"{method.name} needs second_opinions=, a list of other classifiers' outputs.")
+    for number, one in enumerate(given):
+        values = matrix(name := f"second_opinions[{number}]", one, rows, finite=False)
+        if class_count(values.shape[1]) != classes.count:
+            raise InputError(
+                f"{name} has {class_count(values.shape[1])} classes, but probabilities has {classes.count}."
+            )
+        own = from_arrays(ArrayRows(name), {"outputs": [values]}, values.shape[1], name)
+        logits = scoring.are_logits(own, LocalRunner(), "auto")
+        columns[f"second opinion {number + 1}"] = [probabilities(values, logits).astype(np.float32)]
+    return columns

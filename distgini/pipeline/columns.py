@@ -9,7 +9,8 @@ import numpy as np
 import pyarrow as pa
 
 from distgini.core.types import ACTIVATIONS, Arrays, ShardRef, SharedRef
-from distgini.data.dataset import Chunk, Dataset
+from distgini.data.chunks import Chunk
+from distgini.data.dataset import Dataset
 from distgini.storage.shards import digest
 
 Numbers = range | np.ndarray  # of rows, rising
@@ -69,6 +70,7 @@ class Columns:
     names: frozenset[str] = frozenset()  # of the columns beside the outputs
     layers: Sequence[int] = ()  # the neurons of each layer among the activations
     head: SharedRef | None = None
+    opinions: tuple[str, ...] = ()  # the names of those columns that are other classifiers' probabilities
     inferred: bool = False  # they came from a model, not from the user
 
     def __len__(self) -> int:

@@ -4,12 +4,11 @@ from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass
 
 from distgini.algorithms import neighbours
-from distgini.core import console
 from distgini.core.errors import InputError, listing
-from distgini.core.types import ACTIVATIONS, FEATURES, VIEWS, SharedRef
+from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, VIEWS, SharedRef
 from distgini.execution.runner import RayRunner
 from distgini.methods.catalogue import HEAD
-from distgini.models.base import ModelInfo, ModelSpec, Preprocessing
+from distgini.models.base import ModelInfo, ModelSpec
 from distgini.pipeline import extraction
 from distgini.storage.shards import Cache, SharedFile, fingerprint
 
@@ -21,10 +20,13 @@ class DescribedModel:
     head: SharedRef | None
 
 
-def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, rows: int) -> DescribedModel:
+def describe(
+    spec: ModelSpec, runner: RayRunner, cache: Cache, rows: int, wants_dropout: bool
+) -> DescribedModel:
     """The answer is stored, so that a run with nothing new loads no model."""
     file = cache.file(fingerprint("card", spec.identity(frozenset([ACTIVATIONS, FEATURES])), spec.row_shape))
-    if (stored := file.metadata()) is None:
+    stored = file.metadata()
+    if stored is None or (wants_dropout and stored.get("has_dropout") is None):
         actors = runner.actors(rows)
         actors.warm(extraction.load_model, spec)
         [(_, (info, head), _)] = actors.map(extraction.describe, [spec])
@@ -47,31 +49,19 @@ def columns_for(
             raise InputError(
                 f"{spec.file}: {name} needs a model that ends in one dense layer on the features."
             )
+        if need == DROPOUT and not info.has_dropout:
+            raise InputError(
+                f"{spec.file}: {name} needs dropout layers, but it has none. Exported models keep none."
+            )
         if lacks.get(need):
             reachable = listing(layer["name"] for layer in info.layers)
             raise InputError(
                 f"{spec.file}: {name} needs {need}, but of its layers only these can be reached: "
                 f"{reachable}. Name one with --layer or --features, or use a method of the outputs alone."
             )
-    columns = {need for _, need in needs if need in lacks}
+    columns = {need for _, need in needs if need in (*lacks, DROPOUT)}
     if FEATURES in uses and info.features and neighbours.available():
         columns.add(FEATURES)
     if VIEWS in uses and info.takes_images:
         columns.add(VIEWS)
     return frozenset(columns)
-
-
-def warn_of_scale(model: DescribedModel, highest: float | None) -> None:
-    """`highest` is the largest input value that is not uint8."""
-    if model.spec.preprocessing != Preprocessing() or not model.info.takes_images:
-        return
-    if model.info.rescales and highest is None:
-        console.warn(
-            "The model seems to rescale by itself, but uint8 pixels reach it as 0..1. "
-            "If it takes 0..255, pass --scale 255."
-        )
-    elif not model.info.rescales and 32 < (highest or 0) <= 255:
-        console.warn(
-            f"The pixels reach {highest:g} and are not uint8, so they are not scaled. If the model "
-            "takes 0..1, pass --scale 0.00392156863."
-        )

@@ -12,12 +12,15 @@ import pyarrow.parquet as pq
 from distgini.algorithms.evaluation import DetectionCurve
 from distgini.core import console, text
 from distgini.core.types import ACTIVATIONS, Runner
+from distgini.data import previews
+from distgini.data.batching import TRUNCATED
+from distgini.data.classes import Classes
 from distgini.data.dataset import Dataset
 from distgini.methods.catalogue import Method
-from distgini.pipeline import ranking
+from distgini.pipeline import checks, ranking
 from distgini.pipeline.columns import Columns
 from distgini.pipeline.inference import InferenceStats
-from distgini.pipeline.queue import Queue, pictures
+from distgini.pipeline.queue import Queue
 from distgini.pipeline.ranking import Ranker, RankingStats
 from distgini.report import html, queue_file
 from distgini.storage.folder import SUMMARY
@@ -65,21 +68,12 @@ def _write_ranking(ranker: Ranker, method: Method, path: Path, queue: Queue | No
     return stats
 
 
-def _warn_of_chance(ranker: Ranker) -> None:
-    (rows, accuracy), classes = ranker.original_accuracy(), ranker.labels.classes.count
-    if rows >= 30 and accuracy < 1 / classes + min(0.15, 0.2 * (1 - 1 / classes)):
-        console.warn(
-            f"The model is right on {accuracy:.1%} of the labelled rows, which is near chance. "
-            "Check --scale, "
-            "--mean and --std against its training, and --classes against the order of its outputs."
-        )
-
-
 def _summary(ranker: Ranker, stats: dict[str, RankingStats], queued: int) -> dict[str, Any]:
     first, pool = next(iter(stats.values())).curve, ranker.pool
     return {
         "rows": ranker.rows,
         "rows_labelled": ranker.labelled,
+        "mistakes_labelled": ranker.mistakes_labelled,
         "rows_with_truth": ranker.with_truth,
         "rows_queued": queued,
         "outputs": "logits" if ranker.inputs.logits else "probabilities",
@@ -98,16 +92,22 @@ def write_rankings(
     stage: Path, ranker: Ranker, methods: Sequence[Method], thin_distance: float | None
 ) -> Results:
     """Each method's ranking, and the queue, which the first one fills."""
-    queue = Queue(ranker.pool, ranker.inputs.runner, ranker.inputs.options.budget, thin_distance)
+    queue = Queue(
+        ranker.pool,
+        ranker.inputs.runner,
+        ranker.inputs.options.budget,
+        thin_distance,
+        ranker.labels.collected,
+    )
     (stage / "rankings").mkdir()
     stats: dict[str, RankingStats] = {}
-    _warn_of_chance(ranker)
+    checks.of_truth(ranker.confusion, ranker.labels.classes)
+    checks.of_predictions(ranker.predicted, ranker.pool.width)
     with console.progress("Ranking", len(methods), "methods") as advance:
         for method in methods:
             path = stage / _ranking_name(method)
             stats[method.name] = _write_ranking(ranker, method, path, None if stats else queue)
             advance(1)
-    queue_file.write(stage, queue.table, ranker.labels.classes)
     return Results(_summary(ranker, stats, len(queue.table)), stats, queue.table)
 
 
@@ -120,14 +120,23 @@ def write_inference(stage: Path, pool: Dataset, columns: Columns, stats: Inferen
         "rows_inferred": stats.rows_inferred,
         "rows_reused": len(columns) - stats.rows_inferred if columns.inferred else 0,
         "rows_unreadable": len(stats.unreadable),
+        "rows_truncated": stats.notes.get(TRUNCATED, (0, 0))[0],
         "rows_per_second": round(stats.rows_inferred / stats.seconds) if stats.rows_inferred else None,
     }
 
 
-def write_report(stage: Path, results: Results, pool: Dataset, runner: Runner, with_pictures: bool) -> None:
-    shown = results.queue["row"][: html.MOST_CARDS].to_numpy()
-    thumbnails = dict(pictures(pool, shown, runner, _THUMBNAIL_SIDE)) if with_pictures else {}
-    histogram = next(iter(results.stats.values())).histogram
-    html.write(
-        stage / html.NAME, results.summary, results.queue, thumbnails, results.curves, histogram, pool.uris
+def write_report(stage: Path, results: Results, pool: Dataset, runner: Runner) -> None:
+    """The queue's files, and the page."""
+    rows, titles = results.queue["row"].to_numpy(), results.summary["classes"]
+    shown = (
+        {}
+        if pool.content == "outputs"
+        else dict(previews.of(pool, rows[: html.MOST_CARDS], _THUMBNAIL_SIDE, runner))
     )
+    has_texts = bool(shown) and not any(one.picture for one in shown.values())
+    if has_texts:
+        shown |= previews.of(pool, rows[html.MOST_CARDS :], _THUMBNAIL_SIDE, runner)
+    texts = [shown[row].text for row in rows.tolist()] if has_texts else []
+    queue_file.write(stage, results.queue, Classes(len(titles), tuple(titles)), texts)
+    histogram = next(iter(results.stats.values())).histogram
+    html.write(stage / html.NAME, results.summary, results.queue, shown, results.curves, histogram, pool.uris)

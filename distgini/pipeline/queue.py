@@ -1,15 +1,10 @@
-"""The queue: the first rows of the first ranking, and their pictures."""
-
-from collections.abc import Iterator
-from functools import partial
+"""The queue: the first rows of the first ranking."""
 
 import numpy as np
 import pyarrow as pa
 
 from distgini.algorithms.duplicates import DuplicateFilter
-from distgini.core.types import Runner, ShardRef
-from distgini.data import images
-from distgini.data.dataset import Chunk, Dataset
+from distgini.core.types import UNKNOWN, Runner, ShardRef
 from distgini.pipeline.columns import Columns
 
 _CANDIDATES = 2048
@@ -34,10 +29,20 @@ def _features(shard: ShardRef) -> np.ndarray:
 class Queue:
     """Takes a ranking's batches until it has `budget` rows."""
 
-    def __init__(self, pool: Columns, runner: Runner, budget: int, thin_distance: float | None) -> None:
+    def __init__(
+        self,
+        pool: Columns,
+        runner: Runner,
+        budget: int,
+        thin_distance: float | None,
+        labels: np.ndarray | None,
+    ) -> None:
         self._pool, self._runner, self._room = pool, runner, budget
         self._filter = DuplicateFilter(thin_distance) if thin_distance else None
         self._batches: list[pa.RecordBatch] = []
+        if self._filter and labels is not None:
+            for features in runner.map(_features, pool.only(labels != UNKNOWN).shards, cost="light"):
+                self._filter.add(features)
 
     def _features_of(self, rows: np.ndarray) -> np.ndarray:
         masks = ((part, np.isin(part.rows, rows)) for part in self._pool.parts)
@@ -69,24 +74,3 @@ class Queue:
                 {name: pa.array([], pa.string() if name == "id" else pa.int64()) for name in _COLUMNS[:-1]}
             )
         return pa.Table.from_batches(self._batches)
-
-
-Picture = tuple[str, bytes] | None
-
-
-def _pictures(
-    most_side: int | None, selection: tuple[np.ndarray, Chunk, np.ndarray]
-) -> list[tuple[int, Picture]]:
-    numbers, chunk, places = selection
-    return [
-        (int(number), images.picture(row, most_side))
-        for number, row in zip(numbers, chunk.read()[places], strict=True)
-    ]
-
-
-def pictures(
-    pool: Dataset, rows: np.ndarray, runner: Runner, most_side: int | None
-) -> Iterator[tuple[int, Picture]]:
-    """Each of these rows' number and picture, in no set order."""
-    for found in runner.map(partial(_pictures, most_side), pool.selections(np.sort(rows)), cost="light"):
-        yield from found

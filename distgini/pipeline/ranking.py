@@ -54,6 +54,10 @@ class Ranker:
         self.pool, self.labels, self.inputs, self._base = pool, labels, inputs, BatchFile()
         self.predicted = np.zeros(labels.classes.count, np.int64)  # rows per class
         self.rows = self.labelled = self.with_truth = self.misclassified = 0
+        self.mistakes_labelled = 0
+        self.confusion = Counter[
+            tuple[int, int]
+        ]()  # by truth and prediction, of the rows that are not adversarial
         self._attacks: dict[str, int] = {ORIGINAL: 0}
         # Per attack: ranked rows; those of them whose truth is known; those that are misclassified.
         self._counts = np.zeros((3, _MOST_ATTACKS + 1), np.int64)
@@ -78,10 +82,23 @@ class Ranker:
     def _add(self, rows: np.ndarray, columns: dict[str, np.ndarray]) -> None:
         labels, nothing = self.labels, np.full(len(rows), UNKNOWN, np.int32)
         ids, attack = self.pool.row_names.ids(rows), self._attack_codes(rows)
-        truth = nothing if labels.truth is None else labels.truth[rows]
+        truth = nothing if labels.truth is None else labels.truth[rows].astype(np.int32)
         ranked = (nothing if labels.collected is None else labels.collected[rows]) == UNKNOWN
         known = truth != UNKNOWN
         wrong = known & (truth != columns["predicted"])
+        if labels.collected is not None:
+            self.mistakes_labelled += int(np.sum(~ranked & (labels.collected[rows] != columns["predicted"])))
+        if (judged := known & (attack == 0)).any():
+            pairs, sizes = np.unique(
+                truth[judged] * np.int64(len(self.predicted)) + columns["predicted"][judged],
+                return_counts=True,
+            )
+            self.confusion.update(
+                {
+                    divmod(pair, len(self.predicted)): n
+                    for pair, n in zip(pairs.tolist(), sizes.tolist(), strict=True)
+                }
+            )
         self.rows += len(rows)
         self.labelled += int(np.count_nonzero(~ranked))
         self.with_truth += int(known.sum())
@@ -105,11 +122,6 @@ class Ranker:
             for name, (n, _, k) in counts.items()
             if n and len(counts) > 1
         }
-
-    def original_accuracy(self) -> tuple[int, float]:
-        """How many ranked rows are not adversarial and have a truth, and the model's accuracy on them."""
-        _, known, wrong = self._counts[:, 0].tolist()
-        return known, 1 - wrong / max(known, 1)
 
     def _scored(self, stats: RankingStats) -> Iterator[pa.RecordBatch]:
         for batch, scores in zip(self._base, stats.scores.shards, strict=True):

@@ -4,6 +4,7 @@ import numpy as np
 
 from distgini.algorithms import outputs
 from distgini.algorithms.outputs import OutputStats
+from distgini.core.errors import InputError
 from distgini.core.types import Arrays, Runner, ShardRef
 from distgini.data.labels import Labels
 from distgini.methods.base import MethodInput, MethodOptions, ShardedRows
@@ -36,7 +37,9 @@ def _sharded(columns: Columns, labels: np.ndarray | None, seed: int) -> ShardedR
         sizes=[len(part.numbers) for part in parts],
         keys=[part.key for part in parts],
         shard_ties=lambda number: columns.row_names.tie_keys(parts[number].rows, seed),
-        labels=None if labels is None else np.concatenate([labels[part.rows] for part in parts]),
+        labels=None
+        if labels is None
+        else np.concatenate([labels[part.rows] for part in parts], dtype=np.int32),
     )
 
 
@@ -58,5 +61,22 @@ def method_input(
         columns=pool.names,
         layers=pool.layers,
         head=pool.head,
+        opinions=pool.opinions,
         options=options,
     )
+
+
+def _first_broken(shard: ShardRef) -> int | None:
+    broken = [~np.isfinite(values.reshape(len(values), -1)).all(axis=1) for values in shard.load().values()]
+    return int(rows.argmax()) if (rows := np.any(broken, axis=0)).any() else None
+
+
+def check_finite(columns: Columns, runner: Runner) -> None:
+    for part, place in zip(
+        columns.parts, runner.map(_first_broken, columns.shards, cost="light"), strict=True
+    ):
+        if place is not None:
+            where = columns.row_names.where(int(part.numbers[place]))
+            raise InputError(
+                f"{where} gives NaN or infinite values, but they must be finite. Mend or remove that row."
+            )

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from distgini.algorithms.evaluation import DetectionCurve, Histogram
 from distgini.core.types import UNKNOWN
+from distgini.data.previews import Preview
 from distgini.report import charts, wording
 from distgini.storage.shards import fingerprint
 
@@ -29,14 +30,14 @@ def write(
     path: Path,
     summary: dict[str, Any],
     queue: pa.Table,
-    pictures: Mapping[int, tuple[str, bytes] | None],
+    shown: Mapping[int, Preview],
     curves: Mapping[str, DetectionCurve],
     histogram: Histogram,
     inputs: Sequence[str],
 ) -> None:
     cards = queue.slice(0, MOST_CARDS).to_pylist()
     for card in cards:
-        picture = pictures.get(card["row"])
+        picture = shown[card["row"]].picture if shown else None
         card["picture"] = picture and f"data:image/{picture[0]};base64,{b64encode(picture[1]).decode()}"
         card["wrong"] = card["truth"] not in (UNKNOWN, card["predicted"])
     pages = jinja2.Environment(

@@ -15,15 +15,19 @@ from distgini.data.labelstudio import CHOICE_FIELD, ID_FIELD
 from distgini.storage.location import Location
 
 _TASKS_PER_FILE = 100_000  # one import takes at most 250,000 tasks or 200 MB
+_MOST_INLINE_CLASSES = 30
 _CONFIGURATION = "labelling-config.xml"
 
 
-def _configuration(titles: Sequence[str]) -> bytes:
-    view = ElementTree.Element("View")
-    ElementTree.SubElement(view, "Image", name="image", value="$image", maxWidth="384px", zoom="true")
-    choices = ElementTree.SubElement(
-        view, "Choices", name=CHOICE_FIELD, toName="image", choice="single", showInline="true"
-    )
+def _configuration(kind: str, titles: Sequence[str]) -> bytes:
+    view, is_long = ElementTree.Element("View"), len(titles) > _MOST_INLINE_CLASSES
+    if kind == "image":
+        ElementTree.SubElement(view, "Image", name=kind, value="$image", maxWidth="384px", zoom="true")
+    else:
+        ElementTree.SubElement(view, "Text", name=kind, value="$text")
+    # A long list is a menu that can be searched.
+    layout = {"layout": "select"} if is_long else {"showInline": "true"}
+    choices = ElementTree.SubElement(view, "Choices", layout, name=CHOICE_FIELD, toName=kind, choice="single")
     for title in titles:
         if title.startswith("$"):
             raise InputError(
@@ -51,12 +55,19 @@ class Project:
         )
 
     def write(
-        self, folder: Path, queue: pa.Table, images: Sequence[str], titles: Sequence[str], method: str
+        self,
+        folder: Path,
+        queue: pa.Table,
+        kind: str,
+        cells: Sequence[str],
+        titles: Sequence[str],
+        method: str,
     ) -> None:
-        (folder / _CONFIGURATION).write_bytes(_configuration(titles))
+        """`cells` are the paths of images, or texts."""
+        (folder / _CONFIGURATION).write_bytes(_configuration(kind, titles))
         tasks = []
-        for place, (entry, image) in enumerate(zip(queue.to_pylist(), images, strict=True), 1):
-            choice = {"from_name": CHOICE_FIELD, "to_name": "image", "type": "choices"}
+        for place, (entry, cell) in enumerate(zip(queue.to_pylist(), cells, strict=True), 1):
+            choice = {"from_name": CHOICE_FIELD, "to_name": kind, "type": "choices"}
             result = choice | {"value": {"choices": [titles[entry["predicted"]]]}}
             # Label Studio's uncertainty sampling serves the lowest score first, so the score rises with rank.
             prediction = {
@@ -64,22 +75,28 @@ class Project:
                 "score": place / len(queue),
                 "result": [result],
             }
-            data = {"image": self._address(image), ID_FIELD: entry["id"], "rank": entry["rank"]}
+            data = {
+                kind: self._address(cell) if kind == "image" else cell,
+                ID_FIELD: entry["id"],
+                "rank": entry["rank"],
+            }
             tasks.append({"data": data, "predictions": [prediction]})
         for number, start in enumerate(range(0, len(tasks), _TASKS_PER_FILE), 1):
             name = "tasks.json" if number == 1 else f"tasks-{number}.json"
             (folder / name).write_text(json.dumps(tasks[start : start + _TASKS_PER_FILE], indent=1))
 
-    def advice(self) -> str:
+    def advice(self, kind: str) -> str:
         out = self._out
         start = (
             "LABEL_STUDIO_LOCAL_FILES_SERVING_ENABLED=true "
             f"LABEL_STUDIO_LOCAL_FILES_DOCUMENT_ROOT={shlex.quote(self._root.path)} label-studio"
         )
         steps = [
-            "Start Label Studio." if out.scheme else f"Start Label Studio with: {start}",
+            "Start Label Studio." if out.scheme or kind == "text" else f"Start Label Studio with: {start}",
             f"Create a project with {out / _CONFIGURATION} as its labelling interface.",
             f"Add a source storage on {(out / 'images').uri}. Save it, but do not sync it.",
             f"Import {out / 'tasks.json'}, label, export as JSON, and pass that file as --labels.",
         ]
+        if kind == "text":
+            del steps[2]
         return "\n".join(f"{number}. {step}" for number, step in enumerate(steps, 1))

@@ -30,6 +30,8 @@ def target(path: str | None) -> Location | None:
     if path is None:
         return None
     location = Location.parse(path)
+    if location.suffix != ".prom":
+        raise InputError(f"--prometheus is {location}, but node_exporter reads only files that end in .prom.")
     if location.is_folder() or (
         location.exists() and not _FIRST_LINE.encode().startswith(location.read(len(_FIRST_LINE)))
     ):

@@ -7,9 +7,10 @@ somebody has edited since (say, by typing labels into the queue) is kept under a
 import json
 import os
 import platform
+import re
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from importlib.metadata import distributions
@@ -26,6 +27,11 @@ from distgini.storage.shards import Cache, file_digest
 FORMAT_VERSION = 1
 LEDGER = ".distgini.json"
 SUMMARY = "summary.json"
+JOURNAL = "labels/journal.jsonl"
+# What distgini writes into a folder without naming it in the ledger.
+UNLISTED = re.compile(
+    r"shards/[0-9a-f]{32}\.(arrow|parquet)|latest\.json|\w+\.edited-[0-9a-f]{8}\.csv|" + JOURNAL
+)
 _STAGING = ".distgini-staging"
 
 
@@ -33,14 +39,31 @@ def json_bytes(value: Any) -> bytes:
     return json.dumps(value, indent=2, allow_nan=False).encode() + b"\n"
 
 
+def versions() -> dict[str, str]:
+    libraries = (
+        "ray",
+        "tensorflow",
+        "keras",
+        "tf-keras",
+        "numpy",
+        "pyarrow",
+        "faiss-cpu",
+        "faiss-gpu",
+        "torch",
+        "transformers",
+        "onnxruntime",
+        "onnxruntime-gpu",
+    )
+    installed = {name: found.version for name in libraries for found in distributions(name=name)}
+    return {"distgini": __version__, "python": platform.python_version()} | installed
+
+
 def provenance(settings: dict[str, Any], devices: list[dict[str, Any]]) -> dict[str, Any]:
     """How every summary begins."""
-    libraries = ("ray", "tensorflow", "keras", "tf-keras", "numpy", "pyarrow", "faiss-cpu", "faiss-gpu")
-    versions = {name: found.version for name in libraries for found in distributions(name=name)}
     return {
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "settings": settings,
-        "versions": {"distgini": __version__, "python": platform.python_version()} | versions,
+        "versions": versions(),
         "devices": devices,
     }
 
@@ -49,6 +72,7 @@ class Folder:
     def __init__(self, location: Location, kind: str) -> None:
         self.location, self.kind = location, kind
         self.cache = Cache(location / "shards")
+        self.check_held: Callable[[], None] = lambda: None
 
     def read(self, name: str) -> Any:
         """One of our JSON files, or None if it is not there."""
@@ -60,6 +84,16 @@ class Folder:
             if content.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
                 raise InputError(f"{file} was written by a newer distgini. Upgrade to open it.")
         return content
+
+    def latest(self) -> "Folder | None":
+        """The last finished run that was written here."""
+        return self if self.read(LEDGER) and self.read(SUMMARY) else None
+
+    @classmethod
+    def written(cls, location: Location) -> tuple[str, list[str]]:
+        """The command that made a folder, and the files in its ledger."""
+        ledger = cls(location, "").read(LEDGER) or {"kind": "", "files": {}}
+        return ledger["kind"], list(ledger["files"])
 
     def _ledger(self) -> dict[str, list[str]]:
         """Each file of ours and, for CSV files, the digests that it may have."""
@@ -92,7 +126,7 @@ class Folder:
         try:
             if self.read(LEDGER) is None:
                 self._refuse_foreign(planned)
-            with locked(self.location):
+            with locked(self.location) as self.check_held:
                 self._refuse_foreign(planned)
                 self._record(self._ledger())
                 yield
@@ -136,6 +170,7 @@ class Folder:
         for path in staged.values():
             with path.open("rb") as stream:
                 os.fsync(stream.fileno())
+        self.check_held()
         self._refuse_foreign([*staged, *stored])
         old = self._ledger()
         new = {

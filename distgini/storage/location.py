@@ -1,5 +1,6 @@
 """A path on this machine, on S3 or on GCS, behind one small interface."""
 
+import io
 import os
 import posixpath
 import re
@@ -17,19 +18,70 @@ import pyarrow as pa
 from distgini.core.errors import InputError, one_line
 
 PARTIAL = ".partial-"  # starts the name of a file that is still being written
+_GCS_RETRY_SECONDS = 15  # by itself it would try in silence for a quarter of an hour
+
+
+def _s3_options(bucket: str, options: str) -> str:
+    """A region that is given is not checked, and a bucket elsewhere then fails. So ask S3 itself first."""
+    from pyarrow import fs
+
+    region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
+    if not region or "region=" in options:
+        return options
+    if (
+        "endpoint_override=" not in options
+        and not {"AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"} & os.environ.keys()
+    ):
+        with suppress(OSError):
+            region = fs.resolve_s3_region(bucket.removeprefix("anonymous@"))
+    return f"{options}&region={region}"
 
 
 @cache
 def _filesystem(scheme: str, bucket: str, options: str) -> Any:
     from pyarrow import fs
 
-    region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
-    if scheme == "s3" and region and "region=" not in options:
-        options = f"{options}&region={region}".lstrip("&")
+    if scheme == "s3":
+        options = _s3_options(bucket, options)
+    elif "retry_limit_seconds=" not in options:
+        options += f"&retry_limit_seconds={_GCS_RETRY_SECONDS}"
     try:
-        return fs.FileSystem.from_uri(f"{scheme}://{bucket}?{options}")[0]
+        return fs.FileSystem.from_uri(f"{scheme}://{bucket}?{options.lstrip('&')}")[0]
     except (OSError, ValueError) as error:
         raise InputError(f"{scheme}://{bucket}: cannot be reached ({one_line(error)}).") from error
+
+
+class _RemoteReader(io.RawIOBase):
+    """Keeps its own position, since GCS refuses a seek to the end, with which zip and HDF5 readers begin."""
+
+    def __init__(self, file: pa.NativeFile) -> None:
+        self._file, self._size, self._position = file, file.size(), 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self._position = max(offset + (0, self._position, self._size)[whence], 0)
+        return self._position
+
+    def read(self, size: int | None = -1) -> bytes:
+        left = max(self._size - self._position, 0)
+        size = left if size is None or size < 0 else min(size, left)
+        content: bytes = self._file.read_at(size, self._position) if size else b""
+        self._position += len(content)
+        return content
+
+    def readinto(self, target: Any) -> int:
+        content = self.read(len(target))
+        target[: len(content)] = content
+        return len(content)
+
+    def close(self) -> None:
+        self._file.close()
+        super().close()
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,7 +140,10 @@ class Location:
         if not self.scheme:
             return File.local(self, os.stat(self.path)) if os.path.isfile(self.path) else None
         filesystem, path = self.remote
-        info = filesystem.get_file_info(path)
+        try:
+            info = filesystem.get_file_info(path)
+        except OSError as error:
+            raise OSError(f"{self} cannot be reached: {error}") from error
         return File(self, info.size, str(info.mtime_ns)) if info.is_file else None
 
     def is_folder(self) -> bool:
@@ -100,22 +155,24 @@ class Location:
     def exists(self) -> bool:
         return self.file() is not None or self.is_folder()
 
-    def _remote_entries(self, recursive: bool) -> list[Any]:
+    def _remote_entries(self) -> list[Any]:
         from pyarrow.fs import FileSelector
 
         filesystem, path = self.remote
-        return list(filesystem.get_file_info(FileSelector(path, allow_not_found=True, recursive=recursive)))
+        return list(filesystem.get_file_info(FileSelector(path, allow_not_found=True, recursive=True)))
 
     def children(self) -> list[str]:
         if self.scheme:
-            return sorted(info.base_name for info in self._remote_entries(recursive=False))
+            # A flat listing of GCS leaves out the folders that have no marker object.
+            skip = len(self.remote[1]) + 1
+            return sorted({info.path[skip:].split("/")[0] for info in self._remote_entries()} - {""})
         return sorted(os.listdir(self.path)) if self.is_folder() else []
 
     def walk(self) -> Iterator[tuple[str, "File"]]:
         """Every file below, with its path from here. Links are followed, except back to an ancestor."""
         if self.scheme:
             skip = len(self.remote[1]) + 1
-            for info in self._remote_entries(recursive=True):
+            for info in self._remote_entries():
                 if info.is_file:
                     yield info.path[skip:], File(self / info.path[skip:], info.size, str(info.mtime_ns))
         elif self.is_folder():
@@ -125,11 +182,11 @@ class Location:
         if not self.scheme:
             return open(self.path, "rb")
         filesystem, path = self.remote
-        return cast(BinaryIO, filesystem.open_input_file(path))
+        return cast(BinaryIO, _RemoteReader(filesystem.open_input_file(path)))
 
     def map(self) -> pa.NativeFile:
         """Open for Arrow, without copying where the file is local."""
-        return self.open() if self.scheme else pa.memory_map(self.path)
+        return self.remote[0].open_input_file(self.remote[1]) if self.scheme else pa.memory_map(self.path)
 
     def read(self, most: int | None = None) -> bytes:
         with self.open() as stream:
@@ -182,7 +239,8 @@ class Location:
             shutil.rmtree(self.path, ignore_errors=True)
         elif self.is_folder():
             filesystem, path = self.remote
-            filesystem.delete_dir(path)
+            with suppress(FileNotFoundError):  # GCS has deleted the content, and then found no marker
+                filesystem.delete_dir(path)
 
 
 @dataclass(frozen=True, slots=True)
@@ -199,6 +257,23 @@ class File:
 
     def __str__(self) -> str:
         return str(self.location)
+
+    def read(self, most: int) -> bytes:
+        """At most so many bytes from its start."""
+        if not self.location.scheme:
+            return self.location.read(min(self.size, most))
+        filesystem, path = self.location.remote
+        with filesystem.open_input_stream(path, compression=None) as stream:
+            return bytes(stream.read(min(self.size, most)))
+
+    @property
+    def modified(self) -> int:
+        """In nanoseconds."""
+        return int(self.stamp.partition(":")[0])
+
+    def was_only_touched(self, now: "File | None") -> bool:
+        """Its size and mtime are the same, as after chown, or after a write that forged the mtime."""
+        return now is not None and (now.size, now.modified) == (self.size, self.modified)
 
 
 def _walk(folder: str, prefix: str, ancestors: frozenset[str]) -> Iterator[tuple[str, File]]:

@@ -7,13 +7,13 @@ import socket
 import threading
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Any
 
 import psutil
 
-from distgini.core.errors import InputError
+from distgini.core.errors import InputError, RunError
 from distgini.storage.location import Location
 
 LOCK = ".distgini.lock"
@@ -21,7 +21,8 @@ LEASE_SECONDS = 60.0
 _SETTLE_SECONDS = 0.5
 
 
-def locked(folder: Location) -> AbstractContextManager[None]:
+def locked(folder: Location) -> AbstractContextManager[Callable[[], None]]:
+    """Yields a function that raises if the folder has passed to another run meanwhile."""
     return _leased(folder) if folder.scheme else _flocked(folder)
 
 
@@ -34,7 +35,7 @@ def _me() -> str:
 
 
 @contextmanager
-def _flocked(folder: Location) -> Iterator[None]:
+def _flocked(folder: Location) -> Iterator[Callable[[], None]]:
     """The kernel releases this lock when the process ends, however it ends."""
     os.makedirs(folder.path, exist_ok=True)
     with open((folder / LOCK).path, "a+") as lock:
@@ -46,7 +47,7 @@ def _flocked(folder: Location) -> Iterator[None]:
         lock.truncate()
         lock.write(_me())
         lock.flush()
-        yield
+        yield lambda: None
 
 
 def _read_lease(lock: Location) -> dict[str, Any]:
@@ -68,7 +69,7 @@ def _is_live(lease: dict[str, Any]) -> bool:
 
 
 @contextmanager
-def _leased(folder: Location) -> Iterator[None]:
+def _leased(folder: Location) -> Iterator[Callable[[], None]]:
     """Object stores have no locks, so write a lease, check that no rival overwrote it, and renew it."""
     lock, done = folder / LOCK, threading.Event()
     mine = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid(), "holder": _me()}
@@ -76,9 +77,17 @@ def _leased(folder: Location) -> Iterator[None]:
     def renew() -> None:
         lock.write(json.dumps(mine | {"renewed": time.time()}).encode())
 
+    def check() -> None:
+        if (lease := _read_lease(lock)).get("token") != mine["token"]:
+            raise RunError(
+                f"Another run ({lease.get('holder', 'since ended')}) has taken over {folder}, so this one "
+                "stops."
+            )
+
     def keep_renewing() -> None:
         while not done.wait(LEASE_SECONDS / 6):
-            with suppress(OSError):
+            with suppress(OSError, RunError):
+                check()
                 renew()
 
     if _is_live(lease := _read_lease(lock)):
@@ -92,9 +101,10 @@ def _leased(folder: Location) -> Iterator[None]:
     renewer = threading.Thread(target=keep_renewing, daemon=True)
     renewer.start()
     try:
-        yield
+        yield check
     finally:
         done.set()
         renewer.join()
-        with suppress(OSError):
+        with suppress(OSError, RunError):
+            check()
             lock.delete()

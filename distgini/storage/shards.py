@@ -6,7 +6,7 @@ computed again. Its record batch's metadata hold an XXH3 checksum of the name an
 
 import json
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
 
@@ -73,6 +73,7 @@ def _column(name: str, array: np.ndarray, by_row: bool) -> tuple[pa.Field, pa.Ar
 @dataclass(frozen=True)
 class ArrowFile:
     location: Location
+    verified: bool = False  # this run has written or checked it, so its readers need not
 
     @property
     def name(self) -> str:
@@ -95,6 +96,8 @@ class ArrowFile:
                 content = stream.read_buffer()
         except FileNotFoundError:
             raise DamagedShard(f"{self.location} has disappeared.") from None
+        if self.verified and content[-6:].to_pybytes() == b"ARROW1":
+            return pa.ipc.open_file(content)
         before, checksum, after = _around_checksum(content)
         if checksum != digest(self.name.encode(), before, after).encode():
             raise DamagedShard(f"{self.location} fails its checksum.")
@@ -138,7 +141,7 @@ class SharedFile:
         return _kept_open(self.file)
 
 
-@lru_cache(maxsize=3)
+@lru_cache(maxsize=6)
 def _kept_open(file: ArrowFile) -> SharedArrays:
     return SharedArrays(file.load())
 
@@ -154,9 +157,9 @@ class Cache:
         """A file that this run looks at but does not need kept."""
         return ArrowFile(self.location / f"{name}.arrow")
 
-    def file(self, name: str) -> ArrowFile:
+    def file(self, name: str, verified: bool = False) -> ArrowFile:
         self.used.add(name)
-        return self.existing(name)
+        return replace(self.existing(name), verified=verified)
 
     def keep_only(self, names: set[str]) -> int:
         """Delete our other files, and none that is not ours. Returns how many went."""

@@ -19,7 +19,7 @@ class Workspace(Folder):
 
     def _run(self, name: str) -> Folder:
         run = Folder(self.location / name, "prioritize")
-        run.cache = self.cache
+        run.cache, run.check_held = self.cache, self.check_held
         return run
 
     def planned(self) -> list[str]:
@@ -44,12 +44,14 @@ class Workspace(Folder):
             for name in (self.location / "runs").children()
             if _RUN_NAME.fullmatch(name)
         ]
+        self.check_held()
         latest = self.latest()
         runs.sort(key=lambda run: latest is not None and run.location == latest.location)
         kept = [run for run in runs if run.read(SUMMARY)][-keep:]
         for run in runs:
             if run not in kept:
                 run.remove()
+        kept += [latest] if latest else []  # whatever a listing has missed
         self.cache.keep_only({name for run in kept for name in (run.read(MANIFEST) or {}).get("shards", [])})
 
 

@@ -13,8 +13,8 @@ import pyarrow.parquet as pq
 
 from distgini.core.errors import InputError, RunError
 from distgini.core.shapes import is_image
-from distgini.data import reshape
-from distgini.data.dataset import Chunk
+from distgini.data import batching
+from distgini.data.chunks import Chunk
 from distgini.models.base import ModelSpec, float_rows
 from distgini.storage.location import Location
 from distgini.storage.shards import ArrowFile, digest, file_digest, fingerprint
@@ -43,10 +43,10 @@ class AttackResult:
 
 @lru_cache(maxsize=1)
 def _target(spec: ModelSpec, shape: tuple[int, ...], gives_logits: bool, bounds: tuple[float, ...]) -> Any:
-    from distgini.models.keras.model import KerasModel
+    from distgini.models.keras.model import load
     from distgini.study.attacks.target import AttackTarget
 
-    return AttackTarget(KerasModel.load(spec), shape, gives_logits, bounds, spec.batch_size)
+    return AttackTarget(load(spec), shape, gives_logits, bounds, spec.batch_size)
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class Attacker:
         return file
 
     def __call__(self, task: AttackTask) -> AttackResult:
-        rows, readable = reshape.load_rows(task.chunk, task.places, self.input_shape)
+        rows, readable = batching.load_rows(task.chunk, task.places, self.input_shape, self.spec.resize)
         self._check_bounds(task, rows)
         key = fingerprint(
             [task.attack, self._size(task.attack), self.bounds, self.gives_logits, self.spec.identity()],

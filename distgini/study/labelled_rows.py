@@ -11,9 +11,10 @@ import numpy as np
 from distgini.core.errors import InputError
 from distgini.core.shapes import Shape
 from distgini.core.types import UNKNOWN
-from distgini.data import reshape
+from distgini.data import batching
 from distgini.data.arrays import ENCODED
-from distgini.data.dataset import Chunk, Dataset
+from distgini.data.chunks import Chunk
+from distgini.data.dataset import Dataset
 from distgini.models.base import float_rows
 from distgini.storage.location import Location
 from distgini.storage.shards import digest, fingerprint
@@ -53,7 +54,7 @@ class LabelledRows:
     def of(cls, pool: Dataset, labels: np.ndarray, rows: np.ndarray | None = None) -> Self:
         """Those of `rows`, or of all rows, that have a label."""
         rows = np.arange(len(pool)) if rows is None else np.sort(rows)
-        rows = rows[labels[rows] != UNKNOWN]
+        rows, labels = rows[labels[rows] != UNKNOWN], labels.astype(np.int32)
         selections = list(pool.selections(rows))
         return cls(
             tuple((chunk, places, labels[numbers]) for numbers, chunk, places in selections),
@@ -69,7 +70,7 @@ class LabelledRows:
         small = all(chunk.data.dtype in (np.uint8, ENCODED) for chunk, _, _ in self.parts)
         record = None
         for chunk, places, labels in self.parts:
-            rows, readable = reshape.load_rows(chunk, places, shape, resize)
+            rows, readable = batching.load_rows(chunk, places, shape, resize)
             if record is None:
                 record = np.dtype(
                     [("label", "i4"), ("row", "u1" if small else "f4", rows.shape[1:])], align=True

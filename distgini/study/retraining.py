@@ -72,11 +72,11 @@ class Sweep:
         return all(quality(result) >= quality(other) for other in others if other)
 
     def load(self, seed: int) -> "KerasModel":
-        from distgini.models.keras.model import KerasModel
+        from distgini.models.keras.model import load
         from distgini.study import training
 
         training.start_afresh(seed)
-        return KerasModel.load(self.spec)
+        return load(self.spec)
 
     def mapped(self, model: "KerasModel", rows: LabelledRows) -> MappedRows:
         return rows.mapped(model.input_shape, self.spec.resize, self.scratch)

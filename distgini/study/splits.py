@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 from distgini.algorithms.ties import scramble, tie_keys
 from distgini.core.errors import InputError
 from distgini.data import labels
+from distgini.data.classes import Classes
 from distgini.data.dataset import Dataset
-from distgini.data.labels import Classes
 from distgini.study.labelled_rows import LabelledRows
 
 _MOST_TRAINING_ROWS_TESTED = 10_000

@@ -7,8 +7,8 @@ from typing import Any
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.data import labels
+from distgini.data.classes import Classes
 from distgini.data.dataset import Dataset
-from distgini.data.labels import Classes
 from distgini.storage.folder import SUMMARY, Folder, provenance
 from distgini.storage.location import Location
 from distgini.storage.shards import digest, file_digest, fingerprint

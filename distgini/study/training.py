@@ -13,6 +13,7 @@ import numpy as np
 from distgini.algorithms.outputs import probabilities
 from distgini.core.errors import InputError
 from distgini.models.base import float_rows
+from distgini.models.keras import runtime
 from distgini.models.keras.model import KerasModel
 from distgini.models.keras.runtime import tensorflow
 from distgini.models.predictor import Predictor
@@ -82,7 +83,13 @@ def epochs(
     for epoch in range(recipe.epochs):
         order = shuffler.permutation(sum(map(len, examples)))
         for rows, labels in _batches(examples, order, recipe.batch_size):
-            if not np.isfinite(step(tf.constant(rows), tf.constant(labels))):
+            try:
+                loss = step(tf.constant(rows), tf.constant(labels))
+            except tf.errors.UnimplementedError as error:
+                if not runtime.allow_nondeterminism(error):
+                    raise
+                loss = step(tf.constant(rows), tf.constant(labels))
+            if not np.isfinite(loss):
                 raise InputError("Training diverged: the loss is not finite. Lower --learning-rate.")
         yield epoch
 

@@ -12,9 +12,10 @@ from formats import WRITERS, X, Y, png
 from PIL import Image
 
 from distgini import InputError
-from distgini.data import labels, reshape
+from distgini.data import batching, labels, reshape
+from distgini.data.batching import Batcher
+from distgini.data.classes import Classes
 from distgini.data.dataset import Dataset
-from distgini.data.labels import Classes
 
 
 def read(path, shape=(32, 32, 3), trust=False):
@@ -22,7 +23,7 @@ def read(path, shape=(32, 32, 3), trust=False):
     pool = Dataset([path], trust)
     reshape.check_fits(pool, shape)
     chunks = [pickle.loads(pickle.dumps(chunk)) for _, chunk in pool.chunks(4)]
-    rows = [reshape.load_rows(chunk, np.arange(len(chunk)), shape)[0] for chunk in reversed(chunks)]
+    rows = [batching.load_rows(chunk, np.arange(len(chunk)), shape)[0] for chunk in reversed(chunks)]
     return pool, np.concatenate(rows[::-1])
 
 
@@ -77,9 +78,12 @@ def test_an_untidy_image_folder():
 
 
 def test_an_unreadable_image_is_noted_and_skipped():
-    unreadable, contents = {}, np.array([png(X[0]), png(X[1])[:200], b"text", png(X[3])], object)
-    assert np.array_equal(next(reshape.batches(contents, (32, 32, 3), 8, unreadable)), X[[0, 3]])
-    assert list(unreadable) == [1, 2]
+    batcher, contents = (
+        Batcher((32, 32, 3), 8),
+        np.array([png(X[0]), png(X[1])[:200], b"text", png(X[3])], object),
+    )
+    assert np.array_equal(next(batcher.batches(contents))[1], X[[0, 3]])
+    assert list(batcher.unreadable) == [1, 2]
 
 
 @pytest.mark.parametrize(

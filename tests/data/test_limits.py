@@ -20,7 +20,9 @@ from support import ROOT
 
 from distgini import InputError
 from distgini.commands.config_file import read as read_settings
-from distgini.data import labels, reshape
+from distgini.data import label_files, labels
+from distgini.data.batching import Batcher
+from distgini.data.classes import Classes
 from distgini.data.dataset import Dataset
 from distgini.data.discover import one_file
 from distgini.models import backends
@@ -86,17 +88,17 @@ def test_too_many_pixels(side):
     content[16:24] = struct.pack(">II", side, side)
     content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
     Path("huge.png").write_bytes(content)
-    program = "from distgini.data import images; images.decode(open('huge.png', 'rb').read(), 8, 8, 1)"
+    program = "from distgini.data import images; images.opened(open('huge.png', 'rb').read())"
     assert "past the limit of 100,000,000" in capped("-c", program).stderr
 
 
 def _read_pool(path):
-    pool = Dataset([path], outputs=path.endswith(".csv"))
+    pool = Dataset([path], content="outputs" if path.endswith((".csv", ".jsonl", ".txt")) else "inputs")
     for _, chunk in pool.chunks(100):
         rows = chunk.read()
         if rows.dtype == object:
-            list(reshape.batches(rows, (32, 32, 3), 8, {}))
-    labels.own(pool, labels.Classes(10))
+            list(Batcher((32, 32, 3), 8).batches(rows))
+    labels.own(pool, Classes(10))
 
 
 def _text(content):
@@ -118,7 +120,14 @@ _OUR_PARSERS = (
 FUZZED = {name: (WRITERS[name], _read_pool) for name in (*_OUR_PARSERS, "test_batch.bin")} | {
     "x.npy": (lambda path: np.save(path, X), _read_pool),
     "p.csv": (_text('Title\nid;a;b;label\n"x;1";0,5;0,5;1\ny;0,1;0,9;0\n'), _read_pool),
-    "export.json": (_text(json.dumps([_TASK])), lambda path: labels.read_label_file(one_file(path), False)),
+    "r.txt": (_text('"a" "b"\n"1" 0.5 0.5\n"2" 0.1 0.9\n'), _read_pool),
+    "list.csv": (_text('id,p,n\na,"[0.5, 0.5]","1,000"\nb,[0.1 0.9],2\n'), _read_pool),
+    "p.jsonl": (
+        _text('{"id": "a", "p": [0.5, 0.5], "label": 1}\n{"id": "b", "p": [0.1, 0.9]}\n'),
+        _read_pool,
+    ),
+    "labels.csv": (_text(",id,label\n0,a,1\n1,b,2\n"), lambda path: label_files.read(one_file(path), False)),
+    "export.json": (_text(json.dumps([_TASK])), lambda path: label_files.read(one_file(path), False)),
     "s.toml": (
         _text('out = "a"\nmethod = ["b"]\n'),
         lambda path: read_settings(path, lambda: ["out", "method"]),
@@ -158,5 +167,5 @@ def test_fuzzed_files_are_read_or_refused():
 
 
 if __name__ == "__main__":
-    for fuzzed in FUZZED:
-        fuzz(fuzzed)
+    for fuzzed in sys.argv[2:] or FUZZED:  # test_limits.py ROUNDS [NAME…] goes on for longer
+        fuzz(fuzzed, *map(int, sys.argv[1:2]))

@@ -7,6 +7,7 @@ from distgini.data.arrays import Array
 from distgini.storage.location import File
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
+RECORD_SUFFIXES = (".json", ".jsonl", ".ndjson")
 ARRAY_SUFFIXES = (
     ".npy",
     ".npz",
@@ -19,6 +20,8 @@ ARRAY_SUFFIXES = (
     ".arrow",
     ".feather",
     ".idx",
+    ".pt",
+    ".safetensors",
 )
 
 # leading bytes → the module and function that read the format, and its name for messages
@@ -40,6 +43,10 @@ _SIGNATURES = {
 def _reader(file: File) -> tuple[str, str]:
     if file.location.suffix in TABLE_SUFFIXES:
         return "table.open_table", "a table"
+    if file.location.suffix in RECORD_SUFFIXES:
+        return "records.open_records", "JSON"
+    if file.location.suffix == ".safetensors":
+        return "tensors.open_safetensors", "safetensors"
     if file.location.suffix == ".bin":
         return "cifar.open_binary", "a CIFAR-10 binary batch"
     with reading(file, "a file"):
@@ -49,7 +56,7 @@ def _reader(file: File) -> tuple[str, str]:
             return reader
     raise InputError(
         f"{file}: is in no format that distgini reads, or is damaged. It takes .npy, .npz, .mat, HDF5, IDX, "
-        "CIFAR-10 batches, Parquet, Arrow, CSV, .xlsx and images."
+        "CIFAR-10 batches, Parquet, Arrow, CSV, .xlsx, JSON Lines, .pt, safetensors and images."
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from distgini.core import limits
 from distgini.core.errors import InputError
 from distgini.data.arrays import Array, LoadedArray, RawArray, Stream, UnreadableArray, column_major
+from distgini.data.formats import tensors
 from distgini.storage.location import File
 
 
@@ -52,7 +53,10 @@ def open_npy(file: File, trust: bool) -> dict[str, Array]:
 
 def open_npz(file: File, trust: bool) -> dict[str, Array]:
     with file.location.open() as raw, zipfile.ZipFile(raw) as archive:
-        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        everything = archive.infolist()
+    if pickled := [member for member in everything if member.filename.endswith("/data.pkl")]:
+        return tensors.open_torch(file, pickled[0])
+    members = [member for member in everything if member.filename.endswith(".npy")]
     if not members:
         raise InputError(f"{file}: is a zip archive with no NumPy arrays. Unpack it and pass the folder.")
     return {

@@ -50,15 +50,19 @@ class _RestrictedUnpickler(pickle.Unpickler):
         raise PermissionError(f"{module}.{name}")
 
 
+def check_sizes(content: bytes) -> None:
+    """The unpickler allocates whatever sizes a file claims, so first see that the claims are true."""
+    for operation, argument, _ in pickletools.genops(content):
+        if operation.name.endswith(("PUT", "FRAME")) and int(argument or 0) > len(content):
+            raise ValueError("a size is out of range")
+
+
 def _load(file: File, trust: bool) -> Any:
     limits.check(file, file.size, limits.UNPACKED_BYTES, "bytes of pickle")
     content = file.location.read()
     if trust:
         return pickle.loads(content, encoding="bytes")
-    # The unpickler allocates whatever sizes a file claims, so first see that the claims are true.
-    for operation, argument, _ in pickletools.genops(content):
-        if operation.name.endswith("PUT") and int(argument or 0) > len(content):
-            raise ValueError("a memo index is out of range")
+    check_sizes(content)
     try:
         return _RestrictedUnpickler(io.BytesIO(content), encoding="bytes").load()
     except PermissionError as name:

@@ -4,13 +4,15 @@ import json
 import re
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import Any
 
 from distgini.core import limits
-from distgini.core.errors import InputError, one_line, reading, suggestion
+from distgini.core.errors import InputError, reading
 from distgini.core.shapes import Shape
-from distgini.models.base import ModelFile, content_digest
+from distgini.models.base import ModelFile
+from distgini.models.files import digest_of, existing, untrusted
 from distgini.storage.location import File, Location
 
 KERAS_2_ADVICE = (
@@ -61,8 +63,9 @@ def _keras_config(file: File) -> Any:
 
 def _not_keras(name: object) -> InputError:
     return InputError(
-        f"{name}: is not a .keras, .h5 or SavedModel model. For another framework's model, save its outputs "
-        "and pass them as --probabilities."
+        f"{name}: is not a .keras, .h5, SavedModel, ONNX, PyTorch or Transformers model. For another "
+        "framework's "
+        "model, save its outputs and pass them as --probabilities."
     )
 
 
@@ -74,20 +77,13 @@ def _objects(config: Any) -> Iterator[dict[str, Any]]:
         yield from _objects(child)
 
 
-def _untrusted(name: object, what: str) -> InputError:
-    return InputError(
-        f"{name}: has {what}, which could run code from the file. "
-        "Pass --trust if you know where it came from."
-    )
-
-
-def _check_config(file: File, config: Any, trust: bool, has_code: bool) -> None:
+def _check_config(file: Location, config: Any, trust: bool, has_code: bool) -> None:
     for item in () if trust else _objects(config):
         kind, module = item.get("class_name"), item.get("module")
         if kind in ("Lambda", "__lambda__", "TFSMLayer", "TorchModuleWrapper"):
-            raise _untrusted(file, f"a {kind.strip('_')} layer")
+            raise untrusted(file, f"a {kind.strip('_')} layer")
         if kind == "TFOpLambda" and _UNSAFE_FUNCTION.search(function := str(item["config"].get("function"))):
-            raise _untrusted(file, f"a layer that calls tf.{function}")
+            raise untrusted(file, f"a layer that calls tf.{function}")
         if isinstance(module, str) and module.split(".")[0] not in _KNOWN_MODULES and not has_code:
             raise InputError(
                 f"{file}: uses {module}.{kind}. Pass the Python file that defines it as --model-code."
@@ -102,13 +98,6 @@ def _input_shape(config: Any) -> Shape | None:
     return None
 
 
-def _existing(path: str) -> File:
-    location = Location.parse(path)
-    if (file := location.file()) is None:
-        raise InputError(f"{location}: no such file.{suggestion(location.name, location.parent.children())}")
-    return file
-
-
 def _saved_model(location: Location, trust: bool) -> list[tuple[str, File]]:
     ours = ("saved_model.pb", "keras_metadata.pb", "variables/", "assets/")
     files = sorted(
@@ -120,27 +109,58 @@ def _saved_model(location: Location, trust: bool) -> list[tuple[str, File]]:
         raise InputError(f"{location}: is a SavedModel, which Keras 3 cannot open. {KERAS_2_ADVICE}")
     for name, file in files:
         if name.endswith(".pb") and not trust and (unsafe := _UNSAFE_IN_GRAPH.search(file.location.read())):
-            raise _untrusted(location, f"a {(unsafe[1] or unsafe[2]).decode()} layer")
+            raise untrusted(location, f"a {(unsafe[1] or unsafe[2]).decode()} layer")
     return files
 
 
-def inspect(path: str, code_path: str | None, trust: bool) -> ModelFile:
-    location, shape = Location.parse(path), None
-    if location.name == "saved_model.pb":
-        location = location.parent
-    try:
-        code = _existing(code_path) if code_path else None
+def _inputs(config: Any) -> tuple[tuple[str, ...], bool]:
+    """The names of the model's inputs if it has several, and whether the first takes integers."""
+    own = config.get("config") if isinstance(config.get("config"), dict) else {}
+    layers = [layer["config"] for layer in own.get("layers", ()) if layer.get("class_name") == "InputLayer"]
+    names = tuple(layer["name"] for layer in layers)
+    return names if len(names) > 1 else (), bool(layers) and "int" in str(layers[0].get("dtype"))
+
+
+def _unzipped(location: Location) -> tuple[Any, list[tuple[str, File]]]:
+    """What model.save(zipped=False) writes."""
+    files = sorted(
+        (name, file)
+        for name, file in location.walk()
+        if name.startswith(("config.json", "metadata.json", "model.weights", "assets/"))
+    )
+    config = existing((location / "config.json").uri)
+    limits.check(config, config.size, limits.MODEL_CONFIG_BYTES, "bytes of configuration")
+    return json.loads(config.location.read()), files
+
+
+def recognises(location: Location) -> bool:
+    if location.is_folder():
+        return any((location / name).exists() for name in ("saved_model.pb", "model.weights.h5"))
+    if location.suffix in (".h5", ".hdf5") and (file := location.file()):
+        with suppress(InputError, OSError):
+            return bool(_h5_config(file))
+    return location.suffix in (".keras", ".pb")
+
+
+def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
+    location = location.parent if location.name == "saved_model.pb" else location
+    if location.is_folder() and not (location / "model.weights.h5").exists():
+        files = _saved_model(location, trust)
+        return ModelFile(location, "keras", "savedmodel", tuple(files), code, trust, digest_of(files, code))
+    with reading(location, "a Keras model"):
         if location.is_folder():
-            kind, files = "savedmodel", _saved_model(location, trust)
+            kind, (config, files) = "folder", _unzipped(location)
         else:
-            file = _existing(path)
+            file = existing(location.uri)
             if (kind := {b"PK\x03\x04": "keras", b"\x89HDF": "h5"}.get(location.read(4), "")) == "":
                 raise _not_keras(file)
-            with reading(file, "a Keras model"):
-                config = _keras_config(file) if kind == "keras" else _h5_config(file)
-                _check_config(file, config, trust, code is not None)
-                files, shape = [(f"model.{kind}", file)], None if code else _input_shape(config)
-        digest = content_digest([file.location for _, file in files] + ([code.location] if code else []))
-    except OSError as error:
-        raise InputError(f"{location}: cannot be read ({one_line(error)}).") from error
-    return ModelFile(location, "keras", kind, tuple(files), code, trust, digest, shape)
+            config, files = (
+                _keras_config(file) if kind == "keras" else _h5_config(file),
+                [(f"model.{kind}", file)],
+            )
+        _check_config(location, config, trust, code is not None)
+        fields, integers = _inputs(config)
+        shape = None if code or fields else _input_shape(config)
+    # Shards that were made while integers were divided by 255 must not be found again.
+    digest = digest_of(files, code) + (" integers" if integers else "")
+    return ModelFile(location, "keras", kind, tuple(files), code, trust, digest, shape, fields=fields)

@@ -6,11 +6,12 @@ layers of nested and subclassed models, and every call of a shared layer.
 
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from distgini.core.errors import InputError, listing, suggestion
+from distgini.models import structure
 from distgini.models.keras.runtime import tensorflow
 
 tf = tensorflow()
@@ -76,16 +77,10 @@ def observe(model: Any, run: Callable[[], Any]) -> tuple[Any, list[Call]]:
 
         return watched
 
-    leaves = [(layer, layer.__dict__.get("call")) for layer in _leaves(model)]
-    for layer, _ in leaves:
-        layer.__dict__["call"] = watching(layer, layer.call)
-    try:
+    with _calling(_leaves(model), watching):
         output = run()
-    finally:
-        for layer, own in leaves:
-            del layer.__dict__["call"]
-            if own is not None:
-                layer.__dict__["call"] = own
+    if ends := [place for place, call in enumerate(calls) if origin(call.output) is origin(output)]:
+        del calls[ends[-1] + 1 :]  # they lead to other outputs
     while len(calls) > 1 and origin(calls[-2].output) is origin(output):
         calls.pop()
     if calls and origin(calls[-1].output) is origin(output):
@@ -103,11 +98,46 @@ def neurons(tensor: Any, channels_first: bool) -> Any:
 
 def named(calls: Sequence[Call], name: str) -> Call:
     by_name = {call.name: call for call in calls}
-    if name not in by_name:
-        raise InputError(
-            f"The model has no layer {name!r}.{suggestion(name, by_name)} It has {listing(by_name, 40)}."
-        )
+    structure.check_layers(by_name, [name])
     return by_name[name]
+
+
+def dropouts(model: Any) -> list[Any]:
+    return [
+        layer for layer in _leaves(model) if re.fullmatch(r"(Spatial)?Dropout(\dD)?", type(layer).__name__)
+    ]
+
+
+@contextmanager
+def _calling(
+    layers: Sequence[Any], wrap: Callable[[Any, Callable[..., Any]], Callable[..., Any]]
+) -> Iterator[None]:
+    """Meanwhile, each layer calls what `wrap` makes of its `call`."""
+    before = [(layer, layer.__dict__.get("call")) for layer in layers]
+    for layer in layers:
+        layer.__dict__["call"] = wrap(layer, layer.call)
+    try:
+        yield
+    finally:
+        for layer, own in before:
+            del layer.__dict__["call"]
+            if own is not None:
+                layer.__dict__["call"] = own
+
+
+def dropping(model: Any, seed: Any) -> AbstractContextManager[None]:
+    """Dropout alone acts as in training, with one mask for all rows."""
+    layers = dropouts(model)
+
+    def masked(layer: Any, _call: Callable[..., Any]) -> Callable[..., Any]:
+        def call(inputs: Any, *_others: Any, **_keywords: Any) -> Any:
+            shape = inputs.shape[-1:] if "Spatial" in type(layer).__name__ else tf.shape(inputs)[1:]
+            kept = tf.random.stateless_uniform(shape, [seed, layers.index(layer)]) >= layer.rate
+            return inputs * tf.cast(kept, inputs.dtype) / (1 - layer.rate)
+
+        return call
+
+    return _calling(layers, masked)
 
 
 def counted(calls: Sequence[Call], chosen: Sequence[str]) -> list[Call]:

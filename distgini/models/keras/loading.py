@@ -1,18 +1,15 @@
 """From a model's file to a Keras model: by Keras 3, else by Keras 2, else as a bare SavedModel signature."""
 
-import runpy
-import shutil
-import tempfile
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from distgini.core.errors import InputError, RunError, one_line
-from distgini.models.base import ModelFile, content_digest
+from distgini.core.errors import InputError, one_line
+from distgini.models.base import ModelFile
+from distgini.models.files import local_copy, run_code
 from distgini.models.keras.file import KERAS_2_ADVICE
 from distgini.models.keras.runtime import tensorflow
-from distgini.storage.location import Location
 
 tf = tensorflow()
 
@@ -28,29 +25,6 @@ class Signature:
 
     def __call__(self, rows: Any, training: bool = False) -> Any:
         return self._function(**{self._names[0]: rows})
-
-
-def _copy(model: ModelFile, folder: Path) -> Path:
-    """Load from a private copy: it may come from S3, and it must be the file that was fingerprinted."""
-    copies = []
-    for name, file in [*model.files, *([("code.py", model.code)] if model.code else [])]:
-        copies.append(copy := folder / name)
-        copy.parent.mkdir(parents=True, exist_ok=True)
-        with file.location.open() as source, copy.open("wb") as target:
-            shutil.copyfileobj(source, target)
-    if content_digest([Location(str(copy)) for copy in copies]) != model.digest:
-        raise RunError(f"{model} changed during the run, so nothing was published. Run the command again.")
-    return folder if model.kind == "savedmodel" else copies[0]
-
-
-def _custom_objects(model: ModelFile, folder: Path) -> dict[str, Any]:
-    if model.code is None:
-        return {}
-    try:
-        defined = runpy.run_path(str(folder / "code.py"), run_name="model_code")
-    except Exception as error:
-        raise InputError(f"{model.code}: failed with {type(error).__name__}: {one_line(error)}") from error
-    return {name: item for name, item in defined.items() if getattr(item, "__module__", "") == "model_code"}
 
 
 def _by_keras_3(path: Path, custom: dict[str, Any], trust: bool) -> Any:
@@ -69,9 +43,12 @@ def _by_keras_2(path: Path, custom: dict[str, Any], trust: bool) -> Any:
 
 
 def load(model: ModelFile) -> Any:
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        path = _copy(model, Path(scratch))
-        custom, has_keras_2 = _custom_objects(model, Path(scratch)), find_spec("tf_keras") is not None
+    with local_copy(model) as folder, warnings.catch_warnings(action="ignore"):
+        path = folder if model.kind in ("savedmodel", "folder") else folder / model.files[0][0]
+        defined, has_keras_2 = run_code(model, folder), find_spec("tf_keras") is not None
+        custom = {
+            name: item for name, item in defined.items() if getattr(item, "__module__", "") == "model_code"
+        }
         loaders = [] if model.kind == "savedmodel" else [_by_keras_3]
         if has_keras_2:
             loaders.append(_by_keras_2)

@@ -1,23 +1,31 @@
 """A loaded model with its preprocessing, as compiled functions from rows to arrays."""
 
 import math
-from collections.abc import Callable
-from typing import Any, Self
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import Any
 
 import numpy as np
 
-from distgini.algorithms.outputs import probabilities
 from distgini.core.errors import InputError, dimensions, one_line
 from distgini.core.shapes import Shape, channels_first, is_image
-from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
-from distgini.models.base import ModelInfo, ModelSpec, Preprocessing, float_rows
-from distgini.models.keras import layers, loading
+from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, Arrays
+from distgini.models import structure
+from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing, float_rows
+from distgini.models.keras import layers, loading, runtime
 from distgini.models.keras.runtime import tensorflow
 
 tf = tensorflow()
 
 
-class KerasModel:
+_OUT_OF_MEMORY = (
+    "Dst tensor is not initialized",
+    "No algorithm worked",
+    "Failed to get convolution algorithm",
+)
+
+
+class KerasModel(Model):
     def __init__(
         self,
         model: Any,
@@ -26,63 +34,52 @@ class KerasModel:
         row_shape: Shape | None = None,
         chosen: tuple[str, ...] = (),
         feature_layer: str | None = None,
+        output: str | None = None,
+        fields: tuple[str, ...] = (),
     ) -> None:
         self.model, self.name, self._preprocessing = model, name, preprocessing
-        self._chosen, self._feature_layer = chosen, feature_layer
-        inputs = getattr(model, "inputs", None) or ()
-        if len(inputs) > 1:
+        self._chosen, self._feature_layer, self._output = chosen, feature_layer, output
+        self._inputs = inputs = list(getattr(model, "inputs", None) or ())
+        self._fields = fields
+        if len(inputs) > max(len(fields), 1) or (
+            fields and any(None in tuple(one.shape[1:]) for one in inputs)
+        ):
             raise InputError(
-                f"{name}: takes {len(inputs)} inputs, but distgini feeds one. "
-                "Wrap it, or use --probabilities."
+                f"{name}: takes {len(inputs)} inputs without names or sizes. Wrap it, or use --probabilities."
             )
         if not inputs and row_shape is None:
             raise InputError(
-                f"{name}: does not declare its input's shape, so give it arrays rather than image files."
+                f"{name}: does not declare its input's shape. Pass --input-shape, or give it arrays."
             )
         self.input_shape: Shape = tuple(inputs[0].shape[1:]) if inputs else row_shape or ()
-        self._input_dtype = tf.as_dtype(inputs[0].dtype) if inputs else tf.float32
+        self._input_dtype = tf.as_dtype(inputs[0].dtype) if inputs and not fields else tf.float32
+        if fields:  # they travel side by side, as one row of floats
+            self.input_shape = (sum(math.prod(one.shape[1:]) for one in inputs),)
+        self.takes_raw_integers = self._input_dtype.is_integer and preprocessing == Preprocessing()
         self._channels_first = channels_first(self.input_shape)
         self._compiled: dict[Any, Any] = {}
-        self._shaped = self._check_channels(preprocessing)
+        preprocessing.check(self.input_shape)
 
-    @classmethod
-    def load(cls, spec: ModelSpec) -> Self:
-        model = loading.load(spec.file)
-        return cls(model, str(spec.file), spec.preprocessing, spec.row_shape, spec.layers, spec.feature_layer)
-
-    def _check_channels(self, preprocessing: Preprocessing) -> tuple[int, ...]:
-        """The shape in which one value per channel broadcasts over a batch."""
-        channels = self.input_shape[0 if self._channels_first else -1]
-        for option in ("scale", "mean", "std"):
-            if len(values := getattr(preprocessing, option)) not in (1, channels):
-                raise InputError(
-                    f"--{option} has {len(values)} values, but the model takes "
-                    f"{dimensions(self.input_shape)}. "
-                    "Give one value, or one per channel."
-                )
-        return (-1, 1, 1) if self._channels_first else (-1,)
+    def _fed(self, rows: Any) -> Any:
+        if not self._fields:
+            return tf.cast(tf.round(rows) if self._input_dtype.is_integer else rows, self._input_dtype)
+        pieces = tf.split(rows, [math.prod(one.shape[1:]) for one in self._inputs], axis=1)
+        fed = [
+            tf.cast(tf.reshape(piece, (-1, *one.shape[1:])), one.dtype)
+            for piece, one in zip(pieces, self._inputs, strict=True)
+        ]
+        return tf.nest.pack_sequence_as(self.model.input, fed)
 
     def __call__(self, rows: Any, training: bool = False) -> Any:
         """The (n, width) output for float rows."""
-        steps = self._preprocessing
-        if steps != Preprocessing():
-            scale, mean, std = (
-                np.array(v, np.float32).reshape(self._shaped) for v in (steps.scale, steps.mean, steps.std)
-            )
-            rows = (rows * scale - mean) / std
-        if self._input_dtype.is_integer:
-            rows = tf.round(rows)
-        outputs = tf.nest.flatten(self.model(tf.cast(rows, self._input_dtype), training=training))
-        if len(outputs) > 1:
-            raise InputError(
-                f"{self.name}: has {len(outputs)} outputs. Save a model that ends in the classifier's alone."
-            )
-        shape = outputs[0].shape[1:]
-        if sum(size != 1 for size in shape) > 1 or None in tuple(shape):
-            raise InputError(
-                f"{self.name}: gives {dimensions(shape)} values a row, but a classifier gives one per class."
-            )
-        return tf.cast(tf.reshape(outputs[0], (-1, math.prod(shape))), tf.float32)
+        outputs = self.model(self._fed(self._preprocessing(rows, self.input_shape)), training=training)
+        if not isinstance(outputs, Mapping):
+            flat = tf.nest.flatten(outputs)
+            names = getattr(self.model, "output_names", None) or map(str, range(len(flat)))
+            outputs = dict(zip(names, flat, strict=False))
+        output = structure.chosen_output(self.name, outputs, self._output)
+        structure.check_output_shape(self.name, shape := tuple(output.shape[1:]))
+        return tf.cast(tf.reshape(output, (-1, math.prod(shape))), tf.float32)
 
     def logits(self, rows: Any, gives_logits: bool, training: bool = False) -> Any:
         """(n, classes) logits, while tracing. They come from behind the softmax, which may saturate."""
@@ -138,10 +135,15 @@ class KerasModel:
             )
             return [output, dense.output] if found["dense"] and dense else [output]
 
-        probe = np.random.default_rng(0).random((2, *(size or 64 for size in self.input_shape)), np.float32)
+        probe = structure.probe(self.input_shape, 2)
         output, *dense_output = (tensor.numpy() for tensor in self.compiled(trace)(tf.constant(probe)))
         head: Arrays = {}
-        if (dense := found["dense"]) and _ends_model(dense, dense_output[0], output):
+        dense = found["dense"]
+        if (
+            dense
+            and dense.activation.__name__ in ("linear", "softmax", "sigmoid")
+            and structure.ends_model(dense_output[0], output)
+        ):
             kernel = np.array(dense.kernel)
             head = {
                 "kernel": kernel,
@@ -151,7 +153,15 @@ class KerasModel:
         shape = self.input_shape
         images = is_image(shape) and (len(shape) == 3 or found["convolves"] or shape[0] == shape[1])
         info = ModelInfo(
-            shape, output.shape[1], found["layers"], found["features"], bool(head), images, found["rescales"]
+            shape,
+            output.shape[1],
+            found["layers"],
+            found["features"],
+            bool(head),
+            images,
+            found["rescales"],
+            bool(layers.dropouts(self.model)),
+            self._input_dtype.is_integer,
         )
         return info, head
 
@@ -170,28 +180,74 @@ class KerasModel:
             self._compiled[dtype, columns] = self.compiled(extract, dtype)
         return self._compiled[dtype, columns]
 
+    def _tensor(self, batch: np.ndarray) -> Any:
+        if batch.dtype.names:
+            by_name = {name.lower(): batch[name] for name in batch.dtype.names}
+            names = [one.name.partition(":")[0].lower() for one in self._inputs]
+            names = names if set(names) == set(by_name) else list(by_name)
+            batch = np.hstack(
+                [
+                    float_rows(by_name[name]).reshape(len(batch), -1)
+                    if "float" in str(one.dtype)
+                    else by_name[name].reshape(len(batch), -1)
+                    for name, one in zip(names, self._inputs, strict=True)
+                ]
+            ).astype(np.float32)
+        keeps_type = batch.dtype == np.uint8 and not self.takes_raw_integers
+        return tf.constant(batch if keeps_type else batch.astype(np.float32, copy=False))
+
     def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
-        rows = tf.constant(batch if batch.dtype == np.uint8 else float_rows(batch))
-        return {name: tensor.numpy() for name, tensor in self._graph(rows.dtype, columns)(rows).items()}
+        rows = self._tensor(batch)
+        graph = self._graph(rows.dtype, columns)
+        try:
+            tensors = graph(rows)
+        except tf.errors.UnimplementedError as error:
+            if not runtime.allow_nondeterminism(error):
+                raise
+            tensors = graph(rows)
+        return {name: tensor.numpy() for name, tensor in tensors.items()}
+
+    def forward_with_dropout(self, batch: np.ndarray, seed: int) -> np.ndarray:
+        def sample(rows: Any, seed: Any) -> Any:
+            with layers.dropping(self.model, seed):
+                return self(tf.cast(rows, tf.float32) / 255 if rows.dtype == tf.uint8 else rows)
+
+        rows = self._tensor(batch)
+        if (rows.dtype, DROPOUT) not in self._compiled:
+            self._compiled[rows.dtype, DROPOUT] = self.compiled(
+                sample, rows.dtype, tf.TensorSpec((), tf.int32)
+            )
+        return self._compiled[rows.dtype, DROPOUT](rows, tf.constant(seed)).numpy()
 
     def is_out_of_memory(self, error: Exception) -> bool:
-        return isinstance(error, tf.errors.ResourceExhaustedError)
+        disguised = isinstance(error, tf.errors.OpError) and any(
+            sign in str(error) for sign in _OUT_OF_MEMORY
+        )
+        return disguised or isinstance(error, tf.errors.ResourceExhaustedError)
 
     def device(self) -> str:
-        if gpus := tf.config.list_physical_devices("GPU"):
-            return str(tf.config.experimental.get_device_details(gpus[0]).get("device_name", "GPU"))
-        return "CPU"
+        name = gpu_name() or "CPU"
+        return f"{name} (not deterministic)" if runtime.gave_up_determinism else name
 
 
-def _ends_model(dense: Any, dense_output: np.ndarray, output: np.ndarray) -> bool:
-    """Whether nothing but a softmax or a sigmoid lies between a dense layer's product and the output."""
-    if dense_output.shape != output.shape or dense.activation.__name__ not in (
-        "linear",
-        "softmax",
-        "sigmoid",
-    ):
-        return False
-    squashed = probabilities(dense_output, logits=True)[:, -output.shape[1] :]
-    return any(
-        np.allclose(output, form, atol=1e-4) for form in (dense_output, squashed, np.log(squashed + 1e-300))
+def load(spec: ModelSpec) -> KerasModel:
+    file = spec.file
+    return KerasModel(
+        loading.load(file),
+        str(file),
+        spec.preprocessing,
+        spec.row_shape,
+        spec.layers,
+        spec.feature_layer,
+        spec.output,
+        file.fields,
     )
+
+
+@cache
+def gpu_name() -> str | None:
+    if not (gpus := tf.config.list_physical_devices("GPU")):
+        return None
+    with tf.device("GPU:0"):
+        tf.nn.conv2d(tf.ones((1, 8, 8, 3)), tf.ones((3, 3, 3, 4)), 1, "SAME").numpy()
+    return str(tf.config.experimental.get_device_details(gpus[0]).get("device_name", "GPU"))

@@ -11,6 +11,7 @@ from typing import Any
 
 # Keras imports each of these if it is installed, only to offer adapters that distgini does not use.
 _UNUSED = ("pandas", "sklearn", "matplotlib", "IPython", "scipy", "jax", "torch")
+gave_up_determinism = False
 
 
 @contextmanager
@@ -66,6 +67,8 @@ def tensorflow() -> Any:
             gpus = tf.config.list_physical_devices("GPU")
             for gpu in gpus:
                 tf.config.experimental.set_memory_growth(gpu, True)
+            if gpus:  # else each process picks its convolutions by timing them
+                tf.config.experimental.enable_op_determinism()
             # TF32 would make scores differ between GPU generations.
             tf.config.experimental.enable_tensor_float_32_execution(False)
             # Ray sets this to a worker's cores, but TensorFlow's own pools ignore it.
@@ -73,3 +76,15 @@ def tensorflow() -> Any:
                 tf.config.threading.set_intra_op_parallelism_threads(1)
                 tf.config.threading.set_inter_op_parallelism_threads(1)
     return tf
+
+
+def allow_nondeterminism(error: Exception) -> bool:
+    """If this error is that of an operation with no deterministic kernel, go on without that promise."""
+    global gave_up_determinism
+    if "determinis" not in str(error).lower() or gave_up_determinism:
+        return False
+    from tensorflow.python.framework import config
+
+    config.disable_op_determinism()
+    gave_up_determinism = True
+    return True

@@ -1,0 +1,77 @@
+"""`distgini doctor`: whether every node has what a run needs."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+from distgini.commands.options import FilePath, Paths, RayOptions, option
+from distgini.core import console
+from distgini.core.errors import RunError, one_line
+from distgini.execution import cluster
+from distgini.pipeline import diagnosis
+from distgini.pipeline.diagnosis import Finding
+from distgini.storage.folder import versions
+from distgini.storage.location import Location
+
+_SECONDS = 45
+
+
+class DoctorOptions(RayOptions):
+    model: FilePath | None = option(None, "PATH", "A model that every node must be able to read.")
+    inputs: Paths = option((), "PATH", "A pool that every node must be able to read.")
+    train: Paths = option((), "PATH", "Likewise, training rows.")
+    out: FilePath | None = option(None, "PATH", "A folder to which every node must be able to write.")
+
+
+def _checks(options: DoctorOptions, stack: ExitStack) -> dict[str, Callable[[bool], Finding]]:
+    checks: dict[str, Callable[[bool], Finding]] = {"versions": partial(diagnosis.same_versions, versions())}
+    checks |= {name: partial(diagnosis.framework, name) for name in diagnosis.FRAMEWORKS}
+    checks["FAISS"] = diagnosis.search
+    paths = [
+        path
+        for path in (options.model, *options.inputs, *options.train)
+        if path and not path.startswith("hf:")
+    ]
+    if paths:
+        checks["inputs"] = partial(diagnosis.readable, [Location.parse(path).uri for path in paths])
+    if options.out:
+        probe = Location.parse(options.out) / ".distgini-doctor"
+        checks["output"] = partial(diagnosis.writable, probe)
+        try:
+            probe.write(b"probe")
+            stack.callback(probe.delete)
+        except OSError as error:
+            raise RunError(
+                f"Cannot write to {probe.parent} ({one_line(error)}). Check its permissions, or choose "
+                "another --out."
+            ) from error
+    return checks
+
+
+def _finding(result: Any) -> Finding:
+    if isinstance(result, Finding):
+        return result
+    return Finding(
+        str(result.error), "If the node is busy, wait until it is free. Else install distgini there anew."
+    )
+
+
+def run(options: DoctorOptions) -> None:
+    with ExitStack() as stack:
+        checks = _checks(options, stack)
+        stack.enter_context(cluster.connected(options.address, options.workers))
+        from distgini.execution import nodes
+
+        results = nodes.on_each(checks, _SECONDS)
+    failures = 0
+    for node, own in results.items():
+        console.show(f"Node {node}")
+        for name, finding in zip(own, map(_finding, own.values()), strict=True):
+            console.show(f"  {'FAIL' if finding.remedy else 'ok  '}  {name}: {finding.text}")
+            if finding.remedy:
+                failures += 1
+                console.show(f"        {finding.remedy}")
+    if failures:
+        raise RunError(f"{console.counted(failures, 'check')} failed.")
+    console.show(f"All is well on {console.counted(len(results), 'node')}.")

@@ -1,0 +1,5 @@
+from distgini.commands.options import Options
+
+
+def run(options: Options) -> None:
+    pass

@@ -1,0 +1,38 @@
+"""Running one function on every node of a cluster."""
+
+from collections.abc import Callable
+from typing import Any
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from distgini.execution.calls import Failure, call_safely, hide_foreign_gpus, result_of
+
+
+@ray.remote(max_retries=0, max_calls=1)
+def node_check(function: Callable[[bool], Any]) -> Any:
+    hide_foreign_gpus()
+    return call_safely(function, bool(ray.get_gpu_ids()))
+
+
+def on_each(functions: dict[str, Callable[[bool], Any]], seconds: float) -> dict[str, dict[str, Any]]:
+    """Results by node and name.
+
+    Each call has a process of its own and, where the node has one, a GPU, as it is told.
+    """
+    asked = {}
+    for node in filter(lambda node: node["Alive"], ray.nodes()):
+        title = f"{node['NodeManagerHostname']} ({node['NodeID'][:12]})"
+        task = node_check.options(
+            num_cpus=0,
+            num_gpus=1 / (len(functions) + 1) if node["Resources"].get("GPU") else 0,
+            scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], False),
+        )
+        asked[title] = {name: task.remote(function) for name, function in functions.items()}
+    calls = [call for own in asked.values() for call in own.values()]
+    ready = ray.wait(calls, num_returns=len(calls), timeout=seconds)[0]
+    late = Failure(f"no answer within {seconds:g} s")
+    return {
+        node: {name: result_of(call) if call in ready else late for name, call in own.items()}
+        for node, own in asked.items()
+    }

@@ -1,0 +1,1 @@
+"""ONNX models on ONNX Runtime. `file` and `graph` only read the file; `model` runs it."""

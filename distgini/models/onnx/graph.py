@@ -1,0 +1,116 @@
+"""Which tensors of an ONNX graph are its output, its neurons and its features."""
+
+from typing import Any
+
+import numpy as np
+from onnx import TensorProto, helper, numpy_helper
+
+from distgini.models import structure
+
+_COUNTED = {
+    "Relu",
+    "LeakyRelu",
+    "PRelu",
+    "Elu",
+    "Selu",
+    "Celu",
+    "Gelu",
+    "Clip",
+    "Sigmoid",
+    "HardSigmoid",
+    "HardSwish",
+    "Mish",
+    "Softplus",
+    "Tanh",
+    "MaxPool",
+}
+_DENSE = {"Gemm", "MatMul"}
+_RELABELLING = {"Identity", "Reshape", "Squeeze", "Flatten", "Cast"}
+_FLOATS = (TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.DOUBLE)
+
+
+class Graph:
+    def __init__(self, graph: Any, model: object, output: str | None) -> None:
+        self._constants = {tensor.name: tensor for tensor in graph.initializer}
+        self._makers = {name: node for node in graph.node for name in node.output}
+        outputs = {}
+        for value in graph.output:
+            maker = self._makers.get(value.name)
+            if maker is not None and maker.op_type == "ZipMap":  # scikit-learn's list of dicts
+                outputs[value.name] = maker.input[0]
+            elif value.type.tensor_type.elem_type in _FLOATS:
+                outputs[value.name] = value.name
+        self.output: str = structure.chosen_output(model, outputs, output)
+        needed, nodes = {self.output}, []
+        for node in reversed(graph.node):
+            if needed & set(node.output):
+                needed |= set(node.input)
+                nodes.append(node)
+        self._nodes, last = nodes[::-1], self._origin(self.output)
+        self.layers = {
+            node.name or node.output[0]: node
+            for node in self._nodes
+            if node.op_type in _COUNTED | _DENSE | {"Conv", "GlobalAveragePool"} and node.output[0] != last
+        }
+
+    def _origin(self, tensor: str) -> str:
+        while tensor in self._makers and self._makers[tensor].op_type in _RELABELLING:
+            tensor = self._makers[tensor].input[0]
+        return tensor
+
+    def counts(self, layer: str) -> bool:
+        return self.layers[layer].op_type in _COUNTED
+
+    @property
+    def convolves(self) -> bool:
+        return any(node.op_type == "Conv" for node in self._nodes)
+
+    def has_channels_first(self, tensor: str) -> bool:
+        """Exports from Keras move the channels back and forth around each convolution."""
+        while (node := self._makers.get(tensor)) is not None and node.op_type not in _DENSE:
+            if node.op_type == "Conv" or "Pool" in node.op_type:
+                return True
+            if node.op_type == "Transpose" and node.attribute:
+                order = list(node.attribute[0].ints)
+                return len(order) > 3 and order[1] == len(order) - 1
+            tensor = next(
+                (name for name in node.input if name in self._makers and self._makers[name].input), ""
+            )
+        return False
+
+    def last_dense(self) -> Any:
+        return next(
+            (
+                node
+                for node in reversed(self._nodes)
+                if node.op_type in _DENSE and self.constant(node.input[1]) is not None
+            ),
+            None,
+        )
+
+    def constant(self, tensor: str) -> np.ndarray | None:
+        if (tensor := self._origin(tensor)) in self._constants:
+            return numpy_helper.to_array(self._constants[tensor])
+        node = self._makers.get(tensor)
+        return (
+            numpy_helper.to_array(node.attribute[0].t)
+            if node is not None and node.op_type == "Constant"
+            else None
+        )
+
+    def weights(self, dense: Any) -> tuple[np.ndarray, Any]:
+        """The kernel and the bias, which after a MatMul is added by a node of its own."""
+        kernel, flags = (
+            np.asarray(self.constant(dense.input[1])),
+            {one.name: helper.get_attribute_value(one) for one in dense.attribute},
+        )
+        added = [
+            name
+            for node in self._nodes
+            if node.op_type == "Add" and dense.output[0] in node.input
+            for name in node.input
+        ]
+        biases = (self.constant(name) for name in [*dense.input[2:], *added])
+        return kernel.T if flags.get("transB") else kernel, next(
+            (one for one in biases if one is not None), 0
+        )

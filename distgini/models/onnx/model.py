@@ -1,0 +1,216 @@
+"""An ONNX model with its preprocessing, from rows to arrays."""
+
+import os
+from functools import cache, cached_property
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import onnx
+import onnxruntime
+
+from distgini.core.errors import InputError, dimensions, one_line
+from distgini.core.shapes import is_image
+from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
+from distgini.models import files, structure
+from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing
+from distgini.models.onnx.file import inputs, shape_of
+from distgini.models.onnx.graph import Graph
+
+_OUTPUT, _CUDA = "output", "CUDAExecutionProvider"
+
+
+def _session(content: bytes | str, on_gpu: bool) -> Any:
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = int(os.environ.get("OMP_NUM_THREADS", 0))  # which it ignores by itself
+    options.log_severity_level = 4
+    cuda = [(_CUDA, {"cudnn_conv_algo_search": "HEURISTIC", "use_tf32": 0})] if on_gpu else []
+    return onnxruntime.InferenceSession(content, options, providers=[*cuda, "CPUExecutionProvider"])
+
+
+class OnnxModel(Model):
+    def __init__(self, spec: ModelSpec) -> None:
+        self.name, self._spec, self._sessions = str(spec.file), spec, dict[tuple[str, ...], Any]()
+        with files.local_copy(spec.file) as folder:
+            self._model = onnx.load(folder / spec.file.files[0][0])
+        self._graph, self._inputs = (
+            Graph(self._model.graph, self.name, spec.output),
+            inputs(self._model.graph),
+        )
+        batch, *shape = shape_of(self._inputs[0]) or (None,)
+        known = spec.row_shape if spec.is_shape_given or not shape else None
+        self.fixed_batch, self.input_shape = batch, () if spec.file.fields else known or tuple(shape)
+        self.takes_raw_integers = (
+            self._dtype(self._inputs[0]).kind in "iu" and spec.preprocessing == Preprocessing()
+        )
+        spec.preprocessing.check(self.input_shape)
+
+    @staticmethod
+    def _dtype(value: Any) -> np.dtype:
+        return np.dtype(onnx.helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type))
+
+    def _fed(self, value: Any, rows: np.ndarray) -> np.ndarray:
+        dtype, rank = self._dtype(value), len(shape_of(value))
+        rows = rows[:, None] if rows.ndim == rank - 1 else rows
+        if dtype.kind == "O":
+            return (
+                (rows.astype(np.int64) if rows.dtype.kind == "f" and (rows % 1 == 0).all() else rows)
+                .astype(str)
+                .astype(object)
+            )
+        if rows.dtype.kind == "U":
+            raise InputError(
+                f"{self.name}: takes numbers as {value.name!r}, but the rows hold words such as "
+                f"{rows.flat[0]!r}."
+            )
+        if dtype == np.float64 == rows.dtype and self._spec.preprocessing == Preprocessing():
+            return rows
+        return np.ascontiguousarray(
+            self._spec.preprocessing.of_batch(rows, self.input_shape, dtype.kind in "iub"), dtype
+        )
+
+    def _run(self, batch: np.ndarray, tensors: list[str]) -> dict[str, np.ndarray]:
+        wanted = tuple(dict.fromkeys([self._graph.output, *tensors]))
+        fields = [batch[name] for name in batch.dtype.names] if batch.dtype.names else [batch]
+        feed = {value.name: self._fed(value, rows) for value, rows in zip(self._inputs, fields, strict=True)}
+        try:
+            if wanted not in self._sessions:
+                del self._model.graph.output[:]
+                self._model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in wanted)
+                self._sessions[wanted] = _session(self._model.SerializeToString(), gpu_name() is not None)
+            return dict(zip(wanted, self._sessions[wanted].run(wanted, feed), strict=True))
+        except Exception as error:
+            if self.is_out_of_memory(error):
+                raise
+            raise InputError(
+                f"{self.name}: fails on rows of {dimensions(batch.shape[1:])} ({one_line(error)})."
+            ) from error
+
+    def _neurons(self, found: dict[str, np.ndarray], tensor: str) -> np.ndarray:
+        values = found[tensor].astype(np.float32, copy=False)
+        if tensor == self._graph.output:
+            structure.check_output_shape(self.name, values.shape[1:])
+            return values.reshape(len(values), -1)
+        axes = range(2, values.ndim) if self._graph.has_channels_first(tensor) else range(1, values.ndim - 1)
+        return values.mean(axis=tuple(axes))
+
+    def _probe(self) -> np.ndarray:
+        rows = self.fixed_batch or 3
+        if not self._spec.file.fields:
+            return structure.probe(self.input_shape, rows, self.takes_raw_integers)
+        # A column of words must hold one that its encoder knows.
+        known = [
+            one.strings[0].decode()
+            for node in self._model.graph.node
+            for one in node.attribute
+            if one.name == "cats_strings" and one.strings
+        ]
+        words, fields = iter(known), {}
+        for value in self._inputs:
+            shape = (rows, *(size or 8 for size in shape_of(value)[1:]))
+            fields[value.name] = np.full(shape, next(words, "") if self._dtype(value).kind == "O" else 1)
+        records = np.empty(rows, [(name, one.dtype, one.shape[1:]) for name, one in fields.items()])
+        for name, one in fields.items():
+            records[name] = one
+        return records
+
+    @cached_property
+    def _structure(self) -> tuple[ModelInfo, Arrays, dict[str, str], str | None]:
+        """Also each layer's tensor, and that of the features."""
+        graph, spec, probe = self._graph, self._spec, self._probe()
+        tensors = {name: node.output[0] for name, node in graph.layers.items()} | {_OUTPUT: graph.output}
+        dense = None if spec.feature_layer else graph.last_dense()
+        found = self._run(probe, [*tensors.values(), *([dense.input[0]] if dense else [])])
+        tensors = {
+            name: one
+            for name, one in tensors.items()
+            if name == _OUTPUT
+            or (found[one].ndim > 1 and len(found[one]) == len(probe) and found[one].dtype.kind == "f")
+        }
+        structure.check_layers(tensors, [*spec.layers, spec.feature_layer])
+        output, head = self._neurons(found, graph.output), {}
+        structure.check_is_for_inference(self.name, lambda batch: self._run(batch, [])[graph.output], probe)
+        self._sessions = {key: one for key, one in self._sessions.items() if len(key) == 1}
+        counted = list(spec.layers) or [name for name in tensors if name == _OUTPUT or graph.counts(name)]
+        features: str | None
+        if dense:
+            source, features = dense.input[0], f"the input of {dense.name or dense.output[0]}"
+            head = structure.head(self._neurons(found, source), *graph.weights(dense), output)
+        else:
+            layer = spec.feature_layer or next(
+                (name for name in reversed(tensors) if name != _OUTPUT and graph.counts(name)), None
+            )
+            source, features = layer and tensors[layer], layer and f"the output of {layer}"
+        listed = [
+            {
+                "name": name,
+                "kind": "Output" if name == _OUTPUT else graph.layers[name].op_type,
+                "neurons": self._neurons(found, tensor).shape[1],
+                "counted": name in counted,
+            }
+            for name, tensor in tensors.items()
+        ]
+        shape = self.input_shape
+        images = is_image(shape) and (len(shape) == 3 or graph.convolves or shape[0] == shape[1])
+        return (
+            ModelInfo(
+                shape,
+                output.shape[1],
+                listed,
+                features,
+                bool(head),
+                images,
+                False,
+                False,
+                self.takes_raw_integers,
+            ),
+            head,
+            tensors,
+            source,
+        )
+
+    def describe(self) -> tuple[ModelInfo, Arrays]:
+        return self._structure[:2]
+
+    def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
+        wanted = {"outputs": [self._graph.output]}
+        if columns:
+            info, _, tensors, source = self._structure
+            counted = [tensors[layer["name"]] for layer in info.layers if layer["counted"]]
+            wanted |= {
+                name: own
+                for name, own in ((ACTIVATIONS, counted), (FEATURES, [str(source)]))
+                if name in columns
+            }
+        found = self._run(batch, list(chain(*wanted.values())))
+        return {
+            name: np.hstack([self._neurons(found, tensor) for tensor in own]) for name, own in wanted.items()
+        }
+
+    def is_out_of_memory(self, error: Exception) -> bool:
+        return any(
+            sign in str(error)
+            for sign in ("Failed to allocate memory", "out of memory", "bad_alloc", "ALLOC_FAILED")
+        )
+
+    def device(self) -> str:
+        return gpu_name() or "CPU"
+
+
+def load(spec: ModelSpec) -> OnnxModel:
+    return OnnxModel(spec)
+
+
+@cache
+def gpu_name() -> str | None:
+    """A session falls back to the CPU by itself, so ask one what it got."""
+    if _CUDA not in onnxruntime.get_available_providers() or os.environ.get("CUDA_VISIBLE_DEVICES") == "":
+        return None
+    onnxruntime.preload_dlls()
+    model = onnx.parser.parse_model(
+        '<ir_version: 8, opset_import: ["": 17]> g (float[2,2] x) => (float[2,2] y) { y = MatMul(x, x) }'
+    )
+    session = _session(model.SerializeToString(), on_gpu=True)
+    session.run(None, {"x": np.ones((2, 2), np.float32)})
+    return "CUDA GPU" if _CUDA in session.get_providers() else None

@@ -1,0 +1,78 @@
+"""What the back ends share in telling what a network is: its output, its layers and its head."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from distgini.algorithms.outputs import probabilities
+from distgini.core.errors import InputError, dimensions, listing, suggestion
+from distgini.core.shapes import Shape
+from distgini.core.types import Arrays, T
+
+
+def chosen_output(model: object, outputs: Mapping[str, T], name: str | None) -> T:
+    """By the user's name for it, or else the only one, or the only one whose name says that it classifies."""
+    if name is not None and name not in outputs:
+        raise InputError(
+            f"{model}: has no output {name!r}.{suggestion(name, outputs)} It has {listing(outputs)}."
+        )
+    likely = (
+        [name] if name else [one for one in outputs if one in ("logits", "probabilities")] or list(outputs)
+    )
+    if len(likely) != 1:
+        raise InputError(
+            f"{model}: has {len(outputs)} outputs: {listing(outputs)}. Name the classifier's with "
+            "--model-output."
+        )
+    return outputs[likely[0]]
+
+
+def check_output_shape(model: object, shape: Shape) -> None:
+    if sum(size != 1 for size in shape) > 1 or None in shape:
+        raise InputError(
+            f"{model}: gives {dimensions(shape)} values a row, but a classifier gives one per class."
+        )
+
+
+def check_layers(names: Collection[str], chosen: Sequence[str | None]) -> None:
+    for name in chosen:
+        if name and name not in names:
+            raise InputError(
+                f"The model has no layer {name!r}.{suggestion(name, names)} It has {listing(names, 40)}."
+            )
+
+
+def probe(shape: Shape, rows: int, integers: bool = False) -> np.ndarray:
+    values = np.random.default_rng(0).random((rows, *(size or 64 for size in shape)), np.float32)
+    return values.round().astype(np.int64) if integers else values
+
+
+def check_is_for_inference(model: object, run: Callable[[np.ndarray], np.ndarray], batch: np.ndarray) -> None:
+    """A row's output must depend on neither chance nor the other rows."""
+    others = np.concatenate([batch[:1], np.repeat(batch[:1], len(batch) - 1, axis=0)])
+    first, second = run(batch)[0], run(others)[0]
+    if not np.allclose(first, second, rtol=1e-3, atol=1e-4 * np.abs(first).max(), equal_nan=True):
+        raise InputError(
+            f"{model}: gives another output each time, so it was saved with dropout or batch "
+            "normalisation in "
+            "training mode. Call model.eval() before exporting it."
+        )
+
+
+def ends_model(dense_output: np.ndarray, output: np.ndarray) -> bool:
+    """Whether nothing but a softmax or a sigmoid lies between a dense layer's product and the output."""
+    if dense_output.shape != output.shape:
+        return False
+    squashed = probabilities(dense_output, logits=True)[:, -output.shape[1] :]
+    return any(
+        np.allclose(output, form, atol=1e-4) for form in (dense_output, squashed, np.log(squashed + 1e-300))
+    )
+
+
+def head(features: np.ndarray, kernel: np.ndarray, bias: Any, output: np.ndarray) -> Arrays:
+    """The weights, if they lead from these features to this output."""
+    if kernel.shape != (features.shape[1], output.shape[1]):
+        return {}
+    bias = np.zeros(kernel.shape[1], kernel.dtype) + np.ravel(bias)
+    return {"kernel": kernel, "bias": bias} if ends_model(features @ kernel + bias, output) else {}

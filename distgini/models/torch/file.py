@@ -1,0 +1,87 @@
+"""What can be learnt from a PyTorch file without PyTorch."""
+
+import json
+import zipfile
+from dataclasses import replace
+
+from distgini.core import limits
+from distgini.core.errors import InputError, reading
+from distgini.models import files
+from distgini.models.base import ModelFile
+from distgini.storage.location import File, Location
+
+_WEIGHTS = (".pt", ".pth", ".bin", ".ckpt", ".safetensors")
+_RUNS_CODE = {"pt2": "a .pt2 archive", "torchscript": "TorchScript", "pickled": "a pickled module"}
+
+
+def _member(archive: zipfile.ZipFile, ending: str) -> bytes:
+    """The start of the first member whose name ends so."""
+    name = next((name for name in archive.namelist() if name.endswith(ending)), None)
+    if name is None:
+        return b""
+    with archive.open(name) as stream:
+        return stream.read(limits.MODEL_CONFIG_BYTES)
+
+
+def _kind(location: Location) -> str:
+    """Empty if it is no archive of PyTorch's."""
+    if location.file() is None or location.read(2) != b"PK":
+        return ""
+    with reading(location, "a zip archive"), location.open() as stream, zipfile.ZipFile(stream) as archive:
+        if _member(archive, "archive_format"):
+            return "pt2"
+        if any("/code/" in name for name in archive.namelist()):
+            return "torchscript"
+        content = _member(archive, "/data.pkl")
+    return (content and ("pickled" if b"_forward_hooks" in content else "weights")) or ""
+
+
+def recognises(location: Location) -> bool:
+    return location.suffix not in (".keras", ".npz", ".xlsx") and _kind(location) in _RUNS_CODE
+
+
+def holds_weights(location: Location) -> bool:
+    return location.file() is not None and (location.suffix in _WEIGHTS or _kind(location) == "weights")
+
+
+def _fields(location: Location) -> tuple[str, ...]:
+    with reading(location, "a .pt2 archive"), location.open() as stream, zipfile.ZipFile(stream) as archive:
+        specs = json.loads(_member(archive, "models/model.json"))["graph_module"]["signature"]["input_specs"]
+        names = tuple(
+            one["user_input"]["arg"]["as_tensor"]["name"]
+            for one in specs
+            if "as_tensor" in one.get("user_input", {}).get("arg", {})
+        )
+    return names if len(names) > 1 else ()
+
+
+def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
+    files.require(location, "torch", "torch")
+    file, kind = files.existing(location.uri), _kind(location) or "weights"
+    if kind in _RUNS_CODE and not trust:
+        raise InputError(
+            f"{file}: is {_RUNS_CODE[kind]}, which can run code when it is loaded. "
+            "Pass --trust if you know where it came from."
+        )
+    own = [(f"model{'.pt2' if kind == 'pt2' else location.suffix}", file)]
+    return ModelFile(
+        location,
+        "torch",
+        kind,
+        tuple(own),
+        code,
+        trust,
+        files.digest_of(own, code),
+        fields=_fields(location) if kind == "pt2" else (),
+        shard_rows=files.shard_rows(file.size),
+    )
+
+
+def with_function(model: ModelFile, function: str) -> ModelFile:
+    if model.kind == "weights" and not function:
+        raise InputError(
+            f"{model}: holds weights only. Pass --model-code FILE::FUNCTION, a function that builds their "
+            "module. "
+            "For a Transformers model, pass its folder."
+        )
+    return replace(model, function=function, digest=f"{model.digest} {function}")

@@ -1,0 +1,220 @@
+"""A PyTorch module with its preprocessing, from rows to arrays."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from distgini.core.errors import InputError, dimensions, one_line
+from distgini.core.shapes import Shape, channels_first, is_image
+from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
+from distgini.models import structure
+from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing
+from distgini.models.torch import layers, loading
+from distgini.models.torch.layers import Call, Observer
+
+_OUTPUT = "output"
+
+
+def _array(tensor: Any) -> np.ndarray:
+    return tensor.detach().float().cpu().numpy()
+
+
+class TorchNetwork(Model):
+    """All but how rows are fed, which a subclass says."""
+
+    def __init__(self, module: Any, spec: ModelSpec) -> None:
+        self.module, self.spec, self.name = module, spec, str(spec.file)
+
+    @abstractmethod
+    def call(self, batch: np.ndarray) -> Any:
+        """What the module returns for these rows."""
+
+    def probe(self) -> np.ndarray:
+        return structure.probe(self.input_shape, self.fixed_batch or 3, self.takes_raw_integers)
+
+    def mask(self, batch: np.ndarray) -> Any:
+        """Which tokens are no padding."""
+        return None
+
+    def _output(self, batch: np.ndarray) -> Any:
+        with torch.no_grad():
+            outputs = self.call(batch)
+        if not isinstance(outputs, Mapping):
+            several = outputs if isinstance(outputs, tuple | list) else [outputs]
+            outputs = dict(
+                zip(getattr(outputs, "_fields", map(str, range(len(several)))), several, strict=True)
+            )
+        tensors = {name: one for name, one in outputs.items() if isinstance(one, torch.Tensor)}
+        output = structure.chosen_output(self.name, tensors, self.spec.output)
+        structure.check_output_shape(self.name, tuple(output.shape[1:]))
+        return output.reshape(len(output), -1)
+
+    def _observed(self, batch: np.ndarray, wanted: set[str] | None) -> dict[str, Call]:
+        observer = Observer(len(batch), wanted, self.mask(batch))
+        with observer.watching(self.module):
+            output = self._output(batch)
+        calls = [
+            replace(one, counts=False)
+            if one.address == output.data_ptr() and any(one is last for last in observer.calls[-3:])
+            else one
+            for one in observer.calls
+        ]
+        return {call.name: call for call in calls} | {_OUTPUT: Call(_OUTPUT, "Output", True, output)}
+
+    @cached_property
+    def _structure(self) -> tuple[ModelInfo, Arrays, str | None]:
+        """Also the call that gives the features."""
+        calls, spec = self._observed(self.probe(), None), self.spec
+        structure.check_layers(calls, [*spec.layers, spec.feature_layer])
+        output, head, source, features = _array(calls[_OUTPUT].neurons), {}, None, None
+        hidden = [call.name for call in calls.values() if call.counts][:-1]
+        if spec.feature_layer or not (dense := [call for call in calls.values() if call.dense]):
+            source = spec.feature_layer or next(reversed(hidden), None)
+            features = source and f"the output of {source}"
+        else:
+            heads = {one.name: structure.head(*map(_array, one.dense or ()), output) for one in dense[-4:]}  # type: ignore[call-arg]
+            source = next((name for name in reversed(heads) if heads[name]), dense[-1].name)
+            head, features = heads[source], f"the input of {source}"
+        listed = [
+            {
+                "name": name,
+                "kind": call.kind,
+                "neurons": call.neurons.shape[1],
+                "counted": name in spec.layers if spec.layers else call.counts,
+            }
+            for name, call in calls.items()
+        ]
+        convolves = any("pool" in call.kind or "Conv2d" in call.kind for call in calls.values())
+        shape = self.input_shape
+        images = (
+            not self.tokenize and is_image(shape) and (len(shape) == 3 or convolves or shape[0] == shape[1])
+        )
+        info = ModelInfo(
+            shape,
+            output.shape[1],
+            listed,
+            features,
+            bool(head),
+            images,
+            False,
+            bool(layers.dropouts(self.module)),
+            self.takes_raw_integers,
+        )
+        return info, head, source
+
+    def describe(self) -> tuple[ModelInfo, Arrays]:
+        return self._structure[:2]
+
+    def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
+        if not columns:
+            return {"outputs": _array(self._output(batch))}
+        info, _, source = self._structure
+        counted = [layer["name"] for layer in info.layers if layer["counted"] and ACTIVATIONS in columns]
+        calls = self._observed(batch, {*counted, str(source)})
+        tensors = {"outputs": calls[_OUTPUT].neurons}
+        if counted:
+            tensors[ACTIVATIONS] = torch.cat([calls[name].neurons for name in counted], 1)
+        if FEATURES in columns and source:
+            dense = calls[source].dense
+            tensors[FEATURES] = dense[0] if dense and not self.spec.feature_layer else calls[source].neurons
+        return {name: _array(tensor) for name, tensor in tensors.items()}
+
+    def forward_with_dropout(self, batch: np.ndarray, seed: int) -> np.ndarray:
+        with layers.dropping(self.module, seed):
+            return _array(self._output(batch))
+
+    def is_out_of_memory(self, error: Exception) -> bool:
+        return isinstance(error, torch.OutOfMemoryError) or any(
+            sign in str(error) for sign in ("out of memory", "ALLOC_FAILED")
+        )
+
+    def device(self) -> str:
+        return gpu_name() or "CPU"
+
+
+def _shapes(shape: Shape) -> list[Shape]:
+    """What a module that declares nothing might take, for rows of this shape."""
+    if len(shape) == 3 and not channels_first(shape):
+        return [shape, (shape[2], shape[0], shape[1])]
+    return [shape, (1, *shape)] if len(shape) == 2 else [shape]
+
+
+class TorchModel(TorchNetwork):
+    def __init__(self, loaded: loading.Loaded, spec: ModelSpec) -> None:
+        super().__init__(loaded.module, spec)
+        self._inputs, self.fixed_batch = loaded.inputs, loaded.fixed_batch
+        if loaded.inputs:
+            shape, dtype = loaded.inputs[0]
+            self._try([(spec.row_shape or () if spec.is_shape_given else shape, dtype)])
+        elif spec.row_shape is None:
+            raise InputError(
+                f"{self.name}: does not declare its input's shape. Pass it as --input-shape, such as "
+                "3,224,224."
+            )
+        else:
+            shapes = [spec.row_shape] if spec.is_shape_given else _shapes(spec.row_shape)
+            self._try([(shape, dtype) for dtype in (torch.float32, torch.int64) for shape in shapes])
+        structure.check_is_for_inference(self.name, lambda batch: _array(self._output(batch)), self.probe())
+
+    def _try(self, forms: list[tuple[Shape, Any]]) -> None:
+        """Settle on the first shape and type that the module accepts."""
+        errors: list[Exception] = []
+        for self.input_shape, self._dtype in forms:
+            self.takes_raw_integers = (
+                not self._dtype.is_floating_point and self.spec.preprocessing == Preprocessing()
+            )
+            try:
+                self.spec.preprocessing.check(self.input_shape)
+                if len(self._output(batch := self.probe())) == len(batch):
+                    return
+                errors.append(ValueError("it does not give a row for each"))
+            except Exception as error:
+                errors.append(error)
+        if refusal := next((error for error in errors if isinstance(error, InputError)), None):
+            raise refusal
+        raise InputError(
+            f"{self.name}: fails on rows of {dimensions(forms[0][0])} ({one_line(errors[0])}). See "
+            "--input-shape."
+        )
+
+    def probe(self) -> np.ndarray:
+        if len(self._inputs) < 2:
+            return super().probe()
+        names = self.spec.file.fields
+        rows = np.zeros(
+            self.fixed_batch or 3,
+            [
+                (name, "f4", tuple(size or 8 for size in shape))
+                for name, (shape, _) in zip(names, self._inputs, strict=True)
+            ],
+        )
+        for name in names:
+            rows[name] = 1
+        return rows
+
+    def _tensor(self, rows: np.ndarray, dtype: Any) -> Any:
+        values = self.spec.preprocessing.of_batch(rows, self.input_shape, not dtype.is_floating_point)
+        return torch.from_numpy(np.array(values, order="C")).to(loading.device(), dtype)
+
+    def call(self, batch: np.ndarray) -> Any:
+        if not batch.dtype.names:
+            return self.module(self._tensor(batch, self._dtype))
+        pairs = zip(batch.dtype.names, self._inputs, strict=True)
+        return self.module(*(self._tensor(batch[name], dtype) for name, (_, dtype) in pairs))
+
+
+def load(spec: ModelSpec) -> TorchModel:
+    return TorchModel(loading.load(spec.file), spec)
+
+
+@cache
+def gpu_name() -> str | None:
+    if loading.device().type != "cuda":
+        return None
+    torch.nn.functional.conv2d(torch.ones(1, 3, 8, 8).cuda(), torch.ones(4, 3, 3, 3).cuda()).cpu()
+    return str(torch.cuda.get_device_name())
