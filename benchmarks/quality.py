@@ -1,86 +1,106 @@
-"""Rescaled APFD and cost of the later methods, through the job, on four models and three kinds of pool.
-
-With `--others`, on three more models instead.
+"""Rescaled APFD on four models on which the defaults were chosen, on three others, on photographs and on
+text.
 """
 
-import contextlib
-import io
-import json
-import shutil
-import sys
-
+import columns
 import numpy as np
 import pandas as pd
-from pools import KINDS, pool
-from subjects import CIFAR, MNIST, OTHERS, SVHN, WORK, conclude, fashion, show
+from pools import KINDS
+from ranking import Pool, as_probabilities
+from sklearn.linear_model import LogisticRegression
+from subjects import conclude, show
 
-import distgini
 from distgini.execution import cluster
+from distgini.methods import consensus
 
-METHODS = ["deepgini", "nns", "datis", "fast", "consensus", "adaptive"]
-ROUNDS, BUDGET = 5, 100
-
-
-def measure(name, subject, kind):
-    """Each method's APFD and seconds. The rows that adaptive has had labelled count in its order."""
-    path, run = pool(name, subject, kind), WORK / f"quality/{name}"
-    truth, given = (
-        np.load(path)["y"],
-        {"model": subject.model, "inputs": path, "out": run} | subject.preprocessing,
-    )
-    plain = distgini.prioritize(**given | {"out": run / "plain"})
-    given |= {"train": subject.train, "budget": BUDGET}
-    first = distgini.prioritize(**given, method=METHODS)
-    figures = {method: first["methods"][method]["apfd_normalized"] for method in METHODS}
-    ranking = pd.read_parquet(run / "rankings/adaptive.parquet")
-    wrong, labelled = ranking.sort_values("row").predicted.to_numpy() != truth, []
-    for _ in range(ROUNDS):
-        labelled.append(ranking[:BUDGET].assign(label=truth[ranking.row[:BUDGET]]))
-        pd.concat(labelled)[["id", "label"]].to_csv(run / "labels.csv", index=False)
-        last = distgini.prioritize(**given, method="adaptive", labels=run / "labels.csv")
-        ranking = pd.read_parquet(run / "rankings/adaptive.parquet")
-    figures["adaptive"] = distgini.apfd(pd.concat([*labelled, ranking]).row, wrong, normalize=True)
-    seconds = {method: own["seconds"] for method, own in (first["methods"] | last["methods"]).items()}
-    passes = {"outputs": plain, "with views": first}
-    return {
-        "apfd": figures,
-        "seconds": seconds | {key: len(truth) / own["rows_per_second"] for key, own in passes.items()},
-    }
+EIGHT_PASSES = 0.872  # the mean of consensus on the tuning pools when it had seven views
 
 
-subjects = OTHERS
-if "--others" not in sys.argv:
-    subjects = {
-        "fashion-lenet5": fashion(),
-        "svhn-lenet5": SVHN,
-        "mnist-lenet1": MNIST,
-        "cifar-resnet20": CIFAR,
-    }
-shutil.rmtree(WORK / "quality", ignore_errors=True)
-results = {}
-with cluster.shared(None, None), contextlib.redirect_stderr(io.StringIO()):
-    for name, subject in subjects.items():
-        for kind in KINDS:
-            results[kind, name] = measure(name, subject, kind)
-            print(name, kind, json.dumps(results[kind, name]), flush=True)
+def control(pool):
+    """A plain logistic regression on adaptive's signals, which also begins with consensus."""
+    signals, back = pool.inputs.shared(consensus.signals_of), np.argsort(np.argsort(pool.inputs.pool.ties))
+    design = np.c_[signals.evidence, np.eye(pool.p.shape[1])[signals.predicted]][back]
 
-apfd, seconds = (
-    pd.DataFrame({key: own[what] for key, own in results.items()}).T for what in ("apfd", "seconds")
+    def ranker(labelled):
+        if len(set(pool.wrong[labelled])) < 2:
+            return pool.order("consensus", labelled)
+        fitted = LogisticRegression(max_iter=500).fit(design[labelled], pool.wrong[labelled])
+        order = np.argsort(-fitted.decision_function(design))
+        return order[~np.isin(order, labelled)]
+
+    return pool.quality("", 5, ranker)
+
+
+def poor_opinions(found):
+    random, second = np.random.default_rng(0), as_probabilities(found["second"])
+    noisy = np.log(second + 1e-12).clip(-12) / 4 + random.normal(0, 1.2, second.shape)
+    shuffled = second[random.permutation(len(second))]
+    swapped = np.where(random.random((len(second), 1)) < 0.35, shuffled, second)
+    return {"weak": noisy - 9, "weak and sure": swapped, "random": shuffled, "copied": found["outputs"]}
+
+
+def measure(found):
+    alone = Pool(found)
+    figures = {method: alone.quality(method) for method in ("deepgini", "nns", "datis", "fast", "consensus")}
+    figures["adaptive"] = alone.quality("adaptive", 5)
+    advised = Pool(found, found["second"], like=alone)
+    figures |= {"consensus+2nd": advised.quality("consensus"), "adaptive+2nd": advised.quality("adaptive", 5)}
+    figures["control+2nd"], after_100 = control(advised), alone.quality("adaptive", 1)
+    poor = [Pool(found, one, like=alone) for one in poor_opinions(found).values()]
+    figures["harm"] = max(figures["consensus"] - pool.quality("consensus") for pool in poor)
+    figures["harm at 100"] = max(after_100 - pool.quality("adaptive", 1) for pool in poor)
+    return figures
+
+
+def beyond(found, **more):
+    alone, helped = Pool(found, train=more.get("train", True)), Pool(found, **more)
+    return alone.quality("deepgini"), alone.quality("consensus"), helped.quality("consensus")
+
+
+def rounded(table):
+    return [(*key, *(f"{value:.3f}" for value in row)) for key, row in table.iterrows()]
+
+
+with cluster.shared(None, None):
+    stored = {(kind, name): columns.of(name, kind) for kind in KINDS for name in columns.SUBJECTS}
+    photographs, sentences = columns.photographs(), columns.sentences()
+table = pd.DataFrame({key: measure(found) for key, found in stored.items()}).T
+is_tuned = table.index.get_level_values(1).isin(list(columns.TUNED))
+groups = np.where(is_tuned, "tuned", "others")
+means = pd.concat(
+    [
+        table.groupby([table.index.get_level_values(0), groups]).mean(),
+        table.groupby([["all"] * len(table), groups]).mean(),
+    ]
 )
-lines = [(*key, *row) for key, row in apfd.iterrows()] + [
-    (kind, "mean", *apfd.loc[kind].mean()) for kind in KINDS
-]
-lines = [*sorted(lines, key=lambda line: KINDS.index(line[0])), ("all", "mean", *apfd.mean())]
-show(("pool", "model", *METHODS), [(*line[:2], *(f"{value:.3f}" for value in line[2:])) for line in lines], 2)
-show(
-    ("seconds, clean pool", *seconds),
-    [(name, *own.round(1)) for name, own in seconds.loc["clean"].iterrows()],
-)
-consensus, adaptive = apfd.consensus - apfd.deepgini, apfd.adaptive - apfd.deepgini
-clean = (apfd.adaptive - apfd.consensus).loc["clean"].min()
+show(("pool", "model", *table), rounded(table) + rounded(means), 2)
+
+more = {("photographs", "ViT as second opinion"): beyond(photographs, second=photographs["second"])}
+for train in (True, False):
+    fitted = "fitted to --train" if train else "fitted to the predictions"
+    more["SST-2", f"MiniLM, {fitted}"] = beyond(sentences, embedder=sentences, train=train)
+    for kind in KINDS:
+        more[f"CIFAR-10, {kind}", f"DINOv2, {fitted}"] = beyond(
+            stored[kind, "cifar-resnet20"], embedder=columns.embeddings(kind), train=train
+        )
+show(("pool", "help", "deepgini", "consensus", "with help"), rounded(pd.DataFrame(more).T), 2)
+
+tuned = means.loc["all", "tuned"]
+clean, attack = (more[f"CIFAR-10, {kind}", "DINOv2, fitted to --train"][2] for kind in ("clean", "attack"))
 conclude(
-    ("consensus over DeepGini, mean, at least 0.05", consensus.mean(), consensus.mean() >= 0.05),
-    ("consensus over DeepGini, worst, at least −0.005", consensus.min(), consensus.min() >= -0.005),
-    ("adaptive over DeepGini, mean, at least 0.13", adaptive.mean(), adaptive.mean() >= 0.13),
-    ("adaptive over consensus, worst clean pool, at least −0.005", clean, clean >= -0.005),
+    ("a second model, no labels, at least .93", tuned["consensus+2nd"], tuned["consensus+2nd"] >= 0.93),
+    ("a second model, 500 labels, at least .96", tuned["adaptive+2nd"], tuned["adaptive+2nd"] >= 0.96),
+    ("CIFAR-10 with an embedder, clean, at least .955", clean, clean >= 0.955),
+    ("CIFAR-10 with an embedder, attack, at least .90", attack, attack >= 0.9),
+    ("the worst harm of a poor opinion, at most .02", table.harm.max(), table.harm.max() <= 0.02),
+    (
+        "the same after 100 labels, at most .005",
+        table["harm at 100"].max(),
+        table["harm at 100"].max() <= 0.005,
+    ),
+    (
+        "consensus with four passes, within .01 of eight",
+        tuned.consensus,
+        tuned.consensus >= EIGHT_PASSES - 0.01,
+    ),
 )

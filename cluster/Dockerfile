@@ -4,6 +4,8 @@
 # With `gpu`, CUDA comes in the wheels of TensorFlow and faiss-gpu, and the host supplies only its driver.
 FROM python:3.11-slim-bookworm
 ARG DEVICE=cpu
+# Add torch or onnx for those models.
+ARG EXTRAS=tf-keras
 
 # KubeRay probes with wget, and the cluster launcher copies with rsync.
 RUN apt-get update \
@@ -14,12 +16,14 @@ RUN apt-get update \
 COPY pyproject.toml constraints.txt README.md /src/
 COPY distgini /src/distgini
 # boto3 is for the cluster launcher's autoscaler on AWS.
-RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[${DEVICE},tf-keras]" boto3
+RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[${DEVICE},${EXTRAS}]" boto3
 
 WORKDIR /app
 COPY jobs jobs
 COPY cluster/svhn-adversarial.sh cluster/
 
 USER 1000
+# The launcher mounts Ray's token below HOME, and GKE mounts the driver outside the loader's path.
+ENV HOME=/home/ray LD_LIBRARY_PATH=/usr/local/nvidia/lib64
 ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility RAY_USAGE_STATS_ENABLED=0
 CMD ["distgini", "--help"]

@@ -15,6 +15,7 @@ auth:
 docker:
   image: distgini:gpu  # as you have pushed it to your registry
   container_name: distgini
+  worker_run_options: ["--gpus=all"]  # by itself Ray only selects the NVIDIA runtime, which exposes no card
 
 head_node_type: head
 available_node_types:
@@ -22,6 +23,10 @@ available_node_types:
     resources: {}
     node_config:
       InstanceType: m6i.xlarge
+      # CHANGE: an Ubuntu image of your region with Docker and NVIDIA's driver. Ray's default is too old.
+      ImageId: &image ami-CHANGE-ME
+      # CHANGE: a profile that may use the bucket and start instances, with iam:PassRole on the workers' role.
+      IamInstanceProfile: {Name: distgini-head}
       BlockDeviceMappings: &disk
         - DeviceName: /dev/sda1
           Ebs: {VolumeSize: 200}
@@ -31,6 +36,9 @@ available_node_types:
     resources: {}
     node_config:
       InstanceType: g5.xlarge
+      ImageId: *image
+      # CHANGE: a profile that may use the bucket. By itself Ray gives workers none.
+      IamInstanceProfile: {Name: distgini-worker}
       BlockDeviceMappings: *disk
 
 # The image has everything. Left out, these would default to installing a nightly build of Ray.

@@ -73,7 +73,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
         flag, kind = f"{flag}/--no-{flag[2:]}", bool | None
     elif options.REPEATS in field.metadata:
         about, kind = f"{about} May repeat.", list[str] | None
-    if field.default and not field.is_required():
+    if field.default and field.default is not True and not field.is_required():
         values = field.default if isinstance(field.default, tuple) else (field.default,)
         about += f" Default: {', '.join(str(value).removesuffix('.0') for value in values)}."
     groups = {"Model": options.ModelOptions.model_fields, "Ray": options.RayOptions.model_fields}

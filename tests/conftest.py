@@ -1,4 +1,5 @@
 import os
+import re
 import secrets
 import shutil
 import sys
@@ -21,6 +22,7 @@ def pytest_configure(config):
     (home / ".ray/auth_token").write_text(secrets.token_hex(32))
     for name in ("RAY_ADDRESS", "DISTGINI_CONFIG", "XDG_CACHE_HOME", "AWS_PROFILE"):
         os.environ.pop(name, None)
+    os.environ.setdefault("HF_HOME", str(Path.home() / ".cache/huggingface"))  # before HOME changes
     os.environ.update(
         HOME=str(home),
         PATH=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
@@ -136,3 +138,22 @@ def real_data():
     if not (folder := os.environ.get("DISTGINI_DATA")):
         pytest.skip("DISTGINI_DATA does not name the folder of real data and models")
     return Path(folder)
+
+
+@pytest.fixture
+def page():
+    """A tab of headless Chromium, in which no script may fail and nothing may be fetched from elsewhere."""
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not on the PATH")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
+        context, problems = browser.new_context(), []
+        context.on("weberror", lambda error: problems.append(error.error))
+        context.on(
+            "request", lambda one: re.match(r"http(?!://127\.0\.0\.1:)", one.url) and problems.append(one.url)
+        )
+        yield context.new_page()
+        browser.close()
+    assert not problems

@@ -124,3 +124,16 @@ def test_the_image_copies_what_exists_and_does_not_run_as_root():
     assert copied == set(re.findall("^!(.*)", (ROOT / ".dockerignore").read_text(), re.MULTILINE))
     assert all((ROOT / source).exists() for source in copied)
     assert ["USER", "1000"] in lines
+
+
+def test_what_a_gpu_cluster_needs_beyond_the_defaults():
+    image, launcher = (CLUSTER / "Dockerfile").read_text(), load("launcher.yaml")
+    user = re.search(r"useradd --create-home --uid 1000 (\w+)", image)[1]
+    assert f"ENV HOME=/home/{user} LD_LIBRARY_PATH=/usr/local/nvidia/lib64" in image
+    assert launcher["docker"]["worker_run_options"] == ["--gpus=all"]
+    assert not {"run_options", "head_run_options"} & launcher["docker"].keys()
+    for node in launcher["available_node_types"].values():
+        assert {"ImageId", "IamInstanceProfile"} <= node["node_config"].keys()
+    for name in ("cronjob", "rayjob", "raycronjob"):
+        manifest = json.dumps(load(f"kubernetes/{name}.yaml"))
+        assert manifest.count('"fsGroup"') == manifest.count('"fsGroupChangePolicy": "OnRootMismatch"') > 0

@@ -15,7 +15,7 @@ spec:
       template:
         spec:
           restartPolicy: Never
-          securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
+          securityContext: {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch}
           containers:
             - name: nightly
               image: distgini:cpu  # or distgini:gpu, with nvidia.com/gpu among the limits

@@ -18,7 +18,7 @@ spec:
         num-gpus: "0"
       template:
         spec:
-          securityContext: &user {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000}
+          securityContext: &user {runAsNonRoot: true, runAsUser: 1000, fsGroup: 1000, fsGroupChangePolicy: OnRootMismatch}
           containers:
             - name: head
               image: &image distgini:gpu

@@ -1,5 +1,7 @@
 """`distgini demo`: train a small model, and find its mistakes."""
 
+import shlex
+
 from distgini.algorithms import neighbours
 from distgini.commands import prioritize
 from distgini.commands.options import FilePath, QueueOptions, RayOptions, SubjectOptions, option
@@ -32,5 +34,7 @@ def run(options: DemoOptions) -> None:
     gini, chance = (summary["methods"][name]["found_in_first_tenth"] for name in ("deepgini", "random"))
     console.say(
         f"\nThe first 10% of DeepGini's order holds {gini} of the model's {summary['misclassified']} "
-        f"mistakes; that of a random order holds {chance}.\nOpen {out / 'run/report.html'} to see them."
+        f"mistakes; that of a random order holds {chance}.\nOpen {out / 'run/report.html'} to see them, "
+        "or label them yourself:\n"
+        f"  distgini label --run {shlex.quote(str(out / 'run'))}"
     )

@@ -84,7 +84,7 @@ class Stream:
     file: File
     packing: str = ""  # "", "gzip", "zip" or "zlib"
     member: str = ""
-    start: int = 0
+    start: int = 0  # of a zlib stream, or of a zip member that is not compressed
 
     def unpack(self, raw: BinaryIO) -> BinaryIO:
         if self.packing == "gzip":
@@ -99,6 +99,15 @@ class Stream:
 
     def read(self, offset: int, size: int, exactly: bool = True) -> np.ndarray:
         cursor = kept_open(self, lambda: _Cursor(self))
+        if (
+            self.packing == "zip"
+            and self.start
+            and not 0 <= offset - cursor.position < _BLOCK
+            and offset > _BLOCK
+        ):
+            return Stream(self.file).read(
+                self.start + offset, size, exactly
+            )  # a jump, at the price of its CRC
         if cursor.position > offset:
             _open[self] = cursor = _Cursor(self)
         position, cursor.position = cursor.position, 1 << 62  # a read that fails leaves the cursor unusable

@@ -89,6 +89,9 @@ class MethodInput:
         assert self.train is not None, "a method whose inputs are missing is refused before it runs"
         return self.train
 
+    def has_shared(self, compute: Callable[["MethodInput"], Any]) -> bool:
+        return compute in self._shared
+
     def shared(self, compute: Callable[["MethodInput"], T]) -> T:
         """Work that several methods of a run need, done for the first that asks."""
         if compute not in self._shared:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 from distgini.core import limits
 from distgini.core.errors import InputError, suggestion
-from distgini.core.types import ACTIVATIONS, EMBEDDINGS, FEATURES, OPINIONS, VIEWS
+from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS, VIEWS
 from distgini.methods import (
     adaptive,
+    committee,
     consensus,
     coverage,
     datis,
@@ -17,6 +18,7 @@ from distgini.methods import (
     dsa,
     fast,
     lsa,
+    mdsa,
     nns,
     random,
     uncertainty,
@@ -60,6 +62,11 @@ ENTRIES = (
     Entry("dsc-B-U-cam", "a new one of B buckets of DSA up to U", dsa.dsc, _SEARCH, whole="B"),
     Entry("lsa", "likelihood-based surprise", lsa.lsa, _SEARCH),
     Entry("dsa", "distance-based surprise", dsa.dsa, _SEARCH),
+    Entry("mdsa", "Mahalanobis distance from the predicted class", mdsa.mdsa, (FEATURES, TRAIN)),
+    Entry("mlsa", "surprise under a mixture of two Gaussians", mdsa.mlsa, (FEATURES, TRAIN)),
+    Entry("mc-dropout", "most varied votes under dropout", committee.mc_dropout, (DROPOUT,)),
+    Entry("ensemble", "least confidence of the models' mean", committee.ensemble, (OPINIONS,)),
+    Entry("disagreement", "rows on which the models differ", committee.disagreement, (OPINIONS,)),
     Entry("nns", "Gini, smoothed by pool neighbours", nns.nns, (FEATURES, FAISS)),
     Entry("datis", "training neighbours' support for another class", datis.datis, _SEARCH),
     Entry("fast", "Gini without the noisiest features", fast.fast, (FEATURES, HEAD, TRAIN)),

@@ -1,118 +1,210 @@
-"""consensus: how much the output, its views and the row's neighbours together doubt the predicted class.
+"""consensus: how much the output, its views, the row's neighbours and other models doubt the predicted class.
 
-A signal's doubt is the probability that it gives to all other classes. A confident mistake has none of
-its own, but it seldom survives a shift of one pixel, or sits among neighbours that agree with it.
+A confident mistake has no doubt of its own, but it seldom survives a shift of one pixel, sits among
+neighbours
+that agree with it, and fools another model too.
 """
 
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distgini.algorithms import neighbours
+from distgini.algorithms import neighbours, weighing
+from distgini.algorithms.logistic import log_odds
 from distgini.algorithms.outputs import probabilities
-from distgini.core.types import VIEWS, Arrays, Cost, ShardRef, SharedRef, joined
-from distgini.methods import datis, nns, reference, uncertainty
+from distgini.core.types import (
+    EMBEDDINGS,
+    FEATURES,
+    UNKNOWN,
+    VIEWS,
+    Arrays,
+    Cost,
+    ShardRef,
+    SharedRef,
+    joined,
+)
+from distgini.methods import datis, embedder, nns, reference, uncertainty
 from distgini.methods.base import MethodInput, Scores, per_shard
+from distgini.methods.signals import SIGNAL, VIEW, Signals, doubt_of, evidence_of, standardised
 
 OUTPUT, POOL, TRAINING = "output", "pool neighbours", "training neighbours"
+CLASSIFIER, EMBEDDED = "embedder's classifier", "embedder's neighbours"
 _WEIGHTS = {OUTPUT: 0.1, POOL: 0.15, TRAINING: 0.2}  # the views share a weight of up to 1
 _OUTPUT_WITHOUT_VIEWS = 1.0
-_TOLERATED = 0.05  # a view that doubts the model's surer rows this much counts half
+_DISSENT = "dissent of "
+_OF_SEVEN_VIEWS = [2, 4, 6]  # shards of earlier releases hold seven
+_LABELS_PER_CLASS = 5  # for a classifier of their own
 _REMEDIES = {
     VIEWS: "a model that takes images",
-    POOL: "features and FAISS (the `cpu` or `gpu` extra)",
-    TRAINING: "features, FAISS and --train",
+    POOL: "the model's features and FAISS (the `cpu` or `gpu` extra)",
+    TRAINING: "those and training rows",
 }
 
 
-def _doubt(opinion: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """Summed over the other classes, since 1 − p would round every confident row to 0."""
-    others = opinion.copy()
-    others[np.arange(len(others)), ..., predicted] = 0
-    return others.sum(axis=-1).astype(np.float32)
-
-
-def _shard_signals(
-    pool: SharedRef | None, train: SharedRef | None, logits: bool, item: tuple[ShardRef, np.ndarray]
-) -> Arrays:
-    shard, ties = item[0].load(), item[1]
-    p = probabilities(shard["outputs"], logits)
-    predicted = p.argmax(axis=1).astype(np.int32)
-    signals = {"predicted": predicted, OUTPUT: _doubt(p, predicted)}
-    if "views" in shard:
-        signals[VIEWS] = _doubt(probabilities(shard["views"], logits), predicted)
-    sizes = [np.square(shard["features"], dtype=np.float64).sum(axis=1)] if pool else []
-    if pool:
-        opinion, distance = nns.pool_opinion(pool, shard["features"], ties, p)
-        signals[POOL], sizes = _doubt(opinion, predicted), [*sizes, distance]
-    if train:
-        opinion, distance = datis.train_opinion(train, shard["features"], p.shape[1])
-        signals[TRAINING], sizes = _doubt(opinion, predicted), [*sizes, distance]
-    return signals | {"sizes": np.array(sizes, np.float32).reshape(len(sizes), len(p)).T}
-
-
 @dataclass(frozen=True)
-class Signals:
-    """Per row, in tie order, so that no sum depends on the order of the files."""
+class _Measure:
+    """Every signal's doubt for one shard.
 
-    rows: np.ndarray  # their places in shard order
-    predicted: np.ndarray
-    doubts: Arrays  # by signal, with the views as one
-    each_view: np.ndarray  # (rows, views)
-    sizes: np.ndarray  # (rows, up to 3): the squared length of the features, and distances to neighbours
-    doubt: np.ndarray  # of all together
+    Those from outside the model also say where they would choose otherwise.
+    """
 
-    def in_shard_order(self, values: np.ndarray) -> np.ndarray:
-        placed = np.empty_like(values)
-        placed[self.rows] = values
-        return placed
+    logits: bool
+    opinions: Sequence[str] = ()
+    pool: SharedRef | None = None
+    train: SharedRef | None = None
+    embedded: SharedRef | None = None
+    classifier: SharedRef | None = None
 
-    def scores(self, inputs: MethodInput, **columns: np.ndarray) -> Scores:
-        """With a note on what was and was not used."""
-        note = f"Used: {', '.join(self.doubts)}."
-        if unused := [
-            f"{name} need {remedy}" for name, remedy in _REMEDIES.items() if name not in self.doubts
-        ]:
-            note += f" Not used: {'; '.join(unused)}."
-        placed = {name: self.in_shard_order(values) for name, values in columns.items()}
-        return Scores(per_shard(inputs.pool, **placed), notes=[note], details={"signals": list(self.doubts)})
+    def __call__(self, item: tuple[ShardRef, np.ndarray]) -> Arrays:
+        shard, ties = item[0].load(), item[1]
+        p = probabilities(shard["outputs"], self.logits)
+        predicted, inside, sizes = p.argmax(axis=1).astype(np.int32), {OUTPUT: p}, []
+        if (views := shard.get(VIEWS)) is not None:
+            inside[VIEWS] = probabilities(
+                views[:, _OF_SEVEN_VIEWS] if views.shape[1] == 7 else views, self.logits
+            )
+        if self.pool:
+            inside[POOL], distance = nns.pool_opinion(self.pool, shard[FEATURES], ties, p)
+            sizes += [np.square(shard[FEATURES], dtype=np.float64).sum(axis=1), distance]
+        if self.train:
+            inside[TRAINING], distance = datis.train_opinion(self.train, shard[FEATURES], p.shape[1])
+            sizes.append(distance)
+        outside = {name: shard[name] for name in self.opinions}
+        if self.classifier:
+            outside[CLASSIFIER] = embedder.opinion(self.classifier, shard, ties)
+        if self.embedded:
+            outside[EMBEDDED] = nns.pool_opinion(self.embedded, shard[EMBEDDINGS], ties, p)[0]
+        found = {name: doubt_of(opinion, predicted) for name, opinion in (inside | outside).items()}
+        found |= {_DISSENT + name: opinion.argmax(axis=1) != predicted for name, opinion in outside.items()}
+        return found | {
+            "predicted": predicted,
+            "sizes": np.array(sizes, np.float32).reshape(len(sizes), len(p)).T,
+        }
 
 
-def _stored_signals(inputs: MethodInput) -> Arrays:
+def _has_embedder(inputs: MethodInput) -> bool:
+    return EMBEDDINGS in inputs.columns and not embedder.are_the_models_features(inputs)
+
+
+def _has_training_embeddings(inputs: MethodInput) -> bool:
+    return inputs.train is not None and EMBEDDINGS in inputs.train.shards[0].load()
+
+
+def _measured(inputs: MethodInput) -> Arrays:
     """It does not depend on --labels and is stored, so that the next round of labelling searches nothing."""
-    searches = "features" in inputs.columns and neighbours.available()
-    pool = nns.pool_index(inputs) if searches else None
-    train = datis.train_index(inputs, inputs.approximate) if searches and inputs.train else None
-    measure = partial(_shard_signals, pool, train, inputs.logits)
-    cost: Cost = "search" if searches else "light"
-    sets = [inputs.pool, *([inputs.training] if train else [])]
+    measure, searches, embeds = (
+        _Measure(inputs.logits, inputs.opinions),
+        neighbours.available(),
+        inputs.shared(_has_embedder),
+    )
+    first = inputs.pool.shards[0].load() if embeds and FEATURES in inputs.columns else None
+    if (
+        searches
+        and FEATURES in inputs.columns
+        and not (first and np.array_equal(first[FEATURES], first[EMBEDDINGS]))
+    ):
+        has_train = inputs.train and FEATURES in inputs.train.shards[0].load()
+        measure = replace(
+            measure,
+            pool=nns.pool_index(inputs),
+            train=datis.train_index(inputs, inputs.approximate) if has_train else None,
+        )
+    if embeds:
+        rows, labels = (
+            (inputs.training, inputs.training.labels)
+            if _has_training_embeddings(inputs)
+            else (inputs.pool, None)
+        )
+        measure = replace(
+            measure,
+            classifier=embedder.classifier(inputs, rows, labels),
+            embedded=nns.pool_index(inputs, EMBEDDINGS) if searches else None,
+        )
+    cost: Cost = "search" if measure.pool or measure.embedded else "light"
+    sets = [
+        reference.identity(inputs, rows, inputs.approximate) for rows in (inputs.pool, inputs.train) if rows
+    ]
     return inputs.runner.derive(
-        f"signals {searches} {[reference.identity(inputs, rows, inputs.approximate) for rows in sets]}",
+        f"doubts {searches} {sets}",
         lambda: joined(inputs.runner.map(measure, nns.with_ties(inputs), cost)),
         here=True,
     ).load()
 
 
+def tie_order(inputs: MethodInput) -> np.ndarray:
+    return np.argsort(inputs.pool.ties)
+
+
 def signals_of(inputs: MethodInput) -> Signals:
-    rows = np.argsort(inputs.pool.ties)
-    doubts = {name: values[rows] for name, values in _stored_signals(inputs).items()}
-    predicted, sizes = doubts.pop("predicted"), doubts.pop("sizes")
-    each_view, weights = doubts.get(VIEWS, np.empty((len(rows), 0))), dict(_WEIGHTS)
-    if VIEWS in doubts:
-        # The model is right on most of its surer half, so a view that doubts those rows misleads.
-        surer = doubts[OUTPUT] <= np.median(doubts[OUTPUT])
-        trust = 1 / (1 + each_view[surer].mean(axis=0, dtype=np.float64) / _TOLERATED)
-        doubts[VIEWS], weights[VIEWS] = np.einsum("ij,j->i", each_view, trust / trust.sum()), trust.mean()
-    else:
+    rows = inputs.shared(tie_order)
+    doubts = {name: values[rows] for name, values in _measured(inputs).items()}
+    predicted, own = doubts.pop("predicted"), doubts[OUTPUT]
+    columns = [(size, SIGNAL) for size in np.log(doubts.pop("sizes") + 1e-6).T]
+    dissents = {
+        name.removeprefix(_DISSENT): doubts.pop(name) for name in list(doubts) if name.startswith(_DISSENT)
+    }
+    weights = {name: _WEIGHTS.get(name, 0.0) for name in doubts if name not in dissents}
+    if (each_view := doubts.get(VIEWS)) is None:
         weights[OUTPUT] = _OUTPUT_WITHOUT_VIEWS
-    doubt = np.average(list(doubts.values()), axis=0, weights=[weights[name] for name in doubts])
-    return Signals(rows, predicted, doubts, each_view, sizes, doubt)
+    else:
+        trust, odds = weighing.of_views(each_view, own), log_odds(each_view)
+        doubts[VIEWS], weights[VIEWS] = np.einsum("ij,j->i", each_view, trust / trust.sum()), trust.mean()
+        columns += [(odds.mean(axis=1), SIGNAL), *((view - log_odds(own), VIEW) for view in odds.T)]
+    columns += [(log_odds(doubts[name]), SIGNAL) for name in weights]
+    weights = {name: weight / sum(weights.values()) for name, weight in weights.items()}
+    inside = np.average([doubts[name] for name in weights], axis=0, weights=list(weights.values()))
+    for name, dissent in dissents.items():
+        weights[name] = weighing.of_opinion(doubts[name], dissent, own, inside)
+        # Labels may show an opinion to be better than it looked, but one that looks useless needs more of
+        # them.
+        columns.append((log_odds(doubts[name]), SIGNAL * float(np.clip(5 * weights[name] ** 0.5, 0.1, 1))))
+    shares = {name: float(weight / sum(weights.values())) for name, weight in weights.items()}
+    doubt = np.average([doubts[name] for name in shares], axis=0, weights=list(shares.values()))
+    return Signals(predicted, doubt, evidence_of(doubt, columns), shares)
+
+
+def with_labels(inputs: MethodInput, labels: np.ndarray) -> Signals:
+    """Where there are no training rows, the embedder's classifier is fitted again to the labels so far."""
+    signals = inputs.shared(signals_of)
+    if (
+        np.sum(labels != UNKNOWN) < _LABELS_PER_CLASS * inputs.classes
+        or not inputs.shared(_has_embedder)
+        or _has_training_embeddings(inputs)
+    ):
+        return signals
+    measure = _Measure(
+        inputs.logits,
+        classifier=embedder.classifier(inputs, inputs.pool, inputs.pool.labels, only_labelled=True),
+    )
+    doubt = joined(inputs.runner.map(measure, nns.with_ties(inputs), "light"))[CLASSIFIER][
+        inputs.shared(tie_order)
+    ]
+    return replace(signals, evidence=np.c_[signals.evidence, standardised(log_odds(doubt), VIEW)])
+
+
+def scores_of(inputs: MethodInput, signals: Signals, **columns: np.ndarray) -> Scores:
+    """From columns in tie order, with a note on what was used and what it counted for."""
+    note = f"Used: {', '.join(signals.weights)}."
+    if len(signals.weights) > 1:
+        note += f" They count for {', '.join(f'{share:.0%}' for share in signals.weights.values())}."
+    if unused := [
+        f"{name} need {remedy}" for name, remedy in _REMEDIES.items() if name not in signals.weights
+    ]:
+        note += f" Not used: {'; '.join(unused)}."
+    searched = inputs.search_notes if signals.weights.keys() & {POOL, EMBEDDED} else []
+    back = np.argsort(inputs.shared(tie_order))
+    shards = per_shard(inputs.pool, **{name: values[back] for name, values in columns.items()})
+    return Scores(
+        shards,
+        notes=[note, *searched],
+        details={"signals": list(signals.weights), "weights": signals.weights},
+    )
 
 
 def consensus(inputs: MethodInput) -> Scores:
     signals = inputs.shared(signals_of)
-    scores = signals.scores(inputs, score=signals.doubt)
-    if len(signals.doubts) == 1:  # with the output as its only signal, this is DeepGini
+    scores = scores_of(inputs, signals, score=signals.doubt)
+    if len(signals.weights) == 1:  # with the output as its only signal, this is DeepGini
         scores.shards = uncertainty.deepgini(inputs).shards
     return scores

@@ -4,7 +4,7 @@ import numpy as np
 
 
 def views(images: np.ndarray, height_axis: int) -> list[np.ndarray]:
-    """The images moved one pixel each way, softened, median-filtered, and mirrored.
+    """The images moved one pixel sideways, softened, and mirrored.
 
     Not every change suits every model: a mirrored digit is no digit. `consensus` learns that from the pool.
     """
@@ -17,13 +17,4 @@ def views(images: np.ndarray, height_axis: int) -> list[np.ndarray]:
     def softened(rows: np.ndarray, axis: int) -> np.ndarray:
         return (rows + moved(rows, axis, 1)) / 2
 
-    def median(rows: np.ndarray, axis: int) -> np.ndarray:
-        before, after = moved(rows, axis, -1), moved(rows, axis, 1)
-        return np.maximum(np.minimum(before, after), np.minimum(np.maximum(before, after), rows))
-
-    return [
-        *(moved(images, axis, step) for axis in (down, across) for step in (-1, 1)),
-        softened(softened(images, down), across),
-        median(median(images, down), across),
-        np.flip(images, across),
-    ]
+    return [moved(images, across, -1), softened(softened(images, down), across), np.flip(images, across)]

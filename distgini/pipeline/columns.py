@@ -32,7 +32,7 @@ class RowNames(Protocol):
 
 
 @dataclass(frozen=True)
-class _Subset:
+class Subset:
     shard: ShardRef
     places: np.ndarray
 
@@ -55,7 +55,7 @@ class Part:
 
     def taking(self, places: np.ndarray, numbers: np.ndarray) -> "Part":
         """Some places of the shard, as the rows with these numbers."""
-        return Part(_Subset(self.shard, places), numbers, digest(self.key.encode(), places))
+        return Part(Subset(self.shard, places), numbers, digest(self.key.encode(), places))
 
     def only(self, kept: np.ndarray) -> "Part":
         """Those of its rows that a mask keeps."""

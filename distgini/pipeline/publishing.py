@@ -2,27 +2,29 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distgini.algorithms.evaluation import DetectionCurve
+from distgini.algorithms.groups import Group
 from distgini.core import console, text
-from distgini.core.types import ACTIVATIONS, Runner
+from distgini.core.types import ACTIVATIONS, UNKNOWN, Runner
 from distgini.data import previews
 from distgini.data.batching import TRUNCATED
 from distgini.data.classes import Classes
 from distgini.data.dataset import Dataset
 from distgini.methods.catalogue import Method
-from distgini.pipeline import checks, ranking
+from distgini.pipeline import checks, mistakes, ranking
 from distgini.pipeline.columns import Columns
 from distgini.pipeline.inference import InferenceStats
 from distgini.pipeline.queue import Queue
 from distgini.pipeline.ranking import Ranker, RankingStats
-from distgini.report import html, queue_file
+from distgini.report import cards, html, queue_file
 from distgini.storage.folder import SUMMARY
 from distgini.storage.workspace import MANIFEST
 
@@ -34,6 +36,8 @@ class Results:
     summary: dict[str, Any]
     stats: dict[str, RankingStats]
     queue: pa.Table
+    groups: list[Group] = field(default_factory=list)
+    kept: dict[str, Any] = field(default_factory=dict)  # for the manifest
 
     @property
     def curves(self) -> dict[str, DetectionCurve]:
@@ -88,6 +92,26 @@ def _summary(ranker: Ranker, stats: dict[str, RankingStats], queued: int) -> dic
     }
 
 
+def _groups(ranker: Ranker) -> list[Group]:
+    """Of the mistakes among the collected labels or, without any, by the truth."""
+    labels = ranker.labels.collected if ranker.labelled else ranker.labels.truth
+    if labels is None or not (ranker.mistakes_labelled if ranker.labelled else ranker.misclassified):
+        return []
+
+    def own(batch: pa.RecordBatch) -> np.ndarray:
+        return labels[batch["row"].to_numpy()]
+
+    most = None if ranker.labelled else 100 * mistakes.MOST_ROWS
+    wrong = ranker.rows_where(
+        lambda batch: (own(batch) != UNKNOWN) & (own(batch) != batch["predicted"].to_numpy()), most
+    )
+    others = ranker.rows_where(lambda batch: own(batch) == UNKNOWN, mistakes.MOST_ROWS)
+    rows, inputs = wrong["row"].to_numpy(), ranker.inputs
+    return mistakes.grouped(
+        ranker.pool.parts, inputs.logits, rows, labels[rows], others["row"].to_numpy(), inputs.runner
+    )
+
+
 def write_rankings(
     stage: Path, ranker: Ranker, methods: Sequence[Method], thin_distance: float | None
 ) -> Results:
@@ -108,7 +132,7 @@ def write_rankings(
             path = stage / _ranking_name(method)
             stats[method.name] = _write_ranking(ranker, method, path, None if stats else queue)
             advance(1)
-    return Results(_summary(ranker, stats, len(queue.table)), stats, queue.table)
+    return Results(_summary(ranker, stats, len(queue.table)), stats, queue.table, _groups(ranker))
 
 
 def write_inference(stage: Path, pool: Dataset, columns: Columns, stats: InferenceStats) -> dict[str, Any]:
@@ -138,5 +162,10 @@ def write_report(stage: Path, results: Results, pool: Dataset, runner: Runner) -
         shown |= previews.of(pool, rows[html.MOST_CARDS :], _THUMBNAIL_SIDE, runner)
     texts = [shown[row].text for row in rows.tolist()] if has_texts else []
     queue_file.write(stage, results.queue, Classes(len(titles), tuple(titles)), texts)
+    if pool.content != "outputs":
+        shown |= previews.of(pool, cards.example_rows(results.groups), _THUMBNAIL_SIDE, runner)
+    groups = cards.groups(results.groups, titles, shown, pool.id_of)
     histogram = next(iter(results.stats.values())).histogram
-    html.write(stage / html.NAME, results.summary, results.queue, shown, results.curves, histogram, pool.uris)
+    html.write(
+        stage / html.NAME, results.summary, results.queue, shown, groups, results.curves, histogram, pool.uris
+    )

@@ -123,6 +123,12 @@ class Ranker:
             if n and len(counts) > 1
         }
 
+    def rows_where(self, keep: Callable[[pa.RecordBatch], np.ndarray], most: int | None = None) -> pa.Table:
+        """The shared columns of some rows: with `most`, of about so many, evenly over the pool."""
+        step = -(-self.rows // most) if most else 1
+        batches = (batch.take(np.arange(0, len(batch), step)) if step > 1 else batch for batch in self._base)
+        return pa.Table.from_batches([batch.filter(keep(batch)) for batch in batches])
+
     def _scored(self, stats: RankingStats) -> Iterator[pa.RecordBatch]:
         for batch, scores in zip(self._base, stats.scores.shards, strict=True):
             for name, values in scores.items():

@@ -1,5 +1,6 @@
 """What a run found, in the sentences and tables that the terminal and the report share."""
 
+import shlex
 from typing import Any
 
 import pyarrow as pa
@@ -67,13 +68,43 @@ def _changes(summary: dict[str, Any]) -> list[str]:
     return [f"Since {changes['since']}: {', '.join(parts)}."]
 
 
+def _comparisons(summary: dict[str, Any]) -> list[str]:
+    sentences = []
+    for one in summary.get("comparison") or ():
+        sentence = (
+            f"The model and {one['second_opinion']} disagree on {counted(one['disagreements'], 'row')}."
+        )
+        low, high = (100 * bound for bound in one["difference_interval"])
+        if one["labelled"]:
+            sentence += (
+                f" Of the {one['labelled']:,} with a label, only the model is right on {one['better']:,}, "
+                f"and only the other on {one['worse']:,} (worse.csv)."
+            )
+        if one["labelled"] and one["difference"] is not None:
+            interval = f" (95% interval {low:+.1f} to {high:+.1f})" if low < high else ""
+            sentence += (
+                f" The model's accuracy differs from the other's by {100 * one['difference']:+.1f} "
+                f"points{interval}."
+            )
+        elif one["disagreements"]:
+            sentence += " To learn which is better, label the queue of --method disagreement."
+        sentences.append(sentence)
+    return sentences
+
+
 def findings(summary: dict[str, Any], queue: pa.Table) -> list[str]:
     unreadable = (
-        [f"{counted(n, 'image')} could not be read; see unreadable.csv."]
+        [f"{counted(n, 'file')} could not be read; see unreadable.csv."]
         if (n := summary["rows_unreadable"])
         else []
     )
-    return [*_yield(summary, queue), *_estimate(summary), *_changes(summary), *unreadable]
+    return [
+        *_yield(summary, queue),
+        *_estimate(summary),
+        *_comparisons(summary),
+        *_changes(summary),
+        *unreadable,
+    ]
 
 
 def notes(summary: dict[str, Any]) -> list[str]:
@@ -146,5 +177,9 @@ def closing(summary: dict[str, Any], queue: pa.Table, folder: Location) -> str:
         *tables,
         "\n".join(notes(summary)),
         "\n".join(f"{title + ':':<10}{folder / name}" for title, name in places),
+        "To label the queue: distgini label --run "
+        f"{shlex.quote(str(Location.parse(summary['settings']['out'])))}"
+        if len(queue) and not folder.scheme
+        else "",
     ]
     return "\n" + "\n\n".join(filter(None, blocks))

@@ -19,15 +19,16 @@ from distgini.storage.location import Location
 LOCK = ".distgini.lock"
 LEASE_SECONDS = 60.0
 _SETTLE_SECONDS = 0.5
+_ADVICE = "Wait for it, or choose another --out."
 
 
-def locked(folder: Location) -> AbstractContextManager[Callable[[], None]]:
+def locked(folder: Location, advice: str = _ADVICE) -> AbstractContextManager[Callable[[], None]]:
     """Yields a function that raises if the folder has passed to another run meanwhile."""
-    return _leased(folder) if folder.scheme else _flocked(folder)
+    return _leased(folder) if folder.scheme else _flocked(folder, advice)
 
 
-def _refusal(folder: Location, holder: str) -> InputError:
-    return InputError(f"{folder} is in use by another run ({holder}). Wait for it, or choose another --out.")
+def _refusal(folder: Location, holder: str, advice: str = _ADVICE) -> InputError:
+    return InputError(f"{folder} is in use by another run ({holder}). {advice}")
 
 
 def _me() -> str:
@@ -35,7 +36,7 @@ def _me() -> str:
 
 
 @contextmanager
-def _flocked(folder: Location) -> Iterator[Callable[[], None]]:
+def _flocked(folder: Location, advice: str) -> Iterator[Callable[[], None]]:
     """The kernel releases this lock when the process ends, however it ends."""
     os.makedirs(folder.path, exist_ok=True)
     with open((folder / LOCK).path, "a+") as lock:
@@ -43,10 +44,10 @@ def _flocked(folder: Location) -> Iterator[Callable[[], None]]:
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise _refusal(folder, lock.read() or "just starting") from None
-        lock.truncate()
-        lock.write(_me())
-        lock.flush()
+            raise _refusal(folder, lock.read() or "just starting", advice) from None
+        with suppress(OSError):  # the lock holds even on a full disk
+            os.ftruncate(lock.fileno(), 0)
+            os.write(lock.fileno(), _me().encode())
         yield lambda: None
 
 

@@ -101,3 +101,10 @@ def test_the_changes_reach_prometheus(cli):
     assert [sample.labels["class"] for sample in families["distgini_predicted_share"]] == ['a"b', "c\\d"]
     shutil.copy("pool/a.npy", "theirs.prom")
     assert "will not be replaced" in cli(*night, "--prometheus", "theirs.prom", status=2)
+
+
+def test_node_exporter_would_not_read_another_suffix(cli):
+    np.save("p.npy", np.eye(2))
+    assert ".prom" in cli(
+        "nightly", "--probabilities", "p.npy", "--out", "nights", "--prometheus", "metrics.txt", status=2
+    )

@@ -6,7 +6,9 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
+import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -105,17 +107,71 @@ def test_two_nodes_share_the_work_and_one_may_be_lost(digits, gated):
     }
 
 
-def test_each_actor_gets_its_own_gpu(digits, gated):
-    with cluster_of({"num_cpus": 2, "num_gpus": 2}) as (cluster, _):
+def test_each_actor_gets_its_own_gpu_and_cores_to_feed_it(digits, gated):
+    with cluster_of({"num_cpus": 4, "num_gpus": 2}) as (cluster, _):
         given = ("--inputs", digits.pool, "--out", "run", "--address", cluster.address, "--shard-rows", 100)
-        with distgini("prioritize", *gated.model, *given) as running:
+        with distgini("prioritize", *gated.model, *given, "--gpus-per-worker", 1) as running:
             with gate(gated, "run", 1) as held:
                 held(running, 2)
             printed = running.finish()
     devices = summary()["devices"]
+    assert "2 workers, each with 1 GPU and 2 cores" in printed
     assert sorted(worker["gpu"] for worker in devices) == ["0", "1"]
-    assert ("TensorFlow cannot use" in printed) == any(worker["device"] == "CPU" for worker in devices)
+    assert ("framework cannot use" in printed) == any(worker["device"] == "CPU" for worker in devices)
     assert is_right(digits)
+
+
+@pytest.mark.skipif(bool(shutil.which("nvidia-smi")), reason="needs a machine whose only GPUs are logical")
+def test_a_gpu_that_cannot_be_used_is_found_by_the_doctor_and_passed_over_by_a_run(digits):
+    with cluster_of({"num_cpus": 2, "num_gpus": 1}) as (cluster, _):
+        with distgini("prioritize", *digits.given, "--out", "run", "--address", cluster.address) as running:
+            printed = running.finish()
+        with distgini("doctor", "--address", cluster.address, "--inputs", "absent", "--out", "run") as doctor:
+            findings = doctor.finish(1)
+    assert printed.index("runs on every core instead") < printed.index("2 workers, each with a core")
+    assert is_right(digits)
+    for name in ("TensorFlow", "PyTorch", "ONNX Runtime", "FAISS"):
+        assert f"FAIL  {name}: Ray gave it a GPU, but it computes on the CPU" in findings
+    assert all(
+        part in findings for part in ("ok    versions", "absent is not there", "ok    output", "`gpu` extra")
+    )
+
+
+def test_the_doctor_passes_a_sound_machine(digits):
+    with distgini("doctor", *digits.given, "--out", "run") as doctor:
+        assert "All is well on 1 node" in doctor.finish()
+    assert not any(Path("run").iterdir())
+
+
+def search_on_logical_gpus(address):
+    from distgini.algorithms import neighbours
+    from distgini.execution.resources import Request
+    from distgini.execution.runner import RayRunner
+    from distgini.storage.folder import Folder
+    from distgini.storage.location import Location
+
+    def where(number):
+        time.sleep(0.2)
+        return number, os.getpid(), os.environ["CUDA_VISIBLE_DEVICES"]
+
+    neighbours.has_gpu_build = lambda: True
+    with RayRunner(Folder(Location.parse("run"), "prioritize"), [], address, Request(gpus=1)) as runner:
+        found = [one for _ in range(3) for one in runner.map(where, range(12), cost="search")]
+    assert [number for number, _, _ in found] == [*range(12)] * 3
+    assert sorted(gpu for _, gpu in {one[1:] for one in found}) == ["0", "1"]
+
+
+def test_a_process_that_searches_keeps_its_one_gpu():
+    with (
+        cluster_of({"num_cpus": 2, "num_gpus": 2}) as (cluster, _),
+        Command(
+            sys.executable,
+            __file__,
+            cluster.address,
+            environment=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
+        ) as running,
+    ):
+        running.finish()
 
 
 @pytest.fixture(scope="module")
@@ -180,3 +236,7 @@ def test_an_address_where_nothing_listens_fails_at_once(digits):
     address = f"127.0.0.1:{free_port()}"
     with distgini("prioritize", *digits.given, "--out", "run", "--address", address) as refused:
         assert address in refused.finish(1)
+
+
+if __name__ == "__main__":
+    search_on_logical_gpus(sys.argv[1])

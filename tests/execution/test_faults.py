@@ -148,6 +148,24 @@ def test_an_input_that_changes_in_mid_run_is_an_error(command, arguments, gated,
     assert not Path("run/summary.json").exists()
 
 
+@pytest.mark.parametrize("forged", [False, True])
+@pytest.mark.usefixtures("ray_running")
+def test_a_change_of_owner_passes_but_a_forged_time_stamp_does_not(forged, arguments, gated, digits, cli):
+    np.save("x.npy", digits.x)
+    before = os.stat("x.npy")
+
+    def touch(_):
+        os.chown("x.npy", os.getuid(), os.getgid())
+        if forged:
+            with open("x.npy", "r+b") as file:
+                np.save(file, 255 - digits.x)
+            os.utime("x.npy", ns=(before.st_atime_ns, before.st_mtime_ns))
+
+    with midway(gated, "run", MIDWAY["prioritize"], touch):
+        printed = cli(*arguments("prioritize", "x.npy"), status=int(forged))
+    assert ("changed during the run" in printed) == forged
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("ray_running")
 @pytest.mark.parametrize(

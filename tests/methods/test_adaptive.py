@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from support import ranking, softmax, summary
 
 import distgini
-from distgini.algorithms.estimate import accuracy
+from distgini.algorithms import estimate
+from distgini.algorithms.ties import scramble, tie_keys
 
 
 def pool(seed, rows=1500):
@@ -81,16 +83,43 @@ def test_the_interval_holds_the_true_accuracy_in_the_whole_loop():
 @pytest.mark.parametrize(
     ("rate", "sample", "skipping"), [(0.01, 50, 0), (0.1, 200, 0), (0.5, 20, 0), (0.2, 200, 0.3)]
 )
-def test_the_interval_holds_beside_biased_labels_and_skipped_mistakes(rate, sample, skipping):
+def test_the_interval_holds_beside_biased_labels_skipped_mistakes_and_bad_guesses(rate, sample, skipping):
     random, held = np.random.default_rng(0), []
-    for _ in range(200):
-        wrong = random.random(2000) < rate
-        labelled = (np.arange(2000) < sample) | (random.random(2000) < np.where(wrong, 0.5, 0.05))
-        labelled &= ~(wrong & (random.random(2000) < skipping))
-        estimate = accuracy(labelled, wrong & labelled)
-        low, high = estimate["mistakes_left_interval"] if estimate else (1, 0)
-        held.append(low <= np.sum(wrong & ~labelled) <= high)
+    for seed in range(200):
+        wrong, weights = random.random(2000) < rate, random.uniform(0.25, 1, 2000)
+        order = estimate.sample_order(np.arange(2000, dtype=np.uint64) + np.uint64(seed << 32), weights)
+        labelled = (np.arange(2000) < sample) | (random.random(2000) < np.where(wrong[order], 0.5, 0.05))
+        labelled &= ~(wrong[order] & (random.random(2000) < skipping))
+        found = estimate.total(
+            np.where(labelled, wrong[order], np.nan), weights[order] ** 4 / 2, weights[order]
+        )
+        held.append(found.low <= wrong.sum() <= found.high)
     assert np.mean(held) >= 0.93
+
+
+def test_rows_are_drawn_in_proportion_to_their_weight():
+    weights = np.repeat([1.0, 3.0], 50_000)
+    assert np.mean(
+        estimate.sample_order(np.arange(100_000, dtype=np.uint64), weights)[:2000] >= 50_000
+    ) == pytest.approx(0.75, abs=0.03)
+
+
+def test_a_uniform_sample_of_earlier_releases_still_counts():
+    data, truth, wrong = pool(4)
+    drawn = np.argsort(scramble(tie_keys(pa.array(np.arange(1500)).cast(pa.string()), 0)))[:300]
+    labels = np.where(np.isin(np.arange(1500), drawn), truth, -1)
+    found = distgini.rank("adaptive", **data, labels=labels).attrs["estimate"]
+    low, high = found["accuracy_interval"]
+    assert found["sample"] >= 300
+    assert low <= 1 - wrong.mean() <= high < low + 0.15
+
+
+def test_the_interval_narrows_to_the_exact_count():
+    data, truth, wrong = pool(5, 500)
+    found = [rounds(data, truth, count)[1].attrs["estimate"] for count in (3, 4, 5)]
+    widths = [np.ptp(one["accuracy_interval"]) for one in found]
+    assert widths == sorted(widths, reverse=True)
+    assert (widths[-1], found[-1]["accuracy"]) == (0, pytest.approx(1 - wrong.mean()))
 
 
 def test_the_command_marks_random_rows_and_reports_the_estimate_to_the_end(cli):

@@ -1,6 +1,7 @@
 """Model files of every kind, and which of their layers are neurons."""
 
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from distgini import InputError
+from distgini.core.errors import RunError
 from distgini.models import backends
 from distgini.models.base import ModelSpec, Preprocessing
 from distgini.models.predictor import Predictor
@@ -181,3 +183,44 @@ def test_without_keras_2_its_extra_is_named(keras, monkeypatch):
     monkeypatch.setitem(sys.modules, "tf_keras", None)
     with pytest.raises(InputError, match="`tf-keras` extra"):
         load("saved")
+
+
+@pytest.mark.parametrize(
+    ("kind", "message"),
+    [
+        ("InternalError", "Dst tensor is not initialized"),
+        ("NotFoundError", "No algorithm worked!"),
+        ("UnknownError", "Failed to get convolution algorithm"),
+    ],
+)
+def test_exhausted_memory_in_disguise_halves_the_batch(digits, kind, message):
+    import tensorflow as tf
+
+    from distgini.models.keras.model import KerasModel
+
+    def run(part, room=4):
+        if part.stop - part.start > room:
+            raise getattr(tf.errors, kind)(None, None, message)
+        return {"rows": np.arange(9)[part]}
+
+    predictor = Predictor(KerasModel(digits.keras_model))
+    assert (predictor.in_batches(9, run)["rows"].tolist(), predictor.batch_size) == ([*range(9)], 4)
+    with pytest.raises(RunError, match=message):
+        predictor.in_batches(9, lambda part: run(part, 0))
+
+
+@pytest.mark.slow
+def test_on_a_gpu_kernels_are_deterministic_until_one_cannot_be():
+    program = """
+import tensorflow as tf
+from tensorflow.python.framework.config import is_op_determinism_enabled as enabled
+from distgini.models.keras import runtime
+tf.config.list_physical_devices = lambda kind: ["a card"]
+tf.config.experimental.set_memory_growth = lambda *arguments: None
+runtime.tensorflow()
+error = lambda message: tf.errors.UnimplementedError(None, None, message)
+assert enabled() and not runtime.allow_nondeterminism(error("no such kernel"))
+assert runtime.allow_nondeterminism(error("Deterministic GPU implementation is absent"))
+assert not enabled()
+"""
+    assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -1,8 +1,7 @@
-"""Each view's pixels, against NumPy's padding and SciPy's median filter."""
+"""Each view's pixels, against NumPy's padding."""
 
 import numpy as np
 import pytest
-from scipy.ndimage import median_filter
 
 from distgini.models import backends
 from distgini.models.base import ModelSpec
@@ -19,8 +18,7 @@ def expected_views():
         return padded[:, 1 + down : 10 + down, 1 + across : 12 + across]
 
     softened = (window(0, 0) + window(1, 0) + window(0, 1) + window(1, 1)) / 4
-    median = median_filter(median_filter(IMAGES, (1, 3, 1, 1), mode="nearest"), (1, 1, 3, 1), mode="nearest")
-    return [window(-1, 0), window(1, 0), window(0, -1), window(0, 1), softened, median, IMAGES[:, :, ::-1]]
+    return [window(0, -1), softened, IMAGES[:, :, ::-1]]
 
 
 def test_each_view_with_channels_last_and_first():

@@ -1,7 +1,6 @@
 """The report in headless Chromium, and the queue's way out to labelling tools and back."""
 
 import json
-import shutil
 from pathlib import Path
 from urllib.parse import unquote
 from xml.etree import ElementTree
@@ -12,7 +11,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from PIL import Image
-from playwright.sync_api import sync_playwright
 from support import ranking, summary
 
 CLASSES = ["<b>cat</b>", '</script><img src=x onerror="window.ran=1">', "=dog & 'co'"]
@@ -29,20 +27,6 @@ def run(cli):
         pa.table({"id": IDS, "image": pa.FixedShapeTensorArray.from_numpy_ndarray(PIXELS)}), "x.parquet"
     )
     cli(*RUN, "--budget", 4)
-
-
-@pytest.fixture
-def page():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not on the PATH")
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=["--disable-quic"])
-        page, problems = browser.new_page(), []
-        page.on("pageerror", lambda error: problems.append(error))
-        page.on("request", lambda request: request.url.startswith("http") and problems.append(request.url))
-        yield page
-        browser.close()
-    assert not problems
 
 
 @pytest.mark.slow

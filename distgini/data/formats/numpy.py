@@ -51,17 +51,21 @@ def open_npy(file: File, trust: bool) -> dict[str, Array]:
     return {"": _array(Stream(file), trust, file.size)}
 
 
+def _member(file: File, member: zipfile.ZipInfo) -> Stream:
+    if member.compress_type != zipfile.ZIP_STORED:
+        return Stream(file, "zip", member.filename)
+    name_and_extra = Stream(file).read(member.header_offset + 26, 4).view("<u2")
+    return Stream(file, "zip", member.filename, member.header_offset + 30 + int(name_and_extra.sum()))
+
+
 def open_npz(file: File, trust: bool) -> dict[str, Array]:
     with file.location.open() as raw, zipfile.ZipFile(raw) as archive:
         everything = archive.infolist()
     if pickled := [member for member in everything if member.filename.endswith("/data.pkl")]:
         return tensors.open_torch(file, pickled[0])
-    members = [member for member in everything if member.filename.endswith(".npy")]
-    if not members:
+    if not (members := [member for member in everything if member.filename.endswith(".npy")]):
         raise InputError(f"{file}: is a zip archive with no NumPy arrays. Unpack it and pass the folder.")
     return {
-        member.filename.removesuffix(".npy"): _array(
-            Stream(file, "zip", member.filename), trust, member.file_size
-        )
+        member.filename.removesuffix(".npy"): _array(_member(file, member), trust, member.file_size)
         for member in members
     }

@@ -10,7 +10,7 @@ from distgini.models import files
 from distgini.models.base import ModelFile
 from distgini.storage.location import File, Location
 
-_WEIGHTS = (".pt", ".pth", ".bin", ".ckpt", ".safetensors")
+_WEIGHTS = (".pt", ".pth", ".bin", ".ckpt")
 _RUNS_CODE = {"pt2": "a .pt2 archive", "torchscript": "TorchScript", "pickled": "a pickled module"}
 
 
@@ -32,8 +32,9 @@ def _kind(location: Location) -> str:
             return "pt2"
         if any("/code/" in name for name in archive.namelist()):
             return "torchscript"
-        content = _member(archive, "/data.pkl")
-    return (content and ("pickled" if b"_forward_hooks" in content else "weights")) or ""
+        if not (content := _member(archive, "/data.pkl")):
+            return ""
+    return "pickled" if b"_forward_hooks" in content else "weights"
 
 
 def recognises(location: Location) -> bool:
@@ -41,7 +42,10 @@ def recognises(location: Location) -> bool:
 
 
 def holds_weights(location: Location) -> bool:
-    return location.file() is not None and (location.suffix in _WEIGHTS or _kind(location) == "weights")
+    if location.file() is None:
+        return False
+    is_old_format = location.suffix in _WEIGHTS and location.read(1) == b"\x80"
+    return location.suffix == ".safetensors" or is_old_format or _kind(location) == "weights"
 
 
 def _fields(location: Location) -> tuple[str, ...]:

@@ -91,9 +91,10 @@ def fetch(name: str, revision: str | None, trust: bool) -> Path:
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     import huggingface_hub as hub
     from huggingface_hub import errors
+    from huggingface_hub.utils import disable_progress_bars
 
     logging.getLogger("huggingface_hub").setLevel(logging.ERROR)
-    hub.utils.disable_progress_bars()
+    disable_progress_bars()
     try:
         folder = Path(hub.hf_hub_download(name, "config.json", revision=revision)).parent
         patterns = [f"*{suffix}" for suffix in (*_SMALL, *([".py"] if trust else []))]

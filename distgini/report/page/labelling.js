@@ -1,118 +1,127 @@
 "use strict";
+// The keys and the class picker. offline.js or live.js follows, and defines `label` and `moved`.
 const byId = (id) => document.getElementById(id);
-const { store, classes, rows } = JSON.parse(byId("data").textContent);
-const cards = [...document.querySelectorAll(".card")];
+const data = JSON.parse(byId("data").textContent);
+const { classes } = data;
 const typed = byId("typed");
-let labels = new Map(); // id → class index
-let kept = true; // whether the browser lets this page keep its progress
-let current = 0;
+let current; // the card that the keys act on
 
-function restore() {
-  try {
-    labels = new Map(JSON.parse(localStorage.getItem(store) ?? "[]"));
-  } catch {
-    kept = false;
+const cards = () => [...document.querySelectorAll(".card:not(.past)")];
+const isBlind = () => document.body.classList.contains("blind");
+/** The classes that the model finds likeliest for a card, its prediction first. */
+const likeliest = (card) => (card?.dataset.classes ? card.dataset.classes.split(",").map(Number) : []);
+
+function select(card, focus = true) {
+  current?.classList.remove("current");
+  current = card;
+  card?.classList.add("current");
+  if (focus) {
+    card?.focus({ preventScroll: true });
+    card?.scrollIntoView({ block: "nearest" });
   }
 }
 
-function show() {
-  let done = 0;
-  let mistakes = 0;
-  rows.forEach(([id, predicted], place) => {
-    const labelled = labels.has(id);
-    const wrong = labelled && labels.get(id) !== predicted;
-    done += labelled;
-    mistakes += wrong;
-    cards[place].classList.toggle("mistake", wrong);
-    cards[place].classList.toggle("current", place === current);
-    cards[place].querySelector(".label").textContent = labelled ? `${wrong ? "✗" : "✓"} ${classes[labels.get(id)]}` : "";
-  });
-  const risk = kept ? "" : " · this browser keeps no progress, so save before you leave";
-  byId("progress").textContent = `${done} of ${rows.length} labelled, ${mistakes} wrong${risk}`;
+function move(steps) {
+  const all = cards();
+  select(all[Math.max(0, Math.min(all.indexOf(current) + steps, all.length - 1))]);
+  moved();
 }
 
-function moveTo(place) {
-  current = Math.max(0, Math.min(place, rows.length - 1));
-  show();
-  cards[current].focus({ preventScroll: true });
-  cards[current].scrollIntoView({ block: "nearest" });
+/** Show a card's label, which is a class, a word such as "cannot tell", or nothing. */
+function mark(card, value) {
+  const isClass = typeof value === "number";
+  const wrong = isClass && value !== likeliest(card)[0];
+  card.classList.toggle("done", value !== undefined);
+  card.classList.toggle("mistake", wrong);
+  card.classList.toggle("aside", value !== undefined && !isClass);
+  card.querySelector(".label").textContent = isClass ? classes[value] : (value ?? "");
 }
 
-/** Label the current row and go on; without a class, clear its label and stay. */
-function label(index) {
-  if (kept) restore(); // another tab may have labelled meanwhile
-  if (index === undefined) labels.delete(rows[current][0]);
-  else labels.set(rows[current][0], index);
-  try {
-    localStorage.setItem(store, JSON.stringify([...labels]));
-  } catch {
-    kept = false;
-  }
-  moveTo(current + (index !== undefined));
+function labelAsRanked(place) {
+  if (!isBlind() && place < likeliest(current).length) label(likeliest(current)[place]);
 }
 
-/** Quoted, and with an apostrophe before anything that a spreadsheet would run. distgini takes it off again. */
-const cell = (text) => `"${(/^'*[=+\-@\t\r]/.test(text) ? `'${text}` : text).replaceAll('"', '""')}"`;
-
-function save() {
-  const lines = rows.filter(([id]) => labels.has(id)).map(([id]) => `${cell(id)},${cell(classes[labels.get(id)])}\r\n`);
-  const link = document.createElement("a");
-  link.href = URL.createObjectURL(new Blob(["id,label\r\n", ...lines], { type: "text/csv" }));
-  link.download = "labels.csv";
-  link.click();
-}
+const columns = () => cards().filter((card) => card.offsetParent && card.offsetTop === cards()[0].offsetTop).length || 1;
+const actions = new Map([
+  ["Enter", () => labelAsRanked(0)],
+  ["r", () => labelAsRanked(1)],
+  ["Backspace", () => label()],
+  ["Delete", () => label()],
+  ["ArrowRight", () => move(1)],
+  ["ArrowLeft", () => move(-1)],
+  ["ArrowDown", () => move(columns())],
+  ["ArrowUp", () => move(-columns())],
+  ["/", () => typed.focus()],
+]);
 
 // A digit is a class's name where the names are numbers, and else its place in the list.
 const numbered = classes.some((name) => /^\d+$/.test(name));
-const columns = () => cards.filter((card) => card.offsetTop === cards[0].offsetTop).length;
-const actions = new Map([
-  ["Enter", () => label(rows[current][1])],
-  ["r", () => label(rows[current][2])],
-  ["Backspace", () => label()],
-  ["Delete", () => label()],
-  ["ArrowRight", () => moveTo(current + 1)],
-  ["ArrowLeft", () => moveTo(current - 1)],
-  ["ArrowDown", () => moveTo(current + columns())],
-  ["ArrowUp", () => moveTo(current - columns())],
-  ["/", () => typed.focus()],
-  ["s", save],
-]);
-if (classes.length <= 10) classes.forEach((name, index) => actions.set(numbered ? name : `${index}`, () => label(index)));
-byId("digits").hidden = classes.length > 10;
-byId("numbering").hidden = numbered || classes.length > 10;
+const byDigit = classes.length <= 10 && !(numbered && classes.some((name) => name.length > 1));
+if (byDigit) classes.forEach((name, index) => actions.set(numbered ? name : `${index}`, () => label(index)));
+byId("digits").hidden = !byDigit;
+byId("numbering").hidden = numbered || !byDigit;
 if (!byId("numbering").hidden) byId("numbering").textContent = classes.map((name, index) => `${index} ${name}`).join(" · ");
-for (const name of classes) byId("classes").append(new Option(name));
 
-function labelAsTyped() {
-  const text = typed.value.trim();
-  const near = classes.filter((name) => name.toLowerCase().startsWith(text.toLowerCase()));
-  const index = classes.indexOf(classes.includes(text) ? text : near.length === 1 ? near[0] : undefined);
-  typed.setCustomValidity(index < 0 ? "That is not one class's name." : "");
-  if (typed.reportValidity()) {
-    typed.value = "";
-    label(index);
-  }
+let matches = [];
+let highlighted = 0;
+
+/** The exact name first, then names with a word that begins so, then the rest; the likeliest first in each. */
+function findMatches() {
+  const text = typed.value.trim().toLowerCase();
+  const ranked = isBlind() ? [] : likeliest(current);
+  const fit = (name) => (name === text ? 0 : ` ${name}`.includes(` ${text}`) ? 1 : 2);
+  const place = (index) => (ranked.includes(index) ? ranked.indexOf(index) : ranked.length);
+  matches = classes
+    .map((name, index) => [name.toLowerCase(), index])
+    .filter(([name]) => name.includes(text))
+    .sort(([a, i], [b, j]) => fit(a) - fit(b) || (classes[j] === typed.value) - (classes[i] === typed.value) || place(i) - place(j))
+    .slice(0, 8)
+    .map(([, index]) => index);
+  showMatches(0);
 }
 
+function showMatches(place) {
+  highlighted = Math.max(0, Math.min(place, matches.length - 1));
+  const options = matches.map((index, number) => {
+    const option = Object.assign(document.createElement("li"), { textContent: classes[index], role: "option" });
+    option.ariaSelected = number === highlighted;
+    option.addEventListener("mousedown", (event) => (event.preventDefault(), pick(index)));
+    return option;
+  });
+  byId("matches").replaceChildren(...options);
+  typed.ariaExpanded = options.length > 0;
+}
+
+function pick(index) {
+  typed.setCustomValidity(index === undefined ? "No class has such a name." : "");
+  if (!typed.reportValidity()) return;
+  typed.value = "";
+  typed.blur();
+  label(index);
+}
+
+const whileTyping = new Map([
+  ["Enter", () => pick(matches[highlighted])],
+  ["ArrowDown", () => showMatches(highlighted + 1)],
+  ["ArrowUp", () => showMatches(highlighted - 1)],
+  ["Escape", () => (typed.blur(), select(current))],
+]);
+typed.addEventListener("input", findMatches);
+typed.addEventListener("focus", findMatches);
+typed.addEventListener("blur", () => ((matches = []), showMatches(0)));
+
 document.addEventListener("keydown", (event) => {
-  if (event.ctrlKey || event.metaKey || event.altKey) return;
-  if (event.target === typed) {
-    if (event.key === "Enter") labelAsTyped();
-    if (event.key === "Escape") moveTo(current);
-  } else if (actions.has(event.key) && !(event.key === "Enter" && event.target.closest("a, #save"))) {
+  const presses = ["Enter", " "].includes(event.key) && event.target.closest("a, button:not([data-class])");
+  if (event.ctrlKey || event.metaKey || event.altKey || presses || byId("cards").closest("[hidden]")) return;
+  const action = (event.target === typed ? whileTyping : actions).get(event.key);
+  if (action) {
     event.preventDefault();
-    actions.get(event.key)();
+    action();
   }
 });
-cards.forEach((card, place) =>
-  card.addEventListener("click", (event) => {
-    const button = event.target.closest("button");
-    moveTo(place);
-    if (button) label(Number(button.dataset.class));
-  }),
-);
-byId("save").addEventListener("click", save);
+byId("cards").addEventListener("click", (event) => {
+  const [card, button] = [event.target.closest(".card"), event.target.closest("button")];
+  if (card) select(card);
+  if (button) label(Number(button.dataset.class));
+});
 
-restore();
-current = Math.max(0, rows.findIndex(([id]) => !labels.has(id)));
-show();

@@ -1,0 +1,78 @@
+"""A method's ranking of stored columns, by the code that the job runs from `Columns` on."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distgini import apfd
+from distgini.algorithms import ties
+from distgini.algorithms.outputs import probabilities
+from distgini.core.types import InMemory, SharedArrays, joined
+from distgini.data.classes import Classes
+from distgini.data.labels import Labels
+from distgini.execution.local import LocalRunner
+from distgini.methods import catalogue, consensus, nns
+from distgini.methods.base import MethodOptions
+from distgini.pipeline import scoring
+from distgini.pipeline.arguments import ArrayRows
+from distgini.pipeline.columns import from_arrays
+
+
+def as_probabilities(outputs):
+    return probabilities(outputs, logits=bool(outputs.min() < -0.001))
+
+
+class Pool:
+    def __init__(self, columns, second=None, embedder=None, train=True, like=None):
+        """`like` is a pool of the same rows, whose search for neighbours need not be made again."""
+        self.truth, self.p = columns["truth"].astype(int), as_probabilities(columns["outputs"])
+        self.wrong, width = self.p.argmax(axis=1) != self.truth, self.p.shape[1]
+        own = {name: [columns[name]] for name in ("outputs", "features", "views") if name in columns}
+        theirs = {"features": [columns["train_features"]]} if train and "train_features" in columns else {}
+        if embedder:
+            own["embeddings"] = [embedder["embeddings"]]
+            if theirs:  # the embedder has seen only the first of the training rows
+                count = len(embedder["train_embeddings"])
+                theirs = {
+                    "features": [theirs["features"][0][:count]],
+                    "embeddings": [embedder["train_embeddings"]],
+                }
+        opinions = {} if second is None else {"second opinion": [as_probabilities(second)]}
+        pool = replace(
+            from_arrays(ArrayRows("pool"), own | opinions, width, "pool"), opinions=tuple(opinions)
+        )
+        if "kernel" in columns:
+            pool = replace(pool, head=InMemory(SharedArrays(kernel=columns["kernel"], bias=columns["bias"])))
+        training = from_arrays(ArrayRows("train"), theirs, width, "train") if theirs else None
+        labels = Labels(Classes(width), train=columns.get("train_labels"))
+        logits = bool(columns["outputs"].min() < -0.001)
+        self.inputs = scoring.method_input(pool, training, labels, logits, LocalRunner(), 0, MethodOptions())
+        if like:
+            self._borrow_doubts(like)
+
+    def _borrow_doubts(self, like):
+        measure = consensus._Measure(self.inputs.logits, self.inputs.opinions)
+        own = joined(map(measure, nns.with_ties(self.inputs)))
+        doubts = InMemory(SharedArrays(own | consensus._measured(like.inputs)))
+        derive = self.inputs.runner.derive
+        self.inputs.runner.derive = lambda key, *more, **named: (
+            doubts if key.startswith("doubts") else derive(key, *more, **named)
+        )
+
+    def order(self, method, labelled=()):
+        """Of the rows that are not labelled."""
+        labels, labelled = np.full(len(self.truth), -1), list(labelled)
+        labels[labelled] = self.truth[labelled]
+        self.inputs.pool.labels = labels
+        scores = joined(catalogue.parse(method).score(self.inputs).shards)
+        order = ties.order(
+            {name: values.astype(float) for name, values in scores.items()}, self.inputs.pool.ties
+        )
+        return order[labels[order] < 0]
+
+    def quality(self, method, rounds=0, ranker=None):
+        """Rescaled APFD. The rows of each round of 100 labels count in the order."""
+        ranker, labelled = ranker or (lambda labelled: self.order(method, labelled)), []
+        for _ in range(rounds):
+            labelled += ranker(labelled)[:100].tolist()
+        return apfd(np.r_[labelled, ranker(labelled)].astype(int), self.wrong, normalize=True)

@@ -1,0 +1,62 @@
+"""mdsa (Kim et al., FSE 2020) and mlsa (Kim and Yoo, AST 2021): surprise under one Gaussian a class, or
+two.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from distgini.algorithms import mixtures
+from distgini.core.types import Arrays, ShardRef, SharedRef, joined
+from distgini.methods import reference, surprise
+from distgini.methods.base import MethodInput
+from distgini.methods.reference import Reference
+from distgini.methods.surprise import Surprise, by_prediction, stray_notes
+
+_COMPONENTS = 2
+_FEWEST_ROWS = 3
+_ALL = -1  # stands for a class: all training rows together
+_PARTS = ("means", "whitenings", "offsets")
+Fit = Callable[[np.ndarray], tuple[np.ndarray, ...]]
+
+
+def _one_gaussian(vectors: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Scaled so that minus its log density is the squared Mahalanobis distance."""
+    covariance = np.atleast_2d(np.cov(vectors.T, bias=True))
+    return vectors.mean(axis=0)[None], mixtures.whitening(covariance)[None] * 2**0.5, np.zeros(1)
+
+
+def _fitted(fit: Fit, classes: int, train: Reference) -> Arrays:
+    features, counts = train.features.astype(np.float64), np.bincount(train.labels, minlength=classes)
+    groups = {int(label): features[train.labels == label] for label in np.flatnonzero(counts >= _FEWEST_ROWS)}
+    if len(groups) < classes:
+        groups[_ALL] = features
+    return {
+        f"{label}/{name}": part
+        for label, rows in groups.items()
+        for name, part in zip(_PARTS, fit(rows), strict=True)
+    }
+
+
+def _surprise(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
+    fitted, values, strays = stored.load(), np.empty(len(shard.load()["outputs"])), []
+    for label, rows, features in by_prediction(shard, logits):
+        if f"{label}/means" not in fitted:
+            strays.append(label)
+            label = _ALL
+        means, whitenings, offsets = (fitted[f"{label}/{name}"] for name in _PARTS)
+        values[rows] = -np.logaddexp.reduce(
+            mixtures.log_densities(means, whitenings, offsets, features), axis=1
+        )
+    return {"surprise": values, "strays": np.array(strays, int)}
+
+
+def _measure(name: str, fit: Fit, inputs: MethodInput) -> Surprise:
+    fitted = reference.derive(inputs, inputs.training, name, partial(_fitted, fit, inputs.classes))
+    found = joined(inputs.runner.map(partial(_surprise, fitted, inputs.logits), inputs.pool.shards))
+    return found["surprise"], stray_notes(found)
+
+
+mdsa = surprise.ranked(partial(_measure, "mdsa", _one_gaussian))
+mlsa = surprise.ranked(partial(_measure, "mlsa", partial(mixtures.fit, components=_COMPONENTS)))

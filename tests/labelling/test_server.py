@@ -1,0 +1,200 @@
+"""`distgini label`: its calls, and the page in real Chromium."""
+
+import json
+import re
+import resource
+import tarfile
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+import requests
+from playwright.sync_api import expect
+from support import ROOT, distgini, eventually, latest, ranking, softmax, summary
+
+CLASSES = ["<b>cat</b>", '</script><img src=x onerror="window.ran=1">', "=dog & 'co'"]
+RUN = ("prioritize", "--probabilities", "p.parquet", "--classes", ",".join(CLASSES), "--out", "run")
+
+
+@pytest.fixture
+def truth(cli):
+    """A run of 600 rows, in which much of the third class is confidently taken for the first."""
+    random = np.random.default_rng(0)
+    truth = random.integers(0, 3, 600)
+    fooled = (truth == 2) & (random.random(600) < 0.4)
+    logits = np.eye(3)[np.where(fooled, 0, truth)] * np.where(fooled, 9, 3)[:, None] + random.normal(
+        size=(600, 3)
+    )
+    pd.DataFrame({"id": [f"<i>{row}" for row in range(600)], "p": list(softmax(logits))}).to_parquet(
+        "p.parquet"
+    )
+    cli(*RUN)
+    return truth
+
+
+@contextmanager
+def serving(*more, run="run"):
+    with distgini("label", "--run", run, "--no-browser", *more) as server:
+
+        def address():
+            assert server.process.poll() is None, server.log.read_text()
+            return re.search(r"(http://127\.0\.0\.1:\d+)/\?token=(\S+)\n", server.log.read_text())
+
+        server.url, server.root, server.token = eventually(address, "the address").group(0, 1, 2)
+
+        def call(name, tab="one", status=200, headers=None, **body):
+            headers = {"X-Token": server.token} | (headers or {})
+            answer = requests.post(f"{server.root}/api/{name}", json={"tab": tab} | body, headers=headers)
+            assert answer.status_code == status, answer.text
+            return answer.json() if status != 413 else None
+
+        server.call = call
+        yield server
+
+
+def label(server, truth, count, tab="one", **more):
+    rows = server.call("next", tab, count=count, **more)["rows"]
+    server.call("labels", tab, labels=[{"row": row, "label": int(truth[row])} for row in rows])
+    return rows
+
+
+def test_labels_survive_a_kill_and_feed_the_next_run(truth, cli):
+    with serving() as server:
+        first, held = label(server, truth, 20), server.call("next", "two", count=30)["rows"]
+        assert first[:9] == ranking().row[:9].tolist()
+        assert not set(first) & set(held)
+        server.call("labels", "two", 400, labels=[{"row": first[0], "label": 0}])
+        server.call("labels", labels=[{"row": first[0]}, {"row": first[1], "unsure": True}])
+        assert "in use" in distgini("label", "--run", "run").finish(2)
+        cli(*RUN)  # a run beside the server neither waits nor disturbs it
+        server.process.kill()
+    with open("run/labels/journal.jsonl", "a") as journal:
+        journal.write('{"id": "<i>5", "lab')
+    with serving() as server:
+        again = label(server, truth, 10)
+        assert not set(again) & set(first[1:])
+        eventually(lambda: server.call("status")["status"]["estimate"], "the estimate")
+    cli(*RUN, "--labels", "run/labels")
+    assert set(range(600)) - set(ranking().row) == {*first[2:], *again}
+    with serving() as server:
+        assert server.call("status")["status"]["labelled"] == summary()["rows_labelled"] == 28
+
+
+def test_only_its_own_page_is_answered(truth):
+    with serving("--blind") as server:
+        assert [one.laddr.ip for one in psutil.Process(server.process.pid).net_connections()] == ["127.0.0.1"]
+        assert requests.get(server.root).status_code == 403
+        for headers in ({"X-Token": "wrong"}, {"Origin": "http://other.example"}, {"Host": "other.example"}):
+            server.call("next", status=403, headers=headers)
+        server.call("next", status=413, padding="x" * 100_000)
+        server.call("next", status=400, count=10**6)
+        assert requests.get(f"{server.root}/summary.json?token={server.token}").status_code == 404
+        assert 'data-classes=""' in server.call("next")["cards"]
+
+
+def is_fitted(status):
+    return status["estimate"] and status["estimate"]["mistakes_found"] == status["mistakes"]
+
+
+def test_it_learns_and_groups_what_goes_wrong(truth):
+    with serving("--random-share", 0.5) as server:
+        for _ in range(12):
+            label(server, truth, 10)
+            eventually(lambda: is_fitted(server.call("status")["status"]), "the fit")
+        first = re.search("<h3>(.*)</h3>", server.call("groups")["groups"])[1]
+        alike = label(server, truth, 5, like=0)
+    predicted = ranking().sort_values("row").predicted.to_numpy()
+    assert first.startswith("=dog &amp; &#39;co&#39;, taken for &lt;b&gt;cat")
+    assert np.mean(truth[alike] != predicted[alike]) >= 0.6
+
+
+@pytest.mark.usefixtures("ray_running")
+def test_a_darkened_class_is_the_first_group(digits, cli):
+    dark = np.where((digits.y == 3)[:, None, None, None], digits.x // 12, digits.x)
+    np.savez("x.npz", x=dark, y=digits.y)
+    for method in ("deepgini", "consensus"):
+        cli("prioritize", "--model", digits.model, "--inputs", "x.npz", "--out", "run", "--method", method)
+        assert re.search("<h3>(.*), taken", Path("run/report.html").read_text())[1] == "3"
+    with serving() as server:
+        for _ in range(4):
+            label(server, digits.y, 25)
+        groups = server.call("groups")["groups"]
+    assert re.search("<h3>(.*), taken", groups)[1] == "3"
+    assert "data:image/png" in groups
+
+
+def test_a_workspace_of_format_1_can_be_labelled():
+    with tarfile.open(ROOT / "tests/format-1.tar.gz") as archive:
+        archive.extractall(filter="data")
+    with serving("--inputs", "pool.npz", "--inputs", "attacks", run="nights") as server:
+        answer = server.call("next", count=2)
+        server.call("labels", labels=[{"row": row, "label": 0} for row in answer["rows"]])
+    assert answer["cards"].count("<img") == 2
+    stored = [
+        json.loads(line)["id"] for line in Path("nights/labels/journal.jsonl").read_text().splitlines()[1:]
+    ]
+    assert stored == ranking(latest()).id[:2].tolist()
+
+
+@pytest.mark.slow
+def test_from_the_first_key_through_a_full_disk_and_a_kill_to_the_next_run(truth, page, cli):
+    def press(*keys, labelled):
+        for key in keys:
+            expect(page.locator(".card.current")).to_be_visible()
+            page.keyboard.press(key)
+        expect(page.locator("#labelled")).to_have_text(str(labelled))
+        expect(page.locator("#saved")).to_have_text("All saved")
+
+    order = ranking()
+    with serving() as server:
+        page.goto(server.url)
+        expect(page.locator(".current bdi")).to_have_text(order.id[0])
+        press("Enter", "r", "1", " ", "?", labelled=3)
+        press("/", "=", "d", "Enter", labelled=4)
+        press("u", labelled=3)
+        expect(page.locator(".current bdi")).to_have_text(order.id[5])
+        press("h", "Enter", "2", "h", labelled=4)
+
+        limit = resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE)
+        resource.prlimit(
+            server.process.pid,
+            resource.RLIMIT_FSIZE,
+            (Path("run/labels/journal.jsonl").stat().st_size + 9, limit[1]),
+        )
+        shown = page.inner_text(".current bdi")
+        page.keyboard.press("0")
+        expect(page.locator("#problem")).to_contain_text("Not saved. The disk refused")
+        expect(page.locator(".current bdi")).to_have_text(shown)
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, limit)
+        press("0", labelled=5)
+
+        other = page.context.new_page()
+        other.goto(server.url)
+        expect(other.locator(".card")).to_have_count(4)
+        assert not set(other.locator(".card bdi").all_text_contents()) & set(
+            page.locator(".card:not(.done) bdi").all_text_contents()
+        )
+        page.reload()
+        press("g", labelled=5)
+        expect(page.locator(".card:visible")).to_have_count(24)
+        press("r", "a", labelled=29)
+        server.process.kill()
+        page.keyboard.press("0")
+        expect(page.locator("#problem")).to_contain_text("does not answer")
+        assert page.evaluate("window.ran") is None
+    cli(*RUN, "--labels", "run/labels")
+    assert summary()["rows_labelled"] == 29
+    saved = {
+        one["id"]: one["label"]
+        for one in map(json.loads, Path("run/labels/journal.jsonl").read_text().splitlines()[1:])
+    }
+    assert [saved.get(order.id[place]) for place in (0, 2, 3, 4, 5)] == [
+        CLASSES[order.predicted[0]],
+        CLASSES[1],
+        None,
+        None,
+        CLASSES[2],
+    ]
