@@ -89,7 +89,7 @@ class StoredRun:
             return None
         arrays = file.load()
         order = np.argsort(arrays["rows"])
-        return Signals(*(arrays[name][order] for name in ("predicted", "doubt", "evidence")))
+        return Signals(arrays["predicted"][order], arrays["doubt"][order], arrays["evidence"][order])
 
     def _signals_of_rankings(self) -> Signals:
         """The output's own doubt, and where each method has put the row."""

@@ -113,16 +113,19 @@ def test_it_learns_and_groups_what_goes_wrong(truth):
 
 @pytest.mark.usefixtures("ray_running")
 def test_a_darkened_class_is_the_first_group(digits, cli):
-    dark = np.where((digits.y == 3)[:, None, None, None], digits.x // 12, digits.x)
+    planted = (
+        int(np.argmax(digits.keras_model(np.zeros((1, 8, 8, 1))))) + 3
+    ) % 10  # not what black is taken for
+    dark = np.where((digits.y == planted)[:, None, None, None], digits.x // 40, digits.x)
     np.savez("x.npz", x=dark, y=digits.y)
     for method in ("deepgini", "consensus"):
         cli("prioritize", "--model", digits.model, "--inputs", "x.npz", "--out", "run", "--method", method)
-        assert re.search("<h3>(.*), taken", Path("run/report.html").read_text())[1] == "3"
+        assert re.search("<h3>(.*), taken", Path("run/report.html").read_text())[1] == str(planted)
     with serving() as server:
         for _ in range(4):
             label(server, digits.y, 25)
         groups = server.call("groups")["groups"]
-    assert re.search("<h3>(.*), taken", groups)[1] == "3"
+    assert re.search("<h3>(.*), taken", groups)[1] == str(planted)
     assert "data:image/png" in groups
 
 

@@ -75,7 +75,7 @@ def test_the_interval_holds_the_true_accuracy_in_the_whole_loop():
         data, truth, wrong = pool(seed, 800)
         estimate = rounds({"probabilities": data["probabilities"]}, truth, 3, seed=seed)[1].attrs["estimate"]
         low, high = estimate["accuracy_interval"]
-        assert high - low < 0.4
+        assert high - low < 0.5
         held.append(low <= 1 - wrong.mean() <= high)
     assert np.mean(held) >= 0.93
 

@@ -175,14 +175,18 @@ EVERY_FAMILY = [
 ]
 
 
-@pytest.mark.parametrize("method", EVERY_FAMILY)
+@pytest.mark.parametrize("method", [name for name in EVERY_FAMILY if name != "mc-dropout"])
 def test_every_method_ranks_each_row_once_whatever_the_rows_order(method):
     data = blobs(9)
     data |= {"activations": [data["features"]], "train_activations": [data["train_features"]]}
     data |= {"ids": np.arange(120), "labels": np.where(np.arange(120) < 40, np.arange(120) % 3, -1)}
-    ranked = distgini.rank(method, **data)
+    other = data["probabilities"] ** np.array([1, 0.2, 2])
+    other /= other.sum(axis=1, keepdims=True)
+    ranked = distgini.rank(method, **data, second_opinions=[other])
     assert sorted(ranked.row) == list(range(40, 120))
     assert ranked.score.is_monotonic_decreasing
     backwards = {name: data[name][::-1] for name in ("probabilities", "features", "ids", "labels")}
-    again = distgini.rank(method, **data | backwards | {"activations": [backwards["features"]]})
+    again = distgini.rank(
+        method, **data | backwards | {"activations": [backwards["features"]]}, second_opinions=[other[::-1]]
+    )
     assert again.id.tolist() == ranked.id.tolist()

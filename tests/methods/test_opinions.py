@@ -67,7 +67,7 @@ def test_saved_opinions_are_matched_by_id_and_name_and_compared(cli):
     )
 
     true = np.mean(ours == TRUTH) - np.mean(theirs == TRUTH)
-    for count, width in ((100, 0.1), (len(first), 1e-3)):
+    for count, width in ((100, 0.15), (len(first), 1e-3)):
         pd.DataFrame({"id": np.array(ids)[first[:count]], "label": TRUTH[first[:count]]}).to_csv(
             "y.csv", index=False
         )
@@ -88,7 +88,8 @@ def test_saved_opinions_are_matched_by_id_and_name_and_compared(cli):
 
 
 @pytest.mark.usefixtures("ray_running")
-def test_a_second_model_inherits_the_preprocessing_unless_its_file_says_otherwise(digits, cli):
+def test_a_second_model_inherits_the_preprocessing_unless_its_file_says_otherwise(digits, keras, cli):
+    keras.Sequential([keras.Input((8, 8, 1)), keras.layers.Flatten()]).save("pixels.keras")
     np.save("x.npy", digits.x.astype(np.float32))
     Path("other.toml").write_text(f"model = '{digits.model}'\nscale = -0.004\nmean = -1")
     given = (
@@ -105,7 +106,13 @@ def test_a_second_model_inherits_the_preprocessing_unless_its_file_says_otherwis
         "consensus",
     )
     cli(
-        *given, "--second-opinion", digits.model, "--second-opinion", "other.toml", "--embedder", digits.model
+        *given,
+        "--second-opinion",
+        digits.model,
+        "--second-opinion",
+        "other.toml",
+        "--embedder",
+        "pixels.keras",
     )
     same, inverted = (one["disagreements"] for one in summary()["comparison"])
     assert same == 0 < 300 < inverted

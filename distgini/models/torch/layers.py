@@ -4,7 +4,7 @@ Unlike hooks, that sees functional calls, exported programs and TorchScript. Hoo
 """
 
 import re
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -26,7 +26,6 @@ class Call:
     kind: str
     counts: bool
     neurons: Any = None  # (rows, channels)
-    address: int = 0
     dense: tuple[Any, Any, Any] | None = None  # the input, kernel and bias
 
 
@@ -38,7 +37,7 @@ class Observer(TorchDispatchMode):
         self.calls: list[Call] = []
         self._rows, self._wanted, self._mask = rows, wanted, mask
         self._modules: list[str] = []
-        self._seen = Counter[str]()
+        self._seen, self._latest = Counter[str](), deque[tuple[Call, Any]](maxlen=4)
         self._channels_first = True
 
     def _neurons(self, tensor: Any, channels_first: bool) -> Any:
@@ -58,10 +57,16 @@ class Observer(TorchDispatchMode):
             return None
         self._seen[name] += 1
         name = name if self._seen[name] == 1 else f"{name}:{self._seen[name]}"
-        self.calls.append(call := Call(name, kind, counts, address=tensor.data_ptr()))
+        self.calls.append(call := Call(name, kind, counts))
+        self._latest.append((call, tensor))
         if self._wanted is None or name in self._wanted:
             call.neurons = self._neurons(tensor, channels_first and len(tensor) == self._rows)
         return call
+
+    def end_with(self, output: Any) -> None:
+        """A last sigmoid is the output itself, and must not count twice."""
+        for call, tensor in self._latest:
+            call.counts &= tensor.data_ptr() != output.data_ptr()
 
     def __torch_dispatch__(self, function: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, kind = function(*args, **(kwargs or {})), function.overloadpacket.__name__.rstrip("_")

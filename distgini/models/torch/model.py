@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -58,13 +57,8 @@ class TorchNetwork(Model):
         observer = Observer(len(batch), wanted, self.mask(batch))
         with observer.watching(self.module):
             output = self._output(batch)
-        calls = [
-            replace(one, counts=False)
-            if one.address == output.data_ptr() and any(one is last for last in observer.calls[-3:])
-            else one
-            for one in observer.calls
-        ]
-        return {call.name: call for call in calls} | {_OUTPUT: Call(_OUTPUT, "Output", True, output)}
+        observer.end_with(output)
+        return {call.name: call for call in observer.calls} | {_OUTPUT: Call(_OUTPUT, "Output", True, output)}
 
     @cached_property
     def _structure(self) -> tuple[ModelInfo, Arrays, str | None]:
