@@ -1,6 +1,6 @@
 """Ten times the rows: time, memory, the actors' rate, and a night with 1% new rows. Needs 8 GB of disk.
 
-Name `growth`, `rates` or `nights` to run only that part.
+Name `growth`, `rates`, `nights` or `neighbours` to run only that part.
 """
 
 import json
@@ -10,7 +10,19 @@ import subprocess
 import sys
 
 import numpy as np
-from subjects import SVHN, WORK, conclude, distgini, measure, shifted_svhn, show, summary
+from subjects import (
+    SVHN,
+    WORK,
+    conclude,
+    distgini,
+    measure,
+    rows_of,
+    saved_rows,
+    shifted_svhn,
+    show,
+    summary,
+    svhn_folder,
+)
 
 METHODS = ("deepgini", "nac-0.75-cam", "kmnc-1000-cam", "dsa")
 BARE = """
@@ -33,7 +45,7 @@ def bare_rate():
     """Rows a second of one single-threaded process per core, all at once, on rows that are in memory."""
     command, environment = (
         [sys.executable, "-c", BARE, SVHN.model, shifted_svhn(0)],
-        os.environ | {"OMP_NUM_THREADS": "1"},
+        os.environ | {"OMP_NUM_THREADS": "1", "TF_ENABLE_ONEDNN_OPTS": "1"},
     )
     processes = [
         subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
@@ -52,10 +64,10 @@ def images(files):
     ]
 
 
-def probabilities(rows):
-    if not (path := WORK / f"probabilities-{rows}.npy").exists():
-        np.save(path, np.random.default_rng(0).dirichlet([0.1] * 10, rows).astype(np.float32))
-    return ["--probabilities", path]
+def probabilities(rows, labelled=False):
+    labels = WORK / f"labels-{rows}.csv"
+    labels.write_text("id,label\n" + "".join(f"{saved_rows(rows).name}#{row},0\n" for row in range(1000)))
+    return ["--probabilities", saved_rows(rows), *(["--labels", labels] if labelled else [])]
 
 
 def grows(title, method, *sizes):
@@ -115,6 +127,7 @@ def growth():
     for method in METHODS:
         grows(method, method, images(13), images(130))
     grows("saved probabilities", "deepgini", probabilities(1_000_000), probabilities(10_000_000))
+    grows("the same with labels", "deepgini", probabilities(1_000_000, True), probabilities(10_000_000, True))
     show(
         (
             "",
@@ -129,7 +142,37 @@ def growth():
     )
 
 
-for part in (growth, rates, nights):
+def neighbours():
+    """The pool of 100,000 is also searched exactly."""
+    truth, seconds, quality = rows_of(SVHN.test)[1], [], []
+    for files, more in ((10, ["--no-approximate"]), (10, []), (100, [])):
+        shutil.rmtree(run, ignore_errors=True)
+        np.save(WORK / "truth.npy", np.tile(truth, files))
+        given = (
+            "--model",
+            SVHN.model,
+            "--train",
+            SVHN.train,
+            "--inputs",
+            svhn_folder(files),
+            "--truth",
+            WORK / "truth.npy",
+        )
+        seconds.append(
+            measure(distgini("prioritize", *given, "--method", "consensus", *more, "--out", run)).seconds
+        )
+        quality.append(summary(run)["methods"]["consensus"]["apfd_normalized"])
+    print(
+        "consensus on 100,000 exactly, on 100,000 and on 1,000,000:",
+        np.round(seconds, 1),
+        np.round(quality, 4),
+    )
+    ratio, loss = seconds[2] / seconds[1], abs(quality[0] - quality[1])
+    targets.append(("consensus: time for ten times the rows, at most 12", ratio, ratio <= 12))
+    targets.append(("its APFD from that of exact search, at most .003", loss, loss <= 0.003))
+
+
+for part in (growth, rates, nights, neighbours):
     if part.__name__ in sys.argv or len(sys.argv) == 1:
         part()
 conclude(*targets)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import psutil
+from PIL import Image
 
 from distgini.commands.options import ModelOptions
 from distgini.core import console
@@ -86,6 +87,30 @@ def shifted_svhn(number):
             partial := path.with_name(".partial.npy"), np.roll(rows_of(SVHN.test)[0], shifts[number], (1, 2))
         )
         partial.rename(path)
+    return path
+
+
+def svhn_folder(files):
+    (folder := WORK / f"svhn-{files}").mkdir(exist_ok=True)
+    for path in map(shifted_svhn, range(files)):
+        if not (folder / path.name).exists():
+            (folder / path.name).symlink_to(path)
+    return folder
+
+
+def jpeg_folder(count, side):
+    """SVHN's images, enlarged."""
+    if not (folder := WORK / f"jpeg-{count}-{side}").exists():
+        (partial := folder.with_suffix(".partial")).mkdir(exist_ok=True)
+        for number, pixels in enumerate(np.concatenate([np.load(shifted_svhn(n)) for n in (0, 1)])[:count]):
+            Image.fromarray(pixels).resize((side, side)).save(partial / f"{number:05d}.jpg", quality=90)
+        partial.rename(folder)
+    return folder
+
+
+def saved_rows(count):
+    if not (path := WORK / f"probabilities-{count}.npy").exists():
+        np.save(path, np.random.default_rng(0).dirichlet([0.1] * 10, count).astype(np.float32))
     return path
 
 

@@ -16,6 +16,7 @@ _EVIDENCE = np.log(2 / 0.05)
 _GAP_COST = 2  # the sample reaches past an unlabelled row only for more than this many labelled ones
 _PLANNED_SAMPLE = 250  # the size at which the bets are best
 _MOST_STAKED = 0.95
+_GUESSES_WORTH = 30  # draws: they steady the estimate and the bets while the sample is small
 
 
 def sample_order(ties: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
@@ -52,7 +53,7 @@ def _lower_bound(
     least = centres - np.maximum.accumulate((guesses / weights)[::-1])[::-1][:size] * odds
     expected, steps = odds * from_here_on(guesses * (1 - guesses) / weights) + 1, np.arange(size)
     squares = np.square(estimates - centres)
-    variances = (30 * expected + np.cumsum(squares) - squares) / (30 + steps)
+    variances = (_GUESSES_WORTH * expected + np.cumsum(squares) - squares) / (_GUESSES_WORTH + steps)
     stakes = np.sqrt(2 * _EVIDENCE / (variances * np.maximum(steps, _PLANNED_SAMPLE)))
 
     def is_possible(total: int) -> bool:
@@ -86,5 +87,6 @@ def total(values: np.ndarray, guesses: np.ndarray, weights: np.ndarray) -> Total
     bounds = np.clip(sorted([low, high]), found, found + missing)
     middle = found + guesses[~known].sum()
     if size:  # a draw says more, the less is left to draw
-        middle = np.average(estimates[seen], weights=1 / (rows - np.arange(size)[seen]) ** 2)
+        sampled = np.average(estimates[seen], weights=1 / (rows - np.arange(size)[seen]) ** 2)
+        middle = np.average([middle, sampled], weights=[_GUESSES_WORTH, seen.sum()])
     return Total(int(seen.sum()), float(np.clip(middle, *bounds)), float(bounds[0]), float(bounds[1]))

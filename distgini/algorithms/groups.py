@@ -10,7 +10,7 @@ from distgini.core.types import UNKNOWN
 
 _FEWEST = 2
 _MOST_CONFUSIONS = _MOST_CLUSTERS = 6
-_MOST_LOOKALIKES = 500
+MOST_LOOKALIKES = 500
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def find(vectors: np.ndarray, predicted: np.ndarray, labels: np.ndarray, is_open
         reach = np.median(np.sort(_squared(some, some), axis=1)[:, 1])
         candidates = np.flatnonzero(is_open & np.isin(predicted, predicted[members]))
         distances = _squared(vectors[candidates], some).min(axis=1)
-        nearest = np.argsort(distances, kind="stable")[: min(np.sum(distances <= reach), _MOST_LOOKALIKES)]
+        nearest = np.argsort(distances, kind="stable")[: min(np.sum(distances <= reach), MOST_LOOKALIKES)]
         counts = (Counter(classes[members].tolist()).most_common() for classes in (labels, predicted))
         return Group(is_cluster, members, next(counts), next(counts), candidates[nearest])
 

@@ -8,11 +8,11 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from distgini.algorithms.groups import Group
+from distgini.algorithms.groups import MOST_LOOKALIKES, Group
 from distgini.core.console import counted
 from distgini.data.previews import Preview
 
-_EXAMPLES, _LOOKALIKES = 8, 4
+_EXAMPLES = 7
 _MOST_GROUPS = 8
 _MOST_CHARACTERS = 4000
 
@@ -41,21 +41,23 @@ def example_rows(found: Sequence[Group]) -> np.ndarray:
     rows = [
         row
         for one in found[:_MOST_GROUPS]
-        for row in (*one.mistakes[:_EXAMPLES], *one.lookalikes[:_LOOKALIKES])
+        for row in (*one.mistakes[:_EXAMPLES], *one.lookalikes[:_EXAMPLES])
     ]
     return np.array(rows, np.int64)
 
 
 def _title(group: Group, classes: Sequence[str]) -> str:
     def named(counts: list[tuple[int, int]]) -> str:
-        shown = [classes[label] for label, count in counts[:3] if 4 * count >= counts[0][1]]
-        return " or ".join(shown) + (
-            " or others"
-            if sum(count for _, count in counts[: len(shown)]) < 0.8 * len(group.mistakes)
-            else ""
-        )
+        """The one or two classes that make up most of the group."""
+        for most in (counts[:1], counts[:2]):
+            if sum(count for _, count in most) >= 0.6 * len(group.mistakes):
+                return " or ".join(classes[label] for label, _ in most)
+        return ""
 
-    return f"{named(group.labels)}, taken for {named(group.predictions)}"
+    labels, predictions = named(group.labels), named(group.predictions)
+    if not (labels or predictions):
+        return "Rows of several classes that look alike"
+    return f"{labels or 'Several classes'}, taken for {predictions or 'several others'}"
 
 
 def groups(
@@ -69,9 +71,10 @@ def groups(
             "title": _title(one, classes),
             "kind": "alike in their features" if one.is_cluster else "the same confusion",
             "mistakes": counted(len(one.mistakes), "mistake"),
-            "lookalikes": counted(len(one.lookalikes), "unlabelled lookalike"),
+            "lookalikes": counted(len(one.lookalikes), "unlabelled lookalike")
+            + (" or more" if len(one.lookalikes) == MOST_LOOKALIKES else ""),
             "examples": examples(one.mistakes[:_EXAMPLES]),
-            "alike": examples(one.lookalikes[:_LOOKALIKES]),
+            "alike": examples(one.lookalikes[:_EXAMPLES]),
         }
         for one in found[:_MOST_GROUPS]
     ]

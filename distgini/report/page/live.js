@@ -37,7 +37,7 @@ function showStatus({ labelled, mistakes, recent, estimate, lost }) {
   byId("recent").textContent = recent ? `${Math.round(100 * recent.rate)}%` : "–";
   byId("recent-note").textContent = recent ? `were mistakes, of the last ${recent.of}` : "recent hit rate";
   byId("accuracy").textContent = estimate ? percent(estimate.accuracy) : "–";
-  byId("interval").textContent = estimate ? `accuracy, ${estimate.accuracy_interval.map(percent).join(" to ")}` : "accuracy, once a random row has a label";
+  byId("interval").textContent = estimate ? `accuracy, ${estimate.accuracy_interval.map(percent).join(" to ")}` : "accuracy, soon";
   const taken = waiting().filter((card) => lost.includes(Number(card.dataset.row)));
   if (taken.length) drop(taken); // this tab slept, and another has them now
 }
