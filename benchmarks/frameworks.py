@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+from functools import partial
 
 import pandas as pd
 from subjects import DATA, WORK, conclude, distgini, measure, show, summary
@@ -36,10 +37,7 @@ def peer(name):
         return max(rate(lambda batch: model(batch).logits, pixels.split(size)) for size in (1, 4))
     if name == "pipeline":
         pipeline = transformers.pipeline("text-classification", SST)
-        return max(
-            rate(lambda some: pipeline(some, batch_size=size), [texts[:16], texts[:256]])
-            for size in (1, 8, 32)
-        )
+        return max(rate(partial(pipeline, batch_size=size), [texts[:16], texts[:256]]) for size in (1, 8, 32))
     model, tokenizer = (
         transformers.AutoModelForSequenceClassification.from_pretrained(SST),
         transformers.AutoTokenizer.from_pretrained(SST),

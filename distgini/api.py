@@ -118,7 +118,7 @@ def rank(
     runner = LocalRunner()
     logits = scoring.are_logits(pool, runner, outputs)
     inputs = scoring.method_input(pool, train, known, logits, runner, int(seed), options)
-    with closing(Ranker(pool, known, inputs)) as ranker:
+    with closing(Ranker(pool, known, inputs, int(seed))) as ranker:
         table, stats = ranker.table(chosen)
     ranking, scores = table.to_pandas(), stats.scores
     ranking.attrs = {"coverage": scores.coverage, "saturated_at": scores.saturated_at, "notes": scores.notes}

@@ -69,7 +69,12 @@ def output_stats(arrays: Arrays) -> OutputStats:
     width = values.shape[1]
     slack = sum_slack(width)
     with np.errstate(invalid="ignore"):
-        sums = values.sum(axis=1, dtype=np.float64)
+        sums = np.einsum("ij->i", values, dtype=np.float64)
+    some = values[:_SAMPLE]
+    falling = int(np.sum((some[:, 1:] <= some[:, :-1]).all(axis=1) & (some[:, 0] > some[:, -1])))
+    is_plain = values.min() >= 0 and values.max() <= 1 and np.abs(sums - 1).max() <= slack
+    if is_plain and arrays.keys() == {"outputs"}:  # as nearly always, and far quicker to see
+        return OutputStats(len(values), len(values), 0, falling, None, None, None)
     broken = np.isnan(values) | np.isposinf(values) | np.isneginf(values).all(axis=1, keepdims=True)
     outside = (values < -_RANGE_SLACK) | (values > 1 + _RANGE_SLACK)
     off = (np.abs(sums - 1) > slack) & (width > 1)
@@ -89,12 +94,7 @@ def output_stats(arrays: Arrays) -> OutputStats:
         rows=len(values),
         distributions=int(np.sum(~outside.any(axis=1) & ~off)),
         percentages=int(np.sum(np.abs(sums - 100) < 100 * slack)) if (values >= 0).all() else 0,
-        falling=int(
-            np.sum(
-                (values[:_SAMPLE, 1:] <= values[:_SAMPLE, :-1]).all(axis=1)
-                & (values[:_SAMPLE, 0] > values[:_SAMPLE, -1])
-            )
-        ),
+        falling=falling,
         not_finite=not_finite,
         out_of_range=example(outside),
         wrong_sum=(int(off.argmax()), f"sums to {sums[off.argmax()]:.6g}") if off.any() else None,

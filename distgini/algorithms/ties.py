@@ -4,6 +4,8 @@ The hash is part of the output format, since changing it would reorder every sto
 move the random sample that `adaptive` has been collecting.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -33,14 +35,20 @@ def tie_keys(ids: pa.Array, seed: int) -> np.ndarray:
     return keys
 
 
-def order(scores: Arrays, ties: np.ndarray) -> np.ndarray:
-    """Row numbers, best first: by `score`, then by `then` if present, then by the tie rule."""
+def order(scores: Arrays, ties: np.ndarray | Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    """Row numbers, best first: by `score`, then by `then` if present, then by the tie rule.
+
+    The tie keys may be a function of the rows, which is asked only for those that are tied.
+    """
     best_first = np.argsort(-scores["score"])
     ranked = scores["score"][best_first]
     equal = ranked[1:] == ranked[:-1]
     # Sorting on several keys is slow, so only the rows that share a score pay for it.
     tied = np.flatnonzero(np.r_[equal, False] | np.r_[False, equal]) if equal.any() else np.empty(0, int)
     rows = best_first[tied]
-    keys = [ties[rows], *(-scores[name][rows] for name in ("then", "score") if name in scores)]
+    keys = [
+        ties(rows) if callable(ties) else ties[rows],
+        *(-scores[name][rows] for name in ("then", "score") if name in scores),
+    ]
     best_first[tied] = rows[np.lexsort(keys)]
     return best_first

@@ -17,12 +17,13 @@ from distgini.commands.opinions import Opinion
 from distgini.commands.options import PoolOptions, QueueOptions
 from distgini.core import console
 from distgini.core.errors import InputError
+from distgini.core.threads import cores
 from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS, UNKNOWN, Runner
 from distgini.data import arrays, reshape
 from distgini.data.dataset import Dataset
 from distgini.data.labels import Labels
 from distgini.execution.local import LocalRunner
-from distgini.execution.resources import Request, cores
+from distgini.execution.resources import Request
 from distgini.execution.runner import RayRunner
 from distgini.methods.base import MethodOptions
 from distgini.methods.catalogue import FAISS, HEAD, TRAIN, Method
@@ -244,7 +245,7 @@ class Session(Inputs):
             given.random_share,
         )
         inputs = scoring.method_input(pool, train, known, self.logits, self.runner, seed, options)
-        return self.ray.enter_context(closing(Ranker(pool, known, inputs)))
+        return self.ray.enter_context(closing(Ranker(pool, known, inputs, seed)))
 
     def provenance(self) -> dict[str, Any]:
         """How the command's summary begins."""

@@ -3,6 +3,7 @@
 import gzip
 import io
 import math
+import threading
 import zipfile
 import zlib
 from collections import OrderedDict
@@ -21,6 +22,7 @@ T = TypeVar("T")
 ENCODED = np.dtype("V1")  # the declared type of rows that are image files' bytes
 _BLOCK = 1 << 20
 _BEST_DEFLATE_RATIO = 1040
+READING = threading.RLock()  # readers keep a position, so one thread at a time may use them
 _open: OrderedDict[Hashable, Any] = OrderedDict()
 
 
@@ -42,9 +44,10 @@ def whole(array: Array, name: object) -> np.ndarray:
 
 def kept_open(key: Hashable, opener: Callable[[], T]) -> T:
     """A worker reads a file's chunks in order, so an open reader saves unpacking it from the start again."""
-    _open[key] = reader = _open.pop(key) if key in _open else opener()
-    while len(_open) > 4:
-        _open.popitem(last=False)
+    with READING:
+        _open[key] = reader = _open.pop(key) if key in _open else opener()
+        while len(_open) > 6:
+            _open.popitem(last=False)
     return reader
 
 
@@ -98,6 +101,14 @@ class Stream:
         return self.file.size * (_BEST_DEFLATE_RATIO if self.packing else 1)
 
     def read(self, offset: int, size: int, exactly: bool = True) -> np.ndarray:
+        if not (self.packing or self.file.location.scheme) and offset + size <= self.file.size:
+            content = np.fromfile(self.file.location.path, np.uint8, size, offset=offset)
+            if len(content) == size:
+                return content
+        with READING:
+            return self._read(offset, size, exactly)
+
+    def _read(self, offset: int, size: int, exactly: bool) -> np.ndarray:
         cursor = kept_open(self, lambda: _Cursor(self))
         if (
             self.packing == "zip"

@@ -1,10 +1,8 @@
 """From a chunk's rows to a model's batches: decoded, resized and tokenised ahead of the device."""
 
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from itertools import chain, groupby, islice
 from typing import Any
 
@@ -13,7 +11,7 @@ import numpy as np
 from distgini.core import text
 from distgini.core.errors import InputError
 from distgini.core.shapes import Shape, is_image
-from distgini.core.types import T
+from distgini.core.threads import ahead
 from distgini.data import reshape
 from distgini.data.chunks import Chunk
 
@@ -23,26 +21,6 @@ _DECODED_AHEAD_BYTES = 1 << 27
 _PIECE_ROWS = 8
 _BATCH_TOKENS = 32  # for each row of the batch size
 Batch = tuple[np.ndarray, np.ndarray]  # places in the chunk, and the rows there
-
-
-@cache
-def _threads(count: int) -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(count, "decoder")
-
-
-def _ahead(function: Callable[[Any], T], items: Iterable[Any], threads: int, window: int) -> Iterator[T]:
-    """`map`, but at work from this call on, and never more than `window` items ahead of its reader."""
-    if not threads:
-        return map(function, items)
-    remaining = iter(items)
-    running = deque(_threads(threads).submit(function, item) for item in islice(remaining, window))
-
-    def results() -> Iterator[T]:
-        while running:
-            running.extend(_threads(threads).submit(function, item) for item in islice(remaining, 1))
-            yield running.popleft().result()
-
-    return results()
 
 
 @dataclass
@@ -74,7 +52,7 @@ class Batcher:
                 max(min(_DECODED_AHEAD_BYTES // (4 * values), 4 * self.size), self.size) // _PIECE_ROWS + 1
             )
             pieces = np.split(np.arange(len(rows)), range(_PIECE_ROWS, len(rows), _PIECE_ROWS))
-            return self._stacked(_ahead(partial(self._decode, rows), pieces, self.threads, window))
+            return self._stacked(ahead(partial(self._decode, rows), pieces, self.threads, window))
         if is_image(self.shape) and rows.dtype.kind in "uf":
             some = rows.reshape(len(rows), -1)[:, ::7]
             self._note(

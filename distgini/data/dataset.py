@@ -244,8 +244,21 @@ class Dataset:
                 parts.append(pa.repeat("", len(own)) if values is None else values.take(own - start))
         return pa.concat_arrays(parts) if parts else pa.array([], pa.string())
 
+    @cached_property
+    def has_own_ids(self) -> bool:
+        return self.has("id")
+
     def ids(self, rows: np.ndarray) -> pa.Array:
-        return self.text("id", rows)
+        """The rows must rise, unless no file has ids of its own."""
+        if self.has_own_ids:
+            return self.text("id", rows)
+        if len(self.sources) == 1:
+            return pc.binary_join_element_wise(self.sources[0].name, pa.array(rows).cast(pa.string()), "#")
+        numbers = np.searchsorted(self.starts, rows, side="right") - 1
+        files = pa.array([source.name for source in self.sources]).take(numbers)
+        return pc.binary_join_element_wise(
+            files, pa.array(rows - self.starts[numbers]).cast(pa.string()), "#"
+        )
 
     def tie_keys(self, rows: np.ndarray, seed: int) -> np.ndarray:
         return tie_keys(self.ids(rows), seed)

@@ -5,7 +5,10 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
+from distgini.core.threads import ahead
 from distgini.core.types import Arrays, Broadcast, Cost, InMemory, SharedArrays, SharedRef, T
+
+_MOST_THREADS = 4
 
 
 class LocalRunner:
@@ -16,7 +19,9 @@ class LocalRunner:
         self._derived: dict[str, SharedRef] = {}
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any], cost: Cost = "heavy") -> Iterator[T]:
-        return map(function, items)
+        # FAISS has threads of its own.
+        threads = min(self.workers, _MOST_THREADS) if self.workers > 1 and cost != "search" else 0
+        return ahead(function, items, threads, threads + 1)
 
     @contextmanager
     def start_actors(self, factories: Sequence[Callable[[], Any]]) -> Iterator[Broadcast]:

@@ -1,6 +1,5 @@
 """Where a run's work goes, and what each worker reserves."""
 
-import os
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -37,10 +36,6 @@ class Resources:
     def __str__(self) -> str:
         beside = f" and {console.counted(self.decoders, 'core')}" if self.decoders else ""
         return f"{self.gpus:g} GPU{beside}" if self.gpus else "a core"
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def decoders_for(gpus: float, nodes: Sequence[Mapping[str, float]]) -> int:

@@ -3,9 +3,8 @@
 A *place* is a row's index in these arrays.
 """
 
-import threading
 from collections.abc import Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -64,7 +63,6 @@ class StoredRun:
         self.ties = tie_keys(self.ids, self.summary["settings"]["seed"])
         self.signals = self._stored_signals() or self._signals_of_rankings()
         self._parts, self._logits = stored.parts_of(run, trust), self.summary["outputs"] == "logits"
-        self._is_inferred = bool(self.summary["settings"]["model"])  # else its outputs are files to read
         self._part_of = np.zeros(len(self.rows), np.int32)
         for number, part in enumerate(self._parts):
             self._part_of[self.places(part.rows)] = number
@@ -73,7 +71,7 @@ class StoredRun:
                 "This run's outputs are no longer at hand, so only its predictions show. Run it again to "
                 "get more."
             )
-        self._reading, self._previews = threading.Lock(), dict[tuple[int, int], Preview]()
+        self._previews = dict[tuple[int, int], Preview]()
         self._open_inputs(inputs, trust)
 
     def _table(self, name: str, columns: list[str] | None = None) -> pa.Table:
@@ -140,11 +138,10 @@ class StoredRun:
         found = {place: one for place in places.tolist() if (one := known.get((place, side)))}
         missing = {int(self._input_rows[place]): place for place in places.tolist() if place not in found}
         if self._inputs and missing:
-            with self._reading:
-                for row, preview in previews.of(self._inputs, np.array(list(missing)), side):
-                    found[missing[row]] = known[missing[row], side] = preview
-                for key in list(known)[:-_REMEMBERED_PREVIEWS]:
-                    del known[key]
+            for row, preview in previews.of(self._inputs, np.array(list(missing)), side):
+                found[missing[row]] = known[missing[row], side] = preview
+            for key in list(known)[:-_REMEMBERED_PREVIEWS]:
+                known.pop(key, None)
         return found
 
     def likeliest(self, place: int) -> list[tuple[int, float]]:
@@ -152,8 +149,7 @@ class StoredRun:
         with suppress(RunError, InputError, OSError):  # a later run may have removed the shard
             if self._parts:
                 part = self._parts[self._part_of[place]]
-                with nullcontext() if self._is_inferred else self._reading:
-                    outputs = part.shard.load()["outputs"][np.searchsorted(part.rows, self.rows[place])]
+                outputs = part.shard.load()["outputs"][np.searchsorted(part.rows, self.rows[place])]
                 p = probabilities(outputs, self._logits)
                 return [(int(one), float(p[one])) for one in np.argsort(-p, kind="stable")[:_LIKELIEST]]
         return [(int(self.predicted[place]), float(self._confidence[place]))]
@@ -161,7 +157,7 @@ class StoredRun:
     def groups(self, labels: np.ndarray, others: np.ndarray) -> list[Group]:
         """By place. Without the shards, a row is known by its prediction and its signals alone."""
         wrong = np.flatnonzero((labels != UNKNOWN) & (labels != self.predicted))
-        with suppress(RunError, InputError, OSError), self._reading:
+        with suppress(RunError, InputError, OSError):
             if self._parts:
                 found = mistakes.grouped(
                     self._parts,

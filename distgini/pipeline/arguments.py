@@ -64,6 +64,8 @@ class ArrayRows:
     argument: str
     names: pa.Array | None = None
 
+    has_own_ids = False  # they can be had in any order
+
     def ids(self, rows: np.ndarray) -> pa.Array:
         return pa.array(rows).cast(pa.string()) if self.names is None else self.names.take(rows)
 

@@ -21,6 +21,10 @@ _SAVED_SHARD_VALUES = 1 << 19
 class RowNames(Protocol):
     """What rows are called. A `Dataset` knows, and so does the caller of `distgini.rank`."""
 
+    @property
+    def has_own_ids(self) -> bool:
+        """If not, an id follows from the row's number, so that it is cheaper made late than carried along."""
+
     def ids(self, rows: np.ndarray) -> pa.Array: ...
 
     def tie_keys(self, rows: np.ndarray, seed: int) -> np.ndarray: ...

@@ -1,6 +1,7 @@
 """From a ranker to the files of a run folder, staged so that they can be put in place at once."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -53,20 +54,28 @@ def file_names(methods: Sequence[Method]) -> list[str]:
 
 
 def _write_ranking(ranker: Ranker, method: Method, path: Path, queue: Queue | None) -> RankingStats:
+    """One batch is written while the next is sorted."""
     with ExitStack() as stack:
-        writer = None
+        writer, writing = None, None
 
         def take(batch: pa.RecordBatch) -> None:
-            nonlocal writer
+            nonlocal writer, writing
             if queue:
                 queue.take(batch)
             batch = ranking.published(batch)
             writer = writer or stack.enter_context(
-                pq.ParquetWriter(path, batch.schema, use_dictionary=["predicted"])
+                pq.ParquetWriter(
+                    path, batch.schema, use_dictionary=["predicted"], write_statistics=["rank", "score"]
+                )
             )
-            writer.write_batch(batch)
+            if writing:
+                writing.result()
+            writing = thread.submit(writer.write_batch, batch)
 
-        stats = ranker.rank(method, take)
+        with ThreadPoolExecutor(1) as thread:
+            stats = ranker.rank(method, take)
+        if writing:
+            writing.result()
     if not path.exists():
         pq.write_table(ranking.EMPTY, path)
     return stats
@@ -132,7 +141,8 @@ def write_rankings(
             path = stage / _ranking_name(method)
             stats[method.name] = _write_ranking(ranker, method, path, None if stats else queue)
             advance(1)
-    return Results(_summary(ranker, stats, len(queue.table)), stats, queue.table, _groups(ranker))
+    table = ranker.with_runners_up(queue.table)
+    return Results(_summary(ranker, stats, len(table)), stats, table, _groups(ranker))
 
 
 def write_inference(stage: Path, pool: Dataset, columns: Columns, stats: InferenceStats) -> dict[str, Any]:

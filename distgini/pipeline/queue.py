@@ -15,8 +15,6 @@ _COLUMNS = (
     "score",
     "predicted",
     "confidence",
-    "runner_up",
-    "runner_up_confidence",
     "truth",
     "random",
 )

@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from distgini.algorithms.evaluation import DetectionCurve, Histogram
+from distgini.algorithms.ties import tie_keys
 from distgini.core.types import UNKNOWN
 from distgini.data.labels import Labels
 from distgini.methods.base import MethodInput, Scores
@@ -26,6 +28,7 @@ _TYPES = (pa.int64(), pa.string(), pa.int64(), pa.float64(), pa.int64(), pa.floa
 EMPTY = pa.schema(zip(_PUBLISHED, _TYPES, strict=False)).empty_table()  # the ranking once all is labelled
 ORIGINAL = "none"  # the attack of a row that is not adversarial
 _MOST_ATTACKS = 64
+_RUNNER_UP = ["runner_up", "runner_up_confidence"]  # only the queue has these, so they stay out of the sort
 
 
 @dataclass
@@ -50,11 +53,12 @@ def published(batch: pa.RecordBatch) -> pa.RecordBatch:
 class Ranker:
     """Holds, on disk, the columns that every ranking of a pool shares."""
 
-    def __init__(self, pool: Columns, labels: Labels, inputs: MethodInput) -> None:
+    def __init__(self, pool: Columns, labels: Labels, inputs: MethodInput, seed: int) -> None:
+        self._seed = seed
         self.pool, self.labels, self.inputs, self._base = pool, labels, inputs, BatchFile()
         self.predicted = np.zeros(labels.classes.count, np.int64)  # rows per class
         self.rows = self.labelled = self.with_truth = self.misclassified = 0
-        self.mistakes_labelled = 0
+        self.mistakes_labelled, self._class_type = 0, np.min_scalar_type(-labels.classes.count - 1)
         self.confusion = Counter[
             tuple[int, int]
         ]()  # by truth and prediction, of the rows that are not adversarial
@@ -62,8 +66,8 @@ class Ranker:
         # Per attack: ranked rows; those of them whose truth is known; those that are misclassified.
         self._counts = np.zeros((3, _MOST_ATTACKS + 1), np.int64)
         found = inputs.runner.map(partial(scoring.predictions, inputs.logits), pool.shards, cost="light")
-        for number, (part, columns) in enumerate(zip(pool.parts, found, strict=True)):
-            self._add(part.rows, columns | {"tie": inputs.pool.shard_ties(number)})
+        for part, columns in zip(pool.parts, found, strict=True):
+            self._add(part.rows, columns)
 
     def close(self) -> None:
         self._base.close()
@@ -81,7 +85,7 @@ class Ranker:
 
     def _add(self, rows: np.ndarray, columns: dict[str, np.ndarray]) -> None:
         labels, nothing = self.labels, np.full(len(rows), UNKNOWN, np.int32)
-        ids, attack = self.pool.row_names.ids(rows), self._attack_codes(rows)
+        attack = self._attack_codes(rows)
         truth = nothing if labels.truth is None else labels.truth[rows].astype(np.int32)
         ranked = (nothing if labels.collected is None else labels.collected[rows]) == UNKNOWN
         known = truth != UNKNOWN
@@ -106,8 +110,24 @@ class Ranker:
         self.predicted += np.bincount(columns["predicted"], minlength=len(self.predicted))
         for counts, mask in zip(self._counts, (ranked, ranked & known, ranked & wrong), strict=True):
             counts += np.bincount(attack[mask], minlength=len(counts))
-        shared = {"id": ids, "row": rows, "truth": truth, "attack": attack}
-        self._base.append(pa.record_batch(shared | columns | {"ranked": ranked}))
+        shared = {"row": rows, "truth": truth.astype(self._class_type), "attack": attack, "ranked": ranked}
+        shared |= {
+            name: one if one.dtype.kind == "f" else one.astype(self._class_type)
+            for name, one in columns.items()
+        }
+        shared |= {"id": self.pool.row_names.ids(rows)} if self.pool.row_names.has_own_ids else {}
+        self._base.append(pa.record_batch(shared))
+
+    def _completed(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """With its ids, and with the types that users get."""
+        if "id" not in batch.schema.names:
+            batch = batch.append_column("id", self.pool.row_names.ids(batch["row"].to_numpy()))
+        for name in {"predicted", "runner_up", "truth"} & set(batch.schema.names):
+            batch = batch.set_column(batch.schema.get_field_index(name), name, batch[name].cast(pa.int64()))
+        return batch
+
+    def _ties(self, batch: pa.RecordBatch) -> np.ndarray:
+        return tie_keys(self._completed(batch)["id"], self._seed)
 
     @property
     def ranked(self) -> int:
@@ -123,11 +143,19 @@ class Ranker:
             if n and len(counts) > 1
         }
 
-    def rows_where(self, keep: Callable[[pa.RecordBatch], np.ndarray], most: int | None = None) -> pa.Table:
+    def rows_where(self, keep: Callable[[pa.RecordBatch], Any], most: int | None = None) -> pa.Table:
         """The shared columns of some rows: with `most`, of about so many, evenly over the pool."""
         step = -(-self.rows // most) if most else 1
         batches = (batch.take(np.arange(0, len(batch), step)) if step > 1 else batch for batch in self._base)
-        return pa.Table.from_batches([batch.filter(keep(batch)) for batch in batches])
+        return pa.Table.from_batches([self._completed(batch.filter(keep(batch))) for batch in batches])
+
+    def with_runners_up(self, queue: pa.Table) -> pa.Table:
+        rows, place = queue["row"].to_numpy(), queue.schema.get_field_index("confidence") + 1
+        wanted = queue["row"].combine_chunks()
+        found = self.rows_where(lambda batch: pc.is_in(batch["row"], wanted)).sort_by("row")
+        for name in reversed(_RUNNER_UP):
+            queue = queue.add_column(place, name, found[name].take(np.argsort(np.argsort(rows))))
+        return queue
 
     def _scored(self, stats: RankingStats) -> Iterator[pa.RecordBatch]:
         for batch, scores in zip(self._base, stats.scores.shards, strict=True):
@@ -137,7 +165,7 @@ class Ranker:
                 )
             batch = batch.filter(batch["ranked"]) if self.labelled else batch
             stats.histogram.observe(batch["score"].to_numpy())
-            yield batch
+            yield batch.drop_columns(["ranked", *_RUNNER_UP])
 
     def _follow(self, stats: RankingStats, batch: pa.RecordBatch) -> None:
         truth, attack = batch["truth"].to_numpy(), batch["attack"].to_numpy()
@@ -157,12 +185,12 @@ class Ranker:
             code = self._attacks[name]
             stats.by_attack[name] = DetectionCurve(known[0] + known[code] * bool(code))
         done = 0
-        with closing(external_sort.ranked(self._scored(stats))) as batches:
+        with closing(external_sort.ranked(self._scored(stats), ties_of=self._ties)) as batches:
             for batch in filter(len, batches):
                 batch = batch.append_column("rank", pa.array(np.arange(done + 1, done + len(batch) + 1)))
                 done += len(batch)
                 self._follow(stats, batch)
-                take(batch)
+                take(self._completed(batch))
         stats.seconds = time.perf_counter() - began
         return stats
 

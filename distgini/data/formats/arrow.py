@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 
 from distgini.core import limits
 from distgini.core.errors import InputError, dimensions
-from distgini.data.arrays import ENCODED, Array, kept_open
+from distgini.data.arrays import ENCODED, READING, Array, kept_open
 from distgini.storage.location import File
 
 _BATCH_BYTES = 1 << 23
@@ -94,7 +94,8 @@ class Column:
         cursor = kept_open(
             (self.file, self.read_with), lambda: _Cursor(self.file, self.parquet, self.read_with)
         )
-        return cursor.read(start, stop)[self.name].combine_chunks()
+        with READING:
+            return cursor.read(start, stop)[self.name].combine_chunks()
 
     def read(self, start: int, stop: int) -> np.ndarray:
         return (

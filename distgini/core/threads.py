@@ -1,0 +1,30 @@
+"""Working ahead on threads, in order and in bounded memory."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
+from typing import Any
+
+from distgini.core.types import T
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def ahead(function: Callable[[Any], T], items: Iterable[Any], threads: int, window: int) -> Iterator[T]:
+    """`map`, but at work from this call on, and never more than `window` items ahead of its reader."""
+    if not threads:
+        return map(function, items)
+    executor, remaining = ThreadPoolExecutor(threads), iter(items)
+    running = deque(executor.submit(function, item) for item in islice(remaining, window))
+
+    def results() -> Iterator[T]:
+        with executor:
+            while running:
+                running.extend(executor.submit(function, item) for item in islice(remaining, 1))
+                yield running.popleft().result()
+
+    return results()
