@@ -14,7 +14,9 @@ from distgini.methods import catalogue
 from distgini.methods.base import MethodInput, MethodOptions, ShardedRows
 
 subject = fashion()
-predictor, (train, labels), (test, truth) = subject.predictor(), rows_of(subject.train), rows_of(subject.test)
+predictor = subject.predictor()
+train, labels = rows_of(subject.train)
+test, truth = rows_of(subject.test)
 shifts = [(a, b) for a in (-1, 0, 1) for b in (-1, 0, 1)]
 
 

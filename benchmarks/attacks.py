@@ -13,7 +13,9 @@ EPSILON, FEW, MANY = 0.03, 32, 1024
 predictor, (images, truth) = SVHN.predictor(), rows_of(SVHN.test)
 p = predictor.predict(images)["outputs"]
 right = np.flatnonzero(p.argmax(axis=1) == truth)[:MANY]
-x, y, runner_up = images[right] / np.float32(255), truth[right], np.eye(10)[np.argsort(p[right])[:, -2]]
+x = images[right] / np.float32(255)
+y = truth[right]
+runner_up = np.eye(10)[np.argsort(p[right])[:, -2]]
 target = AttackTarget(predictor.model, x.shape[1:], False, (0.0, 1.0))
 
 
@@ -47,10 +49,8 @@ def judge(generate, count, norm):
     """Images a second after a warm-up, the share that fools, and the median size of the change."""
     generate(x[:1])
     began, changed = time.perf_counter(), generate(x[:count])
-    rate, fool = (
-        count / (time.perf_counter() - began),
-        predictor.predict(changed)["outputs"].argmax(axis=1) != y[:count],
-    )
+    rate = count / (time.perf_counter() - began)
+    fool = predictor.predict(changed)["outputs"].argmax(axis=1) != y[:count]
     change = (changed - x[:count]).reshape(count, -1)[fool]
     return rate, fool.mean(), np.median(np.linalg.norm(np.where(abs(change) > 1e-6, change, 0), norm, axis=1))
 

@@ -21,7 +21,9 @@ PEER_DSA_ROWS = 1000  # its time is proportional to the tests
 
 def extract():
     subject, columns = fashion(), frozenset(["activations", "features"])
-    predictor, (train, labels), test = subject.predictor(), rows_of(subject.train), rows_of(subject.test)[0]
+    predictor = subject.predictor()
+    train, labels = rows_of(subject.train)
+    test = rows_of(subject.test)[0]
     shifts = [(0, 0), *((a, b) for a in (-1, 0, 1) for b in (-1, 0, 1) if a or b), (2, 0)]
     tests = np.concatenate([np.roll(test, shift, (1, 2)) for shift in shifts])
     of_train = {

@@ -1,6 +1,4 @@
-"""What the job computes for each pool of the quality benchmarks, kept in files so that variants cost no
-inference.
-"""
+"""The job's columns for each pool of the quality benchmarks, kept in files so that they are inferred once."""
 
 import numpy as np
 from pools import pool
@@ -73,9 +71,7 @@ def embeddings(kind):
 
 
 def _svhn_network(fold):
-    """There are few training rows, so each of two networks also learns from the half of the tests that it
-    never predicts.
-    """
+    """Training rows are few, so each of two networks also learns the tests that the other predicts."""
     import torch
     from torch import nn
 

@@ -23,7 +23,9 @@ PRECISE = 0.45  # the --random-share that the docs name
 def simulate(signals, truth, share, seed):
     """Whether every round's interval held, the last one's half width, its error, and the mistakes found."""
     learner = Learner(signals, scramble(np.arange(len(truth), dtype=np.uint64) + np.uint64(seed << 32)))
-    labels, accuracy, held = np.full(len(truth), -1), np.mean(signals.predicted == truth), True
+    labels = np.full(len(truth), -1)
+    accuracy = np.mean(signals.predicted == truth)
+    held = True
     for _ in range(5):
         best, drawn = np.argsort(-learner.odds(labels)), learner.sample_order
         drawn = drawn[labels[drawn] < 0][: round(100 * share)]
@@ -38,7 +40,8 @@ def simulate(signals, truth, share, seed):
 def measure(name, kind, share, runs, second=False):
     found = columns.of(name, kind)
     pool = Pool(found, found["second"] if second else None)
-    signals, truth = pool.inputs.shared(consensus.signals_of), pool.truth[np.argsort(pool.inputs.pool.ties)]
+    signals = pool.inputs.shared(consensus.signals_of)
+    truth = pool.truth[np.argsort(pool.inputs.pool.ties)]
     figures = np.mean([simulate(signals, truth, share, seed) for seed in range(runs)], axis=0)
     wrong = round(500 * pool.wrong.mean())
     uniform = 50 * (beta.ppf(0.975, wrong + 1, 500 - wrong) - beta.ppf(0.025, wrong, 501 - wrong))

@@ -1,6 +1,4 @@
-"""Hub models: the actors' steady rate beside bare forward passes on the same cores, and beside `pipeline`
-on text.
-"""
+"""Hub models: the actors' steady rate beside bare forward passes, and beside `pipeline` on text."""
 
 import os
 import shutil
@@ -12,8 +10,10 @@ from functools import partial
 import pandas as pd
 from subjects import DATA, WORK, conclude, distgini, measure, show, summary
 
-RESNET, SST = "microsoft/resnet-50", "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
-PHOTOS, CORES = sorted((DATA / "photos").glob("*.[jJ]*"))[:256], len(os.sched_getaffinity(0))
+RESNET = "microsoft/resnet-50"
+SST = "distilbert/distilbert-base-uncased-finetuned-sst-2-english"
+PHOTOS = sorted((DATA / "photos").glob("*.[jJ]*"))[:256]
+CORES = len(os.sched_getaffinity(0))
 
 
 def rate(run, batches):
@@ -38,10 +38,8 @@ def peer(name):
     if name == "pipeline":
         pipeline = transformers.pipeline("text-classification", SST)
         return max(rate(partial(pipeline, batch_size=size), [texts[:16], texts[:256]]) for size in (1, 8, 32))
-    model, tokenizer = (
-        transformers.AutoModelForSequenceClassification.from_pretrained(SST),
-        transformers.AutoTokenizer.from_pretrained(SST),
-    )
+    model = transformers.AutoModelForSequenceClassification.from_pretrained(SST)
+    tokenizer = transformers.AutoTokenizer.from_pretrained(SST)
     texts = sorted(texts[::2], key=lambda text: len(tokenizer(text)["input_ids"]))
     batches = [
         tokenizer(texts[start : start + 16], padding=True, return_tensors="pt")
@@ -78,8 +76,12 @@ if sys.argv[1:]:
 (photos := WORK / "photos-256").mkdir(exist_ok=True)
 for path in PHOTOS:
     shutil.copyfile(path, photos / path.name)
-images, bare_images = ours(RESNET, photos), peers("photographs", CORES)
-text, bare_text, piped = ours(SST, DATA / "sst2/dev.csv"), peers("text", CORES), peers("pipeline", 1)
+pairs = [(ours(RESNET, photos), peers("photographs", CORES)) for _ in range(3)]
+print("Photographs a second, distgini / bare:", ", ".join(f"{a:.1f} / {b:.1f}" for a, b in pairs))
+images, bare_images = sorted(pairs, key=lambda pair: pair[0] / pair[1])[1]
+text = ours(SST, DATA / "sst2/dev.csv")
+bare_text = peers("text", CORES)
+piped = peers("pipeline", 1)
 rows = [
     ("ResNet-50", f"{images:.1f}", f"{bare_images:.1f}", ""),
     ("DistilBERT", f"{text:.1f}", f"{bare_text:.1f}", f"{piped:.1f}"),

@@ -1,6 +1,4 @@
-"""A scripted labeller at `distgini label`: its mistakes found beside five rounds of adaptive, and its
-waits.
-"""
+"""A scripted labeller at `distgini label`: the mistakes found beside rounds of adaptive, and the waits."""
 
 import contextlib
 import shutil

@@ -1,6 +1,4 @@
-"""What a careful user would run in place of distgini: `peers.py NAME MODEL INPUTS OUT`. Each saves its
-order.
-"""
+"""What a careful user would run in place of distgini: `peers.py NAME MODEL INPUTS OUT` saves an order."""
 
 import os
 import sys
@@ -20,10 +18,8 @@ def compiled(path, threads=None):
     if threads:
         tf.config.threading.set_intra_op_parallelism_threads(threads)
         tf.config.threading.set_inter_op_parallelism_threads(threads)
-    model, signature = (
-        keras.saving.load_model(path, compile=False),
-        [tf.TensorSpec((None, 32, 32, 3), tf.uint8)],
-    )
+    model = keras.saving.load_model(path, compile=False)
+    signature = [tf.TensorSpec((None, 32, 32, 3), tf.uint8)]
     return tf.function(lambda batch: model(tf.cast(batch, tf.float32) / 255), input_signature=signature)
 
 

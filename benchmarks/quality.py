@@ -1,6 +1,4 @@
-"""Rescaled APFD on four models on which the defaults were chosen, on three others, on photographs and on
-text.
-"""
+"""Rescaled APFD on the four tuning models, on three others, on photographs and on text."""
 
 import columns
 import numpy as np
@@ -18,7 +16,8 @@ EIGHT_PASSES = 0.872  # the mean of consensus on the tuning pools when it had se
 
 def control(pool):
     """A plain logistic regression on adaptive's signals, which also begins with consensus."""
-    signals, back = pool.inputs.shared(consensus.signals_of), np.argsort(np.argsort(pool.inputs.pool.ties))
+    signals = pool.inputs.shared(consensus.signals_of)
+    back = np.argsort(np.argsort(pool.inputs.pool.ties))
     design = np.c_[signals.evidence, np.eye(pool.p.shape[1])[signals.predicted]][back]
 
     def ranker(labelled):

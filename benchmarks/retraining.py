@@ -24,7 +24,8 @@ RUNS = {
 def prepared(name):
     """The options that name a subject's model and rows, which are made on first use."""
     architecture, data = SUBJECTS[name]
-    model, variants = HOME / f"{name}-{architecture}.keras", HOME / f"{name}-{architecture}-adversarial"
+    model = HOME / f"{name}-{architecture}.keras"
+    variants = HOME / f"{name}-{architecture}-adversarial"
     train, test = (data / f"{split}-images-idx3-ubyte.gz" for split in ("train", "t10k"))
     if not model.exists():
         subject = ("--dataset", name, "--architecture", architecture, "--data", data)

@@ -43,10 +43,8 @@ run, lines, targets = WORK / "scale", [], []
 
 def bare_rate():
     """Rows a second of one single-threaded process per core, all at once, on rows that are in memory."""
-    command, environment = (
-        [sys.executable, "-c", BARE, SVHN.model, shifted_svhn(0)],
-        os.environ | {"OMP_NUM_THREADS": "1", "TF_ENABLE_ONEDNN_OPTS": "1"},
-    )
+    command = [sys.executable, "-c", BARE, SVHN.model, shifted_svhn(0)]
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "TF_ENABLE_ONEDNN_OPTS": "1"}
     processes = [
         subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
         for _ in os.sched_getaffinity(0)

@@ -85,15 +85,18 @@ def rank(
     Raises:
         InputError: if an array is wrong, or one that the method needs is missing.
     """
-    chosen, options = catalogue.parse(method), checked_options(outputs, approximate, budget, random_share)
+    chosen = catalogue.parse(method)
+    options = checked_options(outputs, approximate, budget, random_share)
     if probabilities is None:
         raise InputError("rank needs probabilities=, the model's outputs.")
     if FAISS in chosen.entry.needs:
         neighbours.require(chosen.name)
     values = matrix("probabilities", probabilities, finite=False)
-    (count, width), classes = values.shape, Classes(class_count(values.shape[1]))
+    count, width = values.shape
+    classes = Classes(class_count(values.shape[1]))
     if features is None:
-        features, train_features = embeddings, train_embeddings if train_features is None else train_features
+        features = embeddings
+        train_features = train_embeddings if train_features is None else train_features
     arrays = wanted_arrays(
         chosen, "", count, activations=activations, features=features, embeddings=embeddings
     )

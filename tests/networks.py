@@ -9,11 +9,9 @@ class Net(nn.Module):
 
     def __init__(self):
         super().__init__()
-        self.conv, self.hidden, self.head = (
-            nn.Conv2d(1, 6, 3, padding=1),
-            nn.Linear(96, 24),
-            nn.Linear(24, 10),
-        )
+        self.conv = nn.Conv2d(1, 6, 3, padding=1)
+        self.hidden = nn.Linear(96, 24)
+        self.head = nn.Linear(24, 10)
         self.act, self.drop = nn.ReLU(inplace=True), nn.Dropout(0.5)
 
     def forward(self, x):
@@ -50,10 +48,8 @@ def text_model(folder, kind="BertForSequenceClassification"):
         initializer_range=0.5,
         **sizes,
     )
-    model, tokenizer = (
-        getattr(transformers, kind)(config).eval(),
-        transformers.BertTokenizer({word: n for n, word in enumerate(WORDS)}),
-    )
+    model = getattr(transformers, kind)(config).eval()
+    tokenizer = transformers.BertTokenizer({word: n for n, word in enumerate(WORDS)})
     model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
     return model, tokenizer
@@ -69,10 +65,8 @@ def image_model(folder):
         depths=[1, 1],
         id2label={0: "crane", 1: "tench, Tinca", 2: "crane"},
     )
-    model, processor = (
-        transformers.ResNetForImageClassification(config).eval(),
-        transformers.ConvNextImageProcessorPil(size={"shortest_edge": 24}),
-    )
+    model = transformers.ResNetForImageClassification(config).eval()
+    processor = transformers.ConvNextImageProcessorPil(size={"shortest_edge": 24})
     model.save_pretrained(folder)
     processor.save_pretrained(folder)
     return model, processor

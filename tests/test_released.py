@@ -11,21 +11,29 @@ from support import ROOT, click_command, latest, ranking, summary
 import distgini
 
 # Each command's options, where … marks one that may repeat. These tables only grow.
-RAY = "--workers --gpus-per-worker --address --wait"
-MODEL = "--model --model-code --trust --no-trust --scale --mean --std --batch-size"
-POOL = f"{RAY} {MODEL} --inputs… --out --truth --classes --outputs --shard-rows --seed --config"
+RAY = "--workers --gpus-per-worker --cpus-per-worker --address --wait"
+MODEL = "--model --model-code --trust --no-trust --scale --mean --std --batch-size "
+MODEL += "--resize --input-shape --model-output"
+POOL = f"{RAY} {MODEL} --inputs… --out --truth --classes --outputs --shard-rows --seed --config "
+POOL += "--id-column --label-column --text-column…"
 RANKING = f"{POOL} --method… --train… --train-labels --labels… --layer… --features --approximate "
 RANKING += "--no-approximate --cam-memory"
-PRIORITIZE = f"{RANKING} --probabilities… --budget --random-share --thin --no-thin --thin-distance"
+PRIORITIZE = f"{RANKING} --probabilities… --budget --random-share --thin --no-thin --thin-distance "
+PRIORITIZE += "--output-columns --embeddings… --train-embeddings… --second-opinion… --embedder"
 SUBJECT = "--dataset --architecture --data --mirror --epochs --seed --out --config"
 COMMANDS = {
     "prioritize": PRIORITIZE,
     "nightly": f"{PRIORITIZE} --keep --prometheus",
     "export": "--run --out --format --document-root --inputs… --trust --no-trust --config",
     "attack": f"{POOL} --attack… --epsilon --steps --bounds",
-    "retrain": f"{RANKING} --prefix… --seeds --clean… --epochs --train-batch-size --learning-rate --split",
+    "retrain": f"{RANKING} --prefix… --seeds --clean… --epochs --train-batch-size --learning-rate --split "
+    "--optimizer --best-epoch --no-best-epoch --rounds --no-rounds --selection",
     "train": SUBJECT,
-    "reproduce": f"{RAY} {SUBJECT} --prefix… --seeds --model --attack… --retrain-method… --retrain-epochs",
+    "reproduce": f"{RAY} {SUBJECT} --prefix… --seeds --model --attack… --retrain-method… --retrain-epochs "
+    "--protocol",
+    "label": "--run --port --blind --no-blind --random-share --inputs… --browser --no-browser --trust",
+    "inspect": "--model --inputs… --probabilities… --truth --labels… --id-column --output-columns --config",
+    "doctor": f"{RAY} --model --inputs… --train… --out --config",
     "methods": "",
     "layers": f"{MODEL} --layer… --inputs… --config",
     "demo": f"{RAY} --out --config",
@@ -54,13 +62,16 @@ def defaults(function, kind):
 
 
 def test_released_python_names_and_arguments_remain():
-    positional, keyword = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
+    positional = inspect.Parameter.POSITIONAL_OR_KEYWORD
+    keyword = inspect.Parameter.KEYWORD_ONLY
     assert {"InputError", "RunError", "apfd", "prioritize", "rank"} <= set(dir(distgini))
     assert issubclass(distgini.InputError, ValueError)
     assert issubclass(distgini.RunError, RuntimeError)
     assert distgini.__version__[0].isdigit()
     assert defaults(distgini.rank, positional) == [("method", "deepgini"), ("probabilities", None)]
-    released = dict.fromkeys(RANK_KEYWORDS.split()) | {"seed": 0}
+    released = dict.fromkeys(RANK_KEYWORDS.split()) | {"seed": 0, "outputs": "auto", "approximate": None}
+    released |= {"second_opinions": (), "embeddings": None, "train_embeddings": None}
+    released |= {"budget": 100, "random_share": 0.1}
     assert released.items() <= dict(defaults(distgini.rank, keyword)).items()
     assert list(dict(defaults(distgini.apfd, positional))) == [
         "order",

@@ -11,7 +11,8 @@ def gradient_seeding(
     p: np.ndarray, features: np.ndarray, given: int, count: int, random: np.random.Generator
 ) -> np.ndarray:
     """BADGE: k-means++ on each row's gradient (p − one-hot ŷ) ⊗ features, which is never formed."""
-    errors, features = (p - (p.argmax(axis=1)[:, None] == np.arange(p.shape[1]))), features.astype(np.float64)
+    errors = p - (p.argmax(axis=1)[:, None] == np.arange(p.shape[1]))
+    features = features.astype(np.float64)
     lengths = np.square(errors).sum(axis=1) * np.square(features).sum(axis=1)
 
     def distances(row: int) -> np.ndarray:
@@ -35,7 +36,9 @@ def weighted_cover(weights: np.ndarray, features: np.ndarray, given: int, count:
     share = min(max(len(weights[given:]) // count, 1), len(squared) - given - 1)
     width = float(np.median(np.partition(squared[given:], share, axis=1)[:, share])) + 1e-6
     similar = np.exp(-np.minimum(squared / width, 50))
-    covered, weights, picks = similar[:given].max(axis=0, initial=0), weights[given:], list[int]()
+    covered = similar[:given].max(axis=0, initial=0)
+    weights = weights[given:]
+    picks = list[int]()
 
     def gain(row: int) -> float:
         return float(np.maximum(similar[row] - covered, 0) @ weights)

@@ -11,7 +11,8 @@ class DuplicateFilter:
         self._kept: list[np.ndarray] = []
 
     def _near(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        own, theirs = np.einsum("ij,ij->i", rows, rows)[:, None], np.einsum("ij,ij->i", others, others)
+        own = np.einsum("ij,ij->i", rows, rows)[:, None]
+        theirs = np.einsum("ij,ij->i", others, others)
         return own + theirs - 2 * rows @ others.T <= (self._limit + 1e-12) * np.maximum(own, theirs)
 
     def add(self, features: np.ndarray) -> None:

@@ -51,7 +51,8 @@ def _lower_bound(
     centres = np.cumsum(values) - values + from_here_on(guesses)
     estimates = centres + (values - guesses[:size]) * odds / weights[:size]
     least = centres - np.maximum.accumulate((guesses / weights)[::-1])[::-1][:size] * odds
-    expected, steps = odds * from_here_on(guesses * (1 - guesses) / weights) + 1, np.arange(size)
+    expected = odds * from_here_on(guesses * (1 - guesses) / weights) + 1
+    steps = np.arange(size)
     squares = np.square(estimates - centres)
     variances = (_GUESSES_WORTH * expected + np.cumsum(squares) - squares) / (_GUESSES_WORTH + steps)
     stakes = np.sqrt(2 * _EVIDENCE / (variances * np.maximum(steps, _PLANNED_SAMPLE)))
@@ -64,14 +65,16 @@ def _lower_bound(
 
 
 def total(values: np.ndarray, guesses: np.ndarray, weights: np.ndarray) -> Total:
-    """The sum of values between 0 and 1, with its 95% interval. All are in sample order, with NaN if not
-    known.
+    """The sum of values between 0 and 1, with its 95% interval.
 
-    Good guesses narrow the interval, and bad ones do not break it. A row that was skipped, or is new to the
-    pool, counts as 0 for one end and as 1 for the other.
+    The arrays are in sample order, with NaN for a value that is not known. Good guesses narrow the interval,
+    and bad ones do not break it. A row that was skipped, or is new to the pool, counts as 0 for one end and
+    as 1 for the other.
     """
     known, rows = ~np.isnan(values), len(values)
-    size, found, missing = sample_size(known), float(np.nansum(values)), int(np.sum(~known))
+    size = sample_size(known)
+    found = float(np.nansum(values))
+    missing = int(np.sum(~known))
     drawn, seen = np.nan_to_num(values[:size]), known[:size]
 
     def possible(least: float) -> range:

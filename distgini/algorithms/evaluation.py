@@ -58,7 +58,8 @@ class Histogram:
         self._low, self._high, self._sum, self._seen = np.inf, -np.inf, 0.0, 0
 
     def observe(self, scores: np.ndarray) -> None:
-        self._low, self._high = scores.min(initial=self._low), scores.max(initial=self._high)
+        self._low = scores.min(initial=self._low)
+        self._high = scores.max(initial=self._high)
 
     @property
     def edges(self) -> np.ndarray:

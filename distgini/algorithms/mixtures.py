@@ -64,10 +64,8 @@ def fit(vectors: np.ndarray, components: int) -> tuple[np.ndarray, np.ndarray, n
         )
         mixture = means, directions / np.sqrt(variances)[:, None], offsets
         densities = log_densities(*mixture, vectors)
-        shares, likelihood = (
-            probabilities(densities, logits=True),
-            np.logaddexp.reduce(densities, axis=1).mean(),
-        )
+        shares = probabilities(densities, logits=True)
+        likelihood = np.logaddexp.reduce(densities, axis=1).mean()
         if abs(likelihood - before) < _TOLERANCE:
             break
         before = likelihood

@@ -71,14 +71,14 @@ def squared_distances(queries: np.ndarray, vectors: np.ndarray) -> np.ndarray:
 
 
 def _cell_index(vectors: np.ndarray) -> Arrays:
-    """Cells of one size whatever the number of vectors, found through a graph. So a search costs little more
-    in a larger set.
+    """Cells of a fixed size, found through a graph, so that a search costs little more in a larger set.
 
     Their centres are a sample, since k-means would itself take time in the square of the set.
     """
     faiss, width = _faiss(), vectors.shape[1]
     cells = vectors[::_CELL_ROWS].copy()
-    graph, threads = faiss.IndexHNSWFlat(width, 16), faiss.omp_get_max_threads()
+    graph = faiss.IndexHNSWFlat(width, 16)
+    threads = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(1)  # else the graph would differ from run to run
     graph.add(cells)
     faiss.omp_set_num_threads(threads)
@@ -108,10 +108,12 @@ class Index:
 
     def __init__(self, arrays: Arrays, prefix: str = "") -> None:
         faiss = _faiss()
-        self.vectors, self._centre = arrays[f"{prefix}vectors"], arrays[f"{prefix}centre"]
+        self.vectors = arrays[f"{prefix}vectors"]
+        self._centre = arrays[f"{prefix}centre"]
         if (stored := arrays.get(f"{prefix}index")) is not None and _gpu() is None:
             # Read in place from the mapped file, so that all workers of a node share one copy.
-            self._stored, reader = stored, faiss.ZeroCopyIOReader(faiss.swig_ptr(stored), len(stored))
+            self._stored = stored
+            reader = faiss.ZeroCopyIOReader(faiss.swig_ptr(stored), len(stored))
             self._index = faiss.read_index(reader, faiss.IO_FLAG_MMAP_IFC)
             return
         self._index = faiss.IndexFlatL2(self.vectors.shape[1])
@@ -133,10 +135,8 @@ class Index:
     def _candidates(self, queries: np.ndarray, count: int) -> np.ndarray:
         # By itself FAISS multiplies matrices only for large batches, and is many times slower without.
         settings = _faiss().cvar
-        before, settings.distance_compute_blas_threshold = (
-            settings.distance_compute_blas_threshold,
-            _BLAS_FROM,
-        )
+        before = settings.distance_compute_blas_threshold
+        settings.distance_compute_blas_threshold = _BLAS_FROM
         try:
             return np.sort(self._index.search(self._centred(queries), count)[1], axis=1)
         finally:
@@ -150,11 +150,13 @@ class Index:
         """
         k = min(k, len(self.vectors))
         wanted = min(k + _SPARE, len(self.vectors))
-        distances, positions = np.empty((len(queries), k)), np.empty((len(queries), k), np.int64)
+        distances = np.empty((len(queries), k))
+        positions = np.empty((len(queries), k), np.int64)
         step = max(_BLOCK_VALUES // (wanted * queries.shape[1]), 32)
         candidates = self._candidates(queries, wanted)
         for start in range(0, len(queries), step):
-            block, found = queries[start : start + step], candidates[start : start + step]
+            block = queries[start : start + step]
+            found = candidates[start : start + step]
             gaps = np.subtract(self.vectors[found], block[:, None], dtype=np.float64)
             exact = np.where(found < 0, np.inf, np.einsum("ijk,ijk->ij", gaps, gaps))
             best = np.argsort(exact, axis=1, kind="stable")[:, :k]

@@ -13,7 +13,8 @@ _MOST_CALIBRATED = 4000
 
 def _fit(vectors: np.ndarray, labels: np.ndarray, classes: int) -> np.ndarray:
     """The kernel, with the bias as its last row. A class without rows is never predicted."""
-    counts, means = np.bincount(labels, minlength=classes), np.zeros((classes, vectors.shape[1]), np.float32)
+    counts = np.bincount(labels, minlength=classes)
+    means = np.zeros((classes, vectors.shape[1]), np.float32)
     np.add.at(means, labels, vectors)
     means /= np.maximum(counts, 1)[:, None]
     spread = vectors - means[labels]

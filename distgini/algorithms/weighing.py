@@ -22,9 +22,9 @@ def of_opinion(doubt: np.ndarray, dissents: np.ndarray, own: np.ndarray, others:
     """An opinion's weight, where the model's own signals together (`others`) have 1.
 
     Confident mistakes gather at some level of confidence, but false alarms are everywhere. So those are
-    measured
-    in the quietest band of the surer rows. And an opinion that ranks rows as the model does adds nothing new.
-    The constants were fitted to good, weak, random and copied opinions on the benchmark's tuning pools.
+    measured in the quietest band of the surer rows. An opinion that ranks rows as the model does adds
+    nothing new. The constants were fitted to good, weak, random and copied opinions on the benchmark's
+    tuning pools.
     """
     surer = np.argsort(others, kind="stable")[: max(len(own) * 3 // 4, 1)]
     bands = np.array_split(surer, int(np.clip(len(surer) // _BAND_ROWS, 1, _BANDS)))

@@ -15,10 +15,8 @@ class DemoOptions(RayOptions):
 
 
 def run(options: DemoOptions) -> None:
-    out, subject = (
-        Location.parse(options.out),
-        SubjectOptions(dataset="mnist-5k", architecture="lenet5").subject(),
-    )
+    out = Location.parse(options.out)
+    subject = SubjectOptions(dataset="mnist-5k", architecture="lenet5").subject()
     model = subjects.trained(subject, out / "model")
     methods = ["deepgini", "consensus", "dsa", "nac-0.75-cam", "random"]
     if not neighbours.available():

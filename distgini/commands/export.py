@@ -60,7 +60,8 @@ def _write_images(stage: Path, queue: pa.Table, shown: Sequence[Preview]) -> lis
 
 
 def run(options: ExportOptions) -> dict[str, Any]:
-    source, folder = finished_run(Location.parse(options.run)), Folder(Location.parse(options.out), "export")
+    source = finished_run(Location.parse(options.run))
+    folder = Folder(Location.parse(options.out), "export")
     ranked, queue = source.read(SUMMARY), queue_file.read(source)
     if (pool := stored.inputs_of(source, options.inputs, options.trust)) is None:
         raise InputError(f"{source.location} ranked saved outputs and has no images. Pass them as --inputs.")

@@ -34,7 +34,8 @@ class Inputs:
         self.options = given = options
         self.model_file = given.model_file() if given.model else None
         self._content, columns = content_for(self.model_file, given.text_column)
-        self._choices, earlier = Choices(given.id_column, given.label_column, columns), Earlier(last_run)
+        self._choices = Choices(given.id_column, given.label_column, columns)
+        earlier = Earlier(last_run)
         self.datasets: list[Dataset] = []  # of rows for the model
         self.saved: list[Dataset] = []  # of outputs and features
         if given.probabilities:
@@ -131,7 +132,9 @@ class Inputs:
 
     def classes(self, count: int) -> Classes:
         """The user's names, else the model's, else those that the pool's first file carries."""
-        given, first, model = self.options.classes, self.pool.sources[0], self.model_file
+        given = self.options.classes
+        first = self.pool.sources[0]
+        model = self.model_file
         if model and model.class_names:
             carried, origin = model.class_names, str(model)
         elif self.pool.content == "outputs":

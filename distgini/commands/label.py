@@ -53,9 +53,12 @@ def run(options: LabelOptions) -> None:
     from distgini.labelling.run import StoredRun
 
     home = _home(location := Location.parse(options.run))
-    folder, journal, token = finished_run(location), home / JOURNAL, secrets.token_urlsafe(24)
+    folder = finished_run(location)
+    journal = home / JOURNAL
+    token = secrets.token_urlsafe(24)
     folder.cache = Cache(home / "shards")
-    stored, labels = StoredRun(folder, options.inputs, options.trust), shlex.quote(str(journal.parent))
+    stored = StoredRun(folder, options.inputs, options.trust)
+    labels = shlex.quote(str(journal.parent))
     share = (
         stored.summary["settings"]["random_share"] if options.random_share is None else options.random_share
     )

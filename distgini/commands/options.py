@@ -189,7 +189,8 @@ class ModelOptions(Options):
         features: str | None = None,
     ) -> ModelSpec:
         """The model, checked against the rows as far as its file tells."""
-        preprocessing, shape = Preprocessing(self.scale, self.mean, self.std), self.input_shape or None
+        preprocessing = Preprocessing(self.scale, self.mean, self.std)
+        shape = self.input_shape or None
         if file.preprocesses and (preprocessing != Preprocessing() or self.resize or shape):
             raise InputError(
                 f"{file} brings its own preprocessing. Leave out --scale, --mean, --std, --resize and "

@@ -29,7 +29,9 @@ def _check_labels(session: Session, ranker: Ranker) -> None:
 
 def rank(session: Session, stage: Path) -> Results:
     """Stage the rankings, and what the labelling server needs."""
-    began, options, cache = time.perf_counter(), session.options, session.folder.cache
+    began = time.perf_counter()
+    options = session.options
+    cache = session.folder.cache
     ranker = session.ranker(options.seed)
     seconds = round(time.perf_counter() - began, 3)
     _check_labels(session, ranker)
@@ -62,7 +64,8 @@ def publish(session: Session, results: Results, stage: Path, run: Folder, **depe
 
 
 def run(options: QueueOptions) -> Results:
-    folder, methods = Folder(Location.parse(options.out), "prioritize"), catalogue.parse_all(options.method)
+    folder = Folder(Location.parse(options.out), "prioritize")
+    methods = catalogue.parse_all(options.method)
     with console.collected_warnings() as warnings:
         session = Session(options, folder, methods)
         with session.running(publishing.file_names(methods)) as stage:

@@ -88,10 +88,8 @@ def _split(session: Session, truth: np.ndarray, options: RetrainOptions) -> Spli
 def _added(
     session: Session, split: Split, known: np.ndarray, options: RetrainOptions
 ) -> dict[Trial, LabelledRows]:
-    rows_of, seeds = (
-        partial(LabelledRows.of, session.pool, known),
-        range(options.seed, options.seed + options.seeds),
-    )
+    rows_of = partial(LabelledRows.of, session.pool, known)
+    seeds = range(options.seed, options.seed + options.seeds)
     t = rows_of(np.flatnonzero(split.t))
     if options.labels:
         added = {Trial("labels", 100.0, seed): t for seed in seeds}
@@ -127,7 +125,8 @@ def _plan(session: Session, clean: Dataset | None, options: RetrainOptions) -> t
     if train is None or labels.train is None:
         raise InputError(f"--train {options.train[0]} holds no labels. Pass them as --train-labels.")
     truth = np.full(len(pool), UNKNOWN) if labels.truth is None else labels.truth
-    split, known = _split(session, truth, options), truth if labels.collected is None else labels.collected
+    split = _split(session, truth, options)
+    known = truth if labels.collected is None else labels.collected
     if clean:
         clean_name, clean_rows = split.given_clean(clean, labels.classes, options.seed)
     else:

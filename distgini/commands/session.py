@@ -167,7 +167,9 @@ class Session(Inputs):
         return columns
 
     def _with_opinion(self, pool: Columns, opinion: Opinion) -> Columns:
-        name, source, rows = f"second opinion {opinion.title}", opinion.source, None
+        name = f"second opinion {opinion.title}"
+        source = opinion.source
+        rows = None
         if isinstance(source, ModelSpec):
             model = self._described(source, [self.pool])
             order = joining.class_order(
@@ -194,7 +196,8 @@ class Session(Inputs):
     def columns(self) -> Columns:
         columns = self.own_columns
         if self.embeddings:
-            saved, rows = from_files(self.embeddings, None), joining.rows_of(self.embeddings, self.pool)
+            saved = from_files(self.embeddings, None)
+            rows = joining.rows_of(self.embeddings, self.pool)
             scoring.check_finite(saved, self.runner)
             columns = joining.joined(columns, saved, [FEATURES, EMBEDDINGS], Take(), "--embeddings", rows)
         for opinion in self._opinions:
@@ -206,7 +209,8 @@ class Session(Inputs):
         if not (self.train and TRAIN in self._wanted):
             return None
         if self.embeddings:
-            saved, width = from_files(self.train, None), from_files(self.embeddings, None).width
+            saved = from_files(self.train, None)
+            width = from_files(self.embeddings, None).width
             if saved.width != width:
                 raise InputError(
                     f"--train-embeddings has {saved.width} columns, but --embeddings has {width}."
@@ -237,7 +241,8 @@ class Session(Inputs):
     def ranker(self, seed: int, only: np.ndarray | None = None, budget: int | None = None) -> Ranker:
         """For the whole pool, or for the rows that a mask keeps. Bad labels are refused before inference."""
         given, known = self.options, self.labels
-        pool, train = self.columns if only is None else self.columns.only(only), self.train_columns
+        pool = self.columns if only is None else self.columns.only(only)
+        train = self.train_columns
         options = MethodOptions(
             given.approximate,
             int(given.cam_memory * 2**20),

@@ -1,5 +1,6 @@
 """What a run says, all on standard error: a progress bar on a terminal, plain lines in a log."""
 
+import os
 import re
 import signal
 import sys
@@ -114,3 +115,17 @@ def uninterrupted() -> Iterator[None]:
             signal.signal(number, handler)
         if caught:
             signal.raise_signal(caught[0])
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """For libraries that write to the descriptor of standard error before any setting is read."""
+    sys.stderr.flush()
+    saved = os.dup(2)
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
+    try:
+        yield
+    finally:
+        os.dup2(saved, 2)
+        os.close(saved)

@@ -14,7 +14,10 @@ Cost = Literal["light", "heavy", "search"]  # of one call, where `search` uses F
 UNKNOWN = -1  # in an array of classes: this row has none
 
 # The columns that a shard may hold beside `outputs`.
-ACTIVATIONS, FEATURES, VIEWS, DROPOUT = "activations", "features", "views", "dropout"
+ACTIVATIONS = "activations"
+FEATURES = "features"
+VIEWS = "views"
+DROPOUT = "dropout"
 OPINIONS, EMBEDDINGS = "second opinions", "embeddings"  # from other models
 
 

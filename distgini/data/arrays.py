@@ -116,9 +116,8 @@ class Stream:
             and not 0 <= offset - cursor.position < _BLOCK
             and offset > _BLOCK
         ):
-            return Stream(self.file).read(
-                self.start + offset, size, exactly
-            )  # a jump, at the price of its CRC
+            # A jump, at the price of its CRC.
+            return Stream(self.file).read(self.start + offset, size, exactly)
         if cursor.position > offset:
             _open[self] = cursor = _Cursor(self)
         position, cursor.position = cursor.position, 1 << 62  # a read that fails leaves the cursor unusable

@@ -25,9 +25,7 @@ Batch = tuple[np.ndarray, np.ndarray]  # places in the chunk, and the rows there
 
 @dataclass
 class Batcher:
-    """For one chunk. It notes, by place, the rows that cannot be read and those that the user should hear
-    of.
-    """
+    """For one chunk. It notes the rows that cannot be read, and those that the user should hear of."""
 
     shape: Shape
     size: int
@@ -109,7 +107,8 @@ class Batcher:
             else:
                 self.unreadable[place] = str(row)
         tokens, truncated = self.tokenize(list(texts.values())) if texts else ([], [])
-        places, lengths = np.array(list(texts), int), np.array([one.shape[-1] for one in tokens], int)
+        places = np.array(list(texts), int)
+        lengths = np.array([one.shape[-1] for one in tokens], int)
         self._note(TRUNCATED, places[truncated])
         order, batches = np.argsort(-lengths, kind="stable"), []
         while len(order):

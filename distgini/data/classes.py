@@ -46,10 +46,8 @@ class Classes:
         values = values.reshape(-1)
         if values.dtype.kind in "biuf":
             distinct = np.unique(values)
-            codes, words = (
-                np.searchsorted(distinct, values),
-                [as_word(value * 1) for value in distinct.tolist()],
-            )
+            codes = np.searchsorted(distinct, values)
+            words = [as_word(value * 1) for value in distinct.tolist()]
         else:
             encoded = as_text(values).dictionary_encode()
             codes, words = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
@@ -68,8 +66,7 @@ class Classes:
         if self.count == 2 and {"-1", "1"} == set(map(folded, words)) - {""} and "-1" not in by_name:
             console.warn(
                 "The labels are −1 and 1 only, and −1 is taken as unknown. If it is the first of the two "
-                "classes, "
-                "pass --classes=-1,1."
+                "classes, pass --classes=-1,1."
             )
         for code, word in enumerate(words):
             plain = folded(word)

@@ -50,9 +50,7 @@ class _Names:
 
 
 def _metadata(found: Sequence[InputFile]) -> tuple[str, _Names] | None:
-    """The labels that a Hugging Face folder's metadata files give its images, and the first such file's
-    name.
-    """
+    """The labels that a Hugging Face folder's metadata gives its images, and that file's name."""
     folders = {one.file.location.parent: one.name.count("/") for one in found if not one.named}
     for folder, depth in list(folders.items()):
         for _ in range(depth):
@@ -175,8 +173,8 @@ class Dataset:
                 if (first := seen.setdefault(name := ids[row].as_py(), start + row)) != start + row:
                     raise InputError(
                         f"{self.where(start + row)} has the repeated id {name!r}, as has "
-                        f"{self.where(first)}. "
-                        "Give every row its own id, or choose another column, or none, with --id-column."
+                        f"{self.where(first)}. Give every row its own id, or choose another column, or "
+                        "none, with --id-column."
                     )
 
     def check_unchanged(self) -> None:

@@ -127,8 +127,7 @@ def discover(
     queues: bool = False,
     earlier: Mapping[str, str] | None = None,
 ) -> list[InputFile]:
-    """Folders and globs yield their files of these kinds, in sorted order; a file named outright always
-    counts.
+    """The files of these kinds in folders and globs, sorted. A file that is named outright always counts.
 
     `earlier` gives each file's name in the last run. Where names clash, those stand, so that no id moves.
     """

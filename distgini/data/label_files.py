@@ -29,9 +29,7 @@ class LabelFile:
     place: Callable[[int], str]
     reading: Reading = Reading("labels", ())  # noqa: RUF009
     index: pa.Array | None = None  # of a data frame, which may or may not be that of the pool
-    written: int | None = (
-        None  # when, for distgini's own files, among which the later label corrects the earlier
-    )
+    written: int | None = None  # for distgini's own files, among which the later label stands
 
 
 def _listed(name: str, labels: dict[str, str], written: int | None = None) -> LabelFile:
@@ -84,9 +82,7 @@ def read(found: InputFile, trust: bool, choices: Choices = Choices()) -> LabelFi
 
 
 def _earlier_queues(queue: Location) -> list[InputFile]:
-    """Each round replaces queue.csv and keeps the one that was typed into, so those hold the earlier
-    labels.
-    """
+    """Each round replaces queue.csv and keeps the edited one, so those hold the earlier labels."""
     is_night = queue.parent.parent.name == "runs" and (queue.parent.parent.parent / LEDGER).exists()
     folder = queue.parent.parent if is_night else queue.parent
     names = [(name, file) for name, file in folder.walk() if name.count("/") == is_night]

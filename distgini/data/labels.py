@@ -127,7 +127,10 @@ def collected(
     """The labels collected so far. With `strict`, a file that matches no row is taken for a mistake."""
     if not files:
         return None, []
-    theirs, ours, tallies, strays = _unknown(pool, classes), _unknown(pool, classes), [], []
+    theirs = _unknown(pool, classes)
+    ours = _unknown(pool, classes)
+    tallies = []
+    strays = []
     for listed in sorted((_with_first_line(pool, one) for one in files), key=lambda one: one.written or 0):
         ids: pa.Array = listed.index if listed.ids is None else listed.ids
         rows, how = (
@@ -183,8 +186,7 @@ def _from_folders(ids: list[str], classes: Classes) -> np.ndarray | None:
         if any(((other != labels) & (other != UNKNOWN)).any() for _, other in readable):
             console.warn(
                 f"Two levels of subfolders could be the classes; that of {listing(shown(level), 4)} is "
-                "taken. "
-                "If it is the other, pass --truth."
+                "taken. If it is the other, pass --truth."
             )
         return labels
     fitting = [level for level in levels if not classes.names and len(shown(level)) == classes.count]

@@ -32,7 +32,8 @@ def _by_spelling(
 ) -> np.ndarray:
     """The row whose id is spelled like each of these; −1 where none is, or several are."""
     encoded = spell(ids).dictionary_encode()
-    rows, hits = np.full(len(encoded.dictionary), -1), np.zeros(len(encoded.dictionary), np.int32)
+    rows = np.full(len(encoded.dictionary), -1)
+    hits = np.zeros(len(encoded.dictionary), np.int32)
     for start in range(0, len(pool), step := max(_LOOKUP_ROWS, len(ids) // 4)):
         block = pool.text(role, np.arange(start, min(start + step, len(pool))))
         places = pc.index_in(spell(block), value_set=encoded.dictionary).fill_null(-1).to_numpy()
@@ -115,10 +116,8 @@ def complete(
             )
             raise InputError(
                 f"{name}: has entries for {present[:-1].sum():,} of the {len(pool):,} rows. The first row "
-                "without one "
-                f"is {pool.id_of(int(present.argmin()))!r}{stray}. List every row by the pool's ids, or "
-                "choose the "
-                "column with --id-column; `--id-column none` matches by position."
+                f"without one is {pool.id_of(int(present.argmin()))!r}{stray}. List every row by the pool's "
+                "ids, or choose the column with --id-column; `--id-column none` matches by position."
             )
     elif index is not None:
         rows = by_index(pool, index)
@@ -131,8 +130,8 @@ def complete(
         if not is_count and pool.has("id"):
             raise InputError(
                 f"{name}: its index, such as {index[int(rows.argmin())].as_py()!r}, does not cover the "
-                "pool's ids, such "
-                f"as {pool.id_of(0)!r}. If both files have the same order, pass `--id-column none`."
+                f"pool's ids, such as {pool.id_of(0)!r}. If both files have the same order, pass "
+                "`--id-column none`."
             )
     if count != len(pool):
         raise InputError(

@@ -93,7 +93,8 @@ def _unbounded(file: object, columns: Sequence[Column], first: Column) -> Sequen
     if not soft:
         return unnamed
     soft = [column for column in soft if column.role not in ("other", "prediction")] or soft
-    rows, top = len(first.words), np.argmax([column.values for column in soft], axis=0)
+    rows = len(first.words)
+    top = np.argmax([column.values for column in soft], axis=0)
     for column in unnamed:
         is_id = column is first and column.distinct_share == 1 and column.values.min() >= 0 and rows > 2
         if not (column.is_fractional or rows >= _ENOUGH_ROWS or is_id or np.array_equal(column.values, top)):
@@ -119,9 +120,8 @@ def _refuse_top_one(file: object, only: Column, others: Sequence[Column]) -> Non
     if is_winners:
         raise InputError(
             f"{file}: {only.name!r} looks like the confidence of a top-1 result, but every class's "
-            "probability "
-            "is needed. Save them all. If it is the probability of the second of two classes, pass "
-            f"--output-columns {shlex.quote(only.name)}."
+            "probability is needed. Save them all. If it is the probability of the second of two classes, "
+            f"pass --output-columns {shlex.quote(only.name)}."
         )
 
 
@@ -148,7 +148,8 @@ def find(file: object, columns: Sequence[Column]) -> Sequence[Column]:
     """One tensor, or plain columns; empty if the file has no numbers."""
     plain = [column for column in columns if column.is_plain]
     numeric = [column for column in plain if column.is_numeric and column.array.shape == plain[0].array.shape]
-    chosen, named = _distribution(file, numeric), [column for column in plain if column.role == "outputs"]
+    chosen = _distribution(file, numeric)
+    named = [column for column in plain if column.role == "outputs"]
     has_rival = bool(named) or any(column.is_fractional for column in chosen)
     if tensor := _tensor(file, [column for column in columns if column.is_tensor], has_rival):
         return [tensor]
@@ -157,8 +158,7 @@ def find(file: object, columns: Sequence[Column]) -> Sequence[Column]:
     if words := [column for column in named if not column.is_numeric]:
         raise InputError(
             f"{file}: {words[0].name!r} holds {words[0].words[0][:40]!r}, which is neither a number nor a "
-            "list of "
-            "numbers. Give each class a column, or name the outputs with --output-columns."
+            "list of numbers. Give each class a column, or name the outputs with --output-columns."
         )
     chosen = _unbounded(file, numeric, plain[0]) if numeric else []
     if len(chosen) == 1:
@@ -193,5 +193,6 @@ def with_classes(columns: Sequence[Column]) -> tuple[Sequence[Column], tuple[str
         return columns, tuple(titles)
     if all(word.isdecimal() for word in words):
         order = np.argsort([int(word) for word in words])
-        words, columns = [words[place] for place in order], [columns[place] for place in order]
+        words = [words[place] for place in order]
+        columns = [columns[place] for place in order]
     return columns, () if list(words) == [str(number) for number in range(len(words))] else tuple(words)

@@ -70,6 +70,7 @@ def of(
     pool: Dataset, rows: np.ndarray, most_side: int | None, runner: Runner | None = None
 ) -> Iterator[tuple[int, Preview]]:
     """Each of these rows' number and preview, in no set order."""
-    read, selections = partial(_read, pool.content == "text", most_side), pool.selections(np.unique(rows))
+    read = partial(_read, pool.content == "text", most_side)
+    selections = pool.selections(np.unique(rows))
     for found in runner.map(read, selections, cost="light") if runner else map(read, selections):
         yield from found

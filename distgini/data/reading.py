@@ -153,8 +153,7 @@ def _inputs(columns: _Columns) -> list[Column]:
     if len(numeric) == 1:
         raise InputError(
             f"{columns.file}: holds one number per row, which looks like labels rather than a model's "
-            "inputs. "
-            "Pass labels with --truth, and keep them out of the inputs' folder."
+            "inputs. Pass labels with --truth, and keep them out of the inputs' folder."
         )
     return numeric if len({one.array.shape for one in numeric}) == 1 else []
 
@@ -200,7 +199,8 @@ def _open(file: object, arrays: dict[str, Array]) -> _Columns:
 def of_rows(file: object, arrays: dict[str, Array], content: Content, key: str, choices: Choices) -> Reading:
     """For a file of a pool. `key` is from PATH::KEY."""
     columns = _open(file, arrays)
-    own_id, label = _chosen(columns, choices.id), _chosen(columns, choices.label)
+    own_id = _chosen(columns, choices.id)
+    label = _chosen(columns, choices.label)
     if not any(array.shape[0] for array in arrays.values()):
         return Reading(content, tuple(arrays)[:1])
     data: Sequence[Column]
@@ -219,9 +219,8 @@ def of_rows(file: object, arrays: dict[str, Array], content: Content, key: str, 
         columns.take(column)
     split = names.split(data[0].name) if len(data) == 1 else ""
     if label is None and choices.label != NONE:
-        unnamed_pair = (
-            columns.get("arr_1") if list(arrays) == ["arr_0", "arr_1"] else None
-        )  # np.savez(path, x, y)
+        # np.savez(path, x, y)
+        unnamed_pair = columns.get("arr_1") if list(arrays) == ["arr_0", "arr_1"] else None
         label = columns.take(
             _guess_label(columns, split) or (unnamed_pair if unnamed_pair and unnamed_pair.is_plain else None)
         )

@@ -79,9 +79,8 @@ def _data(file: File, arrays: dict[str, Array], found: Reading) -> Array:
         )
     data = Stacked(tuple(column.numbers for column in columns)) if columns[0].is_plain else columns[0].numbers
     if isinstance(columns[0].array, TextColumn):
-        data.read(
-            0, min(data.shape[0], 1)
-        )  # what is ambiguous in the file's numbers is refused now, not in a worker
+        # What is ambiguous in the file's numbers is refused now, not in a worker.
+        data.read(0, min(data.shape[0], 1))
     if isinstance(data, UnreadableArray):
         raise InputError(data.reason)
     if (kind := columns[0].numbers.dtype) != ENCODED and kind.kind not in "biuf":
@@ -98,7 +97,8 @@ def open_source(found: InputFile, content: Content, trust: bool, choices: Choice
     arrays = table.open_lines(file) if as_lines else open_arrays(file, trust)
     with reading(file, "data"):
         own = of_rows(file, arrays, content, found.key, choices)
-    data, key = _data(file, arrays, own), own.data[0] if len(own.data) == 1 else ""
+    data = _data(file, arrays, own)
+    key = own.data[0] if len(own.data) == 1 else ""
     limits.check(file, data.shape[0], limits.ROWS, "rows")
     titles = {"id": own.id, "labels": own.label, "index": own.index}
     for name in arrays:

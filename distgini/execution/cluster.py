@@ -8,6 +8,7 @@ import socket
 import sys
 import tempfile
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -22,6 +23,7 @@ from distgini.execution import supervisor
 
 _LONGEST_TEMP_DIR = 24  # Ray's sockets lie below it, and a socket's path has at most 107 bytes
 _OBJECT_STORE_BYTES = 1 << 30  # shards travel as files, so the store holds only small results
+_RAYLET_SECONDS = 10
 _EMBEDDED_ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, this is what keeps every port on loopback
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -65,12 +67,25 @@ def _start_supervised(
     return start(prefix + command, kind, **options)
 
 
+def _node_when_ready(get_node: Callable[[str, str], Any], gcs_address: str, node_id: str) -> Any:
+    """By itself Ray looks for the new raylet only once a second."""
+    from ray._private import services, state
+
+    cluster = state.GlobalState()
+    cluster._initialize_global_state(services._get_gcs_client_options(gcs_address))
+    deadline = time.monotonic() + _RAYLET_SECONDS
+    while not cluster.node_table() and time.monotonic() < deadline:
+        time.sleep(0.02)
+    return get_node(gcs_address, node_id)
+
+
 @contextmanager
 def _embedded(workers: int | None) -> Iterator[None]:
     _ray()
-    from ray._private import node, ray_constants, services, utils
+    from ray._private import node, ray_constants, services, utils, worker
 
     short = tempfile.gettempdir() if len(tempfile.gettempdir()) <= _LONGEST_TEMP_DIR else "/tmp"
+    quiet_token = console.silenced()(worker.ensure_token_if_auth_enabled)  # it logs the making of a token
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, folder := tempfile.mkdtemp(prefix="dg-", dir=short), ignore_errors=True)
         stack.enter_context(patch.dict(os.environ, _EMBEDDED_ENVIRONMENT))
@@ -85,7 +100,9 @@ def _embedded(workers: int | None) -> Iterator[None]:
             patch.object(
                 services, "start_ray_process", partial(_start_supervised, folder, services.start_ray_process)
             ),
+            patch.object(services, "get_node", partial(_node_when_ready, services.get_node)),
             patch.object(utils, "get_dashboard_dependency_error", ImportError),
+            patch.object(worker, "ensure_token_if_auth_enabled", quiet_token),
         ):
             _init(
                 address="local",

@@ -24,7 +24,8 @@ def reducer(function: Callable[[Any], Any], items: list[Any]) -> Any:
 
 def wait_for_resources(resources: Resources) -> None:
     """Return once the cluster can run a task with these resources."""
-    probe, deadline = reducer.options(**resources.options).remote(str, []), Deadline(resources)
+    probe = reducer.options(**resources.options).remote(str, [])
+    deadline = Deadline(resources)
     try:
         while not ray.wait([probe], timeout=0.5)[0]:
             deadline.check()
@@ -54,7 +55,9 @@ def in_order(
     function: Callable[[Any], T], items: Iterable[Any], resources: Resources, window: int, batch: int
 ) -> Iterator[T]:
     """Results in the items' order. Only `window` tasks are ever ahead, so that results do not pile up."""
-    task, shared, remaining = reducer.options(**resources.options), ray.put(function), iter(items)
+    task = reducer.options(**resources.options)
+    shared = ray.put(function)
+    remaining = iter(items)
     running: deque[tuple[list[Any], Any]] = deque()
     while True:
         while len(running) < window and (some := list(islice(remaining, batch))):

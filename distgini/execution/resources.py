@@ -52,7 +52,9 @@ class Deadline:
     """Ray waits for ever for resources. This gives up after a while, and says so beforehand."""
 
     def __init__(self, resources: Resources) -> None:
-        self._resources, self._since, self._told = resources, time.monotonic(), False
+        self._resources = resources
+        self._since = time.monotonic()
+        self._told = False
 
     def check(self) -> None:
         resources, waited = self._resources, time.monotonic() - self._since

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from distgini.algorithms import neighbours
 from distgini.core import console
 from distgini.core.errors import InputError, RunError
+from distgini.core.threads import cores
 from distgini.core.types import Arrays, Broadcast, Cost, SharedRef
 from distgini.execution import cluster
+from distgini.execution.local import LocalRunner
 from distgini.execution.resources import Request, Resources, decoders_for
 from distgini.storage.folder import Folder
 from distgini.storage.location import File, Location
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 _LIGHT_BATCH = 16  # shards per task, where one shard is less work than a task's overhead
+_LIGHT_SHARDS_HERE = 512
 _ROWS_PER_WORKER = 256  # below this, another actor costs more than it saves
 
 
@@ -52,12 +55,13 @@ class RayRunner(ExitStack):
         super().__init__()
         if "/runtime_resources/working_dir_files/" in folder.location.path:
             raise InputError(
-                f"--out {folder.location} lies in the job's temporary copy of "
-                "--working-dir, where the results "
-                "would be lost. Give an absolute path or a URI."
+                f"--out {folder.location} lies in the job's temporary copy of --working-dir, where the "
+                "results would be lost. Give an absolute path or a URI."
             )
         self._folder, self._inputs, self._address = folder, inputs, address
-        self._request, self._workers, self._find_gpu = request, request.workers, find_gpu
+        self._request = request
+        self._workers = request.workers
+        self._find_gpu = find_gpu
         self._actors: ActorPool | None = None
         self.devices: list[dict[str, Any]] = []
 
@@ -70,14 +74,14 @@ class RayRunner(ExitStack):
 
         self.callback(self.shutdown)
         found = ray.cluster_resources()
-        gpus, cores = int(found.get("GPU", 0)), max(int(found.get("CPU", 0)), 1)
+        gpus, cpus = int(found.get("GPU", 0)), max(int(found.get("CPU", 0)), 1)
         request = self._request
         fraction = float(bool(gpus) and self._can_use_gpu()) if request.gpus is None else request.gpus
         if fraction and embedded and not gpus:
             raise RunError(
                 "--gpus-per-worker asks for a GPU, but this machine has none. Pass 0 to use the CPU."
             )
-        workers = self._workers or max(gpus * int(1 / fraction + 1e-9) if fraction else cores, 1)
+        workers = self._workers or max(gpus * int(1 / fraction + 1e-9) if fraction else cpus, 1)
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         decoders = (
             0 if not fraction else decoders_for(fraction, nodes) if request.cpus is None else request.cpus
@@ -86,7 +90,7 @@ class RayRunner(ExitStack):
         where = "an embedded Ray" if embedded else "the Ray cluster"
         console.say(f"Running on {where}: {console.counted(workers, 'worker')}, each with {resources}.")
         shared = None if embedded else self.enter_context(access.checked(self._inputs, self._folder.location))
-        return _Plan(workers, cores, resources, shared)
+        return _Plan(workers, cpus, resources, shared)
 
     def _can_use_gpu(self) -> bool:
         """Ray counts cards through the driver, whether or not the framework was installed with CUDA."""
@@ -124,16 +128,22 @@ class RayRunner(ExitStack):
             self._actors.shutdown()
         self._actors = None
 
+    def _is_worth_reducers(self, shards: int) -> bool:
+        """Light work never starts Ray, nor new workers on this machine for a few shards."""
+        if "_plan" not in self.__dict__:
+            return False
+        return self._plan.access is not None or shards > _LIGHT_SHARDS_HERE
+
     def map(self, function: Callable[[Any], T], items: Iterable[Any], cost: Cost = "heavy") -> Iterator[T]:
-        if cost == "light" and "_plan" not in self.__dict__:  # not worth starting Ray for
-            return map(function, items)
+        items = list(items)
+        if cost == "light" and not self._is_worth_reducers(len(items)):
+            return LocalRunner(cores()).map(function, items)
         plan = self._plan
         from distgini.execution import reducers
 
         if cost == "search" and plan.resources.gpus and neighbours.has_gpu_build():
-            # Ray may grant a reused task's process another card, but CUDA keeps its first. An actor keeps
-            # one.
-            return self.actors(plan.workers * _ROWS_PER_WORKER).in_order(function, list(items))
+            # In actors: Ray may grant a reused task's process another card, but CUDA keeps its first.
+            return self.actors(plan.workers * _ROWS_PER_WORKER).in_order(function, items)
         self.shutdown()
         resources = Resources(0, plan.resources.wait)
         reducers.wait_for_resources(resources)

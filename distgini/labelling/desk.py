@@ -51,14 +51,17 @@ class _Tab:
 
 class Desk:
     def __init__(self, run: StoredRun, journal_file: Location, random_share: float) -> None:
-        self.run, self._journal, self._random_share = run, journal_file, random_share
-        self._lock, self._changed, self._closed = threading.Lock(), threading.Event(), False
-        self._labels, self._is_open = run.labels.copy(), (run.labels == UNKNOWN) & run.can_be_shown
-        self._tabs, self._holders, self._recent = (
-            dict[str, _Tab](),
-            dict[int, str](),
-            deque[int](maxlen=_RECENT),
-        )
+        self.run = run
+        self._journal = journal_file
+        self._random_share = random_share
+        self._lock = threading.Lock()
+        self._changed = threading.Event()
+        self._closed = False
+        self._labels = run.labels.copy()
+        self._is_open = (run.labels == UNKNOWN) & run.can_be_shown
+        self._tabs = dict[str, _Tab]()
+        self._holders = dict[int, str]()
+        self._recent = deque[int](maxlen=_RECENT)
         self._learner, self._order = Learner(run.signals, run.ties), run.order
         self._estimate: dict[str, Any] | None = None
         self._unfitted, self._owed = 0, 0.0  # changes since the last fit; random rows
@@ -203,7 +206,9 @@ class Desk:
 
     def status(self, name: str) -> dict[str, Any]:
         with self._lock:
-            tab, known, recent = self._tab(name), np.flatnonzero(self._labels != UNKNOWN), list(self._recent)
+            tab = self._tab(name)
+            known = np.flatnonzero(self._labels != UNKNOWN)
+            recent = list(self._recent)
             hits = self._labels[recent] != self.run.predicted[recent]
             return {
                 "labelled": len(known),

@@ -41,10 +41,8 @@ class StoredRun:
         table = self._table(f"rankings/{next(iter(self.summary['methods']))}.parquet").select(
             ["id", "row", "predicted", "confidence"]
         )
-        ranked, table = (
-            table["row"].to_numpy(),
-            table.append_column("label", [np.full(len(table), UNKNOWN, np.int32)]),
-        )
+        ranked = table["row"].to_numpy()
+        table = table.append_column("label", [np.full(len(table), UNKNOWN, np.int32)])
         if (run.location / stored.LABELLED).file():
             table = pa.concat_tables([table, self._table(stored.LABELLED)])
         table = table.sort_by("row")
@@ -62,7 +60,8 @@ class StoredRun:
         self.order = self.places(np.r_[first, ranked[~np.isin(ranked, queue["row"].to_numpy())]])
         self.ties = tie_keys(self.ids, self.summary["settings"]["seed"])
         self.signals = self._stored_signals() or self._signals_of_rankings()
-        self._parts, self._logits = stored.parts_of(run, trust), self.summary["outputs"] == "logits"
+        self._parts = stored.parts_of(run, trust)
+        self._logits = self.summary["outputs"] == "logits"
         self._part_of = np.zeros(len(self.rows), np.int32)
         for number, part in enumerate(self._parts):
             self._part_of[self.places(part.rows)] = number
@@ -93,17 +92,16 @@ class StoredRun:
         """The output's own doubt, and where each method has put the row."""
         columns = []
         for method in [name for name in self.summary["methods"] if name != "random"][:_MOST_OTHER_RANKINGS]:
-            table, column = (
-                self._table(f"rankings/{method}.parquet", ["row", "score"]),
-                np.ones(len(self.rows)),
-            )
+            table = self._table(f"rankings/{method}.parquet", ["row", "score"])
+            column = np.ones(len(self.rows))
             column[self.places(table["row"].to_numpy())] = weighing.ranks(table["score"].to_numpy())
             columns.append((column, SIGNAL))
         return Signals(self.predicted, 1 - self._confidence, evidence_of(1 - self._confidence, columns))
 
     def _open_inputs(self, moved: Sequence[str], trust: bool) -> None:
         """Files may have come and gone since the run. Then its rows are found again by id."""
-        self._inputs, self._input_rows = stored.inputs_of(self._run, moved, trust), self.rows
+        self._inputs = stored.inputs_of(self._run, moved, trust)
+        self._input_rows = self.rows
         if self._inputs is None:
             self.notes.append(
                 "This run ranked saved outputs, so only ids show. Pass the rows themselves as --inputs."

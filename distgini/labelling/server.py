@@ -57,8 +57,11 @@ def _refusal(error: Exception) -> tuple[Response, int]:
 
 def application(desk: Desk, token: str, blind: bool, page: dict[str, Any]) -> Flask:
     """With `blind`, no prediction leaves the server."""
-    app, run, nonce = Flask(__name__, static_folder=None), desk.run, secrets.token_urlsafe()
-    classes, parts = run.classes.titles, cast(Any, cards.templates().get_template("parts.html").module)
+    app = Flask(__name__, static_folder=None)
+    run = desk.run
+    nonce = secrets.token_urlsafe()
+    classes = run.classes.titles
+    parts = cast(Any, cards.templates().get_template("parts.html").module)
     app.config["MAX_CONTENT_LENGTH"] = _MOST_BYTES
     app.before_request(lambda: _check(token))
     for kind in (HTTPException, OSError, InputError, ValidationError):

@@ -16,16 +16,20 @@ def _mixed(best_first: np.ndarray, sample: np.ndarray, budget: int) -> np.ndarra
 
 
 def adaptive(inputs: MethodInput) -> Scores:
-    pool, options, rows = inputs.pool, inputs.options, inputs.shared(consensus.tie_order)
+    pool = inputs.pool
+    options = inputs.options
+    rows = inputs.shared(consensus.tie_order)
     labels = np.full(len(pool), UNKNOWN) if pool.labels is None else pool.labels[rows]
-    signals, labelled = consensus.with_labels(inputs, labels), labels != UNKNOWN
+    signals = consensus.with_labels(inputs, labels)
+    labelled = labels != UNKNOWN
     learner = Learner(signals, pool.ties[rows])
     odds, sample_order = learner.odds(labels), learner.sample_order
 
     best_first = np.lexsort([-signals.doubt, -odds, labelled])
     budget = min(options.budget, int(np.sum(~labelled)))
     sample = sample_order[~labelled[sample_order]][: round(options.random_share * budget)]
-    order, random = _mixed(best_first, sample, budget), np.isin(np.arange(len(pool)), sample)
+    order = _mixed(best_first, sample, budget)
+    random = np.isin(np.arange(len(pool)), sample)
     # Scores must fall along the order, so a random row takes that of the next row that is not random.
     score, then = np.empty(len(pool)), np.empty(len(pool))
     score[order] = np.maximum.accumulate(np.where(random | labelled, 0, sigmoid(odds))[order][::-1])[::-1]

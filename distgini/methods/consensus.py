@@ -1,8 +1,7 @@
 """consensus: how much the output, its views, the row's neighbours and other models doubt the predicted class.
 
 A confident mistake has no doubt of its own, but it seldom survives a shift of one pixel, sits among
-neighbours
-that agree with it, and fools another model too.
+neighbours that agree with it, and fools another model too.
 """
 
 from collections.abc import Sequence
@@ -59,7 +58,9 @@ class _Measure:
     def __call__(self, item: tuple[ShardRef, np.ndarray]) -> Arrays:
         shard, ties = item[0].load(), item[1]
         p = probabilities(shard["outputs"], self.logits)
-        predicted, inside, sizes = p.argmax(axis=1).astype(np.int32), {OUTPUT: p}, []
+        predicted = p.argmax(axis=1).astype(np.int32)
+        inside = {OUTPUT: p}
+        sizes = []
         if (views := shard.get(VIEWS)) is not None:
             inside[VIEWS] = probabilities(
                 views[:, _OF_SEVEN_VIEWS] if views.shape[1] == 7 else views, self.logits
@@ -93,11 +94,9 @@ def _has_training_embeddings(inputs: MethodInput) -> bool:
 
 def _measured(inputs: MethodInput) -> Arrays:
     """It does not depend on --labels and is stored, so that the next round of labelling searches nothing."""
-    measure, searches, embeds = (
-        _Measure(inputs.logits, inputs.opinions),
-        neighbours.available(),
-        inputs.shared(_has_embedder),
-    )
+    measure = _Measure(inputs.logits, inputs.opinions)
+    searches = neighbours.available()
+    embeds = inputs.shared(_has_embedder)
     first = inputs.pool.shards[0].load() if embeds and FEATURES in inputs.columns else None
     if (
         searches
@@ -149,15 +148,15 @@ def signals_of(inputs: MethodInput) -> Signals:
         weights[OUTPUT] = _OUTPUT_WITHOUT_VIEWS
     else:
         trust, odds = weighing.of_views(each_view, own), log_odds(each_view)
-        doubts[VIEWS], weights[VIEWS] = np.einsum("ij,j->i", each_view, trust / trust.sum()), trust.mean()
+        doubts[VIEWS] = np.einsum("ij,j->i", each_view, trust / trust.sum())
+        weights[VIEWS] = trust.mean()
         columns += [(odds.mean(axis=1), SIGNAL), *((view - log_odds(own), VIEW) for view in odds.T)]
     columns += [(log_odds(doubts[name]), SIGNAL) for name in weights]
     weights = {name: weight / sum(weights.values()) for name, weight in weights.items()}
     inside = np.average([doubts[name] for name in weights], axis=0, weights=list(weights.values()))
     for name, dissent in dissents.items():
         weights[name] = weighing.of_opinion(doubts[name], dissent, own, inside)
-        # Labels may show an opinion to be better than it looked, but one that looks useless needs more of
-        # them.
+        # Labels may redeem an opinion, but one that looks useless needs more of them.
         columns.append((log_odds(doubts[name]), SIGNAL * float(np.clip(5 * weights[name] ** 0.5, 0.1, 1))))
     shares = {name: float(weight / sum(weights.values())) for name, weight in weights.items()}
     doubt = np.average([doubts[name] for name in shares], axis=0, weights=list(shares.values()))

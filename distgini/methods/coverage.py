@@ -108,7 +108,8 @@ def snac(inputs: MethodInput, k: float) -> Criterion:
 
 def nbc(inputs: MethodInput, k: float) -> Criterion:
     bounds = _bounds(inputs)
-    lower, upper = bounds["low"] - k * bounds["sigma"], bounds["high"] + k * bounds["sigma"]
+    lower = bounds["low"] - k * bounds["sigma"]
+    upper = bounds["high"] + k * bounds["sigma"]
     return Criterion(CoverageSpace(2 * sum(inputs.layers)), partial(_beyond, lower, upper))
 
 

@@ -32,20 +32,20 @@ def _picked_first(
     pick: Callable[[np.ndarray, np.ndarray, int, int], np.ndarray],
 ) -> Scores:
     """`pick` gets probabilities and features, how many of them are labelled rows, and how many to choose."""
-    pool, margin = inputs.pool, joined(uncertainty.margin(inputs).shards)["score"]
+    pool = inputs.pool
+    margin = joined(uncertainty.margin(inputs).shards)["score"]
     order = np.lexsort([pool.ties, -margin])
     labelled = np.zeros(len(order), bool) if pool.labels is None else pool.labels[order] != UNKNOWN
-    known, candidates = order[labelled][:most_labelled], order[~labelled][:most]
+    known = order[labelled][:most_labelled]
+    candidates = order[~labelled][:most]
     score = margin.copy()
     if len(candidates):
         rows = np.r_[known, candidates]
         masks = pool.split(np.isin(np.arange(len(pool)), rows))
         found = joined(inputs.runner.map(_take, zip(pool.shards, masks, strict=True), cost="light"))
         back = np.argsort(np.argsort(rows))
-        p, count = (
-            probabilities(found["outputs"][back], inputs.logits),
-            min(inputs.options.budget, len(candidates)),
-        )
+        p = probabilities(found["outputs"][back], inputs.logits)
+        count = min(inputs.options.budget, len(candidates))
         picks = rows[pick(p, found[FEATURES][back], len(known), max(count, 1))]
         score[picks] = 3 - np.arange(len(picks)) / len(picks)
     return Scores(per_shard(pool, score=score))

@@ -17,7 +17,9 @@ _MIN_DISTANCE = 1e-12
 
 
 def _class_indexes(train: Reference) -> Arrays:
-    features, labels, approximate = train.features, train.labels, train.approximate
+    features = train.features
+    labels = train.labels
+    approximate = train.approximate
     classes, counts = np.unique(labels, return_counts=True)
     if len(classes) < 2:
         raise InputError(
@@ -33,11 +35,13 @@ def _nearest_in(
     indexes: SharedArrays, queries: np.ndarray, among: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distance to the nearest training row of the classes `among`, and that row's number."""
-    best, numbers = np.full(len(queries), np.inf), np.zeros(len(queries), np.int64)
+    best = np.full(len(queries), np.inf)
+    numbers = np.zeros(len(queries), np.int64)
     for place in np.flatnonzero(among):
         squared, positions = Index.of(indexes, f"{indexes['classes'][place]}/").nearest(queries, 1)
         nearer = squared[:, 0] < best
-        best[nearer], numbers[nearer] = squared[nearer, 0], indexes["starts"][place] + positions[nearer, 0]
+        best[nearer] = squared[nearer, 0]
+        numbers[nearer] = indexes["starts"][place] + positions[nearer, 0]
     return np.sqrt(best), numbers
 
 

@@ -1,6 +1,4 @@
-"""What `adaptive` and the labelling server share: from signals and labels to odds, random rows and the
-estimate.
-"""
+"""From signals and labels to odds, random rows and the estimate, for `adaptive` and the labelling server."""
 
 from functools import cached_property
 from typing import Any
@@ -16,12 +14,8 @@ from distgini.methods.signals import Signals
 
 # The prior's standard deviations. Its mean is consensus itself.
 _INTERCEPT, _CLASS = 3.0, 0.5
-_FREEDOMS = (
-    0.1,
-    0.3,
-    1.0,
-    2.0,
-)  # multiples of all but the first two, weighed by how well each explains the labels
+# Multiples of all but the first two, weighed by how well each explains the labels.
+_FREEDOMS = (0.1, 0.3, 1.0, 2.0)
 _MOST_CLASSES = 100
 _FOLDS = 3
 _LEAST_SUSPICION = 0.06  # so that confident mistakes are drawn too
@@ -50,7 +44,9 @@ class Learner:
                 _CLASS * (predicted[known, None] == classes),
             ]
         )
-        wrong, fits, evidences = (labels[known] != predicted[known]).astype(np.float64), [], []
+        wrong = (labels[known] != predicted[known]).astype(np.float64)
+        fits = []
+        evidences = []
         for freedom in _FREEDOMS:
             scale = np.r_[1, 1, np.full(design.shape[1] - 2, freedom)]
             weights, fit = posterior(design * scale, self._offset[known], wrong)
@@ -92,17 +88,18 @@ class Learner:
 
     def estimate(self, labels: np.ndarray) -> dict[str, Any] | None:
         """None until a random row has a label."""
-        labelled, rows, order, weights = labels != UNKNOWN, len(labels), self.sample_order, self._weights
+        labelled = labels != UNKNOWN
+        rows = len(labels)
+        order = self.sample_order
+        weights = self._weights
         # Earlier releases drew a uniform sample. It serves for as long as it is the larger one.
         if estimate.sample_size(labelled[self._uniform_order]) > estimate.sample_size(labelled[order]):
             order, weights = self._uniform_order, np.ones(rows)
         if not estimate.sample_size(labelled[order]) and labelled.mean() < 0.5:
             return None
         wrong = np.where(labelled, labels != self.signals.predicted, np.nan)
-        mistakes, found = (
-            estimate.total(wrong[order], self._chances(labels)[order], weights[order]),
-            int(np.nansum(wrong)),
-        )
+        mistakes = estimate.total(wrong[order], self._chances(labels)[order], weights[order])
+        found = int(np.nansum(wrong))
         return {
             "sample": mistakes.sample,
             "accuracy": 1 - round(mistakes.estimate) / rows,

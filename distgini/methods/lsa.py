@@ -50,7 +50,9 @@ def _density(features: np.ndarray, approximate: bool, prefix: str) -> Arrays:
 
 
 def _class_densities(train: Reference, classes: int) -> Arrays:
-    features, labels, approximate = train.features, train.labels, train.approximate
+    features = train.features
+    labels = train.labels
+    approximate = train.approximate
     arrays: Arrays = {}
     for label in np.unique(labels):
         arrays |= _density(features[labels == label], approximate, f"{label}/")

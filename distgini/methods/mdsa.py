@@ -1,6 +1,4 @@
-"""mdsa (Kim et al., FSE 2020) and mlsa (Kim and Yoo, AST 2021): surprise under one Gaussian a class, or
-two.
-"""
+"""mdsa (Kim et al., FSE 2020) and mlsa (Kim and Yoo, AST 2021): surprise under each class's Gaussians."""
 
 from collections.abc import Callable
 from functools import partial
@@ -28,7 +26,8 @@ def _one_gaussian(vectors: np.ndarray) -> tuple[np.ndarray, ...]:
 
 
 def _fitted(fit: Fit, classes: int, train: Reference) -> Arrays:
-    features, counts = train.features.astype(np.float64), np.bincount(train.labels, minlength=classes)
+    features = train.features.astype(np.float64)
+    counts = np.bincount(train.labels, minlength=classes)
     groups = {int(label): features[train.labels == label] for label in np.flatnonzero(counts >= _FEWEST_ROWS)}
     if len(groups) < classes:
         groups[_ALL] = features
@@ -40,7 +39,9 @@ def _fitted(fit: Fit, classes: int, train: Reference) -> Arrays:
 
 
 def _surprise(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
-    fitted, values, strays = stored.load(), np.empty(len(shard.load()["outputs"])), []
+    fitted = stored.load()
+    values = np.empty(len(shard.load()["outputs"]))
+    strays = []
     for label, rows, features in by_prediction(shard, logits):
         if f"{label}/means" not in fitted:
             strays.append(label)

@@ -1,6 +1,4 @@
-"""Signals: each gives its doubt of the predicted class, which is the probability that it gives to all
-others.
-"""
+"""A signal's doubt is the probability that it gives to all classes but the predicted one."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field

@@ -17,7 +17,8 @@ Surprise = tuple[np.ndarray, list[str]]  # a value per pool row, and notes on ho
 def by_prediction(shard: ShardRef, logits: bool) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """Each predicted class, its rows and their features."""
     arrays = shard.load()
-    features, predicted = arrays[FEATURES], predictions(arrays["outputs"], logits)["predicted"]
+    features = arrays[FEATURES]
+    predicted = predictions(arrays["outputs"], logits)["predicted"]
     for label in np.unique(predicted):
         rows = np.flatnonzero(predicted == label)
         yield int(label), rows, features[rows]
@@ -46,7 +47,8 @@ def bucketed(measure: Callable[[MethodInput], Surprise]) -> Scorer:
 
     def method(inputs: MethodInput, buckets: int, upper: float) -> Scores:
         values, notes = inputs.shared(measure)
-        space, inside = greedy.CoverageSpace(buckets, buckets), (values > 0) & (values <= upper)
+        space = greedy.CoverageSpace(buckets, buckets)
+        inside = (values > 0) & (values <= upper)
         profiles = np.full((len(values), 1), np.iinfo(space.dtype).max, space.dtype)
         profiles[inside, 0] = (np.ceil(values[inside] / upper * buckets) - 1).clip(0, buckets - 1)
         scores = coverage.greedy_scores(inputs.pool, space, greedy.lazy(profiles, space, inputs.pool.ties))

@@ -69,9 +69,7 @@ class Preprocessing:
         return (rows * scale - mean) / std
 
     def of_batch(self, batch: np.ndarray, shape: Shape, integers: bool) -> np.ndarray:
-        """A model that takes `integers`, such as token ids, gets them unchanged unless the user says
-        otherwise.
-        """
+        """A model that takes `integers`, such as token ids, gets them unchanged by default."""
         if integers and self == Preprocessing():
             return batch if batch.dtype.kind in "iub" else batch.round()
         return self(float_rows(batch), shape).round() if integers else self(float_rows(batch), shape)

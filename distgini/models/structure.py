@@ -54,9 +54,8 @@ def check_is_for_inference(model: object, run: Callable[[np.ndarray], np.ndarray
     first, second = run(batch)[0], run(others)[0]
     if not np.allclose(first, second, rtol=1e-3, atol=1e-4 * np.abs(first).max(), equal_nan=True):
         raise InputError(
-            f"{model}: gives another output each time, so it was saved with dropout or batch "
-            "normalisation in "
-            "training mode. Call model.eval() before exporting it."
+            f"{model}: gives another output each time, so it was saved with dropout or batch normalisation "
+            "in training mode. Call model.eval() before exporting it."
         )
 
 

@@ -146,7 +146,8 @@ def training_columns(
 def checked_head(method: Method, given: Any, features: int, width: int) -> InMemory:
     if not isinstance(given, list | tuple) or len(given) != 2:
         raise InputError(f"{method.name} needs head=(kernel, bias), the weights of the last dense layer.")
-    kernel, bias = matrix("head's kernel", given[0]), matrix("head's bias", given[1], width).ravel()
+    kernel = matrix("head's kernel", given[0])
+    bias = matrix("head's bias", given[1], width).ravel()
     if kernel.shape != (features, width):
         raise InputError(
             f"head's kernel is {dimensions(kernel.shape)}, but must be features × "
@@ -169,7 +170,8 @@ def checked_options(
 
 def opinion_arrays(method: Method, given: Any, rows: int, classes: Classes) -> dict[str, list[np.ndarray]]:
     """Each second opinion's probabilities, under its column's name."""
-    given, columns = given if isinstance(given, list | tuple) else [given] * (given is not None), {}
+    given = given if isinstance(given, list | tuple) else [given] * (given is not None)
+    columns = {}
     if OPINIONS in method.entry.needs and not given:
         raise InputError(f"{method.name} needs second_opinions=, a list of other classifiers' outputs.")
     for number, one in enumerate(given):

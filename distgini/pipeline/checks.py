@@ -56,9 +56,8 @@ def of_inputs(model: DescribedModel, pool: Dataset, stats: InferenceStats) -> No
             )
         elif count > len(pool) * 0.3:
             console.warn(
-                f"The pixels of {count:,} of {len(pool):,} images are nearly constant, or use a small "
-                "part of their "
-                f"range, {example}. Were 12 bits stored as 16, or the values scaled down twice?"
+                f"The pixels of {count:,} of {len(pool):,} images are nearly constant, or use a small part "
+                f"of their range, {example}. Were 12 bits stored as 16, or the values scaled down twice?"
             )
 
 
@@ -100,15 +99,12 @@ def _reordering(confusion: Confusion, count: int) -> tuple[int, np.ndarray]:
 
 
 def of_truth(confusion: Confusion, classes: Classes) -> None:
-    rows, right = (
-        sum(confusion.values()),
-        sum(count for (label, predicted), count in confusion.items() if label == predicted),
-    )
+    rows = sum(confusion.values())
+    right = sum(count for (label, predicted), count in confusion.items() if label == predicted)
     if rows >= 4 and right == rows:
         console.warn(
             f"The labels equal the predictions in all {rows:,} rows. If they are the model's own "
-            "predictions, "
-            "name the true ones with --label-column, or pass `--label-column none`."
+            "predictions, name the true ones with --label-column, or pass `--label-column none`."
         )
     if (
         rows >= max(8, 2 * len({label for label, _ in confusion}))
@@ -119,17 +115,15 @@ def of_truth(confusion: Confusion, classes: Classes) -> None:
         if mended >= max(right + 0.2 * rows, 0.7 * rows):
             console.warn(
                 f"The model is right on {right / rows:.1%} of the labelled rows, but would be on "
-                f"{mended / rows:.1%} if its "
-                "outputs stood for the classes in the order "
+                f"{mended / rows:.1%} if its outputs stood for the classes in the order "
                 f"{listing(classes.titles[label] for label in order)}. Check --classes."
             )
             return
     if rows >= 30 and right / rows < 1 / classes.count + min(0.15, 0.2 * (1 - 1 / classes.count)):
         console.warn(
             f"The model is right on {right / rows:.1%} of the labelled rows, which is near chance. Check "
-            "--scale, --mean "
-            "and --std against its training, --classes against the order of its outputs, and the order "
-            "of the labels."
+            "--scale, --mean and --std against its training, --classes against the order of its outputs, "
+            "and the order of the labels."
         )
 
 
@@ -143,8 +137,7 @@ def of_collected(labelled: int, mistakes: int, before: int) -> None:
     if 0 < labelled < before:
         console.warn(
             f"The last run here had {before:,} labelled rows, and this one has {labelled:,}. Unless rows "
-            "have left the "
-            "pool, pass every round's labels: --labels may repeat, or name a folder."
+            "have left the pool, pass every round's labels: --labels may repeat, or name a folder."
         )
 
 
@@ -152,6 +145,6 @@ def of_predictions(counts: np.ndarray, width: int) -> None:
     if width == 1 and counts.min() == 0 and counts.sum() >= 20:
         console.warn(
             "The single output is read as the probability of the second of two classes, and every row "
-            "falls on one "
-            "side. If it is the confidence of a top-1 result, save every class's probability instead."
+            "falls on one side. If it is the confidence of a top-1 result, save every class's probability "
+            "instead."
         )

@@ -51,8 +51,12 @@ def write(stage: Path, pool: Columns, labels: Labels, inputs: MethodInput) -> li
     votes = joined(
         inputs.runner.map(partial(_votes, pool.opinions, inputs.logits), pool.shards, cost="light")
     )
-    rows, titles = np.concatenate([part.rows for part in pool.parts]), labels.classes.titles
-    known, ours, entries, lines = np.full(len(rows), UNKNOWN), votes["model"], [], []
+    rows = np.concatenate([part.rows for part in pool.parts])
+    titles = labels.classes.titles
+    known = np.full(len(rows), UNKNOWN)
+    ours = votes["model"]
+    entries = []
+    lines = []
     for own in (labels.truth, labels.collected):
         known = known if own is None else np.where(own[rows] == UNKNOWN, known, own[rows])
     for name in pool.opinions:

@@ -102,12 +102,13 @@ class Extraction:
         if found := first_intact(self.candidates(content)):
             return found
         reshape.check_finite(chunk, rows)
-        reading_took, predictor = time.perf_counter() - began, backends.predictor(self.spec)
-        model, highest = (
-            predictor.model,
+        reading_took = time.perf_counter() - began
+        predictor = backends.predictor(self.spec)
+        model = predictor.model
+        highest = (
             float(rows.max())
             if rows.dtype.kind in "bif" or rows.dtype in (np.uint16, np.uint32, np.uint64)
-            else None,
+            else None
         )
         batcher = Batcher(
             model.input_shape,
@@ -124,7 +125,10 @@ class Extraction:
         global _device_free_since
         if isinstance(prepared, Record):
             return prepared
-        since, busy, places, parts = max(prepared.began, _device_free_since), 0.0, [], []
+        since = max(prepared.began, _device_free_since)
+        busy = 0.0
+        places = []
+        parts = []
         for own, batch in prepared.batches:
             began = time.perf_counter()
             parts.append(prepared.predictor.predict(batch, self.columns))
@@ -134,10 +138,8 @@ class Extraction:
         order = np.argsort(np.concatenate(places)) if parts else None
         arrays = {name: values[order] for name, values in joined(parts).items()} if parts else {}
         (content, highest, members), batcher = prepared.metadata, prepared.batcher
-        file, metadata = (
-            self._file(content, self.columns),
-            [content, sorted(batcher.unreadable.items()), highest, members, batcher.notes],
-        )
+        file = self._file(content, self.columns)
+        metadata = [content, sorted(batcher.unreadable.items()), highest, members, batcher.notes]
         file.save(arrays, metadata, by_row=True)
         _device_free_since = time.perf_counter()
         return replace(

@@ -33,9 +33,8 @@ class InferenceStats:
     seconds: float = 0  # from handing out the first chunk to getting the last one back
     unreadable: dict[int, str] = field(default_factory=dict)
     highest: float | None = None  # the largest input value that is not uint8
-    notes: dict[str, tuple[int, int]] = field(
-        default_factory=dict
-    )  # how many rows each applies to, and the first
+    # How many rows each applies to, and the first.
+    notes: dict[str, tuple[int, int]] = field(default_factory=dict)
 
 
 def _stamp(file: File, *more: object) -> str:
@@ -46,7 +45,11 @@ class Inference:
     """One data set's way to its shards: `plan` finds those that exist, `infer` makes the rest."""
 
     def __init__(self, pool: Dataset, role: str, job: Extraction, runner: RayRunner, cache: Cache) -> None:
-        self._pool, self._role, self._job, self._runner, self._cache = pool, role, job, runner, cache
+        self._pool = pool
+        self._role = role
+        self._job = job
+        self._runner = runner
+        self._cache = cache
         self._memo_file = cache.file(fingerprint("memo", role))
         self._old: dict[str, Any] = self._memo_file.metadata() or {"stamps": {}, "groups": []}
         self._stamps: dict[str, str] = {}
@@ -68,7 +71,8 @@ class Inference:
 
     def _use(self, record: Record, numbers: Numbers, places: np.ndarray | None = None) -> None:
         """Take rows of the pool from a shard: from `places` of its input, or from all of it."""
-        stats, part = self.stats, Part(self._cache.file(record.name, verified=True), numbers, record.name)
+        stats = self.stats
+        part = Part(self._cache.file(record.name, verified=True), numbers, record.name)
         for note, noted in (pair for pair in record.notes.items() if pair[1]):
             rows = np.asarray(numbers)[np.array(noted, int) if places is None else np.isin(places, noted)]
             if len(rows):

@@ -78,9 +78,7 @@ def joined(
 
 
 def rows_of(saved: Dataset, pool: Dataset) -> np.ndarray | None:
-    """For each row of the pool, its row in saved outputs or features: by id if they have ids, else by
-    position.
-    """
+    """Each pool row's place in saved outputs or features: by id if they have ids, else by position."""
     everything, name = np.arange(len(saved)), listing(saved.files, 2)
     role = "id" if saved.has("id") else "index"
     keys = saved.text(role, everything) if saved.has(role) else None

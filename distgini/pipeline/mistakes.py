@@ -42,11 +42,9 @@ def grouped(
     runner: Runner,
 ) -> list[Group]:
     """By row number: the mistakes with their labels, and the unlabelled rows that may look like them."""
-    wrong, labels, others = (
-        _spread(wrong, _MOST_MISTAKES),
-        _spread(labels, _MOST_MISTAKES),
-        _spread(others, MOST_ROWS),
-    )
+    wrong = _spread(wrong, _MOST_MISTAKES)
+    labels = _spread(labels, _MOST_MISTAKES)
+    others = _spread(others, MOST_ROWS)
     if len(wrong) < 2:
         return []
     wanted, some = np.union1d(wrong, others), []
@@ -57,10 +55,8 @@ def grouped(
         if (mask := np.isin(part.rows, inside)).any():
             some.append(part.only(mask))
     found = joined(runner.map(partial(_describe, logits), [part.shard for part in some], cost="light"))
-    rows, by_row = (
-        np.concatenate([part.rows for part in some]),
-        dict(zip(wrong.tolist(), labels.tolist(), strict=True)),
-    )
+    rows = np.concatenate([part.rows for part in some])
+    by_row = dict(zip(wrong.tolist(), labels.tolist(), strict=True))
     known = np.array([by_row.get(row, UNKNOWN) for row in rows.tolist()])
     return [
         replace(one, mistakes=rows[one.mistakes], lookalikes=rows[one.lookalikes])

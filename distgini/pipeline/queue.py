@@ -8,16 +8,7 @@ from distgini.core.types import UNKNOWN, Runner, ShardRef
 from distgini.pipeline.columns import Columns
 
 _CANDIDATES = 2048
-_COLUMNS = (
-    "rank",
-    "id",
-    "row",
-    "score",
-    "predicted",
-    "confidence",
-    "truth",
-    "random",
-)
+_COLUMNS = ("rank", "id", "row", "score", "predicted", "confidence", "truth", "random")
 
 
 def _features(shard: ShardRef) -> np.ndarray:

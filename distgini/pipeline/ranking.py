@@ -38,9 +38,8 @@ class RankingStats:
     scores: Scores
     curve: DetectionCurve
     histogram: Histogram
-    by_attack: dict[str, DetectionCurve] = field(
-        default_factory=dict
-    )  # each over its rows and the original ones
+    # Each over its rows and the original ones.
+    by_attack: dict[str, DetectionCurve] = field(default_factory=dict)
     positions: Counter[str] = field(default_factory=Counter)  # the sum of the ranks of each attack's rows
     seconds: float = 0
 
@@ -55,10 +54,14 @@ class Ranker:
 
     def __init__(self, pool: Columns, labels: Labels, inputs: MethodInput, seed: int) -> None:
         self._seed = seed
-        self.pool, self.labels, self.inputs, self._base = pool, labels, inputs, BatchFile()
+        self.pool = pool
+        self.labels = labels
+        self.inputs = inputs
+        self._base = BatchFile()
         self.predicted = np.zeros(labels.classes.count, np.int64)  # rows per class
         self.rows = self.labelled = self.with_truth = self.misclassified = 0
-        self.mistakes_labelled, self._class_type = 0, np.min_scalar_type(-labels.classes.count - 1)
+        self.mistakes_labelled = 0
+        self._class_type = np.min_scalar_type(-labels.classes.count - 1)
         self.confusion = Counter[
             tuple[int, int]
         ]()  # by truth and prediction, of the rows that are not adversarial
@@ -150,7 +153,8 @@ class Ranker:
         return pa.Table.from_batches([self._completed(batch.filter(keep(batch))) for batch in batches])
 
     def with_runners_up(self, queue: pa.Table) -> pa.Table:
-        rows, place = queue["row"].to_numpy(), queue.schema.get_field_index("confidence") + 1
+        rows = queue["row"].to_numpy()
+        place = queue.schema.get_field_index("confidence") + 1
         wanted = queue["row"].combine_chunks()
         found = self.rows_where(lambda batch: pc.is_in(batch["row"], wanted)).sort_by("row")
         for name in reversed(_RUNNER_UP):

@@ -1,6 +1,4 @@
-"""What a finished run keeps so that it can be opened again without the model: its pool, and where its
-columns lie.
-"""
+"""What a finished run keeps, so that it opens again without the model: its pool and its columns' places."""
 
 from collections.abc import Sequence
 from contextlib import suppress

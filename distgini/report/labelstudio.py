@@ -20,7 +20,8 @@ _CONFIGURATION = "labelling-config.xml"
 
 
 def _configuration(kind: str, titles: Sequence[str]) -> bytes:
-    view, is_long = ElementTree.Element("View"), len(titles) > _MOST_INLINE_CLASSES
+    view = ElementTree.Element("View")
+    is_long = len(titles) > _MOST_INLINE_CLASSES
     if kind == "image":
         ElementTree.SubElement(view, "Image", name=kind, value="$image", maxWidth="384px", zoom="true")
     else:
@@ -42,7 +43,8 @@ class Project:
     """Label Studio serves local images only from below its document root."""
 
     def __init__(self, out: Location, document_root: str | None) -> None:
-        self._out, self._root = out, Location.parse(document_root) if document_root else out.parent
+        self._out = out
+        self._root = Location.parse(document_root) if document_root else out.parent
         if not out.scheme and not Path(out.path).is_relative_to(self._root.path):
             raise InputError(f"--out {out} must lie below --document-root {self._root}.")
 

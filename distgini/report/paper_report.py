@@ -19,7 +19,8 @@ _PLOTTED = (
 
 
 def _panel(name: str, curves: Mapping[str, DetectionCurve]) -> plots.Panel:
-    rows, mistakes = curves["deepgini"].rows, max(curves["deepgini"].mistakes, 1)
+    rows = curves["deepgini"].rows
+    mistakes = max(curves["deepgini"].mistakes, 1)
     lines = {
         method: ((curves[method].labelled / rows).tolist(), (curves[method].found / mistakes).tolist())
         for method in _PLOTTED

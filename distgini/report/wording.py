@@ -33,9 +33,9 @@ def _yield(summary: dict[str, Any], queue: pa.Table) -> list[str]:
     wrong, known = summary["misclassified"], summary["rows_with_truth"]
     by_chance = len(judged) * summary["misclassified_unlabelled"] / summary["rows_unlabelled_with_truth"]
     return [
-        f"The queue holds {counted(found, 'mistake')}, where as many random rows would "
-        f"hold {by_chance:,.1f}. "
-        f"In all, {wrong:,} of {counted(known, 'row')} are misclassified ({wrong / known:.1%})."
+        f"The queue holds {counted(found, 'mistake')}, where as many random rows would hold "
+        f"{by_chance:,.1f}. In all, {wrong:,} of {counted(known, 'row')} are misclassified "
+        f"({wrong / known:.1%})."
     ]
 
 
@@ -47,9 +47,8 @@ def _estimate(summary: dict[str, Any]) -> list[str]:
     return [
         f"The labels have shown {counted(estimate['mistakes_found'], 'mistake')}. From "
         f"{counted(estimate['sample'], 'random row')}, the model's accuracy is about "
-        f"{estimate['accuracy']:.1%} "
-        f"(95% interval {low:.1%} to {high:.1%}), which leaves about {estimate['mistakes_left']:,} mistakes "
-        f"unlabelled ({fewest:,} to {most:,})."
+        f"{estimate['accuracy']:.1%} (95% interval {low:.1%} to {high:.1%}), which leaves about "
+        f"{estimate['mistakes_left']:,} mistakes unlabelled ({fewest:,} to {most:,})."
     ]
 
 

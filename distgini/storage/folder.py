@@ -113,9 +113,8 @@ class Folder:
         ours = self._ledger()
         if foreign := [name for name in names if name not in ours and (self.location / name).exists()]:
             raise InputError(
-                f"{self.location} holds {listing(foreign)}, which distgini did not write "
-                "and will not replace. "
-                "Move it, or choose another --out."
+                f"{self.location} holds {listing(foreign)}, which distgini did not write and will not "
+                "replace. Move it, or choose another --out."
             )
 
     @contextmanager

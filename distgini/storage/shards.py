@@ -118,7 +118,8 @@ class ArrowFile:
         batch = self._open().get_batch(0)
         arrays = {}
         for field, values in zip(batch.schema, batch.columns, strict=True):
-            shape, dtype = json.loads(field.metadata[b"shape"]), field.metadata[b"dtype"].decode()
+            shape = json.loads(field.metadata[b"shape"])
+            dtype = field.metadata[b"dtype"].decode()
             data = values.buffers()[-1] or b""
             arrays[field.name] = array = np.frombuffer(data, dtype, int(np.prod(shape))).reshape(shape)
             array.flags.writeable = False

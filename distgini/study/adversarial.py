@@ -71,7 +71,9 @@ class Attacker:
         divisor = 255 if rows.dtype == np.uint8 else 1
         if not len(rows):
             raise RunError(f"{task.chunk}: can no longer be read. Run the command again.")
-        low, high, slack = rows.min() / divisor, rows.max() / divisor, 1e-6 * np.ptp(self.bounds)
+        low = rows.min() / divisor
+        high = rows.max() / divisor
+        slack = 1e-6 * np.ptp(self.bounds)
         if low < self.bounds[0] - slack or high > self.bounds[1] + slack:
             raise InputError(
                 f"{task.chunk}: values run from {low:g} to {high:g}, outside --bounds "
@@ -129,7 +131,8 @@ class Attacker:
             [task.ids.to_pylist(), task.sources.to_pylist(), task.labels.tolist(), self.class_names],
             [str(rows.dtype), digest(np.ascontiguousarray(rows))],
         )
-        record, name = ArrowFile(self.cache / f"{key}.arrow"), f"{task.attack}-{key[:16]}.parquet"
+        record = ArrowFile(self.cache / f"{key}.arrow")
+        name = f"{task.attack}-{key[:16]}.parquet"
         if metadata := record.metadata():
             if metadata["digest"] is None:
                 return AttackResult(record, name, None, fresh=False)

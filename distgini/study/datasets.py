@@ -88,7 +88,8 @@ def _download(url: str, checksum: str, target: Path) -> None:
     console.say(f"Downloading {url}")
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as scratch:
-        partial, hasher = Path(scratch, target.name), hashlib.md5(usedforsecurity=False)
+        partial = Path(scratch, target.name)
+        hasher = hashlib.md5(usedforsecurity=False)
         try:
             with urllib.request.urlopen(url, timeout=60) as source, partial.open("wb") as local:
                 while block := source.read(1 << 20):

@@ -90,7 +90,8 @@ class Sweep:
         from distgini.study import training
 
         best, weights = -1.0, None
-        examples, recipe = [self.mapped(model, self.train), added], training.Recipe(seed=seed, **self.recipe)
+        examples = [self.mapped(model, self.train), added]
+        recipe = training.Recipe(seed=seed, **self.recipe)
         for _ in training.epochs(model, examples, recipe, self.gives_logits):
             if self.best_epoch and (accuracy := self.accuracy(model, self.validation) or 0) > best:
                 best, weights = accuracy, model.model.get_weights()
@@ -116,7 +117,8 @@ class Sweep:
 
     def __call__(self, config: dict[str, Any]) -> Iterator[dict[str, Any]]:
         """`config` is a trial's fields, and perhaps `keep`."""
-        began, trial = time.perf_counter(), Trial(config["method"], config["prefix"], config["seed"])
+        began = time.perf_counter()
+        trial = Trial(config["method"], config["prefix"], config["seed"])
         model = self.load(trial.seed)
         if trial.method != UNTRAINED:
             self.fit(model, self.added[trial].mapped(model.input_shape, self.spec.resize), trial.seed)

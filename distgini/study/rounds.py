@@ -47,10 +47,8 @@ class Rounds(Sweep):
         return sorted((one for one in own if one.prefix <= last.prefix), key=lambda one: one.prefix)
 
     def identity(self, trial: Trial) -> str:
-        earlier, columns = (
-            [one.prefix for one in self._up_to(trial)],
-            self.spec.identity(self._columns_of(trial)),
-        )
+        earlier = [one.prefix for one in self._up_to(trial)]
+        columns = self.spec.identity(self._columns_of(trial))
         return fingerprint(super().identity(trial), self.selection, earlier, columns, asdict(self.options))
 
     def _columns_of(self, trial: Trial) -> frozenset[str]:
@@ -72,8 +70,10 @@ class Rounds(Sweep):
     def _ranking(self, model: "KerasModel", trial: Trial, taken: np.ndarray, budget: int) -> np.ndarray:
         """The places in T, best first. The rows taken so far count as labelled."""
         method, columns = catalogue.parse(trial.method), self._columns_of(trial)
-        predictor, t = Predictor(model, self.spec.batch_size), self.mapped(model, self.added[trial])
-        labels, keys = np.full(len(t), UNKNOWN), self.tie_keys[trial.seed][t.places]
+        predictor = Predictor(model, self.spec.batch_size)
+        t = self.mapped(model, self.added[trial])
+        labels = np.full(len(t), UNKNOWN)
+        keys = self.tie_keys[trial.seed][t.places]
         labels[taken] = t.labels[taken]
         train = None
         if TRAIN in method.entry.needs + method.entry.uses and columns - {VIEWS}:
@@ -119,7 +119,9 @@ class Rounds(Sweep):
         rounds = self._up_to(last)
         for number in range(self._done(rounds, "keep" in config), len(rounds)):
             # Every round starts from the stored state, so a resumed trial equals an undisturbed one.
-            began, trial, seed = time.perf_counter(), rounds[number], last.seed + 1000 * number
+            began = time.perf_counter()
+            trial = rounds[number]
+            seed = last.seed + 1000 * number
             model, order, taken = self.load(seed), np.empty(0, np.int64), 0
             if number:
                 before = self._checkpoint(rounds[number - 1])
@@ -135,7 +137,8 @@ class Rounds(Sweep):
             self.fit(model, t.only(order[:wanted]), seed)
             weights = {str(place): one for place, one in enumerate(model.model.get_weights())}
             self._checkpoint(trial).save(weights | {"order": order}, {"taken": wanted})
-            on_t, keep = self.accuracy(model, self.added[trial]), "keep" in config and trial == last
+            on_t = self.accuracy(model, self.added[trial])
+            keep = "keep" in config and trial == last
             result = self.finish(trial, model, began, keep, rows_added=wanted, accuracy_on_t=on_t)
             if number:
                 before.location.delete()

@@ -39,7 +39,8 @@ def train(subject: Subject) -> tuple[bytes, float | None]:
     from distgini.models.keras.model import KerasModel
     from distgini.study import architectures, training
 
-    rows, test = _examples(subject.splits.train), _examples(subject.splits.test)
+    rows = _examples(subject.splits.train)
+    test = _examples(subject.splits.test)
     shape = (*rows.parts[0][0].data.shape[1:], 1)[:3]
     network = KerasModel(architectures.build(subject.architecture, shape, datasets.CLASSES, subject.seed))
     title = f"Training {subject.architecture} on {len(rows):,} rows"

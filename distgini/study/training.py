@@ -63,7 +63,8 @@ def _batches(
     examples: Sequence[MappedRows], order: np.ndarray, size: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Float rows and their labels. `order` numbers the examples one set after another."""
-    starts, shape = np.cumsum([0, *map(len, examples)]), examples[0].records["row"].shape[1:]
+    starts = np.cumsum([0, *map(len, examples)])
+    shape = examples[0].records["row"].shape[1:]
     labels = np.concatenate([some.labels for some in examples])
     for start in range(0, len(order), size):
         chosen = order[start : start + size]
@@ -78,7 +79,8 @@ def epochs(
     network: KerasModel, examples: Sequence[MappedRows], recipe: Recipe, gives_logits: bool = False
 ) -> Iterator[int]:
     """Train in place, and yield each epoch's number when it is done."""
-    step, examples = _step(network, gives_logits, recipe), [some for some in examples if len(some)]
+    step = _step(network, gives_logits, recipe)
+    examples = [some for some in examples if len(some)]
     shuffler = np.random.default_rng(recipe.seed % 2**64)
     for epoch in range(recipe.epochs):
         order = shuffler.permutation(sum(map(len, examples)))

@@ -50,9 +50,8 @@ def test_a_night_infers_only_what_is_new_and_equals_a_run_from_nothing(digits, c
     ]
     after = {file.name: file.stat().st_mtime_ns for file in Path("nights/shards").iterdir()}
     assert before.keys() - after.keys(), "the shard of z.npy was not removed"
-    assert (
-        sum(before[name] != after[name] for name in before.keys() & after.keys()) == 1
-    )  # the memo of stamps
+    # The memo of stamps.
+    assert sum(before[name] != after[name] for name in before.keys() & after.keys()) == 1
 
     cli("prioritize", *given, "--out", "run")
     for method in METHODS:

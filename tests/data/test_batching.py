@@ -10,7 +10,9 @@ from distgini.data.batching import Batcher
 
 
 def test_threads_start_at_once_stay_a_bounded_way_ahead_and_change_nothing():
-    rows, seen, both = np.array([png(row) for row in X] * 40, object), [], threading.Barrier(2, timeout=60)
+    rows = np.array([png(row) for row in X] * 40, object)
+    seen = []
+    both = threading.Barrier(2, timeout=60)
     first = threading.local()
 
     def preprocess(image):

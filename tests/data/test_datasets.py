@@ -78,10 +78,8 @@ def test_an_untidy_image_folder():
 
 
 def test_an_unreadable_image_is_noted_and_skipped():
-    batcher, contents = (
-        Batcher((32, 32, 3), 8),
-        np.array([png(X[0]), png(X[1])[:200], b"text", png(X[3])], object),
-    )
+    batcher = Batcher((32, 32, 3), 8)
+    contents = np.array([png(X[0]), png(X[1])[:200], b"text", png(X[3])], object)
     assert np.array_equal(next(batcher.batches(contents))[1], X[[0, 3]])
     assert list(batcher.unreadable) == [1, 2]
 

@@ -26,11 +26,9 @@ P = np.array(
 )
 CLASSES, IDS = ["cat", "dog", "fox"], [f"im{row}.jpg" for row in range(8)]
 TRUTH, TOP = np.array([0, 1, 2, 2, 1, 1, 2, 0]), P.argmax(axis=1)
-NAMES, PLACES, SHUFFLED = (
-    np.array(CLASSES),
-    [f"p.csv#{row}" for row in range(8)],
-    [57, 12, 88, 3, 9, 40, 26, 71],
-)
+NAMES = np.array(CLASSES)
+PLACES = [f"p.csv#{row}" for row in range(8)]
+SHUFFLED = [57, 12, 88, 3, 9, 40, 26, 71]
 RUN = ("prioritize", "--out", "run", "--probabilities")
 
 
@@ -195,7 +193,8 @@ def _random_files(chance):
     """Outputs and truth in a random mix of forms. Returns the options, the probabilities and the truth."""
     numbers = np.random.default_rng(chance.randrange(2**32))
     rows, count = chance.choice([9, 30]), chance.choice([2, 3, 12])
-    p, truth = numbers.dirichlet([0.7] * count, rows).clip(1e-4).round(5), numbers.integers(0, count, rows)
+    p = numbers.dirichlet([0.7] * count, rows).clip(1e-4).round(5)
+    truth = numbers.integers(0, count, rows)
     words = [*chance.sample(["cat", "attack", "target", "other", "dog", "rank", "source"], 2), *"abcdefghjk"][
         :count
     ]
@@ -228,10 +227,8 @@ def _random_files(chance):
         elif where:
             one.insert(0, where, ids)
     labels = labels.sample(frac=1, random_state=1) if where else labels
-    suffix, sep = (
-        chance.choice([".csv", ".csv", ".parquet", ".jsonl"][: 3 if where == "index" else 4]),
-        chance.choice(",;\t"),
-    )
+    suffix = chance.choice([".csv", ".csv", ".parquet", ".jsonl"][: 3 if where == "index" else 4])
+    sep = chance.choice(",;\t")
     for name, one in (("p", table), ("y", labels)):
         if suffix == ".csv":
             one.to_csv(

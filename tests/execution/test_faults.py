@@ -246,7 +246,8 @@ def test_killed_reducers_and_shards_of_cam_are_replaced():
             return reducers.actors_for(list(map(mortal, factories)))
 
     random, space = np.random.default_rng(0), greedy.CoverageSpace(20 * 50, 50)
-    profiles, ties = random.integers(0, 50, (200, 20), np.uint16), random.integers(0, 2**64, 200, np.uint64)
+    profiles = random.integers(0, 50, (200, 20), np.uint16)
+    ties = random.integers(0, 2**64, 200, np.uint64)
     slices = [greedy.Slice(profiles[rows].copy, ties[rows]) for rows in np.split(np.arange(200), 2)]
     assert (
         greedy.sharded(slices, space, Runner(), 20).gains.tolist()

@@ -36,7 +36,8 @@ def plain_greedy(dense, ties):
 )
 def test_lazy_sharded_and_plain_greedy_agree(seed, rows, neurons, sections, density, workers, offer):
     random = np.random.default_rng(seed)
-    dense, ties = random.random((rows, neurons)) < density, random.integers(0, 2**64, rows, np.uint64)
+    dense = random.random((rows, neurons)) < density
+    ties = random.integers(0, 2**64, rows, np.uint64)
     space = greedy.CoverageSpace(neurons * max(sections, 1), sections)
     if sections:
         profiles = np.where(dense, random.integers(0, sections, dense.shape), 2**16 - 1).astype(np.uint16)

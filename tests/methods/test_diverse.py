@@ -9,7 +9,8 @@ from distgini.algorithms import diversity
 
 def copies():
     """200 near-copies of the least sure row, 100 other unsure rows in five groups, and 300 sure rows."""
-    random, group = np.random.default_rng(0), np.repeat(np.arange(7), [200, 20, 20, 20, 20, 20, 300])
+    random = np.random.default_rng(0)
+    group = np.repeat(np.arange(7), [200, 20, 20, 20, 20, 20, 300])
     top = np.array([0.51, 0.6, 0.6, 0.6, 0.6, 0.6, 0.9999])[group]
     return np.c_[top, 1 - top], np.eye(7)[group] + random.normal(0, 0.001, (600, 7)), group
 

@@ -29,11 +29,9 @@ def saved(digits, tmp_path_factory):
     import torch
     from safetensors.torch import save_file
 
-    folder, net, x = (
-        tmp_path_factory.mktemp("saved"),
-        networks.like(digits.keras_model),
-        torch.zeros(3, 1, 8, 8),
-    )
+    folder = tmp_path_factory.mktemp("saved")
+    net = networks.like(digits.keras_model)
+    x = torch.zeros(3, 1, 8, 8)
     torch.save(
         {"epoch": 3, "state_dict": {f"module.{key}": one for key, one in net.state_dict().items()}},
         folder / "weights.pt",
@@ -88,10 +86,8 @@ def load(given, pool=None, **others):
 def test_equal_outputs_features_neurons_and_head(name, saved, digits):
     model = load(saved(name), digits.pool)
     rows = reshape.shaped(digits.x[:20], model.input_shape)
-    found, (info, head) = (
-        Predictor(model).predict(rows, frozenset(["activations", "features", "views"])),
-        model.describe(),
-    )
+    found = Predictor(model).predict(rows, frozenset(["activations", "features", "views"]))
+    info, head = model.describe()
     assert (info.neurons, info.width, info.takes_images) == ([6, 6, 24, 10], 10, True)
     assert found["outputs"] == pytest.approx(digits.p[:20], abs=1e-5)
     assert found["features"] == pytest.approx(digits.arrays["features"][:20], abs=1e-4)

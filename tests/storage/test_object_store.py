@@ -116,7 +116,8 @@ def test_a_lease_refuses_a_second_run_until_it_expires(uri):
 
 
 def test_a_run_whose_lease_was_taken_publishes_nothing_and_leaves_that_lease(uri):
-    folder, rival = Folder(Location.parse(uri("taken")), "prioritize"), b'{"token": "x", "holder": "a rival"}'
+    folder = Folder(Location.parse(uri("taken")), "prioritize")
+    rival = b'{"token": "x", "holder": "a rival"}'
     with folder.claimed([]), folder.staging() as stage:
         (folder.location / LOCK).write(rival)
         with pytest.raises(RunError, match="a rival"):

@@ -18,11 +18,13 @@ def linear(keras):
     from distgini.study.attacks.target import AttackTarget
 
     random = np.random.default_rng(0)
-    weights, rows = random.normal(size=(100, 1)), np.float32(0.5 + random.normal(0, 0.02, (40, 100)))
+    weights = random.normal(size=(100, 1))
+    rows = np.float32(0.5 + random.normal(0, 0.02, (40, 100)))
     bias = -0.5 * weights.sum(axis=0)
     model = keras.Sequential([keras.Input((100,)), keras.layers.Dense(1, "sigmoid")])
     model.set_weights([weights, bias])
-    logits, target = (rows @ weights + bias)[:, 0], AttackTarget(KerasModel(model), (100,), False, (0.0, 1.0))
+    logits = (rows @ weights + bias)[:, 0]
+    target = AttackTarget(KerasModel(model), (100,), False, (0.0, 1.0))
 
     def changes(name, *size):
         found = attack(target, name, rows, (logits > 0).astype(int), *size)
@@ -55,7 +57,8 @@ def test_stored_rows_fool_plain_keras_and_rank_by_attack(digits, cli):
     np.savez("x.npz", x=digits.x[:150], y=digits.y[:150])
     classes = ("--classes", "zero,one,two,three,four,five,six,seven,eight,nine", "--workers", 1)
     cli("attack", "--model", digits.model, "--inputs", "x.npz", "--out", "adv", *classes)
-    figures, right = summary("adv")["attacks"], np.sum(digits.p.argmax(axis=1)[:150] == digits.y[:150])
+    figures = summary("adv")["attacks"]
+    right = np.sum(digits.p.argmax(axis=1)[:150] == digits.y[:150])
     for name, own in figures.items():
         [file] = Path("adv").glob(f"{name}-*.parquet")
         table = pq.read_table(file)

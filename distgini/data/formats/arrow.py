@@ -46,7 +46,8 @@ class _Cursor:
             groups = [reader.metadata.row_group(number) for number in range(reader.num_row_groups)]
             stops = np.cumsum([group.num_rows for group in groups])
             first = int(np.searchsorted(stops, row, side="right"))
-            self._start, self._group_stop = int(stops[first]) - groups[first].num_rows, int(stops[first])
+            self._start = int(stops[first]) - groups[first].num_rows
+            self._group_stop = int(stops[first])
             rows = _BATCH_BYTES * groups[first].num_rows // max(groups[first].total_byte_size, 1)
             self._batches = reader.iter_batches(
                 min(max(rows, 1), 1024 if len(self._names) == 1 else 65536),

@@ -52,9 +52,8 @@ class _Table:
         if points or self.delimiter in (",", ""):
             return False
         raise InputError(
-            f"{self.file}: the comma in {commas[0].as_py()} could mark thousands or decimals, and no "
-            "other number "
-            "tells. Save the file with a decimal point and without marks for thousands."
+            f"{self.file}: the comma in {commas[0].as_py()} could mark thousands or decimals, and no other "
+            "number tells. Save the file with a decimal point and without marks for thousands."
         )
 
 

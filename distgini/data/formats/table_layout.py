@@ -72,7 +72,8 @@ def _delimiter(content: str) -> str:
 
     commas = sample(",")
     if commas and len(commas[0]) == 1:
-        role, rest = names.role(commas[0][0]), (",".join(cells) for cells in commas[1:])
+        role = names.role(commas[0][0])
+        rest = (",".join(cells) for cells in commas[1:])
         if role == "text" or (
             role == "outputs" and all(NUMBER.fullmatch(one) or one[0] == "[" for one in rest)
         ):

@@ -64,8 +64,7 @@ def _keras_config(file: File) -> Any:
 def _not_keras(name: object) -> InputError:
     return InputError(
         f"{name}: is not a .keras, .h5, SavedModel, ONNX, PyTorch or Transformers model. For another "
-        "framework's "
-        "model, save its outputs and pass them as --probabilities."
+        "framework's model, save its outputs and pass them as --probabilities."
     )
 
 
@@ -154,10 +153,8 @@ def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
             file = existing(location.uri)
             if (kind := {b"PK\x03\x04": "keras", b"\x89HDF": "h5"}.get(location.read(4), "")) == "":
                 raise _not_keras(file)
-            config, files = (
-                _keras_config(file) if kind == "keras" else _h5_config(file),
-                [(f"model.{kind}", file)],
-            )
+            config = _keras_config(file) if kind == "keras" else _h5_config(file)
+            files = [(f"model.{kind}", file)]
         _check_config(location, config, trust, code is not None)
         fields, integers = _inputs(config)
         shape = None if code or fields else _input_shape(config)

@@ -45,7 +45,8 @@ def _by_keras_2(path: Path, custom: dict[str, Any], trust: bool) -> Any:
 def load(model: ModelFile) -> Any:
     with local_copy(model) as folder, warnings.catch_warnings(action="ignore"):
         path = folder if model.kind in ("savedmodel", "folder") else folder / model.files[0][0]
-        defined, has_keras_2 = run_code(model, folder), find_spec("tf_keras") is not None
+        defined = run_code(model, folder)
+        has_keras_2 = find_spec("tf_keras") is not None
         custom = {
             name: item for name, item in defined.items() if getattr(item, "__module__", "") == "model_code"
         }

@@ -38,7 +38,9 @@ class KerasModel(Model):
         fields: tuple[str, ...] = (),
     ) -> None:
         self.model, self.name, self._preprocessing = model, name, preprocessing
-        self._chosen, self._feature_layer, self._output = chosen, feature_layer, output
+        self._chosen = chosen
+        self._feature_layer = feature_layer
+        self._output = output
         self._inputs = inputs = list(getattr(model, "inputs", None) or ())
         self._fields = fields
         if len(inputs) > max(len(fields), 1) or (
@@ -120,7 +122,8 @@ class KerasModel(Model):
         def trace(rows: Any) -> list[Any]:
             output, calls = self._observe(rows)
             counted = {call.name for call in layers.counted(calls, self._chosen)}
-            features, dense = layers.features(calls, self._feature_layer), layers.last_dense(calls)
+            features = layers.features(calls, self._feature_layer)
+            dense = layers.last_dense(calls)
             sizes = [self._neurons(call.output).shape[1] for call in calls]
             found.update(
                 layers=[

@@ -9,23 +9,11 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any
 
+from distgini.core import console
+
 # Keras imports each of these if it is installed, only to offer adapters that distgini does not use.
 _UNUSED = ("pandas", "sklearn", "matplotlib", "IPython", "scipy", "jax", "torch")
 gave_up_determinism = False
-
-
-@contextmanager
-def _silenced() -> Iterator[None]:
-    """TensorFlow's libraries write to the descriptor itself before any setting is read."""
-    sys.stderr.flush()
-    saved = os.dup(2)
-    with open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), 2)
-    try:
-        yield
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
 
 
 @contextmanager
@@ -57,7 +45,7 @@ def tensorflow() -> Any:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "1")  # TensorFlow leaves it off on some processors
     os.environ["KERAS_BACKEND"] = "tensorflow"
-    with _silenced(), _without(_UNUSED), _uncollected():
+    with console.silenced(), _without(_UNUSED), _uncollected():
         import keras  # noqa: F401
         import tensorflow as tf
 

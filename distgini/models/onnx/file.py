@@ -66,7 +66,8 @@ def inspect(location: Location, _code: File | None, trust: bool) -> ModelFile:
     file = files.existing(location.uri)
     with reading(file, "ONNX"):
         graph = onnx.load_from_string(location.read()).graph
-        own, fed = [(".model.onnx", file), *_external(location, graph)], inputs(graph)
+        own = [(".model.onnx", file), *_external(location, graph)]
+        fed = inputs(graph)
         shape, names = shape_of(fed[0])[1:], _class_names(graph)
     fields = tuple(value.name for value in fed) if len(fed) > 1 else ()
     return ModelFile(

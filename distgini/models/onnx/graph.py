@@ -100,10 +100,8 @@ class Graph:
 
     def weights(self, dense: Any) -> tuple[np.ndarray, Any]:
         """The kernel and the bias, which after a MatMul is added by a node of its own."""
-        kernel, flags = (
-            np.asarray(self.constant(dense.input[1])),
-            {one.name: helper.get_attribute_value(one) for one in dense.attribute},
-        )
+        kernel = np.asarray(self.constant(dense.input[1]))
+        flags = {one.name: helper.get_attribute_value(one) for one in dense.attribute}
         added = [
             name
             for node in self._nodes

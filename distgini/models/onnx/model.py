@@ -31,16 +31,17 @@ def _session(content: bytes | str, on_gpu: bool) -> Any:
 
 class OnnxModel(Model):
     def __init__(self, spec: ModelSpec) -> None:
-        self.name, self._spec, self._sessions = str(spec.file), spec, dict[tuple[str, ...], Any]()
+        self.name = str(spec.file)
+        self._spec = spec
+        self._sessions = dict[tuple[str, ...], Any]()
         with files.local_copy(spec.file) as folder:
             self._model = onnx.load(folder / spec.file.files[0][0])
-        self._graph, self._inputs = (
-            Graph(self._model.graph, self.name, spec.output),
-            inputs(self._model.graph),
-        )
+        self._graph = Graph(self._model.graph, self.name, spec.output)
+        self._inputs = inputs(self._model.graph)
         batch, *shape = shape_of(self._inputs[0]) or (None,)
         known = spec.row_shape if spec.is_shape_given or not shape else None
-        self.fixed_batch, self.input_shape = batch, () if spec.file.fields else known or tuple(shape)
+        self.fixed_batch = batch
+        self.input_shape = () if spec.file.fields else known or tuple(shape)
         self.takes_raw_integers = (
             self._dtype(self._inputs[0]).kind in "iu" and spec.preprocessing == Preprocessing()
         )
@@ -135,13 +136,15 @@ class OnnxModel(Model):
         counted = list(spec.layers) or [name for name in tensors if name == _OUTPUT or graph.counts(name)]
         features: str | None
         if dense:
-            source, features = dense.input[0], f"the input of {dense.name or dense.output[0]}"
+            source = dense.input[0]
+            features = f"the input of {dense.name or dense.output[0]}"
             head = structure.head(self._neurons(found, source), *graph.weights(dense), output)
         else:
             layer = spec.feature_layer or next(
                 (name for name in reversed(tensors) if name != _OUTPUT and graph.counts(name)), None
             )
-            source, features = layer and tensors[layer], layer and f"the output of {layer}"
+            source = layer and tensors[layer]
+            features = layer and f"the output of {layer}"
         listed = [
             {
                 "name": name,

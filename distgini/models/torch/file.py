@@ -85,7 +85,6 @@ def with_function(model: ModelFile, function: str) -> ModelFile:
     if model.kind == "weights" and not function:
         raise InputError(
             f"{model}: holds weights only. Pass --model-code FILE::FUNCTION, a function that builds their "
-            "module. "
-            "For a Transformers model, pass its folder."
+            "module. For a Transformers model, pass its folder."
         )
     return replace(model, function=function, digest=f"{model.digest} {function}")

@@ -37,7 +37,8 @@ class Observer(TorchDispatchMode):
         self.calls: list[Call] = []
         self._rows, self._wanted, self._mask = rows, wanted, mask
         self._modules: list[str] = []
-        self._seen, self._latest = Counter[str](), deque[tuple[Call, Any]](maxlen=4)
+        self._seen = Counter[str]()
+        self._latest = deque[tuple[Call, Any]](maxlen=4)
         self._channels_first = True
 
     def _neurons(self, tensor: Any, channels_first: bool) -> Any:
@@ -69,7 +70,8 @@ class Observer(TorchDispatchMode):
             call.counts &= tensor.data_ptr() != output.data_ptr()
 
     def __torch_dispatch__(self, function: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result, kind = function(*args, **(kwargs or {})), function.overloadpacket.__name__.rstrip("_")
+        result = function(*args, **(kwargs or {}))
+        kind = function.overloadpacket.__name__.rstrip("_")
         if kind in _DENSE or "convolution" in kind:
             self._channels_first = kind not in _DENSE
         place = self._modules[-1] if self._modules else ""

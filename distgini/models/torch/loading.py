@@ -29,7 +29,8 @@ def device() -> torch.device:
     """The GPU that Ray left visible, set up to give the same results on every card and in every process."""
     if not torch.cuda.is_available():
         return torch.device("cpu")
-    torch.backends.cudnn.benchmark, torch.backends.cudnn.deterministic = False, True
+    torch.backends.cudnn.benchmark = False
+    torch.backends.cudnn.deterministic = True
     torch.backends.cudnn.allow_tf32 = torch.backends.cuda.matmul.allow_tf32 = False
     return torch.device("cuda")
 
@@ -85,8 +86,7 @@ def _built(file: ModelFile, defined: dict[str, Any], state: Any) -> Any:
     if missing or unexpected:
         raise InputError(
             f"{file}: does not fit the module of {file.function}(). It lacks "
-            f"{listing(missing, 3) or 'nothing'}, "
-            f"and has {listing(unexpected, 3) or 'nothing'} besides."
+            f"{listing(missing, 3) or 'nothing'}, and has {listing(unexpected, 3) or 'nothing'} besides."
         )
     return module
 

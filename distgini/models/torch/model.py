@@ -65,7 +65,10 @@ class TorchNetwork(Model):
         """Also the call that gives the features."""
         calls, spec = self._observed(self.probe(), None), self.spec
         structure.check_layers(calls, [*spec.layers, spec.feature_layer])
-        output, head, source, features = _array(calls[_OUTPUT].neurons), {}, None, None
+        output = _array(calls[_OUTPUT].neurons)
+        head = {}
+        source = None
+        features = None
         hidden = [call.name for call in calls.values() if call.counts][:-1]
         if spec.feature_layer or not (dense := [call for call in calls.values() if call.dense]):
             source = spec.feature_layer or next(reversed(hidden), None)

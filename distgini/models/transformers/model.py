@@ -65,7 +65,9 @@ class TextModel(TorchNetwork):
 
     def __init__(self, module: Any, tokenizer: Any, spec: ModelSpec) -> None:
         super().__init__(module, spec)
-        self._tokenizer, self.tokenize, self.input_shape = tokenizer, self._tokens, (None,)
+        self._tokenizer = tokenizer
+        self.tokenize = self._tokens
+        self.input_shape = (None,)
         self._kinds = [kind for kind in ("input_ids", "token_type_ids") if kind in tokenizer("a")]
         positions = getattr(module.config, "max_position_embeddings", None) or 512
         reserved = (
@@ -73,7 +75,8 @@ class TextModel(TorchNetwork):
             if "roberta" in module.config.model_type or module.config.model_type in ("mpnet", "camembert")
             else 0
         )
-        self._longest, self._lock = min(tokenizer.model_max_length, positions - reserved), threading.Lock()
+        self._longest = min(tokenizer.model_max_length, positions - reserved)
+        self._lock = threading.Lock()
         if module.config.pad_token_id is None:  # as in GPT-2, which finds a row's last token by it
             module.config.pad_token_id = tokenizer.pad_token_id or tokenizer.eos_token_id or 0
 

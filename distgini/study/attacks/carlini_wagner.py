@@ -22,7 +22,9 @@ def _first_constant(target: AttackTarget, rows: Any, labels: Any) -> Any:
 
 
 def _descend(target: AttackTarget, state: State, step: Any) -> State:
-    rows, labels, change = state["rows"], state["labels"], state["rows"] - state["start"]
+    rows = state["rows"]
+    labels = state["labels"]
+    change = state["rows"] - state["start"]
     logits, gradient = target.gradient(rows, lambda logits: lead(logits, labels))
     fooled, size = lead(logits, labels) > MARGIN, tf.reduce_sum(change**2, 1)
     better = fooled & (size < state["least"])
@@ -42,14 +44,16 @@ def _round(target: AttackTarget, state: State) -> tuple[State, Any]:
         lambda step, _: step < _STEPS, lambda step, now: (step + 1, _descend(target, now, step)), (0, state)
     )
     c, suffices = state["c"], state["suffices"]
-    low, high = tf.where(suffices, state["low"], c), tf.where(suffices, c, state["high"])
+    low = tf.where(suffices, state["low"], c)
+    high = tf.where(suffices, c, state["high"])
     unbracketed = tf.where(suffices, c / _WIDENING, c * _WIDENING)
     c = tf.where((low > 0) & (high < math.inf), tf.sqrt(low) * tf.sqrt(high), unbracketed)
     return state | {"c": c, "low": low, "high": high}, high < _CLOSE * low
 
 
 def l2(target: AttackTarget, start: Any, labels: Any) -> Any:
-    zeros, c = tf.zeros(len(labels)), target.run(_first_constant, start, labels)
+    zeros = tf.zeros(len(labels))
+    c = target.run(_first_constant, start, labels)
     state = {"start": start, "labels": labels, "rows": start, "best": start, "least": zeros + math.inf}
     state |= {"c": c, "low": zeros, "high": zeros + math.inf, "suffices": zeros > 0}
     return target.just_past(start, target.until_done(_round, state, _ROUNDS)["best"], labels)

@@ -20,7 +20,8 @@ def _fixed_step(target: AttackTarget, rows: Any, start: Any, labels: Any, size: 
 
 def fixed(target: AttackTarget, start: Any, labels: Any, epsilon: float, steps: int) -> Any:
     """All steps are taken, so the model ends confidently wrong. One step is FGSM."""
-    rows, size = start, tf.constant(epsilon * min(1.25 / steps, 1.0), tf.float32)
+    rows = start
+    size = tf.constant(epsilon * min(1.25 / steps, 1.0), tf.float32)
     for _ in range(steps):
         rows = target.run(_fixed_step, rows, start, labels, size, tf.constant(epsilon, tf.float32))
     return rows

@@ -28,7 +28,8 @@ def _runner_up(target: AttackTarget, rows: Any, labels: Any) -> Any:
 def _step(target: AttackTarget, state: State) -> tuple[State, Any]:
     rows, values = state["rows"], state["rows"].shape[1]
     logits, gradient = target.gradient(rows, lambda logits: log_odds(logits, state["target"]))
-    fooled, change = lead(logits, state["labels"]) > MARGIN, rows - state["start"]
+    fooled = lead(logits, state["labels"]) > MARGIN
+    change = rows - state["start"]
     room = tf.where(gradient > 0, target.high - rows, rows - target.low)
     gain = tf.abs(gradient) * tf.minimum(room, THETA * target.span)
     # A value never turns back, and once the allowance is spent only those that have changed go on.

@@ -47,7 +47,9 @@ class AttackTarget:
         bounds: tuple[float, ...],
         batch_size: int | None = None,
     ) -> None:
-        self.network, self._shape, self._gives_logits = network, shape, gives_logits
+        self.network = network
+        self._shape = shape
+        self._gives_logits = gives_logits
         self.predictor = Predictor(network, batch_size)
         self.low, self.high = bounds
         self.span = self.high - self.low
