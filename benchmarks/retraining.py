@@ -15,7 +15,7 @@ SUBJECTS = {"mnist": ("lenet5", DATA / "mnist"), "fashion-mnist": ("lenet1", FAS
 HOME = WORK / "retraining"
 RUNS = {
     "rounds": ({"rounds": True, "epochs": 1}, ["deepgini", "random", "diverse", "badge"]),
-    "authors": (PROTOCOLS["authors"] | {"epochs": 3}, ["deepgini", "random"]),
+    "authors": (PROTOCOLS["authors"] | {"epochs": 2}, ["deepgini", "random"]),
     "training-on": ({"rounds": True, "selection": "fixed", "epochs": 1}, ["deepgini"]),
     "paper": ({"prefix": 10, "epochs": 10}, ["deepgini", "random"]),
 }

@@ -54,6 +54,7 @@ def test_the_job_equals_rank_on_arrays(everything, digits, method):
     assert summary(everything)["methods"][method]["coverage"] == expected.attrs["coverage"]
 
 
+@pytest.mark.slow
 def test_workers_shard_sizes_and_sharded_cam_change_no_ranking(everything, digits, cli):
     methods = options("--method", ["paper", *LATER])
     more = ("--workers", 2, "--shard-rows", 170, "--cam-memory", 0.05)

@@ -51,7 +51,7 @@ def test_the_embedded_ray_keeps_to_loopback_asks_no_host_and_ends_with_the_comma
         with pytest.raises(BlockingIOError):
             proxy.accept()
     assert is_right(digits)
-    assert not any(noise in printed.lower() for noise in ("tensorflow", "cuda", "absl", "\x1b"))
+    assert not any(noise in printed.lower() for noise in ("tensorflow", "cuda", "absl", "token", "\x1b"))
 
 
 @contextmanager
