@@ -24,7 +24,7 @@ from subjects import (
     svhn_folder,
 )
 
-METHODS = ("deepgini", "nac-0.75-cam", "kmnc-1000-cam", "dsa")
+METHODS = ("deepgini", "kmnc-1000-cam")
 BARE = """
 import sys, time, keras, numpy as np, tensorflow as tf
 tf.config.threading.set_intra_op_parallelism_threads(1)

@@ -91,7 +91,7 @@ def test_two_nodes_share_the_work_and_one_may_be_lost(digits, gated):
         with distgini(
             *given, "--inputs", digits.pool, "--out", "run", "--gpus-per-worker", 1, "--wait", 2
         ) as waiting:
-            assert "No worker got 1 GPU within 2 s" in waiting.finish(1)
+            assert "No worker got 1 GPU and 2 cores within 2 s" in waiting.finish(1)
 
         with distgini(*given, "--inputs", digits.pool, "--out", "run") as running:
             # Only once both actors are up may they go on, so that both have done some of the work.
