@@ -44,10 +44,19 @@ def measure(found):
     figures["adaptive"] = alone.quality("adaptive", 5)
     advised = Pool(found, found["second"], like=alone)
     figures |= {"consensus+2nd": advised.quality("consensus"), "adaptive+2nd": advised.quality("adaptive", 5)}
-    figures["control+2nd"], after_100 = control(advised), alone.quality("adaptive", 1)
-    poor = [Pool(found, one, like=alone) for one in poor_opinions(found).values()]
-    figures["harm"] = max(figures["consensus"] - pool.quality("consensus") for pool in poor)
-    figures["harm at 100"] = max(after_100 - pool.quality("adaptive", 1) for pool in poor)
+    figures["control+2nd"] = control(advised)
+
+    def after_100(second):
+        """A mean over seeds, since one lucky random row moves a single run by up to .1."""
+        return np.mean(
+            [Pool(found, second, like=alone, seed=seed).quality("adaptive", 1) for seed in range(10)]
+        )
+
+    poor = poor_opinions(found).values()
+    figures["harm"] = figures["consensus"] - min(
+        Pool(found, one, like=alone).quality("consensus") for one in poor
+    )
+    figures["harm at 100"] = after_100(None) - min(map(after_100, poor))
     return figures
 
 
@@ -86,12 +95,13 @@ show(("pool", "help", "deepgini", "consensus", "with help"), rounded(pd.DataFram
 
 tuned = means.loc["all", "tuned"]
 clean, attack = (more[f"CIFAR-10, {kind}", "DINOv2, fitted to --train"][2] for kind in ("clean", "attack"))
+harm = max(table.harm.max(), *(alone - helped for _, alone, helped in more.values()))
 conclude(
     ("a second model, no labels, at least .93", tuned["consensus+2nd"], tuned["consensus+2nd"] >= 0.93),
     ("a second model, 500 labels, at least .96", tuned["adaptive+2nd"], tuned["adaptive+2nd"] >= 0.96),
     ("CIFAR-10 with an embedder, clean, at least .955", clean, clean >= 0.955),
     ("CIFAR-10 with an embedder, attack, at least .90", attack, attack >= 0.9),
-    ("the worst harm of a poor opinion, at most .02", table.harm.max(), table.harm.max() <= 0.02),
+    ("the worst harm of a poor opinion, at most .02", harm, harm <= 0.02),
     (
         "the same after 100 labels, at most .005",
         table["harm at 100"].max(),

@@ -23,7 +23,7 @@ def as_probabilities(outputs):
 
 
 class Pool:
-    def __init__(self, columns, second=None, embedder=None, train=True, like=None):
+    def __init__(self, columns, second=None, embedder=None, train=True, like=None, seed=0):
         """`like` is a pool of the same rows, whose search for neighbours need not be made again."""
         self.truth, self.p = columns["truth"].astype(int), as_probabilities(columns["outputs"])
         self.wrong, width = self.p.argmax(axis=1) != self.truth, self.p.shape[1]
@@ -46,7 +46,9 @@ class Pool:
         training = from_arrays(ArrayRows("train"), theirs, width, "train") if theirs else None
         labels = Labels(Classes(width), train=columns.get("train_labels"))
         logits = bool(columns["outputs"].min() < -0.001)
-        self.inputs = scoring.method_input(pool, training, labels, logits, LocalRunner(), 0, MethodOptions())
+        self.inputs = scoring.method_input(
+            pool, training, labels, logits, LocalRunner(), seed, MethodOptions()
+        )
         if like:
             self._borrow_doubts(like)
 

@@ -144,6 +144,8 @@ def signals_of(inputs: MethodInput) -> Signals:
         name.removeprefix(_DISSENT): doubts.pop(name) for name in list(doubts) if name.startswith(_DISSENT)
     }
     weights = {name: _WEIGHTS.get(name, 0.0) for name in doubts if name not in dissents}
+    for name in weights.keys() & {POOL, TRAINING}:
+        weights[name] *= weighing.of_neighbours(doubts[name], own)
     if (each_view := doubts.get(VIEWS)) is None:
         weights[OUTPUT] = _OUTPUT_WITHOUT_VIEWS
     else:
@@ -155,6 +157,9 @@ def signals_of(inputs: MethodInput) -> Signals:
     weights = {name: weight / sum(weights.values()) for name, weight in weights.items()}
     inside = np.average([doubts[name] for name in weights], axis=0, weights=list(weights.values()))
     for name, dissent in dissents.items():
+        if weighing.is_copy(doubts[name], own):
+            weights[name] = 0.0
+            continue
         weights[name] = weighing.of_opinion(doubts[name], dissent, own, inside)
         # Labels may redeem an opinion, but one that looks useless needs more of them.
         columns.append((log_odds(doubts[name]), SIGNAL * float(np.clip(5 * weights[name] ** 0.5, 0.1, 1))))

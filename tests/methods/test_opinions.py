@@ -16,6 +16,11 @@ RANDOM = np.random.default_rng(0)
 TRUTH, FOOLED = RANDOM.integers(0, 4, ROWS), RANDOM.random(ROWS) < 0.15
 
 
+@pytest.fixture(autouse=True)
+def _same_draws_in_any_order():
+    RANDOM.bit_generator.state = np.random.default_rng(1).bit_generator.state
+
+
 def classifier(skill, seen=TRUTH):
     return softmax(skill * (np.eye(4)[seen] * np.asarray(skill) + RANDOM.normal(size=(ROWS, 4))))
 
@@ -37,6 +42,17 @@ def test_a_poor_opinion_counts_for_little_and_does_no_harm(opinion):
     assert quality(CLEAN, second_opinions=[opinion]) > quality(CLEAN) - 0.02
     weights = distgini.rank("consensus", CLEAN, second_opinions=[opinion, GOOD]).attrs["weights"]
     assert weights["second opinion 1"] < weights["second opinion 2"] / 10
+
+
+def test_a_weak_opinion_does_not_drown_a_very_sure_model():
+    sure = softmax(4 * np.log(classifier(2)))
+    assert quality(sure, second_opinions=[classifier(1.3)]) > quality(sure) - 0.01
+
+
+def test_neighbours_count_for_nothing_where_each_class_has_one_row():
+    features = RANDOM.normal(size=(300, 20))
+    p = softmax(RANDOM.uniform(5, 15, (300, 1)) * np.eye(300))
+    assert distgini.rank("consensus", p, features=features).attrs["weights"]["pool neighbours"] < 1e-4
 
 
 def test_an_embedder_helps_with_training_rows_or_without_but_the_models_own_features_are_none():
