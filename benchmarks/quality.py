@@ -48,9 +48,8 @@ def measure(found):
 
     def after_100(second):
         """A mean over seeds, since one lucky random row moves a single run by up to .1."""
-        return np.mean(
-            [Pool(found, second, like=alone, seed=seed).quality("adaptive", 1) for seed in range(10)]
-        )
+        pools = (Pool(found, second, like=alone, seed=seed) for seed in range(10))
+        return np.mean([pool.quality("adaptive", 1) for pool in pools])
 
     poor = poor_opinions(found).values()
     figures["harm"] = figures["consensus"] - min(
