@@ -17,7 +17,7 @@ from distgini.methods import consensus
 from distgini.methods.learner import Learner
 
 RUNS = int(sys.argv[1]) if sys.argv[1:] else 400
-PRECISE = 0.45  # the --random-share that the docs name
+PRECISE = 0.48  # the --random-share that the docs name
 
 
 def simulate(signals, truth, share, seed):
