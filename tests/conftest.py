@@ -2,6 +2,7 @@ import os
 import re
 import secrets
 import shutil
+import signal
 import sys
 import tempfile
 from pathlib import Path
@@ -35,6 +36,11 @@ def pytest_configure(config):
         OPENBLAS_NUM_THREADS="1",
         MPLCONFIGDIR=str(Path(tempfile.gettempdir(), f"distgini-fonts-{os.getuid()}")),
     )
+
+
+def pytest_sessionstart():
+    """A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
