@@ -2,9 +2,11 @@
 
 import json
 import os
+import re
 import socket
 import subprocess
 import sys
+import tarfile
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import requests
 import typer
 
 from distgini import cli
@@ -28,6 +31,16 @@ def summary(run="run"):
 
 def latest(workspace="nights"):
     return Path(workspace, json.loads(Path(workspace, "latest.json").read_text())["run"])
+
+
+def journal_lines(folder="run"):
+    return [json.loads(line) for line in Path(folder, "labels/journal.jsonl").read_text().splitlines()[1:]]
+
+
+def unpack(archive_name):
+    """Extract what an earlier release stored. Those archives must never be made again."""
+    with tarfile.open(ROOT / "tests" / archive_name) as archive:
+        archive.extractall(filter="data")
 
 
 def run_in_process(*arguments, **options):
@@ -158,3 +171,30 @@ def midway(gated, run, files, interfere):
         acted = thread.submit(act)
         yield
         acted.result()
+
+
+@contextmanager
+def serving(*more, run="run"):
+    with distgini("label", "--run", run, "--no-browser", *more) as server:
+
+        def address():
+            assert server.process.poll() is None, server.log.read_text()
+            return re.search(r"(http://127\.0\.0\.1:\d+)/\?token=(\S+)\n", server.log.read_text())
+
+        server.root, server.token = eventually(address, "the address").groups()
+        server.url = f"{server.root}/?token={server.token}"
+
+        def call(name, tab="one", status=200, headers=None, **body):
+            headers = {"X-Token": server.token} | (headers or {})
+            answer = requests.post(f"{server.root}/api/{name}", json={"tab": tab} | body, headers=headers)
+            assert answer.status_code == status, answer.text
+            return answer.json() if status != 413 else None
+
+        server.call = call
+        yield server
+
+
+def label(server, truth, count, tab="one", **more):
+    rows = server.call("next", tab, count=count, **more)["rows"]
+    server.call("labels", tab, labels=[{"row": row, "label": int(truth[row])} for row in rows])
+    return rows

@@ -3,8 +3,6 @@
 import json
 import re
 import resource
-import tarfile
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +11,7 @@ import psutil
 import pytest
 import requests
 from playwright.sync_api import expect
-from support import ROOT, distgini, eventually, latest, ranking, softmax, summary
+from support import distgini, eventually, label, latest, ranking, serving, softmax, summary, unpack
 
 CLASSES = ["<b>cat</b>", '</script><img src=x onerror="window.ran=1">', "=dog & 'co'"]
 RUN = ("prioritize", "--probabilities", "p.parquet", "--classes", ",".join(CLASSES), "--out", "run")
@@ -33,32 +31,6 @@ def truth(cli):
     )
     cli(*RUN)
     return truth
-
-
-@contextmanager
-def serving(*more, run="run"):
-    with distgini("label", "--run", run, "--no-browser", *more) as server:
-
-        def address():
-            assert server.process.poll() is None, server.log.read_text()
-            return re.search(r"(http://127\.0\.0\.1:\d+)/\?token=(\S+)\n", server.log.read_text())
-
-        server.url, server.root, server.token = eventually(address, "the address").group(0, 1, 2)
-
-        def call(name, tab="one", status=200, headers=None, **body):
-            headers = {"X-Token": server.token} | (headers or {})
-            answer = requests.post(f"{server.root}/api/{name}", json={"tab": tab} | body, headers=headers)
-            assert answer.status_code == status, answer.text
-            return answer.json() if status != 413 else None
-
-        server.call = call
-        yield server
-
-
-def label(server, truth, count, tab="one", **more):
-    rows = server.call("next", tab, count=count, **more)["rows"]
-    server.call("labels", tab, labels=[{"row": row, "label": int(truth[row])} for row in rows])
-    return rows
 
 
 def test_labels_survive_a_kill_and_feed_the_next_run(truth, cli):
@@ -130,8 +102,7 @@ def test_a_darkened_class_is_the_first_group(digits, cli):
 
 
 def test_a_workspace_of_format_1_can_be_labelled():
-    with tarfile.open(ROOT / "tests/format-1.tar.gz") as archive:
-        archive.extractall(filter="data")
+    unpack("format-1.tar.gz")
     with serving("--inputs", "pool.npz", "--inputs", "attacks", run="nights") as server:
         answer = server.call("next", count=2)
         server.call("labels", labels=[{"row": row, "label": 0} for row in answer["rows"]])
