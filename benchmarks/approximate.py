@@ -8,7 +8,7 @@ from subjects import fashion, rows_of, show
 
 from distgini import apfd
 from distgini.algorithms import ties
-from distgini.core.types import InMemory, SharedArrays, joined
+from distgini.core.types import InMemory, SharedArrays, concatenate
 from distgini.execution.local import LocalRunner
 from distgini.methods import catalogue
 from distgini.methods.base import MethodInput, MethodOptions, ShardedRows
@@ -35,13 +35,17 @@ wrong, lines = pool.shards[0].load()["outputs"].argmax(axis=1) != truth, []
 for method in ("dsa", "lsa", "datis", "nns"):
     results = []
     for approximate in (False, True):
-        began, options = time.perf_counter(), MethodOptions(approximate)
+        start_time, options = time.perf_counter(), MethodOptions(approximate)
         inputs = MethodInput(
             pool, training, LocalRunner(), 10, False, frozenset(["features"]), options=options
         )
-        found = joined(catalogue.parse(method).score(inputs).shards)
+        found = concatenate(catalogue.parse(method).score(inputs).shards)
         results.append(
-            (time.perf_counter() - began, found["score"], apfd(ties.order(found, pool.ties), wrong, True))
+            (
+                time.perf_counter() - start_time,
+                found["score"],
+                apfd(ties.order(found, pool.ties), wrong, True),
+            )
         )
     seconds, (exact, rough), quality = zip(*results, strict=True)
     lines.append(

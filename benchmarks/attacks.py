@@ -48,8 +48,8 @@ def toolbox():
 def judge(generate, count, norm):
     """Images a second after a warm-up, the share that fools, and the median size of the change."""
     generate(x[:1])
-    began, changed = time.perf_counter(), generate(x[:count])
-    rate = count / (time.perf_counter() - began)
+    start_time, changed = time.perf_counter(), generate(x[:count])
+    rate = count / (time.perf_counter() - start_time)
     fool = predictor.predict(changed)["outputs"].argmax(axis=1) != y[:count]
     change = (changed - x[:count]).reshape(count, -1)[fool]
     return rate, fool.mean(), np.median(np.linalg.norm(np.where(abs(change) > 1e-6, change, 0), norm, axis=1))

@@ -50,8 +50,8 @@ def timed(function, times=1):
     """The least seconds of some calls, and the result."""
     seconds = []
     for _ in range(times):
-        began, result = time.perf_counter(), function()
-        seconds.append(time.perf_counter() - began)
+        start_time, result = time.perf_counter(), function()
+        seconds.append(time.perf_counter() - start_time)
     return min(seconds), result
 
 

@@ -6,9 +6,9 @@ from subjects import CIFAR, DATA, MNIST, OTHERS, SVHN, WORK, fashion, rows_of
 
 from distgini.commands.options import QueueOptions
 from distgini.commands.session import Session
-from distgini.core.types import joined
+from distgini.core.types import concatenate
 from distgini.methods import catalogue
-from distgini.models.base import float_rows
+from distgini.models.base import as_float_rows
 from distgini.storage.folder import Folder
 from distgini.storage.location import Location
 
@@ -32,14 +32,16 @@ def _kept(name, make):
 
 
 def _computed(folder, **options):
-    given = QueueOptions.of(options | {"out": WORK / f"columns/{folder}"})
+    given = QueueOptions.from_values(options | {"out": WORK / f"columns/{folder}"})
     session = Session(
         given, Folder(Location.parse(given.out), "prioritize"), catalogue.parse_all(given.method)
     )
     with session.running([]):
-        arrays = joined(shard.load() for shard in session.columns.shards) | {"truth": session.labels.truth}
+        arrays = concatenate(shard.load() for shard in session.columns.shards) | {
+            "truth": session.labels.truth
+        }
         if train := session.train_columns:
-            own = joined(shard.load() for shard in train.shards) | {"labels": session.labels.train}
+            own = concatenate(shard.load() for shard in train.shards) | {"labels": session.labels.train}
             arrays |= {f"train_{name}": values for name, values in own.items()}
         if session.model.head:
             arrays |= session.model.head.load()
@@ -116,7 +118,7 @@ def _second(name, kind):
         own = embeddings(kind)
         fitted = LogisticRegression(C=0.01, max_iter=300).fit(own["train_embeddings"], own["train_labels"])
         return fitted.predict_proba(own["embeddings"])
-    rows = float_rows(np.load(pool(name, SUBJECTS[name], kind))["x"])
+    rows = as_float_rows(np.load(pool(name, SUBJECTS[name], kind))["x"])
     if name == "svhn-lenet5":
         outputs = np.empty((len(rows), 10))
         for fold in (0, 1):

@@ -40,7 +40,7 @@ def simulate(signals, truth, share, seed):
 def measure(name, kind, share, runs, second=False):
     found = columns.of(name, kind)
     pool = Pool(found, found["second"] if second else None)
-    signals = pool.inputs.shared(consensus.signals_of)
+    signals = pool.inputs.shared(consensus.compute_signals)
     truth = pool.truth[np.argsort(pool.inputs.pool.ties)]
     figures = np.mean([simulate(signals, truth, share, seed) for seed in range(runs)], axis=0)
     wrong = round(500 * pool.wrong.mean())

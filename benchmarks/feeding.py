@@ -14,8 +14,8 @@ from distgini.data.chunks import file_groups, files_chunk
 from distgini.data.dataset import Dataset
 from distgini.execution.resources import Request
 from distgini.execution.runner import RayRunner
+from distgini.inference.extraction import Extraction
 from distgini.models.base import Model, ModelFile, ModelSpec
-from distgini.pipeline.extraction import Extraction
 from distgini.storage.folder import Folder
 from distgini.storage.location import File, Location
 
@@ -47,10 +47,10 @@ def use_sleeper(seconds_a_row):
 def busy_share():
     """Of one actor with two decoding threads, from its first chunk's start to its last one's end."""
     chunks = [chunk for _, chunk in Dataset([str(jpeg_folder(5000, 400))]).chunks(4096)]
-    contents, began = chunks[0].read(), time.perf_counter()
+    contents, start_time = chunks[0].read(), time.perf_counter()
     for content in contents:
-        images.fitted(images.opened(content), *SHAPE)
-    seconds_a_row = (time.perf_counter() - began) / len(contents)
+        images.fitted(images.decode_image(content), *SHAPE)
+    seconds_a_row = (time.perf_counter() - start_time) / len(contents)
     folder = Folder(Location.parse(WORK / "feeding"), "prioritize")
     folder.location.delete_tree()
     spec = ModelSpec(ModelFile(folder.location, "stand-in", "", (), None, False, "stand-in"))
@@ -59,9 +59,9 @@ def busy_share():
         list(actors.map(use_sleeper, [seconds_a_row]))
         job = Extraction(spec, frozenset(), folder.cache.location, decoders=2)
         list(actors.map(job, [files_chunk(chunks[0].data.files[:8])]))  # for the imports
-        began = time.perf_counter()
+        start_time = time.perf_counter()
         list(actors.map(job, chunks))
-        seconds = time.perf_counter() - began
+        seconds = time.perf_counter() - start_time
     print(f"Decoding takes {1000 * seconds_a_row:.2f} ms an image; 5,000 took {seconds:.1f} s.")
     return 5000 * seconds_a_row / seconds
 
@@ -99,13 +99,13 @@ def fetching_speed():
             f"s3://{folder.name}?scheme=http&region=us-east-1&endpoint_override=127.0.0.1:{server.server_port}"
         )
         files = [File(root / path.name, path.stat().st_size, "") for path in sorted(folder.iterdir())]
-        began = time.perf_counter()
+        start_time = time.perf_counter()
         for file in files[::20]:
             file.read(file.size)
-        serial, began = 20 * (time.perf_counter() - began), time.perf_counter()
+        serial, start_time = 20 * (time.perf_counter() - start_time), time.perf_counter()
         for group in file_groups(files, range(len(files)), 4096):
             assert all(isinstance(one, bytes) for one in files_chunk([files[row] for row in group]).read())
-        ours = time.perf_counter() - began
+        ours = time.perf_counter() - start_time
         server.shutdown()
     print(f"5,000 images from S3: {serial:.0f} s one at a time, {ours:.1f} s by distgini.")
     return serial / ours

@@ -18,8 +18,8 @@ CORES = len(os.sched_getaffinity(0))
 
 def rate(run, batches):
     run(batches[0])
-    began = time.perf_counter()
-    return sum(len(run(batch)) for batch in batches) / (time.perf_counter() - began)
+    start_time = time.perf_counter()
+    return sum(len(run(batch)) for batch in batches) / (time.perf_counter() - start_time)
 
 
 def peer(name):

@@ -38,9 +38,9 @@ def labelled(run, truth, count):
     with serving(run) as call:
         ahead = call("next", count=3)["rows"]
         for _ in range(count):
-            began = time.perf_counter()
+            start_time = time.perf_counter()
             ahead += call("next")["rows"]
-            waits.append(time.perf_counter() - began)
+            waits.append(time.perf_counter() - start_time)
             time.sleep(SECONDS_A_ROW)
             status = call(
                 "labels", labels=[{"row": (row := ahead.pop(0)), "label": int(truth[row % len(truth)])}]

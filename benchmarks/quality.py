@@ -16,7 +16,7 @@ EIGHT_PASSES = 0.872  # the mean of consensus on the tuning pools when it had se
 
 def control(pool):
     """A plain logistic regression on adaptive's signals, which also begins with consensus."""
-    signals = pool.inputs.shared(consensus.signals_of)
+    signals = pool.inputs.shared(consensus.compute_signals)
     back = np.argsort(np.argsort(pool.inputs.pool.ties))
     design = np.c_[signals.evidence, np.eye(pool.p.shape[1])[signals.predicted]][back]
 

@@ -7,15 +7,15 @@ import numpy as np
 from distgini import apfd
 from distgini.algorithms import ties
 from distgini.algorithms.outputs import probabilities
-from distgini.core.types import InMemory, SharedArrays, joined
-from distgini.data.classes import Classes
-from distgini.data.labels import Labels
+from distgini.core.types import InMemory, SharedArrays, concatenate
+from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
+from distgini.inference.columns import from_arrays
+from distgini.labels.known import KnownLabels
 from distgini.methods import catalogue, consensus, nns
 from distgini.methods.base import MethodOptions
-from distgini.pipeline import scoring
-from distgini.pipeline.arguments import ArrayRows
-from distgini.pipeline.columns import from_arrays
+from distgini.ranking.array_arguments import ArrayRows
+from distgini.ranking.method_input import build_method_input
 
 
 def as_probabilities(outputs):
@@ -27,38 +27,46 @@ class Pool:
         """`like` is a pool of the same rows, whose search for neighbours need not be made again."""
         self.truth, self.p = columns["truth"].astype(int), as_probabilities(columns["outputs"])
         self.wrong, width = self.p.argmax(axis=1) != self.truth, self.p.shape[1]
-        own = {name: [columns[name]] for name in ("outputs", "features", "views") if name in columns}
-        theirs = {"features": [columns["train_features"]]} if train and "train_features" in columns else {}
+        arrays = {name: [columns[name]] for name in ("outputs", "features", "views") if name in columns}
+        train_arrays = (
+            {"features": [columns["train_features"]]} if train and "train_features" in columns else {}
+        )
         if embedder:
-            own["embeddings"] = [embedder["embeddings"]]
-            if theirs:  # the embedder has seen only the first of the training rows
+            arrays["embeddings"] = [embedder["embeddings"]]
+            if train_arrays:  # the embedder has seen only the first of the training rows
                 count = len(embedder["train_embeddings"])
-                theirs = {
-                    "features": [theirs["features"][0][:count]],
+                train_arrays = {
+                    "features": [train_arrays["features"][0][:count]],
                     "embeddings": [embedder["train_embeddings"]],
                 }
         opinions = {} if second is None else {"second opinion": [as_probabilities(second)]}
         pool = replace(
-            from_arrays(ArrayRows("pool"), own | opinions, width, "pool"), opinions=tuple(opinions)
+            from_arrays(ArrayRows("pool"), arrays | opinions, width, "pool"), opinions=tuple(opinions)
         )
         if "kernel" in columns:
             pool = replace(pool, head=InMemory(SharedArrays(kernel=columns["kernel"], bias=columns["bias"])))
-        training = from_arrays(ArrayRows("train"), theirs, width, "train") if theirs else None
-        labels = Labels(Classes(width), train=columns.get("train_labels"))
+        training = from_arrays(ArrayRows("train"), train_arrays, width, "train") if train_arrays else None
+        labels = KnownLabels(Classes(width), train=columns.get("train_labels"))
         logits = bool(columns["outputs"].min() < -0.001)
-        self.inputs = scoring.method_input(
-            pool, training, labels, logits, LocalRunner(), seed, MethodOptions()
+        self.inputs = build_method_input(
+            pool,
+            training,
+            labels,
+            are_logits=logits,
+            runner=LocalRunner(),
+            seed=seed,
+            options=MethodOptions(),
         )
         if like:
-            self._borrow_doubts(like)
+            self._borrow_signals(like)
 
-    def _borrow_doubts(self, like):
-        measure = consensus._Measure(self.inputs.logits, self.inputs.opinions)
-        own = joined(map(measure, nns.with_ties(self.inputs)))
-        doubts = InMemory(SharedArrays(own | consensus._measured(like.inputs)))
+    def _borrow_signals(self, like):
+        measure = consensus._SignalMeasurer(self.inputs.logits, self.inputs.opinions)
+        arrays = concatenate(map(measure, nns.with_ties(self.inputs)))
+        signals = InMemory(SharedArrays(arrays | consensus._measure_signals(like.inputs)))
         derive = self.inputs.runner.derive
         self.inputs.runner.derive = lambda key, *more, **named: (
-            doubts if key.startswith("doubts") else derive(key, *more, **named)
+            signals if key.startswith("signals") else derive(key, *more, **named)
         )
 
     def order(self, method, labelled=()):
@@ -66,7 +74,7 @@ class Pool:
         labels, labelled = np.full(len(self.truth), -1), list(labelled)
         labels[labelled] = self.truth[labelled]
         self.inputs.pool.labels = labels
-        scores = joined(catalogue.parse(method).score(self.inputs).shards)
+        scores = concatenate(catalogue.parse(method).score(self.inputs).shards)
         order = ties.order(
             {name: values.astype(float) for name, values in scores.items()}, self.inputs.pool.ties
         )

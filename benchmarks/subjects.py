@@ -14,8 +14,9 @@ from PIL import Image
 
 from distgini.commands.options import ModelOptions
 from distgini.core import console
-from distgini.data import labels
 from distgini.data.dataset import Dataset
+from distgini.data.schema.classes import Classes
+from distgini.labels.truth import labels_in_dataset
 from distgini.models import backends
 from distgini.models.predictor import Predictor
 
@@ -33,7 +34,7 @@ class Subject:
     preprocessing: dict = field(default_factory=dict)
 
     def predictor(self):
-        options = ModelOptions.of({"model": self.model} | self.preprocessing)
+        options = ModelOptions.from_values({"model": self.model} | self.preprocessing)
         return Predictor(backends.load(options.model_spec(options.model_file(), [])))
 
 
@@ -75,7 +76,7 @@ def fashion():
 
 def rows_of(path):
     pool = Dataset([str(path)])
-    return pool.sources[0].data.read(0, len(pool)), labels.own(pool, labels.Classes(10))
+    return pool.sources[0].data.read(0, len(pool)), labels_in_dataset(pool, Classes(10))
 
 
 def shifted_svhn(number):
@@ -143,7 +144,7 @@ def _memory(process):
 
 def measure(command):
     """Run a command to its end, watching it and all that it starts."""
-    cost, began = Cost(), time.perf_counter()
+    cost, start_time = Cost(), time.perf_counter()
     with (WORK / "last.log").open("w") as log:
         process = psutil.Popen(command, stdout=log, stderr=log)
         while process.poll() is None:
@@ -151,7 +152,7 @@ def measure(command):
             cost.largest, cost.private = max(cost.largest, *peaks), max(cost.private, sum(private))
             cost.driver = max(cost.driver, private[0])
             time.sleep(0.1)
-    cost.seconds = time.perf_counter() - began
+    cost.seconds = time.perf_counter() - start_time
     if process.returncode:
         sys.exit(f"{command} failed:\n{(WORK / 'last.log').read_text()}")
     return cost

@@ -12,7 +12,7 @@ from distgini.study.labelled_rows import LabelledRows
 
 SHAPE, ROWS = (28, 28, 1), 20_000
 images, classes = rows_of(MNIST.train)
-mapped = LabelledRows.of(Dataset([str(MNIST.train)]), classes, np.arange(ROWS)).mapped(SHAPE)
+mapped = LabelledRows.from_dataset(Dataset([str(MNIST.train)]), classes, np.arange(ROWS)).mapped(SHAPE)
 floats = images[:ROWS, ..., None] / np.float32(255)
 ours = training.epochs(
     KerasModel(architectures.build("lenet5", SHAPE, 10, 0)), [mapped], training.Recipe(9, 0)
@@ -22,9 +22,9 @@ peer.compile("adam", "sparse_categorical_crossentropy")
 
 
 def seconds(epoch):
-    began = time.perf_counter()
+    start_time = time.perf_counter()
     epoch()
-    return time.perf_counter() - began
+    return time.perf_counter() - start_time
 
 
 def fit():

@@ -10,28 +10,30 @@ import numpy as np
 from distgini.algorithms import neighbours
 from distgini.algorithms.evaluation import DetectionCurve
 from distgini.algorithms.outputs import class_count
-from distgini.core.errors import InputError, dimensions
+from distgini.core.errors import InputError, format_shape
 from distgini.core.types import FEATURES
-from distgini.data.classes import Classes
-from distgini.data.labels import Labels
+from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
+from distgini.inference import output_kind
+from distgini.inference.columns import from_arrays
+from distgini.labels.known import KnownLabels
 from distgini.methods import catalogue
 from distgini.methods.catalogue import FAISS, HEAD
-from distgini.pipeline import scoring
-from distgini.pipeline.arguments import (
+from distgini.ranking import frames
+from distgini.ranking.array_arguments import (
     ArrayRows,
     as_array,
+    as_matrix,
     checked_head,
     checked_ids,
     checked_options,
     class_indexes,
-    matrix,
     opinion_arrays,
     training_columns,
     wanted_arrays,
 )
-from distgini.pipeline.columns import from_arrays
-from distgini.pipeline.ranking import Ranker
+from distgini.ranking.method_input import build_method_input
+from distgini.ranking.ranker import Ranker
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,6 +61,9 @@ def rank(
     random_share: float = 0.1,
 ) -> "pd.DataFrame":
     """Rank rows by one method, from arrays of any framework. Loads neither Ray nor a framework.
+
+    Data frames and series are matched to a data frame of `probabilities` by their index, and classes by the
+    titles of their columns. Arrays go by position.
 
     Args:
         method: a name that `distgini methods` lists, such as "deepgini" or "kmnc-1000-cam".
@@ -91,16 +96,29 @@ def rank(
         raise InputError("rank needs probabilities=, the model's outputs.")
     if FAISS in chosen.entry.needs:
         neighbours.require(chosen.name)
-    values = matrix("probabilities", probabilities, finite=False)
+    values = as_matrix("probabilities", probabilities, finite=False)
     count, width = values.shape
-    classes = Classes(class_count(values.shape[1]))
+    names = frames.column_names(probabilities)
+    has_class_names = width > 1 and not any(name.isdecimal() for name in names)
+    classes = Classes(class_count(width), names if has_class_names else ())
+    features = frames.align_rows("features", features, probabilities)
+    embeddings = frames.align_rows("embeddings", embeddings, probabilities)
+    labels = frames.align_rows("labels", labels, probabilities)
+    ids = frames.align_rows("ids", ids, probabilities)
+    train_features = frames.align_columns("train_features", train_features, features)
+    train_embeddings = frames.align_columns("train_embeddings", train_embeddings, embeddings)
+    training_rows = train_embeddings if train_features is None else train_features
+    train_embeddings = frames.align_rows("train_embeddings", train_embeddings, training_rows)
+    train_labels = frames.align_rows("train_labels", train_labels, training_rows)
+    if isinstance(activations, list | tuple):
+        activations = [frames.align_rows("activations", layer, probabilities) for layer in activations]
     if features is None:
         features = embeddings
         train_features = train_embeddings if train_features is None else train_features
     arrays = wanted_arrays(
         chosen, "", count, activations=activations, features=features, embeddings=embeddings
     )
-    others = opinion_arrays(chosen, second_opinions, count, classes)
+    others = opinion_arrays(chosen, second_opinions, probabilities, classes)
     rows = ArrayRows("probabilities", checked_ids(ids, count))
     pool = replace(
         from_arrays(rows, arrays | others | {"outputs": [values]}, width, "pool"), opinions=tuple(others)
@@ -116,11 +134,15 @@ def rank(
         features=train_features,
         embeddings=train_embeddings,
     )
-    known = Labels(classes, collected=class_indexes("labels", labels, count, classes), train=train_classes)
+    known = KnownLabels(
+        classes, collected=class_indexes("labels", labels, count, classes), train=train_classes
+    )
 
     runner = LocalRunner()
-    logits = scoring.are_logits(pool, runner, outputs)
-    inputs = scoring.method_input(pool, train, known, logits, runner, int(seed), options)
+    logits = output_kind.are_logits(pool, runner, outputs)
+    inputs = build_method_input(
+        pool, train, known, are_logits=logits, runner=runner, seed=int(seed), options=options
+    )
     with closing(Ranker(pool, known, inputs, int(seed))) as ranker:
         table, stats = ranker.table(chosen)
     ranking, scores = table.to_pandas(), stats.scores
@@ -144,7 +166,7 @@ def apfd(order: Any, misclassified: Any, normalize: bool = False) -> float | Non
     if wrong.ndim != 1 or not np.isin(wrong, (0, 1)).all():
         raise InputError("misclassified must hold True or False for each row, as `predicted != truth` gives.")
     if rows.shape != wrong.shape:
-        raise InputError(f"order has {dimensions(rows.shape)} entries, but misclassified has {len(wrong)}.")
+        raise InputError(f"order has {format_shape(rows.shape)} entries, but misclassified has {len(wrong)}.")
     if len(rows) and (rows.dtype.kind not in "iu" or not np.array_equal(np.sort(rows), np.arange(len(rows)))):
         raise InputError(f"order must hold each row number from 0 to {len(rows) - 1} once.")
     curve = DetectionCurve(len(rows))
@@ -166,4 +188,4 @@ def prioritize(**options: Any) -> dict[str, Any]:
     from distgini.commands import prioritize as command
     from distgini.commands.options import QueueOptions
 
-    return command.run(QueueOptions.of(options)).summary
+    return command.run(QueueOptions.from_values(options))[0]

@@ -33,6 +33,54 @@ def latest(workspace="nights"):
     return Path(workspace, json.loads(Path(workspace, "latest.json").read_text())["run"])
 
 
+def classifier(n_rows, skill=2.2, n_classes=4, seed=0):
+    """Return a calibrated classifier's outputs, and the truth."""
+    rng = np.random.default_rng(seed)
+    truth = rng.integers(0, n_classes, n_rows)
+    return softmax(skill * (skill * np.eye(n_classes)[truth] + rng.normal(size=(n_rows, n_classes)))), truth
+
+
+def save_onnx(path, graph="g (float[N,3] x) => (float[N,3] p) { p = Softmax(x) }"):
+    import onnx
+
+    onnx.save(onnx.parser.parse_model(f'<ir_version: 8, opset_import: ["": 17]> {graph}'), path)
+
+
+def labels_in_use(run="run"):
+    """Return the class index of each labelled row of a run, by its pool index."""
+    if not (file := Path(run, ".distgini-labelled.parquet")).exists():
+        return {}
+    table = pd.read_parquet(file)
+    return dict(zip(table.row.tolist(), table.label.tolist(), strict=True))
+
+
+class PageClient:
+    """The labelling server's real application in this process, which starts in a fraction of the time."""
+
+    def __init__(self, run="run", inputs=(), random_share=None):
+        from distgini.commands.label import LabelOptions, open_session
+        from distgini.labelling.server import application
+
+        options = LabelOptions.from_values({"run": run, "inputs": inputs, "random_share": random_share})
+        self._session = open_session(options)
+        self._client = application(self._session, "token", False, {}).test_client()
+
+    def call(self, name, tab="one", status=200, **body):
+        answer = self._client.post(f"/api/{name}", json={"tab": tab} | body, headers={"X-Token": "token"})
+        assert answer.status_code == status, answer.text
+        return answer.json
+
+    @property
+    def status(self):
+        return self.call("status")["status"]
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._session.close()
+
+
 def journal_lines(folder="run"):
     return [json.loads(line) for line in Path(folder, "labels/journal.jsonl").read_text().splitlines()[1:]]
 

@@ -126,14 +126,29 @@ def test_the_image_copies_what_exists_and_does_not_run_as_root():
     assert ["USER", "1000"] in lines
 
 
-def test_what_a_gpu_cluster_needs_beyond_the_defaults():
+def pod_specs(node):
+    """Yield every pod specification in a manifest."""
+    if isinstance(node, dict) and "containers" in node:
+        yield node
+    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
+        yield from pod_specs(child)
+
+
+def test_the_manifests_fit_the_image_and_each_other():
     image, launcher = (CLUSTER / "Dockerfile").read_text(), load("launcher.yaml")
-    user = re.search(r"useradd --create-home --uid 1000 (\w+)", image)[1]
+    uid, user = re.search(r"useradd --create-home --uid (\d+) (\w+)", image).groups()
     assert f"ENV HOME=/home/{user} LD_LIBRARY_PATH=/usr/local/nvidia/lib64" in image
     assert launcher["docker"]["worker_run_options"] == ["--gpus=all"]
-    assert not {"run_options", "head_run_options"} & launcher["docker"].keys()
+    assert not {"run_options", "head_run_options"} & launcher["docker"].keys()  # the head has no GPU
     for node in launcher["available_node_types"].values():
         assert {"ImageId", "IamInstanceProfile"} <= node["node_config"].keys()
+    claim = load("kubernetes/storage.yaml")["metadata"]["name"]
     for name in ("cronjob", "rayjob", "raycronjob"):
-        manifest = json.dumps(load(f"kubernetes/{name}.yaml"))
-        assert manifest.count('"fsGroup"') == manifest.count('"fsGroupChangePolicy": "OnRootMismatch"') > 0
+        pods = [pod for pod in pod_specs(load(f"kubernetes/{name}.yaml")) if pod.get("volumes")]
+        assert pods
+        for pod in pods:
+            security = pod["securityContext"]
+            assert (security["fsGroup"], security["fsGroupChangePolicy"]) == (int(uid), "OnRootMismatch")
+            assert claim in [
+                volume.get("persistentVolumeClaim", {}).get("claimName") for volume in pod["volumes"]
+            ]

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out. Nothing here knows a method, a file or a framework."""
+"""Numerical functions on arrays. Nothing here knows a method, a file or a framework."""

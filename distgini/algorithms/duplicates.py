@@ -1,29 +1,32 @@
-"""Near-duplicates, of which one is enough to label."""
+"""Filtering out near-duplicates, since one of them is enough to label."""
 
 import numpy as np
 
 
 class DuplicateFilter:
-    """Follows a ranking. A row is dropped if ‖a − b‖ ≤ distance · max(‖a‖, ‖b‖) for a kept row before it."""
+    """Drops a row a if ‖a − b‖ ≤ distance · max(‖a‖, ‖b‖) for a row b that was kept before it."""
 
     def __init__(self, distance: float) -> None:
         self._limit = distance**2
         self._kept: list[np.ndarray] = []
 
     def _near(self, rows: np.ndarray, others: np.ndarray) -> np.ndarray:
-        own = np.einsum("ij,ij->i", rows, rows)[:, None]
-        theirs = np.einsum("ij,ij->i", others, others)
-        return own + theirs - 2 * rows @ others.T <= (self._limit + 1e-12) * np.maximum(own, theirs)
+        """Return the (len(rows), len(others)) mask of the pairs that are near-duplicates."""
+        row_norms = np.einsum("ij,ij->i", rows, rows)[:, None]
+        other_norms = np.einsum("ij,ij->i", others, others)
+        return row_norms + other_norms - 2 * rows @ others.T <= (self._limit + 1e-12) * np.maximum(
+            row_norms, other_norms
+        )
 
     def add(self, features: np.ndarray) -> None:
-        """Rows that count as kept, such as those labelled already."""
+        """Count these (n, d) rows as kept, for example because they are labelled already."""
         self._kept.append(features.astype(np.float64))
 
     def keep(self, features: np.ndarray) -> np.ndarray:
-        """Which of the next rows stay."""
+        """Return the mask of the next (n, d) rows to keep, and remember those."""
         rows, kept = features.astype(np.float64), np.ones(len(features), bool)
-        for earlier in self._kept:
-            kept &= ~self._near(rows, earlier).any(axis=1)
+        for kept_block in self._kept:
+            kept &= ~self._near(rows, kept_block).any(axis=1)
         near = self._near(rows, rows)
         for row in range(len(rows)):
             if kept[row]:

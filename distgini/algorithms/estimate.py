@@ -1,8 +1,8 @@
-"""A random sample that needs no record, and what it says about the whole pool.
+"""Estimating a total from a weighted random sample, with an interval that holds at every look.
 
-Ids and the seed give each row a waiting time, and the sample is the labelled start of the order of arrival,
-however those labels were collected. The interval is a betting confidence sequence for weighted sampling
-without replacement (Shekhar et al., 2023), so it holds whenever the user stops.
+The interval is a betting confidence sequence for weighted sampling without replacement (Shekhar et al.,
+"Risk-limiting financial audits via weighted sampling without replacement", 2023). It holds for all starts of
+the sample's order at once, so the size of the sample may be chosen after seeing it.
 """
 
 from bisect import bisect_left
@@ -12,84 +12,122 @@ import numpy as np
 
 from distgini.algorithms.ties import scramble
 
-_EVIDENCE = np.log(2 / 0.05)
+_LOG_THRESHOLD = np.log(2 / 0.05)  # each end of a 95% interval is tested at 2.5%
 _GAP_COST = 2  # the sample reaches past an unlabelled row only for more than this many labelled ones
-_PLANNED_SAMPLE = 250  # the size at which the bets are best
-_MOST_STAKED = 0.95
-_GUESSES_WORTH = 30  # draws: they steady the estimate and the bets while the sample is small
+_MAX_STAKE = 0.95
+# These two were chosen on the tuning pools of benchmarks/estimate.py.
+_PLANNED_SAMPLES = np.array(
+    [[40], [250], [1500]]
+)  # the stake is split among bets that are best at these sizes
+_PRIOR_DRAWS = 30  # what the guesses count for, in the estimate and in the variance behind the bets
 
 
-def sample_order(ties: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
-    """Each next row is drawn in proportion to its weight. Unrelated to the tie order."""
-    waits = -np.log1p(-(scramble(ties) >> np.uint64(11)).astype(np.float64) / 2**53)
+def sample_order(keys: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
+    """Order rows by −ln(1 − u) / weight, where u is a uniform hash of each (n,) uint64 key.
+
+    Each next row is then drawn from those left in proportion to its weight.
+    """
+    waits = -np.log1p(-(scramble(keys) >> np.uint64(11)).astype(np.float64) / 2**53)
     return np.argsort(waits / weights)
 
 
 def sample_size(labelled: np.ndarray) -> int:
-    """From a mask in sample order."""
+    """Return how many rows at the start of the order make up the sample, from the (n,) mask in that order.
+
+    It is the length that maximises (labelled rows) − 2 · (unlabelled rows). Any length gives a valid
+    interval, but each unlabelled row in the sample widens it, since that row must count as both right and
+    wrong.
+    """
     return int(np.r_[0, np.cumsum(np.where(labelled, 1, -_GAP_COST))].argmax())
+
+
+def evidence_of_sampling(labelled: np.ndarray, chance: float) -> float:
+    """Return the evidence that rows were labelled in this order, from the (n,) mask in that order.
+
+    It is the highest log-likelihood ratio, over all starts of the order, of "98% of the rows are labelled"
+    against "a share `chance` is". Under the latter it passes ln(1 / α) with probability α at most (Ville,
+    1939).
+    """
+    steps = np.where(labelled, np.log(0.98 / chance), np.log(0.02 / (1 - chance)))
+    return float(np.cumsum(steps).max(initial=0))
 
 
 @dataclass(frozen=True)
 class Total:
-    sample: int
+    sample: int  # the labelled draws that it rests on
     estimate: float
     low: float
     high: float
+
+    def shifted(self, known: float) -> "Total":
+        """Add an amount that is known exactly."""
+        return Total(self.sample, self.estimate + known, self.low + known, self.high + known)
 
 
 def _lower_bound(
     values: np.ndarray, guesses: np.ndarray, weights: np.ndarray, candidates: range
 ) -> tuple[int, np.ndarray]:
-    """The least total that bets on the drawn `values` do not rule out, and each draw's own estimate of it."""
+    """Return the least total that the draws do not rule out, and each draw's own estimate of the total.
+
+    `values` is (draws,), and `guesses` and `weights` are (n,), all in sample order. Draw t, of probability
+    qₜ, gives the unbiased estimate Xₜ = Σ earlier values + Σ remaining guesses + (valueₜ − guessₜ) / qₜ. A
+    total T is ruled out once Π (1 + betₜ · (Xₜ − T)) reaches 40. Each bet depends only on the draws before
+    it.
+    """
     size = len(values)
 
-    def from_here_on(column: np.ndarray) -> np.ndarray:
+    def sum_of_remaining(column: np.ndarray) -> np.ndarray:
         return np.cumsum(column[::-1])[::-1][:size]
 
-    odds = from_here_on(weights)  # against a draw of weight 1
-    centres = np.cumsum(values) - values + from_here_on(guesses)
-    estimates = centres + (values - guesses[:size]) * odds / weights[:size]
-    least = centres - np.maximum.accumulate((guesses / weights)[::-1])[::-1][:size] * odds
-    expected = odds * from_here_on(guesses * (1 - guesses) / weights) + 1
+    remaining_weight = sum_of_remaining(weights)
+    centres = np.cumsum(values) - values + sum_of_remaining(guesses)
+    estimates = centres + (values - guesses[:size]) * remaining_weight / weights[:size]
+    least_estimates = (
+        centres - np.maximum.accumulate((guesses / weights)[::-1])[::-1][:size] * remaining_weight
+    )
+    expected_variances = remaining_weight * sum_of_remaining(guesses * (1 - guesses) / weights) + 1
     steps = np.arange(size)
     squares = np.square(estimates - centres)
-    variances = (_GUESSES_WORTH * expected + np.cumsum(squares) - squares) / (_GUESSES_WORTH + steps)
-    stakes = np.sqrt(2 * _EVIDENCE / (variances * np.maximum(steps, _PLANNED_SAMPLE)))
+    variances = (_PRIOR_DRAWS * expected_variances + np.cumsum(squares) - squares) / (_PRIOR_DRAWS + steps)
+    stakes = np.sqrt(2 * _LOG_THRESHOLD / (variances * np.maximum(steps, _PLANNED_SAMPLES)))
 
     def is_possible(total: int) -> bool:
-        bets = np.minimum(stakes, _MOST_STAKED / np.maximum(total - least, 1e-9))
-        return bool(np.cumsum(np.log1p(bets * (estimates - total))).max(initial=0) < _EVIDENCE)
+        bets = np.minimum(stakes, _MAX_STAKE / np.maximum(total - least_estimates, 1e-9))
+        log_wealth = np.logaddexp.reduce(np.cumsum(np.log1p(bets * (estimates - total)), axis=1), axis=0)
+        return bool(log_wealth.max(initial=0) < _LOG_THRESHOLD + np.log(len(bets)))
 
     return candidates[min(bisect_left(candidates, True, key=is_possible), len(candidates) - 1)], estimates
 
 
-def total(values: np.ndarray, guesses: np.ndarray, weights: np.ndarray) -> Total:
-    """The sum of values between 0 and 1, with its 95% interval.
+def total(values: np.ndarray, guesses: np.ndarray, weights: np.ndarray, expected: np.ndarray) -> Total:
+    """Estimate the sum of values between 0 and 1, with its 95% interval.
 
-    The arrays are in sample order, with NaN for a value that is not known. Good guesses narrow the interval,
-    and bad ones do not break it. A row that was skipped, or is new to the pool, counts as 0 for one end and
-    as 1 for the other.
+    The arrays are (n,) and in sample order, with NaN for a value that is not known. The `guesses` must have
+    been fixed before the draws: good ones narrow the interval, and bad ones do not break it. The `expected`
+    values may depend on the labels, since only the estimate uses them. A row of the sample without a label
+    counts as 0 for the lower end and as 1 for the upper.
     """
-    known, rows = ~np.isnan(values), len(values)
-    size = sample_size(known)
-    found = float(np.nansum(values))
-    missing = int(np.sum(~known))
-    drawn, seen = np.nan_to_num(values[:size]), known[:size]
+    is_known, n_rows = ~np.isnan(values), len(values)
+    size = sample_size(is_known)
+    known_sum, n_unknown = float(np.nansum(values)), int(np.sum(~is_known))
+    drawn, is_labelled_draw = np.nan_to_num(values[:size]), is_known[:size]
 
-    def possible(least: float) -> range:
-        return range(int(least), int(np.ceil(least)) + missing + 1)
+    def candidates(least: float) -> range:
+        return range(int(least), int(np.ceil(least)) + n_unknown + 1)
 
-    low, estimates = _lower_bound(drawn, guesses, weights, possible(found))
-    high = (
-        rows
-        - _lower_bound(np.where(seen, 1 - drawn, 0), 1 - guesses, weights, possible(rows - missing - found))[
-            0
-        ]
+    low, estimates = _lower_bound(drawn, guesses, weights, candidates(known_sum))
+    complements = np.where(is_labelled_draw, 1 - drawn, 0)
+    least_complement, _ = _lower_bound(
+        complements, 1 - guesses, weights, candidates(n_rows - n_unknown - known_sum)
     )
-    bounds = np.clip(sorted([low, high]), found, found + missing)
-    middle = found + guesses[~known].sum()
-    if size:  # a draw says more, the less is left to draw
-        sampled = np.average(estimates[seen], weights=1 / (rows - np.arange(size)[seen]) ** 2)
-        middle = np.average([middle, sampled], weights=[_GUESSES_WORTH, seen.sum()])
-    return Total(int(seen.sum()), float(np.clip(middle, *bounds)), float(bounds[0]), float(bounds[1]))
+    bounds = np.clip(sorted([low, n_rows - least_complement]), known_sum, known_sum + n_unknown)
+    middle = known_sum + expected[~is_known].sum()
+    if size:
+        draw_weights = (
+            1 / (n_rows - np.arange(size)[is_labelled_draw]) ** 2
+        )  # later draws leave less to guess
+        sampled = np.average(estimates[is_labelled_draw], weights=draw_weights)
+        middle = np.average([middle, sampled], weights=[_PRIOR_DRAWS, is_labelled_draw.sum()])
+    return Total(
+        int(is_labelled_draw.sum()), float(np.clip(middle, *bounds)), float(bounds[0]), float(bounds[1])
+    )

@@ -7,7 +7,7 @@ _BINS = 40
 
 
 class DetectionCurve:
-    """Follows a ranking of `rows` rows, chunk by chunk, in constant memory."""
+    """The mistakes found against the rows labelled, accumulated along a ranking in constant memory."""
 
     def __init__(self, rows: int) -> None:
         self.rows = rows
@@ -22,6 +22,7 @@ class DetectionCurve:
         self._position_sum = 0
 
     def add(self, wrong: np.ndarray) -> None:
+        """Add the next rows of the ranking, as a mask of those that are misclassified."""
         positions = self._seen + 1 + np.flatnonzero(wrong)
         self.found += np.searchsorted(positions, self.labelled, side="right")
         self.mistakes += len(positions)
@@ -29,10 +30,15 @@ class DetectionCurve:
         self._seen += len(wrong)
 
     def found_within(self, share: float) -> int:
-        """Mistakes in the first `share` of the rows, which is a multiple of 0.5%."""
+        """Return the number of mistakes in the first `share` of the rows, which is a multiple of 0.5%."""
         return int(self.found[np.abs(self.labelled - share * self.rows).argmin()])
 
     def apfd(self, normalize: bool = False) -> float | None:
+        """Return the average percentage of faults detected (Rothermel et al., 2001), or None if undefined.
+
+        For k mistakes at 1-based positions o among n rows, it is 1 − Σo / (k·n) + 1 / (2n). `normalize`
+        rescales it so that the worst order gives 0 and the best gives 1.
+        """
         n, k = self.rows, self.mistakes
         if k == 0 or (normalize and k == n):
             return None
@@ -40,7 +46,7 @@ class DetectionCurve:
             return 1 - (self._position_sum - k * (k + 1) // 2) / (k * (n - k))
         return 1 - self._position_sum / (k * n) + 1 / (2 * n)
 
-    def why_undefined(self) -> str | None:
+    def undefined_reason(self) -> str | None:
         if self.mistakes == 0:
             return "APFD is undefined because no ranked row is misclassified."
         if self.mistakes == self.rows:
@@ -49,7 +55,7 @@ class DetectionCurve:
 
 
 class Histogram:
-    """The distribution of `rows` scores, which it sees twice: once in any order, then sorted."""
+    """A histogram of scores in two passes: `observe` finds their range, and `add` takes them sorted."""
 
     def __init__(self, rows: int) -> None:
         self.rows = rows

@@ -1,6 +1,6 @@
-"""CAM: pick the row that adds the most coverage until none adds any. Ties go to the lower tie key.
+"""The coverage-additional method (CAM): pick the row that adds the most coverage until none adds any.
 
-Both forms here give exactly the picks of plain greedy.
+Ties go to the lower tie key. `lazy` and `sharded` both give exactly the picks of plain greedy.
 """
 
 import tempfile
@@ -35,7 +35,7 @@ class CoverageSpace:
         return np.zeros(-(-self.items // 64), np.uint64)
 
     def amounts(self, profiles: np.ndarray) -> np.ndarray:
-        """How many items each row covers."""
+        """Return the (n,) number of items that each of the (n, width) profiles covers."""
         counts = profiles < self.sections if self.sections else np.bitwise_count(profiles)
         return counts.sum(axis=1, dtype=np.int32)
 
@@ -53,6 +53,7 @@ def _best_rows(*arguments: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lazy(profiles: np.ndarray, space: CoverageSpace, ties: np.ndarray) -> Picks:
+    """Run lazy greedy (Minoux, 1978) in this process, on (n, width) profiles with (n,) tie keys."""
     amounts, by_tie = space.amounts(profiles), np.argsort(ties)
     rows, gains = _best_rows(
         profiles, space.sections, by_tie, amounts[by_tie], space.nothing_covered(), len(ties), True, 0, 0
@@ -64,7 +65,7 @@ def lazy(profiles: np.ndarray, space: CoverageSpace, ties: np.ndarray) -> Picks:
 
 @dataclass(frozen=True)
 class Slice:
-    """Some rows' profiles, to be computed where they will live."""
+    """A function that computes some rows' profiles in the process that will hold them, and their tie keys."""
 
     profiles: Callable[[], np.ndarray]
     ties: np.ndarray
@@ -98,10 +99,10 @@ class Shard:
     def amounts(self) -> np.ndarray:
         return self._amounts
 
-    def offer(self, covered: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The best rows, their fresh gains and their profiles. The last one is a bound on all the others."""
+    def offer(self, covered: np.ndarray, max_rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the best rows, their current gains and their profiles. The last gain bounds all others."""
         rows, gains = _best_rows(
-            self._profiles, self._sections, self._by_tie, self._stale, covered.copy(), most, False, 0, 0
+            self._profiles, self._sections, self._by_tie, self._stale, covered.copy(), max_rows, False, 0, 0
         )
         return rows, gains, self._profiles[rows]
 
@@ -109,7 +110,11 @@ class Shard:
 def sharded(
     slices: Sequence[Slice], space: CoverageSpace, runner: Runner, offer_rows: int = OFFER_ROWS
 ) -> Picks:
-    """In each round, pick among the shards' offers for as long as the best of them beats every bound."""
+    """Run lazy greedy over profiles that are spread across actors.
+
+    In each round every actor offers its best rows. The driver picks among those for as long as the best of
+    them beats the bound on every row that was not offered.
+    """
     shares = np.array_split(np.arange(len(slices)), min(runner.workers, len(slices)))
     groups = [[slices[i] for i in share] for share in shares]
     starts = np.cumsum([0, *(sum(len(chunk.ties) for chunk in group) for group in groups)])
@@ -127,7 +132,11 @@ def sharded(
             rows, stale, profiles = (np.concatenate(part) for part in zip(*offers, strict=True))
             if not len(rows):
                 return Picks(all_gains, np.concatenate(ask("amounts")))
-            bounds = [(int(g[-1]), -int(ties[r[-1]])) for r, g, _ in offers if len(r) == offer_rows]
+            bounds = [
+                (int(offered_gains[-1]), -int(ties[offered_rows[-1]]))
+                for offered_rows, offered_gains, _ in offers
+                if len(offered_rows) == offer_rows
+            ]
             floor, negated_tie = max(bounds, default=(0, 0))
             by_tie = np.argsort(ties[rows])
             floor_rows = int(np.count_nonzero(ties[rows] <= np.uint64(-negated_tie)))

@@ -1,38 +1,38 @@
-"""Scores from the output alone. Each takes (n, classes) probabilities; higher means less sure.
+"""Uncertainty scores. Each maps (n, classes) probabilities to (n,) scores, where higher means less sure.
 
-They work from the mass outside the top class. Subtracting from 1 instead would round every confident
-row to the same 0, and confident rows are most of a pool.
+They work from the mass outside the top class. Subtracting from 1 instead would round every confident row to
+the same 0, and confident rows are most of a pool.
 """
 
 import numpy as np
 
 
 def _others(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`p` with each row's top class zeroed, and the sum of what is left."""
+    """Return `p` with each row's top class set to zero, and the (n,) sums of what is left."""
     others = p.copy()
     others[np.arange(len(p)), p.argmax(axis=1)] = 0
     return others, np.einsum("ij->i", others)
 
 
 def gini(p: np.ndarray) -> np.ndarray:
-    """1 − Σp²"""
+    """Return the Gini impurity 1 − Σp², which is DeepGini's score (Feng et al., ISSTA 2020)."""
     others, rest = _others(p)
     return rest * (2 - rest) - np.einsum("ij,ij->i", others, others)
 
 
 def entropy(p: np.ndarray) -> np.ndarray:
-    """−Σ p·ln p"""
+    """Return the Shannon entropy −Σ p·ln p."""
     others, rest = _others(p)
     logs = np.log(others, out=np.zeros_like(others), where=others > 0)
     return -(1 - rest) * np.log1p(-rest) - np.einsum("ij,ij->i", others, logs)
 
 
 def margin(p: np.ndarray) -> np.ndarray:
-    """1 − (largest p − second largest p)"""
+    """Return 1 − (largest p − second largest p) (Scheffer et al., 2001)."""
     others, rest = _others(p)
     return rest + others.max(axis=1)
 
 
 def least_confidence(p: np.ndarray) -> np.ndarray:
-    """1 − largest p"""
+    """Return 1 − largest p (Lewis and Gale, 1994)."""
     return _others(p)[1]

@@ -19,17 +19,17 @@ from numba.extending import intrinsic
 
 from distgini.core import console
 
-_ONE = np.uint64(1)
+_LOWEST_BIT = np.uint64(1)
 _PREFETCH_BYTES = 1024
 compiled = njit(cache=True, nogil=True)
 
 
 class _CompileNotice(event.Listener):
-    said = False
+    printed = False
 
     def on_start(self, compiling: Any) -> None:
-        if not self.said and compiling.data["dispatcher"].py_func.__module__ == __name__:
-            self.said = True
+        if not self.printed and compiling.data["dispatcher"].py_func.__module__ == __name__:
+            self.printed = True
             console.say("Compiling the coverage kernels, which takes some seconds the first time.")
 
     def on_end(self, compiling: Any) -> None:
@@ -56,8 +56,8 @@ def _prefetch(_context: Any, _address: Any) -> Any:
 
 
 @compiled
-def _fetch_early(profiles: np.ndarray, row: int) -> None:
-    """Greedy visits rows in tie order, which is random, and would spend half its time waiting for memory."""
+def _prefetch_row(profiles: np.ndarray, row: int) -> None:
+    """Load a row into the cache. Greedy visits rows in random order, and would otherwise wait for memory."""
     start = np.int64(profiles.ctypes.data) + row * profiles.strides[0]
     for offset in range(0, min(profiles.strides[0], _PREFETCH_BYTES), 64):
         _prefetch(start + offset)
@@ -65,7 +65,7 @@ def _fetch_early(profiles: np.ndarray, row: int) -> None:
 
 @compiled
 def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Per column: the least and the greatest value, the mean, and the sum of squared deviations from it."""
+    """Return each column's minimum, maximum, mean and sum of squared deviations, for (n, d) values."""
     first = values[0].astype(np.float64)
     low, high = values[0].copy(), values[0].copy()
     sums, squares = np.zeros_like(first), np.zeros_like(first)
@@ -73,9 +73,9 @@ def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
         for j in range(values.shape[1]):
             low[j], high[j] = min(low[j], values[row, j]), max(high[j], values[row, j])
         for j in range(values.shape[1]):
-            gap = values[row, j] - first[j]  # from a typical value, so that the sums do not cancel
-            sums[j] += gap
-            squares[j] += gap * gap
+            deviation = values[row, j] - first[j]  # from a typical value, so that the sums do not cancel
+            sums[j] += deviation
+            squares[j] += deviation * deviation
     shift = sums / len(values)
     return (
         low.astype(np.float64),
@@ -89,7 +89,10 @@ def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
 def section_numbers(
     values: np.ndarray, low: np.ndarray, high: np.ndarray, sections: int, out: np.ndarray
 ) -> None:
-    """Write which of the equal sections of [low, high] holds each value."""
+    """Write ⌊(value − low) / (high − low) · sections⌋ for (n, d) values into `out`.
+
+    A value outside its neuron's [low, high] gets the largest number of the type, which means no section.
+    """
     none = np.iinfo(out.dtype).max
     width = np.where(high > low, high - low, 1.0)
     for row in range(values.shape[0]):
@@ -101,6 +104,7 @@ def section_numbers(
 
 @compiled
 def _gain(profiles: np.ndarray, row: int, sections: int, covered: np.ndarray) -> int:
+    """Return how many items of a row's profile are not covered yet."""
     gain = 0
     if sections == 0:
         for j in range(profiles.shape[1]):
@@ -116,12 +120,13 @@ def _gain(profiles: np.ndarray, row: int, sections: int, covered: np.ndarray) ->
 
 @compiled
 def cover(profiles: np.ndarray, row: int, sections: int, covered: np.ndarray) -> None:
+    """Add the items of a row's profile to `covered`, in place."""
     for j in range(profiles.shape[1]):
         if sections == 0:
             covered[j] |= np.uint64(profiles[row, j])
         elif profiles[row, j] < sections:
             item = np.uint64(j * sections + np.int64(profiles[row, j]))
-            covered[item >> np.uint64(6)] |= _ONE << (item & np.uint64(63))
+            covered[item >> np.uint64(6)] |= _LOWEST_BIT << (item & np.uint64(63))
 
 
 @compiled
@@ -131,12 +136,12 @@ def best_rows(
     by_tie: np.ndarray,
     stale: np.ndarray,
     covered: np.ndarray,
-    most: int,
+    max_rows: int,
     pick: bool,
     floor: int,
     floor_rows: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Up to `most` rows that add something, best first, with their gains: the heart of lazy greedy.
+    """Return up to `max_rows` rows that add coverage, best first, with their gains.
 
     `stale[i]` is an upper bound on the gain of row `by_tie[i]`, and is tightened in place. Gains are small
     integers, so no heap is needed: sweep the rows whose bound is the highest, in tie order. One that
@@ -145,23 +150,23 @@ def best_rows(
     With `pick`, each row found is added to `covered` before the next is sought. The search ends below
     the gain `floor`, at which only the first `floor_rows` rows in tie order qualify.
     """
-    rows, gains = np.empty(most, np.int64), np.empty(most, np.int64)
-    found = 0
+    rows, gains = np.empty(max_rows, np.int64), np.empty(max_rows, np.int64)
+    n_found = 0
     level = stale.max() if len(stale) else 0
     while level >= max(floor, 1):
         sweep = np.flatnonzero(stale[: floor_rows if level == floor else len(stale)] == level)
-        for place, i in enumerate(sweep):
-            _fetch_early(profiles, by_tie[sweep[min(place + 2, len(sweep) - 1)]])
+        for sweep_index, i in enumerate(sweep):
+            _prefetch_row(profiles, by_tie[sweep[min(sweep_index + 2, len(sweep) - 1)]])
             stale[i] = _gain(profiles, by_tie[i], sections, covered)
             if stale[i] == level:
-                rows[found], gains[found] = by_tie[i], level
-                found += 1
+                rows[n_found], gains[n_found] = by_tie[i], level
+                n_found += 1
                 if pick:
                     cover(profiles, by_tie[i], sections, covered)
-                if found == most:
+                if n_found == max_rows:
                     return rows, gains
         below = 0
         for bound in stale:
             below = max(below, bound if bound < level else 0)
         level = below
-    return rows[:found], gains[:found]
+    return rows[:n_found], gains[:n_found]

@@ -3,17 +3,23 @@
 import numpy as np
 
 
-def sigmoid(odds: np.ndarray) -> np.ndarray:
-    return np.exp(-np.logaddexp(0, -odds))
+def sigmoid(logits: np.ndarray) -> np.ndarray:
+    """Return 1 / (1 + exp(−logits)), without overflow."""
+    return np.exp(-np.logaddexp(0, -logits))
 
 
-def log_odds(doubt: np.ndarray) -> np.ndarray:
-    doubt = doubt.astype(np.float64).clip(1e-12, 1 - 1e-6)
-    return (np.log(doubt) - np.log1p(-doubt)).astype(np.float32)
+def log_odds(probability: np.ndarray) -> np.ndarray:
+    """Return ln(p / (1 − p)) as float32, with p clipped so that the result is finite."""
+    probability = probability.astype(np.float64).clip(1e-12, 1 - 1e-6)
+    return (np.log(probability) - np.log1p(-probability)).astype(np.float32)
 
 
 def posterior(design: np.ndarray, offset: np.ndarray, wrong: np.ndarray) -> tuple[np.ndarray, float]:
-    """The likeliest weights under a standard normal prior, by Newton's method, and Laplace's log evidence."""
+    """Fit P(wrong) = sigmoid(offset + design · w) under the prior w ~ N(0, I), by Newton's method.
+
+    `design` is (n, d), and `offset` and `wrong` are (n,). Return the (d,) most probable weights, and the
+    Laplace approximation of the log evidence, −loss − ½·ln det(Hessian) (Bishop, 2006, section 4.4).
+    """
 
     def loss(weights: np.ndarray) -> float:
         return float(
@@ -22,12 +28,12 @@ def posterior(design: np.ndarray, offset: np.ndarray, wrong: np.ndarray) -> tupl
 
     weights = np.zeros(design.shape[1])
     for _ in range(100):
-        chance = sigmoid(offset + design @ weights)
-        curvature = (design.T * (chance * (1 - chance))) @ design + np.eye(len(weights))
-        step = np.linalg.solve(curvature, design.T @ (chance - wrong) + weights)
+        probability = sigmoid(offset + design @ weights)
+        hessian = (design.T * (probability * (1 - probability))) @ design + np.eye(len(weights))
+        step = np.linalg.solve(hessian, design.T @ (probability - wrong) + weights)
         while loss(weights - step) > loss(weights) and np.abs(step).max() > 1e-6:
             step /= 2
         weights -= step
         if np.abs(step).max() < 1e-5:
             break
-    return weights, -loss(weights) - np.linalg.slogdet(curvature)[1] / 2
+    return weights, -loss(weights) - np.linalg.slogdet(hessian)[1] / 2

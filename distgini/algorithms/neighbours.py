@@ -14,7 +14,7 @@ from distgini.core.types import Arrays, SharedArrays
 APPROXIMATE_FROM = 4096  # rows; a smaller set is searched exactly even when approximation is allowed
 _PROBES = 16
 _CELL_ROWS = 64
-_SPARE = 6
+_EXTRA_CANDIDATES = 6
 _BLAS_FROM = 2048  # values in a batch of queries
 _BLOCK_VALUES = 1 << 22
 _ADVICE = "Install distgini with its `cpu` extra (pip install '.[cpu]'), or with `gpu` on NVIDIA hardware."
@@ -43,7 +43,7 @@ def _faiss() -> Any:
 
 @cache
 def _gpu() -> Any:
-    """FAISS's resources on the first visible GPU, which under Ray is the task's own; or None."""
+    """Return FAISS's resources on the first visible GPU, which under Ray is the task's own, or None."""
     faiss = _faiss()
     hidden = os.environ.get("CUDA_VISIBLE_DEVICES") == ""
     if hidden or not hasattr(faiss, "StandardGpuResources") or not faiss.get_num_gpus():
@@ -58,22 +58,23 @@ def on_gpu() -> bool:
 
 
 def unit(vectors: np.ndarray) -> np.ndarray:
-    """Rows of length 1, between which distance orders as cosine does. A zero row stays zero."""
+    """Scale (n, d) vectors to length 1, so that distance orders them as cosine does. Zero rows stay zero."""
     lengths = np.sqrt(np.einsum("ij,ij->i", vectors, vectors, dtype=np.float64))
     return (vectors / np.where(lengths > 0, lengths, 1)[:, None]).astype(np.float32)
 
 
 def squared_distances(queries: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Every pair's, in float32, for data near the origin."""
+    """Return the (queries, vectors) float32 matrix of ‖a − b‖². It is precise only near the origin."""
     if _gpu() is not None:
         return _faiss().pairwise_distance_gpu(_gpu(), queries, vectors)
     return _faiss().pairwise_distances(queries, vectors)
 
 
 def _cell_index(vectors: np.ndarray) -> Arrays:
-    """Cells of a fixed size, found through a graph, so that a search costs little more in a larger set.
+    """Build an inverted-file index with cells of a fixed size, which an HNSW graph finds.
 
-    Their centres are a sample, since k-means would itself take time in the square of the set.
+    A search then costs little more in a larger set. The cells' centres are a sample of the vectors, since
+    k-means would itself take time in the square of the set.
     """
     faiss, width = _faiss(), vectors.shape[1]
     cells = vectors[::_CELL_ROWS].copy()
@@ -90,7 +91,7 @@ def _cell_index(vectors: np.ndarray) -> Arrays:
 
 
 def pack(vectors: np.ndarray, approximate: bool, prefix: str = "") -> Arrays:
-    """What `Index` needs, as arrays that can be stored."""
+    """Return the arrays from which `Index` searches these (n, d) vectors, so that they can be stored."""
     centre = vectors.mean(axis=0, dtype=np.float64).astype(vectors.dtype)
     arrays = {"vectors": vectors, "centre": centre}
     if approximate and len(vectors) >= APPROXIMATE_FROM:
@@ -126,7 +127,8 @@ class Index:
         self._index.add(self._centred(self.vectors))
 
     @classmethod
-    def of(cls, bundle: SharedArrays, prefix: str = "") -> "Index":
+    def cached(cls, bundle: SharedArrays, prefix: str = "") -> "Index":
+        """Return the index of these arrays, building it only once per process."""
         return bundle.cached(f"index {prefix}", lambda: cls(bundle, prefix))
 
     def _centred(self, vectors: np.ndarray) -> np.ndarray:
@@ -143,23 +145,23 @@ class Index:
             settings.distance_compute_blas_threshold = before
 
     def nearest(self, queries: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """Squared distances and positions of the min(k, size) nearest vectors, nearest first.
+        """Return the squared distances and positions of each query's nearest vectors, nearest first.
 
-        Of equally near candidates the earlier wins. An approximate search that finds too few leaves
-        infinite distances.
+        Both are (queries, min(k, size)). Of equally near candidates the earlier wins. An approximate search
+        that finds too few leaves infinite distances.
         """
         k = min(k, len(self.vectors))
-        wanted = min(k + _SPARE, len(self.vectors))
+        n_candidates = min(k + _EXTRA_CANDIDATES, len(self.vectors))
         distances = np.empty((len(queries), k))
         positions = np.empty((len(queries), k), np.int64)
-        step = max(_BLOCK_VALUES // (wanted * queries.shape[1]), 32)
-        candidates = self._candidates(queries, wanted)
+        step = max(_BLOCK_VALUES // (n_candidates * queries.shape[1]), 32)
+        candidates = self._candidates(queries, n_candidates)
         for start in range(0, len(queries), step):
             block = queries[start : start + step]
-            found = candidates[start : start + step]
-            gaps = np.subtract(self.vectors[found], block[:, None], dtype=np.float64)
-            exact = np.where(found < 0, np.inf, np.einsum("ijk,ijk->ij", gaps, gaps))
+            block_candidates = candidates[start : start + step]
+            differences = np.subtract(self.vectors[block_candidates], block[:, None], dtype=np.float64)
+            exact = np.where(block_candidates < 0, np.inf, np.einsum("ijk,ijk->ij", differences, differences))
             best = np.argsort(exact, axis=1, kind="stable")[:, :k]
             distances[start : start + step] = np.take_along_axis(exact, best, axis=1)
-            positions[start : start + step] = np.take_along_axis(found, best, axis=1)
+            positions[start : start + step] = np.take_along_axis(block_candidates, best, axis=1)
         return distances, positions

@@ -1,4 +1,6 @@
-"""A small classifier on embeddings: linear discriminant analysis, which has a closed form."""
+"""A small classifier on embeddings: scikit-learn's linear discriminant, cross-fitted and calibrated."""
+
+import warnings
 
 import numpy as np
 
@@ -6,24 +8,29 @@ from distgini.algorithms.outputs import probabilities
 from distgini.core.types import UNKNOWN, Arrays
 
 FOLDS = 4
-_SHRINKAGE = 0.3
-_SHARPNESS = np.geomspace(0.01, 3, 18)
-_MOST_CALIBRATED = 4000
+# Chosen on CIFAR-10 with DINOv2 and SST-2 with MiniLM, in benchmarks/quality.py.
+_SHRINKAGE = 0.3 / 1.3
+_INVERSE_TEMPERATURES = np.geomspace(0.01, 3, 18) * (1 - _SHRINKAGE)
+_MAX_CALIBRATION_ROWS = 4000
+_NEVER = -1e30  # the logit of a class that has no rows
 
 
-def _fit(vectors: np.ndarray, labels: np.ndarray, classes: int) -> np.ndarray:
-    """The kernel, with the bias as its last row. A class without rows is never predicted."""
-    counts = np.bincount(labels, minlength=classes)
-    means = np.zeros((classes, vectors.shape[1]), np.float32)
-    np.add.at(means, labels, vectors)
-    means /= np.maximum(counts, 1)[:, None]
-    spread = vectors - means[labels]
-    covariance = (spread.T @ spread).astype(np.float64) / max(len(vectors), 1)
-    covariance += (
-        _SHRINKAGE * np.trace(covariance) / len(covariance) + 1e-6 * np.square(means).mean() + 1e-12
-    ) * np.eye(len(covariance))
-    kernel = np.linalg.solve(covariance, means.T)
-    return np.vstack([kernel, np.where(counts > 0, -np.einsum("ij,ji->i", means, kernel) / 2, -1e30)])
+def _fit_discriminant(vectors: np.ndarray, labels: np.ndarray, n_classes: int) -> np.ndarray:
+    """Return the (d + 1, classes) kernel of the discriminant with equal priors. Its last row is the bias."""
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+    present = np.unique(labels)
+    kernel = np.zeros((vectors.shape[1] + 1, n_classes))
+    kernel[-1] = _NEVER
+    kernel[-1, present] = 0
+    if 1 < len(present) < len(labels):
+        with warnings.catch_warnings(action="ignore"):  # of a class with one row
+            fitted = LinearDiscriminantAnalysis("lsqr", _SHRINKAGE).fit(vectors.astype(np.float64), labels)
+        weights = np.vstack([fitted.coef_.T, fitted.intercept_])
+        # For two classes, scikit-learn gives only the second one's logit, relative to the first.
+        kernel[:, present[-weights.shape[1] :]] = weights
+        kernel[-1, present] -= np.log(fitted.priors_)
+    return kernel
 
 
 def _logits(kernels: np.ndarray, vectors: np.ndarray, folds: np.ndarray) -> np.ndarray:
@@ -33,20 +40,26 @@ def _logits(kernels: np.ndarray, vectors: np.ndarray, folds: np.ndarray) -> np.n
     return logits
 
 
-def fit(vectors: np.ndarray, labels: np.ndarray, folds: np.ndarray, classes: int) -> Arrays:
-    """A classifier for each fold, made from the other folds, so that no row is judged by its own label.
+def fit(vectors: np.ndarray, labels: np.ndarray, folds: np.ndarray, n_classes: int) -> Arrays:
+    """Fit one classifier per fold to the other folds, so that no row is judged by its own label.
 
-    It is made as sure as it is right on those rows.
+    `vectors` is (n, d), and `labels` and `folds` are (n,). The logits are scaled so that the mean confidence
+    on held-out rows equals the accuracy on them.
     """
-    vectors, folds, labels = (one[labels != UNKNOWN] for one in (vectors.astype(np.float32), folds, labels))
+    known = labels != UNKNOWN
+    vectors, labels, folds = vectors[known], labels[known], folds[known]
     kernels = np.stack(
-        [_fit(vectors[folds != fold], labels[folds != fold], classes) for fold in range(FOLDS)]
+        [_fit_discriminant(vectors[folds != fold], labels[folds != fold], n_classes) for fold in range(FOLDS)]
     )
-    logits = _logits(kernels, vectors[:_MOST_CALIBRATED], folds[:_MOST_CALIBRATED])
-    accuracy = np.mean(logits.argmax(axis=1) == labels[:_MOST_CALIBRATED])
-    gaps = [abs(probabilities(logits * one, logits=True).max(axis=1).mean() - accuracy) for one in _SHARPNESS]
-    return {"kernels": kernels * _SHARPNESS[np.argmin(gaps)]}
+    logits = _logits(kernels, vectors[:_MAX_CALIBRATION_ROWS], folds[:_MAX_CALIBRATION_ROWS])
+    accuracy = np.mean(logits.argmax(axis=1) == labels[:_MAX_CALIBRATION_ROWS])
+    gaps = [
+        abs(probabilities(logits * scale, logits=True).max(axis=1).mean() - accuracy)
+        for scale in _INVERSE_TEMPERATURES
+    ]
+    return {"kernels": kernels * _INVERSE_TEMPERATURES[np.argmin(gaps)]}
 
 
 def predict(fitted: Arrays, vectors: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """Return (n, classes) probabilities, each row's from the classifier that has not seen its fold."""
     return probabilities(_logits(fitted["kernels"], vectors, folds), logits=True)

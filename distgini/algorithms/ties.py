@@ -14,7 +14,7 @@ from distgini.core.types import Arrays
 
 
 def scramble(keys: np.ndarray) -> np.ndarray:
-    """One round of SplitMix64: a bijection on uint64 whose output looks unrelated to its input."""
+    """Hash uint64 keys with one round of SplitMix64 (Steele et al., 2014), which is a bijection."""
     keys = keys + np.uint64(0x9E3779B97F4A7C15)
     keys = (keys ^ (keys >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     keys = (keys ^ (keys >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -22,7 +22,7 @@ def scramble(keys: np.ndarray) -> np.ndarray:
 
 
 def tie_keys(ids: pa.Array, seed: int) -> np.ndarray:
-    """A uint64 per id, from the id's UTF-8 bytes and the seed alone."""
+    """Return the (n,) uint64 hashes of n ids, which depend on an id's UTF-8 bytes and the seed alone."""
     if not len(ids):
         return np.empty(0, np.uint64)
     lengths = pc.binary_length(ids).to_numpy()
@@ -36,9 +36,9 @@ def tie_keys(ids: pa.Array, seed: int) -> np.ndarray:
 
 
 def order(scores: Arrays, ties: np.ndarray | Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-    """Row numbers, best first: by `score`, then by `then` if present, then by the tie rule.
+    """Return row indexes, best first: by `score`, then by `then` if present, then by the tie rule.
 
-    The tie keys may be a function of the rows, which is asked only for those that are tied.
+    `ties` is the (n,) tie keys, or a function that computes them for just the rows that are tied.
     """
     best_first = np.argsort(-scores["score"])
     ranked = scores["score"][best_first]

@@ -8,10 +8,10 @@ from distgini.commands.options import Attacks, Count, Numbers, PoolOptions, Posi
 from distgini.commands.session import Session
 from distgini.core import console
 from distgini.core.errors import InputError
-from distgini.pipeline import attacking
 from distgini.report import attack_report
 from distgini.storage.folder import SUMMARY, Folder
 from distgini.storage.location import Location
+from distgini.study import attack_job
 from distgini.study.adversarial import Attacker
 
 
@@ -24,7 +24,7 @@ class AttackOptions(PoolOptions):
     bounds: Numbers = option((0.0, 1.0), "LOW,HIGH", "The range of valid values; uint8 pixels count as 0..1.")
 
     @model_validator(mode="after")
-    def _sensible(self) -> Self:
+    def _check_combinations(self) -> Self:
         if len(self.bounds) != 2 or self.bounds[0] >= self.bounds[1]:
             raise ValueError("--bounds takes two numbers, the lower first, such as 0,255.")
         if self.epsilon and not {"fgsm", "bim"} & set(self.attack):
@@ -34,10 +34,10 @@ class AttackOptions(PoolOptions):
 
 def _attacker(session: Session, options: AttackOptions) -> Attacker:
     return Attacker(
-        spec=session.spec,
+        spec=session.model.spec,
         input_shape=session.model.info.input_shape,
         class_names=session.labels.classes.names,
-        gives_logits=session.logits,
+        gives_logits=session.are_logits,
         epsilon=options.epsilon,
         steps=options.steps,
         bounds=options.bounds,
@@ -59,15 +59,17 @@ def run(options: AttackOptions) -> dict[str, Any]:
             )
         with session.running([SUMMARY]) as stage:
             attacker = _attacker(session, options)
-            labels = attacking.labels_where_right(
-                session.columns, len(pool), session.logits, session.labels.truth
+            labels = attack_job.labels_where_right(
+                session.columns, len(pool), session.are_logits, session.labels.truth
             )
-            tasks = attacking.tasks(pool, labels, options.attack, attacker.input_shape, options.shard_rows)
-            done = attacking.run(attacker, tasks, session.ray)
-            summary = session.provenance() | attacking.summary(done, options.attack)
+            tasks = attack_job.tasks(pool, labels, options.attack, attacker.input_shape, options.shard_rows)
+            done = attack_job.run(attacker, tasks, session.ray)
+            summary = session.provenance() | attack_job.summary(done, options.attack)
             summary |= {"rows": len(session.columns), "warnings": warnings}
             session.check_unchanged()
-            summary = folder.publish(stage, summary, {one.name: one.file for _, one in done if one.file})
-            folder.cache.keep_only(folder.cache.used | {one.record.name for _, one in done})
+            summary = folder.publish(
+                stage, summary, {result.name: result.file for _, result in done if result.file}
+            )
+            folder.cache.keep_only(folder.cache.used | {result.record.name for _, result in done})
     console.say(attack_report.closing(summary, folder.location))
     return summary

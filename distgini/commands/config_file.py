@@ -6,14 +6,17 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 from distgini.core import limits, text
-from distgini.core.errors import InputError, one_line, suggestion
+from distgini.core.errors import InputError, did_you_mean, one_line
 from distgini.storage.location import Location
 
 _DEFAULT = "distgini.toml"
 
 
 def read(path: str | None, known: Callable[[], Collection[str]]) -> dict[str, Any]:
-    """From `path`, else $DISTGINI_CONFIG, else distgini.toml if there is one. `known` gives every option."""
+    """Read the options in `path`, else in $DISTGINI_CONFIG, else in distgini.toml if there is one.
+
+    `known` returns the names of all options of all commands.
+    """
     path = path or os.environ.get("DISTGINI_CONFIG")
     location = Location.parse(path or _DEFAULT)
     if (file := location.file()) is None:
@@ -37,8 +40,8 @@ def read(path: str | None, known: Callable[[], Collection[str]]) -> dict[str, An
                 f"{file}: has the section [{key}], but options stand at the top level. Remove that line."
             )
         if name not in known():
-            near = suggestion(key, [option.replace("_", "-") for option in known()])
-            raise InputError(f"{file}: there is no option {key!r}.{near}")
+            hint = did_you_mean(key, [option.replace("_", "-") for option in known()])
+            raise InputError(f"{file}: there is no option {key!r}.{hint}")
         if name in values:
             raise InputError(f"{file}: gives {key!r} twice. Keep one.")
         values[name] = value

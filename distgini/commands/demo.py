@@ -21,18 +21,20 @@ def run(options: DemoOptions) -> None:
     methods = ["deepgini", "consensus", "dsa", "nac-0.75-cam", "random"]
     if not neighbours.available():
         methods.remove("dsa")
-    given = {
+    settings = {
         "model": model.uri,
         "inputs": subject.splits.test,
         "train": subject.splits.train,
         "method": methods,
     }
-    given |= {"budget": "10%", "out": (out / "run").uri}
-    summary = prioritize.run(QueueOptions.of(options.shared_with(RayOptions) | given)).summary
-    gini, chance = (summary["methods"][name]["found_in_first_tenth"] for name in ("deepgini", "random"))
+    settings |= {"budget": "10%", "out": (out / "run").uri}
+    summary = prioritize.run(QueueOptions.from_values(options.shared_with(RayOptions) | settings))[0].summary
+    by_deepgini, by_chance = (
+        summary["methods"][name]["found_in_first_tenth"] for name in ("deepgini", "random")
+    )
     console.say(
-        f"\nThe first 10% of DeepGini's order holds {gini} of the model's {summary['misclassified']} "
-        f"mistakes; that of a random order holds {chance}.\nOpen {out / 'run/report.html'} to see them, "
+        f"\nThe first 10% of DeepGini's order holds {by_deepgini} of the model's {summary['misclassified']} "
+        f"mistakes; that of a random order holds {by_chance}.\nOpen {out / 'run/report.html'} to see them, "
         "or label them yourself:\n"
         f"  distgini label --run {shlex.quote(str(out / 'run'))}"
     )

@@ -5,12 +5,12 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
+from distgini.commands import doctor_checks
+from distgini.commands.doctor_checks import Finding
 from distgini.commands.options import FilePath, Paths, RayOptions, option
 from distgini.core import console
 from distgini.core.errors import RunError, one_line
 from distgini.execution import cluster
-from distgini.pipeline import diagnosis
-from distgini.pipeline.diagnosis import Finding
 from distgini.storage.folder import versions
 from distgini.storage.location import Location
 
@@ -25,19 +25,21 @@ class DoctorOptions(RayOptions):
 
 
 def _checks(options: DoctorOptions, stack: ExitStack) -> dict[str, Callable[[bool], Finding]]:
-    checks: dict[str, Callable[[bool], Finding]] = {"versions": partial(diagnosis.same_versions, versions())}
-    checks |= {name: partial(diagnosis.framework, name) for name in diagnosis.FRAMEWORKS}
-    checks["FAISS"] = diagnosis.search
+    checks: dict[str, Callable[[bool], Finding]] = {
+        "versions": partial(doctor_checks.same_versions, versions())
+    }
+    checks |= {name: partial(doctor_checks.framework, name) for name in doctor_checks.FRAMEWORKS}
+    checks["FAISS"] = doctor_checks.search
     paths = [
         path
         for path in (options.model, *options.inputs, *options.train)
         if path and not path.startswith("hf:")
     ]
     if paths:
-        checks["inputs"] = partial(diagnosis.readable, [Location.parse(path).uri for path in paths])
+        checks["inputs"] = partial(doctor_checks.readable, [Location.parse(path).uri for path in paths])
     if options.out:
         probe = Location.parse(options.out) / ".distgini-doctor"
-        checks["output"] = partial(diagnosis.writable, probe)
+        checks["output"] = partial(doctor_checks.writable, probe)
         try:
             probe.write(b"probe")
             stack.callback(probe.delete)
@@ -65,13 +67,13 @@ def run(options: DoctorOptions) -> None:
 
         results = nodes.on_each(checks, _SECONDS)
     failures = 0
-    for node, own in results.items():
+    for node, node_results in results.items():
         console.show(f"Node {node}")
-        for name, finding in zip(own, map(_finding, own.values()), strict=True):
+        for name, finding in zip(node_results, map(_finding, node_results.values()), strict=True):
             console.show(f"  {'FAIL' if finding.remedy else 'ok  '}  {name}: {finding.text}")
             if finding.remedy:
                 failures += 1
                 console.show(f"        {finding.remedy}")
     if failures:
-        raise RunError(f"{console.counted(failures, 'check')} failed.")
-    console.show(f"All is well on {console.counted(len(results), 'node')}.")
+        raise RunError(f"{console.pluralize(failures, 'check')} failed.")
+    console.show(f"All is well on {console.pluralize(len(results), 'node')}.")

@@ -1,57 +1,66 @@
-"""`distgini export`: a run's queue, out to the people who label it."""
+"""`distgini export`: write a run's queue for the people who label it."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-import numpy as np
 import pyarrow as pa
 
-from distgini.commands.options import FilePath, Options, Paths, Word, option
+from distgini.commands.options import FilePath, StoredRunOptions, Word, option
 from distgini.core import console
 from distgini.core.errors import InputError
-from distgini.data import previews
-from distgini.data.classes import Classes
-from distgini.data.dataset import Dataset
 from distgini.data.previews import Preview
-from distgini.pipeline import stored
-from distgini.report import queue_file
 from distgini.report.labelstudio import Project
+from distgini.runs import queue_file
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run import QUEUE_CSV, Run
+from distgini.runs.run_inputs import RunInputs
 from distgini.storage.folder import SUMMARY, Folder, provenance
 from distgini.storage.location import Location
-from distgini.storage.workspace import finished_run
 
 
-class ExportOptions(Options):
-    run: FilePath = option(..., "PATH", "A run folder, or a nightly workspace.")
+class ExportOptions(StoredRunOptions):
     out: FilePath = option(..., "PATH", "The folder for the images and their table or tasks.")
     format: Annotated[Literal["images", "label-studio"], Word] = option(
         "images", "NAME", "images or label-studio."
     )
     document_root: FilePath | None = option(
-        None, "PATH", "Label Studio's local files root. Default: above --out."
+        None, "PATH", "Label Studio's root of local files. Default: the folder above --out."
     )
-    inputs: Paths = option((), "PATH", "The pool, if it has moved since the run.")
-    trust: bool = option(False, "", "Let pickles run code.")
 
 
-def _still_in(pool: Dataset, queue: pa.Table) -> tuple[pa.Table, np.ndarray]:
-    """Files may have come and gone since the run, so the queue's rows are found again by id."""
-    rows = pool.find(queue["id"].combine_chunks())
-    if (rows < 0).all():
+def _queue_with_previews(ranked: Run, options: ExportOptions) -> tuple[pa.Table, list[Preview]]:
+    """Return the rows of the queue that are still in the pool and unchanged, with their previews."""
+    queue = ranked.read_queue()
+    if not (options.inputs or ranked.manifest.inputs):
+        raise InputError(f"{ranked.location} ranked saved outputs and has no images. Pass them as --inputs.")
+    if not len(queue):
+        raise InputError(f"{ranked.location}: its queue is empty, since every row is labelled.")
+    rows = RankedRows(ranked, options.trust)
+    run_indexes = rows.run_indexes(queue["row"].to_numpy())
+    by_index = RunInputs(rows, options.inputs, options.trust, options.text_column).previews(run_indexes, None)
+    if not by_index:
         raise InputError(
-            f"No row of the queue, such as {queue['id'][0].as_py()!r}, is in {pool.uris[0]}. "
-            "Pass the pool as --inputs."
+            f"No row of the queue, such as {queue['id'][0].as_py()!r}, is in the pool as it was ranked. "
+            "Rank it again, or pass the pool as --inputs."
         )
-    if (rows < 0).any():
-        console.warn(f"{np.sum(rows < 0):,} rows of the queue are no longer in the pool and are left out.")
-    return queue.filter(rows >= 0), rows[rows >= 0]
+    if len(by_index) < len(queue):
+        console.warn(
+            f"{len(queue) - len(by_index):,} rows of the queue have changed or are no longer in the pool, "
+            "and "
+            "are left out."
+        )
+    queue = queue.filter([index in by_index for index in run_indexes.tolist()])
+    previews = [by_index[index] for index in run_indexes.tolist() if index in by_index]
+    if ranked.manifest.inputs:
+        queue = queue_file.with_digests(queue, [preview.digest for preview in previews])
+    return queue, previews
 
 
-def _write_images(stage: Path, queue: pa.Table, shown: Sequence[Preview]) -> list[str]:
+def _write_images(stage: Path, queue: pa.Table, previews: Sequence[Preview]) -> list[str]:
     (stage / "images").mkdir()
     names = []
-    for entry, preview in zip(queue.to_pylist(), shown, strict=True):
+    for entry, preview in zip(queue.to_pylist(), previews, strict=True):
         if preview.picture is None:
             raise InputError(f"{entry['id']} can no longer be shown: {preview.text}")
         names.append(f"images/{queue_file.image_name(entry)}.{preview.picture[0]}")
@@ -60,30 +69,21 @@ def _write_images(stage: Path, queue: pa.Table, shown: Sequence[Preview]) -> lis
 
 
 def run(options: ExportOptions) -> dict[str, Any]:
-    source = finished_run(Location.parse(options.run))
+    ranked = Run.open(Location.parse(options.run))
     folder = Folder(Location.parse(options.out), "export")
-    ranked, queue = source.read(SUMMARY), queue_file.read(source)
-    if (pool := stored.inputs_of(source, options.inputs, options.trust)) is None:
-        raise InputError(f"{source.location} ranked saved outputs and has no images. Pass them as --inputs.")
-    if not len(queue):
-        raise InputError(f"{source.location}: its queue is empty, since every row is labelled.")
-    queue, rows = _still_in(pool, queue)
-    by_row, titles = dict(previews.of(pool, rows, None)), ranked["classes"]
-    shown = [by_row[row] for row in rows.tolist()]
+    queue, previews = _queue_with_previews(ranked, options)
     studio = Project(folder.location, options.document_root) if options.format == "label-studio" else None
+    kind = "image" if any(preview.picture for preview in previews) else "text"
     with folder.claimed([SUMMARY]), folder.staging() as stage:
-        kind = "image" if any(one.picture for one in shown) else "text"
-        cells = _write_images(stage, queue, shown) if kind == "image" else [one.text for one in shown]
+        cells = _write_images(stage, queue, previews) if kind == "image" else [row.text for row in previews]
         if studio:
-            studio.write(stage, queue, kind, cells, titles, next(iter(ranked["methods"])))
+            studio.write(stage, queue, kind, cells, ranked.classes.titles, ranked.first_method)
         else:
-            queue_file.write_csv(
-                stage / "queue.csv", queue, Classes(len(titles), tuple(titles)), {kind: cells}
-            )
+            queue_file.write_csv(stage / QUEUE_CSV, queue, ranked.classes, {kind: cells})
         summary = folder.publish(
             stage, provenance(options.model_dump(mode="json"), []) | {"rows": len(queue)}
         )
-    by_hand = f"Fill in the `label` column of {folder.location / 'queue.csv'}, and pass it as --labels."
-    console.say(f"Wrote {console.counted(len(queue), kind)} to {folder.location}.")
+    by_hand = f"Fill in the `label` column of {folder.location / QUEUE_CSV}, and pass it as --labels."
+    console.say(f"Wrote {console.pluralize(len(queue), kind)} to {folder.location}.")
     console.say(studio.advice(kind) if studio else by_hand)
     return summary

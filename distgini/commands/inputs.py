@@ -6,151 +6,171 @@ from typing import Any
 
 from distgini.commands.options import QueueOptions, flag
 from distgini.core import console
-from distgini.core.errors import InputError, suggestion
-from distgini.data import label_files, labels
+from distgini.core.errors import InputError, did_you_mean
 from distgini.data.arrays import as_text
-from distgini.data.classes import Classes, folded, of_outputs
 from distgini.data.dataset import Dataset
-from distgini.data.discover import one_file
-from distgini.data.earlier import Earlier
-from distgini.data.label_files import LabelFile
-from distgini.data.labels import Labels
-from distgini.data.reading import NONE, Choices, Content
+from distgini.data.discover import discover_one
+from distgini.data.schema.classes import Classes, classes_of_outputs, normalize_name
+from distgini.data.schema.file_schema import NONE, ColumnChoices, Content
+from distgini.labels.counts import MatchCounts, print_counts
+from distgini.labels.files import LabelFile, read_label_file
+from distgini.labels.known import KnownLabels
+from distgini.labels.store import LabelStore
+from distgini.labels.truth import read_truth
 from distgini.models.base import ModelFile
-from distgini.storage.folder import Folder
+from distgini.storage.location import Location
 
 
 def content_for(model: ModelFile | None, text_columns: Sequence[str]) -> tuple[Content, tuple[str, ...]]:
-    """What a model's rows are, and the columns that hold them where those are known."""
+    """Return what a model's rows are, and the columns that hold them where those are known."""
     if model and text_columns and not model.takes_text:
-        raise InputError(f"--text-column is for a Transformers model of text, which {model} is not.")
+        raise InputError(f"--text-column is for a Transformers model of text, but {model} is not one.")
     if model and model.fields:
         return "records", model.fields
     return ("text" if text_columns or (model and model.takes_text) else "inputs"), tuple(text_columns)
 
 
 class Inputs:
-    def __init__(self, options: QueueOptions, last_run: Folder | None, wants_train: bool) -> None:
-        self.options = given = options
-        self.model_file = given.model_file() if given.model else None
-        self._content, columns = content_for(self.model_file, given.text_column)
-        self._choices = Choices(given.id_column, given.label_column, columns)
-        earlier = Earlier(last_run)
-        self.datasets: list[Dataset] = []  # of rows for the model
-        self.saved: list[Dataset] = []  # of outputs and features
-        if given.probabilities:
-            self.pool = self.open_saved(given.probabilities, "outputs", given.output_columns, earlier.names)
-        else:
-            self.pool = self.open(given.inputs, earlier.names)
-        self.embeddings = self.open_saved(given.embeddings, "features") if given.embeddings else None
-        self.train = None
-        if wants_train and given.train_embeddings:
-            self.train = self.open_saved(given.train_embeddings, "features")
-        elif wants_train and given.train and given.inputs:
-            self.train = self.open(given.train)
-        self._truth = self._label_file(given.truth, self.pool)
-        self._train_labels = self._label_file(given.train_labels, self.train)
-        self._collected = label_files.read_collected(given.labels, given.trust, self._choices)
-        earlier.check_labels(self.pool, self._collected)
-        self._check_choices()
-        self.labels_must_match = True  # labels that match no row at all are taken for a mistake
+    """The model's file, the pool, the training rows and the files of labels."""
 
-    def open(self, paths: Sequence[str], earlier: dict[str, str] | None = None) -> Dataset:
-        """Rows for the model."""
-        self.datasets.append(Dataset(paths, self.options.trust, self._content, self._choices, earlier))
+    def __init__(self, options: QueueOptions, wants_train: bool) -> None:
+        self.options = options
+        self.model_file = options.model_file() if options.model else None
+        self._content, columns = content_for(self.model_file, options.text_column)
+        self._choices = ColumnChoices(options.id_column, options.label_column, columns)
+        self.datasets: list[Dataset] = []  # of rows for the model
+        self.other_datasets: list[Dataset] = []  # of saved outputs and features, and of other models' rows
+        self.label_counts: dict[str, list[MatchCounts]] = {}  # by option
+        self.label_store = LabelStore(
+            Location.parse(options.out), options.labels, options.trust, self._choices
+        )
+        file_names = self.label_store.file_names.names
+        if options.probabilities:
+            self.pool = self.open_other(options.probabilities, "outputs", options.output_columns, file_names)
+        else:
+            self.pool = self.open(options.inputs, file_names)
+        self.embeddings = self.open_other(options.embeddings, "features") if options.embeddings else None
+        self.train = None
+        if wants_train and options.train_embeddings:
+            self.train = self.open_other(options.train_embeddings, "features")
+        elif wants_train and options.train and options.inputs:
+            self.train = self.open(options.train)
+        self._truth = self._read_covering_labels(options.truth, self.pool)
+        self._train_labels = self._read_covering_labels(options.train_labels, self.train)
+        self._check_named_columns()
+
+    def open(self, paths: Sequence[str], file_names: dict[str, str] | None = None) -> Dataset:
+        """Open rows for the model."""
+        self.datasets.append(Dataset(paths, self.options.trust, self._content, self._choices, file_names))
         return self.datasets[-1]
 
-    def open_saved(
+    def open_other(
         self,
         paths: Sequence[str],
         content: Content,
         columns: tuple[str, ...] = (),
-        earlier: dict[str, str] | None = None,
+        file_names: dict[str, str] | None = None,
     ) -> Dataset:
-        self.saved.append(
-            Dataset(paths, self.options.trust, content, replace(self._choices, data=columns), earlier)
-        )
-        return self.saved[-1]
+        """Open rows that are not for the model, such as saved outputs."""
+        choices = replace(self._choices, data=columns)
+        self.other_datasets.append(Dataset(paths, self.options.trust, content, choices, file_names))
+        return self.other_datasets[-1]
 
-    def _label_file(self, path: str | None, rows: Dataset | None) -> LabelFile | None:
+    @property
+    def all_datasets(self) -> list[Dataset]:
+        return self.datasets + self.other_datasets
+
+    def _read_covering_labels(self, path: str | None, rows: Dataset | None) -> LabelFile | None:
+        """Read a file that must label all `rows`, such as --truth."""
         if path is None or rows is None:
             return None
-        listed = label_files.read(one_file(path), self.options.trust, self._choices)
-        if listed.ids is None and listed.index is None and len(listed.values) != len(rows):
+        file = read_label_file(discover_one(path), self.options.trust, self._choices)
+        if file.ids is None and file.index is None and len(file.values) != len(rows):
             raise InputError(
-                f"{listed.name}: has {len(listed.values):,} labels, but there are {len(rows):,} rows."
+                f"{file.name}: has {len(file.values):,} labels, but there are {len(rows):,} rows."
             )
-        return listed
+        return file
 
     @property
     def all_label_files(self) -> list[LabelFile]:
-        return [one for one in (self._truth, self._train_labels, *self._collected) if one]
+        return [file for file in (self._truth, self._train_labels, *self.label_store.files) if file]
 
-    def _check_choices(self) -> None:
-        readings = [source.reading for rows in self.datasets + self.saved for source in rows.sources]
-        titles = {
-            title.lower()
-            for one in readings + [own.reading for own in self.all_label_files]
-            for title in one.columns
+    def _check_named_columns(self) -> None:
+        """Refuse an --id-column or a --label-column that no file has."""
+        schemas = [source.schema for rows in self.all_datasets for source in rows.sources]
+        schemas += [file.schema for file in self.all_label_files]
+        titles = {title.lower() for schema in schemas for title in schema.columns}
+        # In an export of Label Studio, --label-column names a control.
+        has_export = any(not file.schema.columns and file.records is None for file in self.all_label_files)
+        named = {
+            "--id-column": self._choices.id,
+            "--label-column": None if has_export else self._choices.label,
         }
-        has_export = any(not one.reading.columns for one in self.all_label_files)
-        for option, name in (
-            ("--id-column", self._choices.id),
-            ("--label-column", None if has_export else self._choices.label),
-        ):
+        for option, name in named.items():
             if name and name != NONE and name.lower() not in titles:
                 raise InputError(
-                    f"{option} is {name!r}, but no file has that column.{suggestion(name, titles)}"
+                    f"{option} is {name!r}, but no file has that column.{did_you_mean(name, titles)}"
                 )
 
     def check_unchanged(self) -> None:
-        for rows in self.datasets + self.saved:
+        for rows in self.all_datasets:
             rows.check_unchanged()
 
-    def readings(self) -> list[dict[str, Any]]:
-        """How each file is read, for the summary. What there is to say about that is said."""
-        found = [reading for rows in self.datasets + self.saved for reading in rows.readings]
-        for files, rows, reading in found:
-            if str(reading):
-                console.say(f"{files}: {console.counted(rows, 'row')}; {reading}.")
-        return [{"files": files, "rows": rows} | reading.summary() for files, rows, reading in found]
+    def report_schemas(self) -> list[dict[str, Any]]:
+        """Print how each file is read, and return the same for the summary."""
+        schemas = [schema for rows in self.all_datasets for schema in rows.schemas]
+        for files, n_rows, schema in schemas:
+            if str(schema):
+                console.say(f"{files}: {console.pluralize(n_rows, 'row')}; {schema}.")
+        return [{"files": files, "rows": n_rows} | schema.summary() for files, n_rows, schema in schemas]
 
-    def label_words(self) -> set[str]:
-        """The distinct labels of all files, as text."""
-        arrays = [one.values for one in self.all_label_files]
+    def distinct_labels(self) -> set[str]:
+        """Return the distinct labels of all files, as text."""
+        arrays = [file.values for file in self.all_label_files]
         arrays += [
-            source.sides["labels"].read(0, min(len(source), 1 << 16))
+            source.metadata_columns["labels"].read(0, min(len(source), 1 << 16))
             for source in self.pool.sources
-            if "labels" in source.sides
+            if "labels" in source.metadata_columns
         ]
         return {
-            word
+            label
             for values in arrays
             if values.size == len(values)
-            for word in as_text(values).unique().to_pylist()
+            for label in as_text(values).unique().to_pylist()
         }
 
-    def classes(self, count: int) -> Classes:
-        """The user's names, else the model's, else those that the pool's first file carries."""
-        given = self.options.classes
+    def name_classes(self, count: int) -> Classes:
+        """Name the classes as the user does, else as the model does, else as the pool's first file does."""
+        user_names = self.options.classes
         first = self.pool.sources[0]
-        model = self.model_file
-        if model and model.class_names:
-            carried, origin = model.class_names, str(model)
+        if self.model_file and self.model_file.class_names:
+            stored_names, origin = self.model_file.class_names, str(self.model_file)
         elif self.pool.content == "outputs":
-            carried, origin = first.class_names, str(first.file)
+            stored_names, origin = first.class_names, str(first.file)
         else:
-            return Classes(count, given or (first.class_names if len(first.class_names) == count else ()))
-        return of_outputs(count, given, carried, origin, lambda: "0" in map(folded, self.label_words()))
-
-    def labels_for(self, classes: Classes) -> Labels:
-        truth, of_truth = labels.of(self.pool, self._truth, classes)
-        collected, of_collected = labels.collected(
-            self.pool, self._collected, classes, self.labels_must_match
+            return Classes(
+                count, user_names or (first.class_names if len(first.class_names) == count else ())
+            )
+        return classes_of_outputs(
+            count,
+            user_names,
+            stored_names,
+            origin,
+            lambda: "0" in map(normalize_name, self.distinct_labels()),
         )
-        train, of_train = labels.of(self.train, self._train_labels, classes) if self.train else (None, [])
-        tallies = {"truth": of_truth, "labels": of_collected, "train_labels": of_train}
-        for name, own in tallies.items():
-            for tally in own if len(own) < 4 else [labels.total(own)]:
-                console.say(f"{flag(name)} {tally}")
-        return Labels(classes, truth, collected, train, tallies)
+
+    def note_counts(self, option: str, counts: list[MatchCounts]) -> None:
+        """Print what became of the labels of an option's files, and keep that for the summary."""
+        print_counts(flag(option), counts)
+        if counts:
+            self.label_counts[option] = counts
+
+    def read_truth_and_train(self, classes: Classes) -> KnownLabels:
+        """Return the labels that cover a whole data set. The collected ones come from `label_store`."""
+        truth, counts = read_truth(self.pool, self._truth, classes)
+        self.note_counts("truth", counts)
+        train = None
+        if self.train:
+            train, counts = read_truth(self.train, self._train_labels, classes)
+            self.note_counts("train_labels", counts)
+        return KnownLabels(classes, truth=truth, train=train)

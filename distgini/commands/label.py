@@ -7,64 +7,71 @@ import sys
 import threading
 import webbrowser
 from contextlib import closing, suppress
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
-from distgini.commands.options import FilePath, Number, Options, Paths, Whole, option
+from distgini.commands.options import Number, StoredRunOptions, Whole, option
 from distgini.core import console
 from distgini.core.errors import InputError
+from distgini.labels.store import LabelStore
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run import Run
+from distgini.runs.run_inputs import RunInputs
 from distgini.storage.folder import JOURNAL
 from distgini.storage.location import Location
 from distgini.storage.lock import locked
-from distgini.storage.shards import Cache
-from distgini.storage.workspace import LATEST, finished_run
+
+if TYPE_CHECKING:
+    from distgini.labelling.session import LabellingSession
 
 
-class LabelOptions(Options):
-    run: FilePath = option(..., "PATH", "A run folder, or a nightly workspace.")
-    port: Annotated[Whole, Field(ge=0, le=65535)] = option(0, "N", "On loopback. Default: any free one.")
+class LabelOptions(StoredRunOptions):
+    port: Annotated[Whole, Field(ge=0, le=65535)] = option(
+        0, "N", "The port on loopback. Default: any free one."
+    )
     blind: bool = option(False, "", "Never show the prediction, so that it cannot sway the labeller.")
     random_share: Annotated[Number, Field(ge=0, le=1)] | None = option(
-        None, "F", "Of the rows shown, for the estimate. Default: the run's."
+        None, "F", "The share of the rows that are drawn at random, for the estimate. Default: the run's."
     )
-    inputs: Paths = option((), "PATH", "The pool, if it has moved, or the run ranked saved outputs.")
     browser: bool = option(True, "", "Open the page in a browser, where there is one.")
-    trust: bool = option(False, "", "Let pickles run code.")
-
-
-def _home(location: Location) -> Location:
-    """A night's labels belong to its workspace, since the night itself is pruned."""
-    if location.scheme:
-        raise InputError(f"{location}: labels are kept on a disk. Copy the run here, and label the copy.")
-    is_night = location.parent.name == "runs" and (location.parent.parent / LATEST).exists()
-    return location.parent.parent if is_night else location
 
 
 def _open_browser(url: str) -> None:
-    """Without a display, Python would start a text browser in this terminal."""
+    """Open the page if there is a display.
+
+    Without one, Python would start a text browser in this terminal.
+    """
     if sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & os.environ.keys():
         threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
 
 
+def open_session(options: LabelOptions) -> "LabellingSession":
+    """Open a run with its labels, ready to hand out rows."""
+    from distgini.labelling.session import LabellingSession
+
+    ranked = Run.open(Location.parse(options.run))
+    rows = RankedRows(ranked, options.trust)
+    inputs = RunInputs(rows, options.inputs, options.trust, options.text_column)
+    random_share = ranked.random_share if options.random_share is None else options.random_share
+    return LabellingSession(rows, inputs, LabelStore(ranked.home), random_share)
+
+
 def run(options: LabelOptions) -> None:
     from distgini.labelling import server
-    from distgini.labelling.desk import Desk
-    from distgini.labelling.run import StoredRun
 
-    home = _home(location := Location.parse(options.run))
-    folder = finished_run(location)
+    location = Location.parse(options.run)
+    if location.scheme:
+        raise InputError(f"{location}: labels are kept on a disk. Copy the run here, and label the copy.")
+    home = Run.open(location).home
     journal = home / JOURNAL
+    label_folder = shlex.quote(str(journal.parent))
     token = secrets.token_urlsafe(24)
-    folder.cache = Cache(home / "shards")
-    stored = StoredRun(folder, options.inputs, options.trust)
-    labels = shlex.quote(str(journal.parent))
-    share = (
-        stored.summary["settings"]["random_share"] if options.random_share is None else options.random_share
-    )
     advice = "Open the address that it printed; several tabs and people can share it."
-    with locked(journal.parent, advice), closing(Desk(stored, journal, share)) as desk:
-        app = server.application(desk, token, options.blind, {"run": str(location), "labels": labels})
+    with locked(journal.parent, advice), closing(open_session(options)) as session:
+        app = server.application(
+            session, token, options.blind, {"run": str(location), "labels": label_folder}
+        )
         listener = server.listening(app, options.port)
         console.show(url := f"http://127.0.0.1:{listener.effective_port}/?token={token}")
         console.say(f"Each label is saved in {journal} as you give it. Ctrl-C stops the server.")
@@ -72,8 +79,6 @@ def run(options: LabelOptions) -> None:
             _open_browser(url)
         with suppress(KeyboardInterrupt):
             listener.run()
-        status = desk.status("")
-    found = (
-        f"{console.counted(status['labelled'], 'label')}, {console.counted(status['mistakes'], 'mistake')}"
-    )
-    console.say(f"\n{found}. The next run takes them as --labels {labels}")
+        status = session.status("")
+    totals = f"{console.pluralize(status['labelled'], 'label')}, {console.pluralize(status['mistakes'], 'mistake')}"
+    console.say(f"\n{totals}. The next run in {home} uses them. Elsewhere, pass --labels {label_folder}")

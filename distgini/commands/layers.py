@@ -21,8 +21,8 @@ def run(options: LayersOptions) -> None:
     )
     info, _ = backends.load(options.model_spec(file, datasets, options.layer)).describe()
     rows = [
-        (one["name"], one["kind"], f"{one['neurons']:,}", "yes" if one["counted"] else "")
-        for one in info.layers
+        (layer["name"], layer["kind"], f"{layer['neurons']:,}", "yes" if layer["counted"] else "")
+        for layer in info.layers
     ]
     console.show(console.table(("layer", "kind", "neurons", "counts"), rows, text_columns=2))
     console.show(

@@ -1,4 +1,4 @@
-"""`distgini methods`."""
+"""`distgini methods`: list the ranking methods and what each needs."""
 
 from distgini.commands.options import Options
 from distgini.core import console
@@ -8,11 +8,11 @@ from distgini.methods.catalogue import ENTRIES, PAPER
 def run(_options: Options) -> None:
     rows = [
         (
-            one.pattern,
-            one.about,
-            ", ".join(one.needs) or "outputs" + (f"; uses {', '.join(one.uses)}" if one.uses else ""),
+            entry.pattern,
+            entry.description,
+            ", ".join(entry.needs) or "outputs" + (f"; uses {', '.join(entry.uses)}" if entry.uses else ""),
         )
-        for one in ENTRIES
+        for entry in ENTRIES
     ]
     print(console.table(("method", "puts first", "needs"), rows, text_columns=3))
     print("\nCapitals stand for numbers, as in nac-0.75-ctm, kmnc-1000-cam or dsc-1000-2-cam.")

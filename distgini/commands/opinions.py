@@ -17,52 +17,62 @@ class _OtherModel(ModelOptions):
 
 @dataclass(frozen=True)
 class Opinion:
+    """Another model and the rows for it, or without a `spec` its saved outputs as `rows`."""
+
     title: str
-    source: ModelSpec | Dataset
+    spec: ModelSpec | None
+    rows: Dataset
     class_names: tuple[str, ...]
 
 
-def _model(path: str, inputs: Inputs) -> Opinion:
-    """It takes the first model's preprocessing, unless it brings its own or comes with a TOML file."""
-    given = inputs.options
-    if not given.inputs:
+def _other_model(path: str, inputs: Inputs) -> Opinion:
+    """Open another model. It takes the first one's preprocessing, unless it has its own or a TOML file."""
+    run_options = inputs.options
+    if not run_options.inputs:
         raise InputError(
             f"{path} is a model, which needs --model and --inputs. Beside --probabilities, give its saved "
             "outputs."
         )
     if path.endswith(".toml"):
-        options = _OtherModel.of(
-            {"trust": given.trust} | config_file.read(path, lambda: _OtherModel.model_fields)
+        options = _OtherModel.from_values(
+            {"trust": run_options.trust} | config_file.read(path, lambda: _OtherModel.model_fields)
         )
         if not options.model:
             raise InputError(f"{path}: names no `model`.")
     else:
-        options = _OtherModel.of({"model": path, "trust": given.trust, "batch_size": given.batch_size})
-    file = options.model_file() if path.endswith(".toml") else _file(path, inputs)
+        options = _OtherModel.from_values(
+            {"model": path, "trust": run_options.trust, "batch_size": run_options.batch_size}
+        )
+    file = options.model_file() if path.endswith(".toml") else _inspect_like_first(path, inputs)
     if not (path.endswith(".toml") or file.preprocesses):
         inherited = {"scale", "mean", "std", "resize", *(() if file.input_shape else ["input_shape"])}
-        options = options.model_copy(update=given.model_dump(include=inherited))
+        options = options.model_copy(update=run_options.model_dump(include=inherited))
     if (content := content_for(file, ())[0]) != inputs.pool.content:
         raise InputError(f"{file}: takes {content}, but the pool holds {inputs.pool.content}.")
-    return Opinion(path, options.model_spec(file, [inputs.pool]), options.classes or file.class_names)
+    rows = inputs.pool
+    if file.fields and file.fields != rows.choices.data:  # it takes the columns of its own inputs' names
+        rows = inputs.open_other(run_options.inputs, "records", file.fields)
+    return Opinion(path, options.model_spec(file, [rows]), rows, options.classes or file.class_names)
 
 
-def _file(path: str, inputs: Inputs) -> ModelFile:
-    """Last month's weights are built by the same code as today's."""
-    given, first = inputs.options, inputs.model_file
-    file = backends.inspect(path, given.model_code, given.trust)
-    return file if first and first.backend == file.backend else backends.inspect(path, None, given.trust)
+def _inspect_like_first(path: str, inputs: Inputs) -> ModelFile:
+    """Inspect a model's file. If it is of the first model's framework, it shares the --model-code."""
+    run_options, first = inputs.options, inputs.model_file
+    file = backends.inspect(path, run_options.model_code, run_options.trust)
+    return (
+        file if first and first.backend == file.backend else backends.inspect(path, None, run_options.trust)
+    )
 
 
 def second_opinion(path: str, inputs: Inputs) -> Opinion:
     shares_code = "::" in (inputs.options.model_code or "") and backends.holds_weights(path)
     if path.endswith(".toml") or backends.is_model(path) or shares_code:
-        return _model(path, inputs)
-    saved = inputs.open_saved([path], "outputs")
-    return Opinion(path, saved, saved.sources[0].class_names)
+        return _other_model(path, inputs)
+    saved = inputs.open_other([path], "outputs")
+    return Opinion(path, None, saved, saved.sources[0].class_names)
 
 
-def embedder(path: str, inputs: Inputs) -> ModelSpec:
-    spec = _model(path, inputs).source
-    assert isinstance(spec, ModelSpec)
-    return replace(spec, is_encoder=spec.file.preprocesses)
+def embedder(path: str, inputs: Inputs) -> Opinion:
+    model = _other_model(path, inputs)
+    assert model.spec
+    return replace(model, spec=replace(model.spec, is_encoder=model.spec.file.preprocesses))

@@ -16,10 +16,10 @@ from pydantic import (
     model_validator,
 )
 
-from distgini.core.errors import InputError, suggestion
-from distgini.data import reshape
+from distgini.core.errors import InputError, did_you_mean
 from distgini.data.arrays import ENCODED
 from distgini.data.dataset import Dataset
+from distgini.inference import reshape
 from distgini.models import backends
 from distgini.models.base import ModelFile, ModelSpec, Preprocessing
 from distgini.study import datasets
@@ -30,13 +30,13 @@ def _path(value: Any) -> Any:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _several(value: Any) -> Any:
+def _as_tuple(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value
     return tuple(value) if isinstance(value, list | tuple) else (value,)
 
 
-def _commas(value: Any) -> Any:
-    return tuple(part.strip() for part in value.split(",")) if isinstance(value, str) else _several(value)
+def _split_at_commas(value: Any) -> Any:
+    return tuple(part.strip() for part in value.split(",")) if isinstance(value, str) else _as_tuple(value)
 
 
 def _not_boolean(value: Any) -> Any:
@@ -57,7 +57,7 @@ def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(dict.fromkeys(values))
 
 
-REPEATS = BeforeValidator(_several)  # the option may be given several times
+REPEATS = BeforeValidator(_as_tuple)  # the option may be given several times
 Word = BeforeValidator(_lower)
 FilePath = Annotated[str, BeforeValidator(_path), Field(min_length=1)]
 Paths = Annotated[tuple[FilePath, ...], REPEATS]
@@ -66,7 +66,7 @@ Whole = Annotated[int, BeforeValidator(_not_boolean)]
 Count = Annotated[Whole, Field(ge=1)]
 Number = Annotated[float, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
-Numbers = Annotated[tuple[Number, ...], BeforeValidator(_commas), Field(min_length=1)]
+Numbers = Annotated[tuple[Number, ...], BeforeValidator(_split_at_commas), Field(min_length=1)]
 Percent = Annotated[float, BeforeValidator(_percent), Field(gt=0, le=100)]
 Attacks = Annotated[
     tuple[Annotated[Literal["fgsm", "bim", "jsma", "cw"], Word], ...],
@@ -76,9 +76,9 @@ Attacks = Annotated[
 ]
 
 
-def option(default: Any, metavar: str, about: str) -> Any:
-    """A default of `...` makes the option required."""
-    return Field(default, title=metavar, description=about)
+def option(default: Any, metavar: str, description: str) -> Any:
+    """Declare an option. A default of `...` makes it required."""
+    return Field(default, title=metavar, description=description)
 
 
 def flag(name: str) -> str:
@@ -86,7 +86,7 @@ def flag(name: str) -> str:
 
 
 MODEL_HELP = "The classifier: a Keras, PyTorch or ONNX file, a Transformers folder, or hf:OWNER/NAME."
-Titles = Annotated[tuple[Annotated[str, Field(min_length=1)], ...], BeforeValidator(_commas)]
+Titles = Annotated[tuple[Annotated[str, Field(min_length=1)], ...], BeforeValidator(_split_at_commas)]
 
 
 class Options(BaseModel):
@@ -100,8 +100,8 @@ class Options(BaseModel):
     )
 
     @classmethod
-    def of(cls, values: Mapping[str, Any]) -> Self:
-        """Checked options, or an error that names the option. None stands for an option not given."""
+    def from_values(cls, values: Mapping[str, Any]) -> Self:
+        """Check the values, or raise an error that names the option. None stands for an option not given."""
         try:
             return cls(**{name: value for name, value in values.items() if value is not None})
         except ValidationError as invalid:
@@ -115,13 +115,13 @@ class Options(BaseModel):
             return reason
         name = str(error["loc"][0])
         if error["type"] == "extra_forbidden":
-            return f"There is no option {name!r}.{suggestion(name, cls.model_fields)}"
+            return f"There is no option {name!r}.{did_you_mean(name, cls.model_fields)}"
         if error["type"] == "missing":
             return f"{flag(name)} is missing: {cls.model_fields[name].description}"
         return f"{flag(name)} is {error['input']!r}: {reason[0].lower()}{reason[1:]}."
 
     def shared_with(self, other: type["Options"]) -> dict[str, Any]:
-        """The values that another command takes too."""
+        """Return the values of those options that another command takes too."""
         return {name: value for name, value in self if name in other.model_fields}
 
 
@@ -130,7 +130,7 @@ class RayOptions(Options):
         None, "N", "Actors that run the model. Default: every GPU, else every core."
     )
     gpus_per_worker: Annotated[Number, Field(ge=0)] | None = option(
-        None, "F", "1, a fraction, or 0 for the CPU. Default: 1 where there are GPUs."
+        None, "F", "GPUs for each actor: 1, a fraction, or 0 for the CPU. Default: 1 where there are GPUs."
     )
     cpus_per_worker: Annotated[Whole, Field(ge=0)] | None = option(
         None,
@@ -159,13 +159,13 @@ class ModelOptions(Options):
         False, "", "Let a file run code: pickles, Lambda layers, .pt2, TorchScript, remote code."
     )
     scale: Numbers = option((1.0,), "X[,X…]", "uint8 first becomes 0..1; then (x·scale − mean) / std.")
-    mean: Numbers = option((0.0,), "X[,X…]", "One value, or one per channel.")
-    std: Numbers = option((1.0,), "X[,X…]", "One value, or one per channel.")
+    mean: Numbers = option((0.0,), "X[,X…]", "Subtracted from the inputs: one value, or one per channel.")
+    std: Numbers = option((1.0,), "X[,X…]", "Divides the inputs: one value, or one per channel.")
     resize: Count | None = option(
         None, "N", "Scale an image's shorter side to N and crop the centre. Default: squash it."
     )
-    input_shape: Annotated[tuple[Count, ...], BeforeValidator(_commas)] = option(
-        (), "C,H,W", "Of a row, for a model that does not declare it."
+    input_shape: Annotated[tuple[Count, ...], BeforeValidator(_split_at_commas)] = option(
+        (), "C,H,W", "The shape of a row, for a model that does not declare it."
     )
     model_output: str | None = option(None, "NAME", "The classifier's output, for a model that has several.")
     batch_size: Count | None = option(None, "N", "Rows per forward pass. Default: up to 256, by their size.")
@@ -188,7 +188,7 @@ class ModelOptions(Options):
         layers: tuple[str, ...] = (),
         features: str | None = None,
     ) -> ModelSpec:
-        """The model, checked against the rows as far as its file tells."""
+        """Return how to load and feed the model, after checking the rows against what its file tells."""
         preprocessing = Preprocessing(self.scale, self.mean, self.std)
         shape = self.input_shape or None
         if file.preprocesses and (preprocessing != Preprocessing() or self.resize or shape):
@@ -230,7 +230,7 @@ class PoolOptions(RayOptions, ModelOptions):
         "auto", "KIND", "What the model gives: auto, probabilities or logits."
     )
     shard_rows: Count | None = option(None, "N", "The most rows in a shard.")
-    seed: Whole = option(0, "N", "For ties and random choices.")
+    seed: Whole = option(0, "N", "The seed for ties and random choices.")
 
     @field_validator("classes")
     @classmethod
@@ -247,22 +247,28 @@ class PoolOptions(RayOptions, ModelOptions):
 
 
 class RankingOptions(PoolOptions):
-    method: Annotated[Names, Field(min_length=1)] = option(("deepgini",), "NAME", "See `distgini methods`.")
+    method: Annotated[Names, Field(min_length=1)] = option(
+        ("deepgini",), "NAME", "How to rank; see `distgini methods`."
+    )
     train: Paths = option((), "PATH", "Training rows, for the methods that need them.")
-    train_labels: FilePath | None = option(None, "PATH", "Their classes, if the training files hold none.")
-    labels: Paths = option((), "PATH", "Labels collected so far: id,label or a Label Studio export.")
+    train_labels: FilePath | None = option(
+        None, "PATH", "The classes of the --train rows, if their files hold none."
+    )
+    labels: Paths = option(
+        (), "PATH", "Labels beside those from the page: an id,label table or a Label Studio export."
+    )
     layer: Names = option((), "NAME", "A layer whose neurons count. See `distgini layers`.")
     features: str | None = option(None, "LAYER", "Take features from this layer's output.")
     approximate: bool | None = option(
         None, "", "Search neighbours approximately. Default: in a pool of over 50,000 rows."
     )
-    cam_memory: Positive = option(128, "MB", "Profiles larger than this are sharded over actors.")
+    cam_memory: Positive = option(128, "MB", "Coverage profiles larger than this are sharded over actors.")
 
 
 class QueueOptions(RankingOptions):
     probabilities: Paths = option((), "PATH", "Saved outputs, in place of --model and --inputs.")
     output_columns: Titles = option(
-        (), "A,B,…", "Their columns, in the order of the classes; * matches any text."
+        (), "A,B,…", "The columns of --probabilities, in the order of the classes; * matches any text."
     )
     embeddings: Paths = option((), "PATH", "Saved features of the same rows, beside --probabilities.")
     train_embeddings: Paths = option((), "PATH", "Saved features of the training rows.")
@@ -274,10 +280,12 @@ class QueueOptions(RankingOptions):
     )
     budget: str = option("100", "N|P%", "Rows in queue.csv and the report.")
     random_share: Annotated[Number, Field(ge=0, le=1)] = option(
-        0.1, "F", "Of adaptive's queue. More narrows the estimate, and finds fewer mistakes."
+        0.1, "F", "The share of adaptive's queue that is drawn at random, to estimate the accuracy."
     )
     thin: bool = option(False, "", "Leave near-duplicates out of the queue.")
-    thin_distance: Positive = option(0.1, "F", "How near, relative to the length of the rows' features.")
+    thin_distance: Positive = option(
+        0.1, "F", "How near a duplicate is for --thin, relative to its features' length."
+    )
 
     @field_validator("budget")
     @classmethod
@@ -306,10 +314,20 @@ class QueueOptions(RankingOptions):
             )
         return self
 
-    def budget_of(self, rows: int) -> int:
+    def queue_length(self, rows: int) -> int:
+        """Return the number of rows in the queue, for a pool of this many rows."""
         if self.budget.endswith("%"):
             return max(1, round(rows * float(self.budget[:-1]) / 100))
         return min(int(self.budget), rows)
+
+
+class StoredRunOptions(Options):
+    run: FilePath = option(..., "PATH", "A run folder, or a nightly workspace.")
+    inputs: Paths = option((), "PATH", "The pool, if it has moved or the run ranked saved outputs.")
+    text_column: Annotated[Names, Field(max_length=2)] = option(
+        (), "NAME", "The column of --inputs to show beside saved outputs; twice for pairs."
+    )
+    trust: bool = option(False, "", "Let pickles run code.")
 
 
 class SweepOptions(Options):
@@ -330,8 +348,8 @@ class SubjectOptions(Options):
         None, "PATH", "A folder of the official files. Default: download them once."
     )
     mirror: str | None = option(None, "URL", "Download from here instead of the official site.")
-    epochs: Count = option(10, "N", "Of training.")
-    seed: Whole = option(0, "N", "For weights, ties and random choices.")
+    epochs: Count = option(10, "N", "Epochs of training.")
+    seed: Whole = option(0, "N", "The seed for weights, ties and random choices.")
 
     @field_validator("dataset", "architecture", mode="before")
     @classmethod

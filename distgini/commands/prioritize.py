@@ -1,77 +1,97 @@
-"""`distgini prioritize`: pool → columns → rankings → queue and report."""
+"""`distgini prioritize`: from a pool to its columns, its rankings, the queue and the report."""
 
 import time
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from distgini.commands.options import QueueOptions
 from distgini.commands.session import Session
 from distgini.core import console
-from distgini.data import earlier
-from distgini.methods import catalogue
-from distgini.pipeline import checks, comparison, publishing, stored
-from distgini.pipeline.publishing import Results
-from distgini.pipeline.ranking import Ranker
-from distgini.report import wording
-from distgini.storage.folder import JOURNAL, SUMMARY, Folder
+from distgini.labels import checks
+from distgini.methods import catalogue, consensus
+from distgini.methods.catalogue import Method
+from distgini.ranking.comparison import write_comparison
+from distgini.ranking.ranker import Ranker
+from distgini.ranking.results import Results, write_inference, write_labelled, write_rankings
+from distgini.report import html, wording
+from distgini.runs import cached_columns, queue_file
+from distgini.runs.file_names import write_file_names
+from distgini.runs.manifest import Manifest, PoolReference
+from distgini.runs.run import MANIFEST, QUEUE_CSV, QUEUE_PARQUET, Run, ranking_name
+from distgini.storage.folder import SUMMARY, Folder
 from distgini.storage.location import Location
-from distgini.storage.workspace import MANIFEST, manifest
 
 
-def _check_labels(session: Session, ranker: Ranker) -> None:
-    before = session.last_run.read(SUMMARY).get("rows_labelled", 0) if session.last_run else 0
-    checks.of_collected(ranker.labelled, ranker.mistakes_labelled, before)
-    if not session.options.labels and (journal := session.folder.location / JOURNAL).file():
-        console.warn(
-            f"{journal.parent} holds labels, which this run does not use. Pass that folder as --labels."
-        )
+def _planned_files(methods: Sequence[Method]) -> list[str]:
+    rankings = [ranking_name(method.name) for method in methods]
+    return [SUMMARY, MANIFEST, html.NAME, QUEUE_CSV, QUEUE_PARQUET, *rankings]
 
 
-def rank(session: Session, stage: Path) -> Results:
-    """Stage the rankings, and what the labelling server needs."""
-    began = time.perf_counter()
-    options = session.options
-    cache = session.folder.cache
-    ranker = session.ranker(options.seed)
-    seconds = round(time.perf_counter() - began, 3)
-    _check_labels(session, ranker)
-    results = publishing.write_rankings(
-        stage, ranker, session.methods, options.thin_distance if options.thin else None
+def _manifest(session: Session, ranker: Ranker) -> Manifest:
+    """Cache what the labelling server needs, and return the manifest that names it."""
+    cache, inputs = session.folder.cache, ranker.inputs
+    signals = None
+    if inputs.has_shared(consensus.compute_signals):
+        pool_indexes = ranker.pool.pool_indexes[inputs.shared(consensus.tie_order)]
+        signals = cached_columns.save_signals(inputs.shared(consensus.compute_signals), pool_indexes, cache)
+    return Manifest(
+        inputs=session.pool.uris if session.options.model else [],
+        pool=PoolReference.from_dataset(session.pool),
+        embeddings=session.embeddings.uris if session.embeddings else None,
+        layout=cached_columns.save_layout(session.model_columns, cache),
+        signals=signals,
+        timestamp=time.time(),
+        known_classes=sorted(session.label_store.past_classes - set(session.classes.titles)),
     )
-    results.summary["comparison"] = comparison.write(stage, ranker.pool, ranker.labels, ranker.inputs)
-    earlier.write(stage, session.pool)
-    stored.write_labels(stage, ranker)
-    results.kept = {
-        "layout": stored.save_layout(session.own_columns, cache),
-        "signals": stored.save_signals(ranker, cache),
-    }
-    results.kept |= {
-        "pool": stored.reading_of(session.pool),
-        "embeddings": session.embeddings and session.embeddings.uris,
-    }
-    work = publishing.write_inference(stage, session.pool, session.own_columns, session.inference)
-    results.summary = session.provenance() | work | {"inference_seconds": seconds} | results.summary
-    return results
 
 
-def publish(session: Session, results: Results, stage: Path, run: Folder, **dependencies: Any) -> None:
-    """Add the report, and put all in place."""
-    publishing.write_report(stage, results, session.pool, session.runner)
-    inputs = session.pool.uris if session.options.model else []
-    (stage / MANIFEST).write_bytes(manifest(run.cache.used, inputs=inputs, **results.kept, **dependencies))
+def rank(session: Session, stage: Path, folder: Folder, warnings: list[str]) -> tuple[Run, Results]:
+    """Stage the rankings. Return the run that is to be published in `folder`, and its results."""
+    start_time = time.perf_counter()
+    options = session.options
+    ranker = session.ranker(options.seed)
+    inference_seconds = round(time.perf_counter() - start_time, 3)
+    labelled_before = session.last_run.summary["rows_labelled"] if session.last_run else 0
+    checks.warn_about_collected(ranker.n_labelled, ranker.mistakes_labelled, labelled_before)
+
+    results = write_rankings(stage, ranker, session.methods, options.thin_distance if options.thin else None)
+    if options.model:
+        digests = session.digests_of(results.queue["row"].to_numpy())
+        results.queue = queue_file.with_digests(results.queue, digests.tolist())
+    if session.collected:
+        write_labelled(stage, ranker, results, session.collected.from_other_files)
+    write_file_names(stage, session.pool)
+    comparison = write_comparison(stage, ranker)
+    summary = {
+        **session.provenance(),
+        **write_inference(stage, session.pool, session.model_columns, session.inference),
+        "inference_seconds": inference_seconds,
+        **results.figures,
+        "comparison": comparison,
+        "warnings": warnings,
+    }
+    return Run(folder, summary, _manifest(session, ranker)), results
+
+
+def publish(session: Session, run: Run, results: Results, stage: Path) -> None:
+    """Stage the queue and the report, record what the last run knew of the labels, and put all in place."""
+    html.write_queue_and_report(stage, run, results, session.pool, session.runner)
     session.check_unchanged()
-    results.summary = run.publish(stage, results.summary)
+    session.label_store.preserve(session.pool)
+    session.label_store.samples.save(run.model_digest)
+    run.manifest = replace(run.manifest, shards=sorted(run.folder.cache.used))
+    run.publish(stage)
 
 
-def run(options: QueueOptions) -> Results:
+def run(options: QueueOptions) -> tuple[Run, Results]:
     folder = Folder(Location.parse(options.out), "prioritize")
     methods = catalogue.parse_all(options.method)
     with console.collected_warnings() as warnings:
         session = Session(options, folder, methods)
-        with session.running(publishing.file_names(methods)) as stage:
-            results = rank(session, stage)
-            results.summary["warnings"] = warnings
-            publish(session, results, stage, folder)
+        with session.running(_planned_files(methods)) as stage:
+            finished, results = rank(session, stage, folder, warnings)
+            publish(session, finished, results, stage)
             folder.cache.keep_only(folder.cache.used)
-    console.say(wording.closing(results.summary, results.queue, folder.location))
-    return results
+    console.say(wording.closing(finished.summary, results.queue, folder.location))
+    return finished, results

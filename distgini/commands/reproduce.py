@@ -23,8 +23,9 @@ from distgini.commands.retrain import RetrainOptions
 from distgini.core import console
 from distgini.execution import cluster
 from distgini.methods import catalogue
-from distgini.pipeline.publishing import Results
+from distgini.ranking.results import Results
 from distgini.report import paper_report
+from distgini.runs.run import Run
 from distgini.storage.folder import SUMMARY, Folder, provenance
 from distgini.storage.location import Location
 from distgini.study import subjects
@@ -55,7 +56,7 @@ class ReproduceOptions(RayOptions, SweepOptions, SubjectOptions):
     retrain_method: Annotated[Names, Field(min_length=1)] = option(
         _SWEPT + _SWEPT_BY_CAM_ALONE, "NAME", "A method of the sweep; random is always among them."
     )
-    retrain_epochs: Count = option(10, "N", "Per trial or round of the sweep.")
+    retrain_epochs: Count = option(10, "N", "Epochs for each trial or round of the sweep.")
     protocol: Annotated[Literal["paper", "rounds", "authors"], Word] = option(
         "paper",
         "NAME",
@@ -65,27 +66,31 @@ class ReproduceOptions(RayOptions, SweepOptions, SubjectOptions):
 
 def _experiments(
     options: ReproduceOptions, model: str, splits: Splits, swept: list[str]
-) -> tuple[dict[str, Any], dict[str, Results], dict[str, Any]]:
+) -> tuple[dict[str, Any], dict[str, tuple[Run, Results]], dict[str, Any]]:
     """Attack the tests, rank them without and with their variants, and retrain on the variants."""
     out = Location.parse(options.out)
     adversarial = ((out / "adversarial").uri,)
 
-    def given(name: str, inputs: tuple[str, ...], **others: Any) -> dict[str, Any]:
+    def settings_for(name: str, inputs: tuple[str, ...], **others: Any) -> dict[str, Any]:
         shared = options.shared_with(RayOptions) | {"model": model, "seed": options.seed}
         return shared | {"inputs": inputs, "out": (out / name).uri} | others
 
-    attacks = attack.run(AttackOptions.of(given("adversarial", splits.test, attack=options.attack)))
+    attacks = attack.run(
+        AttackOptions.from_values(settings_for("adversarial", splits.test, attack=options.attack))
+    )
     ranked = {
         name: prioritize.run(
-            QueueOptions.of(given(name, inputs, train=splits.train, method=["paper", "random"]))
+            QueueOptions.from_values(
+                settings_for(name, inputs, train=splits.train, method=["paper", "random"])
+            )
         )
         for name, inputs in (("original", splits.test), ("with-adversarial", splits.test + adversarial))
     }
-    trials = given("retraining", adversarial, train=splits.train, clean=splits.test, method=swept)
+    trials = settings_for("retraining", adversarial, train=splits.train, clean=splits.test, method=swept)
     trials |= (
         options.shared_with(SweepOptions) | {"epochs": options.retrain_epochs} | PROTOCOLS[options.protocol]
     )
-    return attacks, ranked, retrain.run(RetrainOptions.of(trials))
+    return attacks, ranked, retrain.run(RetrainOptions.from_values(trials))
 
 
 def run(options: ReproduceOptions) -> dict[str, Any]:
@@ -98,10 +103,12 @@ def run(options: ReproduceOptions) -> dict[str, Any]:
         with cluster.shared(options.address, options.workers):
             attacks, ranked, sweep = _experiments(options, model, subject.splits, swept)
         runs = {
-            name: {key: one.summary[key] for key in ("rows", "misclassified", "methods")}
-            for name, one in ranked.items()
+            name: {key: finished[key] for key in ("rows", "misclassified", "methods")}
+            for name, (finished, _) in ranked.items()
         }
-        tables = paper_report.write(stage, runs, {name: one.curves for name, one in ranked.items()}, sweep)
+        tables = paper_report.write(
+            stage, runs, {name: results.curves for name, (_, results) in ranked.items()}, sweep
+        )
         summary = provenance(options.model_dump(mode="json"), []) | {
             "attacks": attacks["attacks"],
             "runs": runs,

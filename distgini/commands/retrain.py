@@ -20,15 +20,16 @@ from distgini.commands.options import (
 from distgini.commands.session import Session
 from distgini.core import console
 from distgini.core.errors import InputError
-from distgini.core.types import UNKNOWN
+from distgini.core.types import UNKNOWN, concatenate
 from distgini.data.dataset import Dataset
+from distgini.inference import output_kind
+from distgini.labels.sample import Population
 from distgini.methods import catalogue
 from distgini.methods.base import MethodOptions
-from distgini.pipeline import sweeping
 from distgini.report import sweep_report
 from distgini.storage.folder import SUMMARY, Folder
 from distgini.storage.location import Location
-from distgini.study import splits
+from distgini.study import splits, sweep_job
 from distgini.study.labelled_rows import LabelledRows
 from distgini.study.retraining import MODEL_NAMES, UNTRAINED, Sweep, Trial
 from distgini.study.rounds import Rounds
@@ -37,19 +38,20 @@ from distgini.study.splits import Split
 
 class RetrainOptions(SweepOptions, RankingOptions):
     method: Annotated[Names, Field(min_length=1)] = option(
-        ("deepgini", "random"), "NAME", "See `distgini methods`."
+        ("deepgini", "random"), "NAME", "How to rank; see `distgini methods`."
     )
     train: Annotated[Paths, Field(min_length=1)] = option(
         ..., "PATH", "The rows that the model was trained on."
     )
     clean: Paths = option((), "PATH", "Labelled clean rows, on which forgetting shows.")
-    epochs: Count = option(10, "N", "Per trial, or per round.")
+    epochs: Count = option(10, "N", "Epochs for each trial, or for each round.")
     train_batch_size: Count = option(128, "N", "Rows per training step.")
-    learning_rate: Positive = option(0.001, "F", "The optimiser's.")
+    learning_rate: Positive = option(0.001, "F", "The optimiser's learning rate.")
     optimizer: Annotated[Literal["adam", "sgd"], Word] = option(
         "adam", "NAME", "adam, or sgd with Nesterov momentum 0.9."
     )
     best_epoch: bool = option(False, "", "Keep the epoch that is best on V, not the last.")
+    train_on_sample: bool = option(False, "", "Also train on the random sample among the --labels.")
     rounds: bool = option(False, "", "Make each --prefix a round: rank again, add rows, and train on.")
     selection: Annotated[Literal["add", "replace", "fixed"], Word] = option(
         "add",
@@ -63,7 +65,7 @@ class RetrainOptions(SweepOptions, RankingOptions):
     )
 
     @model_validator(mode="after")
-    def _sensible(self) -> Self:
+    def _check_combinations(self) -> Self:
         if self.rounds and self.labels:
             raise ValueError(
                 "--rounds chooses which rows to add, but --labels adds those labelled. Give one."
@@ -73,7 +75,32 @@ class RetrainOptions(SweepOptions, RankingOptions):
         return self
 
 
-def _split(session: Session, truth: np.ndarray, options: RetrainOptions) -> Split:
+def _held_out_sample(session: Session, options: RetrainOptions) -> np.ndarray:
+    """Return the mask of the labelled rows that are the random sample, and so stay out of training."""
+    held_out = np.zeros(len(session.pool), bool)
+    if not options.labels or options.train_on_sample or (labels := session.labels.collected) is None:
+        return held_out
+    rows = session.columns.pool_indexes
+    outputs = concatenate(
+        output_kind.predictions(session.are_logits, shard) for shard in session.columns.shards
+    )
+    labelled = labels[rows] != UNKNOWN
+
+    def population(seed: int) -> Population:
+        ties = np.concatenate([session.pool.tie_keys(part.rows, seed) for part in session.columns.parts])
+        return Population(ties, session.digests_of(rows), outputs["predicted"], 1 - outputs["confidence"])
+
+    drawn = session.label_store.samples.drawn_rows(population, labelled, options.seed)
+    if drawn.any() and np.array_equal(drawn, labelled):
+        console.warn(
+            "Every label is of the random sample, so the model trains on it. Its next run draws a new one."
+        )
+        return held_out
+    held_out[rows[drawn]] = True
+    return held_out
+
+
+def _split(session: Session, truth: np.ndarray, held_out: np.ndarray, options: RetrainOptions) -> Split:
     readable = np.zeros(len(session.pool), bool)
     for part in session.columns.parts:
         readable[part.rows] = True
@@ -82,13 +109,15 @@ def _split(session: Session, truth: np.ndarray, options: RetrainOptions) -> Spli
     if not options.labels:
         split = Split.even(groups, usable)
         return Split(usable, usable, groups, is_even=False) if options.split == "none" else split
-    return Split.by_labels(groups, usable, readable & (collected is not None) & (collected != UNKNOWN))
+    labelled = readable & (collected is not None) & (collected != UNKNOWN)
+    return Split.by_labels(groups, usable | held_out, labelled & ~held_out)
 
 
 def _added(
     session: Session, split: Split, known: np.ndarray, options: RetrainOptions
 ) -> dict[Trial, LabelledRows]:
-    rows_of = partial(LabelledRows.of, session.pool, known)
+    """Return the rows that each trial adds to the training rows."""
+    rows_of = partial(LabelledRows.from_dataset, session.pool, known)
     seeds = range(options.seed, options.seed + options.seeds)
     t = rows_of(np.flatnonzero(split.t))
     if options.labels:
@@ -98,7 +127,7 @@ def _added(
         added = {Trial(method.name, prefix, seed): t for method, seed, prefix in trials}
     else:
         budget = round(len(t) * max(options.prefix) / 100)
-        chosen = sweeping.prefixes(
+        chosen = sweep_job.prefixes(
             partial(session.ranker, only=split.t, budget=budget), session.methods, options.prefix, seeds
         )
         added = {trial: rows_of(rows) for trial, rows in chosen.items()}
@@ -107,12 +136,13 @@ def _added(
 
 def _in_rounds(sweep: Sweep, session: Session, options: RetrainOptions) -> Rounds:
     t = list(sweep.added.values())[-1].numbers
-    rising, back = np.sort(t), np.argsort(np.argsort(t))
+    ascending, restore_order = np.sort(t), np.argsort(np.argsort(t))
     return Rounds(
         **vars(sweep),
         selection=options.selection,
         tie_keys={
-            seed: session.pool.tie_keys(rising, seed)[back] for seed in {one.seed for one in sweep.added}
+            seed: session.pool.tie_keys(ascending, seed)[restore_order]
+            for seed in {trial.seed for trial in sweep.added}
         },
         columns=session.columns.names,
         options=MethodOptions(options.approximate),
@@ -120,20 +150,22 @@ def _in_rounds(sweep: Sweep, session: Session, options: RetrainOptions) -> Round
 
 
 def _plan(session: Session, clean: Dataset | None, options: RetrainOptions) -> tuple[Sweep, dict[str, Any]]:
-    """The sweep, and the summary's entries on its rows."""
+    """Return the sweep, and the summary's entries on its rows."""
     pool, train, labels = session.pool, session.train, session.labels
     if train is None or labels.train is None:
         raise InputError(f"--train {options.train[0]} holds no labels. Pass them as --train-labels.")
     truth = np.full(len(pool), UNKNOWN) if labels.truth is None else labels.truth
-    split = _split(session, truth, options)
-    known = truth if labels.collected is None else labels.collected
+    held_out = _held_out_sample(session, options)
+    known = truth if labels.collected is None or not options.labels else labels.collected
+    truth = np.where(held_out & (truth == UNKNOWN), known, truth)
+    split = _split(session, truth, held_out, options)
     if clean:
         clean_name, clean_rows = split.given_clean(clean, labels.classes, options.seed)
     else:
         clean_name, clean_rows = split.default_clean(pool, truth, train, labels.train)
     sweep = Sweep(
-        spec=session.spec,
-        gives_logits=session.logits,
+        spec=session.model.spec,
+        gives_logits=session.are_logits,
         recipe={
             "epochs": options.epochs,
             "batch_size": options.train_batch_size,
@@ -141,15 +173,18 @@ def _plan(session: Session, clean: Dataset | None, options: RetrainOptions) -> t
         }
         | ({} if options.optimizer == "adam" else {"optimizer": options.optimizer}),
         best_epoch=options.best_epoch,
-        train=LabelledRows.of(train, labels.train),
-        validation=LabelledRows.of(pool, truth, np.flatnonzero(split.v)),
+        train=LabelledRows.from_dataset(train, labels.train),
+        validation=LabelledRows.from_dataset(pool, truth, np.flatnonzero(split.v)),
         clean=clean_rows,
         added=_added(session, split, known, options),
         cache=session.folder.cache.location,
         scratch=session.folder.location / ".distgini-tune",
     )
     sizes = {"rows_t": int(split.t.sum()), "rows_v": int(split.v.sum()), "rows_clean": len(clean_rows)}
-    return _in_rounds(sweep, session, options) if options.rounds else sweep, sizes | {"clean": clean_name}
+    return _in_rounds(sweep, session, options) if options.rounds else sweep, sizes | {
+        "clean": clean_name,
+        "rows_held_out": int(held_out.sum()),
+    }
 
 
 def run(options: RetrainOptions) -> dict[str, Any]:
@@ -160,13 +195,13 @@ def run(options: RetrainOptions) -> dict[str, Any]:
         )
         session.require_keras("retrain")
         clean = session.open(options.clean) if options.clean else None
-        if session.spec.file.location.parent == folder.location:
+        if session.model_file and session.model_file.location.parent == folder.location:
             raise InputError(
                 f"{folder.location} holds the model, which the best one could replace. Choose another --out."
             )
         with session.running([SUMMARY, *sweep_report.NAMES, *MODEL_NAMES]) as stage:
             sweep, sizes = _plan(session, clean, options)
-            trials = sweeping.run(sweep, session.ray, folder.cache, stage)
+            trials = sweep_job.run(sweep, session.ray, folder.cache, stage)
             summary = session.provenance() | sizes | trials | {"warnings": warnings}
             sweep_report.write(stage, summary)
             session.check_unchanged()

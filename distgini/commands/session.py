@@ -1,8 +1,8 @@
-"""A command's inputs, worked out as far as they are asked for: model, columns, labels and ranker."""
+"""A command's work, computed as far as it is asked for: the model, the columns, the labels and the ranker."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -19,84 +19,91 @@ from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.threads import cores
 from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS, UNKNOWN, Runner
-from distgini.data import arrays, reshape
+from distgini.data import arrays
 from distgini.data.dataset import Dataset
-from distgini.data.labels import Labels
+from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.execution.resources import Request
 from distgini.execution.runner import RayRunner
+from distgini.inference import checks, description, incremental, joining, output_kind, reshape
+from distgini.inference.columns import Columns, from_files, gather_digests
+from distgini.inference.description import DescribedModel
+from distgini.inference.incremental import InferenceStats
+from distgini.inference.joining import ColumnSelector
+from distgini.labels.known import KnownLabels
+from distgini.labels.store import CollectedLabels
 from distgini.methods.base import MethodOptions
 from distgini.methods.catalogue import FAISS, HEAD, TRAIN, Method
 from distgini.models import backends
 from distgini.models.base import ModelSpec
-from distgini.pipeline import checks, description, inference, joining, scoring
-from distgini.pipeline.columns import Columns, from_files
-from distgini.pipeline.description import DescribedModel
-from distgini.pipeline.inference import InferenceStats
-from distgini.pipeline.joining import Take
-from distgini.pipeline.ranking import Ranker
+from distgini.ranking.method_input import build_method_input
+from distgini.ranking.ranker import Ranker
+from distgini.runs.run import Run
 from distgini.storage.folder import Folder, provenance
 
 
-def _check_needs(method: Method, given: QueueOptions) -> None:
+def _check_needs(method: Method, options: QueueOptions) -> None:
+    """Refuse a method whose inputs the options do not give."""
     needs = method.entry.needs
-    if OPINIONS in needs and not given.second_opinion:
+    if OPINIONS in needs and not options.second_opinion:
         raise InputError(
             f"{method.name} needs another classifier. Pass it, or its saved outputs, as --second-opinion."
         )
-    for need in () if given.model else needs:
-        if need in (ACTIVATIONS, HEAD, DROPOUT) or (need == FEATURES and not given.embeddings):
+    for need in () if options.model else needs:
+        if need in (ACTIVATIONS, HEAD, DROPOUT) or (need == FEATURES and not options.embeddings):
             saved = ", or saved features as --embeddings" if HEAD not in needs and need == FEATURES else ""
             raise InputError(
                 f"{method.name} needs the model's {need}. Give --model and --inputs, not "
                 f"--probabilities{saved}."
             )
-    if TRAIN in needs and not (given.train if given.model else given.train_embeddings):
-        raise InputError(
-            f"{method.name} needs training rows. Pass them as "
-            f"{'--train' if given.model else '--train-embeddings'}."
-        )
+    if TRAIN in needs and not (options.train if options.model else options.train_embeddings):
+        train_option = "--train" if options.model else "--train-embeddings"
+        raise InputError(f"{method.name} needs training rows. Pass them as {train_option}.")
     if FAISS in needs:
         neighbours.require(method.name)
 
 
 class Session(Inputs):
-    """Turns options into the few values that each stage takes. Each property is worked out once."""
+    """Turns options into the few values that each stage takes. Each property is computed once."""
 
     def __init__(
         self, options: PoolOptions, folder: Folder, methods: Sequence[Method] = (), trains: bool = False
     ) -> None:
-        self._options, self.folder, self.methods = options, folder, methods
-        given = QueueOptions.of(options.shared_with(QueueOptions))
+        self._command_options = options
+        self.folder = folder
+        self.methods = methods
+        options = QueueOptions.from_values(options.shared_with(QueueOptions))
         for method in methods:
-            _check_needs(method, given)
-        if given.thin and not (given.model or given.embeddings):
+            _check_needs(method, options)
+        if options.thin and not (options.model or options.embeddings):
             raise InputError(
                 "--thin compares the rows' features. Give --model and --inputs, or --embeddings."
             )
         self._wanted = {need for method in methods for need in method.entry.needs + method.entry.uses}
-        self.last_run = folder.latest()
-        super().__init__(given, self.last_run, trains or TRAIN in self._wanted)
-        self._opinions = [opinions.second_opinion(path, self) for path in dict.fromkeys(given.second_opinion)]
-        self._embedder = opinions.embedder(given.embedder, self) if given.embedder else None
-        if (self._embedder and EMBEDDINGS not in self._wanted) or (
-            self._opinions and OPINIONS not in self._wanted
-        ):
+        self.last_run = Run.latest_in(folder.location)
+        super().__init__(options, trains or TRAIN in self._wanted)
+        self._opinions = [
+            opinions.second_opinion(path, self) for path in dict.fromkeys(options.second_opinion)
+        ]
+        self._embedder = opinions.embedder(options.embedder, self) if options.embedder else None
+        is_embedder_unused = self._embedder and EMBEDDINGS not in self._wanted
+        if is_embedder_unused or (self._opinions and OPINIONS not in self._wanted):
             console.warn(
                 f"{methods[0].name} does not use --embedder or --second-opinion to rank. `consensus` and "
                 "`adaptive` do."
             )
-        self.inference, self._readings = InferenceStats(), list[dict[str, Any]]()
+        self.inference = InferenceStats()
+        self._schemas: list[dict[str, Any]] = []
 
     def require_keras(self, command: str) -> None:
         if self.model_file and (self.model_file.backend != "keras" or self.model_file.fields):
             raise InputError(
-                f"`distgini {command}` takes only Keras models with one input for now, and "
-                f"{self.model_file} is none."
+                f"`distgini {command}` takes only Keras models with one input, and {self.model_file} is not "
+                "one."
             )
 
     @cached_property
-    def spec(self) -> ModelSpec:
+    def _spec(self) -> ModelSpec:
         assert self.model_file
         return self.options.model_spec(
             self.model_file, self.datasets, self.options.layer, self.options.features
@@ -104,24 +111,17 @@ class Session(Inputs):
 
     @contextmanager
     def running(self, planned: Sequence[str]) -> Iterator[Path]:
-        """Hold the output folder and Ray. Yields the folder in which to stage the results."""
-        given = self.options
-        specs = [
-            one
-            for one in (
-                self.model_file and self.spec,
-                self._embedder,
-                *(own.source for own in self._opinions),
-            )
-            if isinstance(one, ModelSpec)
-        ]
+        """Hold the output folder and Ray. Yield the folder in which to stage the results."""
+        options = self.options
+        specs = [self._spec] if self.model_file else []
+        specs += [other.spec for other in (self._embedder, *self._opinions) if other and other.spec]
         files = [file for spec in specs for file in spec.file.all_files]
-        files += [file for rows in self.datasets + self.saved for file in rows.files]
-        request = Request(given.workers, given.gpus_per_worker, given.cpus_per_worker, given.wait)
+        files += [file for rows in self.all_datasets for file in rows.files]
+        request = Request(options.workers, options.gpus_per_worker, options.cpus_per_worker, options.wait)
         find_gpu = partial(backends.gpu_name, specs[0].file.backend) if specs else None
-        self.ray = RayRunner(self.folder, files, given.address, request, find_gpu)
-        self.runner: Runner = self.ray if given.model else LocalRunner(given.workers or cores())
-        self._readings = self.readings()
+        self.ray = RayRunner(self.folder, files, options.address, request, find_gpu)
+        self.runner: Runner = self.ray if options.model else LocalRunner(options.workers or cores())
+        self._schemas = self.report_schemas()
         try:
             with self.folder.claimed(planned), self.ray, self.folder.staging() as stage:
                 yield stage
@@ -131,31 +131,52 @@ class Session(Inputs):
         finally:
             arrays.close_all()
 
-    def _described(self, spec: ModelSpec, datasets: Sequence[Dataset]) -> DescribedModel:
-        model = description.describe(
-            spec, self.ray, self.folder.cache, sum(map(len, datasets)), DROPOUT in self._wanted
-        )
+    def _describe(self, spec: ModelSpec, datasets: Sequence[Dataset]) -> DescribedModel:
+        model = description.describe(spec, self.ray, self.folder.cache, sum(map(len, datasets)))
         for rows in datasets:
             reshape.check_fits(rows, model.info.input_shape, bool(spec.resize) or spec.file.preprocesses)
         return model
 
     @cached_property
     def model(self) -> DescribedModel:
-        return self._described(self.spec, self.datasets)
+        return self._describe(self._spec, self.datasets)
 
     @cached_property
-    def labels(self) -> Labels:
-        width = self.model.info.width if self.options.model else self.own_columns.width
-        return self.labels_for(self.classes(class_count(width)))
+    def classes(self) -> Classes:
+        width = self.model.info.width if self.options.model else self.model_columns.width
+        return self.name_classes(class_count(width))
+
+    def digests_of(self, pool_indexes: np.ndarray) -> np.ndarray:
+        """Return the digests of some rows of the pool, from their shards. Saved outputs have none."""
+        if not self.model_columns.inferred:
+            return np.zeros(len(pool_indexes), np.uint64)
+        return gather_digests(self.model_columns.parts, pool_indexes)
+
+    @cached_property
+    def collected(self) -> CollectedLabels | None:
+        """The labels collected so far. Files with a wrong label are refused before the model runs."""
+        matched = self.label_store.match(self.pool, self.classes)
+        # After a first night, every labelled row may well have been deleted.
+        must_match = not (self.last_run and self.folder.kind == "nightly")
+        collected = self.label_store.merge(matched, self.pool, self.classes, self.digests_of, must_match)
+        self.note_counts("labels", collected.counts if collected else [])
+        return collected
+
+    @cached_property
+    def labels(self) -> KnownLabels:
+        labels = self.read_truth_and_train(self.classes)
+        return replace(labels, collected=self.collected.classes if self.collected else None)
 
     def _infer(
         self, rows: Dataset, role: str, model: DescribedModel, names: frozenset[str]
     ) -> tuple[Columns, InferenceStats]:
-        return inference.infer(rows, role, model, names, self.ray, self.folder.cache, self.options.shard_rows)
+        return incremental.infer(
+            rows, role, model, names, self.ray, self.folder.cache, self.options.shard_rows
+        )
 
     @cached_property
-    def own_columns(self) -> Columns:
-        """From the model, or from its saved outputs."""
+    def model_columns(self) -> Columns:
+        """The pool's columns from the model itself, or from its saved outputs."""
         if not self.options.model:
             return from_files(self.pool, self.options.shard_rows)
         needs = [(method.name, need) for method in self.methods for need in method.entry.needs]
@@ -163,103 +184,116 @@ class Session(Inputs):
             needs.append(("--thin", FEATURES))
         names = description.columns_for(self.model, needs, self._wanted)
         columns, self.inference = self._infer(self.pool, "pool", self.model, names)
-        checks.of_inputs(self.model, self.pool, self.inference)
+        checks.warn_about_inputs(self.model, self.pool, self.inference)
         return columns
 
     def _with_opinion(self, pool: Columns, opinion: Opinion) -> Columns:
         name = f"second opinion {opinion.title}"
-        source = opinion.source
         rows = None
-        if isinstance(source, ModelSpec):
-            model = self._described(source, [self.pool])
-            order = joining.class_order(
-                opinion.title, opinion.class_names, model.info.width, self.labels.classes
-            )
-            other = self._infer(self.pool, f"pool, for {opinion.title}", model, frozenset())[0]
+        if opinion.spec:
+            model = self._describe(opinion.spec, [opinion.rows])
+            order = joining.class_order(opinion.title, opinion.class_names, model.info.width, self.classes)
+            other = self._infer(opinion.rows, f"pool, for {opinion.title}", model, frozenset())[0]
         else:
-            other, rows = from_files(source, None), joining.rows_of(source, self.pool)
-            order = joining.class_order(opinion.title, opinion.class_names, other.width, self.labels.classes)
-        take = Take("outputs", scoring.are_logits(other, self.runner, "auto"), tuple(order.tolist()))
-        return replace(
-            joining.joined(pool, other, [name], take, opinion.title, rows), opinions=(*pool.opinions, name)
-        )
+            other, rows = from_files(opinion.rows, None), joining.align_rows(opinion.rows, self.pool)
+            order = joining.class_order(opinion.title, opinion.class_names, other.width, self.classes)
+        are_logits = output_kind.are_logits(other, self.runner, "auto")
+        selector = ColumnSelector("outputs", are_logits, tuple(order.tolist()))
+        columns = joining.join_columns(pool, other, [name], selector, opinion.title, rows)
+        return replace(columns, opinions=(*pool.opinions, name))
 
     def _with_embeddings(self, columns: Columns, rows: Dataset, role: str) -> Columns:
         if not self._embedder or EMBEDDINGS not in self._wanted:
             return columns
-        model = self._described(self._embedder, self.datasets)
-        name = FEATURES if model.info.features and not self._embedder.is_encoder else "outputs"
+        spec = self._embedder.spec
+        assert spec
+        if spec.file.fields and spec.file.fields != rows.choices.data:
+            rows = self.open_other(rows.uris, "records", spec.file.fields)
+        model = self._describe(spec, [rows])
+        name = FEATURES if model.info.features and not spec.is_encoder else "outputs"
         other = self._infer(rows, f"{role}, for the embedder", model, frozenset([name]) - {"outputs"})[0]
-        return joining.joined(columns, other, [EMBEDDINGS], Take(name), self._embedder.file)
+        return joining.join_columns(columns, other, [EMBEDDINGS], ColumnSelector(name), spec.file)
 
     @cached_property
     def columns(self) -> Columns:
-        columns = self.own_columns
+        """The model's columns, joined with saved embeddings, second opinions and the embedder's vectors."""
+        columns = self.model_columns
         if self.embeddings:
             saved = from_files(self.embeddings, None)
-            rows = joining.rows_of(self.embeddings, self.pool)
-            scoring.check_finite(saved, self.runner)
-            columns = joining.joined(columns, saved, [FEATURES, EMBEDDINGS], Take(), "--embeddings", rows)
+            rows = joining.align_rows(self.embeddings, self.pool)
+            output_kind.check_finite(saved, self.runner)
+            names = [FEATURES, EMBEDDINGS]
+            columns = joining.join_columns(columns, saved, names, ColumnSelector(), "--embeddings", rows)
         for opinion in self._opinions:
             columns = self._with_opinion(columns, opinion)
         return self._with_embeddings(columns, self.pool, "pool")
 
+    def _saved_train_columns(self, train: Dataset, embeddings: Dataset) -> Columns:
+        saved = from_files(train, None)
+        width = from_files(embeddings, None).width
+        if saved.width != width:
+            raise InputError(f"--train-embeddings has {saved.width} columns, but --embeddings has {width}.")
+        if self.labels.train is None or (self.labels.train == UNKNOWN).any():
+            raise InputError("--train-embeddings needs a class for every row. Pass them as --train-labels.")
+        output_kind.check_finite(saved, self.runner)
+        return joining.as_features(saved, [FEATURES, EMBEDDINGS])
+
     @cached_property
     def train_columns(self) -> Columns | None:
+        """The training rows' columns, if a method compares the pool with them."""
         if not (self.train and TRAIN in self._wanted):
             return None
         if self.embeddings:
-            saved = from_files(self.train, None)
-            width = from_files(self.embeddings, None).width
-            if saved.width != width:
-                raise InputError(
-                    f"--train-embeddings has {saved.width} columns, but --embeddings has {width}."
-                )
-            if self.labels.train is None or (self.labels.train == UNKNOWN).any():
-                raise InputError(
-                    "--train-embeddings needs a class for every row. Pass them as --train-labels."
-                )
-            scoring.check_finite(saved, self.runner)
-            return joining.as_features(saved, [FEATURES, EMBEDDINGS])
-        compared = self.own_columns.names & {ACTIVATIONS, FEATURES}
+            return self._saved_train_columns(self.train, self.embeddings)
+        compared = self.model_columns.names & {ACTIVATIONS, FEATURES}
         if not (compared or self._embedder):
             return None
         columns, _ = self._infer(self.train, "training rows", self.model, compared)
-        scoring.check_finite(columns, self.runner)
+        output_kind.check_finite(columns, self.runner)
         return self._with_embeddings(columns, self.train, "training rows")
 
     @cached_property
-    def logits(self) -> bool:
-        gives_logits = self.options.outputs == "auto" and self.model_file and self.model_file.preprocesses
-        logits = scoring.are_logits(
-            self.own_columns, self.runner, "logits" if gives_logits else self.options.outputs
-        )
-        if logits and self.options.outputs == "auto" and not gives_logits:
+    def are_logits(self) -> bool:
+        kind = self.options.outputs
+        if kind == "auto" and self.model_file and self.model_file.preprocesses:
+            kind = "logits"
+        are_logits = output_kind.are_logits(self.model_columns, self.runner, kind)
+        if are_logits and kind == "auto":
             console.say("The outputs are taken as logits, since they do not lie between 0 and 1.")
-        return logits
+        return are_logits
 
     def ranker(self, seed: int, only: np.ndarray | None = None, budget: int | None = None) -> Ranker:
-        """For the whole pool, or for the rows that a mask keeps. Bad labels are refused before inference."""
-        given, known = self.options, self.labels
+        """Return a ranker of the whole pool, or of the rows that the mask `only` keeps."""
+        labels = self.labels
         pool = self.columns if only is None else self.columns.only(only)
-        train = self.train_columns
-        options = MethodOptions(
-            given.approximate,
-            int(given.cam_memory * 2**20),
-            budget or given.budget_of(len(pool)),
-            given.random_share,
+        method_options = MethodOptions(
+            approximate=self.options.approximate,
+            cam_bytes=int(self.options.cam_memory * 2**20),
+            budget=budget or self.options.queue_length(len(pool)),
+            random_share=self.options.random_share,
         )
-        inputs = scoring.method_input(pool, train, known, self.logits, self.runner, seed, options)
-        return self.ray.enter_context(closing(Ranker(pool, known, inputs, seed)))
+        inputs = build_method_input(
+            pool,
+            self.train_columns,
+            labels,
+            are_logits=self.are_logits,
+            runner=self.runner,
+            seed=seed,
+            options=method_options,
+            samples=self.label_store.samples,
+            digests_of=self.digests_of,
+        )
+        return self.ray.enter_context(closing(Ranker(pool, labels, inputs, seed)))
 
     def provenance(self) -> dict[str, Any]:
-        """How the command's summary begins."""
-        checks.of_devices(self.ray.devices)
-        file, tallies = self.model_file, self.labels.tallies.items()
-        return provenance(self._options.model_dump(mode="json"), self.ray.devices) | {
+        """Return the entries with which the command's summary begins."""
+        checks.warn_about_devices(self.ray.devices)
+        file = self.model_file
+        return provenance(self._command_options.model_dump(mode="json"), self.ray.devices) | {
             "model": file and {"framework": file.backend, "digest": file.digest, "revision": file.revision},
-            "reading": self._readings,
+            "reading": self._schemas,
             "label_files": {
-                name: [asdict(one) | {"ignored": one.ignored} for one in own] for name, own in tallies if own
+                option: [file_counts.summary() for file_counts in counts]
+                for option, counts in self.label_counts.items()
             },
         }

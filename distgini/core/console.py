@@ -1,4 +1,4 @@
-"""What a run says, all on standard error: a progress bar on a terminal, plain lines in a log."""
+"""Messages and progress, all on standard error: a progress bar on a terminal, plain lines in a log."""
 
 import os
 import re
@@ -14,7 +14,7 @@ _collectors: list[list[str]] = []
 
 
 def printable(text: str) -> str:
-    """Users' ids and file names must not steer the terminal."""
+    """Escape control characters, so that users' ids and file names cannot steer the terminal."""
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
@@ -23,11 +23,12 @@ def say(message: str) -> None:
 
 
 def show(result: str) -> None:
-    """On standard output, for a command whose result is text."""
+    """Print a command's result on standard output."""
     print(printable(result), flush=True)
 
 
 def warn(message: str) -> None:
+    """Print a warning once per command, and add it to every open `collected_warnings` list."""
     if _collectors and message in _collectors[-1]:
         return
     for collector in _collectors:
@@ -46,7 +47,7 @@ def collected_warnings() -> Iterator[list[str]]:
 
 @contextmanager
 def progress(title: str, total: int, unit: str = "rows") -> Iterator[Callable[[int], None]]:
-    """Yields the function to call with each amount done."""
+    """Show a progress bar, and yield the function to call with each amount of work done."""
     if sys.stderr.isatty():
         from rich.console import Console
         from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
@@ -63,13 +64,13 @@ def progress(title: str, total: int, unit: str = "rows") -> Iterator[Callable[[i
             yield lambda amount: bar.advance(task, amount)
         return
 
-    done, said = 0, float("-inf")
+    done, last_printed = 0, float("-inf")
 
     def advance(amount: int) -> None:
-        nonlocal done, said
+        nonlocal done, last_printed
         done += amount
-        if done == total or time.monotonic() - said > _LOG_SECONDS:
-            said = time.monotonic()
+        if done == total or time.monotonic() - last_printed > _LOG_SECONDS:
+            last_printed = time.monotonic()
             say(f"{title}: {done:,} of {total:,} {unit}")
 
     advance(0)
@@ -77,23 +78,28 @@ def progress(title: str, total: int, unit: str = "rows") -> Iterator[Callable[[i
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
-    """Aligned plain text, which reads the same in a terminal and in a log. Empty columns are left out."""
+    """Format aligned plain text, which reads the same in a terminal and in a log.
+
+    Empty columns are left out.
+    """
     columns = [column for column in zip(header, *rows, strict=True) if any(column[1:])]
     lines = []
     for line in zip(*columns, strict=True):
         cells = (
-            (cell.ljust if place < text_columns else cell.rjust)(max(map(len, columns[place])))
-            for place, cell in enumerate(line)
+            (cell.ljust if column_index < text_columns else cell.rjust)(max(map(len, columns[column_index])))
+            for column_index, cell in enumerate(line)
         )
         lines.append("  ".join(cells).rstrip())
     return "\n".join([lines[0], "─" * max(map(len, lines)), *lines[1:]])
 
 
-def counted(count: int, noun: str) -> str:
+def pluralize(count: int, noun: str) -> str:
+    """Return a count with its noun, such as "1 row" or "2,000 rows"."""
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
-def figure(value: float | None, style: str) -> str:
+def format_optional(value: float | None, style: str) -> str:
+    """Format a number, or return an empty string for None."""
     return "" if value is None else format(value, style)
 
 
@@ -105,27 +111,27 @@ def uninterrupted() -> Iterator[None]:
         return
     caught: list[int] = []
     handlers = {
-        number: signal.signal(number, lambda got, _: caught.append(got))
-        for number in (signal.SIGINT, signal.SIGTERM)
+        signal_number: signal.signal(signal_number, lambda received, _: caught.append(received))
+        for signal_number in (signal.SIGINT, signal.SIGTERM)
     }
     try:
         yield
     finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler)
+        for signal_number, handler in handlers.items():
+            signal.signal(signal_number, handler)
         if caught:
             signal.raise_signal(caught[0])
 
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """For libraries that write to the descriptor of standard error before any setting is read."""
+    """Discard standard error, for libraries that write to it before they read any setting."""
     sys.stderr.flush()
-    saved = os.dup(2)
-    with open(os.devnull, "wb") as nowhere:
-        os.dup2(nowhere.fileno(), 2)
+    saved_descriptor = os.dup(2)
+    with open(os.devnull, "wb") as null_device:
+        os.dup2(null_device.fileno(), 2)
     try:
         yield
     finally:
-        os.dup2(saved, 2)
-        os.close(saved)
+        os.dup2(saved_descriptor, 2)
+        os.close(saved_descriptor)

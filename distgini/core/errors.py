@@ -13,33 +13,33 @@ class RunError(RuntimeError):
     """The run could not finish. The same command resumes it; commands exit with 1."""
 
 
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """A sentence, with its leading space, that offers the nearest choice; empty if none is near."""
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """Return " Did you mean 'x'?" for the nearest choice, or an empty string if none is near."""
     nearest = difflib.get_close_matches(word.lower(), list(choices), n=1, cutoff=0.5)
     return f" Did you mean {nearest[0]!r}?" if nearest else ""
 
 
-def listing(items: Iterable[object], most: int = 12) -> str:
-    """Items joined by commas, cut short after `most`."""
+def format_list(items: Iterable[object], limit: int = 12) -> str:
+    """Join items with commas, and cut the list short after `limit` of them."""
     words = [str(item) for item in items]
-    rest = f" and {len(words) - most:,} more" if len(words) > most else ""
-    return ", ".join(words[:most]) + rest
+    rest = f" and {len(words) - limit:,} more" if len(words) > limit else ""
+    return ", ".join(words[:limit]) + rest
 
 
-def dimensions(shape: Iterable[int | None]) -> str:
-    """A shape as people write it: 32×32×3."""
+def format_shape(shape: Iterable[int | None]) -> str:
+    """Format a shape as people write it: 32×32×3."""
     return "×".join("any" if size is None else str(size) for size in shape) or "a single number"
 
 
 def one_line(error: BaseException) -> str:
-    """An exception as one line of bounded length."""
+    """Format an exception as one line of at most about 400 characters."""
     text = " ".join(str(error).split())
     return (text if len(text) <= 400 else f"{text[:200]} … {text[-200:]}") or type(error).__name__
 
 
 @contextmanager
-def reading(path: object, kind: str) -> Iterator[None]:
-    """Blame the user's file for whatever a parser raises: libraries signal damage in countless ways."""
+def parsing(path: object, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises into an `InputError` that names the file and its expected format."""
     try:
         yield
     except InputError:

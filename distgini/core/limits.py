@@ -13,6 +13,7 @@ SECTIONS = 1_000_000
 COVERAGE_ITEMS = 1 << 33  # neurons × sections; one bit each
 
 
-def check(subject: object, found: int, limit: int, unit: str, advice: str = "") -> None:
-    if found > limit:
-        raise InputError(f"{subject}: {found:,} {unit} is past the limit of {limit:,}. {advice}".strip())
+def check(subject: object, amount: int, limit: int, unit: str, advice: str = "") -> None:
+    """Raise an `InputError` if `amount` exceeds `limit`."""
+    if amount > limit:
+        raise InputError(f"{subject}: {amount:,} {unit} is past the limit of {limit:,}. {advice}".strip())

@@ -1,4 +1,4 @@
-"""Bytes to text, however a spreadsheet or Windows saved them, and text that stays text in a CSV file."""
+"""Decoding text however a spreadsheet or Windows saved it, and writing CSV cells that stay text."""
 
 import codecs
 import csv
@@ -9,7 +9,7 @@ from pathlib import Path
 from distgini.core import console
 from distgini.core.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -19,7 +19,10 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 def decode(content: bytes, name: object) -> str:
-    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), "utf-8-sig")
+    """Decode a file by its byte-order mark, else as UTF-8, else as Windows-1252 with a warning."""
+    encoding = next(
+        (encoding for mark, encoding in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8-sig"
+    )
     if encoding == "utf-8-sig" and (start := content[:4096]).count(0) > len(start) // 4:
         encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
     try:
@@ -38,8 +41,8 @@ def decode(content: bytes, name: object) -> str:
 
 
 def fields(row: bytes) -> list[str]:
-    """The one or two texts of a row: a document as it was saved, or cells with a zero byte between them."""
-    encoding = next((encoding for mark, encoding in _MARKS if row.startswith(mark)), "utf-8-sig")
+    """Split a row into its one or two texts. A zero byte separates the two texts of a pair."""
+    encoding = next((encoding for mark, encoding in _BYTE_ORDER_MARKS if row.startswith(mark)), "utf-8-sig")
     try:
         return row.decode(encoding).split("\0")
     except UnicodeDecodeError:
@@ -52,6 +55,7 @@ def guard(cell: str) -> str:
 
 
 def unguard(cell: str) -> str:
+    """Remove the apostrophe that `guard` added."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 

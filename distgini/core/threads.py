@@ -1,4 +1,4 @@
-"""Working ahead on threads, in order and in bounded memory."""
+"""A parallel `map` on threads that keeps the order and uses bounded memory."""
 
 import os
 from collections import deque
@@ -11,11 +11,12 @@ from distgini.core.types import T
 
 
 def cores() -> int:
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def ahead(function: Callable[[Any], T], items: Iterable[Any], threads: int, window: int) -> Iterator[T]:
-    """`map`, but at work from this call on, and never more than `window` items ahead of its reader."""
+def map_ahead(function: Callable[[Any], T], items: Iterable[Any], threads: int, window: int) -> Iterator[T]:
+    """Like `map`, but start at once on `threads` threads, and stay at most `window` items ahead."""
     if not threads:
         return map(function, items)
     executor, remaining = ThreadPoolExecutor(threads), iter(items)

@@ -1,4 +1,4 @@
-"""Arrays by name, handles on them, and the runner that spreads calls over them."""
+"""The types that most packages share: named arrays, references to them, and the runner of parallel work."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -14,6 +14,7 @@ Cost = Literal["light", "heavy", "search"]  # of one call, where `search` uses F
 UNKNOWN = -1  # in an array of classes: this row has none
 
 # The columns that a shard may hold beside `outputs`.
+ROW_DIGESTS = "row_digests"
 ACTIVATIONS = "activations"
 FEATURES = "features"
 VIEWS = "views"
@@ -22,13 +23,13 @@ OPINIONS, EMBEDDINGS = "second opinions", "embeddings"  # from other models
 
 
 class ShardRef(Protocol):
-    """A handle on some rows' arrays that is cheap to send to another process."""
+    """A reference to one shard's arrays, which is cheap to send to another process."""
 
     def load(self) -> Arrays: ...
 
 
 class SharedArrays(Arrays):
-    """Arrays that many calls read, with the objects (such as indexes) that this process made from them."""
+    """Arrays that many calls read, with a per-process cache for objects built from them, such as indexes."""
 
     def cached(self, name: str, make: Callable[[], T]) -> T:
         objects: dict[str, T] = self.__dict__
@@ -50,22 +51,25 @@ class InMemory:
 
 
 class Runner(Protocol):
-    """Where the calls of a method run."""
+    """Runs a method's parallel work, on threads or on Ray."""
 
     @property
     def workers(self) -> int: ...
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any], cost: Cost = "heavy") -> Iterator[T]:
-        """`function` of each item, lazily and in order."""
+        """Apply `function` to each item, lazily and in order."""
 
     def start_actors(self, factories: Sequence[Callable[[], Any]]) -> AbstractContextManager[Broadcast]:
-        """Keep one callable per factory alive. The result calls them all at once with its arguments."""
+        """Create one long-lived callable per factory. Yield a function that calls them all at once."""
 
     def derive(self, key: str, build: Callable[[], Arrays], here: bool = False) -> SharedRef:
-        """The arrays that `build` makes, on a worker or `here`: once per key, which names their inputs."""
+        """Return the arrays that `build` makes, computing them only once per `key`.
+
+        The key must name everything that they depend on. `build` runs on a worker, unless `here` is set.
+        """
 
 
-def joined(shards: Iterable[Arrays]) -> Arrays:
-    """Each column of all shards as one array."""
+def concatenate(shards: Iterable[Arrays]) -> Arrays:
+    """Concatenate each named array over all shards."""
     parts = list(shards)
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

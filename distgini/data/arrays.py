@@ -22,8 +22,8 @@ T = TypeVar("T")
 ENCODED = np.dtype("V1")  # the declared type of rows that are image files' bytes
 _BLOCK = 1 << 20
 _BEST_DEFLATE_RATIO = 1040
-READING = threading.RLock()  # readers keep a position, so one thread at a time may use them
-_open: OrderedDict[Hashable, Any] = OrderedDict()
+READER_LOCK = threading.RLock()  # readers keep a position, so one thread at a time may use them
+_open_readers: OrderedDict[Hashable, Any] = OrderedDict()
 
 
 class Array(Protocol):
@@ -34,25 +34,29 @@ class Array(Protocol):
     def dtype(self) -> np.dtype: ...
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """Text and encoded images come as object arrays."""
+        """Read the rows from `start` up to `stop`. Text and encoded images come as object arrays."""
 
 
-def whole(array: Array, name: object) -> np.ndarray:
+def read_all(array: Array, name: object) -> np.ndarray:
+    """Read a whole array, unless it is past the size limit. `name` is for the error message."""
     limits.check(name, math.prod(array.shape) * array.dtype.itemsize, limits.UNPACKED_BYTES, "unpacked bytes")
     return array.read(0, array.shape[0])
 
 
-def kept_open(key: Hashable, opener: Callable[[], T]) -> T:
-    """A worker reads a file's chunks in order, so an open reader saves unpacking it from the start again."""
-    with READING:
-        _open[key] = reader = _open.pop(key) if key in _open else opener()
-        while len(_open) > 6:
-            _open.popitem(last=False)
+def cached_reader(key: Hashable, opener: Callable[[], T]) -> T:
+    """Return the reader for `key`, opening it if it is not among the six that were used last.
+
+    A worker reads a file's chunks in order, so an open reader saves unpacking it from the start again.
+    """
+    with READER_LOCK:
+        _open_readers[key] = reader = _open_readers.pop(key) if key in _open_readers else opener()
+        while len(_open_readers) > 6:
+            _open_readers.popitem(last=False)
     return reader
 
 
 def close_all() -> None:
-    _open.clear()
+    _open_readers.clear()
 
 
 class _Inflater(io.RawIOBase):
@@ -97,7 +101,7 @@ class Stream:
         return cast(BinaryIO, _Inflater(raw, self.start)) if self.packing == "zlib" else raw
 
     @property
-    def most_bytes(self) -> int:
+    def max_bytes(self) -> int:
         return self.file.size * (_BEST_DEFLATE_RATIO if self.packing else 1)
 
     def read(self, offset: int, size: int, exactly: bool = True) -> np.ndarray:
@@ -105,21 +109,21 @@ class Stream:
             content = np.fromfile(self.file.location.path, np.uint8, size, offset=offset)
             if len(content) == size:
                 return content
-        with READING:
+        with READER_LOCK:
             return self._read(offset, size, exactly)
 
     def _read(self, offset: int, size: int, exactly: bool) -> np.ndarray:
-        cursor = kept_open(self, lambda: _Cursor(self))
+        cursor = cached_reader(self, lambda: _Cursor(self))
         if (
             self.packing == "zip"
             and self.start
             and not 0 <= offset - cursor.position < _BLOCK
             and offset > _BLOCK
         ):
-            # A jump, at the price of its CRC.
+            # Seek in the stored member directly. That skips the zip file's CRC check.
             return Stream(self.file).read(self.start + offset, size, exactly)
         if cursor.position > offset:
-            _open[self] = cursor = _Cursor(self)
+            _open_readers[self] = cursor = _Cursor(self)
         position, cursor.position = cursor.position, 1 << 62  # a read that fails leaves the cursor unusable
         if not self.packing:
             position = cursor.content.seek(min(offset, self.file.size))
@@ -145,13 +149,13 @@ class RawArray:
     rows: int
     stored_shape: tuple[int, ...]  # of one row
     axes: tuple[int, ...] | None = None  # the transposition from a stored row to the row that is meant
-    lead: int = 0  # bytes before each row that are not part of it
-    trail: int = 0  # and after it
+    prefix_bytes: int = 0  # bytes before each row that are not part of it
+    suffix_bytes: int = 0  # and after it
 
     def __post_init__(self) -> None:
         if min(self.stored_shape, default=0) < 0 or self.rows < 0:
             raise InputError(f"{self.stream.file}: its header gives a negative size.")
-        if (size := self.rows * self._stride) > self.stream.most_bytes - self.offset:
+        if (size := self.rows * self._stride) > self.stream.max_bytes - self.offset:
             raise InputError(
                 f"{self.stream.file}: its header promises {size:,} bytes, more than the file can hold. "
                 "Copy or download it again."
@@ -159,7 +163,9 @@ class RawArray:
 
     @property
     def _stride(self) -> int:
-        return self.lead + math.prod(self.stored_shape) * self.stored_dtype.itemsize + self.trail
+        return (
+            self.prefix_bytes + math.prod(self.stored_shape) * self.stored_dtype.itemsize + self.suffix_bytes
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -171,7 +177,9 @@ class RawArray:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         content = self.stream.read(self.offset + start * self._stride, (stop - start) * self._stride)
-        content = content.reshape(stop - start, self._stride)[:, self.lead : self._stride - self.trail]
+        content = content.reshape(stop - start, self._stride)[
+            :, self.prefix_bytes : self._stride - self.suffix_bytes
+        ]
         rows = np.ascontiguousarray(content).view(self.stored_dtype).reshape(stop - start, *self.stored_shape)
         if self.axes:
             rows = rows.transpose(0, *(axis + 1 for axis in self.axes))
@@ -188,14 +196,15 @@ class LoadedArray:
     arguments: tuple[Any, ...]  # hashable
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        return kept_open((self.load, self.arguments), lambda: self.load(*self.arguments))[start:stop]
+        return cached_reader((self.load, self.arguments), lambda: self.load(*self.arguments))[start:stop]
 
 
 def _transposed(array: Array) -> np.ndarray:
-    return whole(array, "An array in column-major order").T
+    return read_all(array, "An array in column-major order").T
 
 
 def column_major(stored: Array) -> Array:
+    """Return the transpose of an array that was stored in column-major order."""
     return LoadedArray(stored.shape[::-1], stored.dtype, _transposed, (stored,))
 
 
@@ -212,10 +221,11 @@ class UnreadableArray:
 
 
 @dataclass(frozen=True)
-class Stacked:
+class StackedColumns:
     """Several columns of numbers, side by side."""
 
     columns: tuple[Array, ...]
+    names: tuple[str, ...] = ()
     dtype: np.dtype = np.dtype(np.float64)  # noqa: RUF009
 
     @property
@@ -227,8 +237,8 @@ class Stacked:
 
 
 @dataclass(frozen=True)
-class Joined:
-    """Each row's cells as UTF-8, with a zero byte between them: a text, or a pair of them."""
+class TextRows:
+    """Rows of one text or a pair, as UTF-8 bytes with a zero byte between the two."""
 
     columns: tuple[Array, ...]
     dtype: np.dtype = ENCODED
@@ -238,13 +248,13 @@ class Joined:
         return self.columns[0].shape[:1]
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        cells = (map(as_word, column.read(start, stop).reshape(-1).tolist()) for column in self.columns)
+        cells = (map(cell_to_text, column.read(start, stop).reshape(-1).tolist()) for column in self.columns)
         rows = ("\0".join(cell.replace("\0", " ") for cell in row) for row in zip(*cells, strict=True))
         return np.array([row.encode(errors="replace") for row in rows], object)
 
 
-def as_word(value: Any) -> str:
-    """A label or an id as text. 3.0 is 3, and a missing value is empty."""
+def cell_to_text(value: Any) -> str:
+    """Convert a label or an id to text: 3.0 becomes "3", and a missing value becomes ""."""
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     if value is None or (isinstance(value, float) and math.isnan(value)):
@@ -255,11 +265,11 @@ def as_word(value: Any) -> str:
 def as_text(values: np.ndarray) -> pa.Array:
     if values.dtype.kind in "iu":
         return pa.array(values.reshape(-1)).cast(pa.string())
-    return pa.array([as_word(value) for value in values.reshape(-1).tolist()], pa.string())
+    return pa.array([cell_to_text(value) for value in values.reshape(-1).tolist()], pa.string())
 
 
 @dataclass(frozen=True)
-class Fields:
+class RecordRows:
     """Rows for a model of several inputs, as records with a field for each."""
 
     names: tuple[str, ...]
@@ -276,11 +286,13 @@ class Fields:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         values = [column.read(start, stop) for column in self.columns]
-        values = [np.array(as_text(one).to_pylist(), str) if one.dtype == object else one for one in values]
+        values = [
+            np.array(as_text(field).to_pylist(), str) if field.dtype == object else field for field in values
+        ]
         rows = np.empty(
             stop - start,
-            [(name, one.dtype, one.shape[1:]) for name, one in zip(self.names, values, strict=True)],
+            [(name, field.dtype, field.shape[1:]) for name, field in zip(self.names, values, strict=True)],
         )
-        for name, one in zip(self.names, values, strict=True):
-            rows[name] = one
+        for name, field in zip(self.names, values, strict=True):
+            rows[name] = field
         return rows

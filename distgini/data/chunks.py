@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distgini.core import limits
-from distgini.core.errors import one_line, reading
+from distgini.core.errors import one_line, parsing
 from distgini.data.arrays import ENCODED, Array
 from distgini.storage.location import File
 
@@ -18,9 +18,9 @@ CHUNK_BYTES = 1 << 26
 
 @dataclass(frozen=True)
 class RowFiles:
-    """Files that are one row each, images or documents, as an array of their bytes.
+    """Files that are one row each (images or documents), as an array of their bytes.
 
-    One that cannot be opened reads as the reason why.
+    A file that cannot be opened reads as a string that gives the reason.
     """
 
     files: tuple[File, ...]
@@ -62,7 +62,7 @@ class Chunk:
         return f"{self.file}, rows {self.start:,} to {self.stop - 1:,}"
 
     def read(self) -> np.ndarray:
-        with reading(self.file, "data"):
+        with parsing(self.file, "data"):
             return self.data.read(self.start, self.stop)
 
 
@@ -71,13 +71,13 @@ def files_chunk(files: Sequence[File]) -> Chunk:
 
 
 def file_groups(
-    files: Sequence[File] | Mapping[int, File], rows: Sequence[int], most_rows: int
+    files: Sequence[File] | Mapping[int, File], rows: Sequence[int], max_rows: int
 ) -> Iterator[list[int]]:
-    """`rows` in groups for one worker each. Decoding is slow, so they are shorter than chunks."""
+    """Split `rows` into groups for one worker each. Decoding is slow, so they are shorter than chunks."""
     group: list[int] = []
     size = 0
     for row in rows:
-        if group and (len(group) >= min(most_rows, 512) or size + files[row].size > CHUNK_BYTES):
+        if group and (len(group) >= min(max_rows, 512) or size + files[row].size > CHUNK_BYTES):
             yield group
             group, size = [], 0
         group.append(row)

@@ -13,13 +13,13 @@ import pyarrow.compute as pc
 
 from distgini.algorithms.ties import tie_keys
 from distgini.core import console
-from distgini.core.errors import InputError, RunError, dimensions, listing
-from distgini.data import names
-from distgini.data.arrays import ENCODED, Array, as_text, whole
+from distgini.core.errors import InputError, RunError, format_list, format_shape
+from distgini.data.arrays import ENCODED, Array, as_text, read_all
 from distgini.data.chunks import CHUNK_BYTES, Chunk, RowFiles, file_groups, files_chunk
 from distgini.data.discover import IMAGE_SUFFIXES, METADATA, TABLES, InputFile, discover
 from distgini.data.formats import ARRAY_SUFFIXES, RECORD_SUFFIXES, TABLE_SUFFIXES, open_arrays
-from distgini.data.reading import NONE, Choices, Content, Reading
+from distgini.data.schema import names
+from distgini.data.schema.file_schema import NO_CHOICES, NONE, ColumnChoices, Content, FileSchema
 from distgini.data.source import Source, open_source
 from distgini.storage.location import File, Location
 from distgini.storage.shards import fingerprint
@@ -37,7 +37,7 @@ SUFFIXES = {
 
 
 @dataclass(frozen=True)
-class _Names:
+class _TextArray:
     names: tuple[str, ...]
     dtype: np.dtype = np.dtype(object)  # noqa: RUF009
 
@@ -49,13 +49,17 @@ class _Names:
         return np.array(self.names[start:stop], object)
 
 
-def _metadata(found: Sequence[InputFile]) -> tuple[str, _Names] | None:
-    """The labels that a Hugging Face folder's metadata gives its images, and that file's name."""
-    folders = {one.file.location.parent: one.name.count("/") for one in found if not one.named}
+def _hugging_face_labels(input_files: Sequence[InputFile]) -> tuple[str, _TextArray] | None:
+    """Return the name of a Hugging Face folder's metadata file and its label for each image, if any."""
+    folders = {
+        input_file.file.location.parent: input_file.name.count("/")
+        for input_file in input_files
+        if not input_file.is_named_directly
+    }
     for folder, depth in list(folders.items()):
         for _ in range(depth):
             folders[folder := folder.parent] = 0
-    labels, first = dict[str, str](), None
+    labels, metadata_name = dict[str, str](), None
     for folder in folders:
         for file in filter(None, ((folder / name).file() for name in METADATA)):
             arrays = open_arrays(file, False)
@@ -64,72 +68,100 @@ def _metadata(found: Sequence[InputFile]) -> tuple[str, _Names] | None:
                 console.warn(f"{file} lacks a `file_name` or a `label` column, so it gives no labels.")
                 continue
             paths, values = (
-                as_text(whole(arrays[name], file)).to_pylist() for name in ("file_name", titles[0])
+                as_text(read_all(arrays[name], file)).to_pylist() for name in ("file_name", titles[0])
             )
             labels |= {
                 posixpath.normpath((folder / path.replace("\\", "/")).path): value
                 for path, value in zip(paths, values, strict=True)
             }
-            first = first or file.location.name
-    if first is None:
+            metadata_name = metadata_name or file.location.name
+    if metadata_name is None:
         return None
-    if strays := labels.keys() - {one.file.location.path for one in found}:
-        console.warn(f"{first} labels {len(strays):,} files that are not in the pool, such as {min(strays)}.")
-    return first, _Names(tuple(labels.get(one.file.location.path, "") for one in found))
+    if unmatched := labels.keys() - {input_file.file.location.path for input_file in input_files}:
+        console.warn(
+            f"{metadata_name} labels {len(unmatched):,} files that are not in the pool, such as "
+            f"{min(unmatched)}."
+        )
+    return metadata_name, _TextArray(
+        tuple(labels.get(input_file.file.location.path, "") for input_file in input_files)
+    )
 
 
-def _sources(found: Sequence[InputFile], content: Content, trust: bool, choices: Choices) -> Iterator[Source]:
-    def is_row(one: InputFile) -> bool:
-        return one.file.location.suffix == ".txt" and not one.named if content == "text" else one.is_image
+def _open_sources(
+    input_files: Sequence[InputFile], content: Content, trust: bool, choices: ColumnChoices
+) -> Iterator[Source]:
+    """Open each file as a source. Consecutive files that are one row each make one source together."""
 
-    for are_rows, group in groupby(found, is_row):
+    def is_row(input_file: InputFile) -> bool:
+        return (
+            input_file.file.location.suffix == ".txt" and not input_file.is_named_directly
+            if content == "text"
+            else input_file.is_image
+        )
+
+    for are_rows, group in groupby(input_files, is_row):
         files = list(group)
         if not are_rows:
-            yield from (open_source(one, content, trust, choices) for one in files)
+            yield from (open_source(input_file, content, trust, choices) for input_file in files)
             continue
-        sides: dict[str, Array] = {"id": _Names(tuple(one.name for one in files))}
+        metadata_columns: dict[str, Array] = {
+            "id": _TextArray(tuple(input_file.name for input_file in files))
+        }
         label = None
-        if choices.label != NONE and (metadata := _metadata(files)):
-            label, sides["labels"] = metadata
-        data = RowFiles(tuple(one.file for one in files))
-        yield Source(files[0].file, "", "", data, Reading(content, (), label=label), sides)
+        if choices.label != NONE and (metadata := _hugging_face_labels(files)):
+            label, metadata_columns["labels"] = metadata
+        data = RowFiles(tuple(input_file.file for input_file in files))
+        yield Source(files[0].file, "", "", data, FileSchema(content, (), label=label), metadata_columns)
+
+
+@dataclass(frozen=True)
+class FileSpan:
+    """A file of a pool, whose rows have the positional ids `<name>#0`, `<name>#1` and so on."""
+
+    name: str
+    address: str
+    first_row: int
+    n_rows: int
 
 
 class Dataset:
-    """The rows of some files, in order. A row's number is its place here."""
+    """The rows of some files, in order. A row's index here is called its pool index, or just its row."""
 
     def __init__(
         self,
         paths: Sequence[str],
         trust: bool = False,
         content: Content = "inputs",
-        choices: Choices = Choices(),  # noqa: B008
-        earlier: Mapping[str, str] | None = None,
+        choices: ColumnChoices = NO_CHOICES,
+        previous_names: Mapping[str, str] | None = None,
     ) -> None:
-        """`earlier` gives the name that each file had in the last run."""
+        """`previous_names` maps a file's address to the name that it had in an earlier run."""
         self._paths, self.content, self.choices = paths, content, choices
-        self.found = discover(paths, SUFFIXES[content], earlier=earlier)
-        self.holds_what_was_read: Callable[[File], bool] = lambda file: False  # inference can tell
-        self.files = [one.file for one in self.found]
-        self.sources = [source for source in _sources(self.found, content, trust, choices) if len(source)]
+        self.input_files = discover(paths, SUFFIXES[content], previous_names=previous_names)
+        self.has_same_content: Callable[[File], bool] = lambda file: False  # inference can tell
+        self.files = [input_file.file for input_file in self.input_files]
+        self.sources = [
+            source for source in _open_sources(self.input_files, content, trust, choices) if len(source)
+        ]
         if not self.sources:
             raise InputError(f"{', '.join(paths)}: is empty; it has no rows to rank.")
         self.starts = np.cumsum([0, *map(len, self.sources)])
         if content in ("outputs", "features"):
             self._check_outputs()
-        if any("id" in source.sides for source in self.sources):
+        if any("id" in source.metadata_columns for source in self.sources):
             self._check_ids()
 
     def __len__(self) -> int:
         return int(self.starts[-1])
 
     def _check_outputs(self) -> None:
+        """Refuse saved outputs or features that are no matrices, or whose columns differ between files."""
         first = self.sources[0]
         for source in self.sources:
             shape = source.data.shape
             if len(shape) > 2 or source.data.dtype == ENCODED:
                 raise InputError(
-                    f"{source.file}: is {dimensions(shape)}, but {self.content} are rows × columns. "
+                    f"{source.file}: is {format_shape(shape)}, but {self.content} are rows × columns. "
                     "If these are a model's inputs, pass them as --inputs with --model."
                 )
             if (
@@ -137,7 +169,8 @@ class Dataset:
                 or source.class_names != first.class_names
             ):
                 raise InputError(
-                    f"{source.file} ({dimensions(shape)}) and {first.file} ({dimensions(first.data.shape)}) "
+                    f"{source.file} ({format_shape(shape)}) and {first.file} "
+                    f"({format_shape(first.data.shape)}) "
                     "do not have the same classes in the same order."
                 )
 
@@ -150,13 +183,32 @@ class Dataset:
         ]
 
     @cached_property
-    def identity(self) -> str:
-        """Changes whenever a file is written, without any being read."""
+    def file_identity(self) -> str:
+        """A hash that changes whenever a file is written, without any being read. Runs store it."""
         files = [(file.location.uri, file.size, file.stamp) for file in self.files]
         return fingerprint(files, [source.key for source in self.sources])
 
-    def sorted_keys(self) -> np.ndarray:
-        """The hash of every id: 8 bytes a row."""
+    @cached_property
+    def identity(self) -> str:
+        """A hash of the files and of how they are read, for cache keys."""
+        return fingerprint(self.file_identity, [source.schema_digest for source in self.sources])
+
+    @cached_property
+    def file_spans(self) -> list[FileSpan]:
+        """The files that hold several rows each, with where those lie in the pool."""
+        addresses = {input_file.name: input_file.address for input_file in self.input_files}
+        return [
+            FileSpan(source.name, addresses[source.name], start, len(source))
+            for start, source in zip(self.starts.tolist(), self.sources, strict=False)
+            if source.name
+        ]
+
+    def file_of(self, row: int) -> File:
+        source, row = self.locate(row)
+        return source.data.files[row] if isinstance(source.data, RowFiles) else source.file
+
+    def id_hashes(self) -> np.ndarray:
+        """Return the sorted uint64 hashes of all ids."""
         keys = np.empty(len(self), np.uint64)
         for start, ids in self.id_blocks():
             keys[start : start + len(ids)] = tie_keys(ids, 0)
@@ -164,12 +216,15 @@ class Dataset:
         return keys
 
     def _check_ids(self) -> None:
-        """Compare hashes, and look at the ids themselves only on a match."""
-        keys = self.sorted_keys()
-        suspects = keys[1:][keys[1:] == keys[:-1]][:_NAMES_BLOCK]
+        """Refuse repeated ids.
+
+        It compares hashes, and looks at the ids themselves only where those repeat.
+        """
+        keys = self.id_hashes()
+        repeated_hashes = keys[1:][keys[1:] == keys[:-1]][:_NAMES_BLOCK]
         seen: dict[str, int] = {}
-        for start, ids in self.id_blocks() if len(suspects) else ():
-            for row in np.flatnonzero(np.isin(tie_keys(ids, 0), suspects)).tolist():
+        for start, ids in self.id_blocks() if len(repeated_hashes) else ():
+            for row in np.flatnonzero(np.isin(tie_keys(ids, 0), repeated_hashes)).tolist():
                 if (first := seen.setdefault(name := ids[row].as_py(), start + row)) != start + row:
                     raise InputError(
                         f"{self.where(start + row)} has the repeated id {name!r}, as has "
@@ -178,84 +233,99 @@ class Dataset:
                     )
 
     def check_unchanged(self) -> None:
-        """Files may be added while a run goes on, but those that it reads must stay as they were."""
+        """Raise if a file of the pool has changed since it was opened. Files may be added meanwhile."""
         now: dict[Location, File | None] = {}
         for path in (
-            self._paths if any(one.file.location.scheme and not one.named for one in self.found) else ()
+            self._paths
+            if any(
+                input_file.file.location.scheme and not input_file.is_named_directly
+                for input_file in self.input_files
+            )
+            else ()
         ):
-            # As they were found: one listing spares a request for each, and may give finer time stamps.
+            # One listing saves a request for each file, and gives time stamps as fine as the first one's.
             now |= {
-                one.file.location: one.file
-                for one in discover([path], SUFFIXES[self.content])
-                if not one.named
+                input_file.file.location: input_file.file
+                for input_file in discover([path], SUFFIXES[self.content])
+                if not input_file.is_named_directly
             }
-        for one in self.found:
-            listed = None if one.named else now.get(one.file.location)
-            current = listed or one.file.location.file()
-            if current != one.file and not (
-                one.file.was_only_touched(current) and self.holds_what_was_read(one.file)
+        for input_file in self.input_files:
+            listed = None if input_file.is_named_directly else now.get(input_file.file.location)
+            current = listed or input_file.file.location.file()
+            if current != input_file.file and not (
+                input_file.file.was_only_touched(current) and self.has_same_content(input_file.file)
             ):
                 raise RunError(
-                    f"{one.file} changed during the run, so nothing was published. Run the command again."
+                    f"{input_file.file} changed during the run, so nothing was published. Run the command "
+                    "again."
                 )
 
     @property
-    def readings(self) -> list[tuple[str, int, Reading]]:
-        """Each distinct reading, with the files that have it, in words, and their rows."""
-        groups: dict[Reading, list[Source]] = {}
+    def schemas(self) -> list[tuple[str, int, FileSchema]]:
+        """Each distinct schema, with a description of the files that have it and their number of rows."""
+        groups: dict[FileSchema, list[Source]] = {}
         for source in self.sources:
-            groups.setdefault(source.reading, []).append(source)
+            groups.setdefault(source.schema, []).append(source)
 
         def title(first: Source, *others: Source) -> str:
             if isinstance(first.data, RowFiles):
-                return listing(map(Location.parse, self._paths), 3)
+                return format_list(map(Location.parse, self._paths), 3)
             return (
-                f"{first.file} and {console.counted(len(others), 'more file')}" if others else str(first.file)
+                f"{first.file} and {console.pluralize(len(others), 'more file')}"
+                if others
+                else str(first.file)
             )
 
-        return [(title(*group), sum(map(len, group)), found) for found, group in groups.items()]
+        return [(title(*group), sum(map(len, group)), schema) for schema, group in groups.items()]
 
     def locate(self, row: int) -> tuple[Source, int]:
-        number = int(np.searchsorted(self.starts, row, side="right")) - 1
-        return self.sources[number], row - int(self.starts[number])
+        """Return the source that holds a row, and the row's index in it."""
+        source_index = int(np.searchsorted(self.starts, row, side="right")) - 1
+        return self.sources[source_index], row - int(self.starts[source_index])
 
     def where(self, row: int) -> str:
+        """Describe a row's place for an error message, such as "pool.csv: line 7"."""
         source, row = self.locate(row)
         return str(source.data.files[row]) if isinstance(source.data, RowFiles) else source.where(row)
 
     def id_blocks(self) -> Iterator[tuple[int, pa.Array]]:
-        """All ids, a block at a time, each with its first row's number."""
+        """Yield all ids in blocks, each with the pool index of its first row."""
         for start, source in zip(self.starts.tolist(), self.sources, strict=False):
             for first in range(0, len(source), _ID_BLOCK):
                 yield start + first, source.ids(first, min(first + _ID_BLOCK, len(source)))
 
     def text(self, role: str, rows: np.ndarray) -> pa.Array:
-        """The `id`, `attack` or `source` of some rows, which rise. Empty where a file has no such column."""
+        """Return the `id`, `attack` or `source` of ascending rows.
+
+        It is empty where a file lacks the column.
+        """
         parts = []
-        for first, source in self._spanned(rows):
-            own = rows[(rows >= first) & (rows < first + len(source))] - first
-            if isinstance(names := source.sides.get(role), _Names):
-                parts.append(pa.array([names.names[row] for row in own], pa.string()))
-            elif len(own):
-                start, stop = int(own[0]), int(own[-1]) + 1
+        for first, source in self._sources_between(rows):
+            source_rows = rows[(rows >= first) & (rows < first + len(source))] - first
+            if isinstance(names := source.metadata_columns.get(role), _TextArray):
+                parts.append(pa.array([names.names[row] for row in source_rows], pa.string()))
+            elif len(source_rows):
+                start, stop = int(source_rows[0]), int(source_rows[-1]) + 1
                 values = source.ids(start, stop) if role == "id" else source.text(role, start, stop)
-                parts.append(pa.repeat("", len(own)) if values is None else values.take(own - start))
+                parts.append(
+                    pa.repeat("", len(source_rows)) if values is None else values.take(source_rows - start)
+                )
         return pa.concat_arrays(parts) if parts else pa.array([], pa.string())
 
     @cached_property
-    def has_own_ids(self) -> bool:
+    def has_id_column(self) -> bool:
         return self.has("id")
 
     def ids(self, rows: np.ndarray) -> pa.Array:
-        """The rows must rise, unless no file has ids of its own."""
-        if self.has_own_ids:
+        """Return the ids of the rows, which must ascend if any file has an id column."""
+        if self.has_id_column:
             return self.text("id", rows)
         if len(self.sources) == 1:
             return pc.binary_join_element_wise(self.sources[0].name, pa.array(rows).cast(pa.string()), "#")
-        numbers = np.searchsorted(self.starts, rows, side="right") - 1
-        files = pa.array([source.name for source in self.sources]).take(numbers)
+        source_indexes = np.searchsorted(self.starts, rows, side="right") - 1
+        files = pa.array([source.name for source in self.sources]).take(source_indexes)
         return pc.binary_join_element_wise(
-            files, pa.array(rows - self.starts[numbers]).cast(pa.string()), "#"
+            files, pa.array(rows - self.starts[source_indexes]).cast(pa.string()), "#"
         )
 
     def tie_keys(self, rows: np.ndarray, seed: int) -> np.ndarray:
@@ -265,59 +335,60 @@ class Dataset:
         return self.text("attack", rows) if self.has("attack") else None
 
     def source_ids(self, rows: np.ndarray) -> pa.Array:
-        """The id of the row from which each was made, or else its own."""
+        """Return the id of the row from which each adversarial row was made, and the own id of any other."""
         sources = self.text("source", rows)
         return pc.if_else(pc.equal(sources, ""), self.ids(rows), sources)
 
     def find(self, ids: pa.Array) -> np.ndarray:
-        """The row that has each id; −1 where none has."""
+        """Return the row that has exactly each id, or −1 where none has."""
         rows = np.full(len(ids), -1)
         for start, block in self.id_blocks():
-            places = pc.index_in(block, value_set=ids).fill_null(-1).to_numpy()
-            rows[places[places >= 0]] = start + np.flatnonzero(places >= 0)
+            id_indexes = pc.index_in(block, value_set=ids).fill_null(-1).to_numpy()
+            rows[id_indexes[id_indexes >= 0]] = start + np.flatnonzero(id_indexes >= 0)
         return rows
 
     def id_of(self, row: int) -> str:
         return str(self.text("id", np.array([row]))[0].as_py())
 
-    def _spanned(self, rows: np.ndarray) -> Iterator[tuple[int, Source]]:
+    def _sources_between(self, rows: np.ndarray) -> Iterator[tuple[int, Source]]:
         if len(rows):
             first, last = np.searchsorted(self.starts, [rows[0], rows[-1]], side="right") - 1
-            yield from ((int(self.starts[number]), self.sources[number]) for number in range(first, last + 1))
+            yield from ((int(self.starts[index]), self.sources[index]) for index in range(first, last + 1))
 
     def has(self, role: str) -> bool:
-        return any(role in source.sides for source in self.sources)
+        """Return whether any file has a column with this role, such as "id" or "labels"."""
+        return any(role in source.metadata_columns for source in self.sources)
 
-    def chunks(self, most_rows: int, images: bool = True) -> Iterator[tuple[int, Chunk]]:
-        """Every row once, each chunk with its first row's number. Cuts depend on their own file alone."""
+    def chunks(self, max_rows: int, images: bool = True) -> Iterator[tuple[int, Chunk]]:
+        """Yield every row once, in chunks with their first pool index. A file's cuts depend on it alone."""
         for first, source in zip(self.starts.tolist(), self.sources, strict=False):
             data = source.data
             if isinstance(data, RowFiles):
-                for group in file_groups(data.files, range(len(source)), most_rows) if images else ():
+                for group in file_groups(data.files, range(len(source)), max_rows) if images else ():
                     yield first + group[0], files_chunk([data.files[row] for row in group])
                 continue
             row_bytes = getattr(data, "row_bytes", 0) or math.prod(data.shape[1:]) * data.dtype.itemsize
-            step = max(1, min(most_rows, CHUNK_BYTES // row_bytes))
+            step = max(1, min(max_rows, CHUNK_BYTES // row_bytes))
             for start in range(0, len(source), step):
                 yield first + start, Chunk(source.file, data, start, min(start + step, len(source)))
 
     def selections(
-        self, rows: np.ndarray, most_rows: int = 4096
+        self, rows: np.ndarray, max_rows: int = 4096
     ) -> Iterator[tuple[np.ndarray, Chunk, np.ndarray]]:
-        """How to read just some rows, which rise: their numbers, a chunk, and their places in that chunk."""
-        for first, source in self._spanned(rows):
+        """Yield the chunks that hold some ascending rows, as (pool indexes, chunk, indexes in the chunk)."""
+        for first, source in self._sources_between(rows):
             if isinstance(source.data, RowFiles):
-                own = (rows[(rows >= first) & (rows < first + len(source))] - first).tolist()
-                for group in file_groups(source.data.files, own, most_rows):
+                source_rows = (rows[(rows >= first) & (rows < first + len(source))] - first).tolist()
+                for group in file_groups(source.data.files, source_rows, max_rows):
                     yield (
                         first + np.array(group),
                         files_chunk([source.data.files[row] for row in group]),
                         np.arange(len(group)),
                     )
-        for first, chunk in self.chunks(most_rows, images=False):
+        for first, chunk in self.chunks(max_rows, images=False):
             low, high = np.searchsorted(rows, [first, first + len(chunk)])
             if high > low:
-                own_rows = rows[low:high]
-                start = chunk.start + int(own_rows[0]) - first
-                stop = start + int(own_rows[-1] - own_rows[0]) + 1
-                yield own_rows, Chunk(chunk.file, chunk.data, start, stop), own_rows - own_rows[0]
+                chunk_rows = rows[low:high]
+                start = chunk.start + int(chunk_rows[0]) - first
+                stop = start + int(chunk_rows[-1] - chunk_rows[0]) + 1
+                yield chunk_rows, Chunk(chunk.file, chunk.data, start, stop), chunk_rows - chunk_rows[0]

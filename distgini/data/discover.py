@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 from distgini.core import console
-from distgini.core.errors import InputError, one_line, suggestion
+from distgini.core.errors import InputError, did_you_mean, one_line
 from distgini.data.formats import ARRAY_SUFFIXES, RECORD_SUFFIXES, TABLE_SUFFIXES
 from distgini.storage.folder import LEDGER, SUMMARY, UNLISTED, Folder
 from distgini.storage.location import File, Location
@@ -27,7 +27,7 @@ class InputFile:
     name: str
     file: File
     key: str = ""  # from PATH::KEY
-    named: bool = False  # the user named this very file
+    is_named_directly: bool = False  # the user named this very file
 
     @property
     def address(self) -> str:
@@ -51,34 +51,35 @@ def _is_data(name: str, suffixes: Sequence[str]) -> bool:
     return name.lower().endswith(tuple(suffixes)) or bool(_OFFICIAL.search(name.rpartition("/")[2]))
 
 
-def _ours(root: Location, files: dict[str, File], queues: bool) -> set[str]:
-    """What a run wrote is never its own input, even when --out lies inside --inputs."""
-    ours: set[str] = set()
+def _written_by_distgini(root: Location, files: dict[str, File], queues: bool) -> set[str]:
+    """Return the files that runs wrote. They are never inputs, even when --out lies inside --inputs."""
+    outputs: set[str] = set()
     for folder in (name.removesuffix(LEDGER) for name in files if name.rpartition("/")[2] == LEDGER):
         kind, written = Folder.written(root / folder)
-        if kind == "attack":  # whose rows are there to be ranked
+        if kind == "attack":  # an attack's rows are meant to be ranked
             if folder + SUMMARY not in files:
                 raise InputError(
                     f"{root / folder}: is the output of a run that has not finished. Run that command again."
                 )
             written = [SUMMARY]
-        ours |= {folder + name for name in written}
-        ours |= {
+        outputs |= {folder + name for name in written}
+        outputs |= {
             name for name in files if name.startswith(folder) and UNLISTED.fullmatch(name[len(folder) :])
         }
-    return {name for name in ours if not (queues and _HOLDS_LABELS.search(name))}
+    return {name for name in outputs if not (queues and _HOLDS_LABELS.search(name))}
 
 
-def _below(
+def _files_below(
     root: Location, pattern: list[str], suffixes: Sequence[str], queues: bool
 ) -> Iterator[tuple[str, File]]:
+    """Yield the data files below `root` that match the parts of a glob, without hidden ones."""
     files = dict(root.walk())
-    ours = _ours(root, files, queues)
+    outputs = _written_by_distgini(root, files, queues)
     named_suffix = bool(pattern) and "." in pattern[-1] and not pattern[-1].endswith("*")
     has_images = any(name.lower().endswith(IMAGE_SUFFIXES) for name in files) and ".png" in suffixes
     for name in sorted(files):
         parts = name.split("/")
-        if name in ours or any(part.startswith(".") or part == "__MACOSX" for part in parts):
+        if name in outputs or any(part.startswith(".") or part == "__MACOSX" for part in parts):
             continue
         if _matches(parts, pattern) and (
             named_suffix or (_is_data(name, suffixes) and not (has_images and parts[-1] in METADATA))
@@ -87,23 +88,24 @@ def _below(
 
 
 def _expand(path: str, suffixes: Sequence[str], queues: bool) -> Iterator[tuple[str, File]]:
+    """Yield the files that a file name, a folder or a glob stands for, each with its relative name."""
     location = Location.parse(path)
     parts = location.path.split("/")
-    magic = next((place for place, part in enumerate(parts) if re.search(r"[*?[]", part)), None)
+    first_wildcard = next((index for index, part in enumerate(parts) if re.search(r"[*?[]", part)), None)
     if file := location.file():
         yield location.name, file
     elif location.is_folder():
-        yield from _below(location, [], suffixes, queues)
-    elif magic is not None:
-        yield from _below(
-            Location("/".join(parts[:magic]) or "/", location.scheme, location.options),
-            parts[magic:],
+        yield from _files_below(location, [], suffixes, queues)
+    elif first_wildcard is not None:
+        yield from _files_below(
+            Location("/".join(parts[:first_wildcard]) or "/", location.scheme, location.options),
+            parts[first_wildcard:],
             suffixes,
             queues,
         )
     else:
         raise InputError(
-            f"{location}: no such file or folder.{suggestion(location.name, location.parent.children())}"
+            f"{location}: no such file or folder.{did_you_mean(location.name, location.parent.children())}"
         )
 
 
@@ -112,7 +114,7 @@ def _files(path: str, suffixes: Sequence[str], queues: bool) -> list[tuple[str, 
         files = list(_expand(path, suffixes, queues))
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({one_line(error)}).") from error
-    # Documents and a table about them: the table is no row. And weights beside other rows are none either.
+    # A table beside .txt documents is not part of the pool, and neither are weights beside other files.
     if ".txt" in suffixes and ".npy" not in suffixes:
         files = [pair for pair in files if pair[1].location.suffix == ".txt"] or files
     files = [pair for pair in files if pair[1].location.suffix not in (".pt", ".safetensors")] or files
@@ -125,38 +127,42 @@ def discover(
     paths: Sequence[str],
     suffixes: Sequence[str],
     queues: bool = False,
-    earlier: Mapping[str, str] | None = None,
+    previous_names: Mapping[str, str] | None = None,
 ) -> list[InputFile]:
-    """The files of these kinds in folders and globs, sorted. A file that is named outright always counts.
+    """Return the files with these suffixes in folders and globs, sorted, and every file named directly.
 
-    `earlier` gives each file's name in the last run. Where names clash, those stand, so that no id moves.
+    Files of the same name get their folder in front. `previous_names` maps a file's address to its name in an
+    earlier run, and the file keeps that name, so that no id passes to another file.
     """
-    found: dict[tuple[Location, str], InputFile] = {}
+    files: dict[tuple[Location, str], InputFile] = {}
     for typed in paths:
         path, _, key = typed.partition("::")
         root = Location.parse(path)
         for name, file in _files(path, suffixes, queues):
             name = name.encode(errors="backslashreplace").decode()
-            found.setdefault((file.location, key), InputFile(name, file, key, file.location == root))
-    claims = Counter(one.name for one in found.values())
-    last = {place: (earlier or {}).get(one.address) for place, one in found.items()}
-    owners = {
-        name: place
-        for place, name in last.items()
-        if name and (claims[found[place].name] > 1 or name.endswith(f"/{found[place].name}"))
+            files.setdefault((file.location, key), InputFile(name, file, key, file.location == root))
+    name_counts = Counter(input_file.name for input_file in files.values())
+    previous = {
+        file_key: (previous_names or {}).get(input_file.address) for file_key, input_file in files.items()
     }
-    for place, one in found.items():
-        name = old if (old := last[place]) and owners.get(old) == place else one.name
-        while owners.setdefault(name, place) != place:
+    owners = {
+        name: file_key
+        for file_key, name in previous.items()
+        if name and (name_counts[files[file_key].name] > 1 or name.endswith(f"/{files[file_key].name}"))
+    }
+    for file_key, input_file in files.items():
+        name = old if (old := previous[file_key]) and owners.get(old) == file_key else input_file.name
+        while owners.setdefault(name, file_key) != file_key:
             console.warn("Some inputs repeat the file names of others, so their ids also carry their folder.")
-            deeper = "/".join(one.file.location.path.split("/")[-name.count("/") - 2 :])
-            name = deeper if deeper != name and not one.key else f"{name}::{one.key}"
-        if name != one.name:
-            found[place] = replace(one, name=name)
-    return list(found.values())
+            longer_name = "/".join(input_file.file.location.path.split("/")[-name.count("/") - 2 :])
+            name = longer_name if longer_name != name and not input_file.key else f"{name}::{input_file.key}"
+        if name != input_file.name:
+            files[file_key] = replace(input_file, name=name)
+    return list(files.values())
 
 
-def one_file(path: str) -> InputFile:
+def discover_one(path: str) -> InputFile:
+    """Return the one table that a path stands for."""
     first, *others = discover([path], TABLES, queues=True)
     if others:
         raise InputError(f"{path}: names {1 + len(others)} files, but one is needed here.")

@@ -1,4 +1,4 @@
-"""Encoded images to uint8 pixels, and any row to a picture for people."""
+"""Decoding images to uint8 pixels, and encoding any row as a picture for people."""
 
 import io
 import math
@@ -22,7 +22,7 @@ class Unreadable(Exception):
 
 
 def _eight_bits(image: Image.Image) -> Image.Image:
-    """Pillow would clip deeper pixels rather than scale them."""
+    """Scale 16-bit and float pixels to 8 bits. Pillow would clip them instead."""
     if image.mode.startswith("I"):
         return Image.fromarray((np.asarray(image) / 257).round().clip(0, 255).astype(np.uint8))
     if image.mode != "F":
@@ -42,18 +42,19 @@ def _on_white(image: Image.Image) -> Image.Image:
     return flattened
 
 
-def opened(content: bytes | str | None, least_side: int | None = None) -> Image.Image:
-    """Grey or RGB, as a viewer shows it.
+def decode_image(content: bytes | str | None, min_side: int | None = None) -> Image.Image:
+    """Decode an image to grey or RGB, as a viewer shows it.
 
-    A JPEG may come smaller, but keeps `least_side`, which is far quicker.
+    With `min_side`, a JPEG may be decoded at a reduced size that is at least that large, which is far
+    quicker.
     """
     if not isinstance(content, bytes):
         raise Unreadable(content or "the row holds no image bytes")
     try:
         image: Image.Image = Image.open(io.BytesIO(content), formats=_FORMATS)
         limits.check("the image", image.width * image.height, limits.IMAGE_PIXELS, "pixels")
-        if least_side:
-            image.draft(None, (least_side, least_side))
+        if min_side:
+            image.draft(None, (min_side, min_side))
         ImageOps.exif_transpose(image, in_place=True)
         image = _eight_bits(image)
         if image.has_transparency_data:
@@ -69,26 +70,13 @@ def opened(content: bytes | str | None, least_side: int | None = None) -> Image.
         raise Unreadable(one_line(error)) from error
 
 
-def needs_conversion(content: bytes) -> bool:
-    """Whether it has transparency or float pixels, by its header."""
-    if content.startswith(b"\xff\xd8") or not content.startswith(
-        (b"\x89PNG", b"GIF", b"II", b"MM", b"RIFF", b"\0", b"BM")
-    ):
-        return False
-    try:
-        image = Image.open(io.BytesIO(content), formats=_FORMATS)
-        return image.mode == "F" or image.has_transparency_data
-    except Exception:
-        return False
-
-
 def fitted(
     image: Image.Image, height: int | None, width: int | None, channels: int, resize: int | None = None
 ) -> np.ndarray:
-    """height × width × channels, where None leaves a size as it is.
+    """Return the image as a (height, width, channels) array, where None leaves a size as it is.
 
-    The image is squashed to that size. With `resize`, its shorter side is scaled to that and the centre is
-    cut out.
+    The image is squashed to that size. With `resize`, its shorter side is scaled to that length and the
+    centre is cropped instead.
     """
     if image.mode != _MODES[channels]:
         image = image.convert(_MODES[channels])
@@ -96,18 +84,18 @@ def fitted(
         image = image.resize((width or image.width, height or image.height), Image.Resampling.BILINEAR)
     else:
         shorter, width, height = min(image.size), width or resize, height or resize
-        across, down = (side * resize // shorter for side in image.size)
-        left, top = round((across - width) / 2), round((down - height) / 2)
-        if across * down > limits.IMAGE_PIXELS:
+        scaled_width, scaled_height = (side * resize // shorter for side in image.size)
+        left, top = round((scaled_width - width) / 2), round((scaled_height - height) / 2)
+        if scaled_width * scaled_height > limits.IMAGE_PIXELS:
             raise Unreadable("the image is too long and thin to resize")
-        image = image.resize((across, down), Image.Resampling.BILINEAR).crop(
+        image = image.resize((scaled_width, scaled_height), Image.Resampling.BILINEAR).crop(
             (left, top, left + width, top + height)
         )
     return np.asarray(image).reshape(image.height, image.width, channels)
 
 
-def of_array(row: np.ndarray) -> Image.Image | None:
-    """None if the row is no image."""
+def image_from_array(row: np.ndarray) -> Image.Image | None:
+    """Convert an array row to an image. Return None if its shape is not that of an image."""
     pixels = _pixels(row)
     return None if pixels is None else Image.fromarray(np.ascontiguousarray(pixels))
 
@@ -129,13 +117,15 @@ def _pixels(row: np.ndarray) -> np.ndarray | None:
     return (values * 255 if low >= 0 and high <= 1 else values).round().astype(np.uint8)
 
 
-def picture(row: np.ndarray | bytes | str | None, most_side: int | None = None) -> tuple[str, bytes] | None:
-    """A row's image format and bytes, or None if it is no image. Only large ones are shrunk, as JPEG."""
-    if (image := of_array(row) if isinstance(row, np.ndarray) else opened(row, most_side)) is None:
+def picture(row: np.ndarray | bytes | str | None, max_side: int | None = None) -> tuple[str, bytes] | None:
+    """Return a row as an image format and its bytes, or None if it is no image. Large ones become JPEG."""
+    if (
+        image := image_from_array(row) if isinstance(row, np.ndarray) else decode_image(row, max_side)
+    ) is None:
         return None
     image = image if image.mode == "L" else image.convert("RGB")
-    kind = "jpeg" if most_side and max(image.size) > 64 else "png"
-    if most_side:
-        image.thumbnail((most_side, most_side))
+    kind = "jpeg" if max_side and max(image.size) > 64 else "png"
+    if max_side:
+        image.thumbnail((max_side, max_side))
     image.save(content := io.BytesIO(), kind)
     return kind, content.getvalue()

@@ -1,7 +1,7 @@
 """Rows as people see them: a picture, a text, or a table row's values."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,11 +9,12 @@ import numpy as np
 from distgini.core import text
 from distgini.core.types import Runner
 from distgini.data import images
-from distgini.data.arrays import Stacked
+from distgini.data.arrays import StackedColumns
 from distgini.data.chunks import Chunk
 from distgini.data.dataset import Dataset
+from distgini.data.row_digests import NO_DIGEST, digest_rows
 
-_MOST_VALUES = 60
+_MAX_VALUES = 60
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Preview:
     picture: tuple[str, bytes] | None = None  # its format and content
     texts: tuple[str, ...] = ()  # one, or a pair
     values: tuple[tuple[str, str], ...] = ()  # each with its column's title
+    digest: int = NO_DIGEST  # of the content that it shows
 
     @property
     def text(self) -> str:
@@ -29,48 +31,48 @@ class Preview:
 
 def _value(value: object) -> str:
     if isinstance(value, np.ndarray):
-        return " ".join(map(_value, value.reshape(-1)[:_MOST_VALUES]))
+        return " ".join(map(_value, value.reshape(-1)[:_MAX_VALUES]))
     return f"{value:.10g}" if isinstance(value, np.float64) else str(value)
 
 
-def _preview(row: object, is_text: bool, titles: Sequence[str], most_side: int | None) -> Preview:
+def _preview(row: object, is_text: bool, titles: Sequence[str], max_side: int | None) -> Preview:
     if is_text:
         return Preview(texts=tuple(text.fields(row)) if isinstance(row, bytes) else (f"({row})",))
     if isinstance(row, np.void):
         return Preview(
-            values=tuple((name, _value(row[name])) for name in (row.dtype.names or ())[:_MOST_VALUES])
+            values=tuple((name, _value(row[name])) for name in (row.dtype.names or ())[:_MAX_VALUES])
         )
     try:
-        if picture := images.picture(row, most_side):  # type: ignore[arg-type]
+        if picture := images.picture(row, max_side):  # type: ignore[arg-type]
             return Preview(picture)
     except images.Unreadable as reason:
         return Preview(texts=(f"({reason})",))
-    values = np.ravel(row)[:_MOST_VALUES]  # type: ignore[call-overload]
+    values = np.ravel(row)[:_MAX_VALUES]  # type: ignore[call-overload]
     return Preview(
         values=tuple(
-            (titles[place] if titles else str(place), _value(value)) for place, value in enumerate(values)
+            (titles[index] if titles else str(index), _value(value)) for index, value in enumerate(values)
         )
     )
 
 
-def _read(
-    is_text: bool, most_side: int | None, selection: tuple[np.ndarray, Chunk, np.ndarray]
+def _read_selection(
+    is_text: bool, max_side: int | None, selection: tuple[np.ndarray, Chunk, np.ndarray]
 ) -> list[tuple[int, Preview]]:
-    numbers, chunk, places = selection
-    titles = (
-        [getattr(one, "name", "") for one in chunk.data.columns] if isinstance(chunk.data, Stacked) else []
-    )
-    rows = zip(numbers.tolist(), chunk.read()[places], strict=True)
+    pool_indexes, chunk, chunk_indexes = selection
+    titles = chunk.data.names if isinstance(chunk.data, StackedColumns) else ()
+    rows = chunk.read()[chunk_indexes]
+    digests = digest_rows(chunk.data, rows).tolist()
     return [
-        (number, _preview(row, is_text, titles if all(titles) else [], most_side)) for number, row in rows
+        (pool_index, replace(_preview(row, is_text, titles if all(titles) else (), max_side), digest=digest))
+        for pool_index, row, digest in zip(pool_indexes.tolist(), rows, digests, strict=True)
     ]
 
 
-def of(
-    pool: Dataset, rows: np.ndarray, most_side: int | None, runner: Runner | None = None
+def read_previews(
+    pool: Dataset, rows: np.ndarray, max_side: int | None, runner: Runner | None = None
 ) -> Iterator[tuple[int, Preview]]:
-    """Each of these rows' number and preview, in no set order."""
-    read = partial(_read, pool.content == "text", most_side)
+    """Yield the pool index and the preview of each of these rows, in no set order."""
+    read = partial(_read_selection, pool.content == "text", max_side)
     selections = pool.selections(np.unique(rows))
-    for found in runner.map(read, selections, cost="light") if runner else map(read, selections):
-        yield from found
+    for previews in runner.map(read, selections, cost="light") if runner else map(read, selections):
+        yield from previews

@@ -1,83 +1,121 @@
 """One file of rows: its data, and the ids and labels beside them."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
 from distgini.core import limits
-from distgini.core.errors import InputError, dimensions, listing, reading
-from distgini.data import names
-from distgini.data.arrays import ENCODED, Array, Fields, Joined, Stacked, UnreadableArray, as_text, whole
+from distgini.core.errors import InputError, format_list, format_shape, parsing
+from distgini.data.arrays import (
+    ENCODED,
+    Array,
+    RecordRows,
+    StackedColumns,
+    TextRows,
+    UnreadableArray,
+    as_text,
+)
 from distgini.data.discover import InputFile
-from distgini.data.evidence import Column
 from distgini.data.formats import open_arrays, table
 from distgini.data.formats.table import TextColumn
-from distgini.data.reading import Choices, Content, Reading, of_rows
+from distgini.data.formats.table_layout import HeaderHints
+from distgini.data.schema import names
+from distgini.data.schema.column import Column
+from distgini.data.schema.file_schema import ColumnChoices, Content, FileSchema, infer_schema
 from distgini.storage.location import File
+from distgini.storage.shards import fingerprint
 
 
 @dataclass(frozen=True)
 class Source:
+    """One file of a pool, or a run of files that are one row each."""
+
     file: File
     name: str  # what its rows' ids start with
     key: str
     data: Array
-    reading: Reading
-    sides: dict[str, Array] = field(default_factory=dict)  # by role: id, labels, attack, source, index
+    schema: FileSchema
+    metadata_columns: dict[str, Array] = field(
+        default_factory=dict
+    )  # by role: id, labels, attack, source, index
     class_names: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return self.data.shape[0]
 
-    def side(self, role: str) -> np.ndarray | None:
-        if role not in self.sides:
-            return None
-        with reading(self.file, f"a file with {role}"):
-            return whole(self.sides[role], self.file)
+    @cached_property
+    def schema_digest(self) -> str:
+        """A hash of every decision on how the file is read, for cache keys."""
+        return fingerprint(asdict(self.schema))
+
+    @property
+    def is_encoded(self) -> bool:
+        """Whether each row is the bytes of an image file or of a text."""
+        return self.data.dtype == ENCODED
+
+    @property
+    def is_table(self) -> bool:
+        """Whether its rows are made of columns of single numbers."""
+        return isinstance(self.data, StackedColumns)
+
+    def holds_sentences(self) -> bool:
+        """Return whether a source of texts has a column named like text, or cells of several words."""
+        first_rows = self.data.read(0, min(len(self), 100))
+        is_named_text = any(names.role(name) == "text" for name in self.schema.data)
+        return is_named_text or sum(b" " in row for row in first_rows) * 2 >= len(first_rows)
 
     def text(self, role: str, start: int, stop: int) -> pa.Array | None:
-        """Some rows of a side array, as text."""
-        if (array := self.sides.get(role)) is None:
+        """Return some rows of a metadata column as text, or None if the file has no column in that role."""
+        if (array := self.metadata_columns.get(role)) is None:
             return None
-        with reading(self.file, f"a file with an {role} column"):
+        with parsing(self.file, f"a file with an {role} column"):
             return as_text(array.read(start, stop))
 
     def ids(self, start: int, stop: int) -> pa.Array:
+        """Return the rows' ids: from the id column, or else as `<file>#<row>`."""
         import pyarrow.compute as pc
 
-        if (own := self.text("id", start, stop)) is None:
+        if (stored_ids := self.text("id", start, stop)) is None:
             return pc.binary_join_element_wise(
                 self.name, pa.array(np.arange(start, stop)).cast(pa.string()), "#"
             )
-        if (blank := pc.index(own, "").as_py()) >= 0:
+        if (blank := pc.index(stored_ids, "").as_py()) >= 0:
             raise InputError(
                 f"{self.where(start + blank)} has no id. Give every row one, or pass --id-column none."
             )
-        return own
+        return stored_ids
 
     def where(self, row: int) -> str:
         return where(self.file, self.data, row)
 
 
 def where(file: File, array: Array, row: int) -> str:
-    """A row's place in words that lead a person to it."""
-    array = array.columns[0] if isinstance(array, Stacked | Joined | Fields) else array
+    """Describe a row's place for an error message, such as "pool.csv: line 7"."""
+    array = array.columns[0] if isinstance(array, StackedColumns | TextRows | RecordRows) else array
     return f"{file}: line {array.line(row)}" if isinstance(array, TextColumn) else f"{file}: row {row}"
 
 
-def _data(file: File, arrays: dict[str, Array], found: Reading) -> Array:
-    columns = [Column(name, arrays[name]) for name in found.data]
-    if found.content == "text":
-        return Joined(tuple(column.array for column in columns))
-    if found.content == "records":
-        return Fields(found.data, tuple(one.numbers if one.is_numeric else one.array for one in columns))
+def _data_array(file: File, arrays: dict[str, Array], schema: FileSchema) -> Array:
+    """Combine the columns that the schema names into one array of rows, and check its type and size."""
+    columns = [Column(name, arrays[name]) for name in schema.data]
+    if schema.content == "text":
+        return TextRows(tuple(column.array for column in columns))
+    if schema.content == "records":
+        return RecordRows(
+            schema.data, tuple(member.numbers if member.is_numeric else member.array for member in columns)
+        )
     if len(columns) > 1 and not all(column.is_plain for column in columns):
         raise InputError(
-            f"{file}: {listing(found.data)} are not all columns of single numbers. Name one array."
+            f"{file}: {format_list(schema.data)} are not all columns of single numbers. Name one array."
         )
-    data = Stacked(tuple(column.numbers for column in columns)) if columns[0].is_plain else columns[0].numbers
+    data = (
+        StackedColumns(tuple(column.numbers for column in columns), schema.data)
+        if columns[0].is_plain
+        else columns[0].numbers
+    )
     if isinstance(columns[0].array, TextColumn):
         # What is ambiguous in the file's numbers is refused now, not in a worker.
         data.read(0, min(data.shape[0], 1))
@@ -87,33 +125,38 @@ def _data(file: File, arrays: dict[str, Array], found: Reading) -> Array:
         raise InputError(f"{file}: holds values of type {kind}, but numbers or images are needed.")
     limits.check(file, math.prod(data.shape[1:]) * data.dtype.itemsize, limits.ROW_BYTES, "bytes in a row")
     if 0 in data.shape[1:]:
-        raise InputError(f"{file}: its rows are empty ({dimensions(data.shape)}).")
+        raise InputError(f"{file}: its rows are empty ({format_shape(data.shape)}).")
     return data
 
 
-def open_source(found: InputFile, content: Content, trust: bool, choices: Choices) -> Source:
-    file = found.file
+def open_source(input_file: InputFile, content: Content, trust: bool, choices: ColumnChoices) -> Source:
+    file = input_file.file
+    hints = HeaderHints(choices.titles, holds_text=content == "text")
     as_lines = content == "text" and file.location.suffix == ".txt" and not choices.data
-    arrays = table.open_lines(file) if as_lines else open_arrays(file, trust)
-    with reading(file, "data"):
-        own = of_rows(file, arrays, content, found.key, choices)
-    data = _data(file, arrays, own)
-    key = own.data[0] if len(own.data) == 1 else ""
+    arrays = table.open_lines(file) if as_lines else open_arrays(file, trust, hints)
+    with parsing(file, "data"):
+        schema = infer_schema(file, arrays, content, input_file.key, choices)
+    data = _data_array(file, arrays, schema)
+    key = schema.data[0] if len(schema.data) == 1 else ""
     limits.check(file, data.shape[0], limits.ROWS, "rows")
-    titles = {"id": own.id, "labels": own.label, "index": own.index}
+    titles = {"id": schema.id, "labels": schema.label, "index": schema.index}
     for name in arrays:
-        if names.role(name) in ("attack", "source") and name not in (*own.data, own.id, own.label):
+        if names.role(name) in ("attack", "source") and name not in (*schema.data, schema.id, schema.label):
             titles.setdefault(names.role(name), name)
-    sides = {role: arrays[name] for role, name in titles.items() if name is not None}
-    for role, side in sides.items():
-        if role != "labels" and math.prod(side.shape[1:]) != 1:
+    metadata_columns = {role: arrays[name] for role, name in titles.items() if name is not None}
+    for role, column in metadata_columns.items():
+        if role != "labels" and math.prod(column.shape[1:]) != 1:
             raise InputError(
                 f"{file}: {titles[role]!r} has several values a row, so it cannot be the {role}. See "
                 "--id-column."
             )
-        if side.shape[0] != data.shape[0]:
+        if column.shape[0] != data.shape[0]:
             raise InputError(
-                f"{file}: has {data.shape[0]:,} rows, but {titles[role]!r} has {side.shape[0]:,}."
+                f"{file}: has {data.shape[0]:,} rows, but {titles[role]!r} has {column.shape[0]:,}."
             )
-    classes = own.class_names if content == "outputs" else getattr(sides.get("labels"), "class_names", ())
-    return Source(file, found.name, key, data, own, sides, classes)
+    classes = (
+        schema.class_names
+        if content == "outputs"
+        else getattr(metadata_columns.get("labels"), "class_names", ())
+    )
+    return Source(file, input_file.name, key, data, schema, metadata_columns, classes)

@@ -1,4 +1,4 @@
-"""Whether every node sees the files that the driver sees."""
+"""Checking that every node of a cluster sees the files that the driver sees."""
 
 import socket
 import uuid
@@ -10,10 +10,10 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from distgini.core.errors import InputError, one_line
-from distgini.execution.calls import Failure, result_of
+from distgini.execution.calls import Failure, get_result
 from distgini.storage.location import File, Location
 
-_MOST_FILES = 64
+_MAX_FILES = 64
 _SECONDS = 60
 
 
@@ -24,7 +24,7 @@ class Access:
     token: bytes
 
     def problem(self) -> str | None:
-        """What this node lacks, in words."""
+        """Describe what this node cannot read, or return None if it sees everything."""
         context = ray.get_runtime_context()
         node = f"Node {socket.gethostname()} ({context.get_node_id()[:12]})"
         advice = "Use storage that all nodes share, or an s3:// or gs:// URI."
@@ -48,19 +48,19 @@ def check_access(access: Access) -> str | None:
 
 @contextmanager
 def checked(inputs: Sequence[File], out: Location) -> Iterator[Access]:
-    """Ask the nodes that are there now. Actors on nodes that come later ask for themselves."""
-    sample = tuple(inputs[:: max(1, len(inputs) // _MOST_FILES)]) + tuple(inputs[-1:])
+    """Check the nodes that are there now. Actors on nodes that come later check for themselves."""
+    sample = tuple(inputs[:: max(1, len(inputs) // _MAX_FILES)]) + tuple(inputs[-1:])
     access = Access(sample, out / ".distgini-probe", uuid.uuid4().hex.encode())
     access.probe.write(access.token)
     try:
-        asked = [
+        calls = [
             check_access.options(
                 scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], False)
             ).remote(access)
             for node in ray.nodes()
             if node["Alive"]
         ]
-        answers = map(result_of, ray.wait(asked, num_returns=len(asked), timeout=_SECONDS)[0])
+        answers = map(get_result, ray.wait(calls, num_returns=len(calls), timeout=_SECONDS)[0])
         # A node that is lost meanwhile will get no work, so its silence is no reason to stop.
         if problems := [answer for answer in answers if answer and not isinstance(answer, Failure)]:
             raise InputError("\n".join(problems))

@@ -13,7 +13,7 @@ import ray
 from distgini.core.errors import InputError
 from distgini.execution import cluster
 from distgini.execution.access import Access
-from distgini.execution.calls import Failure, Retries, call_safely, hide_foreign_gpus, result_of
+from distgini.execution.calls import Failure, Retries, call_safely, get_result, hide_foreign_gpus
 from distgini.execution.resources import Deadline, Resources
 
 T = TypeVar("T")
@@ -33,15 +33,15 @@ class ModelWorker:
         return {"node": node, "pid": os.getpid(), "gpu": os.environ.get("CUDA_VISIBLE_DEVICES") or None}
 
     def run(self, function: Callable[[Any], Any], item: Any) -> Any:
-        """A function's `prepare`, if it has one, runs while the call before it has the device."""
-        with ExitStack() as reading:
-            reading.enter_context(self._reading)
+        """Call `function` on an item. Its `prepare`, if any, runs while the previous call has the device."""
+        with ExitStack() as preparing:
+            preparing.enter_context(self._reading)
             prepare = getattr(function, "prepare", None)
             if prepare and isinstance(item := call_safely(prepare, item), Failure):
                 return item
             with self._device:
                 if prepare:
-                    reading.close()
+                    preparing.close()
                 return call_safely(function, item)
 
 
@@ -81,7 +81,7 @@ class ActorPool:
         return _Actor(handle, handle.describe.remote(self._access))
 
     def shutdown(self) -> None:
-        """Idle actors would keep their cores from the reducers."""
+        """Stop the actors, since idle ones would keep their cores from the reducers."""
         for actor in self._actors:
             if self._idle is None or actor.calls:
                 ray.kill(actor.handle)
@@ -96,7 +96,7 @@ class ActorPool:
     def map(
         self, function: Callable[[Any], T], items: Sequence[Any]
     ) -> Iterator[tuple[int, T, dict[str, Any]]]:
-        """As they finish: an item's number, its result, and its actor's entry in `devices`."""
+        """Yield each item's index, its result and its actor's entry in `devices`, as the items finish."""
         waiting = deque(_Work(number, item, Retries(item)) for number, item in enumerate(items))
         shared, deadline = ray.put(function), Deadline(self._resources)
         while waiting or any(actor.calls for actor in self._actors):
@@ -112,7 +112,7 @@ class ActorPool:
             if not ready:
                 deadline.check()
                 continue
-            actor, result = watched[ready[0]], result_of(ready[0])
+            actor, result = watched[ready[0]], get_result(ready[0])
             if actor.info is None:
                 self._register(actor, result)
             elif isinstance(result, Failure):
@@ -123,12 +123,13 @@ class ActorPool:
                 yield actor.calls.popleft()[1].number, result, actor.info
 
     def in_order(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
-        early, due = dict[int, T](), 0
+        """Like `map`, but yield only the results, in the order of the items."""
+        finished, next_index = dict[int, T](), 0
         for number, result, _ in self.map(function, items):
-            early[number] = result
-            while due in early:
-                yield early.pop(due)
-                due += 1
+            finished[number] = result
+            while next_index in finished:
+                yield finished.pop(next_index)
+                next_index += 1
 
     def _hand_out(self, waiting: deque[_Work], function: Any) -> None:
         for depth in range(_IN_FLIGHT):
@@ -148,6 +149,6 @@ class ActorPool:
             self._starts = Retries("starting a worker")
 
     def _replace(self, actor: _Actor) -> None:
-        """Even one that only raised: after an error on a GPU, a process cannot be trusted."""
+        """Replace an actor, even one that only raised, since a GPU error leaves a process unreliable."""
         ray.kill(actor.handle)
         self._actors = [self._start() if other is actor else other for other in self._actors]

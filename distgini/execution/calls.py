@@ -1,4 +1,4 @@
-"""One remote call: how its failure comes back, and how often it is tried."""
+"""How the failure of a remote call comes back, and how often the call is tried."""
 
 import errno
 import os
@@ -16,18 +16,19 @@ ATTEMPTS = 4
 
 @dataclass(frozen=True)
 class Failure:
-    """Errors travel as values, so that a message reaches the user without Ray's traceback around it."""
+    """An error that travels as a value, so that its message reaches the user without Ray's traceback."""
 
-    error: Exception | str  # one of ours is final; anything else, as text, is worth another try
+    error: Exception | str  # an InputError or RunError is final; any other error is text, and is retried
 
 
 def hide_foreign_gpus() -> None:
-    """A worker that reserved no GPU would otherwise see them all."""
+    """Hide all GPUs from a worker that reserved none. It would otherwise see them all."""
     if not ray.get_gpu_ids():
         os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
 
 def call_safely(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function, and return a `Failure` in place of any exception."""
     try:
         return function(*arguments)
     except (InputError, RunError) as error:
@@ -40,8 +41,8 @@ def call_safely(function: Callable[..., Any], *arguments: Any) -> Any:
         return Failure(f"{type(error).__name__}: {one_line(error)}")
 
 
-def result_of(reference: Any) -> Any:
-    """A call's result, or its `Failure`."""
+def get_result(reference: Any) -> Any:
+    """Wait for a remote call, and return its result or its `Failure`."""
     try:
         return ray.get(reference)
     except ray.exceptions.RayError as error:
@@ -56,7 +57,10 @@ class Retries:
         self._errors: list[str] = []
 
     def record(self, failure: Failure) -> None:
-        """Returns if the work should be tried again."""
+        """Count a failure.
+
+        Raise if it is final or the last attempt, and return if the work should be retried.
+        """
         if isinstance(failure.error, Exception):
             raise failure.error
         self._errors.append(failure.error)

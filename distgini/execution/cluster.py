@@ -15,9 +15,8 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import partial
 from typing import Any
-from unittest.mock import patch
 
-from distgini.core import console
+from distgini.core import console, patching
 from distgini.core.errors import InputError, RunError, one_line
 from distgini.execution import supervisor
 
@@ -42,7 +41,7 @@ def _ray() -> Any:
 
 
 def _init(**options: Any) -> None:
-    """ray.init, without its chatter and without the SIGTERM handler that would skip our clean-up."""
+    """Call ray.init, without its messages and without the SIGTERM handler that would skip the clean-up."""
     handler = signal.getsignal(signal.SIGTERM)
     with console.uninterrupted(), warnings.catch_warnings(action="ignore"):
         _ray().init(logging_level=logging.ERROR, log_to_driver=False, **options)
@@ -62,13 +61,13 @@ def _skipped(*_arguments: Any, **_keywords: Any) -> None:
 def _start_supervised(
     folder: str, start: Callable[..., Any], command: list[str], kind: str, **options: Any
 ) -> Any:
-    """Start one of Ray's processes."""
+    """Start one of Ray's processes, the raylet under a supervisor that ends its children with it."""
     prefix = [sys.executable, "-IS", supervisor.__file__, folder] if kind == "raylet" else []
     return start(prefix + command, kind, **options)
 
 
 def _node_when_ready(get_node: Callable[[str, str], Any], gcs_address: str, node_id: str) -> Any:
-    """By itself Ray looks for the new raylet only once a second."""
+    """Wait for the new raylet by polling quickly. By itself, Ray looks only once a second."""
     from ray._private import services, state
 
     cluster = state.GlobalState()
@@ -88,21 +87,21 @@ def _embedded(workers: int | None) -> Iterator[None]:
     quiet_token = console.silenced()(worker.ensure_token_if_auth_enabled)  # it logs the making of a token
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, folder := tempfile.mkdtemp(prefix="dg-", dir=short), ignore_errors=True)
-        stack.enter_context(patch.dict(os.environ, _EMBEDDED_ENVIRONMENT))
-        stack.enter_context(patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+        stack.enter_context(patching.environment(_EMBEDDED_ENVIRONMENT))
+        stack.enter_context(patching.attributes(ray_constants, ENABLE_RAY_CLUSTER=False))
         stack.callback(_shut_down)
         # Ray has no option for any of these. Its API server asks cloud metadata services where it runs,
         # even with statistics and the dashboard off. The monitors and the full agent only slow the start.
         with (
-            patch.multiple(
+            patching.attributes(
                 node.Node, start_api_server=_skipped, start_monitor=_skipped, start_log_monitor=_skipped
             ),
-            patch.object(
-                services, "start_ray_process", partial(_start_supervised, folder, services.start_ray_process)
+            patching.attributes(
+                services, start_ray_process=partial(_start_supervised, folder, services.start_ray_process)
             ),
-            patch.object(services, "get_node", partial(_node_when_ready, services.get_node)),
-            patch.object(utils, "get_dashboard_dependency_error", ImportError),
-            patch.object(worker, "ensure_token_if_auth_enabled", quiet_token),
+            patching.attributes(services, get_node=partial(_node_when_ready, services.get_node)),
+            patching.attributes(utils, get_dashboard_dependency_error=ImportError),
+            patching.attributes(worker, ensure_token_if_auth_enabled=quiet_token),
         ):
             _init(
                 address="local",
@@ -115,7 +114,7 @@ def _embedded(workers: int | None) -> Iterator[None]:
 
 
 def _check_listens(address: str) -> None:
-    """Ray retries a dead address for many minutes."""
+    """Refuse an address at which nothing answers. Ray would retry it for many minutes."""
     if address.startswith(("http://", "https://")):
         raise InputError(
             f"{address} is a Ray dashboard, which takes jobs. Use `ray job submit`, or give --address the "
@@ -131,7 +130,7 @@ def _check_listens(address: str) -> None:
 
 
 @contextmanager
-def _joined(address: str) -> Iterator[None]:
+def _connect_to_cluster(address: str) -> Iterator[None]:
     if address != "auto":
         _check_listens(address)
     try:
@@ -146,12 +145,12 @@ def _joined(address: str) -> Iterator[None]:
 
 @contextmanager
 def connected(address: str | None, workers: int | None) -> Iterator[bool]:
-    """Ray, for as long as this lasts. Yields whether it is embedded. A caller's own Ray is left running."""
+    """Keep Ray running for a block, and yield whether it is embedded. A caller's own Ray is left running."""
     address = address or os.environ.get("RAY_ADDRESS") or "local"
     if _ray().is_initialized():
         yield _is_embedded.get()
         return
-    with _embedded(workers) if address == "local" else _joined(address):
+    with _embedded(workers) if address == "local" else _connect_to_cluster(address):
         token = _is_embedded.set(address == "local")
         try:
             yield address == "local"
@@ -161,7 +160,10 @@ def connected(address: str | None, workers: int | None) -> Iterator[bool]:
 
 @contextmanager
 def shared(address: str | None, workers: int | None) -> Iterator[None]:
-    """Ray for several runs in a row. If it is embedded they share its actors too, and so their imports."""
+    """Keep Ray running for several runs.
+
+    If it is embedded they also share its actors, and so their imports.
+    """
     with connected(address, workers) as embedded:
         token = _idle_actors.set([] if embedded else None)
         try:
@@ -171,5 +173,5 @@ def shared(address: str | None, workers: int | None) -> Iterator[None]:
 
 
 def idle_actors() -> list[Any] | None:
-    """The actors that earlier runs have left; None unless Ray is `shared`."""
+    """Return the actors that earlier runs have left, or None unless Ray is `shared`."""
     return _idle_actors.get()

@@ -6,7 +6,7 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from distgini.execution.calls import Failure, call_safely, hide_foreign_gpus, result_of
+from distgini.execution.calls import Failure, call_safely, get_result, hide_foreign_gpus
 
 
 @ray.remote(max_retries=0, max_calls=1)
@@ -16,11 +16,11 @@ def node_check(function: Callable[[bool], Any]) -> Any:
 
 
 def on_each(functions: dict[str, Callable[[bool], Any]], seconds: float) -> dict[str, dict[str, Any]]:
-    """Results by node and name.
+    """Call each function on every node, and return the results by node and name.
 
-    Each call has a process of its own and, where the node has one, a GPU, as it is told.
+    Each call has a process of its own and, if the node has one, a GPU. Its argument says whether it has.
     """
-    asked = {}
+    calls_by_node = {}
     for node in filter(lambda node: node["Alive"], ray.nodes()):
         title = f"{node['NodeManagerHostname']} ({node['NodeID'][:12]})"
         task = node_check.options(
@@ -28,11 +28,11 @@ def on_each(functions: dict[str, Callable[[bool], Any]], seconds: float) -> dict
             num_gpus=1 / (len(functions) + 1) if node["Resources"].get("GPU") else 0,
             scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], False),
         )
-        asked[title] = {name: task.remote(function) for name, function in functions.items()}
-    calls = [call for own in asked.values() for call in own.values()]
+        calls_by_node[title] = {name: task.remote(function) for name, function in functions.items()}
+    calls = [call for node_calls in calls_by_node.values() for call in node_calls.values()]
     ready = ray.wait(calls, num_returns=len(calls), timeout=seconds)[0]
     late = Failure(f"no answer within {seconds:g} s")
     return {
-        node: {name: result_of(call) if call in ready else late for name, call in own.items()}
-        for node, own in asked.items()
+        node: {name: get_result(call) if call in ready else late for name, call in node_calls.items()}
+        for node, node_calls in calls_by_node.items()
     }

@@ -10,7 +10,7 @@ import ray
 
 from distgini.core.errors import RunError
 from distgini.core.types import Broadcast
-from distgini.execution.calls import ATTEMPTS, Failure, Retries, call_safely, hide_foreign_gpus, result_of
+from distgini.execution.calls import ATTEMPTS, Failure, Retries, call_safely, get_result, hide_foreign_gpus
 from distgini.execution.resources import Deadline, Resources
 
 T = TypeVar("T")
@@ -40,9 +40,9 @@ def gpu_check(function: Callable[[], Any]) -> Any:
 
 
 def on_a_gpu(function: Callable[[], Any], resources: Resources) -> bool:
-    """Whether the function, in a process of its own with a GPU, returns something."""
+    """Return whether the function returns a true value in a new process that has a GPU."""
     wait_for_resources(resources)
-    result = result_of(gpu_check.options(**resources.options).remote(function))
+    result = get_result(gpu_check.options(**resources.options).remote(function))
     return bool(result) and not isinstance(result, Failure)
 
 
@@ -54,22 +54,22 @@ def _name(item: Any) -> str:
 def in_order(
     function: Callable[[Any], T], items: Iterable[Any], resources: Resources, window: int, batch: int
 ) -> Iterator[T]:
-    """Results in the items' order. Only `window` tasks are ever ahead, so that results do not pile up."""
+    """Yield the results in the items' order. At most `window` tasks run ahead, so they do not pile up."""
     task = reducer.options(**resources.options)
     shared = ray.put(function)
     remaining = iter(items)
     running: deque[tuple[list[Any], Any]] = deque()
     while True:
-        while len(running) < window and (some := list(islice(remaining, batch))):
-            running.append((some, task.remote(shared, some)))
+        while len(running) < window and (task_items := list(islice(remaining, batch))):
+            running.append((task_items, task.remote(shared, task_items)))
         if not running:
             return
-        some, reference = running.popleft()
-        retries = Retries(_name(some[0]))
-        while isinstance(results := result_of(reference), Failure):
+        task_items, reference = running.popleft()
+        retries = Retries(_name(task_items[0]))
+        while isinstance(results := get_result(reference), Failure):
             retries.record(results)
             wait_for_resources(resources)
-            reference = task.remote(shared, some)
+            reference = task.remote(shared, task_items)
         yield from results
 
 
@@ -90,10 +90,11 @@ class CoverageShard:
 
 @contextmanager
 def actors_for(factories: Sequence[Callable[[], Any]]) -> Iterator[Broadcast]:
+    """Start one actor per factory, and yield a function that calls them all."""
     actors = [CoverageShard.remote(factory) for factory in factories]  # type: ignore[attr-defined]
 
     def broadcast(*arguments: Any) -> list[Any]:
-        answers = [result_of(asked) for asked in [actor.call.remote(*arguments) for actor in actors]]
+        answers = [get_result(call) for call in [actor.call.remote(*arguments) for actor in actors]]
         for answer in answers:
             if isinstance(answer, Failure):
                 error = answer.error

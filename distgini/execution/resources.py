@@ -8,7 +8,7 @@ from distgini.core import console
 from distgini.core.errors import RunError
 
 _NOTICE_SECONDS = 20
-_MOST_DECODERS = 8
+_MAX_DECODERS = 8
 
 
 @dataclass(frozen=True)
@@ -34,18 +34,18 @@ class Resources:
         return {"num_gpus": self.gpus, "num_cpus": self.decoders} if self.gpus else {"num_cpus": 1}
 
     def __str__(self) -> str:
-        beside = f" and {console.counted(self.decoders, 'core')}" if self.decoders else ""
+        beside = f" and {console.pluralize(self.decoders, 'core')}" if self.decoders else ""
         return f"{self.gpus:g} GPU{beside}" if self.gpus else "a core"
 
 
 def decoders_for(gpus: float, nodes: Sequence[Mapping[str, float]]) -> int:
-    """The cores that every worker with this share of a GPU can have, on the least generous node."""
+    """Return the cores that every worker with this share of a GPU can have, on the node with the fewest."""
     shares = [
         int(node.get("CPU", 0)) // (int(node["GPU"]) * int(1 / gpus + 1e-9))
         for node in nodes
         if node.get("GPU", 0) >= 1
     ]
-    return min(*shares, _MOST_DECODERS) if shares else int(2 * gpus)
+    return min(*shares, _MAX_DECODERS) if shares else int(2 * gpus)
 
 
 class Deadline:

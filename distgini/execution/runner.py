@@ -16,7 +16,7 @@ from distgini.execution.local import LocalRunner
 from distgini.execution.resources import Request, Resources, decoders_for
 from distgini.storage.folder import Folder
 from distgini.storage.location import File, Location
-from distgini.storage.shards import ArrowFile, SharedFile, fingerprint
+from distgini.storage.shards import ArrowFile, SharedFile, cache_key
 
 if TYPE_CHECKING:
     from distgini.execution.access import Access
@@ -67,14 +67,15 @@ class RayRunner(ExitStack):
 
     @cached_property
     def _plan(self) -> _Plan:
+        """Start or join Ray, and decide how many workers there are and what each reserves."""
         embedded = self.enter_context(cluster.connected(self._address, self._workers))
         import ray
 
         from distgini.execution import access
 
         self.callback(self.shutdown)
-        found = ray.cluster_resources()
-        gpus, cpus = int(found.get("GPU", 0)), max(int(found.get("CPU", 0)), 1)
+        cluster_resources = ray.cluster_resources()
+        gpus, cpus = int(cluster_resources.get("GPU", 0)), max(int(cluster_resources.get("CPU", 0)), 1)
         request = self._request
         fraction = float(bool(gpus) and self._can_use_gpu()) if request.gpus is None else request.gpus
         if fraction and embedded and not gpus:
@@ -88,12 +89,12 @@ class RayRunner(ExitStack):
         )
         resources = Resources(fraction, request.wait, decoders)
         where = "an embedded Ray" if embedded else "the Ray cluster"
-        console.say(f"Running on {where}: {console.counted(workers, 'worker')}, each with {resources}.")
+        console.say(f"Running on {where}: {console.pluralize(workers, 'worker')}, each with {resources}.")
         shared = None if embedded else self.enter_context(access.checked(self._inputs, self._folder.location))
         return _Plan(workers, cpus, resources, shared)
 
     def _can_use_gpu(self) -> bool:
-        """Ray counts cards through the driver, whether or not the framework was installed with CUDA."""
+        """Return whether the framework can use a GPU. Ray counts cards whether or not it has a CUDA build."""
         from distgini.execution import reducers
 
         if self._find_gpu is None or reducers.on_a_gpu(self._find_gpu, Resources(1, self._request.wait)):
@@ -106,7 +107,7 @@ class RayRunner(ExitStack):
 
     @property
     def decoders(self) -> int:
-        """The threads in which an actor decodes ahead. One on a core has no other to do that on."""
+        """The number of threads in which an actor decodes ahead. An actor on a single core has none."""
         resources = self._plan.resources
         return max(resources.decoders, 1) if resources.gpus else 0
 
@@ -115,7 +116,7 @@ class RayRunner(ExitStack):
         return self._plan.workers
 
     def actors(self, rows: int) -> "ActorPool":
-        """The actors, started on first use: as many as were asked for, or else as `rows` rows can occupy."""
+        """Return the actors, starting as many as the user asked for, or else as `rows` rows can occupy."""
         plan = self._plan
         from distgini.execution.actor_pool import ActorPool
 
@@ -129,7 +130,7 @@ class RayRunner(ExitStack):
         self._actors = None
 
     def _is_worth_reducers(self, shards: int) -> bool:
-        """Light work never starts Ray, nor new workers on this machine for a few shards."""
+        """Return whether light work goes to Ray. It never starts Ray, or local workers for a few shards."""
         if "_plan" not in self.__dict__:
             return False
         return self._plan.access is not None or shards > _LIGHT_SHARDS_HERE
@@ -158,7 +159,7 @@ class RayRunner(ExitStack):
             yield broadcast
 
     def derive(self, key: str, build: Callable[[], Arrays], here: bool = False) -> SharedRef:
-        file = self._folder.cache.file(fingerprint("derived", key))
+        file = self._folder.cache.file(cache_key("derived", key))
         if not file.is_intact():
             list((map if here else self.map)(partial(_save, file), [build]))
         return SharedFile(file)

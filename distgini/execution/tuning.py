@@ -6,11 +6,10 @@ import warnings
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack, redirect_stdout
 from typing import Any
-from unittest.mock import patch
 
 from ray import tune
 
-from distgini.core import console
+from distgini.core import console, patching
 from distgini.core.errors import RunError, one_line
 from distgini.execution.calls import ATTEMPTS, Failure, call_safely, hide_foreign_gpus
 from distgini.execution.resources import Resources
@@ -57,14 +56,15 @@ def sweep(
     workers: int,
     scratch: Location,
 ) -> None:
+    """Run one Tune trial per configuration, and raise if any fails. Together they report `reports` times."""
     filesystem, path = scratch.remote if scratch.scheme else (None, scratch.path)
     reserved = {"gpu": resources.gpus, "cpu": 0} if resources.gpus else {"cpu": 1}
     with ExitStack() as stack:
         scratch.delete_tree()  # a killed sweep leaves it behind
         stack.callback(scratch.delete_tree)
-        stack.enter_context(patch.dict(os.environ, _ENVIRONMENT))
-        stack.enter_context(patch.object(logging.getLogger("ray.tune"), "propagate", False))
-        stack.enter_context(patch.object(logging.getLogger("ray.tune"), "handlers", [logging.NullHandler()]))
+        stack.enter_context(patching.environment(_ENVIRONMENT))
+        logger = logging.getLogger("ray.tune")
+        stack.enter_context(patching.attributes(logger, propagate=False, handlers=[logging.NullHandler()]))
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         advance = stack.enter_context(console.progress("Retraining", reports, "models"))
         stack.enter_context(redirect_stdout(stack.enter_context(open(os.devnull, "w"))))
@@ -74,7 +74,7 @@ def sweep(
             tune_config=tune.TuneConfig(
                 reuse_actors=True,  # saves importing TensorFlow and reading the rows for every trial
                 max_concurrent_trials=workers,
-                trial_dirname_creator=lambda one: one.trial_id,
+                trial_dirname_creator=lambda tune_trial: tune_trial.trial_id,
             ),
             run_config=tune.RunConfig(
                 name="sweep",

@@ -1,1 +1,1 @@
-"""`distgini label`: a stored run, the desk that hands out its rows and learns, and the server in front."""
+"""The server behind `distgini label`, and its page."""

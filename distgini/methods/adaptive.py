@@ -1,4 +1,4 @@
-"""adaptive: consensus, corrected by a Bayesian logistic regression on the labels collected so far."""
+"""adaptive: consensus, corrected by the labels collected so far, with random rows mixed into its queue."""
 
 import numpy as np
 
@@ -9,31 +9,33 @@ from distgini.methods.base import MethodInput, Scores
 from distgini.methods.learner import Learner
 
 
-def _mixed(best_first: np.ndarray, sample: np.ndarray, budget: int) -> np.ndarray:
-    """The order with the sample's rows spread evenly over its first `budget` places."""
-    places = (np.arange(1, len(sample) + 1) * budget) // max(len(sample), 1) - 1
-    return np.insert(best_first[~np.isin(best_first, sample)], places - np.arange(len(sample)), sample)
+def _interleave(best_first: np.ndarray, draws: np.ndarray, budget: int) -> np.ndarray:
+    """Return the order with the drawn rows spread evenly over its first `budget` positions."""
+    positions = (np.arange(1, len(draws) + 1) * budget) // max(len(draws), 1) - 1
+    return np.insert(best_first[~np.isin(best_first, draws)], positions - np.arange(len(draws)), draws)
 
 
 def adaptive(inputs: MethodInput) -> Scores:
-    pool = inputs.pool
-    options = inputs.options
+    pool, options = inputs.pool, inputs.options
     rows = inputs.shared(consensus.tie_order)
     labels = np.full(len(pool), UNKNOWN) if pool.labels is None else pool.labels[rows]
-    signals = consensus.with_labels(inputs, labels)
     labelled = labels != UNKNOWN
-    learner = Learner(signals, pool.ties[rows])
-    odds, sample_order = learner.odds(labels), learner.sample_order
+    signals = consensus.with_labels(inputs, labels)
+    logits = Learner(signals).error_logits(labels)
+    best_first = np.lexsort([-signals.error_probability, -logits, labelled])
 
-    best_first = np.lexsort([-signals.doubt, -odds, labelled])
     budget = min(options.budget, int(np.sum(~labelled)))
-    sample = sample_order[~labelled[sample_order]][: round(options.random_share * budget)]
-    order = _mixed(best_first, sample, budget)
-    random = np.isin(np.arange(len(pool)), sample)
+    sample_order = inputs.sampler.accuracy_order(rows, signals)
+    draws = sample_order[~labelled[sample_order]][: round(options.random_share * budget)]
+    order = _interleave(best_first, draws, budget)
+    is_random = np.isin(np.arange(len(pool)), draws)
+
     # Scores must fall along the order, so a random row takes that of the next row that is not random.
     score, then = np.empty(len(pool)), np.empty(len(pool))
-    score[order] = np.maximum.accumulate(np.where(random | labelled, 0, sigmoid(odds))[order][::-1])[::-1]
+    score[order] = np.maximum.accumulate(np.where(is_random | labelled, 0, sigmoid(logits))[order][::-1])[
+        ::-1
+    ]
     then[order] = -np.arange(len(pool))
-    scores = consensus.scores_of(inputs, signals, score=score, then=then, random=random)
-    scores.details["estimate"] = learner.estimate(labels)
+    scores = consensus.scores_with_notes(inputs, signals, score=score, then=then, random=is_random)
+    scores.details |= inputs.sampler.estimate_accuracy(labels, signals.predicted, sigmoid(logits))
     return scores

@@ -1,19 +1,19 @@
 """What a method is given and what it returns.
 
-A method is written once, against `Runner` and `ShardRef`, whether its shards are arrays in memory or files
-on a cluster.
-Whole-pool arrays are in *shard order*: the shards' rows, one shard after another.
+A method is written once, against `Runner` and `ShardRef`, whether its shards are arrays in memory or files on
+a cluster. Whole-pool arrays are in *shard order*: the shards' rows, one shard after another.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Concatenate
+from typing import Any, Concatenate, Protocol
 
 import numpy as np
 import xxhash
 
 from distgini.core.types import Arrays, Runner, ShardRef, SharedRef, T
+from distgini.methods.signals import Signals
 
 EXACT_POOL_ROWS = 50_000
 
@@ -33,7 +33,7 @@ class ShardedRows:
 
     @cached_property
     def identity(self) -> str:
-        """Changes whenever the shards or their rows' ids do."""
+        """A hash that changes whenever the shards or their rows' ids do."""
         return xxhash.xxh3_128_hexdigest(" ".join(self.keys).encode() + self.ties.tobytes())
 
     @cached_property
@@ -41,7 +41,7 @@ class ShardedRows:
         return np.concatenate([self.shard_ties(shard) for shard in range(len(self.shards))])
 
     def split(self, column: np.ndarray) -> list[np.ndarray]:
-        """A whole-pool array as one view per shard."""
+        """Split a whole-pool array into one view per shard."""
         return np.split(column, np.cumsum(self.sizes)[:-1])
 
 
@@ -53,6 +53,21 @@ class MethodOptions:
     random_share: float = 0.1
 
 
+class Sampler(Protocol):
+    """Gives methods the order of the pool's random samples. `rows` are indexes in shard order."""
+
+    def accuracy_order(self, rows: np.ndarray, signals: Signals) -> np.ndarray:
+        """Return the order in which to draw from all `rows`, as indexes into them and into `signals`."""
+
+    def estimate_accuracy(
+        self, labels: np.ndarray, predicted: np.ndarray, error_probability: np.ndarray
+    ) -> dict[str, Any]:
+        """Return the summary's entries on the accuracy. The arrays follow the rows of `accuracy_order`."""
+
+    def comparison_order(self, rows: np.ndarray, votes: np.ndarray) -> np.ndarray:
+        """Return the order in which to draw from the `rows` for which models give the (m, models) `votes`."""
+
+
 @dataclass
 class MethodInput:
     """All that a method may know. The truth, ids and attack names are deliberately absent."""
@@ -60,6 +75,7 @@ class MethodInput:
     pool: ShardedRows
     train: ShardedRows | None
     runner: Runner
+    sampler: Sampler
     classes: int
     logits: bool
     columns: frozenset[str]  # what the pool's shards hold
@@ -71,7 +87,10 @@ class MethodInput:
 
     @property
     def approximate(self) -> bool:
-        """For the methods that search the pool, whose exact time grows with its square."""
+        """Whether the pool is searched approximately.
+
+        An exact search takes time in the square of its size.
+        """
         chosen = self.options.approximate
         return len(self.pool) > EXACT_POOL_ROWS if chosen is None else chosen
 
@@ -93,7 +112,7 @@ class MethodInput:
         return compute in self._shared
 
     def shared(self, compute: Callable[["MethodInput"], T]) -> T:
-        """Work that several methods of a run need, done for the first that asks."""
+        """Return `compute(self)`, computing it only for the first method of the run that asks."""
         if compute not in self._shared:
             self._shared[compute] = compute(self)
         result: T = self._shared[compute]
@@ -116,7 +135,7 @@ class Scores:
 
 
 def per_shard(rows: ShardedRows, **columns: np.ndarray) -> Iterator[Arrays]:
-    """Whole-pool columns in the form that `Scores` takes."""
+    """Split whole-pool columns into the per-shard form that `Scores` takes."""
     for views in zip(*(rows.split(column) for column in columns.values()), strict=True):
         yield dict(zip(columns, views, strict=True))
 

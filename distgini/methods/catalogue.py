@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 from distgini.core import limits
-from distgini.core.errors import InputError, suggestion
+from distgini.core.errors import InputError, did_you_mean
 from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS, VIEWS
 from distgini.methods import (
     adaptive,
@@ -30,14 +30,15 @@ HEAD, TRAIN, FAISS, LABELS = "head", "training rows", "FAISS", "labels"
 
 @dataclass(frozen=True)
 class Entry:
-    """A row of the catalogue. Capitals in the pattern are numbers; those in `whole` count something."""
+    """A method of the catalogue. Capitals in its pattern stand for numbers, as K does in nac-K-cam."""
 
     pattern: str
-    about: str
+    description: str
     function: Scorer
     needs: tuple[str, ...] = ()
     uses: tuple[str, ...] = ()  # taken where available
-    whole: str = ""
+    integer_parameter: str = ""  # the capital that must be a whole number
+    learns_on_page: bool = True  # else the labelling page hands out its ranking as it is
 
 
 _BOUNDED = (ACTIVATIONS, TRAIN)
@@ -49,29 +50,51 @@ ENTRIES = (
     Entry("entropy", "entropy of the output", uncertainty.entropy),
     Entry("margin", "closeness of the two likeliest classes", uncertainty.margin),
     Entry("least-confidence", "1 − the top probability", uncertainty.least_confidence),
-    Entry("random", "a seeded random order", random.random),
+    Entry("random", "a seeded random order", random.random, learns_on_page=False),
     Entry("nac-K-ctm", "most neurons above K", coverage.ctm(coverage.nac), (ACTIVATIONS,)),
     Entry("nac-K-cam", "most new neurons above K", coverage.cam(coverage.nac), (ACTIVATIONS,)),
     Entry("nbc-K-ctm", "most training bounds passed by Kσ", coverage.ctm(coverage.nbc), _BOUNDED),
     Entry("nbc-K-cam", "most new bounds passed by Kσ", coverage.cam(coverage.nbc), _BOUNDED),
     Entry("snac-K-ctm", "most upper bounds passed by Kσ", coverage.ctm(coverage.snac), _BOUNDED),
     Entry("snac-K-cam", "most new upper bounds passed by Kσ", coverage.cam(coverage.snac), _BOUNDED),
-    Entry("tknc-K-cam", "most new top-K neurons", coverage.cam(coverage.tknc), (ACTIVATIONS,), whole="K"),
-    Entry("kmnc-K-cam", "most new sections, K a neuron", coverage.cam(coverage.kmnc), _BOUNDED, whole="K"),
-    Entry("lsc-B-U-cam", "a new one of B buckets of LSA up to U", lsa.lsc, _SEARCH, whole="B"),
-    Entry("dsc-B-U-cam", "a new one of B buckets of DSA up to U", dsa.dsc, _SEARCH, whole="B"),
+    Entry(
+        "tknc-K-cam",
+        "most new top-K neurons",
+        coverage.cam(coverage.tknc),
+        (ACTIVATIONS,),
+        integer_parameter="K",
+    ),
+    Entry(
+        "kmnc-K-cam",
+        "most new sections, K a neuron",
+        coverage.cam(coverage.kmnc),
+        _BOUNDED,
+        integer_parameter="K",
+    ),
+    Entry("lsc-B-U-cam", "a new one of B buckets of LSA up to U", lsa.lsc, _SEARCH, integer_parameter="B"),
+    Entry("dsc-B-U-cam", "a new one of B buckets of DSA up to U", dsa.dsc, _SEARCH, integer_parameter="B"),
     Entry("lsa", "likelihood-based surprise", lsa.lsa, _SEARCH),
     Entry("dsa", "distance-based surprise", dsa.dsa, _SEARCH),
     Entry("mdsa", "Mahalanobis distance from the predicted class", mdsa.mdsa, (FEATURES, TRAIN)),
     Entry("mlsa", "surprise under a mixture of two Gaussians", mdsa.mlsa, (FEATURES, TRAIN)),
     Entry("mc-dropout", "most varied votes under dropout", committee.mc_dropout, (DROPOUT,)),
     Entry("ensemble", "least confidence of the models' mean", committee.ensemble, (OPINIONS,)),
-    Entry("disagreement", "rows on which the models differ", committee.disagreement, (OPINIONS,)),
+    Entry(
+        "disagreement",
+        "rows on which the models differ",
+        committee.disagreement,
+        (OPINIONS,),
+        learns_on_page=False,
+    ),
     Entry("nns", "Gini, smoothed by pool neighbours", nns.nns, (FEATURES, FAISS)),
     Entry("datis", "training neighbours' support for another class", datis.datis, _SEARCH),
     Entry("fast", "Gini without the noisiest features", fast.fast, (FEATURES, HEAD, TRAIN)),
-    Entry("diverse", "unsure and varied rows, to train on", diverse.diverse, (FEATURES,)),
-    Entry("badge", "large and varied gradients, to train on", diverse.badge, (FEATURES,)),
+    Entry(
+        "diverse", "unsure and varied rows, to train on", diverse.diverse, (FEATURES,), learns_on_page=False
+    ),
+    Entry(
+        "badge", "large and varied gradients, to train on", diverse.badge, (FEATURES,), learns_on_page=False
+    ),
     Entry("consensus", "the best ranking without labels", consensus.consensus, uses=_ANYTHING),
     Entry("adaptive", "consensus that learns from --labels", adaptive.adaptive, uses=(*_ANYTHING, LABELS)),
 )
@@ -105,7 +128,7 @@ def _parameter(name: str, entry: Entry, letter: str, text: str) -> float:
     if not math.isfinite(value) or (letter == "U" and value <= 0):
         kind = "finite positive" if letter == "U" else "finite"
         raise InputError(f"{name}: {letter} in {entry.pattern} must be a {kind} number.")
-    if letter != entry.whole:
+    if letter != entry.integer_parameter:
         return value
     if value < 1 or not value.is_integer():
         raise InputError(f"{name}: {letter} in {entry.pattern} must be a whole number from 1, not {text}.")
@@ -114,17 +137,18 @@ def _parameter(name: str, entry: Entry, letter: str, text: str) -> float:
 
 
 def parse(name: str) -> Method:
+    """Return the method that a name such as "kmnc-1000-cam" stands for."""
     name = name.strip().lower()
     for entry in ENTRIES:
         if match := re.fullmatch(re.sub("[A-Z]", lambda _: _NUMBER, entry.pattern), name, re.ASCII):
             numbers = zip(re.findall("[A-Z]", entry.pattern), match.groups(), strict=True)
             return Method(name, entry, tuple(_parameter(name, entry, *number) for number in numbers))
     plain = [entry.pattern for entry in ENTRIES if entry.pattern.islower()]
-    near = suggestion(name, [*plain, *PAPER, "paper"])
+    near = did_you_mean(name, [*plain, *PAPER, "paper"])
     raise InputError(f"There is no method {name!r}.{near} `distgini methods` lists them all.")
 
 
 def parse_all(names: Iterable[str]) -> list[Method]:
-    """Methods in the order given, once each, with `paper` spelled out."""
-    spelled = (each for name in names for each in (PAPER if name.strip().lower() == "paper" else [name]))
-    return list({method.name: method for method in map(parse, spelled)}.values())
+    """Return the methods in the order given, once each, with `paper` expanded."""
+    expanded = (each for name in names for each in (PAPER if name.strip().lower() == "paper" else [name]))
+    return list({method.name: method for method in map(parse, expanded)}.values())

@@ -1,16 +1,15 @@
 """mc-dropout, ensemble and disagreement: what several outputs for one row say together."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from distgini.algorithms import impurity
 from distgini.algorithms.outputs import probabilities
-from distgini.algorithms.ties import scramble
-from distgini.core.types import DROPOUT, Arrays, ShardRef
-from distgini.methods import nns
-from distgini.methods.base import MethodInput, Scores
+from distgini.core.types import DROPOUT, Arrays, ShardRef, concatenate
+from distgini.methods.base import MethodInput, Scores, per_shard
 
 
 def _variation_ratio(logits: bool, shard: ShardRef) -> Arrays:
@@ -21,38 +20,57 @@ def _variation_ratio(logits: bool, shard: ShardRef) -> Arrays:
 
 
 def mc_dropout(inputs: MethodInput) -> Scores:
-    """Gal and Ghahramani, ICML 2016."""
+    """Score by the share of dropout passes that vote against the majority (Gal and Ghahramani, ICML 2016)."""
     return Scores(
         inputs.runner.map(partial(_variation_ratio, inputs.logits), inputs.pool.shards, cost="light")
     )
 
 
-def _members(opinions: Sequence[str], logits: bool, shard: ShardRef) -> np.ndarray:
+def _member_probabilities(opinions: Sequence[str], logits: bool, shard: ShardRef) -> np.ndarray:
+    """Return the (models, n, classes) probabilities of the model and its second opinions."""
     arrays = shard.load()
     return np.stack([probabilities(arrays["outputs"], logits), *(arrays[name] for name in opinions)])
 
 
 def _mean_softmax(opinions: Sequence[str], logits: bool, shard: ShardRef) -> Arrays:
-    return {"score": impurity.least_confidence(_members(opinions, logits, shard).mean(axis=0))}
+    return {"score": impurity.least_confidence(_member_probabilities(opinions, logits, shard).mean(axis=0))}
 
 
 def ensemble(inputs: MethodInput) -> Scores:
-    """Lakshminarayanan et al., NeurIPS 2017."""
+    """Score by 1 − the largest mean probability of the models (Lakshminarayanan et al., NeurIPS 2017)."""
     score = partial(_mean_softmax, inputs.opinions, inputs.logits)
     return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
 
 
-def _dissent(opinions: Sequence[str], logits: bool, item: tuple[ShardRef, np.ndarray]) -> Arrays:
-    members = _members(opinions, logits, item[0])
-    differs = (members.argmax(axis=2) != members[0].argmax(axis=1)).any(axis=0)
-    drawn = -(scramble(item[1]) >> np.uint64(11)).astype(np.float64)
-    return {
-        "score": differs.astype(float),
-        "then": np.where(differs, drawn, impurity.gini(members.mean(axis=0))),
-    }
+def _votes(opinions: Sequence[str], logits: bool, shard: ShardRef) -> Arrays:
+    members = _member_probabilities(opinions, logits, shard)
+    return {"votes": members.argmax(axis=2).T.astype(np.int32), "gini": impurity.gini(members.mean(axis=0))}
+
+
+@dataclass(frozen=True)
+class DisputedRows:
+    """The m rows for which a second opinion predicts another class than the model."""
+
+    rows: np.ndarray  # (m,) indexes in shard order
+    votes: np.ndarray  # (m, models) predicted classes, the model's first
+    sample_order: np.ndarray  # (m,) indexes into `rows`
+    gini: np.ndarray  # (n,) of the models' mean probabilities, for all rows
+
+
+def disputed_rows(inputs: MethodInput) -> DisputedRows:
+    shards = inputs.runner.map(
+        partial(_votes, inputs.opinions, inputs.logits), inputs.pool.shards, cost="light"
+    )
+    arrays = concatenate(shards)
+    rows = np.flatnonzero((arrays["votes"] != arrays["votes"][:, :1]).any(axis=1))
+    votes = arrays["votes"][rows]
+    return DisputedRows(rows, votes, inputs.sampler.comparison_order(rows, votes), arrays["gini"])
 
 
 def disagreement(inputs: MethodInput) -> Scores:
-    """The rows on which the models differ go in sample order, so that any start of them is a fair sample."""
-    score = partial(_dissent, inputs.opinions, inputs.logits)
-    return Scores(inputs.runner.map(score, nns.with_ties(inputs), cost="light"))
+    """Put the disputed rows first, in random order, so that any start of them is a fair sample."""
+    disputed = inputs.shared(disputed_rows)
+    score, then = np.zeros(len(inputs.pool)), disputed.gini.copy()
+    score[disputed.rows] = 1
+    then[disputed.rows[disputed.sample_order]] = -np.arange(len(disputed.rows))
+    return Scores(per_shard(inputs.pool, score=score, then=then))

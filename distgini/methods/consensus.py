@@ -1,7 +1,7 @@
-"""consensus: how much the output, its views, the row's neighbours and other models doubt the predicted class.
+"""consensus: the mean error probability by the output, its views, the row's neighbours and other models.
 
-A confident mistake has no doubt of its own, but it seldom survives a shift of one pixel, sits among
-neighbours that agree with it, and fools another model too.
+The output of a confident mistake looks fine. But such a mistake seldom survives a shift of one pixel, sits
+among neighbours that agree with it, and fools another model too.
 """
 
 from collections.abc import Sequence
@@ -21,18 +21,25 @@ from distgini.core.types import (
     Cost,
     ShardRef,
     SharedRef,
-    joined,
+    concatenate,
 )
 from distgini.methods import datis, embedder, nns, reference, uncertainty
 from distgini.methods.base import MethodInput, Scores, per_shard
-from distgini.methods.signals import SIGNAL, VIEW, Signals, doubt_of, evidence_of, standardised
+from distgini.methods.signals import (
+    SIGNAL_PRIOR,
+    VIEW_PRIOR,
+    Signals,
+    error_probability_of,
+    regression_features,
+    standardised,
+)
 
 OUTPUT, POOL, TRAINING = "output", "pool neighbours", "training neighbours"
 CLASSIFIER, EMBEDDED = "embedder's classifier", "embedder's neighbours"
+# The weights were chosen on the pools of the four tuning models in benchmarks/quality.py.
 _WEIGHTS = {OUTPUT: 0.1, POOL: 0.15, TRAINING: 0.2}  # the views share a weight of up to 1
 _OUTPUT_WITHOUT_VIEWS = 1.0
-_DISSENT = "dissent of "
-_OF_SEVEN_VIEWS = [2, 4, 6]  # shards of earlier releases hold seven
+_DISAGREES = "disagrees: "
 _LABELS_PER_CLASS = 5  # for a classifier of their own
 _REMEDIES = {
     VIEWS: "a model that takes images",
@@ -42,10 +49,10 @@ _REMEDIES = {
 
 
 @dataclass(frozen=True)
-class _Measure:
-    """Every signal's doubt for one shard.
+class _SignalMeasurer:
+    """Computes each signal's error probability for one shard.
 
-    Those from outside the model also say where they would choose otherwise.
+    Signals from outside the model also give a mask of the rows for which they predict another class.
     """
 
     logits: bool
@@ -62,9 +69,7 @@ class _Measure:
         inside = {OUTPUT: p}
         sizes = []
         if (views := shard.get(VIEWS)) is not None:
-            inside[VIEWS] = probabilities(
-                views[:, _OF_SEVEN_VIEWS] if views.shape[1] == 7 else views, self.logits
-            )
+            inside[VIEWS] = probabilities(views, self.logits)
         if self.pool:
             inside[POOL], distance = nns.pool_opinion(self.pool, shard[FEATURES], ties, p)
             sizes += [np.square(shard[FEATURES], dtype=np.float64).sum(axis=1), distance]
@@ -76,9 +81,13 @@ class _Measure:
             outside[CLASSIFIER] = embedder.opinion(self.classifier, shard, ties)
         if self.embedded:
             outside[EMBEDDED] = nns.pool_opinion(self.embedded, shard[EMBEDDINGS], ties, p)[0]
-        found = {name: doubt_of(opinion, predicted) for name, opinion in (inside | outside).items()}
-        found |= {_DISSENT + name: opinion.argmax(axis=1) != predicted for name, opinion in outside.items()}
-        return found | {
+        signals = {
+            name: error_probability_of(opinion, predicted) for name, opinion in (inside | outside).items()
+        }
+        signals |= {
+            _DISAGREES + name: opinion.argmax(axis=1) != predicted for name, opinion in outside.items()
+        }
+        return signals | {
             "predicted": predicted,
             "sizes": np.array(sizes, np.float32).reshape(len(sizes), len(p)).T,
         }
@@ -92,9 +101,9 @@ def _has_training_embeddings(inputs: MethodInput) -> bool:
     return inputs.train is not None and EMBEDDINGS in inputs.train.shards[0].load()
 
 
-def _measured(inputs: MethodInput) -> Arrays:
-    """It does not depend on --labels and is stored, so that the next round of labelling searches nothing."""
-    measure = _Measure(inputs.logits, inputs.opinions)
+def _measure_signals(inputs: MethodInput) -> Arrays:
+    """Measure every signal on the pool. This does not depend on labels, so later rounds reuse it."""
+    measure = _SignalMeasurer(inputs.logits, inputs.opinions)
     searches = neighbours.available()
     embeds = inputs.shared(_has_embedder)
     first = inputs.pool.shards[0].load() if embeds and FEATURES in inputs.columns else None
@@ -125,70 +134,81 @@ def _measured(inputs: MethodInput) -> Arrays:
         reference.identity(inputs, rows, inputs.approximate) for rows in (inputs.pool, inputs.train) if rows
     ]
     return inputs.runner.derive(
-        f"doubts {searches} {sets}",
-        lambda: joined(inputs.runner.map(measure, nns.with_ties(inputs), cost)),
+        f"signals {searches} {sets}",
+        lambda: concatenate(inputs.runner.map(measure, nns.with_ties(inputs), cost)),
         here=True,
     ).load()
 
 
 def tie_order(inputs: MethodInput) -> np.ndarray:
+    """Return the indexes that sort the pool's rows from shard order into tie order."""
     return np.argsort(inputs.pool.ties)
 
 
-def signals_of(inputs: MethodInput) -> Signals:
+def compute_signals(inputs: MethodInput) -> Signals:
+    """Weigh the signals by `algorithms.weighing`, and combine them as Σ weight · signal / Σ weight."""
     rows = inputs.shared(tie_order)
-    doubts = {name: values[rows] for name, values in _measured(inputs).items()}
-    predicted, own = doubts.pop("predicted"), doubts[OUTPUT]
-    columns = [(size, SIGNAL) for size in np.log(doubts.pop("sizes") + 1e-6).T]
-    dissents = {
-        name.removeprefix(_DISSENT): doubts.pop(name) for name in list(doubts) if name.startswith(_DISSENT)
+    errors = {name: values[rows] for name, values in _measure_signals(inputs).items()}
+    predicted, model_error = errors.pop("predicted"), errors[OUTPUT]
+    columns = [(size, SIGNAL_PRIOR) for size in np.log(errors.pop("sizes") + 1e-6).T]
+    disagreements = {
+        name.removeprefix(_DISAGREES): errors.pop(name)
+        for name in list(errors)
+        if name.startswith(_DISAGREES)
     }
-    weights = {name: _WEIGHTS.get(name, 0.0) for name in doubts if name not in dissents}
+    weights = {name: _WEIGHTS.get(name, 0.0) for name in errors if name not in disagreements}
     for name in weights.keys() & {POOL, TRAINING}:
-        weights[name] *= weighing.of_neighbours(doubts[name], own)
-    if (each_view := doubts.get(VIEWS)) is None:
+        weights[name] *= weighing.neighbour_weight(errors[name], model_error)
+    if (view_errors := errors.get(VIEWS)) is None:
         weights[OUTPUT] = _OUTPUT_WITHOUT_VIEWS
     else:
-        trust, odds = weighing.of_views(each_view, own), log_odds(each_view)
-        doubts[VIEWS] = np.einsum("ij,j->i", each_view, trust / trust.sum())
-        weights[VIEWS] = trust.mean()
-        columns += [(odds.mean(axis=1), SIGNAL), *((view - log_odds(own), VIEW) for view in odds.T)]
-    columns += [(log_odds(doubts[name]), SIGNAL) for name in weights]
+        reliability, view_logits = weighing.view_weights(view_errors, model_error), log_odds(view_errors)
+        errors[VIEWS] = np.einsum("ij,j->i", view_errors, reliability / reliability.sum())
+        weights[VIEWS] = reliability.mean()
+        columns += [
+            (view_logits.mean(axis=1), SIGNAL_PRIOR),
+            *((view - log_odds(model_error), VIEW_PRIOR) for view in view_logits.T),
+        ]
+    columns += [(log_odds(errors[name]), SIGNAL_PRIOR) for name in weights]
     weights = {name: weight / sum(weights.values()) for name, weight in weights.items()}
-    inside = np.average([doubts[name] for name in weights], axis=0, weights=list(weights.values()))
-    for name, dissent in dissents.items():
-        if weighing.is_copy(doubts[name], own):
+    inside = np.average([errors[name] for name in weights], axis=0, weights=list(weights.values()))
+    for name, disagrees in disagreements.items():
+        if weighing.is_copy(errors[name], model_error):
             weights[name] = 0.0
             continue
-        weights[name] = weighing.of_opinion(doubts[name], dissent, own, inside)
+        weights[name] = weighing.opinion_weight(errors[name], disagrees, model_error, inside)
         # Labels may redeem an opinion, but one that looks useless needs more of them.
-        columns.append((log_odds(doubts[name]), SIGNAL * float(np.clip(5 * weights[name] ** 0.5, 0.1, 1))))
+        columns.append(
+            (log_odds(errors[name]), SIGNAL_PRIOR * float(np.clip(5 * weights[name] ** 0.5, 0.1, 1)))
+        )
     shares = {name: float(weight / sum(weights.values())) for name, weight in weights.items()}
-    doubt = np.average([doubts[name] for name in shares], axis=0, weights=list(shares.values()))
-    return Signals(predicted, doubt, evidence_of(doubt, columns), shares)
+    error_probability = np.average([errors[name] for name in shares], axis=0, weights=list(shares.values()))
+    return Signals(predicted, error_probability, regression_features(error_probability, columns), shares)
 
 
 def with_labels(inputs: MethodInput, labels: np.ndarray) -> Signals:
-    """Where there are no training rows, the embedder's classifier is fitted again to the labels so far."""
-    signals = inputs.shared(signals_of)
+    """Return the signals. Without training rows, add the embedder's classifier fitted to the labels."""
+    signals = inputs.shared(compute_signals)
     if (
         np.sum(labels != UNKNOWN) < _LABELS_PER_CLASS * inputs.classes
         or not inputs.shared(_has_embedder)
         or _has_training_embeddings(inputs)
     ):
         return signals
-    measure = _Measure(
+    measure = _SignalMeasurer(
         inputs.logits,
         classifier=embedder.classifier(inputs, inputs.pool, inputs.pool.labels, only_labelled=True),
     )
-    doubt = joined(inputs.runner.map(measure, nns.with_ties(inputs), "light"))[CLASSIFIER][
+    error_probability = concatenate(inputs.runner.map(measure, nns.with_ties(inputs), "light"))[CLASSIFIER][
         inputs.shared(tie_order)
     ]
-    return replace(signals, evidence=np.c_[signals.evidence, standardised(log_odds(doubt), VIEW)])
+    return replace(
+        signals, evidence=np.c_[signals.evidence, standardised(log_odds(error_probability), VIEW_PRIOR)]
+    )
 
 
-def scores_of(inputs: MethodInput, signals: Signals, **columns: np.ndarray) -> Scores:
-    """From columns in tie order, with a note on what was used and what it counted for."""
+def scores_with_notes(inputs: MethodInput, signals: Signals, **columns: np.ndarray) -> Scores:
+    """Turn columns in tie order into `Scores`, with a note on the signals used and their weights."""
     note = f"Used: {', '.join(signals.weights)}."
     if len(signals.weights) > 1:
         note += f" They count for {', '.join(f'{share:.0%}' for share in signals.weights.values())}."
@@ -197,8 +217,8 @@ def scores_of(inputs: MethodInput, signals: Signals, **columns: np.ndarray) -> S
     ]:
         note += f" Not used: {'; '.join(unused)}."
     searched = inputs.search_notes if signals.weights.keys() & {POOL, EMBEDDED} else []
-    back = np.argsort(inputs.shared(tie_order))
-    shards = per_shard(inputs.pool, **{name: values[back] for name, values in columns.items()})
+    shard_order = np.argsort(inputs.shared(tie_order))
+    shards = per_shard(inputs.pool, **{name: values[shard_order] for name, values in columns.items()})
     return Scores(
         shards,
         notes=[note, *searched],
@@ -207,8 +227,8 @@ def scores_of(inputs: MethodInput, signals: Signals, **columns: np.ndarray) -> S
 
 
 def consensus(inputs: MethodInput) -> Scores:
-    signals = inputs.shared(signals_of)
-    scores = scores_of(inputs, signals, score=signals.doubt)
+    signals = inputs.shared(compute_signals)
+    scores = scores_with_notes(inputs, signals, score=signals.error_probability)
     if len(signals.weights) == 1:  # with the output as its only signal, this is DeepGini
         scores.shards = uncertainty.deepgini(inputs).shards
     return scores

@@ -1,4 +1,8 @@
-"""Neuron coverage: the training bounds, each criterion's profiles, and the CTM and CAM orders."""
+"""Neuron coverage: the training bounds, each criterion's profiles, and the CTM and CAM orders.
+
+A criterion maps (n, neurons) activations to the set of items that each row covers, its profile. CTM orders
+rows by how many items they cover, and CAM by how many they add (Feng et al., ISSTA 2020).
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -16,7 +20,7 @@ from distgini.methods.base import MethodInput, Scorer, Scores, ShardedRows, per_
 
 @dataclass(frozen=True)
 class Bounds:
-    """Per neuron, over some training rows."""
+    """Each neuron's range, mean and spread over some training rows, as (neurons,) arrays."""
 
     count: int
     low: np.ndarray
@@ -25,25 +29,26 @@ class Bounds:
     squares: np.ndarray  # the sum of squared deviations from the mean
 
     @classmethod
-    def of(cls, shard: ShardRef) -> "Bounds":
+    def from_shard(cls, shard: ShardRef) -> "Bounds":
         from distgini.algorithms import kernels
 
         values = shard.load()["activations"]
         return cls(len(values), *kernels.moments(values))
 
     def merged(self, other: "Bounds") -> "Bounds":
-        count, gap = self.count + other.count, other.mean - self.mean
+        """Combine the statistics of two sets of rows, by the pairwise update of Chan et al. (1979)."""
+        count, mean_difference = self.count + other.count, other.mean - self.mean
         return Bounds(
             count,
             np.minimum(self.low, other.low),
             np.maximum(self.high, other.high),
-            self.mean + gap * other.count / count,
-            self.squares + other.squares + gap**2 * self.count * other.count / count,
+            self.mean + mean_difference * other.count / count,
+            self.squares + other.squares + mean_difference**2 * self.count * other.count / count,
         )
 
 
 def _merge_bounds(shards: Sequence[ShardRef]) -> Arrays:
-    bounds = reduce(Bounds.merged, map(Bounds.of, shards))
+    bounds = reduce(Bounds.merged, map(Bounds.from_shard, shards))
     return {"low": bounds.low, "high": bounds.high, "sigma": np.sqrt(bounds.squares / bounds.count)}
 
 
@@ -57,31 +62,32 @@ class Criterion:
     space: CoverageSpace
     profile: Callable[[np.ndarray], np.ndarray]  # (n, neurons) activations → n profiles
 
-    def of(self, shard: ShardRef) -> np.ndarray:
+    def shard_profiles(self, shard: ShardRef) -> np.ndarray:
         return self.profile(shard.load()["activations"])
 
     def totals(self, shard: ShardRef) -> tuple[np.ndarray, np.ndarray]:
-        """For bitmaps: the amount that each row covers, and all that the shard covers."""
-        profiles = self.of(shard)
+        """Return how many items each row covers, and the bitmap of all that the shard covers."""
+        profiles = self.shard_profiles(shard)
         return self.space.amounts(profiles), np.bitwise_or.reduce(profiles, axis=0)
 
 
 def _pack(bits: np.ndarray) -> np.ndarray:
+    """Pack (n, items) booleans into (n, ⌈items / 64⌉) uint64 words."""
     packed = np.zeros((len(bits), 8 * CoverageSpace(bits.shape[1]).width), np.uint8)
     packed[:, : -(-bits.shape[1] // 8)] = np.packbits(bits, axis=1, bitorder="little")
     return packed.view("<u8")
 
 
-def _above(upper: np.ndarray, activations: np.ndarray) -> np.ndarray:
+def _above_upper(upper: np.ndarray, activations: np.ndarray) -> np.ndarray:
     return _pack(activations > upper)
 
 
-def _beyond(lower: np.ndarray, upper: np.ndarray, activations: np.ndarray) -> np.ndarray:
+def _beyond_bounds(lower: np.ndarray, upper: np.ndarray, activations: np.ndarray) -> np.ndarray:
     return _pack(np.hstack([activations > upper, activations < lower]))
 
 
-def _top(layers: Sequence[int], k: int, activations: np.ndarray) -> np.ndarray:
-    """Of equally high neurons, the earlier one counts."""
+def _top_neurons(layers: Sequence[int], k: int, activations: np.ndarray) -> np.ndarray:
+    """Mark the k highest neurons of each layer. Of equally high neurons, the earlier one counts."""
     bits = np.zeros(activations.shape, bool)
     for start, size in zip(np.cumsum([0, *layers]), layers, strict=False):
         highest = np.argsort(-activations[:, start : start + size], axis=1, kind="stable")[:, :k]
@@ -98,26 +104,33 @@ def _sections(low: np.ndarray, high: np.ndarray, space: CoverageSpace, activatio
 
 
 def nac(inputs: MethodInput, k: float) -> Criterion:
-    return Criterion(CoverageSpace(sum(inputs.layers)), partial(_above, np.array([k])))
+    """Neuron activation coverage (Pei et al., 2017): a row covers the neurons above k."""
+    return Criterion(CoverageSpace(sum(inputs.layers)), partial(_above_upper, np.array([k])))
 
 
 def snac(inputs: MethodInput, k: float) -> Criterion:
+    """Strong neuron activation coverage (Ma et al., 2018): the neurons above high + k·σ."""
     bounds = _bounds(inputs)
-    return Criterion(CoverageSpace(sum(inputs.layers)), partial(_above, bounds["high"] + k * bounds["sigma"]))
+    return Criterion(
+        CoverageSpace(sum(inputs.layers)), partial(_above_upper, bounds["high"] + k * bounds["sigma"])
+    )
 
 
 def nbc(inputs: MethodInput, k: float) -> Criterion:
+    """Neuron boundary coverage (Ma et al., 2018): the corners above high + k·σ and below low − k·σ."""
     bounds = _bounds(inputs)
     lower = bounds["low"] - k * bounds["sigma"]
     upper = bounds["high"] + k * bounds["sigma"]
-    return Criterion(CoverageSpace(2 * sum(inputs.layers)), partial(_beyond, lower, upper))
+    return Criterion(CoverageSpace(2 * sum(inputs.layers)), partial(_beyond_bounds, lower, upper))
 
 
 def tknc(inputs: MethodInput, k: int) -> Criterion:
-    return Criterion(CoverageSpace(sum(inputs.layers)), partial(_top, tuple(inputs.layers), k))
+    """Top-k neuron coverage (Ma et al., 2018): the k highest neurons of each layer."""
+    return Criterion(CoverageSpace(sum(inputs.layers)), partial(_top_neurons, tuple(inputs.layers), k))
 
 
 def kmnc(inputs: MethodInput, k: int) -> Criterion:
+    """k-multisection neuron coverage (Ma et al., 2018): one of k equal sections of each neuron's range."""
     space = CoverageSpace(sum(inputs.layers) * k, k)
     limits.check(
         f"kmnc-{k}", space.items, limits.COVERAGE_ITEMS, "neurons × sections", "Choose fewer --layer."
@@ -127,7 +140,7 @@ def kmnc(inputs: MethodInput, k: int) -> Criterion:
 
 
 def ctm(define: Callable[[MethodInput, Any], Criterion]) -> Scorer:
-    """CTM: most covered first."""
+    """Make the coverage-total method of a criterion, which puts the rows first that cover most."""
 
     def method(inputs: MethodInput, k: float) -> Scores:
         criterion = define(inputs, k)
@@ -139,16 +152,16 @@ def ctm(define: Callable[[MethodInput, Any], Criterion]) -> Scorer:
 
 
 def cam(define: Callable[[MethodInput, Any], Criterion]) -> Scorer:
-    """CAM: most added first, then the rest in CTM order."""
+    """Make the coverage-additional method of a criterion. Rows that add nothing follow in CTM order."""
 
     def method(inputs: MethodInput, k: float) -> Scores:
         criterion = define(inputs, k)
         pool, space = inputs.pool, criterion.space
         if len(pool) * space.width * np.dtype(space.dtype).itemsize <= inputs.options.cam_bytes:
-            profiles = np.concatenate(list(inputs.runner.map(criterion.of, pool.shards)))
+            profiles = np.concatenate(list(inputs.runner.map(criterion.shard_profiles, pool.shards)))
             return greedy_scores(pool, space, greedy.lazy(profiles, space, pool.ties))
         slices = [
-            greedy.Slice(partial(criterion.of, shard), ties)
+            greedy.Slice(partial(criterion.shard_profiles, shard), ties)
             for shard, ties in zip(pool.shards, pool.split(pool.ties), strict=True)
         ]
         scores = greedy_scores(pool, space, greedy.sharded(slices, space, inputs.runner))

@@ -26,9 +26,13 @@ def train_index(inputs: MethodInput, approximate: bool | None = None) -> SharedR
 
 
 def train_opinion(index: SharedRef, features: np.ndarray, classes: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each class's share of the weight of the nearest training rows, and the nearest's squared distance."""
+    """Return the (n, classes) votes of the nearest training rows, and the (n,) least squared distance.
+
+    Each of the 100 nearest rows votes for its class with the weight exp(−d² / 0.1), where d is the distance
+    between features scaled to length 1. Both constants are those of the paper.
+    """
     train = index.load()
-    squared, positions = Index.of(train).nearest(unit(features), _TRAIN_NEIGHBOURS)
+    squared, positions = Index.cached(train).nearest(unit(features), _TRAIN_NEIGHBOURS)
     weights = np.exp(-squared / _TEMPERATURE)
     cells = np.arange(len(features))[:, None] * classes + train["labels"][positions]
     votes = np.bincount(cells.ravel(), weights.ravel(), len(features) * classes).reshape(-1, classes)
@@ -36,6 +40,7 @@ def train_opinion(index: SharedRef, features: np.ndarray, classes: int) -> tuple
 
 
 def _datis(index: SharedRef, logits: bool, stored: ShardRef) -> Arrays:
+    """Score a shard by the strongest vote for another class, over the vote for the predicted class."""
     shard = stored.load()
     p = probabilities(shard["outputs"], logits)
     votes = train_opinion(index, shard["features"], p.shape[1])[0]

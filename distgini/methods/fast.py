@@ -16,7 +16,11 @@ _PRUNED_SHARE = 0.05
 
 
 def _masks(stored_head: SharedRef, train: Reference) -> Arrays:
-    """Per class, which features to keep: all but those whose removal lowers its probability least."""
+    """Return the (classes, features) mask of the features to keep for each predicted class.
+
+    It drops the 5% whose zeroing least lowers the class's mean probability, on the training rows that the
+    model gets right with a confidence above 0.9.
+    """
     head, features, labels = stored_head.load(), train.features, train.labels
     kernel = head["kernel"].astype(np.float64)
     logits = features @ kernel + head["bias"]
@@ -25,12 +29,17 @@ def _masks(stored_head: SharedRef, train: Reference) -> Arrays:
     keep = np.ones((p.shape[1], len(kernel)), bool)
     for label in np.unique(labels[sure]):
         rows = sure & (labels == label)
-        own, own_logits = features[rows], logits[rows]
-        left = [
-            probabilities(own_logits - np.outer(own[:, j], kernel[j]), logits=True)[:, label].mean()
+        class_features, class_logits = features[rows], logits[rows]
+        probability_without = [
+            probabilities(class_logits - np.outer(class_features[:, j], kernel[j]), logits=True)[
+                :, label
+            ].mean()
             for j in range(len(kernel))
         ]
-        keep[label, np.argsort(-np.array(left), kind="stable")[: int(_PRUNED_SHARE * len(kernel))]] = False
+        keep[
+            label,
+            np.argsort(-np.array(probability_without), kind="stable")[: int(_PRUNED_SHARE * len(kernel))],
+        ] = False
     return {"keep": keep}
 
 
@@ -38,8 +47,8 @@ def _fast(masks: SharedRef, stored_head: SharedRef, logits: bool, stored: ShardR
     shard, head = stored.load(), stored_head.load()
     p = probabilities(shard["outputs"], logits)
     pruned = shard["features"] * masks.load()["keep"][p.argmax(axis=1)]
-    again = np.einsum("ij,jk->ik", pruned, head["kernel"], dtype=np.float64) + head["bias"]
-    return {"score": gini(probabilities(again, logits=True)), "then": gini(p)}
+    pruned_logits = np.einsum("ij,jk->ik", pruned, head["kernel"], dtype=np.float64) + head["bias"]
+    return {"score": gini(probabilities(pruned_logits, logits=True)), "then": gini(p)}
 
 
 def fast(inputs: MethodInput) -> Scores:

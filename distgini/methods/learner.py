@@ -1,110 +1,55 @@
-"""From signals and labels to odds, random rows and the estimate, for `adaptive` and the labelling server."""
-
-from functools import cached_property
-from typing import Any
+"""Learning from labels which rows are mistakes, for `adaptive` and the labelling server."""
 
 import numpy as np
 
-from distgini.algorithms import estimate
-from distgini.algorithms.logistic import log_odds, posterior, sigmoid
+from distgini.algorithms.logistic import log_odds, posterior
 from distgini.algorithms.outputs import probabilities
-from distgini.algorithms.ties import scramble
 from distgini.core.types import UNKNOWN
 from distgini.methods.signals import Signals
 
-# The prior's standard deviations. Its mean is consensus itself.
-_INTERCEPT, _CLASS = 3.0, 0.5
-# Multiples of all but the first two, weighed by how well each explains the labels.
-_FREEDOMS = (0.1, 0.3, 1.0, 2.0)
-_MOST_CLASSES = 100
-_FOLDS = 3
-_LEAST_SUSPICION = 0.06  # so that confident mistakes are drawn too
+# These were chosen on the pools of the four tuning models in benchmarks/quality.py.
+_INTERCEPT_PRIOR, _CLASS_PRIOR = 3.0, 0.5  # standard deviations
+_PRIOR_SCALES = (0.1, 0.3, 1.0, 2.0)  # of all weights but the intercept and the first feature's
+_MAX_CLASSES = 100
 
 
 class Learner:
-    """All arrays go in the order of the signals' rows."""
+    """A Bayesian logistic regression for "the model is wrong here", whose prior mean is `consensus`."""
 
-    def __init__(self, signals: Signals, ties: np.ndarray) -> None:
-        self.signals, self._ties = signals, ties
-        # Extreme confidence is drawn in, so that a few labels can overrule it.
-        self._offset = 3 * np.arcsinh(log_odds(signals.doubt).astype(np.float64) / 3)
-        self._weights = np.sqrt(signals.doubt.astype(np.float64) + _LEAST_SUSPICION)
+    def __init__(self, signals: Signals) -> None:
+        self._signals = signals
+        # Extreme confidence is compressed, so that a few labels can overrule it.
+        self._offset = 3 * np.arcsinh(log_odds(signals.error_probability).astype(np.float64) / 3)
 
-    def odds(self, labels: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The log-odds of each of `rows` being a mistake."""
-        predicted, evidence = self.signals.predicted, self.signals.evidence
+    def error_logits(self, labels: np.ndarray) -> np.ndarray:
+        """Return each row's log-odds of being a mistake, given the (n,) labels so far.
+
+        They are offset + intercept + features · slopes + a term for the predicted class. The weights are the
+        mean of one fit per prior scale, each weighed by its evidence.
+        """
+        predicted, features = self._signals.predicted, self._signals.evidence
         if not len(known := np.flatnonzero(labels != UNKNOWN)):
-            return self._offset[rows]
+            return self._offset
         counts = np.bincount(predicted[known], minlength=predicted.max() + 1)
-        classes = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MOST_CLASSES)]
+        classes = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MAX_CLASSES)]
+        intercept_column = np.full((len(known), 1), _INTERCEPT_PRIOR)
         design = np.hstack(
-            [
-                np.full((len(known), 1), _INTERCEPT),
-                evidence[known],
-                _CLASS * (predicted[known, None] == classes),
-            ]
+            [intercept_column, features[known], _CLASS_PRIOR * (predicted[known, None] == classes)]
         )
         wrong = (labels[known] != predicted[known]).astype(np.float64)
-        fits = []
-        evidences = []
-        for freedom in _FREEDOMS:
-            scale = np.r_[1, 1, np.full(design.shape[1] - 2, freedom)]
-            weights, fit = posterior(design * scale, self._offset[known], wrong)
-            fits.append(weights * scale)
-            evidences.append(fit)
-        intercept, slopes, own = np.split(
-            probabilities(np.array(evidences), logits=True) @ np.array(fits), [1, 1 + evidence.shape[1]]
-        )
+        fits, log_evidences = [], []
+        for prior_scale in _PRIOR_SCALES:
+            scales = np.r_[1, 1, np.full(design.shape[1] - 2, prior_scale)]
+            weights, log_evidence = posterior(design * scales, self._offset[known], wrong)
+            fits.append(weights * scales)
+            log_evidences.append(log_evidence)
+        mean_weights = probabilities(np.array(log_evidences), logits=True) @ np.array(fits)
+        intercept, slopes, class_weights = np.split(mean_weights, [1, 1 + features.shape[1]])
         by_class = np.zeros(len(counts))
-        by_class[classes] = _CLASS * own
+        by_class[classes] = _CLASS_PRIOR * class_weights
         return (
-            self._offset[rows]
-            + _INTERCEPT * intercept
-            + np.einsum("ij,j->i", evidence[rows], slopes)
-            + by_class[predicted[rows]]
+            self._offset
+            + _INTERCEPT_PRIOR * intercept
+            + np.einsum("ij,j->i", features, slopes)
+            + by_class[predicted]
         )
-
-    @cached_property
-    def sample_order(self) -> np.ndarray:
-        return estimate.sample_order(self._ties, self._weights)
-
-    @cached_property
-    def _uniform_order(self) -> np.ndarray:
-        return estimate.sample_order(self._ties)
-
-    @cached_property
-    def _folds(self) -> list[np.ndarray]:
-        fold = scramble(~self._ties) % np.uint64(_FOLDS)
-        return [np.flatnonzero(fold == number) for number in range(_FOLDS)]
-
-    def _chances(self, labels: np.ndarray) -> np.ndarray:
-        """Of being a mistake, each from a fit that has not seen that row's own label."""
-        chances = np.empty(len(labels))
-        for rows in self._folds:
-            others = labels.copy()
-            others[rows] = UNKNOWN
-            chances[rows] = sigmoid(self.odds(others, rows))
-        return chances
-
-    def estimate(self, labels: np.ndarray) -> dict[str, Any] | None:
-        """None until a random row has a label."""
-        labelled = labels != UNKNOWN
-        rows = len(labels)
-        order = self.sample_order
-        weights = self._weights
-        # Earlier releases drew a uniform sample. It serves for as long as it is the larger one.
-        if estimate.sample_size(labelled[self._uniform_order]) > estimate.sample_size(labelled[order]):
-            order, weights = self._uniform_order, np.ones(rows)
-        if not estimate.sample_size(labelled[order]) and labelled.mean() < 0.5:
-            return None
-        wrong = np.where(labelled, labels != self.signals.predicted, np.nan)
-        mistakes = estimate.total(wrong[order], self._chances(labels)[order], weights[order])
-        found = int(np.nansum(wrong))
-        return {
-            "sample": mistakes.sample,
-            "accuracy": 1 - round(mistakes.estimate) / rows,
-            "accuracy_interval": [1 - mistakes.high / rows, 1 - mistakes.low / rows],
-            "mistakes_found": found,
-            "mistakes_left": round(mistakes.estimate) - found,
-            "mistakes_left_interval": [int(mistakes.low) - found, int(mistakes.high) - found],
-        }

@@ -7,11 +7,11 @@ import numpy as np
 from distgini.algorithms import neighbours
 from distgini.algorithms.neighbours import Index
 from distgini.core.errors import InputError
-from distgini.core.types import Arrays, ShardRef, SharedArrays, SharedRef, joined
+from distgini.core.types import Arrays, ShardRef, SharedArrays, SharedRef, concatenate
 from distgini.methods import reference, surprise
 from distgini.methods.base import MethodInput
 from distgini.methods.reference import Reference
-from distgini.methods.surprise import Surprise, by_prediction, stray_notes
+from distgini.methods.surprise import Surprise, by_prediction, unseen_class_notes
 
 _MIN_VARIANCE = 1e-5
 _MIN_EIGENVALUE = 1e-10  # of the correlation matrix; below it a direction is rounding noise
@@ -21,10 +21,10 @@ _ALL = -1  # stands for a class: all training rows together
 
 
 def _density(features: np.ndarray, approximate: bool, prefix: str) -> Arrays:
-    """A Gaussian kernel density with Scott's factor, whitened so that each kernel is exp(−‖x − xᵢ‖²).
+    """Fit a Gaussian kernel density to (n, d) features, with Scott's bandwidth n^(−1 / (d + 4)).
 
-    Where the covariance is singular this is the density within the subspace that the rows span. Empty if
-    they do not vary at all.
+    The rows are whitened so that each kernel is exp(−‖x − xᵢ‖²). Where the covariance is singular, this is
+    the density within the subspace that the rows span. The result is empty if they do not vary at all.
     """
     values = features.astype(np.float64)
     kept = np.flatnonzero(values.var(axis=0) >= _MIN_VARIANCE)
@@ -66,22 +66,23 @@ def _class_densities(train: Reference, classes: int) -> Arrays:
 
 
 def _log_kernel_sums(densities: SharedArrays, prefix: str, queries: np.ndarray) -> np.ndarray:
+    """Return ln Σᵢ exp(−‖x − xᵢ‖²) for each whitened query x, as an (n,) array."""
     vectors, sums = densities[f"{prefix}vectors"], np.empty(len(queries))
     truncated = f"{prefix}cells" in densities
     step = len(queries) if truncated else max(_BLOCK_PAIRS // len(vectors), 32)
     for start in range(0, len(queries), step):
         block = queries[start : start + step]
         if truncated:
-            squared = Index.of(densities, prefix).nearest(block, _KERNEL_NEIGHBOURS)[0]
+            squared = Index.cached(densities, prefix).nearest(block, _KERNEL_NEIGHBOURS)[0]
         else:
             squared = neighbours.squared_distances(block, vectors)
         # The nearest kernel sets the result, so its distance is taken exactly rather than from FAISS.
-        rows, place = np.arange(len(block)), squared.argmin(axis=1)
-        least = squared[rows, place]
+        rows, nearest = np.arange(len(block)), squared.argmin(axis=1)
+        least = squared[rows, nearest]
         exact = (
             least
             if truncated
-            else np.square(np.subtract(block, vectors[place], dtype=np.float64)).sum(axis=1)
+            else np.square(np.subtract(block, vectors[nearest], dtype=np.float64)).sum(axis=1)
         )
         np.subtract(least[:, None], squared, out=squared)
         np.maximum(squared, -80, out=squared)  # exp would yield subnormals, which are very slow
@@ -91,32 +92,32 @@ def _log_kernel_sums(densities: SharedArrays, prefix: str, queries: np.ndarray) 
 
 def _likelihoods(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
     densities = stored.load()
-    surprise, strays, dropped = np.empty(len(shard.load()["outputs"])), [], []
+    surprise, unseen_classes, dropped = np.empty(len(shard.load()["outputs"])), [], []
     for label, rows, features in by_prediction(shard, logits):
         prefix = f"{label}/"
         if f"{prefix}mean" not in densities:
-            strays.append(label)
+            unseen_classes.append(label)
             prefix = f"{_ALL}/"
         whitened = np.einsum("ij,jk->ik", features - densities[f"{prefix}mean"], densities[f"{prefix}whiten"])
         sums = _log_kernel_sums(densities, prefix, whitened.astype(np.float32))
         surprise[rows] = densities[f"{prefix}offset"] - sums
         dropped.append(densities[f"{prefix}dropped"])
-    return {"surprise": surprise, "strays": np.array(strays, int), "dropped": np.array(dropped)}
+    return {"surprise": surprise, "strays": np.array(unseen_classes, int), "dropped": np.array(dropped)}
 
 
 def likelihoods(inputs: MethodInput) -> Surprise:
-    """LSA: −log of the predicted class's density."""
+    """Return the (n,) values of LSA, which is −ln of the predicted class's density, with notes."""
     builder = partial(_class_densities, classes=inputs.classes)
     densities = reference.derive(inputs, inputs.training, "lsa", builder)
     score = partial(_likelihoods, densities, inputs.logits)
-    found = joined(inputs.runner.map(score, inputs.pool.shards, cost="search"))
-    notes = stray_notes(found)
-    constant, dependent = found["dropped"].max(axis=0)
+    results = concatenate(inputs.runner.map(score, inputs.pool.shards, cost="search"))
+    notes = unseen_class_notes(results)
+    constant, dependent = results["dropped"].max(axis=0)
     if constant or dependent:
         notes.append(
             f"LSA dropped up to {constant} constant neurons and {dependent} dependent directions a class."
         )
-    return found["surprise"], notes
+    return results["surprise"], notes
 
 
 lsa = surprise.ranked(likelihoods)

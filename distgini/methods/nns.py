@@ -32,16 +32,19 @@ def pool_index(inputs: MethodInput, column: str = FEATURES) -> SharedRef:
 
 
 def with_ties(inputs: MethodInput) -> Iterator[tuple[ShardRef, np.ndarray]]:
-    """Each pool shard with its tie keys, which tell a row from its exact copies."""
+    """Yield each pool shard with its tie keys, which tell a row from its exact copies."""
     return zip(inputs.pool.shards, inputs.pool.split(inputs.pool.ties), strict=True)
 
 
 def pool_opinion(
     index: SharedRef, features: np.ndarray, ties: np.ndarray, p: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean output of each row's nearest other pool rows, and the mean squared distance to them."""
+    """Return the (n, classes) mean output of each row's 10 nearest other pool rows by cosine.
+
+    Also return the (n,) mean squared distance to them.
+    """
     pool = index.load()
-    squared, positions = Index.of(pool).nearest(unit(features), _POOL_NEIGHBOURS + 1)
+    squared, positions = Index.cached(pool).nearest(unit(features), _POOL_NEIGHBOURS + 1)
     others = (pool["ties"][positions] != ties[:, None]) & np.isfinite(squared)
     others &= np.cumsum(others, axis=1) <= _POOL_NEIGHBOURS
     counts = others.sum(axis=1)
@@ -51,6 +54,7 @@ def pool_opinion(
 
 
 def _nns(index: SharedRef, logits: bool, item: tuple[ShardRef, np.ndarray]) -> Arrays:
+    """Score a shard by gini((p + the neighbours' mean p) / 2)."""
     shard = item[0].load()
     p = probabilities(shard["outputs"], logits)
     return {"score": gini((p + pool_opinion(index, shard["features"], item[1], p)[0]) / 2), "then": gini(p)}

@@ -1,4 +1,4 @@
-"""What pool rows are compared with: arrays that a worker builds once from a whole set of rows."""
+"""Building arrays that pool rows are compared with, such as an index, once from a whole set of rows."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -50,7 +50,7 @@ def _labels(inputs: MethodInput, rows: ShardedRows) -> np.ndarray:
 
 
 def identity(inputs: MethodInput, rows: ShardedRows, approximate: bool) -> str:
-    """All that anything built from these rows depends on."""
+    """Return a key for everything that an array built from these rows depends on."""
     grouping = xxhash.xxh3_128_hexdigest(_labels(inputs, rows).tobytes())
     return f"{rows.identity} {grouping} {inputs.logits} {approximate and 'by a graph of cells'}"
 
@@ -63,7 +63,7 @@ def derive(
     approximate: bool | None = None,
     column: str = FEATURES,
 ) -> SharedRef:
-    """Unless it says otherwise, a builder may approximate only if the user has asked for that."""
+    """Return what `builder` makes from the rows, cached. By default it approximates only on request."""
     approximate = bool(inputs.options.approximate) if approximate is None else approximate
     build = partial(
         _build, builder, rows.shards, rows.ties, _labels(inputs, rows), inputs.logits, approximate, column

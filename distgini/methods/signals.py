@@ -1,4 +1,7 @@
-"""A signal's doubt is the probability that it gives to all classes but the predicted one."""
+"""The signals that `consensus` combines and `adaptive` learns from.
+
+A signal's error probability is the probability that it gives to all classes but the predicted one.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -6,36 +9,42 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from distgini.algorithms.logistic import log_odds
-from distgini.core.types import Arrays
 
-# For adaptive, the standard deviation of its prior on the slope of each kind of standardised column.
-SLOPE, SIGNAL, VIEW = 1.0, 0.7, 0.5
+# The standard deviation of adaptive's prior on the slope of each kind of standardised feature. They were
+# chosen on the pools of the four tuning models in benchmarks/quality.py.
+COMBINED_PRIOR, SIGNAL_PRIOR, VIEW_PRIOR = 1.0, 0.7, 0.5
 
 
 @dataclass(frozen=True)
 class Signals:
-    """Per row, in tie order, so that no sum depends on the order of the files."""
+    """Per-row signals. The rows are in tie order, so that no sum depends on the order of the files."""
 
     predicted: np.ndarray
-    doubt: np.ndarray  # of all signals together
-    evidence: np.ndarray  # (rows, columns) to learn from; the first is that doubt
-    weights: dict[str, float] = field(default_factory=dict)  # each signal's share in the doubt
-
-    def arrays(self) -> Arrays:
-        return {"predicted": self.predicted, "doubt": self.doubt, "evidence": self.evidence}
+    error_probability: np.ndarray  # of all signals together
+    evidence: np.ndarray  # (rows, features) to learn from; the first is the error probability
+    weights: dict[str, float] = field(default_factory=dict)  # each signal's share of the combination
 
 
-def doubt_of(opinion: np.ndarray, predicted: np.ndarray) -> np.ndarray:
-    """Summed over the other classes, since 1 − p would round every confident row to 0."""
+def error_probability_of(opinion: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+    """Sum (n, …, classes) probabilities over all classes but the predicted one.
+
+    Computing 1 − p instead would round every confident row to 0.
+    """
     others = opinion.copy()
     others[np.arange(len(others)), ..., predicted] = 0
     return others.sum(axis=-1).astype(np.float32)
 
 
 def standardised(values: np.ndarray, prior: float) -> np.ndarray:
+    """Return (values − mean) / standard deviation · prior, so that a N(0, 1) weight has that prior."""
     return ((values - values.mean()) / (values.std() + 1e-3) * prior).astype(np.float32)
 
 
-def evidence_of(doubt: np.ndarray, columns: Iterable[tuple[np.ndarray, float]]) -> np.ndarray:
-    """Each column comes with its prior."""
-    return np.stack([standardised(*one) for one in [(log_odds(doubt), SLOPE), *columns]], axis=1)
+def regression_features(
+    error_probability: np.ndarray, columns: Iterable[tuple[np.ndarray, float]]
+) -> np.ndarray:
+    """Stack the logit of the error probability and the (values, prior) columns as (n, features)."""
+    return np.stack(
+        [standardised(*column) for column in [(log_odds(error_probability), COMBINED_PRIOR), *columns]],
+        axis=1,
+    )

@@ -6,7 +6,7 @@ import numpy as np
 
 from distgini.algorithms import greedy
 from distgini.algorithms.outputs import predictions
-from distgini.core.errors import listing
+from distgini.core.errors import format_list
 from distgini.core.types import FEATURES, Arrays, ShardRef
 from distgini.methods import coverage
 from distgini.methods.base import MethodInput, Scorer, Scores, per_shard
@@ -15,7 +15,7 @@ Surprise = tuple[np.ndarray, list[str]]  # a value per pool row, and notes on ho
 
 
 def by_prediction(shard: ShardRef, logits: bool) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Each predicted class, its rows and their features."""
+    """Yield each predicted class of a shard, with its rows and their features."""
     arrays = shard.load()
     features = arrays[FEATURES]
     predicted = predictions(arrays["outputs"], logits)["predicted"]
@@ -24,16 +24,18 @@ def by_prediction(shard: ShardRef, logits: bool) -> Iterator[tuple[int, np.ndarr
         yield int(label), rows, features[rows]
 
 
-def stray_notes(found: Arrays) -> list[str]:
-    if not len(found["strays"]):
+def unseen_class_notes(results: Arrays) -> list[str]:
+    """Return a note on the predicted classes that have too few training rows, if there are any."""
+    if not len(results["strays"]):
         return []
-    classes = listing(np.unique(found["strays"]))
+    classes = format_list(np.unique(results["strays"]))
     return [
         f"Rows predicted as class {classes} are compared with all training rows: too few have that class."
     ]
 
 
 def ranked(measure: Callable[[MethodInput], Surprise]) -> Scorer:
+    """Make the method that ranks by a measure of surprise, the highest first."""
 
     def method(inputs: MethodInput) -> Scores:
         values, notes = inputs.shared(measure)
@@ -43,7 +45,7 @@ def ranked(measure: Callable[[MethodInput], Surprise]) -> Scorer:
 
 
 def bucketed(measure: Callable[[MethodInput], Surprise]) -> Scorer:
-    """CAM over the equal buckets of (0, upper]."""
+    """Make the method that runs CAM over equal buckets of the measure's range (0, upper]."""
 
     def method(inputs: MethodInput, buckets: int, upper: float) -> Scores:
         values, notes = inputs.shared(measure)

@@ -17,7 +17,7 @@ def _score(formula: Formula, logits: bool, shard: ShardRef) -> Arrays:
     return {"score": formula(probabilities(shard.load()["outputs"], logits))}
 
 
-def _by(formula: Formula) -> Callable[[MethodInput], Scores]:
+def _method_from(formula: Formula) -> Callable[[MethodInput], Scores]:
     def method(inputs: MethodInput) -> Scores:
         score = partial(_score, formula, inputs.logits)
         return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
@@ -25,7 +25,7 @@ def _by(formula: Formula) -> Callable[[MethodInput], Scores]:
     return method
 
 
-deepgini = _by(impurity.gini)
-entropy = _by(impurity.entropy)
-margin = _by(impurity.margin)
-least_confidence = _by(impurity.least_confidence)
+deepgini = _method_from(impurity.gini)
+entropy = _method_from(impurity.entropy)
+margin = _method_from(impurity.margin)
+least_confidence = _method_from(impurity.least_confidence)

@@ -4,27 +4,35 @@ import shutil
 import sys
 import tempfile
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from distgini.core.errors import InputError, RunError, one_line, suggestion
+from distgini.core.errors import InputError, RunError, did_you_mean, one_line
 from distgini.models.base import ModelFile
 from distgini.storage.location import File, Location
 from distgini.storage.shards import file_digest, fingerprint
 
+_code_folders: set[str] = set()  # that `run_code` has added to the module search path
 
-def content_digest(locations: list[Location]) -> str:
-    return fingerprint([file_digest(location) for location in locations])
+
+def _content_digest(files: Iterable[tuple[str, Location]]) -> str:
+    return fingerprint([(name, file_digest(location)) for name, location in files])
+
+
+def _with_code(files: Sequence[tuple[str, File]], code: File | None) -> list[tuple[str, File]]:
+    return [*files, ("code.py", code)] if code else list(files)
 
 
 def existing(path: str) -> File:
     location = Location.parse(path)
     if (file := location.file()) is None:
-        raise InputError(f"{location}: no such file.{suggestion(location.name, location.parent.children())}")
+        raise InputError(
+            f"{location}: no such file.{did_you_mean(location.name, location.parent.children())}"
+        )
     return file
 
 
@@ -43,8 +51,9 @@ def require(name: object, extra: str, *modules: str) -> None:
         )
 
 
-def digest_of(files: Sequence[tuple[str, File]], code: File | None) -> str:
-    return content_digest([file.location for _, file in files] + ([code.location] if code else []))
+def model_digest(files: Sequence[tuple[str, File]], code: File | None) -> str:
+    """Hash the names and the content of a model's files, and its --model-code."""
+    return _content_digest((name, file.location) for name, file in _with_code(files, code))
 
 
 def shard_rows(weight_bytes: int) -> int:
@@ -53,18 +62,19 @@ def shard_rows(weight_bytes: int) -> int:
 
 @contextmanager
 def local_copy(model: ModelFile) -> Iterator[Path]:
-    """A folder of the model's files and its code.py.
+    """Yield a temporary folder with the model's files and its code.py.
 
-    They may come from S3, and must be those fingerprinted.
+    The originals may be on S3 or may change, so the copies are checked against the model's digest.
     """
     with tempfile.TemporaryDirectory() as folder:
         copies = []
-        for name, file in [*model.files, *([("code.py", model.code)] if model.code else [])]:
-            copies.append(target := Path(folder, name))
+        for name, file in _with_code(model.files, model.code):
+            target = Path(folder, name)
+            copies.append((name, Location(str(target))))
             target.parent.mkdir(parents=True, exist_ok=True)
             with file.location.open() as source, target.open("wb") as sink:
                 shutil.copyfileobj(source, sink, 1 << 22)
-        if not model.digest.startswith(content_digest([Location(str(one)) for one in copies])):
+        if not model.digest.startswith(_content_digest(copies)):
             raise RunError(
                 f"{model} changed during the run, so nothing was published. Run the command again."
             )
@@ -72,12 +82,16 @@ def local_copy(model: ModelFile) -> Iterator[Path]:
 
 
 def run_code(model: ModelFile, folder: Path) -> dict[str, Any]:
-    """What the user's --model-code defines. It may import the files beside it."""
+    """Run the user's --model-code, and return what it defines. It may import the files beside it."""
     if model.code is None:
         return {}
     module = sys.modules["model_code"] = ModuleType("model_code")
     module.__file__ = model.code.location.path
+    # Another model's folder may hold modules of the same names.
+    sys.path[:] = [path for path in sys.path if path not in _code_folders]
+    _code_folders.clear()
     if not model.code.location.scheme and model.code.location.parent.path not in sys.path:
+        _code_folders.add(model.code.location.parent.path)
         sys.path.append(model.code.location.parent.path)
     try:
         exec(compile((folder / "code.py").read_bytes(), module.__file__, "exec"), vars(module))
@@ -87,7 +101,7 @@ def run_code(model: ModelFile, folder: Path) -> dict[str, Any]:
 
 
 def distinct(names: Sequence[str]) -> tuple[str, ...]:
-    """Class names, with their number where they repeat. None if they say no more than that number."""
+    """Return class names, with their index added where they repeat. Names like LABEL_0 count as none."""
     if all(name.removeprefix("LABEL_") == str(number) for number, name in enumerate(names)):
         return ()
     counts = Counter(names)

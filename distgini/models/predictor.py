@@ -1,4 +1,4 @@
-"""Any number of rows through any model: batches that fit the device, and the views of images."""
+"""Running any number of rows through any model, in batches that fit the device."""
 
 import math
 from collections.abc import Callable
@@ -7,8 +7,8 @@ import numpy as np
 
 from distgini.core.errors import InputError, RunError, one_line
 from distgini.core.shapes import channels_first
-from distgini.core.types import DROPOUT, VIEWS, Arrays, joined
-from distgini.models.base import Model, float_rows
+from distgini.core.types import DROPOUT, VIEWS, Arrays, concatenate
+from distgini.models.base import Model, as_float_rows
 from distgini.models.views import views
 
 _BATCH_ROWS = 256
@@ -26,7 +26,7 @@ class Predictor:
         self.batch_size = model.fixed_batch or batch_size or fitting
 
     def predict(self, rows: np.ndarray, columns: frozenset[str] = frozenset()) -> Arrays:
-        """`outputs` and the other columns, for rows that have the model's shape."""
+        """Return `outputs` and the other columns, for rows that have the model's shape."""
         scale = 4 if self.model.tokenize else 1  # short texts come in longer batches
         return self.in_batches(len(rows), lambda part: self._batch(rows[part], columns), scale)
 
@@ -36,26 +36,31 @@ class Predictor:
         # neighbours, so that a night's ranking equals that of a run from nothing.
         if count < self.batch_size and (model.fixed_batch or None not in model.input_shape):
             batch = np.concatenate([batch, np.repeat(batch[:1], self.batch_size - count, axis=0)])
-        found = model.forward(batch, columns - {VIEWS, DROPOUT})
-        if len(found["outputs"]) != len(batch):
+        results = model.forward(batch, columns - {VIEWS, DROPOUT})
+        if len(results["outputs"]) != len(batch):
             raise InputError(
-                f"{model.name}: gives {len(found['outputs'])} rows for {len(batch)}. Export it with a "
+                f"{model.name}: gives {len(results['outputs'])} rows for {len(batch)}. Export it with a "
                 "dynamic batch size."
             )
         if VIEWS in columns:
-            changed = views(
-                batch.astype(np.float32) if model.takes_raw_integers else float_rows(batch),
+            changed_images = views(
+                batch.astype(np.float32) if model.takes_raw_integers else as_float_rows(batch),
                 2 if channels_first(model.input_shape) else 1,
             )
-            found[VIEWS] = np.stack([model.forward(view, frozenset())["outputs"] for view in changed], 1)
+            results[VIEWS] = np.stack(
+                [model.forward(view, frozenset())["outputs"] for view in changed_images], 1
+            )
         if DROPOUT in columns:
-            found[DROPOUT] = np.stack(
+            results[DROPOUT] = np.stack(
                 [model.forward_with_dropout(batch, seed) for seed in range(DROPOUT_PASSES)], 1
             )
-        return {name: values[:count] for name, values in found.items()}
+        return {name: values[:count] for name, values in results.items()}
 
     def in_batches(self, count: int, run: Callable[[slice], Arrays], scale: int = 1) -> Arrays:
-        """`run` over `count` rows. A batch that does not fit the device is halved, for good."""
+        """Call `run` on slices of `count` rows.
+
+        If a batch does not fit the device, halve the size for good.
+        """
         parts, start = [], 0
         while start < count:
             try:
@@ -71,4 +76,4 @@ class Predictor:
                         f"memory ({one_line(error)})."
                     ) from error
                 self.batch_size //= 2
-        return parts[0] if len(parts) == 1 else joined(parts)
+        return parts[0] if len(parts) == 1 else concatenate(parts)

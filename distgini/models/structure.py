@@ -1,4 +1,4 @@
-"""What the back ends share in telling what a network is: its output, its layers and its head."""
+"""What the back ends share in finding a network's output, layers and head."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
@@ -6,23 +6,26 @@ from typing import Any
 import numpy as np
 
 from distgini.algorithms.outputs import probabilities
-from distgini.core.errors import InputError, dimensions, listing, suggestion
+from distgini.core.errors import InputError, did_you_mean, format_list, format_shape
 from distgini.core.shapes import Shape
 from distgini.core.types import Arrays, T
 
 
 def chosen_output(model: object, outputs: Mapping[str, T], name: str | None) -> T:
-    """By the user's name for it, or else the only one, or the only one whose name says that it classifies."""
+    """Return the output that the user named, else the only one, else that named logits or probabilities."""
     if name is not None and name not in outputs:
         raise InputError(
-            f"{model}: has no output {name!r}.{suggestion(name, outputs)} It has {listing(outputs)}."
+            f"{model}: has no output {name!r}.{did_you_mean(name, outputs)} It has {format_list(outputs)}."
         )
     likely = (
-        [name] if name else [one for one in outputs if one in ("logits", "probabilities")] or list(outputs)
+        [name]
+        if name
+        else [output_name for output_name in outputs if output_name in ("logits", "probabilities")]
+        or list(outputs)
     )
     if len(likely) != 1:
         raise InputError(
-            f"{model}: has {len(outputs)} outputs: {listing(outputs)}. Name the classifier's with "
+            f"{model}: has {len(outputs)} outputs: {format_list(outputs)}. Name the classifier's with "
             "--model-output."
         )
     return outputs[likely[0]]
@@ -31,7 +34,7 @@ def chosen_output(model: object, outputs: Mapping[str, T], name: str | None) -> 
 def check_output_shape(model: object, shape: Shape) -> None:
     if sum(size != 1 for size in shape) > 1 or None in shape:
         raise InputError(
-            f"{model}: gives {dimensions(shape)} values a row, but a classifier gives one per class."
+            f"{model}: gives {format_shape(shape)} values a row, but a classifier gives one per class."
         )
 
 
@@ -39,17 +42,19 @@ def check_layers(names: Collection[str], chosen: Sequence[str | None]) -> None:
     for name in chosen:
         if name and name not in names:
             raise InputError(
-                f"The model has no layer {name!r}.{suggestion(name, names)} It has {listing(names, 40)}."
+                f"The model has no layer {name!r}.{did_you_mean(name, names)} It has "
+                f"{format_list(names, 40)}."
             )
 
 
 def probe(shape: Shape, rows: int, integers: bool = False) -> np.ndarray:
+    """Return a fixed batch of random rows, on which a model's structure is observed."""
     values = np.random.default_rng(0).random((rows, *(size or 64 for size in shape)), np.float32)
     return values.round().astype(np.int64) if integers else values
 
 
 def check_is_for_inference(model: object, run: Callable[[np.ndarray], np.ndarray], batch: np.ndarray) -> None:
-    """A row's output must depend on neither chance nor the other rows."""
+    """Refuse a model whose output for a row depends on chance or on the other rows of the batch."""
     others = np.concatenate([batch[:1], np.repeat(batch[:1], len(batch) - 1, axis=0)])
     first, second = run(batch)[0], run(others)[0]
     if not np.allclose(first, second, rtol=1e-3, atol=1e-4 * np.abs(first).max(), equal_nan=True):
@@ -60,7 +65,7 @@ def check_is_for_inference(model: object, run: Callable[[np.ndarray], np.ndarray
 
 
 def ends_model(dense_output: np.ndarray, output: np.ndarray) -> bool:
-    """Whether nothing but a softmax or a sigmoid lies between a dense layer's product and the output."""
+    """Return whether only a softmax or a sigmoid lies between a dense layer's product and the output."""
     if dense_output.shape != output.shape:
         return False
     squashed = probabilities(dense_output, logits=True)[:, -output.shape[1] :]
@@ -70,7 +75,7 @@ def ends_model(dense_output: np.ndarray, output: np.ndarray) -> bool:
 
 
 def head(features: np.ndarray, kernel: np.ndarray, bias: Any, output: np.ndarray) -> Arrays:
-    """The weights, if they lead from these features to this output."""
+    """Return the kernel and bias if they lead from these features to this output, and else nothing."""
     if kernel.shape != (features.shape[1], output.shape[1]):
         return {}
     bias = np.zeros(kernel.shape[1], kernel.dtype) + np.ravel(bias)

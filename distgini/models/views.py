@@ -4,11 +4,11 @@ import numpy as np
 
 
 def views(images: np.ndarray, height_axis: int) -> list[np.ndarray]:
-    """The images moved one pixel sideways, softened, and mirrored.
+    """Return three versions of a batch of images: moved one pixel sideways, blurred, and mirrored.
 
     Not every change suits every model: a mirrored digit is no digit. `consensus` learns that from the pool.
     """
-    down, across = height_axis, height_axis + 1
+    vertical, horizontal = height_axis, height_axis + 1
 
     def moved(rows: np.ndarray, axis: int, step: int) -> np.ndarray:
         size = rows.shape[axis]
@@ -17,4 +17,8 @@ def views(images: np.ndarray, height_axis: int) -> list[np.ndarray]:
     def softened(rows: np.ndarray, axis: int) -> np.ndarray:
         return (rows + moved(rows, axis, 1)) / 2
 
-    return [moved(images, across, -1), softened(softened(images, down), across), np.flip(images, across)]
+    return [
+        moved(images, horizontal, -1),
+        softened(softened(images, vertical), horizontal),
+        np.flip(images, horizontal),
+    ]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from distgini.core import console
-from distgini.core.console import figure
+from distgini.core.console import format_optional
 from distgini.storage.location import Location
 
 
@@ -21,13 +21,15 @@ def closing(summary: dict[str, Any], out: Location) -> str:
     rows = [
         (
             name,
-            f"{own['attempted']:,}",
-            f"{own['succeeded']:,}",
-            f"{own['succeeded'] / own['attempted']:.1%}",
-            *(figure(own[f"median_{norm}"], ".4g") for norm in ("l2", "linf", "l0")),
-            f"{own['seconds']:.1f}",
+            f"{figures['attempted']:,}",
+            f"{figures['succeeded']:,}",
+            f"{figures['succeeded'] / figures['attempted']:.1%}",
+            *(format_optional(figures[f"median_{norm}"], ".4g") for norm in ("l2", "linf", "l0")),
+            f"{figures['seconds']:.1f}",
         )
-        for name, own in summary["attacks"].items()
+        for name, figures in summary["attacks"].items()
     ]
-    written = console.counted(sum(own["succeeded"] for own in summary["attacks"].values()), "adversarial row")
+    written = console.pluralize(
+        sum(figures["succeeded"] for figures in summary["attacks"].values()), "adversarial row"
+    )
     return f"\n{console.table(header, rows)}\n\nWrote {written} to {out}, which --inputs takes as it is."

@@ -8,13 +8,13 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from distgini.algorithms.groups import MOST_LOOKALIKES, Group
-from distgini.core.console import counted
+from distgini.algorithms.groups import MAX_LOOKALIKES, Group
+from distgini.core.console import pluralize
 from distgini.data.previews import Preview
 
 _EXAMPLES = 7
-_MOST_GROUPS = 8
-_MOST_CHARACTERS = 4000
+_MAX_GROUPS = 8
+_MAX_CHARACTERS = 4000
 
 
 def _data_url(picture: tuple[str, bytes]) -> str:
@@ -22,9 +22,11 @@ def _data_url(picture: tuple[str, bytes]) -> str:
 
 
 @cache
-def templates() -> jinja2.Environment:
+def templates(*packages: str) -> jinja2.Environment:
+    """Return the templates in the page/ folders of this package and the given ones."""
+    loaders = [jinja2.PackageLoader(package, "page") for package in (*packages, "distgini.report")]
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("distgini.report", "page"),
+        loader=jinja2.ChoiceLoader(loaders),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
@@ -32,26 +34,27 @@ def templates() -> jinja2.Environment:
     )
     environment.filters["data_url"] = _data_url
     environment.filters["shortened"] = lambda text: (
-        text if len(text) <= _MOST_CHARACTERS else f"{text[:_MOST_CHARACTERS]}…"
+        text if len(text) <= _MAX_CHARACTERS else f"{text[:_MAX_CHARACTERS]}…"
     )
     return environment
 
 
-def example_rows(found: Sequence[Group]) -> np.ndarray:
+def example_rows(mistake_groups: Sequence[Group]) -> np.ndarray:
+    """Return the rows whose previews the groups' cards show."""
     rows = [
         row
-        for one in found[:_MOST_GROUPS]
-        for row in (*one.mistakes[:_EXAMPLES], *one.lookalikes[:_EXAMPLES])
+        for group in mistake_groups[:_MAX_GROUPS]
+        for row in (*group.mistakes[:_EXAMPLES], *group.lookalikes[:_EXAMPLES])
     ]
     return np.array(rows, np.int64)
 
 
 def _title(group: Group, classes: Sequence[str]) -> str:
     def named(counts: list[tuple[int, int]]) -> str:
-        """The one or two classes that make up most of the group."""
-        for most in (counts[:1], counts[:2]):
-            if sum(count for _, count in most) >= 0.6 * len(group.mistakes):
-                return " or ".join(classes[label] for label, _ in most)
+        """Name the one or two classes that make up at least 60% of the group, or return ""."""
+        for commonest in (counts[:1], counts[:2]):
+            if sum(count for _, count in commonest) >= 0.6 * len(group.mistakes):
+                return " or ".join(classes[label] for label, _ in commonest)
         return ""
 
     labels, predictions = named(group.labels), named(group.predictions)
@@ -61,20 +64,23 @@ def _title(group: Group, classes: Sequence[str]) -> str:
 
 
 def groups(
-    found: Sequence[Group], classes: Sequence[str], shown: Mapping[int, Preview], id_of: Callable[[int], str]
+    mistake_groups: Sequence[Group],
+    classes: Sequence[str],
+    shown: Mapping[int, Preview],
+    id_of: Callable[[int], str],
 ) -> list[dict[str, Any]]:
     def examples(rows: np.ndarray) -> list[dict[str, Any]]:
         return [{"id": id_of(row), "preview": shown.get(row)} for row in rows.tolist()]
 
     return [
         {
-            "title": _title(one, classes),
-            "kind": "alike in their features" if one.is_cluster else "the same confusion",
-            "mistakes": counted(len(one.mistakes), "mistake"),
-            "lookalikes": counted(len(one.lookalikes), "unlabelled lookalike")
-            + (" or more" if len(one.lookalikes) == MOST_LOOKALIKES else ""),
-            "examples": examples(one.mistakes[:_EXAMPLES]),
-            "alike": examples(one.lookalikes[:_EXAMPLES]),
+            "title": _title(group, classes),
+            "kind": "alike in their features" if group.is_cluster else "the same confusion",
+            "mistakes": pluralize(len(group.mistakes), "mistake"),
+            "lookalikes": pluralize(len(group.lookalikes), "unlabelled lookalike")
+            + (" or more" if len(group.lookalikes) == MAX_LOOKALIKES else ""),
+            "examples": examples(group.mistakes[:_EXAMPLES]),
+            "alike": examples(group.lookalikes[:_EXAMPLES]),
         }
-        for one in found[:_MOST_GROUPS]
+        for group in mistake_groups[:_MAX_GROUPS]
     ]

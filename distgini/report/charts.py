@@ -8,7 +8,7 @@ import numpy as np
 from distgini.algorithms.evaluation import DetectionCurve, Histogram
 
 WIDTH, HEIGHT = 460, 240
-_MOST_CURVES = 6
+_MAX_CURVES = 6
 
 
 @dataclass
@@ -26,7 +26,7 @@ def _points(x: Sequence[float] | np.ndarray, y: Sequence[float] | np.ndarray) ->
 
 
 def mistakes_found(curves: Mapping[str, DetectionCurve]) -> Chart | None:
-    """The first method and the best of the others, between the ideal order and a random one."""
+    """Chart the first method and the best of the others, between the ideal order and a random one."""
     first, *others = curves
     if not (mistakes := curves[first].mistakes):
         return None
@@ -38,7 +38,7 @@ def mistakes_found(curves: Mapping[str, DetectionCurve]) -> Chart | None:
         [(share * WIDTH, f"{share:.0%}") for share in quarters],
         [((1 - share) * HEIGHT, f"{share:.0%}") for share in quarters],
     )
-    for number, name in enumerate([first, *others][:_MOST_CURVES]):
+    for number, name in enumerate([first, *others][:_MAX_CURVES]):
         curve = curves[name]
         chart.lines.append(
             (name, f"series-{number}", _points(curve.labelled / curve.rows, curve.found / mistakes))
@@ -49,7 +49,7 @@ def mistakes_found(curves: Mapping[str, DetectionCurve]) -> Chart | None:
 
 
 def scores(histogram: Histogram) -> Chart | None:
-    """Counts are on a log scale, since most rows of most pools are in the lowest bin."""
+    """Chart the histogram of scores. Counts are on a log scale, since most rows are in the lowest bin."""
     if not histogram.rows:
         return None
     edges, decades = histogram.edges, int(np.log10(histogram.counts.max())) + 1
@@ -71,14 +71,14 @@ def scores(histogram: Histogram) -> Chart | None:
     )
     chart.x_ticks[0] = (0, f"{round(edges[0], 4) + 0:.3g}")
     width = WIDTH / len(histogram.counts)
-    for place, count in enumerate(histogram.counts.tolist()):
+    for bin_index, count in enumerate(histogram.counts.tolist()):
         if count:
             chart.bars.append(
                 (
-                    place * width,
+                    bin_index * width,
                     width - 1,
                     height(count),
-                    f"{edges[place]:.3g} to {edges[place + 1]:.3g}: {count:,}",
+                    f"{edges[bin_index]:.3g} to {edges[bin_index + 1]:.3g}: {count:,}",
                 )
             )
     return chart

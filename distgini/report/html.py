@@ -1,19 +1,25 @@
 """report.html: one file that works offline, whose size depends on the queue and not on the pool."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
 
-from distgini.algorithms.evaluation import DetectionCurve, Histogram
-from distgini.core.types import UNKNOWN
-from distgini.data.previews import Preview
+from distgini.core.types import UNKNOWN, Runner
+from distgini.data.dataset import Dataset
+from distgini.data.previews import Preview, read_previews
+from distgini.data.row_digests import DIGEST_COLUMN
+from distgini.ranking.results import Results
 from distgini.report import cards, charts, wording
+from distgini.runs import queue_file
+from distgini.runs.run import Run
+from distgini.runs.summary import Summary
 from distgini.storage.shards import fingerprint
 
 NAME = "report.html"
-MOST_CARDS = 1000
+_MAX_CARDS = 1000
+_THUMBNAIL_SIDE = 128
 
 
 def _without_empty_columns(table: wording.Table | None) -> list[tuple[str, ...]] | None:
@@ -24,52 +30,61 @@ def _without_empty_columns(table: wording.Table | None) -> list[tuple[str, ...]]
     )
 
 
-def write(
-    path: Path,
-    summary: dict[str, Any],
-    queue: pa.Table,
-    shown: Mapping[int, Preview],
-    groups: list[dict[str, Any]],
-    curves: Mapping[str, DetectionCurve],
-    histogram: Histogram,
-    inputs: Sequence[str],
-) -> None:
-    entries = queue.slice(0, MOST_CARDS).to_pylist()
+def _card_entries(queue: pa.Table, previews: Mapping[int, Preview]) -> list[dict[str, Any]]:
+    entries: list[dict[str, Any]] = queue.slice(0, _MAX_CARDS).to_pylist()
     for entry in entries:
-        choices = [
-            (entry["predicted"], entry["confidence"]),
-            (entry["runner_up"], entry["runner_up_confidence"]),
-        ]
         is_wrong = entry["truth"] not in (UNKNOWN, entry["predicted"])
         entry |= {
-            "preview": shown.get(entry["row"]),
-            "choices": choices,
+            "preview": previews.get(entry["row"]),
+            "choices": [
+                (entry["predicted"], entry["confidence"]),
+                (entry["runner_up"], entry["runner_up_confidence"]),
+            ],
             "truth": entry["truth"] if is_wrong else None,
         }
-    page = (
-        cards.templates()
-        .get_template(NAME)
-        .render(
-            groups=groups,
-            summary=summary,
-            method=next(iter(summary["methods"])),
-            headline=wording.headline(summary, queue),
-            findings=wording.findings(summary, queue),
-            notes=wording.notes(summary),
-            methods=_without_empty_columns(wording.methods_table(summary)),
-            attacks=_without_empty_columns(wording.attacks_table(summary)),
-            cards=entries,
-            classes=summary["classes"],
-            found=charts.mistakes_found(curves),
-            scores=charts.scores(histogram),
-            width=charts.WIDTH,
-            height=charts.HEIGHT,
-            # Progress is kept per pool, so it survives a new ranking of the same rows.
-            data={
-                "store": f"distgini:{fingerprint(inputs, summary['classes'])}",
-                "classes": summary["classes"],
-                "ids": [entry["id"] for entry in entries],
-            },
-        )
+    return entries
+
+
+def _render(summary: Summary, results: Results, pool: Dataset, previews: Mapping[int, Preview]) -> str:
+    entries = _card_entries(results.queue, previews)
+    # The browser keeps progress per pool, so that it survives a new ranking of the same rows.
+    script_data = {
+        "store": f"distgini:{fingerprint(pool.uris, summary['classes'])}",
+        "classes": summary["classes"],
+        "ids": [entry["id"] for entry in entries],
+        "digests": [entry.get(DIGEST_COLUMN, "") for entry in entries],
+    }
+    template = cards.templates().get_template(NAME)
+    return template.render(
+        groups=cards.groups(results.groups, summary["classes"], previews, pool.id_of),
+        summary=summary,
+        method=next(iter(summary["methods"])),
+        headline=wording.headline(summary, results.queue),
+        findings=wording.findings(summary, results.queue),
+        notes=wording.notes(summary),
+        methods=_without_empty_columns(wording.methods_table(summary)),
+        attacks=_without_empty_columns(wording.attacks_table(summary)),
+        cards=entries,
+        classes=summary["classes"],
+        found=charts.mistakes_found(results.curves),
+        scores=charts.scores(next(iter(results.stats.values())).histogram),
+        width=charts.WIDTH,
+        height=charts.HEIGHT,
+        data=script_data,
     )
-    path.write_text(page, encoding="utf-8", errors="backslashreplace")
+
+
+def write_queue_and_report(stage: Path, run: Run, results: Results, pool: Dataset, runner: Runner) -> None:
+    """Write the queue's two files and the page. The CSV file also gets each row's text, if rows are text."""
+    queued = results.queue["row"].to_numpy()
+    previews: dict[int, Preview] = {}
+    texts = []
+    if pool.content != "outputs":
+        previews |= read_previews(pool, queued[:_MAX_CARDS], _THUMBNAIL_SIDE, runner)
+        if previews and not any(preview.picture for preview in previews.values()):
+            previews |= read_previews(pool, queued[_MAX_CARDS:], _THUMBNAIL_SIDE, runner)
+            texts = [previews[row].text for row in queued.tolist()]
+        previews |= read_previews(pool, cards.example_rows(results.groups), _THUMBNAIL_SIDE, runner)
+    queue_file.write(stage, results.queue, run.classes, texts)
+    page = _render(run.summary, results, pool, previews)
+    (stage / NAME).write_text(page, encoding="utf-8", errors="backslashreplace")

@@ -11,17 +11,19 @@ from xml.etree import ElementTree
 import pyarrow as pa
 
 from distgini.core.errors import InputError
-from distgini.data.labelstudio import CHOICE_FIELD, ID_FIELD
+from distgini.data.row_digests import DIGEST_COLUMN
+from distgini.labels.label_studio import CHOICE_FIELD, ID_FIELD
 from distgini.storage.location import Location
 
 _TASKS_PER_FILE = 100_000  # one import takes at most 250,000 tasks or 200 MB
-_MOST_INLINE_CLASSES = 30
+_MAX_INLINE_CLASSES = 30
 _CONFIGURATION = "labelling-config.xml"
 
 
 def _configuration(kind: str, titles: Sequence[str]) -> bytes:
+    """Return the XML of Label Studio's labelling interface for images or text."""
     view = ElementTree.Element("View")
-    is_long = len(titles) > _MOST_INLINE_CLASSES
+    is_long = len(titles) > _MAX_INLINE_CLASSES
     if kind == "image":
         ElementTree.SubElement(view, "Image", name=kind, value="$image", maxWidth="384px", zoom="true")
     else:
@@ -40,7 +42,7 @@ def _configuration(kind: str, titles: Sequence[str]) -> bytes:
 
 
 class Project:
-    """Label Studio serves local images only from below its document root."""
+    """The files of a Label Studio project. It serves local images only from below its document root."""
 
     def __init__(self, out: Location, document_root: str | None) -> None:
         self._out = out
@@ -65,16 +67,16 @@ class Project:
         titles: Sequence[str],
         method: str,
     ) -> None:
-        """`cells` are the paths of images, or texts."""
+        """Write the configuration and the tasks. `cells` are the paths of the images, or the texts."""
         (folder / _CONFIGURATION).write_bytes(_configuration(kind, titles))
         tasks = []
-        for place, (entry, cell) in enumerate(zip(queue.to_pylist(), cells, strict=True), 1):
+        for position, (entry, cell) in enumerate(zip(queue.to_pylist(), cells, strict=True), 1):
             choice = {"from_name": CHOICE_FIELD, "to_name": kind, "type": "choices"}
             result = choice | {"value": {"choices": [titles[entry["predicted"]]]}}
             # Label Studio's uncertainty sampling serves the lowest score first, so the score rises with rank.
             prediction = {
                 "model_version": f"distgini-{method}",
-                "score": place / len(queue),
+                "score": position / len(queue),
                 "result": [result],
             }
             data = {
@@ -82,12 +84,15 @@ class Project:
                 ID_FIELD: entry["id"],
                 "rank": entry["rank"],
             }
+            if DIGEST_COLUMN in entry:
+                data[DIGEST_COLUMN] = entry[DIGEST_COLUMN]
             tasks.append({"data": data, "predictions": [prediction]})
         for number, start in enumerate(range(0, len(tasks), _TASKS_PER_FILE), 1):
             name = "tasks.json" if number == 1 else f"tasks-{number}.json"
             (folder / name).write_text(json.dumps(tasks[start : start + _TASKS_PER_FILE], indent=1))
 
     def advice(self, kind: str) -> str:
+        """Return the steps with which the user imports these files."""
         out = self._out
         start = (
             "LABEL_STUDIO_LOCAL_FILES_SERVING_ENABLED=true "

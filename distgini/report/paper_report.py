@@ -6,7 +6,7 @@ from typing import Any
 
 from distgini.algorithms.evaluation import DetectionCurve
 from distgini.core import console, text
-from distgini.core.console import figure
+from distgini.core.console import format_optional
 from distgini.report import plots, sweep_report
 
 NAMES = ("prioritization.csv", "prioritization.png", *sweep_report.NAMES, "tables.txt")
@@ -38,11 +38,11 @@ def write(
     curves: Mapping[str, Mapping[str, DetectionCurve]],
     sweep: dict[str, Any],
 ) -> str:
-    """Returns the tables as text."""
+    """Write the tables and curves into `folder`, and return the tables as text."""
     rows: list[list[Any]] = [
-        [pool, method, *(own[key] for key in _STYLES)]
+        [pool, method, *(figures[key] for key in _STYLES)]
         for pool, run in runs.items()
-        for method, own in run["methods"].items()
+        for method, figures in run["methods"].items()
     ]
     text.write_csv(folder / NAMES[0], ["tests", "method", *_STYLES], rows)
     plots.draw(folder / NAMES[1], [_panel(name, curves[name]) for name in runs])
@@ -50,7 +50,7 @@ def write(
 
     blocks = []
     for pool, run in runs.items():
-        cells = [[row[1], *map(figure, row[2:], _STYLES.values())] for row in rows if row[0] == pool]
+        cells = [[row[1], *map(format_optional, row[2:], _STYLES.values())] for row in rows if row[0] == pool]
         counts = f"{run['rows']:,}, of which {run['misclassified']:,} misclassified"
         title = f"Tests: {pool.replace('-', ' ')} ({counts})"
         blocks.append(f"{title}\n{console.table(['method', *_TITLES], cells)}")

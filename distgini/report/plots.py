@@ -19,7 +19,7 @@ class Panel:
 
 
 def draw(path: Path, panels: Sequence[Panel]) -> None:
-    """Side by side, with one legend. A name has the same colour in every panel."""
+    """Draw the panels side by side, with one legend. A name has the same colour in every panel."""
     names = list(dict.fromkeys(name for panel in panels for name in panel.lines))
     figure = Figure((4.4 * len(panels) + 1.8, 3.6), layout="constrained")
     legend = {}

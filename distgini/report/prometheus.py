@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from distgini.core.errors import InputError
+from distgini.runs.summary import Summary
 from distgini.storage.location import Location
 
 _FIRST_LINE = "# HELP distgini_"
@@ -26,7 +27,7 @@ Sample = tuple[dict[str, str], float | None]
 
 
 def target(path: str | None) -> Location | None:
-    """Where to write, unless somebody else's file is there."""
+    """Return where to write the metrics. A file that distgini did not write is refused."""
     if path is None:
         return None
     location = Location.parse(path)
@@ -39,24 +40,31 @@ def target(path: str | None) -> Location | None:
     return location
 
 
-def _metrics(summary: dict[str, Any], seconds: float) -> Iterator[tuple[str, str, list[Sample]]]:
-    figures = summary | (summary["changes"] or {})
+def _metrics(summary: Summary, seconds: float) -> Iterator[tuple[str, str, list[Sample]]]:
+    figures: dict[str, Any] = {**summary, **(summary.get("changes") or {})}
     yield "last_success_timestamp_seconds", "When the last complete run ended.", [({}, time.time())]
     yield "run_seconds", "How long it took.", [({}, seconds)]
-    for name, about in _FIGURES.items():
-        yield name, about, [({}, figures.get(name))]
+    for name, description in _FIGURES.items():
+        yield name, description, [({}, figures.get(name))]
     classes = zip(summary["classes"], summary["predicted"], strict=True)
     yield (
         "predicted_share",
         "Share of the rows predicted as a class.",
         [({"class": c}, n / summary["rows"]) for c, n in classes],
     )
-    for name, about in (
+    for name, description in (
         ("score_mean", "A method's mean score."),
         ("apfd_normalized", "A method's rescaled APFD."),
     ):
-        yield name, about, [({"method": method}, own[name]) for method, own in summary["methods"].items()]
-    estimate = summary["methods"].get("adaptive", {}).get("estimate") or {}
+        yield (
+            name,
+            description,
+            [
+                ({"method": method}, method_figures[name])
+                for method, method_figures in figures["methods"].items()
+            ],
+        )
+    estimate = figures["methods"].get("adaptive", {}).get("estimate") or {}
     yield (
         "estimated_accuracy",
         "The model's accuracy, from the random sample.",
@@ -68,10 +76,10 @@ def _quoted(value: str) -> str:
     return '"' + value.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"") + '"'
 
 
-def render(summary: dict[str, Any], workspace: Location, seconds: float) -> str:
+def render(summary: Summary, workspace: Location, seconds: float) -> str:
     lines = []
-    for name, about, samples in _metrics(summary, seconds):
-        lines += [f"# HELP distgini_{name} {about}", f"# TYPE distgini_{name} gauge"]
+    for name, description, samples in _metrics(summary, seconds):
+        lines += [f"# HELP distgini_{name} {description}", f"# TYPE distgini_{name} gauge"]
         for labels, value in samples:
             pairs = ",".join(
                 f"{key}={_quoted(text)}" for key, text in ({"workspace": workspace.uri} | labels).items()

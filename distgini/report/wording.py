@@ -1,58 +1,64 @@
 """What a run found, in the sentences and tables that the terminal and the report share."""
 
 import shlex
-from typing import Any
+from typing import Any, cast
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from distgini.core import console
-from distgini.core.console import counted, figure
+from distgini.core.console import format_optional, pluralize
 from distgini.core.types import UNKNOWN
+from distgini.runs.summary import Summary
 from distgini.storage.location import Location
 
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
 
 
-def headline(summary: dict[str, Any], queue: pa.Table) -> str:
+def headline(summary: Summary, queue: pa.Table) -> str:
     ranked = summary["rows"] - summary["rows_labelled"]
     if not ranked:
-        return f"Nothing is left to label: all {counted(summary['rows'], 'row')} have a label."
+        return f"Nothing is left to label: all {pluralize(summary['rows'], 'row')} have a label."
     return (
-        f"Label these {len(queue):,} of {counted(ranked, 'row')} first."
+        f"Label these {len(queue):,} of {pluralize(ranked, 'row')} first."
         if len(queue) > 1
         else "Label this row first."
     )
 
 
-def _yield(summary: dict[str, Any], queue: pa.Table) -> list[str]:
-    judged = queue.filter(pc.field("truth") != UNKNOWN)
-    if summary["misclassified"] is None or not len(judged):
+def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:
+    """Say how many mistakes the queue holds, if the truth is known."""
+    with_truth = queue.filter(pc.field("truth") != UNKNOWN)
+    wrong, wrong_unlabelled = summary["misclassified"], summary["misclassified_unlabelled"]
+    if wrong is None or wrong_unlabelled is None or not len(with_truth):
         return []
-    found = len(judged.filter(pc.field("truth") != pc.field("predicted")))
-    wrong, known = summary["misclassified"], summary["rows_with_truth"]
-    by_chance = len(judged) * summary["misclassified_unlabelled"] / summary["rows_unlabelled_with_truth"]
+    n_found = len(with_truth.filter(pc.field("truth") != pc.field("predicted")))
+    known = summary["rows_with_truth"]
+    by_chance = len(with_truth) * wrong_unlabelled / summary["rows_unlabelled_with_truth"]
     return [
-        f"The queue holds {counted(found, 'mistake')}, where as many random rows would hold "
-        f"{by_chance:,.1f}. In all, {wrong:,} of {counted(known, 'row')} are misclassified "
+        f"The queue holds {pluralize(n_found, 'mistake')}, where as many random rows would hold "
+        f"{by_chance:,.1f}. In all, {wrong:,} of {pluralize(known, 'row')} are misclassified "
         f"({wrong / known:.1%})."
     ]
 
 
-def _estimate(summary: dict[str, Any]) -> list[str]:
-    if not (estimate := summary["methods"].get("adaptive", {}).get("estimate")):
+def _estimate(summary: Summary) -> list[str]:
+    if (adaptive := summary["methods"].get("adaptive")) is None:
         return []
+    if not (estimate := adaptive.get("estimate")):
+        reason = adaptive.get("estimate_withheld")
+        return [f"The accuracy is not estimated. {reason}"] if reason and summary["rows_labelled"] else []
     low, high = estimate["accuracy_interval"]
     fewest, most = estimate["mistakes_left_interval"]
     return [
-        f"The labels have shown {counted(estimate['mistakes_found'], 'mistake')}. From "
-        f"{counted(estimate['sample'], 'random row')}, the model's accuracy is about "
+        f"The labels have shown {pluralize(estimate['mistakes_found'], 'mistake')}. From "
+        f"{pluralize(estimate['sample'], 'random row')}, the model's accuracy is about "
         f"{estimate['accuracy']:.1%} (95% interval {low:.1%} to {high:.1%}), which leaves about "
         f"{estimate['mistakes_left']:,} mistakes unlabelled ({fewest:,} to {most:,})."
     ]
 
 
-def _changes(summary: dict[str, Any]) -> list[str]:
+def _changes(summary: Summary) -> list[str]:
     if not (changes := summary.get("changes")):
         return []
     wording = {
@@ -63,42 +69,45 @@ def _changes(summary: dict[str, Any]) -> list[str]:
         "score_mean_shift": "mean score {:+.3g}",
         "class_shift": "predicted classes shifted by {:.1%}",
     }
-    parts = [words.format(changes[name]) for name, words in wording.items() if changes[name] is not None]
+    values = cast(dict[str, Any], changes)
+    parts = [words.format(values[name]) for name, words in wording.items() if values[name] is not None]
     return [f"Since {changes['since']}: {', '.join(parts)}."]
 
 
-def _comparisons(summary: dict[str, Any]) -> list[str]:
+def _comparisons(summary: Summary) -> list[str]:
     sentences = []
-    for one in summary.get("comparison") or ():
+    for entry in summary.get("comparison") or ():
         sentence = (
-            f"The model and {one['second_opinion']} disagree on {counted(one['disagreements'], 'row')}."
+            f"The model and {entry['second_opinion']} disagree on {pluralize(entry['disagreements'], 'row')}."
         )
-        low, high = (100 * bound for bound in one["difference_interval"])
-        if one["labelled"]:
+        low, high = (100 * bound for bound in entry["difference_interval"])
+        if entry["labelled"]:
             sentence += (
-                f" Of the {one['labelled']:,} with a label, only the model is right on {one['better']:,}, "
-                f"and only the other on {one['worse']:,} (worse.csv)."
+                f" Of the {entry['labelled']:,} with a label, only the model is right on "
+                f"{entry['better']:,}, "
+                f"and only the other on {entry['worse']:,} (worse.csv)."
             )
-        if one["labelled"] and one["difference"] is not None:
+        if entry["labelled"] and entry["difference"] is not None:
             interval = f" (95% interval {low:+.1f} to {high:+.1f})" if low < high else ""
             sentence += (
-                f" The model's accuracy differs from the other's by {100 * one['difference']:+.1f} "
+                f" The model's accuracy differs from the other's by {100 * entry['difference']:+.1f} "
                 f"points{interval}."
             )
-        elif one["disagreements"]:
-            sentence += " To learn which is better, label the queue of --method disagreement."
+        elif entry["disagreements"]:
+            sentence += f" {entry.get('difference_withheld')}"
         sentences.append(sentence)
     return sentences
 
 
-def findings(summary: dict[str, Any], queue: pa.Table) -> list[str]:
+def findings(summary: Summary, queue: pa.Table) -> list[str]:
+    """Return the sentences that sum up a run, the most useful first."""
     unreadable = (
-        [f"{counted(n, 'file')} could not be read; see unreadable.csv."]
+        [f"{pluralize(n, 'file')} could not be read; see unreadable.csv."]
         if (n := summary["rows_unreadable"])
         else []
     )
     return [
-        *_yield(summary, queue),
+        *_queue_yield(summary, queue),
         *_estimate(summary),
         *_comparisons(summary),
         *_changes(summary),
@@ -106,8 +115,8 @@ def findings(summary: dict[str, Any], queue: pa.Table) -> list[str]:
     ]
 
 
-def notes(summary: dict[str, Any]) -> list[str]:
-    """Each note once, after the methods that made it."""
+def notes(summary: Summary) -> list[str]:
+    """Return each note once, after the names of the methods that made it."""
     makers: dict[str, list[str]] = {}
     for name, figures in summary["methods"].items():
         for note in figures["notes"]:
@@ -119,7 +128,7 @@ def notes(summary: dict[str, Any]) -> list[str]:
     ]
 
 
-def methods_table(summary: dict[str, Any]) -> Table:
+def methods_table(summary: Summary) -> Table:
     header = ("method", "APFD", "rescaled", "mistakes in first 10%", "coverage", "saturated at", "seconds")
     styles = {
         "apfd": ".4f",
@@ -130,13 +139,13 @@ def methods_table(summary: dict[str, Any]) -> Table:
         "seconds": ".2f",
     }
     rows = [
-        (name, *(figure(own[key], style) for key, style in styles.items()))
-        for name, own in summary["methods"].items()
+        (name, *(format_optional(cast(dict[str, Any], figures)[key], style) for key, style in styles.items()))
+        for name, figures in summary["methods"].items()
     ]
     return header, rows
 
 
-def attacks_table(summary: dict[str, Any]) -> Table | None:
+def attacks_table(summary: Summary) -> Table | None:
     if not summary["attacks"]:
         return None
     method, figures = next(iter(summary["methods"].items()))
@@ -145,11 +154,11 @@ def attacks_table(summary: dict[str, Any]) -> Table | None:
             name,
             f"{counts['rows']:,}",
             f"{counts['misclassified']:,}",
-            f"{own['mean_position']:.1%}",
-            figure(own["apfd_normalized"], ".4f"),
+            f"{attack_figures['mean_position']:.1%}",
+            format_optional(attack_figures["apfd_normalized"], ".4f"),
         )
         for name, counts in summary["attacks"].items()
-        for own in [figures["by_attack"][name]]
+        for attack_figures in [(figures["by_attack"] or {})[name]]
     ]
     return (
         "attack",
@@ -160,16 +169,17 @@ def attacks_table(summary: dict[str, Any]) -> Table | None:
     ), rows
 
 
-def closing(summary: dict[str, Any], queue: pa.Table, folder: Location) -> str:
+def closing(summary: Summary, queue: pa.Table, folder: Location) -> str:
+    """Return the text with which a run ends in the terminal."""
     work = ""
     if summary["settings"]["model"]:
         work = f" ({summary['rows_inferred']:,} inferred, {summary['rows_reused']:,} reused)"
-    tables = [console.table(*one) for one in (methods_table(summary), attacks_table(summary)) if one]
+    tables = [console.table(*table) for table in (methods_table(summary), attacks_table(summary)) if table]
     places = (("Rankings", "rankings"), ("Queue", "queue.csv"), ("Report", "report.html"))
     blocks = [
         "\n".join(
             [
-                f"Ranked {counted(summary['rows'] - summary['rows_labelled'], 'row')}{work}.",
+                f"Ranked {pluralize(summary['rows'] - summary['rows_labelled'], 'row')}{work}.",
                 *findings(summary, queue),
             ]
         ),

@@ -1,1 +1,1 @@
-"""Where bytes live: local and remote paths, checksummed Arrow shards, and output folders."""
+"""Storage: local and remote paths, checksummed Arrow shards, and output folders."""

@@ -9,12 +9,12 @@ import numpy as np
 import pyarrow as pa
 
 from distgini.algorithms import ties
-from distgini.core.threads import ahead
+from distgini.core.threads import map_ahead
 
 _RUN_ROWS = 1 << 18
 _PAGE_ROWS = 1 << 11
 _IN_MEMORY_BYTES = 1 << 24
-Ties = Callable[[pa.RecordBatch], np.ndarray]
+TieKeyGetter = Callable[[pa.RecordBatch], np.ndarray]
 
 
 class BatchFile:
@@ -33,13 +33,13 @@ class BatchFile:
         self._extents.append((self._file.seek(0, 2), len(content)))
         self._file.write(content)
 
-    def __getitem__(self, number: int) -> pa.RecordBatch:
-        start, size = self._extents[number]
+    def __getitem__(self, index: int) -> pa.RecordBatch:
+        start, size = self._extents[index]
         self._file.seek(start)
         return pa.ipc.read_record_batch(pa.py_buffer(self._file.read(size)), self._schema)
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
-        return (self[number] for number in range(len(self)))
+        return (self[index] for index in range(len(self)))
 
     def close(self) -> None:
         self._file.close()
@@ -49,54 +49,57 @@ def _tie_column(batch: pa.RecordBatch) -> np.ndarray:
     return batch["tie"].to_numpy()
 
 
-def _order(batch: pa.RecordBatch, ties_of: Ties) -> np.ndarray:
+def _order(batch: pa.RecordBatch, get_tie_keys: TieKeyGetter) -> np.ndarray:
     keys = {name: batch[name].to_numpy() for name in ("score", "then") if name in batch.schema.names}
-    return ties.order(keys, lambda rows: ties_of(batch.take(rows)))
+    return ties.order(keys, lambda rows: get_tie_keys(batch.take(rows)))
 
 
-def _grouped(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[list[pa.RecordBatch]]:
-    held: list[pa.RecordBatch] = []
+def _group_batches(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[list[pa.RecordBatch]]:
+    """Yield the batches in groups of at least `rows` rows."""
+    group: list[pa.RecordBatch] = []
     for batch in filter(len, batches):
-        held.append(batch)
-        if sum(map(len, held)) >= rows:
-            yield held
-            held = []
-    if held:
-        yield held
+        group.append(batch)
+        if sum(map(len, group)) >= rows:
+            yield group
+            group = []
+    if group:
+        yield group
 
 
-def _sorted(ties_of: Ties, batches: list[pa.RecordBatch]) -> pa.RecordBatch:
+def _sort_run(get_tie_keys: TieKeyGetter, batches: list[pa.RecordBatch]) -> pa.RecordBatch:
     run = pa.concat_batches(batches)
-    return run.take(_order(run, ties_of))
+    return run.take(_order(run, get_tie_keys))
 
 
 def ranked(
     batches: Iterable[pa.RecordBatch],
     run_rows: int = _RUN_ROWS,
     page_rows: int = _PAGE_ROWS,
-    ties_of: Ties = _tie_column,
+    get_tie_keys: TieKeyGetter = _tie_column,
 ) -> Generator[pa.RecordBatch, None, None]:
-    """The rows in rank order, by their `score` and `then` columns and their ties: an external merge sort.
+    """Yield the rows in rank order, by `score`, `then` and tie key, with an external merge sort.
 
     Sorted runs are stored in pages. Pages are then read back in the order of their first rows, and
     whatever precedes the next unread page's first row is final. At most a page per run is ever left over.
     """
     with closing(BatchFile()) as pages:
-        firsts = []
-        for run in ahead(partial(_sorted, ties_of), _grouped(batches, run_rows), 1, 1):
+        page_heads = []
+        for run in map_ahead(partial(_sort_run, get_tie_keys), _group_batches(batches, run_rows), 1, 1):
             starts = np.arange(0, len(run), page_rows)
-            firsts.append(run.take(starts))
+            page_heads.append(run.take(starts))
             for start in starts.tolist():
                 pages.append(run.slice(start, page_rows))
-        if not firsts:
+        if not page_heads:
             return
-        first_rows = pa.concat_batches(firsts)
-        schedule, step = _order(first_rows, ties_of), max(run_rows // page_rows, 1)
-        left = first_rows.slice(0, 0)
+        first_rows = pa.concat_batches(page_heads)
+        schedule, step = _order(first_rows, get_tie_keys), max(run_rows // page_rows, 1)
+        left_over = first_rows.slice(0, 0)
         for start in range(0, len(schedule), step):
-            fence = first_rows.take(schedule[start + step : start + step + 1])
-            held = pa.concat_batches([left, *(pages[page] for page in schedule[start : start + step]), fence])
-            order = _order(held, ties_of)
-            final = int(np.flatnonzero(order == len(held) - 1)[0]) if len(fence) else len(held)
-            left = held.take(order[final + 1 :])
-            yield held.take(order[:final])
+            next_page_head = first_rows.take(schedule[start + step : start + step + 1])
+            merged = pa.concat_batches(
+                [left_over, *(pages[page] for page in schedule[start : start + step]), next_page_head]
+            )
+            order = _order(merged, get_tie_keys)
+            n_final = int(np.flatnonzero(order == len(merged) - 1)[0]) if len(next_page_head) else len(merged)
+            left_over = merged.take(order[n_final + 1 :])
+            yield merged.take(order[:n_final])

@@ -1,4 +1,4 @@
-"""An output folder: claimed by one run, filled all at once, and careful with files that are not ours.
+"""An output folder, which one run claims and fills all at once, without touching the user's files.
 
 A ledger names the files that distgini wrote. Nothing else is ever replaced or deleted, and a CSV file that
 somebody has edited since (say, by typing labels into the queue) is kept under another name.
@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from distgini.core import console
-from distgini.core.errors import InputError, RunError, listing, one_line, reading
+from distgini.core.errors import InputError, RunError, format_list, one_line, parsing
 from distgini.core.version import __version__
 from distgini.storage.location import Location
 from distgini.storage.lock import locked
@@ -40,6 +40,7 @@ def json_bytes(value: Any) -> bytes:
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of distgini, Python and the installed libraries that shape results."""
     libraries = (
         "ray",
         "tensorflow",
@@ -54,12 +55,14 @@ def versions() -> dict[str, str]:
         "onnxruntime",
         "onnxruntime-gpu",
     )
-    installed = {name: found.version for name in libraries for found in distributions(name=name)}
+    installed = {
+        name: distribution.version for name in libraries for distribution in distributions(name=name)
+    }
     return {"distgini": __version__, "python": platform.python_version()} | installed
 
 
 def provenance(settings: dict[str, Any], devices: list[dict[str, Any]]) -> dict[str, Any]:
-    """How every summary begins."""
+    """Return the entries with which every command's summary begins."""
     return {
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "settings": settings,
@@ -69,34 +72,32 @@ def provenance(settings: dict[str, Any], devices: list[dict[str, Any]]) -> dict[
 
 
 class Folder:
+    """The output folder of the command `kind`, with its cache of shards."""
+
     def __init__(self, location: Location, kind: str) -> None:
         self.location, self.kind = location, kind
         self.cache = Cache(location / "shards")
         self.check_held: Callable[[], None] = lambda: None
 
     def read(self, name: str) -> Any:
-        """One of our JSON files, or None if it is not there."""
+        """Return the content of one of distgini's JSON files, or None if it is not there."""
         file = self.location / name
         if file.file() is None:
             return None
-        with reading(file, "JSON"):
+        with parsing(file, "JSON"):
             content = json.loads(file.read())
             if content.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
                 raise InputError(f"{file} was written by a newer distgini. Upgrade to open it.")
         return content
 
-    def latest(self) -> "Folder | None":
-        """The last finished run that was written here."""
-        return self if self.read(LEDGER) and self.read(SUMMARY) else None
-
     @classmethod
     def written(cls, location: Location) -> tuple[str, list[str]]:
-        """The command that made a folder, and the files in its ledger."""
+        """Return the command that made a folder, and the files in its ledger."""
         ledger = cls(location, "").read(LEDGER) or {"kind": "", "files": {}}
         return ledger["kind"], list(ledger["files"])
 
-    def _ledger(self) -> dict[str, list[str]]:
-        """Each file of ours and, for CSV files, the digests that it may have."""
+    def _read_ledger(self) -> dict[str, list[str]]:
+        """Return each file that distgini wrote and, for CSV files, the digests that it may have."""
         ledger = self.read(LEDGER) or {"kind": self.kind, "files": {}}
         if ledger["kind"] != self.kind:
             raise InputError(
@@ -104,22 +105,23 @@ class Folder:
             )
         return dict(ledger["files"])
 
-    def _record(self, files: dict[str, list[str]]) -> None:
+    def _write_ledger(self, files: dict[str, list[str]]) -> None:
         (self.location / LEDGER).write(
             json_bytes({"format_version": FORMAT_VERSION, "kind": self.kind, "files": files})
         )
 
     def _refuse_foreign(self, names: Iterable[str]) -> None:
-        ours = self._ledger()
-        if foreign := [name for name in names if name not in ours and (self.location / name).exists()]:
+        """Raise if any of these files exists but was not written by distgini."""
+        ledger = self._read_ledger()
+        if foreign := [name for name in names if name not in ledger and (self.location / name).exists()]:
             raise InputError(
-                f"{self.location} holds {listing(foreign)}, which distgini did not write and will not "
+                f"{self.location} holds {format_list(foreign)}, which distgini did not write and will not "
                 "replace. Move it, or choose another --out."
             )
 
     @contextmanager
     def claimed(self, planned: Iterable[str]) -> Iterator[None]:
-        """Hold the folder for a run that means to write `planned`."""
+        """Lock the folder for a run that will write the files `planned`."""
         if self.location.file() is not None:
             raise InputError(f"{self.location} is a file, but --out names a folder.")
         try:
@@ -127,7 +129,7 @@ class Folder:
                 self._refuse_foreign(planned)
             with locked(self.location) as self.check_held:
                 self._refuse_foreign(planned)
-                self._record(self._ledger())
+                self._write_ledger(self._read_ledger())
                 yield
         except OSError as error:
             raise RunError(
@@ -136,7 +138,7 @@ class Folder:
 
     @contextmanager
     def staging(self) -> Iterator[Path]:
-        """A local folder in which to prepare files for `publish`."""
+        """Yield a temporary local folder in which to prepare files for `publish`."""
         stage = Path(tempfile.mkdtemp() if self.location.scheme else (self.location / _STAGING).path)
         shutil.rmtree(stage, ignore_errors=True)
         stage.mkdir(parents=True)
@@ -145,18 +147,23 @@ class Folder:
         finally:
             shutil.rmtree(stage, ignore_errors=True)
 
-    def _release(self, name: str, digests: list[str]) -> None:
-        """Make way for a file's successor, keeping a copy if it was edited."""
+    def was_edited(self, name: str) -> bool:
+        """Return whether a CSV file differs from every version of it that distgini wrote."""
+        return file_digest(self.location / name) not in self._read_ledger().get(name, [])
+
+    def _keep_if_edited(self, name: str, digests: list[str]) -> None:
+        """Before a file is replaced, copy it to another name if the user has edited it."""
         file = self.location / name
-        if digests and file.file() is not None and (now := file_digest(file)) not in digests:
-            copy = self.location / f"{name.removesuffix('.csv')}.edited-{now[:8]}.csv"
+        if digests and file.file() is not None and (current_digest := file_digest(file)) not in digests:
+            copy = self.location / f"{name.removesuffix('.csv')}.edited-{current_digest[:8]}.csv"
             copy.write(file.read())
             console.warn(f"{file} was edited since distgini wrote it. Your version is kept as {copy}.")
 
     def publish(
         self, stage: Path, summary: dict[str, Any], stored: Mapping[str, Location] = {}
     ) -> dict[str, Any]:
-        """Replace our files with the staged ones, and with those that workers have `stored` in this folder.
+        """Replace the last run's files with the staged ones, and with those that workers have `stored` in
+        this folder.
 
         All that needs disk space happens before the first old file goes, and the summary is absent while
         files are swapped. So a folder that has a summary is whole.
@@ -171,15 +178,15 @@ class Folder:
                 os.fsync(stream.fileno())
         self.check_held()
         self._refuse_foreign([*staged, *stored])
-        old = self._ledger()
+        old = self._read_ledger()
         new = {
             name: [file_digest(Location(str(path)))] if name.endswith(".csv") else []
             for name, path in staged.items()
         }
         new |= {name: [] for name in stored}
         for name, digests in old.items():
-            self._release(name, digests)
-        self._record({name: old.get(name, []) + new.get(name, []) for name in old | new})
+            self._keep_if_edited(name, digests)
+        self._write_ledger({name: old.get(name, []) + new.get(name, []) for name in old | new})
 
         with console.uninterrupted():
             (self.location / SUMMARY).delete()
@@ -189,14 +196,14 @@ class Folder:
                 file.move(self.location / name)
             for name in sorted(staged, key=lambda name: name == SUMMARY):
                 (self.location / name).adopt(staged[name])
-            self._record(new)
+            self._write_ledger(new)
         return summary
 
     def remove(self) -> None:
-        """Delete our files, and the folder too if that empties it."""
+        """Delete the files that distgini wrote, and the folder too if that empties it."""
         (self.location / SUMMARY).delete()
-        for name, digests in self._ledger().items():
-            self._release(name, digests)
+        for name, digests in self._read_ledger().items():
+            self._keep_if_edited(name, digests)
             (self.location / name).delete()
         (self.location / _STAGING).delete_tree()
         (self.location / LEDGER).delete()

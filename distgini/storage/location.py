@@ -22,7 +22,7 @@ _GCS_RETRY_SECONDS = 15  # by itself it would try in silence for a quarter of an
 
 
 def _s3_options(bucket: str, options: str) -> str:
-    """A region that is given is not checked, and a bucket elsewhere then fails. So ask S3 itself first."""
+    """Add the bucket's real region to the URI's options, since a wrong one in the environment would fail."""
     from pyarrow import fs
 
     region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
@@ -86,6 +86,8 @@ class _RemoteReader(io.RawIOBase):
 
 @dataclass(frozen=True, slots=True)
 class Location:
+    """A local path or an object store's URI."""
+
     path: str  # absolute, or bucket/key
     scheme: str = ""
     options: str = ""  # a URI's query, such as endpoint_override=…
@@ -112,7 +114,7 @@ class Location:
 
     @property
     def uri(self) -> str:
-        """Text that `parse` turns back into this location, from any working directory."""
+        """The text that `parse` turns back into this location, from any working directory."""
         if not self.scheme:
             return self.path
         return f"{self}?{self.options}" if self.options else str(self)
@@ -136,7 +138,7 @@ class Location:
         return _filesystem(self.scheme, bucket, self.options), self.path.removeprefix("anonymous@")
 
     def file(self) -> "File | None":
-        """The file here as it is now; None for a folder or for nothing."""
+        """Return the file that is here now, or None if there is a folder or nothing."""
         if not self.scheme:
             return File.local(self, os.stat(self.path)) if os.path.isfile(self.path) else None
         filesystem, path = self.remote
@@ -169,7 +171,7 @@ class Location:
         return sorted(os.listdir(self.path)) if self.is_folder() else []
 
     def walk(self) -> Iterator[tuple[str, "File"]]:
-        """Every file below, with its path from here. Links are followed, except back to an ancestor."""
+        """Yield every file below with its relative path. Links are followed, except back to an ancestor."""
         if self.scheme:
             skip = len(self.remote[1]) + 1
             for info in self._remote_entries():
@@ -188,12 +190,12 @@ class Location:
         """Open for Arrow, without copying where the file is local."""
         return self.remote[0].open_input_file(self.remote[1]) if self.scheme else pa.memory_map(self.path)
 
-    def read(self, most: int | None = None) -> bytes:
+    def read(self, max_bytes: int | None = None) -> bytes:
         with self.open() as stream:
-            return stream.read(most)  # type: ignore[arg-type]
+            return stream.read(max_bytes)  # type: ignore[arg-type]
 
     def write(self, *pieces: Any) -> None:
-        """Readers see the old file or the whole new one, never a part."""
+        """Write the pieces atomically: readers see the old file or the whole new one, never a part."""
         if self.scheme:
             filesystem, path = self.remote
             with filesystem.open_output_stream(path, compression=None) as stream:
@@ -220,7 +222,7 @@ class Location:
             local.replace(self.path)
 
     def move(self, target: "Location") -> None:
-        """Within one file system or bucket."""
+        """Move the file within one file system or bucket."""
         if not self.scheme:
             os.replace(self.path, target.path)
         elif self != target:
@@ -258,21 +260,21 @@ class File:
     def __str__(self) -> str:
         return str(self.location)
 
-    def read(self, most: int) -> bytes:
-        """At most so many bytes from its start."""
+    def read(self, max_bytes: int) -> bytes:
+        """Read at most `max_bytes` from the start of the file."""
         if not self.location.scheme:
-            return self.location.read(min(self.size, most))
+            return self.location.read(min(self.size, max_bytes))
         filesystem, path = self.location.remote
         with filesystem.open_input_stream(path, compression=None) as stream:
-            return bytes(stream.read(min(self.size, most)))
+            return bytes(stream.read(min(self.size, max_bytes)))
 
     @property
     def modified(self) -> int:
-        """In nanoseconds."""
+        """The modification time, in nanoseconds since 1970."""
         return int(self.stamp.partition(":")[0])
 
     def was_only_touched(self, now: "File | None") -> bool:
-        """Its size and mtime are the same, as after chown, or after a write that forged the mtime."""
+        """Return whether the size and mtime are unchanged, as after chown or a forged mtime."""
         return now is not None and (now.size, now.modified) == (self.size, self.modified)
 
 

@@ -23,31 +23,31 @@ _ADVICE = "Wait for it, or choose another --out."
 
 
 def locked(folder: Location, advice: str = _ADVICE) -> AbstractContextManager[Callable[[], None]]:
-    """Yields a function that raises if the folder has passed to another run meanwhile."""
+    """Lock a folder. The context yields a function that raises if another run has taken it over."""
     return _leased(folder) if folder.scheme else _flocked(folder, advice)
 
 
-def _refusal(folder: Location, holder: str, advice: str = _ADVICE) -> InputError:
+def _in_use_error(folder: Location, holder: str, advice: str = _ADVICE) -> InputError:
     return InputError(f"{folder} is in use by another run ({holder}). {advice}")
 
 
-def _me() -> str:
+def _describe_process() -> str:
     return f"process {os.getpid()} on {socket.gethostname()}"
 
 
 @contextmanager
 def _flocked(folder: Location, advice: str) -> Iterator[Callable[[], None]]:
-    """The kernel releases this lock when the process ends, however it ends."""
+    """Lock a local folder with flock, which the kernel releases however the process ends."""
     os.makedirs(folder.path, exist_ok=True)
     with open((folder / LOCK).path, "a+") as lock:
         lock.seek(0)
         try:
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
-            raise _refusal(folder, lock.read() or "just starting", advice) from None
+            raise _in_use_error(folder, lock.read() or "just starting", advice) from None
         with suppress(OSError):  # the lock holds even on a full disk
             os.ftruncate(lock.fileno(), 0)
-            os.write(lock.fileno(), _me().encode())
+            os.write(lock.fileno(), _describe_process().encode())
         yield lambda: None
 
 
@@ -73,13 +73,18 @@ def _is_live(lease: dict[str, Any]) -> bool:
 def _leased(folder: Location) -> Iterator[Callable[[], None]]:
     """Object stores have no locks, so write a lease, check that no rival overwrote it, and renew it."""
     lock, done = folder / LOCK, threading.Event()
-    mine = {"token": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid(), "holder": _me()}
+    identity = {
+        "token": uuid.uuid4().hex,
+        "host": socket.gethostname(),
+        "pid": os.getpid(),
+        "holder": _describe_process(),
+    }
 
     def renew() -> None:
-        lock.write(json.dumps(mine | {"renewed": time.time()}).encode())
+        lock.write(json.dumps(identity | {"renewed": time.time()}).encode())
 
     def check() -> None:
-        if (lease := _read_lease(lock)).get("token") != mine["token"]:
+        if (lease := _read_lease(lock)).get("token") != identity["token"]:
             raise RunError(
                 f"Another run ({lease.get('holder', 'since ended')}) has taken over {folder}, so this one "
                 "stops."
@@ -92,13 +97,13 @@ def _leased(folder: Location) -> Iterator[Callable[[], None]]:
                 renew()
 
     if _is_live(lease := _read_lease(lock)):
-        raise _refusal(
+        raise _in_use_error(
             folder, f"{lease['holder']}; if it has died, its lease ends within {LEASE_SECONDS:.0f} s"
         )
     renew()
     time.sleep(_SETTLE_SECONDS)
-    if (lease := _read_lease(lock)).get("token") != mine["token"]:
-        raise _refusal(folder, lease.get("holder", "just starting"))
+    if (lease := _read_lease(lock)).get("token") != identity["token"]:
+        raise _in_use_error(folder, lease.get("holder", "just starting"))
     renewer = threading.Thread(target=keep_renewing, daemon=True)
     renewer.start()
     try:

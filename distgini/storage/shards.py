@@ -18,8 +18,8 @@ from distgini.core.errors import RunError
 from distgini.core.types import Arrays, SharedArrays
 from distgini.storage.location import PARTIAL, Location
 
-# Part of every fingerprint. Raise it when stored arrays change their meaning, so that old ones are redone.
-_RECIPE = 1
+# Part of every cache key. Raise it when stored arrays change their meaning, so that old ones are redone.
+_RECIPE = 2
 _MARK = b"distgini-xxh3:"
 _METADATA_KEY = b"facts"
 _DIGITS = 32
@@ -31,7 +31,7 @@ class DamagedShard(RunError):
 
 
 def digest(*pieces: Any) -> str:
-    """The hash of some buffers' bytes."""
+    """Return the XXH3-128 hash of the buffers' bytes, in hexadecimal."""
     hasher = xxhash.xxh3_128()
     for piece in pieces:
         hasher.update(piece)
@@ -47,11 +47,20 @@ def file_digest(location: Location) -> str:
 
 
 def fingerprint(*metadata: Any) -> str:
-    """The hash of anything that JSON can hold."""
-    return digest(json.dumps([_RECIPE, *metadata], sort_keys=True).encode())
+    """Hash anything that JSON can hold. Stored runs hold such hashes, so the formula must not change."""
+    return digest(json.dumps([1, *metadata], sort_keys=True).encode())
+
+
+def cache_key(*dependencies: Any) -> str:
+    """Return the name of a cached file, from everything that went into it."""
+    return fingerprint(_RECIPE, dependencies)
 
 
 def _column(name: str, array: np.ndarray, by_row: bool) -> tuple[pa.Field, pa.Array]:
+    """Wrap an array as an Arrow column without copying it.
+
+    Its shape and type go into the field's metadata.
+    """
     flat = np.ascontiguousarray(array).reshape(-1)
     values = pa.Array.from_buffers(
         pa.uint8() if flat.dtype == bool else pa.from_numpy_dtype(flat.dtype),
@@ -72,6 +81,8 @@ def _column(name: str, array: np.ndarray, by_row: bool) -> tuple[pa.Field, pa.Ar
 
 @dataclass(frozen=True)
 class ArrowFile:
+    """A file of named arrays and JSON metadata, with a checksum."""
+
     location: Location
     verified: bool = False  # this run has written or checked it, so its readers need not
 
@@ -80,7 +91,10 @@ class ArrowFile:
         return self.location.name.removesuffix(".arrow")
 
     def save(self, arrays: Arrays, metadata: Any = (), by_row: bool = False) -> None:
-        """With `by_row`, the arrays are equally long and become an ordinary table; else one row holds all."""
+        """Write the arrays.
+
+        With `by_row` they are equally long and become a table; else one row holds all.
+        """
         columns = [_column(name, array, by_row) for name, array in (arrays or {"none": np.empty(0)}).items()]
         schema = pa.schema([field for field, _ in columns], metadata={_METADATA_KEY: json.dumps(metadata)})
         sink = pa.BufferOutputStream()
@@ -104,7 +118,7 @@ class ArrowFile:
         return pa.ipc.open_file(content)
 
     def metadata(self) -> Any:
-        """What was saved beside the arrays, or None if the file is missing or damaged."""
+        """Return what was saved beside the arrays, or None if the file is missing or damaged."""
         try:
             return json.loads(self._open().schema.metadata[_METADATA_KEY])
         except DamagedShard:
@@ -114,7 +128,7 @@ class ArrowFile:
         return self.metadata() is not None
 
     def load(self) -> Arrays:
-        """Read-only arrays, mapped from the file where it is local."""
+        """Return the arrays read-only, mapped from the file where it is local."""
         batch = self._open().get_batch(0)
         arrays = {}
         for field, values in zip(batch.schema, batch.columns, strict=True):
@@ -127,8 +141,9 @@ class ArrowFile:
 
 
 def _around_checksum(content: pa.Buffer) -> tuple[memoryview, bytes, memoryview]:
+    """Split a file's content into what precedes the checksum, the checksum, and what follows it."""
     view = memoryview(content)
-    start = found.end() if (found := re.search(re.escape(_MARK), view)) else len(view)
+    start = mark.end() if (mark := re.search(re.escape(_MARK), view)) else len(view)
     return view[:start], bytes(view[start : start + _DIGITS]), view[start + _DIGITS :]
 
 
@@ -155,15 +170,16 @@ class Cache:
         self.used: set[str] = set()
 
     def existing(self, name: str) -> ArrowFile:
-        """A file that this run looks at but does not need kept."""
+        """Return a file of the cache without marking it as used, so that it may be deleted after the run."""
         return ArrowFile(self.location / f"{name}.arrow")
 
     def file(self, name: str, verified: bool = False) -> ArrowFile:
+        """Return a file of the cache, and mark it as used by this run."""
         self.used.add(name)
         return replace(self.existing(name), verified=verified)
 
     def keep_only(self, names: set[str]) -> int:
-        """Delete our other files, and none that is not ours. Returns how many went."""
+        """Delete all cached files but those in `names`, and return how many. Users' files are left alone."""
         unused = [
             child
             for child in self.location.children()

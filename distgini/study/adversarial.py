@@ -13,9 +13,9 @@ import pyarrow.parquet as pq
 
 from distgini.core.errors import InputError, RunError
 from distgini.core.shapes import is_image
-from distgini.data import batching
 from distgini.data.chunks import Chunk
-from distgini.models.base import ModelSpec, float_rows
+from distgini.inference import batching
+from distgini.models.base import ModelSpec, as_float_rows
 from distgini.storage.location import Location
 from distgini.storage.shards import ArrowFile, digest, file_digest, fingerprint
 
@@ -62,7 +62,7 @@ class Attacker:
     cache: Location
 
     def _size(self, attack: str) -> tuple[float, ...]:
-        """The settings that shape this attack."""
+        """Return the settings that shape this attack, for its cache key and its rows' ids."""
         if not self.epsilon or attack not in ("fgsm", "bim"):
             return ()
         return (self.epsilon, self.steps) if attack == "bim" else (self.epsilon,)
@@ -106,15 +106,15 @@ class Attacker:
         from distgini.study.attacks.dispatch import attack
 
         target = _target(self.spec, rows.shape[1:], self.gives_logits, self.bounds)
-        began = time.perf_counter()
-        found = attack(target, task.attack, rows, task.labels[readable], self.epsilon, self.steps)
-        metadata: dict[str, Any] = {"seconds": time.perf_counter() - began, "digest": None}
-        fool, file = found["fool"], None
-        if fool.any():
-            content = self._parquet(task, readable[fool], found["rows"][fool])
+        start_time = time.perf_counter()
+        attacked = attack(target, task.attack, rows, task.labels[readable], self.epsilon, self.steps)
+        metadata: dict[str, Any] = {"seconds": time.perf_counter() - start_time, "digest": None}
+        fooled, file = attacked["fool"], None
+        if fooled.any():
+            content = self._parquet(task, readable[fooled], attacked["rows"][fooled])
             (file := self.cache / f"{record.name}.parquet").write(content)
             metadata["digest"] = digest(content)
-        change = np.abs(found["rows"] - float_rows(rows)).reshape(len(rows), -1)[fool]
+        change = np.abs(attacked["rows"] - as_float_rows(rows)).reshape(len(rows), -1)[fooled]
         sizes = {
             "l2": np.linalg.norm(change, axis=1),
             "linf": change.max(axis=1),

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from distgini.core import console
-from distgini.core.errors import InputError, RunError, listing, one_line
+from distgini.core.errors import InputError, RunError, format_list, one_line
 from distgini.storage.location import Location
 
 CLASSES = 10
@@ -84,7 +84,7 @@ def _cache(name: str) -> Path:
 
 
 def _download(url: str, checksum: str, target: Path) -> None:
-    """The target appears only once it is whole and right."""
+    """Download a file. The target appears only once it is whole and has the right checksum."""
     console.say(f"Downloading {url}")
     target.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".", dir=target.parent) as scratch:
@@ -105,7 +105,7 @@ def _download(url: str, checksum: str, target: Path) -> None:
 
 
 def _unpack(archive: Location, names: tuple[str, ...], folder: Path) -> None:
-    """Only the files that we name, and under our own names."""
+    """Extract only the files in `names`, ignoring the paths that the archive gives them."""
     try:
         with archive.open() as stream, tarfile.open(fileobj=stream) as members:
             for member in members:
@@ -116,7 +116,7 @@ def _unpack(archive: Location, names: tuple[str, ...], folder: Path) -> None:
 
 
 def _find(folder: Location, name: str) -> Location | None:
-    """A file as it is published, or as unpacking leaves it."""
+    """Find an official file as it is published, or as unpacking leaves it."""
     spellings = (
         name,
         name.removesuffix(".gz"),
@@ -124,7 +124,15 @@ def _find(folder: Location, name: str) -> Location | None:
         f"{name}.bin",
     )
     folders = (folder, folder / "cifar-10-batches-py", folder / "cifar-10-batches-bin")
-    return next((one / word for one in folders for word in spellings if (one / word).file()), None)
+    return next(
+        (
+            candidate / spelling
+            for candidate in folders
+            for spelling in spellings
+            if (candidate / spelling).file()
+        ),
+        None,
+    )
 
 
 def small_mnist(folder: Location) -> Splits:
@@ -143,6 +151,7 @@ def small_mnist(folder: Location) -> Splits:
 
 
 def locate(name: str, data: str | None, mirror: str | None) -> Splits:
+    """Return the paths of a data set's splits, downloading them first unless `data` is given."""
     cache = _cache(name)
     folder = Location.parse(data or cache)
     if name not in OFFICIAL:
@@ -158,7 +167,7 @@ def locate(name: str, data: str | None, mirror: str | None) -> Splits:
     ):
         missing = [file for file in official.checksums if not _find(folder, file)]
         if data and missing:
-            raise InputError(f"{folder}: lacks {listing(missing)}, of the official files of {name}.")
+            raise InputError(f"{folder}: lacks {format_list(missing)}, of the official files of {name}.")
         for file in missing:
             _download(
                 f"{(mirror or official.site).rstrip('/')}/{file}", official.checksums[file], cache / file

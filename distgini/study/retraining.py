@@ -21,7 +21,7 @@ MODEL_NAMES = ("best.keras", "best.h5")
 
 @dataclass(frozen=True)
 class Trial:
-    """A trial's place in the sweep."""
+    """One method, prefix and seed of the sweep."""
 
     method: str
     prefix: float  # per cent of the ranking
@@ -29,6 +29,7 @@ class Trial:
 
 
 def quality(result: dict[str, Any]) -> tuple[float, float]:
+    """Return the key by which trials are compared: the accuracy on V, and then on clean rows."""
     return result["accuracy"] or 0, result["clean_accuracy"] or 0
 
 
@@ -51,7 +52,7 @@ class Sweep:
         sets = (self.train, self.validation, self.clean, self.added[trial])
         recipe = self.recipe | ({"best_epoch": True} if self.best_epoch else {})
         metadata = self.spec.identity(), self.gives_logits, recipe, asdict(trial)
-        return fingerprint("trial", metadata, [some.identity for some in sets])
+        return fingerprint("trial", metadata, [rows.identity for rows in sets])
 
     def record(self, trial: Trial) -> ArrowFile:
         return ArrowFile(self.cache / f"{self.identity(trial)}.arrow")
@@ -60,14 +61,14 @@ class Sweep:
         return ArrowFile(self.cache / f"{fingerprint('model', self.identity(trial))}.arrow")
 
     def files(self) -> list[ArrowFile]:
-        """What a later sweep can use."""
+        """Return the cached files that a later sweep can reuse."""
         return [self.record(trial) for trial in self.added]
 
     def configs(self, missing: Sequence[Trial]) -> list[dict[str, Any]]:
-        """The Tune trials that give these results."""
+        """Return the configurations of the Tune trials that give the missing results."""
         return [asdict(trial) for trial in missing]
 
-    def _leads(self, result: dict[str, Any]) -> bool:
+    def _is_best_so_far(self, result: dict[str, Any]) -> bool:
         others = (self.record(trial).metadata() for trial in self.added if trial.method != UNTRAINED)
         return all(quality(result) >= quality(other) for other in others if other)
 
@@ -99,7 +100,7 @@ class Sweep:
             model.model.set_weights(weights)
 
     def finish(
-        self, trial: Trial, model: "KerasModel", began: float, keep: bool, **figures: Any
+        self, trial: Trial, model: "KerasModel", start_time: float, keep: bool, **figures: Any
     ) -> dict[str, Any]:
         """Measure, and store the result. With `keep` the model is stored even if another is better."""
         from distgini.study import training
@@ -107,19 +108,19 @@ class Sweep:
         result = figures | {
             "accuracy": self.accuracy(model, self.validation),
             "clean_accuracy": self.accuracy(model, self.clean),
-            "seconds": round(time.perf_counter() - began, 3),
+            "seconds": round(time.perf_counter() - start_time, 3),
         }
-        if trial.method != UNTRAINED and (keep or self._leads(result)):
+        if trial.method != UNTRAINED and (keep or self._is_best_so_far(result)):
             suffix, content = training.saved(model)
             self.model(trial).save({"content": np.frombuffer(content, np.uint8)}, {"suffix": suffix})
         self.record(trial).save({}, result)
         return result
 
     def __call__(self, config: dict[str, Any]) -> Iterator[dict[str, Any]]:
-        """`config` is a trial's fields, and perhaps `keep`."""
-        began = time.perf_counter()
+        """Run one trial. `config` holds its fields, and `keep` if its model must be stored."""
+        start_time = time.perf_counter()
         trial = Trial(config["method"], config["prefix"], config["seed"])
         model = self.load(trial.seed)
         if trial.method != UNTRAINED:
             self.fit(model, self.added[trial].mapped(model.input_shape, self.spec.resize), trial.seed)
-        yield self.finish(trial, model, began, "keep" in config, rows_added=len(self.added[trial]))
+        yield self.finish(trial, model, start_time, "keep" in config, rows_added=len(self.added[trial]))

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from distgini.algorithms import ties
-from distgini.core.types import UNKNOWN, VIEWS, InMemory, SharedArrays, joined
+from distgini.core.types import UNKNOWN, VIEWS, InMemory, SharedArrays, concatenate
 from distgini.execution.local import LocalRunner
+from distgini.labels.sample_log import SampleLog
 from distgini.methods import catalogue
 from distgini.methods.base import MethodInput, MethodOptions, ShardedRows
 from distgini.methods.catalogue import TRAIN
 from distgini.models.predictor import Predictor
+from distgini.ranking.method_input import PoolSampler
 from distgini.storage.shards import ArrowFile, fingerprint
 from distgini.study.labelled_rows import MappedRows
 from distgini.study.retraining import UNTRAINED, Sweep, Trial
@@ -43,13 +45,18 @@ class Rounds(Sweep):
     options: MethodOptions
 
     def _up_to(self, last: Trial) -> list[Trial]:
-        own = [one for one in self.added if (one.method, one.seed) == (last.method, last.seed)]
-        return sorted((one for one in own if one.prefix <= last.prefix), key=lambda one: one.prefix)
+        """Return the rounds of this method and seed up to `last`, in order."""
+        same_series = [
+            other for other in self.added if (other.method, other.seed) == (last.method, last.seed)
+        ]
+        return sorted(
+            (other for other in same_series if other.prefix <= last.prefix), key=lambda other: other.prefix
+        )
 
     def identity(self, trial: Trial) -> str:
-        earlier = [one.prefix for one in self._up_to(trial)]
+        prefixes = [other.prefix for other in self._up_to(trial)]
         columns = self.spec.identity(self._columns_of(trial))
-        return fingerprint(super().identity(trial), self.selection, earlier, columns, asdict(self.options))
+        return fingerprint(super().identity(trial), self.selection, prefixes, columns, asdict(self.options))
 
     def _columns_of(self, trial: Trial) -> frozenset[str]:
         if trial.method == UNTRAINED:
@@ -65,24 +72,26 @@ class Rounds(Sweep):
 
     def configs(self, missing: Sequence[Trial]) -> list[dict[str, Any]]:
         rising = sorted(missing, key=lambda trial: trial.prefix)
-        return [asdict(last) for last in {(one.method, one.seed): one for one in rising}.values()]
+        return [asdict(last) for last in {(other.method, other.seed): other for other in rising}.values()]
 
     def _ranking(self, model: "KerasModel", trial: Trial, taken: np.ndarray, budget: int) -> np.ndarray:
-        """The places in T, best first. The rows taken so far count as labelled."""
+        """Return the indexes of T's rows, best first. The rows taken so far count as labelled."""
         method, columns = catalogue.parse(trial.method), self._columns_of(trial)
         predictor = Predictor(model, self.spec.batch_size)
         t = self.mapped(model, self.added[trial])
         labels = np.full(len(t), UNKNOWN)
-        keys = self.tie_keys[trial.seed][t.places]
+        keys = self.tie_keys[trial.seed][t.indexes]
         labels[taken] = t.labels[taken]
         train = None
         if TRAIN in method.entry.needs + method.entry.uses and columns - {VIEWS}:
             rows = self.mapped(model, self.train)
-            train_keys = ties.scramble(rows.places.astype(np.uint64))
+            train_keys = ties.scramble(rows.indexes.astype(np.uint64))
             train = _sharded(predictor, rows, columns - {VIEWS}, train_keys, rows.labels)
         info, head = model.describe()
+        pool = _sharded(predictor, t, columns, keys, labels)
         inputs = MethodInput(
-            pool=_sharded(predictor, t, columns, keys, labels),
+            pool=pool,
+            sampler=PoolSampler(pool, SampleLog(), trial.seed),
             train=train,
             runner=LocalRunner(),
             classes=max(info.width, 2),
@@ -92,24 +101,24 @@ class Rounds(Sweep):
             head=InMemory(SharedArrays(head)),
             options=replace(self.options, budget=budget),
         )
-        scores = joined(method.score(inputs).shards)
+        scores = concatenate(method.score(inputs).shards)
         return ties.order({name: values.astype(float) for name, values in scores.items()}, keys)
 
     def _choose(
         self, model: "KerasModel", trial: Trial, order: np.ndarray, taken: int, wanted: int
     ) -> np.ndarray:
-        """A new order of T, whose first `wanted` rows are this round's."""
+        """Return a new order of T, whose first `wanted` rows are this round's."""
         if self.selection == "fixed" and len(order):
             return order
         kept = order[: taken if self.selection == "add" else 0]
         ranked = self._ranking(model, trial, kept, wanted - len(kept))
         return np.r_[kept, ranked[~np.isin(ranked, kept)]]
 
-    def _done(self, rounds: Sequence[Trial], keep: bool) -> int:
-        """How many rounds need not run again. To `keep` the last one's model, that round must."""
+    def _count_finished_rounds(self, rounds: Sequence[Trial], keep: bool) -> int:
+        """Return how many rounds need not run again. To `keep` the last one's model, that round must."""
         stored = [self.record(trial).is_intact() for trial in rounds[: len(rounds) - keep]]
-        whole = [*stored, False].index(False)
-        return next((n for n in range(whole, 0, -1) if self._checkpoint(rounds[n - 1]).is_intact()), 0)
+        n_stored = [*stored, False].index(False)
+        return next((n for n in range(n_stored, 0, -1) if self._checkpoint(rounds[n - 1]).is_intact()), 0)
 
     def __call__(self, config: dict[str, Any]) -> Iterator[dict[str, Any]]:
         last = Trial(config["method"], config["prefix"], config["seed"])
@@ -117,9 +126,9 @@ class Rounds(Sweep):
             yield from super().__call__(config)
             return
         rounds = self._up_to(last)
-        for number in range(self._done(rounds, "keep" in config), len(rounds)):
+        for number in range(self._count_finished_rounds(rounds, "keep" in config), len(rounds)):
             # Every round starts from the stored state, so a resumed trial equals an undisturbed one.
-            began = time.perf_counter()
+            start_time = time.perf_counter()
             trial = rounds[number]
             seed = last.seed + 1000 * number
             model, order, taken = self.load(seed), np.empty(0, np.int64), 0
@@ -135,11 +144,11 @@ class Rounds(Sweep):
             wanted = max(1, round(len(t) * trial.prefix / 100))
             order = self._choose(model, trial, order, taken, wanted)
             self.fit(model, t.only(order[:wanted]), seed)
-            weights = {str(place): one for place, one in enumerate(model.model.get_weights())}
+            weights = {str(index): weight for index, weight in enumerate(model.model.get_weights())}
             self._checkpoint(trial).save(weights | {"order": order}, {"taken": wanted})
             on_t = self.accuracy(model, self.added[trial])
             keep = "keep" in config and trial == last
-            result = self.finish(trial, model, began, keep, rows_added=wanted, accuracy_on_t=on_t)
+            result = self.finish(trial, model, start_time, keep, rows_added=wanted, accuracy_on_t=on_t)
             if number:
                 before.location.delete()
             yield result

@@ -8,16 +8,16 @@ import pyarrow.compute as pc
 
 from distgini.algorithms.ties import scramble, tie_keys
 from distgini.core.errors import InputError
-from distgini.data import labels
-from distgini.data.classes import Classes
 from distgini.data.dataset import Dataset
+from distgini.data.schema.classes import Classes
+from distgini.labels.truth import labels_in_dataset
 from distgini.study.labelled_rows import LabelledRows
 
-_MOST_TRAINING_ROWS_TESTED = 10_000
+_MAX_TRAINING_ROWS_TESTED = 10_000
 
 
 def groups(rows: Dataset, by_source: bool, seed: int) -> np.ndarray:
-    """A hash for each row, equal for rows that must stay on one side."""
+    """Return a hash for each row that is equal for rows that must stay on one side of the split."""
     keys = [
         tie_keys(rows.source_ids(np.arange(start, start + len(ids))) if by_source else ids, seed)
         for start, ids in rows.id_blocks()
@@ -34,6 +34,7 @@ class Split:
 
     @classmethod
     def even(cls, groups: np.ndarray, usable: np.ndarray) -> Self:
+        """Split the usable rows into two halves, without separating a group."""
         if not usable.any():
             raise InputError("The pool has no labels to train on. Pass all as --truth, or some as --labels.")
         distinct = np.unique(groups[usable])
@@ -46,30 +47,34 @@ class Split:
 
     @classmethod
     def by_labels(cls, groups: np.ndarray, usable: np.ndarray, labelled: np.ndarray) -> Self:
+        """Make the labelled rows T, and the usable rows of all other groups V."""
         if not labelled.any():
             raise InputError("--labels labels no row yet, so there is nothing to add.")
         return cls(labelled, usable & ~np.isin(groups, groups[labelled]), groups, is_even=False)
 
     def given_clean(self, clean: Dataset, classes: Classes, seed: int) -> tuple[str, LabelledRows]:
-        """The rows of --clean, without the sources of T."""
-        if (own := labels.own(clean, classes)) is None:
+        """Return a description and the rows of --clean, without those from which T was made."""
+        if (clean_labels := labels_in_dataset(clean, classes)) is None:
             raise InputError(
                 f"--clean {clean.files[0]} holds no labels, so no accuracy can be measured on it."
             )
-        keys, taught = groups(clean, True, seed), self.groups[self.t]
-        unseen = ~np.isin(keys, taught)
+        keys, training_groups = groups(clean, True, seed), self.groups[self.t]
+        unseen = ~np.isin(keys, training_groups)
         if self.is_even and not unseen.all():
             # Only rows that the model had right are sources, so dropping just those would bias the rest.
-            unseen = keys > taught.max()
-        whole = not unseen.any() or self.t is self.v
-        return "--clean", LabelledRows.of(clean, own, None if whole else np.flatnonzero(unseen))
+            unseen = keys > training_groups.max()
+        use_all = not unseen.any() or self.t is self.v
+        return "--clean", LabelledRows.from_dataset(
+            clean, clean_labels, None if use_all else np.flatnonzero(unseen)
+        )
 
     def default_clean(
         self, pool: Dataset, truth: np.ndarray, train: Dataset, train_labels: np.ndarray
     ) -> tuple[str, LabelledRows]:
+        """Return a description and the clean rows to use without --clean."""
         rows = np.flatnonzero(self.v)
         original = rows[pc.equal(pool.text("attack", rows), "").to_numpy(zero_copy_only=False)]
         if 0 < len(original) < len(rows):
-            return "the part of V that is not adversarial", LabelledRows.of(pool, truth, original)
-        rows = np.arange(0, len(train), -(-len(train) // _MOST_TRAINING_ROWS_TESTED))
-        return "the training rows", LabelledRows.of(train, train_labels, rows)
+            return "the part of V that is not adversarial", LabelledRows.from_dataset(pool, truth, original)
+        rows = np.arange(0, len(train), -(-len(train) // _MAX_TRAINING_ROWS_TESTED))
+        return "the training rows", LabelledRows.from_dataset(train, train_labels, rows)

@@ -6,9 +6,9 @@ from typing import Any
 
 from distgini.core import console
 from distgini.core.errors import InputError
-from distgini.data import labels
-from distgini.data.classes import Classes
 from distgini.data.dataset import Dataset
+from distgini.data.schema.classes import Classes
+from distgini.labels.truth import labels_in_dataset
 from distgini.storage.folder import SUMMARY, Folder, provenance
 from distgini.storage.location import Location
 from distgini.storage.shards import digest, file_digest, fingerprint
@@ -29,13 +29,13 @@ class Subject:
 
 def _examples(paths: Sequence[str]) -> LabelledRows:
     pool = Dataset(paths)
-    if (own := labels.own(pool, Classes(datasets.CLASSES))) is None:
+    if (classes := labels_in_dataset(pool, Classes(datasets.CLASSES))) is None:
         raise InputError(f"{paths[0]}: has no labels. Put the official file of labels beside it.")
-    return LabelledRows.of(pool, own)
+    return LabelledRows.from_dataset(pool, classes)
 
 
 def train(subject: Subject) -> tuple[bytes, float | None]:
-    """A .keras file's content, and the model's accuracy on the test rows."""
+    """Train the subject. Return the content of its .keras file, and its accuracy on the test rows."""
     from distgini.models.keras.model import KerasModel
     from distgini.study import architectures, training
 
@@ -55,7 +55,7 @@ def train(subject: Subject) -> tuple[bytes, float | None]:
 
 
 def trained(subject: Subject, location: Location) -> Location:
-    """A model in a folder of its own, trained unless the same one is there already."""
+    """Return the path of the subject's model in `location`, training it unless it is there already."""
     folder, rows = Folder(location, "train"), _examples(subject.splits.train)
     key = fingerprint(subject.architecture, subject.epochs, subject.seed, rows.identity)
     with folder.claimed([SUMMARY, _MODEL]), folder.staging() as stage:

@@ -12,7 +12,7 @@ import numpy as np
 
 from distgini.algorithms.outputs import probabilities
 from distgini.core.errors import InputError
-from distgini.models.base import float_rows
+from distgini.models.base import as_float_rows
 from distgini.models.keras import runtime
 from distgini.models.keras.model import KerasModel
 from distgini.models.keras.runtime import tensorflow
@@ -32,7 +32,7 @@ class Recipe:
 
 
 def _keras_of(model: Any) -> Any:
-    """The Keras whose model this is."""
+    """Return the package that the model belongs to: keras or tf_keras."""
     if not hasattr(model, "fit") or not model.trainable_variables:
         raise InputError("The model has no weights that Keras can train. Save it as a .keras or .h5 file.")
     packages = {kind.__module__.partition(".")[0] for kind in type(model).__mro__}
@@ -40,6 +40,7 @@ def _keras_of(model: Any) -> Any:
 
 
 def _step(network: KerasModel, gives_logits: bool, recipe: Recipe) -> Any:
+    """Compile one step of the optimiser on the mean cross-entropy of a batch."""
     model, optimizers = network.model, _keras_of(network.model).optimizers
     if recipe.optimizer == "sgd":
         optimizer = optimizers.SGD(recipe.learning_rate, momentum=0.9, nesterov=True)
@@ -62,16 +63,16 @@ def _step(network: KerasModel, gives_logits: bool, recipe: Recipe) -> Any:
 def _batches(
     examples: Sequence[MappedRows], order: np.ndarray, size: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Float rows and their labels. `order` numbers the examples one set after another."""
+    """Yield batches of float rows and labels. `order` indexes the sets of examples, one after another."""
     starts = np.cumsum([0, *map(len, examples)])
     shape = examples[0].records["row"].shape[1:]
-    labels = np.concatenate([some.labels for some in examples])
+    labels = np.concatenate([subset.labels for subset in examples])
     for start in range(0, len(order), size):
         chosen = order[start : start + size]
         rows = np.empty((len(chosen), *shape), np.float32)
-        for first, some in zip(starts, examples, strict=False):
-            own = (chosen >= first) & (chosen < first + len(some))
-            rows[own] = float_rows(some.only(chosen[own] - first).rows())
+        for first, subset in zip(starts, examples, strict=False):
+            in_subset = (chosen >= first) & (chosen < first + len(subset))
+            rows[in_subset] = as_float_rows(subset.only(chosen[in_subset] - first).rows())
         yield rows, labels[chosen]
 
 
@@ -80,7 +81,7 @@ def epochs(
 ) -> Iterator[int]:
     """Train in place, and yield each epoch's number when it is done."""
     step = _step(network, gives_logits, recipe)
-    examples = [some for some in examples if len(some)]
+    examples = [subset for subset in examples if len(subset)]
     shuffler = np.random.default_rng(recipe.seed % 2**64)
     for epoch in range(recipe.epochs):
         order = shuffler.permutation(sum(map(len, examples)))
@@ -108,7 +109,7 @@ def accuracy(
 
 
 def saved(network: KerasModel) -> tuple[str, bytes]:
-    """The model as a file: its suffix and its content."""
+    """Return the suffix and the content of the model's file."""
     suffix = ".keras" if _keras_of(network.model).__name__ == "keras" else ".h5"
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
         network.model.save(str(path := Path(scratch, f"model{suffix}")))

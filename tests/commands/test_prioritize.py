@@ -98,7 +98,7 @@ def test_only_missing_damaged_or_changed_work_is_done_again(digits, cli, keras):
     shards = [
         file for file in Path("run/shards").iterdir() if "outputs" in pa.ipc.open_file(file).schema.names
     ]
-    assert [pa.ipc.open_file(file).schema.names for file in shards] == [["outputs"]] * 4
+    assert [pa.ipc.open_file(file).schema.names for file in shards] == [["outputs", "row_digests"]] * 4
     assert (inferred(), summary()["devices"]) == (0, [])
 
     content = bytearray(shards[0].read_bytes())

@@ -6,7 +6,7 @@ import numpy as np
 from formats import X, png
 from support import eventually
 
-from distgini.data.batching import Batcher
+from distgini.inference.batching import Batcher
 
 
 def test_threads_start_at_once_stay_a_bounded_way_ahead_and_change_nothing():

@@ -8,10 +8,11 @@ import pytest
 from PIL import Image
 from support import by_row, ranking, summary
 
-from distgini.data import images, labels
-from distgini.data.classes import Classes
+from distgini.data import images
 from distgini.data.dataset import Dataset
-from distgini.pipeline.extraction import Record
+from distgini.data.schema.classes import Classes
+from distgini.inference.extraction import ChunkFacts
+from distgini.labels.truth import labels_in_dataset
 
 GREY = np.arange(64, dtype=np.uint8).reshape(8, 8) * 4
 
@@ -31,7 +32,7 @@ def saved(image, kind):
     ids=["float", "LAB", "transparent"],
 )
 def test_odd_pixels_look_like_the_plain_image(content):
-    assert np.abs(images.fitted(images.opened(content), 8, 8, 1)[..., 0] - GREY.astype(int)).max() <= 2
+    assert np.abs(images.fitted(images.decode_image(content), 8, 8, 1)[..., 0] - GREY.astype(int)).max() <= 2
 
 
 def test_resize_scales_the_shorter_side_and_crops_the_centre():
@@ -50,8 +51,8 @@ def put(path, pixels=GREY):
 def test_the_level_of_folders_with_the_classes_is_found(capsys):
     for digit in (7, 0, 1):
         put(f"pool/{digit}/2/a.png"), put(f"pool/{digit}/3/a.png"), put(f"split/test/{digit}/a.png")
-    assert labels.own(Dataset(["split"]), Classes(10)).tolist() == [0, 1, 7]
-    assert labels.own(Dataset(["pool"]), Classes(10)).tolist() == [0, 0, 1, 1, 7, 7]
+    assert labels_in_dataset(Dataset(["split"]), Classes(10)).tolist() == [0, 1, 7]
+    assert labels_in_dataset(Dataset(["pool"]), Classes(10)).tolist() == [0, 0, 1, 1, 7, 7]
     assert "Two levels" in capsys.readouterr().err
 
 
@@ -65,7 +66,7 @@ def test_the_level_of_folders_with_the_classes_is_found(capsys):
 def test_a_hugging_face_image_folder(name, content):
     put("pool/test/a.png"), put("pool/test/x/b.png"), put("pool/test/z.png")
     Path(f"pool/test/metadata.{name}").write_text(content)
-    assert labels.own(Dataset(["pool"]), Classes(2, ("cat", "dog"))).tolist() == [1, 0, -1]
+    assert labels_in_dataset(Dataset(["pool"]), Classes(2, ("cat", "dog"))).tolist() == [1, 0, -1]
 
 
 @pytest.mark.usefixtures("ray_running")
@@ -85,7 +86,7 @@ def test_a_file_that_could_not_be_opened_is_not_remembered_as_unreadable():
     [(_, chunk)] = Dataset(["pool"]).chunks(8)
     Path("pool/a.png").unlink()
     reasons = {0: chunk.read()[0], 1: "not an image in a known format"}
-    assert [Record("", "", reasons, None, [], {}).may_mend(place) for place in reasons] == [True, False]
+    assert ChunkFacts("", None, [], list(reasons.items())).unopened_indexes() == {0}
 
 
 @pytest.mark.usefixtures("ray_running")

@@ -20,11 +20,12 @@ from support import ROOT
 
 from distgini import InputError
 from distgini.commands.config_file import read as read_settings
-from distgini.data import label_files, labels
-from distgini.data.batching import Batcher
-from distgini.data.classes import Classes
 from distgini.data.dataset import Dataset
-from distgini.data.discover import one_file
+from distgini.data.discover import discover_one
+from distgini.data.schema.classes import Classes
+from distgini.inference.batching import Batcher
+from distgini.labels.files import read_label_file
+from distgini.labels.truth import labels_in_dataset
 from distgini.models import backends
 
 
@@ -88,7 +89,7 @@ def test_too_many_pixels(side):
     content[16:24] = struct.pack(">II", side, side)
     content[29:33] = struct.pack(">I", zlib.crc32(content[12:29]))
     Path("huge.png").write_bytes(content)
-    program = "from distgini.data import images; images.opened(open('huge.png', 'rb').read())"
+    program = "from distgini.data import images; images.decode_image(open('huge.png', 'rb').read())"
     assert "past the limit of 100,000,000" in capped("-c", program).stderr
 
 
@@ -98,7 +99,7 @@ def _read_pool(path):
         rows = chunk.read()
         if rows.dtype == object:
             list(Batcher((32, 32, 3), 8).batches(rows))
-    labels.own(pool, Classes(10))
+    labels_in_dataset(pool, Classes(10))
 
 
 def _text(content):
@@ -126,8 +127,11 @@ FUZZED = {name: (WRITERS[name], _read_pool) for name in (*_OUR_PARSERS, "test_ba
         _text('{"id": "a", "p": [0.5, 0.5], "label": 1}\n{"id": "b", "p": [0.1, 0.9]}\n'),
         _read_pool,
     ),
-    "labels.csv": (_text(",id,label\n0,a,1\n1,b,2\n"), lambda path: label_files.read(one_file(path), False)),
-    "export.json": (_text(json.dumps([_TASK])), lambda path: label_files.read(one_file(path), False)),
+    "labels.csv": (
+        _text(",id,label\n0,a,1\n1,b,2\n"),
+        lambda path: read_label_file(discover_one(path), False),
+    ),
+    "export.json": (_text(json.dumps([_TASK])), lambda path: read_label_file(discover_one(path), False)),
     "s.toml": (
         _text('out = "a"\nmethod = ["b"]\n'),
         lambda path: read_settings(path, lambda: ["out", "method"]),

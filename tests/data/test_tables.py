@@ -9,6 +9,9 @@ import pandas as pd
 import pytest
 from support import by_row, ranking, summary
 
+from distgini.data.dataset import Dataset
+from distgini.data.schema.file_schema import ColumnChoices
+
 CLEAN = "id,cat,dog,fox\n007,0.5,0.3,0.2\ncafé,0.1,0.1,0.8\n1e3,0.6,0.3,0.1\n"
 TRUTH = "id,label\n1e3,cat\n007,dog\ncafé,fox\n"
 RUN = ("prioritize", "--out", "run", "--probabilities")
@@ -109,3 +112,19 @@ def test_a_filled_in_queue_is_a_labels_file_and_its_ids_are_never_formulas(cli):
     cli(*RUN, "p.parquet", "--labels", "run/queue.csv")
     assert ranking().id.tolist() == ["@x", 'a,"b"']
     assert [file.read_bytes() for file in Path("run").glob("queue.edited-*.csv")] == [typed]
+
+
+@pytest.mark.parametrize(
+    ("content", "columns", "expected"),
+    [
+        ("premise,hypothesis\ngood,bad\nnot,very\n", ("premise", "hypothesis"), [b"good\0bad", b"not\0very"]),
+        ("review\ngood film\nnot bad, at all\n", (), [b"good film", b"not bad, at all"]),
+        ("good film\nnot bad\n", (), [b"good film", b"not bad"]),
+        ("awful\ngood film\nnot bad\n", ("column 1",), [b"awful", b"good film", b"not bad"]),
+        ("```csv\nid,text\na,good film\n```\n", (), [b"good film"]),
+    ],
+)
+def test_the_header_of_a_table_of_texts(content, columns, expected):
+    Path("x.csv").write_text(content)
+    [source] = Dataset(["x.csv"], content="text", choices=ColumnChoices(data=columns)).sources
+    assert source.data.read(0, len(source)).tolist() == expected

@@ -11,7 +11,18 @@ import psutil
 import pytest
 import requests
 from playwright.sync_api import expect
-from support import distgini, eventually, label, latest, ranking, serving, softmax, summary, unpack
+from support import (
+    distgini,
+    eventually,
+    journal_lines,
+    label,
+    latest,
+    ranking,
+    serving,
+    softmax,
+    summary,
+    unpack,
+)
 
 CLASSES = ["<b>cat</b>", '</script><img src=x onerror="window.ran=1">', "=dog & 'co'"]
 RUN = ("prioritize", "--probabilities", "p.parquet", "--classes", ",".join(CLASSES), "--out", "run")
@@ -65,6 +76,54 @@ def test_only_its_own_page_is_answered(truth):
         server.call("next", status=400, count=10**6)
         assert requests.get(f"{server.root}/summary.json?token={server.token}").status_code == 404
         assert 'data-classes=""' in server.call("next")["cards"]
+
+
+def test_the_queue_learns_and_the_estimate_is_that_of_the_job(truth, cli):
+    """DeepGini puts the confident mistakes last, so only a queue that learns can reach them."""
+    predicted = ranking().sort_values("row").predicted.to_numpy()
+    wrong = predicted != truth
+    unsure_half = set(ranking().row[:300])
+    with serving("--random-share", 0.5) as server:
+        rows = []
+        for _ in range(16):
+            rows += label(server, truth, 10)
+            status = eventually(
+                lambda: is_fitted(status := server.call("status")["status"]) and status, "a fit"
+            )
+    chosen = rows[80::2]  # every other row is a random one
+    assert np.mean([wrong[row] and row not in unsure_half for row in chosen]) > 0.5
+    assert (status["labelled"], status["mistakes"]) == (160, wrong[rows].sum())
+    assert status["recent"] == {"rate": pytest.approx(wrong[rows[-50:]].mean()), "of": 50}
+    low, high = status["estimate"]["accuracy_interval"]
+    assert low <= 1 - wrong.mean() <= high < low + 0.25
+    assert status["estimate"]["accuracy"] == pytest.approx(1 - wrong.mean(), abs=0.05)
+    cli(*RUN)
+    with serving() as server:
+        assert server.call("status")["status"]["estimate"] == status["estimate"]
+    cli(*RUN, "--method", "adaptive")
+    assert summary()["methods"]["adaptive"]["estimate"]["accuracy_interval"] == [low, high]
+
+
+@pytest.mark.slow
+def test_the_grid_confirms_only_the_cards_that_were_on_screen(truth, page):
+    with serving() as server:
+        page.set_viewport_size({"width": 700, "height": 620})
+        page.goto(server.url)
+        expect(page.locator(".card.current")).to_be_visible()
+        page.keyboard.press("g")
+        expect(page.locator(".card:visible")).to_have_count(24)
+        on_screen = page.evaluate(
+            """[...document.querySelectorAll(".card")]
+                .filter((card) => card.getBoundingClientRect().top < innerHeight)
+                .map((card) => card.querySelector("bdi").textContent)"""
+        )
+        page.keyboard.press("a")
+        expect(page.locator("#labelled")).not_to_have_text("0")
+        confirmed = {line["id"] for line in journal_lines()}
+        assert confirmed <= set(on_screen)
+        assert len(on_screen) < 24
+        page.keyboard.press("a")  # the next cards have scrolled into view
+        expect(page.locator("#labelled")).not_to_have_text(str(len(confirmed)))
 
 
 def is_fitted(status):
@@ -140,7 +199,7 @@ def test_from_the_first_key_through_a_full_disk_and_a_kill_to_the_next_run(truth
         )
         shown = page.inner_text(".current bdi")
         page.keyboard.press("0")
-        expect(page.locator("#problem")).to_contain_text("Not saved. The disk refused")
+        expect(page.locator("#problem")).to_contain_text("Not saved. The labels could not be written")
         expect(page.locator(".current bdi")).to_have_text(shown)
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, limit)
         press("0", labelled=5)
@@ -154,6 +213,7 @@ def test_from_the_first_key_through_a_full_disk_and_a_kill_to_the_next_run(truth
         page.reload()
         press("g", labelled=5)
         expect(page.locator(".card:visible")).to_have_count(24)
+        page.set_viewport_size({"width": 1280, "height": 2000})
         press("r", "a", labelled=29)
         server.process.kill()
         page.keyboard.press("0")

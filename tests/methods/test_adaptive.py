@@ -2,13 +2,11 @@
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
 from support import ranking, softmax, summary
 
 import distgini
 from distgini.algorithms import estimate
-from distgini.algorithms.ties import scramble, tie_keys
 
 
 def pool(seed, rows=1500):
@@ -70,14 +68,25 @@ def test_adaptive_learns_to_find_confident_mistakes():
 
 
 def test_the_interval_holds_the_true_accuracy_in_the_whole_loop():
-    held = []
+    held, widths = [], []
     for seed in range(100):
         data, truth, wrong = pool(seed, 800)
         estimate = rounds({"probabilities": data["probabilities"]}, truth, 3, seed=seed)[1].attrs["estimate"]
         low, high = estimate["accuracy_interval"]
-        assert high - low < 0.5
+        widths.append(high - low)
         held.append(low <= 1 - wrong.mean() <= high)
-    assert np.mean(held) >= 0.93
+    assert np.mean(held) >= 0.95
+    assert np.quantile(widths, 0.95) < 0.5
+    assert np.mean(widths) < 0.35
+
+
+def test_the_interval_is_a_95_percent_one():
+    """With no mistake in n uniform draws, no 95% interval may end below the exact binomial one's end."""
+    values = np.r_[np.zeros(40), np.full(99_960, np.nan)]
+    total = estimate.total(values, np.zeros(100_000), np.ones(100_000), np.zeros(100_000))
+    exact = 1 - 0.025 ** (1 / 40)
+    assert total.low == 0
+    assert exact <= total.high / 100_000 < 1.6 * exact
 
 
 @pytest.mark.parametrize(
@@ -91,7 +100,10 @@ def test_the_interval_holds_beside_biased_labels_skipped_mistakes_and_bad_guesse
         labelled = (np.arange(2000) < sample) | (random.random(2000) < np.where(wrong[order], 0.5, 0.05))
         labelled &= ~(wrong[order] & (random.random(2000) < skipping))
         found = estimate.total(
-            np.where(labelled, wrong[order], np.nan), weights[order] ** 4 / 2, weights[order]
+            np.where(labelled, wrong[order], np.nan),
+            weights[order] ** 4 / 2,
+            weights[order],
+            np.full(2000, 0.5),
         )
         held.append(found.low <= wrong.sum() <= found.high)
     assert np.mean(held) >= 0.93
@@ -104,14 +116,15 @@ def test_rows_are_drawn_in_proportion_to_their_weight():
     ) == pytest.approx(0.75, abs=0.03)
 
 
-def test_a_uniform_sample_of_earlier_releases_still_counts():
-    data, truth, wrong = pool(4)
-    drawn = np.argsort(scramble(tie_keys(pa.array(np.arange(1500)).cast(pa.string()), 0)))[:300]
-    labels = np.where(np.isin(np.arange(1500), drawn), truth, -1)
-    found = distgini.rank("adaptive", **data, labels=labels).attrs["estimate"]
-    low, high = found["accuracy_interval"]
-    assert found["sample"] >= 300
-    assert low <= 1 - wrong.mean() <= high < low + 0.15
+def test_labels_that_are_no_sample_of_this_model_give_no_estimate():
+    data, truth, _ = pool(4)
+    order, last = rounds(data, truth, 3, random_share=0.5)
+    assert last.attrs["estimate"]["sample"] >= 150
+    labels = np.where(np.isin(np.arange(1500), order[:300]), truth, -1)
+    retrained = np.where(labels[:, None] >= 0, softmax(9 * np.eye(3)[truth]), data["probabilities"])
+    results = distgini.rank("adaptive", retrained, labels=labels).attrs
+    assert results["estimate"] is None
+    assert "Label the queue's random rows" in results["estimate_withheld"]
 
 
 def test_the_interval_narrows_to_the_exact_count():

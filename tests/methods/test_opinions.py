@@ -64,8 +64,8 @@ def test_an_embedder_helps_with_training_rows_or_without_but_the_models_own_feat
         distgini.rank("consensus", p, features=vectors)
     )
     labels = np.where(np.arange(ROWS) < 200, TRUTH, -1)
-    first = distgini.rank("adaptive", ATTACKED, embeddings=vectors, labels=labels).row[:100]
-    assert np.mean(FOOLED[first]) > 0.8
+    first = distgini.rank("adaptive", ATTACKED, embeddings=vectors, labels=labels)[:100]
+    assert np.mean(FOOLED[first.row[~first.random]]) > 0.85
 
 
 def test_saved_opinions_are_matched_by_id_and_name_and_compared(cli):

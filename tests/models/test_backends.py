@@ -12,8 +12,8 @@ from support import ROOT, by_row, ranking, summary
 import distgini
 from distgini import InputError
 from distgini.commands.options import ModelOptions
-from distgini.data import reshape
 from distgini.data.dataset import Dataset
+from distgini.inference import reshape
 from distgini.models import backends
 from distgini.models.predictor import Predictor
 
@@ -63,7 +63,7 @@ def saved(digits, tmp_path_factory):
 
 
 def load(given, pool=None, **others):
-    options = ModelOptions.of(given)
+    options = ModelOptions.from_values(given)
     return backends.load(
         options.model_spec(options.model_file(), [Dataset([str(pool)])] if pool else [], **others)
     )

@@ -2,8 +2,9 @@
 
 from importlib import import_module
 
-from distgini.core.errors import InputError, reading
+from distgini.core.errors import InputError, parsing
 from distgini.data.arrays import Array
+from distgini.data.formats.table_layout import NO_HINTS, HeaderHints
 from distgini.storage.location import File
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
@@ -41,6 +42,7 @@ _SIGNATURES = {
 
 
 def _reader(file: File) -> tuple[str, str]:
+    """Return the function that reads this file's format, and the format's name for messages."""
     if file.location.suffix in TABLE_SUFFIXES:
         return "table.open_table", "a table"
     if file.location.suffix in RECORD_SUFFIXES:
@@ -49,7 +51,7 @@ def _reader(file: File) -> tuple[str, str]:
         return "tensors.open_safetensors", "safetensors"
     if file.location.suffix == ".bin":
         return "cifar.open_binary", "a CIFAR-10 binary batch"
-    with reading(file, "a file"):
+    with parsing(file, "a file"):
         start = file.location.read(16)
     for signature, reader in _SIGNATURES.items():
         if start.startswith(signature):
@@ -60,12 +62,13 @@ def _reader(file: File) -> tuple[str, str]:
     )
 
 
-def open_arrays(file: File, trust: bool) -> dict[str, Array]:
-    """A format that holds one array without a name gives it the name ""."""
+def open_arrays(file: File, trust: bool, hints: HeaderHints = NO_HINTS) -> dict[str, Array]:
+    """Open a file as arrays by name. A format that holds one unnamed array gives it the name ""."""
     if file.size == 0:
         raise InputError(f"{file}: is empty.")
     path, kind = _reader(file)
     module, function = path.split(".")
-    with reading(file, kind):
-        arrays: dict[str, Array] = getattr(import_module(f"{__name__}.{module}"), function)(file, trust)
+    with parsing(file, kind):
+        open_format = getattr(import_module(f"{__name__}.{module}"), function)
+        arrays: dict[str, Array] = open_format(file, hints if module == "table" else trust)
     return {name: array for name, array in arrays.items() if array.shape}

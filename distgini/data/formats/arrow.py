@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from distgini.core import limits
-from distgini.core.errors import InputError, dimensions
-from distgini.data.arrays import ENCODED, READING, Array, kept_open
+from distgini.core.errors import InputError, format_shape
+from distgini.data.arrays import ENCODED, READER_LOCK, Array, cached_reader
 from distgini.storage.location import File
 
 _BATCH_BYTES = 1 << 23
@@ -27,7 +27,7 @@ def _ipc_batches(file: File) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
         stream = pa.ipc.open_stream(file.location.map())
         return stream.schema, iter(stream)
     reader = pa.ipc.open_file(file.location.map())
-    return reader.schema, (reader.get_batch(number) for number in range(reader.num_record_batches))
+    return reader.schema, (reader.get_batch(index) for index in range(reader.num_record_batches))
 
 
 class _Cursor:
@@ -43,7 +43,7 @@ class _Cursor:
         self._held, self._start = [], 0
         if self._parquet:
             reader = _parquet(self._file)
-            groups = [reader.metadata.row_group(number) for number in range(reader.num_row_groups)]
+            groups = [reader.metadata.row_group(index) for index in range(reader.num_row_groups)]
             stops = np.cumsum([group.num_rows for group in groups])
             first = int(np.searchsorted(stops, row, side="right"))
             self._start = int(stops[first]) - groups[first].num_rows
@@ -92,10 +92,10 @@ class Column:
     class_names: tuple[str, ...] = ()
 
     def arrow(self, start: int, stop: int) -> pa.Array:
-        cursor = kept_open(
+        cursor = cached_reader(
             (self.file, self.read_with), lambda: _Cursor(self.file, self.parquet, self.read_with)
         )
-        with READING:
+        with READER_LOCK:
             return cursor.read(start, stop)[self.name].combine_chunks()
 
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -107,6 +107,7 @@ class Column:
 
 
 def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
+    """Convert a slice of a column, which begins at row `start`, to an array with the column's row shape."""
     if pa.types.is_struct(values.type):
         values = pc.struct_field(values, "bytes")
     if pa.types.is_dictionary(values.type):
@@ -118,8 +119,8 @@ def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
     while _is_list(values.type):
         lengths = pc.list_value_length(values).fill_null(-1).to_numpy()
         shape.append(int(lengths[0]))
-        if (odd := (lengths != lengths[0]) | (lengths < 0)).any():
-            row = start + int(odd.argmax()) * rows // len(lengths)
+        if (irregular := (lengths != lengths[0]) | (lengths < 0)).any():
+            row = start + int(irregular.argmax()) * rows // len(lengths)
             raise InputError(
                 f"{column.file}: row {row} of {column.name!r} is empty or shaped unlike the others."
             )
@@ -130,13 +131,14 @@ def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
         return array.reshape(rows, *kind.shape).transpose(0, *(axis + 1 for axis in axes))
     if len(column.shape) > 1 and tuple(shape) != column.shape[1:]:
         raise InputError(
-            f"{column.file}: row {start} of {column.name!r} is {dimensions(shape)}, but row 0 is "
-            f"{dimensions(column.shape[1:])}. Give every row the same shape."
+            f"{column.file}: row {start} of {column.name!r} is {format_shape(shape)}, but row 0 is "
+            f"{format_shape(column.shape[1:])}. Give every row the same shape."
         )
     return array.reshape(rows, *shape)
 
 
 def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int) -> dict[str, Array]:
+    """Describe each readable column of a file that has `rows` rows and `size` unpacked bytes."""
     if not rows:
         return {"": Column(file, parquet, "", (), (0, 1), np.dtype(float))}
     features = (

@@ -18,6 +18,6 @@ def open_binary(file: File, _trust: bool) -> dict[str, Array]:
         )
     stream, byte = Stream(file), np.dtype("u1")
     return {
-        "images": RawArray(stream, 0, byte, rows, (3, 32, 32), axes=(1, 2, 0), lead=1),
-        "labels": RawArray(stream, 0, byte, rows, (), trail=_PIXELS),
+        "images": RawArray(stream, 0, byte, rows, (3, 32, 32), axes=(1, 2, 0), prefix_bytes=1),
+        "labels": RawArray(stream, 0, byte, rows, (), suffix_bytes=_PIXELS),
     }

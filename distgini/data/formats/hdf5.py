@@ -8,7 +8,7 @@ import numpy as np
 
 from distgini.core import limits
 from distgini.core.errors import InputError
-from distgini.data.arrays import ENCODED, Array, kept_open
+from distgini.data.arrays import ENCODED, Array, cached_reader
 from distgini.data.formats.matlab import oriented
 from distgini.storage.location import File
 
@@ -29,7 +29,7 @@ class _DataSet:
     reverse: bool = False
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        rows = kept_open(self.file, lambda: _open(self.file))[self.name][start:stop]
+        rows = cached_reader(self.file, lambda: _open(self.file))[self.name][start:stop]
         if self.dtype == ENCODED:
             return np.array([row.tobytes() for row in rows], object)
         return np.ascontiguousarray(
@@ -38,7 +38,7 @@ class _DataSet:
 
 
 def _data_sets(file: File) -> dict[str, _DataSet]:
-    found = {}
+    data_sets = {}
 
     def visit(name: str, item: object) -> None:
         # Data that live in other files would escape the check on changed inputs.
@@ -52,7 +52,7 @@ def _data_sets(file: File) -> dict[str, _DataSet]:
             if item.size and not item.id.get_storage_size():
                 return  # declared, but never written
             encoded = h5py.check_vlen_dtype(item.dtype) == np.uint8
-            found[name] = _DataSet(
+            data_sets[name] = _DataSet(
                 file, name, item.shape, ENCODED if encoded else item.dtype.newbyteorder("=")
             )
 
@@ -60,7 +60,7 @@ def _data_sets(file: File) -> dict[str, _DataSet]:
         if "model_config" in content.attrs or "layer_names" in content.attrs:
             raise InputError(f"{file}: is a Keras model, not data. Pass it as --model.")
         content.visititems(visit)
-    return found
+    return data_sets
 
 
 def open_hdf5(file: File, _trust: bool) -> dict[str, Array]:

@@ -11,18 +11,18 @@ import numpy as np
 
 from distgini.core import limits
 from distgini.core.errors import InputError
-from distgini.data.arrays import Array, LoadedArray, RawArray, Stream, column_major, whole
+from distgini.data.arrays import Array, LoadedArray, RawArray, Stream, column_major, read_all
 from distgini.storage.location import File
 
 _MATRIX, _COMPRESSED = 14, 15
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _NUMERIC_CLASSES = range(6, 16)
 _COMPLEX = 0x800
-_MOST_VARIABLES = 10_000
+_MAX_VARIABLES = 10_000
 
 
 def _tag(stream: Stream, offset: int, order: str) -> tuple[int, int, int, int]:
-    """An element's type, the size and offset of its data, and the offset of the next element."""
+    """Return an element's type, the size and offset of its data, and the offset of the next element."""
     kind, size = stream.read(offset, 8).view(f"{order}u4").tolist()
     if kind >> 16:  # up to four bytes of data share the tag's eight
         return kind & 0xFFFF, kind >> 16, offset + 4, offset + 8
@@ -30,7 +30,7 @@ def _tag(stream: Stream, offset: int, order: str) -> tuple[int, int, int, int]:
 
 
 def _variable(stream: Stream, offset: int, order: str) -> tuple[str, RawArray] | None:
-    """A numeric variable's name and its numbers as stored, which is with the axes reversed."""
+    """Return a numeric variable's name and its array as stored, which is with the axes reversed."""
     kind, size, offset, _ = _tag(stream, offset, order)
     if kind != _MATRIX or not size:
         return None
@@ -53,12 +53,12 @@ def _variable(stream: Stream, offset: int, order: str) -> tuple[str, RawArray] |
 
 
 def _svhn_digits(labels: Array) -> np.ndarray:
-    values = whole(labels, "y")
+    values = read_all(labels, "y")
     return np.where(values == 10, 0, values)
 
 
 def oriented(stored: dict[str, Array], by_image: Callable[[str], Array]) -> dict[str, Array]:
-    """Variables with rows first. MATLAB keeps images as height × width × channels × N, and others as N × …"""
+    """Put the row axis of each variable first. MATLAB stores images as height × width × channels × N."""
     counts = {max(array.shape) for array in stored.values() if len(array.shape) == 2 and 1 in array.shape}
 
     def holds_images(shape: tuple[int, ...]) -> bool:
@@ -84,7 +84,7 @@ def open_mat(file: File, _trust: bool) -> dict[str, Array]:
     stored: dict[str, RawArray] = {}
     offset, count = 128, 0
     while offset + 8 <= file.size:
-        limits.check(file, count := count + 1, _MOST_VARIABLES, "variables")
+        limits.check(file, count := count + 1, _MAX_VARIABLES, "variables")
         kind, size, start, following = _tag(plain, offset, order)
         if start + size > file.size:
             raise InputError(
@@ -92,11 +92,11 @@ def open_mat(file: File, _trust: bool) -> dict[str, Array]:
             )
         packed = kind == _COMPRESSED
         if (
-            found := _variable(Stream(file, "zlib", start=start), 0, order)
+            variable := _variable(Stream(file, "zlib", start=start), 0, order)
             if packed
             else _variable(plain, offset, order)
         ):
-            stored[found[0]] = found[1]
+            stored[variable[0]] = variable[1]
         offset = start + size if packed else following
 
     def by_image(name: str) -> Array:

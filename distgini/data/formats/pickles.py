@@ -9,7 +9,7 @@ import numpy as np
 
 from distgini.core import limits
 from distgini.core.errors import InputError
-from distgini.data.arrays import Array, LoadedArray, kept_open
+from distgini.data.arrays import Array, LoadedArray, cached_reader
 from distgini.storage.location import File
 
 
@@ -90,17 +90,17 @@ def _arrays(file: File, trust: bool) -> dict[str, np.ndarray]:
     return arrays
 
 
-def _one(file: File, trust: bool, name: str) -> np.ndarray:
-    return kept_open((file, trust), lambda: _arrays(file, trust))[name]
+def _load_array(file: File, trust: bool, name: str) -> np.ndarray:
+    return cached_reader((file, trust), lambda: _arrays(file, trust))[name]
 
 
 def open_pickle(file: File, trust: bool) -> dict[str, Array]:
-    arrays = kept_open((file, trust), lambda: _arrays(file, trust))
+    arrays = cached_reader((file, trust), lambda: _arrays(file, trust))
     if not arrays:
         raise InputError(
             f"{file}: is a pickle with no plain array in it. Save the data as .npz, or pass --trust."
         )
     return {
-        name: LoadedArray(array.shape, array.dtype, _one, (file, trust, name))
+        name: LoadedArray(array.shape, array.dtype, _load_array, (file, trust, name))
         for name, array in arrays.items()
     }

@@ -7,19 +7,20 @@ import numpy as np
 
 from distgini.core import limits, text
 from distgini.core.errors import InputError
-from distgini.data.arrays import Array, LoadedArray, UnreadableArray, kept_open
+from distgini.data.arrays import Array, LoadedArray, UnreadableArray, cached_reader
 from distgini.storage.location import File
 
 
 def load(file: File) -> list[Any]:
+    """Return the records of a JSON Lines file, or the items of a JSON list."""
     limits.check(file, file.size, limits.UNPACKED_BYTES // 4, "bytes of JSON")
     content = text.decode(file.location.read(), file)
     try:
-        whole = json.loads(content)
-        one_line = file.location.suffix != ".json" and not any(
-            isinstance(item, dict | list) for item in whole
+        document = json.loads(content)
+        is_single_record = file.location.suffix != ".json" and not any(
+            isinstance(item, dict | list) for item in document
         )
-        return whole if isinstance(whole, list) and not one_line else [whole]
+        return document if isinstance(document, list) and not is_single_record else [document]
     except json.JSONDecodeError as error:
         if error.msg != "Extra data":
             raise InputError(f"{file}: line {error.lineno} is not JSON ({error.msg}).") from None
@@ -32,23 +33,24 @@ def load(file: File) -> list[Any]:
     return records
 
 
-def _flat(name: str, value: Any) -> dict[str, Any]:
-    """{"p": {"cat": 0.9}} has the column p.cat, and so has the list that a Transformers pipeline gives."""
+def _flatten(name: str, value: Any) -> dict[str, Any]:
+    """Flatten nested objects to columns: {"p": {"cat": 0.9}} gives p.cat, as does a pipeline's list."""
     if (
         value
         and isinstance(value, list)
-        and all(isinstance(one, dict) and one.keys() == {"label", "score"} for one in value)
+        and all(isinstance(item, dict) and item.keys() == {"label", "score"} for item in value)
     ):
-        value = {one["label"]: one["score"] for one in sorted(value, key=lambda one: str(one["label"]))}
+        value = {item["label"]: item["score"] for item in sorted(value, key=lambda item: str(item["label"]))}
     if not isinstance(value, dict):
         return {name: value}
     columns: dict[str, Any] = {}
     for key, inner in value.items():
-        columns |= _flat(f"{name}.{key}" if name else str(key), inner)
+        columns |= _flatten(f"{name}.{key}" if name else str(key), inner)
     return columns
 
 
 def _column(values: list[Any]) -> np.ndarray | None:
+    """Convert a column's values to an array. Return None for lists that are ragged or not numeric."""
     if any(isinstance(value, list) for value in values):
         try:
             array = np.array(values)
@@ -65,18 +67,18 @@ def _column(values: list[Any]) -> np.ndarray | None:
 
 
 def _columns(file: File) -> tuple[int, dict[str, np.ndarray | None]]:
-    records = [_flat("", record) for record in load(file)]
+    records = [_flatten("", record) for record in load(file)]
     titles = dict.fromkeys(title for record in records for title in record)
     limits.check(file, len(titles) * len(records), limits.UNPACKED_BYTES // 8, "cells")
     return len(records), {title: _column([record.get(title) for record in records]) for title in titles}
 
 
-def _one(file: File, name: str) -> Any:
-    return kept_open(file, lambda: _columns(file))[1][name]
+def _load_column(file: File, name: str) -> Any:
+    return cached_reader(file, lambda: _columns(file))[1][name]
 
 
 def open_records(file: File, _trust: bool) -> dict[str, Array]:
-    rows, columns = kept_open(file, lambda: _columns(file))
+    rows, columns = cached_reader(file, lambda: _columns(file))
     if not rows:
         raise InputError(f"{file}: has no rows.")
     return {
@@ -84,6 +86,6 @@ def open_records(file: File, _trust: bool) -> dict[str, Array]:
             (rows,), f"{file}: the lists under {name!r} differ in length, or hold no numbers."
         )
         if values is None
-        else LoadedArray(values.shape, values.dtype, _one, (file, name))
+        else LoadedArray(values.shape, values.dtype, _load_column, (file, name))
         for name, values in columns.items()
     }

@@ -12,10 +12,10 @@ import pyarrow.compute as pc
 
 from distgini.core import limits, text
 from distgini.core.errors import InputError
-from distgini.data import names
-from distgini.data.arrays import Array, LoadedArray, kept_open
+from distgini.data.arrays import Array, LoadedArray, cached_reader
 from distgini.data.formats import table_layout
-from distgini.data.formats.table_layout import NUMBER, SAMPLE_LINES, trimmed
+from distgini.data.formats.table_layout import NUMBER, SAMPLE_LINES, HeaderHints, trimmed
+from distgini.data.schema import names
 from distgini.storage.location import File
 
 _CHUNK_CELLS = 1 << 19
@@ -24,7 +24,7 @@ _GROUPED = r"^[-+]?[1-9]\d{0,2}(MARK\d{3})+"
 
 
 def _mostly(pattern: re.Pattern[str], column: pa.ChunkedArray) -> bool:
-    """A stray word is no reason to give a column up: it is an error when it is read."""
+    """Return whether at least half of the first cells match. A stray word is refused when it is read."""
     cells = [text.unguard(cell) for cell in column[:SAMPLE_LINES].to_pylist() if cell]
     return sum(bool(pattern.fullmatch(cell)) for cell in cells) * 2 >= max(len(cells), 1)
 
@@ -39,7 +39,7 @@ class _Table:
 
     @cached_property
     def has_decimal_commas(self) -> bool:
-        """Decided once for the file, since 52,000 alone could be either."""
+        """Whether commas mark decimals. It is decided for the whole file, since 52,000 could be either."""
         numeric = [column for column in self.columns.values() if _mostly(NUMBER, column)]
         cells = pa.chunked_array([chunk for column in numeric for chunk in column.chunks], pa.string())
         commas = cells.filter(pc.match_substring(cells, ","))
@@ -57,52 +57,57 @@ class _Table:
         )
 
 
-def _parse(file: File) -> _Table:
-    lines, delimiter = table_layout.lines_of(file)
+def _parse(file: File, hints: HeaderHints) -> _Table:
+    lines, delimiter = table_layout.read_lines(file, hints)
     if not (sample := list(islice(lines, SAMPLE_LINES))):
         raise InputError(f"{file}: has no rows.")
-    skip, header = table_layout.header(sample)
+    skip, header = table_layout.header(sample, hints)
     width = len(header or trimmed(sample[skip][1]))
     limits.check(file, width, limits.CLASSES + 16, "columns")
-    skipped = [f"line {number}, above the table" for number, _ in sample[: skip - bool(header)]]
+    skipped = [f"line {line_number}, above the table" for line_number, _ in sample[: skip - bool(header)]]
     may_repeat = header and not all(map(NUMBER.fullmatch, filter(None, header)))  # as in joined files
-    body, numbers = chain(sample[skip:], lines), list[int]()
+    body, line_numbers = chain(sample[skip:], lines), list[int]()
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     while block := list(islice(body, max(_CHUNK_CELLS // width, 1))):
         rows = []
-        for number, cells in block:
+        for line_number, cells in block:
             cells = trimmed(cells)
             if len(cells) > width:
                 raise InputError(
-                    f"{file}: line {number} has {len(cells)} cells, but the table has {width} columns."
+                    f"{file}: line {line_number} has {len(cells)} cells, but the table has {width} columns."
                 )
             if may_repeat and cells == header:
-                skipped.append(f"line {number}, which repeats the header")
+                skipped.append(f"line {line_number}, which repeats the header")
             else:
                 rows.append(cells + [""] * (width - len(cells)))
-                numbers.append(number)
+                line_numbers.append(line_number)
         for chunk, column in zip(chunks, zip(*rows, strict=True), strict=False):
             chunk.append(pa.array(column, pa.string()))
-    titles = [title or f"Unnamed: {place}" for place, title in enumerate(header or ())]
+    titles = [title or f"Unnamed: {index}" for index, title in enumerate(header or ())]
     if repeated := [title for title, count in Counter(titles).items() if count > 1]:
         raise InputError(f"{file}: has two columns named {repeated[0]!r}. Rename or remove one.")
-    titles = titles or [names.untitled(place) for place in range(width)]
+    titles = titles or [names.untitled(index) for index in range(width)]
     columns = {
         title: pa.chunked_array(chunk, pa.string()) for title, chunk in zip(titles, chunks, strict=True)
     }
-    return _Table(file, columns, np.array(numbers, np.int64), delimiter, tuple(skipped))
+    return _Table(file, columns, np.array(line_numbers, np.int64), delimiter, tuple(skipped))
+
+
+def _cached_table(file: File, hints: HeaderHints) -> _Table:
+    return cached_reader((file, hints), lambda: _parse(file, hints))
 
 
 @dataclass(frozen=True)
 class TextColumn:
     file: File
+    hints: HeaderHints
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype = np.dtype(object)  # noqa: RUF009
 
     @property
     def table(self) -> _Table:
-        return kept_open(self.file, lambda: _parse(self.file))
+        return _cached_table(self.file, self.hints)
 
     def line(self, row: int) -> int:
         return int(self.table.lines[row])
@@ -115,19 +120,19 @@ class TextColumn:
         return _mostly(NUMBER, self.table.columns[self.name])
 
     def numbers(self) -> "NumberColumn":
-        return NumberColumn(self.file, self.name, self.shape, np.dtype(np.float64))
+        return NumberColumn(self.file, self.hints, self.name, self.shape, np.dtype(np.float64))
 
-    def _refusal(self, row: int, cell: str, wanted: str) -> InputError:
-        found = repr(cell[:40]) if cell else "nothing"
+    def _cell_error(self, row: int, cell: str, wanted: str) -> InputError:
+        content = repr(cell[:40]) if cell else "nothing"
         return InputError(
-            f"{self.file}: line {self.line(row)} has {found} under {self.name!r}, where {wanted} belongs."
+            f"{self.file}: line {self.line(row)} has {content} under {self.name!r}, where {wanted} belongs."
         )
 
 
 @dataclass(frozen=True)
 class NumberColumn(TextColumn):
     def read(self, start: int, stop: int, strict: bool = True) -> np.ndarray:
-        """Unless `strict`, what is no number is NaN."""
+        """Parse the cells as numbers. A cell that is not a number is an error if `strict`, and else NaN."""
         cells = self.table.columns[self.name][start:stop]
         if self.table.has_decimal_commas:
             grouped = pc.match_substring_regex(cells, _GROUPED.replace("MARK", r"\.") + r"(,\d*)?$")
@@ -144,15 +149,16 @@ class NumberColumn(TextColumn):
             if NUMBER.fullmatch(cell) and cell.count(".") < 2:
                 values[row] = float(cell.rstrip("%").replace("−", "-")) / (100 if cell.endswith("%") else 1)
             elif strict:
-                raise self._refusal(start + row, cells[row].as_py(), "a number")
+                raise self._cell_error(start + row, cells[row].as_py(), "a number")
         return values
 
 
 def _items(cell: str) -> list[float] | None:
-    if not (found := _LIST.fullmatch(cell)):
+    """Parse a cell such as "[0.1, 0.9]". Return None if it is not a list of numbers."""
+    if not (match := _LIST.fullmatch(cell)):
         return None
     try:
-        return [float(item) for item in re.sub(r"np\.\w+\(|[),;]", " ", found[1]).split()]
+        return [float(item) for item in re.sub(r"np\.\w+\(|[),;]", " ", match[1]).split()]
     except ValueError:
         return None
 
@@ -172,19 +178,19 @@ class ListColumn(TextColumn):
         rows = np.empty((len(cells), self.shape[1]))
         for row, cell in enumerate(cells):
             if len(items := _items(cell) or ()) != self.shape[1]:
-                raise self._refusal(start + row, cell, f"a list of {self.shape[1]} numbers")
+                raise self._cell_error(start + row, cell, f"a list of {self.shape[1]} numbers")
             rows[row] = items
         return rows
 
 
-def open_table(file: File, _trust: bool) -> dict[str, Array]:
-    table = kept_open(file, lambda: _parse(file))
+def open_table(file: File, hints: HeaderHints) -> dict[str, Array]:
+    table = _cached_table(file, hints)
     arrays: dict[str, Array] = {}
     for name, cells in table.columns.items():
         if len(cells) and _mostly(_LIST, cells) and (items := _items(cells[0].as_py())):
-            arrays[name] = ListColumn(file, name, (len(cells), len(items)), np.dtype(np.float64))
+            arrays[name] = ListColumn(file, hints, name, (len(cells), len(items)), np.dtype(np.float64))
         else:
-            arrays[name] = TextColumn(file, name, (len(cells),))
+            arrays[name] = TextColumn(file, hints, name, (len(cells),))
     return arrays
 
 
@@ -194,5 +200,5 @@ def _lines(file: File) -> np.ndarray:
 
 
 def open_lines(file: File) -> dict[str, Array]:
-    """A text on each line."""
+    """Open a text file as one column that has a text for each line."""
     return {"text": LoadedArray(_lines(file).shape, np.dtype(object), _lines, (file,))}

@@ -28,8 +28,8 @@ _DTYPES = {name: np.dtype(code) for spellings, code in _TYPES.items() for name i
 
 
 @dataclass(frozen=True)
-class _Widened:
-    """bfloat16, which is the upper half of a float32."""
+class _BFloat16Array:
+    """A bfloat16 array that reads as float32, of which bfloat16 is the upper half."""
 
     stored: Array
     dtype: np.dtype = np.dtype(np.float32)  # noqa: RUF009
@@ -43,7 +43,7 @@ class _Widened:
 
 
 def _usable(array: Array) -> Array:
-    return _Widened(array) if array.dtype == _BFLOAT16 else array
+    return _BFloat16Array(array) if array.dtype == _BFLOAT16 else array
 
 
 def open_safetensors(file: File, _trust: bool) -> dict[str, Array]:
@@ -55,14 +55,14 @@ def open_safetensors(file: File, _trust: bool) -> dict[str, Array]:
         name: _usable(
             RawArray(
                 stream,
-                8 + size + one["data_offsets"][0],
-                _DTYPES[one["dtype"]],
-                one["shape"][0],
-                tuple(one["shape"][1:]),
+                8 + size + entry["data_offsets"][0],
+                _DTYPES[entry["dtype"]],
+                entry["shape"][0],
+                tuple(entry["shape"][1:]),
             )
         )
-        for name, one in entries.items()
-        if one.get("shape") and name != "__metadata__"
+        for name, entry in entries.items()
+        if entry.get("shape") and name != "__metadata__"
     }
 
 
@@ -74,7 +74,7 @@ class _Tensor:
     shape: tuple[int, ...]
     strides: tuple[int, ...]
 
-    def _gathered(self) -> np.ndarray:
+    def _read_strided(self) -> np.ndarray:
         limits.check(self.stream.file, math.prod(self.shape) * 8, limits.UNPACKED_BYTES, "unpacked bytes")
         span = 1 + sum((size - 1) * step for size, step in zip(self.shape, self.strides, strict=True))
         flat = RawArray(self.stream, self.offset * self.dtype.itemsize, self.dtype, span, ()).read(0, span)
@@ -84,7 +84,7 @@ class _Tensor:
 
     def array(self) -> Array:
         if self.strides != tuple(math.prod(self.shape[axis + 1 :]) for axis in range(len(self.shape))):
-            return _usable(LoadedArray(self.shape, self.dtype, _Tensor._gathered, (self,)))
+            return _usable(LoadedArray(self.shape, self.dtype, _Tensor._read_strided, (self,)))
         return _usable(
             RawArray(
                 self.stream, self.offset * self.dtype.itemsize, self.dtype, self.shape[0], self.shape[1:]
@@ -120,7 +120,7 @@ class _TensorUnpickler(pickle.Unpickler):
 
 
 def open_torch(file: File, member: zipfile.ZipInfo) -> dict[str, Array]:
-    """`member` is the archive's data.pkl."""
+    """Open the tensors of a torch.save archive, whose data.pkl is `member`."""
     limits.check(file, member.file_size, limits.UNPACKED_BYTES // 4, "bytes of pickle")
     content = Stream(file, "zip", member.filename).read(0, member.file_size).tobytes()
     try:

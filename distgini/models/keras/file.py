@@ -9,10 +9,10 @@ from importlib.util import find_spec
 from typing import Any
 
 from distgini.core import limits
-from distgini.core.errors import InputError, reading
+from distgini.core.errors import InputError, parsing
 from distgini.core.shapes import Shape
 from distgini.models.base import ModelFile
-from distgini.models.files import digest_of, existing, untrusted
+from distgini.models.files import existing, model_digest, untrusted
 from distgini.storage.location import File, Location
 
 KERAS_2_ADVICE = (
@@ -69,7 +69,7 @@ def _not_keras(name: object) -> InputError:
 
 
 def _objects(config: Any) -> Iterator[dict[str, Any]]:
-    """Every JSON object in a configuration, outermost first."""
+    """Yield every JSON object in a configuration, outermost first."""
     if isinstance(config, dict):
         yield config
     for child in config.values() if isinstance(config, dict) else config if isinstance(config, list) else ():
@@ -77,6 +77,7 @@ def _objects(config: Any) -> Iterator[dict[str, Any]]:
 
 
 def _check_config(file: Location, config: Any, trust: bool, has_code: bool) -> None:
+    """Refuse a configuration that could run code, unless it is trusted."""
     for item in () if trust else _objects(config):
         kind, module = item.get("class_name"), item.get("module")
         if kind in ("Lambda", "__lambda__", "TFSMLayer", "TorchModuleWrapper"):
@@ -98,9 +99,10 @@ def _input_shape(config: Any) -> Shape | None:
 
 
 def _saved_model(location: Location, trust: bool) -> list[tuple[str, File]]:
-    ours = ("saved_model.pb", "keras_metadata.pb", "variables/", "assets/")
+    model_parts = ("saved_model.pb", "keras_metadata.pb", "variables/", "assets/")
     files = sorted(
-        ((name, file) for name, file in location.walk() if name.startswith(ours)), key=lambda pair: pair[0]
+        ((name, file) for name, file in location.walk() if name.startswith(model_parts)),
+        key=lambda pair: pair[0],
     )
     if "saved_model.pb" not in dict(files):
         raise _not_keras(location)
@@ -112,16 +114,18 @@ def _saved_model(location: Location, trust: bool) -> list[tuple[str, File]]:
     return files
 
 
-def _inputs(config: Any) -> tuple[tuple[str, ...], bool]:
-    """The names of the model's inputs if it has several, and whether the first takes integers."""
-    own = config.get("config") if isinstance(config.get("config"), dict) else {}
-    layers = [layer["config"] for layer in own.get("layers", ()) if layer.get("class_name") == "InputLayer"]
+def _input_names(config: Any) -> tuple[str, ...]:
+    """Return the names of the model's inputs if it has several."""
+    model_config = config.get("config") if isinstance(config.get("config"), dict) else {}
+    layers = [
+        layer["config"] for layer in model_config.get("layers", ()) if layer.get("class_name") == "InputLayer"
+    ]
     names = tuple(layer["name"] for layer in layers)
-    return names if len(names) > 1 else (), bool(layers) and "int" in str(layers[0].get("dtype"))
+    return names if len(names) > 1 else ()
 
 
 def _unzipped(location: Location) -> tuple[Any, list[tuple[str, File]]]:
-    """What model.save(zipped=False) writes."""
+    """Return the configuration and the files of a folder that model.save(zipped=False) wrote."""
     files = sorted(
         (name, file)
         for name, file in location.walk()
@@ -145,8 +149,10 @@ def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
     location = location.parent if location.name == "saved_model.pb" else location
     if location.is_folder() and not (location / "model.weights.h5").exists():
         files = _saved_model(location, trust)
-        return ModelFile(location, "keras", "savedmodel", tuple(files), code, trust, digest_of(files, code))
-    with reading(location, "a Keras model"):
+        return ModelFile(
+            location, "keras", "savedmodel", tuple(files), code, trust, model_digest(files, code)
+        )
+    with parsing(location, "a Keras model"):
         if location.is_folder():
             kind, (config, files) = "folder", _unzipped(location)
         else:
@@ -156,8 +162,7 @@ def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
             config = _keras_config(file) if kind == "keras" else _h5_config(file)
             files = [(f"model.{kind}", file)]
         _check_config(location, config, trust, code is not None)
-        fields, integers = _inputs(config)
+        fields = _input_names(config)
         shape = None if code or fields else _input_shape(config)
-    # Shards that were made while integers were divided by 255 must not be found again.
-    digest = digest_of(files, code) + (" integers" if integers else "")
+    digest = model_digest(files, code)
     return ModelFile(location, "keras", kind, tuple(files), code, trust, digest, shape, fields=fields)

@@ -24,6 +24,8 @@ _RELABELLING = ("Identity", "Reshape", "Squeeze", "Cast", "EnsureShape")
 
 @dataclass(frozen=True)
 class Call:
+    """One call of a layer while the model was traced."""
+
     name: str
     layer: Any
     input: Any
@@ -35,7 +37,7 @@ class Call:
 
     @property
     def counts(self) -> bool:
-        """The paper's rule, apart from the output: every non-linearity and every max-pooling layer."""
+        """Whether its outputs are neurons by the paper's rule: it is a non-linearity or max-pooling."""
         if (activation := getattr(self.layer, "activation", None)) is not None:
             return getattr(activation, "__name__", "") != "linear"
         function = str(getattr(self.layer, "symbol", self.kind)).rpartition(".")[2].lower()
@@ -43,7 +45,7 @@ class Call:
 
 
 def origin(tensor: Any) -> Any:
-    """A tensor before any operations that only rename or reshape it."""
+    """Return the tensor as it was before any operations that only rename or reshape it."""
     while tensor.op.type in _RELABELLING:
         tensor = tensor.op.inputs[0]
     return tensor
@@ -52,11 +54,17 @@ def origin(tensor: Any) -> Any:
 def _leaves(model: Any) -> list[Any]:
     layers = list(model._flatten_layers()) if hasattr(model, "_flatten_layers") else []
     operations = [operation for layer in layers for operation in getattr(layer, "operations", ())]
-    return list({id(one): one for one in layers + operations if not hasattr(one, "fit")}.values())
+    return list(
+        {
+            id(layer_or_operation): layer_or_operation
+            for layer_or_operation in layers + operations
+            if not hasattr(layer_or_operation, "fit")
+        }.values()
+    )
 
 
 def observe(model: Any, run: Callable[[], Any]) -> tuple[Any, list[Call]]:
-    """Trace `run`, and give its result with the layer calls in order. The last of those is the output."""
+    """Trace `run`, and return its result with the layer calls in order. The last of those is the output."""
     calls: list[Call] = []
     graph, seen = tf.compat.v1.get_default_graph(), Counter[str]()
 
@@ -77,9 +85,9 @@ def observe(model: Any, run: Callable[[], Any]) -> tuple[Any, list[Call]]:
 
         return watched
 
-    with _calling(_leaves(model), watching):
+    with _wrapped_calls(_leaves(model), watching):
         output = run()
-    if ends := [place for place, call in enumerate(calls) if origin(call.output) is origin(output)]:
+    if ends := [index for index, call in enumerate(calls) if origin(call.output) is origin(output)]:
         del calls[ends[-1] + 1 :]  # they lead to other outputs
     while len(calls) > 1 and origin(calls[-2].output) is origin(output):
         calls.pop()
@@ -90,7 +98,7 @@ def observe(model: Any, run: Callable[[], Any]) -> tuple[Any, list[Call]]:
 
 
 def neurons(tensor: Any, channels_first: bool) -> Any:
-    """One value per channel: the mean over height and width, or over time."""
+    """Reduce a layer's output to (n, channels), by the mean over height and width, or over time."""
     rank = tensor.shape.rank
     axes = range(2, rank) if channels_first and rank > 3 else range(1, rank - 1)
     return tf.reduce_mean(tf.cast(tensor, tf.float32), list(axes))
@@ -109,24 +117,24 @@ def dropouts(model: Any) -> list[Any]:
 
 
 @contextmanager
-def _calling(
+def _wrapped_calls(
     layers: Sequence[Any], wrap: Callable[[Any, Callable[..., Any]], Callable[..., Any]]
 ) -> Iterator[None]:
-    """Meanwhile, each layer calls what `wrap` makes of its `call`."""
+    """Temporarily replace each layer's `call` with what `wrap` makes of it."""
     before = [(layer, layer.__dict__.get("call")) for layer in layers]
     for layer in layers:
         layer.__dict__["call"] = wrap(layer, layer.call)
     try:
         yield
     finally:
-        for layer, own in before:
+        for layer, original_call in before:
             del layer.__dict__["call"]
-            if own is not None:
-                layer.__dict__["call"] = own
+            if original_call is not None:
+                layer.__dict__["call"] = original_call
 
 
 def dropping(model: Any, seed: Any) -> AbstractContextManager[None]:
-    """Dropout alone acts as in training, with one mask for all rows."""
+    """Temporarily turn on the dropout layers alone, with one mask for all rows."""
     layers = dropouts(model)
 
     def masked(layer: Any, _call: Callable[..., Any]) -> Callable[..., Any]:
@@ -137,10 +145,11 @@ def dropping(model: Any, seed: Any) -> AbstractContextManager[None]:
 
         return call
 
-    return _calling(layers, masked)
+    return _wrapped_calls(layers, masked)
 
 
 def counted(calls: Sequence[Call], chosen: Sequence[str]) -> list[Call]:
+    """Return the calls whose outputs are neurons: the chosen layers, or else those of the paper's rule."""
     names = {named(calls, name).name for name in chosen}
     return [call for call in calls if (call.name in names if chosen else call.counts or call is calls[-1])]
 
@@ -150,7 +159,7 @@ def last_dense(calls: Sequence[Call]) -> Call | None:
 
 
 def features(calls: Sequence[Call], chosen: str | None) -> tuple[str, Any] | None:
-    """Where the features come from, in words, and their tensor."""
+    """Return a description of where the features come from, and their tensor."""
     if chosen:
         return f"the output of {chosen}", named(calls, chosen).output
     if dense := last_dense(calls):

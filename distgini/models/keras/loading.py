@@ -15,7 +15,7 @@ tf = tensorflow()
 
 
 class Signature:
-    """A SavedModel whose layers cannot be reached, with as much of a Keras model's face as is needed."""
+    """A SavedModel whose layers cannot be reached, with as much of Keras's interface as is used."""
 
     def __init__(self, path: Path) -> None:
         self._loaded = tf.saved_model.load(str(path))

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from distgini.core.errors import InputError, dimensions, one_line
+from distgini.core.errors import InputError, format_shape, one_line
 from distgini.core.shapes import Shape, channels_first, is_image
 from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, Arrays
 from distgini.models import structure
-from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing, float_rows
+from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing, as_float_rows
 from distgini.models.keras import layers, loading, runtime
 from distgini.models.keras.runtime import tensorflow
 
@@ -44,7 +44,7 @@ class KerasModel(Model):
         self._inputs = inputs = list(getattr(model, "inputs", None) or ())
         self._fields = fields
         if len(inputs) > max(len(fields), 1) or (
-            fields and any(None in tuple(one.shape[1:]) for one in inputs)
+            fields and any(None in tuple(model_input.shape[1:]) for model_input in inputs)
         ):
             raise InputError(
                 f"{name}: takes {len(inputs)} inputs without names or sizes. Wrap it, or use --probabilities."
@@ -56,25 +56,28 @@ class KerasModel(Model):
         self.input_shape: Shape = tuple(inputs[0].shape[1:]) if inputs else row_shape or ()
         self._input_dtype = tf.as_dtype(inputs[0].dtype) if inputs and not fields else tf.float32
         if fields:  # they travel side by side, as one row of floats
-            self.input_shape = (sum(math.prod(one.shape[1:]) for one in inputs),)
+            self.input_shape = (sum(math.prod(model_input.shape[1:]) for model_input in inputs),)
         self.takes_raw_integers = self._input_dtype.is_integer and preprocessing == Preprocessing()
         self._channels_first = channels_first(self.input_shape)
         self._compiled: dict[Any, Any] = {}
         preprocessing.check(self.input_shape)
 
-    def _fed(self, rows: Any) -> Any:
+    def _as_model_inputs(self, rows: Any) -> Any:
+        """Cast float rows to the model's input type, and split them if it has several inputs."""
         if not self._fields:
             return tf.cast(tf.round(rows) if self._input_dtype.is_integer else rows, self._input_dtype)
-        pieces = tf.split(rows, [math.prod(one.shape[1:]) for one in self._inputs], axis=1)
+        pieces = tf.split(rows, [math.prod(model_input.shape[1:]) for model_input in self._inputs], axis=1)
         fed = [
-            tf.cast(tf.reshape(piece, (-1, *one.shape[1:])), one.dtype)
-            for piece, one in zip(pieces, self._inputs, strict=True)
+            tf.cast(tf.reshape(piece, (-1, *model_input.shape[1:])), model_input.dtype)
+            for piece, model_input in zip(pieces, self._inputs, strict=True)
         ]
         return tf.nest.pack_sequence_as(self.model.input, fed)
 
     def __call__(self, rows: Any, training: bool = False) -> Any:
-        """The (n, width) output for float rows."""
-        outputs = self.model(self._fed(self._preprocessing(rows, self.input_shape)), training=training)
+        """Return the (n, width) output for float rows."""
+        outputs = self.model(
+            self._as_model_inputs(self._preprocessing(rows, self.input_shape)), training=training
+        )
         if not isinstance(outputs, Mapping):
             flat = tf.nest.flatten(outputs)
             names = getattr(self.model, "output_names", None) or map(str, range(len(flat)))
@@ -84,7 +87,7 @@ class KerasModel(Model):
         return tf.cast(tf.reshape(output, (-1, math.prod(shape))), tf.float32)
 
     def logits(self, rows: Any, gives_logits: bool, training: bool = False) -> Any:
-        """(n, classes) logits, while tracing. They come from behind the softmax, which may saturate."""
+        """Return (n, classes) logits while tracing. They are taken before the softmax, which may saturate."""
         output = self(rows, training)
         last = layers.origin(output).op
         if last.type in ("Softmax", "Sigmoid"):
@@ -95,7 +98,7 @@ class KerasModel(Model):
         return tf.concat([tf.zeros_like(output), output], 1) if output.shape[1] == 1 else output
 
     def compiled(self, function: Callable[..., Any], dtype: Any = tf.float32, *others: Any) -> Any:
-        """`function` of a batch of rows, and of tensors like `others`, as one graph for every batch size."""
+        """Compile `function` of a batch of rows, and of tensors like `others`, once for all batch sizes."""
         spec = tf.TensorSpec((None, *self.input_shape), dtype)
         try:
             return tf.function(function, autograph=False).get_concrete_function(spec, *others)
@@ -103,7 +106,7 @@ class KerasModel(Model):
             raise
         except Exception as error:
             raise InputError(
-                f"{self.name}: fails on rows of {dimensions(self.input_shape)} ({one_line(error)})."
+                f"{self.name}: fails on rows of {format_shape(self.input_shape)} ({one_line(error)})."
             ) from error
 
     def _observe(self, rows: Any) -> tuple[Any, list[layers.Call]]:
@@ -117,7 +120,7 @@ class KerasModel(Model):
         return layers.neurons(tensor, self._channels_first and not permuted)
 
     def describe(self) -> tuple[ModelInfo, Arrays]:
-        found: dict[str, Any] = {}
+        traced: dict[str, Any] = {}
 
         def trace(rows: Any) -> list[Any]:
             output, calls = self._observe(rows)
@@ -125,7 +128,7 @@ class KerasModel(Model):
             features = layers.features(calls, self._feature_layer)
             dense = layers.last_dense(calls)
             sizes = [self._neurons(call.output).shape[1] for call in calls]
-            found.update(
+            traced.update(
                 layers=[
                     {"name": call.name, "kind": call.kind, "neurons": size, "counted": call.name in counted}
                     for call, size in zip(calls, sizes, strict=True)
@@ -136,12 +139,12 @@ class KerasModel(Model):
                 convolves=any(call.kind.endswith("Conv2D") for call in calls),
                 dense=dense.layer if dense and features and features[1] is dense.input else None,
             )
-            return [output, dense.output] if found["dense"] and dense else [output]
+            return [output, dense.output] if traced["dense"] and dense else [output]
 
         probe = structure.probe(self.input_shape, 2)
         output, *dense_output = (tensor.numpy() for tensor in self.compiled(trace)(tf.constant(probe)))
         head: Arrays = {}
-        dense = found["dense"]
+        dense = traced["dense"]
         if (
             dense
             and dense.activation.__name__ in ("linear", "softmax", "sigmoid")
@@ -154,21 +157,23 @@ class KerasModel(Model):
             }
         # Two axes may as well be time and channels, unless they are equal.
         shape = self.input_shape
-        images = is_image(shape) and (len(shape) == 3 or found["convolves"] or shape[0] == shape[1])
+        images = is_image(shape) and (len(shape) == 3 or traced["convolves"] or shape[0] == shape[1])
         info = ModelInfo(
             shape,
             output.shape[1],
-            found["layers"],
-            found["features"],
+            traced["layers"],
+            traced["features"],
             bool(head),
             images,
-            found["rescales"],
+            traced["rescales"],
             bool(layers.dropouts(self.model)),
             self._input_dtype.is_integer,
         )
         return info, head
 
     def _graph(self, dtype: Any, columns: frozenset[str]) -> Any:
+        """Return the compiled function from a batch of this type to the wanted columns."""
+
         def extract(rows: Any) -> dict[str, Any]:
             output, calls = self._observe(tf.cast(rows, tf.float32) / 255 if dtype == tf.uint8 else rows)
             tensors = {"outputs": output}
@@ -184,16 +189,17 @@ class KerasModel(Model):
         return self._compiled[dtype, columns]
 
     def _tensor(self, batch: np.ndarray) -> Any:
+        """Convert a batch to a tensor. The fields of records are laid side by side, in the model's order."""
         if batch.dtype.names:
             by_name = {name.lower(): batch[name] for name in batch.dtype.names}
-            names = [one.name.partition(":")[0].lower() for one in self._inputs]
+            names = [model_input.name.partition(":")[0].lower() for model_input in self._inputs]
             names = names if set(names) == set(by_name) else list(by_name)
             batch = np.hstack(
                 [
-                    float_rows(by_name[name]).reshape(len(batch), -1)
-                    if "float" in str(one.dtype)
+                    as_float_rows(by_name[name]).reshape(len(batch), -1)
+                    if "float" in str(model_input.dtype)
                     else by_name[name].reshape(len(batch), -1)
-                    for name, one in zip(names, self._inputs, strict=True)
+                    for name, model_input in zip(names, self._inputs, strict=True)
                 ]
             ).astype(np.float32)
         keeps_type = batch.dtype == np.uint8 and not self.takes_raw_integers

@@ -18,6 +18,7 @@ gave_up_determinism = False
 
 @contextmanager
 def _without(modules: tuple[str, ...]) -> Iterator[None]:
+    """Make importing these modules fail for a while, unless they are loaded already."""
     # SciPy, once loaded, trips over a hidden module when it looks for other libraries' array types.
     hidden = [name for name in modules if name not in sys.modules and "scipy" not in sys.modules]
     sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
@@ -30,7 +31,7 @@ def _without(modules: tuple[str, ...]) -> Iterator[None]:
 
 @contextmanager
 def _uncollected() -> Iterator[None]:
-    """An import makes many objects and little garbage, so collections would only waste time."""
+    """Pause garbage collection. An import makes many objects and little garbage."""
     enabled = gc.isenabled()
     gc.disable()
     try:

@@ -3,7 +3,7 @@
 import posixpath
 from typing import Any
 
-from distgini.core.errors import InputError, reading
+from distgini.core.errors import InputError, parsing
 from distgini.core.shapes import Shape
 from distgini.models import files
 from distgini.models.base import ModelFile
@@ -19,12 +19,13 @@ def inputs(graph: Any) -> list[Any]:
     return [value for value in graph.input if value.name not in constants]
 
 
-def shape_of(value: Any) -> Shape:
-    """With the batch."""
+def declared_shape(value: Any) -> Shape:
+    """Return the shape of a graph's input or output, including the batch axis."""
     return tuple(size.dim_value if size.dim_value > 0 else None for size in value.type.tensor_type.shape.dim)
 
 
 def _external(location: Location, graph: Any) -> list[tuple[str, File]]:
+    """Return the files beside the model that hold its weights."""
     tensors = [*graph.initializer, *(attribute.t for node in graph.node for attribute in node.attribute)]
     names = sorted(
         {entry.value for tensor in tensors for entry in tensor.external_data if entry.key == "location"}
@@ -40,20 +41,20 @@ def _external(location: Location, graph: Any) -> list[tuple[str, File]]:
 
 
 def _class_names(graph: Any) -> tuple[str, ...]:
-    """scikit-learn's exports carry them."""
+    """Return the class names that an export from scikit-learn carries."""
     from onnx import helper, numpy_helper
 
     named = [
-        helper.get_attribute_value(one)
+        helper.get_attribute_value(item)
         for node in graph.node
-        for one in node.attribute
-        if one.name.startswith("classlabels_")
+        for item in node.attribute
+        if item.name.startswith("classlabels_")
     ]
     named += [
         numpy_helper.to_array(tensor).tolist() for tensor in graph.initializer if tensor.name == "classes"
     ]
     return (
-        files.distinct([one.decode() if isinstance(one, bytes) else str(one) for one in named[-1]])
+        files.distinct([item.decode() if isinstance(item, bytes) else str(item) for item in named[-1]])
         if named
         else ()
     )
@@ -64,22 +65,22 @@ def inspect(location: Location, _code: File | None, trust: bool) -> ModelFile:
     import onnx
 
     file = files.existing(location.uri)
-    with reading(file, "ONNX"):
+    with parsing(file, "ONNX"):
         graph = onnx.load_from_string(location.read()).graph
-        own = [(".model.onnx", file), *_external(location, graph)]
-        fed = inputs(graph)
-        shape, names = shape_of(fed[0])[1:], _class_names(graph)
-    fields = tuple(value.name for value in fed) if len(fed) > 1 else ()
+        model_files = [(".model.onnx", file), *_external(location, graph)]
+        graph_inputs = inputs(graph)
+        shape, names = declared_shape(graph_inputs[0])[1:], _class_names(graph)
+    fields = tuple(value.name for value in graph_inputs) if len(graph_inputs) > 1 else ()
     return ModelFile(
         location,
         "onnx",
         "onnx",
-        tuple(own),
+        tuple(model_files),
         None,
         trust,
-        files.digest_of(own, None),
+        files.model_digest(model_files, None),
         None if fields else shape or None,
         fields=fields,
         class_names=names,
-        shard_rows=files.shard_rows(sum(one.size for _, one in own)),
+        shard_rows=files.shard_rows(sum(part.size for _, part in model_files)),
     )

@@ -32,12 +32,12 @@ _FLOATS = (TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.DOUBLE)
 class Graph:
     def __init__(self, graph: Any, model: object, output: str | None) -> None:
         self._constants = {tensor.name: tensor for tensor in graph.initializer}
-        self._makers = {name: node for node in graph.node for name in node.output}
+        self._producers = {name: node for node in graph.node for name in node.output}
         outputs = {}
         for value in graph.output:
-            maker = self._makers.get(value.name)
-            if maker is not None and maker.op_type == "ZipMap":  # scikit-learn's list of dicts
-                outputs[value.name] = maker.input[0]
+            producer = self._producers.get(value.name)
+            if producer is not None and producer.op_type == "ZipMap":  # scikit-learn's list of dicts
+                outputs[value.name] = producer.input[0]
             elif value.type.tensor_type.elem_type in _FLOATS:
                 outputs[value.name] = value.name
         self.output: str = structure.chosen_output(model, outputs, output)
@@ -54,8 +54,8 @@ class Graph:
         }
 
     def _origin(self, tensor: str) -> str:
-        while tensor in self._makers and self._makers[tensor].op_type in _RELABELLING:
-            tensor = self._makers[tensor].input[0]
+        while tensor in self._producers and self._producers[tensor].op_type in _RELABELLING:
+            tensor = self._producers[tensor].input[0]
         return tensor
 
     def counts(self, layer: str) -> bool:
@@ -66,15 +66,15 @@ class Graph:
         return any(node.op_type == "Conv" for node in self._nodes)
 
     def has_channels_first(self, tensor: str) -> bool:
-        """Exports from Keras move the channels back and forth around each convolution."""
-        while (node := self._makers.get(tensor)) is not None and node.op_type not in _DENSE:
+        """Return whether a tensor is (n, channels, …). Keras exports transpose around each convolution."""
+        while (node := self._producers.get(tensor)) is not None and node.op_type not in _DENSE:
             if node.op_type == "Conv" or "Pool" in node.op_type:
                 return True
             if node.op_type == "Transpose" and node.attribute:
                 order = list(node.attribute[0].ints)
                 return len(order) > 3 and order[1] == len(order) - 1
             tensor = next(
-                (name for name in node.input if name in self._makers and self._makers[name].input), ""
+                (name for name in node.input if name in self._producers and self._producers[name].input), ""
             )
         return False
 
@@ -91,7 +91,7 @@ class Graph:
     def constant(self, tensor: str) -> np.ndarray | None:
         if (tensor := self._origin(tensor)) in self._constants:
             return numpy_helper.to_array(self._constants[tensor])
-        node = self._makers.get(tensor)
+        node = self._producers.get(tensor)
         return (
             numpy_helper.to_array(node.attribute[0].t)
             if node is not None and node.op_type == "Constant"
@@ -99,9 +99,9 @@ class Graph:
         )
 
     def weights(self, dense: Any) -> tuple[np.ndarray, Any]:
-        """The kernel and the bias, which after a MatMul is added by a node of its own."""
+        """Return a dense node's kernel and bias. After a MatMul, the bias is added by a node of its own."""
         kernel = np.asarray(self.constant(dense.input[1]))
-        flags = {one.name: helper.get_attribute_value(one) for one in dense.attribute}
+        flags = {item.name: helper.get_attribute_value(item) for item in dense.attribute}
         added = [
             name
             for node in self._nodes
@@ -110,5 +110,5 @@ class Graph:
         ]
         biases = (self.constant(name) for name in [*dense.input[2:], *added])
         return kernel.T if flags.get("transB") else kernel, next(
-            (one for one in biases if one is not None), 0
+            (item for item in biases if item is not None), 0
         )

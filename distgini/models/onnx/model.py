@@ -9,12 +9,12 @@ import numpy as np
 import onnx
 import onnxruntime
 
-from distgini.core.errors import InputError, dimensions, one_line
+from distgini.core.errors import InputError, format_shape, one_line
 from distgini.core.shapes import is_image
 from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
 from distgini.models import files, structure
 from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing
-from distgini.models.onnx.file import inputs, shape_of
+from distgini.models.onnx.file import declared_shape, inputs
 from distgini.models.onnx.graph import Graph
 
 _OUTPUT, _CUDA = "output", "CUDAExecutionProvider"
@@ -38,7 +38,7 @@ class OnnxModel(Model):
             self._model = onnx.load(folder / spec.file.files[0][0])
         self._graph = Graph(self._model.graph, self.name, spec.output)
         self._inputs = inputs(self._model.graph)
-        batch, *shape = shape_of(self._inputs[0]) or (None,)
+        batch, *shape = declared_shape(self._inputs[0]) or (None,)
         known = spec.row_shape if spec.is_shape_given or not shape else None
         self.fixed_batch = batch
         self.input_shape = () if spec.file.fields else known or tuple(shape)
@@ -51,8 +51,9 @@ class OnnxModel(Model):
     def _dtype(value: Any) -> np.dtype:
         return np.dtype(onnx.helper.tensor_dtype_to_np_dtype(value.type.tensor_type.elem_type))
 
-    def _fed(self, value: Any, rows: np.ndarray) -> np.ndarray:
-        dtype, rank = self._dtype(value), len(shape_of(value))
+    def _as_input(self, value: Any, rows: np.ndarray) -> np.ndarray:
+        """Preprocess rows, and give them the type and rank that an input of the graph declares."""
+        dtype, rank = self._dtype(value), len(declared_shape(value))
         rows = rows[:, None] if rows.ndim == rank - 1 else rows
         if dtype.kind == "O":
             return (
@@ -68,13 +69,16 @@ class OnnxModel(Model):
         if dtype == np.float64 == rows.dtype and self._spec.preprocessing == Preprocessing():
             return rows
         return np.ascontiguousarray(
-            self._spec.preprocessing.of_batch(rows, self.input_shape, dtype.kind in "iub"), dtype
+            self._spec.preprocessing.apply_to_batch(rows, self.input_shape, dtype.kind in "iub"), dtype
         )
 
     def _run(self, batch: np.ndarray, tensors: list[str]) -> dict[str, np.ndarray]:
+        """Run the graph on a batch, and return its output and the named inner tensors."""
         wanted = tuple(dict.fromkeys([self._graph.output, *tensors]))
         fields = [batch[name] for name in batch.dtype.names] if batch.dtype.names else [batch]
-        feed = {value.name: self._fed(value, rows) for value, rows in zip(self._inputs, fields, strict=True)}
+        feed = {
+            value.name: self._as_input(value, rows) for value, rows in zip(self._inputs, fields, strict=True)
+        }
         try:
             if wanted not in self._sessions:
                 del self._model.graph.output[:]
@@ -85,11 +89,12 @@ class OnnxModel(Model):
             if self.is_out_of_memory(error):
                 raise
             raise InputError(
-                f"{self.name}: fails on rows of {dimensions(batch.shape[1:])} ({one_line(error)})."
+                f"{self.name}: fails on rows of {format_shape(batch.shape[1:])} ({one_line(error)})."
             ) from error
 
-    def _neurons(self, found: dict[str, np.ndarray], tensor: str) -> np.ndarray:
-        values = found[tensor].astype(np.float32, copy=False)
+    def _neurons(self, results: dict[str, np.ndarray], tensor: str) -> np.ndarray:
+        """Reduce a tensor to (n, channels), by the mean over height and width, or over time."""
+        values = results[tensor].astype(np.float32, copy=False)
         if tensor == self._graph.output:
             structure.check_output_shape(self.name, values.shape[1:])
             return values.reshape(len(values), -1)
@@ -97,48 +102,53 @@ class OnnxModel(Model):
         return values.mean(axis=tuple(axes))
 
     def _probe(self) -> np.ndarray:
+        """Return a small batch of made-up rows, on which the model's structure is observed."""
         rows = self.fixed_batch or 3
         if not self._spec.file.fields:
             return structure.probe(self.input_shape, rows, self.takes_raw_integers)
         # A column of words must hold one that its encoder knows.
         known = [
-            one.strings[0].decode()
+            item.strings[0].decode()
             for node in self._model.graph.node
-            for one in node.attribute
-            if one.name == "cats_strings" and one.strings
+            for item in node.attribute
+            if item.name == "cats_strings" and item.strings
         ]
         words, fields = iter(known), {}
         for value in self._inputs:
-            shape = (rows, *(size or 8 for size in shape_of(value)[1:]))
+            shape = (rows, *(size or 8 for size in declared_shape(value)[1:]))
             fields[value.name] = np.full(shape, next(words, "") if self._dtype(value).kind == "O" else 1)
-        records = np.empty(rows, [(name, one.dtype, one.shape[1:]) for name, one in fields.items()])
-        for name, one in fields.items():
-            records[name] = one
+        records = np.empty(rows, [(name, item.dtype, item.shape[1:]) for name, item in fields.items()])
+        for name, item in fields.items():
+            records[name] = item
         return records
 
     @cached_property
     def _structure(self) -> tuple[ModelInfo, Arrays, dict[str, str], str | None]:
-        """Also each layer's tensor, and that of the features."""
+        """The model's info, its head, the tensor of each layer, and the tensor of the features."""
         graph, spec, probe = self._graph, self._spec, self._probe()
         tensors = {name: node.output[0] for name, node in graph.layers.items()} | {_OUTPUT: graph.output}
         dense = None if spec.feature_layer else graph.last_dense()
-        found = self._run(probe, [*tensors.values(), *([dense.input[0]] if dense else [])])
+        results = self._run(probe, [*tensors.values(), *([dense.input[0]] if dense else [])])
         tensors = {
-            name: one
-            for name, one in tensors.items()
+            name: value
+            for name, value in tensors.items()
             if name == _OUTPUT
-            or (found[one].ndim > 1 and len(found[one]) == len(probe) and found[one].dtype.kind == "f")
+            or (
+                results[value].ndim > 1
+                and len(results[value]) == len(probe)
+                and results[value].dtype.kind == "f"
+            )
         }
         structure.check_layers(tensors, [*spec.layers, spec.feature_layer])
-        output, head = self._neurons(found, graph.output), {}
+        output, head = self._neurons(results, graph.output), {}
         structure.check_is_for_inference(self.name, lambda batch: self._run(batch, [])[graph.output], probe)
-        self._sessions = {key: one for key, one in self._sessions.items() if len(key) == 1}
+        self._sessions = {key: value for key, value in self._sessions.items() if len(key) == 1}
         counted = list(spec.layers) or [name for name in tensors if name == _OUTPUT or graph.counts(name)]
         features: str | None
         if dense:
             source = dense.input[0]
             features = f"the input of {dense.name or dense.output[0]}"
-            head = structure.head(self._neurons(found, source), *graph.weights(dense), output)
+            head = structure.head(self._neurons(results, source), *graph.weights(dense), output)
         else:
             layer = spec.feature_layer or next(
                 (name for name in reversed(tensors) if name != _OUTPUT and graph.counts(name)), None
@@ -149,7 +159,7 @@ class OnnxModel(Model):
             {
                 "name": name,
                 "kind": "Output" if name == _OUTPUT else graph.layers[name].op_type,
-                "neurons": self._neurons(found, tensor).shape[1],
+                "neurons": self._neurons(results, tensor).shape[1],
                 "counted": name in counted,
             }
             for name, tensor in tensors.items()
@@ -182,13 +192,14 @@ class OnnxModel(Model):
             info, _, tensors, source = self._structure
             counted = [tensors[layer["name"]] for layer in info.layers if layer["counted"]]
             wanted |= {
-                name: own
-                for name, own in ((ACTIVATIONS, counted), (FEATURES, [str(source)]))
+                name: column_tensors
+                for name, column_tensors in ((ACTIVATIONS, counted), (FEATURES, [str(source)]))
                 if name in columns
             }
-        found = self._run(batch, list(chain(*wanted.values())))
+        results = self._run(batch, list(chain(*wanted.values())))
         return {
-            name: np.hstack([self._neurons(found, tensor) for tensor in own]) for name, own in wanted.items()
+            name: np.hstack([self._neurons(results, tensor) for tensor in column_tensors])
+            for name, column_tensors in wanted.items()
         }
 
     def is_out_of_memory(self, error: Exception) -> bool:
@@ -207,7 +218,7 @@ def load(spec: ModelSpec) -> OnnxModel:
 
 @cache
 def gpu_name() -> str | None:
-    """A session falls back to the CPU by itself, so ask one what it got."""
+    """Return a name if a session really runs on CUDA. It falls back to the CPU silently."""
     if _CUDA not in onnxruntime.get_available_providers() or os.environ.get("CUDA_VISIBLE_DEVICES") == "":
         return None
     onnxruntime.preload_dlls()

@@ -5,7 +5,7 @@ import zipfile
 from dataclasses import replace
 
 from distgini.core import limits
-from distgini.core.errors import InputError, reading
+from distgini.core.errors import InputError, parsing
 from distgini.models import files
 from distgini.models.base import ModelFile
 from distgini.storage.location import File, Location
@@ -15,7 +15,7 @@ _RUNS_CODE = {"pt2": "a .pt2 archive", "torchscript": "TorchScript", "pickled": 
 
 
 def _member(archive: zipfile.ZipFile, ending: str) -> bytes:
-    """The start of the first member whose name ends so."""
+    """Return the start of the first member of the archive whose name has this ending."""
     name = next((name for name in archive.namelist() if name.endswith(ending)), None)
     if name is None:
         return b""
@@ -24,10 +24,10 @@ def _member(archive: zipfile.ZipFile, ending: str) -> bytes:
 
 
 def _kind(location: Location) -> str:
-    """Empty if it is no archive of PyTorch's."""
+    """Return "pt2", "torchscript", "pickled" or "weights", or "" if the file is not a PyTorch archive."""
     if location.file() is None or location.read(2) != b"PK":
         return ""
-    with reading(location, "a zip archive"), location.open() as stream, zipfile.ZipFile(stream) as archive:
+    with parsing(location, "a zip archive"), location.open() as stream, zipfile.ZipFile(stream) as archive:
         if _member(archive, "archive_format"):
             return "pt2"
         if any("/code/" in name for name in archive.namelist()):
@@ -49,12 +49,13 @@ def holds_weights(location: Location) -> bool:
 
 
 def _fields(location: Location) -> tuple[str, ...]:
-    with reading(location, "a .pt2 archive"), location.open() as stream, zipfile.ZipFile(stream) as archive:
+    """Return the names of an exported program's inputs, if it has several."""
+    with parsing(location, "a .pt2 archive"), location.open() as stream, zipfile.ZipFile(stream) as archive:
         specs = json.loads(_member(archive, "models/model.json"))["graph_module"]["signature"]["input_specs"]
         names = tuple(
-            one["user_input"]["arg"]["as_tensor"]["name"]
-            for one in specs
-            if "as_tensor" in one.get("user_input", {}).get("arg", {})
+            input_spec["user_input"]["arg"]["as_tensor"]["name"]
+            for input_spec in specs
+            if "as_tensor" in input_spec.get("user_input", {}).get("arg", {})
         )
     return names if len(names) > 1 else ()
 
@@ -67,21 +68,22 @@ def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
             f"{file}: is {_RUNS_CODE[kind]}, which can run code when it is loaded. "
             "Pass --trust if you know where it came from."
         )
-    own = [(f"model{'.pt2' if kind == 'pt2' else location.suffix}", file)]
+    model_files = [(f"model{'.pt2' if kind == 'pt2' else location.suffix}", file)]
     return ModelFile(
         location,
         "torch",
         kind,
-        tuple(own),
+        tuple(model_files),
         code,
         trust,
-        files.digest_of(own, code),
+        files.model_digest(model_files, code),
         fields=_fields(location) if kind == "pt2" else (),
         shard_rows=files.shard_rows(file.size),
     )
 
 
 def with_function(model: ModelFile, function: str) -> ModelFile:
+    """Add the function of --model-code that builds the module, which plain weights need."""
     if model.kind == "weights" and not function:
         raise InputError(
             f"{model}: holds weights only. Pass --model-code FILE::FUNCTION, a function that builds their "

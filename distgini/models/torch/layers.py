@@ -42,7 +42,7 @@ class Observer(TorchDispatchMode):
         self._channels_first = True
 
     def _neurons(self, tensor: Any, channels_first: bool) -> Any:
-        """One value per channel: the mean over height and width, or over the tokens that are no padding."""
+        """Reduce a tensor to (n, channels), by the mean over height and width, or over the real tokens."""
         if tensor.ndim > 2 and channels_first:
             return tensor.flatten(2).mean(2).float()
         values = tensor.reshape(self._rows, -1, tensor.shape[-1]).float()
@@ -65,7 +65,7 @@ class Observer(TorchDispatchMode):
         return call
 
     def end_with(self, output: Any) -> None:
-        """A last sigmoid is the output itself, and must not count twice."""
+        """Stop counting the call that gave the output, such as a last sigmoid, or it would count twice."""
         for call, tensor in self._latest:
             call.counts &= tensor.data_ptr() != output.data_ptr()
 
@@ -74,8 +74,8 @@ class Observer(TorchDispatchMode):
         kind = function.overloadpacket.__name__.rstrip("_")
         if kind in _DENSE or "convolution" in kind:
             self._channels_first = kind not in _DENSE
-        place = self._modules[-1] if self._modules else ""
-        name = place if place.endswith("!") else f"{place}.{kind}".lstrip(".")
+        module_name = self._modules[-1] if self._modules else ""
+        name = module_name if module_name.endswith("!") else f"{module_name}.{kind}".lstrip(".")
         if _COUNTED.fullmatch(kind):
             first = result[0] if isinstance(result, tuple) else result
             self._record(name.rstrip("!"), kind, True, first, self._channels_first or "pool" in kind)
@@ -89,6 +89,8 @@ class Observer(TorchDispatchMode):
 
     @contextmanager
     def watching(self, root: Any) -> Iterator[None]:
+        """Observe the operations of `root`, and name each after the module in which it runs."""
+
         def enter(name: str, module: Any, _inputs: Any) -> None:
             is_leaf = type(module).__module__.startswith(
                 ("torch.nn", "transformers.activations")
@@ -119,7 +121,7 @@ def dropouts(root: Any) -> list[Any]:
 
 @contextmanager
 def dropping(root: Any, seed: int) -> Iterator[None]:
-    """Dropout alone acts as in training, with one mask for all rows."""
+    """Temporarily turn on the dropout modules alone, with one mask for all rows."""
 
     def masked(number: int, module: Any, _inputs: Any, output: Any) -> Any:
         by_value = isinstance(module, torch.nn.Dropout)

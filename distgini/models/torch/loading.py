@@ -11,7 +11,7 @@ from typing import Any
 
 import torch
 
-from distgini.core.errors import InputError, listing, one_line
+from distgini.core.errors import InputError, format_list, one_line
 from distgini.core.shapes import Shape
 from distgini.models import files
 from distgini.models.base import ModelFile
@@ -26,7 +26,7 @@ class Loaded:
 
 @cache
 def device() -> torch.device:
-    """The GPU that Ray left visible, set up to give the same results on every card and in every process."""
+    """Return the GPU that Ray left visible, set up to be deterministic, or else the CPU."""
     if not torch.cuda.is_available():
         return torch.device("cpu")
     torch.backends.cudnn.benchmark = False
@@ -86,7 +86,8 @@ def _built(file: ModelFile, defined: dict[str, Any], state: Any) -> Any:
     if missing or unexpected:
         raise InputError(
             f"{file}: does not fit the module of {file.function}(). It lacks "
-            f"{listing(missing, 3) or 'nothing'}, and has {listing(unexpected, 3) or 'nothing'} besides."
+            f"{format_list(missing, 3) or 'nothing'}, and has {format_list(unexpected, 3) or 'nothing'} "
+            "besides."
         )
     return module
 
@@ -102,7 +103,7 @@ def load(file: ModelFile) -> Loaded:
             elif file.kind == "pickled":
                 # A script's classes are pickled as those of __main__.
                 vars(sys.modules["__main__"]).update(
-                    {name: one for name, one in defined.items() if isinstance(one, type)}
+                    {name: definition for name, definition in defined.items() if isinstance(definition, type)}
                 )
                 module = torch.load(path, map_location="cpu", weights_only=False)
             else:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from distgini.core.errors import InputError, dimensions, one_line
+from distgini.core.errors import InputError, format_shape, one_line
 from distgini.core.shapes import Shape, channels_first, is_image
 from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
 from distgini.models import structure
@@ -24,20 +24,20 @@ def _array(tensor: Any) -> np.ndarray:
 
 
 class TorchNetwork(Model):
-    """All but how rows are fed, which a subclass says."""
+    """A PyTorch module whose layers can be observed. A subclass says how rows are fed to it."""
 
     def __init__(self, module: Any, spec: ModelSpec) -> None:
         self.module, self.spec, self.name = module, spec, str(spec.file)
 
     @abstractmethod
     def call(self, batch: np.ndarray) -> Any:
-        """What the module returns for these rows."""
+        """Feed a batch to the module, and return whatever it returns."""
 
     def probe(self) -> np.ndarray:
         return structure.probe(self.input_shape, self.fixed_batch or 3, self.takes_raw_integers)
 
     def mask(self, batch: np.ndarray) -> Any:
-        """Which tokens are no padding."""
+        """Return the mask of the tokens that are not padding, or None for a model without tokens."""
         return None
 
     def _output(self, batch: np.ndarray) -> Any:
@@ -48,7 +48,7 @@ class TorchNetwork(Model):
             outputs = dict(
                 zip(getattr(outputs, "_fields", map(str, range(len(several)))), several, strict=True)
             )
-        tensors = {name: one for name, one in outputs.items() if isinstance(one, torch.Tensor)}
+        tensors = {name: value for name, value in outputs.items() if isinstance(value, torch.Tensor)}
         output = structure.chosen_output(self.name, tensors, self.spec.output)
         structure.check_output_shape(self.name, tuple(output.shape[1:]))
         return output.reshape(len(output), -1)
@@ -62,7 +62,7 @@ class TorchNetwork(Model):
 
     @cached_property
     def _structure(self) -> tuple[ModelInfo, Arrays, str | None]:
-        """Also the call that gives the features."""
+        """The model's info, its head, and the name of the call that gives the features."""
         calls, spec = self._observed(self.probe(), None), self.spec
         structure.check_layers(calls, [*spec.layers, spec.feature_layer])
         output = _array(calls[_OUTPUT].neurons)
@@ -74,7 +74,10 @@ class TorchNetwork(Model):
             source = spec.feature_layer or next(reversed(hidden), None)
             features = source and f"the output of {source}"
         else:
-            heads = {one.name: structure.head(*map(_array, one.dense or ()), output) for one in dense[-4:]}  # type: ignore[call-arg]
+            heads = {}
+            for call in dense[-4:]:
+                inputs, kernel, bias = map(_array, call.dense or ())
+                heads[call.name] = structure.head(inputs, kernel, bias, output)
             source = next((name for name in reversed(heads) if heads[name]), dense[-1].name)
             head, features = heads[source], f"the input of {source}"
         listed = [
@@ -135,7 +138,7 @@ class TorchNetwork(Model):
 
 
 def _shapes(shape: Shape) -> list[Shape]:
-    """What a module that declares nothing might take, for rows of this shape."""
+    """Return the shapes that a module which declares none might take, for rows of this shape."""
     if len(shape) == 3 and not channels_first(shape):
         return [shape, (shape[2], shape[0], shape[1])]
     return [shape, (1, *shape)] if len(shape) == 2 else [shape]
@@ -175,7 +178,7 @@ class TorchModel(TorchNetwork):
         if refusal := next((error for error in errors if isinstance(error, InputError)), None):
             raise refusal
         raise InputError(
-            f"{self.name}: fails on rows of {dimensions(forms[0][0])} ({one_line(errors[0])}). See "
+            f"{self.name}: fails on rows of {format_shape(forms[0][0])} ({one_line(errors[0])}). See "
             "--input-shape."
         )
 
@@ -195,7 +198,7 @@ class TorchModel(TorchNetwork):
         return rows
 
     def _tensor(self, rows: np.ndarray, dtype: Any) -> Any:
-        values = self.spec.preprocessing.of_batch(rows, self.input_shape, not dtype.is_floating_point)
+        values = self.spec.preprocessing.apply_to_batch(rows, self.input_shape, not dtype.is_floating_point)
         return torch.from_numpy(np.array(values, order="C")).to(loading.device(), dtype)
 
     def call(self, batch: np.ndarray) -> Any:

@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from distgini.core import console, limits
-from distgini.core.errors import InputError, one_line, reading
+from distgini.core.errors import InputError, one_line, parsing
 from distgini.models import files
 from distgini.models.base import ModelFile
 from distgini.storage.location import File, Location
@@ -35,21 +35,22 @@ def _weights(names: list[str]) -> list[str]:
 
 
 def _described(location: Location, name: object, trust: bool) -> ModelFile:
-    found = {path: file for path, file in location.walk() if "/" not in path}
-    if not (weights := _weights(list(found))):
+    """Check a model's folder, and describe it from its configuration."""
+    folder_files = {path: file for path, file in location.walk() if "/" not in path}
+    if not (weights := _weights(list(folder_files))):
         raise InputError(f"{name}: has no model.safetensors or pytorch_model.bin.")
-    limits.check(name, found["config.json"].size, limits.MODEL_CONFIG_BYTES, "bytes of configuration")
-    with reading(f"{name}/config.json", "JSON"):
+    limits.check(name, folder_files["config.json"].size, limits.MODEL_CONFIG_BYTES, "bytes of configuration")
+    with parsing(f"{name}/config.json", "JSON"):
         config = json.loads((location / "config.json").read())
         titles = config.get("id2label") or {}
         names = files.distinct([str(titles[str(number)]) for number in range(len(titles))])
-    takes_text = "vocab_size" in config and "preprocessor_config.json" not in found
-    if takes_text and not any(map(_VOCABULARIES.fullmatch, found)):
+    takes_text = "vocab_size" in config and "preprocessor_config.json" not in folder_files
+    if takes_text and not any(map(_VOCABULARIES.fullmatch, folder_files)):
         raise InputError(
             f"{name}: has no tokenizer, so every word would be unknown. Save it there with "
             "tokenizer.save_pretrained."
         )
-    if not takes_text and "preprocessor_config.json" not in found:
+    if not takes_text and "preprocessor_config.json" not in folder_files:
         raise InputError(
             f"{name}: has no preprocessor_config.json. Save its image processor there with save_pretrained."
         )
@@ -57,17 +58,17 @@ def _described(location: Location, name: object, trust: bool) -> ModelFile:
         raise InputError(
             f"{name}: is made for {config['problem_type']}, but distgini needs one class for each row."
         )
-    own = sorted(
+    model_files = sorted(
         (path, file)
-        for path, file in found.items()
+        for path, file in folder_files.items()
         if path in weights or path.endswith(_SMALL) or (trust and path.endswith(".py"))
     )
-    rows = files.shard_rows(sum(found[path].size for path in weights))
+    rows = files.shard_rows(sum(folder_files[path].size for path in weights))
     return ModelFile(
         location,
         "transformers",
         "folder",
-        tuple(own),
+        tuple(model_files),
         None,
         trust,
         "",
@@ -80,14 +81,11 @@ def _described(location: Location, name: object, trust: bool) -> ModelFile:
 def inspect(location: Location, _code: File | None, trust: bool) -> ModelFile:
     files.require(location, "torch", "torch", "transformers")
     model = _described(location, location, trust)
-    return replace(model, digest=files.digest_of(model.files, None))
+    return replace(model, digest=files.model_digest(model.files, None))
 
 
 def fetch(name: str, revision: str | None, trust: bool) -> Path:
-    """The folder of a revision in this machine's cache, whose name is the commit.
-
-    It works offline once cached.
-    """
+    """Download a revision unless it is cached, and return its folder, which is named after the commit."""
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
     import huggingface_hub as hub
     from huggingface_hub import errors
@@ -128,7 +126,7 @@ def fetch(name: str, revision: str | None, trust: bool) -> Path:
 
 
 def from_hub(path: str, trust: bool) -> ModelFile:
-    """The revision is resolved here, once, so that every worker loads the same one."""
+    """Describe a Hub model. Its revision is resolved here, once, so that every worker loads the same one."""
     files.require(path, "torch", "torch", "transformers")
     name, _, revision = path.removeprefix(HUB).partition("@")
     folder = fetch(name, revision or None, trust)

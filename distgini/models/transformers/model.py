@@ -10,7 +10,7 @@ import numpy as np
 import torch
 import transformers
 
-from distgini.core.errors import InputError, listing, one_line
+from distgini.core.errors import InputError, format_list, one_line
 from distgini.models import files
 from distgini.models.base import ModelSpec
 from distgini.models.torch import loading
@@ -23,7 +23,7 @@ _SMALL_IMAGE_PATCHES = 7  # a side. Enlarging a small image to the usual 16 take
 
 
 def _pooled(outputs: Any, mask: Any = None) -> Any:
-    """An encoder's one vector for each row."""
+    """Pool an encoder's hidden states to one vector per row."""
     hidden = outputs.last_hidden_state
     if mask is not None:
         return (hidden * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
@@ -81,19 +81,19 @@ class TextModel(TorchNetwork):
             module.config.pad_token_id = tokenizer.pad_token_id or tokenizer.eos_token_id or 0
 
     def _tokens(self, texts: list[list[str]]) -> tuple[list[np.ndarray], list[int]]:
-        """Also the places of the texts that were cut short."""
-        sides = [list(side) for side in zip(*texts, strict=False)][:2]
+        """Return each text's tokens, and the indexes of the texts that were truncated."""
+        text_columns = [list(text_column) for text_column in zip(*texts, strict=False)][:2]
         with self._lock:
-            encoded = self._tokenizer(*sides, truncation=True, max_length=self._longest)
-            full = [place for place, ids in enumerate(encoded["input_ids"]) if len(ids) == self._longest]
-            cut = [
-                place
-                for place in full
-                if len(self._tokenizer(*texts[place][:2])["input_ids"]) > self._longest
+            encoded = self._tokenizer(*text_columns, truncation=True, max_length=self._longest)
+            full = [index for index, ids in enumerate(encoded["input_ids"]) if len(ids) == self._longest]
+            truncated = [
+                index
+                for index in full
+                if len(self._tokenizer(*texts[index][:2])["input_ids"]) > self._longest
             ]
         empty = [[self.module.config.pad_token_id], [0]][: len(self._kinds)]
         rows = zip(*(encoded[kind] for kind in self._kinds), strict=True)
-        return [np.array(row if row[0] else empty) for row in rows], cut
+        return [np.array(row if row[0] else empty) for row in rows], truncated
 
     def probe(self) -> np.ndarray:
         return np.stack(self._tokens([["one two three four"]] * 3)[0])
@@ -106,8 +106,8 @@ class TextModel(TorchNetwork):
             batch < 0, np.array([self.module.config.pad_token_id, 0])[: len(self._kinds), None], batch
         )
         tokens = {
-            kind: torch.from_numpy(filled[:, place]).to(loading.device())
-            for place, kind in enumerate(self._kinds)
+            kind: torch.from_numpy(filled[:, index]).to(loading.device())
+            for index, kind in enumerate(self._kinds)
         }
         outputs = self.module(**tokens, attention_mask=(mask := self.mask(batch)))
         return _pooled(outputs, mask) if self.spec.is_encoder else outputs
@@ -124,7 +124,8 @@ def _module(folder: Path, spec: ModelSpec) -> Any:
     )
     if missing := sorted(key for key in report["missing_keys"] if not (spec.is_encoder and "pooler" in key)):
         raise InputError(
-            f"{spec.file}: has no trained weights for {listing(missing, 3)}, so its head would be random. "
+            f"{spec.file}: has no trained weights for {format_list(missing, 3)}, so its head would be "
+            "random. "
             "Give a model that was trained to classify; an encoder can serve as --embedder."
         )
     return module.eval().to(loading.device())
@@ -134,8 +135,10 @@ def load(spec: ModelSpec) -> TorchNetwork:
     file = spec.file
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
-    place = nullcontext(fetch(file.hub, file.revision, file.trust)) if file.hub else files.local_copy(file)
-    with place as folder, warnings.catch_warnings(action="ignore"):
+    model_folder = (
+        nullcontext(fetch(file.hub, file.revision, file.trust)) if file.hub else files.local_copy(file)
+    )
+    with model_folder as folder, warnings.catch_warnings(action="ignore"):
         options = {"trust_remote_code": file.trust, "local_files_only": True}
         try:
             module = _module(folder, spec)

@@ -1,6 +1,9 @@
 // report.html keeps its labels in the browser, and saves them as a file.
-const { store, ids } = data;
-let labels = new Map(); // id → class index
+const { store, ids, digests } = data;
+let labels = new Map(); // key → class index
+// A label belongs to a row's content. Earlier releases kept it under the id alone, and it counts until replaced.
+const keyOf = (index) => (digests[index] ? `${ids[index]}\0${digests[index]}` : ids[index]);
+const labelOf = (index) => labels.get(keyOf(index)) ?? labels.get(ids[index]);
 let kept = true; // whether the browser lets this page keep its progress
 
 function restore() {
@@ -12,7 +15,7 @@ function restore() {
 }
 
 function moved() {
-  cards().forEach((card, place) => mark(card, labels.get(ids[place])));
+  cards().forEach((card, index) => mark(card, labelOf(index)));
   const count = (kind) => document.querySelectorAll(`.card.${kind}`).length;
   const risk = kept ? "" : " · this browser keeps no progress, so save before you leave";
   byId("progress").textContent = `${count("done")} of ${ids.length} labelled, ${count("mistake")} wrong${risk}`;
@@ -20,10 +23,11 @@ function moved() {
 
 /** Label the current row and go on; without a class, clear its label and stay. */
 function label(index) {
-  const id = ids[cards().indexOf(current)];
+  const position = cards().indexOf(current);
   if (kept) restore(); // another tab may have labelled meanwhile
-  if (index === undefined) labels.delete(id);
-  else labels.set(id, index);
+  labels.delete(ids[position]);
+  if (index === undefined) labels.delete(keyOf(position));
+  else labels.set(keyOf(position), index);
   try {
     localStorage.setItem(store, JSON.stringify([...labels]));
   } catch {
@@ -36,9 +40,12 @@ function label(index) {
 const cell = (text) => `"${(/^'*[=+\-@\t\r]/.test(text) ? `'${text}` : text).replaceAll('"', '""')}"`;
 
 function save() {
-  const lines = ids.filter((id) => labels.has(id)).map((id) => `${cell(id)},${cell(classes[labels.get(id)])}\r\n`);
+  const hasDigests = digests.some(Boolean);
+  const line = (index) => [ids[index], classes[labelOf(index)], ...(hasDigests ? [digests[index]] : [])].map(cell).join(",");
+  const header = hasDigests ? "id,label,distgini_digest" : "id,label";
+  const lines = [header, ...[...ids.keys()].filter((index) => labelOf(index) !== undefined).map(line)];
   const link = document.createElement("a");
-  link.href = URL.createObjectURL(new Blob(["id,label\r\n", ...lines], { type: "text/csv" }));
+  link.href = URL.createObjectURL(new Blob(lines.map((text) => `${text}\r\n`), { type: "text/csv" }));
   link.download = "labels.csv";
   link.click();
 }
@@ -46,5 +53,5 @@ function save() {
 actions.set("s", save);
 byId("save").addEventListener("click", save);
 restore();
-select(cards()[Math.max(0, ids.findIndex((id) => !labels.has(id)))], false);
+select(cards()[Math.max(0, ids.findIndex((_, index) => labelOf(index) === undefined))], false);
 moved();

@@ -17,11 +17,13 @@ _CLOSE = 1.5  # the ratio of a bracket that ends the search
 
 
 def _first_constant(target: AttackTarget, rows: Any, labels: Any) -> Any:
+    """Return the (n,) first values of c: 1.5 times what would move a linear model past the boundary."""
     logits, gradient = target.gradient(rows, lambda logits: lead(logits, labels))
     return 3 * (MARGIN - lead(logits, labels)) / (tf.reduce_sum(gradient**2, 1) + 1e-20)
 
 
 def _descend(target: AttackTarget, state: State, step: Any) -> State:
+    """Take one projected gradient step on ‖δ‖² + c·max(−lead, 0), and keep the least δ that fools."""
     rows = state["rows"]
     labels = state["labels"]
     change = state["rows"] - state["start"]
@@ -40,6 +42,7 @@ def _descend(target: AttackTarget, state: State, step: Any) -> State:
 
 
 def _round(target: AttackTarget, state: State) -> tuple[State, Any]:
+    """Descend with the current c, and then narrow its bracket. Also return the rows that are finished."""
     _, state = tf.while_loop(
         lambda step, _: step < _STEPS, lambda step, now: (step + 1, _descend(target, now, step)), (0, state)
     )
@@ -52,6 +55,7 @@ def _round(target: AttackTarget, state: State) -> tuple[State, Any]:
 
 
 def l2(target: AttackTarget, start: Any, labels: Any) -> Any:
+    """Attack (n, values) rows, and return the nearest rows found that fool the model."""
     zeros = tf.zeros(len(labels))
     c = target.run(_first_constant, start, labels)
     state = {"start": start, "labels": labels, "rows": start, "best": start, "least": zeros + math.inf}

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distgini.core.types import Arrays
-from distgini.models.base import float_rows
+from distgini.models.base import as_float_rows
 from distgini.study.attacks import carlini_wagner, gradient_sign, saliency
 from distgini.study.attacks.target import AttackTarget, tf
 
@@ -27,16 +27,16 @@ def attack(
     epsilon: float | None = None,
     steps: int = 10,
 ) -> Arrays:
-    """`rows`, changed and as float32, and which of them now `fool` the model, which is checked here anew."""
+    """Return the attacked `rows` as float32, and the mask of those that now `fool` the model."""
     method: Callable[..., Any] = _MINIMAL[name]
     if epsilon and name in ("fgsm", "bim"):
         method = partial(gradient_sign.fixed, epsilon=epsilon, steps=steps if name == "bim" else 1)
 
     def run(part: slice) -> Arrays:
-        start = tf.constant(float_rows(rows[part]).reshape(len(labels[part]), -1))
-        own = tf.constant(labels[part], tf.int32)
-        changed = method(target, start, own)
-        fool = target.run(AttackTarget.is_fooled, changed, own)
+        start = tf.constant(as_float_rows(rows[part]).reshape(len(labels[part]), -1))
+        batch_labels = tf.constant(labels[part], tf.int32)
+        changed = method(target, start, batch_labels)
+        fool = target.run(AttackTarget.is_fooled, changed, batch_labels)
         return {"rows": changed.numpy().reshape(rows[part].shape), "fool": fool.numpy()}
 
     return target.predictor.in_batches(len(rows), run)

@@ -19,7 +19,10 @@ def _fixed_step(target: AttackTarget, rows: Any, start: Any, labels: Any, size: 
 
 
 def fixed(target: AttackTarget, start: Any, labels: Any, epsilon: float, steps: int) -> Any:
-    """All steps are taken, so the model ends confidently wrong. One step is FGSM."""
+    """Take `steps` steps x ← clip(x + α·sign(∇loss)) within an L∞ ball of ε, on (n, values) rows.
+
+    One step is FGSM. All steps are taken, so the model ends up confidently wrong.
+    """
     rows = start
     size = tf.constant(epsilon * min(1.25 / steps, 1.0), tf.float32)
     for _ in range(steps):
@@ -27,10 +30,10 @@ def fixed(target: AttackTarget, start: Any, labels: Any, epsilon: float, steps: 
     return rows
 
 
-def _advanced(
+def _advance(
     target: AttackTarget, state: State, fooled: Any, direction: Any, growth: float
 ) -> tuple[State, Any]:
-    """Rows that fool the model stay, and the others take their next step."""
+    """Step the rows that do not fool the model yet, and grow the step size."""
     rows, stays = state["rows"], fooled[:, None]
     return state | {
         "rows": tf.where(stays, rows, target.clipped(rows + state["size"] * direction)),
@@ -41,27 +44,29 @@ def _advanced(
 
 def _fgsm_step(target: AttackTarget, state: State) -> tuple[State, Any]:
     fooled = lead(target.logits(state["rows"]), state["labels"]) > MARGIN
-    return _advanced(target, state, fooled, state["direction"], _FGSM_SIZES[1])
+    return _advance(target, state, fooled, state["direction"], _FGSM_SIZES[1])
 
 
 def _bim_step(target: AttackTarget, state: State) -> tuple[State, Any]:
     logits, direction = _direction(target, state["rows"], state["labels"])
-    return _advanced(target, state, lead(logits, state["labels"]) > MARGIN, direction, _BIM_STEPS[1])
+    return _advance(target, state, lead(logits, state["labels"]) > MARGIN, direction, _BIM_STEPS[1])
 
 
-def _begun(start: Any, labels: Any, size: float) -> State:
+def _initial_state(start: Any, labels: Any, size: float) -> State:
     return {"rows": start, "safe": start, "labels": labels, "size": tf.fill((len(labels), 1), size)}
 
 
 def minimal_fgsm(target: AttackTarget, start: Any, labels: Any) -> Any:
-    """One gradient, followed for the least ε that fools."""
-    state = _begun(start, labels, _FGSM_SIZES[0] * target.span)
+    """Follow one gradient's sign for the least ε that fools the model."""
+    state = _initial_state(start, labels, _FGSM_SIZES[0] * target.span)
     state["direction"] = target.run(_direction, start, labels)[1]
     state = target.until_done(_fgsm_step, state, _FGSM_SIZES[2])
     return target.just_past(state["safe"], state["rows"], labels)
 
 
 def minimal_bim(target: AttackTarget, start: Any, labels: Any) -> Any:
-    """Small steps, each along a fresh gradient, until the model is fooled."""
-    state = target.until_done(_bim_step, _begun(start, labels, _BIM_STEPS[0] * target.span), _BIM_STEPS[2])
+    """Take small steps, each along a fresh gradient's sign, until the model is fooled."""
+    state = target.until_done(
+        _bim_step, _initial_state(start, labels, _BIM_STEPS[0] * target.span), _BIM_STEPS[2]
+    )
     return target.just_past(state["safe"], state["rows"], labels)

@@ -26,6 +26,7 @@ def _runner_up(target: AttackTarget, rows: Any, labels: Any) -> Any:
 
 
 def _step(target: AttackTarget, state: State) -> tuple[State, Any]:
+    """Move each row's most salient values by θ. Also return the rows that are finished."""
     rows, values = state["rows"], state["rows"].shape[1]
     logits, gradient = target.gradient(rows, lambda logits: log_odds(logits, state["target"]))
     fooled = lead(logits, state["labels"]) > MARGIN
@@ -35,17 +36,17 @@ def _step(target: AttackTarget, state: State) -> tuple[State, Any]:
     # A value never turns back, and once the allowance is spent only those that have changed go on.
     spent = tf.math.count_nonzero(change, 1, keepdims=True) + _picks(values) > _most_changed(values)
     gain = tf.where((gradient * change < 0) | (spent & (change == 0)), 0.0, gain)
-    best, places = tf.math.top_k(gain, _picks(values))
+    best, indexes = tf.math.top_k(gain, _picks(values))
     done = fooled | (best[:, 0] <= 0)
-    numbers = tf.broadcast_to(tf.range(tf.shape(rows)[0])[:, None], tf.shape(places))
-    steps = THETA * target.span * tf.sign(tf.gather(gradient, places, batch_dims=1))
+    row_indexes = tf.broadcast_to(tf.range(tf.shape(rows)[0])[:, None], tf.shape(indexes))
+    steps = THETA * target.span * tf.sign(tf.gather(gradient, indexes, batch_dims=1))
     steps = tf.where(done[:, None] | (best <= 0), 0.0, steps)
-    moved = target.clipped(tf.tensor_scatter_nd_add(rows, tf.stack([numbers, places], 2), steps))
+    moved = target.clipped(tf.tensor_scatter_nd_add(rows, tf.stack([row_indexes, indexes], 2), steps))
     return state | {"rows": moved}, done
 
 
 def jsma(target: AttackTarget, start: Any, labels: Any) -> Any:
-    """Toward the runner-up class, until any wrong class wins."""
+    """Attack (n, values) rows toward their runner-up class, until any wrong class wins."""
     state = {"rows": start, "start": start, "labels": labels, "target": target.run(_runner_up, start, labels)}
     values = start.shape[1]
     return target.until_done(_step, state, int(_most_changed(values) / THETA / _picks(values)) + 2)["rows"]

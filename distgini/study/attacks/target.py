@@ -24,17 +24,17 @@ def _spec(tensor: Any) -> Any:
 
 
 def others(logits: Any, labels: Any) -> Any:
-    """The logits without those of the labels."""
+    """Return (n, classes) logits in which each row's label can never be the largest."""
     return logits - tf.one_hot(labels, logits.shape[1], 1e30)
 
 
 def lead(logits: Any, labels: Any) -> Any:
-    """How far the best wrong class is ahead of the right one."""
+    """Return the (n,) margins by which the best wrong class's logit exceeds the label's."""
     return tf.reduce_max(others(logits, labels), 1) - tf.gather(logits, labels, batch_dims=1)
 
 
 def log_odds(logits: Any, labels: Any) -> Any:
-    """log p / (1 − p). Its gradient points as that of log p does, but does not vanish when p is 1."""
+    """Return ln(p / (1 − p)) of the label. Its gradient points as that of ln p, but never vanishes."""
     return tf.gather(logits, labels, batch_dims=1) - tf.reduce_logsumexp(others(logits, labels), 1)
 
 
@@ -56,10 +56,10 @@ class AttackTarget:
         self._compiled: dict[Callable[..., Any], Any] = {}
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """`function(target, *arguments)`, compiled once for all batch sizes."""
+        """Call `function(target, *arguments)`, compiled once for all batch sizes."""
         if function not in self._compiled:
             specs = tf.nest.map_structure(_spec, arguments)
-            traced = tf.function(lambda *given: function(self, *given), autograph=False)
+            traced = tf.function(lambda *tensors: function(self, *tensors), autograph=False)
             self._compiled[function] = traced.get_concrete_function(*specs)
         return self._compiled[function](*arguments)
 
@@ -67,7 +67,7 @@ class AttackTarget:
         return self.network.logits(tf.reshape(rows, (-1, *self._shape)), self._gives_logits)
 
     def gradient(self, rows: Any, objective: Callable[[Any], Any]) -> tuple[Any, Any]:
-        """The logits, and the gradient of `objective(logits)`, which has one value per row."""
+        """Return the logits, and the gradient of `objective(logits)`, which has one value per row."""
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(rows)
             value = objective(logits := self.logits(rows))
@@ -83,35 +83,35 @@ class AttackTarget:
         return tf.clip_by_value(rows, self.low, self.high)
 
     def is_fooled(self, rows: Any, labels: Any) -> Any:
-        """With half the margin, so that rounding cannot undo what a search has found."""
+        """Return the mask of rows that fool the model by half the margin, which rounding cannot undo."""
         return lead(self.logits(rows), labels) > MARGIN / 2
 
     def until_done(
-        self, step: Callable[["AttackTarget", State], tuple[State, Any]], state: State, most: int
+        self, step: Callable[["AttackTarget", State], tuple[State, Any]], state: State, max_steps: int
     ) -> State:
-        """Repeat `step`, which also marks finished rows, on the rest. Returns each row's last state."""
-        places = np.arange(len(state["labels"]))
+        """Repeat `step` on the rows that it has not marked as finished, and return each row's last state."""
+        indexes = np.arange(len(state["labels"]))
         ended: list[tuple[np.ndarray, State]] = []
-        for left in reversed(range(most)):
+        for steps_left in reversed(range(max_steps)):
             state, done = self.run(step, state)
-            if (done := done.numpy() | (left == 0)).any():
-                ended.append((places[done], _taken(state, np.flatnonzero(done))))
-                places, state = places[~done], _taken(state, np.flatnonzero(~done))
-            if not len(places):
+            if (done := done.numpy() | (steps_left == 0)).any():
+                ended.append((indexes[done], _gather_rows(state, np.flatnonzero(done))))
+                indexes, state = indexes[~done], _gather_rows(state, np.flatnonzero(~done))
+            if not len(indexes):
                 break
-        numbers, states = zip(*ended, strict=True)
-        whole = {name: tf.concat([one[name] for one in states], 0) for name in state}
-        return _taken(whole, np.argsort(np.concatenate(numbers)))
+        finished_indexes, states = zip(*ended, strict=True)
+        all_states = {name: tf.concat([final_state[name] for final_state in states], 0) for name in state}
+        return _gather_rows(all_states, np.argsort(np.concatenate(finished_indexes)))
 
     def just_past(self, safe: Any, fooling: Any, labels: Any) -> Any:
-        """The point between two rows at which the model is first fooled."""
+        """Bisect between a safe and a fooling version of each row, and return the nearest that fools."""
         for _ in range(_BISECTIONS):
             safe, fooling = self.run(_bisect, safe, fooling, labels)
         return fooling
 
 
-def _taken(state: State, places: np.ndarray) -> State:
-    return tf.nest.map_structure(partial(tf.gather, indices=places), state)
+def _gather_rows(state: State, indexes: np.ndarray) -> State:
+    return tf.nest.map_structure(partial(tf.gather, indices=indexes), state)
 
 
 def _bisect(target: AttackTarget, safe: Any, fooling: Any, labels: Any) -> tuple[Any, Any]:

@@ -1,0 +1,104 @@
+"""The checks of `distgini doctor`. Each runs on every node, and is told whether Ray gave it a GPU."""
+
+import re
+import uuid
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib.util import find_spec
+
+import numpy as np
+
+from distgini.algorithms import neighbours
+from distgini.core.errors import InputError, format_list, one_line
+from distgini.models import backends
+from distgini.storage.folder import versions
+from distgini.storage.location import Location
+
+# name: the module, the back end, and how to get a build that uses the GPU
+FRAMEWORKS = {
+    "TensorFlow": ("tensorflow", "keras", "Install the `gpu` extra: pip install '.[gpu]'."),
+    "PyTorch": ("torch", "torch", "Install a CUDA build of torch."),
+    "ONNX Runtime": ("onnxruntime", "onnx", "Install onnxruntime-gpu in place of onnxruntime."),
+}
+_DRIVER = "If it is installed, check that nvidia-smi works there, and that a container gets --gpus=all."
+_SHARED = "Use storage that all nodes share, or an s3:// or gs:// URI, and check its permissions."
+
+
+@dataclass(frozen=True)
+class Finding:
+    text: str
+    remedy: str = ""  # empty if all is well
+
+
+def same_versions(wanted: dict[str, str], _has_gpu: bool) -> Finding:
+    """Check that this node has the driver's library versions."""
+    installed = versions()
+    if differences := [
+        f"{name} {installed.get(name, 'is missing')} (the driver has {wanted_version})"
+        for name, wanted_version in wanted.items()
+        if installed.get(name) != wanted_version
+    ]:
+        return Finding(
+            ", ".join(differences),
+            "Use one image or environment on every node, installed with constraints.txt.",
+        )
+    return Finding(", ".join(f"{name} {version}" for name, version in installed.items()))
+
+
+def _computes(gpu: str | None, has_gpu: bool, remedy: str) -> Finding:
+    if has_gpu and gpu is None:
+        return Finding("Ray gave it a GPU, but it computes on the CPU", f"{remedy} {_DRIVER}")
+    return Finding(f"computes on {gpu}" if gpu else "runs on the CPU; this node has no GPU")
+
+
+def framework(name: str, has_gpu: bool) -> Finding:
+    """Check that an installed framework computes on the GPU, if Ray gave this node one."""
+    module, backend, remedy = FRAMEWORKS[name]
+    if find_spec(module) is None:
+        return Finding("not installed")
+    return _computes(backends.gpu_name(backend), has_gpu, remedy)
+
+
+def search(has_gpu: bool) -> Finding:
+    """Check that FAISS finds the right neighbours, on the GPU if there is one."""
+    if not neighbours.available():
+        return Finding("not installed; the `cpu` or `gpu` extra adds the methods that search neighbours")
+    vectors = np.random.default_rng(0).random((500, 16), np.float32)
+    if (
+        neighbours.Index(neighbours.pack(vectors, False)).nearest(vectors, 1)[1][:, 0] != np.arange(500)
+    ).any():
+        return Finding("finds wrong neighbours", "Install only one of faiss-cpu and faiss-gpu, anew.")
+    return _computes(
+        "the GPU" if neighbours.on_gpu() else None,
+        has_gpu,
+        "Uninstall faiss-cpu and install the `gpu` extra.",
+    )
+
+
+def readable(paths: Sequence[str], _has_gpu: bool) -> Finding:
+    """Check that this node can read the input paths."""
+    for path in paths:
+        location = Location.parse(path.partition("::")[0])
+        while re.search(r"[*?[]", location.path) and not location.exists():
+            location = location.parent
+        try:
+            if not location.exists():
+                return Finding(f"{location.uri} is not there", f"Check the path. {_SHARED}")
+            if file := location.file() or next((file for _, file in location.walk()), None):
+                file.read(1)
+        except (OSError, InputError) as error:
+            return Finding(f"cannot read {location.uri} ({one_line(error)})", _SHARED)
+    return Finding(f"can read {format_list(paths, 4)}")
+
+
+def writable(probe: Location, _has_gpu: bool) -> Finding:
+    """Check that this node sees `probe`, which the driver has just written, and can write beside it."""
+    node_probe = probe.parent / f"{probe.name}-{uuid.uuid4().hex}"
+    try:
+        if probe.file() is None:
+            return Finding(f"does not see what the driver writes to {probe.parent.uri}", _SHARED)
+        node_probe.write(b"probe")
+        node_probe.delete()
+    except (OSError, InputError) as error:
+        return Finding(f"cannot write to {probe.parent.uri} ({one_line(error)})", _SHARED)
+    return Finding(f"can write to {probe.parent.uri}")

@@ -1,0 +1,1 @@
+"""Decides what each column of a file is: the data, the id, the label, or nothing that distgini uses."""

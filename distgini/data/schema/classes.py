@@ -1,0 +1,176 @@
+"""A classifier's classes, and the conversion of labels in any form to class indexes."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from distgini.core import console
+from distgini.core.errors import InputError, did_you_mean, format_list, format_shape
+from distgini.core.types import UNKNOWN
+from distgini.data.arrays import as_text, cell_to_text
+
+MISSING = ("", "-1", "nan", "na", "n/a", "#n/a", "none", "null", "?")
+
+
+def normalize_name(word: str) -> str:
+    """Normalise a class name for comparison, so that letter case is ignored and 3.0 equals 3."""
+    word = unicodedata.normalize("NFC", word.strip()).casefold()
+    return (
+        str(int(whole_number[1]))
+        if (whole_number := re.fullmatch(r"([-+]?\d{1,18})([.,]0*)?", word))
+        else word
+    )
+
+
+def distinct_labels(values: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """Return the distinct labels as text, and the index of each value among them."""
+    values = values.reshape(-1)
+    if values.dtype.kind in "biuf":
+        distinct = np.unique(values)
+        return [cell_to_text(value * 1) for value in distinct.tolist()], np.searchsorted(distinct, values)
+    encoded = as_text(values).dictionary_encode()
+    return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+
+@dataclass(frozen=True)
+class Classes:
+    """The number of classes and, if they have any, their names in the order of the model's outputs."""
+
+    count: int
+    names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.names and len(self.names) != self.count:
+            raise InputError(f"--classes names {len(self.names)} classes, but the outputs have {self.count}.")
+
+    @property
+    def titles(self) -> list[str]:
+        """The name of each class, or its index as text if the classes have no names."""
+        return list(self.names or map(str, range(self.count)))
+
+    @property
+    def index_type(self) -> np.dtype:
+        """The smallest integer type that holds every class index and UNKNOWN."""
+        return np.min_scalar_type(-self.count - 1)
+
+    @cached_property
+    def _index_by_name(self) -> dict[str, int]:
+        # ImageNet's names list synonyms, of which a label or a folder gives the first.
+        synonyms = [normalize_name(name.split(",")[0]) for name in self.names]
+        synonym_counts = Counter(synonyms)
+        by_name = {name: index for index, name in enumerate(synonyms) if synonym_counts[name] == 1}
+        by_name |= {normalize_name(name): index for index, name in enumerate(self.names)}
+        return by_name | {name: index for index, name in enumerate(self.names)}
+
+    @cached_property
+    def _has_numbers_as_names(self) -> bool:
+        return any(name.isdigit() for name in self._index_by_name)
+
+    def index_of(self, label: str) -> int | None:
+        """Return the class that a name or a number means, UNKNOWN for a blank, or None for anything else."""
+        normalized = normalize_name(label)
+        for spelling in (label, normalized):
+            if spelling in self._index_by_name:
+                return self._index_by_name[spelling]
+        if normalized in MISSING:
+            return UNKNOWN
+        # Where the names are numbers themselves, a number is a name and never an index.
+        if not self._has_numbers_as_names and normalized.isdecimal() and int(normalized) < self.count:
+            return int(normalized)
+        return None
+
+    def indexes(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
+        """Convert names, numbers or one-hot rows to (n,) class indexes, with UNKNOWN for a blank label."""
+        if values.ndim > 1 and values.shape[1:] != (1,):
+            return self._from_one_hot(values, describe_row)
+        labels, codes = distinct_labels(values)
+        is_signed = {"-1", "1"} == set(map(normalize_name, labels)) - {""}
+        if self.count == 2 and is_signed and "-1" not in self._index_by_name:
+            console.warn(
+                "The labels are −1 and 1 only, and −1 is taken as unknown. If it is the first of the two "
+                "classes, pass --classes=-1,1."
+            )
+        table = np.empty(len(labels), self.index_type)
+        for code, label in enumerate(labels):
+            if (index := self.index_of(label)) is None:
+                row = int(np.argmax(codes == code))
+                raise InputError(f"{describe_row(row)} has the label {self._explain(label)}")
+            table[code] = index
+        return table[codes]
+
+    def _explain(self, word: str) -> str:
+        if self.names:
+            known = f"the {self.count} classes are {format_list(self.names)}.{did_you_mean(word, self.names)}"
+            return f"{word!r}, but {known} Fix the label or --classes."
+        shown = word if re.fullmatch(r"[-\d.]+", word) else repr(word)
+        return (
+            f"{shown}, but there are {self.count} classes, numbered 0 to {self.count - 1}. "
+            "If labels are names, or count from 1, list them in the model's order with --classes."
+        )
+
+    def _from_one_hot(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
+        if values.shape[1:] != (self.count,) or values.dtype.kind not in "biuf":
+            raise InputError(
+                f"{describe_row(0)} has a label of {format_shape(values.shape[1:])} values, but one-hot rows "
+                "for "
+                f"{self.count} classes are needed, or one class per row."
+            )
+        if (invalid := ~np.isin(values, (0, 1)).all(axis=1) | (values.sum(axis=1) != 1)).any():
+            row = int(invalid.argmax())
+            raise InputError(
+                f"{describe_row(row)} has the label {format_list(values[row])}, which is not one-hot."
+            )
+        return values.argmax(axis=1).astype(np.int32)
+
+
+def _rename_classes(
+    user_names: Sequence[str], stored_names: Sequence[str], origin: object
+) -> tuple[str, ...]:
+    """Apply --classes to outputs that name their classes. It may rename them, but not swap them."""
+    new_names, old_names = list(map(normalize_name, user_names)), list(map(normalize_name, stored_names))
+    if (
+        len(new_names) == len(old_names)
+        and sorted(old_names) == sorted(map(str, range(len(old_names))))
+        and not set(new_names) & set(old_names)
+    ):
+        return tuple(user_names[int(number)] for number in old_names)
+    swapped = any(
+        name in old_names and name != other for name, other in zip(new_names, old_names, strict=False)
+    )
+    if swapped and len(new_names) == len(old_names) and not all(name.isdecimal() for name in old_names):
+        raise InputError(
+            f"--classes has the order {format_list(user_names)}, but {origin} has "
+            f"{format_list(stored_names)}. "
+            "Leave --classes out, or give that order."
+        )
+    return tuple(user_names)
+
+
+def classes_of_outputs(
+    count: int,
+    user_names: Sequence[str],
+    stored_names: Sequence[str],
+    origin: object,
+    has_zero: Callable[[], bool],
+) -> Classes:
+    """Decide the classes from the user's names, or else from those that the outputs have in `origin`.
+
+    `has_zero` tells whether any label is 0, which shows that labels do not count from 1.
+    """
+    if user_names:
+        return Classes(count, _rename_classes(user_names, stored_names, origin))
+    if len(stored_names) != count:
+        return Classes(count)
+    if all(name.isdecimal() and int(name) for name in stored_names) and has_zero():
+        console.warn(
+            f"{origin} numbers its classes {format_list(stored_names)}, but a label is 0. So the labels are "
+            "taken to "
+            "count those from 0. If they do not, pass --classes."
+        )
+        return Classes(count)
+    return Classes(count, tuple(stored_names))

@@ -1,0 +1,84 @@
+"""A file's column or array, with what its first rows show about it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from distgini.data.arrays import ENCODED, Array, UnreadableArray, cell_to_text, read_all
+from distgini.data.formats.table import NumberColumn, TextColumn
+from distgini.data.schema import names
+
+_ROWS = 1000
+_VALUES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    array: Array
+
+    @property
+    def role(self) -> str:
+        return names.role(self.name)
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        return (
+            self.array.is_numeric() if isinstance(self.array, TextColumn) else self.array.dtype.kind in "biuf"
+        )
+
+    @property
+    def is_tensor(self) -> bool:
+        """Whether each entry is a whole row of a model's inputs or outputs."""
+        opaque = self.array.dtype == ENCODED or isinstance(self.array, UnreadableArray)
+        return opaque or (len(self.array.shape) > 1 and self.is_numeric)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each entry is a single number or text."""
+        return len(self.array.shape) == 1 and not self.is_tensor
+
+    @property
+    def numbers(self) -> Array:
+        return self.array.numbers() if isinstance(self.array, TextColumn) else self.array
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """The first rows as floats, with NaN for a cell that is not a number."""
+        shape, numbers = self.array.shape, self.numbers
+        stop = min(shape[0], _ROWS, _VALUES // max(int(np.prod(shape[1:])), 1) + 1)
+        sample = (
+            numbers.read(0, stop, strict=False)
+            if isinstance(numbers, NumberColumn)
+            else numbers.read(0, stop)
+        )
+        return sample.astype(np.float64)
+
+    @cached_property
+    def words(self) -> list[str]:
+        """The first rows as text."""
+        return [cell_to_text(value) for value in self.array.read(0, min(self.array.shape[0], _ROWS)).tolist()]
+
+    @cached_property
+    def is_fractional(self) -> bool:
+        if not self.is_numeric:
+            return False
+        finite = self.values[np.isfinite(self.values)]
+        return bool((finite != finite.round()).any())
+
+    @property
+    def is_within_unit(self) -> bool:
+        """Whether nearly all values lie between 0 and 1. A stray one is refused later, with its row."""
+        return self.is_numeric and bool(np.mean((self.values < -1e-3) | (self.values > 1.001)) < 0.02)
+
+    @property
+    def distinct_share(self) -> float:
+        return len(set(self.words)) / max(len(self.words), 1)
+
+    @cached_property
+    def is_count(self) -> bool:
+        """Whether it rises by one from row to row, and so says nothing that the order does not."""
+        if not self.is_numeric or not (np.diff(self.values) == 1).all():
+            return False
+        return bool((np.diff(read_all(self.numbers, self.name).astype(np.int64)) == 1).all())

@@ -1,0 +1,63 @@
+"""What the name of an array or column suggests. `file_schema` checks that against the content."""
+
+import re
+
+_ROLES = {
+    "id": "distgini_id id ids uid uuid image_id img_id sample_id row_id filename file_name file name "
+    "path image_path filepath",
+    "labels": "y label labels target targets class classes truth true_label true_class y_true ground_truth "
+    "category class_id class_name",
+    "data": "x image images img imgs data input inputs pixels pixel_values samples",
+    "outputs": (
+        "p prob probs proba probability probabilities pred_probs logit logits outputs softmax scores score"
+    ),
+    "text": "text sentence",
+    "attack": "attack",
+    "source": "source_id",
+    "index": "index idx row",
+    "prediction": "predicted prediction predictions predict pred preds y_pred",
+    "other": "rank confidence split distgini_digest",
+}
+_BY_NAME = {name: role for role, names in _ROLES.items() for name in names.split()}
+_SPLIT = re.compile(r"(?:^|_)(train|training|test|testing|val|valid|validation|extra|adv|pool)(?:_|$)")
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s\-/.]+", "_", name.strip().lower())
+
+
+def split(name: str) -> str:
+    """Return the data split in a name, such as `test` for `x_test` or `test/labels`, or else ""."""
+    return match[1] if (match := _SPLIT.search(_plain(name))) else ""
+
+
+def role(name: str) -> str:
+    """Return the key of `_ROLES` that a name suggests, or "" for an unknown name."""
+    if re.fullmatch(r"unnamed: \d+|__index_level_\d+__", name.lower()):
+        return "index"
+    return _BY_NAME.get(_SPLIT.sub("", _plain(name)), "") or _BY_NAME.get(_plain(name.rpartition("/")[2]), "")
+
+
+def words(name: str) -> list[str]:
+    """Split a name into lower-case words: ImageId and image_id both give `image` and `id`."""
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)]
+
+
+def hints_at(name: str, wanted: str) -> bool:
+    """Return whether any word of a name has the wanted role, as `pred` in pred_label does."""
+    return role(name) == wanted or any(_BY_NAME.get(word) == wanted for word in words(name))
+
+
+def precedence(name: str) -> int:
+    """Rank names of the same role. The lowest wins, so `id` beats `filename` and `label` beats `class`."""
+    plain = _SPLIT.sub("", _plain(name))
+    return list(_BY_NAME).index(plain) if plain in _BY_NAME else len(_BY_NAME)
+
+
+def untitled(index: int) -> str:
+    """Return the name of a column in a table that has no header."""
+    return f"column {index + 1}"
+
+
+def is_untitled(name: str) -> bool:
+    return bool(re.fullmatch(r"column \d+", name))

@@ -1,0 +1,1 @@
+"""From a model and a pool to `Columns`: decoding, batching, running the model, and reusing its shards."""

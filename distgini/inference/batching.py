@@ -1,0 +1,146 @@
+"""From a chunk's rows to a model's batches: decoded, resized and tokenised ahead of the device."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import chain, groupby, islice
+from typing import Any
+
+import numpy as np
+
+from distgini.core import text
+from distgini.core.errors import InputError
+from distgini.core.shapes import Shape, is_image
+from distgini.core.threads import map_ahead
+from distgini.data.chunks import Chunk
+from distgini.inference import reshape
+
+FLAT, TRUNCATED = "flat", "truncated"
+_FLAT_RANGE = 16  # of 255
+_DECODED_AHEAD_BYTES = 1 << 27
+_PIECE_ROWS = 8
+_BATCH_TOKENS = 32  # for each row of the batch size
+Batch = tuple[np.ndarray, np.ndarray]  # indexes in the chunk, and the rows at those indexes
+
+
+@dataclass
+class Batcher:
+    """Makes the batches of one chunk. It records the rows that cannot be read or deserve a warning."""
+
+    shape: Shape
+    size: int
+    resize: int | None = None
+    preprocess: Callable[[Any], np.ndarray] | None = None  # the model's own, for a Pillow image
+    tokenize: Callable[[list[list[str]]], tuple[list[np.ndarray], list[int]]] | None = None
+    threads: int = 0
+
+    def __post_init__(self) -> None:
+        self.unreadable: dict[int, str] = {}
+        self.notes: dict[str, list[int]] = {}
+
+    def _note(self, what: str, chunk_indexes: Iterable[int]) -> None:
+        self.notes.setdefault(what, []).extend(map(int, chunk_indexes))
+
+    def batches(self, rows: np.ndarray) -> Iterator[Batch]:
+        """Yield the rows in batches of the model's shape. Images are decoded on threads meanwhile."""
+        if self.tokenize:
+            return iter(self._text_batches(rows))
+        if rows.dtype == object or (is_image(rows.shape[1:]) and (self.resize or self.preprocess)):
+            values = int(np.prod([size or 256 for size in self.shape]))
+            window = (
+                max(min(_DECODED_AHEAD_BYTES // (4 * values), 4 * self.size), self.size) // _PIECE_ROWS + 1
+            )
+            pieces = np.split(np.arange(len(rows)), range(_PIECE_ROWS, len(rows), _PIECE_ROWS))
+            return self._stack_into_batches(
+                map_ahead(partial(self._decode, rows), pieces, self.threads, window)
+            )
+        if is_image(self.shape) and rows.dtype.kind in "uf":
+            sampled_pixels = rows.reshape(len(rows), -1)[:, ::7]
+            self._note(
+                FLAT,
+                np.flatnonzero(
+                    np.ptp(sampled_pixels, axis=1) <= (_FLAT_RANGE if rows.dtype == np.uint8 else 1 / 250)
+                ),
+            )
+        rows, starts = (
+            rows if rows.dtype.names else reshape.shaped(rows, self.shape),
+            range(0, len(rows), self.size),
+        )
+        return (
+            (np.arange(start, min(start + self.size, len(rows))), rows[start : start + self.size])
+            for start in starts
+        )
+
+    def _decode(self, rows: np.ndarray, chunk_indexes: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        from distgini.data import images
+
+        form, decoded = reshape.image_form(self.shape), []
+        assert form, "check_fits has refused images for such a model"
+        for chunk_index in chunk_indexes.tolist():
+            try:
+                image = (
+                    images.decode_image(rows[chunk_index])
+                    if rows.dtype == object
+                    else images.image_from_array(rows[chunk_index])
+                )
+                assert image
+                pixels = (
+                    self.preprocess(image) if self.preprocess else images.fitted(image, *form, self.resize)
+                )
+            except images.Unreadable as reason:
+                self.unreadable[chunk_index] = str(reason)
+                continue
+            if image.info.get(images.TRANSPARENT) is True:
+                self._note(images.TRANSPARENT, [chunk_index])
+            if np.ptp(np.asarray(image) if self.preprocess else pixels) <= _FLAT_RANGE:
+                self._note(FLAT, [chunk_index])
+            decoded.append((chunk_index, pixels))
+        return decoded
+
+    def _stack_into_batches(self, pieces: Iterator[list[tuple[int, np.ndarray]]]) -> Iterator[Batch]:
+        for _, same_shape in groupby(chain.from_iterable(pieces), lambda decoded: decoded[1].shape):
+            while batch := list(islice(same_shape, self.size)):
+                chunk_indexes, pixels = zip(*batch, strict=True)
+                yield (
+                    np.array(chunk_indexes),
+                    np.stack(pixels) if self.preprocess else reshape.shaped(np.stack(pixels), self.shape),
+                )
+
+    def _text_batches(self, rows: np.ndarray) -> list[Batch]:
+        """Tokenise the texts, and batch those of similar length, since padding costs as much as words do."""
+        assert self.tokenize
+        texts = {}
+        for chunk_index, row in enumerate(rows):
+            if isinstance(row, bytes):
+                texts[chunk_index] = text.fields(row)
+            else:
+                self.unreadable[chunk_index] = str(row)
+        tokens, truncated = self.tokenize(list(texts.values())) if texts else ([], [])
+        chunk_indexes = np.array(list(texts), int)
+        lengths = np.array([row_tokens.shape[-1] for row_tokens in tokens], int)
+        self._note(TRUNCATED, chunk_indexes[truncated])
+        order, batches = np.argsort(-lengths, kind="stable"), []
+        while len(order):
+            longest = max(int(lengths[order[0]]), 1)
+            members, order = np.split(
+                order, [min(max(self.size * _BATCH_TOKENS // longest, 1), 4 * self.size)]
+            )
+            padded = np.full((len(members), len(tokens[0]), longest), -1)
+            for row, member in zip(padded, members, strict=True):
+                row[:, : lengths[member]] = tokens[member]
+            batches.append((chunk_indexes[members], padded))
+        return batches
+
+
+def load_rows(
+    chunk: Chunk, chunk_indexes: np.ndarray, model_shape: Shape, resize: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return some rows of a chunk as one array in the model's shape, and the indexes of those readable."""
+    content = chunk.read()
+    reshape.check_finite(chunk, content)
+    batches = list(Batcher(model_shape, max(len(chunk_indexes), 1), resize).batches(content[chunk_indexes]))
+    if len(batches) > 1:
+        raise InputError(f"{chunk}: the images differ in size and the model takes any. Pass --resize.")
+    if not batches:
+        return np.empty((0, *(size or 1 for size in model_shape)), np.uint8), np.empty(0, int)
+    return batches[0][1], batches[0][0]

@@ -1,0 +1,92 @@
+"""Warnings about inputs and devices. Each is about something that is legal but seldom meant."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from distgini.core import console
+from distgini.data.dataset import Dataset
+from distgini.inference.batching import FLAT, TRUNCATED
+from distgini.inference.description import DescribedModel
+from distgini.inference.incremental import InferenceStats
+from distgini.models.base import Preprocessing
+
+
+def _warn_about_scale(model: DescribedModel, pool: Dataset, max_value: float | None) -> None:
+    """Warn if the pixels probably reach the model in the wrong range. `max_value` ignores uint8 inputs."""
+    info = model.info
+    if model.spec.preprocessing != Preprocessing() or model.spec.file.preprocesses or info.takes_integers:
+        return
+    if not info.takes_images:
+        if any(source.data.dtype == np.uint8 for source in pool.sources):
+            console.warn(
+                "The rows are uint8, so they are divided by 255 as pixels are. If they are codes or "
+                "counts, pass --scale 255."
+            )
+    elif info.rescales and max_value is None:
+        console.warn(
+            "The model seems to rescale by itself, but uint8 pixels reach it as 0..1. "
+            "If it takes 0..255, pass --scale 255."
+        )
+    elif not info.rescales and 32 < (max_value or 0) <= 255:
+        console.warn(
+            f"The pixels reach {max_value:g} and are not uint8, so they are not scaled. If the model "
+            "takes 0..1, pass --scale 0.00392156863."
+        )
+
+
+def warn_about_inputs(model: DescribedModel, pool: Dataset, stats: InferenceStats) -> None:
+    _warn_about_scale(model, pool, stats.max_value)
+    for note, (count, first) in stats.notes.items():
+        example = f"such as {pool.where(first)}"
+        if note == TRUNCATED:
+            console.warn(
+                f"Texts that are longer than the model takes, and were truncated: {count:,}, {example}."
+            )
+        elif note != FLAT:
+            console.warn(
+                f"Images with transparency, which reach the model on white as in a viewer: {count:,}, "
+                f"{example}."
+            )
+        elif count > len(pool) * 0.3:
+            console.warn(
+                f"The pixels of {count:,} of {len(pool):,} images are nearly constant, or use a small part "
+                f"of their range, {example}. Were 12 bits stored as 16, or the values scaled down twice?"
+            )
+
+
+def warn_about_devices(workers: Sequence[Mapping[str, Any]]) -> None:
+    if any(worker["gpu"] and worker["device"] == "CPU" for worker in workers):
+        console.warn(
+            "Ray gave a worker a GPU that the model's framework cannot use, so it ran on the CPU. Run "
+            "`distgini doctor`."
+        )
+    if any("not deterministic" in (worker["device"] or "") for worker in workers):
+        console.warn(
+            "An operation of the model has no deterministic GPU kernel, so scores may differ slightly "
+            "between runs."
+        )
+    waited, busy = (
+        sum(worker.get(key, 0) for worker in workers) for key in ("input_wait_seconds", "busy_seconds")
+    )
+    if waited > max(busy / 2, 2 * len(workers)):
+        remedy = (
+            "Raise --cpus-per-worker, or store"
+            if any(worker["gpu"] for worker in workers)
+            else "To go faster, store"
+        )
+        console.say(
+            f"Input is the bottleneck: the workers waited for it {waited / (waited + busy):.0%} of the "
+            f"time. {remedy} smaller images or arrays."
+        )
+
+
+def warn_about_predictions(counts: np.ndarray, width: int) -> None:
+    """Warn if a single output column predicts one class for every row. `counts` has the rows per class."""
+    if width == 1 and counts.min() == 0 and counts.sum() >= 20:
+        console.warn(
+            "The single output is read as the probability of the second of two classes, and every row "
+            "falls on one side. If it is the confidence of a top-1 result, save every class's probability "
+            "instead."
+        )

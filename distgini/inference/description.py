@@ -1,0 +1,75 @@
+"""Finding out what a model is, and so which columns a run can ask of it."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass, replace
+
+from distgini.algorithms import neighbours
+from distgini.core.errors import InputError, format_list
+from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, VIEWS, SharedRef
+from distgini.execution.runner import RayRunner
+from distgini.inference import extraction
+from distgini.methods.catalogue import HEAD
+from distgini.models import loaded_files
+from distgini.models.base import ModelInfo, ModelSpec
+from distgini.storage.shards import Cache, SharedFile, cache_key
+
+
+@dataclass(frozen=True)
+class DescribedModel:
+    spec: ModelSpec
+    info: ModelInfo
+    head: SharedRef | None
+
+
+def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, n_rows: int) -> DescribedModel:
+    """Load the model in a worker and describe it. The answer is cached, so a later run may load no model.
+
+    The returned spec also lists the user's other files that the model's code has read.
+    """
+    file = cache.file(cache_key("description", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))
+    stored = file.metadata()
+    if stored is None or not loaded_files.are_unchanged(stored["loaded_files"]):
+        actors = runner.actors(n_rows)
+        actors.warm(extraction.load_model, spec)
+        [(_, (info, head, files), _)] = actors.map(extraction.describe, [spec])
+        stored = {"info": asdict(info), "loaded_files": files}
+        file.save(head, stored)
+    info = ModelInfo(**stored["info"] | {"input_shape": tuple(stored["info"]["input_shape"])})
+    spec = replace(spec, loaded_files=tuple(map(tuple, stored["loaded_files"])))
+    # Workers keep shared files open by name, so the head's name has to cover the loaded files too.
+    head_file = cache.file(cache_key("head", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))
+    if info.has_head and not head_file.is_intact():
+        head_file.save(file.load())
+    return DescribedModel(spec, info, SharedFile(head_file) if info.has_head else None)
+
+
+def columns_for(
+    model: DescribedModel, needs: Sequence[tuple[str, str]], uses: Collection[str]
+) -> frozenset[str]:
+    """Return the columns to extract. `needs` pairs each method with a requirement, which must be met."""
+    spec, info = model.spec, model.info
+    is_missing = {
+        ACTIVATIONS: not spec.layers and [layer["kind"] for layer in info.layers] == ["Output"],
+        FEATURES: not info.features,
+    }
+    for name, need in needs:
+        if need == HEAD and not info.has_head:
+            raise InputError(
+                f"{spec.file}: {name} needs a model that ends in one dense layer on the features."
+            )
+        if need == DROPOUT and not info.has_dropout:
+            raise InputError(
+                f"{spec.file}: {name} needs dropout layers, but it has none. Exported models keep none."
+            )
+        if is_missing.get(need):
+            reachable = format_list(layer["name"] for layer in info.layers)
+            raise InputError(
+                f"{spec.file}: {name} needs {need}, but of its layers only these can be reached: "
+                f"{reachable}. Name one with --layer or --features, or use a method of the outputs alone."
+            )
+    columns = {need for _, need in needs if need in (*is_missing, DROPOUT)}
+    if FEATURES in uses and info.features and neighbours.available():
+        columns.add(FEATURES)
+    if VIEWS in uses and info.takes_images:
+        columns.add(VIEWS)
+    return frozenset(columns)

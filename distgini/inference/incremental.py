@@ -1,0 +1,244 @@
+"""From a pool to its shards, running the model only on rows that have none yet.
+
+Shards are named by their input's content, which only workers read. So that a later run need not read
+everything again, a memo notes which content each file held at the time stamp that it had.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from distgini.core import console
+from distgini.core.errors import InputError
+from distgini.data import arrays
+from distgini.data.chunks import Chunk, RowFiles, file_groups, files_chunk
+from distgini.data.dataset import Dataset
+from distgini.data.row_digests import digest_rows
+from distgini.execution.runner import RayRunner
+from distgini.inference import extraction
+from distgini.inference.columns import Columns, Part, PoolIndexes
+from distgini.inference.description import DescribedModel
+from distgini.inference.extraction import Extraction, FinishedShard
+from distgini.storage.location import File
+from distgini.storage.shards import Cache, cache_key, fingerprint
+
+
+@dataclass
+class InferenceStats:
+    rows_inferred: int = 0
+    seconds: float = 0  # from handing out the first chunk to getting the last one back
+    unreadable: dict[int, str] = field(default_factory=dict)  # the reason, by pool index
+    max_value: float | None = None  # the largest input value that is not uint8
+    # For each kind of note, the number of rows that it applies to and the first of them.
+    notes: dict[str, tuple[int, int]] = field(default_factory=dict)
+
+
+def _stamp(file: File, *details: object) -> str:
+    return fingerprint(file.location.uri, file.size, file.stamp, *details)
+
+
+class IncrementalInference:
+    """Gets the shards of one data set: `plan` finds those that exist, and `infer` makes the rest."""
+
+    def __init__(self, pool: Dataset, role: str, job: Extraction, runner: RayRunner, cache: Cache) -> None:
+        self._pool = pool
+        self._role = role
+        self._job = job
+        self._runner = runner
+        self._cache = cache
+        self._memo_file = cache.file(cache_key("memo", role))
+        self._last_memo: dict[str, Any] = self._memo_file.metadata() or {"stamps": {}, "groups": []}
+        self._content_by_stamp: dict[str, str | int] = {}  # a chunk's content digest, or a row file's digest
+        self._file_groups: set[str] = set()  # the content digest of each shard of row files
+        self._array_chunks: list[tuple[range, Chunk]] = []
+        self._missing: list[tuple[PoolIndexes, Chunk]] = []
+        self._parts: list[Part] = []
+        self.stats = InferenceStats()
+
+    def _chunk_stamp(self, pool_indexes: PoolIndexes, chunk: Chunk) -> str:
+        source, _ = self._pool.locate(pool_indexes[0])
+        return _stamp(chunk.file, source.schema_digest, chunk.start, chunk.stop)
+
+    def _find_shards(self, contents: Sequence[str | None]) -> Iterator[FinishedShard | None]:
+        present = set(self._cache.location.children())
+        for content in contents:
+            candidates = self._job.candidates(content) if content else ()
+            shards = (extraction.first_intact([file]) for file in candidates if file.location.name in present)
+            yield next(filter(None, shards), None)
+
+    def _use(
+        self, shard: FinishedShard, pool_indexes: PoolIndexes, chunk_indexes: np.ndarray | None = None
+    ) -> None:
+        """Take the pool's rows `pool_indexes` from a shard, at `chunk_indexes` of its input or else all."""
+        stats, unreadable = self.stats, dict(shard.facts.unreadable)
+        part = Part(self._cache.file(shard.name, verified=True), pool_indexes, shard.name)
+        is_whole = chunk_indexes is None and not unreadable
+        if chunk_indexes is None:
+            chunk_indexes = np.arange(len(pool_indexes))
+        rows = part.rows
+        for note, noted_indexes in shard.facts.notes.items():
+            if noted_indexes and len(noted_rows := rows[np.isin(chunk_indexes, noted_indexes)]):
+                count, first = stats.notes.get(note, (0, len(self._pool)))
+                stats.notes[note] = count + len(noted_rows), min(first, int(noted_rows.min()))
+        if not is_whole:
+            is_unreadable = np.isin(chunk_indexes, list(unreadable))
+            for row, index in zip(rows[is_unreadable], chunk_indexes[is_unreadable], strict=True):
+                stats.unreadable[int(row)] = unreadable[index]
+            readable = chunk_indexes[~is_unreadable]
+            part = part.select(readable - np.searchsorted(sorted(unreadable), readable), rows[~is_unreadable])
+        if len(part.pool_indexes):
+            self._parts.append(part)
+        if shard.was_inferred:
+            stats.rows_inferred += len(part.pool_indexes)
+        if shard.facts.max_value is not None:
+            stats.max_value = max(shard.facts.max_value, stats.max_value or 0)
+
+    def _plan_arrays(self, shard_rows: int) -> None:
+        self._array_chunks = [
+            (range(first, first + len(chunk)), chunk)
+            for first, chunk in self._pool.chunks(shard_rows, images=False)
+        ]
+        stamps = [self._chunk_stamp(pool_indexes, chunk) for pool_indexes, chunk in self._array_chunks]
+        shards = self._find_shards([self._last_memo["stamps"].get(stamp) for stamp in stamps])
+        for (pool_indexes, chunk), stamp, shard in zip(self._array_chunks, stamps, shards, strict=True):
+            if shard is None:
+                self._missing.append((pool_indexes, chunk))
+            else:
+                self._content_by_stamp[stamp] = shard.facts.content
+                self._use(shard, pool_indexes)
+
+    def _digest_files(self, files: dict[int, File], rows: list[int], shard_rows: int) -> dict[int, int]:
+        """Have the workers read these rows' files, and return their digests by pool index."""
+        groups = list(file_groups(files, rows, shard_rows))
+        chunks = [files_chunk([files[row] for row in group]) for group in groups]
+        results = self._runner.map(extraction.file_digests, chunks) if chunks else ()
+        return {
+            row: row_digest
+            for group, group_digests in zip(groups, results, strict=True)
+            for row, row_digest in zip(group, group_digests, strict=True)
+        }
+
+    def _plan_row_files(self, shard_rows: int) -> None:
+        """Plan the files that are one row each.
+
+        Each stays in its first shard, whatever is added around it.
+        """
+        files = {
+            int(start) + row: file
+            for start, source in zip(self._pool.starts, self._pool.sources, strict=False)
+            if isinstance(source.data, RowFiles)
+            for row, file in enumerate(source.data.files)
+        }
+        shards = [shard for shard in self._find_shards(self._last_memo["groups"]) if shard]
+        stored_at: dict[int | None, tuple[str, int]] = {}  # the shard and the chunk index, by row digest
+        for shard in shards:
+            unopened = shard.facts.unopened_indexes()
+            for index, row_digest in enumerate(shard.facts.encoded_row_digests):
+                if index not in unopened:
+                    stored_at[row_digest] = shard.name, index
+        digests = {row: self._last_memo["stamps"].get(_stamp(file)) for row, file in files.items()}
+        if stored_at.keys() - digests.values():  # known files have gone, or were touched, copied or renamed
+            digests |= self._digest_files(files, [row for row in files if not digests[row]], shard_rows)
+        rows_by_shard: dict[str, list[tuple[int, int]]] = {shard.name: [] for shard in shards}
+        for row, row_digest in digests.items():
+            if row_digest in stored_at:
+                shard_name, index = stored_at[row_digest]
+                rows_by_shard[shard_name].append((row, index))
+                self._content_by_stamp[_stamp(files[row])] = row_digest
+        for shard in shards:
+            if rows_by_shard[shard.name]:
+                self._use(shard, *np.array(rows_by_shard[shard.name]).T)
+                self._file_groups.add(shard.facts.content)
+        new_rows = [row for row, row_digest in digests.items() if row_digest not in stored_at]
+        for group in file_groups(files, new_rows, shard_rows):
+            self._missing.append((np.array(group), files_chunk([files[row] for row in group])))
+
+    def plan(self, shard_rows: int) -> None:
+        self._plan_arrays(shard_rows)
+        self._plan_row_files(shard_rows)
+
+    def _add_to_memo(self, pool_indexes: PoolIndexes, chunk: Chunk, shard: FinishedShard) -> None:
+        if isinstance(chunk.data, RowFiles):
+            stamps = map(_stamp, chunk.data.files)
+            self._content_by_stamp.update(zip(stamps, shard.facts.encoded_row_digests, strict=True))
+            self._file_groups.add(shard.facts.content)
+        else:
+            self._content_by_stamp[self._chunk_stamp(pool_indexes, chunk)] = shard.facts.content
+
+    def _has_same_content(self, file: File) -> bool:
+        """Read a file again, and return whether it still holds what its shards were made from."""
+        chunks = [(pool_indexes, chunk) for pool_indexes, chunk in self._array_chunks if chunk.file == file]
+        if not chunks:
+            return extraction.file_digests(files_chunk([file])) == [self._content_by_stamp.get(_stamp(file))]
+        arrays.close_all()
+        for pool_indexes, chunk in chunks:
+            rows = chunk.read()
+            content = extraction.content_digest(chunk, rows, digest_rows(chunk.data, rows))
+            if content != self._content_by_stamp[self._chunk_stamp(pool_indexes, chunk)]:
+                return False
+        return True
+
+    def _run_model(self) -> None:
+        total = sum(len(chunk) for _, chunk in self._missing)
+        actors = self._runner.actors(total)
+        start_time = time.perf_counter()
+        job = replace(self._job, decoders=self._runner.decoders)
+        with console.progress(f"Running the model on the {self._role}", total) as advance:
+            for task_index, shard, worker in actors.map(job, [chunk for _, chunk in self._missing]):
+                pool_indexes, chunk = self._missing[task_index]
+                self._use(shard, pool_indexes)
+                self._add_to_memo(pool_indexes, chunk, shard)
+                if shard.was_inferred:
+                    worker.update(
+                        device=shard.device,
+                        rows=worker["rows"] + len(chunk),
+                        busy_seconds=round(worker["busy_seconds"] + shard.busy_seconds, 3),
+                        input_wait_seconds=round(worker["input_wait_seconds"] + shard.waited_seconds, 3),
+                    )
+                advance(len(chunk))
+        self.stats.seconds = time.perf_counter() - start_time
+
+    def infer(self) -> list[Part]:
+        """Make the missing shards, update the memo, and return all parts in the pool's order."""
+        if self._missing:
+            self._run_model()
+        self._pool.has_same_content = self._has_same_content
+        self._pool.check_unchanged()
+        memo = {"stamps": self._content_by_stamp, "groups": sorted(self._file_groups)}
+        if memo != self._last_memo:
+            self._memo_file.save({}, memo)
+        self._report_unreadable()
+        return sorted(self._parts, key=lambda part: part.pool_indexes[0])
+
+    def _report_unreadable(self) -> None:
+        if not (unreadable := self.stats.unreadable):
+            return
+        row, reason = min(unreadable.items())
+        where = self._pool.where(row)
+        if not self._parts:
+            raise InputError(f"No image of the {self._role} can be read. The first, {where}: {reason}.")
+        console.warn(
+            f"Unreadable images left out of the {self._role}: {len(unreadable):,}, "
+            f"such as {where} ({reason})."
+        )
+
+
+def infer(
+    rows: Dataset,
+    role: str,
+    model: DescribedModel,
+    names: frozenset[str],
+    runner: RayRunner,
+    cache: Cache,
+    shard_rows: int | None,
+) -> tuple[Columns, InferenceStats]:
+    """Return the model's outputs and the other named columns. `role` names the rows, such as "pool"."""
+    inference = IncrementalInference(rows, role, Extraction(model.spec, names, cache.location), runner, cache)
+    inference.plan(shard_rows or model.spec.file.shard_rows)
+    columns = Columns(
+        rows, inference.infer(), model.info.width, names, model.info.neurons, model.head, inferred=True
+    )
+    return columns, inference.stats

@@ -1,0 +1,45 @@
+"""Reading a pool's outputs: whether they are logits, whether they are finite, and what they predict."""
+
+import numpy as np
+
+from distgini.algorithms import outputs
+from distgini.algorithms.outputs import OutputStats
+from distgini.core.errors import InputError
+from distgini.core.types import Arrays, Runner, ShardRef
+from distgini.inference.columns import Columns
+
+
+def _output_stats(shard: ShardRef) -> OutputStats:
+    return outputs.output_stats(shard.load())
+
+
+def predictions(logits: bool, shard: ShardRef) -> Arrays:
+    return outputs.predictions(shard.load()["outputs"], logits)
+
+
+def are_logits(columns: Columns, runner: Runner, kind: str) -> bool:
+    """Decide for all rows whether the outputs are logits. Values that fit neither kind are refused."""
+
+    def name_row(shard: int, shard_index: int) -> str:
+        where = columns.row_names.where(int(columns.parts[shard].pool_indexes[shard_index]))
+        return f"The output for {where}" if columns.inferred else where
+
+    stats = runner.map(_output_stats, columns.shards, cost="light")
+    return outputs.are_logits(stats, kind, name_row, columns.width)
+
+
+def _first_non_finite_row(shard: ShardRef) -> int | None:
+    broken = [~np.isfinite(values.reshape(len(values), -1)).all(axis=1) for values in shard.load().values()]
+    return int(rows.argmax()) if (rows := np.any(broken, axis=0)).any() else None
+
+
+def check_finite(columns: Columns, runner: Runner) -> None:
+    """Refuse columns that hold NaN or infinite values, and name the first such row."""
+    for part, shard_index in zip(
+        columns.parts, runner.map(_first_non_finite_row, columns.shards, cost="light"), strict=True
+    ):
+        if shard_index is not None:
+            where = columns.row_names.where(int(part.pool_indexes[shard_index]))
+            raise InputError(
+                f"{where} gives NaN or infinite values, but they must be finite. Fix or remove that row."
+            )

@@ -1,0 +1,76 @@
+"""The order in which the page hands out a run's rows, and the estimate, as labels come in."""
+
+from typing import Any
+
+import numpy as np
+
+from distgini.algorithms.duplicates import DuplicateFilter
+from distgini.algorithms.logistic import sigmoid
+from distgini.core.types import UNKNOWN
+from distgini.labels import estimates
+from distgini.labels.sample import RandomSample
+from distgini.methods import catalogue
+from distgini.methods.learner import Learner
+from distgini.runs.ranked_rows import RankedRows
+
+_LABELS_BEFORE_LEARNING = 10
+_THINNING_BLOCK = 512
+_THINNED_AHEAD = 200  # rows that are kept ready beyond the queue
+
+
+class RowOrder:
+    """All arrays hold run indexes, and `refit` replaces them whole, so other threads may read them."""
+
+    def __init__(self, rows: RankedRows, sample: RandomSample, labels: np.ndarray) -> None:
+        self._rows = rows
+        self._sample = sample
+        self._learner = Learner(rows.signals)
+        self._learns = catalogue.parse(rows.run.first_method).entry.learns_on_page
+        self._queue, rest = rows.queue_and_rest()
+        # A label that the run had may since have been taken back.
+        self._run_order = np.r_[
+            self._queue, rest, np.setdiff1d(np.arange(len(rows)), np.r_[self._queue, rest])
+        ]
+        self._filter: DuplicateFilter | None = None
+        self._is_judged = np.zeros(len(rows), bool)  # by the filter of near-duplicates
+        self._is_distinct = np.ones(len(rows), bool)
+        if distance := rows.run.thin_distance:
+            self._start_thinning(distance, np.union1d(self._queue, np.flatnonzero(labels != UNKNOWN)))
+        self.refit(labels)
+
+    def _start_thinning(self, distance: float, kept: np.ndarray) -> None:
+        self._is_distinct[:] = False
+        self._is_distinct[kept] = self._is_judged[kept] = True
+        if len(kept) and (features := self._rows.features(kept)) is not None:
+            self._filter = DuplicateFilter(distance)
+            self._filter.add(features)
+
+    def _thin(self, order: np.ndarray) -> None:
+        """Judge further rows of the order, until enough distinct ones are waiting."""
+        unjudged = order[~self._is_judged[order]]
+        for start in range(0, len(unjudged), _THINNING_BLOCK):
+            block = unjudged[start : start + _THINNING_BLOCK]
+            if self._filter is None or self._is_distinct[order].sum() >= _THINNED_AHEAD:
+                return
+            if (features := self._rows.features(block)) is None:
+                return
+            self._is_distinct[block] = self._filter.keep(features)
+            self._is_judged[block] = True
+
+    def refit(self, labels: np.ndarray) -> None:
+        """Order the unlabelled rows, and estimate the accuracy, from the (n,) labels so far."""
+        logits = self._learner.error_logits(labels)
+        order = self._run_order
+        if self._learns and np.sum(labels != UNKNOWN) >= _LABELS_BEFORE_LEARNING:
+            order = np.argsort(-logits)
+        order = order[labels[order] == UNKNOWN]
+        if self._rows.run.thin_distance:
+            is_queued = np.isin(order, self._queue)
+            order = np.r_[order[is_queued], order[~is_queued]]
+            self._thin(order)
+            order = order[self._is_distinct[order]]
+        self.best_first = order
+        self.draws = self._sample.order[labels[self._sample.order] == UNKNOWN]
+        self.estimate: dict[str, Any] = estimates.estimate_accuracy(
+            self._sample, labels, self._rows.predicted, sigmoid(logits)
+        )

@@ -1,0 +1,238 @@
+"""A labelling session: it hands rows to browser tabs, never one row to two, and stores their labels."""
+
+import threading
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
+
+import numpy as np
+from pydantic import BaseModel, NonNegativeInt
+
+from distgini.algorithms.groups import Group
+from distgini.core.errors import InputError
+from distgini.core.types import UNKNOWN
+from distgini.data.previews import Preview
+from distgini.data.row_digests import NO_DIGEST
+from distgini.labelling.row_order import RowOrder
+from distgini.labels.store import LabelStore, NewLabel
+from distgini.runs.mistakes import MAX_CANDIDATES
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run_inputs import RunInputs
+
+LARGE_SIDE = 640
+_LEASE_SECONDS = 180  # a browser wakes a hidden tab only once a minute
+_LABELS_PER_FIT = 5
+_IDLE_SECONDS = 1.0
+_RECENT_LABELS = 50
+_READ_AHEAD = 32
+
+
+class Change(BaseModel):
+    """What a tab says about a row, by its run index.
+
+    With neither a label nor a flag, it takes a label back.
+    """
+
+    row: NonNegativeInt
+    label: NonNegativeInt | None = None
+    unsure: bool = False
+    skip: bool = False
+
+
+@dataclass(frozen=True)
+class Card:
+    run_index: int
+    is_random: bool
+    preview: Preview | None
+
+
+@dataclass
+class _Tab:
+    last_seen: float = 0
+    digests: dict[int, int] = field(default_factory=dict)  # of what it was shown, for every row that it got
+    skipped: set[int] = field(default_factory=set)
+    groups: Sequence[Group] = ()
+
+
+class LabellingSession:
+    """Rows go by run index. A thread refits the order after every few labels."""
+
+    def __init__(self, rows: RankedRows, inputs: RunInputs, store: LabelStore, random_share: float) -> None:
+        self.rows = rows
+        self.inputs = inputs
+        self._store = store
+        self._random_share = random_share
+        self._lock = threading.Lock()
+        self._wake_learner = threading.Event()
+        self._is_closed = False
+        self._tabs: dict[str, _Tab] = {}
+        self._holders: dict[int, str] = {}  # the tab that has each row
+        self._changes_since_fit = 0
+        self._draws_owed = 0.0
+
+        collected = store.labels_of_run(rows, inputs.dataset)
+        self._labels = collected.classes.astype(np.int32)
+        self._is_open = self._labels == UNKNOWN
+        self._is_open[collected.unsure_rows] = False
+        self._recent = deque[int](collected.journal_rows.tolist(), maxlen=_RECENT_LABELS)
+        self._order = RowOrder(rows, store.sample_of_run(rows, self._labels != UNKNOWN), self._labels)
+        store.preserve(inputs.dataset if rows.run.manifest.inputs else None)
+        store.samples.save(rows.run.model_digest)
+        self._thread = threading.Thread(target=self._keep_learning, daemon=True)
+        self._thread.start()
+
+    def close(self) -> None:
+        self._is_closed = True
+        self._wake_learner.set()
+        self._thread.join()
+
+    def _keep_learning(self) -> None:
+        while not self._is_closed:
+            with suppress(InputError, OSError):  # the request for such a row will report it
+                upcoming = np.r_[self._order.best_first[:_READ_AHEAD], self._order.draws[: _READ_AHEAD // 4]]
+                self.inputs.previews(upcoming, LARGE_SIDE)
+            while not (self._is_closed or self._wake_learner.wait(_IDLE_SECONDS) or self._changes_since_fit):
+                pass
+            self._wake_learner.clear()
+            with self._lock:
+                labels = self._labels.copy()
+                self._changes_since_fit = 0
+            self._order.refit(labels)
+
+    def _tab(self, name: str) -> _Tab:
+        """Return a tab's state. Any request renews its hold on its rows."""
+        tab = self._tabs.setdefault(name, _Tab())
+        tab.last_seen = time.monotonic()
+        return tab
+
+    def _available(self, tab: _Tab, run_indexes: np.ndarray) -> Iterator[int]:
+        """Yield those of the rows that may be handed to a tab now."""
+        for row in map(int, run_indexes):
+            holder = self._holders.get(row)
+            is_free = holder is None or time.monotonic() - self._tabs[holder].last_seen > _LEASE_SECONDS
+            if is_free and self._is_open[row] and self.inputs.can_be_shown[row] and row not in tab.skipped:
+                yield row
+
+    def _reserve(self, name: str, count: int, group: int | None) -> tuple[list[tuple[int, bool]], bool]:
+        """Reserve rows, each with whether it is a random draw. Also return whether the group has more."""
+        tab = self._tab(name)
+        has_group = group is not None and group < len(tab.groups)
+        lookalikes = self._available(
+            tab, tab.groups[group or 0].lookalikes if has_group else np.empty(0, int)
+        )
+        best = self._available(tab, self._order.best_first)
+        draws = self._available(tab, self._order.draws)
+        reserved: list[tuple[int, bool]] = []
+        has_lookalikes = False
+        while len(reserved) < count:
+            row = next(lookalikes, None)
+            has_lookalikes = row is not None
+            is_random = False
+            if row is None:
+                self._draws_owed += self._random_share
+                is_random = self._draws_owed >= 1 - 1e-9
+                self._draws_owed -= is_random
+                row = next(chain(draws, best) if is_random else best, None)
+            if row is None:
+                break
+            self._holders[row] = name
+            reserved.append((row, is_random))
+        return reserved, has_lookalikes
+
+    def hand_out(self, name: str, count: int, group: int | None, max_side: int) -> tuple[list[Card], bool]:
+        """Give a tab its next rows, first the lookalikes of a `group`. Also return whether it has more."""
+        cards: list[Card] = []
+        while True:
+            with self._lock:
+                reserved, has_lookalikes = self._reserve(name, count - len(cards), group)
+            try:
+                previews = self.inputs.previews(np.array([row for row, _ in reserved], int), max_side)
+            except (InputError, OSError):
+                with self._lock:
+                    for row in [*(row for row, _ in reserved), *(card.run_index for card in cards)]:
+                        self._holders.pop(row, None)
+                raise
+            # A row that has changed since the run has no preview, and the next one takes its place.
+            shown = [pair for pair in reserved if pair[0] in previews or self.inputs.dataset is None]
+            cards += [Card(row, is_random, previews.get(row)) for row, is_random in shown]
+            if len(shown) == len(reserved):
+                break
+        has_content = bool(self.rows.run.manifest.inputs)  # saved outputs go by id, whatever is shown
+        with self._lock:
+            for card in cards:
+                digest = card.preview.digest if card.preview and has_content else NO_DIGEST
+                self._tab(name).digests[card.run_index] = digest
+        return cards, has_lookalikes
+
+    def release(self, name: str) -> None:
+        """Put a tab's unlabelled rows back in the queue."""
+        with self._lock:
+            for row in self._tab(name).digests:
+                if self._is_open[row] and self._holders.get(row) == name:
+                    del self._holders[row]
+
+    def _apply(self, name: str, tab: _Tab, change: Change) -> None:
+        row = change.row
+        self._labels[row] = UNKNOWN if change.label is None else change.label
+        self._is_open[row] = change.label is None and not change.unsure
+        if row in self._recent:
+            self._recent.remove(row)
+        if change.label is not None:
+            self._recent.append(row)
+        self._holders[row] = name
+        tab.skipped.discard(row)
+        if change.skip:
+            tab.skipped.add(row)
+            del self._holders[row]
+
+    def store(self, name: str, changes: Sequence[Change]) -> None:
+        """Save a tab's labels, and return once they are on the disk. If this raises, nothing has changed."""
+        with self._lock:
+            tab = self._tab(name)
+            for change in changes:
+                if change.row not in tab.digests or (change.label or 0) >= len(
+                    self.rows.run.summary["classes"]
+                ):
+                    raise InputError("This page was not given that row or class. Reload it.")
+                if self._holders.get(change.row, name) != name:
+                    raise InputError("Somebody else has this row now.")
+            labels = [
+                NewLabel(change.row, change.label, tab.digests[change.row], change.unsure)
+                for change in changes
+                if not (change.skip and change.label is None and self._is_open[change.row])
+            ]
+            if labels:
+                self._store.append(self.rows, labels, source="page")
+            for change in changes:
+                self._apply(name, tab, change)
+            self._changes_since_fit += len(labels)
+            if self._changes_since_fit >= _LABELS_PER_FIT:
+                self._wake_learner.set()
+
+    def mistake_groups(self, name: str) -> Sequence[Group]:
+        """Group the mistakes so far, with lookalikes from among the most suspect rows."""
+        order = self._order.best_first[: 2 * MAX_CANDIDATES]
+        candidates = order[self._is_open[order] & self.inputs.can_be_shown[order]][:MAX_CANDIDATES]
+        groups = self.rows.mistake_groups(self._labels.copy(), candidates)
+        with self._lock:
+            self._tab(name).groups = groups
+        return groups
+
+    def status(self, name: str) -> dict[str, Any]:
+        """Return the figures that the page shows, and the tab's rows that have passed to another."""
+        with self._lock:
+            tab = self._tab(name)
+            labelled = np.flatnonzero(self._labels != UNKNOWN)
+            recent = list(self._recent)
+            were_mistakes = self._labels[recent] != self.rows.predicted[recent]
+            return self._order.estimate | {
+                "labelled": len(labelled),
+                "mistakes": int(np.sum(self._labels[labelled] != self.rows.predicted[labelled])),
+                "recent": {"rate": float(were_mistakes.mean()), "of": len(recent)} if recent else None,
+                "lost": [row for row in tab.digests if self._holders.get(row, name) != name],
+                "changed": int(np.sum(~self.inputs.can_be_shown)),
+            }

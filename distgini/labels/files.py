@@ -1,0 +1,139 @@
+"""Files of labels as columns: the user's tables, Label Studio's exports, and distgini's own records."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+
+from distgini.core.errors import InputError, parsing
+from distgini.data.arrays import StackedColumns, as_text, read_all
+from distgini.data.discover import InputFile
+from distgini.data.formats import open_arrays, records
+from distgini.data.formats.table_layout import HeaderHints
+from distgini.data.row_digests import DIGEST_COLUMN, parse_digest
+from distgini.data.schema import names
+from distgini.data.schema.classes import Classes
+from distgini.data.schema.column import Column
+from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, FileSchema, infer_label_schema
+from distgini.data.source import where
+from distgini.labels import journal, json_lines, label_studio
+from distgini.labels.records import LabelRecord
+
+# A table that has all these columns is a copy of a queue, wherever it lies.
+_QUEUE_COLUMNS = {"rank", "id", "row", "score", "predicted", "confidence"}
+
+
+@dataclass(frozen=True)
+class LabelFile:
+    """The labels of one file, not yet matched to rows or classes."""
+
+    name: str
+    ids: pa.Array | None
+    values: np.ndarray  # class names, class indexes or one-hot rows
+    describe_row: Callable[[int], str]  # for error messages
+    schema: FileSchema = field(default_factory=lambda: FileSchema("labels", ()))
+    index: pa.Array | None = None  # of a data frame, which may or may not be that of the pool
+    digests: np.ndarray | None = None  # of the content that each label was given for
+    has_exact_ids: bool = False  # distgini wrote them, so they are never matched loosely
+    records: Sequence[LabelRecord] | None = None  # if distgini collected the labels, and so knows their times
+    n_blank_lines: int = 0  # of a queue, which have no record
+
+    def class_indexes(self, classes: Classes, entries: np.ndarray | None = None) -> np.ndarray:
+        """Convert all labels, or those at the indexes `entries`, to class indexes."""
+        values = self.values if entries is None else self.values[entries]
+
+        def describe(index: int) -> str:
+            return self.describe_row(index if entries is None else int(entries[index]))
+
+        titles = self.schema.class_names
+        if titles and set(titles) == set(classes.names):  # one-hot columns, in an order of their own
+            order = np.array([classes.names.index(title) for title in titles])
+            return order[Classes(len(titles)).indexes(values, describe)]
+        return classes.indexes(values, describe)
+
+
+def from_records(name: str, label_records: Sequence[LabelRecord]) -> LabelFile:
+    return LabelFile(
+        name=name,
+        ids=pa.array([record.id for record in label_records], pa.string()),
+        values=np.array([record.label for record in label_records], object),
+        describe_row=lambda index: f"{name}: {label_records[index].id!r}",
+        digests=np.array([record.digest for record in label_records], np.uint64),
+        has_exact_ids=True,
+        records=label_records,
+    )
+
+
+def _parse_digests(cells: Sequence[object], describe_row: Callable[[int], str]) -> np.ndarray:
+    digests = np.empty(len(cells), np.uint64)
+    for index, cell in enumerate(cells):
+        try:
+            digests[index] = parse_digest(cell)
+        except ValueError:
+            raise InputError(
+                f"{describe_row(index)} has {cell!r} as its {DIGEST_COLUMN}, which distgini did not write. "
+                "Restore that cell, or empty it to go by the id alone."
+            ) from None
+    return digests
+
+
+def _from_label_studio(name: str, tasks: list[label_studio.LabelledTask]) -> LabelFile:
+    def describe_row(index: int) -> str:
+        return f"{name}: {tasks[index].id!r}"
+
+    return LabelFile(
+        name=name,
+        ids=pa.array([task.id for task in tasks], pa.string()),
+        values=np.array([task.label for task in tasks], object),
+        describe_row=describe_row,
+        digests=_parse_digests([task.digest for task in tasks], describe_row),
+        has_exact_ids=all(task.is_from_distgini for task in tasks),
+    )
+
+
+def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices) -> LabelFile:
+    file = input_file.file
+    arrays = open_arrays(file, trust, HeaderHints(ColumnChoices(choices.id, choices.label).titles))
+    is_queue = arrays.keys() >= _QUEUE_COLUMNS and "label" in arrays
+    with parsing(file, "labels"):
+        schema = infer_label_schema(file, arrays, input_file.key, choices)
+        columns = [Column(name, arrays[name]) for name in schema.data]
+        array = columns[0].array
+        if len(columns) > 1:
+            array = StackedColumns(tuple(column.numbers for column in columns))
+        values = read_all(array, file)
+        ids, index, digests = (
+            as_text(read_all(arrays[name], file)) if name is not None and name in arrays else None
+            for name in (schema.id, schema.index, DIGEST_COLUMN)
+        )
+    if values.ndim == 2 and len(values) == 1 and values.dtype.kind in "iuf" and values.max(initial=0) > 1:
+        values = values[0]  # a row vector
+    if schema.id and names.role(schema.id) == "index" and schema.id != choices.id:
+        ids, index = None, ids
+
+    def describe_row(row: int) -> str:
+        return where(file, array, row)
+
+    return LabelFile(
+        name=str(file),
+        ids=ids,
+        values=values,
+        describe_row=describe_row,
+        schema=schema,
+        index=index,
+        digests=None if digests is None else _parse_digests(digests.to_pylist(), describe_row),
+        has_exact_ids=is_queue or digests is not None or schema.id == label_studio.ID_FIELD,
+    )
+
+
+def read_label_file(input_file: InputFile, trust: bool, choices: ColumnChoices = NO_CHOICES) -> LabelFile:
+    """Read a table or an array of labels, an export of Label Studio, or a journal."""
+    file = input_file.file
+    if json_lines.has_header(file):
+        return from_records(str(file), journal.read_journal(file.location))
+    if file.location.suffix == ".json":
+        with parsing(file, "JSON"):
+            if label_studio.is_export(tasks := records.load(file)):
+                return _from_label_studio(str(file), label_studio.labelled_tasks(file, tasks, choices.label))
+    return _from_table(input_file, trust, choices)

@@ -1,0 +1,105 @@
+"""Labels from Label Studio's JSON export."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+from distgini.core import console
+from distgini.core.errors import InputError, format_list
+from distgini.data.row_digests import DIGEST_COLUMN
+from distgini.storage.location import File
+
+ID_FIELD = "distgini_id"  # in a task's `data`, which Label Studio copies to its export
+CHOICE_FIELD = "label"
+# Of a flat (JSON-MIN) record, the fields that are not a control's.
+_NO_CONTROLS = {
+    ID_FIELD,
+    DIGEST_COLUMN,
+    "id",
+    "image",
+    "text",
+    "rank",
+    "annotator",
+    "annotation_id",
+    "created_at",
+    "updated_at",
+    "lead_time",
+}
+
+
+def is_export(tasks: list[Any]) -> bool:
+    marks = (ID_FIELD, "annotations", "annotation_id")
+    return not tasks or any(
+        isinstance(task, dict) and (isinstance(task.get("data"), dict) or any(mark in task for mark in marks))
+        for task in tasks
+    )
+
+
+def _choices(task: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """Yield what people chose for a task, each with its control. Predictions and drafts are not labels."""
+    if "data" not in task:  # JSON-MIN: one flat record for each annotation
+        for control, value in task.items():
+            if control not in _NO_CONTROLS and value not in (None, ""):
+                chosen = value.get("choices", ()) if isinstance(value, dict) else [value]
+                yield from ((control, str(choice)) for choice in chosen)
+    for annotation in task.get("annotations") or ():
+        for result in () if annotation.get("was_cancelled") else annotation.get("result") or ():
+            value = result.get("value", {})
+            for choice in [*value.get("choices", ()), *(path[-1] for path in value.get("taxonomy", ()))]:
+                yield result.get("from_name", CHOICE_FIELD), str(choice)
+
+
+def _control(file: File, tasks: list[Any], chosen: str | None) -> str:
+    """Return the control that holds the class: the chosen one, else `label`, else the only one."""
+    controls = sorted({control for task in tasks for control, _ in _choices(task)})
+    if not controls and any(
+        annotation.get("result")
+        for task in tasks
+        for annotation in task.get("annotations") or ()
+        if not annotation.get("was_cancelled")
+    ):
+        raise InputError(f"{file}: its annotations hold no choices. Label with a Choices control.")
+    for name in (chosen, CHOICE_FIELD):
+        if name in controls:
+            return str(name)
+    if len(controls) > 1:
+        raise InputError(
+            f"{file}: has the controls {format_list(controls)}. Name that of the class with --label-column."
+        )
+    return next(iter(controls), CHOICE_FIELD)
+
+
+@dataclass(frozen=True)
+class LabelledTask:
+    id: str
+    digest: str | None
+    label: str
+    is_from_distgini: bool  # `distgini export` wrote the task, and so its id
+
+
+def labelled_tasks(file: File, tasks: list[Any], control: str | None) -> list[LabelledTask]:
+    """Return the class of each task. A row on which annotations disagree is reported and stays unlabelled."""
+    control = _control(file, tasks, control)
+    chosen: dict[tuple[str, str | None, bool], set[str]] = {}
+    for task_index, task in enumerate(tasks):
+        data = task.get("data", task)
+        row_id = data.get(ID_FIELD, task.get("data", {}).get("id"))
+        if row_id is None:
+            raise InputError(
+                f"{file}: task {task_index} has no {ID_FIELD}. Import tasks made by `distgini export`."
+            )
+        choices = chosen.setdefault((str(row_id), data.get(DIGEST_COLUMN), ID_FIELD in data), set())
+        choices.update(choice for choice_control, choice in _choices(task) if choice_control == control)
+    disputed = [
+        f"{key[0]!r} ({' or '.join(sorted(choices))})" for key, choices in chosen.items() if len(choices) > 1
+    ]
+    if disputed:
+        console.warn(
+            f"{file}: annotations disagree on {len(disputed):,} rows, which stay unlabelled: "
+            f"{format_list(disputed, 5)}."
+        )
+    return [
+        LabelledTask(row_id, digest, choices.pop(), is_from_distgini)
+        for (row_id, digest, is_from_distgini), choices in chosen.items()
+        if len(choices) == 1
+    ]

@@ -1,0 +1,116 @@
+"""Matching a file's labels to the rows of a pool and the classes of a model."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+import pyarrow as pa
+
+from distgini.core.types import UNKNOWN
+from distgini.data import id_lookup
+from distgini.data.dataset import Dataset, FileSpan
+from distgini.data.schema.classes import Classes, distinct_labels, normalize_name
+from distgini.labels.files import LabelFile
+from distgini.labels.records import LabelRecord
+
+UNUSABLE = -2  # in place of a class: there is a label, but its row or its class has left
+
+
+class PoolIds(Protocol):
+    """The ids of a `Dataset`, or of the rows of a stored run."""
+
+    @property
+    def has_id_column(self) -> bool: ...
+
+    @property
+    def file_spans(self) -> list[FileSpan]: ...
+
+    def find(self, ids: pa.Array) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class MatchedLabels:
+    """One file's labels with their rows and classes. All arrays have one entry per label."""
+
+    file: LabelFile
+    rows: np.ndarray  # pool indexes; −1 for a row that is not in the pool
+    classes: np.ndarray  # class indexes; UNKNOWN for a blank or a label taken back, or UNUSABLE
+    how: str = "by id"
+
+
+def find_recorded_rows(pool: PoolIds, records: Sequence[LabelRecord]) -> np.ndarray:
+    """Return the pool index, or −1, of each record's row. These ids are distgini's, so none is respelled."""
+    ids = pa.array([record.id for record in records], pa.string())
+    rows = pool.find(ids) if pool.has_id_column and records else np.full(len(ids), -1)
+    rows = np.where(rows >= 0, rows, id_lookup.find_by_position(pool.file_spans, ids))
+    # Where the labelled file is still in the pool, its address decides: a namesake may have taken its name.
+    addresses = [record.file for record in records]
+    present = {span.address for span in pool.file_spans}
+    by_address = id_lookup.find_by_address(pool.file_spans, ids, pa.array(addresses, pa.string()))
+    return np.where([address in present for address in addresses], by_address, rows).astype(np.int64)
+
+
+def _with_first_line(pool: Dataset, file: LabelFile) -> LabelFile:
+    """Restore a first line that was taken for the header, if it begins with an id of the pool."""
+    schema, ids = file.schema, file.ids
+    if ids is None or len(schema.columns) != 2 or schema.id is None or file.values.dtype != object:
+        return file
+    first_id = pa.array([schema.id])
+    if schema.data == ("label",) or id_lookup.find_by_id(pool, first_id, loosely=False)[0][0] < 0:
+        return file
+
+    def describe_row(row: int) -> str:
+        return file.describe_row(row) if row < len(ids) else f"{file.name}: the first line"
+
+    values = np.append(file.values, schema.data[0])
+    return replace(file, ids=pa.concat_arrays([ids, first_id]), values=values, describe_row=describe_row)
+
+
+def _match_classes(
+    file: LabelFile, rows: np.ndarray, classes: Classes, past_classes: Collection[str] | None
+) -> np.ndarray:
+    """Return each label's class. Only a row of the pool with a class that never existed is an error.
+
+    `past_classes` are those of earlier runs. None says that every label is some model's class.
+    """
+    indexes = np.full(len(rows), UNUSABLE, np.int32)
+    to_parse = rows >= 0
+    if file.values.size == len(file.values) and len(rows):
+        names, codes = distinct_labels(file.values)
+        past = None if past_classes is None else set(map(normalize_name, past_classes))
+        have_left = [
+            classes.index_of(name) is None and (past is None or normalize_name(name) in past)
+            for name in names
+        ]
+        are_blank = np.array([classes.index_of(name) == UNKNOWN for name in names])
+        indexes[are_blank[codes]] = UNKNOWN
+        to_parse &= ~np.array(have_left)[codes]
+    entries = np.flatnonzero(to_parse)
+    if len(entries):
+        indexes[entries] = file.class_indexes(classes, entries)
+    return indexes
+
+
+def match_records(
+    pool: PoolIds, file: LabelFile, classes: Classes, past_classes: Collection[str]
+) -> MatchedLabels:
+    """Match a journal, or the labels typed into a queue, in which a typing error is still refused."""
+    assert file.records is not None
+    rows = find_recorded_rows(pool, file.records)
+    is_typed = bool(file.schema.columns)
+    if is_typed and isinstance(pool, Dataset) and (rows < 0).any():  # a spreadsheet may respell an id
+        rows = np.where(rows >= 0, rows, id_lookup.find_by_id(pool, file.ids, loosely=False)[0])
+    return MatchedLabels(file, rows, _match_classes(file, rows, classes, past_classes if is_typed else None))
+
+
+def match_table(
+    pool: Dataset, file: LabelFile, classes: Classes, past_classes: Collection[str]
+) -> MatchedLabels:
+    """Match a table of the user's by its ids, or else by its index."""
+    file = _with_first_line(pool, file)
+    if file.ids is None:
+        rows, how = id_lookup.find_by_index(pool, file.index), "by index"
+    else:
+        rows, how = id_lookup.find_by_id(pool, file.ids, loosely=not file.has_exact_ids)
+    return MatchedLabels(file, rows, _match_classes(file, rows, classes, past_classes), how)

@@ -1,0 +1,342 @@
+"""`LabelStore`: the one way to the labels collected so far, for the job, the server and `retrain`."""
+
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pyarrow as pa
+
+from distgini.core.errors import InputError
+from distgini.core.types import UNKNOWN
+from distgini.data import id_lookup
+from distgini.data.dataset import Dataset
+from distgini.data.discover import TABLES, InputFile, discover
+from distgini.data.row_digests import read_digests
+from distgini.data.schema.classes import Classes
+from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices
+from distgini.labels import checks, files, journal, json_lines, matching, merge, typed
+from distgini.labels.binding import Bindings
+from distgini.labels.counts import MatchCounts
+from distgini.labels.files import LabelFile
+from distgini.labels.matching import MatchedLabels
+from distgini.labels.merge import DigestLookup, Problems, Votes
+from distgini.labels.old_sample import sample_of_earlier_release
+from distgini.labels.records import LabelRecord
+from distgini.labels.sample import Population, RandomSample
+from distgini.labels.sample_log import SampleLog
+from distgini.labels.typed import TypedLabels
+from distgini.runs.file_names import PreviousFileNames
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run import QUEUE_CSV, Run, home_folder
+from distgini.storage.folder import JOURNAL, LEDGER
+from distgini.storage.location import File, Location
+
+_FOLDER_NAME, _JOURNAL_NAME = JOURNAL.split("/")
+
+
+@dataclass(frozen=True)
+class CollectedLabels:
+    """The result of the merge."""
+
+    classes: np.ndarray  # for each row, with UNKNOWN where it has no label
+    from_other_files: Votes  # all but the folder's own journal, which a run keeps for the labelling server
+    unsure_rows: np.ndarray
+    journal_rows: np.ndarray  # those that the folder's own journal labels, the oldest first
+    counts: list[MatchCounts] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class NewLabel:
+    """A label for a row of a stored run. With no class, it takes the label back."""
+
+    run_index: int
+    class_index: int | None
+    digest: int
+    unsure: bool = False
+
+
+class _LabelFolder:
+    """A `labels/` folder: a journal, and what distgini has recorded about the labels of its runs."""
+
+    def __init__(self, location: Location) -> None:
+        self.location = location
+
+    @cached_property
+    def typed(self) -> TypedLabels:
+        return TypedLabels(self.location)
+
+    @cached_property
+    def bindings(self) -> Bindings:
+        return Bindings(self.location)
+
+
+class LabelStore:
+    """Reads and merges the journal of `home`, which is a run folder or a workspace, and the files `paths`.
+
+    It writes only to `home`'s own labels/ folder, and only when `preserve` or `append` is called.
+    """
+
+    def __init__(
+        self,
+        home: Location,
+        paths: Sequence[str] = (),
+        trust: bool = False,
+        choices: ColumnChoices = NO_CHOICES,
+    ) -> None:
+        self.home = home
+        self.journal = home / JOURNAL
+        self._folders: dict[Location, _LabelFolder] = {}
+        self._folder_of_file: dict[str, _LabelFolder] = {}
+        self._queues_seen: set[File] = set()
+        input_files = {entry.address: entry for path in paths for entry in self._discover(path)}
+        self._is_journal_implied = all(entry.file.location != self.journal for entry in input_files.values())
+        self.files = [self._read(entry, trust, choices) for entry in input_files.values()]
+        if self._is_journal_implied and (file := self.journal.file()):
+            self.files.append(self._read(InputFile(file.location.name, file), trust, choices))
+        self._own_folder = self._folder(home / _FOLDER_NAME)
+
+    def _folder(self, location: Location) -> _LabelFolder:
+        return self._folders.setdefault(location, _LabelFolder(location))
+
+    def _discover(self, path: str) -> list[InputFile]:
+        location = Location.parse(path)
+        home = location.parent if location.name == _FOLDER_NAME else None
+        is_label_folder = home is not None and (home == self.home or (home / LEDGER).exists())
+        if is_label_folder:
+            self._folder(location)  # which may hold a sample, and no label yet
+        if (is_label_folder or location.is_folder()) and all(
+            name.startswith(".") for name in location.children()
+        ):
+            return []
+        input_files = discover([path], TABLES, queues=True)
+        if location.name == QUEUE_CSV and typed.is_queue_of_a_run(location):
+            # Each round replaces queue.csv and keeps the edited one, so those hold the earlier labels.
+            queues = typed.all_queues(home_folder(location.parent))
+            input_files += [InputFile(queue.location.name, queue) for queue in queues]
+        return input_files
+
+    def _read(self, input_file: InputFile, trust: bool, choices: ColumnChoices) -> LabelFile:
+        location = input_file.file.location
+        if typed.is_queue_of_a_run(location):
+            folder = self._folder(home_folder(location.parent) / _FOLDER_NAME)
+            self._folder_of_file[str(location)] = folder
+            file = folder.typed.read(input_file.file)
+        else:
+            if json_lines.has_header(input_file.file):
+                self._folder_of_file[str(location)] = self._folder(location.parent)
+            file = files.read_label_file(input_file, trust, choices)
+        if file.ids is None and file.index is None:
+            raise InputError(
+                f"{file.name}: has no ids. --labels takes the columns `id` and `label`; see --id-column."
+            )
+        return file
+
+    @cached_property
+    def _latest_runs(self) -> list[Run]:
+        """The latest run of each folder that labels came from. That of `home` is last, unless it is one."""
+        return [run for folder in self._folders if (run := Run.latest_in(folder.parent))]
+
+    @cached_property
+    def file_names(self) -> PreviousFileNames:
+        """The names that files had where the labels were made, so that ids mean the same under any --out."""
+        return PreviousFileNames(self._latest_runs)
+
+    @property
+    def past_classes(self) -> set[str]:
+        return {name for run in self._latest_runs for name in run.known_classes}
+
+    @cached_property
+    def samples(self) -> SampleLog:
+        """The random samples of all those folders. New ones are recorded in `home`."""
+        return SampleLog(list(self._folders), self._own_folder.location, self._find_old_sample)
+
+    def _find_old_sample(self) -> RandomSample | None:
+        for folder in self._folders:
+            records = journal.read_records(folder / _JOURNAL_NAME)
+            first_label_time = min((record.time for record in records), default=time.time())
+            if sample := sample_of_earlier_release(folder.parent, first_label_time):
+                return sample
+        return None
+
+    def sample_of_run(self, rows: RankedRows, labelled: np.ndarray) -> RandomSample:
+        """Return the sample for a stored run's accuracy, given the mask of its labelled rows."""
+        digests = np.zeros(len(rows), np.uint64) if rows.digests is None else rows.digests
+        population = Population(rows.ties, digests, rows.predicted, rows.signals.error_probability)
+        return self.samples.open("accuracy", rows.run.seed, population, labelled)
+
+    def _bound(self, file: LabelFile, pool: Dataset | None) -> LabelFile:
+        """Give digests to a file's records that lack them, unless the pool is saved outputs."""
+        if not file.records or pool is None or pool.content == "outputs":
+            return file
+        if not any(record.needs_binding for record in file.records):
+            return file
+        records = self._folder_of_file[file.name].bindings.bind(file.records, pool)
+        return replace(
+            file, records=records, digests=np.array([record.digest for record in records], np.uint64)
+        )
+
+    def match(self, pool: Dataset, classes: Classes) -> list[MatchedLabels]:
+        """Match every file to a pool's rows and classes. This needs no model, so errors come early."""
+        checks.check_file_names(self.file_names, pool, self.files)
+        past_classes = self.past_classes
+        return [
+            matching.match_table(pool, file, classes, past_classes)
+            if file.records is None
+            else matching.match_records(pool, self._bound(file, pool), classes, past_classes)
+            for file in self.files
+        ]
+
+    def _merge(
+        self,
+        matched: Sequence[MatchedLabels],
+        stored_votes: Sequence[Votes],
+        n_rows: int,
+        classes: Classes,
+        digests_of: DigestLookup,
+    ) -> tuple[CollectedLabels, list[merge.Conflict], Problems]:
+        problems = Problems()
+        journal_votes, other_votes = list[Votes](), list(stored_votes)
+        unsure_rows, counts = [np.empty(0, int)], []
+        for labels in matched:
+            votes, file_unsure_rows, file_counts = merge.applicable_labels(labels, digests_of, problems)
+            (journal_votes if votes.source == str(self.journal) else other_votes).append(votes)
+            unsure_rows.append(file_unsure_rows)
+            counts.append(file_counts)
+        merged, conflicts = merge.merge_votes([*other_votes, *journal_votes])
+        labels_by_row = np.full(n_rows, UNKNOWN, classes.index_type)
+        labels_by_row[merged.rows] = merged.classes
+        collected = CollectedLabels(
+            classes=labels_by_row,
+            from_other_files=merge.merge_votes(other_votes)[0] if journal_votes else merged,
+            unsure_rows=np.concatenate(unsure_rows),
+            journal_rows=journal_votes[0].rows if journal_votes else np.empty(0, int),
+            counts=counts,
+        )
+        return collected, conflicts, problems
+
+    def merge(
+        self,
+        matched: Sequence[MatchedLabels],
+        pool: Dataset,
+        classes: Classes,
+        digests_of: DigestLookup | None = None,
+        must_match: bool = False,
+    ) -> CollectedLabels | None:
+        """Merge what `match` returned, and warn of labels that are not used. Return None without any file.
+
+        `digests_of` saves reading the labelled rows. With `must_match`, tables that match no row at all are
+        taken for a mistake.
+        """
+        if not matched:
+            return None
+        digests_of = digests_of or partial(read_digests, pool)
+        collected, conflicts, problems = self._merge(matched, (), len(pool), classes, digests_of)
+        overruled = []
+        for conflict in conflicts:
+            if not (self._is_journal_implied and conflict.sources[1] == str(self.journal)):
+                raise checks.conflict_error(conflict, pool.id_of(conflict.row), classes)
+            overruled.append(pool.id_of(conflict.row))
+        tables = [labels for labels in matched if labels.file.records is None]
+        if must_match and not any((labels.rows >= 0).any() for labels in matched):
+            checks.refuse_unmatched_tables(tables, pool)
+        checks.warn_about_problems(problems, overruled)
+        return collected
+
+    def labels_of_run(self, rows: RankedRows, inputs: Dataset | None) -> CollectedLabels:
+        """Merge the journal as it is now with the labels that a stored run took from other files.
+
+        `inputs` are the run's rows, if they are at hand. The result goes by run index.
+        """
+        run = rows.run
+        inputs = inputs if run.manifest.inputs else None
+        matched = [
+            matching.match_records(rows, self._bound(file, inputs), run.classes, ())
+            for file in self.files
+            if file.name == str(self.journal)
+        ]
+        matched = [replace(labels, rows=rows.run_indexes(labels.rows)) for labels in matched]
+
+        def digests_of(run_indexes: np.ndarray) -> np.ndarray:
+            if rows.digests is not None:
+                return rows.digests[run_indexes]
+            digests = np.zeros(len(run_indexes), np.uint64)
+            if inputs:
+                input_rows = id_lookup.find_by_id(inputs, rows.ids.take(run_indexes), loosely=False)[0]
+                digests[input_rows >= 0] = read_digests(inputs, input_rows[input_rows >= 0])
+            return digests
+
+        stored_votes = _stored_votes(rows, matched)
+        collected, conflicts, problems = self._merge(
+            matched, stored_votes, len(rows), run.classes, digests_of
+        )
+        checks.warn_about_problems(problems, [rows.id_of(conflict.row) for conflict in conflicts])
+        return collected
+
+    def _note_typed_labels(self) -> list[LabelRecord]:
+        """Record the labels that have been typed into the queues of `home` since the last look."""
+        records: list[LabelRecord] = []
+        for queue in typed.all_queues(self.home):
+            if queue not in self._queues_seen and self._own_folder.typed.may_hold_news(queue):
+                with suppress(InputError):  # the run that takes it as --labels will report that
+                    records += self._own_folder.typed.read(queue).records or ()
+            self._queues_seen.add(queue)
+        self._own_folder.typed.save()
+        return records
+
+    def preserve(self, pool: Dataset | None = None) -> None:
+        """Record what only `home`'s present runs can tell about its labels, before they are replaced."""
+        records = self._note_typed_labels()
+        records += [
+            record for file in self.files if file.name == str(self.journal) for record in file.records or ()
+        ]
+        bindings = self._own_folder.bindings
+        if pool and pool.content != "outputs":
+            bindings.bind(records, pool)
+        bindings.collect_proofs(records)
+        bindings.save()
+
+    def append(self, rows: RankedRows, labels: Sequence[NewLabel], source: str) -> None:
+        """Add labels to the journal, and return once they are on the disk. If this raises, none was added."""
+        self._note_typed_labels()  # so that they count as earlier, whenever their file is saved again
+        ids = [rows.id_of(label.run_index) for label in labels]
+        addresses = id_lookup.file_addresses(rows.file_spans, pa.array(ids, pa.string()))
+        class_names = rows.run.summary["classes"]
+        now = time.time()
+        records = [
+            LabelRecord(
+                id=row_id,
+                label=None if label.class_index is None else class_names[label.class_index],
+                time=now,
+                digest=label.digest,
+                source=source,
+                file=address,
+                unsure=label.unsure,
+            )
+            for label, row_id, address in zip(labels, ids, addresses, strict=True)
+        ]
+        journal.append_records(self.journal, records)
+
+
+def _stored_votes(rows: RankedRows, journal_labels: Sequence[MatchedLabels]) -> list[Votes]:
+    """Return the labels that a run took from files other than its folder's journal, by run index."""
+    if (table := rows.labelled_table) is None:
+        return []
+    run_indexes = rows.run_indexes(table["row"].to_numpy())
+    if rows.run.records_facts:
+        classes, times = table["file_label"].to_numpy(), table["file_label_time"].to_numpy()
+        is_vote = classes != UNKNOWN
+    else:
+        # The second release stored only the merged label. It is another file's, unless the journal explains
+        # it.
+        classes, times = table["label"].to_numpy(), np.full(len(table), rows.run.timestamp)
+        in_journal = [
+            row
+            for labels in journal_labels
+            for row, record in zip(labels.rows, labels.file.records or (), strict=True)
+            if record.label is not None or record.time >= rows.run.timestamp
+        ]
+        is_vote = ~np.isin(run_indexes, in_journal)
+    return [Votes("the run's --labels", run_indexes[is_vote], classes[is_vote], times[is_vote])]

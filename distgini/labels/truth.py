@@ -1,0 +1,126 @@
+"""The true classes of a whole data set: from a file that covers it, or from its own files and folders."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from distgini.core import console
+from distgini.core.errors import InputError, format_list, parsing
+from distgini.core.types import UNKNOWN
+from distgini.data import id_lookup
+from distgini.data.chunks import RowFiles
+from distgini.data.dataset import Dataset
+from distgini.data.schema.classes import Classes, normalize_name
+from distgini.data.schema.file_schema import NONE
+from distgini.data.source import Source
+from distgini.labels.checks import conflict_error
+from distgini.labels.counts import MatchCounts
+from distgini.labels.files import LabelFile
+from distgini.labels.merge import Votes, merge_votes
+
+_BLOCK_ROWS = 1 << 18
+
+
+def labels_from_file(pool: Dataset, file: LabelFile, classes: Classes) -> tuple[np.ndarray, MatchCounts]:
+    """Return a class for every row, matched by id if the file has ids, and else by position."""
+    rows, how = id_lookup.complete(pool, file.name, len(file.values), file.ids, file.index)
+    labels = by_row = file.class_indexes(classes)
+    is_label = is_matched = labels != UNKNOWN
+    if rows is not None:
+        is_matched = is_label & (rows >= 0)
+        merged, conflicts = merge_votes([Votes(file.name, rows[is_matched], labels[is_matched], None)])
+        if conflicts:
+            raise conflict_error(conflicts[0], pool.id_of(conflicts[0].row), classes)
+        by_row = np.full(len(pool), UNKNOWN, classes.index_type)
+        by_row[merged.rows] = merged.classes
+    n_read, n_matched = int(is_label.sum()), int(is_matched.sum())
+    return by_row, MatchCounts(file.name, n_read, n_matched, len(labels) - n_read, how, str(file.schema))
+
+
+def _folder_levels(ids: list[str]) -> list[np.ndarray]:
+    """Return each row's folder at every depth, the outermost first, and then its innermost folder."""
+    paths = [name.split("/")[:-1] for name in ids]
+    depths = range(max(map(len, paths)))
+    levels = [[path[depth] if path[depth:] else "" for path in paths] for depth in depths]
+    levels.append([path[-1] if path else "" for path in paths])
+    return [
+        np.array(level, object)
+        for index, level in enumerate(levels)
+        if any(level) and level not in levels[:index]
+    ]
+
+
+def _folder_names(level: np.ndarray) -> list[str]:
+    return sorted(set(level) - {""})
+
+
+def _labels_from_folders(ids: list[str], classes: Classes) -> np.ndarray | None:
+    """Return classes from the rows' subfolders, if one level of those can be read as classes."""
+    levels, readable = _folder_levels(ids), []
+    for level in levels:
+        with suppress(InputError):
+            readable.append((level, classes.indexes(level, str)))
+    if readable:
+        level, labels = max(
+            readable, key=lambda pair: (np.sum(pair[1] != UNKNOWN), len(_folder_names(pair[0])))
+        )
+        if any(((other != labels) & (other != UNKNOWN)).any() for _, other in readable):
+            console.warn(
+                "Two levels of subfolders could be the classes; that of "
+                f"{format_list(_folder_names(level), 4)} "
+                "is taken. If it is the other, pass --truth."
+            )
+        return labels
+    for level in levels:
+        if not classes.names and len(names := _folder_names(level)) == classes.count:
+            console.warn(
+                f"The subfolders {format_list(names, 4)} are taken as classes in that order. If not, "
+                "pass --classes."
+            )
+            return Classes(classes.count, tuple(names)).indexes(level, str)
+    if levels:
+        console.warn(
+            f"The subfolders {format_list(_folder_names(levels[-1]), 4)} are not taken as classes. If they "
+            "are, pass --classes."
+        )
+    return None
+
+
+def _labels_from_column(source: Source, classes: Classes) -> np.ndarray:
+    array, blocks = source.metadata_columns["labels"], []
+    names = getattr(array, "class_names", ())
+    # Hugging Face numbers its classes itself. Where the model has the same names, they decide.
+    by_name = set(map(normalize_name, names)) & set(map(normalize_name, classes.names))
+    for start in range(0, len(source), _BLOCK_ROWS):
+        with parsing(source.file, "a file with labels"):
+            values = array.read(start, min(start + _BLOCK_ROWS, len(source)))
+        if by_name and values.dtype.kind == "i" and values.max() < len(names):
+            values = np.array([*names, ""], object)[values.clip(-1)]
+        blocks.append(classes.indexes(values, lambda row, start=start: source.where(start + row)))  # type: ignore[misc]
+    return np.concatenate(blocks)
+
+
+def labels_in_dataset(pool: Dataset, classes: Classes) -> np.ndarray | None:
+    """Return the labels that a pool's own files or subfolders hold, or None if they hold none."""
+    labels = None
+    for start, source in zip(pool.starts, pool.sources, strict=False):
+        source_labels = None
+        if "labels" in source.metadata_columns:
+            source_labels = _labels_from_column(source, classes)
+        elif isinstance(source.data, RowFiles) and pool.choices.label != NONE:
+            source_labels = _labels_from_folders(source.ids(0, len(source)).to_pylist(), classes)
+        if source_labels is not None and (source_labels != UNKNOWN).any():
+            if labels is None:
+                labels = np.full(len(pool), UNKNOWN, classes.index_type)
+            labels[start : start + len(source)] = source_labels
+    return labels
+
+
+def read_truth(
+    pool: Dataset, file: LabelFile | None, classes: Classes
+) -> tuple[np.ndarray | None, list[MatchCounts]]:
+    """Return the classes from `file` with its counts, or without a file those in the pool itself."""
+    if file is None:
+        return labels_in_dataset(pool, classes), []
+    labels, counts = labels_from_file(pool, file, classes)
+    return labels, [counts]

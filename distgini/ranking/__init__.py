@@ -1,0 +1,1 @@
+"""From `Columns` to rankings and the queue."""

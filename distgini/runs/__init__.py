@@ -1,0 +1,1 @@
+"""Stored runs and workspaces. `Run` is the only reader and writer of a summary and a manifest."""

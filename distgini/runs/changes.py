@@ -1,0 +1,73 @@
+"""What changed between two nights."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distgini.data.dataset import Dataset
+from distgini.runs.run import Run
+from distgini.runs.summary import Changes, Summary
+from distgini.storage.shards import Cache, cache_key, digest
+
+
+def save_id_hashes(pool: Dataset, cache: Cache) -> str:
+    """Save the sorted hashes of the pool's ids for the next night to compare with. Return the file's name."""
+    hashes = pool.id_hashes()
+    file = cache.file(cache_key("id hashes", digest(hashes)))
+    if not file.is_intact():
+        file.save({"keys": hashes})
+    return file.name
+
+
+def _load_id_hashes(run: Run) -> np.ndarray | None:
+    file = run.folder.cache.existing(run.manifest.roster or "")
+    return file.load()["keys"] if file.is_intact() else None
+
+
+def _count_common(old: np.ndarray, new: np.ndarray) -> int:
+    """Count the values that two sorted arrays share, in blocks so that memory stays small."""
+    blocks = np.array_split(new, len(new) // 2**17 + 1)
+    return sum(
+        int(np.sum(old[np.searchsorted(old, block).clip(max=len(old) - 1)] == block)) for block in blocks
+    )
+
+
+def _class_share_shifts(before: Summary, now: Summary) -> np.ndarray | None:
+    """Return the change in each of tonight's classes' share of the rows, or None if the classes differ."""
+    if sorted(before["classes"]) != sorted(now["classes"]):
+        return None
+    counts_before = dict(zip(before["classes"], before["predicted"], strict=True))
+    shares_before = np.array([counts_before[name] for name in now["classes"]]) / before["rows"]
+    return np.array(now["predicted"]) / now["rows"] - shares_before
+
+
+def _difference(now: float | None, before: float | None) -> float | None:
+    return None if now is None or before is None else now - before
+
+
+def changes_since(last: Run, tonight: Run, queue: pa.Table) -> Changes:
+    """Compare tonight's run and its queue with the night before."""
+    added = removed = None
+    old_ids, new_ids = _load_id_hashes(last), _load_id_hashes(tonight)
+    if old_ids is not None and new_ids is not None:
+        stayed = _count_common(old_ids, new_ids)
+        added, removed = len(new_ids) - stayed, len(old_ids) - stayed
+    queued_before = last.read_queue()["id"].combine_chunks()
+    method_now = tonight.summary["methods"][tonight.first_method]
+    method_before = last.summary["methods"].get(tonight.first_method)
+    shifts = _class_share_shifts(last.summary, tonight.summary)
+    return {
+        "since": f"runs/{last.location.name}",
+        "rows_added": added,
+        "rows_removed": removed,
+        "rows_newly_labelled": max(tonight.summary["rows_labelled"] - last.summary["rows_labelled"], 0),
+        "queue_newcomers": len(queue.filter(pc.invert(pc.is_in(queue["id"], queued_before)))),
+        "score_mean_shift": _difference(
+            method_now["score_mean"], method_before["score_mean"] if method_before else None
+        ),
+        "score_median_shift": _difference(
+            method_now["score_median"], method_before["score_median"] if method_before else None
+        ),
+        "class_shift": None if shifts is None else float(np.abs(shifts).sum() / 2),
+        "class_share_shifts": None if shifts is None else shifts.tolist(),
+    }

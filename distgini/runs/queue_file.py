@@ -1,0 +1,47 @@
+"""The queue on disk: a CSV file for people, who may edit it, and a Parquet copy for programs."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from distgini.core import text
+from distgini.data.row_digests import DIGEST_COLUMN, format_digest
+from distgini.data.schema.classes import Classes
+from distgini.runs.run import QUEUE_CSV, QUEUE_PARQUET
+from distgini.storage.shards import digest
+
+
+def write_csv(path: Path, queue: pa.Table, classes: Classes, shown: Mapping[str, Sequence[str]]) -> None:
+    """Write the queue with the extra columns `shown`, and an empty `label` column for people to fill in."""
+    columns: dict[str, Sequence[Any]] = {}
+    named = classes.titles != [str(index) for index in range(classes.count)]
+    for name, values in queue.to_pydict().items():
+        columns[name] = values
+        if name in ("predicted", "runner_up") and named:
+            columns[f"{name}_name"] = [classes.names[value] for value in values]
+    digests = {DIGEST_COLUMN: columns.pop(DIGEST_COLUMN)} if DIGEST_COLUMN in columns else {}
+    columns |= {**shown, **digests}
+    columns["label"] = [""] * len(queue)
+    text.write_csv(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def with_digests(queue: pa.Table, digests: Iterable[int]) -> pa.Table:
+    """Add the digest of each row's content, which stays with its label wherever the table is copied."""
+    queue = queue.drop_columns([name for name in queue.column_names if name == DIGEST_COLUMN])
+    return queue.append_column(DIGEST_COLUMN, pa.array(map(format_digest, digests), pa.string()))
+
+
+def write(folder: Path, queue: pa.Table, classes: Classes, texts: Sequence[str]) -> None:
+    queue = queue.drop_columns("truth")
+    write_csv(folder / QUEUE_CSV, queue, classes, {"text": texts} if texts else {})
+    pq.write_table(queue, folder / QUEUE_PARQUET)
+
+
+def image_name(entry: dict[str, Any]) -> str:
+    """Return a file name that sorts by rank and is safe for any id. Its hash keeps exports apart."""
+    hint = re.sub(r"[^A-Za-z0-9]+", "-", entry["id"]).strip("-")[-40:]
+    return f"{entry['rank']:06d}-{hint}-{digest(entry['id'].encode())[:6]}"

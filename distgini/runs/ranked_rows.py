@@ -1,0 +1,202 @@
+"""The rows of a finished run, opened with neither the model nor Ray.
+
+The arrays here are in the pool's order. A row's *run index* is its index in them. That equals its pool
+index, unless unreadable rows were left out of the run.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distgini.algorithms import groups, weighing
+from distgini.algorithms.groups import Group
+from distgini.algorithms.outputs import probabilities
+from distgini.algorithms.ties import tie_keys
+from distgini.core.errors import InputError, RunError
+from distgini.core.types import FEATURES, UNKNOWN
+from distgini.data.dataset import FileSpan
+from distgini.execution.local import LocalRunner
+from distgini.inference.columns import Part, gather, gather_digests
+from distgini.methods.signals import SIGNAL_PRIOR, Signals, regression_features
+from distgini.runs import cached_columns, content_proofs, mistakes
+from distgini.runs.content_proofs import ContentProof
+from distgini.runs.file_names import PreviousFileNames
+from distgini.runs.run import Run
+from distgini.storage.location import File
+
+_CLASSES_PER_ROW = 30  # that the page is told of
+_MAX_RANKINGS_AS_SIGNALS = 8
+_ROW_COLUMNS = ["id", "row", "predicted", "confidence"]
+_SHARDS_GONE = (RunError, InputError, OSError)  # a later run may remove them at any time
+
+
+class RankedRows:
+    """Every row of a run, whether it is in the rankings or had a label already."""
+
+    has_id_column = True  # all ids are stored, also those that were made from a row's position
+
+    def __init__(self, run: Run, trust: bool = False) -> None:
+        self.run = run
+        self._trust = trust
+        self.labelled_table = run.read_labelled()
+        table = run.read_ranking(run.first_method, _ROW_COLUMNS)
+        self._ranked_pool_indexes = table["row"].to_numpy()
+        if self.labelled_table is not None:
+            table = pa.concat_tables([table, self.labelled_table.select(_ROW_COLUMNS)])
+        table = table.sort_by("row")
+        self.ids = table["id"].combine_chunks()
+        self.pool_indexes = table["row"].to_numpy()
+        self.predicted = table["predicted"].to_numpy()
+        self.confidence = table["confidence"].to_numpy()
+        self._are_logits = run.summary["outputs"] == "logits"
+
+    def __len__(self) -> int:
+        return len(self.pool_indexes)
+
+    def run_indexes(self, pool_indexes: np.ndarray) -> np.ndarray:
+        """Convert pool indexes to run indexes, with −1 for a row that the run does not have."""
+        indexes = np.searchsorted(self.pool_indexes, pool_indexes).clip(max=len(self) - 1)
+        return np.where(self.pool_indexes[indexes] == pool_indexes, indexes, -1)
+
+    def id_of(self, run_index: int) -> str:
+        return str(self.ids[run_index].as_py())
+
+    def find(self, ids: pa.Array) -> np.ndarray:
+        """Return the pool index of the row that has exactly each id, or −1 where none has."""
+        indexes = pc.index_in(ids, value_set=self.ids).fill_null(-1).to_numpy()
+        return np.where(indexes >= 0, self.pool_indexes[indexes], -1)
+
+    @cached_property
+    def file_spans(self) -> list[FileSpan]:
+        return PreviousFileNames([self.run]).spans
+
+    @cached_property
+    def ties(self) -> np.ndarray:
+        return tie_keys(self.ids, self.run.seed)
+
+    def queue_and_rest(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the run indexes of the queue without its random rows, and of the ranking's other rows."""
+        queue = self.run.read_queue()
+        queued = queue["row"].to_numpy()
+        rest = self._ranked_pool_indexes[~np.isin(self._ranked_pool_indexes, queued)]
+        if "random" in queue.column_names:
+            is_random = queue["random"].to_numpy(zero_copy_only=False)
+            queued, rest = queued[~is_random], np.r_[rest, queued[is_random]]
+        return self.run_indexes(queued), self.run_indexes(rest)
+
+    @cached_property
+    def _parts_and_files(self) -> tuple[Sequence[Part], list[File]]:
+        if self.run.manifest.inputs:
+            return cached_columns.load_inferred_parts(self.run), []
+        return cached_columns.load_saved_parts(self.run, self._trust)
+
+    @property
+    def parts(self) -> Sequence[Part]:
+        """The run's shards. It is empty if they are gone, or their saved outputs have been rewritten."""
+        parts, files = self._parts_and_files
+        return parts if all(file.location.file() == file for file in files) else []
+
+    @cached_property
+    def _part_indexes(self) -> np.ndarray:
+        indexes = np.zeros(len(self), np.int32)
+        for index, part in enumerate(self._parts_and_files[0]):
+            indexes[self.run_indexes(part.rows)] = index
+        return indexes
+
+    @cached_property
+    def digests(self) -> np.ndarray | None:
+        """The digest of each row as the model saw it. None for saved outputs, or if no shard has them."""
+        if self.run.records_facts and self.run.manifest.inputs and self.parts:
+            with suppress(*_SHARDS_GONE):
+                return gather_digests(self.parts, self.pool_indexes)
+        return None
+
+    @cached_property
+    def _proof_without_layout(self) -> ContentProof | None:
+        return content_proofs.proof_without_layout(self.run)
+
+    def content_proofs(self, run_indexes: np.ndarray) -> list[ContentProof | None]:
+        """Return what the run proves about the content of each of these rows."""
+        if self.digests is not None:
+            return [ContentProof(digest) for digest in self.digests[run_indexes].tolist()]
+        proofs = np.full(len(run_indexes), None, object)
+        if self.run.records_facts or not self.run.manifest.inputs:
+            return list(proofs)
+        if not self.run.manifest.layout:
+            return [self._proof_without_layout] * len(run_indexes)
+        parts, part_indexes = self.parts, self._part_indexes[run_indexes]
+        for part_index in np.unique(part_indexes) if parts else ():
+            part, in_part = parts[part_index], part_indexes == part_index
+            indexes_in_part = np.searchsorted(part.rows, self.pool_indexes[run_indexes[in_part]])
+            proofs[in_part] = content_proofs.old_proofs(part, indexes_in_part)
+        return list(proofs)
+
+    @cached_property
+    def signals(self) -> Signals:
+        """The signals that the run stored, or else the output's uncertainty and each method's ranks."""
+        if stored := cached_columns.load_signals(self.run):
+            return stored
+        methods = [name for name in self.run.summary["methods"] if name != "random"]
+        scores = map(self._all_scores, methods[:_MAX_RANKINGS_AS_SIGNALS])
+        columns = [(weighing.ranks(values), SIGNAL_PRIOR) for values in scores if values is not None]
+        error_probability = 1 - self.confidence
+        return Signals(self.predicted, error_probability, regression_features(error_probability, columns))
+
+    def _all_scores(self, method: str) -> np.ndarray | None:
+        """Return a method's score of every row, or None if the run did not keep those of labelled rows."""
+        scores = np.empty(len(self))
+        if (labelled := self.labelled_table) is not None:
+            if f"score {method}" not in labelled.column_names:
+                return None
+            scores[self.run_indexes(labelled["row"].to_numpy())] = labelled[f"score {method}"].to_numpy()
+        ranking = self.run.read_ranking(method, ["row", "score"])
+        scores[self.run_indexes(ranking["row"].to_numpy())] = ranking["score"].to_numpy()
+        return scores
+
+    def features(self, run_indexes: np.ndarray) -> np.ndarray | None:
+        """Return the (n, d) features of at least one row, or None if the shards are gone."""
+        if parts := self.parts:
+            with suppress(*_SHARDS_GONE):
+                return gather(parts, FEATURES, self.pool_indexes[run_indexes])
+        return None
+
+    def likeliest_classes(self, run_index: int) -> list[tuple[int, float]]:
+        """Return a row's likeliest classes with their probabilities, or only the first without the shards."""
+        if parts := self.parts:
+            with suppress(*_SHARDS_GONE):
+                part = parts[self._part_indexes[run_index]]
+                outputs = gather([part], "outputs", self.pool_indexes[[run_index]])[0]
+                p = probabilities(outputs, self._are_logits)
+                likeliest = np.argsort(-p, kind="stable")[:_CLASSES_PER_ROW]
+                return [(int(index), float(p[index])) for index in likeliest]
+        return [(int(self.predicted[run_index]), float(self.confidence[run_index]))]
+
+    def mistake_groups(self, labels: np.ndarray, candidates: np.ndarray) -> list[Group]:
+        """Group the labelled mistakes, and find their lookalikes among `candidates`, all by run index."""
+        wrong = np.flatnonzero((labels != UNKNOWN) & (labels != self.predicted))
+        if parts := self.parts:
+            with suppress(*_SHARDS_GONE):
+                by_pool_index = mistakes.group_mistakes(
+                    parts,
+                    are_logits=self._are_logits,
+                    mistakes=self.pool_indexes[wrong],
+                    labels=labels[wrong],
+                    candidates=self.pool_indexes[candidates],
+                    runner=LocalRunner(),
+                )
+                return [
+                    replace(
+                        group,
+                        mistakes=self.run_indexes(group.mistakes),
+                        lookalikes=self.run_indexes(group.lookalikes),
+                    )
+                    for group in by_pool_index
+                ]
+        # Without the shards a row is known only by its prediction and its signals, so clusters mean little.
+        is_candidate = np.isin(np.arange(len(labels)), candidates)
+        return groups.find_confusions(self.signals.evidence, self.predicted, labels, is_candidate)

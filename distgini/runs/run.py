@@ -1,0 +1,162 @@
+"""`Run`: one folder of results, with its typed summary and manifest."""
+
+import re
+from datetime import datetime
+from pathlib import Path
+from typing import Any, Self, cast
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from distgini.core.errors import InputError, parsing
+from distgini.data.schema.classes import Classes
+from distgini.runs.manifest import Manifest
+from distgini.runs.summary import Summary
+from distgini.storage.folder import FORMAT_VERSION, LEDGER, SUMMARY, Folder, json_bytes
+from distgini.storage.location import Location
+from distgini.storage.shards import Cache
+
+MANIFEST = "manifest.json"
+LATEST = "latest.json"  # in a workspace
+QUEUE_CSV, QUEUE_PARQUET = "queue.csv", "queue.parquet"
+LABELLED = ".distgini-labelled.parquet"  # the rows that have left the rankings
+_NIGHT_NAME = re.compile(r"\d{4}-\d\d-\d\dT\d\d-\d\d-\d\d\.\d{3}Z")
+
+
+def ranking_name(method: str) -> str:
+    return f"rankings/{method}.parquet"
+
+
+def home_folder(run_folder: Location) -> Location:
+    """Return the folder that keeps a run's labels and shards: a night's workspace, or else the run's own."""
+    workspace = run_folder.parent.parent
+    is_night = run_folder.parent.name == "runs" and _NIGHT_NAME.fullmatch(run_folder.name)
+    return workspace if is_night and (workspace / LEDGER).exists() else run_folder
+
+
+def night_folders(workspace: Location) -> list[Location]:
+    """Return the folders of a workspace's nights, finished or not, the oldest first."""
+    nights = workspace / "runs"
+    return [nights / name for name in nights.children() if _NIGHT_NAME.fullmatch(name)]
+
+
+class Run(dict[str, Any]):
+    """A run of `prioritize` or a night of `nightly`. As a `dict`, it is the content of summary.json."""
+
+    def __init__(self, folder: Folder, summary: dict[str, Any], manifest: Manifest) -> None:
+        super().__init__({"format_version": FORMAT_VERSION} | summary)
+        self.folder = folder
+        self.manifest = manifest
+
+    @classmethod
+    def read(cls, location: Location) -> Self | None:
+        """Return the finished run in exactly this folder, or None if there is none."""
+        folder = Folder(location, "prioritize")
+        if (summary := folder.read(SUMMARY)) is None or (manifest := folder.read(MANIFEST)) is None:
+            return None
+        folder.cache = Cache(home_folder(location) / "shards")
+        return cls(folder, summary, Manifest.from_json(manifest))
+
+    @classmethod
+    def latest_in(cls, location: Location) -> Self | None:
+        """Return the run in a folder or the latest night of a workspace, or None if there is none."""
+        if not (location / LEDGER).exists():
+            return None
+        if Folder.written(location)[0] != "nightly":
+            return cls.read(location)
+        pointer = Folder(location, "nightly").read(LATEST)
+        return cls.read(location / pointer["run"]) if pointer else None
+
+    @classmethod
+    def all_in(cls, location: Location) -> list[Self]:
+        """Return the finished runs of a run folder or a workspace, the oldest first."""
+        if not (location / LEDGER).exists():
+            return []
+        return [run for run in map(cls.read, [location, *night_folders(location)]) if run]
+
+    @classmethod
+    def open(cls, location: Location) -> Self:
+        """Like `latest_in`, but refuse a folder that holds no finished run."""
+        if (run := cls.latest_in(location) or cls.read(location)) is None:
+            raise InputError(
+                f"{location}: is not a finished run of `distgini prioritize` or `distgini nightly`."
+            )
+        return run
+
+    def publish(self, stage: Path) -> None:
+        """Write the manifest and the summary, and move them into the folder with the staged files."""
+        (stage / MANIFEST).write_bytes(json_bytes(self.manifest.to_json()))
+        self.folder.publish(stage, dict(self))
+
+    @property
+    def summary(self) -> Summary:
+        return cast(Summary, self)
+
+    @property
+    def location(self) -> Location:
+        return self.folder.location
+
+    @property
+    def home(self) -> Location:
+        return home_folder(self.location)
+
+    @property
+    def timestamp(self) -> float:
+        """When the run was made, in seconds since 1970."""
+        return self.manifest.timestamp or datetime.fromisoformat(self.summary["created"]).timestamp()
+
+    @property
+    def records_facts(self) -> bool:
+        """Whether it records row digests and its random sample, which the first two releases did not."""
+        return self.manifest.timestamp is not None
+
+    @property
+    def classes(self) -> Classes:
+        return Classes(len(self.summary["classes"]), tuple(self.summary["classes"]))
+
+    @property
+    def known_classes(self) -> set[str]:
+        """The names of its classes, and of those that earlier runs in its folder had."""
+        return {*self.summary["classes"], *self.manifest.known_classes}
+
+    @property
+    def first_method(self) -> str:
+        """The method that made the queue."""
+        return next(iter(self.summary["methods"]))
+
+    @property
+    def seed(self) -> int:
+        return int(self.summary["settings"]["seed"])
+
+    @property
+    def random_share(self) -> float:
+        return float(self.summary["settings"]["random_share"])
+
+    @property
+    def thin_distance(self) -> float | None:
+        settings = self.summary["settings"]
+        return settings["thin_distance"] if settings["thin"] else None
+
+    @property
+    def model_digest(self) -> str | None:
+        return (self.summary.get("model") or {}).get("digest")
+
+    @property
+    def saved_output_paths(self) -> list[str]:
+        return list(self.summary["settings"].get("probabilities") or ())
+
+    def read_table(self, name: str, columns: list[str] | None = None) -> pa.Table:
+        """Read one of the run's Parquet files."""
+        file = self.location / name
+        with parsing(file, "Parquet"), file.open() as stream:
+            return pq.ParquetFile(stream).read(columns)
+
+    def read_ranking(self, method: str, columns: list[str] | None = None) -> pa.Table:
+        return self.read_table(ranking_name(method), columns)
+
+    def read_queue(self) -> pa.Table:
+        return self.read_table(QUEUE_PARQUET)
+
+    def read_labelled(self) -> pa.Table | None:
+        """Read the rows that were labelled when the run was made, if there were any."""
+        return self.read_table(LABELLED) if (self.location / LABELLED).file() else None

@@ -1,0 +1,150 @@
+"""Showing a finished run's rows from the pool's files, which may have moved or changed since the run."""
+
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from distgini.core import console
+from distgini.core.errors import InputError
+from distgini.data import id_lookup
+from distgini.data.dataset import Dataset
+from distgini.data.previews import Preview, read_previews
+from distgini.data.schema.file_schema import ColumnChoices
+from distgini.runs.content_proofs import ProofChecker
+from distgini.runs.file_names import PreviousFileNames, reopen_pool
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run import Run
+
+_CACHED_PREVIEWS = 4000
+
+
+def _open_dataset(run: Run, paths: Sequence[str], trust: bool, text_columns: Sequence[str]) -> Dataset:
+    """Open the rows as the model read them. If the run does not say how, prefer a column of text."""
+    if run.manifest.inputs and run.manifest.pool:
+        return reopen_pool(run, trust, list(paths))
+    choices = ColumnChoices(run.manifest.pool.choices.id if run.manifest.pool else None)
+    names = PreviousFileNames([run]).names
+    if text_columns:
+        return Dataset(paths, trust, "text", replace(choices, data=tuple(text_columns)), names)
+    texts = None
+    if not run.manifest.inputs:
+        with suppress(InputError):
+            texts = Dataset(paths, trust, "text", choices, names)
+    try:
+        inputs = Dataset(paths, trust, "inputs", choices, names)
+    except InputError:
+        if texts is None:
+            raise
+        return texts
+    return texts if texts and inputs.sources[0].is_table and texts.sources[0].holds_sentences() else inputs
+
+
+class RunInputs:
+    """Previews of a run's rows. It never returns one whose content differs from what the run ranked."""
+
+    def __init__(
+        self, rows: RankedRows, moved_to: Sequence[str], trust: bool, text_columns: Sequence[str] = ()
+    ) -> None:
+        self._rows = rows
+        self._paths = moved_to or rows.run.manifest.inputs
+        self._trust = trust
+        self._text_columns = text_columns
+        self._lock = threading.Lock()
+        self._cache: dict[tuple[int, int | None], Preview] = {}
+        self.can_be_shown = np.ones(len(rows), bool)  # by run index; it changes in place
+        self.dataset: Dataset | None = None  # a run of saved outputs has none, unless the user gives it
+        if self._paths:
+            self._open()
+
+    def _open(self) -> None:
+        """Open the files, and find the run's rows in them by id."""
+        rows, manifest = self._rows, self._rows.run.manifest
+        dataset = _open_dataset(rows.run, self._paths, self._trust, self._text_columns)
+        self._is_unchanged = bool(manifest.pool and dataset.file_identity == manifest.pool.identity)
+        dataset_rows = rows.pool_indexes
+        if not self._is_unchanged:
+            # The user's own file beside saved outputs may spell the ids differently.
+            dataset_rows = id_lookup.find_by_id(dataset, rows.ids, loosely=not manifest.inputs)[0]
+        if (dataset_rows < 0).all():
+            if manifest.inputs or len(dataset) != rows.run.summary["rows"] or self.dataset:
+                raise InputError(
+                    f"No row of the run, such as {rows.id_of(0)!r}, is in {dataset.uris[0]}. "
+                    "Pass the pool as --inputs."
+                )
+            console.warn(
+                "--inputs has other ids than the saved outputs, so their rows are matched by position."
+            )
+            dataset_rows = rows.pool_indexes
+        self.dataset, self._dataset_rows, self._checker = dataset, dataset_rows, ProofChecker(dataset)
+        self.can_be_shown[:] = dataset_rows >= 0
+
+    def _has_ranked_content(self, run_indexes: np.ndarray, previews: list[Preview]) -> list[bool]:
+        if self._is_unchanged:
+            return [True] * len(previews)
+        if self._rows.digests is not None:
+            return list(self._rows.digests[run_indexes] == np.array([p.digest for p in previews], np.uint64))
+        proofs = self._rows.content_proofs(run_indexes)
+        return [
+            proof is None or self._checker.holds(row, proof)
+            for row, proof in zip(self._dataset_rows[run_indexes].tolist(), proofs, strict=True)
+        ]
+
+    def _read(self, run_indexes: np.ndarray, max_side: int | None) -> bool:
+        """Read rows into the cache. Return False, and keep nothing, if one of their files has changed."""
+        assert self.dataset
+        run_indexes = run_indexes[self.can_be_shown[run_indexes]]
+        dataset_rows = self._dataset_rows[run_indexes]
+        files = {self.dataset.file_of(row) for row in dataset_rows.tolist()}
+
+        def have_files_changed() -> bool:
+            return any(file.location.file() != file for file in files)
+
+        try:
+            by_row = dict(read_previews(self.dataset, dataset_rows, max_side))
+            previews = [by_row[row] for row in dataset_rows.tolist()]
+            is_ranked_content = self._has_ranked_content(run_indexes, previews)
+        except (InputError, OSError):
+            if have_files_changed():
+                return False
+            raise
+        if have_files_changed():
+            return False
+        for run_index, preview, is_same in zip(
+            run_indexes.tolist(), previews, is_ranked_content, strict=True
+        ):
+            self.can_be_shown[run_index] = is_same
+            if is_same:
+                self._cache[run_index, max_side] = preview
+        return True
+
+    def _reopen(self) -> None:
+        """Open the changed files again, if ids or digests can tell which of their rows are the run's."""
+        assert self.dataset
+        sources = self.dataset.sources
+        if self._rows.digests is None and not all("id" in source.metadata_columns for source in sources):
+            raise InputError(
+                f"{self.dataset.uris[0]} has changed, and its rows have no ids. Rank it again, and then "
+                "restart distgini label."
+            )
+        self._open()
+
+    def previews(self, run_indexes: np.ndarray, max_side: int | None) -> dict[int, Preview]:
+        """Return previews by run index. A row that has gone or changed is left out, and marked as such."""
+        if self.dataset is None:
+            return {}
+        with self._lock:
+            wanted = run_indexes.tolist()
+            missing = np.array([index for index in wanted if (index, max_side) not in self._cache], int)
+            if len(missing) and not self._read(missing, max_side):
+                self._reopen()
+                if not self._read(missing, max_side):
+                    raise InputError(f"{self.dataset.uris[0]} is being written. Try again when that is done.")
+            previews = {
+                index: self._cache[index, max_side] for index in wanted if (index, max_side) in self._cache
+            }
+            for key in list(self._cache)[:-_CACHED_PREVIEWS]:  # a compressed file is slow to read at random
+                del self._cache[key]
+        return previews

@@ -1,0 +1,87 @@
+"""The entries of a run's summary.json, as types. docs/reference.md says what each means.
+
+An entry that is not required is missing from the runs of earlier releases, or applies only to some runs.
+"""
+
+from typing import Any, Literal, NotRequired, TypedDict
+
+
+class Estimate(TypedDict):
+    sample: int
+    accuracy: float
+    accuracy_interval: list[float]
+    mistakes_found: int
+    mistakes_left: int
+    mistakes_left_interval: list[int]
+
+
+class MethodSummary(TypedDict):
+    seconds: float
+    apfd: float | None
+    apfd_normalized: float | None
+    coverage: float | None
+    saturated_at: int | None
+    found_in_first_tenth: int | None
+    score_mean: float | None
+    score_median: float | None
+    by_attack: dict[str, dict[str, Any]] | None
+    notes: list[str]
+    estimate: NotRequired[Estimate | None]
+    estimate_withheld: NotRequired[str | None]
+
+
+class Comparison(TypedDict):
+    second_opinion: str
+    disagreements: int
+    labelled: int
+    better: int
+    worse: int
+    difference: float | None
+    difference_interval: list[float]
+    difference_withheld: NotRequired[str | None]
+
+
+class Changes(TypedDict):
+    since: str
+    rows_added: int | None
+    rows_removed: int | None
+    rows_newly_labelled: int
+    queue_newcomers: int
+    score_mean_shift: float | None
+    score_median_shift: float | None
+    class_shift: float | None
+    class_share_shifts: list[float] | None
+
+
+class Summary(TypedDict):
+    format_version: int
+    created: str
+    settings: dict[str, Any]
+    versions: dict[str, str]
+    devices: list[dict[str, Any]]
+    warnings: list[str]
+    model: NotRequired[dict[str, Any] | None]
+    reading: NotRequired[list[dict[str, Any]]]
+    label_files: NotRequired[dict[str, list[dict[str, Any]]]]
+    rows: int
+    rows_inferred: int
+    rows_reused: int
+    rows_unreadable: int
+    rows_truncated: NotRequired[int]
+    rows_labelled: int
+    rows_with_truth: int
+    rows_unlabelled_with_truth: int
+    rows_queued: int
+    rows_per_second: int | None
+    inference_seconds: float
+    outputs: Literal["logits", "probabilities"]
+    neurons: int | None
+    classes: list[str]
+    predicted: list[int]
+    misclassified: int | None
+    misclassified_unlabelled: int | None
+    mistakes_labelled: NotRequired[int]
+    attacks: dict[str, dict[str, int]] | None
+    methods: dict[str, MethodSummary]
+    comparison: NotRequired[list[Comparison] | None]
+    changes: NotRequired[Changes | None]

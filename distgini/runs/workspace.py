@@ -1,0 +1,37 @@
+"""A nightly workspace: `runs/<time>/`, one shard cache for all of them, and `latest.json`."""
+
+from datetime import UTC, datetime
+
+from distgini.runs.run import LATEST, Run, night_folders
+from distgini.storage.folder import LEDGER, Folder, json_bytes
+from distgini.storage.location import Location
+
+
+class Workspace(Folder):
+    def __init__(self, location: Location) -> None:
+        super().__init__(location, "nightly")
+
+    def planned(self) -> list[str]:
+        """Return the files to claim. Before the first night, a `latest.json` would be somebody else's."""
+        return [LATEST] if self.read(LEDGER) is None else []
+
+    def new_night(self) -> Folder:
+        """Return a folder that is named after the present time, and shares the workspace's cache and lock."""
+        name = datetime.now(UTC).strftime("%Y-%m-%dT%H-%M-%S.%f")[:-3]
+        night = Folder(self.location / f"runs/{name}Z", "prioritize")
+        night.cache = self.cache
+        night.check_held = self.check_held
+        return night
+
+    def point_at(self, run: Run) -> None:
+        (self.location / LATEST).write(json_bytes({"run": f"runs/{run.location.name}"}))
+
+    def prune(self, latest: Run, keep: int) -> None:
+        """Remove failed nights, all but the last `keep` finished ones, and shards that none of those uses."""
+        self.check_held()
+        others = [folder for folder in night_folders(self.location) if folder != latest.location]
+        kept = [*(run for run in map(Run.read, others) if run), latest][-keep:]
+        for folder in others:
+            if all(folder != run.location for run in kept):
+                Folder(folder, "prioritize").remove()
+        self.cache.keep_only({name for run in kept for name in run.manifest.shards})

@@ -1,0 +1,58 @@
+"""The steps of `distgini retrain`: the rows that each trial adds, the trials, and their best model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distgini.core import console
+from distgini.execution.runner import RayRunner
+from distgini.methods.catalogue import Method
+from distgini.ranking.ranker import Ranker
+from distgini.storage.shards import Cache
+from distgini.study.retraining import UNTRAINED, Sweep, Trial, quality
+
+
+def prefixes(
+    make_ranker: Callable[[int], Ranker], methods: Sequence[Method], percents: Sequence[float], seeds: range
+) -> dict[Trial, np.ndarray]:
+    """Return the rows that each trial adds. Only the random order is drawn anew for each seed."""
+    added, first = {}, make_ranker(seeds[0])
+    with console.progress("Ranking T", len(methods), "methods") as advance:
+        for method in methods:
+            order = first.table(method)[0]["row"].to_numpy()
+            for seed in seeds:
+                if method.name == "random" and seed != seeds[0]:
+                    order = make_ranker(seed).table(method)[0]["row"].to_numpy()
+                for percent in sorted(percents):
+                    added[Trial(method.name, percent, seed)] = order[
+                        : max(1, round(len(order) * percent / 100))
+                    ]
+            advance(1)
+    return added
+
+
+def run(sweep: Sweep, runner: RayRunner, cache: Cache, stage: Path) -> dict[str, Any]:
+    """Run the trials that have no stored result, stage the best model, and return the summary's entries."""
+    if missing := [trial for trial in sweep.added if not sweep.record(trial).is_intact()]:
+        runner.sweep(sweep, sweep.configs(missing), len(missing), sweep.scratch)
+    results = {trial: sweep.record(trial).metadata() for trial in sweep.added}
+    best = max(
+        (candidate for candidate in results if candidate.method != UNTRAINED),
+        key=lambda candidate: quality(results[candidate]),
+    )
+    if not (model := sweep.model(best)).is_intact():  # it was not the best of the sweep in which it ran
+        runner.sweep(sweep, [asdict(best) | {"keep": True}], 1, sweep.scratch)
+        results[best] = sweep.record(best).metadata()
+    name = f"best{model.metadata()['suffix']}"
+    (stage / name).write_bytes(model.load()["content"].tobytes())
+    cache.used |= {file.name for file in (model, *sweep.files())}
+    before, *trials = (asdict(trial) | result for trial, result in results.items())
+    return {
+        "before": {key: before[key] for key in ("accuracy", "clean_accuracy")},
+        "trials": trials,
+        "trials_reused": len(results) - len(missing),
+        "best": asdict(best) | results[best] | {"model": name},
+    }

@@ -1,0 +1,103 @@
+"""A run in a used folder equals a run in a new one, and things are matched by name, not by position."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import by_row, classifier, latest, ranking, save_onnx, softmax, summary
+
+import distgini
+
+
+@pytest.mark.usefixtures("ray_running")
+def test_other_columns_of_the_same_file_are_inferred_again(cli):
+    save_onnx("m.onnx", "g (float[N,2] x) => (float[N,2] p) { p = Softmax(x) }")
+    table = pd.DataFrame({"sex": [0, 1, 1, 0], "age": [3, 2, 5, 1], "sick": [1, 0, 1, 0]})
+    table.to_csv("x.csv", index=False)
+    for left_out in ("sex", "sick"):
+        options = ("--id-column", "none", "--label-column", left_out, "--out", "run")
+        cli("prioritize", "--model", "m.onnx", "--inputs", "x.csv", *options)
+        expected = softmax(table.drop(columns=left_out).to_numpy(float)).max(axis=1)
+        assert by_row(ranking(), "confidence") == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.usefixtures("ray_running")
+def test_files_that_the_models_code_imports_or_reads_are_part_of_its_key(cli):
+    import torch
+
+    Path("parts").mkdir()
+    Path("net.py").write_text(
+        "import pathlib, torch\n"
+        "class Net(torch.nn.Module):\n"
+        "    def __init__(self):\n"
+        "        super().__init__()\n"
+        "        self.weight = torch.nn.Parameter(torch.ones(1))\n"
+        "        self.scale = float(pathlib.Path(__file__).with_name('scale.txt').read_text())\n"
+        "    def forward(self, x):\n"
+        "        from parts.blocks import POWER\n"
+        "        return (self.weight * self.scale * x**POWER).softmax(1)\n"
+    )
+    torch.save({"weight": torch.ones(1)}, "w.pt")
+    np.save("x.npy", x := np.random.default_rng(0).normal(size=(4, 3)).astype("f4"))
+    for power, scale, inferred in ((1, 1, 4), (1, 1, 0), (3, 1, 4), (3, 2, 4)):
+        Path("parts/blocks.py").write_text(f"POWER = {power}")
+        Path("scale.txt").write_text(str(scale))
+        cli(
+            "prioritize",
+            "--model",
+            "w.pt",
+            "--model-code",
+            "net.py::Net",
+            "--inputs",
+            "x.npy",
+            "--out",
+            "run",
+        )
+        assert by_row(ranking(), "confidence") == pytest.approx(
+            softmax(scale * x**power).max(axis=1), abs=1e-6
+        )
+        assert summary()["rows_inferred"] == inferred
+
+
+@pytest.mark.usefixtures("ray_running")
+def test_a_second_opinion_takes_its_inputs_by_name(cli):
+    body = "=> (float[N,2] p) { x = Concat<axis=1>(age, income)\n p = Softmax(x) }"
+    save_onnx("new.onnx", f"g (float[N,1] age, float[N,1] income) {body}")
+    save_onnx("old.onnx", f"g (float[N,1] income, float[N,1] age) {body}")
+    pd.DataFrame(np.random.default_rng(0).normal(size=(50, 2)), columns=["age", "income"]).to_csv(
+        "x.csv", index=False
+    )
+    options = ("--second-opinion", "old.onnx", "--method", "disagreement", "--out", "run")
+    cli("prioritize", "--model", "new.onnx", "--inputs", "x.csv", *options)
+    assert summary()["comparison"][0]["disagreements"] == 0
+
+
+def test_nights_compare_classes_by_name(cli):
+    pool = pd.DataFrame(
+        {"id": list("abcde"), "cat": [0.9, 0.8, 0.7, 0.6, 0.2], "dog": [0.1, 0.2, 0.3, 0.4, 0.8]}
+    )
+    shifts = []
+    for table in (pool, pool[["id", "dog", "cat"]], pool.rename(columns={"dog": "fox"})):
+        table.to_csv("p.csv", index=False)
+        cli("nightly", "--probabilities", "p.csv", "--out", "nights")
+        shifts.append((summary(latest())["changes"] or {}).get("class_shift"))
+    assert shifts == [None, 0, None]
+
+
+def test_rank_matches_data_frames_by_their_index_and_titles():
+    values, truth = classifier(100)
+    p = pd.DataFrame(values, columns=["cat", "dog", "fox", "owl"], index=[f"r{row}" for row in range(100)])
+    shuffled = p[["owl", "fox", "dog", "cat"]].sample(frac=1, random_state=0)
+    assert distgini.rank("disagreement", p, second_opinions=[shuffled]).score.sum() == 0
+    labels = pd.Series(np.where(np.arange(100) < 10, p.columns[truth], None), p.index)
+    assert sorted(distgini.rank("deepgini", p, labels=labels[::-1]).row) == list(range(10, 100))
+    features = np.log(p)
+    train = {"train_labels": truth, "train_features": features + 0.1}
+    expected = distgini.rank("dsa", values, features=features.to_numpy(), **train)
+    train["train_features"] = train["train_features"].iloc[:, ::-1]
+    assert distgini.rank("dsa", p, features=features[::-1], **train).equals(expected)
+    with pytest.raises(distgini.InputError, match="another index"):
+        distgini.rank("disagreement", p, second_opinions=[shuffled.rename(index=str.upper)])
+    with pytest.raises(distgini.InputError, match="has the classes"):
+        distgini.rank("disagreement", p, second_opinions=[shuffled.rename(columns=lambda name: name * 2)])
