@@ -13,6 +13,7 @@ from pydantic import Field
 
 from distgini.commands.options import Number, StoredRunOptions, Whole, option
 from distgini.core import console
+from distgini.core.console import pluralize
 from distgini.core.errors import InputError
 from distgini.labels.store import LabelStore
 from distgini.runs.ranked_rows import RankedRows
@@ -80,5 +81,5 @@ def run(options: LabelOptions) -> None:
         with suppress(KeyboardInterrupt):
             listener.run()
         status = session.status("")
-    totals = f"{console.pluralize(status['labelled'], 'label')}, {console.pluralize(status['mistakes'], 'mistake')}"
+    totals = f"{pluralize(status['labelled'], 'label')}, {pluralize(status['mistakes'], 'mistake')}"
     console.say(f"\n{totals}. The next run in {home} uses them. Elsewhere, pass --labels {label_folder}")

@@ -10,15 +10,27 @@ import numpy as np
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.data import id_lookup
-from distgini.data.dataset import Dataset
+from distgini.data.dataset import SUFFIXES, Dataset
+from distgini.data.discover import discover
 from distgini.data.previews import Preview, read_previews
 from distgini.data.schema.file_schema import ColumnChoices
 from distgini.runs.content_proofs import ProofChecker
 from distgini.runs.file_names import PreviousFileNames, reopen_pool
+from distgini.runs.manifest import Manifest
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 
 _CACHED_PREVIEWS = 4000
+
+
+def _has_files(path: str, manifest: Manifest) -> bool:
+    """Return whether one of a model's input paths still holds rows. The user's own paths must."""
+    if path not in manifest.inputs:
+        return True
+    try:
+        return bool(discover([path], SUFFIXES[manifest.pool.content if manifest.pool else "inputs"]))
+    except InputError:
+        return False
 
 
 def _open_dataset(run: Run, paths: Sequence[str], trust: bool, text_columns: Sequence[str]) -> Dataset:
@@ -62,7 +74,10 @@ class RunInputs:
     def _open(self) -> None:
         """Open the files, and find the run's rows in them by id."""
         rows, manifest = self._rows, self._rows.run.manifest
-        dataset = _open_dataset(rows.run, self._paths, self._trust, self._text_columns)
+        paths = self._paths
+        if len(paths) > 1:
+            paths = [path for path in paths if _has_files(path, manifest)] or paths
+        dataset = _open_dataset(rows.run, paths, self._trust, self._text_columns)
         self._is_unchanged = bool(manifest.pool and dataset.file_identity == manifest.pool.identity)
         dataset_rows = rows.pool_indexes
         if not self._is_unchanged:

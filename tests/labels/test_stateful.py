@@ -89,8 +89,9 @@ class History(RuleBasedStateMachine):
         assert ended.value.code == 0
 
     def options(self):
-        """The table's column that is named as its labels is no input. --truth keeps it from being read as
-        one.
+        """The table's column that is named as its labels is not an input.
+
+        --truth keeps its values from being read as classes.
         """
         return [
             "--method",

@@ -109,7 +109,7 @@ def test_digests_travel_with_copies_and_exports_but_a_plain_table_goes_by_id(cli
         "inspect", *command[1:-2], "--labels", "copy.csv", "--classes", "0,1,2"
     )
     queue.assign(distgini_digest="1e5").to_csv("copy.csv", index=False)
-    assert "line 2 has '1e5'" in cli(*command, "--labels", "copy.csv", status=2)
+    assert "has '1e5' as its distgini_digest" in cli(*command, "--labels", "copy.csv", status=2)
 
 
 def test_ids_mean_the_same_rows_under_any_out_and_after_a_namesake_took_the_name(cli):
@@ -284,11 +284,11 @@ def test_old_labels_that_nothing_proves_go_by_id_with_a_warning(cli):
 def test_labels_typed_into_a_queue_of_the_first_release(cli, is_overwritten):
     unpack("format-1.tar.gz")
     queue = pd.read_csv(path := latest() / "queue.csv")
-    in_pool = queue.id.str.fullmatch(r"pool\.npz#\d+")
-    queue.assign(label=np.where(in_pool, "0", "")).to_csv(path, index=False)
+    ranked = ranking(latest()).id
+    ids = [*ranked[ranked.str.fullmatch(r"pool\.npz#\d+")][:2], queue.id[0]]  # the last is an attack's row
+    pd.DataFrame({"id": ids, "label": 0}).to_csv(path, index=False)
     if is_overwritten:
         np.savez("pool.npz", **{name: values[::-1] for name, values in np.load("pool.npz").items()})
     cli("nightly", "--labels", path)
-    assert in_pool.any()
-    assert summary(latest())["rows_labelled"] == (0 if is_overwritten else in_pool.sum())
+    assert labelled_ids() == set(ids[2:] if is_overwritten else ids)
     assert not warning_about("can prove", latest())
