@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 from PIL import Image
 
+from distgini.commands.model_rows import model_spec
 from distgini.commands.options import ModelOptions
 from distgini.core import console
 from distgini.data.dataset import Dataset
@@ -35,7 +36,7 @@ class Subject:
 
     def predictor(self):
         options = ModelOptions.from_values({"model": self.model} | self.preprocessing)
-        return Predictor(backends.load(options.model_spec(options.model_file(), [])))
+        return Predictor(backends.load(model_spec(options, options.model_file(), [])))
 
 
 def _idx(model, folder):

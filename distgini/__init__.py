@@ -11,14 +11,17 @@ from distgini.core.errors import InputError, RunError
 from distgini.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from distgini.api import apfd, prioritize, rank
+    from distgini.api.arrays import apfd, rank
+    from distgini.api.prioritize import prioritize
+    from distgini.api.run import Run, open_run
 
-__all__ = ["InputError", "RunError", "apfd", "prioritize", "rank"]
+__all__ = ["InputError", "Run", "RunError", "apfd", "open_run", "prioritize", "rank"]
+_MODULES = {"apfd": "arrays", "rank": "arrays", "prioritize": "prioritize", "Run": "run", "open_run": "run"}
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        return getattr(import_module("distgini.api"), name)
+    if name in _MODULES:
+        return getattr(import_module(f"distgini.api.{_MODULES[name]}"), name)
     raise AttributeError(f"module 'distgini' has no attribute {name!r}")
 
 

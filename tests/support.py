@@ -113,6 +113,12 @@ def by_row(ranked, column="score"):
     return ranked.sort_values("row")[column].to_numpy()
 
 
+def assert_scores(ranked, probabilities, tolerance=1e-4):
+    """Check that a DeepGini ranking has the scores and the predictions of these probabilities."""
+    np.testing.assert_allclose(by_row(ranked), 1 - np.square(probabilities).sum(axis=1), atol=tolerance)
+    np.testing.assert_array_equal(by_row(ranked, "predicted"), probabilities.argmax(axis=1))
+
+
 def options(name, values):
     return [word for value in values for word in (name, value)]
 

@@ -11,6 +11,7 @@ from distgini.commands.options import FilePath, Paths, RayOptions, option
 from distgini.core import console
 from distgini.core.errors import RunError, one_line
 from distgini.execution import cluster
+from distgini.models.transformers import hub
 from distgini.storage.folder import versions
 from distgini.storage.location import Location
 
@@ -37,6 +38,8 @@ def _checks(options: DoctorOptions, stack: ExitStack) -> dict[str, Callable[[boo
     ]
     if paths:
         checks["inputs"] = partial(doctor_checks.readable, [Location.parse(path).uri for path in paths])
+    if options.model and options.model.startswith("hf:"):
+        checks["model"] = partial(doctor_checks.on_the_hub, options.model.removeprefix("hf:"), hub.token())
     if options.out:
         probe = Location.parse(options.out) / ".distgini-doctor"
         checks["output"] = partial(doctor_checks.writable, probe)

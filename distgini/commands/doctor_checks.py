@@ -11,6 +11,7 @@ import numpy as np
 from distgini.algorithms import neighbours
 from distgini.core.errors import InputError, format_list, one_line
 from distgini.models import backends
+from distgini.models.transformers import hub
 from distgini.storage.folder import versions
 from distgini.storage.location import Location
 
@@ -28,6 +29,17 @@ _SHARED = "Use storage that all nodes share, or an s3:// or gs:// URI, and check
 class Finding:
     text: str
     remedy: str = ""  # empty if all is well
+
+
+def on_the_hub(model: str, token: str | None, _has_gpu: bool) -> Finding:
+    """Check that this node can fetch a Hub model's configuration with the driver's token."""
+    name, _, revision = model.partition("@")
+    try:
+        return Finding(f"hf:{name} at {hub.find_revision(name, revision or None, token).name[:12]}")
+    except InputError as error:
+        return Finding(
+            str(error), "Let the node reach the Hub, or pass the model's folder on shared storage."
+        )
 
 
 def same_versions(wanted: dict[str, str], _has_gpu: bool) -> Finding:

@@ -42,7 +42,7 @@ _PANELS = {
     "Training": "epochs learning_rate optimizer train_batch_size best_epoch train_on_sample clean",
     "Downloading": "data mirror",
     "Comparing methods": "prefix seeds rounds selection split protocol retrain_method retrain_epochs",
-    "Labels and classes": "labels classes truth random_share",
+    "Labels and classes": "labels classes truth random_share hypothesis_template",
     "Finding more mistakes": "second_opinion train train_labels embedder embeddings train_embeddings",
     "Reading files": "id_column label_column text_column output_columns outputs trust",
     "Loading and feeding the model": "scale mean std resize input_shape model_code model_output batch_size",

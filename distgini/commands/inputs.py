@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
+from distgini.commands import model_rows
 from distgini.commands.options import QueueOptions, flag
 from distgini.core import console
 from distgini.core.errors import InputError, did_you_mean
@@ -17,17 +19,9 @@ from distgini.labels.files import LabelFile, read_label_file
 from distgini.labels.known import KnownLabels
 from distgini.labels.store import LabelStore
 from distgini.labels.truth import read_truth
-from distgini.models.base import ModelFile
+from distgini.models import backends
+from distgini.models.base import ModelFile, ModelSpec
 from distgini.storage.location import Location
-
-
-def content_for(model: ModelFile | None, text_columns: Sequence[str]) -> tuple[Content, tuple[str, ...]]:
-    """Return what a model's rows are, and the columns that hold them where those are known."""
-    if model and text_columns and not model.takes_text:
-        raise InputError(f"--text-column is for a Transformers model of text, but {model} is not one.")
-    if model and model.fields:
-        return "records", model.fields
-    return ("text" if text_columns or (model and model.takes_text) else "inputs"), tuple(text_columns)
 
 
 class Inputs:
@@ -35,9 +29,17 @@ class Inputs:
 
     def __init__(self, options: QueueOptions, wants_train: bool) -> None:
         self.options = options
-        self.model_file = options.model_file() if options.model else None
-        self._content, columns = content_for(self.model_file, options.text_column)
-        self._choices = ColumnChoices(options.id_column, options.label_column, columns)
+        self.model_file = None
+        if options.model:
+            with backends.advising_a_function(options.model):
+                self.model_file = model_rows.with_own_preprocessing(
+                    options.model_file(), options, options.inputs
+                )
+                model_rows.check_is_classifier(self.model_file, options.classes)
+        self._choices = ColumnChoices(options.id_column, options.label_column)
+        self._content, self._row_choices = model_rows.choose_content(
+            self.model_file, options.inputs, options.trust, replace(self._choices, data=options.text_column)
+        )
         self.datasets: list[Dataset] = []  # of rows for the model
         self.other_datasets: list[Dataset] = []  # of saved outputs and features, and of other models' rows
         self.label_counts: dict[str, list[MatchCounts]] = {}  # by option
@@ -61,7 +63,10 @@ class Inputs:
 
     def open(self, paths: Sequence[str], file_names: dict[str, str] | None = None) -> Dataset:
         """Open rows for the model."""
-        self.datasets.append(Dataset(paths, self.options.trust, self._content, self._choices, file_names))
+        column_order = self.datasets[0].column_order if self.datasets else ()
+        self.datasets.append(
+            Dataset(paths, self.options.trust, self._content, self._row_choices, file_names, column_order)
+        )
         return self.datasets[-1]
 
     def open_other(
@@ -75,6 +80,30 @@ class Inputs:
         choices = replace(self._choices, data=columns)
         self.other_datasets.append(Dataset(paths, self.options.trust, content, choices, file_names))
         return self.other_datasets[-1]
+
+    def open_for_model(self, model: ModelFile) -> Dataset:
+        """Return the pool as another model takes it, which may be by other columns than the first one's."""
+        options = self.options
+        content, choices = model_rows.choose_content(model, options.inputs, options.trust, self._choices)
+        if content == self.pool.content and choices.data in ((), self.pool.choices.data):
+            return self.pool
+        is_table = {content, self.pool.content} <= {"inputs", "records", "frame"}
+        if not is_table:
+            raise InputError(f"{model}: takes {content}, but the pool holds {self.pool.content}.")
+        self.other_datasets.append(Dataset(options.inputs, options.trust, content, choices))
+        return self.other_datasets[-1]
+
+    @cached_property
+    def model_spec(self) -> ModelSpec:
+        """How to load the model and feed it these rows."""
+        assert self.model_file
+        options = self.options
+        spec = model_rows.model_spec(options, self.model_file, self.datasets, options.layer, options.features)
+        n_text_columns = len(self.pool.sources[0].schema.data)
+        hypotheses = model_rows.zero_shot_hypotheses(
+            self.model_file, options.classes, options.hypothesis_template, n_text_columns
+        )
+        return replace(spec, hypotheses=hypotheses)
 
     @property
     def all_datasets(self) -> list[Dataset]:
@@ -143,7 +172,7 @@ class Inputs:
         """Name the classes as the user does, else as the model does, else as the pool's first file does."""
         user_names = self.options.classes
         first = self.pool.sources[0]
-        if self.model_file and self.model_file.class_names:
+        if self.model_file and self.model_file.class_names and not self.model_spec.hypotheses:
             stored_names, origin = self.model_file.class_names, str(self.model_file)
         elif self.pool.content == "outputs":
             stored_names, origin = first.class_names, str(first.file)

@@ -126,7 +126,7 @@ def run(options: InspectOptions) -> None:
         if rows:
             _show_rows(title, rows)
     if model := inputs.model_file:
-        options.model_spec(model, inputs.datasets)
+        _ = inputs.model_spec  # which checks the rows against the model
         takes = f", takes {format_shape(model.input_shape)}" if model.input_shape else ""
         console.show(
             f"Model: {model} "

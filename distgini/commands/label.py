@@ -6,8 +6,9 @@ import shlex
 import sys
 import threading
 import webbrowser
-from contextlib import closing, suppress
-from typing import TYPE_CHECKING, Annotated
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
 
@@ -58,28 +59,33 @@ def open_session(options: LabelOptions) -> "LabellingSession":
     return LabellingSession(rows, inputs, LabelStore(ranked.home), random_share)
 
 
-def run(options: LabelOptions) -> None:
+@contextmanager
+def serving(options: LabelOptions) -> Iterator[tuple[Any, str, "LabellingSession"]]:
+    """Yield a server that listens and has yet to `run`, the page's address, and the session behind it."""
     from distgini.labelling import server
 
     location = Location.parse(options.run)
     if location.scheme:
         raise InputError(f"{location}: labels are kept on a disk. Copy the run here, and label the copy.")
-    home = Run.open(location).home
-    journal = home / JOURNAL
-    label_folder = shlex.quote(str(journal.parent))
+    journal = Run.open(location).home / JOURNAL
     token = secrets.token_urlsafe(24)
     advice = "Open the address that it printed; several tabs and people can share it."
     with locked(journal.parent, advice), closing(open_session(options)) as session:
-        app = server.application(
-            session, token, options.blind, {"run": str(location), "labels": label_folder}
-        )
-        listener = server.listening(app, options.port)
+        page = {"run": str(location), "labels": shlex.quote(str(journal.parent))}
+        listener = server.listening(server.application(session, token, options.blind, page), options.port)
         console.show(url := f"http://127.0.0.1:{listener.effective_port}/?token={token}")
         console.say(f"Each label is saved in {journal} as you give it. Ctrl-C stops the server.")
         if options.browser:
             _open_browser(url)
+        yield listener, url, session
+
+
+def run(options: LabelOptions) -> None:
+    with serving(options) as (listener, _, session):
         with suppress(KeyboardInterrupt):
             listener.run()
         status = session.status("")
+    home = session.rows.run.home
+    label_folder = shlex.quote(str((home / JOURNAL).parent))
     totals = f"{pluralize(status['labelled'], 'label')}, {pluralize(status['mistakes'], 'mistake')}"
     console.say(f"\n{totals}. The next run in {home} uses them. Elsewhere, pass --labels {label_folder}")

@@ -1,5 +1,6 @@
 """`distgini layers`: a model's layers, and which of them count as neurons."""
 
+from distgini.commands import model_rows
 from distgini.commands.options import MODEL_HELP, FilePath, ModelOptions, Names, Paths, option
 from distgini.core import console
 from distgini.data.dataset import Dataset
@@ -13,13 +14,13 @@ class LayersOptions(ModelOptions):
 
 
 def run(options: LayersOptions) -> None:
-    file = options.model_file()
+    file = model_rows.with_own_preprocessing(options.model_file(), options, options.inputs)
     datasets = (
         [Dataset(options.inputs, options.trust)]
         if options.inputs and not (file.takes_text or file.fields)
         else []
     )
-    info, _ = backends.load(options.model_spec(file, datasets, options.layer)).describe()
+    info, _ = backends.load(model_rows.model_spec(options, file, datasets, options.layer)).describe()
     rows = [
         (layer["name"], layer["kind"], f"{layer['neurons']:,}", "yes" if layer["counted"] else "")
         for layer in info.layers

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from distgini.commands import config_file
-from distgini.commands.inputs import Inputs, content_for
+from distgini.commands import config_file, model_rows
+from distgini.commands.inputs import Inputs
 from distgini.commands.options import ModelOptions, Titles, option
 from distgini.core.errors import InputError
 from distgini.data.dataset import Dataset
@@ -25,7 +25,7 @@ class Opinion:
     class_names: tuple[str, ...]
 
 
-def _other_model(path: str, inputs: Inputs) -> Opinion:
+def _other_model(path: str, inputs: Inputs, must_classify: bool = True) -> Opinion:
     """Open another model. It takes the first one's preprocessing, unless it has its own or a TOML file."""
     run_options = inputs.options
     if not run_options.inputs:
@@ -44,15 +44,18 @@ def _other_model(path: str, inputs: Inputs) -> Opinion:
             {"model": path, "trust": run_options.trust, "batch_size": run_options.batch_size}
         )
     file = options.model_file() if path.endswith(".toml") else _inspect_like_first(path, inputs)
-    if not (path.endswith(".toml") or file.preprocesses):
+    file = model_rows.with_own_preprocessing(file, options, run_options.inputs)
+    if must_classify:
+        model_rows.check_is_classifier(file, options.classes or run_options.classes)
+    if not (path.endswith(".toml") or file.preprocesses or file.is_called):
         inherited = {"scale", "mean", "std", "resize", *(() if file.input_shape else ["input_shape"])}
-        options = options.model_copy(update=run_options.model_dump(include=inherited))
-    if (content := content_for(file, ())[0]) != inputs.pool.content:
-        raise InputError(f"{file}: takes {content}, but the pool holds {inputs.pool.content}.")
-    rows = inputs.pool
-    if file.fields and file.fields != rows.choices.data:  # it takes the columns of its own inputs' names
-        rows = inputs.open_other(run_options.inputs, "records", file.fields)
-    return Opinion(path, options.model_spec(file, [rows]), rows, options.classes or file.class_names)
+        options = options.model_copy(
+            update=run_options.model_dump(include=inherited & run_options.model_fields_set)
+        )
+    rows = inputs.open_for_model(file)
+    return Opinion(
+        path, model_rows.model_spec(options, file, [rows]), rows, options.classes or file.class_names
+    )
 
 
 def _inspect_like_first(path: str, inputs: Inputs) -> ModelFile:
@@ -73,6 +76,11 @@ def second_opinion(path: str, inputs: Inputs) -> Opinion:
 
 
 def embedder(path: str, inputs: Inputs) -> Opinion:
-    model = _other_model(path, inputs)
+    model = _other_model(path, inputs, must_classify=False)
     assert model.spec
-    return replace(model, spec=replace(model.spec, is_encoder=model.spec.file.preprocesses))
+    return replace(
+        model,
+        spec=replace(
+            model.spec, is_encoder=model.spec.file.preprocesses or model.spec.file.backend == "onnx"
+        ),
+    )

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -17,11 +17,8 @@ from pydantic import (
 )
 
 from distgini.core.errors import InputError, did_you_mean
-from distgini.data.arrays import ENCODED
-from distgini.data.dataset import Dataset
-from distgini.inference import reshape
 from distgini.models import backends
-from distgini.models.base import ModelFile, ModelSpec, Preprocessing
+from distgini.models.base import ModelFile, Preprocessing
 from distgini.study import datasets
 from distgini.study.subjects import Subject
 
@@ -85,7 +82,7 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-MODEL_HELP = "The classifier: a Keras, PyTorch or ONNX file, a Transformers folder, or hf:OWNER/NAME."
+MODEL_HELP = "The classifier: a model's file or Hugging Face folder, hf:OWNER/NAME, or FILE.py::NAME."
 Titles = Annotated[tuple[Annotated[str, Field(min_length=1)], ...], BeforeValidator(_split_at_commas)]
 
 
@@ -123,6 +120,11 @@ class Options(BaseModel):
     def shared_with(self, other: type["Options"]) -> dict[str, Any]:
         """Return the values of those options that another command takes too."""
         return {name: value for name, value in self if name in other.model_fields}
+
+    def given_to(self, other: type["Options"]) -> dict[str, Any]:
+        """Like `shared_with`, but without a --scale that was not given, which lets the model decide."""
+        values = self.shared_with(other)
+        return values if "scale" in self.model_fields_set else values | {"scale": None}
 
 
 class RayOptions(Options):
@@ -177,43 +179,14 @@ class ModelOptions(Options):
             raise ValueError("must not be 0")
         return values
 
+    @property
+    def has_preprocessing(self) -> bool:
+        is_scaled = Preprocessing(self.scale, self.mean, self.std) != Preprocessing()
+        return bool(is_scaled or self.resize or self.input_shape)
+
     def model_file(self) -> ModelFile:
         assert self.model
         return backends.inspect(self.model, self.model_code, self.trust)
-
-    def model_spec(
-        self,
-        file: ModelFile,
-        datasets: Sequence[Dataset],
-        layers: tuple[str, ...] = (),
-        features: str | None = None,
-    ) -> ModelSpec:
-        """Return how to load and feed the model, after checking the rows against what its file tells."""
-        preprocessing = Preprocessing(self.scale, self.mean, self.std)
-        shape = self.input_shape or None
-        if file.preprocesses and (preprocessing != Preprocessing() or self.resize or shape):
-            raise InputError(
-                f"{file} brings its own preprocessing. Leave out --scale, --mean, --std, --resize and "
-                "--input-shape."
-            )
-        if known := shape or file.input_shape:
-            for rows in datasets:
-                reshape.check_fits(rows, known, bool(self.resize))
-        elif datasets and not file.preprocesses and not file.fields:
-            data = datasets[0].sources[0].data
-            if data.dtype != ENCODED:
-                shape = data.shape[1:]
-        return ModelSpec(
-            file,
-            preprocessing,
-            layers,
-            features,
-            shape,
-            self.batch_size,
-            self.resize,
-            self.model_output,
-            bool(self.input_shape),
-        )
 
 
 class PoolOptions(RayOptions, ModelOptions):
@@ -226,6 +199,9 @@ class PoolOptions(RayOptions, ModelOptions):
         (), "NAME", "The column of texts, by default `text`; twice for pairs."
     )
     classes: Titles = option((), "A,B,…", "Class names, in the order of the model's outputs.")
+    hypothesis_template: str | None = option(
+        None, "TEXT", "To classify zero-shot with a model of entailment. Default: 'This example is {}.'"
+    )
     outputs: Annotated[Literal["auto", "probabilities", "logits"], Word] = option(
         "auto", "KIND", "What the model gives: auto, probabilities or logits."
     )

@@ -63,6 +63,20 @@ def _check_needs(method: Method, options: QueueOptions) -> None:
         neighbours.require(method.name)
 
 
+def _choose_process(runner: RayRunner, specs: Sequence[ModelSpec], options: QueueOptions) -> None:
+    """Let Python objects start in this process, unless the options ask for Ray.
+
+    Other models need a worker.
+    """
+    unsendable = [spec.file for spec in specs if spec.file.held and spec.file.held.pickled is None]
+    asks_for_ray = options.address or (options.workers or 1) > 1 or options.gpus_per_worker
+    if unsendable:
+        console.say(f"{unsendable[0]} cannot be pickled, so it runs in this process, and nothing is reused.")
+        runner.start_in_process(may_move_to_ray=False)
+    elif specs and not asks_for_ray and all(spec.file.backend == "python" for spec in specs):
+        runner.start_in_process(may_move_to_ray=options.workers is None)
+
+
 class Session(Inputs):
     """Turns options into the few values that each stage takes. Each property is computed once."""
 
@@ -72,7 +86,7 @@ class Session(Inputs):
         self._command_options = options
         self.folder = folder
         self.methods = methods
-        options = QueueOptions.from_values(options.shared_with(QueueOptions))
+        options = QueueOptions.from_values(options.given_to(QueueOptions))
         for method in methods:
             _check_needs(method, options)
         if options.thin and not (options.model or options.embeddings):
@@ -102,24 +116,20 @@ class Session(Inputs):
                 "one."
             )
 
-    @cached_property
-    def _spec(self) -> ModelSpec:
-        assert self.model_file
-        return self.options.model_spec(
-            self.model_file, self.datasets, self.options.layer, self.options.features
-        )
-
     @contextmanager
     def running(self, planned: Sequence[str]) -> Iterator[Path]:
         """Hold the output folder and Ray. Yield the folder in which to stage the results."""
         options = self.options
-        specs = [self._spec] if self.model_file else []
+        specs = [self.model_spec] if self.model_file else []
         specs += [other.spec for other in (self._embedder, *self._opinions) if other and other.spec]
         files = [file for spec in specs for file in spec.file.all_files]
         files += [file for rows in self.all_datasets for file in rows.files]
         request = Request(options.workers, options.gpus_per_worker, options.cpus_per_worker, options.wait)
-        find_gpu = partial(backends.gpu_name, specs[0].file.backend) if specs else None
+        if specs and specs[0].file.is_called and request.gpus is None:
+            request = replace(request, gpus=0)  # nothing tells whether a function can use one
+        find_gpu = partial(backends.gpu_name, specs[0].file.framework) if specs else None
         self.ray = RayRunner(self.folder, files, options.address, request, find_gpu)
+        _choose_process(self.ray, specs, options)
         self.runner: Runner = self.ray if options.model else LocalRunner(options.workers or cores())
         self._schemas = self.report_schemas()
         try:
@@ -130,16 +140,18 @@ class Session(Inputs):
             raise
         finally:
             arrays.close_all()
+            backends.forget_models()
 
     def _describe(self, spec: ModelSpec, datasets: Sequence[Dataset]) -> DescribedModel:
-        model = description.describe(spec, self.ray, self.folder.cache, sum(map(len, datasets)))
-        for rows in datasets:
+        with backends.advising_a_function(str(spec.file)):
+            model = description.describe(spec, self.ray, self.folder.cache, datasets)
+        for rows in () if spec.raw_rows else datasets:
             reshape.check_fits(rows, model.info.input_shape, bool(spec.resize) or spec.file.preprocesses)
         return model
 
     @cached_property
     def model(self) -> DescribedModel:
-        return self._describe(self._spec, self.datasets)
+        return self._describe(self.model_spec, self.datasets)
 
     @cached_property
     def classes(self) -> Classes:
@@ -290,7 +302,7 @@ class Session(Inputs):
         checks.warn_about_devices(self.ray.devices)
         file = self.model_file
         return provenance(self._command_options.model_dump(mode="json"), self.ray.devices) | {
-            "model": file and {"framework": file.backend, "digest": file.digest, "revision": file.revision},
+            "model": file and {"framework": file.framework, "digest": file.digest, "revision": file.revision},
             "reading": self._schemas,
             "label_files": {
                 option: [file_counts.summary() for file_counts in counts]

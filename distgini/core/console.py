@@ -8,9 +8,11 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 _LOG_SECONDS = 10
 _collectors: list[list[str]] = []
+_is_muted = ContextVar("is_muted", default=False)
 
 
 def printable(text: str) -> str:
@@ -19,7 +21,8 @@ def printable(text: str) -> str:
 
 
 def say(message: str) -> None:
-    print(printable(message), file=sys.stderr, flush=True)
+    if not _is_muted.get():
+        print(printable(message), file=sys.stderr, flush=True)
 
 
 def show(result: str) -> None:
@@ -29,11 +32,21 @@ def show(result: str) -> None:
 
 def warn(message: str) -> None:
     """Print a warning once per command, and add it to every open `collected_warnings` list."""
-    if _collectors and message in _collectors[-1]:
+    if _is_muted.get() or (_collectors and message in _collectors[-1]):
         return
     for collector in _collectors:
         collector.append(message)
     say(f"Warning: {message}")
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drop messages and warnings, while something is only being tried."""
+    token = _is_muted.set(True)
+    try:
+        yield
+    finally:
+        _is_muted.reset(token)
 
 
 @contextmanager

@@ -8,6 +8,7 @@ UNPACKED_BYTES = 1 << 32  # of one thing that has to be held whole: a table, a r
 HEADER_BYTES = 1 << 20
 MODEL_CONFIG_BYTES = 1 << 26
 ROWS = 1_000_000_000
+ARCHIVE_MEMBERS = 5_000_000
 CLASSES = 100_000
 SECTIONS = 1_000_000
 COVERAGE_ITEMS = 1 << 33  # neurons × sections; one bit each

@@ -270,10 +270,11 @@ def as_text(values: np.ndarray) -> pa.Array:
 
 @dataclass(frozen=True)
 class RecordRows:
-    """Rows for a model of several inputs, as records with a field for each."""
+    """Rows for a model of several inputs or of a data frame, as records with a field for each column."""
 
     names: tuple[str, ...]
     columns: tuple[Array, ...]
+    keeps_objects: bool = False  # if not, they become text, and a missing one becomes ""
     dtype: np.dtype = np.dtype("V8")  # noqa: RUF009
 
     @property
@@ -287,7 +288,10 @@ class RecordRows:
     def read(self, start: int, stop: int) -> np.ndarray:
         values = [column.read(start, stop) for column in self.columns]
         values = [
-            np.array(as_text(field).to_pylist(), str) if field.dtype == object else field for field in values
+            np.array(as_text(field).to_pylist(), str)
+            if field.dtype == object and not self.keeps_objects
+            else field
+            for field in values
         ]
         rows = np.empty(
             stop - start,

@@ -16,21 +16,29 @@ from distgini.core import console
 from distgini.core.errors import InputError, RunError, format_list, format_shape
 from distgini.data.arrays import ENCODED, Array, as_text, read_all
 from distgini.data.chunks import CHUNK_BYTES, Chunk, RowFiles, file_groups, files_chunk
-from distgini.data.discover import IMAGE_SUFFIXES, METADATA, TABLES, InputFile, discover
-from distgini.data.formats import ARRAY_SUFFIXES, RECORD_SUFFIXES, TABLE_SUFFIXES, open_arrays
+from distgini.data.discover import METADATA, TABLES, InputFile, discover
+from distgini.data.formats import open_arrays
+from distgini.data.formats.suffixes import (
+    ARCHIVE_SUFFIXES,
+    ARRAY_SUFFIXES,
+    IMAGE_SUFFIXES,
+    RECORD_SUFFIXES,
+    TABLE_SUFFIXES,
+)
 from distgini.data.schema import names
 from distgini.data.schema.file_schema import NO_CHOICES, NONE, ColumnChoices, Content, FileSchema
-from distgini.data.source import Source, open_source
+from distgini.data.source import Source, in_column_order, open_source
 from distgini.storage.location import File, Location
 from distgini.storage.shards import fingerprint
 
 _ID_BLOCK = 1 << 17
 _NAMES_BLOCK = 1 << 10
-_TEXTS = (*TABLE_SUFFIXES, *RECORD_SUFFIXES, ".parquet", ".arrow")
+_TEXTS = (*TABLE_SUFFIXES, *RECORD_SUFFIXES, ".parquet", ".arrow", *ARCHIVE_SUFFIXES)
 SUFFIXES = {
     "outputs": TABLES,
     "features": TABLES,
-    "inputs": ARRAY_SUFFIXES + IMAGE_SUFFIXES,
+    "inputs": ARRAY_SUFFIXES + IMAGE_SUFFIXES + ARCHIVE_SUFFIXES,
+    "frame": TABLES,
     "text": _TEXTS,
     "records": TABLES,
 }
@@ -134,8 +142,12 @@ class Dataset:
         content: Content = "inputs",
         choices: ColumnChoices = NO_CHOICES,
         previous_names: Mapping[str, str] | None = None,
+        column_order: Sequence[str] = (),
     ) -> None:
-        """`previous_names` maps a file's address to the name that it had in an earlier run."""
+        """`previous_names` maps a file's address to the name that it had in an earlier run.
+
+        Tables are read in `column_order`, or else in the order of the first one's columns.
+        """
         self._paths, self.content, self.choices = paths, content, choices
         self.input_files = discover(paths, SUFFIXES[content], previous_names=previous_names)
         self.has_same_content: Callable[[File], bool] = lambda file: False  # inference can tell
@@ -145,6 +157,12 @@ class Dataset:
         ]
         if not self.sources:
             raise InputError(f"{', '.join(paths)}: is empty; it has no rows to rank.")
+        self.column_order = column_order or getattr(self.sources[0].data, "names", ())
+        if content != "outputs":
+            self.sources = [in_column_order(source, self.column_order) for source in self.sources]
+        for source in self.sources:
+            if source.schema.lists_files and isinstance(source.data, RowFiles):
+                self.files += [file for file in source.data.files if file.size]
         self.starts = np.cumsum([0, *map(len, self.sources)])
         if content in ("outputs", "features"):
             self._check_outputs()

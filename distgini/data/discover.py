@@ -8,14 +8,17 @@ from fnmatch import fnmatchcase
 
 from distgini.core import console
 from distgini.core.errors import InputError, did_you_mean, one_line
-from distgini.data.formats import ARRAY_SUFFIXES, RECORD_SUFFIXES, TABLE_SUFFIXES
+from distgini.data.folder_indexes import apply_indexes
+from distgini.data.formats.suffixes import (
+    ARCHIVE_SUFFIXES,
+    ARRAY_SUFFIXES,
+    IMAGE_SUFFIXES,
+    RECORD_SUFFIXES,
+    TABLE_SUFFIXES,
+)
 from distgini.storage.folder import LEDGER, SUMMARY, UNLISTED, Folder
 from distgini.storage.location import File, Location
 
-IMAGE_SUFFIXES = (
-    ".png", ".jpg", ".jpeg", ".jpe", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif", ".heic",
-    ".ppm", ".pgm",
-)  # fmt: skip
 METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")  # of a Hugging Face image folder
 TABLES = ARRAY_SUFFIXES + TABLE_SUFFIXES + RECORD_SUFFIXES
 _HOLDS_LABELS = re.compile(r"(^|/)(queue(\.edited-\w+)?\.csv|journal\.jsonl)$")
@@ -77,7 +80,7 @@ def _files_below(
     outputs = _written_by_distgini(root, files, queues)
     named_suffix = bool(pattern) and "." in pattern[-1] and not pattern[-1].endswith("*")
     has_images = any(name.lower().endswith(IMAGE_SUFFIXES) for name in files) and ".png" in suffixes
-    for name in sorted(files):
+    for name in sorted(files) if pattern else apply_indexes(root, files):
         parts = name.split("/")
         if name in outputs or any(part.startswith(".") or part == "__MACOSX" for part in parts):
             continue
@@ -114,9 +117,10 @@ def _files(path: str, suffixes: Sequence[str], queues: bool) -> list[tuple[str, 
         files = list(_expand(path, suffixes, queues))
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({one_line(error)}).") from error
-    # A table beside .txt documents is not part of the pool, and neither are weights beside other files.
+    # A table beside .txt documents is not part of the pool, nor are archives or weights beside other files.
     if ".txt" in suffixes and ".npy" not in suffixes:
         files = [pair for pair in files if pair[1].location.suffix == ".txt"] or files
+    files = [pair for pair in files if not pair[0].lower().endswith(ARCHIVE_SUFFIXES)] or files
     files = [pair for pair in files if pair[1].location.suffix not in (".pt", ".safetensors")] or files
     if not files:
         raise InputError(f"{path}: holds no file that distgini reads, so there are no rows: it is empty.")

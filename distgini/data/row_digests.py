@@ -18,7 +18,7 @@ def _record_bytes(record: np.void, names: list[str]) -> bytes:
     """Serialise a record so that the widths and types chosen for its chunk make no difference."""
     fields = (np.asarray(record[name]) for name in names)
     return b"".join(
-        repr(field.tolist()).encode() if field.dtype.kind in "US" else field.astype(np.float64).tobytes()
+        repr(field.tolist()).encode() if field.dtype.kind in "USO" else field.astype(np.float64).tobytes()
         for field in fields
     )
 

@@ -1,13 +1,14 @@
 """One file of rows: its data, and the ids and labels beside them."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
-from distgini.core import limits
+from distgini.core import console, limits
 from distgini.core.errors import InputError, format_list, format_shape, parsing
 from distgini.data.arrays import (
     ENCODED,
@@ -22,6 +23,7 @@ from distgini.data.discover import InputFile
 from distgini.data.formats import open_arrays, table
 from distgini.data.formats.table import TextColumn
 from distgini.data.formats.table_layout import HeaderHints
+from distgini.data.path_tables import listed_files
 from distgini.data.schema import names
 from distgini.data.schema.column import Column
 from distgini.data.schema.file_schema import ColumnChoices, Content, FileSchema, infer_schema
@@ -103,10 +105,11 @@ def _data_array(file: File, arrays: dict[str, Array], schema: FileSchema) -> Arr
     columns = [Column(name, arrays[name]) for name in schema.data]
     if schema.content == "text":
         return TextRows(tuple(column.array for column in columns))
-    if schema.content == "records":
-        return RecordRows(
-            schema.data, tuple(member.numbers if member.is_numeric else member.array for member in columns)
-        )
+    if schema.lists_files:
+        return listed_files(file, columns[0].array)
+    if schema.content in ("records", "frame"):
+        fields = tuple(column.numbers if column.is_numeric else column.array for column in columns)
+        return RecordRows(schema.data, fields, keeps_objects=schema.content == "frame")
     if len(columns) > 1 and not all(column.is_plain for column in columns):
         raise InputError(
             f"{file}: {format_list(schema.data)} are not all columns of single numbers. Name one array."
@@ -129,14 +132,48 @@ def _data_array(file: File, arrays: dict[str, Array], schema: FileSchema) -> Arr
     return data
 
 
+def _allowing_missing(arrays: dict[str, Array]) -> dict[str, Array]:
+    return {
+        name: replace(array, allows_missing=True) if isinstance(array, TextColumn) else array
+        for name, array in arrays.items()
+    }
+
+
+def in_column_order(source: Source, titles: Sequence[str]) -> Source:
+    """Return a table with its columns in the order of `titles`, if it has just those.
+
+    Else it stays as it is.
+    """
+    data = source.data
+    if not isinstance(data, StackedColumns | RecordRows):
+        return source
+    own, wanted = ([title.lower() for title in names] for names in (data.names, titles))
+    if own == wanted or len(set(own)) < len(own) or len(own) != len(wanted):
+        return source
+    if set(own) != set(wanted):
+        if not any(map(names.is_untitled, [own[0], wanted[0]])) and all(own):
+            console.warn(
+                f"{source.file}: has other columns than {format_list(titles, 6)}, so they go by position."
+            )
+        return source
+    console.warn(
+        f"{source.file}: has its columns in another order. They are read as {format_list(titles, 6)}."
+    )
+    order = [own.index(title) for title in wanted]
+    ordered = tuple(data.names[index] for index in order)
+    data = replace(data, names=ordered, columns=tuple(data.columns[index] for index in order))
+    return replace(source, data=data, schema=replace(source.schema, data=ordered))
+
+
 def open_source(input_file: InputFile, content: Content, trust: bool, choices: ColumnChoices) -> Source:
     file = input_file.file
     hints = HeaderHints(choices.titles, holds_text=content == "text")
     as_lines = content == "text" and file.location.suffix == ".txt" and not choices.data
     arrays = table.open_lines(file) if as_lines else open_arrays(file, trust, hints)
+    cells = _allowing_missing(arrays) if choices.allows_missing else arrays
     with parsing(file, "data"):
-        schema = infer_schema(file, arrays, content, input_file.key, choices)
-    data = _data_array(file, arrays, schema)
+        schema = infer_schema(file, cells, content, input_file.key, choices)
+    data = _data_array(file, cells, schema)
     key = schema.data[0] if len(schema.data) == 1 else ""
     limits.check(file, data.shape[0], limits.ROWS, "rows")
     titles = {"id": schema.id, "labels": schema.label, "index": schema.index}

@@ -12,6 +12,7 @@ from distgini.core.errors import InputError, RunError
 from distgini.core.threads import cores
 from distgini.core.types import Arrays, Broadcast, Cost, SharedRef
 from distgini.execution import cluster
+from distgini.execution.in_process import InProcessActor
 from distgini.execution.local import LocalRunner
 from distgini.execution.resources import Request, Resources, decoders_for
 from distgini.storage.folder import Folder
@@ -63,7 +64,18 @@ class RayRunner(ExitStack):
         self._workers = request.workers
         self._find_gpu = find_gpu
         self._actors: ActorPool | None = None
+        self._starts_in_process = False
+        self._may_move_to_ray = True
         self.devices: list[dict[str, Any]] = []
+
+    def start_in_process(self, may_move_to_ray: bool) -> None:
+        """Run the model in this process, for as long as Ray would gain nothing."""
+        self._starts_in_process = True
+        self._may_move_to_ray = may_move_to_ray
+
+    @property
+    def _is_in_process(self) -> bool:
+        return self._starts_in_process and "_plan" not in self.__dict__
 
     @cached_property
     def _plan(self) -> _Plan:
@@ -108,14 +120,24 @@ class RayRunner(ExitStack):
     @property
     def decoders(self) -> int:
         """The number of threads in which an actor decodes ahead. An actor on a single core has none."""
+        if self._is_in_process:
+            return 0
         resources = self._plan.resources
         return max(resources.decoders, 1) if resources.gpus else 0
 
     @property
     def workers(self) -> int:
-        return self._plan.workers
+        return cores() if self._is_in_process else self._plan.workers
 
-    def actors(self, rows: int) -> "ActorPool":
+    def actors(self, rows: int) -> "ActorPool | InProcessActor":
+        """Return what runs the model on this many rows."""
+        if self._is_in_process:
+            return InProcessActor(
+                self.devices, partial(self._actor_pool, rows) if self._may_move_to_ray else None
+            )
+        return self._actor_pool(rows)
+
+    def _actor_pool(self, rows: int) -> "ActorPool":
         """Return the actors, starting as many as the user asked for, or else as `rows` rows can occupy."""
         plan = self._plan
         from distgini.execution.actor_pool import ActorPool
@@ -137,14 +159,14 @@ class RayRunner(ExitStack):
 
     def map(self, function: Callable[[Any], T], items: Iterable[Any], cost: Cost = "heavy") -> Iterator[T]:
         items = list(items)
-        if cost == "light" and not self._is_worth_reducers(len(items)):
+        if self._is_in_process or (cost == "light" and not self._is_worth_reducers(len(items))):
             return LocalRunner(cores()).map(function, items)
         plan = self._plan
         from distgini.execution import reducers
 
         if cost == "search" and plan.resources.gpus and neighbours.has_gpu_build():
             # In actors: Ray may grant a reused task's process another card, but CUDA keeps its first.
-            return self.actors(plan.workers * _ROWS_PER_WORKER).in_order(function, items)
+            return self._actor_pool(plan.workers * _ROWS_PER_WORKER).in_order(function, items)
         self.shutdown()
         resources = Resources(0, plan.resources.wait)
         reducers.wait_for_resources(resources)
@@ -153,9 +175,13 @@ class RayRunner(ExitStack):
 
     @contextmanager
     def start_actors(self, factories: Sequence[Callable[[], Any]]) -> Iterator[Broadcast]:
-        from distgini.execution import reducers
+        if self._is_in_process:
+            actors = LocalRunner(cores()).start_actors(factories)
+        else:
+            from distgini.execution import reducers
 
-        with reducers.actors_for(factories) as broadcast:
+            actors = reducers.actors_for(factories)
+        with actors as broadcast:
             yield broadcast
 
     def derive(self, key: str, build: Callable[[], Arrays], here: bool = False) -> SharedRef:

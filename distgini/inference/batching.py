@@ -33,6 +33,7 @@ class Batcher:
     preprocess: Callable[[Any], np.ndarray] | None = None  # the model's own, for a Pillow image
     tokenize: Callable[[list[list[str]]], tuple[list[np.ndarray], list[int]]] | None = None
     threads: int = 0
+    raw_rows: str = ""  # see `ModelSpec`
 
     def __post_init__(self) -> None:
         self.unreadable: dict[int, str] = {}
@@ -45,6 +46,8 @@ class Batcher:
         """Yield the rows in batches of the model's shape. Images are decoded on threads meanwhile."""
         if self.tokenize:
             return iter(self._text_batches(rows))
+        if self.raw_rows:
+            return self._raw_batches(rows)
         if rows.dtype == object or (is_image(rows.shape[1:]) and (self.resize or self.preprocess)):
             values = int(np.prod([size or 256 for size in self.shape]))
             window = (
@@ -70,6 +73,28 @@ class Batcher:
             (np.arange(start, min(start + self.size, len(rows))), rows[start : start + self.size])
             for start in starts
         )
+
+    def _raw_batches(self, rows: np.ndarray) -> Iterator[Batch]:
+        """Yield the rows as they are, except that image files become Pillow images."""
+        for start in range(0, len(rows), self.size):
+            chunk_indexes = np.arange(start, min(start + self.size, len(rows)))
+            if rows.dtype != object:
+                yield chunk_indexes, rows[start : start + self.size]
+                continue
+            batch = np.empty(len(chunk_indexes), object)
+            for index, chunk_index in enumerate(chunk_indexes.tolist()):
+                batch[index] = self._raw_row(rows[chunk_index], chunk_index)
+            if (is_readable := np.array([row is not None for row in batch])).any():
+                yield chunk_indexes[is_readable], batch[is_readable]
+
+    def _raw_row(self, row: Any, chunk_index: int) -> Any:
+        from distgini.data import images
+
+        try:
+            return images.decode_image(row) if self.raw_rows == "images" else row
+        except images.Unreadable as reason:
+            self.unreadable[chunk_index] = str(reason)
+            return None
 
     def _decode(self, rows: np.ndarray, chunk_indexes: np.ndarray) -> list[tuple[int, np.ndarray]]:
         from distgini.data import images

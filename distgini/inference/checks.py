@@ -16,7 +16,8 @@ from distgini.models.base import Preprocessing
 def _warn_about_scale(model: DescribedModel, pool: Dataset, max_value: float | None) -> None:
     """Warn if the pixels probably reach the model in the wrong range. `max_value` ignores uint8 inputs."""
     info = model.info
-    if model.spec.preprocessing != Preprocessing() or model.spec.file.preprocesses or info.takes_integers:
+    is_settled = model.spec.preprocessing != Preprocessing() or model.spec.file.preprocesses
+    if is_settled or info.takes_integers or model.spec.file.is_called:
         return
     if not info.takes_images:
         if any(source.data.dtype == np.uint8 for source in pool.sources):
@@ -38,6 +39,17 @@ def _warn_about_scale(model: DescribedModel, pool: Dataset, max_value: float | N
 
 def warn_about_inputs(model: DescribedModel, pool: Dataset, stats: InferenceStats) -> None:
     _warn_about_scale(model, pool, stats.max_value)
+    takes_any_size = model.info.takes_images and None in model.info.input_shape
+    if (
+        takes_any_size
+        and pool.sources[0].is_encoded
+        and not (model.spec.resize or model.spec.file.preprocesses)
+    ):
+        console.warn(
+            "The model declares no image size, so each image reaches it at its own size. If it was trained "
+            "at "
+            "one size, pass that as --resize."
+        )
     for note, (count, first) in stats.notes.items():
         example = f"such as {pool.where(first)}"
         if note == TRUNCATED:
@@ -82,11 +94,23 @@ def warn_about_devices(workers: Sequence[Mapping[str, Any]]) -> None:
         )
 
 
-def warn_about_predictions(counts: np.ndarray, width: int) -> None:
-    """Warn if a single output column predicts one class for every row. `counts` has the rows per class."""
-    if width == 1 and counts.min() == 0 and counts.sum() >= 20:
+def warn_about_predictions(counts: np.ndarray, width: int, inferred: bool = False) -> None:
+    """Warn if nearly every row has the same prediction. `counts` has the rows per class."""
+    n_rows = int(counts.sum())
+    if width == 1 and counts.min() == 0 and n_rows >= 20:
         console.warn(
             "The single output is read as the probability of the second of two classes, and every row "
             "falls on one side. If it is the confidence of a top-1 result, save every class's probability "
             "instead."
+        )
+    # With two classes, one of them may well be rare.
+    elif (
+        inferred
+        and n_rows >= (10 if width > 2 else 20)
+        and counts.max() >= n_rows * (0.9 if width > 2 else 0.995)
+    ):
+        console.warn(
+            f"The model predicts one class for {counts.max():,} of {n_rows:,} rows. Unless the pool is like "
+            "that, the preprocessing is not that of its training: check the pixels' range (--scale, --mean, "
+            "--std), their size (--resize), the order of channels or columns, or the tokenizer."
         )

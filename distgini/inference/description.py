@@ -2,16 +2,21 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 
 from distgini.algorithms import neighbours
+from distgini.core import console
 from distgini.core.errors import InputError, format_list
 from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, VIEWS, SharedRef
+from distgini.data.dataset import Dataset
 from distgini.execution.runner import RayRunner
 from distgini.inference import extraction
 from distgini.methods.catalogue import HEAD
 from distgini.models import loaded_files
 from distgini.models.base import ModelInfo, ModelSpec
 from distgini.storage.shards import Cache, SharedFile, cache_key
+
+_EXAMPLE_ROWS = 16
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,7 @@ class DescribedModel:
     head: SharedRef | None
 
 
-def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, n_rows: int) -> DescribedModel:
+def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, datasets: Sequence[Dataset]) -> DescribedModel:
     """Load the model in a worker and describe it. The answer is cached, so a later run may load no model.
 
     The returned spec also lists the user's other files that the model's code has read.
@@ -29,12 +34,15 @@ def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, n_rows: int) -> D
     file = cache.file(cache_key("description", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))
     stored = file.metadata()
     if stored is None or not loaded_files.are_unchanged(stored["loaded_files"]):
-        actors = runner.actors(n_rows)
+        actors = runner.actors(sum(map(len, datasets)))
+        _, example = next(datasets[0].chunks(_EXAMPLE_ROWS))
         actors.warm(extraction.load_model, spec)
-        [(_, (info, head, files), _)] = actors.map(extraction.describe, [spec])
+        [(_, (info, head, files), _)] = actors.map(partial(extraction.describe, example), [spec])
         stored = {"info": asdict(info), "loaded_files": files}
         file.save(head, stored)
     info = ModelInfo(**stored["info"] | {"input_shape": tuple(stored["info"]["input_shape"])})
+    if info.note:
+        console.say(info.note)
     spec = replace(spec, loaded_files=tuple(map(tuple, stored["loaded_files"])))
     # Workers keep shared files open by name, so the head's name has to cover the loaded files too.
     head_file = cache.file(cache_key("head", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))

@@ -7,8 +7,9 @@ from itertools import combinations
 
 import numpy as np
 
+from distgini.core.errors import InputError
 from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, ROW_DIGESTS, VIEWS, Arrays, concatenate
-from distgini.data.chunks import CANNOT_OPEN, Chunk
+from distgini.data.chunks import CANNOT_OPEN, Chunk, RowFiles
 from distgini.data.row_digests import digest_rows
 from distgini.inference import reshape
 from distgini.inference.batching import Batch, Batcher
@@ -63,6 +64,25 @@ def content_digest(chunk: Chunk, rows: np.ndarray, row_digests: np.ndarray) -> s
     return fingerprint(str(rows.dtype), rows.shape, getattr(chunk.data, "names", ()), digest(row_digests))
 
 
+def _batcher(spec: ModelSpec, predictor: Predictor, threads: int = 0) -> Batcher:
+    model = predictor.model
+    return Batcher(
+        shape=model.input_shape,
+        size=predictor.batch_size,
+        resize=spec.resize,
+        preprocess=model.preprocess,
+        tokenize=model.tokenize,
+        threads=threads,
+        raw_rows=spec.raw_rows,
+    )
+
+
+def _rows_for_model(spec: ModelSpec, chunk: Chunk, rows: np.ndarray) -> np.ndarray:
+    if spec.raw_rows == "paths" and isinstance(chunk.data, RowFiles):
+        return np.array([file.location.uri for file in chunk.data.files], object)
+    return rows
+
+
 @dataclass(frozen=True)
 class _PreparedChunk:
     predictor: Predictor
@@ -100,25 +120,22 @@ class Extraction:
         content = content_digest(chunk, rows, row_digests)
         if shard := first_intact(list(self.candidates(content))):
             return shard
-        reshape.check_finite(chunk, rows)
+        if not self.spec.file.takes_missing_values:
+            reshape.check_finite(chunk, rows)
         reading_seconds = time.perf_counter() - start_time
         predictor = backends.predictor(self.spec)
-        is_unscaled = rows.dtype.kind in "bifu" and rows.dtype != np.uint8
+        is_unscaled = (
+            rows.dtype.kind in "bifu" and rows.dtype != np.uint8 and not self.spec.file.takes_missing_values
+        )
         facts = ChunkFacts(
             content=content,
             max_value=float(rows.max()) if is_unscaled else None,
             encoded_row_digests=row_digests.tolist() if rows.dtype == object else [],
         )
-        batcher = Batcher(
-            shape=predictor.model.input_shape,
-            size=predictor.batch_size,
-            resize=self.spec.resize,
-            preprocess=predictor.model.preprocess,
-            tokenize=predictor.model.tokenize,
-            threads=self.decoders,
-        )
+        batcher = _batcher(self.spec, predictor, self.decoders)
+        batches = batcher.batches(_rows_for_model(self.spec, chunk, rows))
         start_time = time.perf_counter() - reading_seconds  # loading the model is not waiting for input
-        return _PreparedChunk(predictor, batcher, batcher.batches(rows), facts, row_digests, start_time)
+        return _PreparedChunk(predictor, batcher, batches, facts, row_digests, start_time)
 
     def __call__(self, prepared: FinishedShard | _PreparedChunk) -> FinishedShard:
         """Run the model on a prepared chunk, and save its shard."""
@@ -162,7 +179,13 @@ def load_model(spec: ModelSpec) -> None:
     backends.predictor(spec)
 
 
-def describe(spec: ModelSpec) -> tuple[ModelInfo, Arrays, LoadedFiles]:
+def describe(example: Chunk, spec: ModelSpec) -> tuple[ModelInfo, Arrays, LoadedFiles]:
     """Return the model's info, its head, and the user's other files that loading it has read."""
     loaded = backends.loaded_model(spec)
-    return *loaded.predictor.model.describe(), loaded.files
+    batch = None
+    if spec.file.is_called:
+        rows = _rows_for_model(spec, example, example.read())
+        if (first := next(_batcher(spec, loaded.predictor).batches(rows), None)) is None:
+            raise InputError(f"{example}: none of these first rows can be read.")
+        batch = first[1]
+    return *loaded.predictor.model.describe(batch), loaded.files

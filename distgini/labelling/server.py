@@ -137,6 +137,12 @@ def application(session: LabellingSession, token: str, blind: bool, page: dict[s
     return app
 
 
+def stop(listener: Any) -> None:
+    """From another thread, make a server's `run` return."""
+    listener.trigger.pull_trigger(lambda: waitress.wasyncore.close_all(listener._map))
+    listener.task_dispatcher.shutdown()
+
+
 def listening(app: Flask, port: int) -> Any:
     """Create a server on loopback that has yet to `run`. Its port is `effective_port`."""
     logging.getLogger("waitress.queue").setLevel(logging.ERROR)

@@ -10,6 +10,7 @@ from distgini.core.types import UNKNOWN
 from distgini.data import id_lookup
 from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset
+from distgini.data.formats.archive import ArchiveRows
 from distgini.data.schema.classes import Classes, normalize_name
 from distgini.data.schema.file_schema import NONE
 from distgini.data.source import Source
@@ -107,7 +108,11 @@ def labels_in_dataset(pool: Dataset, classes: Classes) -> np.ndarray | None:
         source_labels = None
         if "labels" in source.metadata_columns:
             source_labels = _labels_from_column(source, classes)
-        elif isinstance(source.data, RowFiles) and pool.choices.label != NONE:
+        elif (
+            isinstance(source.data, RowFiles | ArchiveRows)
+            and not source.schema.lists_files
+            and pool.choices.label != NONE
+        ):
             source_labels = _labels_from_folders(source.ids(0, len(source)).to_pylist(), classes)
         if source_labels is not None and (source_labels != UNKNOWN).any():
             if labels is None:

@@ -2,8 +2,10 @@
 
 import re
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from importlib import import_module
 from importlib.metadata import distributions
 from typing import Any
@@ -15,23 +17,19 @@ from distgini.models.keras import file as keras_file
 from distgini.models.loaded_files import LoadedFiles
 from distgini.models.onnx import file as onnx_file
 from distgini.models.predictor import Predictor
+from distgini.models.python import file as python_file
 from distgini.models.torch import file as torch_file
 from distgini.models.transformers import file as transformers_file
 from distgini.storage.location import File, Location
 
-_BACKENDS = (transformers_file, onnx_file, torch_file, keras_file)
-_LIBRARIES = {
-    "keras": ("tensorflow", "keras", "tf-keras"),
-    "torch": ("torch",),
-    "transformers": ("torch", "transformers", "tokenizers"),
-    "onnx": ("onnxruntime", "onnxruntime-gpu"),
-}
+_BACKENDS = (transformers_file, onnx_file, python_file, torch_file, keras_file)
+_ANY_MODEL_ADVICE = "Any model or preprocessing also runs as a Python function: --model FILE.py::NAME."
 _loading = threading.Lock()
 
 
 def is_model(path: str) -> bool:
     """Return whether a path names a model, as opposed to saved outputs."""
-    if path.startswith(transformers_file.HUB):
+    if path.startswith(transformers_file.HUB) or python_file.names_object(path):
         return True
     location = Location.parse(path.partition("::")[0])
     return any(backend.recognises(location) for backend in _BACKENDS)
@@ -41,17 +39,37 @@ def holds_weights(path: str) -> bool:
     return torch_file.holds_weights(Location.parse(path.partition("::")[0]))
 
 
+@contextmanager
+def advising_a_function(path: str) -> Iterator[None]:
+    """Add to any refusal of this model the way in which every model can be run."""
+    try:
+        yield
+    except InputError as error:
+        if python_file.names_object(path) or _ANY_MODEL_ADVICE in str(error):
+            raise
+        raise InputError(f"{error}\n{_ANY_MODEL_ADVICE}") from error
+
+
+@cache
+def _installed_versions(library: str) -> list[str]:
+    return [f"{library} {package.version}" for package in distributions(name=library)]
+
+
 def inspect(path: str, code_path: str | None, trust: bool) -> ModelFile:
-    """Learn what is possible without loading the model, so that a bad file is refused at once."""
-    model_file = _inspect_files(path, code_path, trust)
-    libraries = (*_LIBRARIES[model_file.backend], "pillow")
-    versions = [f"{name} {package.version}" for name in libraries for package in distributions(name=name)]
+    """Learn what is possible without loading a network, so that a bad file is refused at once."""
+    with advising_a_function(path):
+        model_file = _inspect_files(path, code_path, trust)
+    libraries = dict.fromkeys([*model_file.libraries, "pillow"])
+    versions = [version for name in libraries for version in _installed_versions(name)]
     return replace(model_file, library_versions=tuple(versions))
 
 
 def _inspect_files(path: str, code_path: str | None, trust: bool) -> ModelFile:
     if path.startswith(transformers_file.HUB):
         return transformers_file.from_hub(path, trust)
+    if python_file.names_object(path):
+        return python_file.inspect_object(path, trust)
+    path, _, key = path.partition("::")
     location = Location.parse(path)
     code_path, _, function = (code_path or "").partition("::")
     try:
@@ -59,9 +77,12 @@ def _inspect_files(path: str, code_path: str | None, trust: bool) -> ModelFile:
         if not location.exists() and re.fullmatch(r"[\w-]+/[\w.-]+", path) and not location.parent.exists():
             raise InputError(f"{path}: no such file. For a model on the Hugging Face Hub, write hf:{path}.")
         backend = next((candidate for candidate in _BACKENDS if candidate.recognises(location)), None)
-        backend = backend or (torch_file if torch_file.holds_weights(location) else keras_file)
+        backend = backend or (torch_file if torch_file.holds_weights(location) else None)
+        backend = backend or (python_file if python_file.may_be_pickle(location) else keras_file)
         model_file: ModelFile = backend.inspect(location, code, trust)
-        return torch_file.with_function(model_file, function) if backend is torch_file else model_file
+        if key and backend is not torch_file:
+            raise InputError(f"{location}: is no PyTorch checkpoint, so it has no weights under {key!r}.")
+        return torch_file.with_function(model_file, function, key) if backend is torch_file else model_file
     except OSError as error:
         raise InputError(f"{location}: cannot be read ({one_line(error)}).") from error
 
@@ -91,11 +112,12 @@ class LoadedModel:
 @lru_cache(maxsize=1)
 def _load_once(spec: ModelSpec) -> LoadedModel:
     backend = _module(spec.file.backend)
-    if not (spec.file.code or spec.file.trust):  # then no code of the user's runs
+    if spec.file.held or not (spec.file.code or spec.file.trust):  # then no file of the user's code runs
         return LoadedModel(Predictor(backend.load(spec), spec.batch_size), [], ())
     with loaded_files.recording() as opened_files:
         model = backend.load(spec)
-        model.describe()  # which runs the model, whose code may import more as it goes
+        if not spec.file.is_called:
+            model.describe()  # which runs the model, whose code may import more as it goes
     own_files = {file.location for file in spec.file.all_files}
     opened_files = [file for file in opened_files if file.location not in own_files]
     return LoadedModel(
@@ -110,6 +132,14 @@ def loaded_model(spec: ModelSpec) -> LoadedModel:
         if any(file.location.file() != file for file in _load_once(spec).opened_files):
             _load_once.cache_clear()
         return _load_once(spec)
+
+
+def forget_models() -> None:
+    """Drop this process's loaded model.
+
+    It may be the caller's object, which can change before the next run.
+    """
+    _load_once.cache_clear()
 
 
 def predictor(spec: ModelSpec) -> Predictor:

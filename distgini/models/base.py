@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import asdict, astuple, dataclass, fields
+from dataclasses import asdict, astuple, dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -13,12 +13,13 @@ from distgini.core.errors import InputError, format_shape
 from distgini.core.shapes import Shape, channels_first
 from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
 from distgini.models.loaded_files import LoadedFiles
+from distgini.models.python.held import HeldObject
 from distgini.storage.location import File, Location
 
 
 @dataclass(frozen=True)
 class ModelFile:
-    """A model's files, and what they tell without being loaded."""
+    """A model's files, or the object that stands in for them, and what they say about the model."""
 
     location: Location
     backend: str
@@ -27,26 +28,60 @@ class ModelFile:
     code: File | None  # the user's Python file that defines custom layers or models
     trust: bool
     digest: str
-    input_shape: Shape | None = None  # where the file tells
-    function: str = ""  # in `code`, that builds the module
-    takes_text: bool = False
-    fields: tuple[str, ...] = ()  # the names of its inputs, if it has several
-    class_names: tuple[str, ...] = ()
+
+    function: str = ""  # in `code`: builds the module for PyTorch weights, or is the model itself
+    key: str = ""  # from PATH::KEY, for a checkpoint with several sets of weights
+    base: "ModelFile | None" = None  # the model that an adapter changes
+    held: HeldObject | None = field(default=None, compare=False)
     hub: str = ""  # the name under which each node fetches it
+    hub_token: str | None = field(default=None, repr=False, compare=False)
     revision: str | None = None
-    library_versions: tuple[str, ...] = ()  # of the framework and of Pillow
+    libraries: tuple[str, ...] = ()  # the packages that run it
+    library_versions: tuple[str, ...] = ()
     shard_rows: int = 4096  # fewer for a large model, so that work spreads and an interruption loses little
 
+    class_names: tuple[str, ...] = ()
+    other_task: str = ""  # such as "regression", if it says that it is no classifier
+    input_shape: Shape | None = None
+    input_names: tuple[str, ...] = ()
+    fields: tuple[str, ...] = ()  # the names of its inputs, if it has several
+    feature_names: tuple[str, ...] = ()  # the titles of the columns that make up its one input
+    takes_text: bool = False
+    takes_missing_values: bool = False
+    preprocesses: bool = False  # it brings its own tokenizer or image processor
+    rescales_pixels: bool = False  # its graph takes 0..255
+    resize: int | None = None
+
     def __str__(self) -> str:
+        if self.held:
+            return self.held.name
+        if self.backend == "python" and self.function:
+            return f"{self.location}::{self.function}"
         return f"hf:{self.hub}" if self.hub else str(self.location)
 
     @property
-    def preprocesses(self) -> bool:
-        return self.backend == "transformers"
+    def is_called(self) -> bool:
+        """Whether it is a function or has `predict_proba`, so that nothing but its outputs can be seen."""
+        return self.backend == "python" and self.kind in ("predict_proba", "function")
+
+    @property
+    def is_callers_object(self) -> bool:
+        return self.held is not None and self.held.is_original
+
+    @property
+    def framework(self) -> str:
+        return self.kind if self.backend == "python" and not self.is_called else self.backend
+
+    @property
+    def entailment_class(self) -> int | None:
+        """The index of the class `entailment`, if it is a PyTorch model of natural language inference."""
+        indexes = (index for index, name in enumerate(self.class_names) if name.lower().startswith("entail"))
+        return next(indexes, None) if self.takes_text and self.framework == "transformers" else None
 
     @property
     def all_files(self) -> list[File]:
-        return [file for _, file in self.files] + ([self.code] if self.code else [])
+        own_files = [file for _, file in self.files] + ([self.code] if self.code else [])
+        return own_files + (self.base.all_files if self.base else [])
 
 
 @dataclass(frozen=True)
@@ -98,6 +133,8 @@ class ModelSpec:
     output: str | None = None  # of several
     is_shape_given: bool = False  # `row_shape` is the user's word, not just that of the pool
     is_encoder: bool = False
+    raw_rows: str = ""  # "arrays", "images", "texts" or "paths" for a model that gets its rows as they are
+    hypotheses: tuple[str, ...] = ()  # one sentence for each class, to classify zero-shot
     loaded_files: LoadedFiles = ()  # that the model's code reads; known once the model is described
 
     def __str__(self) -> str:
@@ -130,12 +167,13 @@ class ModelInfo:
     input_shape: Shape
     width: int  # of the output
     layers: list[dict[str, Any]]  # all that can be reached: name, kind, neurons, counted
-    features: str | None  # where they are taken from
-    has_head: bool  # the output follows from the features through one dense layer
-    takes_images: bool
-    rescales: bool
+    features: str | None = None  # where they are taken from
+    has_head: bool = False  # the output follows from the features through one dense layer
+    takes_images: bool = False
+    rescales: bool = False
     has_dropout: bool = False  # that can be turned on
     takes_integers: bool = False
+    note: str = ""  # for the user, such as which weights of a checkpoint were used
 
     @property
     def neurons(self) -> list[int]:
@@ -148,6 +186,8 @@ class Model(ABC):
     name: str
     input_shape: Shape
     fixed_batch: int | None = None
+    preferred_batch: int | None = None
+    pads_batches = True  # a short batch may be filled up with copies of a row
     takes_raw_integers = False  # uint8 is not to become 0..1
     # Of a model that brings its own: from a Pillow image to a row, or from texts to tokens (see `Batcher`).
     preprocess: Callable[[Any], np.ndarray] | None = None
@@ -158,8 +198,11 @@ class Model(ABC):
         """Return the device that it really computes on, which a GPU granted by Ray does not prove."""
 
     @abstractmethod
-    def describe(self) -> tuple[ModelInfo, Arrays]:
-        """Return its `ModelInfo`, and the `kernel` and `bias` of its last dense layer if it ends in one."""
+    def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
+        """Return its `ModelInfo`, and the `kernel` and `bias` of its last dense layer if it ends in one.
+
+        `example` is a batch of real rows, for a model that would not accept made-up ones.
+        """
 
     @abstractmethod
     def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:

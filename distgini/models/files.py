@@ -16,6 +16,7 @@ from distgini.models.base import ModelFile
 from distgini.storage.location import File, Location
 from distgini.storage.shards import file_digest, fingerprint
 
+SINGLE_SCORE = "regression or scoring, with a single output"  # as a model's `other_task`
 _code_folders: set[str] = set()  # that `run_code` has added to the module search path
 
 
@@ -98,6 +99,14 @@ def run_code(model: ModelFile, folder: Path) -> dict[str, Any]:
     except Exception as error:
         raise InputError(f"{model.code}: failed with {type(error).__name__}: {one_line(error)}") from error
     return vars(module)
+
+
+def expose_in_main(defined: dict[str, Any]) -> None:
+    """Put classes and functions where a pickle that a script wrote looks for them, without replacing any."""
+    for name, definition in defined.items():
+        known = vars(sys.modules["__main__"]).get(name)
+        if callable(definition) and (known is None or getattr(known, "__module__", "") == "model_code"):
+            setattr(sys.modules["__main__"], name, definition)
 
 
 def distinct(names: Sequence[str]) -> tuple[str, ...]:

@@ -23,7 +23,7 @@ class Predictor:
         room = _CPU_BATCH_VALUES if self.device == "CPU" else _GPU_BATCH_VALUES
         values = _TEXT_VALUES if model.tokenize else math.prod(size or 256 for size in model.input_shape)
         fitting = min(_BATCH_ROWS, 2 ** max(int(math.log2(room / values)), 1))
-        self.batch_size = model.fixed_batch or batch_size or fitting
+        self.batch_size = model.fixed_batch or batch_size or model.preferred_batch or fitting
 
     def predict(self, rows: np.ndarray, columns: frozenset[str] = frozenset()) -> Arrays:
         """Return `outputs` and the other columns, for rows that have the model's shape."""
@@ -34,7 +34,8 @@ class Predictor:
         model, count = self.model, len(batch)
         # Kernels round differently at other batch sizes. Padding makes a row's result independent of its
         # neighbours, so that a night's ranking equals that of a run from nothing.
-        if count < self.batch_size and (model.fixed_batch or None not in model.input_shape):
+        has_one_shape = model.fixed_batch or None not in model.input_shape
+        if count < self.batch_size and model.pads_batches and has_one_shape:
             batch = np.concatenate([batch, np.repeat(batch[:1], self.batch_size - count, axis=0)])
         results = model.forward(batch, columns - {VIEWS, DROPOUT})
         if len(results["outputs"]) != len(batch):

@@ -32,9 +32,13 @@ def chosen_output(model: object, outputs: Mapping[str, T], name: str | None) -> 
 
 
 def check_output_shape(model: object, shape: Shape) -> None:
-    if sum(size != 1 for size in shape) > 1 or None in shape:
+    """Refuse an output that is not one value per class, and name the task that its shape suggests."""
+    n_axes = sum(size != 1 for size in shape)
+    if n_axes > 1 or None in shape:
+        task = "segmentation" if len(shape) > 2 else "token classification, object detection or embedding"
         raise InputError(
-            f"{model}: gives {format_shape(shape)} values a row, but a classifier gives one per class."
+            f"{model}: gives {format_shape(shape)} values a row, as for {task}, but a classifier gives one "
+            "per class."
         )
 
 

@@ -132,7 +132,7 @@ def write_rankings(
     (stage / "rankings").mkdir()
     stats: dict[str, RankingStats] = {}
     label_checks.warn_about_truth(ranker.confusion, ranker.labels.classes)
-    checks.warn_about_predictions(ranker.predicted, ranker.pool.width)
+    checks.warn_about_predictions(ranker.predicted, ranker.pool.width, ranker.pool.inferred)
     with console.progress("Ranking", len(methods), "methods") as advance:
         for method in methods:
             path = stage / ranking_name(method.name)

@@ -27,6 +27,8 @@ def headline(summary: Summary, queue: pa.Table) -> str:
 
 
 def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:
+    if "truth" not in queue.column_names:
+        return []
     """Say how many mistakes the queue holds, if the truth is known."""
     with_truth = queue.filter(pc.field("truth") != UNKNOWN)
     wrong, wrong_unlabelled = summary["misclassified"], summary["misclassified_unlabelled"]

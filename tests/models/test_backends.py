@@ -11,6 +11,7 @@ from support import ROOT, by_row, ranking, summary
 
 import distgini
 from distgini import InputError
+from distgini.commands.model_rows import model_spec
 from distgini.commands.options import ModelOptions
 from distgini.data.dataset import Dataset
 from distgini.inference import reshape
@@ -65,7 +66,7 @@ def saved(digits, tmp_path_factory):
 def load(given, pool=None, **others):
     options = ModelOptions.from_values(given)
     return backends.load(
-        options.model_spec(options.model_file(), [Dataset([str(pool)])] if pool else [], **others)
+        model_spec(options, options.model_file(), [Dataset([str(pool)])] if pool else [], **others)
     )
 
 

@@ -1,29 +1,16 @@
 """Opens a file of any supported format as named arrays. The content decides the format, not the name."""
 
+import zipfile
+import zlib
+from contextlib import suppress
 from importlib import import_module
 
 from distgini.core.errors import InputError, parsing
 from distgini.data.arrays import Array
+from distgini.data.formats import archive
+from distgini.data.formats.suffixes import RECORD_SUFFIXES, TABLE_SUFFIXES
 from distgini.data.formats.table_layout import NO_HINTS, HeaderHints
 from distgini.storage.location import File
-
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
-RECORD_SUFFIXES = (".json", ".jsonl", ".ndjson")
-ARRAY_SUFFIXES = (
-    ".npy",
-    ".npz",
-    ".mat",
-    ".h5",
-    ".hdf5",
-    ".hdf",
-    ".parquet",
-    ".pq",
-    ".arrow",
-    ".feather",
-    ".idx",
-    ".pt",
-    ".safetensors",
-)
 
 # leading bytes → the module and function that read the format, and its name for messages
 _SIGNATURES = {
@@ -53,12 +40,15 @@ def _reader(file: File) -> tuple[str, str]:
         return "cifar.open_binary", "a CIFAR-10 binary batch"
     with parsing(file, "a file"):
         start = file.location.read(16)
+    with suppress(zipfile.BadZipFile, OSError, EOFError, zlib.error):  # the format's own reader reports these
+        if file.location.suffix not in (".npy", ".npz") and archive.recognises(file):
+            return "archive.open_archive", "an archive"
     for signature, reader in _SIGNATURES.items():
         if start.startswith(signature):
             return reader
     raise InputError(
         f"{file}: is in no format that distgini reads, or is damaged. It takes .npy, .npz, .mat, HDF5, IDX, "
-        "CIFAR-10 batches, Parquet, Arrow, CSV, .xlsx, JSON Lines, .pt, safetensors and images."
+        "CIFAR-10 batches, Parquet, Arrow, CSV, .xlsx, JSON Lines, .pt, safetensors, images, zip and tar."
     )
 
 

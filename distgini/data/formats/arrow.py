@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -90,6 +90,7 @@ class Column:
     dtype: np.dtype
     row_bytes: int = 0  # on average
     class_names: tuple[str, ...] = ()
+    struct_field: str = "bytes"  # a Hugging Face image holds a file's bytes, or only its path
 
     def arrow(self, start: int, stop: int) -> pa.Array:
         cursor = cached_reader(
@@ -109,7 +110,7 @@ class Column:
 def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
     """Convert a slice of a column, which begins at row `start`, to an array with the column's row shape."""
     if pa.types.is_struct(values.type):
-        values = pc.struct_field(values, "bytes")
+        values = pc.struct_field(values, column.struct_field)
     if pa.types.is_dictionary(values.type):
         values = values.dictionary_decode()
     kind, rows = values.type, len(values)
@@ -157,7 +158,12 @@ def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int)
     for field in schema:
         kind, name = field.type, field.name
         if _is_binary(kind) or (pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0):
-            columns[name] = Column(file, parquet, name, (name,), (rows,), ENCODED, size // rows)
+            column = Column(file, parquet, name, (name,), (rows,), ENCODED, size // rows)
+            first_cell = column.arrow(0, 1)[0].as_py()
+            is_path = isinstance(first_cell, dict) and not first_cell["bytes"] and first_cell.get("path")
+            columns[name] = (
+                replace(column, dtype=np.dtype(object), struct_field="path") if is_path else column
+            )
         elif name in plain or _is_list(kind) or isinstance(kind, pa.BaseExtensionType):
             row_values = (
                 kind.list_size if pa.types.is_fixed_size_list(kind) else math.prod(getattr(kind, "shape", ()))

@@ -20,6 +20,9 @@ from distgini.storage.location import File
 
 _CHUNK_CELLS = 1 << 19
 _LIST = re.compile(r"(?:\w+\()?\[+([^\[\]]*)\]+(?:,[^\[\]]*)?\)?")  # also as NumPy and PyTorch print one
+_MISSING = frozenset(
+    ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"]
+)  # as in pandas
 _GROUPED = r"^[-+]?[1-9]\d{0,2}(MARK\d{3})+"
 
 
@@ -104,6 +107,7 @@ class TextColumn:
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype = np.dtype(object)  # noqa: RUF009
+    allows_missing: bool = False  # an empty cell, or one such as NA, is a missing value
 
     @property
     def table(self) -> _Table:
@@ -114,13 +118,20 @@ class TextColumn:
 
     def read(self, start: int, stop: int) -> np.ndarray:
         cells = self.table.columns[self.name][start:stop].to_pylist()
+        if self.allows_missing:
+            return np.array([None if cell in _MISSING else text.unguard(cell) for cell in cells], object)
         return np.array([text.unguard(cell) for cell in cells], object)
 
     def is_numeric(self) -> bool:
-        return _mostly(NUMBER, self.table.columns[self.name])
+        cells = self.table.columns[self.name]
+        if self.allows_missing:
+            cells = cells.filter(pc.invert(pc.is_in(cells, pa.array(sorted(_MISSING), cells.type))))
+        return _mostly(NUMBER, cells) or (self.allows_missing and not len(cells))
 
     def numbers(self) -> "NumberColumn":
-        return NumberColumn(self.file, self.hints, self.name, self.shape, np.dtype(np.float64))
+        return NumberColumn(
+            self.file, self.hints, self.name, self.shape, np.dtype(np.float64), self.allows_missing
+        )
 
     def _cell_error(self, row: int, cell: str, wanted: str) -> InputError:
         content = repr(cell[:40]) if cell else "nothing"
@@ -148,7 +159,7 @@ class NumberColumn(TextColumn):
         for row, cell in enumerate(map(text.unguard, plain.to_pylist())):
             if NUMBER.fullmatch(cell) and cell.count(".") < 2:
                 values[row] = float(cell.rstrip("%").replace("−", "-")) / (100 if cell.endswith("%") else 1)
-            elif strict:
+            elif strict and not (self.allows_missing and cell in _MISSING):
                 raise self._cell_error(start + row, cells[row].as_py(), "a number")
         return values
 

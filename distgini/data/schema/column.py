@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from distgini.data.arrays import ENCODED, Array, UnreadableArray, cell_to_text, read_all
+from distgini.data.formats.suffixes import IMAGE_SUFFIXES
 from distgini.data.formats.table import NumberColumn, TextColumn
 from distgini.data.schema import names
 
@@ -59,6 +60,12 @@ class Column:
     def words(self) -> list[str]:
         """The first rows as text."""
         return [cell_to_text(value) for value in self.array.read(0, min(self.array.shape[0], _ROWS)).tolist()]
+
+    @property
+    def holds_image_paths(self) -> bool:
+        if not self.is_plain or self.is_numeric:
+            return False
+        return 2 * sum(word.lower().endswith(IMAGE_SUFFIXES) for word in self.words) > len(self.words)
 
     @cached_property
     def is_fractional(self) -> bool:

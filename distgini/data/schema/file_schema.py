@@ -16,7 +16,8 @@ from distgini.data.formats.table import TextColumn
 from distgini.data.schema import names, output_columns
 from distgini.data.schema.column import Column
 
-Content = Literal["outputs", "features", "inputs", "text", "records", "labels"]
+Content = Literal["outputs", "features", "inputs", "text", "records", "frame", "labels"]
+_FEWEST_PIXELS = 64  # a table with this many columns of numbers holds its images itself
 NONE = "none"  # as a column's name: there is no such column
 _METADATA_ROLES = ("id", "labels", "attack", "source", "index", "prediction", "other")
 
@@ -28,6 +29,8 @@ class ColumnChoices:
     id: str | None = None
     label: str | None = None
     data: tuple[str, ...] = ()  # the outputs, the texts, or the fields of a record
+    allows_missing: bool = False  # the model takes missing values
+    lists_files: bool = False  # the model takes files, so a column of paths wins over columns of numbers
 
     @property
     def titles(self) -> tuple[str, ...]:
@@ -50,6 +53,7 @@ class FileSchema:
     left_out: tuple[str, ...] = ()
     class_names: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
+    lists_files: bool = False  # the data column holds paths, and the rows are those files
 
     def __str__(self) -> str:
         def quoted(titles: Sequence[str]) -> str:
@@ -201,6 +205,32 @@ def _inputs(columns: _Columns) -> list[Column]:
     return numeric if len({candidate.array.shape for candidate in numeric}) == 1 else []
 
 
+def _path_column(columns: _Columns, takes_files: bool) -> list[Column]:
+    """Choose a column of image paths, unless the table holds the model's inputs itself."""
+    n_numeric = sum(column.is_numeric and column.role not in _METADATA_ROLES for column in columns.values())
+    if any(column.is_tensor for column in columns.values()) or n_numeric >= (
+        _FEWEST_PIXELS if takes_files else 2
+    ):
+        return []
+    paths = [column for column in columns.all if column.holds_image_paths]
+    if len(paths) > 1:
+        paths = [
+            column for column in paths if {"image", "img", "path"} & set(names.words(column.name))
+        ] or paths
+    if len(paths) > 1:
+        raise columns.ambiguity_error(paths, "images")
+    return paths
+
+
+def _frame_columns(columns: _Columns, choices: ColumnChoices) -> list[Column]:
+    """Choose the columns for a model that does not name its own: all but an id, a label and an index."""
+    roles = {"id": choices.id is None, "labels": choices.label is None, "index": True}
+    left_out = [
+        column for role, is_guessed in roles.items() if is_guessed for column in columns.with_role(role)[:1]
+    ]
+    return [column for column in columns.values() if all(column is not other for other in left_out)]
+
+
 def _texts(columns: _Columns) -> list[Column]:
     """Choose the column that a text model takes: one named `text`, or else the only one with sentences."""
     words = [candidate for candidate in columns.values() if candidate.is_plain and not candidate.is_numeric]
@@ -268,8 +298,14 @@ def infer_schema(
         data = columns.matching([key] if key else choices.data)
     elif content == "outputs":
         data = output_columns.find(file, list(columns.values()))
+    elif content == "text":
+        data = _texts(columns)
+    elif content == "frame":
+        data = _frame_columns(columns, choices)
     else:
-        data = _texts(columns) if content == "text" else _inputs(columns)
+        data = (content == "inputs" and _path_column(columns, choices.lists_files)) or _inputs(columns)
+    is_one_input = content == "inputs" and len(data) == 1
+    lists_files = is_one_input and (data[0].holds_image_paths or (choices.lists_files and bool(choices.data)))
     if not data and all(
         names.is_untitled(candidate.name) and candidate.array.shape == (1,) for candidate in columns.all
     ):
@@ -278,7 +314,7 @@ def infer_schema(
         raise InputError(f"{file}: has no array of numbers or images to read. It holds {columns.inventory}.")
     data, classes = output_columns.with_classes(data) if content == "outputs" else (data, ())
     for column in data:
-        columns.claim(column)
+        columns.pop(column.name, None)
     split = names.split(data[0].name) if len(data) == 1 else ""
     if label is None and choices.label != NONE:
         # np.savez(path, x, y)
@@ -293,7 +329,11 @@ def infer_schema(
             if guess and (guess.role == "id" or guess.array.shape[0] == data[0].array.shape[0])
             else None
         )
-    return _finish(columns, content, data, id=id_column, label=label, class_names=classes)
+    if lists_files and id_column is None and choices.id != NONE:
+        id_column = data[0].name
+    return _finish(
+        columns, content, data, id=id_column, label=label, class_names=classes, lists_files=lists_files
+    )
 
 
 def _unnamed_labels(columns: _Columns, has_id: bool) -> list[Column]:

@@ -20,6 +20,7 @@ KERAS_2_ADVICE = (
 )
 _KNOWN_MODULES = ("keras", "tf_keras", "tensorflow", "builtins")
 _UNSAFE_FUNCTION = re.compile(r"(^|\.)(io|raw_ops|data|py_function|numpy_function|print)(\.|$)")
+_LIBRARIES = ("tensorflow", "keras", "tf-keras")
 _UNSAFE_IN_GRAPH = re.compile(
     rb'"class_name": ?"(Lambda)"|\x12.(WriteFile|ReadFile|EagerPyFunc|PyFunc)', re.DOTALL
 )
@@ -150,7 +151,14 @@ def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
     if location.is_folder() and not (location / "model.weights.h5").exists():
         files = _saved_model(location, trust)
         return ModelFile(
-            location, "keras", "savedmodel", tuple(files), code, trust, model_digest(files, code)
+            location,
+            "keras",
+            "savedmodel",
+            tuple(files),
+            code,
+            trust,
+            model_digest(files, code),
+            libraries=_LIBRARIES,
         )
     with parsing(location, "a Keras model"):
         if location.is_folder():
@@ -165,4 +173,15 @@ def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
         fields = _input_names(config)
         shape = None if code or fields else _input_shape(config)
     digest = model_digest(files, code)
-    return ModelFile(location, "keras", kind, tuple(files), code, trust, digest, shape, fields=fields)
+    return ModelFile(
+        location,
+        "keras",
+        kind,
+        tuple(files),
+        code,
+        trust,
+        digest,
+        libraries=_LIBRARIES,
+        input_shape=shape,
+        fields=fields,
+    )

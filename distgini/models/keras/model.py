@@ -119,7 +119,7 @@ class KerasModel(Model):
         )
         return layers.neurons(tensor, self._channels_first and not permuted)
 
-    def describe(self) -> tuple[ModelInfo, Arrays]:
+    def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
         traced: dict[str, Any] = {}
 
         def trace(rows: Any) -> list[Any]:
@@ -239,18 +239,21 @@ class KerasModel(Model):
         return f"{name} (not deterministic)" if runtime.gave_up_determinism else name
 
 
-def load(spec: ModelSpec) -> KerasModel:
-    file = spec.file
+def from_object(network: Any, spec: ModelSpec) -> KerasModel:
     return KerasModel(
-        loading.load(file),
-        str(file),
-        spec.preprocessing,
-        spec.row_shape,
-        spec.layers,
-        spec.feature_layer,
-        spec.output,
-        file.fields,
+        network,
+        name=str(spec.file),
+        preprocessing=spec.preprocessing,
+        row_shape=spec.row_shape,
+        chosen=spec.layers,
+        feature_layer=spec.feature_layer,
+        output=spec.output,
+        fields=spec.file.fields,
     )
+
+
+def load(spec: ModelSpec) -> KerasModel:
+    return from_object(loading.load(spec.file), spec)
 
 
 @cache

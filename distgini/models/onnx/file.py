@@ -4,9 +4,10 @@ import posixpath
 from typing import Any
 
 from distgini.core.errors import InputError, parsing
-from distgini.core.shapes import Shape
+from distgini.core.shapes import Shape, channels_first, is_image
 from distgini.models import files
 from distgini.models.base import ModelFile
+from distgini.models.onnx import metadata
 from distgini.storage.location import File, Location
 
 
@@ -24,7 +25,7 @@ def declared_shape(value: Any) -> Shape:
     return tuple(size.dim_value if size.dim_value > 0 else None for size in value.type.tensor_type.shape.dim)
 
 
-def _external(location: Location, graph: Any) -> list[tuple[str, File]]:
+def _external_files(location: Location, graph: Any) -> list[tuple[str, File]]:
     """Return the files beside the model that hold its weights."""
     tensors = [*graph.initializer, *(attribute.t for node in graph.node for attribute in node.attribute)]
     names = sorted(
@@ -40,24 +41,13 @@ def _external(location: Location, graph: Any) -> list[tuple[str, File]]:
     return [(name, files.existing((location.parent / name).uri)) for name in names]
 
 
-def _class_names(graph: Any) -> tuple[str, ...]:
-    """Return the class names that an export from scikit-learn carries."""
-    from onnx import helper, numpy_helper
-
-    named = [
-        helper.get_attribute_value(item)
-        for node in graph.node
-        for item in node.attribute
-        if item.name.startswith("classlabels_")
-    ]
-    named += [
-        numpy_helper.to_array(tensor).tolist() for tensor in graph.initializer if tensor.name == "classes"
-    ]
-    return (
-        files.distinct([item.decode() if isinstance(item, bytes) else str(item) for item in named[-1]])
-        if named
-        else ()
-    )
+def _row_shape(model: Any) -> Shape:
+    """Return the first input's shape, with a free height and width filled in from the metadata."""
+    shape = declared_shape(inputs(model.graph)[0])[1:]
+    if len(shape) != 3 or None not in shape or (size := metadata.image_size(model)) is None:
+        return shape
+    is_channels_last = shape[2] in (1, 3, 4) and not channels_first(shape)
+    return (*size, shape[2]) if is_channels_last else (shape[0] or 3, *size)
 
 
 def inspect(location: Location, _code: File | None, trust: bool) -> ModelFile:
@@ -66,21 +56,31 @@ def inspect(location: Location, _code: File | None, trust: bool) -> ModelFile:
 
     file = files.existing(location.uri)
     with parsing(file, "ONNX"):
-        graph = onnx.load_from_string(location.read()).graph
-        model_files = [(".model.onnx", file), *_external(location, graph)]
-        graph_inputs = inputs(graph)
-        shape, names = declared_shape(graph_inputs[0])[1:], _class_names(graph)
-    fields = tuple(value.name for value in graph_inputs) if len(graph_inputs) > 1 else ()
-    return ModelFile(
-        location,
-        "onnx",
-        "onnx",
-        tuple(model_files),
-        None,
-        trust,
-        files.model_digest(model_files, None),
-        None if fields else shape or None,
-        fields=fields,
-        class_names=names,
-        shard_rows=files.shard_rows(sum(part.size for _, part in model_files)),
-    )
+        model = onnx.load_from_string(location.read())
+        model_files = ((".model.onnx", file), *_external_files(location, model.graph))
+        input_names = tuple(value.name for value in inputs(model.graph))
+        has_fields = len(input_names) > 1
+        shape = _row_shape(model)
+        is_text = inputs(model.graph)[0].type.tensor_type.elem_type == onnx.TensorProto.STRING
+        takes_text = is_text and not has_fields and shape in ((), (1,))
+        return ModelFile(
+            location=location,
+            backend="onnx",
+            kind="onnx",
+            files=model_files,
+            code=None,
+            trust=trust,
+            digest=files.model_digest(model_files, None),
+            libraries=("onnxruntime", "onnxruntime-gpu"),
+            takes_text=takes_text,
+            input_shape=None if has_fields or takes_text else shape or None,
+            input_names=input_names,
+            fields=input_names if has_fields else (),
+            feature_names=() if has_fields else metadata.feature_names(model),
+            class_names=metadata.class_names(model),
+            other_task=metadata.other_task(model),
+            takes_missing_values=metadata.takes_missing_values(model),
+            rescales_pixels=is_image(shape) and metadata.rescales_pixels(model.graph, input_names[0]),
+            resize=shape[1] if metadata.crops_centre(model) and len(shape) == 3 else None,
+            shard_rows=files.shard_rows(sum(part.size for _, part in model_files)),
+        )

@@ -1,5 +1,7 @@
 """Which tensors of an ONNX graph are its output, its neurons and its features."""
 
+from copy import copy
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -30,7 +32,9 @@ _FLOATS = (TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.DOUBLE)
 
 
 class Graph:
-    def __init__(self, graph: Any, model: object, output: str | None) -> None:
+    def __init__(self, graph: Any, model: object, output: str | None, folder: Path) -> None:
+        """`folder` holds the files of external weights."""
+        self._folder = str(folder)
         self._constants = {tensor.name: tensor for tensor in graph.initializer}
         self._producers = {name: node for node in graph.node for name in node.output}
         outputs = {}
@@ -90,10 +94,10 @@ class Graph:
 
     def constant(self, tensor: str) -> np.ndarray | None:
         if (tensor := self._origin(tensor)) in self._constants:
-            return numpy_helper.to_array(self._constants[tensor])
+            return numpy_helper.to_array(copy(self._constants[tensor]), self._folder)
         node = self._producers.get(tensor)
         return (
-            numpy_helper.to_array(node.attribute[0].t)
+            numpy_helper.to_array(copy(node.attribute[0].t), self._folder)
             if node is not None and node.op_type == "Constant"
             else None
         )

@@ -1,6 +1,9 @@
 """An ONNX model with its preprocessing, from rows to arrays."""
 
 import os
+import re
+import weakref
+from contextlib import ExitStack
 from functools import cache, cached_property
 from itertools import chain
 from typing import Any
@@ -9,15 +12,18 @@ import numpy as np
 import onnx
 import onnxruntime
 
+from distgini.core import text
 from distgini.core.errors import InputError, format_shape, one_line
 from distgini.core.shapes import is_image
 from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
 from distgini.models import files, structure
 from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing
+from distgini.models.onnx import metadata
 from distgini.models.onnx.file import declared_shape, inputs
 from distgini.models.onnx.graph import Graph
 
 _OUTPUT, _CUDA = "output", "CUDAExecutionProvider"
+_EMBEDDINGS = re.compile(r"last_hidden_state|pooler_output|(sentence_|image_|text_)?embed(ding)?s?")
 
 
 def _session(content: bytes | str, on_gpu: bool) -> Any:
@@ -34,18 +40,34 @@ class OnnxModel(Model):
         self.name = str(spec.file)
         self._spec = spec
         self._sessions = dict[tuple[str, ...], Any]()
-        with files.local_copy(spec.file) as folder:
-            self._model = onnx.load(folder / spec.file.files[0][0])
-        self._graph = Graph(self._model.graph, self.name, spec.output)
+        # A graph in memory ends at 2 GiB, so weights in external files stay there for the session to read.
+        cleanup = ExitStack()
+        weakref.finalize(self, cleanup.close)
+        self._folder = cleanup.enter_context(files.local_copy(spec.file))
+        self._model = onnx.load(self._folder / spec.file.files[0][0], load_external_data=False)
+        self._graph = Graph(self._model.graph, self.name, spec.output, self._folder)
         self._inputs = inputs(self._model.graph)
         batch, *shape = declared_shape(self._inputs[0]) or (None,)
         known = spec.row_shape if spec.is_shape_given or not shape else None
-        self.fixed_batch = batch
+        self.fixed_batch = batch or (1 if metadata.depends_on_batch(self._model) else None)
         self.input_shape = () if spec.file.fields else known or tuple(shape)
         self.takes_raw_integers = (
             self._dtype(self._inputs[0]).kind in "iu" and spec.preprocessing == Preprocessing()
         )
         spec.preprocessing.check(self.input_shape)
+        if not spec.is_encoder and _EMBEDDINGS.fullmatch(self._graph.output):
+            raise InputError(
+                f"{self.name}: gives {self._graph.output!r}, so it is made for embedding and not to classify."
+            )
+
+    def _feed(self, batch: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the values of each input of the graph."""
+        if batch.dtype == object:
+            batch = np.array([text.fields(row)[0] for row in batch], object)
+        fields = [batch[name] for name in batch.dtype.names] if batch.dtype.names else [batch]
+        return {
+            value.name: self._as_input(value, rows) for value, rows in zip(self._inputs, fields, strict=True)
+        }
 
     @staticmethod
     def _dtype(value: Any) -> np.dtype:
@@ -75,15 +97,14 @@ class OnnxModel(Model):
     def _run(self, batch: np.ndarray, tensors: list[str]) -> dict[str, np.ndarray]:
         """Run the graph on a batch, and return its output and the named inner tensors."""
         wanted = tuple(dict.fromkeys([self._graph.output, *tensors]))
-        fields = [batch[name] for name in batch.dtype.names] if batch.dtype.names else [batch]
-        feed = {
-            value.name: self._as_input(value, rows) for value, rows in zip(self._inputs, fields, strict=True)
-        }
+        feed = self._feed(batch)
         try:
             if wanted not in self._sessions:
                 del self._model.graph.output[:]
                 self._model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in wanted)
-                self._sessions[wanted] = _session(self._model.SerializeToString(), gpu_name() is not None)
+                path = self._folder / self._spec.file.files[0][0]
+                path.write_bytes(self._model.SerializeToString())
+                self._sessions[wanted] = _session(str(path), gpu_name() is not None)
             return dict(zip(wanted, self._sessions[wanted].run(wanted, feed), strict=True))
         except Exception as error:
             if self.is_out_of_memory(error):
@@ -104,6 +125,8 @@ class OnnxModel(Model):
     def _probe(self) -> np.ndarray:
         """Return a small batch of made-up rows, on which the model's structure is observed."""
         rows = self.fixed_batch or 3
+        if self._spec.file.takes_text:
+            return np.array([b"one two three"] * rows, object)
         if not self._spec.file.fields:
             return structure.probe(self.input_shape, rows, self.takes_raw_integers)
         # A column of words must hold one that its encoder knows.
@@ -165,7 +188,11 @@ class OnnxModel(Model):
             for name, tensor in tensors.items()
         ]
         shape = self.input_shape
-        images = is_image(shape) and (len(shape) == 3 or graph.convolves or shape[0] == shape[1])
+        images = (
+            not spec.file.takes_text
+            and is_image(shape)
+            and (len(shape) == 3 or graph.convolves or shape[0] == shape[1])
+        )
         return (
             ModelInfo(
                 shape,
@@ -183,7 +210,7 @@ class OnnxModel(Model):
             source,
         )
 
-    def describe(self) -> tuple[ModelInfo, Arrays]:
+    def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
         return self._structure[:2]
 
     def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
@@ -213,7 +240,11 @@ class OnnxModel(Model):
 
 
 def load(spec: ModelSpec) -> OnnxModel:
-    return OnnxModel(spec)
+    if not spec.file.preprocesses:
+        return OnnxModel(spec)
+    from distgini.models.onnx.with_processor import OnnxImageModel, OnnxTextModel
+
+    return OnnxTextModel(spec) if spec.file.takes_text else OnnxImageModel(spec)
 
 
 @cache

@@ -77,16 +77,17 @@ def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
         code,
         trust,
         files.model_digest(model_files, code),
+        libraries=("torch",),
         fields=_fields(location) if kind == "pt2" else (),
         shard_rows=files.shard_rows(file.size),
     )
 
 
-def with_function(model: ModelFile, function: str) -> ModelFile:
-    """Add the function of --model-code that builds the module, which plain weights need."""
+def with_function(model: ModelFile, function: str, key: str) -> ModelFile:
+    """Add the function of --model-code that builds the module for plain weights, and the checkpoint's key."""
     if model.kind == "weights" and not function:
         raise InputError(
             f"{model}: holds weights only. Pass --model-code FILE::FUNCTION, a function that builds their "
             "module. For a Transformers model, pass its folder."
         )
-    return replace(model, function=function, digest=f"{model.digest} {function}")
+    return replace(model, function=function, key=key, digest=f"{model.digest} {function}{key and f'::{key}'}")

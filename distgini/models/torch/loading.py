@@ -1,20 +1,25 @@
 """From a PyTorch file to a module on this process's device."""
 
+import argparse
+import pathlib
 import pickle
-import sys
+import re
+import types
 import warnings
-from collections.abc import Mapping
+import zipfile
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
-from distgini.core.errors import InputError, format_list, one_line
+from distgini.core.errors import InputError, one_line
 from distgini.core.shapes import Shape
 from distgini.models import files
 from distgini.models.base import ModelFile
+from distgini.models.torch import checkpoints
 
 
 @dataclass
@@ -22,6 +27,7 @@ class Loaded:
     module: Any
     inputs: tuple[tuple[Shape, Any], ...] = ()  # the shape and type of each, where the file tells
     fixed_batch: int | None = None
+    note: str = ""  # which weights of a checkpoint were used
 
 
 @cache
@@ -57,58 +63,75 @@ def _exported(path: Path) -> Loaded:
     )
 
 
-def _state(file: ModelFile, path: Path) -> Any:
+def _harmless_types() -> list[Any]:
+    """Return what training scripts store beside their weights, and what cannot run code when it is loaded."""
+    numpy_types = [type(np.dtype(code)) for code in "?bhilBefd"]
+    arrays = [np.dtype, np.ndarray, np.float64(0).__reduce__()[0], np.empty(0).__reduce__()[0]]
+    return [argparse.Namespace, types.SimpleNamespace, pathlib.PosixPath, *arrays, *numpy_types]
+
+
+def read_checkpoint(file: ModelFile, path: Path) -> Any:
     if path.suffix == ".safetensors":
         from safetensors.torch import load_file
 
         return load_file(path)
     try:
-        state = torch.load(path, map_location="cpu", weights_only=not file.trust)
+        with torch.serialization.safe_globals(_harmless_types()):
+            return torch.load(path, map_location="cpu", weights_only=not file.trust)
     except pickle.UnpicklingError:
         raise files.untrusted(file, "more than tensors in it") from None
-    for key in ("state_dict", "model_state_dict", "model"):  # a training checkpoint
-        state = state[key] if isinstance(state, Mapping) and isinstance(state.get(key), Mapping) else state
-    return state
 
 
-def _built(file: ModelFile, defined: dict[str, Any], state: Any) -> Any:
+def _build(file: ModelFile, defined: dict[str, Any]) -> Any:
     if not callable(build := defined.get(file.function)):
         raise InputError(f"{file.code}: has no function {file.function!r}.")
     if not isinstance(module := build(), torch.nn.Module):
         raise InputError(
             f"{file.code}: {file.function}() returns {type(module).__name__}, not a torch.nn.Module."
         )
-    wanted = module.state_dict().keys()
-    for prefix in ("module.", "_orig_mod.", "model."):  # from DataParallel, torch.compile and Lightning
-        if not wanted & state.keys() and all(key.startswith(prefix) for key in state):
-            state = {key.removeprefix(prefix): value for key, value in state.items()}
-    missing, unexpected = module.load_state_dict(state, strict=False)
-    if missing or unexpected:
-        raise InputError(
-            f"{file}: does not fit the module of {file.function}(). It lacks "
-            f"{format_list(missing, 3) or 'nothing'}, and has {format_list(unexpected, 3) or 'nothing'} "
-            "besides."
-        )
     return module
+
+
+def device_advice(error: Exception) -> str:
+    """Return what to do if an error comes from a device that was fixed on export, or else ""."""
+    if re.search(r"not compiled with CUDA|No CUDA GPUs|NVIDIA driver|'CUDA' backend", str(error)):
+        return "It was exported on a GPU, and this worker has none. Export it on the CPU."
+    if re.search(r"same device|is not on the expected device", str(error)):
+        return "It was traced on another device. Pass --gpus-per-worker 0, or export it again on this device."
+    return ""
+
+
+def _check_device(file: ModelFile, path: Path) -> None:
+    """Refuse a .pt2 archive from a GPU on a worker that has none, since it loads onto its own device."""
+    if device().type == "cuda":
+        return
+    with zipfile.ZipFile(path) as archive:
+        names = [name for name in archive.namelist() if name.endswith(".json")]
+        if any(re.search(rb'"type":\s*"cuda"', archive.read(name)) for name in names):
+            raise InputError(
+                f"{file}: was exported on a GPU (cuda), and this worker has none. Export it on the CPU."
+            )
 
 
 def load(file: ModelFile) -> Loaded:
     with files.local_copy(file) as folder, warnings.catch_warnings(action="ignore"):
         path, defined = folder / file.files[0][0], files.run_code(file, folder)
         try:
+            note = ""
             if file.kind == "pt2":
+                _check_device(file, path)
                 return _exported(path)
             if file.kind == "torchscript":
                 module = torch.jit.load(path, map_location=device())
-            elif file.kind == "pickled":
-                # A script's classes are pickled as those of __main__.
-                vars(sys.modules["__main__"]).update(
-                    {name: definition for name, definition in defined.items() if isinstance(definition, type)}
-                )
-                module = torch.load(path, map_location="cpu", weights_only=False)
             else:
-                module = _built(file, defined, _state(file, path))
-            return Loaded(module.float().eval().to(device()))
+                files.expose_in_main(defined)
+                checkpoint = read_checkpoint(file, path)
+                if file.kind == "pickled" and (isinstance(checkpoint, torch.nn.Module) or not file.function):
+                    module, note = checkpoints.find_module(file, checkpoint)
+                else:
+                    module = _build(file, defined)
+                    note = checkpoints.load_weights(file, checkpoint, module)
+            return Loaded(module.float().eval().to(device()), note=note)
         except InputError:
             raise
         except Exception as error:
@@ -116,6 +139,6 @@ def load(file: ModelFile) -> Loaded:
             advice = (
                 "Pass the file that defines its classes as --model-code."
                 if lacks_code
-                else "Check that the file is complete."
+                else device_advice(error) or "Check that the file is complete."
             )
             raise InputError(f"{file}: PyTorch cannot load it ({one_line(error)}). {advice}") from error

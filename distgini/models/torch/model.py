@@ -1,7 +1,8 @@
 """A PyTorch module with its preprocessing, from rows to arrays."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache, cached_property
 from typing import Any
 
@@ -27,7 +28,35 @@ class TorchNetwork(Model):
     """A PyTorch module whose layers can be observed. A subclass says how rows are fed to it."""
 
     def __init__(self, module: Any, spec: ModelSpec) -> None:
-        self.module, self.spec, self.name = module, spec, str(spec.file)
+        self.module = module
+        self.spec = spec
+        self.name = str(spec.file)
+        self.note = ""
+        weights = [weight for weight in module.parameters() if weight.is_floating_point()]
+        self.float_type = weights[0].dtype if weights else torch.float32
+        self.torch_device = weights[0].device if weights else loading.device()
+
+    @staticmethod
+    def on_device(module: Any, spec: ModelSpec) -> Any:
+        """Move a worker's copy of a module to the worker's device. The caller's own stays where it is."""
+        return module if spec.file.is_callers_object else module.to(loading.device())
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        """Run the module for inference, and then put each of its parts back in the mode that it had."""
+        in_training = (
+            [part for part in self.module.modules() if part.training]
+            if self.spec.file.backend == "python"
+            else []
+        )
+        for part in in_training:
+            part.training = False
+        try:
+            with torch.no_grad():
+                yield
+        finally:
+            for part in in_training:
+                part.training = True
 
     @abstractmethod
     def call(self, batch: np.ndarray) -> Any:
@@ -41,7 +70,7 @@ class TorchNetwork(Model):
         return None
 
     def _output(self, batch: np.ndarray) -> Any:
-        with torch.no_grad():
+        with self.evaluating():
             outputs = self.call(batch)
         if not isinstance(outputs, Mapping):
             several = outputs if isinstance(outputs, tuple | list) else [outputs]
@@ -104,10 +133,11 @@ class TorchNetwork(Model):
             False,
             bool(layers.dropouts(self.module)),
             self.takes_raw_integers,
+            self.note,
         )
         return info, head, source
 
-    def describe(self) -> tuple[ModelInfo, Arrays]:
+    def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
         return self._structure[:2]
 
     def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
@@ -134,7 +164,9 @@ class TorchNetwork(Model):
         )
 
     def device(self) -> str:
-        return gpu_name() or "CPU"
+        if self.torch_device.type == "cuda":
+            return gpu_name() or "CPU"
+        return str(self.torch_device.type).upper()
 
 
 def _shapes(shape: Shape) -> list[Shape]:
@@ -147,7 +179,9 @@ def _shapes(shape: Shape) -> list[Shape]:
 class TorchModel(TorchNetwork):
     def __init__(self, loaded: loading.Loaded, spec: ModelSpec) -> None:
         super().__init__(loaded.module, spec)
-        self._inputs, self.fixed_batch = loaded.inputs, loaded.fixed_batch
+        self._inputs = loaded.inputs
+        self.fixed_batch = loaded.fixed_batch
+        self.note = loaded.note
         if loaded.inputs:
             shape, dtype = loaded.inputs[0]
             self._try([(spec.row_shape or () if spec.is_shape_given else shape, dtype)])
@@ -158,7 +192,7 @@ class TorchModel(TorchNetwork):
             )
         else:
             shapes = [spec.row_shape] if spec.is_shape_given else _shapes(spec.row_shape)
-            self._try([(shape, dtype) for dtype in (torch.float32, torch.int64) for shape in shapes])
+            self._try([(shape, dtype) for dtype in (self.float_type, torch.int64) for shape in shapes])
         structure.check_is_for_inference(self.name, lambda batch: _array(self._output(batch)), self.probe())
 
     def _try(self, forms: list[tuple[Shape, Any]]) -> None:
@@ -177,9 +211,9 @@ class TorchModel(TorchNetwork):
                 errors.append(error)
         if refusal := next((error for error in errors if isinstance(error, InputError)), None):
             raise refusal
+        advice = loading.device_advice(errors[0]) or "See --input-shape."
         raise InputError(
-            f"{self.name}: fails on rows of {format_shape(forms[0][0])} ({one_line(errors[0])}). See "
-            "--input-shape."
+            f"{self.name}: fails on rows of {format_shape(forms[0][0])} ({one_line(errors[0])}). {advice}"
         )
 
     def probe(self) -> np.ndarray:
@@ -199,13 +233,22 @@ class TorchModel(TorchNetwork):
 
     def _tensor(self, rows: np.ndarray, dtype: Any) -> Any:
         values = self.spec.preprocessing.apply_to_batch(rows, self.input_shape, not dtype.is_floating_point)
-        return torch.from_numpy(np.array(values, order="C")).to(loading.device(), dtype)
+        return torch.from_numpy(np.array(values, order="C")).to(self.torch_device, dtype)
 
     def call(self, batch: np.ndarray) -> Any:
         if not batch.dtype.names:
             return self.module(self._tensor(batch, self._dtype))
         pairs = zip(batch.dtype.names, self._inputs, strict=True)
         return self.module(*(self._tensor(batch[name], dtype) for name, (_, dtype) in pairs))
+
+
+def from_object(module: Any, spec: ModelSpec) -> TorchNetwork:
+    module = TorchNetwork.on_device(module, spec)
+    if spec.file.preprocesses:
+        from distgini.models.torch.timm_model import TimmModel
+
+        return TimmModel(module, module.pretrained_cfg, spec)
+    return TorchModel(loading.Loaded(module), spec)
 
 
 def load(spec: ModelSpec) -> TorchModel:

@@ -1,134 +1,205 @@
-"""A Transformers model's files and configuration. The Hub is asked only for a name that begins with `hf:`."""
+"""A Hugging Face model's files: Transformers, a PEFT adapter, timm, or ONNX with a tokenizer or a processor.
+
+The Hub is asked only for a name that begins with `hf:`, and for the base model that an adapter names.
+"""
 
 import json
-import logging
-import os
 import re
-from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
-from distgini.core import console, limits
-from distgini.core.errors import InputError, one_line, parsing
+from distgini.core import limits
+from distgini.core.errors import InputError, format_list, parsing
 from distgini.models import files
 from distgini.models.base import ModelFile
+from distgini.models.onnx import file as onnx_file
+from distgini.models.transformers import configuration, hub
 from distgini.storage.location import File, Location
 from distgini.storage.shards import fingerprint
 
 HUB = "hf:"
-_SMALL = (".json", ".txt", ".model", ".codes")
-_WEIGHTS = (r"model(-\d+-of-\d+)?\.safetensors", r"pytorch_model(-\d+-of-\d+)?\.bin")
+ADAPTER_CONFIG = "adapter_config.json"
 _VOCABULARIES = re.compile(r"tokenizer\.json|vocab\.(txt|json)|.*\.model")
+_PROCESSOR_CONFIGS = {"preprocessor_config.json", "processor_config.json"}
 _TEXT_SHARD_ROWS = 256
+_LIBRARIES = ("torch", "transformers", "tokenizers", "peft", "timm")
+_ADAPTER_TASKS = {
+    "CAUSAL_LM": "text generation",
+    "SEQ_2_SEQ_LM": "text generation",
+    "TOKEN_CLS": "token classification",
+    "QUESTION_ANS": "question answering",
+}
 
 
 def recognises(location: Location) -> bool:
-    return (
-        location.is_folder()
-        and (location / "config.json").exists()
-        and not (location / "model.weights.h5").exists()
+    if not location.is_folder() or (location / "model.weights.h5").exists():
+        return False
+    return (location / "config.json").exists() or (location / ADAPTER_CONFIG).exists()
+
+
+def _read_config(file: File) -> dict[str, Any]:
+    limits.check(file, file.size, limits.MODEL_CONFIG_BYTES, "bytes of configuration")
+    with parsing(file, "JSON"):
+        return dict(json.loads(file.location.read()))
+
+
+def _small_files(folder: Location, trust: bool) -> dict[str, File]:
+    suffixes = (*hub.SMALL_FILE_SUFFIXES, *([".py"] if trust else []))
+    names = [name for name in folder.children() if name.endswith(suffixes)]
+    return {name: file for name in names if (file := (folder / name).file())}
+
+
+def _has_tokenizer(names: list[str]) -> bool:
+    return any(map(_VOCABULARIES.fullmatch, names))
+
+
+def _takes_text(config: dict[str, Any], names: list[str]) -> bool:
+    is_text_classifier = any(
+        "ForSequenceClassification" in name for name in config.get("architectures") or ()
     )
+    return is_text_classifier or ("vocab_size" in config and not _PROCESSOR_CONFIGS & set(names))
 
 
-def _weights(names: list[str]) -> list[str]:
-    return next(filter(None, ([name for name in names if re.fullmatch(kind, name)] for kind in _WEIGHTS)), [])
-
-
-def _described(location: Location, name: object, trust: bool) -> ModelFile:
-    """Check a model's folder, and describe it from its configuration."""
-    folder_files = {path: file for path, file in location.walk() if "/" not in path}
-    if not (weights := _weights(list(folder_files))):
-        raise InputError(f"{name}: has no model.safetensors or pytorch_model.bin.")
-    limits.check(name, folder_files["config.json"].size, limits.MODEL_CONFIG_BYTES, "bytes of configuration")
-    with parsing(f"{name}/config.json", "JSON"):
-        config = json.loads((location / "config.json").read())
-        titles = config.get("id2label") or {}
-        names = files.distinct([str(titles[str(number)]) for number in range(len(titles))])
-    takes_text = "vocab_size" in config and "preprocessor_config.json" not in folder_files
-    if takes_text and not any(map(_VOCABULARIES.fullmatch, folder_files)):
+def _check_preprocessing(model: ModelFile, names: list[str], title: object) -> None:
+    if model.other_task:
+        return  # the refusal that names the task is the more useful one
+    if model.takes_text and not _has_tokenizer(names):
         raise InputError(
-            f"{name}: has no tokenizer, so every word would be unknown. Save it there with "
+            f"{title}: has no tokenizer, so every word would be unknown. Save it there with "
             "tokenizer.save_pretrained."
         )
-    if not takes_text and "preprocessor_config.json" not in folder_files:
+    if not model.takes_text and not _PROCESSOR_CONFIGS & set(names):
         raise InputError(
-            f"{name}: has no preprocessor_config.json. Save its image processor there with save_pretrained."
+            f"{title}: has no preprocessor_config.json. Save its image processor there with save_pretrained."
         )
-    if config.get("problem_type") in ("regression", "multi_label_classification"):
+
+
+def with_preprocessing(onnx_model: ModelFile) -> ModelFile | None:
+    """Return an ONNX model with the tokenizer or the processor beside it, or None if there is none."""
+    folder = onnx_model.location.parent
+    folder = folder.parent if folder.name == "onnx" and not (folder / "config.json").exists() else folder
+    if (config_file := (folder / "config.json").file()) is None:
+        return None
+    small_files = _small_files(folder, onnx_model.trust)
+    takes_text = "input_ids" in onnx_model.input_names and _has_tokenizer(list(small_files))
+    if not takes_text and not (
+        onnx_model.input_names == ("pixel_values",) and _PROCESSOR_CONFIGS & set(small_files)
+    ):
+        return None
+    model_files = (*onnx_model.files, *sorted(small_files.items()))
+    model = replace(
+        onnx_model,
+        kind="onnx with preprocessing",
+        files=model_files,
+        digest=files.model_digest(model_files, None),
+        libraries=(*onnx_model.libraries, "transformers", "tokenizers"),
+        fields=(),
+        input_shape=None,
+        shard_rows=max(onnx_model.shard_rows, _TEXT_SHARD_ROWS),
+    )
+    return configuration.with_facts(model, _read_config(config_file), takes_text)
+
+
+def _describe_onnx(folder: Location, title: object, trust: bool) -> ModelFile:
+    names = [name for name, _ in folder.walk() if re.fullmatch(r"(onnx/)?[^/]+\.onnx", name)]
+    names = hub.weight_files(names)[:1] or names
+    if not names:
+        raise InputError(f"{title}: has no model.safetensors, pytorch_model.bin or model.onnx.")
+    if len(names) > 1:
         raise InputError(
-            f"{name}: is made for {config['problem_type']}, but distgini needs one class for each row."
+            f"{title}: has several ONNX files: {format_list(sorted(names))}. Pass one as --model."
         )
-    model_files = sorted(
-        (path, file)
-        for path, file in folder_files.items()
-        if path in weights or path.endswith(_SMALL) or (trust and path.endswith(".py"))
-    )
-    rows = files.shard_rows(sum(folder_files[path].size for path in weights))
-    return ModelFile(
-        location,
-        "transformers",
-        "folder",
-        tuple(model_files),
-        None,
-        trust,
-        "",
-        takes_text=takes_text,
-        class_names=names,
-        shard_rows=max(rows, _TEXT_SHARD_ROWS) if takes_text else rows,
-    )
-
-
-def inspect(location: Location, _code: File | None, trust: bool) -> ModelFile:
-    files.require(location, "torch", "torch", "transformers")
-    model = _described(location, location, trust)
-    return replace(model, digest=files.model_digest(model.files, None))
-
-
-def fetch(name: str, revision: str | None, trust: bool) -> Path:
-    """Download a revision unless it is cached, and return its folder, which is named after the commit."""
-    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
-    import huggingface_hub as hub
-    from huggingface_hub import errors
-    from huggingface_hub.utils import disable_progress_bars
-
-    logging.getLogger("huggingface_hub").setLevel(logging.ERROR)
-    disable_progress_bars()
-    try:
-        folder = Path(hub.hf_hub_download(name, "config.json", revision=revision)).parent
-        patterns = [f"*{suffix}" for suffix in (*_SMALL, *([".py"] if trust else []))]
-        for weights in ("model*.safetensors", "pytorch_model*.bin"):
-            wanted = {
-                "revision": folder.name,
-                "allow_patterns": [*patterns, weights],
-                "ignore_patterns": "*/*",
-            }
-            with suppress(errors.LocalEntryNotFoundError):
-                if _weights(os.listdir(folder)):
-                    return Path(hub.snapshot_download(name, local_files_only=True, **wanted))
-            if not _weights(os.listdir(folder)):
-                console.say(f"Downloading {name} from the Hugging Face Hub.")
-            hub.snapshot_download(name, **wanted)
-            if _weights(os.listdir(folder)):
-                break
-        return folder
-    except Exception as error:
-        answer = getattr(error, "response", None) or getattr(error.__cause__, "response", None)
-        if getattr(answer, "status_code", 0) in (401, 403, 404) or isinstance(
-            error, errors.HFValidationError
-        ):
-            raise InputError(
-                f"hf:{name}: the Hub has no such Transformers model or revision, or it is private. "
-                "Check the name, or set HF_TOKEN."
-            ) from error
+    files.require(title, "onnx", "transformers")
+    if (model := with_preprocessing(onnx_file.inspect(folder / names[0], None, trust))) is None:
         raise InputError(
-            f"hf:{name}: is not in the cache, and the Hub cannot be reached ({one_line(error)[:120]})."
-        ) from error
+            f"{title}: has no tokenizer or image processor that fits {names[0]}. Save it there with "
+            "save_pretrained, or pass the .onnx file itself as --model."
+        )
+    return model
 
 
-def from_hub(path: str, trust: bool) -> ModelFile:
+def _describe_adapter(model: ModelFile, small_files: dict[str, File], title: object) -> ModelFile:
+    files.require(f"{title} is a PEFT adapter, and", "peft", "peft")
+    config = _read_config(small_files[ADAPTER_CONFIG])
+    base_name = str(config.get("base_model_name_or_path") or "")
+    folders = [Location.parse(base_name), model.location / base_name, model.location.parent / base_name]
+    if base_folder := next((folder for folder in folders if base_name and recognises(folder)), None):
+        base = inspect(base_folder, None, model.trust, needs_preprocessing=False)
+    elif re.fullmatch(r"[\w.-]+(/[\w.-]+)?", base_name) and not base_name.startswith("."):
+        base = from_hub(
+            f"{HUB}{base_name}@{config.get('revision') or ''}", model.trust, needs_preprocessing=False
+        )
+    else:
+        raise InputError(
+            f"{title}: is a PEFT adapter of {base_name!r}, which is not there. Correct "
+            "base_model_name_or_path in "
+            f"{ADAPTER_CONFIG}."
+        )
+    model = replace(model, kind="adapter", base=base, preprocesses=True, takes_text=base.takes_text)
+    if "config.json" in small_files:
+        model = configuration.with_facts(model, _read_config(small_files["config.json"]), base.takes_text)
+    elif not base.other_task:
+        model = replace(model, class_names=base.class_names)
+    return replace(
+        model, other_task=_ADAPTER_TASKS.get(config.get("task_type") or "", ""), shard_rows=base.shard_rows
+    )
+
+
+def _describe_timm(model: ModelFile, config: dict[str, Any], title: object) -> ModelFile:
+    files.require(f"{title} is a timm model, and", "timm", "timm")
+    names = config.get("label_names") or config["pretrained_cfg"].get("label_names") or ()
+    names = [names[index] for index in sorted(names, key=int)] if isinstance(names, dict) else names
+    task = "extracting features" if config.get("num_classes") == 0 else ""
+    class_names = files.distinct(list(map(str, names)))
+    return replace(model, kind="timm", preprocesses=True, class_names=class_names, other_task=task)
+
+
+def _describe(folder: Location, title: object, trust: bool, needs_preprocessing: bool) -> ModelFile:
+    """Check a model's folder, and describe it from its configuration. Its digest is left empty."""
+    small_files = _small_files(folder, trust)
+    weight_names = [name for name in hub.weight_files(folder.children()) if not name.endswith(".onnx")]
+    if not weight_names:
+        return _describe_onnx(folder, title, trust)
+    files.require(title, "torch", "torch", "transformers")
+    weights = {name: files.existing((folder / name).uri) for name in weight_names}
+    model = ModelFile(
+        location=folder,
+        backend="transformers",
+        kind="folder",
+        files=tuple(sorted((small_files | weights).items())),
+        code=None,
+        trust=trust,
+        digest="",
+        libraries=_LIBRARIES,
+        shard_rows=files.shard_rows(sum(file.size for file in weights.values())),
+    )
+    if ADAPTER_CONFIG in small_files and weight_names[0].startswith("adapter"):
+        return _describe_adapter(model, small_files, title)
+    config = _read_config(files.existing((folder / "config.json").uri))
+    if "pretrained_cfg" in config and "architecture" in config:
+        return _describe_timm(model, config, title)
+    model = configuration.with_facts(model, config, _takes_text(config, list(small_files)))
+    if needs_preprocessing:
+        _check_preprocessing(model, list(small_files), title)
+    return replace(model, shard_rows=max(model.shard_rows, _TEXT_SHARD_ROWS)) if model.takes_text else model
+
+
+def inspect(
+    location: Location, _code: File | None, trust: bool, needs_preprocessing: bool = True
+) -> ModelFile:
+    model = _describe(location, location, trust, needs_preprocessing)
+    digest = model.digest or files.model_digest(model.files, None)
+    return replace(model, digest=f"{digest} {model.base.digest}" if model.base else digest)
+
+
+def from_hub(path: str, trust: bool, needs_preprocessing: bool = True) -> ModelFile:
     """Describe a Hub model. Its revision is resolved here, once, so that every worker loads the same one."""
-    files.require(path, "torch", "torch", "transformers")
+    files.require(path, "torch", "huggingface_hub")
     name, _, revision = path.removeprefix(HUB).partition("@")
-    folder = fetch(name, revision or None, trust)
-    model = _described(Location(str(folder)), path, trust)
-    return replace(model, files=(), hub=name, revision=folder.name, digest=fingerprint(name, folder.name))
+    token = hub.token()
+    folder = hub.fetch(name, revision or None, trust, token)
+    model = _describe(Location(str(folder)), path, trust, needs_preprocessing)
+    if model.backend == "onnx":
+        return replace(model, revision=folder.name)
+    digest = fingerprint(name, folder.name, model.base and model.base.digest)
+    return replace(model, files=(), hub=name, hub_token=token, revision=folder.name, digest=digest)

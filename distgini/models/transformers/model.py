@@ -1,22 +1,26 @@
 """A Transformers classifier or encoder, with its own image processor or tokenizer."""
 
-import threading
-import warnings
-from contextlib import nullcontext
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-import transformers
 
-from distgini.core.errors import InputError, format_list, one_line
-from distgini.models import files
-from distgini.models.base import ModelSpec
-from distgini.models.torch import loading
+from distgini.core import patching
+from distgini.core.errors import InputError, one_line
+from distgini.core.types import Arrays
+from distgini.models.base import ModelInfo, ModelSpec
+from distgini.models.torch import timm_model
 from distgini.models.torch.model import TorchNetwork
 from distgini.models.torch.model import gpu_name as gpu_name
-from distgini.models.transformers.file import fetch
+from distgini.models.transformers import loading
+from distgini.models.transformers.preprocessing import (
+    PADDING,
+    ImagePreprocessor,
+    TextPreprocessor,
+    load_processor,
+)
 
 _SMALL_IMAGE = 48  # pixels
 _SMALL_IMAGE_PATCHES = 7  # a side. Enlarging a small image to the usual 16 takes five times as long
@@ -27,134 +31,146 @@ def _pooled(outputs: Any, mask: Any = None) -> Any:
     hidden = outputs.last_hidden_state
     if mask is not None:
         return (hidden * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
-    return (
-        hidden.flatten(2).mean(2) if hidden.ndim == 4 else torch.cat([hidden[:, 0], hidden[:, 1:].mean(1)], 1)
-    )
+    if hidden.ndim == 4:
+        return hidden.flatten(2).mean(2)
+    return torch.cat([hidden[:, 0], hidden[:, 1:].mean(1)], 1)
 
 
 class ImageModel(TorchNetwork):
     def __init__(self, module: Any, processor: Any, spec: ModelSpec) -> None:
-        from PIL import Image
-
-        super().__init__(module.to(memory_format=torch.channels_last), spec)
-        self._processor, self.preprocess = processor, self._pixels
-        self._mode = "L" if getattr(module.config, "num_channels", 3) == 1 else "RGB"
-        self._any_size = spec.is_encoder and module.config.model_type.startswith("dinov2")
-        square, wide = (self._pixels(Image.new("RGB", size)).shape for size in ((256, 256), (512, 256)))
-        self.input_shape = square if square == wide else (square[0], None, None)
+        super().__init__(module, spec)
+        if not spec.file.is_callers_object:
+            module.to(memory_format=torch.channels_last)
+        self._preprocessor = ImagePreprocessor(processor, module.config)
+        self._takes_any_size = spec.is_encoder and module.config.model_type.startswith("dinov2")
+        self.input_shape = self._preprocessor.shape
+        self.preprocess = self._pixels
 
     def _pixels(self, image: Any) -> np.ndarray:
-        options = {}
-        if self._any_size and max(image.size) <= _SMALL_IMAGE:
+        if self._takes_any_size and max(image.size) <= _SMALL_IMAGE:
             side = _SMALL_IMAGE_PATCHES * self.module.config.patch_size
-            options = {"size": {"height": side, "width": side}, "do_center_crop": False}
-        return self._processor(image.convert(self._mode), return_tensors="np", **options)["pixel_values"][
-            0
-        ].astype(np.float32)
+            return self._preprocessor(image, size={"height": side, "width": side}, do_center_crop=False)
+        return self._preprocessor(image)
 
     def call(self, batch: np.ndarray) -> Any:
-        pixels = torch.from_numpy(np.array(batch, np.float32)).to(
-            loading.device(), memory_format=torch.channels_last
-        )
+        pixels = torch.from_numpy(np.array(batch, np.float32))
+        pixels = pixels.to(self.torch_device, self.float_type, memory_format=torch.channels_last)
         outputs = self.module(pixel_values=pixels)
         return _pooled(outputs) if self.spec.is_encoder else outputs
 
 
 class TextModel(TorchNetwork):
-    """A batch is rows × kinds of token (ids, and perhaps segments) × length, with −1 for padding."""
+    """A batch is (rows, kinds of token, length), with PADDING on the right."""
 
     def __init__(self, module: Any, tokenizer: Any, spec: ModelSpec) -> None:
         super().__init__(module, spec)
-        self._tokenizer = tokenizer
-        self.tokenize = self._tokens
+        self.tokenize = self._text = TextPreprocessor(tokenizer, module.config)
         self.input_shape = (None,)
-        self._kinds = [kind for kind in ("input_ids", "token_type_ids") if kind in tokenizer("a")]
-        positions = getattr(module.config, "max_position_embeddings", None) or 512
-        reserved = (
-            2
-            if "roberta" in module.config.model_type or module.config.model_type in ("mpnet", "camembert")
-            else 0
-        )
-        self._longest = min(tokenizer.model_max_length, positions - reserved)
-        self._lock = threading.Lock()
-        if module.config.pad_token_id is None:  # as in GPT-2, which finds a row's last token by it
-            module.config.pad_token_id = tokenizer.pad_token_id or tokenizer.eos_token_id or 0
+        self._text.choose_padding(lambda batch: self._logits(batch).float().cpu().numpy())
 
-    def _tokens(self, texts: list[list[str]]) -> tuple[list[np.ndarray], list[int]]:
-        """Return each text's tokens, and the indexes of the texts that were truncated."""
-        text_columns = [list(text_column) for text_column in zip(*texts, strict=False)][:2]
-        with self._lock:
-            encoded = self._tokenizer(*text_columns, truncation=True, max_length=self._longest)
-            full = [index for index, ids in enumerate(encoded["input_ids"]) if len(ids) == self._longest]
-            truncated = [
-                index
-                for index in full
-                if len(self._tokenizer(*texts[index][:2])["input_ids"]) > self._longest
-            ]
-        empty = [[self.module.config.pad_token_id], [0]][: len(self._kinds)]
-        rows = zip(*(encoded[kind] for kind in self._kinds), strict=True)
-        return [np.array(row if row[0] else empty) for row in rows], truncated
+    def _logits(self, batch: np.ndarray) -> Any:
+        with self.evaluating():
+            outputs = TextModel.call(self, batch)
+        return outputs if self.spec.is_encoder else outputs.logits
+
+    @contextmanager
+    def evaluating(self) -> Iterator[None]:
+        # GPT-2 has no padding token, but finds a row's last token by it.
+        with super().evaluating(), patching.attributes(self.module.config, pad_token_id=self._text.pad_id):
+            yield
 
     def probe(self) -> np.ndarray:
-        return np.stack(self._tokens([["one two three four"]] * 3)[0])
+        return self._text.example()
 
     def mask(self, batch: np.ndarray) -> Any:
-        return torch.from_numpy(batch[:, 0] >= 0).to(loading.device(), torch.int64)
+        return torch.from_numpy(self._text.model_inputs(batch)["attention_mask"]).to(self.torch_device)
 
     def call(self, batch: np.ndarray) -> Any:
-        filled = np.where(
-            batch < 0, np.array([self.module.config.pad_token_id, 0])[: len(self._kinds), None], batch
-        )
-        tokens = {
-            kind: torch.from_numpy(filled[:, index]).to(loading.device())
-            for index, kind in enumerate(self._kinds)
+        inputs = {
+            name: torch.from_numpy(values).to(self.torch_device)
+            for name, values in self._text.model_inputs(batch).items()
         }
-        outputs = self.module(**tokens, attention_mask=(mask := self.mask(batch)))
-        return _pooled(outputs, mask) if self.spec.is_encoder else outputs
+        outputs = self.module(**inputs, return_dict=True)
+        return _pooled(outputs, inputs["attention_mask"]) if self.spec.is_encoder else outputs
+
+    def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
+        return self._text.in_groups(batch, lambda rows: TorchNetwork.forward(self, rows, columns))
 
 
-def _module(folder: Path, spec: ModelSpec) -> Any:
-    kind = "AutoModelForSequenceClassification" if spec.file.takes_text else "AutoModelForImageClassification"
-    module, report = getattr(transformers, "AutoModel" if spec.is_encoder else kind).from_pretrained(
-        folder,
-        dtype=torch.float32,
-        trust_remote_code=spec.file.trust,
-        output_loading_info=True,
-        local_files_only=True,
-    )
-    if missing := sorted(key for key in report["missing_keys"] if not (spec.is_encoder and "pooler" in key)):
+class ZeroShotModel(TextModel):
+    """A model of entailment as a classifier (Yin et al., 2019), as in Transformers' zero-shot pipeline.
+
+    A text is paired with one hypothesis per class, and the logits of entailment are the classes' logits.
+    """
+
+    def __init__(self, module: Any, tokenizer: Any, spec: ModelSpec) -> None:
+        super().__init__(module, tokenizer, spec)
+        self.tokenize = self._tokens_of_pairs
+        self._entailment = spec.file.entailment_class
+
+    def _tokens_of_pairs(self, texts: Any) -> tuple[list[np.ndarray], list[int]]:
+        """Return each text's pairs as one row of (hypotheses · kinds, length)."""
+        count = len(self.spec.hypotheses)
+        pairs = [[text[0], hypothesis] for text in texts for hypothesis in self.spec.hypotheses]
+        tokens, truncated = self._text(pairs, truncation="only_first")
+        rows = []
+        for start in range(0, len(tokens), count):
+            length = max(pair.shape[1] for pair in tokens[start : start + count])
+            widths = [((0, 0), (0, length - pair.shape[1])) for pair in tokens[start : start + count]]
+            padded = (
+                np.pad(pair, width, constant_values=PADDING)
+                for pair, width in zip(tokens[start:], widths, strict=False)
+            )
+            rows.append(np.concatenate(list(padded)))
+        return rows, sorted({index // count for index in truncated})
+
+    def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
+        by_class = batch.reshape(len(batch), len(self.spec.hypotheses), len(self._text.kinds), -1)
+        logits = [
+            TextModel.forward(self, by_class[:, index], frozenset())["outputs"][:, self._entailment]
+            for index in range(by_class.shape[1])
+        ]
+        return {"outputs": np.stack(logits, axis=1)}
+
+    def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
+        width = len(self.spec.hypotheses)
+        return ModelInfo(
+            (None,), width, [{"name": "output", "kind": "Output", "neurons": width, "counted": True}]
+        ), {}
+
+
+def _adapt(module: Any, processor: Any, spec: ModelSpec) -> TorchNetwork:
+    if not spec.file.takes_text:
+        return ImageModel(module, processor, spec)
+    return (ZeroShotModel if spec.hypotheses else TextModel)(module, processor, spec)
+
+
+def from_object(module: Any, processor: Any, spec: ModelSpec) -> TorchNetwork:
+    """Adapt a loaded model. Without a processor, it takes the one in the folder that it was loaded from."""
+    if not spec.file.preprocesses:  # the rows are its tokens or pixel values already
+        from distgini.models.torch.model import from_object as from_torch_object
+
+        return from_torch_object(module, spec)
+    if not spec.is_encoder and module.base_model is module:
         raise InputError(
-            f"{spec.file}: has no trained weights for {format_list(missing, 3)}, so its head would be "
-            "random. "
-            "Give a model that was trained to classify; an encoder can serve as --embedder."
+            f"{spec.file}: is an encoder without a classification head. It can serve as embedder=."
         )
-    return module.eval().to(loading.device())
+    if processor is None:
+        processor = loading.find_processor(module, spec.file)
+    return _adapt(TorchNetwork.on_device(module, spec), processor, spec)
 
 
 def load(spec: ModelSpec) -> TorchNetwork:
     file = spec.file
-    transformers.logging.set_verbosity_error()
-    transformers.logging.disable_progress_bar()
-    model_folder = (
-        nullcontext(fetch(file.hub, file.revision, file.trust)) if file.hub else files.local_copy(file)
-    )
-    with model_folder as folder, warnings.catch_warnings(action="ignore"):
-        options = {"trust_remote_code": file.trust, "local_files_only": True}
+    with loading.model_folder(file) as folder:
+        if file.kind == "timm":
+            return timm_model.load(folder, spec)
         try:
-            module = _module(folder, spec)
-            if file.takes_text:
-                return TextModel(module, transformers.AutoTokenizer.from_pretrained(folder, **options), spec)
-            return ImageModel(
-                module,
-                transformers.AutoImageProcessor.from_pretrained(folder, backend="pil", **options),
-                spec,
-            )
+            if file.base:
+                return _adapt(*loading.load_adapter(folder, spec), spec)
+            module = loading.load_module(folder, spec)
+            return _adapt(module, load_processor(folder, file.takes_text, file.trust), spec)
         except InputError:
             raise
         except Exception as error:
-            if "trust_remote_code" in str(error):
-                raise files.untrusted(file, "Python code of its own") from error
-            cause = one_line(error).replace(str(folder), str(file))
-            raise InputError(
-                f"{file}: Transformers cannot load it as a classifier of images or text ({cause})."
-            ) from error
+            raise loading.load_error(file, one_line(error).replace(str(folder), str(file)), error) from error

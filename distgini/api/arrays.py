@@ -1,4 +1,4 @@
-"""The public functions. Input is checked here, once; the work is the same code that a job runs."""
+"""`distgini.rank` and `distgini.apfd`, which work on arrays and store nothing."""
 
 from collections.abc import Sequence
 from contextlib import closing
@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
 
 def rank(
-    method: str = "deepgini",
+    method: Any = "deepgini",
     probabilities: Any = None,
     *,
     activations: Sequence[Any] | None = None,
@@ -66,7 +66,8 @@ def rank(
     titles of their columns. Arrays go by position.
 
     Args:
-        method: a name that `distgini methods` lists, such as "deepgini" or "kmnc-1000-cam".
+        method: a name that `distgini methods` lists, such as "deepgini" or "kmnc-1000-cam". It may be left
+            out: `rank(p)` means `rank("deepgini", p)`.
         probabilities: (n, classes) outputs. Values outside 0..1 are taken as logits.
         activations, train_activations: one (rows, neurons) array per layer, for coverage.
         features, train_features: (rows, features) arrays, for surprise and the neighbour methods.
@@ -90,6 +91,10 @@ def rank(
     Raises:
         InputError: if an array is wrong, or one that the method needs is missing.
     """
+    if not isinstance(method, str):
+        if probabilities is not None:
+            raise InputError("The method's name comes first, as in rank('consensus', probabilities).")
+        method, probabilities = "deepgini", method
     chosen = catalogue.parse(method)
     options = checked_options(outputs, approximate, budget, random_share)
     if probabilities is None:
@@ -172,20 +177,3 @@ def apfd(order: Any, misclassified: Any, normalize: bool = False) -> float | Non
     curve = DetectionCurve(len(rows))
     curve.add(wrong[rows.astype(np.intp)])
     return curve.apfd(normalize)
-
-
-def prioritize(**options: Any) -> dict[str, Any]:
-    """Run the job of `distgini prioritize`, and return the content of its summary.json.
-
-    Every option is a keyword, with a list for one that may repeat:
-    `prioritize(model="model.keras", inputs="pool/", out="run", method=["deepgini", "consensus"])`.
-    It uses the Ray that the program has started, if any, and reads no settings file.
-
-    Raises:
-        InputError: for a wrong file or option.
-        RunError: if the run failed. The same call resumes it.
-    """
-    from distgini.commands import prioritize as command
-    from distgini.commands.options import QueueOptions
-
-    return command.run(QueueOptions.from_values(options))[0]

@@ -1,0 +1,215 @@
+"""`distgini.Run`: a finished run as data frames, to which labels can be added."""
+
+import atexit
+import html
+import os
+import shutil
+import sys
+import threading
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from distgini.api import tables
+from distgini.commands import label as label_command
+from distgini.core import console
+from distgini.core.errors import InputError, format_list
+from distgini.core.types import UNKNOWN
+from distgini.data.row_digests import DIGEST_COLUMN, NO_DIGEST
+from distgini.labelling.row_order import RowOrder
+from distgini.labels.store import LabelStore, NewLabel
+from distgini.report import wording
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run import Run as StoredRun
+from distgini.runs.run_inputs import RunInputs
+from distgini.storage.folder import JOURNAL
+from distgini.storage.location import Location
+from distgini.storage.lock import locked
+
+_ROWS_SHOWN = 10
+_RESULT_COLUMNS = ["apfd", "apfd_normalized", "found_in_first_tenth", "coverage", "saturated_at", "seconds"]
+
+
+def _delete_unless_labelled(folder: str, process_id: int) -> None:
+    if os.getpid() == process_id and not os.path.exists(os.path.join(folder, JOURNAL)):
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+class LabellingPage:
+    """The labelling page, served at `url` until `stop` is called or Python ends."""
+
+    def __init__(self, options: label_command.LabelOptions) -> None:
+        self._cleanup = ExitStack()
+        self._server, self.url, _ = self._cleanup.enter_context(label_command.serving(options))
+        # A script waits for Ctrl-C at its end, so that the page outlives it.
+        self._thread = threading.Thread(target=self._server.run, daemon=hasattr(sys, "ps1"))
+        self._thread.start()
+
+    def stop(self) -> None:
+        if self._thread.is_alive():
+            from distgini.labelling import server
+
+            server.stop(self._server)
+            self._thread.join()
+        self._cleanup.close()
+
+    def __enter__(self) -> "LabellingPage":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def __repr__(self) -> str:
+        return self.url
+
+    def _repr_html_(self) -> str:
+        return f'<a href="{html.escape(self.url)}" target="_blank">Open the labelling page</a>'
+
+
+class Run(dict[str, Any]):
+    """A finished run, from `distgini.prioritize` or `distgini.open_run`. As a `dict`, it is summary.json."""
+
+    def __init__(self, stored: StoredRun, is_temporary: bool = False) -> None:
+        super().__init__(stored)
+        self._stored = stored
+        self._page: LabellingPage | None = None
+        if is_temporary:
+            atexit.register(_delete_unless_labelled, self.path, os.getpid())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    @property
+    def path(self) -> str:
+        """The folder that keeps its labels. Pass it as `out` for the next round."""
+        return self._stored.home.uri
+
+    def _current(self) -> StoredRun:
+        """Return the stored run, unless a later one has taken its place in the folder."""
+        latest = StoredRun.read(self._stored.location)
+        if latest is None or latest.timestamp != self._stored.timestamp:
+            raise InputError(
+                f"{self._stored.location}: no longer holds this run. Use the later one, or open_run."
+            )
+        return self._stored
+
+    @cached_property
+    def ranking(self) -> pd.DataFrame:
+        """The unlabelled rows, best first: `rank`, `id`, `row`, `score`, `predicted` and `confidence`."""
+        return self._current().read_ranking(self._stored.first_method).to_pandas()
+
+    @cached_property
+    def queue(self) -> pd.DataFrame:
+        """The rows to label next, with the columns of `ranking`."""
+        return self._current().read_queue().to_pandas().drop(columns=DIGEST_COLUMN, errors="ignore")
+
+    @property
+    def results(self) -> pd.DataFrame:
+        """One row for each method. Its APFD is known where the rows' true classes were."""
+        rows = [{"method": name} | figures for name, figures in self["methods"].items()]
+        return pd.DataFrame(rows, columns=["method", *_RESULT_COLUMNS])
+
+    def _estimate_now(self) -> dict[str, Any]:
+        rows = RankedRows(self._current())
+        store = LabelStore(rows.run.home)
+        labels = store.labels_of_run(rows, None).classes
+        return RowOrder(rows, store.sample_of_run(rows, labels != UNKNOWN), labels).estimate
+
+    @property
+    def estimate(self) -> dict[str, Any] | None:
+        """The accuracy with its 95% interval, from all labels so far.
+
+        It is None until random rows have some.
+        """
+        figures = self._estimate_now()
+        if figures["estimate"] is None:
+            console.say(f"{figures['estimate_withheld']} They are in the queue of method='adaptive'.")
+        estimate: dict[str, Any] | None = figures["estimate"]
+        return estimate
+
+    def add_labels(self, labels: Any, classes: Any = None) -> None:
+        """Store labels in the run's folder, all or none. `estimate` and the next run there use them.
+
+        Args:
+            labels: a dict or a series from ids to classes, or a data frame with `id` and `label`. A class
+                is a name or a number, and None takes a label back.
+            classes: if given, the class of each id in `labels`, which then is a list of ids.
+        """
+        if classes is None:
+            table = tables.labels_by_id("labels", labels)
+        elif len(labels) == len(classes):
+            table = pa.table({"id": tables.ids_as_text(labels), "label": tables.label_text(classes)})
+        else:
+            raise InputError(f"There are {len(labels):,} ids, but {len(classes):,} classes.")
+        rows = RankedRows(self._current())
+        ids = table["id"].to_pylist()
+        run_indexes = rows.run_indexes(rows.find(table["id"].combine_chunks()))
+        if unknown := [repr(row_id) for row_id, index in zip(ids, run_indexes, strict=True) if index < 0]:
+            raise InputError(
+                f"The run has no row with the id {format_list(unknown, 3)}. Its first is {rows.id_of(0)!r}."
+            )
+        indexes = rows.run.classes.indexes(
+            np.array(table["label"].to_pylist(), object), lambda row: f"The id {ids[row]!r}"
+        )
+        by_row: dict[int, int] = {}
+        for row_id, run_index, index in zip(ids, run_indexes.tolist(), indexes.tolist(), strict=True):
+            if by_row.setdefault(run_index, index) != index:
+                raise InputError(f"The id {row_id!r} has two different labels.")
+        self._append(rows, by_row)
+
+    def _append(self, rows: RankedRows, class_by_run_index: dict[int, int]) -> None:
+        home = rows.run.home
+        if home.scheme:
+            raise InputError(f"{home}: labels are kept on a disk. Copy the run here, and label the copy.")
+        digests = rows.digests
+        if digests is None and rows.run.manifest.inputs:  # a run of an earlier release
+            previews = RunInputs(rows, (), False).previews(np.array(list(class_by_run_index), int), 8)
+            digests = np.zeros(len(rows), np.uint64)
+            digests[list(previews)] = [preview.digest for preview in previews.values()]
+        new_labels = [
+            NewLabel(
+                row, None if index == UNKNOWN else index, NO_DIGEST if digests is None else int(digests[row])
+            )
+            for row, index in class_by_run_index.items()
+        ]
+        with locked((home / JOURNAL).parent, "Stop its labelling page first."):
+            LabelStore(home).append(rows, new_labels, source="python")
+
+    def label(self, **options: Any) -> LabellingPage:
+        """Serve the labelling page, and return at once. The options are those of `distgini label`."""
+        if self._page:
+            self._page.stop()
+        values = options | {"run": self._current().location.uri}
+        self._page = LabellingPage(label_command.LabelOptions.from_values(values))
+        return self._page
+
+    def _sentences(self) -> list[str]:
+        summary = self._stored.summary
+        counts = f"{summary['rows'] - summary['rows_labelled']:,} rows ranked by {self._stored.first_method}"
+        findings = wording.findings(summary, pa.Table.from_pandas(self.queue))
+        return [
+            f"{counts}, in {self.path}.",
+            *findings,
+            *(f"Warning: {text}" for text in summary["warnings"]),
+        ]
+
+    def _repr_html_(self) -> str:
+        paragraphs = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self._sentences())
+        first_rows = self.queue.head(_ROWS_SHOWN)
+        predicted = np.array(self["classes"], object)[first_rows["predicted"]]
+        table = (
+            first_rows[["rank", "id", "score", "confidence"]].assign(predicted=predicted).to_html(index=False)
+        )
+        return f"{paragraphs}<p>Label these first:</p>{table}"
+
+    def _repr_pretty_(self, printer: Any, _is_cycle: bool) -> None:
+        printer.text("\n".join(self._sentences()))
+
+
+def open_run(path: str | os.PathLike[str]) -> Run:
+    """Open a stored run: a folder of `prioritize`, a night's folder, or the latest night of a workspace."""
+    return Run(StoredRun.open(Location.parse(os.fspath(path))))

@@ -1,0 +1,235 @@
+"""Converting the rows and labels that a caller holds in memory to Arrow tables, a batch at a time."""
+
+import io
+import json
+import math
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from distgini.core.errors import InputError, format_list, format_shape, one_line
+from distgini.data.arrays import as_text, cell_to_text
+from distgini.models.python.held import InputStyle
+from distgini.ranking.array_arguments import as_array
+
+ID = "distgini_id"
+_BATCH_ROWS = 256
+_BATCH_BYTES = 1 << 26
+_EXPECTED = "an array, a tensor, a data frame, a Dataset, or a list of texts, images or paths"
+
+
+def has_index(value: Any) -> bool:
+    return isinstance(value, pd.DataFrame | pd.Series)
+
+
+def is_tensor(value: Any) -> bool:
+    return hasattr(value, "detach") and hasattr(value, "shape")
+
+
+def ids_as_text(ids: Iterable[Any]) -> pa.Array:
+    """Convert ids to text. The levels of a MultiIndex are joined with `|`."""
+    if (
+        isinstance(ids, pd.Index | pd.Series | np.ndarray)
+        and isinstance(ids.dtype, np.dtype)
+        and ids.dtype.kind in "iu"
+    ):
+        return as_text(np.asarray(ids))
+    parts = (value if isinstance(value, tuple) else (value,) for value in ids)
+    return pa.array(["|".join(map(cell_to_text, levels)) for levels in parts], pa.string())
+
+
+def _index_ids(option: str, index: pd.Index) -> pa.Array:
+    if index.has_duplicates:
+        raise InputError(
+            f"{option}: its index gives the rows' ids, but repeats {index[index.duplicated()][0]!r}. Call "
+            "reset_index(drop=True) first."
+        )
+    return ids_as_text(index)
+
+
+def _is_json_column(column: pd.Series) -> bool:
+    """Return whether a column holds objects of mixed types, or lists, which Arrow would change."""
+    if column.dtype != object:
+        return False
+    kinds = set(map(type, column.dropna()))
+    return kinds != {str} and kinds <= {str, int, float, bool, list, dict}
+
+
+def frame_style(frame: pd.DataFrame) -> InputStyle:
+    """Return what is needed, beside its Arrow table, to give a model the same data frame again."""
+    missing_values = []
+    for title, column in frame.items():
+        if column.dtype == object and (is_missing := column.isna()).any():
+            missing_values.append((str(title), column[is_missing].iloc[0]))
+    json_columns = tuple(str(title) for title, column in frame.items() if _is_json_column(column))
+    template = frame.iloc[:0].reset_index(drop=True).copy()
+    return InputStyle("", template, tuple(missing_values), json_columns)
+
+
+def _frame_column(option: str, title: Any, column: pd.Series) -> pa.Array:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        names = pa.array([str(category) for category in column.cat.categories], pa.string())
+        codes = column.cat.codes.to_numpy()
+        return names.take(pa.array(codes, mask=codes < 0))
+    try:
+        if _is_json_column(column):
+            return pa.array([json.dumps(cell) for cell in column.where(column.notna(), None)], pa.string())
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, TypeError) as error:
+        raise InputError(
+            f"{option}: its column {title!r} holds objects that cannot be stored ({one_line(error)})."
+        ) from None
+
+
+def _frame_table(option: str, frame: pd.DataFrame) -> pa.Table:
+    titles = [str(title) for title in frame.columns]
+    if len(set(titles)) < len(titles):
+        raise InputError(
+            f"{option}: has several columns titled {max(titles, key=titles.count)!r}. Rename them."
+        )
+    columns = {str(title): _frame_column(option, title, column) for title, column in frame.items()}
+    return pa.table(columns | {ID: _index_ids(option, frame.index)})
+
+
+def _tensor_column(rows: np.ndarray) -> pa.Array:
+    flat = pa.array(np.ascontiguousarray(rows, rows.dtype.newbyteorder("=")).reshape(-1))
+    if rows.ndim == 1:
+        return flat
+    storage = pa.FixedSizeListArray.from_arrays(flat, math.prod(rows.shape[1:]))
+    return pa.ExtensionArray.from_storage(pa.fixed_shape_tensor(flat.type, rows.shape[1:]), storage)
+
+
+def _array_tables(option: str, array: Any, title: str) -> Iterator[pa.Table]:
+    if not array.shape or 0 in array.shape[1:]:
+        raise InputError(f"{option}: expected {_EXPECTED}, but got an array of {format_shape(array.shape)}.")
+    step = max(_BATCH_BYTES // (8 * math.prod(array.shape[1:])), 1)
+    for start in range(0, array.shape[0], step):
+        rows = array[start : start + step]
+        yield pa.table(
+            {title: _tensor_column(rows.toarray() if hasattr(rows, "toarray") else as_array(rows))}
+        )
+
+
+def _image_bytes(image: Any) -> bytes:
+    """Encode a Pillow image without loss, in a format that has its mode."""
+    content = io.BytesIO()
+    if image.mode in ("1", "L", "LA", "P", "RGB", "RGBA", "I;16"):
+        image.save(content, "PNG", compress_level=1, exif=b"")
+    else:
+        image.save(content, "TIFF")
+    return content.getvalue()
+
+
+def _item_column(option: str, title: str, items: Sequence[Any]) -> tuple[str, pa.Array]:
+    """Return one field of several items as a column, with `title` or else one that says what it holds."""
+    if all(isinstance(item, str) for item in items):
+        return title or "text", pa.array(items, pa.large_string())
+    if all(hasattr(item, "getpixel") for item in items):
+        return title or "image", pa.array(map(_image_bytes, items), pa.large_binary())
+    try:
+        rows = np.stack([as_array(item) for item in items])
+    except ValueError:
+        raise InputError(
+            f"{option}: its items differ in shape. Resize or pad them, or pass Pillow images."
+        ) from None
+    if rows.dtype.kind not in "biuf":
+        kinds = format_list(sorted({type(item).__name__ for item in items}))
+        raise InputError(f"{option}: expected {_EXPECTED}, but its items are {kinds}.")
+    return title or "x", _tensor_column(rows)
+
+
+def _item_fields(item: Any) -> Mapping[str, Any]:
+    """Name the parts of an item: an input, a pair of texts, an (input, label) pair, or a mapping."""
+    if isinstance(item, Mapping):
+        return item
+    if not isinstance(item, tuple) or all(isinstance(part, int | float) for part in item):
+        return {"": item}
+    if len(item) == 2 and all(isinstance(part, str) for part in item):
+        return {"text": item[0], "text_pair": item[1]}
+    has_label = len(item) > 1 and not isinstance(item[1], str) and as_array(item[1]).size == 1
+    return {"": item[0], "label": as_array(item[1]).item()} if has_label else {"": item[0]}
+
+
+def _item_tables(option: str, items: Iterable[Any]) -> Iterator[pa.Table]:
+    fields = map(_item_fields, items)
+    while batch := list(islice(fields, _BATCH_ROWS)):
+        if any(item.keys() != batch[0].keys() for item in batch):
+            raise InputError(f"{option}: its items do not all have the same parts.")
+        yield pa.table(dict(_item_column(option, name, [item[name] for item in batch]) for name in batch[0]))
+
+
+def _is_hugging_face_dataset(value: Any) -> bool:
+    return type(value).__module__.startswith("datasets.") and hasattr(value, "features")
+
+
+def row_tables(option: str, rows: Any, array_title: str = "x") -> Iterator[pa.Table]:
+    """Yield the rows as tables. Only those of a data frame or a series have ids."""
+    if hasattr(rows, "to_pandas") and not _is_hugging_face_dataset(rows):  # Polars or Arrow
+        rows = rows.to_pandas()
+    if isinstance(rows, pd.DataFrame):
+        yield _frame_table(option, rows)
+    elif isinstance(rows, pd.Series):
+        [table] = row_tables(
+            option, pd.DataFrame({"text" if isinstance(next(iter(rows), ""), str) else "x": rows})
+        )
+        yield table
+    elif _is_hugging_face_dataset(rows) and getattr(rows, "format", {"type": "custom"})["type"] != "custom":
+        metadata = rows.features.arrow_schema.metadata  # which has the names of its classes
+        yield from (
+            table.replace_schema_metadata(metadata) for table in rows.with_format("arrow").iter(_BATCH_ROWS)
+        )
+    elif (
+        hasattr(rows, "shape")
+        and not _is_hugging_face_dataset(rows)
+        and getattr(getattr(rows, "dtype", None), "kind", "f") in "biuf"
+    ):
+        yield from _array_tables(option, rows.tocsr() if hasattr(rows, "tocsr") else rows, array_title)
+    elif isinstance(rows, Mapping | bytes | set) or not (
+        isinstance(rows, Iterable) or hasattr(rows, "__getitem__")
+    ):
+        advice = " Choose one of its splits." if type(rows).__name__ == "DatasetDict" else ""
+        raise InputError(f"{option}: expected {_EXPECTED}, but got {type(rows).__name__}.{advice}")
+    else:
+        rows = rows.dataset if type(rows).__name__ == "DataLoader" else rows
+        items = rows if isinstance(rows, Iterable) else map(rows.__getitem__, range(len(rows)))
+        yield from _item_tables(option, items)
+
+
+def path_table(paths: Sequence[Any]) -> pa.Table:
+    return pa.table(
+        {"path": [os.path.abspath(path) for path in paths], ID: [os.fspath(path) for path in paths]}
+    )
+
+
+def label_text(values: Any) -> pa.Array:
+    """Convert classes to text, with "" for a missing one."""
+    if is_tensor(values):
+        values = as_array(values)
+    if isinstance(values, np.ndarray) and values.shape[1:] not in ((), (1,)):
+        raise InputError(f"Expected one class for each row, but got {format_shape(values.shape)}.")
+    labels = (label.item() if hasattr(label, "item") else label for label in values)
+    return pa.array(["" if pd.isna(label) else cell_to_text(label) for label in labels], pa.string())
+
+
+def labels_by_id(option: str, labels: Any) -> pa.Table:
+    """Return the `id` and `label` of a mapping, a series, or a data frame with a `label` column."""
+    if isinstance(labels, pd.DataFrame):
+        if "label" not in labels:
+            raise InputError(f"{option}: has no column `label`. It has {format_list(labels.columns)}.")
+        return pa.table(
+            {"id": ids_as_text(labels.get("id", labels.index)), "label": label_text(labels["label"])}
+        )
+    if isinstance(labels, pd.Series):
+        return pa.table({"id": ids_as_text(labels.index), "label": label_text(labels)})
+    if isinstance(labels, Mapping):
+        return pa.table({"id": ids_as_text(labels), "label": label_text(list(labels.values()))})
+    raise InputError(
+        f"{option}: expected a dict or a series from ids to classes, or a data frame with `id` and `label`, "
+        "but "
+        f"got {type(labels).__name__}."
+    )

@@ -1,0 +1,193 @@
+"""Deciding what a model's rows are, and how they reach it, from what the model's file and the pool show."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from distgini.commands.options import ModelOptions
+from distgini.core import console
+from distgini.core.errors import InputError, format_list
+from distgini.data.dataset import SUFFIXES, Dataset
+from distgini.data.discover import discover
+from distgini.data.schema.classes import normalize_name
+from distgini.data.schema.file_schema import ColumnChoices, Content
+from distgini.inference import reshape
+from distgini.models import files
+from distgini.models.base import ModelFile, ModelSpec, Preprocessing
+from distgini.models.transformers.file import with_preprocessing
+
+_DEFAULT_HYPOTHESIS = "This example is {}."
+
+
+def _try_to_open(
+    paths: Sequence[str], trust: bool, content: Content, choices: ColumnChoices
+) -> Dataset | None:
+    """Open the first file of a pool in one way, or return None if it cannot be read so."""
+    with suppress(InputError), console.muted():
+        first = discover(paths, SUFFIXES[content])[0]
+        return Dataset([first.address.removesuffix("::")], trust, content, choices)
+    return None
+
+
+def _content_for_function(paths: Sequence[str], trust: bool, choices: ColumnChoices) -> Content:
+    """A function declares nothing.
+
+    It gets arrays or images, else a lone column of text, else a data frame.
+    """
+    arrays = _try_to_open(paths, trust, "inputs", choices)
+    if arrays and not arrays.sources[0].is_table:
+        return "inputs"
+    texts = _try_to_open(paths, trust, "text", choices)
+    frame = _try_to_open(paths, trust, "frame", choices)
+    if texts and texts.sources[0].holds_sentences() and (not frame or len(frame.sources[0].schema.data) == 1):
+        return "text"
+    if texts and texts.input_files[0].file.location.suffix == ".txt" and not arrays:
+        return "text"
+    return "frame" if frame else "inputs"
+
+
+def choose_content(
+    model: ModelFile | None, paths: Sequence[str], trust: bool, choices: ColumnChoices
+) -> tuple[Content, ColumnChoices]:
+    """Return what a model's rows are, and which columns hold them. `choices.data` is --text-column."""
+    if model and choices.data and not (model.takes_text or model.is_called):
+        raise InputError(f"--text-column is for a model of text, but {model} is not one.")
+    if model is None or choices.data or model.takes_text:
+        return "text" if choices.data or model else "inputs", choices
+    choices = replace(choices, allows_missing=model.takes_missing_values)
+    if model.fields:
+        return "records", replace(choices, data=model.fields)
+    if not (model.is_called or model.feature_names):
+        takes_images = model.preprocesses or len(model.input_shape or ()) == 3
+        return "inputs", replace(choices, lists_files=takes_images)
+    style = model.held.content[1] if model.held else None
+    if style and style.frame_template is not None and model.is_called:
+        titles = [str(title) for title in style.frame_template.columns if str(title) != choices.label]
+        return "frame", replace(choices, data=model.feature_names or tuple(titles))
+    if style and style.kind == "paths":
+        return "inputs", replace(choices, data=("path",), lists_files=True)
+    content = _content_for_function(paths, trust, choices)
+    if model.feature_names and content != "inputs":
+        return "frame" if model.is_called else "inputs", replace(choices, data=model.feature_names)
+    return content, choices
+
+
+def with_own_preprocessing(model: ModelFile, options: ModelOptions, paths: Sequence[str]) -> ModelFile:
+    """Use a model's tokenizer or processor, unless the options or the rows show that they are not wanted."""
+    if model.backend == "python" and model.preprocesses:
+        if options.has_preprocessing and not model.takes_text:
+            return replace(model, preprocesses=False)
+        rows = _try_to_open(paths, options.trust, "inputs", ColumnChoices())
+        data = rows.sources[0].data if rows and not rows.sources[0].is_table else None
+        is_prepared = data and len(data.shape) > 1 and (model.takes_text or data.dtype.kind == "f")
+        return replace(model, preprocesses=False, takes_text=False) if is_prepared else model
+    if model.backend != "onnx" or model.preprocesses or options.has_preprocessing:
+        return model
+    if (complete := with_preprocessing(model)) is None:
+        return model
+    if complete.takes_text:
+        tokens = _try_to_open(paths, options.trust, "records", ColumnChoices(data=model.input_names))
+        return model if tokens else complete
+    rows = _try_to_open(paths, options.trust, "inputs", ColumnChoices())
+    return complete if rows and rows.sources[0].is_encoded else model
+
+
+def check_is_classifier(model: ModelFile, class_names: Sequence[str]) -> None:
+    """Refuse a model that says that it is made for another task."""
+    if model.other_task == files.SINGLE_SCORE and len(class_names) == 2:
+        return
+    if model.other_task:
+        advice = " If it is the logit of the second of two classes, name both with --classes."
+        raise InputError(
+            f"{model}: is made for {model.other_task}, but distgini needs one class for each row."
+            + (advice if model.other_task == files.SINGLE_SCORE else "")
+        )
+
+
+def zero_shot_hypotheses(
+    model: ModelFile, class_names: Sequence[str], template: str | None, n_text_columns: int
+) -> tuple[str, ...]:
+    """Return a sentence for each class if a model of entailment is to classify single texts, else nothing."""
+    if model.entailment_class is None or n_text_columns == 2:
+        if template:
+            raise InputError("--hypothesis-template is for a model of entailment and one column of text.")
+        return ()
+    if len(class_names) < 2 or set(map(normalize_name, class_names)) == set(
+        map(normalize_name, model.class_names)
+    ):
+        raise InputError(
+            f"{model}: judges entailment ({format_list(model.class_names)}) between two texts. Give "
+            "--text-column "
+            "twice, or name your own topics with --classes to classify zero-shot."
+        )
+    if "{}" not in (template := template or _DEFAULT_HYPOTHESIS):
+        raise InputError(f"--hypothesis-template is {template!r}, but needs {{}} in place of the class.")
+    console.say(f"{model} judges entailment, so it classifies zero-shot with the hypothesis {template!r}.")
+    return tuple(template.replace("{}", name) for name in class_names)
+
+
+def _raw_rows(model: ModelFile, rows: Dataset, options: ModelOptions) -> str:
+    """Return the form in which a function gets its rows, or "" if they are to be shaped as for a network."""
+    if rows.choices.lists_files:
+        return "paths"
+    if rows.content == "text":
+        return "texts"
+    if options.resize or options.input_shape:
+        return ""
+    return "images" if rows.sources[0].is_encoded else "arrays"
+
+
+def _scale(model: ModelFile, datasets: Sequence[Dataset], options: ModelOptions) -> tuple[float, ...]:
+    """Return --scale, or 255 for bytes that go into a graph which divides by 255 itself."""
+    sources = [source for rows in datasets for source in rows.sources]
+    are_bytes = bool(sources) and all(
+        source.is_encoded or source.data.dtype == np.uint8 for source in sources
+    )
+    is_users_choice = "scale" in options.model_fields_set or (options.mean, options.std) != ((0.0,), (1.0,))
+    if not (model.rescales_pixels and are_bytes) or is_users_choice:
+        return options.scale
+    console.warn(f"{model} rescales its pixels itself, so it gets them as 0..255. For 0..1, pass --scale 1.")
+    return (255.0,)
+
+
+def model_spec(
+    options: ModelOptions,
+    model: ModelFile,
+    datasets: Sequence[Dataset],
+    layers: tuple[str, ...] = (),
+    features: str | None = None,
+) -> ModelSpec:
+    """Return how to load and feed a model, after checking the rows against what its file tells."""
+    if model.preprocesses and options.has_preprocessing:
+        raise InputError(
+            f"{model} brings its own preprocessing. Leave out --scale, --mean, --std, --resize and "
+            "--input-shape."
+        )
+    shape = options.input_shape or None
+    resize = options.resize or model.resize
+    raw_rows = _raw_rows(model, datasets[0], options) if model.is_called and datasets else ""
+    if model.takes_text and not model.preprocesses:
+        raw_rows = "texts"
+    if known := shape or model.input_shape:
+        for rows in datasets:
+            reshape.check_fits(rows, known, bool(resize))
+    elif model.is_called and resize:
+        shape = (resize, resize, 3)
+    elif datasets and not (
+        model.preprocesses or model.fields or raw_rows or datasets[0].sources[0].is_encoded
+    ):
+        shape = datasets[0].sources[0].data.shape[1:]
+    return ModelSpec(
+        file=model,
+        preprocessing=Preprocessing(_scale(model, datasets, options), options.mean, options.std),
+        layers=layers,
+        feature_layer=features,
+        row_shape=shape,
+        batch_size=options.batch_size,
+        resize=resize,
+        output=options.model_output,
+        is_shape_given=bool(options.input_shape),
+        raw_rows=raw_rows,
+    )

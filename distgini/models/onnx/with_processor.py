@@ -1,0 +1,54 @@
+"""An ONNX model with the Transformers tokenizer or image processor that was saved beside it."""
+
+import numpy as np
+
+from distgini.core.errors import InputError
+from distgini.core.types import Arrays
+from distgini.models.base import ModelSpec
+from distgini.models.onnx.model import OnnxModel
+from distgini.models.transformers.preprocessing import (
+    ImagePreprocessor,
+    TextPreprocessor,
+    load_config,
+    load_processor,
+)
+
+
+class OnnxImageModel(OnnxModel):
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        processor = load_processor(self._folder, takes_text=False, trust=spec.file.trust)
+        self.preprocess = preprocessor = ImagePreprocessor(
+            processor, load_config(self._folder, spec.file.trust)
+        )
+        self.input_shape = preprocessor.shape
+
+
+class OnnxTextModel(OnnxModel):
+    """A batch is (rows, kinds of token, length), as `TextPreprocessor` makes it."""
+
+    def __init__(self, spec: ModelSpec) -> None:
+        super().__init__(spec)
+        tokenizer = load_processor(self._folder, takes_text=True, trust=spec.file.trust)
+        self.tokenize = self._text = TextPreprocessor(tokenizer, load_config(self._folder, spec.file.trust))
+        self._fixed_length = self.input_shape[0] if self.input_shape else None
+        self._text.limit_tokens(self._fixed_length)
+        self.input_shape = (None,)
+        if "attention_mask" not in spec.file.input_names or self.fixed_batch:
+            self._text.padding = "right" if self.fixed_batch else "none"
+        else:
+            self._text.choose_padding(lambda batch: self._run(batch, [])[self._graph.output])
+
+    def _feed(self, batch: np.ndarray) -> dict[str, np.ndarray]:
+        values = self._text.model_inputs(batch, self._fixed_length)
+        values.setdefault("token_type_ids", np.zeros_like(values["input_ids"]))
+        values["position_ids"] = (values["attention_mask"].cumsum(axis=1) - 1).clip(0)
+        if unknown := [value.name for value in self._inputs if value.name not in values]:
+            raise InputError(f"{self.name}: takes {unknown[0]!r}, which its tokenizer does not give.")
+        return {value.name: values[value.name].astype(self._dtype(value)) for value in self._inputs}
+
+    def _probe(self) -> np.ndarray:
+        return np.repeat(self._text.example()[:1], self.fixed_batch or 3, axis=0)
+
+    def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
+        return self._text.in_groups(batch, lambda rows: OnnxModel.forward(self, rows, columns))

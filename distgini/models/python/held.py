@@ -1,0 +1,135 @@
+"""Models that the caller of `distgini.prioritize` holds in memory.
+
+Options are text, so such a model gets a name of the form `python:TYPE` for as long as the call lasts.
+"""
+
+import io
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import cloudpickle
+
+from distgini.core.errors import InputError, one_line
+from distgini.models.loaded_files import is_users_file
+from distgini.storage.shards import digest
+
+PREFIX = "python:"
+
+
+@dataclass(frozen=True)
+class InputStyle:
+    """How the caller held the inputs, so that the model gets its batches in the same form."""
+
+    kind: str = ""  # "tensor", "paths", or "" for whatever the rows' content suggests
+    frame_template: Any = None  # an empty data frame with the titles and types of the columns
+    missing_values: tuple[tuple[str, Any], ...] = ()  # None or NaN, for each column of plain objects
+    json_columns: tuple[str, ...] = ()  # whose cells are of several types, and so are stored as JSON
+
+
+@dataclass
+class HeldObject:
+    """An object and its pickle. A worker gets only the pickle, and so works on a copy."""
+
+    name: str
+    digest: str
+    pickled: bytes | None = field(repr=False)  # None if the object cannot be pickled
+    is_original: bool = True  # the caller's own object, which must be left as it is
+    _content: tuple[Any, InputStyle] | None = field(default=None, repr=False)
+
+    @property
+    def content(self) -> tuple[Any, InputStyle]:
+        if self._content is None:
+            try:
+                self._content = cloudpickle.loads(self.pickled)
+            except Exception as error:
+                raise InputError(
+                    f"{self.name}: a worker cannot rebuild it ({one_line(error)}). Pass workers=1 to run it "
+                    "in "
+                    "this process."
+                ) from error
+        return self._content
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return HeldObject, (self.name, self.digest, self.pickled, False)
+
+
+_held: dict[str, HeldObject] = {}
+
+
+class _Pickler(cloudpickle.Pickler):
+    """Pickles the user's own classes and functions with their code, and PyTorch's tensors by their values."""
+
+    def reducer_override(self, value: Any) -> Any:
+        torch = sys.modules.get("torch")
+        if torch and type(value) is torch.Tensor:  # its own pickle holds a memory address
+            values = value.detach().cpu().contiguous()
+            content = values.reshape(-1).view(torch.uint8).numpy()
+            return _rebuild_tensor, (content, str(value.dtype).removeprefix("torch."), tuple(value.shape))
+        return super().reducer_override(value)
+
+
+def _rebuild_tensor(content: Any, dtype: str, shape: tuple[int, ...]) -> Any:
+    torch: Any = __import__("torch")
+    return torch.from_numpy(content.copy()).view(getattr(torch, dtype)).reshape(shape)
+
+
+def _users_modules() -> list[ModuleType]:
+    modules = []
+    for name, module in list(sys.modules.items()):
+        path = getattr(module, "__dict__", {}).get("__file__")
+        if isinstance(path, str) and path.endswith(".py") and module.__name__ == name and is_users_file(path):
+            modules.append(module)
+    return modules
+
+
+def _pickle(value: Any) -> bytes | None:
+    """Return a pickle that changes with the object's state and code, or None if there can be none."""
+    with ExitStack() as stack:
+        registered = cloudpickle.list_registry_pickle_by_value()
+        for module in _users_modules():
+            if module.__name__ not in registered:
+                cloudpickle.register_pickle_by_value(module)
+                stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        try:
+            _Pickler(content := io.BytesIO()).dump(value)
+        except Exception:  # objects refuse in countless ways
+            return None
+    return content.getvalue()
+
+
+def _state_to_hash(model: Any, style: InputStyle, pickled: bytes | None) -> bytes | None:
+    """Return the pickle. That of a Keras model holds the time, so return its graph and weights instead."""
+    if {"Functional", "Sequential"} & {base.__name__ for base in type(model).__mro__} and hasattr(
+        model, "to_json"
+    ):
+        with suppress(NotImplementedError, TypeError, ValueError):  # a custom layer may have no configuration
+            layer_types = [type(layer) for layer in model._flatten_layers()]
+            return _pickle((model.to_json(), model.get_weights(), layer_types, style))
+    return pickled
+
+
+@contextmanager
+def holding(model: Any, style: InputStyle) -> Iterator[str]:
+    """Yield the name by which options can refer to a model. Without a pickle, its digest never repeats."""
+    subject = model[0] if isinstance(model, tuple) else model
+    name = PREFIX + getattr(subject, "__name__", type(subject).__name__)
+    while name in _held:
+        name += "'"
+    pickled = _pickle((model, style))
+    state = _state_to_hash(model, style, pickled)
+    _held[name] = HeldObject(
+        name, digest(state) if state else uuid.uuid4().hex, pickled, True, (model, style)
+    )
+    try:
+        yield name
+    finally:
+        del _held[name]
+
+
+def find(name: str) -> HeldObject | None:
+    return _held.get(name)

@@ -1,0 +1,161 @@
+"""Running a Python model. A network goes to its framework's back end, and anything else is simply called."""
+
+import json
+import warnings
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from distgini.core import text
+from distgini.core.errors import InputError, format_shape, one_line
+from distgini.core.types import Arrays
+from distgini.models import structure
+from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing
+from distgini.models.python import file, kinds
+from distgini.models.python.held import InputStyle
+
+_ESTIMATOR_BATCH_ROWS = 4096
+
+
+def _as_frame(records: np.ndarray, style: InputStyle) -> Any:
+    """Rebuild a data frame, with the titles, types and kinds of missing value that the caller's had."""
+    import pandas as pd
+
+    names = records.dtype.names or ()
+    if style.frame_template is None:
+        columns = {
+            name: pd.Series(list(records[name])) if records[name].ndim > 1 else records[name]
+            for name in names
+        }
+        return pd.DataFrame(columns).infer_objects().fillna(np.nan)
+    titles = {str(title): title for title in style.frame_template.columns}
+    missing_values = dict(style.missing_values)
+    columns = {}
+    for name in names:
+        dtype, values = style.frame_template[titles[name]].dtype, records[name]
+        column = pd.Series(
+            list(values) if values.ndim > 1 else values, dtype=object if values.dtype == object else None
+        )
+        if name in style.json_columns:
+            column = pd.Series([json.loads(cell) for cell in values], dtype=object)
+        elif isinstance(dtype, pd.CategoricalDtype):  # stored as text
+            codes = pd.Index(dtype.categories.map(str)).get_indexer(pd.Index(values, dtype=object))
+            column = pd.Series(pd.Categorical.from_codes(codes, dtype=dtype))
+        elif isinstance(dtype, pd.DatetimeTZDtype):
+            column = column.dt.tz_localize("UTC")
+        column = column.astype(dtype)
+        if name in missing_values:
+            column[column.isna()] = missing_values[name]
+        columns[titles[name]] = column
+    return pd.DataFrame(columns)
+
+
+def _as_array(result: Any, name: str, n_rows: int) -> np.ndarray:
+    """Check what a model returned for a batch, and convert it to (n_rows, width) floats."""
+    result = getattr(result, "logits", result)
+    if hasattr(result, "detach"):
+        result = result.detach().cpu().double()
+    expected = f"{name}: expected one probability per class for each of {n_rows:,} rows, but"
+    try:
+        values = np.asarray(result)
+    except ValueError:
+        raise InputError(f"{expected} got rows of different lengths.") from None
+    if values.dtype.kind not in "biuf":
+        example = result[0] if isinstance(result, list) and result else result
+        raise InputError(f"{expected} got {type(result).__name__} of {repr(example)[:80]}.")
+    if values.shape[:1] != (n_rows,):
+        raise InputError(f"{expected} got {format_shape(values.shape)}.")
+    if values.dtype.kind != "f" and values.size == n_rows:
+        raise InputError(f"{expected} got one class for each row. Return predict_proba, not predict.")
+    structure.check_output_shape(name, values.shape[1:])
+    return values.reshape(n_rows, -1).astype(np.float32 if values.dtype == np.float32 else np.float64)
+
+
+class CalledModel(Model):
+    """A function or a `predict_proba`. It gets each batch in the form in which the user would pass it."""
+
+    pads_batches = False
+
+    def __init__(self, model: Any, style: InputStyle, spec: ModelSpec) -> None:
+        self.name = str(spec.file)
+        self._spec = spec
+        self._style = style
+        is_estimator = spec.file.kind == "predict_proba"
+        self._predict: Callable[[Any], Any] = model.predict_proba if is_estimator else model
+        self._was_fitted_to_array = (
+            is_estimator and hasattr(model, "n_features_in_") and not spec.file.feature_names
+        )
+        self.input_shape = spec.row_shape or ()
+        self.preferred_batch = _ESTIMATOR_BATCH_ROWS if is_estimator and spec.raw_rows != "images" else None
+
+    def _as_users_batch(self, rows: np.ndarray) -> Any:
+        if rows.dtype.names:
+            frame = _as_frame(rows, self._style)
+            return (
+                frame.to_numpy()
+                if self._was_fitted_to_array and self._style.frame_template is None
+                else frame
+            )
+        if self._spec.raw_rows == "texts":
+            return [cells[0] if len(cells) == 1 else tuple(cells) for cells in map(text.fields, rows)]
+        if rows.dtype == object:  # Pillow images, or paths
+            return list(rows)
+        if self._spec.preprocessing != Preprocessing():
+            rows = self._spec.preprocessing.apply_to_batch(rows, rows.shape[1:], integers=False)
+        rows = np.array(rows)  # the model may write to it
+        if self._spec.file.feature_names and rows.shape[1:] == (len(self._spec.file.feature_names),):
+            import pandas as pd
+
+            return pd.DataFrame(rows, columns=self._spec.file.feature_names)
+        return import_module("torch").from_numpy(rows) if self._style.kind == "tensor" else rows
+
+    def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
+        users_batch = self._as_users_batch(batch)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "X does not have valid feature names")
+                result = self._predict(users_batch)
+        except Exception as error:
+            if self.is_out_of_memory(error):
+                raise
+            shape = getattr(users_batch, "shape", None)
+            contents = format_shape(shape) if shape else f"{len(batch)} {type(users_batch[0]).__name__}"
+            raise InputError(
+                f"{self.name}: failed on a batch, a {type(users_batch).__name__} of {contents}, with "
+                f"{type(error).__name__}: {one_line(error)}"
+            ) from error
+        return {"outputs": _as_array(result, self.name, len(batch))}
+
+    def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
+        if example is None:
+            raise InputError(f"{self.name}: gives only its outputs, so it has no layers to list.")
+        width = self.forward(example, frozenset())["outputs"].shape[1]
+        layers = [{"name": "output", "kind": "Output", "neurons": width, "counted": True}]
+        return ModelInfo(self.input_shape, width, layers), {}
+
+    def is_out_of_memory(self, error: Exception) -> bool:
+        return isinstance(error, MemoryError) or type(error).__name__ in (
+            "OutOfMemoryError",
+            "ResourceExhaustedError",
+        )
+
+    def device(self) -> str:
+        return "CPU"
+
+
+def load(spec: ModelSpec) -> Model:
+    model, style = file.load_object(spec.file)
+    if spec.file.is_called:
+        return CalledModel(model, style, spec)
+    network, processor = kinds.split_processor(model)
+    backend = import_module(f"distgini.models.{spec.file.kind}.model")
+    arguments = (network, processor) if spec.file.kind == "transformers" else (network,)
+    adapted: Model = backend.from_object(*arguments, spec)
+    return adapted
+
+
+def gpu_name() -> str | None:
+    """A function uses whichever device it chooses, so distgini reserves a GPU only when asked to."""
+    return None

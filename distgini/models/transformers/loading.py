@@ -1,0 +1,99 @@
+"""From a Hugging Face folder to a module on this process's device."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+
+from distgini.core.errors import InputError, format_list
+from distgini.models import files
+from distgini.models.base import ModelFile, ModelSpec
+from distgini.models.torch.loading import device
+from distgini.models.transformers import hub
+from distgini.models.transformers.preprocessing import load_processor
+
+_PROCESSOR_FILES = ("tokenizer_config.json", "preprocessor_config.json", "processor_config.json")
+
+
+@contextmanager
+def model_folder(file: ModelFile) -> Iterator[Path]:
+    """Yield a local folder with the model's files, and keep Transformers quiet meanwhile."""
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    if file.hub:
+        source = nullcontext(hub.fetch(file.hub, file.revision, file.trust, file.hub_token))
+    with source if file.hub else files.local_copy(file) as folder, warnings.catch_warnings(action="ignore"):
+        yield folder
+
+
+def load_error(file: ModelFile, cause: str, error: Exception) -> InputError:
+    if "trust_remote_code" in str(error):
+        return files.untrusted(file, "Python code of its own")
+    return InputError(f"{file}: Transformers cannot load it as a classifier of images or text ({cause}).")
+
+
+def _from_pretrained(folder: Path, spec: ModelSpec, **options: Any) -> tuple[Any, list[str]]:
+    """Return the module, and the names of its weights that the folder lacks."""
+    kind = "AutoModelForSequenceClassification" if spec.file.takes_text else "AutoModelForImageClassification"
+    module, report = getattr(transformers, "AutoModel" if spec.is_encoder else kind).from_pretrained(
+        folder,
+        dtype=torch.float32,
+        trust_remote_code=spec.file.trust,
+        output_loading_info=True,
+        local_files_only=True,
+        **options,
+    )
+    missing = [*report["missing_keys"], *(entry[0] for entry in report.get("mismatched_keys", ()))]
+    return module, sorted(key for key in missing if not (spec.is_encoder and "pooler" in key))
+
+
+def _refuse_untrained(file: ModelFile, missing: list[str]) -> None:
+    if missing:
+        raise InputError(
+            f"{file}: has no trained weights for {format_list(missing, 3)}, so its head would be random. "
+            "Give a model that was trained to classify; an encoder can serve as --embedder."
+        )
+
+
+def load_module(folder: Path, spec: ModelSpec) -> Any:
+    module, missing = _from_pretrained(folder, spec)
+    _refuse_untrained(spec.file, missing)
+    return module.eval().to(device())
+
+
+def load_adapter(folder: Path, spec: ModelSpec) -> tuple[Any, Any]:
+    """Return a PEFT adapter's base model with the adapter merged in, and the tokenizer or image processor."""
+    import peft
+
+    file = spec.file
+    assert file.base
+    weights = peft.load_peft_weights(str(folder), device="cpu")
+    shapes = {name.removeprefix("base_model.model."): tensor.shape for name, tensor in weights.items()}
+    heads = ("classifier.out_proj.weight", "classifier.weight", "classifier.1.weight", "score.weight")
+    n_classes = next((shapes[name][0] for name in heads if name in shapes), None)
+    options = {"num_labels": n_classes, "ignore_mismatched_sizes": True} if n_classes else {}
+    with model_folder(file.base) as base_folder:
+        base, missing = _from_pretrained(base_folder, spec, **options)
+        has_processor = any((folder / name).exists() for name in _PROCESSOR_FILES)
+        processor = load_processor(folder if has_processor else base_folder, file.takes_text, file.trust)
+    _refuse_untrained(file, [name for name in missing if name not in shapes])
+    adapted = peft.PeftModel.from_pretrained(base, str(folder))
+    # Prompt tuning adds tokens and changes no weight, so it has nothing to merge.
+    module = adapted if adapted.active_peft_config.is_prompt_learning else adapted.merge_and_unload()
+    return module.eval().to(device()), processor
+
+
+def find_processor(module: Any, file: ModelFile) -> Any:
+    """Load the tokenizer or processor of the folder or Hub model that a module was loaded from."""
+    with suppress(OSError, ValueError):
+        if module.name_or_path:
+            processor = load_processor(module.name_or_path, file.takes_text, trust=False)
+            # Without its files, a tokenizer has only its special tokens.
+            if not file.takes_text or len(processor) > len(processor.all_special_ids):
+                return processor
+    part = "tokenizer" if file.takes_text else "image processor"
+    raise InputError(f"{file}: needs its {part}. Pass the pair (model, {part.split()[-1]}), or a pipeline.")
