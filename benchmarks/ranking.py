@@ -39,7 +39,10 @@ class Pool:
                     "features": [train_arrays["features"][0][:count]],
                     "embeddings": [embedder["train_embeddings"]],
                 }
-        opinions = {} if second is None else {"second opinion": [as_probabilities(second)]}
+        others = columns.get("others", ()) if second is None else [second]
+        opinions = {
+            f"second opinion {index}": [as_probabilities(other)] for index, other in enumerate(others)
+        }
         pool = replace(
             from_arrays(ArrayRows("pool"), arrays | opinions, width, "pool"), opinions=tuple(opinions)
         )
@@ -74,6 +77,7 @@ class Pool:
         labels, labelled = np.full(len(self.truth), -1), list(labelled)
         labels[labelled] = self.truth[labelled]
         self.inputs.pool.labels = labels
+        self.inputs.sampler.samples.clear()  # as each call of `rank` finds its sample anew
         scores = concatenate(catalogue.parse(method).score(self.inputs).shards)
         order = ties.order(
             {name: values.astype(float) for name, values in scores.items()}, self.inputs.pool.ties

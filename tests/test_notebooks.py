@@ -25,9 +25,9 @@ def execute(name, settings):
     )
 
 
-def test_ranking_a_pool(digits):
-    assert execute("rank.ipynb", f"MODEL, POOL = {str(digits.model)!r}, {str(digits.pool)!r}") == 2
-    assert summary("work/run")["rows"] == 797
+def test_from_a_fitted_model_to_an_estimate():
+    assert execute("rank.ipynb", "") == 1
+    assert summary("work/run")["methods"]["adaptive"]["estimate"]["labels_needed"] == 0
 
 
 def test_reproducing_the_paper():

@@ -6,7 +6,7 @@ the sample's order at once, so the size of the sample may be chosen after seeing
 """
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,10 +58,11 @@ class Total:
     estimate: float
     low: float
     high: float
+    labels_needed: int | None = None  # to reach a margin, if one was stated
 
     def shifted(self, known: float) -> "Total":
         """Add an amount that is known exactly."""
-        return Total(self.sample, self.estimate + known, self.low + known, self.high + known)
+        return replace(self, estimate=self.estimate + known, low=self.low + known, high=self.high + known)
 
 
 def _lower_bound(

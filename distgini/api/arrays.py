@@ -32,6 +32,7 @@ from distgini.ranking.array_arguments import (
     training_columns,
     wanted_arrays,
 )
+from distgini.ranking.comparison import compare
 from distgini.ranking.method_input import build_method_input
 from distgini.ranking.ranker import Ranker
 
@@ -59,6 +60,7 @@ def rank(
     train_embeddings: Any = None,
     budget: int = 100,
     random_share: float = 0.1,
+    margin: float | None = None,
 ) -> "pd.DataFrame":
     """Rank rows by one method, from arrays of any framework. Loads neither Ray nor a framework.
 
@@ -83,10 +85,14 @@ def rank(
         features.
         budget, random_share: the length of the queue that "diverse", "badge" and "adaptive" plan for, and
             the share of it that "adaptive" draws at random.
+        margin: the half width, in percentage points, to which the accuracy is wanted. Until it is reached,
+            the first `budget` rows are random draws, which the seed and the ids fix. It implies "adaptive",
+            except with "disagreement", where it is for the difference from each second opinion.
 
     Returns:
         In rank order: `rank` (from 1), `id`, `row` (from 0), `score` (higher means label sooner),
-        `predicted` and `confidence`. Its `attrs` hold `coverage`, `saturated_at` and `notes`.
+        `predicted` and `confidence`. Its `attrs` hold `coverage`, `saturated_at` and `notes`, and the
+        `estimate` of "adaptive" or the `comparison` of "disagreement".
 
     Raises:
         InputError: if an array is wrong, or one that the method needs is missing.
@@ -95,8 +101,10 @@ def rank(
         if probabilities is not None:
             raise InputError("The method's name comes first, as in rank('consensus', probabilities).")
         method, probabilities = "deepgini", method
+    options = checked_options(outputs, approximate, budget, random_share, margin)
     chosen = catalogue.parse(method)
-    options = checked_options(outputs, approximate, budget, random_share)
+    if margin and chosen.name != "disagreement":
+        chosen = catalogue.parse("adaptive")
     if probabilities is None:
         raise InputError("rank needs probabilities=, the model's outputs.")
     if FAISS in chosen.entry.needs:
@@ -150,9 +158,10 @@ def rank(
     )
     with closing(Ranker(pool, known, inputs, int(seed))) as ranker:
         table, stats = ranker.table(chosen)
+        comparison = {"comparison": compare(ranker)} if chosen.name == "disagreement" else {}
     ranking, scores = table.to_pandas(), stats.scores
     ranking.attrs = {"coverage": scores.coverage, "saturated_at": scores.saturated_at, "notes": scores.notes}
-    ranking.attrs |= scores.details
+    ranking.attrs |= scores.details | comparison
     return ranking
 
 

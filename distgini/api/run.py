@@ -117,7 +117,7 @@ class Run(dict[str, Any]):
         rows = RankedRows(self._current())
         store = LabelStore(rows.run.home)
         labels = store.labels_of_run(rows, None).classes
-        return RowOrder(rows, store.sample_of_run(rows, labels != UNKNOWN), labels).estimate
+        return RowOrder(rows, store.sample_of_run(rows, labels != UNKNOWN), labels, rows.run.margin).estimate
 
     @property
     def estimate(self) -> dict[str, Any] | None:

@@ -34,7 +34,7 @@ EXAMPLES = {
 
 # Panels, and the options in each, stand with the commonest first.
 _PANELS = {
-    "Start here": "run dataset architecture model inputs probabilities out method budget config",
+    "Start here": "run dataset architecture model inputs probabilities out method budget margin config",
     "Labelling page": "port browser blind",
     "Export": "format document_root",
     "Nights": "keep prometheus",

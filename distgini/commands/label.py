@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
 
-from distgini.commands.options import Number, StoredRunOptions, Whole, option
+from distgini.commands.options import Margin, Number, StoredRunOptions, Whole, option
 from distgini.core import console
 from distgini.core.console import pluralize
 from distgini.core.errors import InputError
@@ -36,6 +36,9 @@ class LabelOptions(StoredRunOptions):
     random_share: Annotated[Number, Field(ge=0, le=1)] | None = option(
         None, "F", "The share of the rows that are drawn at random, for the estimate. Default: the run's."
     )
+    margin: Margin | None = option(
+        None, "POINTS", "Draw random rows until the accuracy is known to ± this. Default: the run's."
+    )
     browser: bool = option(True, "", "Open the page in a browser, where there is one.")
 
 
@@ -56,7 +59,9 @@ def open_session(options: LabelOptions) -> "LabellingSession":
     rows = RankedRows(ranked, options.trust)
     inputs = RunInputs(rows, options.inputs, options.trust, options.text_column)
     random_share = ranked.random_share if options.random_share is None else options.random_share
-    return LabellingSession(rows, inputs, LabelStore(ranked.home), random_share)
+    return LabellingSession(
+        rows, inputs, LabelStore(ranked.home), random_share, options.margin or ranked.margin
+    )
 
 
 @contextmanager

@@ -24,7 +24,7 @@ def run(options: NightlyOptions) -> Run:
     start_time = time.monotonic()
     workspace = Workspace(Location.parse(options.out))
     with console.collected_warnings() as warnings:
-        session = Session(options, workspace, catalogue.parse_all(options.method))
+        session = Session(options, workspace, catalogue.parse_all(options.methods))
         metrics = prometheus.target(options.prometheus)
         with session.running(workspace.planned()) as stage:
             last = Run.latest_in(workspace.location)

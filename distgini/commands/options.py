@@ -65,6 +65,7 @@ Number = Annotated[float, BeforeValidator(_not_boolean)]
 Positive = Annotated[Number, Field(gt=0)]
 Numbers = Annotated[tuple[Number, ...], BeforeValidator(_split_at_commas), Field(min_length=1)]
 Percent = Annotated[float, BeforeValidator(_percent), Field(gt=0, le=100)]
+Margin = Annotated[float, BeforeValidator(_percent), Field(gt=0, lt=50)]
 Attacks = Annotated[
     tuple[Annotated[Literal["fgsm", "bim", "jsma", "cw"], Word], ...],
     REPEATS,
@@ -258,6 +259,11 @@ class QueueOptions(RankingOptions):
     random_share: Annotated[Number, Field(ge=0, le=1)] = option(
         0.1, "F", "The share of adaptive's queue that is drawn at random, to estimate the accuracy."
     )
+    margin: Margin | None = option(
+        None,
+        "POINTS",
+        "Queue the random rows that tell the accuracy to ± this many points soonest, such as 3.",
+    )
     thin: bool = option(False, "", "Leave near-duplicates out of the queue.")
     thin_distance: Positive = option(
         0.1, "F", "How near a duplicate is for --thin, relative to its features' length."
@@ -289,6 +295,14 @@ class QueueOptions(RankingOptions):
                 "--embedder runs on --inputs. Beside --probabilities, pass its vectors as --embeddings."
             )
         return self
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The methods to run. With a margin, one that draws a sample makes the queue."""
+        if not self.margin or self.method[0].lower() == "disagreement":
+            return self.method
+        others = self.method if "method" in self.model_fields_set else ()
+        return "adaptive", *(name for name in others if name.lower() != "adaptive")
 
     def queue_length(self, rows: int) -> int:
         """Return the number of rows in the queue, for a pool of this many rows."""

@@ -86,7 +86,7 @@ def publish(session: Session, run: Run, results: Results, stage: Path) -> None:
 
 def run(options: QueueOptions) -> tuple[Run, Results]:
     folder = Folder(Location.parse(options.out), "prioritize")
-    methods = catalogue.parse_all(options.method)
+    methods = catalogue.parse_all(options.methods)
     with console.collected_warnings() as warnings:
         session = Session(options, folder, methods)
         with session.running(_planned_files(methods)) as stage:

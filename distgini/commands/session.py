@@ -89,6 +89,10 @@ class Session(Inputs):
         options = QueueOptions.from_values(options.given_to(QueueOptions))
         for method in methods:
             _check_needs(method, options)
+        if options.margin and options.margin < 0.5:
+            console.warn(
+                f"--margin counts percentage points, so this asks for ±{options.margin:g}%. For ±3%, pass 3."
+            )
         if options.thin and not (options.model or options.embeddings):
             raise InputError(
                 "--thin compares the rows' features. Give --model and --inputs, or --embeddings."
@@ -283,6 +287,7 @@ class Session(Inputs):
             cam_bytes=int(self.options.cam_memory * 2**20),
             budget=budget or self.options.queue_length(len(pool)),
             random_share=self.options.random_share,
+            margin=self.options.margin,
         )
         inputs = build_method_input(
             pool,

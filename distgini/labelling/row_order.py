@@ -21,7 +21,10 @@ _THINNED_AHEAD = 200  # rows that are kept ready beyond the queue
 class RowOrder:
     """All arrays hold run indexes, and `refit` replaces them whole, so other threads may read them."""
 
-    def __init__(self, rows: RankedRows, sample: RandomSample, labels: np.ndarray) -> None:
+    def __init__(
+        self, rows: RankedRows, sample: RandomSample, labels: np.ndarray, margin: float | None
+    ) -> None:
+        self._margin = margin
         self._rows = rows
         self._sample = sample
         self._learner = Learner(rows.signals)
@@ -59,7 +62,7 @@ class RowOrder:
 
     def refit(self, labels: np.ndarray) -> None:
         """Order the unlabelled rows, and estimate the accuracy, from the (n,) labels so far."""
-        logits = self._learner.error_logits(labels)
+        logits = self._learner.learn(labels).error_logits
         order = self._run_order
         if self._learns and np.sum(labels != UNKNOWN) >= _LABELS_BEFORE_LEARNING:
             order = np.argsort(-logits)
@@ -71,6 +74,11 @@ class RowOrder:
             order = order[self._is_distinct[order]]
         self.best_first = order
         self.draws = self._sample.order[labels[self._sample.order] == UNKNOWN]
-        self.estimate: dict[str, Any] = estimates.estimate_accuracy(
-            self._sample, labels, self._rows.predicted, sigmoid(logits)
+        self.estimate: dict[str, Any] = estimates.with_advice(
+            self._sample, labels, self._rows.predicted, sigmoid(logits), self._margin
         )
+
+    @property
+    def needs_draws(self) -> bool:
+        """Whether a margin was stated that has not been reached."""
+        return bool(self._margin and self.estimate["estimate"]["labels_needed"])

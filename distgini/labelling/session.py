@@ -61,7 +61,14 @@ class _Tab:
 class LabellingSession:
     """Rows go by run index. A thread refits the order after every few labels."""
 
-    def __init__(self, rows: RankedRows, inputs: RunInputs, store: LabelStore, random_share: float) -> None:
+    def __init__(
+        self,
+        rows: RankedRows,
+        inputs: RunInputs,
+        store: LabelStore,
+        random_share: float,
+        margin: float | None,
+    ) -> None:
         self.rows = rows
         self.inputs = inputs
         self._store = store
@@ -79,7 +86,7 @@ class LabellingSession:
         self._is_open = self._labels == UNKNOWN
         self._is_open[collected.unsure_rows] = False
         self._recent = deque[int](collected.journal_rows.tolist(), maxlen=_RECENT_LABELS)
-        self._order = RowOrder(rows, store.sample_of_run(rows, self._labels != UNKNOWN), self._labels)
+        self._order = RowOrder(rows, store.sample_of_run(rows, self._labels != UNKNOWN), self._labels, margin)
         store.preserve(inputs.dataset if rows.run.manifest.inputs else None)
         store.samples.save(rows.run.model_digest)
         self._thread = threading.Thread(target=self._keep_learning, daemon=True)
@@ -93,7 +100,7 @@ class LabellingSession:
     def _keep_learning(self) -> None:
         while not self._is_closed:
             with suppress(InputError, OSError):  # the request for such a row will report it
-                upcoming = np.r_[self._order.best_first[:_READ_AHEAD], self._order.draws[: _READ_AHEAD // 4]]
+                upcoming = np.r_[self._order.best_first[:_READ_AHEAD], self._order.draws[:_READ_AHEAD]]
                 self.inputs.previews(upcoming, LARGE_SIDE)
             while not (self._is_closed or self._wake_learner.wait(_IDLE_SECONDS) or self._changes_since_fit):
                 pass
@@ -133,7 +140,7 @@ class LabellingSession:
             has_lookalikes = row is not None
             is_random = False
             if row is None:
-                self._draws_owed += self._random_share
+                self._draws_owed += 1 if self._order.needs_draws else self._random_share
                 is_random = self._draws_owed >= 1 - 1e-9
                 self._draws_owed -= is_random
                 row = next(chain(draws, best) if is_random else best, None)

@@ -13,7 +13,7 @@ from typing import Self
 
 import numpy as np
 
-from distgini.algorithms import estimate
+from distgini.algorithms import estimate, margin
 from distgini.algorithms.ties import scramble
 from distgini.core.console import pluralize
 from distgini.data.row_digests import NO_DIGEST
@@ -110,15 +110,22 @@ class RandomSample:
         return RandomSample(replace(new, guesses=guesses), self.salt, labelled_before, self.why_new)
 
     def total(
-        self, values: np.ndarray, expected: np.ndarray, among: np.ndarray | None = None
+        self,
+        values: np.ndarray,
+        expected: np.ndarray,
+        among: np.ndarray | None = None,
+        half_width: float | None = None,
     ) -> estimate.Total:
         """Estimate the sum of the (n,) `values`, which are NaN for unlabelled rows, over a mask or all rows.
 
         `expected` holds the best present guess of each value. It steadies the estimate, and not its interval.
+        With a `half_width`, the interval is that of a study which stops there, and else it holds at every
+        look.
         """
         among = np.ones(len(values), bool) if among is None else among
         is_counted = among & self.labelled_before & ~np.isnan(values)
         order = self.order[(among & ~is_counted)[self.order]]
         guesses = self.population.guesses[order].astype(np.float64)
-        total = estimate.total(values[order], guesses, self.weights[order], expected[order])
+        arrays = values[order], guesses, self.weights[order], expected[order]
+        total = estimate.total(*arrays) if half_width is None else margin.total(*arrays, half_width)
         return total.shifted(float(values[is_counted].sum()))

@@ -21,12 +21,15 @@ def adaptive(inputs: MethodInput) -> Scores:
     labels = np.full(len(pool), UNKNOWN) if pool.labels is None else pool.labels[rows]
     labelled = labels != UNKNOWN
     signals = consensus.with_labels(inputs, labels)
-    logits = Learner(signals).error_logits(labels)
+    learned = Learner(signals).learn(labels)
+    logits = learned.error_logits
     best_first = np.lexsort([-signals.error_probability, -logits, labelled])
 
     budget = min(options.budget, int(np.sum(~labelled)))
     sample_order = inputs.sampler.accuracy_order(rows, signals)
-    draws = sample_order[~labelled[sample_order]][: round(options.random_share * budget)]
+    figures = inputs.sampler.estimate_accuracy(labels, signals.predicted, sigmoid(logits), options.margin)
+    random_share = 1 if options.margin and figures["estimate"]["labels_needed"] else options.random_share
+    draws = sample_order[~labelled[sample_order]][: round(random_share * budget)]
     order = _interleave(best_first, draws, budget)
     is_random = np.isin(np.arange(len(pool)), draws)
 
@@ -37,5 +40,8 @@ def adaptive(inputs: MethodInput) -> Scores:
     ]
     then[order] = -np.arange(len(pool))
     scores = consensus.scores_with_notes(inputs, signals, score=score, then=then, random=is_random)
-    scores.details |= inputs.sampler.estimate_accuracy(labels, signals.predicted, sigmoid(logits))
+    scores.details |= figures
+    scores.details["learned"] = {"shares": learned.shares, "held_out_gain": learned.held_out_gain}
+    if labelled.any():
+        scores.notes = [*scores.notes, learned.explanation(int(labelled.sum()))]
     return scores

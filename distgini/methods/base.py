@@ -51,6 +51,7 @@ class MethodOptions:
     cam_bytes: int = 128 << 20
     budget: int = 100
     random_share: float = 0.1
+    margin: float | None = None  # in percentage points of accuracy
 
 
 class Sampler(Protocol):
@@ -60,7 +61,7 @@ class Sampler(Protocol):
         """Return the order in which to draw from all `rows`, as indexes into them and into `signals`."""
 
     def estimate_accuracy(
-        self, labels: np.ndarray, predicted: np.ndarray, error_probability: np.ndarray
+        self, labels: np.ndarray, predicted: np.ndarray, error_probability: np.ndarray, margin: float | None
     ) -> dict[str, Any]:
         """Return the summary's entries on the accuracy. The arrays follow the rows of `accuracy_order`."""
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distgini.algorithms import neighbours, weighing
+from distgini.algorithms.class_model import Candidates, candidates_of
 from distgini.algorithms.logistic import log_odds
 from distgini.algorithms.outputs import probabilities
 from distgini.core.types import (
@@ -87,8 +88,11 @@ class _SignalMeasurer:
         signals |= {
             _DISAGREES + name: opinion.argmax(axis=1) != predicted for name, opinion in outside.items()
         }
+        candidates = candidates_of([p, *(shard[name] for name in self.opinions)], predicted)
         return signals | {
             "predicted": predicted,
+            "candidates": candidates.classes,
+            "candidate logits": candidates.logits,
             "sizes": np.array(sizes, np.float32).reshape(len(sizes), len(p)).T,
         }
 
@@ -150,6 +154,7 @@ def compute_signals(inputs: MethodInput) -> Signals:
     rows = inputs.shared(tie_order)
     errors = {name: values[rows] for name, values in _measure_signals(inputs).items()}
     predicted, model_error = errors.pop("predicted"), errors[OUTPUT]
+    candidates = Candidates(errors.pop("candidates"), errors.pop("candidate logits"))
     columns = [(size, SIGNAL_PRIOR) for size in np.log(errors.pop("sizes") + 1e-6).T]
     disagreements = {
         name.removeprefix(_DISAGREES): errors.pop(name)
@@ -183,7 +188,15 @@ def compute_signals(inputs: MethodInput) -> Signals:
         )
     shares = {name: float(weight / sum(weights.values())) for name, weight in weights.items()}
     error_probability = np.average([errors[name] for name in shares], axis=0, weights=list(shares.values()))
-    return Signals(predicted, error_probability, regression_features(error_probability, columns), shares)
+    opinion_shares = [shares[name] for name in inputs.opinions]
+    return Signals(
+        predicted,
+        error_probability,
+        regression_features(error_probability, columns),
+        shares,
+        candidates,
+        classifier_weights=np.array([1 - sum(opinion_shares), *opinion_shares]),
+    )
 
 
 def with_labels(inputs: MethodInput, labels: np.ndarray) -> Signals:

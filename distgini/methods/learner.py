@@ -1,55 +1,129 @@
-"""Learning from labels which rows are mistakes, for `adaptive` and the labelling server."""
+"""Learning from labels which rows are mistakes, for `adaptive` and the labelling server.
+
+Two models are fitted to the labels: a recalibration of the classes, and a regression on the signals. Each is
+mixed into `consensus` only as far as it predicts held-out labels better.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from itertools import product
 
 import numpy as np
 
+from distgini.algorithms import class_model
 from distgini.algorithms.logistic import log_odds, posterior
 from distgini.algorithms.outputs import probabilities
 from distgini.core.types import UNKNOWN
+from distgini.methods import signal_regression
 from distgini.methods.signals import Signals
 
-# These were chosen on the pools of the four tuning models in benchmarks/quality.py.
-_INTERCEPT_PRIOR, _CLASS_PRIOR = 3.0, 0.5  # standard deviations
-_PRIOR_SCALES = (0.1, 0.3, 1.0, 2.0)  # of all weights but the intercept and the first feature's
-_MAX_CLASSES = 100
+CLASSES, SIGNALS = "classes", "signals"
+_PRIOR_ON_CONSENSUS = 0.5  # chosen with each pool left out in benchmarks/learning.py
+_SHARES = (0, 0.25, 0.5, 0.75, 1)
+_LEAST_SHARE = 0.01
+_FOLDS = 3
+_FEWEST_LABELS = 10
+_MOST_CLASS_LABELS = 2000  # more would slow a refit, and add little to so small a model
+_INTERCEPT_PRIOR, _SLOPE_PRIOR = 3.0, 0.5  # standard deviations
+_LEAST_SLOPE = 0.1
+
+Rows = np.ndarray | slice
+Predict = Callable[[Rows], np.ndarray]  # gives the error logits of some rows
+
+
+@dataclass(frozen=True)
+class Learned:
+    error_logits: np.ndarray  # (n,) log-odds of being a mistake
+    shares: dict[str, float] = field(default_factory=dict)  # of each fitted model; the rest is `consensus`
+    held_out_gain: float = 0  # in log-likelihood, of the best mixture over `consensus`
+
+    def explanation(self, n_labels: int) -> str:
+        """Say how far the labels have moved the order, and why."""
+        if (moved := sum(self.shares.values())) < 0.1:
+            return f"The {n_labels:,} labels show no better order than that of consensus, so it is kept."
+        names = {CLASSES: "a recalibration of the classes", SIGNALS: "new weights for the signals"}
+        parts = " and ".join(f"{share:.0%} to {names[name]}" for name, share in self.shares.items() if share)
+        return (
+            f"The {n_labels:,} labels moved the order {moved:.0%} of the way from consensus: {parts}. On "
+            "held-out "
+            f"labels that gains up to {self.held_out_gain:.1f} in log-likelihood."
+        )
+
+
+def _compress(logits: np.ndarray) -> np.ndarray:
+    """Compress extreme confidence, so that a few labels can overrule it."""
+    return 3 * np.arcsinh(logits / 3)
+
+
+def _calibrate(logits: np.ndarray, wrong: np.ndarray) -> tuple[float, float, float]:
+    """Fit intercept + slope · logits to the labels, and return both with the log evidence.
+
+    The slope stays positive: what holds among the least sure rows must not turn the order of all upside down.
+    """
+    centred = logits - logits.mean()
+    intercept_column = np.full((len(logits), 1), _INTERCEPT_PRIOR)
+    weights, log_evidence = posterior(np.c_[intercept_column, _SLOPE_PRIOR * centred], centred, wrong)
+    if (slope := 1 + _SLOPE_PRIOR * weights[1]) < _LEAST_SLOPE:
+        slope = _LEAST_SLOPE
+        weights, log_evidence = posterior(intercept_column, slope * centred, wrong)
+        log_evidence -= ((1 - slope) / _SLOPE_PRIOR) ** 2 / 2
+    return float(_INTERCEPT_PRIOR * weights[0] - slope * logits.mean()), float(slope), log_evidence
 
 
 class Learner:
-    """A Bayesian logistic regression for "the model is wrong here", whose prior mean is `consensus`."""
-
     def __init__(self, signals: Signals) -> None:
         self._signals = signals
-        # Extreme confidence is compressed, so that a few labels can overrule it.
-        self._offset = 3 * np.arcsinh(log_odds(signals.error_probability).astype(np.float64) / 3)
+        self._consensus = _compress(log_odds(signals.error_probability).astype(np.float64))
+        self._fitters: dict[str, Callable[[np.ndarray, np.ndarray], Predict]] = {}
+        if signals.candidates:
+            self._fitters[CLASSES] = self._fit_classes
+        if not signals.candidates or signals.has_more_than_confidence:
+            self._fitters[SIGNALS] = self._fit_signals
 
-    def error_logits(self, labels: np.ndarray) -> np.ndarray:
-        """Return each row's log-odds of being a mistake, given the (n,) labels so far.
+    def _fit_classes(self, known: np.ndarray, labels: np.ndarray) -> Predict:
+        candidates = self._signals.candidates
+        assert candidates
+        known = known[:: 1 + len(known) // _MOST_CLASS_LABELS]
+        model = class_model.fit(candidates[known], labels[known], self._signals.classifier_weights)
+        return lambda rows: _compress(model.error_logits(candidates[rows]))
 
-        They are offset + intercept + features · slopes + a term for the predicted class. The weights are the
-        mean of one fit per prior scale, each weighed by its evidence.
-        """
-        predicted, features = self._signals.predicted, self._signals.evidence
-        if not len(known := np.flatnonzero(labels != UNKNOWN)):
-            return self._offset
-        counts = np.bincount(predicted[known], minlength=predicted.max() + 1)
-        classes = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MAX_CLASSES)]
-        intercept_column = np.full((len(known), 1), _INTERCEPT_PRIOR)
-        design = np.hstack(
-            [intercept_column, features[known], _CLASS_PRIOR * (predicted[known, None] == classes)]
-        )
-        wrong = (labels[known] != predicted[known]).astype(np.float64)
-        fits, log_evidences = [], []
-        for prior_scale in _PRIOR_SCALES:
-            scales = np.r_[1, 1, np.full(design.shape[1] - 2, prior_scale)]
-            weights, log_evidence = posterior(design * scales, self._offset[known], wrong)
-            fits.append(weights * scales)
-            log_evidences.append(log_evidence)
-        mean_weights = probabilities(np.array(log_evidences), logits=True) @ np.array(fits)
-        intercept, slopes, class_weights = np.split(mean_weights, [1, 1 + features.shape[1]])
-        by_class = np.zeros(len(counts))
-        by_class[classes] = _CLASS_PRIOR * class_weights
-        return (
-            self._offset
-            + _INTERCEPT_PRIOR * intercept
-            + np.einsum("ij,j->i", features, slopes)
-            + by_class[predicted]
-        )
+    def _fit_signals(self, known: np.ndarray, labels: np.ndarray) -> Predict:
+        features, predicted, offset = self._signals.evidence, self._signals.predicted, self._consensus
+        model = signal_regression.fit(features[known], predicted[known], offset[known], labels[known])
+        return lambda rows: offset[rows] + model.corrections(features[rows], predicted[rows])
+
+    def _held_out_logits(self, known: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Return the (labels, 1 + models) logits of `consensus`, and of each model fitted without them."""
+        logits = np.repeat(self._consensus[known, None], 1 + len(self._fitters), axis=1)
+        folds = np.arange(len(known)) % _FOLDS
+        for (column, fit), fold in product(enumerate(self._fitters.values(), 1), range(_FOLDS)):
+            logits[folds == fold, column] = fit(known[folds != fold], labels)(known[folds == fold])
+        return logits
+
+    def learn(self, labels: np.ndarray) -> Learned:
+        """Learn from the (n,) labels so far. The shares are their mean, weighed by held-out evidence."""
+        known = np.flatnonzero(labels != UNKNOWN)
+        if len(known) < _FEWEST_LABELS:
+            return Learned(self._consensus)
+        known = known[
+            np.lexsort([labels[known], self._consensus[known]])
+        ]  # so that the rows' order is no matter
+        wrong = (labels[known] != self._signals.predicted[known]).astype(np.float64)
+        held_out = self._held_out_logits(known, labels)
+
+        grid = [shares for shares in product(_SHARES, repeat=len(self._fitters)) if sum(shares) <= 1]
+        mixtures = np.array([(1 - sum(shares), *shares) for shares in grid])  # the first is `consensus` alone
+        log_evidences = np.array([_calibrate(held_out @ mixture, wrong)[2] for mixture in mixtures])
+        priors = np.r_[
+            _PRIOR_ON_CONSENSUS, np.full(len(grid) - 1, (1 - _PRIOR_ON_CONSENSUS) / (len(grid) - 1))
+        ]
+        shares = probabilities(log_evidences + np.log(priors), logits=True) @ mixtures[:, 1:]
+        shares[shares < _LEAST_SHARE] = 0
+
+        intercept, slope, _ = _calibrate(held_out @ np.r_[1 - shares.sum(), shares], wrong)
+        logits = intercept + slope * (1 - shares.sum()) * self._consensus
+        for share, fit in zip(shares.tolist(), self._fitters.values(), strict=True):
+            if share:
+                logits += slope * share * fit(known, labels)(slice(None))
+        gain = float(log_evidences.max() - log_evidences[0])
+        return Learned(logits, dict(zip(self._fitters, shares.tolist(), strict=True)), gain)

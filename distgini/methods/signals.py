@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from distgini.algorithms.class_model import Candidates
 from distgini.algorithms.logistic import log_odds
 
 # The standard deviation of adaptive's prior on the slope of each kind of standardised feature. They were
@@ -23,6 +24,17 @@ class Signals:
     error_probability: np.ndarray  # of all signals together
     evidence: np.ndarray  # (rows, features) to learn from; the first is the error probability
     weights: dict[str, float] = field(default_factory=dict)  # each signal's share of the combination
+    candidates: Candidates | None = (
+        None  # by the model and each second opinion, where their outputs are known
+    )
+    classifier_weights: np.ndarray = field(
+        default_factory=lambda: np.ones(1)
+    )  # of the same, before any label
+
+    @property
+    def has_more_than_confidence(self) -> bool:
+        """Whether there is evidence beyond the first two features, which both are the model's confidence."""
+        return bool(self.evidence.shape[1] > 2)
 
 
 def error_probability_of(opinion: np.ndarray, predicted: np.ndarray) -> np.ndarray:

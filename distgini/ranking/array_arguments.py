@@ -1,6 +1,7 @@
 """The arrays that a caller hands to `distgini.rank`, checked and turned into `Columns`."""
 
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -162,7 +163,7 @@ def checked_head(method: Method, value: Any, features: int, width: int) -> InMem
 
 
 def checked_options(
-    outputs: str, approximate: bool | None, budget: int, random_share: float
+    outputs: str, approximate: bool | None, budget: int, random_share: float, margin: float | None
 ) -> MethodOptions:
     if outputs not in ("auto", "probabilities", "logits"):
         raise InputError(f"outputs is {outputs!r}, but must be 'auto', 'probabilities' or 'logits'.")
@@ -170,7 +171,11 @@ def checked_options(
         raise InputError(
             f"budget is {budget} and random_share {random_share}, but they must be from 1, and from 0 to 1."
         )
-    return MethodOptions(approximate, cam_bytes=2**62, budget=int(budget), random_share=random_share)
+    if margin is not None and not (isinstance(margin, Real) and 0 < float(margin) < 50):
+        raise InputError(f"margin is {margin!r}, but must be percentage points between 0 and 50, such as 3.")
+    return MethodOptions(
+        approximate, cam_bytes=2**62, budget=int(budget), random_share=random_share, margin=margin
+    )
 
 
 def opinion_arrays(

@@ -47,9 +47,9 @@ class PoolSampler:
         return self._open("accuracy", rows, signals.predicted, signals.error_probability)
 
     def estimate_accuracy(
-        self, labels: np.ndarray, predicted: np.ndarray, error_probability: np.ndarray
+        self, labels: np.ndarray, predicted: np.ndarray, error_probability: np.ndarray, margin: float | None
     ) -> dict[str, Any]:
-        return estimates.estimate_accuracy(self.samples["accuracy"], labels, predicted, error_probability)
+        return estimates.with_advice(self.samples["accuracy"], labels, predicted, error_probability, margin)
 
     def comparison_order(self, rows: np.ndarray, votes: np.ndarray) -> np.ndarray:
         combinations = np.unique(votes, axis=0, return_inverse=True)[1].reshape(-1)

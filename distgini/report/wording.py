@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from distgini.core import console
 from distgini.core.console import format_optional, pluralize
 from distgini.core.types import UNKNOWN
-from distgini.runs.summary import Summary
+from distgini.runs.summary import Comparison, Estimate, Summary
 from distgini.storage.location import Location
 
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
@@ -44,19 +44,33 @@ def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:
     ]
 
 
+def _margin_progress(figures: Estimate | Comparison) -> str:
+    if "margin" not in figures:
+        return ""
+    if not figures["labels_needed"]:
+        return f" The margin of ±{figures['margin']:g} points is reached."
+    needed = pluralize(figures["labels_needed"], "more label")
+    return f" To reach ±{figures['margin']:g} points takes about {needed}, from the top of the queue."
+
+
 def _estimate(summary: Summary) -> list[str]:
     if (adaptive := summary["methods"].get("adaptive")) is None:
         return []
-    if not (estimate := adaptive.get("estimate")):
+    estimate = adaptive.get("estimate")
+    if not estimate or estimate["accuracy"] is None:
         reason = adaptive.get("estimate_withheld")
-        return [f"The accuracy is not estimated. {reason}"] if reason and summary["rows_labelled"] else []
+        withheld = [f"The accuracy is not estimated. {reason}"] if reason and summary["rows_labelled"] else []
+        return withheld + ([_margin_progress(estimate).strip()] if estimate else [])
     low, high = estimate["accuracy_interval"]
     fewest, most = estimate["mistakes_left_interval"]
+    advice = _margin_progress(estimate)
+    if (needed := estimate.get("labels_for_3_points")) is not None:
+        advice = f" For ±3 points, pass --margin 3, which takes about {pluralize(needed, 'more label')}."
     return [
         f"The labels have shown {pluralize(estimate['mistakes_found'], 'mistake')}. From "
         f"{pluralize(estimate['sample'], 'random row')}, the model's accuracy is about "
         f"{estimate['accuracy']:.1%} (95% interval {low:.1%} to {high:.1%}), which leaves about "
-        f"{estimate['mistakes_left']:,} mistakes unlabelled ({fewest:,} to {most:,})."
+        f"{estimate['mistakes_left']:,} mistakes unlabelled ({fewest:,} to {most:,}).{advice}"
     ]
 
 
@@ -97,7 +111,8 @@ def _comparisons(summary: Summary) -> list[str]:
             )
         elif entry["disagreements"]:
             sentence += f" {entry.get('difference_withheld')}"
-        sentences.append(sentence)
+        is_queued = next(iter(summary["methods"])) == "disagreement"
+        sentences.append(sentence + (_margin_progress(entry) if is_queued else ""))
     return sentences
 
 

@@ -7,6 +7,7 @@ from typing import cast
 
 import numpy as np
 
+from distgini.algorithms.class_model import Candidates
 from distgini.core.errors import InputError
 from distgini.core.types import FEATURES, Arrays
 from distgini.data.dataset import Dataset
@@ -34,6 +35,10 @@ def save_signals(signals: Signals, pool_indexes: np.ndarray, cache: Cache) -> st
         "doubt": signals.error_probability,
         "evidence": signals.evidence,
     }
+    if signals.candidates:
+        arrays["candidates"] = signals.candidates.classes
+        arrays["candidate logits"] = signals.candidates.logits
+        arrays["classifier weights"] = signals.classifier_weights
     return _save(cache, "signals", arrays | {"rows": pool_indexes})
 
 
@@ -44,7 +49,11 @@ def load_signals(run: Run) -> Signals | None:
         return None
     arrays = file.load()
     order = np.argsort(arrays["rows"])
-    return Signals(arrays["predicted"][order], arrays["doubt"][order], arrays["evidence"][order])
+    signals = Signals(arrays["predicted"][order], arrays["doubt"][order], arrays["evidence"][order])
+    if "candidates" not in arrays:  # a run of an earlier release
+        return signals
+    candidates = Candidates(arrays["candidates"], arrays["candidate logits"])[order]
+    return replace(signals, candidates=candidates, classifier_weights=arrays["classifier weights"])
 
 
 def save_layout(columns: Columns, cache: Cache) -> str | None:

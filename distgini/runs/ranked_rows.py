@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distgini.algorithms import groups, weighing
+from distgini.algorithms.class_model import Candidates, candidates_of
 from distgini.algorithms.groups import Group
 from distgini.algorithms.outputs import probabilities
 from distgini.algorithms.ties import tie_keys
@@ -30,6 +31,7 @@ from distgini.runs.run import Run
 from distgini.storage.location import File
 
 _CLASSES_PER_ROW = 30  # that the page is told of
+_MAX_OUTPUTS_READ = 1 << 24
 _MAX_RANKINGS_AS_SIGNALS = 8
 _ROW_COLUMNS = ["id", "row", "predicted", "confidence"]
 _SHARDS_GONE = (RunError, InputError, OSError)  # a later run may remove them at any time
@@ -145,7 +147,15 @@ class RankedRows:
         scores = map(self._all_scores, methods[:_MAX_RANKINGS_AS_SIGNALS])
         columns = [(weighing.ranks(values), SIGNAL_PRIOR) for values in scores if values is not None]
         error_probability = 1 - self.confidence
-        return Signals(self.predicted, error_probability, regression_features(error_probability, columns))
+        features = regression_features(error_probability, columns)
+        return Signals(self.predicted, error_probability, features, candidates=self._candidates())
+
+    def _candidates(self) -> Candidates | None:
+        """Return each row's likeliest classes, unless the outputs are gone or would take long to read."""
+        if not self.parts or len(self) * self.run.classes.count > _MAX_OUTPUTS_READ:
+            return None
+        p = probabilities(gather(self.parts, "outputs", self.pool_indexes), self._are_logits)
+        return candidates_of([p], self.predicted)
 
     def _all_scores(self, method: str) -> np.ndarray | None:
         """Return a method's score of every row, or None if the run did not keep those of labelled rows."""

@@ -133,6 +133,11 @@ class Run(dict[str, Any]):
         return float(self.summary["settings"]["random_share"])
 
     @property
+    def margin(self) -> float | None:
+        """The margin to which it estimates the accuracy. That of `disagreement` is for the comparison."""
+        return self.summary["settings"].get("margin") if self.first_method == "adaptive" else None
+
+    @property
     def thin_distance(self) -> float | None:
         settings = self.summary["settings"]
         return settings["thin_distance"] if settings["thin"] else None

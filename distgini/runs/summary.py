@@ -8,11 +8,14 @@ from typing import Any, Literal, NotRequired, TypedDict
 
 class Estimate(TypedDict):
     sample: int
-    accuracy: float
+    accuracy: float | None  # None with a margin, until a random row has a label
     accuracy_interval: list[float]
     mistakes_found: int
-    mistakes_left: int
+    mistakes_left: int | None
     mistakes_left_interval: list[int]
+    margin: NotRequired[float]
+    labels_needed: NotRequired[int]
+    labels_for_3_points: NotRequired[int]
 
 
 class MethodSummary(TypedDict):
@@ -28,6 +31,7 @@ class MethodSummary(TypedDict):
     notes: list[str]
     estimate: NotRequired[Estimate | None]
     estimate_withheld: NotRequired[str | None]
+    learned: NotRequired[dict[str, Any]]
 
 
 class Comparison(TypedDict):
@@ -39,6 +43,8 @@ class Comparison(TypedDict):
     difference: float | None
     difference_interval: list[float]
     difference_withheld: NotRequired[str | None]
+    margin: NotRequired[float]
+    labels_needed: NotRequired[int]
 
 
 class Changes(TypedDict):

@@ -11,6 +11,12 @@ import pytest
 from PIL import Image
 from support import PageClient, classifier, eventually, label, save_onnx, softmax
 
+from distgini.core import patching
+from distgini.labelling import session
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run import Run
+from distgini.storage.location import Location
+
 P, TRUTH = classifier(1500)
 SAVED = ("prioritize", "--probabilities", "p.npy", "--out", "run")
 
@@ -120,3 +126,26 @@ def test_tabs_get_rows_back_and_cannot_label_what_they_were_not_given(cli):
         assert set(page.call("next", "two", count=9)["rows"]) == set(range(6)) - {skipped, labelled}
         assert held in page.status["lost"]
         assert "Somebody else" in page.call("labels", status=400, labels=[{"row": held, "label": 0}])["error"]
+
+
+def test_a_row_that_nobody_can_tell_is_not_handed_out_again(cli):
+    np.save("p.npy", classifier(5)[0])
+    cli("prioritize", "--probabilities", "p.npy", "--out", "run")
+    with PageClient() as page:
+        [row] = page.call("next")["rows"]
+        page.call("labels", labels=[{"row": row, "unsure": True}])
+        page.call("release")
+        assert row not in page.call("next", count=5)["rows"]
+        page.call("release")
+        with patching.attributes(session, _LEASE_SECONDS=-1):
+            assert row not in page.call("next", "two", count=5)["rows"]
+
+
+def test_outputs_that_are_rewritten_while_it_serves_are_not_shown_as_the_runs(cli):
+    probabilities = classifier(5)[0]
+    np.save("p.npy", probabilities)
+    cli("prioritize", "--probabilities", "p.npy", "--out", "run")
+    rows = RankedRows(Run.open(Location.parse("run")))
+    assert rows.likeliest_classes(0)[0][0] == probabilities[0].argmax()
+    np.save("p.npy", np.roll(probabilities, 1, axis=1))
+    assert rows.likeliest_classes(0)[0][0] == probabilities[0].argmax()

@@ -23,6 +23,8 @@ from support import (
     unpack,
 )
 
+import distgini
+
 ROWS = np.random.default_rng(0).normal(size=(30, 3)).astype("f4")
 ZEROS = np.zeros(1000, int)
 SAVED = ("prioritize", "--probabilities", "p.npy", "--out", "run")
@@ -292,3 +294,41 @@ def test_labels_typed_into_a_queue_of_the_first_release(cli, is_overwritten):
     cli("nightly", "--labels", path)
     assert labelled_ids() == set(ids[2:] if is_overwritten else ids)
     assert not warning_about("can prove", latest())
+
+
+def write_journal(*records):
+    Path("run/labels").mkdir(exist_ok=True)
+    lines = [{"format_version": 1}, *({"time": "2026-01-01T00:00:00+00:00"} | record for record in records)]
+    Path("run/labels/journal.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))
+
+
+@pytest.mark.usefixtures("ray_running")
+def test_each_content_of_a_row_keeps_its_own_label(cli):
+    for label_given, rows in enumerate((ROWS, -ROWS)):
+        cli(*(command := write_pool("npz", rows)))
+        distgini.open_run("run").add_labels({"r0": label_given})
+    for label_given, rows in enumerate((ROWS, -ROWS)):
+        write_pool("npz", rows)
+        cli(*command)
+        assert labels_in_use() == {0: label_given}
+
+
+@pytest.mark.usefixtures("ray_running")
+def test_the_last_line_stands_among_lines_with_and_without_a_digest(cli):
+    cli(*(command := write_pool("npz", ROWS)))
+    first = pd.read_csv("run/queue.csv").iloc[0]
+    with_digest = {"id": first.id, "digest": first.distgini_digest}
+    write_journal(with_digest | {"label": "0"}, {"id": first.id, "label": "1"}, with_digest | {"label": "2"})
+    cli(*command)
+    assert labels_in_use() == {first.row: 2}
+
+
+def test_a_typed_label_counts_as_earlier_than_a_later_correction_even_if_its_file_is_saved_again(cli):
+    np.save("p.npy", classifier(30)[0])
+    cli(*SAVED)
+    run = distgini.open_run("run")
+    [row] = type_labels("run/queue.csv", "1")
+    run.add_labels({run.queue.id[0]: 2})
+    os.utime("run/queue.csv", (time.time() + 5,) * 2)
+    cli(*SAVED, "--labels", "run/queue.csv")
+    assert labels_in_use() == {row: 2}

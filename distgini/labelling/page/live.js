@@ -31,13 +31,28 @@ function complain(message) {
   byId("problem").hidden = !message;
 }
 
+function showMargin({ margin, sample, labels_needed: needed, labels_for_3_points: forThree }) {
+  const more = (count) => `about ${count.toLocaleString("en")} more ${count === 1 ? "label" : "labels"}`;
+  byId("margin").hidden = margin === undefined && forThree === undefined;
+  byId("margin-progress").hidden = margin === undefined;
+  if (margin !== undefined) {
+    byId("margin-progress").value = needed ? sample / (sample + needed) : 1;
+    byId("margin-note").textContent = needed
+      ? `To know the accuracy to ±${margin} points: ${more(needed)}. Until then, every row is drawn at random.`
+      : `The accuracy is known to ±${margin} points. From here on, the likeliest mistakes come first.`;
+  } else if (forThree !== undefined) {
+    byId("margin-note").textContent = `For ±3 points, restart with --margin 3, which takes ${more(forThree)}.`;
+  }
+}
+
 function showStatus({ labelled, mistakes, recent, estimate, estimate_withheld: withheld, lost, changed }) {
   byId("labelled").textContent = labelled.toLocaleString("en");
   byId("found").textContent = mistakes.toLocaleString("en");
   byId("recent").textContent = recent ? `${Math.round(100 * recent.rate)}%` : "–";
   byId("recent-note").textContent = recent ? `were mistakes, of the last ${recent.of}` : "recent hit rate";
-  byId("accuracy").textContent = estimate ? percent(estimate.accuracy) : "–";
-  byId("interval").textContent = estimate ? `accuracy, ${estimate.accuracy_interval.map(percent).join(" to ")}` : "accuracy, not yet known";
+  byId("accuracy").textContent = withheld ? "–" : percent(estimate.accuracy);
+  byId("interval").textContent = withheld ? "accuracy, not yet known" : `accuracy, ${estimate.accuracy_interval.map(percent).join(" to ")}`;
+  showMargin(estimate ?? {});
   byId("withheld").textContent = withheld ?? "";
   byId("withheld").hidden = !withheld || !labelled;
   byId("changed").textContent = `Rows left out because they have changed or gone since the run: ${changed.toLocaleString("en")}. Rank the pool again to label them.`;

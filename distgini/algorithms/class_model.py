@@ -1,0 +1,117 @@
+"""Recalibrating classifiers to labels: softmax(Σ weight · log-probability + bias of the class).
+
+It is bias-corrected temperature scaling (Alexandari et al., 2020), with one temperature for each classifier.
+A row keeps only its likeliest classes and one entry for all others, so that the cost does not grow with the
+number of classes.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distgini.algorithms.outputs import probabilities
+
+_CANDIDATES = 6
+_COMPRESSION = 8.0  # a log-probability beyond this counts for less, since such extremes are seldom calibrated
+_WEIGHT_PRIOR = 0.5  # standard deviations
+_BIAS_PRIORS = (0.01, 0.7, 2.5)
+_MAX_BIASES = 100
+OTHERS = -1
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Each row's likeliest classes, the predicted one first. The last may be OTHERS, for all the rest."""
+
+    classes: np.ndarray  # (n, k)
+    logits: np.ndarray  # (n, k, classifiers)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Candidates":
+        return Candidates(self.classes[rows], self.logits[rows])
+
+
+def candidates_of(opinions: list[np.ndarray], predicted: np.ndarray) -> Candidates:
+    """Reduce the (n, classes) probabilities of some classifiers to each row's candidates."""
+    stacked = np.stack(opinions, axis=2)
+    votes = stacked.mean(axis=2)
+    votes[np.arange(len(votes)), predicted] = np.inf
+    if votes.shape[1] <= _CANDIDATES:
+        classes = np.argsort(-votes, axis=1, kind="stable")
+        kept = np.take_along_axis(stacked, classes[:, :, None], axis=1)
+    else:
+        classes = np.argpartition(-votes, range(_CANDIDATES - 1), axis=1)[:, :_CANDIDATES]
+        kept = np.take_along_axis(stacked, classes[:, :, None], axis=1)
+        np.put_along_axis(stacked, classes[:, :-1, None], 0, axis=1)
+        kept[:, -1], classes[:, -1] = stacked.sum(axis=1), OTHERS
+    logits = np.log(kept.astype(np.float64).clip(1e-38) / kept.max(axis=1, keepdims=True))
+    return Candidates(
+        classes.astype(np.int32), (_COMPRESSION * np.arcsinh(logits / _COMPRESSION)).astype(np.float32)
+    )
+
+
+@dataclass(frozen=True)
+class ClassModel:
+    weights: np.ndarray  # (classifiers,)
+    biases: np.ndarray  # by class. The last is 0, and serves OTHERS and every later class
+
+    def error_logits(self, candidates: Candidates) -> np.ndarray:
+        """Return each row's log-odds against its predicted class."""
+        scores = np.einsum("nkm,m->kn", candidates.logits, self.weights.astype(np.float32), order="C")
+        scores += self.biases.astype(np.float32)[np.minimum(candidates.classes.T, len(self.biases) - 1)]
+        return np.log(np.exp((scores[1:] - scores[0]).clip(-80, 80)).sum(axis=0))
+
+
+def _posterior(design: np.ndarray, offset: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, float]:
+    """Fit softmax(offset + design · w) to the chosen entries under w ~ N(0, I), as `logistic.posterior` does.
+
+    `design` is (n, k, d), `offset` is (n, k), and `chosen` is (n,).
+    """
+    rows, flat = np.arange(len(design)), design.reshape(-1, design.shape[2])
+
+    def loss(weights: np.ndarray) -> float:
+        scores = offset + design @ weights
+        return float(
+            np.sum(np.logaddexp.reduce(scores, axis=1) - scores[rows, chosen]) + weights @ weights / 2
+        )
+
+    weights = np.zeros(design.shape[2])
+    for _ in range(50):
+        shares = probabilities(offset + design @ weights, logits=True)
+        means = np.einsum("nk,nkd->nd", shares, design)
+        hessian = (flat.T * shares.reshape(-1)) @ flat - means.T @ means + np.eye(len(weights))
+        step = np.linalg.solve(hessian, (means - design[rows, chosen]).sum(axis=0) + weights)
+        before = loss(weights)
+        while loss(weights - step) > before and np.abs(step).max() > 1e-6:
+            step /= 2
+        weights -= step
+        if np.abs(step).max() < 1e-2:
+            break
+    return weights, -loss(weights) - np.linalg.slogdet(hessian)[1] / 2
+
+
+def fit(candidates: Candidates, labels: np.ndarray, prior_weights: np.ndarray) -> ClassModel:
+    """Fit labelled rows.
+
+    The result is the mean of one fit per prior on the biases, weighed by its evidence.
+    """
+    is_label = candidates.classes == labels[:, None]
+    chosen = np.where(is_label.any(axis=1), is_label.argmax(axis=1), is_label.shape[1] - 1)
+    counts = np.bincount(np.r_[candidates.classes[:, 0], labels])
+    frequent = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MAX_BIASES)]
+    design = np.concatenate(
+        [candidates.logits, candidates.classes[:, :, None] == frequent], axis=2, dtype=np.float64
+    )
+    offset = candidates.logits @ prior_weights
+    fits, log_evidences = [], []
+    for bias_prior in _BIAS_PRIORS:
+        scales = np.r_[
+            np.full(len(prior_weights), _WEIGHT_PRIOR / np.sqrt(len(prior_weights))),
+            np.full(len(frequent), bias_prior),
+        ]
+        weights, log_evidence = _posterior(design * scales, offset, chosen)
+        fits.append(weights * scales)
+        log_evidences.append(log_evidence)
+    changes = probabilities(np.array(log_evidences), logits=True) @ np.array(fits)
+    biases = np.zeros(len(counts) + 1)
+    biases[frequent] = changes[len(prior_weights) :]
+    return ClassModel(prior_weights + changes[: len(prior_weights)], biases)

@@ -1,0 +1,109 @@
+"""An interval for a study that draws rows until a stated margin is reached, and a forecast of its length.
+
+It is much narrower than the interval of `estimate`, which holds at every look. Its coverage is not proved,
+but simulated in benchmarks/margin.py.
+
+The estimate is a weighted regression on the guesses (Särndal et al., "Model assisted survey sampling", 1992).
+Each end of the interval adds an imagined draw that lies at that end and has the largest weight, and takes a
+quantile of the beta distribution with the resulting mean and variance. For equal weights that is close to the
+exact binomial interval; for rare errors it is that of Fay and Feuer (1997).
+"""
+
+from bisect import bisect_left
+
+import numpy as np
+from scipy.special import betaincinv
+
+from distgini.algorithms.estimate import Total, sample_size
+
+_TAIL = 0.025
+_Z = 1.96
+_IMAGINED_DRAWS = 1.0  # chosen with each pool left out in benchmarks/margin.py
+_PRIOR_DRAWS = 30  # what the guesses count for in the regression's slope and in the forecast
+
+
+def _inclusion_probabilities(weights: np.ndarray, size: int) -> np.ndarray:
+    """Approximate each draw's probability of being among the first `size` (Rosén, 1997)."""
+    remaining_weight = weights.sum() - np.cumsum(weights[:size]) + weights[:size]
+    return -np.expm1(-weights[:size] * np.sum(1 / remaining_weight))
+
+
+def _mean_and_variance(
+    values: np.ndarray, guesses: np.ndarray, probabilities: np.ndarray
+) -> tuple[float, float]:
+    """Estimate the mean of all rows from the (size,) draws. `guesses` covers all rows, the draws first."""
+    size = len(values)
+    shares = 1 / probabilities / np.sum(1 / probabilities)
+    centred = guesses[:size] - shares @ guesses[:size]
+    spread = shares @ np.square(centred) + _PRIOR_DRAWS / size * guesses.var() + 1e-12
+    residuals = values - shares @ values - centred * (shares @ (centred * values)) / spread
+    calibrated = shares * (1 + centred * (guesses.mean() - shares @ guesses[:size]) / spread)
+    variance = np.sum((1 - probabilities) * np.square(calibrated * residuals)) * size / max(size - 2, 1)
+    return float(np.clip(calibrated @ values, 0, 1)), float(variance)
+
+
+def _upper_bound(mean: float, variance: float, imagined_share: float) -> float:
+    mean = (mean + imagined_share) / (1 + imagined_share)
+    variance = (variance + imagined_share**2 * (1 - mean) ** 2 / _IMAGINED_DRAWS) / (1 + imagined_share) ** 2
+    if mean >= 1 or variance <= 0:
+        return min(mean, 1.0)
+    trials = mean * (1 - mean) / variance
+    return float(betaincinv(mean * trials, (1 - mean) * trials, 1 - _TAIL))
+
+
+def _draws_needed(unit_variance: float, imagined_weight: float, n_rows: int, half_width: float) -> int:
+    """Return the number of draws at which the interval of a mean is expected to have this half width."""
+
+    def is_enough(size: int) -> bool:
+        undrawn = 1 - size / n_rows
+        variance = (unit_variance / size + (imagined_weight / size) ** 2) * undrawn
+        return bool(_Z * np.sqrt(variance) + imagined_weight * undrawn / size / 2 <= half_width)
+
+    return 1 + bisect_left(range(1, n_rows), True, key=is_enough)
+
+
+def total(
+    values: np.ndarray, guesses: np.ndarray, weights: np.ndarray, expected: np.ndarray, half_width: float
+) -> Total:
+    """Estimate the sum of values between 0 and 1, and how many more labels make it known to ± `half_width`.
+
+    The arguments are those of `estimate.total`. A draw without a label counts as 0 for the lower end and as
+    1 for the upper, so no reason for skipping a row can break the interval.
+    """
+    is_known, n_rows = ~np.isnan(values), len(values)
+    known_sum, n_unknown = float(np.nansum(values)), int(np.sum(~is_known))
+    size = sample_size(is_known)
+    n_draws = int(is_known[:size].sum())
+    low, high, middle = known_sum, known_sum + n_unknown, known_sum + float(expected[~is_known].sum())
+    if not n_unknown:
+        return Total(n_draws, middle, low, high, labels_needed=0)
+
+    imagined_weight = _IMAGINED_DRAWS * float(weights.mean() / weights.min())
+    unit_variance = float(np.mean(expected * (1 - expected) / weights) * weights.mean())
+    skipped_share = 0.0
+    if size:
+        probabilities = _inclusion_probabilities(weights, size)
+        undrawn = 1 - size / n_rows
+        imagined_share = imagined_weight * undrawn / size
+        least, most, likely = (
+            np.where(is_known[:size], values[:size], fill) for fill in (0, 1, expected[:size])
+        )
+        least_mean, least_variance = _mean_and_variance(least, guesses, probabilities)
+        most_mean, most_variance = _mean_and_variance(most, guesses, probabilities)
+        mean, variance = _mean_and_variance(likely, guesses, probabilities)
+        bounds = (
+            1 - _upper_bound(1 - least_mean, least_variance, imagined_share),
+            _upper_bound(most_mean, most_variance, imagined_share),
+        )
+        low, high = np.clip([np.floor(bounds[0] * n_rows), np.ceil(bounds[1] * n_rows)], low, high).tolist()
+        middle = float(np.clip(mean * n_rows, low, high))
+        observed = variance * size / max(undrawn, 1 / n_rows)
+        unit_variance = (_PRIOR_DRAWS * unit_variance + size * observed) / (_PRIOR_DRAWS + size)
+        skipped_share = most_mean - least_mean
+
+    if high - low <= 2 * half_width:
+        return Total(n_draws, middle, low, high, labels_needed=0)
+    planned = _draws_needed(unit_variance, imagined_weight, n_rows, half_width / n_rows - skipped_share / 2)
+    # Skipped rows stay unknown, and later draws that have a label already cost nothing.
+    needed = min(int(np.sum(~is_known[size:planned])), int(np.ceil(n_unknown - 2 * half_width)))
+    return Total(n_draws, middle, low, high, labels_needed=max(needed, 1))

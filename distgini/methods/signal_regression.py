@@ -1,0 +1,51 @@
+"""A Bayesian logistic regression for "the model is wrong here" on the signals, whose prior mean is
+`consensus`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distgini.algorithms.logistic import posterior
+from distgini.algorithms.outputs import probabilities
+
+# These were chosen on the pools of the four tuning models in benchmarks/quality.py.
+_INTERCEPT_PRIOR, _CLASS_PRIOR = 3.0, 0.5  # standard deviations
+_PRIOR_SCALES = (0.1, 0.3, 1.0, 2.0)  # of all weights but the intercept and the first feature's
+_MAX_CLASSES = 100
+
+
+@dataclass(frozen=True)
+class SignalRegression:
+    slopes: np.ndarray
+    intercepts: np.ndarray  # by predicted class. The last serves every later class
+
+    def corrections(self, features: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """Return what to add to each row's error logit."""
+        intercepts = self.intercepts[np.minimum(predicted, len(self.intercepts) - 1)]
+        return intercepts + np.einsum("ij,j->i", features, self.slopes.astype(features.dtype))
+
+
+def fit(
+    features: np.ndarray, predicted: np.ndarray, offset: np.ndarray, labels: np.ndarray
+) -> SignalRegression:
+    """Fit labelled rows.
+
+    The weights are the mean of one fit per prior scale, each weighed by its evidence.
+    """
+    counts = np.bincount(predicted)
+    classes = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MAX_CLASSES)]
+    intercept_column = np.full((len(labels), 1), _INTERCEPT_PRIOR)
+    design = np.hstack([intercept_column, features, _CLASS_PRIOR * (predicted[:, None] == classes)])
+    wrong = (labels != predicted).astype(np.float64)
+    fits, log_evidences = [], []
+    for prior_scale in _PRIOR_SCALES:
+        scales = np.r_[1, 1, np.full(design.shape[1] - 2, prior_scale)]
+        weights, log_evidence = posterior(design * scales, offset, wrong)
+        fits.append(weights * scales)
+        log_evidences.append(log_evidence)
+    mean_weights = probabilities(np.array(log_evidences), logits=True) @ np.array(fits)
+    intercept, slopes, class_weights = np.split(mean_weights, [1, 1 + features.shape[1]])
+    intercepts = np.full(len(counts) + 1, _INTERCEPT_PRIOR * intercept[0])
+    intercepts[classes] += _CLASS_PRIOR * class_weights
+    return SignalRegression(slopes, intercepts)
