@@ -26,7 +26,7 @@ from distgini.methods import consensus
 RUNS = int(sys.argv[1]) if sys.argv[1:] else 400
 STEP = 10
 HALF_WIDTH = 0.03
-IMAGINED_DRAWS = (1.0, 1.5, 2.0)
+IMAGINED_DRAWS = (1.5, 2.0)
 PPI_FIRST_LOOK = 50  # its normal interval has no width until it has seen an error
 
 
@@ -67,7 +67,7 @@ def simulate(wrong, guesses, seed):
 
     results = [until_reached(uniform, wrong.mean()), until_reached(ppi, wrong.mean(), PPI_FIRST_LOOK)]
     for draws in IMAGINED_DRAWS:
-        with patching.attributes(margin, _IMAGINED_DRAWS=draws):
+        with patching.attributes(margin, _MOST_IMAGINED=draws):
             results.append(until_reached(ours, wrong.mean()))
     return results
 

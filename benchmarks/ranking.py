@@ -66,7 +66,10 @@ class Pool:
     def _borrow_signals(self, like):
         measure = consensus._SignalMeasurer(self.inputs.logits, self.inputs.opinions)
         arrays = concatenate(map(measure, nns.with_ties(self.inputs)))
-        signals = InMemory(SharedArrays(arrays | consensus._measure_signals(like.inputs)))
+        borrowed = consensus._measure_signals(like.inputs)
+        signals = InMemory(
+            SharedArrays(arrays | borrowed | {name: arrays[name] for name in arrays if "candidate" in name})
+        )
         derive = self.inputs.runner.derive
         self.inputs.runner.derive = lambda key, *more, **named: (
             signals if key.startswith("signals") else derive(key, *more, **named)

@@ -4,9 +4,9 @@ It is much narrower than the interval of `estimate`, which holds at every look. 
 but simulated in benchmarks/margin.py.
 
 The estimate is a weighted regression on the guesses (Särndal et al., "Model assisted survey sampling", 1992).
-Each end of the interval adds an imagined draw that lies at that end and has the largest weight, and takes a
-quantile of the beta distribution with the resulting mean and variance. For equal weights that is close to the
-exact binomial interval; for rare errors it is that of Fay and Feuer (1997).
+Each end of the interval adds about one imagined draw that lies at that end and has the largest weight, and
+takes a quantile of the beta distribution with the resulting mean and variance. For equal weights that is
+close to the exact binomial interval; for rare errors it is that of Fay and Feuer (1997).
 """
 
 from bisect import bisect_left
@@ -18,7 +18,10 @@ from distgini.algorithms.estimate import Total, sample_size
 
 _TAIL = 0.025
 _Z = 1.96
-_IMAGINED_DRAWS = 1.0  # chosen with each pool left out in benchmarks/margin.py
+# The imagined draws guard against errors that hide among the sure rows. Their number grows with the errors
+# drawn, since the short study of a very accurate model would pay dearly for them. See benchmarks/margin.py.
+_FEWEST_IMAGINED, _MOST_IMAGINED = 0.85, 1.5
+_ERRORS_PER_IMAGINED = 3
 _PRIOR_DRAWS = 30  # what the guesses count for in the regression's slope and in the forecast
 
 
@@ -42,22 +45,32 @@ def _mean_and_variance(
     return float(np.clip(calibrated @ values, 0, 1)), float(variance)
 
 
-def _upper_bound(mean: float, variance: float, imagined_share: float) -> float:
-    mean = (mean + imagined_share) / (1 + imagined_share)
-    variance = (variance + imagined_share**2 * (1 - mean) ** 2 / _IMAGINED_DRAWS) / (1 + imagined_share) ** 2
+def _imagined_draws(n_errors: float) -> float:
+    return min(max(n_errors / _ERRORS_PER_IMAGINED, _FEWEST_IMAGINED), _MOST_IMAGINED)
+
+
+def _upper_bound(mean: float, variance: float, n_imagined: float, share_of_each: float) -> float:
+    """Return the interval's upper end, after adding imagined draws whose value is 1."""
+    share = n_imagined * share_of_each
+    mean = (mean + share) / (1 + share)
+    variance = (variance + n_imagined * (share_of_each * (1 - mean)) ** 2) / (1 + share) ** 2
     if mean >= 1 or variance <= 0:
         return min(mean, 1.0)
     trials = mean * (1 - mean) / variance
     return float(betaincinv(mean * trials, (1 - mean) * trials, 1 - _TAIL))
 
 
-def _draws_needed(unit_variance: float, imagined_weight: float, n_rows: int, half_width: float) -> int:
+def _draws_needed(
+    unit_variance: float, error_rate: float, largest_weight: float, n_rows: int, half_width: float
+) -> int:
     """Return the number of draws at which the interval of a mean is expected to have this half width."""
 
     def is_enough(size: int) -> bool:
         undrawn = 1 - size / n_rows
-        variance = (unit_variance / size + (imagined_weight / size) ** 2) * undrawn
-        return bool(_Z * np.sqrt(variance) + imagined_weight * undrawn / size / 2 <= half_width)
+        share = largest_weight * undrawn / size
+        n_imagined = _imagined_draws(error_rate * size)
+        deviation = np.sqrt(unit_variance * undrawn / size + n_imagined * share**2 / 2)
+        return bool(_Z * deviation + n_imagined * share / 2 <= half_width)
 
     return 1 + bisect_left(range(1, n_rows), True, key=is_enough)
 
@@ -78,22 +91,24 @@ def total(
     if not n_unknown:
         return Total(n_draws, middle, low, high, labels_needed=0)
 
-    imagined_weight = _IMAGINED_DRAWS * float(weights.mean() / weights.min())
+    largest_weight = float(
+        weights.mean() / weights.min()
+    )  # of a draw in the estimate, beside a uniform one's
     unit_variance = float(np.mean(expected * (1 - expected) / weights) * weights.mean())
     skipped_share = 0.0
     if size:
         probabilities = _inclusion_probabilities(weights, size)
         undrawn = 1 - size / n_rows
-        imagined_share = imagined_weight * undrawn / size
         least, most, likely = (
             np.where(is_known[:size], values[:size], fill) for fill in (0, 1, expected[:size])
         )
+        imagined = _imagined_draws(min(most.sum(), size - least.sum())), largest_weight * undrawn / size
         least_mean, least_variance = _mean_and_variance(least, guesses, probabilities)
         most_mean, most_variance = _mean_and_variance(most, guesses, probabilities)
         mean, variance = _mean_and_variance(likely, guesses, probabilities)
         bounds = (
-            1 - _upper_bound(1 - least_mean, least_variance, imagined_share),
-            _upper_bound(most_mean, most_variance, imagined_share),
+            1 - _upper_bound(1 - least_mean, least_variance, *imagined),
+            _upper_bound(most_mean, most_variance, *imagined),
         )
         low, high = np.clip([np.floor(bounds[0] * n_rows), np.ceil(bounds[1] * n_rows)], low, high).tolist()
         middle = float(np.clip(mean * n_rows, low, high))
@@ -103,7 +118,10 @@ def total(
 
     if high - low <= 2 * half_width:
         return Total(n_draws, middle, low, high, labels_needed=0)
-    planned = _draws_needed(unit_variance, imagined_weight, n_rows, half_width / n_rows - skipped_share / 2)
+    error_rate = min(middle, n_rows - middle) / n_rows
+    planned = _draws_needed(
+        unit_variance, error_rate, largest_weight, n_rows, half_width / n_rows - skipped_share / 2
+    )
     # Skipped rows stay unknown, and later draws that have a label already cost nothing.
     needed = min(int(np.sum(~is_known[size:planned])), int(np.ceil(n_unknown - 2 * half_width)))
     return Total(n_draws, middle, low, high, labels_needed=max(needed, 1))

@@ -358,12 +358,13 @@ class Dataset:
         return pc.if_else(pc.equal(sources, ""), self.ids(rows), sources)
 
     def find(self, ids: pa.Array) -> np.ndarray:
-        """Return the row that has exactly each id, or −1 where none has."""
-        rows = np.full(len(ids), -1)
+        """Return the row that has exactly each id, or −1 where none has. An id may be asked for twice."""
+        encoded = pc.dictionary_encode(ids, null_encoding="encode")
+        rows = np.full(len(encoded.dictionary), -1)
         for start, block in self.id_blocks():
-            id_indexes = pc.index_in(block, value_set=ids).fill_null(-1).to_numpy()
+            id_indexes = pc.index_in(block, value_set=encoded.dictionary).fill_null(-1).to_numpy()
             rows[id_indexes[id_indexes >= 0]] = start + np.flatnonzero(id_indexes >= 0)
-        return rows
+        return rows[encoded.indices.to_numpy()]
 
     def id_of(self, row: int) -> str:
         return str(self.text("id", np.array([row]))[0].as_py())

@@ -18,7 +18,11 @@ from distgini.methods import signal_regression
 from distgini.methods.signals import Signals
 
 CLASSES, SIGNALS = "classes", "signals"
-_PRIOR_ON_CONSENSUS = 0.5  # chosen with each pool left out in benchmarks/learning.py
+_PRIOR_ON_CONSENSUS = 0.25  # chosen with each pool left out in benchmarks/learning.py
+# Views and neighbours reveal confident mistakes, but held-out labels cannot confirm the first few of those.
+# So
+# with them the regression starts this far ahead, in log-likelihood.
+_HEAD_START = 12.0
 _SHARES = (0, 0.25, 0.5, 0.75, 1)
 _LEAST_SHARE = 0.01
 _FOLDS = 3
@@ -43,11 +47,10 @@ class Learned:
             return f"The {n_labels:,} labels show no better order than that of consensus, so it is kept."
         names = {CLASSES: "a recalibration of the classes", SIGNALS: "new weights for the signals"}
         parts = " and ".join(f"{share:.0%} to {names[name]}" for name, share in self.shares.items() if share)
-        return (
-            f"The {n_labels:,} labels moved the order {moved:.0%} of the way from consensus: {parts}. On "
-            "held-out "
-            f"labels that gains up to {self.held_out_gain:.1f} in log-likelihood."
-        )
+        reason = f"On held-out labels that gains up to {self.held_out_gain:.1f} in log-likelihood."
+        if self.held_out_gain < 1:
+            reason = "Held-out labels neither confirm that yet, nor speak clearly against it."
+        return f"The labels moved the order {moved:.0%} of the way from consensus: {parts}. {reason}"
 
 
 def _compress(logits: np.ndarray) -> np.ndarray:
@@ -117,7 +120,8 @@ class Learner:
         priors = np.r_[
             _PRIOR_ON_CONSENSUS, np.full(len(grid) - 1, (1 - _PRIOR_ON_CONSENSUS) / (len(grid) - 1))
         ]
-        shares = probabilities(log_evidences + np.log(priors), logits=True) @ mixtures[:, 1:]
+        head_starts = _HEAD_START * mixtures[:, -1] * self._signals.has_more_than_outputs
+        shares = probabilities(log_evidences + np.log(priors) + head_starts, logits=True) @ mixtures[:, 1:]
         shares[shares < _LEAST_SHARE] = 0
 
         intercept, slope, _ = _calibrate(held_out @ np.r_[1 - shares.sum(), shares], wrong)

@@ -36,6 +36,11 @@ class Signals:
         """Whether there is evidence beyond the first two features, which both are the model's confidence."""
         return bool(self.evidence.shape[1] > 2)
 
+    @property
+    def has_more_than_outputs(self) -> bool:
+        """Whether there is evidence beyond the classifiers' outputs, such as views or neighbours."""
+        return bool(self.evidence.shape[1] > 1 + len(self.classifier_weights))
+
 
 def error_probability_of(opinion: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     """Sum (n, …, classes) probabilities over all classes but the predicted one.

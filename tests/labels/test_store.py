@@ -251,7 +251,7 @@ def test_labels_of_the_second_release_are_bound_by_its_stored_runs(cli, nights_b
     shutil.copytree("pool", "original")
     for _ in range(nights_before):
         cli("nightly", "--keep", 1)
-        assert (labelled_ids(), summary(latest())["warnings"]) == (old_journal_ids(), [])
+        assert (labelled_ids(), warning_about("label", latest())) == (old_journal_ids(), None)
         assert summary(latest())["methods"]["adaptive"]["estimate"]["sample"] >= 15
     changed = overwrite_some_old_rows()
     if not nights_before:

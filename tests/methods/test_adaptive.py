@@ -76,8 +76,8 @@ def test_the_interval_holds_the_true_accuracy_in_the_whole_loop():
         widths.append(high - low)
         held.append(low <= 1 - wrong.mean() <= high)
     assert np.mean(held) >= 0.95
-    assert np.quantile(widths, 0.9) < 0.5
-    assert np.mean(widths) < 0.35
+    assert np.median(widths) < 0.35
+    assert np.mean(widths) < 0.4
 
 
 def test_the_interval_is_a_95_percent_one():

@@ -10,8 +10,7 @@ from distgini.algorithms import estimate, margin
 
 
 @pytest.mark.parametrize("errors", [0, 1, 10, 100])
-def test_with_equal_weights_it_is_close_to_the_exact_binomial_interval(errors, monkeypatch):
-    monkeypatch.setattr(margin, "_IMAGINED_DRAWS", 1)
+def test_with_equal_weights_it_is_close_to_the_exact_binomial_interval(errors):
     values, guesses = np.full(10**5, np.nan), np.full(10**5, 0.1)
     values[:200] = np.arange(200) < errors
     total = margin.total(values, guesses, np.ones(10**5), guesses, 1)
