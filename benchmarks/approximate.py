@@ -37,7 +37,7 @@ for method in ("dsa", "lsa", "datis", "nns"):
     for approximate in (False, True):
         start_time, options = time.perf_counter(), MethodOptions(approximate)
         inputs = MethodInput(
-            pool, training, LocalRunner(), 10, False, frozenset(["features"]), options=options
+            pool, training, LocalRunner(), None, 10, False, frozenset(["features"]), options=options
         )
         found = concatenate(catalogue.parse(method).score(inputs).shards)
         results.append(

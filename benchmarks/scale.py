@@ -24,6 +24,8 @@ from subjects import (
     svhn_folder,
 )
 
+from distgini import open_run
+
 METHODS = ("deepgini", "kmnc-1000-cam")
 BARE = """
 import sys, time, keras, numpy as np, tensorflow as tf
@@ -106,6 +108,20 @@ def nights():
     )
     share = second.seconds / first.seconds
     targets.append(("a night with 1% new rows over the first, at most 0.4", share, share <= 0.4))
+
+    # The same 10,000 labels, first as a plain table, and then with the digests that tie them to their rows.
+    latest = open_run(run)
+    labels = latest.ranking.sample(10_000, random_state=0).rename(columns={"predicted": "label"})[
+        ["id", "label"]
+    ]
+    labels.to_csv(table := WORK / "night-labels.csv", index=False)
+    by_id = min(measure([*night, "--labels", table]).seconds for _ in range(3))
+    open_run(run).add_labels(labels)
+    by_digest = min(measure(night).seconds for _ in range(3))
+    print(f"Nothing new, with 10,000 labels: by id {by_id:.1f} s, by digest {by_digest:.1f} s")
+    targets.append(
+        ("that night with digests over one without, at most 1.1", by_digest / by_id, by_digest <= 1.1 * by_id)
+    )
 
 
 def rates():

@@ -38,7 +38,9 @@ def sample_size(labelled: np.ndarray) -> int:
     interval, but each unlabelled row in the sample widens it, since that row must count as both right and
     wrong.
     """
-    return int(np.r_[0, np.cumsum(np.where(labelled, 1, -_GAP_COST))].argmax())
+    lengths = np.flatnonzero(labelled) + 1  # the best length ends at a labelled row
+    n_labelled = np.arange(1, len(lengths) + 1)
+    return int(np.r_[0, lengths][np.r_[0, n_labelled - _GAP_COST * (lengths - n_labelled)].argmax()])
 
 
 def evidence_of_sampling(labelled: np.ndarray, chance: float) -> float:
@@ -78,15 +80,17 @@ def _lower_bound(
     size = len(values)
 
     def sum_of_remaining(column: np.ndarray) -> np.ndarray:
-        return np.cumsum(column[::-1])[::-1][:size]
+        return np.cumsum(column[:size][::-1])[::-1] + column[size:].sum()
 
     remaining_weight = sum_of_remaining(weights)
     centres = np.cumsum(values) - values + sum_of_remaining(guesses)
     estimates = centres + (values - guesses[:size]) * remaining_weight / weights[:size]
-    least_estimates = (
-        centres - np.maximum.accumulate((guesses / weights)[::-1])[::-1][:size] * remaining_weight
+    ratios = guesses / weights
+    largest_ratios = np.maximum(
+        np.maximum.accumulate(ratios[:size][::-1])[::-1], ratios[size:].max(initial=0)
     )
-    expected_variances = remaining_weight * sum_of_remaining(guesses * (1 - guesses) / weights) + 1
+    least_estimates = centres - largest_ratios * remaining_weight
+    expected_variances = remaining_weight * sum_of_remaining(ratios * (1 - guesses)) + 1
     steps = np.arange(size)
     squares = np.square(estimates - centres)
     variances = (_PRIOR_DRAWS * expected_variances + np.cumsum(squares) - squares) / (_PRIOR_DRAWS + steps)

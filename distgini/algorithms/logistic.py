@@ -4,8 +4,9 @@ import numpy as np
 
 
 def sigmoid(logits: np.ndarray) -> np.ndarray:
-    """Return 1 / (1 + exp(−logits)), without overflow."""
-    return np.exp(-np.logaddexp(0, -logits))
+    """Return 1 / (1 + exp(−logits))."""
+    with np.errstate(over="ignore"):
+        return 1 / (1 + np.exp(-logits))
 
 
 def log_odds(probability: np.ndarray) -> np.ndarray:

@@ -12,7 +12,6 @@ close to the exact binomial interval; for rare errors it is that of Fay and Feue
 from bisect import bisect_left
 
 import numpy as np
-from scipy.special import betaincinv
 
 from distgini.algorithms.estimate import Total, sample_size
 
@@ -51,6 +50,8 @@ def _imagined_draws(n_errors: float) -> float:
 
 def _upper_bound(mean: float, variance: float, n_imagined: float, share_of_each: float) -> float:
     """Return the interval's upper end, after adding imagined draws whose value is 1."""
+    from scipy.special import betaincinv
+
     share = n_imagined * share_of_each
     mean = (mean + share) / (1 + share)
     variance = (variance + n_imagined * (share_of_each * (1 - mean)) ** 2) / (1 + share) ** 2

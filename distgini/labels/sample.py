@@ -78,6 +78,17 @@ class RandomSample:
         """The indexes of all rows, in the order in which they are drawn."""
         return estimate.sample_order(self.population.ties ^ np.uint64(self.salt), self.weights)
 
+    @cached_property
+    def _positions(self) -> np.ndarray:
+        """Each row's position in `order`."""
+        positions = np.empty(len(self.order), np.intp)
+        positions[self.order] = np.arange(len(self.order))
+        return positions
+
+    @cached_property
+    def _ordered_guesses_and_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.population.guesses[self.order].astype(np.float64), self.weights[self.order]
+
     def draw_probabilities(self) -> np.ndarray:
         """Return each row's probability at its own draw: its weight, over that of all rows still left."""
         order = self.order[~self.labelled_before[self.order]]
@@ -124,8 +135,17 @@ class RandomSample:
         """
         among = np.ones(len(values), bool) if among is None else among
         is_counted = among & self.labelled_before & ~np.isnan(values)
-        order = self.order[(among & ~is_counted)[self.order]]
-        guesses = self.population.guesses[order].astype(np.float64)
-        arrays = values[order], guesses, self.weights[order], expected[order]
+        known_rows = np.flatnonzero(~np.isnan(values))
+        ordered_values = np.full(len(values), np.nan)
+        ordered_values[self._positions[known_rows]] = values[known_rows]
+        arrays = ordered_values, *self._ordered_guesses_and_weights, expected[self.order]
+        if is_counted.any() or not among.all():
+            is_sampled = (among & ~is_counted)[self.order]
+            arrays = (
+                arrays[0][is_sampled],
+                arrays[1][is_sampled],
+                arrays[2][is_sampled],
+                arrays[3][is_sampled],
+            )
         total = estimate.total(*arrays) if half_width is None else margin.total(*arrays, half_width)
         return total.shifted(float(values[is_counted].sum()))
