@@ -160,9 +160,9 @@ def _labels_path(option: str, labels: Any, rows: Any, files: _InputFiles) -> Any
 
 
 @contextmanager
-def as_paths(given: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+def as_paths(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """Yield the options with text in place of every object. The models' names last as long as the context."""
-    options = {name: value for name, value in given.items() if value is not None}
+    options = {name: value for name, value in arguments.items() if value is not None}
     files = _InputFiles(Location.parse(os.fspath(options["out"])))
     pool = options.get("inputs", options.get("probabilities"))
     with ExitStack() as stack:
@@ -189,7 +189,7 @@ def as_paths(given: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
                 options[option] = name_of(options[option])
             for option in _ARRAY_TITLES.keys() & options.keys():
                 options[option] = _rows_path(option, options[option], files, style)
-            for option, rows in (("truth", pool), ("labels", pool), ("train_labels", given.get("train"))):
+            for option, rows in (("truth", pool), ("labels", pool), ("train_labels", arguments.get("train"))):
                 if option in options:
                     options[option] = _labels_path(option, options[option], rows, files)
             if (opinions := options.get("second_opinion")) is not None:

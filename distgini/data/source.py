@@ -147,11 +147,11 @@ def in_column_order(source: Source, titles: Sequence[str]) -> Source:
     data = source.data
     if not isinstance(data, StackedColumns | RecordRows):
         return source
-    own, wanted = ([title.lower() for title in names] for names in (data.names, titles))
-    if own == wanted or len(set(own)) < len(own) or len(own) != len(wanted):
+    present, wanted = ([title.lower() for title in names] for names in (data.names, titles))
+    if present == wanted or len(set(present)) < len(present) or len(present) != len(wanted):
         return source
-    if set(own) != set(wanted):
-        if not any(map(names.is_untitled, [own[0], wanted[0]])) and all(own):
+    if set(present) != set(wanted):
+        if not any(map(names.is_untitled, [present[0], wanted[0]])) and all(present):
             console.warn(
                 f"{source.file}: has other columns than {format_list(titles, 6)}, so they go by position."
             )
@@ -159,7 +159,7 @@ def in_column_order(source: Source, titles: Sequence[str]) -> Source:
     console.warn(
         f"{source.file}: has its columns in another order. They are read as {format_list(titles, 6)}."
     )
-    order = [own.index(title) for title in wanted]
+    order = [present.index(title) for title in wanted]
     ordered = tuple(data.names[index] for index in order)
     data = replace(data, names=ordered, columns=tuple(data.columns[index] for index in order))
     return replace(source, data=data, schema=replace(source.schema, data=ordered))
