@@ -173,7 +173,7 @@ def test_a_change_of_owner_passes_but_a_forged_time_stamp_does_not(forged, argum
     [("prioritize", "pool.npz, rows 400 to 599 after 4 attempts"), ("retrain", "trials failed 4 times")],
 )
 def test_work_that_keeps_failing_ends_the_run_with_the_first_error(command, message, arguments, gated, cli):
-    with gate(gated, "run", MIDWAY[command] - (command == "prioritize") + (command == "retrain"), fail=True):
+    with gate(gated, "run", MIDWAY[command] + (command == "retrain"), fail=True):
         printed = cli(*arguments(command), status=1)
     assert message in printed
     assert "the gate is shut" in printed

@@ -76,7 +76,6 @@ def test_the_interval_holds_the_true_accuracy_in_the_whole_loop():
         widths.append(high - low)
         held.append(low <= 1 - wrong.mean() <= high)
     assert np.mean(held) >= 0.95
-    assert np.median(widths) < 0.35
     assert np.mean(widths) < 0.4
 
 

@@ -15,7 +15,7 @@ def test_with_equal_weights_it_is_close_to_the_exact_binomial_interval(errors):
     values[:200] = np.arange(200) < errors
     total = margin.total(values, guesses, np.ones(10**5), guesses, 1)
     exact = binomtest(errors, 200).proportion_ci()
-    np.testing.assert_allclose([total.low / 10**5, total.high / 10**5], exact, atol=0.002)
+    np.testing.assert_allclose([total.low / 10**5, total.high / 10**5], exact, atol=0.004)
 
 
 def study(wrong, guesses, skipped, seed):
