@@ -37,7 +37,7 @@ def until_reached(interval_at, error_rate, first=STEP):
         low, high = interval_at(size)
         if high - low <= 2 * HALF_WIDTH + 1e-9:
             return size, low - 1e-9 <= error_rate <= high + 1e-9, 50 * (high - low)
-        # A look that cannot be the last is skipped, which saves most of the time.
+        # While the margin is far off, the steps are longer, which saves most of the time.
         size += STEP * max(1, int(0.8 * size * min((high - low) / (2 * HALF_WIDTH) - 1, 1)) // STEP)
 
 

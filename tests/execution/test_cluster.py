@@ -212,7 +212,7 @@ def test_a_job_with_a_working_directory_can_be_stopped_and_resumed(head, digits,
         digits.pool,
     )
     entry += ("--shard-rows", 100, "--workers", 1)
-    with gate(gated, "run", 4) as held:
+    with gate(gated, "run", 5) as held:
         job("submit", "--no-wait", "--submission-id=first", *entry, "--out", tmp_path / "run")
         [worker] = held(running)
         job("stop", "first")
