@@ -19,10 +19,10 @@ from distgini.methods.signals import Signals
 
 CLASSES, SIGNALS = "classes", "signals"
 _PRIOR_ON_CONSENSUS = 0.25  # chosen with each pool left out in benchmarks/learning.py
-# Views and neighbours reveal confident mistakes, but held-out labels cannot confirm the first few of those.
-# So
-# with them the regression starts this far ahead, in log-likelihood.
-_HEAD_START = 12.0
+# Held-out labels cannot confirm the first few confident mistakes that the regression finds, so it starts this
+# far ahead, in log-likelihood. The first is chosen like the prior, and the second on benchmarks/quality.py.
+_HEAD_START_ON_OUTPUTS = 2.0
+_HEAD_START_WITH_INPUTS = 12.0
 _SHARES = (0, 0.25, 0.5, 0.75, 1)
 _LEAST_SHARE = 0.01
 _FOLDS = 3
@@ -80,8 +80,10 @@ class Learner:
         self._fitters: dict[str, Callable[[np.ndarray, np.ndarray], Predict]] = {}
         if signals.candidates:
             self._fitters[CLASSES] = self._fit_classes
-        if not signals.candidates or signals.has_more_than_confidence:
-            self._fitters[SIGNALS] = self._fit_signals
+        self._fitters[SIGNALS] = self._fit_signals
+        self._head_start = (
+            _HEAD_START_WITH_INPUTS if signals.has_more_than_outputs else _HEAD_START_ON_OUTPUTS
+        )
 
     def _fit_classes(self, known: np.ndarray, labels: np.ndarray) -> Predict:
         candidates = self._signals.candidates
@@ -120,7 +122,7 @@ class Learner:
         priors = np.r_[
             _PRIOR_ON_CONSENSUS, np.full(len(grid) - 1, (1 - _PRIOR_ON_CONSENSUS) / (len(grid) - 1))
         ]
-        head_starts = _HEAD_START * mixtures[:, -1] * self._signals.has_more_than_outputs
+        head_starts = self._head_start * mixtures[:, -1]
         shares = probabilities(log_evidences + np.log(priors) + head_starts, logits=True) @ mixtures[:, 1:]
         shares[shares < _LEAST_SHARE] = 0
 

@@ -32,11 +32,6 @@ class Signals:
     )  # of the same, before any label
 
     @property
-    def has_more_than_confidence(self) -> bool:
-        """Whether there is evidence beyond the first two features, which both are the model's confidence."""
-        return bool(self.evidence.shape[1] > 2)
-
-    @property
     def has_more_than_outputs(self) -> bool:
         """Whether there is evidence beyond the classifiers' outputs, such as views or neighbours."""
         return bool(self.evidence.shape[1] > 1 + len(self.classifier_weights))
