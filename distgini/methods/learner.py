@@ -20,7 +20,8 @@ from distgini.methods.signals import Signals
 CLASSES, SIGNALS = "classes", "signals"
 _PRIOR_ON_CONSENSUS = 0.25  # chosen with each pool left out in benchmarks/learning.py
 # Held-out labels cannot confirm the first few confident mistakes that the regression finds, so it starts this
-# far ahead, in log-likelihood. The first is chosen like the prior, and the second on benchmarks/quality.py.
+# far ahead, in log-likelihood. Both were set by hand, and benchmarks/learning.py and quality.py show their
+# cost.
 _HEAD_START_ON_OUTPUTS = 2.0
 _HEAD_START_WITH_INPUTS = 12.0
 _SHARES = (0, 0.25, 0.5, 0.75, 1)
