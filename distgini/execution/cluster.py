@@ -8,7 +8,6 @@ import socket
 import sys
 import tempfile
 import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -22,7 +21,6 @@ from distgini.execution import supervisor
 
 _LONGEST_TEMP_DIR = 24  # Ray's sockets lie below it, and a socket's path has at most 107 bytes
 _OBJECT_STORE_BYTES = 1 << 30  # shards travel as files, so the store holds only small results
-_RAYLET_SECONDS = 10
 _EMBEDDED_ENVIRONMENT = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, this is what keeps every port on loopback
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -66,18 +64,6 @@ def _start_supervised(
     return start(prefix + command, kind, **options)
 
 
-def _node_when_ready(get_node: Callable[[str, str], Any], gcs_address: str, node_id: str) -> Any:
-    """Wait for the new raylet by polling quickly. By itself, Ray looks only once a second."""
-    from ray._private import services, state
-
-    cluster = state.GlobalState()
-    cluster._initialize_global_state(services._get_gcs_client_options(gcs_address))
-    deadline = time.monotonic() + _RAYLET_SECONDS
-    while not cluster.node_table() and time.monotonic() < deadline:
-        time.sleep(0.02)
-    return get_node(gcs_address, node_id)
-
-
 @contextmanager
 def _embedded(workers: int | None) -> Iterator[None]:
     _ray()
@@ -91,7 +77,7 @@ def _embedded(workers: int | None) -> Iterator[None]:
         stack.enter_context(patching.attributes(ray_constants, ENABLE_RAY_CLUSTER=False))
         stack.callback(_shut_down)
         # Ray has no option for any of these. Its API server asks cloud metadata services where it runs,
-        # even with statistics and the dashboard off. The monitors and the full agent only slow the start.
+        # even with statistics and the dashboard off. The monitors and the full agent each add over a second.
         with (
             patching.attributes(
                 node.Node, start_api_server=_skipped, start_monitor=_skipped, start_log_monitor=_skipped
@@ -99,7 +85,6 @@ def _embedded(workers: int | None) -> Iterator[None]:
             patching.attributes(
                 services, start_ray_process=partial(_start_supervised, folder, services.start_ray_process)
             ),
-            patching.attributes(services, get_node=partial(_node_when_ready, services.get_node)),
             patching.attributes(utils, get_dashboard_dependency_error=ImportError),
             patching.attributes(worker, ensure_token_if_auth_enabled=quiet_token),
         ):
