@@ -57,6 +57,7 @@ def test_a_pipeline_gets_its_columns_by_title_and_the_index_gives_the_ids():
 
 
 @pytest.mark.parametrize("library", ["xgboost", "lightgbm", "catboost"])
+@pytest.mark.slow
 def test_boosted_trees_get_categories_and_missing_values(library):
     module = __import__(library)
     frame, labels = customers()
@@ -134,6 +135,7 @@ def test_a_torch_module_keeps_its_mode_and_is_run_again_only_when_it_changed():
     assert with_labels["misclassified"] == (expected.argmax(1) != CLASSES).sum()
 
 
+@pytest.mark.slow
 def test_a_keras_model_is_reused_until_its_weights_change(keras):
     model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(3, activation="softmax")])
     runs = [distgini.prioritize(model, ROWS, out="run") for _ in range(2)]
@@ -193,6 +195,7 @@ def test_a_small_pool_starts_no_ray():
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
 
 
+@pytest.mark.slow
 def test_workers_and_long_work_move_an_object_to_ray(ray_running, monkeypatch):
     model = LogisticRegression().fit(ROWS, CLASSES)
     here = distgini.prioritize(model, ROWS, shard_rows=10)
@@ -238,6 +241,7 @@ def test_a_bad_object_is_refused_with_what_was_expected(model, inputs, message):
         distgini.prioritize(model, inputs)
 
 
+@pytest.mark.slow
 def test_a_python_file_and_a_joblib_file_run_from_the_command_line(cli):
     import joblib
 

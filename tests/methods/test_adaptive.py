@@ -67,6 +67,7 @@ def test_adaptive_learns_to_find_confident_mistakes():
     assert distgini.apfd(rounds(data, truth, 5)[0], wrong, normalize=True) > before + 0.2
 
 
+@pytest.mark.slow
 def test_the_interval_holds_the_true_accuracy_in_the_whole_loop():
     held, widths = [], []
     for seed in range(100):

@@ -31,6 +31,7 @@ def after_labels(p, truth, seed):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_labels_do_no_harm_to_an_overconfident_model(seed):
     assert after_labels(*sharp_model(seed, sharpness=6), seed)[0] > -0.01
 

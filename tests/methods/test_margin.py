@@ -32,6 +32,7 @@ def study(wrong, guesses, skipped, seed):
 
 
 @pytest.mark.parametrize("case", ["calibrated", "confidently wrong", "rare errors", "mistakes are skipped"])
+@pytest.mark.slow
 def test_the_interval_holds_when_the_margin_is_reached(case):
     rng = np.random.default_rng(0)
     guesses = rng.beta(0.3, 1.5, 4000)
