@@ -15,7 +15,7 @@ from pydantic.fields import FieldInfo
 
 from distgini.commands.help_text import COMMANDS, EXAMPLES, PANEL_OF_OPTION
 from distgini.core import console
-from distgini.core.errors import InputError, RunError, one_line
+from distgini.core.errors import CheckFailed, InputError, RunError, one_line
 from distgini.core.version import __version__
 
 _CONFIG_HELP = "A TOML file of options. Default: $DISTGINI_CONFIG, else distgini.toml."
@@ -58,7 +58,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     flag, description = options.flag(name), str(field.description)
     kind: Any = str | None
     if field.annotation in (bool, bool | None):
-        flag, kind = f"{flag}/--no-{flag[2:]}", bool | None
+        flag, kind = flag if name.startswith("no_") else f"{flag}/--no-{flag[2:]}", bool | None
     elif options.REPEATS in field.metadata:
         description, kind = f"{description} May repeat.", list[str] | None
     if field.default and field.default is not True and not field.is_required():
@@ -84,6 +84,8 @@ def _command(command: str) -> Callable[..., None]:
             _run_function(command)(resolve(command, **options))
         except InputError as error:
             _fail(f"Error: {error}", 2)
+        except CheckFailed:
+            raise typer.Exit(3) from None
         except RunError as error:
             _fail(f"Error: {error}", 1)
         except (OSError, MemoryError) as error:

@@ -15,23 +15,25 @@ def log_odds(probability: np.ndarray) -> np.ndarray:
     return (np.log(probability) - np.log1p(-probability)).astype(np.float32)
 
 
-def posterior(design: np.ndarray, offset: np.ndarray, wrong: np.ndarray) -> tuple[np.ndarray, float]:
+def posterior(
+    design: np.ndarray, offset: np.ndarray, wrong: np.ndarray, counts: np.ndarray | int = 1
+) -> tuple[np.ndarray, float]:
     """Fit P(wrong) = sigmoid(offset + design · w) under the prior w ~ N(0, I), by Newton's method.
 
     `design` is (n, d), and `offset` and `wrong` are (n,). Return the (d,) most probable weights, and the
     Laplace approximation of the log evidence, −loss − ½·ln det(Hessian) (Bishop, 2006, section 4.4).
+    `counts` says how many rows each line stands for.
     """
 
     def loss(weights: np.ndarray) -> float:
-        return float(
-            np.logaddexp(0, (1 - 2 * wrong) * (offset + design @ weights)).sum() + weights @ weights / 2
-        )
+        losses = counts * np.logaddexp(0, (1 - 2 * wrong) * (offset + design @ weights))
+        return float(losses.sum() + weights @ weights / 2)
 
     weights = np.zeros(design.shape[1])
     for _ in range(100):
         probability = sigmoid(offset + design @ weights)
-        hessian = (design.T * (probability * (1 - probability))) @ design + np.eye(len(weights))
-        step = np.linalg.solve(hessian, design.T @ (probability - wrong) + weights)
+        hessian = (design.T * (counts * probability * (1 - probability))) @ design + np.eye(len(weights))
+        step = np.linalg.solve(hessian, design.T @ (counts * (probability - wrong)) + weights)
         while loss(weights - step) > loss(weights) and np.abs(step).max() > 1e-6:
             step /= 2
         weights -= step

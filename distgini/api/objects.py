@@ -167,12 +167,10 @@ def as_paths(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     pool = options.get("inputs", options.get("probabilities"))
     with ExitStack() as stack:
 
-        def name_of(model: Any) -> Any:
-            return (
-                model
-                if _is_path(model)
-                else stack.enter_context(held.holding(model, _input_style(model, pool)))
-            )
+        def name_of(model: Any, style: InputStyle | None = None) -> Any:
+            if _is_path(model):
+                return model
+            return stack.enter_context(held.holding(model, style or _input_style(model, pool)))
 
         def opinion_path(opinion: Any) -> Any:
             is_outputs = hasattr(opinion, "shape") and not callable(opinion)
@@ -186,12 +184,14 @@ def as_paths(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
                 if not _is_path(options[option]):
                     kinds.kind_of(options[option], option)
                     style = _input_style(options[option], pool) if option == "model" else style
-                options[option] = name_of(options[option])
+                options[option] = name_of(options[option], style if option == "model" else None)
             for option in _ARRAY_TITLES.keys() & options.keys():
                 options[option] = _rows_path(option, options[option], files, style)
             for option, rows in (("truth", pool), ("labels", pool), ("train_labels", arguments.get("train"))):
                 if option in options:
                     options[option] = _labels_path(option, options[option], rows, files)
+            if isinstance(metadata := options.get("metadata"), pd.DataFrame | pd.Series):
+                options["metadata"] = files.write("metadata", [tables.metadata_table(metadata)])
             if (opinions := options.get("second_opinion")) is not None:
                 is_several = isinstance(opinions, list | tuple) and kinds.split_processor(opinions)[1] is None
                 options["second_opinion"] = list(map(opinion_path, opinions if is_several else [opinions]))

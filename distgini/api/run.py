@@ -16,6 +16,7 @@ import pyarrow as pa
 
 from distgini.api import tables
 from distgini.commands import label as label_command
+from distgini.commands.export_results import read_results
 from distgini.core import console
 from distgini.core.errors import InputError, format_list
 from distgini.core.types import UNKNOWN
@@ -31,7 +32,7 @@ from distgini.storage.location import Location
 from distgini.storage.lock import locked
 
 _ROWS_SHOWN = 10
-_RESULT_COLUMNS = ["apfd", "apfd_normalized", "found_in_first_tenth", "coverage", "saturated_at", "seconds"]
+_METHOD_COLUMNS = ["apfd", "apfd_normalized", "found_in_first_tenth", "coverage", "saturated_at", "seconds"]
 
 
 def _delete_unless_labelled(folder: str, process_id: int) -> None:
@@ -109,9 +110,17 @@ class Run(dict[str, Any]):
 
     @property
     def results(self) -> pd.DataFrame:
+        """The rows that have a label by now.
+
+        It has `id`, `predicted`, `confidence`, `label`, `correct`, the text or path, and the metadata.
+        """
+        return read_results(self._current()).to_pandas()
+
+    @property
+    def methods(self) -> pd.DataFrame:
         """One row for each method. Its APFD is known where the rows' true classes were."""
         rows = [{"method": name} | figures for name, figures in self["methods"].items()]
-        return pd.DataFrame(rows, columns=["method", *_RESULT_COLUMNS])
+        return pd.DataFrame(rows, columns=["method", *_METHOD_COLUMNS])
 
     def _estimate_now(self) -> dict[str, Any]:
         rows = RankedRows(self._current())

@@ -96,6 +96,12 @@ def _frame_table(option: str, frame: pd.DataFrame) -> pa.Table:
     return pa.table(columns | {ID: _index_ids(option, frame.index)})
 
 
+def metadata_table(metadata: pd.DataFrame | pd.Series) -> pa.Table:
+    """Convert metadata, whose ids are its column `id`, or else its index."""
+    frame = pd.DataFrame(metadata)
+    return _frame_table("metadata", frame.set_index("id") if "id" in frame else frame)
+
+
 def _tensor_column(rows: np.ndarray) -> pa.Array:
     flat = pa.array(np.ascontiguousarray(rows, rows.dtype.newbyteorder("=")).reshape(-1))
     if rows.ndim == 1:
@@ -219,6 +225,8 @@ def label_text(values: Any) -> pa.Array:
 def labels_by_id(option: str, labels: Any) -> pa.Table:
     """Return the `id` and `label` of a mapping, a series, or a data frame with a `label` column."""
     if isinstance(labels, pd.DataFrame):
+        if "correct" in labels and {"id", "label"} <= set(labels):  # `Run.results`, with its digests
+            return pa.Table.from_pandas(labels, preserve_index=False)
         if "label" not in labels:
             raise InputError(f"{option}: has no column `label`. It has {format_list(labels.columns)}.")
         return pa.table(

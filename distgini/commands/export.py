@@ -1,11 +1,12 @@
-"""`distgini export`: write a run's queue for the people who label it."""
+"""`distgini export`: write a run's labelled rows, or its queue for the people who label it."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 import pyarrow as pa
 
+from distgini.commands.export_results import read_results, write_results
 from distgini.commands.options import FilePath, StoredRunOptions, Word, option
 from distgini.core import console
 from distgini.core.errors import InputError
@@ -20,10 +21,11 @@ from distgini.storage.location import Location
 
 
 class ExportOptions(StoredRunOptions):
-    out: FilePath = option(..., "PATH", "The folder for the images and their table or tasks.")
-    format: Annotated[Literal["images", "label-studio"], Word] = option(
-        "images", "NAME", "images or label-studio."
+    out: FilePath = option(..., "PATH", "The file for csv and parquet; else a folder for the queue.")
+    format: Annotated[Literal["images", "label-studio", "csv", "parquet"], Word] = option(
+        "images", "NAME", "csv or parquet for the labelled rows; images or label-studio for the queue."
     )
+    mistakes: bool = option(False, "", "With csv or parquet: only the rows on which the model is wrong.")
     document_root: FilePath | None = option(
         None, "PATH", "Label Studio's root of local files. Default: the folder above --out."
     )
@@ -68,8 +70,7 @@ def _write_images(stage: Path, queue: pa.Table, previews: Sequence[Preview]) -> 
     return names
 
 
-def run(options: ExportOptions) -> dict[str, Any]:
-    ranked = Run.open(Location.parse(options.run))
+def _export_queue(ranked: Run, options: ExportOptions) -> None:
     folder = Folder(Location.parse(options.out), "export")
     queue, previews = _queue_with_previews(ranked, options)
     studio = Project(folder.location, options.document_root) if options.format == "label-studio" else None
@@ -80,10 +81,20 @@ def run(options: ExportOptions) -> dict[str, Any]:
             studio.write(stage, queue, kind, cells, ranked.classes.titles, ranked.first_method)
         else:
             queue_file.write_csv(stage / QUEUE_CSV, queue, ranked.classes, {kind: cells})
-        summary = folder.publish(
-            stage, provenance(options.model_dump(mode="json"), []) | {"rows": len(queue)}
-        )
+        folder.publish(stage, provenance(options.model_dump(mode="json"), []) | {"rows": len(queue)})
     by_hand = f"Fill in the `label` column of {folder.location / QUEUE_CSV}, and pass it as --labels."
     console.say(f"Wrote {console.pluralize(len(queue), kind)} to {folder.location}.")
     console.say(studio.advice(kind) if studio else by_hand)
-    return summary
+
+
+def run(options: ExportOptions) -> None:
+    ranked = Run.open(Location.parse(options.run))
+    if options.format in ("csv", "parquet"):
+        table = read_results(ranked, options.inputs, options.trust, options.text_column)
+        if not len(table):
+            raise InputError(f"{ranked.location}: no row has a label yet. Label some with `distgini label`.")
+        write_results(table, Location.parse(options.out), options.format, options.mistakes)
+    elif options.mistakes:
+        raise InputError("--mistakes selects among the labelled rows. Add --format csv or --format parquet.")
+    else:
+        _export_queue(ranked, options)

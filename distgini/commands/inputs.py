@@ -12,6 +12,7 @@ from distgini.core.errors import InputError, did_you_mean
 from distgini.data.arrays import as_text
 from distgini.data.dataset import Dataset
 from distgini.data.discover import discover_one
+from distgini.data.metadata.reading import MetadataFile, PoolMetadata, read_metadata
 from distgini.data.schema.classes import Classes, classes_of_outputs, normalize_name
 from distgini.data.schema.file_schema import NONE, ColumnChoices, Content
 from distgini.labels.counts import MatchCounts, print_counts
@@ -59,6 +60,9 @@ class Inputs:
             self.train = self.open(options.train)
         self._truth = self._read_covering_labels(options.truth, self.pool)
         self._train_labels = self._read_covering_labels(options.train_labels, self.train)
+        self._metadata_files = [
+            MetadataFile(path, self.pool, options.trust, self._choices) for path in options.metadata
+        ]
         self._check_named_columns()
 
     def open(self, paths: Sequence[str], file_names: dict[str, str] | None = None) -> Dataset:
@@ -129,6 +133,7 @@ class Inputs:
         schemas = [source.schema for rows in self.all_datasets for source in rows.sources]
         schemas += [file.schema for file in self.all_label_files]
         titles = {title.lower() for schema in schemas for title in schema.columns}
+        titles |= {title.lower() for file in self._metadata_files for title in file.titles}
         # In an export of Label Studio, --label-column names a control.
         has_export = any(not file.schema.columns and file.records is None for file in self.all_label_files)
         named = {
@@ -157,9 +162,9 @@ class Inputs:
         """Return the distinct labels of all files, as text."""
         arrays = [file.values for file in self.all_label_files]
         arrays += [
-            source.metadata_columns["labels"].read(0, min(len(source), 1 << 16))
+            source.role_columns["labels"].read(0, min(len(source), 1 << 16))
             for source in self.pool.sources
-            if "labels" in source.metadata_columns
+            if "labels" in source.role_columns
         ]
         return {
             label
@@ -193,6 +198,10 @@ class Inputs:
         print_counts(flag(option), counts)
         if counts:
             self.label_counts[option] = counts
+
+    def read_metadata(self, labels: KnownLabels) -> PoolMetadata:
+        known = labels.collected if labels.truth is None else labels.truth
+        return read_metadata(self.pool, self._metadata_files, labels.classes, known)
 
     def read_truth_and_train(self, classes: Classes) -> KnownLabels:
         """Return the labels that cover a whole data set. The collected ones come from `label_store`."""

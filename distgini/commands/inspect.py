@@ -83,7 +83,7 @@ def _classes_in_labels(inputs: Inputs) -> Classes:
     if not words and isinstance(inputs.pool.sources[0].data, RowFiles):
         words = {file.name.rpartition("/")[0].rpartition("/")[2] for file in inputs.pool.input_files} - {""}
     widths = [file.values.shape[1] for file in inputs.all_label_files if file.values.ndim > 1]
-    label_columns = (source.metadata_columns.get("labels") for source in inputs.pool.sources)
+    label_columns = (source.role_columns.get("labels") for source in inputs.pool.sources)
     widths += [column.shape[-1] for column in label_columns if column and column.shape[1:]]
     if all(word.isdecimal() for word in words):
         return Classes(max(widths) if max(widths, default=1) > 1 else limits.CLASSES)
@@ -148,5 +148,7 @@ def run(options: InspectOptions) -> None:
             f"{title}: {0 if labels is None else np.sum(labels != UNKNOWN):,} of "
             f"{console.pluralize(len(inputs.pool), 'row')}"
         )
+    with redirect_stderr(sys.stdout):
+        inputs.read_metadata(known)
     if options.probabilities:
         _show_outputs(inputs, known)

@@ -2,14 +2,22 @@
 
 import time
 from dataclasses import replace
+from pathlib import Path
 
 from distgini.commands import prioritize
-from distgini.commands.options import Count, FilePath, QueueOptions, option
+from distgini.commands.drift_reference import check_exists, read_reference
+from distgini.commands.options import Count, FilePath, Paths, QueueOptions, option
 from distgini.commands.session import Session
 from distgini.core import console
+from distgini.core.errors import InputError
+from distgini.core.types import EMBEDDINGS, FEATURES
+from distgini.findings.night import compare_with_last_night
+from distgini.findings.rows import FreshRows
 from distgini.methods import catalogue
+from distgini.ranking.results import Results
 from distgini.report import prometheus, wording
-from distgini.runs import changes
+from distgini.report.html import NightSections
+from distgini.runs import changes, history
 from distgini.runs.run import Run
 from distgini.runs.workspace import Workspace
 from distgini.storage.location import Location
@@ -18,22 +26,52 @@ from distgini.storage.location import Location
 class NightlyOptions(QueueOptions):
     keep: Count = option(7, "N", "How many runs stay in the workspace.")
     prometheus: FilePath | None = option(None, "PATH", "Also write the night's figures to this .prom file.")
+    reference: Paths = option(
+        (),
+        "PATH",
+        "Healthy rows like the pool's, or a run, to test drift against. Default: the healthy nights.",
+    )
+    accept_drift: bool = option(False, "", "Take the last alarm's rows and tonight's as the new reference.")
+
+
+def _compare_nights(
+    session: Session, options: NightlyOptions, stage: Path, tonight: Run, results: Results, rows: FreshRows
+) -> NightSections:
+    """Add what changed to tonight's summary and manifest, and return what else the report shows."""
+    last = Run.latest_in(session.folder.location)
+    id_hashes = changes.save_id_hashes(session.pool, session.folder.cache)
+    tonight.manifest = replace(tonight.manifest, id_hashes=id_hashes)
+    has_features = session.columns.names & {FEATURES, EMBEDDINGS}
+    findings = compare_with_last_night(
+        stage,
+        last,
+        tonight,
+        rows,
+        feature_parts=session.columns.parts if has_features else (),
+        reference=read_reference(session, options.reference) if options.reference else None,
+        accept_drift=options.accept_drift,
+    )
+    tonight.summary["changes"] = None
+    if last or options.reference:
+        counts = changes.changes_since(last, tonight, results.queue)
+        tonight.summary["changes"] = {**counts, "drift": findings.drift, "model": findings.model}
+    return NightSections(history.extend(stage, last, tonight), findings.drifted_rows)
 
 
 def run(options: NightlyOptions) -> Run:
     start_time = time.monotonic()
     workspace = Workspace(Location.parse(options.out))
+    if options.accept_drift and options.reference:
+        raise InputError("--accept-drift changes the workspace's own reference. Leave out --reference.")
     with console.collected_warnings() as warnings:
         session = Session(options, workspace, catalogue.parse_all(options.methods))
         metrics = prometheus.target(options.prometheus)
+        if options.reference:
+            check_exists(options.reference)
         with session.running(workspace.planned()) as stage:
-            last = Run.latest_in(workspace.location)
-            tonight, results = prioritize.rank(session, stage, workspace.new_night(), warnings)
-            tonight.manifest = replace(
-                tonight.manifest, roster=changes.save_id_hashes(session.pool, workspace.cache)
-            )
-            tonight.summary["changes"] = changes.changes_since(last, tonight, results.queue) if last else None
-            prioritize.publish(session, tonight, results, stage)
+            tonight, results, rows = prioritize.rank(session, stage, workspace.new_night(), warnings)
+            sections = _compare_nights(session, options, stage, tonight, results, rows)
+            prioritize.publish(session, tonight, results, stage, sections)
             workspace.point_at(tonight)
             workspace.prune(tonight, options.keep)
             if metrics:

@@ -255,6 +255,7 @@ class QueueOptions(RankingOptions):
     embedder: FilePath | None = option(
         None, "PATH", "A pretrained encoder, such as hf:facebook/dinov2-small."
     )
+    metadata: Paths = option((), "PATH", "A table of ids and further columns, such as camera or customer.")
     budget: str = option("100", "N|P%", "Rows in queue.csv and the report.")
     random_share: Annotated[Number, Field(ge=0, le=1)] = option(
         0.1, "F", "The share of adaptive's queue that is drawn at random, to estimate the accuracy."

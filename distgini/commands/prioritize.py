@@ -4,10 +4,16 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from distgini.commands.options import QueueOptions
 from distgini.commands.session import Session
 from distgini.core import console
+from distgini.findings import accuracy
+from distgini.findings.rows import FreshRows, labels_or_truth
+from distgini.findings.slices import Slicer
 from distgini.labels import checks
 from distgini.methods import catalogue, consensus
 from distgini.methods.catalogue import Method
@@ -15,7 +21,8 @@ from distgini.ranking.comparison import write_comparison
 from distgini.ranking.ranker import Ranker
 from distgini.ranking.results import Results, write_inference, write_labelled, write_rankings
 from distgini.report import html, wording
-from distgini.runs import cached_columns, queue_file
+from distgini.report.html import NightSections
+from distgini.runs import cached_columns, queue_file, row_facts
 from distgini.runs.file_names import write_file_names
 from distgini.runs.manifest import Manifest, PoolReference
 from distgini.runs.run import MANIFEST, QUEUE_CSV, QUEUE_PARQUET, Run, ranking_name
@@ -46,8 +53,28 @@ def _manifest(session: Session, ranker: Ranker) -> Manifest:
     )
 
 
-def rank(session: Session, stage: Path, folder: Folder, warnings: list[str]) -> tuple[Run, Results]:
-    """Stage the rankings. Return the run that is to be published in `folder`, and its results."""
+def _findings(session: Session, rows: FreshRows, results: Results) -> dict[str, Any]:
+    """Return the summary's entries on the accuracy, the metadata and the slices."""
+    labels = labels_or_truth(rows.collected, rows.truth)
+    sample = accuracy.find_sample(rows, rows.collected, session.label_store.samples, session.options.seed)
+    estimates = results.figures["methods"].get("adaptive", {})
+    if not estimates and sample and labels is not None:
+        estimates = accuracy.estimate(rows, labels, sample)
+    slicer = Slicer(rows)
+    return {
+        "confidence_mean": float(rows.confidence.mean(dtype=np.float64)),
+        "estimate": estimates.get("estimate"),
+        "estimate_withheld": estimates.get("estimate_withheld"),
+        "metadata": session.pool_metadata.summary(),
+        "slices": slicer.worst_first(labels, sample),
+        "slice_notes": slicer.notes,
+    }
+
+
+def rank(
+    session: Session, stage: Path, folder: Folder, warnings: list[str]
+) -> tuple[Run, Results, FreshRows]:
+    """Stage the rankings. Return the run that is to be published in `folder`, its results and its rows."""
     start_time = time.perf_counter()
     options = session.options
     ranker = session.ranker(options.seed)
@@ -56,6 +83,11 @@ def rank(session: Session, stage: Path, folder: Folder, warnings: list[str]) -> 
     checks.warn_about_collected(ranker.n_labelled, ranker.mistakes_labelled, labelled_before)
 
     results = write_rankings(stage, ranker, session.methods, options.thin_distance if options.thin else None)
+    metadata = session.pool_metadata.metadata
+    rows = FreshRows(
+        ranker, session.pool, metadata, options.seed, session.digests_of if options.model else None
+    )
+    row_facts.write(stage, rows.metadata, rows.truth)
     if options.model:
         digests = session.digests_of(results.queue["row"].to_numpy())
         results.queue = queue_file.with_digests(results.queue, digests.tolist())
@@ -68,15 +100,26 @@ def rank(session: Session, stage: Path, folder: Folder, warnings: list[str]) -> 
         **write_inference(stage, session.pool, session.model_columns, session.inference),
         "inference_seconds": inference_seconds,
         **results.figures,
+        **_findings(session, rows, results),
         "comparison": comparison,
         "warnings": warnings,
     }
-    return Run(folder, summary, _manifest(session, ranker)), results
+    return Run(folder, summary, _manifest(session, ranker)), results, rows
 
 
-def publish(session: Session, run: Run, results: Results, stage: Path) -> None:
+def publish(
+    session: Session, run: Run, results: Results, stage: Path, nights: NightSections | None = None
+) -> None:
     """Stage the queue and the report, record what the last run knew of the labels, and put all in place."""
-    html.write_queue_and_report(stage, run, results, session.pool, session.runner)
+    html.write_queue_and_report(
+        stage,
+        run,
+        results,
+        pool=session.pool,
+        metadata=session.pool_metadata.metadata,
+        runner=session.runner,
+        nights=nights or NightSections(),
+    )
     session.check_unchanged()
     session.label_store.preserve(session.pool)
     session.label_store.samples.save(run.model_digest)
@@ -90,7 +133,7 @@ def run(options: QueueOptions) -> tuple[Run, Results]:
     with console.collected_warnings() as warnings:
         session = Session(options, folder, methods)
         with session.running(_planned_files(methods)) as stage:
-            finished, results = rank(session, stage, folder, warnings)
+            finished, results, _ = rank(session, stage, folder, warnings)
             publish(session, finished, results, stage)
             folder.cache.keep_only(folder.cache.used)
     console.say(wording.closing(finished.summary, results.queue, folder.location))

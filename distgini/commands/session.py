@@ -21,6 +21,7 @@ from distgini.core.threads import cores
 from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS, UNKNOWN, Runner
 from distgini.data import arrays
 from distgini.data.dataset import Dataset
+from distgini.data.metadata.reading import PoolMetadata
 from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.execution.resources import Request
@@ -183,6 +184,10 @@ class Session(Inputs):
         labels = self.read_truth_and_train(self.classes)
         return replace(labels, collected=self.collected.classes if self.collected else None)
 
+    @cached_property
+    def pool_metadata(self) -> PoolMetadata:
+        return self.read_metadata(self.labels)
+
     def _infer(
         self, rows: Dataset, role: str, model: DescribedModel, names: frozenset[str]
     ) -> tuple[Columns, InferenceStats]:
@@ -299,8 +304,28 @@ class Session(Inputs):
             options=method_options,
             samples=self.label_store.samples,
             digests_of=self.digests_of,
+            metadata=self.pool_metadata.metadata,
         )
         return self.ray.enter_context(closing(Ranker(pool, labels, inputs, seed)))
+
+    def columns_of_reference(self, paths: Sequence[str]) -> tuple[Dataset, Columns]:
+        """Open other rows like the pool's, and return them with their outputs and the pool's kind of
+        features.
+        """
+        if not self.options.model:
+            rows = self.open_other(paths, "outputs", self.options.output_columns)
+            columns = from_files(rows, None)
+            order = joining.class_order(
+                "--reference", rows.sources[0].class_names, columns.width, self.classes
+            )
+            selector = ColumnSelector(
+                "outputs", output_kind.are_logits(columns, self.runner, "auto"), tuple(order.tolist())
+            )
+            return rows, joining.join_columns(columns, columns, ["outputs"], selector, "--reference")
+        rows = self.open(paths)
+        columns = self._infer(rows, "reference", self.model, self.model_columns.names & {FEATURES})[0]
+        selector = ColumnSelector("outputs", self.are_logits, tuple(range(self.classes.count)))
+        return rows, joining.join_columns(columns, columns, ["outputs"], selector, "--reference")
 
     def provenance(self) -> dict[str, Any]:
         """Return the entries with which the command's summary begins."""

@@ -1,4 +1,4 @@
-"""The two ways in which a command fails, and the wording that their messages share."""
+"""The ways in which a command fails, and the wording that their messages share."""
 
 import difflib
 from collections.abc import Iterable, Iterator
@@ -11,6 +11,10 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """The run could not finish. The same command resumes it; commands exit with 1."""
+
+
+class CheckFailed(Exception):
+    """A test of `distgini check` did not pass; the command exits with 3."""
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

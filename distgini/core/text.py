@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import io
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -59,8 +60,14 @@ def unguard(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """Format a table as CSV, in which a spreadsheet runs no cell as a formula."""
+    stream = io.StringIO()
+    writer = csv.writer(stream)
+    writer.writerow(map(guard, header))
+    writer.writerows([guard(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    return stream.getvalue()
+
+
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as stream:
-        writer = csv.writer(stream)
-        writer.writerow(header)
-        writer.writerows([guard(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    path.write_bytes(csv_text(header, rows).encode(errors="backslashreplace"))

@@ -268,6 +268,16 @@ def as_text(values: np.ndarray) -> pa.Array:
     return pa.array([cell_to_text(value) for value in values.reshape(-1).tolist()], pa.string())
 
 
+def read_text(array: Array, name: object) -> pa.Array:
+    """Read a whole column as text."""
+    return as_text(read_all(array, name))
+
+
+def is_plain(array: Array, n_rows: int) -> bool:
+    """Return whether an array has a single number or text for each of `n_rows`."""
+    return array.shape == (n_rows,) and array.dtype != ENCODED and not isinstance(array, UnreadableArray)
+
+
 @dataclass(frozen=True)
 class RecordRows:
     """Rows for a model of several inputs or of a data frame, as records with a field for each column."""

@@ -1,11 +1,9 @@
 """Rows from many files as one sequence, and the chunks of it that workers read for themselves."""
 
 import math
-import posixpath
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby
 
 import numpy as np
 import pyarrow as pa
@@ -14,10 +12,9 @@ import pyarrow.compute as pc
 from distgini.algorithms.ties import tie_keys
 from distgini.core import console
 from distgini.core.errors import InputError, RunError, format_list, format_shape
-from distgini.data.arrays import ENCODED, Array, as_text, read_all
+from distgini.data.arrays import ENCODED
 from distgini.data.chunks import CHUNK_BYTES, Chunk, RowFiles, file_groups, files_chunk
-from distgini.data.discover import METADATA, TABLES, InputFile, discover
-from distgini.data.formats import open_arrays
+from distgini.data.discover import TABLES, discover
 from distgini.data.formats.suffixes import (
     ARCHIVE_SUFFIXES,
     ARRAY_SUFFIXES,
@@ -25,9 +22,9 @@ from distgini.data.formats.suffixes import (
     RECORD_SUFFIXES,
     TABLE_SUFFIXES,
 )
-from distgini.data.schema import names
-from distgini.data.schema.file_schema import NO_CHOICES, NONE, ColumnChoices, Content, FileSchema
-from distgini.data.source import Source, in_column_order, open_source
+from distgini.data.row_files import TextArray, open_sources
+from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, Content, FileSchema
+from distgini.data.source import Source, in_column_order
 from distgini.storage.location import File, Location
 from distgini.storage.shards import fingerprint
 
@@ -42,84 +39,6 @@ SUFFIXES = {
     "text": _TEXTS,
     "records": TABLES,
 }
-
-
-@dataclass(frozen=True)
-class _TextArray:
-    names: tuple[str, ...]
-    dtype: np.dtype = np.dtype(object)  # noqa: RUF009
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.names),)
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        return np.array(self.names[start:stop], object)
-
-
-def _hugging_face_labels(input_files: Sequence[InputFile]) -> tuple[str, _TextArray] | None:
-    """Return the name of a Hugging Face folder's metadata file and its label for each image, if any."""
-    folders = {
-        input_file.file.location.parent: input_file.name.count("/")
-        for input_file in input_files
-        if not input_file.is_named_directly
-    }
-    for folder, depth in list(folders.items()):
-        for _ in range(depth):
-            folders[folder := folder.parent] = 0
-    labels, metadata_name = dict[str, str](), None
-    for folder in folders:
-        for file in filter(None, ((folder / name).file() for name in METADATA)):
-            arrays = open_arrays(file, False)
-            titles = sorted((name for name in arrays if names.role(name) == "labels"), key=names.precedence)
-            if "file_name" not in arrays or not titles:
-                console.warn(f"{file} lacks a `file_name` or a `label` column, so it gives no labels.")
-                continue
-            paths, values = (
-                as_text(read_all(arrays[name], file)).to_pylist() for name in ("file_name", titles[0])
-            )
-            labels |= {
-                posixpath.normpath((folder / path.replace("\\", "/")).path): value
-                for path, value in zip(paths, values, strict=True)
-            }
-            metadata_name = metadata_name or file.location.name
-    if metadata_name is None:
-        return None
-    if unmatched := labels.keys() - {input_file.file.location.path for input_file in input_files}:
-        console.warn(
-            f"{metadata_name} labels {len(unmatched):,} files that are not in the pool, such as "
-            f"{min(unmatched)}."
-        )
-    return metadata_name, _TextArray(
-        tuple(labels.get(input_file.file.location.path, "") for input_file in input_files)
-    )
-
-
-def _open_sources(
-    input_files: Sequence[InputFile], content: Content, trust: bool, choices: ColumnChoices
-) -> Iterator[Source]:
-    """Open each file as a source. Consecutive files that are one row each make one source together."""
-
-    def is_row(input_file: InputFile) -> bool:
-        return (
-            input_file.file.location.suffix == ".txt" and not input_file.is_named_directly
-            if content == "text"
-            else input_file.is_image
-        )
-
-    for are_rows, group in groupby(input_files, is_row):
-        files = list(group)
-        if not are_rows:
-            yield from (open_source(input_file, content, trust, choices) for input_file in files)
-            continue
-        metadata_columns: dict[str, Array] = {
-            "id": _TextArray(tuple(input_file.name for input_file in files))
-        }
-        label = None
-        if choices.label != NONE and (metadata := _hugging_face_labels(files)):
-            label, metadata_columns["labels"] = metadata
-        data = RowFiles(tuple(input_file.file for input_file in files))
-        yield Source(files[0].file, "", "", data, FileSchema(content, (), label=label), metadata_columns)
 
 
 @dataclass(frozen=True)
@@ -153,7 +72,7 @@ class Dataset:
         self.has_same_content: Callable[[File], bool] = lambda file: False  # inference can tell
         self.files = [input_file.file for input_file in self.input_files]
         self.sources = [
-            source for source in _open_sources(self.input_files, content, trust, choices) if len(source)
+            source for source in open_sources(self.input_files, content, trust, choices) if len(source)
         ]
         if not self.sources:
             raise InputError(f"{', '.join(paths)}: is empty; it has no rows to rank.")
@@ -166,7 +85,7 @@ class Dataset:
         self.starts = np.cumsum([0, *map(len, self.sources)])
         if content in ("outputs", "features"):
             self._check_outputs()
-        if any("id" in source.metadata_columns for source in self.sources):
+        if any("id" in source.role_columns for source in self.sources):
             self._check_ids()
 
     def __len__(self) -> int:
@@ -320,7 +239,7 @@ class Dataset:
         parts = []
         for first, source in self._sources_between(rows):
             source_rows = rows[(rows >= first) & (rows < first + len(source))] - first
-            if isinstance(names := source.metadata_columns.get(role), _TextArray):
+            if isinstance(names := source.role_columns.get(role), TextArray):
                 parts.append(pa.array([names.names[row] for row in source_rows], pa.string()))
             elif len(source_rows):
                 start, stop = int(source_rows[0]), int(source_rows[-1]) + 1
@@ -376,7 +295,7 @@ class Dataset:
 
     def has(self, role: str) -> bool:
         """Return whether any file has a column with this role, such as "id" or "labels"."""
-        return any(role in source.metadata_columns for source in self.sources)
+        return any(role in source.role_columns for source in self.sources)
 
     def chunks(self, max_rows: int, images: bool = True) -> Iterator[tuple[int, Chunk]]:
         """Yield every row once, in chunks with their first pool index. A file's cuts depend on it alone."""

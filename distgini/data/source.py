@@ -18,6 +18,7 @@ from distgini.data.arrays import (
     TextRows,
     UnreadableArray,
     as_text,
+    is_plain,
 )
 from distgini.data.discover import InputFile
 from distgini.data.formats import open_arrays, table
@@ -40,10 +41,9 @@ class Source:
     key: str
     data: Array
     schema: FileSchema
-    metadata_columns: dict[str, Array] = field(
-        default_factory=dict
-    )  # by role: id, labels, attack, source, index
+    role_columns: dict[str, Array] = field(default_factory=dict)  # id, labels, attack, source, index
     class_names: tuple[str, ...] = ()
+    other_columns: dict[str, Array] = field(default_factory=dict)  # by title: those that may be metadata
 
     def __len__(self) -> int:
         return self.data.shape[0]
@@ -70,8 +70,8 @@ class Source:
         return is_named_text or sum(b" " in row for row in first_rows) * 2 >= len(first_rows)
 
     def text(self, role: str, start: int, stop: int) -> pa.Array | None:
-        """Return some rows of a metadata column as text, or None if the file has no column in that role."""
-        if (array := self.metadata_columns.get(role)) is None:
+        """Return some rows of the column in a role as text, or None if the file has no such column."""
+        if (array := self.role_columns.get(role)) is None:
             return None
         with parsing(self.file, f"a file with an {role} column"):
             return as_text(array.read(start, stop))
@@ -180,8 +180,8 @@ def open_source(input_file: InputFile, content: Content, trust: bool, choices: C
     for name in arrays:
         if names.role(name) in ("attack", "source") and name not in (*schema.data, schema.id, schema.label):
             titles.setdefault(names.role(name), name)
-    metadata_columns = {role: arrays[name] for role, name in titles.items() if name is not None}
-    for role, column in metadata_columns.items():
+    role_columns = {role: arrays[name] for role, name in titles.items() if name is not None}
+    for role, column in role_columns.items():
         if role != "labels" and math.prod(column.shape[1:]) != 1:
             raise InputError(
                 f"{file}: {titles[role]!r} has several values a row, so it cannot be the {role}. See "
@@ -192,8 +192,12 @@ def open_source(input_file: InputFile, content: Content, trust: bool, choices: C
                 f"{file}: has {data.shape[0]:,} rows, but {titles[role]!r} has {column.shape[0]:,}."
             )
     classes = (
-        schema.class_names
-        if content == "outputs"
-        else getattr(metadata_columns.get("labels"), "class_names", ())
+        schema.class_names if content == "outputs" else getattr(role_columns.get("labels"), "class_names", ())
     )
-    return Source(file, input_file.name, key, data, schema, metadata_columns, classes)
+    claimed = {*schema.data, schema.id, schema.label, schema.index}
+    other_columns = {
+        name: array
+        for name, array in arrays.items()
+        if name not in claimed and is_plain(array, data.shape[0])
+    }
+    return Source(file, input_file.name, key, data, schema, role_columns, classes, other_columns)

@@ -26,8 +26,8 @@ class RowOrder:
     ) -> None:
         self._margin = margin
         self._rows = rows
-        self._sample = sample
-        self._learner = Learner(rows.signals)
+        self.sample = sample
+        self._learner = Learner(rows.signals, rows.metadata.features())
         self._learns = catalogue.parse(rows.run.first_method).entry.learns_on_page
         self._queue, rest = rows.queue_and_rest()
         # A label that the run had may since have been taken back.
@@ -73,9 +73,9 @@ class RowOrder:
             self._thin(order)
             order = order[self._is_distinct[order]]
         self.best_first = order
-        self.draws = self._sample.order[labels[self._sample.order] == UNKNOWN]
+        self.draws = self.sample.order[labels[self.sample.order] == UNKNOWN]
         self.estimate: dict[str, Any] = estimates.with_advice(
-            self._sample, labels, self._rows.predicted, sigmoid(logits), self._margin
+            self.sample, labels, self._rows.predicted, sigmoid(logits), self._margin
         )
 
     @property

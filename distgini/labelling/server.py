@@ -12,7 +12,8 @@ from pydantic import BaseModel, Field, ValidationError
 from werkzeug.exceptions import HTTPException
 
 from distgini.core.errors import InputError, one_line
-from distgini.labelling.session import LARGE_SIDE, Change, LabellingSession
+from distgini.findings.results import as_csv
+from distgini.labelling.session import LARGE_SIDE, Change, Focus, LabellingSession
 from distgini.report import cards
 
 _MAX_BYTES = 1 << 16
@@ -24,6 +25,8 @@ class _Request(BaseModel):
     tab: Annotated[str, Field(min_length=1, max_length=64)]
     count: Annotated[int, Field(ge=1, le=100)] = 1
     like: Annotated[int, Field(ge=0)] | None = None
+    slice: Annotated[int, Field(ge=0)] | None = None
+    mistakes: bool = False
     large: bool = True
     labels: Annotated[list[Change], Field(max_length=200)] = []
 
@@ -99,13 +102,14 @@ def application(session: LabellingSession, token: str, blind: bool, page: dict[s
 
     def next_cards(call: _Request) -> dict[str, Any]:
         side = LARGE_SIDE if call.large else _SMALL_SIDE
-        handed_out, has_lookalikes = session.hand_out(call.tab, call.count, call.like, side)
+        handed_out, has_more = session.hand_out(call.tab, call.count, Focus(call.like, call.slice), side)
         entries = [
             {
                 "row": card.run_index,
                 "id": rows.id_of(card.run_index),
                 "preview": card.preview,
                 "random": card.is_random,
+                "metadata": rows.metadata.texts(card.run_index),
                 "choices": [] if blind else rows.likeliest_classes(card.run_index),
             }
             for card in handed_out
@@ -113,7 +117,7 @@ def application(session: LabellingSession, token: str, blind: bool, page: dict[s
         return {
             "cards": "".join(macros.card(entry, classes) for entry in entries),
             "rows": [card.run_index for card in handed_out],
-            "like": has_lookalikes,
+            "like": has_more,
         }
 
     def mistake_groups(call: _Request) -> dict[str, Any]:
@@ -121,9 +125,19 @@ def application(session: LabellingSession, token: str, blind: bool, page: dict[s
         previews = session.inputs.previews(cards.example_rows(groups), _SMALL_SIDE)
         return {"groups": macros.mistake_groups(cards.groups(groups, classes, previews, rows.id_of), True)}
 
+    def slices(call: _Request) -> dict[str, Any]:
+        return {"slices": "" if blind else macros.slice_table(*session.slices(call.tab), True)}
+
+    def results(call: _Request) -> dict[str, Any]:
+        if blind:
+            abort(403, "The results hold the predictions, which --blind hides. Use distgini export.")
+        return {"csv": as_csv(session.results(call.mistakes))}
+
     handlers: dict[str, Callable[[_Request], dict[str, Any] | None]] = {
         "next": next_cards,
         "groups": mistake_groups,
+        "slices": slices,
+        "results": results,
         "labels": lambda call: session.store(call.tab, call.labels),
         "release": lambda call: session.release(call.tab),
         "status": lambda call: None,

@@ -10,6 +10,7 @@ from itertools import chain
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from pydantic import BaseModel, NonNegativeInt
 
 from distgini.algorithms.groups import Group
@@ -17,11 +18,14 @@ from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
 from distgini.data.previews import Preview
 from distgini.data.row_digests import NO_DIGEST
+from distgini.findings.results import results_table
+from distgini.findings.slices import Slicer
 from distgini.labelling.row_order import RowOrder
 from distgini.labels.store import LabelStore, NewLabel
 from distgini.runs.mistakes import MAX_CANDIDATES
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
+from distgini.runs.summary import Slice
 
 LARGE_SIDE = 640
 _LEASE_SECONDS = 180  # a browser wakes a hidden tab only once a minute
@@ -44,6 +48,14 @@ class Change(BaseModel):
 
 
 @dataclass(frozen=True)
+class Focus:
+    """What a tab wants more of: one of the groups of mistakes, or of the slices, that it was last shown."""
+
+    group_index: int | None = None
+    slice_index: int | None = None
+
+
+@dataclass(frozen=True)
 class Card:
     run_index: int
     is_random: bool
@@ -56,6 +68,8 @@ class _Tab:
     digests: dict[int, int] = field(default_factory=dict)  # of what it was shown, for every row that it got
     skipped: set[int] = field(default_factory=set)
     groups: Sequence[Group] = ()
+    slices: Sequence[Slice] = ()
+    slice_turns: int = 0  # rows handed out from slices
 
 
 class LabellingSession:
@@ -72,6 +86,7 @@ class LabellingSession:
         self.rows = rows
         self.inputs = inputs
         self._store = store
+        self._slicer = Slicer(rows)
         self._random_share = random_share
         self._lock = threading.Lock()
         self._wake_learner = threading.Event()
@@ -124,21 +139,40 @@ class LabellingSession:
             if is_free and self._is_open[row] and self.inputs.can_be_shown[row] and row not in tab.skipped:
                 yield row
 
-    def _reserve(self, name: str, count: int, group: int | None) -> tuple[list[tuple[int, bool]], bool]:
-        """Reserve rows, each with whether it is a random draw. Also return whether the group has more."""
+    def _rows_in_focus(self, tab: _Tab, focus: Focus) -> Iterator[tuple[int, bool]]:
+        """Yield a group's lookalikes or a slice's rows, each with whether it is a random draw.
+
+        A slice gives in turn its likeliest mistake and its next random row, which narrows its interval.
+        """
+        if focus.group_index is not None and focus.group_index < len(tab.groups):
+            yield from (
+                (row, False) for row in self._available(tab, tab.groups[focus.group_index].lookalikes)
+            )
+        elif focus.slice_index is not None and focus.slice_index < len(tab.slices):
+            entry = tab.slices[focus.slice_index]
+            mask = self._slicer.mask(entry["column"], entry["value"])
+            best, draws = (
+                self._available(tab, order[mask[order]])
+                for order in (self._order.best_first, self._order.draws)
+            )
+            while True:
+                is_random = tab.slice_turns % 2 == 1
+                if (row := next(chain(draws, best) if is_random else chain(best, draws), None)) is None:
+                    return
+                tab.slice_turns += 1
+                yield row, is_random
+
+    def _reserve(self, name: str, count: int, focus: Focus) -> tuple[list[tuple[int, bool]], bool]:
+        """Reserve rows, each with whether it is a random draw. Also return whether the focus has more."""
         tab = self._tab(name)
-        has_group = group is not None and group < len(tab.groups)
-        lookalikes = self._available(
-            tab, tab.groups[group or 0].lookalikes if has_group else np.empty(0, int)
-        )
+        in_focus = self._rows_in_focus(tab, focus)
         best = self._available(tab, self._order.best_first)
         draws = self._available(tab, self._order.draws)
         reserved: list[tuple[int, bool]] = []
-        has_lookalikes = False
+        has_more = False
         while len(reserved) < count:
-            row = next(lookalikes, None)
-            has_lookalikes = row is not None
-            is_random = False
+            row, is_random = next(in_focus, (None, False))
+            has_more = row is not None
             if row is None:
                 self._draws_owed += 1 if self._order.needs_draws else self._random_share
                 is_random = self._draws_owed >= 1 - 1e-9
@@ -148,14 +182,14 @@ class LabellingSession:
                 break
             self._holders[row] = name
             reserved.append((row, is_random))
-        return reserved, has_lookalikes
+        return reserved, has_more
 
-    def hand_out(self, name: str, count: int, group: int | None, max_side: int) -> tuple[list[Card], bool]:
-        """Give a tab its next rows, first the lookalikes of a `group`. Also return whether it has more."""
+    def hand_out(self, name: str, count: int, focus: Focus, max_side: int) -> tuple[list[Card], bool]:
+        """Give a tab its next rows, first those in its focus. Also return whether that has more."""
         cards: list[Card] = []
         while True:
             with self._lock:
-                reserved, has_lookalikes = self._reserve(name, count - len(cards), group)
+                reserved, has_more = self._reserve(name, count - len(cards), focus)
             try:
                 previews = self.inputs.previews(np.array([row for row, _ in reserved], int), max_side)
             except (InputError, OSError):
@@ -173,7 +207,7 @@ class LabellingSession:
             for card in cards:
                 digest = card.preview.digest if card.preview and has_content else NO_DIGEST
                 self._tab(name).digests[card.run_index] = digest
-        return cards, has_lookalikes
+        return cards, has_more
 
     def release(self, name: str) -> None:
         """Put a tab's unlabelled rows back in the queue."""
@@ -228,6 +262,16 @@ class LabellingSession:
         with self._lock:
             self._tab(name).groups = groups
         return groups
+
+    def slices(self, name: str) -> tuple[Sequence[Slice], list[str]]:
+        """Estimate the slices from the labels so far, worst first. Also return the notes on them."""
+        slices = self._slicer.worst_first(self._labels.copy(), self._order.sample)
+        with self._lock:
+            self._tab(name).slices = slices
+        return slices, self._slicer.notes
+
+    def results(self, only_mistakes: bool) -> pa.Table:
+        return results_table(self.rows, self._labels.copy(), self.inputs, only_mistakes)
 
     def status(self, name: str) -> dict[str, Any]:
         """Return the figures that the page shows, and the tab's rows that have passed to another."""

@@ -20,6 +20,7 @@ from distgini.data.source import where
 from distgini.labels import journal, json_lines, label_studio
 from distgini.labels.records import LabelRecord
 
+_EXPORT_COLUMNS = {"id", "predicted", "confidence", "label", "correct"}
 # A table that has all these columns is a copy of a queue, wherever it lies.
 _QUEUE_COLUMNS = {"rank", "id", "row", "score", "predicted", "confidence"}
 
@@ -38,6 +39,11 @@ class LabelFile:
     has_exact_ids: bool = False  # distgini wrote them, so they are never matched loosely
     records: Sequence[LabelRecord] | None = None  # if distgini collected the labels, and so knows their times
     n_blank_lines: int = 0  # of a queue, which have no record
+
+    @property
+    def is_export(self) -> bool:
+        """Whether `distgini export` wrote it, so that it lists only the labelled rows."""
+        return _EXPORT_COLUMNS.issubset(self.schema.columns)
 
     def class_indexes(self, classes: Classes, entries: np.ndarray | None = None) -> np.ndarray:
         """Convert all labels, or those at the indexes `entries`, to class indexes."""
@@ -123,7 +129,10 @@ def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices) -> L
         schema=schema,
         index=index,
         digests=None if digests is None else _parse_digests(digests.to_pylist(), describe_row),
-        has_exact_ids=is_queue or digests is not None or schema.id == label_studio.ID_FIELD,
+        has_exact_ids=is_queue
+        or arrays.keys() >= _EXPORT_COLUMNS
+        or digests is not None
+        or schema.id == label_studio.ID_FIELD,
     )
 
 

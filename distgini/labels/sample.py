@@ -120,6 +120,30 @@ class RandomSample:
         guesses[indexes], labelled_before[indexes] = old.guesses, self.labelled_before
         return RandomSample(replace(new, guesses=guesses), self.salt, labelled_before, self.why_new)
 
+    def intervals_by_group(
+        self, values: np.ndarray, codes: np.ndarray, fewest_draws: int
+    ) -> dict[int, tuple[float, float]]:
+        """Return the 95% interval of the sum of `values` in each group that has enough draws, by its code.
+
+        The sample's order, kept to one group, is a random order of that group. So each interval holds on its
+        own, however many more labels some groups were given.
+        """
+        is_known = ~np.isnan(values)
+        is_counted = self.labelled_before & is_known
+        order = self.order[~is_counted[self.order]]
+        order = order[np.argsort(codes[order], kind="stable")]
+        starts = np.searchsorted(codes[order], np.arange(int(codes.max()) + 2))
+        counted_sums = np.bincount(codes[is_counted], values[is_counted], len(starts))
+        intervals = {}
+        for code in np.flatnonzero(np.bincount(codes[is_known & ~is_counted]) >= fewest_draws).tolist():
+            rows = order[starts[code] : starts[code + 1]]
+            if is_known[rows[: estimate.sample_size(is_known[rows])]].sum() >= fewest_draws:
+                guesses = self.population.guesses[rows].astype(np.float64)
+                total = estimate.total(values[rows], guesses, self.weights[rows], guesses)
+                total = total.shifted(float(counted_sums[code]))
+                intervals[code] = total.low, total.high
+        return intervals
+
     def total(
         self,
         values: np.ndarray,

@@ -80,6 +80,19 @@ class SampleLog:
         ties = sample.population.ties
         return np.isin(population.ties, ties[sample.drawn_rows(np.isin(ties, population.ties[labelled]))])
 
+    def find(
+        self, purpose: Purpose, seed: int, get_population: Callable[[], Population], labelled: np.ndarray
+    ) -> RandomSample | None:
+        """Like `open`, but start no sample and record nothing."""
+        samples = [entry.load for entry in self._recorded(purpose, seed)]
+        if purpose in self._unsaved:
+            samples.insert(0, lambda: self._unsaved[purpose][0])
+        population = get_population() if samples else None
+        for load in samples:
+            if population and not isinstance(sample := load().continued_in(population, labelled), str):
+                return sample
+        return None
+
     def open(self, purpose: Purpose, seed: int, population: Population, labelled: np.ndarray) -> RandomSample:
         """Return the newest sample that is still valid for the population, or else a new one."""
         if not len(population.ties):

@@ -11,6 +11,7 @@ from distgini.data import id_lookup
 from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset
 from distgini.data.formats.archive import ArchiveRows
+from distgini.data.row_digests import NO_DIGEST, read_digests
 from distgini.data.schema.classes import Classes, normalize_name
 from distgini.data.schema.file_schema import NONE
 from distgini.data.source import Source
@@ -22,9 +23,25 @@ from distgini.labels.merge import Votes, merge_votes
 _BLOCK_ROWS = 1 << 18
 
 
+def _rows_of_export(pool: Dataset, file: LabelFile) -> np.ndarray:
+    """Return the row of each line of an export, or −1 where it has left the pool or has another content."""
+    rows = id_lookup.find_by_id(pool, file.ids, loosely=False)[0]
+    if file.digests is not None:
+        lines = np.flatnonzero((rows >= 0) & (file.digests != NO_DIGEST))
+        digests = read_digests(pool, rows[lines])
+        rows[lines[(digests != NO_DIGEST) & (digests != file.digests[lines])]] = -1
+    if (rows < 0).all():
+        raise InputError(f"{file.name}: none of its rows is in the pool as it was when it was labelled.")
+    return rows
+
+
 def labels_from_file(pool: Dataset, file: LabelFile, classes: Classes) -> tuple[np.ndarray, MatchCounts]:
     """Return a class for every row, matched by id if the file has ids, and else by position."""
-    rows, how = id_lookup.complete(pool, file.name, len(file.values), file.ids, file.index)
+    rows: np.ndarray | None
+    if file.is_export and file.ids is not None:
+        rows, how = _rows_of_export(pool, file), "by id"
+    else:
+        rows, how = id_lookup.complete(pool, file.name, len(file.values), file.ids, file.index)
     labels = by_row = file.class_indexes(classes)
     is_label = is_matched = labels != UNKNOWN
     if rows is not None:
@@ -88,7 +105,7 @@ def _labels_from_folders(ids: list[str], classes: Classes) -> np.ndarray | None:
 
 
 def _labels_from_column(source: Source, classes: Classes) -> np.ndarray:
-    array, blocks = source.metadata_columns["labels"], []
+    array, blocks = source.role_columns["labels"], []
     names = getattr(array, "class_names", ())
     # Hugging Face numbers its classes itself. Where the model has the same names, they decide.
     by_name = set(map(normalize_name, names)) & set(map(normalize_name, classes.names))
@@ -106,7 +123,7 @@ def labels_in_dataset(pool: Dataset, classes: Classes) -> np.ndarray | None:
     labels = None
     for start, source in zip(pool.starts, pool.sources, strict=False):
         source_labels = None
-        if "labels" in source.metadata_columns:
+        if "labels" in source.role_columns:
             source_labels = _labels_from_column(source, classes)
         elif (
             isinstance(source.data, RowFiles | ArchiveRows)

@@ -21,7 +21,8 @@ def adaptive(inputs: MethodInput) -> Scores:
     labels = np.full(len(pool), UNKNOWN) if pool.labels is None else pool.labels[rows]
     labelled = labels != UNKNOWN
     signals = consensus.with_labels(inputs, labels)
-    learned = Learner(signals).learn(labels)
+    metadata = inputs.read_metadata() if labelled.any() else None
+    learned = Learner(signals, metadata[rows] if metadata else None).learn(labels)
     logits = learned.error_logits
     best_first = np.lexsort([-signals.error_probability, -logits, labelled])
 

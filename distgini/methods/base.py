@@ -13,7 +13,7 @@ import numpy as np
 import xxhash
 
 from distgini.core.types import Arrays, Runner, ShardRef, SharedRef, T
-from distgini.methods.signals import Signals
+from distgini.methods.signals import MetadataFeatures, Signals
 
 EXACT_POOL_ROWS = 50_000
 
@@ -84,6 +84,7 @@ class MethodInput:
     head: SharedRef | None = None  # `kernel` and `bias` of the dense layer that turns features into logits
     options: MethodOptions = MethodOptions()
     opinions: Sequence[str] = ()  # the columns that hold other classifiers' probabilities
+    read_metadata: Callable[[], MetadataFeatures | None] = lambda: None  # in shard order
     _shared: dict[Callable[..., Any], Any] = field(default_factory=dict)
 
     @property

@@ -1,7 +1,7 @@
 """Learning from labels which rows are mistakes, for `adaptive` and the labelling server.
 
-Two models are fitted to the labels: a recalibration of the classes, and a regression on the signals. Each is
-mixed into `consensus` only as far as it predicts held-out labels better.
+Up to three models are fitted to the labels: a recalibration of the classes, trees on the metadata, and a
+regression on the signals. Each is mixed into `consensus` only as far as it predicts held-out labels better.
 """
 
 from collections.abc import Callable
@@ -14,16 +14,18 @@ from distgini.algorithms import class_model
 from distgini.algorithms.logistic import log_odds, posterior
 from distgini.algorithms.outputs import probabilities
 from distgini.core.types import UNKNOWN
-from distgini.methods import signal_regression
-from distgini.methods.signals import Signals
+from distgini.methods import metadata_trees, signal_regression
+from distgini.methods.signals import MetadataFeatures, Signals
 
-CLASSES, SIGNALS = "classes", "signals"
+CLASSES, METADATA, SIGNALS = "classes", "metadata", "signals"
 _PRIOR_ON_CONSENSUS = 0.25  # chosen with each pool left out in benchmarks/learning.py
 # Held-out labels cannot confirm the first few confident mistakes that the regression finds, so it starts this
 # far ahead, in log-likelihood. Both were set by hand, and benchmarks/learning.py and quality.py show their
 # cost.
 _HEAD_START_ON_OUTPUTS = 2.0
 _HEAD_START_WITH_INPUTS = 12.0
+# The trees fit noise easily, so any share for them starts this far behind. See benchmarks/metadata.py.
+_METADATA_HANDICAP = 6.0
 _SHARES = (0, 0.25, 0.5, 0.75, 1)
 _LEAST_SHARE = 0.01
 _FOLDS = 3
@@ -46,7 +48,11 @@ class Learned:
         """Say how far the labels have moved the order, and why."""
         if (moved := sum(self.shares.values())) < 0.1:
             return f"The {n_labels:,} labels show no better order than that of consensus, so it is kept."
-        names = {CLASSES: "a recalibration of the classes", SIGNALS: "new weights for the signals"}
+        names = {
+            CLASSES: "a recalibration of the classes",
+            METADATA: "trees on the metadata",
+            SIGNALS: "new weights for the signals",
+        }
         parts = " and ".join(f"{share:.0%} to {names[name]}" for name, share in self.shares.items() if share)
         reason = f"On held-out labels that gains up to {self.held_out_gain:.1f} in log-likelihood."
         if self.held_out_gain < 1:
@@ -75,12 +81,15 @@ def _calibrate(logits: np.ndarray, wrong: np.ndarray) -> tuple[float, float, flo
 
 
 class Learner:
-    def __init__(self, signals: Signals) -> None:
+    def __init__(self, signals: Signals, metadata: MetadataFeatures | None = None) -> None:
         self._signals = signals
+        self._metadata = metadata
         self._consensus = _compress(log_odds(signals.error_probability).astype(np.float64))
         self._fitters: dict[str, Callable[[np.ndarray, np.ndarray], Predict]] = {}
         if signals.candidates:
             self._fitters[CLASSES] = self._fit_classes
+        if metadata:
+            self._fitters[METADATA] = self._fit_metadata
         self._fitters[SIGNALS] = self._fit_signals
         self._head_start = (
             _HEAD_START_WITH_INPUTS if signals.has_more_than_outputs else _HEAD_START_ON_OUTPUTS
@@ -92,6 +101,12 @@ class Learner:
         known = known[:: 1 + len(known) // _MOST_CLASS_LABELS]
         model = class_model.fit(candidates[known], labels[known], self._signals.classifier_weights)
         return lambda rows: _compress(model.error_logits(candidates[rows]))
+
+    def _fit_metadata(self, known: np.ndarray, labels: np.ndarray) -> Predict:
+        metadata, predicted, logits = self._metadata, self._signals.predicted, self._consensus
+        assert metadata
+        predict = metadata_trees.fit(metadata[known], predicted[known], logits[known], labels[known])
+        return lambda rows: predict(metadata[rows], predicted[rows], logits[rows])
 
     def _fit_signals(self, known: np.ndarray, labels: np.ndarray) -> Predict:
         features, predicted, offset = self._signals.evidence, self._signals.predicted, self._consensus
@@ -124,6 +139,8 @@ class Learner:
             _PRIOR_ON_CONSENSUS, np.full(len(grid) - 1, (1 - _PRIOR_ON_CONSENSUS) / (len(grid) - 1))
         ]
         head_starts = self._head_start * mixtures[:, -1]
+        if METADATA in self._fitters:
+            head_starts -= _METADATA_HANDICAP * (mixtures[:, 1 + list(self._fitters).index(METADATA)] > 0)
         shares = probabilities(log_evidences + np.log(priors) + head_starts, logits=True) @ mixtures[:, 1:]
         shares[shares < _LEAST_SHARE] = 0
 

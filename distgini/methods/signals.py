@@ -17,6 +17,17 @@ COMBINED_PRIOR, SIGNAL_PRIOR, VIEW_PRIOR = 1.0, 0.7, 0.5
 
 
 @dataclass(frozen=True)
+class MetadataFeatures:
+    """The rows' metadata, with a byte for each value."""
+
+    codes: np.ndarray  # (rows, columns)
+    are_ordered: np.ndarray  # (columns,) whether its codes are quantiles of numbers, or only name values
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "MetadataFeatures":
+        return MetadataFeatures(self.codes[rows], self.are_ordered)
+
+
+@dataclass(frozen=True)
 class Signals:
     """Per-row signals. The rows are in tie order, so that no sum depends on the order of the files."""
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from distgini.core.types import UNKNOWN, Runner
+from distgini.data.metadata.table import Metadata
 from distgini.inference.columns import Columns
 from distgini.labels import estimates
 from distgini.labels.known import KnownLabels
@@ -80,6 +81,7 @@ def build_method_input(
     options: MethodOptions,
     samples: SampleLog | None = None,
     digests_of: Callable[[np.ndarray], np.ndarray] | None = None,
+    metadata: Metadata | None = None,
 ) -> MethodInput:
     """Without `samples`, no random sample is remembered. `digests_of` maps pool indexes to row digests."""
     sharded_pool = _sharded(pool, labels.collected, seed)
@@ -96,4 +98,5 @@ def build_method_input(
         head=pool.head,
         opinions=pool.opinions,
         options=options,
+        read_metadata=lambda: metadata.take(pool.pool_indexes).features() if metadata else None,
     )

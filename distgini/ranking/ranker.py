@@ -150,6 +150,10 @@ class Ranker:
             if n and len(counts) > 1
         }
 
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """Yield the columns that all rankings share, shard by shard."""
+        return iter(self._shared_columns)
+
     def rows_where(self, keep: Callable[[pa.RecordBatch], Any], limit: int | None = None) -> pa.Table:
         """Return the shared columns of the rows that `keep` selects, of all or about `limit` rows."""
         step = -(-self.rows // limit) if limit else 1

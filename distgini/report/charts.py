@@ -19,6 +19,9 @@ class Chart:
     y_ticks: list[tuple[float, str]]
     lines: list[tuple[str, str, str]] = field(default_factory=list)  # name, CSS class, points
     bars: list[tuple[float, float, float, str]] = field(default_factory=list)  # x, width, height, tooltip
+    dots: list[tuple[float, float, bool, str]] = field(default_factory=list)  # x, y, is an alarm, tooltip
+    whiskers: list[tuple[float, float, float]] = field(default_factory=list)  # x, and y at both ends
+    marks: list[tuple[float, str]] = field(default_factory=list)  # the x of an event, and its name
 
 
 def _points(x: Sequence[float] | np.ndarray, y: Sequence[float] | np.ndarray) -> str:

@@ -1,18 +1,23 @@
 """report.html: one file that works offline, whose size depends on the queue and not on the pool."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from distgini.core.types import UNKNOWN, Runner
 from distgini.data.dataset import Dataset
+from distgini.data.metadata.table import Metadata
 from distgini.data.previews import Preview, read_previews
 from distgini.data.row_digests import DIGEST_COLUMN
 from distgini.ranking.results import Results
-from distgini.report import cards, charts, wording
+from distgini.report import answers, cards, charts, wording
+from distgini.report.history_charts import history_charts
 from distgini.runs import queue_file
+from distgini.runs.history import Night
 from distgini.runs.run import Run
 from distgini.runs.summary import Summary
 from distgini.storage.shards import fingerprint
@@ -20,6 +25,15 @@ from distgini.storage.shards import fingerprint
 NAME = "report.html"
 _MAX_CARDS = 1000
 _THUMBNAIL_SIDE = 128
+_DRIFT_EXAMPLES = 32
+
+
+@dataclass(frozen=True)
+class NightSections:
+    """What only the report of a night shows."""
+
+    history: Sequence[Night] = ()
+    drifted_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # the most typical first
 
 
 def _without_empty_columns(table: wording.Table | None) -> list[tuple[str, ...]] | None:
@@ -30,12 +44,15 @@ def _without_empty_columns(table: wording.Table | None) -> list[tuple[str, ...]]
     )
 
 
-def _card_entries(queue: pa.Table, previews: Mapping[int, Preview]) -> list[dict[str, Any]]:
+def _card_entries(
+    queue: pa.Table, previews: Mapping[int, Preview], metadata: Metadata
+) -> list[dict[str, Any]]:
     entries: list[dict[str, Any]] = queue.slice(0, _MAX_CARDS).to_pylist()
     for entry in entries:
         is_wrong = entry["truth"] not in (UNKNOWN, entry["predicted"])
         entry |= {
             "preview": previews.get(entry["row"]),
+            "metadata": metadata.texts(entry["row"]),
             "choices": [
                 (entry["predicted"], entry["confidence"]),
                 (entry["runner_up"], entry["runner_up_confidence"]),
@@ -45,8 +62,16 @@ def _card_entries(queue: pa.Table, previews: Mapping[int, Preview]) -> list[dict
     return entries
 
 
-def _render(summary: Summary, results: Results, pool: Dataset, previews: Mapping[int, Preview]) -> str:
-    entries = _card_entries(results.queue, previews)
+def _render(
+    summary: Summary,
+    results: Results,
+    pool: Dataset,
+    metadata: Metadata,
+    previews: Mapping[int, Preview],
+    nights: NightSections,
+) -> str:
+    entries = _card_entries(results.queue, previews, metadata)
+    drifted_rows = nights.drifted_rows[:_DRIFT_EXAMPLES].tolist()
     # The browser keeps progress per pool, so that it survives a new ranking of the same rows.
     script_data = {
         "store": f"distgini:{fingerprint(pool.uris, summary['classes'])}",
@@ -60,7 +85,10 @@ def _render(summary: Summary, results: Results, pool: Dataset, previews: Mapping
         summary=summary,
         method=next(iter(summary["methods"])),
         headline=wording.headline(summary, results.queue),
-        findings=wording.findings(summary, results.queue),
+        answers=answers.answers(summary, results.queue),
+        findings=wording.lesser_findings(summary, results.queue),
+        drifted=[{"id": pool.id_of(row), "preview": previews.get(row)} for row in drifted_rows],
+        history=history_charts(nights.history),
         notes=wording.notes(summary),
         methods=_without_empty_columns(wording.methods_table(summary)),
         attacks=_without_empty_columns(wording.attacks_table(summary)),
@@ -74,7 +102,16 @@ def _render(summary: Summary, results: Results, pool: Dataset, previews: Mapping
     )
 
 
-def write_queue_and_report(stage: Path, run: Run, results: Results, pool: Dataset, runner: Runner) -> None:
+def write_queue_and_report(
+    stage: Path,
+    run: Run,
+    results: Results,
+    *,
+    pool: Dataset,
+    metadata: Metadata,
+    runner: Runner,
+    nights: NightSections,
+) -> None:
     """Write the queue's two files and the page. The CSV file also gets each row's text, if rows are text."""
     queued = results.queue["row"].to_numpy()
     previews: dict[int, Preview] = {}
@@ -84,7 +121,8 @@ def write_queue_and_report(stage: Path, run: Run, results: Results, pool: Datase
         if previews and not any(preview.picture for preview in previews.values()):
             previews |= read_previews(pool, queued[_MAX_CARDS:], _THUMBNAIL_SIDE, runner)
             texts = [previews[row].text for row in queued.tolist()]
-        previews |= read_previews(pool, cards.example_rows(results.groups), _THUMBNAIL_SIDE, runner)
-    queue_file.write(stage, results.queue, run.classes, texts)
-    page = _render(run.summary, results, pool, previews)
+        examples = np.r_[cards.example_rows(results.groups), nights.drifted_rows[:_DRIFT_EXAMPLES]]
+        previews |= read_previews(pool, examples, _THUMBNAIL_SIDE, runner)
+    queue_file.write(stage, results.queue, run.classes, texts, metadata.take(queued))
+    page = _render(run.summary, results, pool, metadata, previews, nights)
     (stage / NAME).write_text(page, encoding="utf-8", errors="backslashreplace")

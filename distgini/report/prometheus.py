@@ -40,6 +40,36 @@ def target(path: str | None) -> Location | None:
     return location
 
 
+def _news_metrics(summary: Summary) -> Iterator[tuple[str, str, list[Sample]]]:
+    changes = summary.get("changes")
+    drift, model = (changes["drift"], changes["model"]) if changes else (None, None)
+    is_alarm = bool(drift and (drift["alarm"] or drift["earlier_alarm_stands"]))
+    signals = drift.get("signals", {}) if drift else {}
+    yield (
+        "drift_alarm",
+        "1 from a night that drifted until a healthy or an accepted one.",
+        [({}, int(is_alarm))],
+    )
+    distances: list[Sample] = [({"signal": name}, figure["distance"]) for name, figure in signals.items()]
+    limits: list[Sample] = [({"signal": name}, figure["limit"]) for name, figure in signals.items()]
+    yield "drift_distance", "How far the new rows are from the reference.", distances
+    yield "drift_limit", "The distance past which the alarm is raised.", limits
+    yield "model_changed", "1 if the model differs from the night before's.", [({}, int(bool(model)))]
+    if model:
+        yield (
+            "predictions_changed",
+            "Rows that the new model predicts differently.",
+            [({}, model["predictions_changed"])],
+        )
+        yield "rows_fixed", "Labelled rows that only the new model gets right.", [({}, model["fixed"])]
+        yield "rows_broken", "Labelled rows that only the old model got right.", [({}, model["broken"])]
+    yield (
+        "weak_slices",
+        "Slices that are weak beyond chance.",
+        [({}, sum(entry["weak"] for entry in summary["slices"]))],
+    )
+
+
 def _metrics(summary: Summary, seconds: float) -> Iterator[tuple[str, str, list[Sample]]]:
     figures: dict[str, Any] = {**summary, **(summary.get("changes") or {})}
     yield "last_success_timestamp_seconds", "When the last complete run ended.", [({}, time.time())]
@@ -64,7 +94,10 @@ def _metrics(summary: Summary, seconds: float) -> Iterator[tuple[str, str, list[
                 for method, method_figures in figures["methods"].items()
             ],
         )
-    estimate = figures["methods"].get("adaptive", {}).get("estimate") or {}
+    yield from _news_metrics(summary)
+    estimate = figures["estimate"] or {}
+    for end, bound in zip(("low", "high"), estimate.get("accuracy_interval", ()), strict=False):
+        yield f"estimated_accuracy_{end}", f"The {end} end of its 95% interval.", [({}, bound)]
     yield (
         "estimated_accuracy",
         "The model's accuracy, from the random sample.",

@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 from distgini.core import console
 from distgini.core.console import format_optional, pluralize
 from distgini.core.types import UNKNOWN
-from distgini.runs.summary import Comparison, Estimate, Summary
+from distgini.report import night_wording
+from distgini.runs.summary import Comparison, Estimate, Slice, Summary
 from distgini.storage.location import Location
 
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
@@ -27,9 +28,9 @@ def headline(summary: Summary, queue: pa.Table) -> str:
 
 
 def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:
+    """Say how many mistakes the queue holds, if the truth is known."""
     if "truth" not in queue.column_names:
         return []
-    """Say how many mistakes the queue holds, if the truth is known."""
     with_truth = queue.filter(pc.field("truth") != UNKNOWN)
     wrong, wrong_unlabelled = summary["misclassified"], summary["misclassified_unlabelled"]
     if wrong is None or wrong_unlabelled is None or not len(with_truth):
@@ -53,41 +54,47 @@ def _margin_progress(figures: Estimate | Comparison) -> str:
     return f" To reach ±{figures['margin']:g} points takes about {needed}, from the top of the queue."
 
 
+def margin_advice(estimate: Estimate) -> str:
+    if (needed := estimate.get("labels_for_3_points")) is not None:
+        return f" For ±3 points, pass --margin 3, which takes about {pluralize(needed, 'more label')}."
+    return _margin_progress(estimate)
+
+
+def slice_name(entry: Slice) -> str:
+    return f"{entry['column']} = {entry['value']}"
+
+
+def slice_figures(entry: Slice) -> str:
+    """Give a slice's error rate, with what it rests on."""
+    rate = f"{entry['error_rate']:.1%} of its {pluralize(entry['rows'], 'row')} are wrong"
+    if entry["basis"] == "counted":
+        return rate
+    if interval := entry["error_rate_interval"]:
+        return f"About {rate} (95% interval {interval[0]:.1%} to {interval[1]:.1%})"
+    return f"By a model's estimate, {rate}"
+
+
+def _weak_slices(summary: Summary) -> list[str]:
+    weak = [entry for entry in summary.get("slices", ()) if entry["weak"]]
+    return [f"The model is weak on {slice_name(entry)}. {slice_figures(entry)}." for entry in weak[:3]]
+
+
 def _estimate(summary: Summary) -> list[str]:
-    if (adaptive := summary["methods"].get("adaptive")) is None:
-        return []
-    estimate = adaptive.get("estimate")
+    adaptive = summary["methods"].get("adaptive")
+    estimate = (adaptive or summary).get("estimate")
     if not estimate or estimate["accuracy"] is None:
-        reason = adaptive.get("estimate_withheld")
+        reason = adaptive and adaptive.get("estimate_withheld")
         withheld = [f"The accuracy is not estimated. {reason}"] if reason and summary["rows_labelled"] else []
         return withheld + ([_margin_progress(estimate).strip()] if estimate else [])
     low, high = estimate["accuracy_interval"]
     fewest, most = estimate["mistakes_left_interval"]
-    advice = _margin_progress(estimate)
-    if (needed := estimate.get("labels_for_3_points")) is not None:
-        advice = f" For ±3 points, pass --margin 3, which takes about {pluralize(needed, 'more label')}."
+    advice = margin_advice(estimate)
     return [
         f"The labels have shown {pluralize(estimate['mistakes_found'], 'mistake')}. From "
         f"{pluralize(estimate['sample'], 'random row')}, the model's accuracy is about "
         f"{estimate['accuracy']:.1%} (95% interval {low:.1%} to {high:.1%}), which leaves about "
         f"{estimate['mistakes_left']:,} mistakes unlabelled ({fewest:,} to {most:,}).{advice}"
     ]
-
-
-def _changes(summary: Summary) -> list[str]:
-    if not (changes := summary.get("changes")):
-        return []
-    wording = {
-        "rows_added": "{:,} rows added",
-        "rows_removed": "{:,} removed",
-        "rows_newly_labelled": "{:,} newly labelled",
-        "queue_newcomers": "{:,} new to the queue",
-        "score_mean_shift": "mean score {:+.3g}",
-        "class_shift": "predicted classes shifted by {:.1%}",
-    }
-    values = cast(dict[str, Any], changes)
-    parts = [words.format(values[name]) for name, words in wording.items() if values[name] is not None]
-    return [f"Since {changes['since']}: {', '.join(parts)}."]
 
 
 def _comparisons(summary: Summary) -> list[str]:
@@ -116,19 +123,29 @@ def _comparisons(summary: Summary) -> list[str]:
     return sentences
 
 
-def findings(summary: Summary, queue: pa.Table) -> list[str]:
-    """Return the sentences that sum up a run, the most useful first."""
-    unreadable = (
-        [f"{pluralize(n, 'file')} could not be read; see unreadable.csv."]
-        if (n := summary["rows_unreadable"])
-        else []
-    )
+def lesser_findings(summary: Summary, queue: pa.Table) -> list[str]:
+    """Return the sentences that the report puts below its answers."""
+    changes, n_unreadable = summary.get("changes"), summary["rows_unreadable"]
     return [
         *_queue_yield(summary, queue),
-        *_estimate(summary),
         *_comparisons(summary),
-        *_changes(summary),
-        *unreadable,
+        *(night_wording.counts(changes) if changes else []),
+        *(
+            [f"{pluralize(n_unreadable, 'file')} could not be read; see unreadable.csv."]
+            if n_unreadable
+            else []
+        ),
+    ]
+
+
+def findings(summary: Summary, queue: pa.Table) -> list[str]:
+    """Return the sentences that sum up a run, the most useful first."""
+    changes = summary.get("changes")
+    return [
+        *(night_wording.news(changes) if changes else []),
+        *_estimate(summary),
+        *_weak_slices(summary),
+        *lesser_findings(summary, queue),
     ]
 
 
@@ -201,7 +218,7 @@ def closing(summary: Summary, queue: pa.Table, folder: Location) -> str:
             ]
         ),
         *tables,
-        "\n".join(notes(summary)),
+        "\n".join([*notes(summary), *summary["slice_notes"]]),
         "\n".join(f"{title + ':':<10}{folder / name}" for title, name in places),
         "To label the queue: distgini label --run "
         f"{shlex.quote(str(Location.parse(summary['settings']['out'])))}"

@@ -20,7 +20,7 @@ def save_id_hashes(pool: Dataset, cache: Cache) -> str:
 
 
 def _load_id_hashes(run: Run) -> np.ndarray | None:
-    file = run.folder.cache.existing(run.manifest.roster or "")
+    file = run.folder.cache.existing(run.manifest.id_hashes or "")
     return file.load()["keys"] if file.is_intact() else None
 
 
@@ -45,8 +45,20 @@ def _difference(now: float | None, before: float | None) -> float | None:
     return None if now is None or before is None else now - before
 
 
-def changes_since(last: Run, tonight: Run, queue: pa.Table) -> Changes:
+def changes_since(last: Run | None, tonight: Run, queue: pa.Table) -> Changes:
     """Compare tonight's run and its queue with the night before."""
+    if last is None:
+        return {
+            "since": None,
+            "rows_added": tonight.summary["rows"],
+            "rows_removed": 0,
+            "rows_newly_labelled": tonight.summary["rows_labelled"],
+            "queue_newcomers": len(queue),
+            "score_mean_shift": None,
+            "score_median_shift": None,
+            "class_shift": None,
+            "class_share_shifts": None,
+        }
     added = removed = None
     old_ids, new_ids = _load_id_hashes(last), _load_id_hashes(tonight)
     if old_ids is not None and new_ids is not None:

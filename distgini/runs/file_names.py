@@ -25,7 +25,7 @@ def digest_start(file: File) -> str:
 
 def write_file_names(stage: Path, pool: Dataset) -> None:
     """Record each file's name and rows. A file without an id column also gets a hash of its start."""
-    without_ids = {source.name for source in pool.sources if "id" not in source.metadata_columns}
+    without_ids = {source.name for source in pool.sources if "id" not in source.role_columns}
     spans = {span.name: span for span in pool.file_spans}
     files = pool.input_files
     starts = [digest_start(entry.file) if entry.name in without_ids else None for entry in files]

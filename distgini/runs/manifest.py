@@ -7,6 +7,8 @@ from distgini.data.dataset import Dataset
 from distgini.data.schema.file_schema import ColumnChoices, Content
 from distgini.storage.folder import FORMAT_VERSION
 
+_ID_HASHES_KEY = "roster"  # as format 1 spells it
+
 
 @dataclass(frozen=True)
 class PoolReference:
@@ -32,17 +34,20 @@ class Manifest:
     shards: list[str] = field(default_factory=list)  # every file of the cache that the run uses
     layout: str | None = None  # the cached file that says which shard holds which rows
     signals: str | None = None  # the cached file of the signals of `consensus`
-    roster: str | None = None  # the cached file of the hashes of the pool's ids
+    id_hashes: str | None = None  # the cached file of the hashes of the pool's ids
     timestamp: float | None = None  # finer than the summary's `created`
     known_classes: list[str] = field(default_factory=list)  # of this run and the earlier ones in its folder
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Self:
         values = {entry.name: content[entry.name] for entry in fields(cls) if entry.name in content}
+        values["id_hashes"] = content.get(_ID_HASHES_KEY)
         if pool := values.get("pool"):
             choices = ColumnChoices(**pool["choices"] | {"data": tuple(pool["choices"]["data"])})
             values["pool"] = PoolReference(**pool | {"choices": choices})
         return cls(**values)
 
     def to_json(self) -> dict[str, Any]:
-        return {"format_version": FORMAT_VERSION} | asdict(self)
+        entries = asdict(self)
+        entries[_ID_HASHES_KEY] = entries.pop("id_hashes")
+        return {"format_version": FORMAT_VERSION} | entries

@@ -9,12 +9,12 @@ import numpy as np
 from distgini.algorithms import groups
 from distgini.algorithms.groups import Group
 from distgini.algorithms.outputs import probabilities
+from distgini.algorithms.projection import narrowed
 from distgini.core.types import EMBEDDINGS, FEATURES, UNKNOWN, Arrays, Runner, ShardRef, concatenate
 from distgini.inference.columns import Part
 
 MAX_CANDIDATES = 30_000  # rows among which lookalikes are sought
 _MAX_MISTAKES = 3000
-_MAX_DIMENSIONS = 64
 
 
 def _vectors_and_predictions(are_logits: bool, shard: ShardRef) -> Arrays:
@@ -24,10 +24,7 @@ def _vectors_and_predictions(are_logits: bool, shard: ShardRef) -> Arrays:
     vectors = arrays.get(FEATURES, arrays.get(EMBEDDINGS))
     if vectors is None:
         vectors = np.log(p + 1e-12) - np.log(p + 1e-12).mean(axis=1, keepdims=True)
-    if vectors.shape[1] > _MAX_DIMENSIONS:  # a random projection nearly keeps distances
-        shape = (vectors.shape[1], _MAX_DIMENSIONS)
-        vectors = vectors @ np.random.default_rng(0).standard_normal(shape, np.float32)
-    return {"vectors": vectors.astype(np.float32), "predicted": p.argmax(axis=1)}
+    return {"vectors": narrowed(vectors), "predicted": p.argmax(axis=1)}
 
 
 def _evenly_spaced(values: np.ndarray, limit: int) -> np.ndarray:

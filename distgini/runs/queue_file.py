@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distgini.core import text
+from distgini.data.metadata.table import Metadata
 from distgini.data.row_digests import DIGEST_COLUMN, format_digest
 from distgini.data.schema.classes import Classes
 from distgini.runs.run import QUEUE_CSV, QUEUE_PARQUET
@@ -24,6 +25,7 @@ def write_csv(path: Path, queue: pa.Table, classes: Classes, shown: Mapping[str,
         if name in ("predicted", "runner_up") and named:
             columns[f"{name}_name"] = [classes.names[value] for value in values]
     digests = {DIGEST_COLUMN: columns.pop(DIGEST_COLUMN)} if DIGEST_COLUMN in columns else {}
+    columns = {f"metadata_{name}" if name in shown else name: values for name, values in columns.items()}
     columns |= {**shown, **digests}
     columns["label"] = [""] * len(queue)
     text.write_csv(path, list(columns), zip(*columns.values(), strict=True))
@@ -35,8 +37,10 @@ def with_digests(queue: pa.Table, digests: Iterable[int]) -> pa.Table:
     return queue.append_column(DIGEST_COLUMN, pa.array(map(format_digest, digests), pa.string()))
 
 
-def write(folder: Path, queue: pa.Table, classes: Classes, texts: Sequence[str]) -> None:
+def write(folder: Path, queue: pa.Table, classes: Classes, texts: Sequence[str], metadata: Metadata) -> None:
+    """Write both files. `texts` may be empty, and `metadata` is that of the queue's rows."""
     queue = queue.drop_columns("truth")
+    queue = metadata.appended_to(queue)
     write_csv(folder / QUEUE_CSV, queue, classes, {"text": texts} if texts else {})
     pq.write_table(queue, folder / QUEUE_PARQUET)
 

@@ -21,10 +21,11 @@ from distgini.algorithms.ties import tie_keys
 from distgini.core.errors import InputError, RunError
 from distgini.core.types import FEATURES, UNKNOWN
 from distgini.data.dataset import FileSpan
+from distgini.data.metadata.table import Metadata
 from distgini.execution.local import LocalRunner
 from distgini.inference.columns import Part, gather, gather_digests
 from distgini.methods.signals import SIGNAL_PRIOR, Signals, regression_features
-from distgini.runs import cached_columns, content_proofs, mistakes
+from distgini.runs import cached_columns, content_proofs, mistakes, row_facts
 from distgini.runs.content_proofs import ContentProof
 from distgini.runs.file_names import PreviousFileNames
 from distgini.runs.run import Run
@@ -55,6 +56,7 @@ class RankedRows:
         self.pool_indexes = table["row"].to_numpy()
         self.predicted = table["predicted"].to_numpy()
         self.confidence = table["confidence"].to_numpy()
+        self.classes = run.classes
         self._are_logits = run.summary["outputs"] == "logits"
 
     def __len__(self) -> int:
@@ -76,6 +78,14 @@ class RankedRows:
     @cached_property
     def file_spans(self) -> list[FileSpan]:
         return PreviousFileNames([self.run]).spans
+
+    @cached_property
+    def metadata(self) -> Metadata:
+        return row_facts.read_metadata(self.run)
+
+    @cached_property
+    def truth(self) -> np.ndarray | None:
+        return row_facts.read_truth(self.run)
 
     @cached_property
     def ties(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 from distgini.core.errors import InputError, parsing
 from distgini.data.schema.classes import Classes
 from distgini.runs.manifest import Manifest
-from distgini.runs.summary import Summary
+from distgini.runs.summary import Estimate, Summary
 from distgini.storage.folder import FORMAT_VERSION, LEDGER, SUMMARY, Folder, json_bytes
 from distgini.storage.location import Location
 from distgini.storage.shards import Cache
@@ -149,6 +149,19 @@ class Run(dict[str, Any]):
     @property
     def saved_output_paths(self) -> list[str]:
         return list(self.summary["settings"].get("probabilities") or ())
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """The accuracy as it was estimated then. Earlier releases kept that under `adaptive` alone."""
+        adaptive = self.summary["methods"].get("adaptive")
+        return self.summary.get("estimate") or (adaptive.get("estimate") if adaptive else None)
+
+    def night_before(self) -> "Run | None":
+        """Return the latest finished night before this one that its workspace still keeps."""
+        earlier = [folder for folder in night_folders(self.home) if folder.name < self.location.name]
+        return (
+            next(filter(None, map(Run.read, reversed(earlier))), None) if self.home != self.location else None
+        )
 
     def read_table(self, name: str, columns: list[str] | None = None) -> pa.Table:
         """Read one of the run's Parquet files."""

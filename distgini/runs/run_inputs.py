@@ -6,6 +6,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from distgini.core import console
 from distgini.core.errors import InputError
@@ -139,12 +140,27 @@ class RunInputs:
         """Open the changed files again, if ids or digests can tell which of their rows are the run's."""
         assert self.dataset
         sources = self.dataset.sources
-        if self._rows.digests is None and not all("id" in source.metadata_columns for source in sources):
+        if self._rows.digests is None and not all("id" in source.role_columns for source in sources):
             raise InputError(
                 f"{self.dataset.uris[0]} has changed, and its rows have no ids. Rank it again, and then "
                 "restart distgini label."
             )
         self._open()
+
+    def texts_or_paths(self, run_indexes: np.ndarray) -> dict[str, pa.Array]:
+        """Return the `text` of these rows, or the `path` of their files. It is empty for one that is gone."""
+        if self.dataset is None:
+            return {}
+        if self.dataset.content != "text":
+            rows = self._dataset_rows[run_indexes].tolist()
+            paths = [self.dataset.file_of(row).location.uri if row >= 0 else "" for row in rows]
+            return {"path": pa.array([path.encode(errors="backslashreplace") for path in paths], pa.string())}
+        previews = self.previews(run_indexes, None)
+        texts = [previews[index].texts if index in previews else ("",) for index in run_indexes.tolist()]
+        columns = {"text": pa.array([pair[0] for pair in texts], pa.string())}
+        if any(len(pair) > 1 for pair in texts):
+            columns["text_pair"] = pa.array(["".join(pair[1:]) for pair in texts], pa.string())
+        return columns
 
     def previews(self, run_indexes: np.ndarray, max_side: int | None) -> dict[int, Preview]:
         """Return previews by run index. A row that has gone or changed is left out, and marked as such."""

@@ -47,8 +47,62 @@ class Comparison(TypedDict):
     labels_needed: NotRequired[int]
 
 
+class Slice(TypedDict):
+    column: str
+    value: str
+    rows: int
+    labelled: int
+    mistakes_found: int
+    error_rate: float
+    error_rate_interval: list[float] | None
+    basis: Literal["counted", "sample", "model"]
+    weak: bool
+
+
+class DriftFigure(TypedDict):
+    distance: float
+    limit: float
+    alarm: bool
+    before: NotRequired[float]  # the mean confidence, or the share of the class `grew_most`
+    now: NotRequired[float]
+    grew_most: NotRequired[str]
+
+
+class DriftSlice(TypedDict):
+    column: str
+    value: str
+    rows: int
+    distance: float
+    confidence_before: float
+    confidence_now: float
+
+
+class Drift(TypedDict):
+    alarm: bool
+    rows: int
+    untested: str | None
+    earlier_alarm_stands: bool
+    accepted: NotRequired[bool]
+    rows_tested: NotRequired[int]
+    reference_rows: NotRequired[int]
+    signals: NotRequired[dict[str, DriftFigure]]
+    slices: NotRequired[list[DriftSlice]]
+
+
+class ModelChanges(TypedDict):
+    rows_compared: int
+    predictions_changed: int
+    rows_labelled: int
+    fixed: int
+    broken: int
+    fixed_ids: list[str]
+    broken_ids: list[str]
+
+
 class Changes(TypedDict):
-    since: str
+    since: str | None  # None on a first night that has a --reference
+    drift: NotRequired[Drift]
+    model: NotRequired[ModelChanges | None]
     rows_added: int | None
     rows_removed: int | None
     rows_newly_labelled: int
@@ -89,5 +143,11 @@ class Summary(TypedDict):
     mistakes_labelled: NotRequired[int]
     attacks: dict[str, dict[str, int]] | None
     methods: dict[str, MethodSummary]
+    confidence_mean: NotRequired[float]
+    estimate: NotRequired[Estimate | None]
+    estimate_withheld: NotRequired[str | None]
+    metadata: NotRequired[dict[str, Any]]
+    slices: NotRequired[list[Slice]]
+    slice_notes: NotRequired[list[str]]
     comparison: NotRequired[list[Comparison] | None]
     changes: NotRequired[Changes | None]

@@ -61,7 +61,7 @@ def test_it_is_the_summary_opens_again_and_shows_itself():
     opened = distgini.open_run("run")
     assert json.loads(json.dumps(run)) == summary() == opened == pickle.loads(pickle.dumps(opened))
     pd.testing.assert_frame_equal(opened.queue, run.queue)
-    assert run.results.apfd[0] == summary()["methods"]["adaptive"]["apfd"]
+    assert run.methods.apfd[0] == summary()["methods"]["adaptive"]["apfd"]
     assert "&lt;c&gt;" in run._repr_html_() and "<c>" not in run._repr_html_()
     prioritize(out="run")
     with pytest.raises(InputError, match="no longer holds this run"):

@@ -99,6 +99,21 @@ class Column:
         with READER_LOCK:
             return cursor.read(start, stop)[self.name].combine_chunks()
 
+    def read_whole(self) -> pa.Array:
+        """Read all rows of a column of single values, with names in place of Hugging Face's class numbers."""
+        if self.parquet:
+            values = _parquet(self.file).read([self.name])[self.name].combine_chunks()
+        else:
+            values = pa.chunked_array(
+                batch[self.name] for batch in _ipc_batches(self.file)[1]
+            ).combine_chunks()
+        values.validate(full=True)
+        if pa.types.is_struct(values.type):
+            return pc.struct_field(values, self.struct_field)
+        if self.class_names and pa.types.is_integer(values.type):
+            return pa.array(self.class_names).take(pc.if_else(pc.less(values, 0), None, values))
+        return values
+
     def read(self, start: int, stop: int) -> np.ndarray:
         return (
             _to_numpy(self, self.arrow(start, stop), start)

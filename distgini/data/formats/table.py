@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
@@ -13,14 +14,14 @@ import pyarrow.compute as pc
 from distgini.core import limits, text
 from distgini.core.errors import InputError
 from distgini.data.arrays import Array, LoadedArray, cached_reader
-from distgini.data.formats import table_layout
-from distgini.data.formats.table_layout import NUMBER, SAMPLE_LINES, HeaderHints, trimmed
+from distgini.data.formats import regular_csv, table_layout
+from distgini.data.formats.table_layout import NUMBER, SAMPLE_LINES, HeaderHints, Line, trimmed
 from distgini.data.schema import names
 from distgini.storage.location import File
 
 _CHUNK_CELLS = 1 << 19
 _LIST = re.compile(r"(?:\w+\()?\[+([^\[\]]*)\]+(?:,[^\[\]]*)?\)?")  # also as NumPy and PyTorch print one
-_MISSING = frozenset(
+MISSING_CELLS = frozenset(
     ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"]
 )  # as in pandas
 _GROUPED = r"^[-+]?[1-9]\d{0,2}(MARK\d{3})+"
@@ -60,16 +61,12 @@ class _Table:
         )
 
 
-def _parse(file: File, hints: HeaderHints) -> _Table:
-    lines, delimiter = table_layout.read_lines(file, hints)
-    if not (sample := list(islice(lines, SAMPLE_LINES))):
-        raise InputError(f"{file}: has no rows.")
-    skip, header = table_layout.header(sample, hints)
-    width = len(header or trimmed(sample[skip][1]))
-    limits.check(file, width, limits.CLASSES + 16, "columns")
-    skipped = [f"line {line_number}, above the table" for line_number, _ in sample[: skip - bool(header)]]
+def _read_body(
+    file: File, body: Iterator[Line], header: list[str] | None, width: int
+) -> tuple[list[pa.ChunkedArray], np.ndarray, list[str]]:
+    """Return the columns, each row's line number, and a description of each line that was skipped."""
     may_repeat = header and not all(map(NUMBER.fullmatch, filter(None, header)))  # as in joined files
-    body, line_numbers = chain(sample[skip:], lines), list[int]()
+    line_numbers, skipped = list[int](), list[str]()
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     while block := list(islice(body, max(_CHUNK_CELLS // width, 1))):
         rows = []
@@ -86,14 +83,31 @@ def _parse(file: File, hints: HeaderHints) -> _Table:
                 line_numbers.append(line_number)
         for chunk, column in zip(chunks, zip(*rows, strict=True), strict=False):
             chunk.append(pa.array(column, pa.string()))
+    return (
+        [pa.chunked_array(chunk, pa.string()) for chunk in chunks],
+        np.array(line_numbers, np.int64),
+        skipped,
+    )
+
+
+def _parse(file: File, hints: HeaderHints) -> _Table:
+    lines, delimiter = table_layout.read_lines(file, hints)
+    if not (sample := list(islice(lines, SAMPLE_LINES))):
+        raise InputError(f"{file}: has no rows.")
+    skip, header = table_layout.header(sample, hints)
+    width = len(header or trimmed(sample[skip][1]))
+    limits.check(file, width, limits.CLASSES + 16, "columns")
+    skipped = [f"line {line_number}, above the table" for line_number, _ in sample[: skip - bool(header)]]
+    if header and skip == 1 and (columns := regular_csv.read_columns(file, delimiter, header)):
+        line_numbers = np.arange(2, len(columns[0]) + 2)
+    else:
+        columns, line_numbers, repeats = _read_body(file, chain(sample[skip:], lines), header, width)
+        skipped += repeats
     titles = [title or f"Unnamed: {index}" for index, title in enumerate(header or ())]
     if repeated := [title for title, count in Counter(titles).items() if count > 1]:
         raise InputError(f"{file}: has two columns named {repeated[0]!r}. Rename or remove one.")
     titles = titles or [names.untitled(index) for index in range(width)]
-    columns = {
-        title: pa.chunked_array(chunk, pa.string()) for title, chunk in zip(titles, chunks, strict=True)
-    }
-    return _Table(file, columns, np.array(line_numbers, np.int64), delimiter, tuple(skipped))
+    return _Table(file, dict(zip(titles, columns, strict=True)), line_numbers, delimiter, tuple(skipped))
 
 
 def _cached_table(file: File, hints: HeaderHints) -> _Table:
@@ -119,13 +133,13 @@ class TextColumn:
     def read(self, start: int, stop: int) -> np.ndarray:
         cells = self.table.columns[self.name][start:stop].to_pylist()
         if self.allows_missing:
-            return np.array([None if cell in _MISSING else text.unguard(cell) for cell in cells], object)
+            return np.array([None if cell in MISSING_CELLS else text.unguard(cell) for cell in cells], object)
         return np.array([text.unguard(cell) for cell in cells], object)
 
     def is_numeric(self) -> bool:
         cells = self.table.columns[self.name]
         if self.allows_missing:
-            cells = cells.filter(pc.invert(pc.is_in(cells, pa.array(sorted(_MISSING), cells.type))))
+            cells = cells.filter(pc.invert(pc.is_in(cells, pa.array(sorted(MISSING_CELLS), cells.type))))
         return _mostly(NUMBER, cells) or (self.allows_missing and not len(cells))
 
     def numbers(self) -> "NumberColumn":
@@ -159,7 +173,7 @@ class NumberColumn(TextColumn):
         for row, cell in enumerate(map(text.unguard, plain.to_pylist())):
             if NUMBER.fullmatch(cell) and cell.count(".") < 2:
                 values[row] = float(cell.rstrip("%").replace("−", "-")) / (100 if cell.endswith("%") else 1)
-            elif strict and not (self.allows_missing and cell in _MISSING):
+            elif strict and not (self.allows_missing and cell in MISSING_CELLS):
                 raise self._cell_error(start + row, cells[row].as_py(), "a number")
         return values
 

@@ -21,6 +21,7 @@ NUMBER = re.compile(
     re.IGNORECASE | re.ASCII,
 )
 SAMPLE_LINES = 200
+BLANKS = " \t\r\n\xa0\u200b\ufeff"  # which are stripped from both ends of a cell
 _NO_DELIMITER = "\x1f"
 _TITLE = re.compile(r"[^\W\d][\w-]*")
 _CODE_FENCE = re.compile(
@@ -140,9 +141,7 @@ def read_lines(file: File, hints: HeaderHints) -> tuple[Iterator[Line], str]:
         declared = re.match(r'"?sep=(.)"?[\r\n]', content)
         delimiter = declared[1] if declared else _delimiter(content, hints)
         lines = islice(_split_checking_quotes(file, content, delimiter), int(bool(declared)), None)
-    stripped = (
-        (number, [cell.strip(" \t\r\n\xa0\u200b\ufeff") for cell in cells]) for number, cells in lines
-    )
+    stripped = ((number, [cell.strip(BLANKS) for cell in cells]) for number, cells in lines)
     return (line for line in stripped if any(line[1])), delimiter
 
 

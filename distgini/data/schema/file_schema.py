@@ -19,7 +19,7 @@ from distgini.data.schema.column import Column
 Content = Literal["outputs", "features", "inputs", "text", "records", "frame", "labels"]
 _FEWEST_PIXELS = 64  # a table with this many columns of numbers holds its images itself
 NONE = "none"  # as a column's name: there is no such column
-_METADATA_ROLES = ("id", "labels", "attack", "source", "index", "prediction", "other")
+_NOT_DATA_ROLES = ("id", "labels", "attack", "source", "index", "prediction", "other")
 
 
 @dataclass(frozen=True)
@@ -137,10 +137,6 @@ class _Columns(dict[str, Column]):
         )
 
 
-def _ends_in_id(name: str) -> bool:
-    return names.words(name)[-1:] in (["id"], ["ids"], ["uid"], ["key"]) or name.lower() == "imageid"
-
-
 def _guess_id(columns: _Columns, split: str, classes: Sequence[str]) -> Column | None:
     """Guess the id column: by its name, as a first column of distinct values, or as a shuffled index."""
     if named := columns.with_role("id", split):
@@ -152,7 +148,7 @@ def _guess_id(columns: _Columns, split: str, classes: Sequence[str]) -> Column |
         if column.role not in ("", "data") or (classes and set(column.words) <= set(classes)):
             continue
         is_first = all(candidate.role == "index" for candidate in columns.all[: columns.all.index(column)])
-        looks_named = _ends_in_id(column.name) or (column.role == "data" and not column.is_numeric)
+        looks_named = names.ends_in_id(column.name) or (column.role == "data" and not column.is_numeric)
         # A few repeats are a fault in the ids, and are refused later. Many show another kind of column.
         if (is_first and not column.is_numeric and column.distinct_share > 0.9) or (
             (is_first or looks_named)
@@ -184,7 +180,7 @@ def _inputs(columns: _Columns) -> list[Column]:
     unclaimed = [
         candidate
         for candidate in columns.values()
-        if candidate.role not in _METADATA_ROLES
+        if candidate.role not in _NOT_DATA_ROLES
         or (candidate.role == "labels" and candidate.is_plain and candidate.is_fractional)
     ]
     if tensors := [candidate for candidate in unclaimed if candidate.is_tensor]:
@@ -195,7 +191,7 @@ def _inputs(columns: _Columns) -> list[Column]:
     numeric = [
         candidate
         for candidate in unclaimed
-        if candidate.is_numeric and not (_ends_in_id(candidate.name) and candidate.distinct_share == 1)
+        if candidate.is_numeric and not (names.ends_in_id(candidate.name) and candidate.distinct_share == 1)
     ]
     if len(numeric) == 1:
         raise InputError(
@@ -207,7 +203,7 @@ def _inputs(columns: _Columns) -> list[Column]:
 
 def _path_column(columns: _Columns, takes_files: bool) -> list[Column]:
     """Choose a column of image paths, unless the table holds the model's inputs itself."""
-    n_numeric = sum(column.is_numeric and column.role not in _METADATA_ROLES for column in columns.values())
+    n_numeric = sum(column.is_numeric and column.role not in _NOT_DATA_ROLES for column in columns.values())
     if any(column.is_tensor for column in columns.values()) or n_numeric >= (
         _FEWEST_PIXELS if takes_files else 2
     ):
@@ -235,7 +231,9 @@ def _texts(columns: _Columns) -> list[Column]:
     """Choose the column that a text model takes: one named `text`, or else the only one with sentences."""
     words = [candidate for candidate in columns.values() if candidate.is_plain and not candidate.is_numeric]
     unclaimed = [
-        candidate for candidate in words if candidate.role in ("", "data") and not _ends_in_id(candidate.name)
+        candidate
+        for candidate in words
+        if candidate.role in ("", "data") and not names.ends_in_id(candidate.name)
     ]
     likely = (
         columns.with_role("text")[:1]
@@ -333,6 +331,14 @@ def infer_schema(
         id_column = data[0].name
     return _finish(
         columns, content, data, id=id_column, label=label, class_names=classes, lists_files=lists_files
+    )
+
+
+def find_id_column(file: object, arrays: dict[str, Array], choices: ColumnChoices) -> str | None:
+    """Return the column of ids in a table of metadata."""
+    columns = _open(file, arrays)
+    return _claim_named(columns, choices.id) or columns.claim(
+        _guess_id(columns, "", ()) or next(iter(columns.with_role("index")), None)
     )
 
 

@@ -43,6 +43,10 @@ def words(name: str) -> list[str]:
     return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+", name)]
 
 
+def ends_in_id(name: str) -> bool:
+    return words(name)[-1:] in (["id"], ["ids"], ["uid"], ["key"]) or name.lower() == "imageid"
+
+
 def hints_at(name: str, wanted: str) -> bool:
     """Return whether any word of a name has the wanted role, as `pred` in pred_label does."""
     return role(name) == wanted or any(_BY_NAME.get(word) == wanted for word in words(name))

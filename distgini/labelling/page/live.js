@@ -5,7 +5,7 @@ const [AHEAD, PAGE, REMEMBERED] = [4, 24, 300];
 const [UNSURE, SKIPPED] = ["cannot tell", "skipped"];
 const values = new WeakMap(); // card → what the server has saved for it
 const steps = []; // each step as pairs of a card and its value before
-let like = null; // the group whose lookalikes are being labelled
+let like = null; // the group or the slice of which more is being labelled, as the server takes it
 let requests = Promise.resolve(); // one at a time, so that the server gets labels in the order given
 let unsaved = 0;
 
@@ -70,7 +70,7 @@ async function fill() {
   if (isGrid() && !waiting().length && !unsaved) cards().forEach((card) => card.classList.add("past"));
   const count = isGrid() ? PAGE - cards().length : AHEAD - waiting().length;
   if (count > 0) {
-    const answer = await ask("next", { count, like, large: !isGrid() });
+    const answer = await ask("next", { count, ...like, large: !isGrid() });
     byId("cards").insertAdjacentHTML("beforeend", answer.cards);
     if (!answer.like) setLike(null);
   }
@@ -172,30 +172,40 @@ function toggle(name) {
   moved();
 }
 
-function setLike(group, title) {
-  like = group;
-  byId("like").hidden = group === null;
+function setLike(focus, title) {
+  like = focus;
+  byId("like").hidden = focus === null;
   byId("like-title").textContent = title ?? "";
 }
 
-/** Give back the rows that were fetched ahead, and take those of a group, or the queue's again. */
-function follow(group, title) {
+/** Give back the rows that were fetched ahead, and take those of a group or a slice, or the queue's again. */
+function follow(focus, title) {
   inTurn(async () => {
     await ask("release");
     drop(waiting());
     cards().forEach((card) => card.classList.add("past"));
-    setLike(group, title);
+    setLike(focus, title);
     await fill();
   });
   showView("queue");
 }
 
+async function saveResults() {
+  const link = document.createElement("a");
+  link.href = URL.createObjectURL(new Blob([(await ask("results")).csv], { type: "text/csv" }));
+  link.download = "results.csv";
+  link.click();
+}
+
+const VIEWS = ["queue", "mistakes", "slices"];
+
 function showView(name) {
-  for (const view of ["queue", "mistakes"]) {
+  for (const view of VIEWS) {
     byId(view).hidden = view !== name;
     byId(`to-${view}`).ariaPressed = view === name;
   }
   if (name === "queue") select(current);
+  else if (name === "slices") inTurn(async () => (byId("slices").innerHTML = (await ask("slices")).slices));
   else inTurn(async () => (byId("groups").innerHTML = (await ask("groups")).groups));
 }
 
@@ -211,10 +221,14 @@ for (const [id, [key, action]] of Object.entries(buttons)) {
   actions.set(key, action);
   byId(id).addEventListener("click", () => (action(), select(current)));
 }
-for (const view of ["queue", "mistakes"]) byId(`to-${view}`).addEventListener("click", () => showView(view));
+byId("save-results").addEventListener("click", () => (inTurn(saveResults), select(current)));
+for (const view of VIEWS) byId(`to-${view}`).addEventListener("click", () => showView(view));
 byId("unlike").addEventListener("click", () => follow(null));
 byId("groups").addEventListener("click", ({ target }) => {
-  if (target.dataset.group) follow(Number(target.dataset.group), target.closest(".group").querySelector("h3").textContent);
+  if (target.dataset.group) follow({ like: Number(target.dataset.group) }, `Rows like “${target.closest(".group").querySelector("h3").textContent}”`);
+});
+byId("slices").addEventListener("click", ({ target }) => {
+  if (target.dataset.slice) follow({ slice: Number(target.dataset.slice) }, `Rows with ${target.closest("tr").querySelector(".name").textContent}`);
 });
 addEventListener("scroll", noteSeen, { passive: true });
 addEventListener("beforeunload", (event) => unsaved && event.preventDefault());

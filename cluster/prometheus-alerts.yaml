@@ -1,0 +1,22 @@
+# Alert rules for the file that `distgini nightly --prometheus` writes. List this file under `rule_files`.
+groups:
+  - name: distgini
+    rules:
+      - alert: DistginiDrift
+        expr: distgini_drift_alarm == 1
+        labels:
+          severity: warning
+        annotations:
+          summary: The new rows in {{ $labels.workspace }} have drifted. The night's report.html shows them.
+      - alert: DistginiModelBrokeRows
+        expr: distgini_rows_broken > distgini_rows_fixed
+        labels:
+          severity: warning
+        annotations:
+          summary: The new model in {{ $labels.workspace }} broke more labelled rows than it fixed.
+      - alert: DistginiNightMissed
+        expr: time() - distgini_last_success_timestamp_seconds > 26 * 3600
+        labels:
+          severity: warning
+        annotations:
+          summary: No night in {{ $labels.workspace }} has finished for more than a day.

@@ -1,0 +1,130 @@
+"""Estimating the error rate of slices of a pool from labels that are biased toward mistakes.
+
+A row's error probability is a calibration of its confidence, which is fitted to all labels, plus a shift of
+the logit for its slice. Choosing rows by their confidence biases neither. Rows are counted in narrow bins of
+confidence, so that all but the counting is independent of the pool's size.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from distgini.algorithms.logistic import log_odds, posterior, sigmoid
+from distgini.core.types import UNKNOWN
+
+_BINS, _LOWEST_LOGIT, _BIN_WIDTH = 80, -16.0, 0.25
+_UNLABELLED, _RIGHT, _WRONG = range(3)
+_BLOCK_ROWS = 1 << 18
+_SHIFTS = np.linspace(-4, 6, 51)  # the values that a slice's shift may take
+_NO_SHIFT = 20  # the index of 0 among them
+
+# These were chosen on the tuning pools of benchmarks/slices.py.
+_CALIBRATION_PRIORS = (1.5, 0.3, 0.7)  # standard deviations of the intercept, the slope and the compression
+_SHIFTED_SHARE, _SHIFT_PRIOR = 0.3, 1.5  # how many slices have a shift, and its standard deviation
+_WEAK_RATIO = 1.5  # of a weak slice's error rate to that of the other rows
+_UNSURE_RATIO = 2.0  # the same, where the slice's low confidence explains its mistakes
+_FALSE_ALARMS = 0.02  # the probability that either test calls any slice weak by chance
+
+
+@dataclass(frozen=True)
+class SliceFigures:
+    """Each array has an entry for each slice."""
+
+    rows: np.ndarray
+    labelled: np.ndarray
+    mistakes_found: np.ndarray
+    expected_mistakes: np.ndarray  # found or not
+    p_unexplained: np.ndarray  # of having so many more mistakes than its confidence explains, by chance
+
+
+class SliceModel:
+    """The calibration of a pool. All arguments are (n,), and `labels` may be None."""
+
+    def __init__(self, confidence: np.ndarray, predicted: np.ndarray, labels: np.ndarray | None) -> None:
+        self._cells = np.empty(len(confidence), np.uint8)  # 3 · the row's bin + its state
+        error_sums = np.zeros(_BINS)
+        for block in self._blocks():
+            errors = 1 - confidence[block].astype(np.float64)
+            bins = ((log_odds(errors) - _LOWEST_LOGIT) / _BIN_WIDTH).clip(0, _BINS - 1).astype(np.uint8)
+            error_sums += np.bincount(bins, errors, _BINS)
+            self._cells[block] = 3 * bins
+            if labels is not None:
+                states = np.where(labels[block] == predicted[block], _RIGHT, _WRONG)
+                self._cells[block] += np.where(labels[block] == UNKNOWN, _UNLABELLED, states).astype(np.uint8)
+        counts = self._count(np.zeros(len(confidence), np.int8), 1)[0]
+        self._logits = _calibrated(log_odds(error_sums / counts.sum(axis=1).clip(1)).astype(float), counts)
+        self.n_rows, self.mistakes_found = len(confidence), int(counts[:, _WRONG].sum())
+        self.expected_mistakes = self.mistakes_found + float(counts[:, _UNLABELLED] @ sigmoid(self._logits))
+
+    def _blocks(self) -> list[slice]:
+        return [slice(start, start + _BLOCK_ROWS) for start in range(0, len(self._cells), _BLOCK_ROWS)]
+
+    def _count(self, codes: np.ndarray, n_slices: int) -> np.ndarray:
+        """Return the (slices, bins, states) numbers of rows."""
+        counts = np.zeros(n_slices * _BINS * 3, np.int64)
+        for block in self._blocks():
+            keys = codes[block].astype(np.intp) * (_BINS * 3) + self._cells[block]
+            counts += np.bincount(keys, minlength=len(counts))
+        return counts.reshape(n_slices, _BINS, 3)
+
+    def error_probabilities(self) -> np.ndarray:
+        """Return each row's calibrated probability of being a mistake."""
+        return sigmoid(self._logits)[self._cells // 3]
+
+    def figures(self, codes: np.ndarray, n_slices: int) -> SliceFigures:
+        """Estimate the slices into which the (n,) `codes` divide the rows."""
+        unlabelled, right, wrong = self._count(codes, n_slices).transpose(2, 0, 1)
+        logits = self._logits[:, None] + _SHIFTS
+        log_likelihoods = -wrong @ np.logaddexp(0, -logits) - right @ np.logaddexp(0, logits)
+        prior = np.exp(-np.square(_SHIFTS / _SHIFT_PRIOR) / 2)
+        prior *= _SHIFTED_SHARE / prior.sum()
+        prior[_NO_SHIFT] += 1 - _SHIFTED_SHARE
+        weights = prior * np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
+        weights /= weights.sum(axis=1, keepdims=True)
+        # The mean logit is used, since the mean rate would rise merely because a slice has few labels.
+        shifted = sigmoid(self._logits + (weights @ _SHIFTS)[:, None])
+        # The signed root of the likelihood ratio is close to normal even for a handful of mistakes.
+        gains = log_likelihoods[:, _NO_SHIFT:].max(axis=1) - log_likelihoods[:, _NO_SHIFT]
+        return SliceFigures(
+            rows=(unlabelled + right + wrong).sum(axis=1),
+            labelled=(right + wrong).sum(axis=1),
+            mistakes_found=wrong.sum(axis=1),
+            expected_mistakes=wrong.sum(axis=1) + (unlabelled * shifted).sum(axis=1),
+            p_unexplained=np.array([math.erfc(math.sqrt(gain)) / 2 for gain in gains.clip(0)]),
+        )
+
+    def are_weak(self, slices: SliceFigures, n_searched: int) -> np.ndarray:
+        """Return which slices are much worse than the other rows, beyond chance among `n_searched` slices.
+
+        The evidence is either more mistakes than the slice's confidence explains, or far more of the
+        mistakes found than its share of the rows. Both tests have Bonferroni's correction.
+        """
+        other_rates = (slices.expected_mistakes.sum() - slices.expected_mistakes) / (
+            self.n_rows - slices.rows
+        ).clip(1)
+        ratios = slices.expected_mistakes / slices.rows.clip(1) / other_rates.clip(1e-9)
+        level = _FALSE_ALARMS / max(n_searched, 1)
+        are_weak = (ratios >= _WEAK_RATIO) & (slices.p_unexplained < level)
+        if self.mistakes_found and (ratios >= _UNSURE_RATIO).any():
+            from scipy.special import bdtrc
+
+            p_share = bdtrc(slices.mistakes_found - 1, self.mistakes_found, slices.rows / self.n_rows)
+            are_weak |= (ratios >= _UNSURE_RATIO) & (p_share < level)
+        return are_weak & (slices.rows < self.n_rows)
+
+
+def _calibrated(logits: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Fit the bins' error logits to the labels, with a prior that leaves them as they are."""
+    if not (labelled := counts[:, _RIGHT] + counts[:, _WRONG]).any():
+        return logits
+    compression = 3 * np.arcsinh(logits / 3) - logits  # which undoes overconfidence
+    centre = np.average(logits, weights=labelled)
+    design = np.c_[np.ones(_BINS), logits - centre, compression] * _CALIBRATION_PRIORS
+    weights, _ = posterior(
+        np.r_[design, design],
+        np.r_[logits, logits],
+        np.repeat([0.0, 1.0], _BINS),
+        counts=np.r_[counts[:, _RIGHT], counts[:, _WRONG]],
+    )
+    return logits + design @ weights

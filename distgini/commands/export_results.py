@@ -1,0 +1,78 @@
+"""`distgini export --format csv|parquet`: write a run's labelled rows to one file."""
+
+from contextlib import suppress
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from distgini.core import console
+from distgini.core.errors import InputError
+from distgini.data.discover import InputFile
+from distgini.findings import results
+from distgini.findings.rows import labels_or_truth
+from distgini.labels.files import read_label_file
+from distgini.labels.store import LabelStore
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run import Run
+from distgini.runs.run_inputs import RunInputs
+from distgini.storage.location import Location
+from distgini.storage.shards import file_digest
+
+
+def read_results(
+    run: Run, inputs: tuple[str, ...] = (), trust: bool = False, text_columns: tuple[str, ...] = ()
+) -> pa.Table:
+    """Return the rows that have a label by now or, while none has, those whose truth the run knew."""
+    rows, run_inputs = RankedRows(run, trust), None
+    try:
+        run_inputs = RunInputs(rows, inputs, trust, text_columns)
+    except InputError as error:
+        if inputs:
+            raise
+        console.warn(f"The results have no text or path, since the pool cannot be read. {error}")
+    collected = LabelStore(run.home).labels_of_run(rows, run_inputs.dataset if run_inputs else None).classes
+    labels = labels_or_truth(collected, rows.truth)
+    if labels is not None and labels is not collected:
+        console.say("No label has been collected, so the labels here are the run's truth.")
+    return results.results_table(rows, labels, run_inputs)
+
+
+def _make_room(out: Location, table: pa.Table) -> None:
+    """Refuse to replace a file that is not an export, and keep one that has labels which the run lacks."""
+    if out.is_folder():
+        raise InputError(f"--out {out} is a folder, but this format writes one file. Name that file.")
+    if (file := out.file()) is None or not file.size:
+        return
+    earlier = None
+    with suppress(InputError), console.muted():
+        earlier = read_label_file(InputFile(out.name, file), False)
+    if earlier is None or not earlier.is_export:
+        raise InputError(f"--out {out} exists and is not an export of distgini, so it will not be replaced.")
+    current = set(zip(table["id"].to_pylist(), table["label"].to_pylist(), strict=True))
+    if earlier.ids and not current.issuperset(
+        zip(earlier.ids.to_pylist(), earlier.values.tolist(), strict=True)
+    ):
+        stem, _, suffix = out.name.rpartition(".")
+        copy = out.parent / f"{stem}.earlier-{file_digest(out)[:8]}.{suffix}"
+        copy.write(out.read())
+        console.warn(f"{out} held labels that the run does not have. It is kept as {copy}.")
+
+
+def write_results(table: pa.Table, out: Location, file_format: str, only_mistakes: bool) -> None:
+    if out.suffix != f".{file_format}" and not out.is_folder():
+        raise InputError(
+            f"--out is {out}, but --format {file_format} writes a file that ends in .{file_format}."
+        )
+    _make_room(out, table)
+    n_labelled = len(table)
+    if only_mistakes:
+        table = table.filter(~pc.field("correct"))
+    if file_format == "csv":
+        out.write(results.as_csv(table).encode(errors="backslashreplace"))
+    else:
+        pq.write_table(table, content := pa.BufferOutputStream())
+        out.write(content.getvalue())
+    labelled = console.pluralize(n_labelled, "labelled row")
+    what = f"the {console.pluralize(len(table), 'mistake')} among {labelled}" if only_mistakes else labelled
+    console.say(f"Wrote {what} to {out}.")

@@ -1,0 +1,96 @@
+"""Reading a file's column as metadata, and joining the columns of several files."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from distgini.core.errors import InputError, parsing
+from distgini.data.arrays import Array, as_text, read_all
+from distgini.data.formats import arrow
+from distgini.data.formats.table import MISSING_CELLS, TextColumn
+
+# Codes such as 007 or +4930123 and very long integers would not survive as numbers.
+_NOT_A_QUANTITY = r"^(\+|-?0[\dxX]|-?\d{16,}$)"
+
+
+def _numbers_in(cells: pa.Array) -> pa.Array | None:
+    """Return text as integers or floats, or None unless every cell is a plain number or missing."""
+    cells = pc.if_else(pc.is_in(cells, pa.array(sorted(MISSING_CELLS))), None, cells)
+    for kind in (pa.int64(), pa.float64()):
+        with suppress(pa.ArrowInvalid):
+            cells[:100].cast(kind)  # a whole column takes long to fail
+            numbers = cells.cast(kind)
+            is_code = pc.any(pc.match_substring_regex(cells, _NOT_A_QUANTITY)).as_py()
+            return None if is_code or numbers.null_count == len(numbers) else numbers
+    return None
+
+
+def _from_table(column: TextColumn) -> pa.Array:
+    cells = column.table.columns[column.name].combine_chunks()
+    if (numbers := _numbers_in(cells)) is not None:
+        return numbers
+    numeric = replace(column, allows_missing=True)
+    has_marks = any(mark in cell for cell in cells[:200].to_pylist() for mark in ",%'−")
+    if has_marks and numeric.is_numeric():
+        with suppress(InputError):  # a stray word makes it a column of text
+            return pa.array(numeric.numbers().read(0, len(cells)), from_pandas=True)
+    encoded = cells.dictionary_encode()
+    unguarded = pc.replace_substring_regex(encoded.dictionary, r"^'('*[=+\-@\t\r])", r"\1")
+    return unguarded.take(encoded.indices)
+
+
+def normalized(column: pa.Array) -> pa.Array:
+    """Convert a column to numbers, times or dictionary-encoded text, with nulls where it is empty."""
+    if pa.types.is_floating(column.type):
+        column = column.cast(pa.float32()) if column.type == pa.float16() else column
+        return pc.if_else(pc.is_finite(column), column, None)
+    if pa.types.is_decimal(column.type):
+        return column.cast(pa.float64())
+    if pa.types.is_integer(column.type) or pa.types.is_timestamp(column.type):
+        return column
+    text = column.cast(pa.string())
+    return pc.if_else(pc.equal(text, ""), None, text).dictionary_encode()
+
+
+def read_column(array: Array, file: object) -> pa.Array:
+    with parsing(file, "metadata"):
+        if isinstance(array, TextColumn):
+            return normalized(_from_table(array))
+        if isinstance(array, arrow.Column):
+            return normalized(array.read_whole())
+        values = read_all(array, file)
+        if values.dtype.kind in "biufU":
+            return normalized(pa.array(values))
+        text = as_text(values)
+        numbers = _numbers_in(text)
+        return normalized(text if numbers is None else numbers)
+
+
+def concatenate_column(pieces: Sequence[pa.Array | int]) -> pa.Array:
+    """Join pieces of a column, where a number stands for so many missing values.
+
+    Pieces of different types become floats if all are numbers, and else text.
+    """
+    if len(pieces) == 1 and not isinstance(pieces[0], int):
+        return pieces[0]
+    kinds = {piece.type for piece in pieces if not isinstance(piece, int) and piece.null_count < len(piece)}
+    are_numbers = all(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds)
+    kind = kinds.pop() if len(kinds) == 1 else pa.float64() if are_numbers else pa.string()
+    kind = pa.string() if pa.types.is_dictionary(kind) else kind
+    cast = [
+        pa.nulls(piece if isinstance(piece, int) else len(piece), kind)
+        if isinstance(piece, int) or piece.null_count == len(piece)
+        else piece.cast(kind, safe=False)
+        for piece in pieces
+    ]
+    return normalized(pa.concat_arrays(cast))
+
+
+def from_codes(codes: np.ndarray, titles: Sequence[str]) -> pa.Array:
+    """Return a column of text from each row's index into `titles`, which may repeat or be empty."""
+    encoded = normalized(pa.array(titles, pa.string()))
+    return pa.DictionaryArray.from_arrays(encoded.indices.take(codes), encoded.dictionary)

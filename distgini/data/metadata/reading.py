@@ -1,0 +1,207 @@
+"""Collecting a pool's metadata: from its files' other columns, from --metadata, and from where rows lie."""
+
+import posixpath
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distgini.core import console, limits
+from distgini.core.errors import InputError, format_list, parsing
+from distgini.data import id_lookup
+from distgini.data.arrays import Array, is_plain, read_text
+from distgini.data.chunks import RowFiles
+from distgini.data.dataset import Dataset
+from distgini.data.discover import discover_one
+from distgini.data.formats import open_arrays
+from distgini.data.formats.archive import ArchiveRows
+from distgini.data.formats.table_layout import HeaderHints
+from distgini.data.metadata import label_leaks
+from distgini.data.metadata.columns import concatenate_column, from_codes, read_column
+from distgini.data.metadata.table import Metadata
+from distgini.data.schema import names
+from distgini.data.schema.classes import Classes
+from distgini.data.schema.file_schema import ColumnChoices, find_id_column
+
+_FILE, _FOLDER = "file", "folder"
+
+
+def _is_descriptive(name: str) -> bool:
+    """Return whether a column says something about its row, unlike an index or a model's output."""
+    role = names.role(name)
+    return role not in ("index", "prediction", "source", "other") or name.lower() == "split"
+
+
+def _check_size(subject: object, n_columns: int, n_rows: int) -> None:
+    advice = "Keep only the columns to slice by."
+    limits.check(subject, n_columns, limits.METADATA_COLUMNS, "columns of metadata", advice)
+    limits.check(subject, n_columns * n_rows, limits.METADATA_CELLS, "cells of metadata", advice)
+
+
+class MetadataFile:
+    """A table of ids and further columns, matched to a pool's rows."""
+
+    def __init__(self, path: str, pool: Dataset, trust: bool, choices: ColumnChoices) -> None:
+        self.file = file = discover_one(path).file
+        limits.check(file, file.size, limits.METADATA_BYTES, "bytes of metadata", "Keep fewer columns.")
+        arrays = open_arrays(file, trust, HeaderHints(ColumnChoices(choices.id).titles))
+        self.titles = tuple(arrays)
+        _check_size(file, len(arrays) - 1, max([len(pool), *(array.shape[0] for array in arrays.values())]))
+        with parsing(file, "metadata"):
+            id_title = find_id_column(file, arrays, choices)
+        if id_title is None:
+            raise InputError(
+                f"{file}: has no column of ids, by which --metadata is matched to the rows. It has "
+                f"{format_list(arrays)}. Name it `id`, or choose it with --id-column."
+            )
+        ids = read_text(arrays.pop(id_title), file)
+        self._arrays = {
+            name: array
+            for name, array in arrays.items()
+            if is_plain(array, len(ids)) and _is_descriptive(name)
+        }
+        if not self._arrays:
+            raise InputError(f"{file}: has no column of metadata beside its ids in {id_title!r}.")
+        self._match(pool, ids, id_title)
+
+    def _match(self, pool: Dataset, ids: pa.Array, id_title: str) -> None:
+        rows, how = id_lookup.find_by_id(pool, ids)
+        if not pool.has("id") and (rows < 0).all():
+            rows, how = id_lookup.find_by_index(pool, ids), "by index"
+        matched = np.flatnonzero(rows >= 0)
+        if not len(matched):
+            raise InputError(
+                f"{self.file}: none of its ids, such as {ids[0].as_py()!r}, is in the pool, whose first is "
+                f"{pool.id_of(0)!r}. Choose the column of ids with --id-column."
+            )
+        lines = np.full(len(pool), -1)
+        lines[rows[matched]] = matched
+        if len(repeated := matched[lines[rows[matched]] != matched]):
+            raise InputError(
+                f"{self.file}: has the id {ids[int(repeated[0])].as_py()!r} twice. Keep one line."
+            )
+        self._lines = pa.array(lines, mask=lines < 0)
+        unmatched, without = len(ids) - len(matched), len(pool) - len(matched)
+        self.counts = {
+            "file": str(self.file),
+            "read": len(ids),
+            "matched": len(matched),
+            "ignored": unmatched,
+            "rows_without": without,
+        }
+        console.say(f"--metadata {self.file} (ids from {id_title!r}): {len(matched):,} rows matched {how}.")
+        if unmatched:
+            console.warn(
+                f"{self.file}: the pool has no row for {console.pluralize(unmatched, 'id')}, such as "
+                f"{ids[int(rows.argmin())].as_py()!r}."
+            )
+        if without:
+            console.warn(
+                f"{self.file}: has no line for {console.pluralize(without, 'row')} of the pool, such as "
+                f"{pool.id_of(int(lines.argmin()))!r}."
+            )
+
+    def read(self) -> dict[str, pa.Array]:
+        """Return the columns in the pool's order."""
+        return {name: read_column(array, self.file).take(self._lines) for name, array in self._arrays.items()}
+
+
+def _other_columns(pool: Dataset) -> dict[str, pa.Array]:
+    """Read those columns of the pool's files that have no other role."""
+    titles = dict.fromkeys(name for source in pool.sources for name in source.other_columns)
+    wanted = list(filter(_is_descriptive, titles))
+    try:
+        _check_size("The pool's other columns", len(wanted), len(pool))
+    except InputError as error:  # the ranking does not need them
+        console.warn(f"{error} None is used; pass those as --metadata.")
+        return {}
+    pieces: dict[str, list[pa.Array | int]] = {name: [] for name in wanted}
+    for source in pool.sources:
+        for name in wanted:
+            array: Array | None = source.other_columns.get(name)
+            pieces[name].append(len(source) if array is None else read_column(array, source.file))
+    return {name: concatenate_column(column) for name, column in pieces.items()}
+
+
+def _folder_column(pool: Dataset, classes: Classes, labels: np.ndarray | None) -> pa.Array | None:
+    """Return the folder of each image or document, without the levels that all share or that are classes."""
+    folders: list[str] = []
+    for source in pool.sources:
+        if isinstance(source.data, RowFiles):
+            folders += [posixpath.dirname(file.location.path) for file in source.data.files]
+        elif isinstance(source.data, ArchiveRows):
+            folders += map(posixpath.dirname, source.ids(0, len(source)).to_pylist())
+        else:
+            return None
+    encoded = pa.array(folders).dictionary_encode()
+    codes, paths = encoded.indices.to_numpy(), [path.split("/") for path in encoded.dictionary.to_pylist()]
+    kept = []
+    for depth in range(max(map(len, paths))):
+        level = [path[depth] if depth < len(path) else "" for path in paths]
+        is_classes = label_leaks.are_class_names(sorted(set(level) - {""}), classes)
+        if len(set(level)) == 1 or is_classes:
+            continue
+        if not label_leaks.why_it_gives_labels_away(_FOLDER, from_codes(codes, level), classes, labels):
+            kept.append(level)
+    titles = ["/".join(filter(None, parts)) for parts in zip(*kept, strict=True)]
+    return from_codes(codes, titles) if kept else None
+
+
+def _origin_columns(pool: Dataset, classes: Classes, labels: np.ndarray | None) -> dict[str, pa.Array]:
+    columns = {}
+    if len(pool.sources) > 1:
+        codes = np.repeat(np.arange(len(pool.sources), dtype=np.int32), np.diff(pool.starts))
+        columns[_FILE] = from_codes(codes, [source.name for source in pool.sources])
+    if (folders := _folder_column(pool, classes, labels)) is not None:
+        columns[_FOLDER] = folders
+    return columns
+
+
+@dataclass
+class PoolMetadata:
+    """A pool's metadata, and an account of how it was put together."""
+
+    metadata: Metadata
+    left_out: dict[str, str] = field(default_factory=dict)  # the reason, by column
+    files: list[dict[str, Any]] = field(default_factory=list)
+
+    def summary(self) -> dict[str, Any]:
+        return {"columns": list(self.metadata.columns), "left_out": self.left_out, "files": self.files}
+
+
+def without_labels(
+    columns: dict[str, pa.Array], classes: Classes, labels: np.ndarray | None
+) -> tuple[dict[str, pa.Array], dict[str, str]]:
+    """Split columns into those that may be metadata, and the reason why each of the others may not."""
+    reasons = {
+        name: reason
+        for name, column in columns.items()
+        if (reason := label_leaks.why_it_gives_labels_away(name, column, classes, labels))
+    }
+    for name, reason in reasons.items():
+        console.say(f"The column {name!r} is not used as metadata, since {reason}.")
+    return {name: column for name, column in columns.items() if name not in reasons}, reasons
+
+
+def read_metadata(
+    pool: Dataset, files: list[MetadataFile], classes: Classes, labels: np.ndarray | None
+) -> PoolMetadata:
+    """Collect the metadata. `labels` are the rows' known classes, which serve only to recognise copies."""
+    columns = _other_columns(pool)
+    for file in files:
+        file_columns = file.read()
+        if repeated := sorted(columns.keys() & file_columns.keys()):
+            console.warn(
+                f"{file.file} replaces the earlier metadata of the same name: {format_list(repeated)}."
+            )
+        columns |= file_columns
+
+    origins = {
+        name: column for name, column in _origin_columns(pool, classes, labels).items() if name not in columns
+    }
+    kept, left_out = without_labels(columns | origins, classes, labels)
+    if kept:
+        console.say(f"Metadata: {format_list(kept)}.")
+    unlearned = (*origins, *(name for name in kept if names.role(name) == "attack"))
+    return PoolMetadata(Metadata(kept, unlearned), left_out, [file.counts for file in files])

@@ -1,0 +1,117 @@
+"""Opening a pool's files as sources, where images and documents are one row each."""
+
+import posixpath
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from distgini.core import console
+from distgini.data.arrays import Array, as_text, is_plain, read_all
+from distgini.data.chunks import RowFiles
+from distgini.data.discover import METADATA, InputFile
+from distgini.data.formats import open_arrays
+from distgini.data.schema import names
+from distgini.data.schema.file_schema import NONE, ColumnChoices, Content, FileSchema
+from distgini.data.source import Source, open_source
+from distgini.storage.location import File
+
+
+@dataclass(frozen=True)
+class TextArray:
+    names: tuple[str, ...]
+    dtype: np.dtype = np.dtype(object)  # noqa: RUF009
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.names),)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        return np.array(self.names[start:stop], object)
+
+
+def _hugging_face_tables(input_files: Sequence[InputFile]) -> list[File]:
+    """Return the metadata.csv and the like in the folders of these files, and in the folders above."""
+    depths = {
+        input_file.file.location.parent: input_file.name.count("/")
+        for input_file in input_files
+        if not input_file.is_named_directly
+    }
+    for folder, depth in list(depths.items()):
+        for _ in range(depth):
+            depths[folder := folder.parent] = 0
+    return [file for folder in depths for name in METADATA if (file := (folder / name).file())]
+
+
+def _hugging_face_columns(
+    input_files: Sequence[InputFile], wants_labels: bool
+) -> tuple[str | None, dict[str, Array]]:
+    """Return the name of the table that gives labels, if any, and a value for each file by column.
+
+    The labels are in the column "label".
+    """
+    cells: dict[str, dict[str, str]] = {}  # by column and path
+    labels_from = None
+    pool_paths = [input_file.file.location.path for input_file in input_files]
+    for file in _hugging_face_tables(input_files):
+        arrays = open_arrays(file, False)
+        label_titles = sorted((name for name in arrays if names.role(name) == "labels"), key=names.precedence)
+        if wants_labels and ("file_name" not in arrays or not label_titles):
+            console.warn(f"{file} lacks a `file_name` or a `label` column, so it gives no labels.")
+        if "file_name" not in arrays:
+            continue
+        paths = [
+            posixpath.normpath((file.location.parent / path.replace("\\", "/")).path)
+            for path in as_text(read_all(arrays.pop("file_name"), file)).to_pylist()
+        ]
+        if label_titles:
+            arrays["label"] = arrays.pop(label_titles[0])
+            labels_from = labels_from or file.location.name
+        if unmatched := set(paths).difference(pool_paths):
+            console.warn(
+                f"{file.location.name} labels {len(unmatched):,} files that are not in the pool, such as "
+                f"{min(unmatched)}."
+            )
+        for title, array in arrays.items():
+            if title == "label" or is_plain(array, len(paths)):
+                values = as_text(read_all(array, file)).to_pylist()
+                cells.setdefault(title, {}).update(zip(paths, values, strict=True))
+    return labels_from, {
+        title: TextArray(tuple(by_path.get(path, "") for path in pool_paths))
+        for title, by_path in cells.items()
+    }
+
+
+def _source_of_files(input_files: Sequence[InputFile], content: Content, choices: ColumnChoices) -> Source:
+    labels_from, other_columns = _hugging_face_columns(input_files, choices.label != NONE)
+    role_columns: dict[str, Array] = {"id": TextArray(tuple(input_file.name for input_file in input_files))}
+    labels = other_columns.pop("label", None)
+    if labels and choices.label != NONE:
+        role_columns["labels"] = labels
+    return Source(
+        file=input_files[0].file,
+        name="",
+        key="",
+        data=RowFiles(tuple(input_file.file for input_file in input_files)),
+        schema=FileSchema(content, (), label=labels_from if "labels" in role_columns else None),
+        role_columns=role_columns,
+        other_columns=other_columns,
+    )
+
+
+def open_sources(
+    input_files: Sequence[InputFile], content: Content, trust: bool, choices: ColumnChoices
+) -> Iterator[Source]:
+    """Open each file as a source. Consecutive files that are one row each make one source together."""
+
+    def is_row(input_file: InputFile) -> bool:
+        if content == "text":
+            return input_file.file.location.suffix == ".txt" and not input_file.is_named_directly
+        return input_file.is_image
+
+    for are_rows, group in groupby(input_files, is_row):
+        if are_rows:
+            yield _source_of_files(list(group), content, choices)
+        else:
+            yield from (open_source(input_file, content, trust, choices) for input_file in group)

@@ -1,0 +1,30 @@
+"""How accurate the model is, whichever method ranked the rows."""
+
+from typing import Any
+
+import numpy as np
+
+from distgini.algorithms.slices import SliceModel
+from distgini.core.types import UNKNOWN
+from distgini.findings.rows import RunRows
+from distgini.labels import estimates
+from distgini.labels.sample import Population, RandomSample
+from distgini.labels.sample_log import SampleLog
+
+
+def find_sample(rows: RunRows, labels: np.ndarray | None, log: SampleLog, seed: int) -> RandomSample | None:
+    """Return the random sample that `adaptive` or the page has begun, if it is valid for these rows."""
+    if labels is None or not (labelled := labels != UNKNOWN).any():
+        return None
+
+    def population() -> Population:
+        digests = np.zeros(len(labels), np.uint64) if rows.digests is None else rows.digests
+        return Population(rows.ties, digests, rows.predicted, 1 - rows.confidence)
+
+    return log.find("accuracy", seed, population, labelled)
+
+
+def estimate(rows: RunRows, labels: np.ndarray, sample: RandomSample) -> dict[str, Any]:
+    """Return `estimate` and `estimate_withheld`, as `adaptive` reports them."""
+    error_probability = SliceModel(rows.confidence, rows.predicted, labels).error_probabilities()
+    return estimates.with_advice(sample, labels, rows.predicted, error_probability, None)

@@ -1,0 +1,123 @@
+"""The drift alarm from night to night: which rows are the reference, and which are still to be judged."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from distgini.core import text
+from distgini.findings import drift_sample, drift_test
+from distgini.findings.drift_sample import NO_ROWS, DriftSample
+from distgini.findings.rows import RunRows
+from distgini.inference.columns import Part
+from distgini.runs.run import Run
+from distgini.runs.summary import Drift
+
+NAME = "drift.csv"
+_ROWS_LISTED = 1000
+_FEWEST_ROWS = 20  # on each side of a test
+_FEWEST_TO_TRUST = 200  # fewer rows could have drifted without an alarm, so they wait for more
+
+
+@dataclass
+class DriftWatch:
+    """The rows that one night hands to the next."""
+
+    healthy: DriftSample = NO_ROWS
+    waiting: DriftSample = NO_ROWS  # of quiet nights that were too small to join the healthy ones
+    alarming: DriftSample = NO_ROWS  # of the last alarm, until it is accepted or a healthy night follows
+
+    @classmethod
+    def read(cls, night: Run) -> "DriftWatch":
+        return cls(*(drift_sample.read_sample(night, role) for role in ("healthy", "waiting", "alarming")))
+
+    def write(self, stage: Path) -> None:
+        drift_sample.write_samples(stage, vars(self))
+
+
+class Tonight:
+    """Tonight's rows, from which samples are drawn. `parts` are their shards, if those hold features."""
+
+    def __init__(self, rows: RunRows, parts: Sequence[Part]) -> None:
+        self.rows, self.parts = rows, parts
+        self.keys = drift_sample.row_keys(rows)
+
+    def sample(self, mask: np.ndarray) -> DriftSample:
+        return DriftSample.draw(self.rows, self.keys, mask, self.parts) if mask.any() else NO_ROWS
+
+    def indexes(self, keys: np.ndarray) -> np.ndarray:
+        """Return the indexes of those of the rows with these keys that are in the pool, in their order."""
+        present = np.flatnonzero(np.isin(self.keys, keys))
+        index_by_key = dict(zip(self.keys[present].tolist(), present.tolist(), strict=True))
+        return np.array([index_by_key[key] for key in keys.tolist() if key in index_by_key], int)
+
+    def measure_again(self, sample: DriftSample) -> DriftSample:
+        """Return those of a sample's rows that are still in the pool, with tonight's outputs."""
+        return self.sample(np.isin(self.keys, sample.keys))
+
+
+def _untested(reason: str, n_new: int, watch: DriftWatch) -> Drift:
+    return {
+        "alarm": False,
+        "rows": n_new,
+        "untested": reason,
+        "earlier_alarm_stands": bool(len(watch.alarming)),
+    }
+
+
+def judge_night(
+    watch: DriftWatch, tonight: Tonight, is_new: np.ndarray, named: DriftSample | None, accept: bool
+) -> tuple[Drift, np.ndarray]:
+    """Test the new rows, and update `watch`. Also return the indexes of the rows that show a drift.
+
+    `named` is the user's own reference. With `accept`, the drifted rows become the healthy ones.
+    """
+    new, n_new, none = tonight.sample(is_new), int(is_new.sum()), np.empty(0, int)
+    if accept and len(accepted := watch.alarming.merged_with(new)):
+        watch.healthy, watch.waiting, watch.alarming = accepted, NO_ROWS, NO_ROWS
+        return {**_untested("They were accepted as the reference.", n_new, watch), "accepted": True}, none
+    if not n_new:
+        return _untested("There are no new rows.", 0, watch), none
+    reference = watch.healthy if named is None else named
+    if len(reference) < _FEWEST_ROWS:
+        watch.healthy = watch.healthy.merged_with(new)
+        return _untested(
+            "There are no earlier rows with this model's outputs to compare with.", n_new, watch
+        ), none
+    if len(new) < _FEWEST_TO_TRUST:
+        new = watch.waiting.merged_with(new)
+    watch.waiting = NO_ROWS
+    if len(new) < _FEWEST_ROWS:
+        watch.waiting = new
+        return _untested(f"They are tested once there are {_FEWEST_ROWS}.", n_new, watch), none
+    result = drift_test.compare(reference, new)
+    if result.alarm:
+        watch.alarming = new
+    elif len(new) < _FEWEST_TO_TRUST:
+        watch.waiting = new
+    else:
+        watch.healthy, watch.alarming = watch.healthy.merged_with(new), NO_ROWS
+    drift: Drift = {
+        "alarm": result.alarm,
+        "rows": n_new,
+        "untested": None,
+        "earlier_alarm_stands": not result.alarm and bool(len(watch.alarming)),
+        "rows_tested": len(new),
+        "reference_rows": len(reference),
+        "signals": result.figures,
+        "slices": result.slices,
+    }
+    return drift, tonight.indexes(new.keys[result.typical_first[:_ROWS_LISTED]]) if result.alarm else none
+
+
+def write_rows(stage: Path, rows: RunRows, indexes: np.ndarray) -> None:
+    """List the rows that show a drift, the most typical first."""
+    columns = {
+        "id": rows.ids.take(indexes),
+        "predicted": pa.array(rows.classes.titles).take(rows.predicted[indexes]),
+        "confidence": rows.confidence[indexes].astype(float).round(6),
+    }
+    table = rows.metadata.take(indexes).appended_to(pa.table(columns))
+    text.write_csv(stage / NAME, table.column_names, zip(*table.to_pydict().values(), strict=True))

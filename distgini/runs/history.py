@@ -1,0 +1,65 @@
+"""A few figures for every night of a workspace. Each night stores them all, so they outlast --keep."""
+
+from pathlib import Path
+from typing import TypedDict
+
+from distgini.runs.run import Run
+from distgini.storage.folder import FORMAT_VERSION, json_bytes
+
+NAME = "history.json"
+
+
+class Night(TypedDict):
+    night: str
+    created: str
+    rows: int
+    rows_added: int | None
+    rows_labelled: int
+    mistakes_labelled: int | None
+    confidence_mean: float | None
+    accuracy: float | None
+    accuracy_interval: list[float] | None
+    drift_alarm: bool
+    drift_ratio: float | None  # the largest distance as a multiple of its limit
+    model_changed: bool
+
+
+def _figures(run: Run) -> Night:
+    summary, changes = run.summary, run.summary.get("changes")
+    drift = changes.get("drift") if changes else None
+    accuracy, interval = None, None
+    if summary["rows_with_truth"] == summary["rows"] and summary["misclassified"] is not None:
+        accuracy = 1 - summary["misclassified"] / summary["rows"]
+    elif (estimate := run.estimate) and estimate["accuracy"] is not None:
+        accuracy, interval = estimate["accuracy"], estimate["accuracy_interval"]
+    signals = drift.get("signals", {}) if drift else {}
+    return {
+        "night": run.location.name,
+        "created": summary["created"],
+        "rows": summary["rows"],
+        "rows_added": changes["rows_added"] if changes else None,
+        "rows_labelled": summary["rows_labelled"],
+        "mistakes_labelled": summary.get("mistakes_labelled"),
+        "confidence_mean": summary.get("confidence_mean"),
+        "accuracy": accuracy,
+        "accuracy_interval": interval,
+        "drift_alarm": bool(drift and drift["alarm"]),
+        "drift_ratio": max(
+            (figure["distance"] / figure["limit"] for figure in signals.values()), default=None
+        ),
+        "model_changed": bool(changes and changes.get("model")),
+    }
+
+
+def extend(stage: Path, last: Run | None, tonight: Run) -> list[Night]:
+    """Stage the history up to tonight, and return it.
+
+    Nights of an earlier release join from their summaries.
+    """
+    nights: list[Night] = []
+    if last:
+        stored = last.folder.read(NAME)
+        nights = stored["nights"] if stored else [_figures(run) for run in Run.all_in(last.home)]
+    nights.append(_figures(tonight))
+    (stage / NAME).write_bytes(json_bytes({"format_version": FORMAT_VERSION, "nights": nights}))
+    return nights

@@ -1,0 +1,207 @@
+"""Drift, a new model and the history, over real nights; and the gate that reads them."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+from prometheus_client.parser import text_string_to_metric_families
+from scipy.stats import ks_2samp
+from support import ROOT, PageClient, classifier, label, latest, save_onnx, summary
+
+from distgini.algorithms import drift
+
+NIGHT = ("nightly", "--probabilities", "pool", "--out", "nights", "--prometheus", "night.prom")
+CHECK = ("check", "--run", "nights")
+
+
+def add_rows(number, n_rows=1000, skill=2.2, bad_camera=None):
+    Path("pool").mkdir(exist_ok=True)
+    p, cameras = classifier(n_rows, skill, seed=number)[0], np.array(list("abcdefgh"))[np.arange(n_rows) % 8]
+    p = np.where((cameras == bad_camera)[:, None], classifier(n_rows, 1.0, seed=number)[0], p)
+    np.savez(f"pool/{number}.npz", p=p, camera=cameras)
+
+
+@pytest.fixture
+def night(cli):
+    def run(*options):
+        cli(*NIGHT, *options)
+        changes = summary(latest())["changes"]
+        return changes and changes["drift"]
+
+    return run
+
+
+def metrics():
+    families = text_string_to_metric_families(Path("night.prom").read_text())
+    return {sample.name: sample.value for family in families for sample in family.samples}
+
+
+def test_the_distance_is_that_of_scipy():
+    first, second = np.random.default_rng(0).integers(0, 30, (2, 200))
+    assert drift.value_shift(first, second + 2, 0).distance == pytest.approx(
+        ks_2samp(first, second + 2).statistic
+    )
+
+
+def test_drifted_nights_keep_alarming_until_they_are_accepted(night, cli):
+    add_rows(0, 3000)
+    assert night() is None
+    assert "not tested" in cli(*CHECK, "--no-drift", status=3)
+    add_rows(1)
+    assert not night()["alarm"]
+    assert "PASS no-drift: No drift in 1,000 new rows" in cli(*CHECK, "--no-drift")
+    for number in (2, 3):
+        add_rows(number, 5000, skill=1.6)
+        tested = night("--keep", 1)
+        assert (tested["alarm"], tested["rows"], tested["reference_rows"]) == (True, 5000, 4000)
+        assert set(pd.read_csv(latest() / "drift.csv").file) == {f"{number}.npz"}
+    assert not night()["alarm"]  # but a second try does not wash the alarm away
+    assert metrics()["distgini_drift_alarm"] == 1
+    cli(*CHECK, "--no-drift", status=3)
+    night("--accept-drift")
+    add_rows(4, skill=1.6)
+    assert not night("--keep", 1)["alarm"]
+    assert metrics()["distgini_drift_alarm"] == 0
+    history = json.loads((latest() / "history.json").read_text())["nights"]
+    assert [entry["drift_alarm"] for entry in history] == [False, False, True, True, False, False, False]
+    assert len(list(Path("nights/runs").iterdir())) == 1
+    assert (latest() / "report.html").read_text().count('<circle class="alarm"') == 4  # in two charts
+
+
+def test_a_small_but_certain_change_is_no_alarm(night):
+    add_rows(0, 25_000)
+    night()
+    add_rows(1, 25_000, skill=2.15)
+    confidences = [np.load(f"pool/{number}.npz")["p"].max(axis=1) for number in (0, 1)]
+    assert ks_2samp(*confidences).pvalue < 1e-4
+    assert not night()["alarm"]
+
+
+def test_the_alarm_names_the_slice_and_lists_its_rows(night):
+    add_rows(0, 3000)
+    night()
+    add_rows(1, bad_camera="c")
+    assert [(entry["column"], entry["value"]) for entry in night()["slices"]] == [("camera", "c")]
+    assert set(pd.read_csv(latest() / "drift.csv").camera) == {"c"}
+
+
+def test_small_nights_add_up_before_they_are_trusted(night):
+    add_rows(0, 3000)
+    night()
+    alarms = []
+    for number in range(1, 5):
+        add_rows(number, 15, skill=1.2)
+        alarms.append(night()["alarm"])
+    assert not alarms[0]
+    assert any(alarms)
+
+
+def test_a_named_reference_is_a_file_or_a_run(night, cli):
+    np.save("healthy.npy", classifier(2000, seed=9)[0])
+    cli("prioritize", "--probabilities", "healthy.npy", "--out", "healthy")
+    add_rows(0, skill=1.6)
+    assert night("--reference", "healthy.npy")["alarm"]
+    add_rows(1)
+    assert not night("--reference", "healthy")["alarm"]
+    add_rows(2, skill=1.6)
+    assert night("--reference", "healthy")["alarm"]
+
+
+def test_a_file_of_outputs_that_is_replaced_by_other_rows_is_tested_for_drift(night):
+    add_rows(0)
+    night()
+    np.savez("pool/0.npz", p=classifier(1000, 1.5, seed=5)[0])
+    assert night()["alarm"]
+    assert summary(latest())["changes"]["model"] is None
+
+
+def test_a_new_model_is_news_and_not_drift(night, cli):
+    Path("pool").mkdir()
+    old, truth = classifier(2000)
+    new = np.sqrt(old * classifier(2000, 0.8)[0] * np.random.default_rng(3).random((2000, 4)) ** 3)
+    new /= new.sum(axis=1, keepdims=True)
+    np.save("pool/0.npy", old[:1000])
+    night()
+    with PageClient("nights") as page:
+        rows = np.array(label(page, truth, 100))
+    np.save("pool/0.npy", new[:1000])
+    np.save("pool/1.npy", new[1000:])
+    assert not night()["alarm"]
+    was_right, is_right = (p.argmax(axis=1)[rows] == truth[rows] for p in (old, new))
+    broken, news = sorted(rows[was_right & ~is_right]), summary(latest())["changes"]["model"]
+    assert news["predictions_changed"] == np.sum(old.argmax(axis=1)[:1000] != new.argmax(axis=1)[:1000])
+    assert (news["broken"], news["fixed"]) == (len(broken), np.sum(is_right & ~was_right))
+    listed = pd.read_csv(latest() / "model-changes.csv").query("change == 'broken'")
+    assert list(listed.id) == [f"0.npy#{row}" for row in broken]
+    cli(*CHECK, "--max-regressions", len(broken))
+    printed = cli(*CHECK, "--max-regressions", len(broken) - 1, "--no-drift", "--junit", "out.xml", status=3)
+    assert [line.split(":")[0] for line in printed.splitlines()] == ["FAIL max-regressions", "PASS no-drift"]
+    cases = ElementTree.parse("out.xml").findall(".//testcase")
+    assert [case.find("failure") is not None for case in cases] == [True, False]
+    rules = yaml.safe_load((ROOT / "cluster/prometheus-alerts.yaml").read_text())["groups"][0]["rules"]
+    used = {word for rule in rules for word in rule["expr"].split() if word.startswith("distgini_")}
+    assert len(used) == 4
+    assert used <= metrics().keys()
+
+
+@pytest.mark.usefixtures("ray_running")
+def test_features_show_a_drift_that_the_outputs_hide(cli):
+    save_onnx(
+        "m.onnx",
+        "g (float[N,3] x) => (float[N,2] p) <float[3,2] w = {1, 0, 0, 1, 0, 0}> "
+        "{ h = Tanh(x) z = MatMul(h, w) p = Softmax(z) }",
+    )
+    Path("pool").mkdir()
+    for number, offset in enumerate([0, 0, 2]):
+        np.save(f"pool/{number}.npy", np.random.default_rng(number).normal([0, 0, offset], size=(500, 3)))
+        cli("nightly", "--model", "m.onnx", "--inputs", "pool", "--out", "nights", "--method", "diverse")
+        if number:
+            signals = summary(latest())["changes"]["drift"]["signals"]
+            assert [figure["alarm"] for figure in signals.values()] == [False, False, bool(offset)]
+
+
+def test_the_gate_tests_the_lower_end_and_says_how_many_labels_it_needs(cli):
+    p, truth = classifier(5000)
+    np.save("p.npy", p)
+    cli("prioritize", "--probabilities", "p.npy", "--out", "run")
+    assert "more labels" in cli("check", "--run", "run", "--min-accuracy", 0.1, status=3)
+    with PageClient(random_share=1) as page:
+        for _ in range(3):
+            label(page, truth, 100)
+    cli("prioritize", "--probabilities", "p.npy", "--out", "run")
+    low, high = summary()["estimate"]["accuracy_interval"]
+    assert low < np.mean(p.argmax(axis=1) == truth) < high
+    cli("check", "--run", "run", "--min-accuracy", low - 0.001)
+    assert "too few labels" in cli("check", "--run", "run", "--min-accuracy", low + 0.001, status=3)
+    assert "so below" in cli("check", "--run", "run", "--min-accuracy", f"{100 * high + 0.1}%", status=3)
+    assert "percent sign" in cli("check", "--run", "run", "--min-accuracy", 90, status=2)
+    assert "at least one test" in cli("check", "--run", "run", status=2)
+    assert "needs a --baseline" in cli("check", "--run", "run", "--max-regressions", 0, status=2)
+
+    np.save("p.npy", p[:, ::-1])  # another model, judged by the labels of the baseline's folder
+    cli("prioritize", "--probabilities", "p.npy", "--out", "new")
+    cli("prioritize", "--probabilities", "p.npy", "--out", "unlabelled")
+    against = ("check", "--run", "new", "--max-regressions", 5, "--baseline")
+    assert "among 300 labelled rows" in cli(*against, "run", status=3)
+    assert "too few" in cli(*against, "unlabelled", status=3)
+
+
+def test_the_gate_counts_a_whole_truth_and_loads_neither_ray_nor_a_framework(cli):
+    p, truth = classifier(100)
+    np.savez("p.npz", p=p, y=truth)
+    cli("prioritize", "--probabilities", "p.npz", "--out", "run")
+    accuracy = np.mean(p.argmax(axis=1) == truth)
+    cli("check", "--run", "run", "--min-accuracy", accuracy + 0.001, status=3)
+    command = [sys.executable, "-X", "importtime", "-m", "distgini", "check", "--run", "run"]
+    imports = subprocess.run(
+        [*command, "--min-accuracy", str(accuracy)], capture_output=True, text=True, check=True
+    )
+    modules = {line.split("|")[-1].strip() for line in imports.stderr.splitlines()}
+    assert "numpy" in modules
+    assert not modules & {"ray", "tensorflow", "torch", "onnxruntime"}
