@@ -1,6 +1,7 @@
 """Nearest neighbours by Euclidean distance, on FAISS: on a GPU where FAISS sees one, else on the CPU."""
 
 import os
+import re
 from functools import cache
 from importlib.metadata import distributions
 from importlib.util import find_spec
@@ -108,23 +109,45 @@ class Index:
     """
 
     def __init__(self, arrays: Arrays, prefix: str = "") -> None:
-        faiss = _faiss()
         self.vectors = arrays[f"{prefix}vectors"]
         self._centre = arrays[f"{prefix}centre"]
-        if (stored := arrays.get(f"{prefix}index")) is not None and _gpu() is None:
-            # Read in place from the mapped file, so that all workers of a node share one copy.
-            self._stored = stored
-            reader = faiss.ZeroCopyIOReader(faiss.swig_ptr(stored), len(stored))
-            self._index = faiss.read_index(reader, faiss.IO_FLAG_MMAP_IFC)
-            return
-        self._index = faiss.IndexFlatL2(self.vectors.shape[1])
-        if (cells := arrays.get(f"{prefix}cells")) is not None:
-            self._index.add(cells)
-            self._index = faiss.IndexIVFFlat(self._index, cells.shape[1], len(cells))
-            self._index.nprobe = _PROBES
-        if _gpu() is not None:
-            self._index = faiss.index_cpu_to_gpu(_gpu(), 0, self._index)
-        self._index.add(self._centred(self.vectors))
+        self._stored = arrays.get(f"{prefix}index")
+        cells = arrays.get(f"{prefix}cells")
+        self._index = self._on_gpu(cells) or self._on_cpu(cells)
+
+    def _filled(self, index: Any) -> Any:
+        """Add the vectors in blocks, so that no centred copy of them all is made."""
+        step = max(_BLOCK_VALUES // self.vectors.shape[1], 1)
+        for start in range(0, len(self.vectors), step):
+            index.add(self._centred(self.vectors[start : start + step]))
+        return index
+
+    def _empty(self, cells: np.ndarray | None) -> Any:
+        index = _faiss().IndexFlatL2(self.vectors.shape[1])
+        if cells is not None:
+            index.add(cells)
+            index = _faiss().IndexIVFFlat(index, cells.shape[1], len(cells))
+            index.nprobe = _PROBES
+        return index
+
+    def _on_gpu(self, cells: np.ndarray | None) -> Any:
+        """Return the index on the GPU, or None if there is none or the vectors do not fit it."""
+        if _gpu() is None:
+            return None
+        try:
+            return self._filled(_faiss().index_cpu_to_gpu(_gpu(), 0, self._empty(cells)))
+        except (RuntimeError, MemoryError) as error:
+            if isinstance(error, RuntimeError) and not re.search("out of memory|alloc", str(error), re.I):
+                raise
+            return None
+
+    def _on_cpu(self, cells: np.ndarray | None) -> Any:
+        if self._stored is None:
+            return self._filled(self._empty(cells))
+        # Read in place from the mapped file, so that all workers of a node share one copy.
+        faiss = _faiss()
+        reader = faiss.ZeroCopyIOReader(faiss.swig_ptr(self._stored), len(self._stored))
+        return faiss.read_index(reader, faiss.IO_FLAG_MMAP_IFC)
 
     @classmethod
     def cached(cls, bundle: SharedArrays, prefix: str = "") -> "Index":

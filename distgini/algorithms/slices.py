@@ -1,8 +1,9 @@
 """Estimating the error rate of slices of a pool from labels that are biased toward mistakes.
 
-A row's error probability is a calibration of its confidence, which is fitted to all labels, plus a shift of
-the logit for its slice. Choosing rows by their confidence biases neither. Rows are counted in narrow bins of
-confidence, so that all but the counting is independent of the pool's size.
+A row's error probability is a calibration of its confidence, which is fitted to all labels. A slice may
+depart from that by a shift of the logit, or by a share of its rows that are wrong however sure the model is.
+Choosing rows by their confidence biases none of these. Rows are counted in narrow bins of confidence, so that
+all but the counting is independent of the pool's size.
 """
 
 import math
@@ -18,10 +19,12 @@ _UNLABELLED, _RIGHT, _WRONG = range(3)
 _BLOCK_ROWS = 1 << 18
 _SHIFTS = np.linspace(-4, 6, 51)  # the values that a slice's shift may take
 _NO_SHIFT = 20  # the index of 0 among them
+_BLIND_SHARES = np.geomspace(0.02, 0.95, 25)  # likewise, its share of rows that are wrong regardless
 
 # These were chosen on the tuning pools of benchmarks/slices.py.
 _CALIBRATION_PRIORS = (1.5, 0.3, 0.7)  # standard deviations of the intercept, the slope and the compression
-_SHIFTED_SHARE, _SHIFT_PRIOR = 0.3, 1.5  # how many slices have a shift, and its standard deviation
+_SHIFTED_SLICES, _SHIFT_PRIOR = 0.15, 1.5  # the share of slices that have a shift, and its standard deviation
+_BLIND_SLICES, _SURE_BELOW = 0.15, 0.3  # the share that has such rows, and a sure row's error probability
 _WEAK_RATIO = 1.5  # of a weak slice's error rate to that of the other rows
 _UNSURE_RATIO = 2.0  # the same, where the slice's low confidence explains its mistakes
 _FALSE_ALARMS = 0.02  # the probability that either test calls any slice weak by chance
@@ -55,7 +58,8 @@ class SliceModel:
         counts = self._count(np.zeros(len(confidence), np.int8), 1)[0]
         self._logits = _calibrated(log_odds(error_sums / counts.sum(axis=1).clip(1)).astype(float), counts)
         self.n_rows, self.mistakes_found = len(confidence), int(counts[:, _WRONG].sum())
-        self.expected_mistakes = self.mistakes_found + float(counts[:, _UNLABELLED] @ sigmoid(self._logits))
+        self._unlabelled, self._unlabelled_shift = counts[:, _UNLABELLED], 0.0
+        self.expected_mistakes = self.mistakes_found + float(self._unlabelled @ sigmoid(self._logits))
 
     def _blocks(self) -> list[slice]:
         return [slice(start, start + _BLOCK_ROWS) for start in range(0, len(self._cells), _BLOCK_ROWS)]
@@ -68,29 +72,47 @@ class SliceModel:
             counts += np.bincount(keys, minlength=len(counts))
         return counts.reshape(n_slices, _BINS, 3)
 
+    def scale_to(self, mistakes: float) -> None:
+        """Shift the logit of the unlabelled rows, so that the pool is expected to hold so many mistakes."""
+        shifts = np.linspace(-6, 6, 241)
+        totals = self.mistakes_found + self._unlabelled @ sigmoid(self._logits[:, None] + shifts)
+        self._unlabelled_shift = float(np.interp(mistakes, totals, shifts)) if self._unlabelled.any() else 0
+        self.expected_mistakes = mistakes
+
     def error_probabilities(self) -> np.ndarray:
         """Return each row's calibrated probability of being a mistake."""
         return sigmoid(self._logits)[self._cells // 3]
 
+    def _hypotheses(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the (bins, hypotheses) error probabilities that a slice may have, and each one's prior."""
+        shifted = sigmoid(self._logits[:, None] + _SHIFTS)
+        errors = sigmoid(self._logits)[:, None]
+        # Only sure rows can show such mistakes. Among unsure ones, chance would pass for them.
+        blind = np.where(errors < _SURE_BELOW, _BLIND_SHARES + (1 - _BLIND_SHARES) * errors, errors)
+        shift_prior = np.exp(-np.square(_SHIFTS / _SHIFT_PRIOR) / 2)
+        shift_prior *= _SHIFTED_SLICES / shift_prior.sum()
+        shift_prior[_NO_SHIFT] += 1 - _SHIFTED_SLICES - _BLIND_SLICES
+        prior = np.r_[shift_prior, np.full(len(_BLIND_SHARES), _BLIND_SLICES / len(_BLIND_SHARES))]
+        return np.c_[shifted, blind].clip(1e-15, 1 - 1e-15), prior
+
     def figures(self, codes: np.ndarray, n_slices: int) -> SliceFigures:
         """Estimate the slices into which the (n,) `codes` divide the rows."""
         unlabelled, right, wrong = self._count(codes, n_slices).transpose(2, 0, 1)
-        logits = self._logits[:, None] + _SHIFTS
-        log_likelihoods = -wrong @ np.logaddexp(0, -logits) - right @ np.logaddexp(0, logits)
-        prior = np.exp(-np.square(_SHIFTS / _SHIFT_PRIOR) / 2)
-        prior *= _SHIFTED_SHARE / prior.sum()
-        prior[_NO_SHIFT] += 1 - _SHIFTED_SHARE
+        errors, prior = self._hypotheses()
+        log_likelihoods = wrong @ np.log(errors) + right @ np.log1p(-errors)
         weights = prior * np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
         weights /= weights.sum(axis=1, keepdims=True)
-        # The mean logit is used, since the mean rate would rise merely because a slice has few labels.
-        shifted = sigmoid(self._logits + (weights @ _SHIFTS)[:, None])
+        # A departure counts only as far as labels raise it above its prior, so having few is no bad sign.
+        weights = (weights - prior).clip(0)
+        weights[:, _NO_SHIFT] += 1 - weights.sum(axis=1)
         # The signed root of the likelihood ratio is close to normal even for a handful of mistakes.
         gains = log_likelihoods[:, _NO_SHIFT:].max(axis=1) - log_likelihoods[:, _NO_SHIFT]
         return SliceFigures(
             rows=(unlabelled + right + wrong).sum(axis=1),
             labelled=(right + wrong).sum(axis=1),
             mistakes_found=wrong.sum(axis=1),
-            expected_mistakes=wrong.sum(axis=1) + (unlabelled * shifted).sum(axis=1),
+            expected_mistakes=wrong.sum(axis=1)
+            + (unlabelled @ sigmoid(log_odds(errors) + self._unlabelled_shift) * weights).sum(axis=1),
             p_unexplained=np.array([math.erfc(math.sqrt(gain)) / 2 for gain in gains.clip(0)]),
         )
 

@@ -11,6 +11,7 @@ from distgini.commands.options import FilePath, Paths, RayOptions, option
 from distgini.core import console
 from distgini.core.errors import RunError, one_line
 from distgini.execution import cluster
+from distgini.execution.resources import Request, Resources, embedded_cores
 from distgini.models.transformers import hub
 from distgini.storage.folder import versions
 from distgini.storage.location import Location
@@ -29,6 +30,7 @@ def _checks(options: DoctorOptions, stack: ExitStack) -> dict[str, Callable[[boo
     checks: dict[str, Callable[[bool], Finding]] = {
         "versions": partial(doctor_checks.same_versions, versions())
     }
+    checks["installation"] = doctor_checks.no_mixture
     checks |= {name: partial(doctor_checks.framework, name) for name in doctor_checks.FRAMEWORKS}
     checks["FAISS"] = doctor_checks.search
     paths = [
@@ -65,9 +67,12 @@ def _finding(result: Any) -> Finding:
 def run(options: DoctorOptions) -> None:
     with ExitStack() as stack:
         checks = _checks(options, stack)
-        stack.enter_context(cluster.connected(options.address, options.workers))
+        request = Request(options.workers, options.gpus_per_worker, options.cpus_per_worker, options.wait)
+        is_embedded = stack.enter_context(cluster.connected(options.address, embedded_cores(request)))
         from distgini.execution import nodes
 
+        if request.gpus:
+            nodes.wait_for_gpu_worker(Resources(request.gpus, request.wait, request.cpus or 0), is_embedded)
         results = nodes.on_each(checks, _SECONDS)
     failures = 0
     for node, node_results in results.items():

@@ -4,6 +4,7 @@ import re
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
+from importlib.metadata import distributions
 from importlib.util import find_spec
 
 import numpy as np
@@ -15,13 +16,35 @@ from distgini.models.transformers import hub
 from distgini.storage.folder import versions
 from distgini.storage.location import Location
 
-# name: the module, the back end, and how to get a build that uses the GPU
+
+@dataclass(frozen=True)
+class _Framework:
+    module: str
+    backend: str
+    extra: str  # that installs its GPU build
+    gpu_packages: tuple[str, ...]  # which that extra brings
+    least_driver: int
+
+    @property
+    def has_gpu_build(self) -> bool:
+        return all(map(_is_installed, self.gpu_packages))
+
+
 FRAMEWORKS = {
-    "TensorFlow": ("tensorflow", "keras", "Install the `gpu` extra: pip install '.[gpu]'."),
-    "PyTorch": ("torch", "torch", "Install a CUDA build of torch."),
-    "ONNX Runtime": ("onnxruntime", "onnx", "Install onnxruntime-gpu in place of onnxruntime."),
+    "TensorFlow": _Framework(
+        "tensorflow", "keras", "gpu", ("nvidia-cudnn-cu12", "nvidia-cuda-nvcc-cu12"), 525
+    ),
+    "PyTorch": _Framework("torch", "torch", "gpu-torch", ("torch", "triton"), 580),
+    "ONNX Runtime": _Framework(
+        "onnxruntime", "onnx", "gpu-onnx", ("onnxruntime-gpu", "nvidia-cudnn-cu13"), 580
+    ),
 }
-_DRIVER = "If it is installed, check that nvidia-smi works there, and that a container gets --gpus=all."
+_CLASHES = (  # each pair installs the same files
+    ("nvidia-cudnn-cu12", "nvidia-cudnn-cu13"),
+    ("faiss-cpu", "faiss-gpu"),
+    ("onnxruntime", "onnxruntime-gpu"),
+)
+_DRIVER = "Check that nvidia-smi works there, and that a container gets --gpus=all."
 _SHARED = "Use storage that all nodes share, or an s3:// or gs:// URI, and check its permissions."
 
 
@@ -57,18 +80,37 @@ def same_versions(wanted: dict[str, str], _has_gpu: bool) -> Finding:
     return Finding(", ".join(f"{name} {version}" for name, version in installed.items()))
 
 
-def _computes(gpu: str | None, has_gpu: bool, remedy: str) -> Finding:
-    if has_gpu and gpu is None:
-        return Finding("Ray gave it a GPU, but it computes on the CPU", f"{remedy} {_DRIVER}")
-    return Finding(f"computes on {gpu}" if gpu else "runs on the CPU; this node has no GPU")
+def _is_installed(package: str) -> bool:
+    return any(distributions(name=package))
+
+
+def no_mixture(_has_gpu: bool) -> Finding:
+    """Check that no two installed packages have overwritten each other."""
+    if clashes := [" and ".join(pair) for pair in _CLASHES if all(map(_is_installed, pair))]:
+        return Finding(
+            f"{'; '.join(clashes)} are both installed, and overwrite each other",
+            "Make a new environment with exactly one of the extras cpu, gpu, gpu-torch and gpu-onnx.",
+        )
+    return Finding("no packages that overwrite each other")
 
 
 def framework(name: str, has_gpu: bool) -> Finding:
-    """Check that an installed framework computes on the GPU, if Ray gave this node one."""
-    module, backend, remedy = FRAMEWORKS[name]
-    if find_spec(module) is None:
+    """Check that an installed framework computes on the GPU, unless the environment is made for another."""
+    checked = FRAMEWORKS[name]
+    if find_spec(checked.module) is None:
         return Finding("not installed")
-    return _computes(backends.gpu_name(backend), has_gpu, remedy)
+    if gpu := backends.gpu_name(checked.backend):
+        return Finding(f"computes on {gpu}")
+    if not has_gpu:
+        return Finding("runs on the CPU; this node has no GPU")
+    made_for = [title for title, other in FRAMEWORKS.items() if other.has_gpu_build]
+    if made_for and name not in made_for:
+        return Finding(f"runs on the CPU; this environment has the GPU build of {made_for[0]}")
+    remedy = f"In a new environment, run pip install '.[{checked.extra}]'."
+    if made_for:
+        remedy = f"Its GPU build is installed, and needs NVIDIA's driver {checked.least_driver} or later."
+    problem = f"Ray gave it a GPU, but it computes on the CPU ({backends.why_no_gpu(checked.backend)})"
+    return Finding(problem, f"{remedy} {_DRIVER}")
 
 
 def search(has_gpu: bool) -> Finding:
@@ -80,11 +122,12 @@ def search(has_gpu: bool) -> Finding:
         neighbours.Index(neighbours.pack(vectors, False)).nearest(vectors, 1)[1][:, 0] != np.arange(500)
     ).any():
         return Finding("finds wrong neighbours", "Install only one of faiss-cpu and faiss-gpu, anew.")
-    return _computes(
-        "the GPU" if neighbours.on_gpu() else None,
-        has_gpu,
-        "Uninstall faiss-cpu and install the `gpu` extra.",
-    )
+    if neighbours.on_gpu():
+        return Finding("computes on the GPU")
+    if not has_gpu:
+        return Finding("runs on the CPU; this node has no GPU")
+    remedy = _DRIVER if neighbours.has_gpu_build() else "Install one of the GPU extras in place of `cpu`."
+    return Finding("Ray gave it a GPU, but it computes on the CPU", remedy)
 
 
 def readable(paths: Sequence[str], _has_gpu: bool) -> Finding:

@@ -50,6 +50,6 @@ _PANELS = {
     "Reading files": "id_column label_column text_column output_columns outputs trust",
     "Loading and feeding the model": "scale mean std resize input_shape model_code model_output batch_size",
     "Tuning the methods": "thin thin_distance seed approximate layer features cam_memory",
-    "Workers and Ray": "workers gpus_per_worker cpus_per_worker address wait shard_rows",
+    "Workers and Ray": "engine precision workers gpus_per_worker cpus_per_worker address wait shard_rows",
 }
 PANEL_OF_OPTION = {name: title for title, names in _PANELS.items() for name in names.split()}

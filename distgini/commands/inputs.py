@@ -28,8 +28,9 @@ from distgini.storage.location import Location
 class Inputs:
     """The model's file, the pool, the training rows and the files of labels."""
 
-    def __init__(self, options: QueueOptions, wants_train: bool) -> None:
+    def __init__(self, options: QueueOptions, wants_train: bool, is_for_a_run: bool = False) -> None:
         self.options = options
+        self._is_for_a_run = is_for_a_run
         self.model_file = None
         if options.model:
             with backends.advising_a_function(options.model):
@@ -83,6 +84,8 @@ class Inputs:
         """Open rows that are not for the model, such as saved outputs."""
         choices = replace(self._choices, data=columns)
         self.other_datasets.append(Dataset(paths, self.options.trust, content, choices, file_names))
+        if self._is_for_a_run:
+            self.other_datasets[-1].remember_content()
         return self.other_datasets[-1]
 
     def open_for_model(self, model: ModelFile) -> Dataset:

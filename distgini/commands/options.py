@@ -265,6 +265,12 @@ class QueueOptions(RankingOptions):
         "POINTS",
         "Queue the random rows that tell the accuracy to ± this many points soonest, such as 3.",
     )
+    engine: Annotated[Literal["auto", "native", "onnxruntime"], Word] = option(
+        "auto", "NAME", "What runs the model: auto, native (its own framework) or onnxruntime."
+    )
+    precision: Annotated[Literal["full", "half"], Word] = option(
+        "full", "NAME", "full, or half for a GPU or a CPU with bfloat16."
+    )
     thin: bool = option(False, "", "Leave near-duplicates out of the queue.")
     thin_distance: Positive = option(
         0.1, "F", "How near a duplicate is for --thin, relative to its features' length."

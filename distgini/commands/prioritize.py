@@ -17,6 +17,7 @@ from distgini.findings.slices import Slicer
 from distgini.labels import checks
 from distgini.methods import catalogue, consensus
 from distgini.methods.catalogue import Method
+from distgini.methods.signals import Signals
 from distgini.ranking.comparison import write_comparison
 from distgini.ranking.ranker import Ranker
 from distgini.ranking.results import Results, write_inference, write_labelled, write_rankings
@@ -53,20 +54,28 @@ def _manifest(session: Session, ranker: Ranker) -> Manifest:
     )
 
 
-def _findings(session: Session, rows: FreshRows, results: Results) -> dict[str, Any]:
+def _signals_in_pool_order(ranker: Ranker) -> Signals | None:
+    inputs = ranker.inputs
+    if not (ranker.n_labelled and inputs.has_shared(consensus.compute_signals)):
+        return None
+    pool_indexes = ranker.pool.pool_indexes[inputs.shared(consensus.tie_order)]
+    return inputs.shared(consensus.compute_signals).take(np.argsort(pool_indexes))
+
+
+def _findings(session: Session, ranker: Ranker, rows: FreshRows, results: Results) -> dict[str, Any]:
     """Return the summary's entries on the accuracy, the metadata and the slices."""
     labels = labels_or_truth(rows.collected, rows.truth)
     sample = accuracy.find_sample(rows, rows.collected, session.label_store.samples, session.options.seed)
     estimates = results.figures["methods"].get("adaptive", {})
     if not estimates and sample and labels is not None:
         estimates = accuracy.estimate(rows, labels, sample)
-    slicer = Slicer(rows)
+    slicer = Slicer(rows, _signals_in_pool_order(ranker))
     return {
         "confidence_mean": float(rows.confidence.mean(dtype=np.float64)),
         "estimate": estimates.get("estimate"),
         "estimate_withheld": estimates.get("estimate_withheld"),
         "metadata": session.pool_metadata.summary(),
-        "slices": slicer.worst_first(labels, sample),
+        "slices": slicer.worst_first(labels, sample, estimates.get("estimate")),
         "slice_notes": slicer.notes,
     }
 
@@ -98,9 +107,10 @@ def rank(
     summary = {
         **session.provenance(),
         **write_inference(stage, session.pool, session.model_columns, session.inference),
+        **session.engine_summary(),
         "inference_seconds": inference_seconds,
         **results.figures,
-        **_findings(session, rows, results),
+        **_findings(session, ranker, rows, results),
         "comparison": comparison,
         "warnings": warnings,
     }

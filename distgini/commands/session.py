@@ -18,7 +18,7 @@ from distgini.commands.options import PoolOptions, QueueOptions
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.threads import cores
-from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS, UNKNOWN, Runner
+from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS, UNKNOWN, Arrays, Runner
 from distgini.data import arrays
 from distgini.data.dataset import Dataset
 from distgini.data.metadata.reading import PoolMetadata
@@ -26,9 +26,10 @@ from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.execution.resources import Request
 from distgini.execution.runner import RayRunner
-from distgini.inference import checks, description, incremental, joining, output_kind, reshape
+from distgini.inference import checks, description, incremental, joining, output_kind, precision, reshape
 from distgini.inference.columns import Columns, from_files, gather_digests
 from distgini.inference.description import DescribedModel
+from distgini.inference.engine import EngineChoice, EngineChooser
 from distgini.inference.incremental import InferenceStats
 from distgini.inference.joining import ColumnSelector
 from distgini.labels.known import KnownLabels
@@ -36,7 +37,7 @@ from distgini.labels.store import CollectedLabels
 from distgini.methods.base import MethodOptions
 from distgini.methods.catalogue import FAISS, HEAD, TRAIN, Method
 from distgini.models import backends
-from distgini.models.base import ModelSpec
+from distgini.models.base import NATIVE, ONNX_RUNTIME, ModelSpec
 from distgini.ranking.method_input import build_method_input
 from distgini.ranking.ranker import Ranker
 from distgini.runs.run import Run
@@ -100,7 +101,7 @@ class Session(Inputs):
             )
         self._wanted = {need for method in methods for need in method.entry.needs + method.entry.uses}
         self.last_run = Run.latest_in(folder.location)
-        super().__init__(options, trains or TRAIN in self._wanted)
+        super().__init__(options, trains or TRAIN in self._wanted, is_for_a_run=True)
         self._opinions = [
             opinions.second_opinion(path, self) for path in dict.fromkeys(options.second_opinion)
         ]
@@ -147,16 +148,52 @@ class Session(Inputs):
             arrays.close_all()
             backends.forget_models()
 
-    def _describe(self, spec: ModelSpec, datasets: Sequence[Dataset]) -> DescribedModel:
+    def _describe(
+        self, spec: ModelSpec, datasets: Sequence[Dataset], converted: DescribedModel | None = None
+    ) -> DescribedModel:
         with backends.advising_a_function(str(spec.file)):
-            model = description.describe(spec, self.ray, self.folder.cache, datasets)
+            model = converted or description.describe(spec, self.ray, self.folder.cache, datasets)
         for rows in () if spec.raw_rows else datasets:
             reshape.check_fits(rows, model.info.input_shape, bool(spec.resize) or spec.file.preprocesses)
         return model
 
     @cached_property
+    def engine(self) -> EngineChoice:
+        """What runs the model. Commands that train or attack it have no choice."""
+        asked = self.options.engine if isinstance(self._command_options, QueueOptions) else NATIVE
+        spec = replace(self.model_spec, precision=self.options.precision)
+        wanted = self._wanted | ({FEATURES} if self.options.thin else set())
+        chooser = EngineChooser(spec, self.pool, wanted, self.ray, self.folder.cache)
+        return chooser.choose(asked, self.last_run.engine if self.last_run else None)
+
+    @cached_property
     def model(self) -> DescribedModel:
-        return self._describe(self.model_spec, self.datasets)
+        model = self._describe(self.model_spec, self.datasets, self.engine.model)
+        return replace(model, spec=replace(model.spec, precision=self.options.precision))
+
+    @cached_property
+    def _full_precision_outputs(self) -> Arrays:
+        if self.model.spec.file.is_called:
+            raise InputError(
+                f"{self.model_file}: distgini cannot change its precision. Leave out --precision."
+            )
+        return precision.full_outputs(self.model.spec, self.pool, self.ray, self.folder.cache)
+
+    def engine_summary(self) -> dict[str, Any]:
+        """Return the summary's entries on how the model was run."""
+        if not self.options.model:
+            return dict.fromkeys(("engine", "engine_reason", "half_precision"))
+        half = None
+        if self.options.precision == "half":
+            half = precision.compare(self._full_precision_outputs, self.model_columns, self.are_logits)
+            is_on_this_cpu = any(worker["device"] == "CPU" for worker in self.ray.devices)
+            if is_on_this_cpu and (
+                self.model.spec.runtime == ONNX_RUNTIME or precision.lacks_half_instructions()
+            ):
+                console.warn(
+                    "Half precision was emulated on this CPU, which is slower than --precision full."
+                )
+        return {"engine": self.engine.name, "engine_reason": self.engine.reason, "half_precision": half}
 
     @cached_property
     def classes(self) -> Classes:
@@ -204,6 +241,8 @@ class Session(Inputs):
         if self.options.thin:
             needs.append(("--thin", FEATURES))
         names = description.columns_for(self.model, needs, self._wanted)
+        if self.options.precision == "half":
+            _ = self._full_precision_outputs  # while the workers still hold the model in full precision
         columns, self.inference = self._infer(self.pool, "pool", self.model, names)
         checks.warn_about_inputs(self.model, self.pool, self.inference)
         return columns

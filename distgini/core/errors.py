@@ -13,6 +13,10 @@ class RunError(RuntimeError):
     """The run could not finish. The same command resumes it; commands exit with 1."""
 
 
+class Unreadable(Exception):
+    """One image among many cannot be decoded. The run goes on without it."""
+
+
 class CheckFailed(Exception):
     """A test of `distgini check` did not pass; the command exits with 3."""
 

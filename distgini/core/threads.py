@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from itertools import islice, repeat, takewhile
 from typing import Any
 
 from distgini.core.types import T
@@ -13,6 +13,13 @@ from distgini.core.types import T
 def cores() -> int:
     """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_ahead(items: Iterator[T], window: int) -> Iterator[T]:
+    """Advance an iterator on another thread, starting at once and staying at most `window` items ahead."""
+    end = object()
+    ahead = map_ahead(lambda _: next(items, end), repeat(None), 1, window)
+    return takewhile(lambda item: item is not end, ahead)  # type: ignore[arg-type]
 
 
 def map_ahead(function: Callable[[Any], T], items: Iterable[Any], threads: int, window: int) -> Iterator[T]:

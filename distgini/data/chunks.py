@@ -14,6 +14,8 @@ from distgini.storage.location import File
 CANNOT_OPEN = "cannot be opened"
 _READERS = 32  # requests to an object store at a time
 CHUNK_BYTES = 1 << 26
+_GROUP_FILES, _FEWEST_FILES = 512, 8
+_TAPER = 6  # a group has at most this fraction of the files that are left
 
 
 @dataclass(frozen=True)
@@ -70,17 +72,30 @@ def files_chunk(files: Sequence[File]) -> Chunk:
     return Chunk(files[0], RowFiles(tuple(files)), 0, len(files))
 
 
+def whole_batches(n_rows: int, batch_rows: int) -> int:
+    """Round a number of rows down to a multiple of the batch size, but not below one batch."""
+    return max(n_rows // batch_rows, 1) * batch_rows
+
+
 def file_groups(
-    files: Sequence[File] | Mapping[int, File], rows: Sequence[int], max_rows: int
+    files: Sequence[File] | Mapping[int, File],
+    rows: Sequence[int],
+    max_rows: int,
+    multiple: int = 1,
+    tapers: bool = False,
 ) -> Iterator[list[int]]:
-    """Split `rows` into groups for one worker each. Decoding is slow, so they are shorter than chunks."""
-    group: list[int] = []
-    size = 0
-    for row in rows:
-        if group and (len(group) >= min(max_rows, 512) or size + files[row].size > CHUNK_BYTES):
-            yield group
-            group, size = [], 0
-        group.append(row)
-        size += files[row].size
-    if group:
-        yield group
+    """Split `rows` into groups for one worker each, whose sizes are a `multiple` where `max_rows` allows.
+
+    Decoding is slow, so they are shorter than chunks. With `tapers` the last ones are shorter still, so that
+    the workers end together.
+    """
+    start = 0
+    while start < len(rows):
+        limit = (
+            min(_GROUP_FILES, max((len(rows) - start) // _TAPER, _FEWEST_FILES)) if tapers else _GROUP_FILES
+        )
+        sizes = np.cumsum([files[row].size for row in rows[start : start + min(limit, max_rows)]])
+        n_fitting = int(np.searchsorted(sizes, CHUNK_BYTES, "right"))
+        count = min(whole_batches(limit if n_fitting == len(sizes) else n_fitting, multiple), max_rows)
+        yield list(rows[start : start + count])
+        start += count

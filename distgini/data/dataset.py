@@ -13,7 +13,7 @@ from distgini.algorithms.ties import tie_keys
 from distgini.core import console
 from distgini.core.errors import InputError, RunError, format_list, format_shape
 from distgini.data.arrays import ENCODED
-from distgini.data.chunks import CHUNK_BYTES, Chunk, RowFiles, file_groups, files_chunk
+from distgini.data.chunks import CHUNK_BYTES, Chunk, RowFiles, file_groups, files_chunk, whole_batches
 from distgini.data.discover import TABLES, discover
 from distgini.data.formats.suffixes import (
     ARCHIVE_SUFFIXES,
@@ -26,7 +26,7 @@ from distgini.data.row_files import TextArray, open_sources
 from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, Content, FileSchema
 from distgini.data.source import Source, in_column_order
 from distgini.storage.location import File, Location
-from distgini.storage.shards import fingerprint
+from distgini.storage.shards import file_digest, fingerprint
 
 _ID_BLOCK = 1 << 17
 _NAMES_BLOCK = 1 << 10
@@ -169,6 +169,11 @@ class Dataset:
                         "none, with --id-column."
                     )
 
+    def remember_content(self) -> None:
+        """Hash the local files, so that `check_unchanged` can tell a new owner from a new content."""
+        digests = {file: file_digest(file.location) for file in self.files if not file.location.scheme}
+        self.has_same_content = lambda file: digests.get(file) == file_digest(file.location)
+
     def check_unchanged(self) -> None:
         """Raise if a file of the pool has changed since it was opened. Files may be added meanwhile."""
         now: dict[Location, File | None] = {}
@@ -297,7 +302,7 @@ class Dataset:
         """Return whether any file has a column with this role, such as "id" or "labels"."""
         return any(role in source.role_columns for source in self.sources)
 
-    def chunks(self, max_rows: int, images: bool = True) -> Iterator[tuple[int, Chunk]]:
+    def chunks(self, max_rows: int, images: bool = True, multiple: int = 1) -> Iterator[tuple[int, Chunk]]:
         """Yield every row once, in chunks with their first pool index. A file's cuts depend on it alone."""
         for first, source in zip(self.starts.tolist(), self.sources, strict=False):
             data = source.data
@@ -306,7 +311,7 @@ class Dataset:
                     yield first + group[0], files_chunk([data.files[row] for row in group])
                 continue
             row_bytes = getattr(data, "row_bytes", 0) or math.prod(data.shape[1:]) * data.dtype.itemsize
-            step = max(1, min(max_rows, CHUNK_BYTES // row_bytes))
+            step = min(max_rows, whole_batches(CHUNK_BYTES // row_bytes, multiple))
             for start in range(0, len(source), step):
                 yield first + start, Chunk(source.file, data, start, min(start + step, len(source)))
 

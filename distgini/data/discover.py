@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 
 from distgini.core import console
-from distgini.core.errors import InputError, did_you_mean, one_line
+from distgini.core.errors import InputError, one_line
 from distgini.data.folder_indexes import apply_indexes
 from distgini.data.formats.suffixes import (
     ARCHIVE_SUFFIXES,
@@ -107,9 +107,7 @@ def _expand(path: str, suffixes: Sequence[str], queues: bool) -> Iterator[tuple[
             queues,
         )
     else:
-        raise InputError(
-            f"{location}: no such file or folder.{did_you_mean(location.name, location.parent.children())}"
-        )
+        raise InputError(f"{location}: no such file or folder.{location.suggest_sibling()}")
 
 
 def _files(path: str, suffixes: Sequence[str], queues: bool) -> list[tuple[str, File]]:

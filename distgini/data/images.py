@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 from distgini.core import limits
+from distgini.core.errors import Unreadable as Unreadable
 from distgini.core.errors import one_line
 
 # Not all that Pillow knows: some of its readers hand the file to other programs.
@@ -15,10 +16,6 @@ _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "PPM")
 TRANSPARENT = "transparent"
 warnings.filterwarnings("ignore", module="PIL")  # of odd but readable files
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
-
-
-class Unreadable(Exception):
-    """One image among many cannot be decoded. The run goes on without it."""
 
 
 def _eight_bits(image: Image.Image) -> Image.Image:

@@ -9,7 +9,7 @@ import sys
 import tempfile
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import partial
@@ -17,7 +17,7 @@ from typing import Any
 
 from distgini.core import console, patching
 from distgini.core.errors import InputError, RunError, one_line
-from distgini.execution import supervisor
+from distgini.execution import raylet
 
 _LONGEST_TEMP_DIR = 24  # Ray's sockets lie below it, and a socket's path has at most 107 bytes
 _OBJECT_STORE_BYTES = 1 << 30  # shards travel as files, so the store holds only small results
@@ -56,14 +56,6 @@ def _skipped(*_arguments: Any, **_keywords: Any) -> None:
     pass
 
 
-def _start_supervised(
-    folder: str, start: Callable[..., Any], command: list[str], kind: str, **options: Any
-) -> Any:
-    """Start one of Ray's processes, the raylet under a supervisor that ends its children with it."""
-    prefix = [sys.executable, "-IS", supervisor.__file__, folder] if kind == "raylet" else []
-    return start(prefix + command, kind, **options)
-
-
 @contextmanager
 def _embedded(workers: int | None) -> Iterator[None]:
     _ray()
@@ -75,17 +67,20 @@ def _embedded(workers: int | None) -> Iterator[None]:
         stack.callback(shutil.rmtree, folder := tempfile.mkdtemp(prefix="dg-", dir=short), ignore_errors=True)
         stack.enter_context(patching.environment(_EMBEDDED_ENVIRONMENT))
         stack.enter_context(patching.attributes(ray_constants, ENABLE_RAY_CLUSTER=False))
+        held = stack.enter_context(socket.socket())
+        held.bind(("127.0.0.1", 0))
         stack.callback(_shut_down)
         # Ray has no option for any of these. Its API server asks cloud metadata services where it runs,
-        # even with statistics and the dashboard off. The monitors and the full agent each add over a second.
+        # even with statistics and the dashboard off. The monitors add over a second.
         with (
             patching.attributes(
                 node.Node, start_api_server=_skipped, start_monitor=_skipped, start_log_monitor=_skipped
             ),
             patching.attributes(
-                services, start_ray_process=partial(_start_supervised, folder, services.start_ray_process)
+                services,
+                start_ray_process=partial(raylet.start_process, services.start_ray_process, folder, held),
             ),
-            patching.attributes(utils, get_dashboard_dependency_error=ImportError),
+            patching.attributes(utils, get_dashboard_dependency_error=ImportError),  # saves those imports
             patching.attributes(worker, ensure_token_if_auth_enabled=quiet_token),
         ):
             _init(
@@ -126,6 +121,13 @@ def _connect_to_cluster(address: str) -> Iterator[None]:
         yield
     finally:
         _shut_down()
+
+
+def will_embed(address: str | None) -> bool:
+    """Return whether `connected` would start an embedded Ray, or use one that it has started."""
+    if "ray" in sys.modules and _ray().is_initialized():
+        return _is_embedded.get()
+    return (address or os.environ.get("RAY_ADDRESS") or "local") == "local"
 
 
 @contextmanager

@@ -52,4 +52,5 @@ class InProcessActor:
                 for offset, result, worker in self._start_actors().map(function, items[index:]):
                     yield index + offset, result, worker
                 return
-            yield index, function(prepare(item) if prepare else item), self._info
+            result = function(prepare(item) if prepare else item)
+            yield index, function.finish(result) if hasattr(function, "finish") else result, self._info

@@ -6,13 +6,22 @@ from typing import Any
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
+from distgini.execution import reducers
 from distgini.execution.calls import Failure, call_safely, get_result, hide_foreign_gpus
+from distgini.execution.resources import Resources, check_embedded_can_give
 
 
 @ray.remote(max_retries=0, max_calls=1)
 def node_check(function: Callable[[bool], Any]) -> Any:
     hide_foreign_gpus()
     return call_safely(function, bool(ray.get_gpu_ids()))
+
+
+def wait_for_gpu_worker(resources: Resources, is_embedded: bool) -> None:
+    """Ask for such a worker, which makes a cluster without any add one, and raise if none comes."""
+    if is_embedded:
+        check_embedded_can_give(resources, ray.cluster_resources())
+    reducers.wait_for_resources(resources)
 
 
 def on_each(functions: dict[str, Callable[[bool], Any]], seconds: float) -> dict[str, dict[str, Any]]:

@@ -1,16 +1,20 @@
 """Tasks that score shards, and actors that hold the shares of a sharded CAM."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import ray
 
+from distgini.core import console
 from distgini.core.errors import RunError
 from distgini.core.types import Broadcast
 from distgini.execution.calls import ATTEMPTS, Failure, Retries, call_safely, get_result, hide_foreign_gpus
+from distgini.execution.patience import Patience
 from distgini.execution.resources import Deadline, Resources
 
 T = TypeVar("T")
@@ -35,14 +39,27 @@ def wait_for_resources(resources: Resources) -> None:
 
 
 @ray.remote(max_retries=0, max_calls=1)
-def gpu_check(function: Callable[[], Any]) -> Any:
+def single_call(function: Callable[[], Any]) -> Any:
+    hide_foreign_gpus()
     return call_safely(function)
+
+
+def in_new_process(function: Callable[[], T], resources: Resources, seconds: float) -> T:
+    """Call a function in a worker that then ends. A crash or no answer is a ChildProcessError."""
+    wait_for_resources(resources)
+    call = single_call.options(**resources.options).remote(function)
+    result = (
+        get_result(call) if ray.wait([call], timeout=seconds)[0] else Failure(f"no answer in {seconds:g} s")
+    )
+    if isinstance(result, Failure):
+        raise result.error if isinstance(result.error, Exception) else ChildProcessError(result.error)
+    return cast(T, result)
 
 
 def on_a_gpu(function: Callable[[], Any], resources: Resources) -> bool:
     """Return whether the function returns a true value in a new process that has a GPU."""
     wait_for_resources(resources)
-    result = get_result(gpu_check.options(**resources.options).remote(function))
+    result = get_result(single_call.options(**resources.options).remote(function))
     return bool(result) and not isinstance(result, Failure)
 
 
@@ -51,13 +68,25 @@ def _name(item: Any) -> str:
     return f"the shard {shard.file.location}" if hasattr(shard, "file") else "a reducer's task"
 
 
+def _first_result(reference: Any, submit: Callable[[], Any], patience: Patience) -> Any:
+    """Wait for a task. Each time that it is overdue submit it once more, and take whichever answers first."""
+    references, start_time = [reference], time.monotonic()
+    while not (ready := ray.wait(references, timeout=patience.task_overdue_after())[0]):
+        references.append(submit())
+        patience.grow()
+    if ready[0] != reference:
+        console.warn("A reducer was stuck, so another did its overdue work.")
+    patience.observe(time.monotonic() - start_time)
+    return get_result(ready[0])
+
+
 def in_order(
     function: Callable[[Any], T], items: Iterable[Any], resources: Resources, window: int, batch: int
 ) -> Iterator[T]:
     """Yield the results in the items' order. At most `window` tasks run ahead, so they do not pile up."""
     task = reducer.options(**resources.options)
     shared = ray.put(function)
-    remaining = iter(items)
+    remaining, patience = iter(items), Patience(resources.wait)
     running: deque[tuple[list[Any], Any]] = deque()
     while True:
         while len(running) < window and (task_items := list(islice(remaining, batch))):
@@ -66,10 +95,11 @@ def in_order(
             return
         task_items, reference = running.popleft()
         retries = Retries(_name(task_items[0]))
-        while isinstance(results := get_result(reference), Failure):
+        submit = partial(task.remote, shared, task_items)
+        while isinstance(results := _first_result(reference, submit, patience), Failure):
             retries.record(results)
             wait_for_resources(resources)
-            reference = task.remote(shared, task_items)
+            reference = submit()
         yield from results
 
 

@@ -1,11 +1,12 @@
 """Where a run's work goes, and what each worker reserves."""
 
+import os
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from distgini.core import console
-from distgini.core.errors import RunError
+from distgini.core.errors import InputError, RunError
 
 _NOTICE_SECONDS = 20
 _MAX_DECODERS = 8
@@ -36,6 +37,30 @@ class Resources:
     def __str__(self) -> str:
         beside = f" and {console.pluralize(self.decoders, 'core')}" if self.decoders else ""
         return f"{self.gpus:g} GPU{beside}" if self.gpus else "a core"
+
+
+def has_local_gpus() -> bool:
+    """Return whether an embedded Ray may find a GPU here, without the time that asking it takes."""
+    has_driver = any(map(os.path.exists, ("/proc/driver/nvidia", "/dev/nvidiactl", "/dev/dxg")))
+    is_declared = '"GPU"' in os.environ.get("RAY_OVERRIDE_RESOURCES", "")
+    return is_declared or (has_driver and os.environ.get("CUDA_VISIBLE_DEVICES") != "")
+
+
+def embedded_cores(request: Request) -> int | None:
+    """Return the cores for an embedded Ray. --workers limits them only in a run without GPUs."""
+    may_use_gpus = request.gpus or (request.gpus is None and (request.cpus or has_local_gpus()))
+    return None if may_use_gpus else request.workers
+
+
+def check_embedded_can_give(resources: Resources, available: Mapping[str, float]) -> None:
+    """Refuse at once what this machine lacks. A cluster may still grow."""
+    if resources.gpus and not available.get("GPU"):
+        raise RunError("--gpus-per-worker asks for a GPU, but this machine has none. Pass 0 to use the CPU.")
+    if resources.decoders > (n_cores := int(available.get("CPU", 0))):
+        raise InputError(
+            f"--cpus-per-worker is {resources.decoders}, but this machine has "
+            f"{console.pluralize(n_cores, 'core')}."
+        )
 
 
 def decoders_for(gpus: float, nodes: Sequence[Mapping[str, float]]) -> int:

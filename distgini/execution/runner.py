@@ -8,13 +8,21 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from distgini.algorithms import neighbours
 from distgini.core import console
-from distgini.core.errors import InputError, RunError
+from distgini.core.errors import InputError
 from distgini.core.threads import cores
 from distgini.core.types import Arrays, Broadcast, Cost, SharedRef
 from distgini.execution import cluster
 from distgini.execution.in_process import InProcessActor
 from distgini.execution.local import LocalRunner
-from distgini.execution.resources import Request, Resources, decoders_for
+from distgini.execution.new_process import NewProcess
+from distgini.execution.resources import (
+    Request,
+    Resources,
+    check_embedded_can_give,
+    decoders_for,
+    embedded_cores,
+    has_local_gpus,
+)
 from distgini.storage.folder import Folder
 from distgini.storage.location import File, Location
 from distgini.storage.shards import ArrowFile, SharedFile, cache_key
@@ -26,6 +34,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 _LIGHT_BATCH = 16  # shards per task, where one shard is less work than a task's overhead
 _LIGHT_SHARDS_HERE = 512
+_NEW_PROCESS_SECONDS = 600
 _ROWS_PER_WORKER = 256  # below this, another actor costs more than it saves
 
 
@@ -64,6 +73,7 @@ class RayRunner(ExitStack):
         self._workers = request.workers
         self._find_gpu = find_gpu
         self._actors: ActorPool | None = None
+        self._runtime = ""  # that the actors have loaded
         self._starts_in_process = False
         self._may_move_to_ray = True
         self.devices: list[dict[str, Any]] = []
@@ -80,7 +90,7 @@ class RayRunner(ExitStack):
     @cached_property
     def _plan(self) -> _Plan:
         """Start or join Ray, and decide how many workers there are and what each reserves."""
-        embedded = self.enter_context(cluster.connected(self._address, self._workers))
+        embedded = self.enter_context(cluster.connected(self._address, embedded_cores(self._request)))
         import ray
 
         from distgini.execution import access
@@ -90,16 +100,15 @@ class RayRunner(ExitStack):
         gpus, cpus = int(cluster_resources.get("GPU", 0)), max(int(cluster_resources.get("CPU", 0)), 1)
         request = self._request
         fraction = float(bool(gpus) and self._can_use_gpu()) if request.gpus is None else request.gpus
-        if fraction and embedded and not gpus:
-            raise RunError(
-                "--gpus-per-worker asks for a GPU, but this machine has none. Pass 0 to use the CPU."
-            )
+
         workers = self._workers or max(gpus * int(1 / fraction + 1e-9) if fraction else cpus, 1)
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         decoders = (
             0 if not fraction else decoders_for(fraction, nodes) if request.cpus is None else request.cpus
         )
         resources = Resources(fraction, request.wait, decoders)
+        if embedded:
+            check_embedded_can_give(resources, cluster_resources)
         where = "an embedded Ray" if embedded else "the Ray cluster"
         console.say(f"Running on {where}: {console.pluralize(workers, 'worker')}, each with {resources}.")
         shared = None if embedded else self.enter_context(access.checked(self._inputs, self._folder.location))
@@ -129,8 +138,40 @@ class RayRunner(ExitStack):
     def workers(self) -> int:
         return cores() if self._is_in_process else self._plan.workers
 
-    def actors(self, rows: int) -> "ActorPool | InProcessActor":
-        """Return what runs the model on this many rows."""
+    @property
+    def expects_gpus(self) -> bool:
+        """Whether the workers probably get GPUs, as far as that is known without starting Ray."""
+        gpus = self._request.gpus
+        return cluster.will_embed(self._address) and has_local_gpus() if gpus is None else bool(gpus)
+
+    def may_use_gpus(self) -> bool:
+        """Like `expects_gpus`, but ask Ray where that is in doubt."""
+        is_clear = self._request.gpus is not None or (
+            cluster.will_embed(self._address) and not has_local_gpus()
+        )
+        return self.expects_gpus if is_clear else bool(self._plan.resources.gpus)
+
+    def in_new_process(self, function: Callable[[], T], meanwhile: Callable[[], None]) -> T:
+        """Call a function in a process that then ends, and `meanwhile` here. A crash is a ChildProcessError.
+
+        On one machine that process does not wait for Ray, which `meanwhile` may start.
+        """
+        seconds = max(self._request.wait, _NEW_PROCESS_SECONDS)
+        if not cluster.will_embed(self._address):
+            plan = self._plan
+            from distgini.execution import reducers
+
+            return reducers.in_new_process(function, Resources(0, plan.resources.wait), seconds)
+        with NewProcess(function) as process:
+            meanwhile()
+            result: T = process.result(seconds)
+        return result
+
+    def actors(self, rows: int, runtime: str = "") -> "ActorPool | InProcessActor":
+        """Return what runs a model on this many rows. `runtime` is the library that the model runs in."""
+        if self._actors and runtime != self._runtime and self._plan.resources.gpus:
+            self.shutdown()  # TensorFlow never gives back the memory of a GPU
+        self._runtime = runtime
         if self._is_in_process:
             return InProcessActor(
                 self.devices, partial(self._actor_pool, rows) if self._may_move_to_ray else None

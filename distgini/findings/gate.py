@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from distgini.algorithms.slices import SliceModel
+from distgini.algorithms.logistic import sigmoid
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.core.types import UNKNOWN
@@ -13,6 +13,7 @@ from distgini.findings.model_changes import PredictionChanges, RowPairs, transla
 from distgini.findings.rows import labels_and_truth
 from distgini.labels import estimates
 from distgini.labels.sample import RandomSample
+from distgini.methods.learner import Learner
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.summary import ModelChanges
 
@@ -36,7 +37,7 @@ def min_accuracy(rows: RankedRows, collected: np.ndarray, sample: RandomSample, 
         return Verdict(
             accuracy >= least, f"{accuracy:.2%} on all {pluralize(len(rows), 'row')}, {relation} {least:.2%}."
         )
-    expected = SliceModel(rows.confidence, rows.predicted, collected).error_probabilities()
+    expected = sigmoid(Learner(rows.signals, rows.metadata.features()).learn(collected).error_logits)
 
     def estimate_with(margin: float | None) -> Any:
         return estimates.estimate_accuracy(sample, collected, rows.predicted, expected, margin)["estimate"]

@@ -4,13 +4,16 @@ from functools import cached_property
 
 import numpy as np
 
+from distgini.algorithms.logistic import sigmoid
 from distgini.algorithms.slices import SliceModel
 from distgini.core.errors import format_list
 from distgini.core.types import UNKNOWN
 from distgini.data.metadata.grouping import Grouping
 from distgini.findings.rows import RunRows
 from distgini.labels.sample import RandomSample
-from distgini.runs.summary import Slice
+from distgini.methods.learner import Learner
+from distgini.methods.signals import Signals
+from distgini.runs.summary import Estimate, Slice
 
 PREDICTED = "predicted"
 MOST_SLICES = 2000  # that are listed
@@ -21,8 +24,10 @@ _PRIOR_ROWS = 30  # in the order, a slice is pulled toward the pool's rate as by
 class Slicer:
     """The ways in which a run's rows can be divided."""
 
-    def __init__(self, rows: RunRows) -> None:
+    def __init__(self, rows: RunRows, signals: Signals | None = None) -> None:
+        """`signals` are those of `consensus` for the same rows, if the run has them."""
         self._rows = rows
+        self._signals = signals
 
     @cached_property
     def groupings(self) -> dict[str, Grouping]:
@@ -45,10 +50,25 @@ class Slicer:
             return np.zeros(len(self._rows.predicted), bool)
         return np.isin(slices.codes, [code for code, title in enumerate(slices.titles) if title == value])
 
-    def worst_first(self, labels: np.ndarray | None, sample: RandomSample | None) -> list[Slice]:
-        """Estimate every slice from the (n,) labels. The weak ones lead, and the rest go by error rate."""
-        rows = self._rows
-        model = SliceModel(rows.confidence, rows.predicted, labels)
+    def _model(self, labels: np.ndarray | None, estimate: Estimate | None) -> SliceModel:
+        """Fit the error probabilities to all that the queue was chosen by, or they would be too high."""
+        rows, signals, confidence = self._rows, self._signals, self._rows.confidence
+        has_signals = signals and (signals.has_more_than_outputs or len(signals.classifier_weights) > 1)
+        if signals and has_signals and labels is not None and 0 < np.mean(labels == UNKNOWN) < 1:
+            confidence = sigmoid(-Learner(signals).learn(labels).error_logits)
+        model = SliceModel(confidence, rows.predicted, labels)
+        if estimate and estimate["accuracy"] is not None:
+            model.scale_to((1 - estimate["accuracy"]) * model.n_rows)
+        return model
+
+    def worst_first(
+        self, labels: np.ndarray | None, sample: RandomSample | None = None, estimate: Estimate | None = None
+    ) -> list[Slice]:
+        """Estimate every slice from the (n,) labels. The weak ones lead, and the rest go by error rate.
+
+        With the `estimate` of the accuracy from the `sample`, the slices of a column add up to about that.
+        """
+        rows, model = self._rows, self._model(labels, estimate)
         figures = {
             name: model.figures(slices.codes, len(slices.titles)) for name, slices in self.groupings.items()
         }

@@ -14,12 +14,13 @@ from distgini.core.shapes import Shape, is_image
 from distgini.core.threads import map_ahead
 from distgini.data.chunks import Chunk
 from distgini.inference import reshape
+from distgini.models import batch_sizes
 
 FLAT, TRUNCATED = "flat", "truncated"
 _FLAT_RANGE = 16  # of 255
 _DECODED_AHEAD_BYTES = 1 << 27
 _PIECE_ROWS = 8
-_BATCH_TOKENS = 32  # for each row of the batch size
+
 Batch = tuple[np.ndarray, np.ndarray]  # indexes in the chunk, and the rows at those indexes
 
 
@@ -147,9 +148,7 @@ class Batcher:
         order, batches = np.argsort(-lengths, kind="stable"), []
         while len(order):
             longest = max(int(lengths[order[0]]), 1)
-            members, order = np.split(
-                order, [min(max(self.size * _BATCH_TOKENS // longest, 1), 4 * self.size)]
-            )
+            members, order = np.split(order, [batch_sizes.texts_per_batch(self.size, longest)])
             padded = np.full((len(members), len(tokens[0]), longest), -1)
             for row, member in zip(padded, members, strict=True):
                 row[:, : lengths[member]] = tokens[member]

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
+from typing import Any
 
 from distgini.algorithms import neighbours
 from distgini.core import console
@@ -14,7 +15,7 @@ from distgini.inference import extraction
 from distgini.methods.catalogue import HEAD
 from distgini.models import loaded_files
 from distgini.models.base import ModelInfo, ModelSpec
-from distgini.storage.shards import Cache, SharedFile, cache_key
+from distgini.storage.shards import ArrowFile, Cache, SharedFile, cache_key
 
 _EXAMPLE_ROWS = 16
 
@@ -26,6 +27,20 @@ class DescribedModel:
     head: SharedRef | None
 
 
+def from_stored(spec: ModelSpec, stored: dict[str, Any], file: ArrowFile, cache: Cache) -> DescribedModel:
+    """Rebuild a description from the metadata of a `file` that also holds the model's head."""
+    info = ModelInfo.from_json(stored["info"])
+    if info.note:
+        console.say(info.note)
+    spec = replace(spec, loaded_files=tuple(map(tuple, stored["loaded_files"])))
+    # Workers keep shared files open by name, so the head's name has to cover the loaded files too.
+    head_file = cache.file(cache_key("head", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))
+    if info.has_head and not head_file.is_intact():
+        arrays = file.load()
+        head_file.save({name: arrays[name] for name in ("kernel", "bias")})
+    return DescribedModel(spec, info, SharedFile(head_file) if info.has_head else None)
+
+
 def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, datasets: Sequence[Dataset]) -> DescribedModel:
     """Load the model in a worker and describe it. The answer is cached, so a later run may load no model.
 
@@ -34,21 +49,13 @@ def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, datasets: Sequenc
     file = cache.file(cache_key("description", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))
     stored = file.metadata()
     if stored is None or not loaded_files.are_unchanged(stored["loaded_files"]):
-        actors = runner.actors(sum(map(len, datasets)))
+        actors = runner.actors(sum(map(len, datasets)), spec.runtime)
         _, example = next(datasets[0].chunks(_EXAMPLE_ROWS))
         actors.warm(extraction.load_model, spec)
         [(_, (info, head, files), _)] = actors.map(partial(extraction.describe, example), [spec])
         stored = {"info": asdict(info), "loaded_files": files}
         file.save(head, stored)
-    info = ModelInfo(**stored["info"] | {"input_shape": tuple(stored["info"]["input_shape"])})
-    if info.note:
-        console.say(info.note)
-    spec = replace(spec, loaded_files=tuple(map(tuple, stored["loaded_files"])))
-    # Workers keep shared files open by name, so the head's name has to cover the loaded files too.
-    head_file = cache.file(cache_key("head", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))
-    if info.has_head and not head_file.is_intact():
-        head_file.save(file.load())
-    return DescribedModel(spec, info, SharedFile(head_file) if info.has_head else None)
+    return from_stored(spec, stored, file, cache)
 
 
 def columns_for(

@@ -1,26 +1,30 @@
 """What an actor does with a chunk of the inputs: hash it and, unless its shard exists, run the model."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from importlib import import_module
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from distgini.core.errors import InputError
+from distgini.core.threads import run_ahead
 from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, ROW_DIGESTS, VIEWS, Arrays, concatenate
 from distgini.data.chunks import CANNOT_OPEN, Chunk, RowFiles
 from distgini.data.row_digests import digest_rows
 from distgini.inference import reshape
-from distgini.inference.batching import Batch, Batcher
+from distgini.inference.batching import Batcher
 from distgini.models import backends
 from distgini.models.base import ModelInfo, ModelSpec
 from distgini.models.loaded_files import LoadedFiles
-from distgini.models.predictor import Predictor
+from distgini.models.predictor import Predictor, StagedBatch
 from distgini.storage.location import Location
 from distgini.storage.shards import ArrowFile, cache_key, digest, fingerprint
 
 _OPTIONAL_COLUMNS = (ACTIVATIONS, FEATURES, VIEWS, DROPOUT)
+_STAGED_AHEAD = 2  # batches that are on the device before their turn
 _device_free_since = 0.0
 
 
@@ -64,7 +68,7 @@ def content_digest(chunk: Chunk, rows: np.ndarray, row_digests: np.ndarray) -> s
     return fingerprint(str(rows.dtype), rows.shape, getattr(chunk.data, "names", ()), digest(row_digests))
 
 
-def _batcher(spec: ModelSpec, predictor: Predictor, threads: int = 0) -> Batcher:
+def batcher_for(spec: ModelSpec, predictor: Predictor, threads: int = 0) -> Batcher:
     model = predictor.model
     return Batcher(
         shape=model.input_shape,
@@ -87,20 +91,44 @@ def _rows_for_model(spec: ModelSpec, chunk: Chunk, rows: np.ndarray) -> np.ndarr
 class _PreparedChunk:
     predictor: Predictor
     batcher: Batcher
-    batches: Iterator[Batch]
+    batches: Iterator[tuple[np.ndarray, StagedBatch]]  # each with its indexes in the chunk
     facts: ChunkFacts
     row_digests: np.ndarray
     start_time: float
 
 
 @dataclass(frozen=True)
+class _ComputedChunk:
+    prepared: _PreparedChunk
+    chunk_indexes: list[np.ndarray]
+    results: list[Arrays]  # of each batch
+    busy_seconds: float
+    waited_seconds: float
+
+
+def name_hashes(names: Iterable[str]) -> np.ndarray:
+    """Return the sorted hashes of files' names, which are cheaper to send to each call than the names."""
+    return np.sort(np.fromiter((int(digest(name.encode())[:16], 16) for name in names), np.uint64))
+
+
+@dataclass(frozen=True)
 class Extraction:
-    """Makes a chunk's shard. An actor calls `prepare` for the next chunk while the device runs this one."""
+    """Makes a chunk's shard.
+
+    While the device runs one, an actor may `prepare` the next and `finish` the last.
+    """
 
     spec: ModelSpec
     columns: frozenset[str]
     cache: Location
     decoders: int = 0  # threads; with none, rows are decoded between batches
+    listed: np.ndarray | None = None  # the `name_hashes` of the cache's files, where asking for each is slow
+
+    def _may_exist(self, file: ArrowFile) -> bool:
+        if self.listed is None:
+            return True
+        [wanted] = name_hashes([file.location.name])
+        return bool(np.searchsorted(self.listed, wanted) < np.searchsorted(self.listed, wanted, "right"))
 
     def _file(self, content: str, columns: frozenset[str]) -> ArrowFile:
         return ArrowFile(self.cache / f"{cache_key(self.spec.identity(columns), content)}.arrow")
@@ -118,7 +146,7 @@ class Extraction:
         rows = chunk.read()
         row_digests = digest_rows(chunk.data, rows)
         content = content_digest(chunk, rows, row_digests)
-        if shard := first_intact(list(self.candidates(content))):
+        if shard := first_intact(list(filter(self._may_exist, self.candidates(content)))):
             return shard
         if not self.spec.file.takes_missing_values:
             reshape.check_finite(chunk, rows)
@@ -132,39 +160,45 @@ class Extraction:
             max_value=float(rows.max()) if is_unscaled else None,
             encoded_row_digests=row_digests.tolist() if rows.dtype == object else [],
         )
-        batcher = _batcher(self.spec, predictor, self.decoders)
-        batches = batcher.batches(_rows_for_model(self.spec, chunk, rows))
+        batcher = batcher_for(self.spec, predictor, self.decoders)
+        decoded = batcher.batches(_rows_for_model(self.spec, chunk, rows))
+        batches: Iterator[Any] = ((indexes, predictor.stage(batch)) for indexes, batch in decoded)
+        if self.decoders:
+            batches = run_ahead(batches, _STAGED_AHEAD)
         start_time = time.perf_counter() - reading_seconds  # loading the model is not waiting for input
         return _PreparedChunk(predictor, batcher, batches, facts, row_digests, start_time)
 
-    def __call__(self, prepared: FinishedShard | _PreparedChunk) -> FinishedShard:
-        """Run the model on a prepared chunk, and save its shard."""
+    def __call__(self, prepared: FinishedShard | _PreparedChunk) -> FinishedShard | _ComputedChunk:
+        """Run the model on a prepared chunk. Only this holds the device."""
         global _device_free_since
         if isinstance(prepared, FinishedShard):
             return prepared
         since = max(prepared.start_time, _device_free_since)
-        busy_seconds = 0.0
-        chunk_indexes = []
-        results = []
+        busy_seconds, chunk_indexes, results = 0.0, [], []
         for batch_indexes, batch in prepared.batches:
             start_time = time.perf_counter()
-            outputs = prepared.predictor.predict(batch, self.columns)
-            results.append(outputs | {ROW_DIGESTS: prepared.row_digests[batch_indexes]})
+            results.append(prepared.predictor.predict(batch, self.columns))
             chunk_indexes.append(batch_indexes)
             busy_seconds += time.perf_counter() - start_time
-        waited_seconds = time.perf_counter() - since - busy_seconds
-        arrays = {}
-        if results:
-            order = np.argsort(np.concatenate(chunk_indexes))
-            arrays = {name: values[order] for name, values in concatenate(results).items()}
+        _device_free_since = time.perf_counter()
+        waited_seconds = _device_free_since - since - busy_seconds
+        return _ComputedChunk(prepared, chunk_indexes, results, busy_seconds, waited_seconds)
+
+    def finish(self, computed: FinishedShard | _ComputedChunk) -> FinishedShard:
+        """Save the shard."""
+        if isinstance(computed, FinishedShard):
+            return computed
+        prepared, arrays = computed.prepared, {}
+        if computed.results:
+            chunk_indexes = np.concatenate(computed.chunk_indexes)
+            arrays = concatenate(computed.results) | {ROW_DIGESTS: prepared.row_digests[chunk_indexes]}
+            arrays = {name: values[np.argsort(chunk_indexes)] for name, values in arrays.items()}
         batcher = prepared.batcher
         facts = replace(prepared.facts, unreadable=sorted(batcher.unreadable.items()), notes=batcher.notes)
         file = self._file(facts.content, self.columns)
         file.save(arrays, asdict(facts), by_row=True)
-        _device_free_since = time.perf_counter()
-        return FinishedShard(
-            file.name, facts, prepared.predictor.model.device(), busy_seconds, waited_seconds
-        )
+        device = prepared.predictor.model.device()
+        return FinishedShard(file.name, facts, device, computed.busy_seconds, computed.waited_seconds)
 
 
 def first_intact(files: Sequence[ArrowFile]) -> FinishedShard | None:
@@ -173,6 +207,10 @@ def first_intact(files: Sequence[ArrowFile]) -> FinishedShard | None:
         if metadata := file.metadata():
             return FinishedShard(file.name, ChunkFacts(**metadata))
     return None
+
+
+def import_engine(_: None) -> None:
+    import_module("distgini.models.onnx.converted")
 
 
 def load_model(spec: ModelSpec) -> None:
@@ -185,7 +223,7 @@ def describe(example: Chunk, spec: ModelSpec) -> tuple[ModelInfo, Arrays, Loaded
     batch = None
     if spec.file.is_called:
         rows = _rows_for_model(spec, example, example.read())
-        if (first := next(_batcher(spec, loaded.predictor).batches(rows), None)) is None:
+        if (first := next(batcher_for(spec, loaded.predictor).batches(rows), None)) is None:
             raise InputError(f"{example}: none of these first rows can be read.")
         batch = first[1]
     return *loaded.predictor.model.describe(batch), loaded.files

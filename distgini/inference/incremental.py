@@ -22,6 +22,7 @@ from distgini.inference import extraction
 from distgini.inference.columns import Columns, Part, PoolIndexes
 from distgini.inference.description import DescribedModel
 from distgini.inference.extraction import Extraction, FinishedShard
+from distgini.models import batch_sizes
 from distgini.storage.location import File
 from distgini.storage.shards import Cache, cache_key, fingerprint
 
@@ -56,6 +57,7 @@ class IncrementalInference:
         self._array_chunks: list[tuple[range, Chunk]] = []
         self._missing: list[tuple[PoolIndexes, Chunk]] = []
         self._parts: list[Part] = []
+        self._cached_names = set(cache.location.children())
         self.stats = InferenceStats()
 
     def _chunk_stamp(self, pool_indexes: PoolIndexes, chunk: Chunk) -> str:
@@ -63,7 +65,7 @@ class IncrementalInference:
         return _stamp(chunk.file, source.schema_digest, chunk.start, chunk.stop)
 
     def _find_shards(self, contents: Sequence[str | None]) -> Iterator[FinishedShard | None]:
-        present = set(self._cache.location.children())
+        present = self._cached_names
         for content in contents:
             candidates = self._job.candidates(content) if content else ()
             shards = (extraction.first_intact([file]) for file in candidates if file.location.name in present)
@@ -96,10 +98,10 @@ class IncrementalInference:
         if shard.facts.max_value is not None:
             stats.max_value = max(shard.facts.max_value, stats.max_value or 0)
 
-    def _plan_arrays(self, shard_rows: int) -> None:
+    def _plan_arrays(self, shard_rows: int, batch_rows: int) -> None:
         self._array_chunks = [
             (range(first, first + len(chunk)), chunk)
-            for first, chunk in self._pool.chunks(shard_rows, images=False)
+            for first, chunk in self._pool.chunks(shard_rows, images=False, multiple=batch_rows)
         ]
         stamps = [self._chunk_stamp(pool_indexes, chunk) for pool_indexes, chunk in self._array_chunks]
         shards = self._find_shards([self._last_memo["stamps"].get(stamp) for stamp in stamps])
@@ -121,7 +123,7 @@ class IncrementalInference:
             for row, row_digest in zip(group, group_digests, strict=True)
         }
 
-    def _plan_row_files(self, shard_rows: int) -> None:
+    def _plan_row_files(self, shard_rows: int, batch_rows: int) -> None:
         """Plan the files that are one row each.
 
         Each stays in its first shard, whatever is added around it.
@@ -153,12 +155,13 @@ class IncrementalInference:
                 self._use(shard, *np.array(rows_by_shard[shard.name]).T)
                 self._file_groups.add(shard.facts.content)
         new_rows = [row for row, row_digest in digests.items() if row_digest not in stored_at]
-        for group in file_groups(files, new_rows, shard_rows):
+        for group in file_groups(files, new_rows, shard_rows, multiple=batch_rows, tapers=True):
             self._missing.append((np.array(group), files_chunk([files[row] for row in group])))
 
-    def plan(self, shard_rows: int) -> None:
-        self._plan_arrays(shard_rows)
-        self._plan_row_files(shard_rows)
+    def plan(self, shard_rows: int, batch_rows: int) -> None:
+        """Cut the rows into shards of at most `shard_rows`, and where possible of whole batches."""
+        self._plan_arrays(shard_rows, batch_rows)
+        self._plan_row_files(shard_rows, batch_rows)
 
     def _add_to_memo(self, pool_indexes: PoolIndexes, chunk: Chunk, shard: FinishedShard) -> None:
         if isinstance(chunk.data, RowFiles):
@@ -183,9 +186,10 @@ class IncrementalInference:
 
     def _run_model(self) -> None:
         total = sum(len(chunk) for _, chunk in self._missing)
-        actors = self._runner.actors(total)
+        actors = self._runner.actors(total, self._job.spec.runtime)
         start_time = time.perf_counter()
-        job = replace(self._job, decoders=self._runner.decoders)
+        listed = extraction.name_hashes(self._cached_names) if self._cache.location.scheme else None
+        job: Any = replace(self._job, decoders=self._runner.decoders, listed=listed)
         with console.progress(f"Running the model on the {self._role}", total) as advance:
             for task_index, shard, worker in actors.map(job, [chunk for _, chunk in self._missing]):
                 pool_indexes, chunk = self._missing[task_index]
@@ -237,7 +241,13 @@ def infer(
 ) -> tuple[Columns, InferenceStats]:
     """Return the model's outputs and the other named columns. `role` names the rows, such as "pool"."""
     inference = IncrementalInference(rows, role, Extraction(model.spec, names, cache.location), runner, cache)
-    inference.plan(shard_rows or model.spec.file.shard_rows)
+    spec, may_use_gpu = model.spec, runner.expects_gpus
+    room = batch_sizes.GPU_VALUES if may_use_gpu else batch_sizes.CPU_VALUES
+    largest_default = batch_sizes.rows_that_fit(batch_sizes.row_values(model.info.input_shape), room)
+    batch_rows = spec.batch_size or min(largest_default, spec.file.shard_rows)
+    inference.plan(
+        shard_rows or batch_sizes.shard_rows(spec.file.shard_rows, batch_rows, may_use_gpu), batch_rows
+    )
     columns = Columns(
         rows, inference.infer(), model.info.width, names, model.info.neurons, model.head, inferred=True
     )

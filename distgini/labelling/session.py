@@ -86,7 +86,7 @@ class LabellingSession:
         self.rows = rows
         self.inputs = inputs
         self._store = store
-        self._slicer = Slicer(rows)
+        self._slicer = Slicer(rows, rows.signals if rows.run.manifest.signals else None)
         self._random_share = random_share
         self._lock = threading.Lock()
         self._wake_learner = threading.Event()
@@ -265,7 +265,9 @@ class LabellingSession:
 
     def slices(self, name: str) -> tuple[Sequence[Slice], list[str]]:
         """Estimate the slices from the labels so far, worst first. Also return the notes on them."""
-        slices = self._slicer.worst_first(self._labels.copy(), self._order.sample)
+        slices = self._slicer.worst_first(
+            self._labels.copy(), self._order.sample, self._order.estimate["estimate"]
+        )
         with self._lock:
             self._tab(name).slices = slices
         return slices, self._slicer.notes

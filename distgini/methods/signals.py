@@ -4,7 +4,7 @@ A signal's error probability is the probability that it gives to all classes but
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -41,6 +41,15 @@ class Signals:
     classifier_weights: np.ndarray = field(
         default_factory=lambda: np.ones(1)
     )  # of the same, before any label
+
+    def take(self, rows: np.ndarray) -> "Signals":
+        return replace(
+            self,
+            predicted=self.predicted[rows],
+            error_probability=self.error_probability[rows],
+            evidence=self.evidence[rows],
+            candidates=self.candidates[rows] if self.candidates else None,
+        )
 
     @property
     def has_more_than_outputs(self) -> bool:

@@ -24,6 +24,7 @@ from distgini.storage.location import File, Location
 
 _BACKENDS = (transformers_file, onnx_file, python_file, torch_file, keras_file)
 _ANY_MODEL_ADVICE = "Any model or preprocessing also runs as a Python function: --model FILE.py::NAME."
+_OUT_OF_MEMORY = re.compile("out of memory|OOM when allocating|ALLOC_FAILED|Failed to allocate memory")
 _loading = threading.Lock()
 
 
@@ -92,8 +93,30 @@ def _module(backend: str) -> Any:
 
 
 def load(spec: ModelSpec) -> Model:
-    model: Model = _module(spec.file.backend).load(spec)
+    backend = (
+        import_module("distgini.models.onnx.converted") if spec.converted else _module(spec.file.backend)
+    )
+    try:
+        model: Model = backend.load(spec)
+    except InputError as error:
+        if _OUT_OF_MEMORY.search(str(error)):  # which is no fault of the file, so a new worker may succeed
+            raise MemoryError(
+                f"{spec.file} does not fit the device ({one_line(error.__cause__ or error)})"
+            ) from None
+        raise
+    if spec.precision == "half":
+        model.use_half_precision()
     return model
+
+
+def converter_versions() -> tuple[str, ...]:
+    libraries = ("onnxruntime", "onnxruntime-gpu", "onnx", "tf2onnx", "onnxscript")
+    return tuple(version for name in libraries for version in _installed_versions(name))
+
+
+def why_no_gpu(backend: str) -> str:
+    """Return the framework's own account of why `gpu_name` is None."""
+    return str(_module(backend).why_no_gpu())
 
 
 def gpu_name(backend: str) -> str | None:
@@ -111,17 +134,19 @@ class LoadedModel:
 
 @lru_cache(maxsize=1)
 def _load_once(spec: ModelSpec) -> LoadedModel:
-    backend = _module(spec.file.backend)
-    if spec.file.held or not (spec.file.code or spec.file.trust):  # then no file of the user's code runs
-        return LoadedModel(Predictor(backend.load(spec), spec.batch_size), [], ())
+    runs_users_code = (spec.file.code or spec.file.trust) and not (spec.file.held or spec.converted)
+    if not runs_users_code:
+        return LoadedModel(Predictor(load(spec), spec.batch_size, spec.file.shard_rows), [], ())
     with loaded_files.recording() as opened_files:
-        model = backend.load(spec)
+        model = load(spec)
         if not spec.file.is_called:
             model.describe()  # which runs the model, whose code may import more as it goes
     own_files = {file.location for file in spec.file.all_files}
     opened_files = [file for file in opened_files if file.location not in own_files]
     return LoadedModel(
-        Predictor(model, spec.batch_size), opened_files, loaded_files.with_digests(opened_files)
+        Predictor(model, spec.batch_size, spec.file.shard_rows),
+        opened_files,
+        loaded_files.with_digests(opened_files),
     )
 
 

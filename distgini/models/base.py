@@ -3,7 +3,7 @@
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import asdict, astuple, dataclass, field, fields
+from dataclasses import asdict, astuple, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,9 +12,14 @@ import numpy as np
 from distgini.core.errors import InputError, format_shape
 from distgini.core.shapes import Shape, channels_first
 from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
+from distgini.models import batch_sizes
+from distgini.models.export import Exported, NotConvertible
 from distgini.models.loaded_files import LoadedFiles
 from distgini.models.python.held import HeldObject
+from distgini.models.views import views
 from distgini.storage.location import File, Location
+
+NATIVE, ONNX_RUNTIME = "native", "onnxruntime"  # the engines
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class ModelFile:
     fields: tuple[str, ...] = ()  # the names of its inputs, if it has several
     feature_names: tuple[str, ...] = ()  # the titles of the columns that make up its one input
     takes_text: bool = False
+    is_transformer: bool = False  # its configuration names attention heads
     takes_missing_values: bool = False
     preprocesses: bool = False  # it brings its own tokenizer or image processor
     rescales_pixels: bool = False  # its graph takes 0..255
@@ -109,6 +115,13 @@ class Preprocessing:
         scale, mean, std = (np.array(values, np.float32).reshape(over) for values in astuple(self))
         return (rows * scale - mean) / std
 
+    def coefficients(self, shape: Shape, are_bytes: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return the factor and the offset that do the same to stored rows, shaped to broadcast."""
+        scale, mean, std = np.broadcast_arrays(*astuple(self))
+        over = () if scale.size == 1 else (-1, 1, 1) if channels_first(shape) else (-1,)
+        factor, offset = scale / std / (255 if are_bytes else 1), -mean / std
+        return factor.astype(np.float32).reshape(over), offset.astype(np.float32).reshape(over)
+
     def apply_to_batch(self, batch: np.ndarray, shape: Shape, integers: bool) -> np.ndarray:
         """Preprocess a batch.
 
@@ -136,6 +149,16 @@ class ModelSpec:
     raw_rows: str = ""  # "arrays", "images", "texts" or "paths" for a model that gets its rows as they are
     hypotheses: tuple[str, ...] = ()  # one sentence for each class, to classify zero-shot
     loaded_files: LoadedFiles = ()  # that the model's code reads; known once the model is described
+    precision: str = "full"
+    engine: str = NATIVE
+    engine_versions: tuple[str, ...] = ()  # of ONNX Runtime and the converters, if they are used
+    converted: Location | None = None  # the file of the converted model
+
+    @property
+    def runtime(self) -> str:
+        """The library that holds the device's memory while the model runs."""
+        framework = "onnx" if self.converted else self.file.framework
+        return {"transformers": "torch", "onnx": ONNX_RUNTIME}.get(framework, framework)
 
     def __str__(self) -> str:
         return f"loading {self.file}"
@@ -143,7 +166,7 @@ class ModelSpec:
     @cached_property
     def _settings(self) -> dict[str, Any]:
         """Every field that can change a shard. A new field is in the cache key unless it is listed here."""
-        left_out = ("file", "batch_size", "layers", "feature_layer")
+        left_out = ("file", "batch_size", "layers", "feature_layer", "converted")
         settings = {
             item.name: repr(getattr(self, item.name)) for item in fields(self) if item.name not in left_out
         }
@@ -175,13 +198,20 @@ class ModelInfo:
     takes_integers: bool = False
     note: str = ""  # for the user, such as which weights of a checkpoint were used
 
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "ModelInfo":
+        return replace(cls(**stored), input_shape=tuple(stored["input_shape"]))
+
     @property
     def neurons(self) -> list[int]:
         return [layer["neurons"] for layer in self.layers if layer["counted"]]
 
 
 class Model(ABC):
-    """A loaded classifier with its preprocessing. It need not decode, batch, pad or make views."""
+    """A loaded classifier with its preprocessing. It need not decode, batch or pad.
+
+    The `batch` that its methods take is an array of rows, or what `stage` has made of one.
+    """
 
     name: str
     input_shape: Shape
@@ -204,11 +234,32 @@ class Model(ABC):
         `example` is a batch of real rows, for a model that would not accept made-up ones.
         """
 
+    def cpu_batch_values(self) -> int:
+        """Return how many input values a batch should have on a CPU."""
+        return batch_sizes.CPU_VALUES
+
+    def stage(self, batch: np.ndarray) -> Any:
+        """Send a batch to the device. It may be called on another thread, while `forward` runs."""
+        return batch
+
     @abstractmethod
-    def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
+    def forward(self, batch: Any, columns: frozenset[str]) -> Arrays:
         """Return a batch's `outputs` and, if they are among `columns`, its `activations` and `features`."""
 
-    def forward_with_dropout(self, batch: np.ndarray, seed: int) -> np.ndarray:
+    def forward_views(self, batch: Any) -> list[np.ndarray]:
+        """Return the outputs for each of `models.views`. This makes them on the host, which is slow."""
+        images = batch.astype(np.float32) if self.takes_raw_integers else as_float_rows(batch)
+        height_axis = 2 if channels_first(self.input_shape) else 1
+        return [self.forward(view, frozenset())["outputs"] for view in views(images, height_axis)]
+
+    def use_half_precision(self) -> None:
+        raise InputError(f"{self.name}: distgini cannot change its precision. Leave out --precision half.")
+
+    def export(self) -> Exported:
+        """Export the network to ONNX, or raise `NotConvertible`."""
+        raise NotConvertible("this kind of model has no converter")
+
+    def forward_with_dropout(self, batch: Any, seed: int) -> np.ndarray:
         """Return the outputs under dropout masks that depend on the seed alone. It needs `has_dropout`."""
         raise NotImplementedError
 

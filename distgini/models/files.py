@@ -11,7 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from distgini.core.errors import InputError, RunError, did_you_mean, one_line
+from distgini.core.errors import InputError, RunError, one_line
 from distgini.models.base import ModelFile
 from distgini.storage.location import File, Location
 from distgini.storage.shards import file_digest, fingerprint
@@ -31,9 +31,7 @@ def _with_code(files: Sequence[tuple[str, File]], code: File | None) -> list[tup
 def existing(path: str) -> File:
     location = Location.parse(path)
     if (file := location.file()) is None:
-        raise InputError(
-            f"{location}: no such file.{did_you_mean(location.name, location.parent.children())}"
-        )
+        raise InputError(f"{location}: no such file.{location.suggest_sibling()}")
     return file
 
 

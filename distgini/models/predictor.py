@@ -1,77 +1,102 @@
 """Running any number of rows through any model, in batches that fit the device."""
 
-import math
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from distgini.core.errors import InputError, RunError, one_line
-from distgini.core.shapes import channels_first
 from distgini.core.types import DROPOUT, VIEWS, Arrays, concatenate
-from distgini.models.base import Model, as_float_rows
-from distgini.models.views import views
+from distgini.models import batch_sizes
+from distgini.models.base import Model
 
-_BATCH_ROWS = 256
-_CPU_BATCH_VALUES, _GPU_BATCH_VALUES = 1 << 20, 1 << 24
-_TEXT_VALUES = 1 << 16
 DROPOUT_PASSES = 20
 
 
+@dataclass(frozen=True)
+class StagedBatch:
+    rows: np.ndarray
+    content: Any  # the same as the model takes it: padded, and perhaps on its device
+
+
 class Predictor:
-    def __init__(self, model: Model, batch_size: int | None = None) -> None:
+    def __init__(
+        self, model: Model, batch_size: int | None = None, most_rows: int = batch_sizes.MOST_ROWS
+    ) -> None:
+        """Without a `batch_size`, a batch has at most `most_rows`, such as those of a shard."""
         self.model, self.device = model, model.device()
-        room = _CPU_BATCH_VALUES if self.device == "CPU" else _GPU_BATCH_VALUES
-        values = _TEXT_VALUES if model.tokenize else math.prod(size or 256 for size in model.input_shape)
-        fitting = min(_BATCH_ROWS, 2 ** max(int(math.log2(room / values)), 1))
+        room = model.cpu_batch_values() if self.device == "CPU" else batch_sizes.GPU_VALUES
+        values = batch_sizes.TEXT_VALUES if model.tokenize else batch_sizes.row_values(model.input_shape)
+        fitting = min(batch_sizes.rows_that_fit(values, room), most_rows)
         self.batch_size = model.fixed_batch or batch_size or model.preferred_batch or fitting
 
-    def predict(self, rows: np.ndarray, columns: frozenset[str] = frozenset()) -> Arrays:
-        """Return `outputs` and the other columns, for rows that have the model's shape."""
-        scale = 4 if self.model.tokenize else 1  # short texts come in longer batches
-        return self.in_batches(len(rows), lambda part: self._batch(rows[part], columns), scale)
+    def _rows_per_batch(self, rows: np.ndarray) -> int:
+        if self.model.tokenize and not self.model.fixed_batch and self.batch_size > 1:
+            return batch_sizes.texts_per_batch(self.batch_size, rows.shape[-1])
+        return self.batch_size
 
-    def _batch(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
-        model, count = self.model, len(batch)
+    def stage(self, rows: np.ndarray) -> StagedBatch:
+        """Do the host's share of the work on a batch.
+
+        Another thread may call this while the device is busy.
+        """
+        model, padded = self.model, rows
         # Kernels round differently at other batch sizes. Padding makes a row's result independent of its
         # neighbours, so that a night's ranking equals that of a run from nothing.
         has_one_shape = model.fixed_batch or None not in model.input_shape
-        if count < self.batch_size and model.pads_batches and has_one_shape:
-            batch = np.concatenate([batch, np.repeat(batch[:1], self.batch_size - count, axis=0)])
-        results = model.forward(batch, columns - {VIEWS, DROPOUT})
-        if len(results["outputs"]) != len(batch):
+        if len(rows) < self.batch_size and model.pads_batches and has_one_shape:
+            padded = np.concatenate([rows, np.repeat(rows[:1], self.batch_size - len(rows), axis=0)])
+        try:
+            return StagedBatch(rows, model.stage(padded))
+        except Exception as error:
+            if not model.is_out_of_memory(error):
+                raise
+            return StagedBatch(rows, padded)  # which `predict` halves if it must
+
+    def predict(self, rows: np.ndarray | StagedBatch, columns: frozenset[str] = frozenset()) -> Arrays:
+        """Return `outputs` and the other columns, for rows that have the model's shape."""
+        staged = rows if isinstance(rows, StagedBatch) else None
+        all_rows = rows.rows if isinstance(rows, StagedBatch) else rows
+
+        def run(part: slice) -> Arrays:
+            is_whole = staged and not part.start and len(staged.content) <= part.stop
+            return self._forward(staged if staged and is_whole else self.stage(all_rows[part]), columns)
+
+        return self.in_batches(len(all_rows), run, lambda: self._rows_per_batch(all_rows))
+
+    def _forward(self, batch: StagedBatch, columns: frozenset[str]) -> Arrays:
+        model, content = self.model, batch.content
+        results = model.forward(content, columns - {VIEWS, DROPOUT})
+        if len(results["outputs"]) != len(content):
             raise InputError(
-                f"{model.name}: gives {len(results['outputs'])} rows for {len(batch)}. Export it with a "
+                f"{model.name}: gives {len(results['outputs'])} rows for {len(content)}. Export it with a "
                 "dynamic batch size."
             )
         if VIEWS in columns:
-            changed_images = views(
-                batch.astype(np.float32) if model.takes_raw_integers else as_float_rows(batch),
-                2 if channels_first(model.input_shape) else 1,
-            )
-            results[VIEWS] = np.stack(
-                [model.forward(view, frozenset())["outputs"] for view in changed_images], 1
-            )
+            results[VIEWS] = np.stack(model.forward_views(content), 1)
         if DROPOUT in columns:
-            results[DROPOUT] = np.stack(
-                [model.forward_with_dropout(batch, seed) for seed in range(DROPOUT_PASSES)], 1
-            )
-        return {name: values[:count] for name, values in results.items()}
+            passes = [model.forward_with_dropout(content, seed) for seed in range(DROPOUT_PASSES)]
+            results[DROPOUT] = np.stack(passes, 1)
+        return {name: values[: len(batch.rows)] for name, values in results.items()}
 
-    def in_batches(self, count: int, run: Callable[[slice], Arrays], scale: int = 1) -> Arrays:
-        """Call `run` on slices of `count` rows.
+    def in_batches(
+        self, count: int, run: Callable[[slice], Arrays], get_size: Callable[[], int] | None = None
+    ) -> Arrays:
+        """Call `run` on slices of `count` rows. Each has `get_size()` rows, by default the batch size.
 
-        If a batch does not fit the device, halve the size for good.
+        If a batch does not fit the device, halve the batch size for good.
         """
         parts, start = [], 0
         while start < count:
+            size = get_size() if get_size else self.batch_size
             try:
-                size = self.batch_size * scale if self.batch_size > 1 else 1
                 parts.append(run(slice(start, start + size)))
                 start += size
             except Exception as error:
                 if not self.model.is_out_of_memory(error):
                     raise
-                if self.batch_size == 1 or self.model.fixed_batch:
+                if size == 1 or self.model.fixed_batch:
                     raise RunError(
                         f"{self.model.name}: even one row, or its fixed batch, does not fit the device's "
                         f"memory ({one_line(error)})."

@@ -7,7 +7,7 @@ import numpy as np
 
 from distgini.algorithms.outputs import probabilities
 from distgini.core.errors import InputError, did_you_mean, format_list, format_shape
-from distgini.core.shapes import Shape
+from distgini.core.shapes import Shape, is_image
 from distgini.core.types import Arrays, T
 
 
@@ -49,6 +49,16 @@ def check_layers(names: Collection[str], chosen: Sequence[str | None]) -> None:
                 f"The model has no layer {name!r}.{did_you_mean(name, names)} It has "
                 f"{format_list(names, 40)}."
             )
+
+
+def layer_entry(name: str, kind: str, neurons: int, is_counted: bool) -> dict[str, Any]:
+    """Return an entry of `ModelInfo.layers`."""
+    return {"name": name, "kind": kind, "neurons": neurons, "counted": is_counted}
+
+
+def takes_images(shape: Shape, convolves: bool) -> bool:
+    """Return whether rows are images. Two axes may as well be time and channels, unless they are equal."""
+    return is_image(shape) and (len(shape) == 3 or convolves or shape[0] == shape[1])
 
 
 def probe(shape: Shape, rows: int, integers: bool = False) -> np.ndarray:

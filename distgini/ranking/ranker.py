@@ -25,7 +25,7 @@ from distgini.storage.external_sort import BatchFile
 
 _PUBLISHED = ("rank", "id", "row", "score", "predicted", "confidence", "random")
 _TYPES = (pa.int64(), pa.string(), pa.int64(), pa.float64(), pa.int64(), pa.float64())
-EMPTY = pa.schema(zip(_PUBLISHED, _TYPES, strict=False)).empty_table()  # the ranking once all is labelled
+EMPTY = pa.Table.from_batches([], pa.schema(zip(_PUBLISHED, _TYPES, strict=False)))  # once all is labelled
 ORIGINAL = "none"  # the attack of a row that is not adversarial
 _MAX_ATTACKS = 64
 _RUNNER_UP = ["runner_up", "runner_up_confidence"]  # only the queue has these, so they stay out of the sort

@@ -39,7 +39,7 @@ def drift_sentences(drift: Drift) -> list[str]:
                 f"confidence {first['confidence_before']:.1%} to {first['confidence_now']:.1%})"
                 f"{', then in ' + format_list(others, 2) if others else ''}."
             )
-        return [*sentences, f"The rows are in {drift_watch.NAME}."]
+        return [" ".join([*sentences, f"The rows are in {drift_watch.NAME}."])]
     if "accepted" in drift:
         return ["The drifted and the new rows were accepted as the reference."]
     if "signals" in drift:

@@ -143,6 +143,11 @@ class Run(dict[str, Any]):
         return settings["thin_distance"] if settings["thin"] else None
 
     @property
+    def engine(self) -> str | None:
+        """What ran its model, if it had one. Earlier releases had only the model's own framework."""
+        return self.summary.get("engine", "native" if self.manifest.inputs else None)
+
+    @property
     def model_digest(self) -> str | None:
         return (self.summary.get("model") or {}).get("digest")
 

@@ -132,6 +132,9 @@ class Summary(TypedDict):
     rows_with_truth: int
     rows_unlabelled_with_truth: int
     rows_queued: int
+    engine: NotRequired[str | None]
+    engine_reason: NotRequired[str | None]
+    half_precision: NotRequired[dict[str, Any] | None]
     rows_per_second: int | None
     inference_seconds: float
     outputs: Literal["logits", "probabilities"]

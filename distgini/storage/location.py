@@ -15,8 +15,9 @@ from typing import Any, BinaryIO, cast
 
 import pyarrow as pa
 
-from distgini.core.errors import InputError, one_line
+from distgini.core.errors import InputError, did_you_mean, one_line
 
+_REMOTE_BUFFER_BYTES = 1 << 20
 PARTIAL = ".partial-"  # starts the name of a file that is still being written
 _GCS_RETRY_SECONDS = 15  # by itself it would try in silence for a quarter of an hour
 
@@ -170,6 +171,19 @@ class Location:
             return sorted({info.path[skip:].split("/")[0] for info in self._remote_entries()} - {""})
         return sorted(os.listdir(self.path)) if self.is_folder() else []
 
+    def suggest_sibling(self) -> str:
+        """Return " Did you mean …?" for a name beside this one. It never lists below the parent folder."""
+        if not self.scheme:
+            return did_you_mean(self.name, self.parent.children())
+        from pyarrow.fs import FileSelector
+
+        with suppress(OSError):
+            if self.parent.path:
+                filesystem, path = self.parent.remote
+                entries = filesystem.get_file_info(FileSelector(path, allow_not_found=True))
+                return did_you_mean(self.name, [entry.base_name for entry in entries])
+        return ""
+
     def walk(self) -> Iterator[tuple[str, "File"]]:
         """Yield every file below with its relative path. Links are followed, except back to an ancestor."""
         if self.scheme:
@@ -180,18 +194,23 @@ class Location:
         elif self.is_folder():
             yield from _walk(self.path, "", frozenset())
 
-    def open(self) -> BinaryIO:
+    def open(self, buffered: bool = True) -> BinaryIO:
+        """Open for reading.
+
+        On an object store, a buffer turns gzip's and HDF5's small reads into few requests.
+        """
         if not self.scheme:
             return open(self.path, "rb")
         filesystem, path = self.remote
-        return cast(BinaryIO, _RemoteReader(filesystem.open_input_file(path)))
+        reader = _RemoteReader(filesystem.open_input_file(path))
+        return cast(BinaryIO, io.BufferedReader(reader, _REMOTE_BUFFER_BYTES) if buffered else reader)
 
     def map(self) -> pa.NativeFile:
         """Open for Arrow, without copying where the file is local."""
         return self.remote[0].open_input_file(self.remote[1]) if self.scheme else pa.memory_map(self.path)
 
     def read(self, max_bytes: int | None = None) -> bytes:
-        with self.open() as stream:
+        with self.open(buffered=False) as stream:
             return stream.read(max_bytes)  # type: ignore[arg-type]
 
     def write(self, *pieces: Any) -> None:
@@ -276,6 +295,11 @@ class File:
     def was_only_touched(self, now: "File | None") -> bool:
         """Return whether the size and mtime are unchanged, as after chown or a forged mtime."""
         return now is not None and (now.size, now.modified) == (self.size, self.modified)
+
+
+def user_cache() -> Path:
+    """Return the folder for what distgini keeps between runs, such as downloads."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "distgini")
 
 
 def _walk(folder: str, prefix: str, ancestors: frozenset[str]) -> Iterator[tuple[str, File]]:

@@ -2,7 +2,6 @@
 
 import hashlib
 import io
-import os
 import tarfile
 import tempfile
 import urllib.request
@@ -15,7 +14,7 @@ import numpy as np
 
 from distgini.core import console
 from distgini.core.errors import InputError, RunError, format_list, one_line
-from distgini.storage.location import Location
+from distgini.storage.location import Location, user_cache
 
 CLASSES = 10
 _SMALL_TRAIN_ROWS = 2000
@@ -79,8 +78,7 @@ OFFICIAL = {
 
 
 def _cache(name: str) -> Path:
-    home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-    return Path(home, "distgini", name.removesuffix("-extra"))
+    return user_cache() / name.removesuffix("-extra")
 
 
 def _download(url: str, checksum: str, target: Path) -> None:

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from distgini.core.errors import InputError, format_shape, one_line
-from distgini.core.shapes import Shape, channels_first, is_image
-from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, Arrays
+from distgini.core.shapes import Shape, channels_first
+from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, VIEWS, Arrays
 from distgini.models import structure
 from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing, as_float_rows
-from distgini.models.keras import layers, loading, runtime
+from distgini.models.export import Exported, NotConvertible
+from distgini.models.keras import export, layers, loading, runtime
 from distgini.models.keras.runtime import tensorflow
 
 tf = tensorflow()
@@ -23,6 +25,26 @@ _OUT_OF_MEMORY = (
     "No algorithm worked",
     "Failed to get convolution algorithm",
 )
+
+
+def _views(images: Any, vertical: int) -> list[Any]:
+    """Return the views that `models.views` defines."""
+
+    def moved(rows: Any, axis: int, step: int) -> Any:
+        size = tf.shape(rows)[axis]
+        return tf.ensure_shape(
+            tf.gather(rows, tf.clip_by_value(tf.range(size) + step, 0, size - 1), axis=axis), rows.shape
+        )
+
+    def softened(rows: Any, axis: int) -> Any:
+        return (rows + moved(rows, axis, 1)) / 2
+
+    horizontal = vertical + 1
+    return [
+        moved(images, horizontal, -1),
+        softened(softened(images, vertical), horizontal),
+        tf.reverse(images, [horizontal]),
+    ]
 
 
 class KerasModel(Model):
@@ -75,9 +97,10 @@ class KerasModel(Model):
 
     def __call__(self, rows: Any, training: bool = False) -> Any:
         """Return the (n, width) output for float rows."""
-        outputs = self.model(
-            self._as_model_inputs(self._preprocessing(rows, self.input_shape)), training=training
-        )
+        return self._on_preprocessed(self._preprocessing(rows, self.input_shape), training)
+
+    def _on_preprocessed(self, rows: Any, training: bool = False) -> Any:
+        outputs = self.model(self._as_model_inputs(rows), training=training)
         if not isinstance(outputs, Mapping):
             flat = tf.nest.flatten(outputs)
             names = getattr(self.model, "output_names", None) or map(str, range(len(flat)))
@@ -130,7 +153,7 @@ class KerasModel(Model):
             sizes = [self._neurons(call.output).shape[1] for call in calls]
             traced.update(
                 layers=[
-                    {"name": call.name, "kind": call.kind, "neurons": size, "counted": call.name in counted}
+                    structure.layer_entry(call.name, call.kind, size, call.name in counted)
                     for call, size in zip(calls, sizes, strict=True)
                     if size
                 ],
@@ -155,19 +178,16 @@ class KerasModel(Model):
                 "kernel": kernel,
                 "bias": np.array(dense.bias) if dense.use_bias else np.zeros(kernel.shape[1]),
             }
-        # Two axes may as well be time and channels, unless they are equal.
-        shape = self.input_shape
-        images = is_image(shape) and (len(shape) == 3 or traced["convolves"] or shape[0] == shape[1])
         info = ModelInfo(
-            shape,
-            output.shape[1],
-            traced["layers"],
-            traced["features"],
-            bool(head),
-            images,
-            traced["rescales"],
-            bool(layers.dropouts(self.model)),
-            self._input_dtype.is_integer,
+            input_shape=self.input_shape,
+            width=output.shape[1],
+            layers=traced["layers"],
+            features=traced["features"],
+            has_head=bool(head),
+            takes_images=structure.takes_images(self.input_shape, traced["convolves"]),
+            rescales=traced["rescales"],
+            has_dropout=bool(layers.dropouts(self.model)),
+            takes_integers=self._input_dtype.is_integer,
         )
         return info, head
 
@@ -188,8 +208,10 @@ class KerasModel(Model):
             self._compiled[dtype, columns] = self.compiled(extract, dtype)
         return self._compiled[dtype, columns]
 
-    def _tensor(self, batch: np.ndarray) -> Any:
+    def _tensor(self, batch: Any) -> Any:
         """Convert a batch to a tensor. The fields of records are laid side by side, in the model's order."""
+        if tf.is_tensor(batch):
+            return batch
         if batch.dtype.names:
             by_name = {name.lower(): batch[name] for name in batch.dtype.names}
             names = [model_input.name.partition(":")[0].lower() for model_input in self._inputs]
@@ -205,18 +227,49 @@ class KerasModel(Model):
         keeps_type = batch.dtype == np.uint8 and not self.takes_raw_integers
         return tf.constant(batch if keeps_type else batch.astype(np.float32, copy=False))
 
-    def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
+    def stage(self, batch: np.ndarray) -> Any:
+        return tf.identity(self._tensor(batch)) if gpu_name() else batch  # which copies it to the GPU
+
+    def forward(self, batch: Any, columns: frozenset[str]) -> Arrays:
         rows = self._tensor(batch)
-        graph = self._graph(rows.dtype, columns)
-        try:
-            tensors = graph(rows)
-        except tf.errors.UnimplementedError as error:
-            if not runtime.allow_nondeterminism(error):
-                raise
-            tensors = graph(rows)
+        tensors = runtime.run_graph(self._graph(rows.dtype, columns), rows)
         return {name: tensor.numpy() for name, tensor in tensors.items()}
 
-    def forward_with_dropout(self, batch: np.ndarray, seed: int) -> np.ndarray:
+    def forward_views(self, batch: Any) -> list[np.ndarray]:
+        def outputs_of_views(rows: Any) -> list[Any]:
+            images = tf.cast(rows, tf.float32) / 255 if rows.dtype == tf.uint8 else rows
+            return [self(view) for view in _views(images, 2 if self._channels_first else 1)]
+
+        rows = self._tensor(batch)
+        if (rows.dtype, VIEWS) not in self._compiled:
+            self._compiled[rows.dtype, VIEWS] = self.compiled(outputs_of_views, rows.dtype)
+        return [outputs.numpy() for outputs in runtime.run_graph(self._compiled[rows.dtype, VIEWS], rows)]
+
+    def use_half_precision(self) -> None:
+        """Use half precision before the last dense layer, so that the probabilities keep their digits."""
+        if not hasattr(self.model, "quantize"):  # which Keras 2 lacks
+            raise InputError(
+                f"{self.name}: only Keras 3 models can change their precision. Leave out --precision."
+            )
+        calls: list[layers.Call] = []
+        self.compiled(lambda rows: calls.extend(self._observe(rows)[1]))
+        last = layers.last_dense(calls) or calls[-1]
+        for call in calls[: next(index for index, call in enumerate(calls) if call is last)]:
+            if call.kind.startswith(("Conv", "Dense", "Depthwise", "Separable", "Einsum", "MultiHead")):
+                call.layer.dtype_policy = "mixed_float16" if gpu_name() else "mixed_bfloat16"
+
+    def export(self) -> Exported:
+        if self._fields or not self._input_dtype.is_floating:
+            raise NotConvertible("only a model with one input of floats is converted")
+
+        def outputs_and_features(rows: Any) -> list[Any]:
+            output, calls = layers.observe(self.model, lambda: self._on_preprocessed(rows))
+            features = layers.features(calls, self._feature_layer)
+            return [output, self._neurons(features[1])] if features else [output]
+
+        return Exported(export.to_onnx(outputs_and_features, self.input_shape), asdict(self._preprocessing))
+
+    def forward_with_dropout(self, batch: Any, seed: int) -> np.ndarray:
         def sample(rows: Any, seed: Any) -> Any:
             with layers.dropping(self.model, seed):
                 return self(tf.cast(rows, tf.float32) / 255 if rows.dtype == tf.uint8 else rows)
@@ -254,6 +307,11 @@ def from_object(network: Any, spec: ModelSpec) -> KerasModel:
 
 def load(spec: ModelSpec) -> KerasModel:
     return from_object(loading.load(spec.file), spec)
+
+
+def why_no_gpu() -> str:
+    wanted = tf.sysconfig.get_build_info().get("cuda_version")
+    return f"TensorFlow finds no GPU, or not its libraries of CUDA {wanted}" if wanted else "it has no CUDA"
 
 
 @cache

@@ -67,6 +67,16 @@ def tensorflow() -> Any:
     return tf
 
 
+def run_graph(graph: Any, *arguments: Any) -> Any:
+    """Call a compiled function. If an operation has no deterministic kernel, go on without that promise."""
+    try:
+        return graph(*arguments)
+    except tensorflow().errors.UnimplementedError as error:
+        if not allow_nondeterminism(error):
+            raise
+    return graph(*arguments)
+
+
 def allow_nondeterminism(error: Exception) -> bool:
     """If this error is that of an operation with no deterministic kernel, go on without that promise."""
     global gave_up_determinism

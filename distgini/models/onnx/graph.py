@@ -31,6 +31,19 @@ _RELABELLING = {"Identity", "Reshape", "Squeeze", "Flatten", "Cast"}
 _FLOATS = (TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.DOUBLE)
 
 
+def add_mean(model: Any, tensor: str, axes: tuple[int, ...]) -> str:
+    """Add a node that averages a tensor over some axes, and return the name of its output."""
+    name = f"distgini_mean_of_{tensor}"
+    opset = next(entry.version for entry in model.opset_import if entry.domain in ("", "ai.onnx"))
+    if opset < 18:
+        node = helper.make_node("ReduceMean", [tensor], [name], axes=axes, keepdims=0)
+    else:  # where the axes have become an input
+        model.graph.initializer.append(numpy_helper.from_array(np.array(axes, np.int64), f"{name}_axes"))
+        node = helper.make_node("ReduceMean", [tensor, f"{name}_axes"], [name], keepdims=0)
+    model.graph.node.append(node)
+    return name
+
+
 class Graph:
     def __init__(self, graph: Any, model: object, output: str | None, folder: Path) -> None:
         """`folder` holds the files of external weights."""

@@ -1,38 +1,30 @@
 """An ONNX model with its preprocessing, from rows to arrays."""
 
-import os
 import re
 import weakref
 from contextlib import ExitStack
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import onnx
-import onnxruntime
 
 from distgini.core import text
 from distgini.core.errors import InputError, format_shape, one_line
-from distgini.core.shapes import is_image
 from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
-from distgini.models import files, structure
+from distgini.models import batch_sizes, files, structure
 from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing
-from distgini.models.onnx import metadata
+from distgini.models.onnx import metadata, runtime
+from distgini.models.onnx.feeder import Feeder
 from distgini.models.onnx.file import declared_shape, inputs
-from distgini.models.onnx.graph import Graph
+from distgini.models.onnx.graph import Graph, add_mean
+from distgini.models.onnx.half import to_half
+from distgini.models.onnx.runtime import gpu_name as gpu_name
+from distgini.models.onnx.runtime import why_no_gpu as why_no_gpu
 
-_OUTPUT, _CUDA = "output", "CUDAExecutionProvider"
+_OUTPUT = "output"
 _EMBEDDINGS = re.compile(r"last_hidden_state|pooler_output|(sentence_|image_|text_)?embed(ding)?s?")
-
-
-def _session(content: bytes | str, on_gpu: bool) -> Any:
-    onnxruntime.disable_telemetry_events()
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = int(os.environ.get("OMP_NUM_THREADS", 0))  # which it ignores by itself
-    options.log_severity_level = 4
-    cuda = [(_CUDA, {"cudnn_conv_algo_search": "HEURISTIC", "use_tf32": 0})] if on_gpu else []
-    return onnxruntime.InferenceSession(content, options, providers=[*cuda, "CPUExecutionProvider"])
 
 
 class OnnxModel(Model):
@@ -55,13 +47,30 @@ class OnnxModel(Model):
             self._dtype(self._inputs[0]).kind in "iu" and spec.preprocessing == Preprocessing()
         )
         spec.preprocessing.check(self.input_shape)
+        self.use_preprocessing(spec.preprocessing)
+        self._means: dict[str, str] = {}  # the name of the mean over height and width, by tensor
         if not spec.is_encoder and _EMBEDDINGS.fullmatch(self._graph.output):
             raise InputError(
                 f"{self.name}: gives {self._graph.output!r}, so it is made for embedding and not to classify."
             )
 
-    def _feed(self, batch: np.ndarray) -> dict[str, np.ndarray]:
+    def use_preprocessing(self, preprocessing: Preprocessing) -> None:
+        """Preprocess on the device if the graph takes one tensor of floats, and else on the host."""
+        self._preprocessing, first = preprocessing, self._inputs[0]
+        has_one_tensor = len(self._inputs) == 1 and len(self.input_shape) > 1
+        is_fed = has_one_tensor and self._dtype(first) == np.float32
+        self._feeder = Feeder(preprocessing, self.input_shape) if is_fed else None
+
+    def cpu_batch_values(self) -> int:
+        return batch_sizes.cache_values() if self._feeder else super().cpu_batch_values()
+
+    def stage(self, batch: np.ndarray) -> Any:
+        return self._feeder.stage(batch) if self._feeder else batch
+
+    def _feed(self, batch: Any) -> dict[str, Any]:
         """Return the values of each input of the graph."""
+        if self._feeder:
+            return {self._inputs[0].name: self._feeder.preprocessed(batch)}
         if batch.dtype == object:
             batch = np.array([text.fields(row)[0] for row in batch], object)
         fields = [batch[name] for name in batch.dtype.names] if batch.dtype.names else [batch]
@@ -88,13 +97,13 @@ class OnnxModel(Model):
                 f"{self.name}: takes numbers as {value.name!r}, but the rows hold words such as "
                 f"{rows.flat[0]!r}."
             )
-        if dtype == np.float64 == rows.dtype and self._spec.preprocessing == Preprocessing():
+        if dtype == np.float64 == rows.dtype and self._preprocessing == Preprocessing():
             return rows
         return np.ascontiguousarray(
-            self._spec.preprocessing.apply_to_batch(rows, self.input_shape, dtype.kind in "iub"), dtype
+            self._preprocessing.apply_to_batch(rows, self.input_shape, dtype.kind in "iub"), dtype
         )
 
-    def _run(self, batch: np.ndarray, tensors: list[str]) -> dict[str, np.ndarray]:
+    def _run(self, batch: Any, tensors: list[str]) -> dict[str, np.ndarray]:
         """Run the graph on a batch, and return its output and the named inner tensors."""
         wanted = tuple(dict.fromkeys([self._graph.output, *tensors]))
         feed = self._feed(batch)
@@ -104,7 +113,7 @@ class OnnxModel(Model):
                 self._model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in wanted)
                 path = self._folder / self._spec.file.files[0][0]
                 path.write_bytes(self._model.SerializeToString())
-                self._sessions[wanted] = _session(str(path), gpu_name() is not None)
+                self._sessions[wanted] = runtime.new_session(str(path))
             return dict(zip(wanted, self._sessions[wanted].run(wanted, feed), strict=True))
         except Exception as error:
             if self.is_out_of_memory(error):
@@ -119,8 +128,22 @@ class OnnxModel(Model):
         if tensor == self._graph.output:
             structure.check_output_shape(self.name, values.shape[1:])
             return values.reshape(len(values), -1)
-        axes = range(2, values.ndim) if self._graph.has_channels_first(tensor) else range(1, values.ndim - 1)
-        return values.mean(axis=tuple(axes))
+        return values.mean(axis=self._spatial_axes(tensor, values.ndim))
+
+    def _spatial_axes(self, tensor: str, rank: int) -> tuple[int, ...]:
+        return tuple(range(2, rank) if self._graph.has_channels_first(tensor) else range(1, rank - 1))
+
+    def _averaged(self, tensor: str) -> str:
+        """Return the name of a tensor's (n, channels) mean, adding a node so that only that leaves the
+        device.
+        """
+        if tensor == self._graph.output or self._ranks[tensor] <= 2:
+            return tensor
+        if tensor not in self._means:
+            self._means[tensor] = add_mean(
+                self._model, tensor, self._spatial_axes(tensor, self._ranks[tensor])
+            )
+        return self._means[tensor]
 
     def _probe(self) -> np.ndarray:
         """Return a small batch of made-up rows, on which the model's structure is observed."""
@@ -162,6 +185,7 @@ class OnnxModel(Model):
                 and results[value].dtype.kind == "f"
             )
         }
+        self._ranks = {name: values.ndim for name, values in results.items()}
         structure.check_layers(tensors, [*spec.layers, spec.feature_layer])
         output, head = self._neurons(results, graph.output), {}
         structure.check_is_for_inference(self.name, lambda batch: self._run(batch, [])[graph.output], probe)
@@ -179,47 +203,36 @@ class OnnxModel(Model):
             source = layer and tensors[layer]
             features = layer and f"the output of {layer}"
         listed = [
-            {
-                "name": name,
-                "kind": "Output" if name == _OUTPUT else graph.layers[name].op_type,
-                "neurons": self._neurons(results, tensor).shape[1],
-                "counted": name in counted,
-            }
+            structure.layer_entry(
+                name,
+                "Output" if name == _OUTPUT else graph.layers[name].op_type,
+                self._neurons(results, tensor).shape[1],
+                name in counted,
+            )
             for name, tensor in tensors.items()
         ]
-        shape = self.input_shape
-        images = (
-            not spec.file.takes_text
-            and is_image(shape)
-            and (len(shape) == 3 or graph.convolves or shape[0] == shape[1])
+        info = ModelInfo(
+            input_shape=self.input_shape,
+            width=output.shape[1],
+            layers=listed,
+            features=features,
+            has_head=bool(head),
+            takes_images=not spec.file.takes_text
+            and structure.takes_images(self.input_shape, graph.convolves),
+            takes_integers=self.takes_raw_integers,
         )
-        return (
-            ModelInfo(
-                shape,
-                output.shape[1],
-                listed,
-                features,
-                bool(head),
-                images,
-                False,
-                False,
-                self.takes_raw_integers,
-            ),
-            head,
-            tensors,
-            source,
-        )
+        return info, head, tensors, source
 
     def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
         return self._structure[:2]
 
-    def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
+    def forward(self, batch: Any, columns: frozenset[str]) -> Arrays:
         wanted = {"outputs": [self._graph.output]}
         if columns:
             info, _, tensors, source = self._structure
             counted = [tensors[layer["name"]] for layer in info.layers if layer["counted"]]
             wanted |= {
-                name: column_tensors
+                name: list(map(self._averaged, column_tensors))
                 for name, column_tensors in ((ACTIVATIONS, counted), (FEATURES, [str(source)]))
                 if name in columns
             }
@@ -229,11 +242,19 @@ class OnnxModel(Model):
             for name, column_tensors in wanted.items()
         }
 
+    def forward_views(self, batch: Any) -> list[np.ndarray]:
+        if self._feeder is None:
+            return super().forward_views(batch)
+        return [self.forward(view, frozenset())["outputs"] for view in self._feeder.views(batch)]
+
+    def use_half_precision(self) -> None:
+        self.describe()  # whose comparisons need full precision
+        with files.local_copy(self._spec.file) as folder:
+            self._model = to_half(onnx.load(folder / self._spec.file.files[0][0]))
+        self._sessions = {}
+
     def is_out_of_memory(self, error: Exception) -> bool:
-        return any(
-            sign in str(error)
-            for sign in ("Failed to allocate memory", "out of memory", "bad_alloc", "ALLOC_FAILED")
-        )
+        return runtime.is_out_of_memory(error)
 
     def device(self) -> str:
         return gpu_name() or "CPU"
@@ -245,17 +266,3 @@ def load(spec: ModelSpec) -> OnnxModel:
     from distgini.models.onnx.with_processor import OnnxImageModel, OnnxTextModel
 
     return OnnxTextModel(spec) if spec.file.takes_text else OnnxImageModel(spec)
-
-
-@cache
-def gpu_name() -> str | None:
-    """Return a name if a session really runs on CUDA. It falls back to the CPU silently."""
-    if _CUDA not in onnxruntime.get_available_providers() or os.environ.get("CUDA_VISIBLE_DEVICES") == "":
-        return None
-    onnxruntime.preload_dlls()
-    model = onnx.parser.parse_model(
-        '<ir_version: 8, opset_import: ["": 17]> g (float[2,2] x) => (float[2,2] y) { y = MatMul(x, x) }'
-    )
-    session = _session(model.SerializeToString(), on_gpu=True)
-    session.run(None, {"x": np.ones((2, 2), np.float32)})
-    return "CUDA GPU" if _CUDA in session.get_providers() else None

@@ -8,9 +8,9 @@ from distgini.models.base import ModelSpec
 from distgini.models.onnx.model import OnnxModel
 from distgini.models.transformers.preprocessing import (
     ImagePreprocessor,
-    TextPreprocessor,
     load_config,
     load_processor,
+    text_preprocessor,
 )
 
 
@@ -22,6 +22,7 @@ class OnnxImageModel(OnnxModel):
             processor, load_config(self._folder, spec.file.trust)
         )
         self.input_shape = preprocessor.shape
+        self.use_preprocessing(preprocessor.preprocessing)
 
 
 class OnnxTextModel(OnnxModel):
@@ -30,7 +31,7 @@ class OnnxTextModel(OnnxModel):
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
         tokenizer = load_processor(self._folder, takes_text=True, trust=spec.file.trust)
-        self.tokenize = self._text = TextPreprocessor(tokenizer, load_config(self._folder, spec.file.trust))
+        self.tokenize = self._text = text_preprocessor(tokenizer, load_config(self._folder, spec.file.trust))
         self._fixed_length = self.input_shape[0] if self.input_shape else None
         self._text.limit_tokens(self._fixed_length)
         self.input_shape = (None,)

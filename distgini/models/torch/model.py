@@ -2,7 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import asdict
 from functools import cache, cached_property
 from typing import Any
 
@@ -10,11 +11,15 @@ import numpy as np
 import torch
 
 from distgini.core.errors import InputError, format_shape, one_line
-from distgini.core.shapes import Shape, channels_first, is_image
+from distgini.core.shapes import Shape, channels_first
 from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
 from distgini.models import structure
 from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing
-from distgini.models.torch import layers, loading
+from distgini.models.export import INPUT, Exported, NotConvertible
+from distgini.models.image_recipe import ImageRecipe
+from distgini.models.torch import export, layers, loading
+from distgini.models.torch.feeder import Feeder
+from distgini.models.torch.half import half_precision
 from distgini.models.torch.layers import Call, Observer
 
 _OUTPUT = "output"
@@ -27,6 +32,8 @@ def _array(tensor: Any) -> np.ndarray:
 class TorchNetwork(Model):
     """A PyTorch module whose layers can be observed. A subclass says how rows are fed to it."""
 
+    image_recipe: ImageRecipe | None = None  # that `preprocess` follows
+
     def __init__(self, module: Any, spec: ModelSpec) -> None:
         self.module = module
         self.spec = spec
@@ -35,6 +42,25 @@ class TorchNetwork(Model):
         weights = [weight for weight in module.parameters() if weight.is_floating_point()]
         self.float_type = weights[0].dtype if weights else torch.float32
         self.torch_device = weights[0].device if weights else loading.device()
+        self.feeder: Feeder | None = None  # for a module whose one input is floats
+        self.preprocessing = spec.preprocessing
+        self._is_half = False
+
+    def feed_floats(self) -> None:
+        """Preprocess on the device, with channels last where that leaves the outputs as they are."""
+        self.feeder = plain = Feeder(self.preprocessing, self.input_shape, self.torch_device, False)
+        convolves = any(weight.ndim == 4 for weight in self.module.parameters())
+        if self.spec.file.is_callers_object or not (convolves and channels_first(self.input_shape)):
+            return
+        # Transformers' own modules all take that layout. Others may call `view` on what a convolution gives.
+        expected = None if self.spec.file.kind == "folder" else _array(self._output(self.probe()))
+        self.feeder = Feeder(self.preprocessing, self.input_shape, self.torch_device, True)
+        with suppress(RuntimeError, AssertionError):
+            self.module.to(memory_format=torch.channels_last)
+            if expected is None or np.allclose(_array(self._output(self.probe())), expected, 1e-4, 1e-4):
+                return
+        self.feeder = plain
+        self.module.to(memory_format=torch.contiguous_format)
 
     @staticmethod
     def on_device(module: Any, spec: ModelSpec) -> Any:
@@ -52,15 +78,18 @@ class TorchNetwork(Model):
         for part in in_training:
             part.training = False
         try:
-            with torch.no_grad():
+            with torch.no_grad(), half_precision(self.torch_device) if self._is_half else nullcontext():
                 yield
         finally:
             for part in in_training:
                 part.training = True
 
     @abstractmethod
-    def call(self, batch: np.ndarray) -> Any:
-        """Feed a batch to the module, and return whatever it returns."""
+    def call(self, batch: Any) -> Any:
+        """Feed a batch to the module, and return whatever it returns. With a `feeder` it is preprocessed."""
+
+    def stage(self, batch: np.ndarray) -> Any:
+        return self.feeder.stage(batch) if self.feeder else batch
 
     def probe(self) -> np.ndarray:
         return structure.probe(self.input_shape, self.fixed_batch or 3, self.takes_raw_integers)
@@ -69,9 +98,15 @@ class TorchNetwork(Model):
         """Return the mask of the tokens that are not padding, or None for a model without tokens."""
         return None
 
-    def _output(self, batch: np.ndarray) -> Any:
+    def _output(self, batch: Any) -> Any:
+        return self._output_of_preprocessed(self.feeder.preprocessed(batch) if self.feeder else batch)
+
+    def _output_of_preprocessed(self, batch: Any) -> Any:
         with self.evaluating():
-            outputs = self.call(batch)
+            return self.chosen_output(self.call(batch))
+
+    def chosen_output(self, outputs: Any) -> Any:
+        """Return the classifier's (n, width) tensor among what the module returns."""
         if not isinstance(outputs, Mapping):
             several = outputs if isinstance(outputs, tuple | list) else [outputs]
             outputs = dict(
@@ -79,8 +114,9 @@ class TorchNetwork(Model):
             )
         tensors = {name: value for name, value in outputs.items() if isinstance(value, torch.Tensor)}
         output = structure.chosen_output(self.name, tensors, self.spec.output)
-        structure.check_output_shape(self.name, tuple(output.shape[1:]))
-        return output.reshape(len(output), -1)
+        if not torch.jit.is_tracing():
+            structure.check_output_shape(self.name, tuple(output.shape[1:]))
+        return output.flatten(1) if output.ndim > 1 else output[:, None]
 
     def _observed(self, batch: np.ndarray, wanted: set[str] | None) -> dict[str, Call]:
         observer = Observer(len(batch), wanted, self.mask(batch))
@@ -110,37 +146,29 @@ class TorchNetwork(Model):
             source = next((name for name in reversed(heads) if heads[name]), dense[-1].name)
             head, features = heads[source], f"the input of {source}"
         listed = [
-            {
-                "name": name,
-                "kind": call.kind,
-                "neurons": call.neurons.shape[1],
-                "counted": name in spec.layers if spec.layers else call.counts,
-            }
+            structure.layer_entry(
+                name, call.kind, call.neurons.shape[1], name in spec.layers if spec.layers else call.counts
+            )
             for name, call in calls.items()
         ]
         convolves = any("pool" in call.kind or "Conv2d" in call.kind for call in calls.values())
-        shape = self.input_shape
-        images = (
-            not self.tokenize and is_image(shape) and (len(shape) == 3 or convolves or shape[0] == shape[1])
-        )
         info = ModelInfo(
-            shape,
-            output.shape[1],
-            listed,
-            features,
-            bool(head),
-            images,
-            False,
-            bool(layers.dropouts(self.module)),
-            self.takes_raw_integers,
-            self.note,
+            input_shape=self.input_shape,
+            width=output.shape[1],
+            layers=listed,
+            features=features,
+            has_head=bool(head),
+            takes_images=not self.tokenize and structure.takes_images(self.input_shape, convolves),
+            has_dropout=bool(layers.dropouts(self.module)),
+            takes_integers=self.takes_raw_integers,
+            note=self.note,
         )
         return info, head, source
 
     def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
         return self._structure[:2]
 
-    def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
+    def forward(self, batch: Any, columns: frozenset[str]) -> Arrays:
         if not columns:
             return {"outputs": _array(self._output(batch))}
         info, _, source = self._structure
@@ -154,7 +182,35 @@ class TorchNetwork(Model):
             tensors[FEATURES] = dense[0] if dense and not self.spec.feature_layer else calls[source].neurons
         return {name: _array(tensor) for name, tensor in tensors.items()}
 
-    def forward_with_dropout(self, batch: np.ndarray, seed: int) -> np.ndarray:
+    def forward_views(self, batch: Any) -> list[np.ndarray]:
+        if self.feeder is None:
+            return super().forward_views(batch)
+        # All passes are queued before the first result is waited for.
+        return list(map(_array, [self._output_of_preprocessed(view) for view in self.feeder.views(batch)]))
+
+    def use_half_precision(self) -> None:
+        self.describe()  # whose comparisons need full precision
+        self._is_half = True
+
+    def export(self) -> Exported:
+        if self.feeder is None or self.float_type != torch.float32 or None in self.input_shape:
+            raise NotConvertible("only a model with one input of floats, of a fixed size, is converted")
+        if self.preprocess and not self.image_recipe:
+            raise NotConvertible("its image processor cannot be reproduced without its library")
+        example = self.feeder.preprocessed(self.probe()[: self.fixed_batch or 2])
+        export.refuse_branches(lambda: self._output_of_preprocessed(example[: self.fixed_batch or 1].clone()))
+        graph = export.to_onnx(
+            self.module,
+            lambda rows: self.chosen_output(self.call(rows)),
+            {INPUT: example},
+            free_axes=() if self.fixed_batch else (0,),
+            is_program=self.spec.file.kind == "pt2",
+        )
+        return Exported(
+            graph, asdict(self.preprocessing), asdict(self.image_recipe) if self.image_recipe else None
+        )
+
+    def forward_with_dropout(self, batch: Any, seed: int) -> np.ndarray:
         with layers.dropping(self.module, seed):
             return _array(self._output(batch))
 
@@ -194,6 +250,8 @@ class TorchModel(TorchNetwork):
             shapes = [spec.row_shape] if spec.is_shape_given else _shapes(spec.row_shape)
             self._try([(shape, dtype) for dtype in (self.float_type, torch.int64) for shape in shapes])
         structure.check_is_for_inference(self.name, lambda batch: _array(self._output(batch)), self.probe())
+        if self._dtype.is_floating_point and len(self._inputs) < 2 and self.input_shape:
+            self.feed_floats()
 
     def _try(self, forms: list[tuple[Shape, Any]]) -> None:
         """Settle on the first shape and type that the module accepts."""
@@ -235,7 +293,9 @@ class TorchModel(TorchNetwork):
         values = self.spec.preprocessing.apply_to_batch(rows, self.input_shape, not dtype.is_floating_point)
         return torch.from_numpy(np.array(values, order="C")).to(self.torch_device, dtype)
 
-    def call(self, batch: np.ndarray) -> Any:
+    def call(self, batch: Any) -> Any:
+        if self.feeder:
+            return self.module(batch.to(self._dtype))
         if not batch.dtype.names:
             return self.module(self._tensor(batch, self._dtype))
         pairs = zip(batch.dtype.names, self._inputs, strict=True)
@@ -253,6 +313,14 @@ def from_object(module: Any, spec: ModelSpec) -> TorchNetwork:
 
 def load(spec: ModelSpec) -> TorchModel:
     return TorchModel(loading.load(spec.file), spec)
+
+
+def why_no_gpu() -> str:
+    try:
+        torch.cuda.init()
+    except Exception as error:
+        return one_line(error)
+    return "PyTorch finds no GPU"
 
 
 @cache

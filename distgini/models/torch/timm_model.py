@@ -4,9 +4,6 @@ import json
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import torch
-
 from distgini.core.errors import InputError, one_line
 from distgini.models.base import ModelSpec
 from distgini.models.torch import loading
@@ -23,9 +20,10 @@ class TimmModel(TorchNetwork):
         transform = create_transform(**settings)
         mode = "L" if self.input_shape[0] == 1 else "RGB"
         self.preprocess = lambda image: transform(image.convert(mode)).numpy()
+        self.feed_floats()
 
-    def call(self, batch: np.ndarray) -> Any:
-        pixels = torch.from_numpy(np.array(batch, np.float32)).to(self.torch_device, self.float_type)
+    def call(self, batch: Any) -> Any:
+        pixels = batch.to(self.float_type)
         if self.spec.is_encoder:
             return self.module.forward_head(self.module.forward_features(pixels), pre_logits=True)
         return self.module(pixels)

@@ -53,6 +53,7 @@ def with_facts(model: ModelFile, config: dict[str, Any], takes_text: bool) -> Mo
         model,
         preprocesses=True,
         takes_text=takes_text,
+        is_transformer=any("heads" in key for key in config.get("vision_config") or config),
         class_names=files.distinct([titles[index] for index in sorted(titles)]) if len(titles) > 1 else (),
         other_task=other_task(config),
     )

@@ -11,16 +11,14 @@ from distgini.core import patching
 from distgini.core.errors import InputError, one_line
 from distgini.core.types import Arrays
 from distgini.models.base import ModelInfo, ModelSpec
-from distgini.models.torch import timm_model
+from distgini.models.export import Exported, NotConvertible
+from distgini.models.tokens import PADDING
+from distgini.models.torch import export, timm_model
 from distgini.models.torch.model import TorchNetwork
 from distgini.models.torch.model import gpu_name as gpu_name
+from distgini.models.torch.model import why_no_gpu as why_no_gpu
 from distgini.models.transformers import loading
-from distgini.models.transformers.preprocessing import (
-    PADDING,
-    ImagePreprocessor,
-    TextPreprocessor,
-    load_processor,
-)
+from distgini.models.transformers.preprocessing import ImagePreprocessor, load_processor, text_preprocessor
 
 _SMALL_IMAGE = 48  # pixels
 _SMALL_IMAGE_PATCHES = 7  # a side. Enlarging a small image to the usual 16 takes five times as long
@@ -39,23 +37,22 @@ def _pooled(outputs: Any, mask: Any = None) -> Any:
 class ImageModel(TorchNetwork):
     def __init__(self, module: Any, processor: Any, spec: ModelSpec) -> None:
         super().__init__(module, spec)
-        if not spec.file.is_callers_object:
-            module.to(memory_format=torch.channels_last)
-        self._preprocessor = ImagePreprocessor(processor, module.config)
         self._takes_any_size = spec.is_encoder and module.config.model_type.startswith("dinov2")
+        self._preprocessor = ImagePreprocessor(processor, module.config, not self._takes_any_size)
         self.input_shape = self._preprocessor.shape
+        self.preprocessing, self.image_recipe = self._preprocessor.preprocessing, self._preprocessor.recipe
         self.preprocess = self._pixels
+        self.feed_floats()
 
     def _pixels(self, image: Any) -> np.ndarray:
         if self._takes_any_size and max(image.size) <= _SMALL_IMAGE:
             side = _SMALL_IMAGE_PATCHES * self.module.config.patch_size
-            return self._preprocessor(image, size={"height": side, "width": side}, do_center_crop=False)
+            size = {"height": side, "width": side}
+            return self._preprocessor.by_processor(image, size=size, do_center_crop=False)
         return self._preprocessor(image)
 
-    def call(self, batch: np.ndarray) -> Any:
-        pixels = torch.from_numpy(np.array(batch, np.float32))
-        pixels = pixels.to(self.torch_device, self.float_type, memory_format=torch.channels_last)
-        outputs = self.module(pixel_values=pixels)
+    def call(self, batch: Any) -> Any:
+        outputs = self.module(pixel_values=batch.to(self.float_type))
         return _pooled(outputs) if self.spec.is_encoder else outputs
 
 
@@ -64,7 +61,7 @@ class TextModel(TorchNetwork):
 
     def __init__(self, module: Any, tokenizer: Any, spec: ModelSpec) -> None:
         super().__init__(module, spec)
-        self.tokenize = self._text = TextPreprocessor(tokenizer, module.config)
+        self.tokenize = self._text = text_preprocessor(tokenizer, module.config)
         self.input_shape = (None,)
         self._text.choose_padding(lambda batch: self._logits(batch).float().cpu().numpy())
 
@@ -95,6 +92,20 @@ class TextModel(TorchNetwork):
 
     def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
         return self._text.in_groups(batch, lambda rows: TorchNetwork.forward(self, rows, columns))
+
+    def export(self) -> Exported:
+        if self.spec.hypotheses:
+            raise NotConvertible("a zero-shot model is not converted")
+        example = self._text.example()[:2].copy()
+        example[0, :, -2:] = PADDING  # without any, the trace would leave out the mask
+        inputs = {name: torch.from_numpy(values) for name, values in self._text.model_inputs(example).items()}
+
+        def run(*tensors: Any) -> Any:
+            return self.module(**dict(zip(inputs, tensors, strict=True)), return_dict=True).logits
+
+        with self.evaluating():
+            graph = export.to_onnx(self.module, run, inputs, free_axes=(0, 1), is_program=False)
+        return Exported(graph, {}, tokenizer=self._text.to_json())
 
 
 class ZeroShotModel(TextModel):

@@ -1,19 +1,21 @@
 """A Transformers tokenizer or image processor, for a PyTorch or an ONNX network alike."""
 
-import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import transformers
+from PIL import Image
 
 from distgini.core.shapes import Shape
-from distgini.core.types import Arrays, concatenate
+from distgini.models.base import Preprocessing, as_float_rows
+from distgini.models.image_recipe import ImageRecipe
+from distgini.models.tokens import TextPreprocessor
 
-PADDING = -1  # in a batch of tokens
 _DEFAULT_MAX_TOKENS = 512
 _NO_LIMIT = 10**6  # a tokenizer without a limit gives a huge one
+_PROBE_SIZES = ((256, 256), (517, 300), (301, 450), (32, 32), (90, 1001))  # widths and heights
 
 
 def load_config(folder: Path, trust: bool) -> Any:
@@ -30,20 +32,61 @@ def load_processor(folder: Path | str, takes_text: bool, trust: bool) -> Any:
     return transformers.AutoImageProcessor.from_pretrained(folder, backend="pil", **options)
 
 
+def _candidate_recipes(processor: Any, mode: str, shape: Shape) -> Iterator[ImageRecipe]:
+    """Yield what a processor's settings may mean. That depends on its class, so each has to be tried."""
+    size, resample = getattr(processor, "size", None) or {}, int(getattr(processor, "resample", None) or 0)
+    _, height, width = shape
+    if not (height and width and hasattr(size, "get")):
+        return
+    yield ImageRecipe(mode, resample, (height, width))
+    if size.get("height") and size["height"] >= height and size["width"] >= width:
+        yield ImageRecipe(mode, resample, (size["height"], size["width"]), (height, width))
+    if shorter := size.get("shortest_edge"):
+        for side in (shorter, int(shorter / (getattr(processor, "crop_pct", None) or 1))):
+            if side >= max(height, width):
+                yield ImageRecipe(mode, resample, side, (height, width))
+
+
 class ImagePreprocessor:
-    """Turns a Pillow image into (channels, height, width) pixel values."""
+    """Turns a Pillow image into a (channels, height, width) row, to which `preprocessing` is still to be
+    applied.
 
-    def __init__(self, processor: Any, config: Any) -> None:
-        from PIL import Image
+    If a `recipe` gives the processor's own result, the row is bytes. Else the processor does it all.
+    """
 
+    def __init__(self, processor: Any, config: Any, may_send_bytes: bool = True) -> None:
         self._processor = getattr(processor, "image_processor", processor)
         self._mode = "L" if getattr(config, "num_channels", 3) == 1 else "RGB"
-        square, wide = (self(Image.new("RGB", size)).shape for size in ((256, 256), (512, 256)))
-        self.shape: Shape = square if square == wide else (square[0], None, None)
+        black = self.by_processor(Image.new("RGB", (256, 256)))
+        white = self.by_processor(Image.new("RGB", (512, 256), "white"))
+        self.shape: Shape = black.shape if black.shape == white.shape else (len(black), None, None)
+        low, high = black[:, 0, 0].astype(float), white[:, 0, 0].astype(float)
+        self.preprocessing = Preprocessing(tuple((high - low).tolist()), tuple((-low).tolist()))
+        self.recipe = self._find_recipe() if may_send_bytes else None
+        if self.recipe is None:
+            self.preprocessing = Preprocessing()
 
-    def __call__(self, image: Any, **options: Any) -> np.ndarray:
+    def _find_recipe(self) -> ImageRecipe | None:
+        random = np.random.default_rng(0)
+        images = [
+            Image.fromarray(random.integers(0, 256, (height, width, 3), np.uint8))
+            for width, height in _PROBE_SIZES
+        ]
+
+        def agrees(recipe: ImageRecipe, image: Any) -> bool:
+            expected = self.by_processor(image)
+            pixels = self.preprocessing(as_float_rows(recipe(image)), self.shape)
+            return pixels.shape == expected.shape and np.allclose(pixels, expected, rtol=1e-5, atol=1e-5)
+
+        candidates = _candidate_recipes(self._processor, self._mode, self.shape)
+        return next((recipe for recipe in candidates if all(agrees(recipe, image) for image in images)), None)
+
+    def by_processor(self, image: Any, **options: Any) -> np.ndarray:
         pixels = self._processor(image.convert(self._mode), return_tensors="np", **options)["pixel_values"]
         return np.asarray(pixels[0], np.float32)
+
+    def __call__(self, image: Any) -> np.ndarray:
+        return self.recipe(image) if self.recipe else self.by_processor(image)
 
 
 def _max_tokens(tokenizer: Any, config: Any) -> int:
@@ -54,75 +97,8 @@ def _max_tokens(tokenizer: Any, config: Any) -> int:
     return int(min(known, default=_DEFAULT_MAX_TOKENS))
 
 
-class TextPreprocessor:
-    """Turns texts into rows of tokens. A row is (kinds, length): the ids, and perhaps the segments."""
-
-    def __init__(self, tokenizer: Any, config: Any) -> None:
-        self._tokenizer = tokenizer
-        self._lock = threading.Lock()
-        self._max_tokens = _max_tokens(tokenizer, config)
-        self.kinds = [kind for kind in ("input_ids", "token_type_ids") if kind in tokenizer("a")]
-        pad_ids = (getattr(config, "pad_token_id", None), tokenizer.pad_token_id, tokenizer.eos_token_id, 0)
-        self.pad_id = next(pad_id for pad_id in pad_ids if pad_id is not None)
-        self.padding = "right"  # or "left", or "none" for a model that padding disturbs
-
-    def __call__(
-        self, texts: Sequence[Sequence[str]], truncation: Any = True
-    ) -> tuple[list[np.ndarray], list[int]]:
-        """Return the tokens of each text or pair, and the indexes of those that were truncated."""
-        columns = [list(column) for column in zip(*texts, strict=False)][:2]
-        with self._lock:
-            encoded = self._tokenizer(*columns, truncation=truncation, max_length=self._max_tokens)
-            full = [index for index, ids in enumerate(encoded["input_ids"]) if len(ids) == self._max_tokens]
-            truncated = [
-                index
-                for index in full
-                if len(self._tokenizer(*texts[index][:2])["input_ids"]) > self._max_tokens
-            ]
-        empty = [[self.pad_id], [0]][: len(self.kinds)]
-        rows = zip(*(encoded[kind] for kind in self.kinds), strict=True)
-        return [np.array(row if row[0] else empty) for row in rows], truncated
-
-    def example(self) -> np.ndarray:
-        return np.stack(self([["one two three four"]] * 3)[0])
-
-    def limit_tokens(self, max_tokens: int | None) -> None:
-        self._max_tokens = min(self._max_tokens, max_tokens or self._max_tokens)
-
-    def model_inputs(self, batch: np.ndarray, fixed_length: int | None = None) -> dict[str, np.ndarray]:
-        """Convert a (rows, kinds, length) batch with PADDING on the right to the model's named inputs."""
-        lengths = (batch[:, 0] != PADDING).sum(axis=1)
-        batch = batch[:, :, : lengths.max()]
-        if fixed_length:
-            batch = np.pad(
-                batch, ((0, 0), (0, 0), (0, fixed_length - batch.shape[2])), constant_values=PADDING
-            )
-        if self.padding == "left":
-            batch = np.stack(
-                [np.roll(row, -length, axis=1) for row, length in zip(batch, lengths, strict=True)]
-            )
-        filled = np.where(batch == PADDING, np.array([self.pad_id, 0])[: len(self.kinds), None], batch)
-        inputs = {kind: filled[:, index] for index, kind in enumerate(self.kinds)}
-        return inputs | {"attention_mask": (batch[:, 0] != PADDING).astype(np.int64)}
-
-    def in_groups(self, batch: np.ndarray, run: Callable[[np.ndarray], Arrays]) -> Arrays:
-        """Call `run` on a batch or, if padding disturbs the model, on the rows of each length apart."""
-        if self.padding != "none":
-            return run(batch)
-        lengths = (batch[:, 0] != PADDING).sum(axis=1)
-        groups = [np.flatnonzero(lengths == length) for length in np.unique(lengths)]
-        order = np.argsort(np.concatenate(groups))
-        return {
-            name: values[order] for name, values in concatenate([run(batch[rows]) for rows in groups]).items()
-        }
-
-    def choose_padding(self, run: Any) -> None:
-        """Find the side on which padding leaves a row's output alone. `run` maps a batch to its outputs."""
-        short, long = self([["one two three"], ["one two three four five six seven eight nine"]])[0]
-        padded = np.full((2, *long.shape), PADDING)
-        padded[0, :, : short.shape[1]], padded[1] = short, long
-        alone = run(short[None])[0]
-        for self.padding in ("right", "left"):
-            if np.allclose(run(padded)[0], alone, rtol=1e-4, atol=1e-4):
-                return
-        self.padding = "none"
+def text_preprocessor(tokenizer: Any, config: Any) -> TextPreprocessor:
+    pad_ids = (getattr(config, "pad_token_id", None), tokenizer.pad_token_id, tokenizer.eos_token_id, 0)
+    kinds = [kind for kind in ("input_ids", "token_type_ids") if kind in tokenizer("a")]
+    pad_id = next(pad_id for pad_id in pad_ids if pad_id is not None)
+    return TextPreprocessor(tokenizer, kinds, _max_tokens(tokenizer, config), pad_id)

@@ -8,7 +8,7 @@ import numpy as np
 
 from distgini.core.errors import InputError
 from distgini.models.keras.model import KerasModel
-from distgini.models.keras.runtime import tensorflow
+from distgini.models.keras.runtime import run_graph, tensorflow
 from distgini.models.predictor import Predictor
 
 tf = tensorflow()
@@ -61,7 +61,7 @@ class AttackTarget:
             specs = tf.nest.map_structure(_spec, arguments)
             traced = tf.function(lambda *tensors: function(self, *tensors), autograph=False)
             self._compiled[function] = traced.get_concrete_function(*specs)
-        return self._compiled[function](*arguments)
+        return run_graph(self._compiled[function], *arguments)
 
     def logits(self, rows: Any) -> Any:
         return self.network.logits(tf.reshape(rows, (-1, *self._shape)), self._gives_logits)

@@ -1,0 +1,89 @@
+"""Converting a model to ONNX and checking it on real rows. It runs once, in a process of its own."""
+
+import time
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from distgini.core.errors import InputError, RunError, one_line
+from distgini.core.types import FEATURES, Arrays
+from distgini.inference import samples
+from distgini.inference.samples import Sample
+from distgini.models import backends
+from distgini.models.base import ModelInfo, ModelSpec
+from distgini.models.export import NotConvertible
+from distgini.models.predictor import Predictor
+from distgini.storage.shards import ArrowFile
+
+TOLERANCE = 1e-4
+
+
+def _seconds_per_row(spec: ModelSpec, predictor: Predictor, sample: Sample) -> float:
+    """Time one full batch of a model that has run before.
+
+    Processor time is blind to Ray's start beside it.
+    """
+    _, rows = samples.batches(spec, predictor, sample[:1])[0]
+    rows = rows[np.arange(predictor.batch_size) % len(rows)]
+    timings: list[float] = []
+    while sum(timings) < 0.05 and len(timings) < 5:
+        start_time = time.process_time()
+        predictor.predict(rows)
+        timings.append(time.process_time() - start_time)
+    return min(timings) / len(rows)
+
+
+def _has_same_features(expected: Arrays, actual: Arrays) -> bool:
+    if FEATURES not in expected.keys() & actual.keys() or expected[FEATURES].shape != actual[FEATURES].shape:
+        return False
+    scale = max(float(np.abs(expected[FEATURES]).max()), 1)
+    return bool(np.abs(expected[FEATURES] - actual[FEATURES]).max() <= TOLERANCE * scale)
+
+
+def _convert(
+    spec: ModelSpec, native: Predictor, info: ModelInfo, sample: Sample
+) -> tuple[bytes, dict[str, Any]]:
+    from distgini.models.onnx.converted import ConvertedModel
+
+    if not (
+        expected := samples.predict(spec, native, sample, frozenset([FEATURES] if info.features else []))
+    ):
+        raise RunError("none of the rows on which to check it can be read")
+    exported = native.model.export()
+    model = ConvertedModel(str(spec.file), exported, info)
+    converted = Predictor(model)
+    actual = samples.predict(spec, converted, sample, frozenset([FEATURES] if model.gives_features else []))
+    if actual["outputs"].shape != expected["outputs"].shape:
+        raise NotConvertible("the converted model gives outputs of another shape")
+    if not (deviation := float(np.abs(actual["outputs"] - expected["outputs"]).max())) <= TOLERANCE:
+        raise NotConvertible(
+            f"the converted model's outputs differ by {deviation:.2g}, more than {TOLERANCE:g}"
+        )
+    facts = {
+        "exported": {name: value for name, value in vars(exported).items() if name != "graph"},
+        "gives_features": _has_same_features(expected, actual),
+        "deviation": deviation,
+        "rows_checked": len(actual["outputs"]),
+        "speedup": _seconds_per_row(spec, native, sample)
+        / max(_seconds_per_row(spec, converted, sample), 1e-9),
+    }
+    return exported.graph, facts
+
+
+def convert(spec: ModelSpec, sample: Sample, file: ArrowFile) -> None:
+    """Save the model's description, with the converted model or else the reason for the `failure`."""
+    loaded = backends.loaded_model(replace(spec, batch_size=None))
+    info, head = loaded.predictor.model.describe()
+    facts: dict[str, Any] = {"info": asdict(info), "loaded_files": loaded.files, "failure": None}
+    graph = b""
+    try:
+        graph, conversion_facts = _convert(spec, loaded.predictor, info, sample)
+        facts |= conversion_facts
+    except NotConvertible as reason:
+        facts["failure"] = str(reason)
+    except (InputError, RunError, OSError, MemoryError):  # these are no verdict on the model
+        raise
+    except Exception as error:
+        facts["failure"] = f"converting it failed ({type(error).__name__}: {one_line(error)})"
+    file.save({"graph": np.frombuffer(graph, np.uint8), **head}, facts)

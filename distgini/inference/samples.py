@@ -1,0 +1,55 @@
+"""A few of a pool's real rows, on which two ways of running a model are compared."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from distgini.core.types import Arrays, concatenate
+from distgini.data.chunks import Chunk
+from distgini.data.dataset import Dataset
+from distgini.inference import reshape
+from distgini.inference.extraction import batcher_for
+from distgini.models.base import ModelSpec
+from distgini.models.predictor import Predictor
+
+Sample = Sequence[tuple[np.ndarray, Chunk, np.ndarray]]  # as `Dataset.selections` gives them
+POOL_INDEXES = "pool_indexes"
+_RUNS = 4
+
+
+def draw(pool: Dataset, n_rows: int) -> Sample:
+    """Choose up to `n_rows`, in a few runs that are spread over the pool, so that little has to be read."""
+    starts = np.arange(_RUNS) * len(pool) // _RUNS
+    rows = np.unique((starts[:, None] + np.arange(-(-n_rows // _RUNS))).clip(max=len(pool) - 1))
+    return [
+        selection
+        for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+        for selection in pool.selections(run)
+    ]
+
+
+def batches(spec: ModelSpec, predictor: Predictor, sample: Sample) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the sample's readable rows as the model takes them, in batches with their pool indexes."""
+    found = []
+    for pool_indexes, chunk, chunk_indexes in sample:
+        rows = chunk.read()
+        if not spec.file.takes_missing_values:
+            reshape.check_finite(chunk, rows)
+        for indexes, batch in batcher_for(spec, predictor).batches(rows[chunk_indexes]):
+            found.append((pool_indexes[indexes], batch))
+    if len({(batch.dtype, batch.shape[1:]) for _, batch in found}) == 1:
+        all_indexes, all_rows = zip(*found, strict=True)
+        return [(np.concatenate(all_indexes), np.concatenate(all_rows))]
+    return found
+
+
+def predict(spec: ModelSpec, predictor: Predictor, sample: Sample, columns: frozenset[str]) -> Arrays:
+    """Return the columns of the sample's readable rows in the pool's order, with their `pool_indexes`."""
+    results = [
+        predictor.predict(batch, columns) | {POOL_INDEXES: pool_indexes}
+        for pool_indexes, batch in batches(spec, predictor, sample)
+    ]
+    if not results:
+        return {}
+    arrays = concatenate(results)
+    return {name: values[np.argsort(arrays[POOL_INDEXES])] for name, values in arrays.items()}
