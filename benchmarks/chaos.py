@@ -1,21 +1,23 @@
-"""Kill a worker or the whole run at 50 random moments; the rankings must equal the undisturbed ones.
+"""Kill a worker or the whole run at 50 random moments, and freeze a worker at 10 more.
 
-`chaos.py KILLS SEED` chooses another number of kills, and other moments.
+The rankings must equal the undisturbed ones. `chaos.py KILLS FREEZES SEED` chooses other numbers and moments.
 """
 
 import contextlib
 import random
 import shutil
+import signal
 import subprocess
 import sys
 import time
 from collections import Counter
 
+import numpy as np
 import pandas as pd
 import psutil
 from subjects import SVHN, WORK, conclude, distgini, measure, shifted_svhn, show
 
-KILLS, SEED = map(int, sys.argv[1:] or (50, 0))
+KILLS, FREEZES, SEED = map(int, sys.argv[1:] or (50, 10, 0))
 METHODS = ("deepgini", "kmnc-1000-cam", "dsa")
 run, chance, victims = WORK / f"chaos-{SEED}", random.Random(SEED), Counter()
 command = distgini(
@@ -36,16 +38,13 @@ def title(process):
     return ""
 
 
-def strike(driver, whole_run):
-    """Kill the driver, or else the next worker that is at work. Returns who it was."""
+def strike(driver, whole_run, freezes=False):
+    """Kill the driver, or else kill or freeze the next worker that is at work. Returns who it was."""
+    kinds = ("ray::ModelWorker",) if freezes else ("ray::ModelWorker", "ray::reducer", "ray::CoverageShard")
     while driver.poll() is None:
         with contextlib.suppress(psutil.NoSuchProcess):
             family = driver.children(recursive=True)
-            busy = [
-                one
-                for one in family
-                if title(one) in ("ray::ModelWorker", "ray::reducer", "ray::CoverageShard")
-            ]
+            busy = [one for one in family if title(one) in kinds]
             if whole_run:
                 driver.kill()
                 driver.wait()
@@ -53,7 +52,7 @@ def strike(driver, whole_run):
                 return "the driver"
             if busy:
                 name = title(target := chance.choice(busy))
-                target.kill()
+                target.send_signal(signal.SIGSTOP if freezes else signal.SIGKILL)
                 return name
         time.sleep(0.01)
     return None
@@ -75,5 +74,22 @@ while victims.total() < KILLS:
     trials += 1
     same += all(ours.equals(theirs) for ours, theirs in zip(rankings(), expected, strict=True))
     print(f"{trials}: killed {target}; {same} runs have the same rankings", flush=True)
+frozen_ratios = []
+while len(frozen_ratios) < FREEZES:
+    shutil.rmtree(run)
+    start_time, driver = time.perf_counter(), psutil.Popen(command, stderr=subprocess.DEVNULL)
+    time.sleep(chance.uniform(0, 0.6 * seconds))  # the models' actors are gone in the rest of the run
+    target = strike(driver, whole_run=False, freezes=True)
+    assert driver.wait(20 * seconds) == 0, "the run failed after a worker was frozen"
+    frozen_ratios += [(time.perf_counter() - start_time) / seconds] if target else []
+    trials += 1
+    same += all(ours.equals(theirs) for ours, theirs in zip(rankings(), expected, strict=True))
+    print(
+        f"{trials}: froze {target}; times the usual length so far: {np.round(frozen_ratios, 2)}", flush=True
+    )
 show(("killed", "times"), victims.items())
-conclude(("runs whose rankings differ, none", trials - same, same == trials))
+longest = max(frozen_ratios, default=1)
+conclude(
+    ("runs whose rankings differ, none", trials - same, same == trials),
+    ("the longest run with a frozen worker over an undisturbed one, at most 4", longest, longest <= 4),
+)

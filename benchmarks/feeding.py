@@ -1,69 +1,91 @@
-"""How well the device is fed: a stand-in for it behind JPEG files, and an S3 server that answers late."""
+"""How well the device is fed, through the real back ends, and from an S3 server that answers late.
+
+The model computes next to nothing. The device here is one core, so the arithmetic that a GPU would do in next
+to no time counts against us too.
+"""
 
 import os
+import sys
 import threading
 import time
+from functools import partial
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import product
+from timeit import repeat
 from urllib.parse import urlsplit
 
 import numpy as np
-from subjects import WORK, conclude, jpeg_folder
+import torch
+from subjects import WORK, conclude, jpeg_folder, show
 
-from distgini.data import images
 from distgini.data.chunks import file_groups, files_chunk
-from distgini.data.dataset import Dataset
-from distgini.execution.resources import Request
-from distgini.execution.runner import RayRunner
-from distgini.inference.extraction import Extraction
-from distgini.models.base import Model, ModelFile, ModelSpec
-from distgini.storage.folder import Folder
+from distgini.models import backends
+from distgini.models.base import ModelSpec, Preprocessing, as_float_rows
+from distgini.models.predictor import Predictor
+from distgini.models.views import views
 from distgini.storage.location import File, Location
 
-SHAPE, DELAY = (224, 224, 3), 0.03
+SHAPE, DELAY = (3, 224, 224), 0.03
+PREPROCESSING = Preprocessing(mean=(0.485, 0.456, 0.406), std=(0.229, 0.224, 0.225))
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
 
 
-class Sleeper(Model):
-    name, input_shape = "the stand-in", SHAPE
+class FirstPixel(torch.nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.convolution = torch.nn.Conv2d(3, 4, 1)
 
-    def __init__(self, seconds_a_row):
-        self._seconds = seconds_a_row
-
-    def forward(self, batch, columns):
-        time.sleep(self._seconds * len(batch))
-        return {"outputs": np.ones((len(batch), 2), np.float32)}
-
-    def device(self):
-        return "a stand-in"
-
-    describe = is_out_of_memory = None
+    def forward(self, images):
+        return self.convolution(images[:, :, :1, :1]).flatten(1)
 
 
-def use_sleeper(seconds_a_row):
-    from distgini.models import backends
+def predictors():
+    module, example = FirstPixel().eval(), (torch.rand(2, *SHAPE),)
+    torch.jit.script(module).save(WORK / "first-pixel.pt")
+    torch.onnx.export(
+        module,
+        example,
+        WORK / "first-pixel.onnx",
+        dynamo=False,
+        input_names=["x"],
+        dynamic_axes={"x": {0: "n"}},
+    )
+    for name in ("first-pixel.pt", "first-pixel.onnx"):
+        spec = ModelSpec(backends.inspect(str(WORK / name), None, True), PREPROCESSING, row_shape=SHAPE)
+        yield name, Predictor(backends.load(spec))
 
-    backends.load = lambda spec: Sleeper(seconds_a_row)
+
+def on_the_host(images, with_views):
+    """The peer: all of the arithmetic in NumPy on the device's thread, for a GPU's batch."""
+    for rows in [images, *(views(as_float_rows(images), 2) if with_views else ())]:
+        torch.from_numpy(np.array(PREPROCESSING(as_float_rows(rows), SHAPE), order="C"))
 
 
-def busy_share():
-    """Of one actor with two decoding threads, from its first chunk's start to its last one's end."""
-    chunks = [chunk for _, chunk in Dataset([str(jpeg_folder(5000, 400))]).chunks(4096)]
-    contents, start_time = chunks[0].read(), time.perf_counter()
-    for content in contents:
-        images.fitted(images.decode_image(content), *SHAPE)
-    seconds_a_row = (time.perf_counter() - start_time) / len(contents)
-    folder = Folder(Location.parse(WORK / "feeding"), "prioritize")
-    folder.location.delete_tree()
-    spec = ModelSpec(ModelFile(folder.location, "stand-in", "", (), None, False, "stand-in"))
-    with RayRunner(folder, [], None, Request(workers=1)) as runner:
-        actors = runner.actors(1)
-        list(actors.map(use_sleeper, [seconds_a_row]))
-        job = Extraction(spec, frozenset(), folder.cache.location, decoders=2)
-        list(actors.map(job, [files_chunk(chunks[0].data.files[:8])]))  # for the imports
-        start_time = time.perf_counter()
-        list(actors.map(job, chunks))
-        seconds = time.perf_counter() - start_time
-    print(f"Decoding takes {1000 * seconds_a_row:.2f} ms an image; 5,000 took {seconds:.1f} s.")
-    return 5000 * seconds_a_row / seconds
+def device_thread_seconds():
+    """Return the targets for 64 decoded images.
+
+    Their batches are staged beforehand, as on a decoding thread.
+    """
+    images = np.random.default_rng(0).integers(0, 256, (64, 224, 224, 3), np.uint8).transpose(0, 3, 1, 2)
+    lines, targets = [], []
+    for (name, predictor), with_views in product(list(predictors()), (False, True)):
+        columns = frozenset(["views"] * with_views)
+        staged = [predictor.stage(batch) for batch in np.split(images, 64 // predictor.batch_size)]
+
+        def ours(predictor=predictor, staged=staged, columns=columns):
+            return [predictor.predict(batch, columns) for batch in staged]
+
+        seconds, peer = (
+            min(repeat(run, number=1, repeat=7)) for run in (ours, partial(on_the_host, images, with_views))
+        )
+        title = name + ", with views" * with_views
+        lines.append((title, f"{1000 * seconds:.1f}", f"{1000 * peer:.0f}"))
+        targets.append(
+            (f"{title}: time over NumPy's on the host, at most 0.1", seconds / peer, seconds <= 0.1 * peer)
+        )
+    show(("64 images on the device's thread", "ms", "in NumPy"), lines)
+    return targets
 
 
 class SlowStore(BaseHTTPRequestHandler):
@@ -111,8 +133,8 @@ def fetching_speed():
     return serial / ours
 
 
-speed, busy = fetching_speed(), busy_share()
-conclude(
-    ("the device is busy, at least 0.85", busy, busy >= 0.85),
-    ("fetching, at least 10 times as fast", speed, speed >= 10),
-)
+targets = device_thread_seconds()
+if "device" not in sys.argv:
+    speed = fetching_speed()
+    targets.append(("fetching, at least 10 times as fast", speed, speed >= 10))
+conclude(*targets)

@@ -65,7 +65,9 @@ def peers(name, processes):
 def ours(model, pool):
     """From when an actor has its model until it has no more work."""
     shutil.rmtree(run := WORK / "frameworks", ignore_errors=True)
-    measure(distgini("prioritize", "--model", f"hf:{model}", "--inputs", pool, "--out", run))
+    measure(
+        distgini("prioritize", "--model", f"hf:{model}", "--inputs", pool, "--out", run, "--engine", "native")
+    )
     return sum(
         one["rows"] / (one["busy_seconds"] + one["input_wait_seconds"]) for one in summary(run)["devices"]
     )

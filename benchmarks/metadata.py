@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from ranking import Pool
-from subjects import DATA, SVHN, WORK, conclude, distgini, measure, show, svhn_folder
+from subjects import DATA, SVHN, WORK, conclude, distgini, empty_cache, measure, show, svhn_folder
 
 from distgini.data.metadata.columns import normalized
 from distgini.data.metadata.table import Metadata
@@ -71,6 +71,7 @@ def cost():
     seconds = {}
     for name in ("", "metadata.parquet", "metadata.csv"):
         shutil.rmtree(out := WORK / "with-metadata", ignore_errors=True)
+        empty_cache()
         command = distgini("prioritize", "--model", SVHN.model, "--inputs", svhn_folder(100), "--out", out)
         seconds[name] = measure(command + (["--metadata", str(WORK / name)] if name else [])).seconds
     show(("a million rows", "seconds"), [(name or "none", f"{value:.1f}") for name, value in seconds.items()])

@@ -1,7 +1,9 @@
 """The data and models that the benchmarks share, and how they run and time a command."""
 
+import compileall
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -25,6 +27,16 @@ DATA = Path(os.environ.get("DISTGINI_DATA", "data"))
 FASHION = Path(os.environ.get("DISTGINI_FASHION", "/usr/share/datasets/fashion-mnist"))
 WORK = Path(os.environ.get("DISTGINI_WORK", Path(__file__).parent / "work"))
 WORK.mkdir(parents=True, exist_ok=True)
+
+
+os.environ.setdefault("HF_HOME", str(Path.home() / ".cache/huggingface"))  # before the cache moves
+os.environ["XDG_CACHE_HOME"] = str(WORK / "cache")
+compileall.compile_dir(Path(__file__).parent.parent / "distgini", quiet=1)  # as pip has done for the peers
+
+
+def empty_cache():
+    """Forget the converted models."""
+    shutil.rmtree(WORK / "cache/distgini/converted", ignore_errors=True)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,18 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from subjects import SVHN, WORK, conclude, distgini, jpeg_folder, measure, saved_rows, show, svhn_folder
+from subjects import (
+    SVHN,
+    WORK,
+    conclude,
+    distgini,
+    empty_cache,
+    jpeg_folder,
+    measure,
+    saved_rows,
+    show,
+    svhn_folder,
+)
 
 run, theirs, lines, targets = WORK / "whole-job", WORK / "peer.npy", [], []
 
@@ -24,6 +35,7 @@ def race(title, pool, most, repeats):
     commands["distgini"], costs = distgini("prioritize", *given, "--out", run), {}
     for _ in range(repeats):
         shutil.rmtree(run, ignore_errors=True)
+        empty_cache()
         for name, command in commands.items():
             costs.setdefault(name, []).append(measure(command))
     seconds = {name: np.median([cost.seconds for cost in own]) for name, own in costs.items()}
@@ -36,7 +48,7 @@ def race(title, pool, most, repeats):
 
 
 def small():
-    race("130,000 images", svhn_folder(13), {"ray_data": 0.55, "script": 1.0}, 3)
+    race("130,000 images", svhn_folder(13), {"ray_data": 0.4, "script": 0.9}, 3)
     shared = np.isin(
         pd.read_parquet(run / "rankings/deepgini.parquet").row[:13_000], np.load(theirs)[:13_000]
     ).mean()
@@ -46,7 +58,7 @@ def small():
 
 
 def large():
-    race("1,300,000 images", svhn_folder(130), {"ray_data": 0.55, "script": 0.7}, 1)
+    race("1,300,000 images", svhn_folder(130), {"ray_data": 0.5, "script": 0.6}, 1)
 
 
 def jpeg():

@@ -3,6 +3,8 @@
 import time
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -86,6 +88,7 @@ def rank(
     """Stage the rankings. Return the run that is to be published in `folder`, its results and its rows."""
     start_time = time.perf_counter()
     options = session.options
+    session.ray.chores += [html.load_template, partial(import_module, "pandas")]  # which Arrow will import
     ranker = session.ranker(options.seed)
     inference_seconds = round(time.perf_counter() - start_time, 3)
     labelled_before = session.last_run.summary["rows_labelled"] if session.last_run else 0

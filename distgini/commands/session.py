@@ -88,6 +88,7 @@ class Session(Inputs):
         self._command_options = options
         self.folder = folder
         self.methods = methods
+        self._trains = trains
         options = QueueOptions.from_values(options.given_to(QueueOptions))
         for method in methods:
             _check_needs(method, options)
@@ -130,7 +131,9 @@ class Session(Inputs):
         specs += [other.spec for other in (self._embedder, *self._opinions) if other and other.spec]
         files = [file for spec in specs for file in spec.file.all_files]
         files += [file for rows in self.all_datasets for file in rows.files]
-        request = Request(options.workers, options.gpus_per_worker, options.cpus_per_worker, options.wait)
+        request = Request(
+            options.workers, options.gpus_per_worker, options.cpus_per_worker, options.wait, self._trains
+        )
         if specs and specs[0].file.is_called and request.gpus is None:
             request = replace(request, gpus=0)  # nothing tells whether a function can use one
         find_gpu = partial(backends.gpu_name, specs[0].file.framework) if specs else None

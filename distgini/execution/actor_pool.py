@@ -89,8 +89,15 @@ class ActorPool:
     """
 
     def __init__(
-        self, size: int, resources: Resources, access: Access | None, devices: list[dict[str, Any]]
+        self,
+        size: int,
+        resources: Resources,
+        access: Access | None,
+        devices: list[dict[str, Any]],
+        when_idle: Callable[[], None] = lambda: None,
     ) -> None:
+        """`when_idle` is called whenever the driver has waited a while, and may do work of its own."""
+        self._when_idle = when_idle
         self._resources, self._access, self._devices = resources, access, devices
         self._in_flight = _GPU_IN_FLIGHT if resources.gpus else _CPU_IN_FLIGHT
         self._idle = None if resources.gpus else cluster.idle_actors()
@@ -140,6 +147,7 @@ class ActorPool:
                 deadline = Deadline(self._resources)
             if not ready:
                 deadline.check()
+                self._when_idle()
                 continue
             actor, result = watched[ready[0]], get_result(ready[0])
             if actor.info is None:
@@ -198,12 +206,14 @@ class ActorPool:
         """Take an actor's answer. Return its work, unless another actor has answered that already."""
         self._patience.observe(actor.seconds_busy, is_first=not actor.has_answered)
         _, work = actor.calls.popleft()
+        start_time = actor.busy_since
         actor.busy_since, actor.has_answered = time.monotonic(), True
         if work.is_done:
             return None
         work.is_done = True
         for other in list(self._actors):
-            if other.holds(work) and self._is_overdue(other):
+            is_overtaken = other.holds(work) and other.busy_since < start_time
+            if is_overtaken and self._is_overdue(other):
                 self._replace_if_stuck(other, waiting)
         return work
 

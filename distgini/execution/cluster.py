@@ -57,7 +57,7 @@ def _skipped(*_arguments: Any, **_keywords: Any) -> None:
 
 
 @contextmanager
-def _embedded(workers: int | None) -> Iterator[None]:
+def _embedded(workers: int | None, needs_runtime_envs: bool) -> Iterator[None]:
     _ray()
     from ray._private import node, ray_constants, services, utils, worker
 
@@ -67,8 +67,8 @@ def _embedded(workers: int | None) -> Iterator[None]:
         stack.callback(shutil.rmtree, folder := tempfile.mkdtemp(prefix="dg-", dir=short), ignore_errors=True)
         stack.enter_context(patching.environment(_EMBEDDED_ENVIRONMENT))
         stack.enter_context(patching.attributes(ray_constants, ENABLE_RAY_CLUSTER=False))
-        held = stack.enter_context(socket.socket())
-        held.bind(("127.0.0.1", 0))
+        if held := None if needs_runtime_envs else stack.enter_context(socket.socket()):
+            held.bind(("127.0.0.1", 0))
         stack.callback(_shut_down)
         # Ray has no option for any of these. Its API server asks cloud metadata services where it runs,
         # even with statistics and the dashboard off. The monitors add over a second.
@@ -131,13 +131,16 @@ def will_embed(address: str | None) -> bool:
 
 
 @contextmanager
-def connected(address: str | None, workers: int | None) -> Iterator[bool]:
-    """Keep Ray running for a block, and yield whether it is embedded. A caller's own Ray is left running."""
+def connected(address: str | None, workers: int | None, needs_runtime_envs: bool = True) -> Iterator[bool]:
+    """Keep Ray running for a block, and yield whether it is embedded. A caller's own Ray is left running.
+
+    An embedded Ray starts sooner without runtime environments, which Ray Tune needs.
+    """
     address = address or os.environ.get("RAY_ADDRESS") or "local"
     if _ray().is_initialized():
         yield _is_embedded.get()
         return
-    with _embedded(workers) if address == "local" else _connect_to_cluster(address):
+    with _embedded(workers, needs_runtime_envs) if address == "local" else _connect_to_cluster(address):
         token = _is_embedded.set(address == "local")
         try:
             yield address == "local"

@@ -20,6 +20,7 @@ class Request:
     gpus: float | None = None  # for each worker
     cpus: int | None = None  # beside each worker on a GPU
     wait: float = 600
+    has_trials: bool = False  # of Ray Tune
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,13 @@ class RayRunner(ExitStack):
         self._starts_in_process = False
         self._may_move_to_ray = True
         self.devices: list[dict[str, Any]] = []
+        self.chores: list[
+            Callable[[], object]
+        ] = []  # such as imports, for while the driver waits for workers
+
+    def _do_chores(self) -> None:
+        while self.chores:
+            self.chores.pop()()
 
     def start_in_process(self, may_move_to_ray: bool) -> None:
         """Run the model in this process, for as long as Ray would gain nothing."""
@@ -90,7 +97,9 @@ class RayRunner(ExitStack):
     @cached_property
     def _plan(self) -> _Plan:
         """Start or join Ray, and decide how many workers there are and what each reserves."""
-        embedded = self.enter_context(cluster.connected(self._address, embedded_cores(self._request)))
+        embedded = self.enter_context(
+            cluster.connected(self._address, embedded_cores(self._request), self._request.has_trials)
+        )
         import ray
 
         from distgini.execution import access
@@ -164,6 +173,7 @@ class RayRunner(ExitStack):
             return reducers.in_new_process(function, Resources(0, plan.resources.wait), seconds)
         with NewProcess(function) as process:
             meanwhile()
+            self._do_chores()
             result: T = process.result(seconds)
         return result
 
@@ -184,7 +194,9 @@ class RayRunner(ExitStack):
         from distgini.execution.actor_pool import ActorPool
 
         size = self._workers or min(plan.workers, max(rows // _ROWS_PER_WORKER, 2))
-        self._actors = self._actors or ActorPool(size, plan.resources, plan.access, self.devices)
+        self._actors = self._actors or ActorPool(
+            size, plan.resources, plan.access, self.devices, self._do_chores
+        )
         return self._actors
 
     def shutdown(self) -> None:
@@ -239,6 +251,7 @@ class RayRunner(ExitStack):
         scratch: Location,
     ) -> None:
         """Run a Ray Tune trial for each configuration. Together they report so many `results`."""
+        assert self._request.has_trials
         plan = self._plan
         from distgini.execution import reducers, tuning
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import jinja2
 import numpy as np
 import pyarrow as pa
 
@@ -62,6 +63,11 @@ def _card_entries(
     return entries
 
 
+def load_template() -> jinja2.Template:
+    cards.templates().get_template("parts.html")
+    return cards.templates().get_template(NAME)
+
+
 def _render(
     summary: Summary,
     results: Results,
@@ -79,8 +85,7 @@ def _render(
         "ids": [entry["id"] for entry in entries],
         "digests": [entry.get(DIGEST_COLUMN, "") for entry in entries],
     }
-    template = cards.templates().get_template(NAME)
-    return template.render(
+    return load_template().render(
         groups=cards.groups(results.groups, summary["classes"], previews, pool.id_of),
         summary=summary,
         method=next(iter(summary["methods"])),

@@ -23,6 +23,7 @@ def test_variants_of_one_source_stay_on_one_side():
 
 
 @pytest.mark.usefixtures("ray_running")
+@pytest.mark.slow
 def test_a_sweep_learns_a_shift_and_keeps_its_best_model(digits, cli, keras):
     np.savez("inverted.npz", x=255 - digits.x, y=digits.y)
     given = (

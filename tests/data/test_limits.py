@@ -165,6 +165,7 @@ def fuzz(name, rounds=250):
     assert refused, f"no damaged copy of {name} was noticed"
 
 
+@pytest.mark.slow
 def test_fuzzed_files_are_read_or_refused():
     ended = capped(__file__, PYTHONPATH=str(ROOT / "tests"))
     assert ended.returncode == 0, ended.stderr[-3000:]

@@ -244,6 +244,7 @@ def _random_files(chance):
     return {"probabilities": "p" + suffix, "truth": "y" + suffix}, p / p.sum(axis=1, keepdims=True), truth
 
 
+@pytest.mark.slow
 def test_any_mix_of_forms_gives_the_clean_result_or_a_refusal():
     refused = 0
     for seed in range(150):

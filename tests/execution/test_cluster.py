@@ -133,7 +133,8 @@ def test_a_gpu_that_cannot_be_used_is_found_by_the_doctor_and_passed_over_by_a_r
     for name in ("TensorFlow", "PyTorch", "ONNX Runtime", "FAISS"):
         assert f"FAIL  {name}: Ray gave it a GPU, but it computes on the CPU" in findings
     assert all(
-        part in findings for part in ("ok    versions", "absent is not there", "ok    output", "`gpu` extra")
+        part in findings
+        for part in ("ok    versions", "absent is not there", "ok    output", "'.[gpu-torch]'")
     )
 
 

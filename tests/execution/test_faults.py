@@ -150,6 +150,7 @@ def test_an_input_that_changes_in_mid_run_is_an_error(command, arguments, gated,
 
 @pytest.mark.parametrize("forged", [False, True])
 @pytest.mark.usefixtures("ray_running")
+@pytest.mark.slow
 def test_a_change_of_owner_passes_but_a_forged_time_stamp_does_not(forged, arguments, gated, digits, cli):
     np.save("x.npy", digits.x)
     before = os.stat("x.npy")
@@ -209,6 +210,7 @@ diff -r -x '.*' -x shards "$0" disk/run
 
 
 @pytest.mark.usefixtures("ray_running")
+@pytest.mark.slow
 def test_killed_reducers_and_shards_of_cam_are_replaced():
     from distgini.algorithms import greedy
     from distgini.execution import reducers

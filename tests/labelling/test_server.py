@@ -44,6 +44,7 @@ def truth(cli):
     return truth
 
 
+@pytest.mark.slow
 def test_labels_survive_a_kill_and_feed_the_next_run(truth, cli):
     with serving() as server:
         first, held = label(server, truth, 20), server.call("next", "two", count=30)["rows"]

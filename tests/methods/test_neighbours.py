@@ -62,6 +62,7 @@ def test_lsa_equals_scipy(seed, offset):
     assert by_row(distgini.rank("lsa", **data)) == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_surprise_and_its_buckets_equal_dnn_tip():
     h, predicted, train, labels = parts(data := blobs(3))
     dsa = peer.DSA(train, labels)(h, predicted)

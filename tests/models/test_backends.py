@@ -145,6 +145,7 @@ def test_a_back_end_imports_only_its_own_framework(saved):
 
 
 @pytest.mark.usefixtures("ray_running")
+@pytest.mark.slow
 def test_a_job_and_a_second_opinion_of_another_framework(saved, digits, cli):
     given = ("--model", saved("fixed.onnx")["model"], "--inputs", digits.pool, "--train", digits.train)
     cli(
@@ -197,6 +198,7 @@ def test_scikit_learns_exports_rank_a_table_and_show_its_values(by_column, cli):
 
 
 @pytest.mark.usefixtures("ray_running")
+@pytest.mark.slow
 def test_a_keras_model_of_two_inputs_and_two_outputs(keras, cli):
     a, b = keras.Input((3,), name="a"), keras.Input((2,), name="b", dtype="int32")
     hidden = keras.layers.Concatenate()([a, keras.layers.Flatten()(keras.layers.Embedding(9, 2)(b))])

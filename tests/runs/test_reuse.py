@@ -23,6 +23,7 @@ def test_other_columns_of_the_same_file_are_inferred_again(cli):
 
 
 @pytest.mark.usefixtures("ray_running")
+@pytest.mark.slow
 def test_files_that_the_models_code_imports_or_reads_are_part_of_its_key(cli):
     import torch
 

@@ -191,3 +191,22 @@ def test_uris():
     for uri, message in (("ftp://host/a", "not supported"), ("s3://key:secret@bucket/a", "Keys in a URI")):
         with pytest.raises(InputError, match=message):
             Location.parse(uri)
+
+
+def test_small_reads_share_requests_and_a_suggestion_lists_one_level(uri, monkeypatch):
+    import gzip
+
+    from distgini.storage import location
+
+    content = np.random.default_rng(0).bytes(2_400_000)
+    (file := Location.parse(uri("deep/rows.gz"))).write(gzip.compress(content))
+    Location.parse(uri("deep/below/model.keras")).write(b"a")
+    reads, read = [], location._RemoteReader.read
+    monkeypatch.setattr(
+        location._RemoteReader, "read", lambda self, size: reads.append(size) or read(self, size)
+    )
+    with file.open() as stream:
+        assert gzip.GzipFile(fileobj=stream).read() == content
+    assert 3 <= len(reads) < 8
+    monkeypatch.delattr(Location, "_remote_entries")  # which lists everything below
+    assert "rows.gz" in Location.parse(uri("deep/rowz.gz")).suggest_sibling()

@@ -53,6 +53,7 @@ def test_a_fixed_epsilon_is_used_in_full(linear, name):
 
 
 @pytest.mark.usefixtures("ray_running")
+@pytest.mark.slow
 def test_stored_rows_fool_plain_keras_and_rank_by_attack(digits, cli):
     np.savez("x.npz", x=digits.x[:150], y=digits.y[:150])
     classes = ("--classes", "zero,one,two,three,four,five,six,seven,eight,nine", "--workers", 1)

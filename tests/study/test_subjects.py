@@ -86,6 +86,7 @@ def test_a_folder_of_official_files(mirror):
         assert len(Dataset(datasets.locate("cifar10", folder, mirror).train)) == 60
 
 
+@pytest.mark.slow
 def test_train_writes_a_model_that_has_learnt_and_replaces_no_file(cli, keras):
     given = ("train", "--dataset", "mnist-5k", "--architecture", "LeNet-1", "--epochs", 5, "--out", "m.keras")
     cli(*given)

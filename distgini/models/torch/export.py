@@ -40,10 +40,7 @@ class _WithFeatures(torch.nn.Module):
     def __init__(self, module: Any, run: Callable[..., Any]) -> None:
         super().__init__()
         self.module, self._run = module, run
-        is_script = isinstance(module, torch.jit.ScriptModule)
-        self._linears = [
-            part for part in module.modules() if isinstance(part, torch.nn.Linear) and not is_script
-        ]
+        self._linears = [part for part in module.modules() if isinstance(part, torch.nn.Linear)]
 
     def forward(self, *inputs: Any) -> tuple[Any, ...]:
         seen: list[Any] = []
@@ -81,7 +78,7 @@ def to_onnx(
             exported = torch.onnx.export(program, input_names=list(examples), verbose=False)
             return bytes(exported.model_proto.SerializeToString())
         torch.onnx.export(
-            wrapper,
+            module if isinstance(module, torch.jit.ScriptModule) else wrapper,  # which cannot be traced
             inputs,
             graph := io.BytesIO(),
             input_names=list(examples),
