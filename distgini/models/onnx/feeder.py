@@ -40,11 +40,6 @@ class _GraphBuilder:
         self._nodes.append(helper.make_node(operator, names, [f"tensor_{len(self._nodes)}"], **attributes))
         return str(self._nodes[-1].output[0])
 
-    def slice(self, tensor: str, axis: int, start: int, stop: int, step: int = 1) -> str:
-        return self.apply(
-            "Slice", tensor, *(np.array([number], np.int64) for number in (start, stop, axis, step))
-        )
-
     def serialize(self, rows: Any, outputs: list[str]) -> bytes:
         results = [helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in outputs]
         graph = helper.make_graph(self._nodes, "feeder", [rows], results, self._constants)
@@ -52,19 +47,25 @@ class _GraphBuilder:
         return bytes(model.SerializeToString())
 
 
-def _views(graph: _GraphBuilder, images: str, vertical: int) -> list[str]:
+def _views(graph: _GraphBuilder, images: str, vertical: int, rank: int) -> list[str]:
     """Add the views that `models.views` defines."""
     horizontal = vertical + 1
 
-    def plus_next(tensor: str, axis: int) -> str:
-        pieces = graph.slice(tensor, axis, 1, _END), graph.slice(tensor, axis, -1, _END)
-        return graph.apply("Add", tensor, graph.apply("Concat", *pieces, axis=axis))
+    def moved(tensor: str, axis: int, step: int) -> str:
+        pads = np.zeros((2, rank), np.int64)
+        pads[:, axis] = -step, step
+        return graph.apply("Pad", tensor, pads.ravel(), mode="edge")
 
-    pieces = graph.slice(images, horizontal, 0, 1), graph.slice(images, horizontal, 0, -1)
+    def plus_next(tensor: str, axis: int) -> str:
+        return graph.apply("Add", tensor, moved(tensor, axis, 1))
+
+    backward = (
+        np.array([number], np.int64) for number in (-1, -_END, horizontal, -1)
+    )  # start, stop, axis, step
     return [
-        graph.apply("Concat", *pieces, axis=horizontal),
+        moved(images, horizontal, -1),
         graph.apply("Mul", plus_next(plus_next(images, vertical), horizontal), np.array(0.25, np.float32)),
-        graph.slice(images, horizontal, -1, -_END, -1),
+        graph.apply("Slice", images, *backward),
     ]
 
 
@@ -91,7 +92,8 @@ class Feeder:
             factor, offset = (np.tile(values, (self._shape[1], 1)) for values in (factor, offset))
         values = graph.apply("Mul", graph.apply("Cast", "rows", to=TensorProto.FLOAT), factor)
         values = graph.apply("Add", values, offset) if offset.any() else values
-        outputs = _views(graph, values, 2 if channels_first(self._shape) else 1) if as_views else [values]
+        vertical = 2 if channels_first(self._shape) else 1
+        outputs = _views(graph, values, vertical, 1 + len(self._shape)) if as_views else [values]
         rows = helper.make_tensor_value_info(
             "rows", TensorProto.UINT8 if are_bytes else TensorProto.FLOAT, None
         )
