@@ -21,7 +21,7 @@ lint: .venv/.dev
 	$(BIN)/lint-imports
 
 constraints: .venv/.dev
-	{ head -n 1 constraints.txt; $(BIN)/python -m pip list --format=freeze --exclude-editable --exclude pip --exclude setuptools | sed -e "s/+cpu$$//" -e '/^h5py==/s/$$/; python_version < "3.14"/'; } > .venv/constraints.txt
+	{ head -n 1 constraints.txt; $(BIN)/python -m pip list --format=freeze --exclude-editable --exclude pip --exclude setuptools | sed -e "s/+cpu$$//" -e '/^h5py==/s/$$/; python_version < "3.14"/'; sed -n '/^# The GPU extras/,$$p' constraints.txt; } > .venv/constraints.txt
 	mv .venv/constraints.txt constraints.txt
 
 $(BIN)/python:

@@ -1,10 +1,11 @@
 # From the repository's root:
 #   docker build -f cluster/Dockerfile -t distgini:cpu .
 #   docker build -f cluster/Dockerfile -t distgini:gpu --build-arg DEVICE=gpu .
-# With `gpu`, CUDA comes in the wheels of TensorFlow and faiss-gpu, and the host supplies only its driver.
+# DEVICE is cpu, or the extra of one framework on a GPU: gpu (Keras), gpu-torch or gpu-onnx. CUDA then comes in
+# wheels, and the host supplies only its driver.
 FROM python:3.11-slim-bookworm
 ARG DEVICE=cpu
-# Add torch or onnx for those models.
+# Further extras, such as torch beside DEVICE=cpu.
 ARG EXTRAS=tf-keras
 
 # KubeRay probes with wget, and the cluster launcher copies with rsync.
@@ -16,7 +17,7 @@ RUN apt-get update \
 COPY pyproject.toml constraints.txt README.md /src/
 COPY distgini /src/distgini
 # boto3 is for the cluster launcher's autoscaler on AWS.
-RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[${DEVICE},${EXTRAS}]" boto3
+RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[${DEVICE},tf-keras,${EXTRAS}]" boto3
 
 WORKDIR /app
 COPY jobs jobs
