@@ -68,6 +68,7 @@ def photographs():
 
 def text():
     seconds = {"auto": [], "native": []}
+    seconds_of_ours(SST, DATA / "sst2/dev.csv")  # so that neither is the first to read the weights from disk
     for engine in ("auto", "native", "native", "auto"):
         empty_cache()
         seconds[engine].append(seconds_of_ours(SST, DATA / "sst2/dev.csv", "--engine", engine))

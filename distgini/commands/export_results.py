@@ -44,14 +44,14 @@ def _make_room(out: Location, table: pa.Table) -> None:
         raise InputError(f"--out {out} is a folder, but this format writes one file. Name that file.")
     if (file := out.file()) is None or not file.size:
         return
-    earlier = None
+    existing = None
     with suppress(InputError), console.muted():
-        earlier = read_label_file(InputFile(out.name, file), False)
-    if earlier is None or not earlier.is_export:
+        existing = read_label_file(InputFile(out.name, file), False)
+    if existing is None or not existing.is_export:
         raise InputError(f"--out {out} exists and is not an export of distgini, so it will not be replaced.")
     current = set(zip(table["id"].to_pylist(), table["label"].to_pylist(), strict=True))
-    if earlier.ids and not current.issuperset(
-        zip(earlier.ids.to_pylist(), earlier.values.tolist(), strict=True)
+    if existing.ids and not current.issuperset(
+        zip(existing.ids.to_pylist(), existing.values.tolist(), strict=True)
     ):
         stem, _, suffix = out.name.rpartition(".")
         copy = out.parent / f"{stem}.earlier-{file_digest(out)[:8]}.{suffix}"

@@ -98,7 +98,10 @@ def compare(reference: DriftSample, new: DriftSample) -> DriftResult:
     if not alarm:
         return DriftResult(figures, [], False, np.empty(0, int))
     if any(figure["alarm"] for figure in figures.values()):
-        moved = [found for found in moved[: 4 * _SLICES_NAMED] if _stands_out(found[0], found[1], new)]
+        candidates = moved[: 4 * _SLICES_NAMED]
+        moved = [
+            (entry, rows, is_known) for entry, rows, is_known in candidates if _stands_out(entry, rows, new)
+        ]
     rows = moved[0][1] if moved else np.arange(len(new))
     slices = [entry for entry, *_ in moved[:_SLICES_NAMED]]
     return DriftResult(figures, slices, True, rows[np.argsort(-scores[rows], kind="stable")])

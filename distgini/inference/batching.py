@@ -59,13 +59,9 @@ class Batcher:
                 map_ahead(partial(self._decode, rows), pieces, self.threads, window)
             )
         if is_image(self.shape) and rows.dtype.kind in "uf":
-            sampled_pixels = rows.reshape(len(rows), -1)[:, ::7]
-            self._note(
-                FLAT,
-                np.flatnonzero(
-                    np.ptp(sampled_pixels, axis=1) <= (_FLAT_RANGE if rows.dtype == np.uint8 else 1 / 250)
-                ),
-            )
+            pixel_ranges = np.ptp(rows.reshape(len(rows), -1), axis=1)
+            flat_range = _FLAT_RANGE if rows.dtype == np.uint8 else 1 / 250
+            self._note(FLAT, np.flatnonzero(pixel_ranges <= flat_range))
         rows, starts = (
             rows if rows.dtype.names else reshape.shaped(rows, self.shape),
             range(0, len(rows), self.size),

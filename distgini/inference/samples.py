@@ -30,17 +30,17 @@ def draw(pool: Dataset, n_rows: int) -> Sample:
 
 def batches(spec: ModelSpec, predictor: Predictor, sample: Sample) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return the sample's readable rows as the model takes them, in batches with their pool indexes."""
-    found = []
+    row_batches = []
     for pool_indexes, chunk, chunk_indexes in sample:
         rows = chunk.read()
         if not spec.file.takes_missing_values:
             reshape.check_finite(chunk, rows)
         for indexes, batch in batcher_for(spec, predictor).batches(rows[chunk_indexes]):
-            found.append((pool_indexes[indexes], batch))
-    if len({(batch.dtype, batch.shape[1:]) for _, batch in found}) == 1:
-        all_indexes, all_rows = zip(*found, strict=True)
+            row_batches.append((pool_indexes[indexes], batch))
+    if len({(batch.dtype, batch.shape[1:]) for _, batch in row_batches}) == 1:
+        all_indexes, all_rows = zip(*row_batches, strict=True)
         return [(np.concatenate(all_indexes), np.concatenate(all_rows))]
-    return found
+    return row_batches
 
 
 def predict(spec: ModelSpec, predictor: Predictor, sample: Sample, columns: frozenset[str]) -> Arrays:

@@ -163,9 +163,9 @@ class Run(dict[str, Any]):
 
     def night_before(self) -> "Run | None":
         """Return the latest finished night before this one that its workspace still keeps."""
-        earlier = [folder for folder in night_folders(self.home) if folder.name < self.location.name]
+        folders = [folder for folder in night_folders(self.home) if folder.name < self.location.name]
         return (
-            next(filter(None, map(Run.read, reversed(earlier))), None) if self.home != self.location else None
+            next(filter(None, map(Run.read, reversed(folders))), None) if self.home != self.location else None
         )
 
     def read_table(self, name: str, columns: list[str] | None = None) -> pa.Table:

@@ -119,6 +119,7 @@ def test_true_labels_never_become_metadata(cli):
     [
         ({"id": IDS, **{f"c{number}": 1 for number in range(limits.METADATA_COLUMNS + 1)}}, "limit of 100"),
         ({"id": ["x", "y"], "site": 1}, "none of its ids, such as 'x'"),
+        ({"id": [], "site": []}, "has no rows"),
         ({"id": ["r1", "r2", "r1"], "site": [1, 2, 3]}, "'r1' twice"),
         ({"site": ["a", "a", "b"], "size": [1.5, 2.5, 1.5]}, "no column of ids"),
     ],
@@ -126,6 +127,14 @@ def test_true_labels_never_become_metadata(cli):
 def test_bad_metadata_is_refused(cli, table, message):
     pd.DataFrame(table).to_csv("bad.csv", index=False)
     assert message in cli(*RANK, "--metadata", "bad.csv", status=2)
+
+
+def test_numbers_that_a_stray_cell_turns_into_text_are_announced(cli):
+    columns = {"price": [*np.arange(299) / 8, "#DIV/0!"], "zip": [f"0{row}" for row in range(300)]}
+    pd.DataFrame({"id": IDS, **columns}).to_csv("more.csv", index=False)
+    printed = cli(*RANK, "--metadata", "more.csv")
+    assert "'price' is read as text, since '#DIV/0!' is not a number" in printed
+    assert printed.count("is read as text") == 1
 
 
 @pytest.mark.usefixtures("ray_running")

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distgini.core import console
 from distgini.core.errors import InputError, parsing
 from distgini.data.arrays import Array, as_text, read_all
 from distgini.data.formats import arrow
@@ -15,6 +16,8 @@ from distgini.data.formats.table import MISSING_CELLS, TextColumn
 
 # Codes such as 007 or +4930123 and very long integers would not survive as numbers.
 _NOT_A_QUANTITY = r"^(\+|-?0[\dxX]|-?\d{16,}$)"
+_DIGITS = r"^[-+]?\d+([.,]\d+)?$"
+_MOSTLY = 0.8  # of a column's cells
 
 
 def _numbers_in(cells: pa.Array) -> pa.Array | None:
@@ -29,7 +32,19 @@ def _numbers_in(cells: pa.Array) -> pa.Array | None:
     return None
 
 
-def _from_table(column: TextColumn) -> pa.Array:
+def _warn_of_stray_text(column: TextColumn, cells: pa.DictionaryArray, file: object) -> None:
+    """Warn if a few cells keep a column of numbers from being binned as numbers."""
+    values = cells.dictionary
+    is_number = pc.match_substring_regex(values, _DIGITS)
+    stray = values.filter(pc.invert(pc.or_(is_number, pc.is_in(values, pa.array(sorted(MISSING_CELLS))))))
+    if len(stray) and pc.sum(is_number.take(cells.indices)).as_py() >= _MOSTLY * len(cells):
+        console.warn(
+            f"{file}: the column {column.name!r} is read as text, since {stray[0].as_py()!r} is not a "
+            "number. Empty such cells to have its numbers binned."
+        )
+
+
+def _from_table(column: TextColumn, file: object) -> pa.Array:
     cells = column.table.columns[column.name].combine_chunks()
     if (numbers := _numbers_in(cells)) is not None:
         return numbers
@@ -39,6 +54,7 @@ def _from_table(column: TextColumn) -> pa.Array:
         with suppress(InputError):  # a stray word makes it a column of text
             return pa.array(numeric.numbers().read(0, len(cells)), from_pandas=True)
     encoded = cells.dictionary_encode()
+    _warn_of_stray_text(column, encoded, file)
     unguarded = pc.replace_substring_regex(encoded.dictionary, r"^'('*[=+\-@\t\r])", r"\1")
     return unguarded.take(encoded.indices)
 
@@ -59,7 +75,7 @@ def normalized(column: pa.Array) -> pa.Array:
 def read_column(array: Array, file: object) -> pa.Array:
     with parsing(file, "metadata"):
         if isinstance(array, TextColumn):
-            return normalized(_from_table(array))
+            return normalized(_from_table(array, file))
         if isinstance(array, arrow.Column):
             return normalized(array.read_whole())
         values = read_all(array, file)

@@ -56,6 +56,8 @@ class MetadataFile:
                 f"{format_list(arrays)}. Name it `id`, or choose it with --id-column."
             )
         ids = read_text(arrays.pop(id_title), file)
+        if not len(ids):
+            raise InputError(f"{file}: has no rows.")
         self._arrays = {
             name: array
             for name, array in arrays.items()
