@@ -94,9 +94,10 @@ def test_two_nodes_share_the_work_and_one_may_be_lost(digits, gated):
             assert "No worker got 1 GPU and 2 cores within 2 s" in waiting.finish(1)
 
         with distgini(*given, "--inputs", digits.pool, "--out", "run") as running:
-            # Only once both actors are up may they go on, so that both have done some of the work.
-            with gate(gated, "run", 1) as held:
-                held(running, 2)
+            # The actors go on in step, or the first to load its model could do all the work.
+            for n_files in (1, 7, 13, 19):
+                with gate(gated, "run", n_files) as held:
+                    held(running, 2)
             with gate(gated, "run", 25) as held:
                 held(running, 2)
                 cluster.remove_node(nodes[1], allow_graceful=False)
@@ -219,7 +220,8 @@ def test_a_job_with_a_working_directory_can_be_stopped_and_resumed(head, digits,
         job("stop", "first")
         eventually(lambda: not psutil.pid_exists(worker), "the job's actor to end", 30)
     assert not Path("run/summary.json").exists()
-    assert "300 reused" in job("submit", *entry, "--out", tmp_path / "run").stdout
+    job("submit", *entry, "--out", tmp_path / "run")
+    assert summary()["rows_reused"] in (300, 400)  # the fourth shard may start while the third is being saved
     assert is_right(digits)
     assert "would be lost" in job("submit", *entry, "--out", "relative", check=False).stdout
 
