@@ -10,6 +10,7 @@ close to the exact binomial interval; for rare errors it is that of Fay and Feue
 """
 
 from bisect import bisect_left
+from functools import partial
 
 import numpy as np
 
@@ -120,9 +121,13 @@ def total(
     if high - low <= 2 * half_width:
         return Total(n_draws, middle, low, high, labels_needed=0)
     error_rate = min(middle, n_rows - middle) / n_rows
-    planned = _draws_needed(
-        unit_variance, error_rate, largest_weight, n_rows, half_width / n_rows - skipped_share / 2
-    )
-    # Skipped rows stay unknown, and later draws that have a label already cost nothing.
-    needed = min(int(np.sum(~is_known[size:planned])), int(np.ceil(n_unknown - 2 * half_width)))
+    plan = partial(_draws_needed, unit_variance, error_rate, largest_weight, n_rows)
+    planned = plan(half_width / n_rows)
+    # At first, a draw without a label may be a new row that is yet to be shown. If it is still unknown once
+    # the planned draws are made, it was skipped, and further draws must make up for it.
+    if size < planned:
+        n_needed = int(np.sum(~is_known[:planned]))
+    else:
+        n_needed = int(np.sum(~is_known[size : plan(half_width / n_rows - skipped_share / 2)]))
+    needed = min(n_needed, int(np.ceil(n_unknown - 2 * half_width)))
     return Total(n_draws, middle, low, high, labels_needed=max(needed, 1))

@@ -18,6 +18,15 @@ def test_with_equal_weights_it_is_close_to_the_exact_binomial_interval(errors):
     np.testing.assert_allclose([total.low / 10**5, total.high / 10**5], exact, atol=0.004)
 
 
+def test_a_few_new_rows_among_the_first_draws_do_not_inflate_the_forecast():
+    values, guesses = np.full(6000, np.nan), np.full(6000, 0.1)
+    values[:40] = np.arange(40) % 10 == 0
+    without_gaps = margin.total(values, guesses, np.ones(6000), guesses, 180).labels_needed
+    values[[5, 15, 25]] = np.nan  # as when the pool has grown, and nobody has seen these rows yet
+    with_gaps = margin.total(values, guesses, np.ones(6000), guesses, 180).labels_needed
+    assert with_gaps == pytest.approx(without_gaps, rel=0.2)
+
+
 def study(wrong, guesses, skipped, seed):
     """Draw until ±3 points are reached. Return whether the interval then holds, and the labels used."""
     weights = np.sqrt(guesses + 0.06)
