@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from distgini.algorithms import drift
 from distgini.algorithms.drift import Shift
+from distgini.data.metadata.table import Metadata
 from distgini.findings.drift_sample import DriftSample
 from distgini.runs.summary import DriftFigure, DriftSlice
 
@@ -40,13 +41,16 @@ def _compare_classes(reference: DriftSample, new: DriftSample) -> tuple[DriftFig
     return figure, growth[new_codes]
 
 
-def _moved_slices(reference: DriftSample, new: DriftSample) -> list[tuple[DriftSlice, np.ndarray, bool]]:
+def _moved_slices(
+    reference: DriftSample, new: DriftSample, metadata: Metadata
+) -> list[tuple[DriftSlice, np.ndarray, bool]]:
     """Return each slice whose confidence moved, its new rows, and whether the reference has that slice.
 
     A slice that the reference lacks, such as a new camera, is compared with all of the reference.
+    `metadata` covers the reference's rows and then the new ones.
     """
     candidates = []
-    for column, slices in reference.followed_by(new).metadata.groupings.items():
+    for column, slices in metadata.groupings.items():
         old_codes, new_codes = np.split(slices.codes, [len(reference)])
         for code in np.flatnonzero(np.bincount(new_codes) >= _FEWEST_IN_SLICE).tolist():
             candidates.append(
@@ -67,7 +71,7 @@ def _moved_slices(reference: DriftSample, new: DriftSample) -> list[tuple[DriftS
                 "confidence_now": float(new.confidence[rows].mean()),
             }
             moved.append((entry, rows, is_known))
-    return sorted(moved, key=lambda found: -found[0]["distance"])
+    return sorted(moved, key=lambda moved_slice: -moved_slice[0]["distance"])
 
 
 def _stands_out(entry: DriftSlice, rows: np.ndarray, new: DriftSample) -> bool:
@@ -87,17 +91,17 @@ def compare(reference: DriftSample, new: DriftSample) -> DriftResult:
     scores = new.confidence * np.sign(confidence["now"] - confidence["before"])
     if classes["alarm"] and not confidence["alarm"]:
         scores = class_growth
-    has_features = reference.followed_by(new).features is not None
-    if has_features and min(len(reference), len(new)) >= _FEWEST_FOR_FEATURES:
+    both = reference.followed_by(new)
+    if both.features is not None and min(len(reference), len(new)) >= _FEWEST_FOR_FEATURES:
         assert reference.features is not None and new.features is not None
         shift, feature_scores = drift.feature_shift(reference.features, new.features)
         figures["features"] = _figure(shift)
         scores = feature_scores if shift.is_drift else scores
-    moved = _moved_slices(reference, new)
-    alarm = any(figure["alarm"] for figure in figures.values()) or any(is_known for *_, is_known in moved)
-    if not alarm:
+    moved = _moved_slices(reference, new, both.metadata)
+    has_whole_night_moved = any(figure["alarm"] for figure in figures.values())
+    if not (has_whole_night_moved or any(is_known for *_, is_known in moved)):
         return DriftResult(figures, [], False, np.empty(0, int))
-    if any(figure["alarm"] for figure in figures.values()):
+    if has_whole_night_moved:
         candidates = moved[: 4 * _SLICES_NAMED]
         moved = [
             (entry, rows, is_known) for entry, rows, is_known in candidates if _stands_out(entry, rows, new)

@@ -58,9 +58,8 @@ def compare_with_last_night(
         if pairs.are_other_rows:
             console.warn(
                 "The saved outputs are unrelated to those that the same ids had last night, so they are "
-                "taken "
-                "as new rows. Give each night's rows a file or ids of their own, so that labels stay with "
-                "them."
+                "taken as new rows. Give each night's rows a file or ids of their own, so that labels stay "
+                "with them."
             )
         digests = {last.model_digest, run.model_digest} - {None}
         is_new_model = len(digests) > 1 or bool(
