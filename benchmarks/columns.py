@@ -4,13 +4,13 @@ import numpy as np
 from pools import pool
 from subjects import CIFAR, DATA, MNIST, OTHERS, SVHN, WORK, fashion, rows_of
 
-from distgini.commands.options import QueueOptions
-from distgini.commands.session import Session
 from distgini.core.types import concatenate
 from distgini.methods import catalogue
 from distgini.models.base import as_float_rows
+from distgini.options.ranking import QueueOptions
 from distgini.storage.folder import Folder
 from distgini.storage.location import Location
+from distgini.workflows.steps.session import Session
 
 TUNED = {"fashion-lenet5": fashion(), "svhn-lenet5": SVHN, "mnist-lenet1": MNIST, "cifar-resnet20": CIFAR}
 SUBJECTS = TUNED | OTHERS

@@ -14,14 +14,14 @@ import numpy as np
 import psutil
 from PIL import Image
 
-from distgini.commands.model_rows import model_spec
-from distgini.commands.options import ModelOptions
 from distgini.core import console
 from distgini.data.dataset import Dataset
 from distgini.data.schema.classes import Classes
 from distgini.labels.truth import labels_in_dataset
 from distgini.models import backends
 from distgini.models.predictor import Predictor
+from distgini.options.ranking import ModelOptions
+from distgini.workflows.steps.model_rows import model_spec
 
 DATA = Path(os.environ.get("DISTGINI_DATA", "data"))
 FASHION = Path(os.environ.get("DISTGINI_FASHION", "/usr/share/datasets/fashion-mnist"))

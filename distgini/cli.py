@@ -37,10 +37,10 @@ def _every_option() -> set[str]:
 
 def resolve(command: str, config: str | None = None, **values_given: Any) -> Any:
     """Return a command's checked options. The command line wins over the settings file."""
-    from distgini.commands import config_file
+    from distgini.options import settings_file
 
     kind = _options_class(command)
-    stored = config_file.read(config, _every_option) if kind.model_fields else {}
+    stored = settings_file.read(config, _every_option) if kind.model_fields else {}
     values_given = {name: value for name, value in values_given.items() if value not in (None, [], ())}
     if "probabilities" in values_given:
         stored |= {"model": None, "inputs": None}
@@ -53,17 +53,17 @@ def resolve(command: str, config: str | None = None, **values_given: Any) -> Any
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     """Describe an option to Typer. Its value arrives as text or None, and the options class checks it."""
-    from distgini.commands import options
+    from distgini.options import base, values
 
-    flag, description = options.flag(name), str(field.description)
+    flag, description = base.flag(name), str(field.description)
     kind: Any = str | None
     if field.annotation in (bool, bool | None):
         flag, kind = flag if name.startswith("no_") else f"{flag}/--no-{flag[2:]}", bool | None
-    elif options.REPEATS in field.metadata:
+    elif values.REPEATS in field.metadata:
         description, kind = f"{description} May repeat.", list[str] | None
     if field.default and field.default is not True and not field.is_required():
-        values = field.default if isinstance(field.default, tuple) else (field.default,)
-        description += f" Default: {', '.join(str(value).removesuffix('.0') for value in values)}."
+        defaults = field.default if isinstance(field.default, tuple) else (field.default,)
+        description += f" Default: {', '.join(str(value).removesuffix('.0') for value in defaults)}."
     panel = PANEL_OF_OPTION[name]
     option = typer.Option(
         flag, metavar=field.title or None, help=description, show_default=False, rich_help_panel=panel

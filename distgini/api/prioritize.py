@@ -7,7 +7,7 @@ from typing import Any
 from distgini.api import objects
 from distgini.api.run import Run
 from distgini.commands import prioritize as command
-from distgini.commands.options import QueueOptions
+from distgini.options.ranking import QueueOptions
 
 
 def prioritize(model: Any = None, inputs: Any = None, *, out: Any = None, **options: Any) -> Run:

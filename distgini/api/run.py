@@ -16,7 +16,6 @@ import pyarrow as pa
 
 from distgini.api import tables
 from distgini.commands import label as label_command
-from distgini.commands.export_results import read_results
 from distgini.core import console
 from distgini.core.errors import InputError, format_list
 from distgini.core.types import UNKNOWN
@@ -30,6 +29,7 @@ from distgini.runs.run_inputs import RunInputs
 from distgini.storage.folder import JOURNAL
 from distgini.storage.location import Location
 from distgini.storage.lock import locked
+from distgini.workflows.export_results import read_results
 
 _ROWS_SHOWN = 10
 _METHOD_COLUMNS = ["apfd", "apfd_normalized", "found_in_first_tenth", "coverage", "saturated_at", "seconds"]

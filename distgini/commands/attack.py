@@ -1,35 +1,16 @@
 """`distgini attack`: attack the rows that the model gets right, and publish the successes."""
 
-from typing import Any, Self
+from typing import Any
 
-from pydantic import model_validator
-
-from distgini.commands.options import Attacks, Count, Numbers, PoolOptions, Positive, option
-from distgini.commands.session import Session
 from distgini.core import console
 from distgini.core.errors import InputError
+from distgini.options.study import AttackOptions
 from distgini.report import attack_report
 from distgini.storage.folder import SUMMARY, Folder
 from distgini.storage.location import Location
 from distgini.study import attack_job
 from distgini.study.adversarial import Attacker
-
-
-class AttackOptions(PoolOptions):
-    attack: Attacks = option(("fgsm", "bim", "jsma", "cw"), "NAME", "fgsm, bim, jsma or cw.")
-    epsilon: Positive | None = option(
-        None, "E", "A fixed L∞ size for fgsm and bim. Default: the least that fools."
-    )
-    steps: Count = option(10, "N", "BIM's steps at a fixed --epsilon.")
-    bounds: Numbers = option((0.0, 1.0), "LOW,HIGH", "The range of valid values; uint8 pixels count as 0..1.")
-
-    @model_validator(mode="after")
-    def _check_combinations(self) -> Self:
-        if len(self.bounds) != 2 or self.bounds[0] >= self.bounds[1]:
-            raise ValueError("--bounds takes two numbers, the lower first, such as 0,255.")
-        if self.epsilon and not {"fgsm", "bim"} & set(self.attack):
-            raise ValueError("--epsilon applies to fgsm and bim only: jsma and cw seek the least change.")
-        return self
+from distgini.workflows.steps.session import Session
 
 
 def _attacker(session: Session, options: AttackOptions) -> Attacker:

@@ -6,13 +6,14 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from distgini.commands.options import FilePath, Number, Options, Whole, option
 from distgini.core import console
 from distgini.core.errors import CheckFailed, InputError
 from distgini.core.types import UNKNOWN
 from distgini.findings import gate
 from distgini.findings.gate import Verdict
 from distgini.labels.store import LabelStore
+from distgini.options.base import Options, option
+from distgini.options.values import FilePath, Number, Whole
 from distgini.report import junit, night_wording
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run

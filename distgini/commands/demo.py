@@ -4,8 +4,11 @@ import shlex
 
 from distgini.algorithms import neighbours
 from distgini.commands import prioritize
-from distgini.commands.options import FilePath, QueueOptions, RayOptions, SubjectOptions, option
 from distgini.core import console
+from distgini.options.base import option
+from distgini.options.ranking import QueueOptions, RayOptions
+from distgini.options.study import SubjectOptions
+from distgini.options.values import FilePath
 from distgini.storage.location import Location
 from distgini.study import subjects
 

@@ -5,16 +5,18 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
-from distgini.commands import doctor_checks
-from distgini.commands.doctor_checks import Finding
-from distgini.commands.options import FilePath, Paths, RayOptions, option
 from distgini.core import console
 from distgini.core.errors import RunError, one_line
 from distgini.execution import cluster
 from distgini.execution.resources import Request, Resources, embedded_cores
 from distgini.models.transformers import hub
+from distgini.options.base import option
+from distgini.options.ranking import RayOptions
+from distgini.options.values import FilePath, Paths
 from distgini.storage.folder import versions
 from distgini.storage.location import Location
+from distgini.workflows import doctor_checks
+from distgini.workflows.doctor_checks import Finding
 
 _SECONDS = 45
 

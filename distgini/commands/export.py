@@ -6,11 +6,12 @@ from typing import Annotated, Literal
 
 import pyarrow as pa
 
-from distgini.commands.export_results import read_results, write_results
-from distgini.commands.options import FilePath, StoredRunOptions, Word, option
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.data.previews import Preview
+from distgini.options.base import option
+from distgini.options.stored_run import StoredRunOptions
+from distgini.options.values import FilePath, Word
 from distgini.report.labelstudio import Project
 from distgini.runs import queue_file
 from distgini.runs.ranked_rows import RankedRows
@@ -18,6 +19,7 @@ from distgini.runs.run import QUEUE_CSV, Run
 from distgini.runs.run_inputs import RunInputs
 from distgini.storage.folder import SUMMARY, Folder, provenance
 from distgini.storage.location import Location
+from distgini.workflows.export_results import read_results, write_results
 
 
 class ExportOptions(StoredRunOptions):

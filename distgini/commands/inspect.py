@@ -11,9 +11,6 @@ import numpy as np
 from pydantic import model_validator
 
 from distgini.algorithms.outputs import class_count
-from distgini.commands import opinions
-from distgini.commands.inputs import Inputs
-from distgini.commands.options import FilePath, QueueOptions, option
 from distgini.core import console, limits
 from distgini.core.errors import format_list, format_shape
 from distgini.core.types import UNKNOWN
@@ -26,6 +23,11 @@ from distgini.inference import checks, joining, output_kind
 from distgini.inference.columns import from_files
 from distgini.labels.checks import warn_about_truth
 from distgini.labels.known import KnownLabels
+from distgini.options.base import option
+from distgini.options.ranking import QueueOptions
+from distgini.options.values import FilePath
+from distgini.workflows.steps import opinions
+from distgini.workflows.steps.inputs import Inputs
 
 _SHARDS_LOOKED_AT = 8
 

@@ -8,15 +8,13 @@ import threading
 import webbrowser
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Any
 
-from pydantic import Field
-
-from distgini.commands.options import Margin, Number, StoredRunOptions, Whole, option
 from distgini.core import console
 from distgini.core.console import pluralize
 from distgini.core.errors import InputError
 from distgini.labels.store import LabelStore
+from distgini.options.stored_run import LabelOptions
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.runs.run_inputs import RunInputs
@@ -26,20 +24,6 @@ from distgini.storage.lock import locked
 
 if TYPE_CHECKING:
     from distgini.labelling.session import LabellingSession
-
-
-class LabelOptions(StoredRunOptions):
-    port: Annotated[Whole, Field(ge=0, le=65535)] = option(
-        0, "N", "The port on loopback. Default: any free one."
-    )
-    blind: bool = option(False, "", "Never show the prediction, so that it cannot sway the labeller.")
-    random_share: Annotated[Number, Field(ge=0, le=1)] | None = option(
-        None, "F", "The share of the rows that are drawn at random, for the estimate. Default: the run's."
-    )
-    margin: Margin | None = option(
-        None, "POINTS", "Draw random rows until the accuracy is known to ± this. Default: the run's."
-    )
-    browser: bool = option(True, "", "Open the page in a browser, where there is one.")
 
 
 def _open_browser(url: str) -> None:

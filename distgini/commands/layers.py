@@ -1,10 +1,12 @@
 """`distgini layers`: a model's layers, and which of them count as neurons."""
 
-from distgini.commands import model_rows
-from distgini.commands.options import MODEL_HELP, FilePath, ModelOptions, Names, Paths, option
 from distgini.core import console
 from distgini.data.dataset import Dataset
 from distgini.models import backends
+from distgini.options.base import option
+from distgini.options.ranking import MODEL_HELP, ModelOptions
+from distgini.options.values import FilePath, Names, Paths
+from distgini.workflows.steps import model_rows
 
 
 class LayersOptions(ModelOptions):

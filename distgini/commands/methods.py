@@ -1,8 +1,8 @@
 """`distgini methods`: list the ranking methods and what each needs."""
 
-from distgini.commands.options import Options
 from distgini.core import console
 from distgini.methods.catalogue import ENTRIES, PAPER
+from distgini.options.base import Options
 
 
 def run(_options: Options) -> None:

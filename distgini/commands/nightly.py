@@ -5,15 +5,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from distgini.commands import prioritize
-from distgini.commands.drift_reference import check_exists, read_reference
-from distgini.commands.options import Count, FilePath, Paths, QueueOptions, option
-from distgini.commands.session import Session
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.types import EMBEDDINGS, FEATURES
 from distgini.findings.night import compare_with_last_night
 from distgini.findings.rows import FreshRows
 from distgini.methods import catalogue
+from distgini.options.base import option
+from distgini.options.ranking import QueueOptions
+from distgini.options.values import Count, FilePath, Paths
 from distgini.ranking.results import Results
 from distgini.report import prometheus, wording
 from distgini.report.html import NightSections
@@ -21,6 +21,8 @@ from distgini.runs import changes, history
 from distgini.runs.run import Run
 from distgini.runs.workspace import Workspace
 from distgini.storage.location import Location
+from distgini.workflows.steps.drift_reference import check_exists, read_reference
+from distgini.workflows.steps.session import Session
 
 
 class NightlyOptions(QueueOptions):

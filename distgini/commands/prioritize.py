@@ -10,8 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from distgini.commands.options import QueueOptions
-from distgini.commands.session import Session
 from distgini.core import console
 from distgini.findings import accuracy
 from distgini.findings.rows import FreshRows, labels_or_truth
@@ -20,6 +18,7 @@ from distgini.labels import checks
 from distgini.methods import catalogue, consensus
 from distgini.methods.catalogue import Method
 from distgini.methods.signals import Signals
+from distgini.options.ranking import QueueOptions
 from distgini.ranking.comparison import write_comparison
 from distgini.ranking.ranker import Ranker
 from distgini.ranking.results import Results, write_inference, write_labelled, write_rankings
@@ -31,6 +30,7 @@ from distgini.runs.manifest import Manifest, PoolReference
 from distgini.runs.run import MANIFEST, QUEUE_CSV, QUEUE_PARQUET, Run, ranking_name
 from distgini.storage.folder import SUMMARY, Folder
 from distgini.storage.location import Location
+from distgini.workflows.steps.session import Session
 
 
 def _planned_files(methods: Sequence[Method]) -> list[str]:

@@ -6,23 +6,13 @@ from pydantic import Field
 
 from distgini.algorithms import neighbours
 from distgini.commands import attack, prioritize, retrain
-from distgini.commands.attack import AttackOptions
-from distgini.commands.options import (
-    Attacks,
-    Count,
-    FilePath,
-    Names,
-    QueueOptions,
-    RayOptions,
-    SubjectOptions,
-    SweepOptions,
-    Word,
-    option,
-)
-from distgini.commands.retrain import RetrainOptions
 from distgini.core import console
 from distgini.execution import cluster
 from distgini.methods import catalogue
+from distgini.options.base import option
+from distgini.options.ranking import QueueOptions, RayOptions
+from distgini.options.study import AttackOptions, RetrainOptions, SubjectOptions, SweepOptions
+from distgini.options.values import Attacks, Count, FilePath, Names, Word
 from distgini.ranking.results import Results
 from distgini.report import paper_report
 from distgini.runs.run import Run

@@ -2,22 +2,10 @@
 
 from functools import partial
 from itertools import product
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
 import numpy as np
-from pydantic import Field, model_validator
 
-from distgini.commands.options import (
-    Count,
-    Names,
-    Paths,
-    Positive,
-    RankingOptions,
-    SweepOptions,
-    Word,
-    option,
-)
-from distgini.commands.session import Session
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN, concatenate
@@ -26,6 +14,7 @@ from distgini.inference import output_kind
 from distgini.labels.sample import Population
 from distgini.methods import catalogue
 from distgini.methods.base import MethodOptions
+from distgini.options.study import RetrainOptions
 from distgini.report import sweep_report
 from distgini.storage.folder import SUMMARY, Folder
 from distgini.storage.location import Location
@@ -34,45 +23,7 @@ from distgini.study.labelled_rows import LabelledRows
 from distgini.study.retraining import MODEL_NAMES, UNTRAINED, Sweep, Trial
 from distgini.study.rounds import Rounds
 from distgini.study.splits import Split
-
-
-class RetrainOptions(SweepOptions, RankingOptions):
-    method: Annotated[Names, Field(min_length=1)] = option(
-        ("deepgini", "random"), "NAME", "How to rank; see `distgini methods`."
-    )
-    train: Annotated[Paths, Field(min_length=1)] = option(
-        ..., "PATH", "The rows that the model was trained on."
-    )
-    clean: Paths = option((), "PATH", "Labelled clean rows, on which forgetting shows.")
-    epochs: Count = option(10, "N", "Epochs for each trial, or for each round.")
-    train_batch_size: Count = option(128, "N", "Rows per training step.")
-    learning_rate: Positive = option(0.001, "F", "The optimiser's learning rate.")
-    optimizer: Annotated[Literal["adam", "sgd"], Word] = option(
-        "adam", "NAME", "adam, or sgd with Nesterov momentum 0.9."
-    )
-    best_epoch: bool = option(False, "", "Keep the epoch that is best on V, not the last.")
-    train_on_sample: bool = option(False, "", "Also train on the random sample among the --labels.")
-    rounds: bool = option(False, "", "Make each --prefix a round: rank again, add rows, and train on.")
-    selection: Annotated[Literal["add", "replace", "fixed"], Word] = option(
-        "add",
-        "HOW",
-        "A round's rows: add to the earlier ones, replace them, or keep the first ranking fixed.",
-    )
-    split: Annotated[Literal["source", "row", "none"], Word] = option(
-        "source",
-        "BY",
-        "source keeps an image's variants on one side of T and V; row does not; none makes both the pool.",
-    )
-
-    @model_validator(mode="after")
-    def _check_combinations(self) -> Self:
-        if self.rounds and self.labels:
-            raise ValueError(
-                "--rounds chooses which rows to add, but --labels adds those labelled. Give one."
-            )
-        if self.selection != "add" and not self.rounds:
-            raise ValueError("--selection applies to --rounds only.")
-        return self
+from distgini.workflows.steps.session import Session
 
 
 def _held_out_sample(session: Session, options: RetrainOptions) -> np.ndarray:

@@ -1,8 +1,10 @@
 """`distgini train`: train one of the paper's models."""
 
-from distgini.commands.options import FilePath, SubjectOptions, option
 from distgini.core import console
 from distgini.core.errors import InputError
+from distgini.options.base import option
+from distgini.options.study import SubjectOptions
+from distgini.options.values import FilePath
 from distgini.storage.location import Location
 from distgini.study import subjects
 

@@ -19,7 +19,6 @@ from formats import WRITERS, X, png
 from support import ROOT
 
 from distgini import InputError
-from distgini.commands.config_file import read as read_settings
 from distgini.data.dataset import Dataset
 from distgini.data.discover import discover_one
 from distgini.data.schema.classes import Classes
@@ -27,6 +26,7 @@ from distgini.inference.batching import Batcher
 from distgini.labels.files import read_label_file
 from distgini.labels.truth import labels_in_dataset
 from distgini.models import backends
+from distgini.options.settings_file import read as read_settings
 
 
 def capped(*arguments, **environment):

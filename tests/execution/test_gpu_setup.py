@@ -12,10 +12,10 @@ from support import ROOT, distgini, save_onnx, summary
 
 from distgini import InputError
 from distgini.algorithms import neighbours
-from distgini.commands import doctor_checks
 from distgini.core.threads import cores
 from distgini.models import backends
 from distgini.models.base import ModelSpec
+from distgini.workflows import doctor_checks
 
 RUN = (
     "prioritize",
@@ -94,8 +94,8 @@ def test_an_index_that_does_not_fit_the_card_is_searched_on_the_cpu(approximate,
 
 def test_saved_outputs_may_change_their_owner_but_not_their_content_during_a_run():
     from distgini import RunError
-    from distgini.commands.inputs import Inputs
-    from distgini.commands.options import QueueOptions
+    from distgini.options.ranking import QueueOptions
+    from distgini.workflows.steps.inputs import Inputs
 
     np.save("p.npy", np.eye(2))
     inputs = Inputs(QueueOptions(probabilities="p.npy", out="run"), False, is_for_a_run=True)

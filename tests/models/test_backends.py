@@ -11,12 +11,12 @@ from support import ROOT, by_row, ranking, summary
 
 import distgini
 from distgini import InputError
-from distgini.commands.model_rows import model_spec
-from distgini.commands.options import ModelOptions
 from distgini.data.dataset import Dataset
 from distgini.inference import reshape
 from distgini.models import backends
 from distgini.models.predictor import Predictor
+from distgini.options.ranking import ModelOptions
+from distgini.workflows.steps.model_rows import model_spec
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 CODE = f"{ROOT}/tests/networks.py"

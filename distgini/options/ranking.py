@@ -1,131 +1,29 @@
-"""The groups of options that commands share, for the command line, the settings file and Python alike."""
+"""The options of a job that runs a model over a pool. Each class adds to the one before it."""
 
-import os
 import re
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Field,
-    ValidationError,
-    field_validator,
-    model_validator,
-)
+from pydantic import Field, field_validator, model_validator
 
-from distgini.core.errors import InputError, did_you_mean
 from distgini.models import backends
 from distgini.models.base import ModelFile, Preprocessing
-from distgini.study import datasets
-from distgini.study.subjects import Subject
-
-
-def _path(value: Any) -> Any:
-    return os.fspath(value) if isinstance(value, os.PathLike) else value
-
-
-def _as_tuple(value: Any) -> Any:
-    value = value.tolist() if hasattr(value, "tolist") else value
-    return tuple(value) if isinstance(value, list | tuple) else (value,)
-
-
-def _split_at_commas(value: Any) -> Any:
-    return tuple(part.strip() for part in value.split(",")) if isinstance(value, str) else _as_tuple(value)
-
-
-def _not_boolean(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("must be a number")
-    return value
-
-
-def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _percent(value: Any) -> Any:
-    return value.strip().removesuffix("%") if isinstance(value, str) else _not_boolean(value)
-
-
-def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(dict.fromkeys(values))
-
-
-REPEATS = BeforeValidator(_as_tuple)  # the option may be given several times
-Word = BeforeValidator(_lower)
-FilePath = Annotated[str, BeforeValidator(_path), Field(min_length=1)]
-Paths = Annotated[tuple[FilePath, ...], REPEATS]
-Names = Annotated[tuple[str, ...], REPEATS]
-Whole = Annotated[int, BeforeValidator(_not_boolean)]
-Count = Annotated[Whole, Field(ge=1)]
-Number = Annotated[float, BeforeValidator(_not_boolean)]
-Positive = Annotated[Number, Field(gt=0)]
-Numbers = Annotated[tuple[Number, ...], BeforeValidator(_split_at_commas), Field(min_length=1)]
-Percent = Annotated[float, BeforeValidator(_percent), Field(gt=0, le=100)]
-Margin = Annotated[float, BeforeValidator(_percent), Field(gt=0, lt=50)]
-Attacks = Annotated[
-    tuple[Annotated[Literal["fgsm", "bim", "jsma", "cw"], Word], ...],
-    REPEATS,
-    AfterValidator(_distinct),
-    Field(min_length=1),
-]
-
-
-def option(default: Any, metavar: str, description: str) -> Any:
-    """Declare an option. A default of `...` makes it required."""
-    return Field(default, title=metavar, description=description)
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
+from distgini.options.base import Options, option
+from distgini.options.values import (
+    COMMAS,
+    Count,
+    FilePath,
+    Margin,
+    Names,
+    Number,
+    Numbers,
+    Paths,
+    Positive,
+    Titles,
+    Whole,
+    Word,
+)
 
 MODEL_HELP = "The classifier: a model's file or Hugging Face folder, hf:OWNER/NAME, or FILE.py::NAME."
-Titles = Annotated[tuple[Annotated[str, Field(min_length=1)], ...], BeforeValidator(_split_at_commas)]
-
-
-class Options(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid",
-        frozen=True,
-        allow_inf_nan=False,
-        coerce_numbers_to_str=True,
-        protected_namespaces=(),
-        defer_build=True,
-    )
-
-    @classmethod
-    def from_values(cls, values: Mapping[str, Any]) -> Self:
-        """Check the values, or raise an error that names the option. None stands for an option not given."""
-        try:
-            return cls(**{name: value for name, value in values.items() if value is not None})
-        except ValidationError as invalid:
-            errors = sorted(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
-            raise InputError(cls._explain(errors[0])) from None
-
-    @classmethod
-    def _explain(cls, error: Mapping[str, Any]) -> str:
-        reason = re.sub("^Input should", "must", error["msg"].removeprefix("Value error, "))
-        if not error["loc"]:
-            return reason
-        name = str(error["loc"][0])
-        if error["type"] == "extra_forbidden":
-            return f"There is no option {name!r}.{did_you_mean(name, cls.model_fields)}"
-        if error["type"] == "missing":
-            return f"{flag(name)} is missing: {cls.model_fields[name].description}"
-        return f"{flag(name)} is {error['input']!r}: {reason[0].lower()}{reason[1:]}."
-
-    def shared_with(self, other: type["Options"]) -> dict[str, Any]:
-        """Return the values of those options that another command takes too."""
-        return {name: value for name, value in self if name in other.model_fields}
-
-    def given_to(self, other: type["Options"]) -> dict[str, Any]:
-        """Like `shared_with`, but without a --scale that was not given, which lets the model decide."""
-        values = self.shared_with(other)
-        return values if "scale" in self.model_fields_set else values | {"scale": None}
 
 
 class RayOptions(Options):
@@ -167,7 +65,7 @@ class ModelOptions(Options):
     resize: Count | None = option(
         None, "N", "Scale an image's shorter side to N and crop the centre. Default: squash it."
     )
-    input_shape: Annotated[tuple[Count, ...], BeforeValidator(_split_at_commas)] = option(
+    input_shape: Annotated[tuple[Count, ...], COMMAS] = option(
         (), "C,H,W", "The shape of a row, for a model that does not declare it."
     )
     model_output: str | None = option(None, "NAME", "The classifier's output, for a model that has several.")
@@ -316,47 +214,3 @@ class QueueOptions(RankingOptions):
         if self.budget.endswith("%"):
             return max(1, round(rows * float(self.budget[:-1]) / 100))
         return min(int(self.budget), rows)
-
-
-class StoredRunOptions(Options):
-    run: FilePath = option(..., "PATH", "A run folder, or a nightly workspace.")
-    inputs: Paths = option((), "PATH", "The pool, if it has moved or the run ranked saved outputs.")
-    text_column: Annotated[Names, Field(max_length=2)] = option(
-        (), "NAME", "The column of --inputs to show beside saved outputs; twice for pairs."
-    )
-    trust: bool = option(False, "", "Let pickles run code.")
-
-
-class SweepOptions(Options):
-    prefix: Annotated[tuple[Percent, ...], REPEATS, AfterValidator(_distinct), Field(min_length=1)] = option(
-        tuple(map(float, range(1, 11))), "P%", "A share of the ranking to train on."
-    )
-    seeds: Count = option(1, "N", "Trials for each method and prefix, with seeds from --seed up.")
-
-
-class SubjectOptions(Options):
-    dataset: Annotated[
-        Literal["mnist", "fashion-mnist", "cifar10", "svhn", "svhn-extra", "mnist-5k"], Word
-    ] = option(..., "NAME", "mnist, fashion-mnist, cifar10, svhn, svhn-extra or mnist-5k.")
-    architecture: Annotated[Literal["lenet1", "lenet5", "resnet20", "vgg16"], Word] = option(
-        ..., "NAME", "lenet1, lenet5, resnet20 or vgg16."
-    )
-    data: FilePath | None = option(
-        None, "PATH", "A folder of the official files. Default: download them once."
-    )
-    mirror: str | None = option(None, "URL", "Download from here instead of the official site.")
-    epochs: Count = option(10, "N", "Epochs of training.")
-    seed: Whole = option(0, "N", "The seed for weights, ties and random choices.")
-
-    @field_validator("dataset", "architecture", mode="before")
-    @classmethod
-    def _as_the_paper_spells_it(cls, name: Any) -> Any:
-        if not isinstance(name, str):
-            return name
-        name = re.sub(r"(lenet|resnet|vgg|cifar)[-_]", r"\1", name.lower()).replace("_", "-")
-        return "fashion-mnist" if name == "fashion" else name
-
-    def subject(self) -> Subject:
-        return Subject(
-            self.architecture, datasets.locate(self.dataset, self.data, self.mirror), self.epochs, self.seed
-        )

@@ -6,7 +6,6 @@ import numpy as np
 import pyarrow as pa
 
 from distgini.algorithms.outputs import predictions
-from distgini.commands.session import Session
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.types import concatenate
@@ -20,6 +19,7 @@ from distgini.inference.columns import Columns, Part
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.storage.location import Location
+from distgini.workflows.steps.session import Session
 
 
 class _ReferenceRows:

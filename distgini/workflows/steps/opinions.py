@@ -2,13 +2,16 @@
 
 from dataclasses import dataclass, replace
 
-from distgini.commands import config_file, model_rows
-from distgini.commands.inputs import Inputs
-from distgini.commands.options import ModelOptions, Titles, option
 from distgini.core.errors import InputError
 from distgini.data.dataset import Dataset
 from distgini.models import backends
 from distgini.models.base import ModelFile, ModelSpec
+from distgini.options import settings_file
+from distgini.options.base import option
+from distgini.options.ranking import ModelOptions
+from distgini.options.values import Titles
+from distgini.workflows.steps import model_rows
+from distgini.workflows.steps.inputs import Inputs
 
 
 class _OtherModel(ModelOptions):
@@ -35,7 +38,7 @@ def _other_model(path: str, inputs: Inputs, must_classify: bool = True) -> Opini
         )
     if path.endswith(".toml"):
         options = _OtherModel.from_values(
-            {"trust": run_options.trust} | config_file.read(path, lambda: _OtherModel.model_fields)
+            {"trust": run_options.trust} | settings_file.read(path, lambda: _OtherModel.model_fields)
         )
         if not options.model:
             raise InputError(f"{path}: names no `model`.")

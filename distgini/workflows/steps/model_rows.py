@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from distgini.commands.options import ModelOptions
 from distgini.core import console
 from distgini.core.errors import InputError, format_list
 from distgini.data.dataset import SUFFIXES, Dataset
@@ -17,6 +16,7 @@ from distgini.inference import reshape
 from distgini.models import files
 from distgini.models.base import ModelFile, ModelSpec, Preprocessing
 from distgini.models.transformers.file import with_preprocessing
+from distgini.options.ranking import ModelOptions
 
 _DEFAULT_HYPOTHESIS = "This example is {}."
 

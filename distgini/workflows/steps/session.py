@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +11,6 @@ import numpy as np
 
 from distgini.algorithms import neighbours
 from distgini.algorithms.outputs import class_count
-from distgini.commands import opinions
-from distgini.commands.inputs import Inputs
-from distgini.commands.opinions import Opinion
-from distgini.commands.options import PoolOptions, QueueOptions
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.threads import cores
@@ -24,8 +20,6 @@ from distgini.data.dataset import Dataset
 from distgini.data.metadata.reading import PoolMetadata
 from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
-from distgini.execution.resources import Request
-from distgini.execution.runner import RayRunner
 from distgini.inference import checks, description, incremental, joining, output_kind, precision, reshape
 from distgini.inference.columns import Columns, from_files, gather_digests
 from distgini.inference.description import DescribedModel
@@ -38,10 +32,15 @@ from distgini.methods.base import MethodOptions
 from distgini.methods.catalogue import FAISS, HEAD, TRAIN, Method
 from distgini.models import backends
 from distgini.models.base import NATIVE, ONNX_RUNTIME, ModelSpec
+from distgini.options.ranking import PoolOptions, QueueOptions
 from distgini.ranking.method_input import build_method_input
 from distgini.ranking.ranker import Ranker
 from distgini.runs.run import Run
 from distgini.storage.folder import Folder, provenance
+from distgini.workflows.runners import make_ray_runner
+from distgini.workflows.steps import opinions
+from distgini.workflows.steps.inputs import Inputs
+from distgini.workflows.steps.opinions import Opinion
 
 
 def _check_needs(method: Method, options: QueueOptions) -> None:
@@ -63,20 +62,6 @@ def _check_needs(method: Method, options: QueueOptions) -> None:
         raise InputError(f"{method.name} needs training rows. Pass them as {train_option}.")
     if FAISS in needs:
         neighbours.require(method.name)
-
-
-def _choose_process(runner: RayRunner, specs: Sequence[ModelSpec], options: QueueOptions) -> None:
-    """Let Python objects start in this process, unless the options ask for Ray.
-
-    Other models need a worker.
-    """
-    unsendable = [spec.file for spec in specs if spec.file.held and spec.file.held.pickled is None]
-    asks_for_ray = options.address or (options.workers or 1) > 1 or options.gpus_per_worker
-    if unsendable:
-        console.say(f"{unsendable[0]} cannot be pickled, so it runs in this process, and nothing is reused.")
-        runner.start_in_process(may_move_to_ray=False)
-    elif specs and not asks_for_ray and all(spec.file.backend == "python" for spec in specs):
-        runner.start_in_process(may_move_to_ray=options.workers is None)
 
 
 class Session(Inputs):
@@ -131,14 +116,7 @@ class Session(Inputs):
         specs += [other.spec for other in (self._embedder, *self._opinions) if other and other.spec]
         files = [file for spec in specs for file in spec.file.all_files]
         files += [file for rows in self.all_datasets for file in rows.files]
-        request = Request(
-            options.workers, options.gpus_per_worker, options.cpus_per_worker, options.wait, self._trains
-        )
-        if specs and specs[0].file.is_called and request.gpus is None:
-            request = replace(request, gpus=0)  # nothing tells whether a function can use one
-        find_gpu = partial(backends.gpu_name, specs[0].file.framework) if specs else None
-        self.ray = RayRunner(self.folder, files, options.address, request, find_gpu)
-        _choose_process(self.ray, specs, options)
+        self.ray = make_ray_runner(options, self.folder, specs, files, self._trains)
         self.runner: Runner = self.ray if options.model else LocalRunner(options.workers or cores())
         self._schemas = self.report_schemas()
         try:

@@ -5,8 +5,6 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-from distgini.commands import model_rows
-from distgini.commands.options import QueueOptions, flag
 from distgini.core import console
 from distgini.core.errors import InputError, did_you_mean
 from distgini.data.arrays import as_text
@@ -22,7 +20,10 @@ from distgini.labels.store import LabelStore
 from distgini.labels.truth import read_truth
 from distgini.models import backends
 from distgini.models.base import ModelFile, ModelSpec
+from distgini.options.base import flag
+from distgini.options.ranking import QueueOptions
 from distgini.storage.location import Location
+from distgini.workflows.steps import model_rows
 
 
 class Inputs:

@@ -1,0 +1,1 @@
+"""The steps that workflows share: open the inputs, compute the columns, rank."""
