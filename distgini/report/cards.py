@@ -11,6 +11,7 @@ import numpy as np
 from distgini.algorithms.groups import MAX_LOOKALIKES, Group
 from distgini.core.console import pluralize
 from distgini.data.previews import Preview
+from distgini.report.scripts import inline_script
 
 _EXAMPLES = 7
 _MAX_GROUPS = 8
@@ -19,6 +20,10 @@ _MAX_CHARACTERS = 4000
 
 def _data_url(picture: tuple[str, bytes]) -> str:
     return f"data:image/{picture[0]};base64,{b64encode(picture[1]).decode()}"
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _MAX_CHARACTERS else f"{text[:_MAX_CHARACTERS]}…"
 
 
 @cache
@@ -33,9 +38,8 @@ def templates(*packages: str) -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters["data_url"] = _data_url
-    environment.filters["shortened"] = lambda text: (
-        text if len(text) <= _MAX_CHARACTERS else f"{text[:_MAX_CHARACTERS]}…"
-    )
+    environment.filters["shortened"] = _shortened
+    environment.globals["inline_script"] = inline_script
     return environment
 
 

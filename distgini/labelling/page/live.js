@@ -1,239 +1,155 @@
-// The labelling server's page. It holds a few rows ahead, so that the next one shows without waiting.
-const token = new URLSearchParams(location.search).get("token");
-const tab = Math.random().toString(36).slice(2) + Date.now().toString(36);
-const [AHEAD, PAGE, REMEMBERED] = [4, 24, 300];
-const [UNSURE, SKIPPED] = ["cannot tell", "skipped"];
-const values = new WeakMap(); // card → what the server has saved for it
-const steps = []; // each step as pairs of a card and its value before
-let like = null; // the group or the slice of which more is being labelled, as the server takes it
-let requests = Promise.resolve(); // one at a time, so that the server gets labels in the order given
-let unsaved = 0;
+// The script of the page that `distgini label` serves. The server hands out its rows and keeps its labels.
 
-const isGrid = () => document.body.classList.contains("many");
-const waiting = () => cards().filter((card) => !card.matches(".done"));
-const percent = (share) => `${(100 * share).toFixed(1)}%`;
-const inTurn = (step) => (requests = requests.then(step).catch((error) => complain(error.message)));
+import { byId, downloadCsv, focusCurrentCard, pageData, setText } from "../../report/page/dom.js";
+import { createEditor } from "../../report/page/editors/choose.js";
+import { QueueView } from "../../report/page/queue_view.js";
+import { CANNOT_TELL, SKIPPED, Store } from "../../report/page/store.js";
+import { Feed } from "./feed.js";
+import { Grid } from "./grid.js";
+import { showProblem, showStatus } from "./header.js";
+import { connectSections } from "./sections.js";
+import { Server } from "./server.js";
 
-async function ask(what, body = {}) {
-  const options = { method: "POST", keepalive: what !== "next", body: JSON.stringify({ tab, ...body }) };
-  const headers = { "Content-Type": "application/json", "X-Token": token };
-  const answer = await fetch(`api/${what}`, { ...options, headers }).catch(() => {
-    throw new Error("The server does not answer. Start distgini label again, and open its new address.");
+const POLL_MILLISECONDS = 2000;
+
+// A mode's name is a class of the body, the id of its button, and its key in sessionStorage.
+const GRID_MODE = "many";
+const BLIND_MODE = "blind";
+
+const data = pageData();
+const server = new Server(location.href, receiveStatus);
+const store = new Store(server);
+const editor = createEditor(data, giveLabel);
+const view = new QueueView(store, editor);
+const grid = new Grid(store, view, editor);
+const feed = new Feed(store, server, view, grid);
+
+const TOOLBAR = [
+  { id: "undo", key: "u", action: () => store.undo() },
+  { id: "skip", key: " ", action: () => giveLabel(SKIPPED) },
+  { id: "unsure", key: "?", action: () => giveLabel(CANNOT_TELL) },
+  { id: "all", key: "a", action: () => grid.confirmSeenRows() },
+  { id: GRID_MODE, key: "g", action: () => toggleMode(GRID_MODE) },
+  { id: BLIND_MODE, key: "h", action: () => toggleMode(BLIND_MODE) },
+];
+
+/** Label the current row and go on to one that is waiting. Without a label, clear the row's and stay. */
+function giveLabel(label) {
+  if (!store.current) {
+    return;
+  }
+  store.setLabels([{ row: store.current, label }]);
+  if (label !== undefined) {
+    store.selectNextWaiting();
+  }
+}
+
+function refill() {
+  store.inTurn(() => feed.fill());
+}
+
+function receiveStatus(status) {
+  showStatus(status);
+  // While this tab slept, the server may have given its rows to another.
+  store.remove(store.waiting.filter((row) => status.lost.includes(row.runIndex)));
+}
+
+function showSaving() {
+  if (store.hasUnsavedChanges) {
+    setText(byId("saved"), "Saving…");
+  }
+}
+
+async function afterSave(error) {
+  if (error) {
+    showProblem(`Not saved. ${error.message}`);
+    setText(byId("saved"), "Not saved");
+  } else {
+    showProblem("");
+    setText(byId("saved"), store.hasUnsavedChanges ? "Saving…" : "All saved");
+  }
+  await feed.fill();
+}
+
+/** Ask for the status, which renews this tab's hold on its rows and brings the newest figures. */
+function poll() {
+  if (store.hasUnsavedChanges) {
+    return; // the answer to the save does the same
+  }
+  store.inTurn(async () => {
+    await server.call("status");
+    await feed.fill();
   });
-  const content = await answer.json();
-  if (!answer.ok) throw new Error(content.error);
-  if (content.status) showStatus(content.status);
-  return content;
 }
 
-function complain(message) {
-  byId("problem").textContent = message;
-  byId("problem").hidden = !message;
-}
-
-function showMargin({ margin, sample, labels_needed: needed, labels_for_3_points: forThree }) {
-  const more = (count) => `about ${count.toLocaleString("en")} more ${count === 1 ? "label" : "labels"}`;
-  byId("margin").hidden = margin === undefined && forThree === undefined;
-  byId("margin-progress").hidden = margin === undefined;
-  if (margin !== undefined) {
-    byId("margin-progress").value = needed ? sample / (sample + needed) : 1;
-    byId("margin-note").textContent = needed
-      ? `To know the accuracy to ±${margin} points: ${more(needed)}. Until then, every row is drawn at random.`
-      : `The accuracy is known to ±${margin} points. From here on, the likeliest mistakes come first.`;
-  } else if (forThree !== undefined) {
-    byId("margin-note").textContent = `For ±3 points, restart with --margin 3, which takes ${more(forThree)}.`;
+function toggleMode(mode) {
+  if (mode === BLIND_MODE && data.blind) {
+    return; // under --blind, the page has no predictions to show
   }
-}
-
-function showStatus({ labelled, mistakes, recent, estimate, estimate_withheld: withheld, lost, changed }) {
-  byId("labelled").textContent = labelled.toLocaleString("en");
-  byId("found").textContent = mistakes.toLocaleString("en");
-  byId("recent").textContent = recent ? `${Math.round(100 * recent.rate)}%` : "–";
-  byId("recent-note").textContent = recent ? `were mistakes, of the last ${recent.of}` : "recent hit rate";
-  byId("accuracy").textContent = withheld ? "–" : percent(estimate.accuracy);
-  byId("interval").textContent = withheld ? "accuracy, not yet known" : `accuracy, ${estimate.accuracy_interval.map(percent).join(" to ")}`;
-  showMargin(estimate ?? {});
-  byId("withheld").textContent = withheld ?? "";
-  byId("withheld").hidden = !withheld || !labelled;
-  byId("changed").textContent = `Rows left out because they have changed or gone since the run: ${changed.toLocaleString("en")}. Rank the pool again to label them.`;
-  byId("changed").hidden = !changed;
-  const taken = waiting().filter((card) => lost.includes(Number(card.dataset.row)));
-  if (taken.length) drop(taken); // this tab slept, and another has them now
-}
-
-function drop(unwanted) {
-  unwanted.forEach((card) => card.remove());
-  if (!current?.isConnected) select(waiting()[0]);
-}
-
-async function fill() {
-  if (isGrid() && !waiting().length && !unsaved) cards().forEach((card) => card.classList.add("past"));
-  const count = isGrid() ? PAGE - cards().length : AHEAD - waiting().length;
-  if (count > 0) {
-    const answer = await ask("next", { count, ...like, large: !isGrid() });
-    byId("cards").insertAdjacentHTML("beforeend", answer.cards);
-    if (!answer.like) setLike(null);
+  const isOn = document.body.classList.toggle(mode);
+  byId(mode).ariaPressed = isOn;
+  sessionStorage.setItem(mode, isOn ? "on" : "");
+  if (mode === GRID_MODE) {
+    store.moveToPast(store.queue.filter((row) => store.hasLabel(row)));
   }
-  [...byId("cards").children].slice(0, -REMEMBERED).forEach((card) => card.remove());
-  if (!current?.isConnected || current.matches(".past")) select(waiting()[0]);
-  byId("finished").hidden = waiting().length > 0 || unsaved > 0;
-  noteSeen();
+  store.ensureSelection();
+  focusCurrentCard();
+  refill();
 }
 
-function moved() {
-  inTurn(fill);
-}
-
-/** Show the changes at once, but call them saved only once the server has. If it cannot, take them back. */
-function change(changes) {
-  for (const [card, value] of changes) mark(card, value), card.classList.add("saving");
-  byId("saved").textContent = "Saving…";
-  unsaved += 1;
-  inTurn(async () => {
-    const labels = changes.map(([card, value]) => ({
-      row: Number(card.dataset.row),
-      label: typeof value === "number" ? value : null,
-      unsure: value === UNSURE,
-      skip: value === SKIPPED,
-    }));
-    let saved = false;
-    try {
-      await ask("labels", { labels });
-      changes.forEach(([card, value]) => values.set(card, value));
-      saved = true;
-      complain("");
-    } catch (error) {
-      for (const [card] of changes) mark(card, values.get(card)), card.classList.remove("past");
-      select(changes[0][0]);
-      complain(`Not saved. ${error.message}`);
+/** Turn on the modes that were on before the tab was reloaded. */
+function restoreModes() {
+  for (const mode of [GRID_MODE, BLIND_MODE]) {
+    if (sessionStorage.getItem(mode)) {
+      toggleMode(mode);
     }
-    changes.forEach(([card]) => card.classList.remove("saving"));
-    unsaved -= 1;
-    byId("saved").textContent = !saved ? "Not saved" : unsaved ? "Saving…" : "All saved";
-    await fill();
-  });
-}
-
-const shown = new WeakMap(); // card → its value as the page shows it, which undo returns to
-
-function step(changes) {
-  if (!changes.length) return;
-  steps.push(changes.map(([card]) => [card, card.matches(".done") ? shown.get(card) : undefined]));
-  changes.forEach(([card, value]) => shown.set(card, value));
-  change(changes);
-}
-
-function label(value) {
-  if (!current) return;
-  const card = current;
-  step([[card, value]]);
-  const later = waiting().find((other) => card.compareDocumentPosition(other) & Node.DOCUMENT_POSITION_FOLLOWING);
-  if (value !== undefined) select(later ?? waiting()[0]);
-}
-
-const seen = new WeakSet(); // the cards that have been on screen in the grid
-
-/** Note the cards of which at least three quarters show between the toolbar and the window's bottom. */
-function noteSeen() {
-  if (!isGrid() || byId("queue").hidden || document.hidden) return;
-  const top = Math.max(byId("toolbar").getBoundingClientRect().bottom, 0);
-  for (const card of waiting()) {
-    const box = card.getBoundingClientRect();
-    const visible = Math.min(box.bottom, innerHeight) - Math.max(box.top, top);
-    if (box.height && visible >= 0.75 * Math.min(box.height, innerHeight - top)) seen.add(card);
   }
 }
 
-/** Confirm the predictions of the cards that were on screen, and scroll the next ones into view. */
-function confirmAll() {
-  if (!isGrid() || isBlind()) return;
-  noteSeen();
-  step(waiting().filter((card) => seen.has(card)).map((card) => [card, likeliest(card)[0]]));
-  const [next] = waiting();
-  if (!next) return;
-  scrollBy(0, next.getBoundingClientRect().top - byId("toolbar").offsetHeight - 12);
-  select(next);
+async function downloadResults() {
+  const answer = await server.call("results");
+  downloadCsv("results.csv", answer.csv);
 }
 
-function undo() {
-  const changes = steps.pop()?.filter(([card]) => card.isConnected);
-  if (!changes?.length) return;
-  for (const [card, value] of changes) shown.set(card, value), card.classList.remove("past");
-  change(changes);
-  select(changes[0][0]);
-}
-
-function toggle(name) {
-  const on = document.body.classList.toggle(name);
-  byId(name).ariaPressed = on;
-  sessionStorage.setItem(name, on ? "on" : "");
-  if (name === "many") cards().forEach((card) => card.classList.toggle("past", card.matches(".done")));
-  select(current?.matches(".past") ? waiting()[0] : current);
-  moved();
-}
-
-function setLike(focus, title) {
-  like = focus;
-  byId("like").hidden = focus === null;
-  byId("like-title").textContent = title ?? "";
-}
-
-/** Give back the rows that were fetched ahead, and take those of a group or a slice, or the queue's again. */
-function follow(focus, title) {
-  inTurn(async () => {
-    await ask("release");
-    drop(waiting());
-    cards().forEach((card) => card.classList.add("past"));
-    setLike(focus, title);
-    await fill();
+/** Run an action when a button is clicked. The card gets the focus back, so that Enter labels again. */
+function connectButton(id, action) {
+  byId(id).addEventListener("click", () => {
+    action();
+    focusCurrentCard();
   });
-  showView("queue");
 }
 
-async function saveResults() {
-  const link = document.createElement("a");
-  link.href = URL.createObjectURL(new Blob([(await ask("results")).csv], { type: "text/csv" }));
-  link.download = "results.csv";
-  link.click();
-}
-
-const VIEWS = ["queue", "mistakes", "slices"];
-
-function showView(name) {
-  for (const view of VIEWS) {
-    byId(view).hidden = view !== name;
-    byId(`to-${view}`).ariaPressed = view === name;
+function warnOfUnsavedLabels(event) {
+  if (store.hasUnsavedChanges) {
+    event.preventDefault();
   }
-  if (name === "queue") select(current);
-  else if (name === "slices") inTurn(async () => (byId("slices").innerHTML = (await ask("slices")).slices));
-  else inTurn(async () => (byId("groups").innerHTML = (await ask("groups")).groups));
 }
 
-const buttons = {
-  undo: ["u", undo],
-  skip: [" ", () => label(SKIPPED)],
-  unsure: ["?", () => label(UNSURE)],
-  all: ["a", confirmAll],
-  many: ["g", () => toggle("many")],
-  blind: ["h", () => data.blind || toggle("blind")],
-};
-for (const [id, [key, action]] of Object.entries(buttons)) {
-  actions.set(key, action);
-  byId(id).addEventListener("click", () => (action(), select(current)));
+function releaseRows() {
+  server.call("release").catch(() => {
+    // The page is gone, so nobody can be told. The hold on its rows runs out by itself.
+  });
 }
-byId("save-results").addEventListener("click", () => (inTurn(saveResults), select(current)));
-for (const view of VIEWS) byId(`to-${view}`).addEventListener("click", () => showView(view));
-byId("unlike").addEventListener("click", () => follow(null));
-byId("groups").addEventListener("click", ({ target }) => {
-  if (target.dataset.group) follow({ like: Number(target.dataset.group) }, `Rows like “${target.closest(".group").querySelector("h3").textContent}”`);
-});
-byId("slices").addEventListener("click", ({ target }) => {
-  if (target.dataset.slice) follow({ slice: Number(target.dataset.slice) }, `Rows with ${target.closest("tr").querySelector(".name").textContent}`);
-});
-addEventListener("scroll", noteSeen, { passive: true });
-addEventListener("beforeunload", (event) => unsaved && event.preventDefault());
-addEventListener("pagehide", () => ask("release").catch(() => {}));
-setInterval(() => unsaved || inTurn(() => ask("status").then(fill)), 2000);
 
-for (const name of ["many", "blind"]) if (sessionStorage.getItem(name) && !document.body.matches(`.${name}`)) toggle(name);
-moved();
+function start() {
+  store.on("change", showSaving);
+  store.on("save", afterSave);
+  store.on("error", (error) => showProblem(error.message));
+  view.followSelection();
+
+  view.listenForKeys(new Map(TOOLBAR.map(({ key, action }) => [key, action])), refill);
+  for (const { id, action } of TOOLBAR) {
+    connectButton(id, action);
+  }
+  connectButton("save-results", () => store.inTurn(downloadResults));
+  connectSections(store, server, feed);
+
+  addEventListener("beforeunload", warnOfUnsavedLabels);
+  addEventListener("pagehide", releaseRows);
+  setInterval(poll, POLL_MILLISECONDS);
+
+  restoreModes();
+  refill();
+}
+
+start();

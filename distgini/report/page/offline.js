@@ -1,57 +1,55 @@
-// report.html keeps its labels in the browser, and saves them as a file.
-const { store, ids, digests } = data;
-let labels = new Map(); // key → class index
-// A label belongs to a row's content. Earlier releases kept it under the id alone, and it counts until replaced.
-const keyOf = (index) => (digests[index] ? `${ids[index]}\0${digests[index]}` : ids[index]);
-const labelOf = (index) => labels.get(keyOf(index)) ?? labels.get(ids[index]);
-let kept = true; // whether the browser lets this page keep its progress
+// The script of report.html. Its queue is fixed, and its labels stay in the browser until saved as a file.
 
-function restore() {
-  try {
-    labels = new Map(JSON.parse(localStorage.getItem(store) ?? "[]"));
-  } catch {
-    kept = false;
+import { BrowserStorage } from "./browser_storage.js";
+import { byId, downloadCsv, pageData, setText } from "./dom.js";
+import { createEditor } from "./editors/choose.js";
+import { labelsCsv } from "./labels_csv.js";
+import { QueueView } from "./queue_view.js";
+import { Store } from "./store.js";
+
+const data = pageData();
+const rows = data.ids.map((id, position) => ({ id, digest: data.digests[position] }));
+const storage = new BrowserStorage(() => localStorage, data.store, rows);
+const store = new Store(storage);
+const editor = createEditor(data, giveLabel);
+const view = new QueueView(store, editor);
+
+/** Label the current row and go on. Without a label, clear the row's label and stay. */
+function giveLabel(label) {
+  store.setLabels([{ row: store.current, label }]);
+  store.move(label === undefined ? 0 : 1);
+}
+
+function showProgress() {
+  const labelled = rows.filter((row) => store.hasLabel(row));
+  const mistakes = labelled.filter((row) => view.showsMistake(row));
+  let progress = `${labelled.length} of ${rows.length} labelled, ${mistakes.length} wrong`;
+  if (!storage.isPersistent) {
+    progress += " · this browser keeps no progress, so save before you leave";
   }
+  setText(byId("progress"), progress);
 }
 
-function moved() {
-  cards().forEach((card, index) => mark(card, labelOf(index)));
-  const count = (kind) => document.querySelectorAll(`.card.${kind}`).length;
-  const risk = kept ? "" : " · this browser keeps no progress, so save before you leave";
-  byId("progress").textContent = `${count("done")} of ${ids.length} labelled, ${count("mistake")} wrong${risk}`;
+function downloadLabels() {
+  const text = labelsCsv(store, (label) => editor.describe(label));
+  downloadCsv("labels.csv", text);
 }
 
-/** Label the current row and go on; without a class, clear its label and stay. */
-function label(index) {
-  const position = cards().indexOf(current);
-  if (kept) restore(); // another tab may have labelled meanwhile
-  labels.delete(ids[position]);
-  if (index === undefined) labels.delete(keyOf(position));
-  else labels.set(keyOf(position), index);
-  try {
-    localStorage.setItem(store, JSON.stringify([...labels]));
-  } catch {
-    kept = false;
+function start() {
+  const cards = byId("cards").children;
+  for (const [position, row] of rows.entries()) {
+    view.attach(row, cards[position]);
   }
-  move(index === undefined ? 0 : 1);
+  store.on("change", showProgress);
+  store.on("error", (error) => reportError(error));
+  store.add(rows, storage.load());
+
+  // The first selection is not followed, so that the report opens at its top and not at the queue.
+  store.select(store.waiting[0] ?? rows[0]);
+  view.followSelection();
+
+  view.listenForKeys(new Map([["s", downloadLabels]]));
+  byId("save").addEventListener("click", downloadLabels);
 }
 
-/** Quoted, and with an apostrophe before anything that a spreadsheet would run. distgini takes it off again. */
-const cell = (text) => `"${(/^'*[=+\-@\t\r]/.test(text) ? `'${text}` : text).replaceAll('"', '""')}"`;
-
-function save() {
-  const hasDigests = digests.some(Boolean);
-  const line = (index) => [ids[index], classes[labelOf(index)], ...(hasDigests ? [digests[index]] : [])].map(cell).join(",");
-  const header = hasDigests ? "id,label,distgini_digest" : "id,label";
-  const lines = [header, ...[...ids.keys()].filter((index) => labelOf(index) !== undefined).map(line)];
-  const link = document.createElement("a");
-  link.href = URL.createObjectURL(new Blob(lines.map((text) => `${text}\r\n`), { type: "text/csv" }));
-  link.download = "labels.csv";
-  link.click();
-}
-
-actions.set("s", save);
-byId("save").addEventListener("click", save);
-restore();
-select(cards()[Math.max(0, ids.findIndex((_, index) => labelOf(index) === undefined))], false);
-moved();
+start();

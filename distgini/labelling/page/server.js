@@ -1,0 +1,61 @@
+// The calls to `distgini label`, which is also where the live page's store saves.
+//
+// A row is `{ runIndex }`. The server tells tabs apart by a random name, and never gives a row to two.
+
+import { CANNOT_TELL, isSetAside, SKIPPED } from "../../report/page/store.js";
+
+const NO_ANSWER = "The server does not answer. Start distgini label again, and open its new address.";
+
+/** Turn a change of the store into a `Change` of session.py. */
+function asRequest({ row, label }) {
+  const isRealLabel = label !== undefined && !isSetAside(label);
+  return {
+    row: row.runIndex,
+    label: isRealLabel ? label : null,
+    unsure: label === CANNOT_TELL,
+    skip: label === SKIPPED,
+  };
+}
+
+export class Server {
+  #address;
+  #onStatus;
+  #tab = Math.random().toString(36).slice(2) + Date.now().toString(36);
+
+  /** `address` is the page's own, with the token. `onStatus` gets the status that comes with each answer. */
+  constructor(address, onStatus) {
+    this.#address = new URL(address);
+    this.#onStatus = onStatus;
+  }
+
+  /** Call one of the server's routes and return its answer. An error has a message for the user. */
+  async call(route, fields = {}) {
+    const response = await this.#post(route, fields);
+    const answer = await response.json();
+    if (!response.ok) {
+      throw new Error(answer.error);
+    }
+    this.#onStatus(answer.status);
+    return answer;
+  }
+
+  /** Save changes, and return them once the server has them on its disk. */
+  async save(changes) {
+    await this.call("labels", { labels: changes.map(asRequest) });
+    return changes;
+  }
+
+  async #post(route, fields) {
+    try {
+      return await fetch(new URL(`api/${route}`, this.#address), {
+        method: "POST",
+        headers: { "Content-Type": "application/json", "X-Token": this.#address.searchParams.get("token") },
+        body: JSON.stringify({ tab: this.#tab, ...fields }),
+        // A request goes through even if the tab closes meanwhile, but a closed tab needs no more rows.
+        keepalive: route !== "next",
+      });
+    } catch (error) {
+      throw new Error(NO_ANSWER, { cause: error });
+    }
+  }
+}

@@ -1,0 +1,20 @@
+// An editor is all that the pages know of a task: how a label is given and shown, and what a mistake is.
+//
+// Its constructor takes the page's data and `giveLabel(label)`, which labels the current row or, without a
+// label, clears it. It reads a row's prediction from the row's card, and it has:
+//
+//   keys                     a map from keys to actions
+//   click(target)            acts on a click inside the current card
+//   showLabel(card, label)   shows a label and whether it reveals a mistake, or no label for undefined
+//   isMistake(card, label)   whether the label contradicts the card's prediction
+//   predictedLabel(card)     the label which says that the card's prediction is right
+//   describe(label)          the label as text, for labels.csv
+
+import { SingleLabelEditor } from "./single_label.js";
+
+const EDITORS = new Map([["single-label", SingleLabelEditor]]);
+
+export function createEditor(data, giveLabel) {
+  const Editor = EDITORS.get(data.task ?? "single-label");
+  return new Editor(data, giveLabel);
+}
