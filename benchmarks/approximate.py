@@ -9,9 +9,11 @@ from subjects import fashion, rows_of, show
 from distgini import apfd
 from distgini.algorithms import ties
 from distgini.core.types import InMemory, SharedArrays, concatenate
+from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.methods import catalogue
 from distgini.methods.base import MethodInput, MethodOptions, ShardedRows
+from distgini.tasks.single_label import SingleLabel
 
 subject = fashion()
 predictor = subject.predictor()
@@ -37,7 +39,14 @@ for method in ("dsa", "lsa", "datis", "nns"):
     for approximate in (False, True):
         start_time, options = time.perf_counter(), MethodOptions(approximate)
         inputs = MethodInput(
-            pool, training, LocalRunner(), None, 10, False, frozenset(["features"]), options=options
+            pool,
+            training,
+            LocalRunner(),
+            None,
+            SingleLabel(Classes(10)),
+            False,
+            frozenset(["features"]),
+            options=options,
         )
         found = concatenate(catalogue.parse(method).score(inputs).shards)
         results.append(

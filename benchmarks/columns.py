@@ -10,7 +10,9 @@ from distgini.models.base import as_float_rows
 from distgini.options.ranking import QueueOptions
 from distgini.storage.folder import Folder
 from distgini.storage.location import Location
-from distgini.workflows.steps.session import Session
+from distgini.workflows.steps.columns import compute_columns
+from distgini.workflows.steps.inputs import open_inputs
+from distgini.workflows.steps.job import running
 
 TUNED = {"fashion-lenet5": fashion(), "svhn-lenet5": SVHN, "mnist-lenet1": MNIST, "cifar-resnet20": CIFAR}
 SUBJECTS = TUNED | OTHERS
@@ -33,18 +35,18 @@ def _kept(name, make):
 
 def _computed(folder, **options):
     given = QueueOptions.from_values(options | {"out": WORK / f"columns/{folder}"})
-    session = Session(
+    inputs = open_inputs(
         given, Folder(Location.parse(given.out), "prioritize"), catalogue.parse_all(given.method)
     )
-    with session.running([]):
-        arrays = concatenate(shard.load() for shard in session.columns.shards) | {
-            "truth": session.labels.truth
-        }
-        if train := session.train_columns:
-            own = concatenate(shard.load() for shard in train.shards) | {"labels": session.labels.train}
+    with running(inputs, []) as job:
+        computed = compute_columns(inputs, job)
+        labels = computed.labels.known
+        arrays = concatenate(shard.load() for shard in computed.pool.shards) | {"truth": labels.truth}
+        if computed.train:
+            own = concatenate(shard.load() for shard in computed.train.shards) | {"labels": labels.train}
             arrays |= {f"train_{name}": values for name, values in own.items()}
-        if session.model.head:
-            arrays |= session.model.head.load()
+        if computed.model.head:
+            arrays |= computed.model.head.load()
     return arrays
 
 

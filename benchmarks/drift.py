@@ -21,7 +21,7 @@ from distgini.algorithms.projection import narrowed
 from distgini.data.metadata.columns import normalized
 from distgini.data.metadata.table import Metadata
 from distgini.findings.drift_sample import DriftSample
-from distgini.findings.drift_test import compare
+from distgini.findings.drift_signals import compare
 
 IS_TUNING = "--tuning" in sys.argv
 MODELS = ("fashion-lenet5", "mnist-lenet1", "fashion-cnn") if IS_TUNING else ("svhn-lenet5",)

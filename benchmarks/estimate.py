@@ -19,6 +19,7 @@ from distgini.algorithms.ties import scramble
 from distgini.labels.estimates import estimate_accuracy
 from distgini.labels.sample import Population, RandomSample
 from distgini.methods import consensus
+from distgini.tasks.base import Outcomes
 
 RUNS = int(sys.argv[1]) if sys.argv[1:] else 400
 CHANGES = ("retraining", "mistakes leave", "right rows leave", "growth", "a new model")
@@ -54,7 +55,9 @@ class Study:
         labels, predicted, guesses = (
             array[self.rows] for array in (self.labels, self.predicted, self.guesses)
         )
-        if (estimate := estimate_accuracy(self.sample, labels, predicted, guesses)["estimate"]) is None:
+        is_mistake = (labels >= 0) & (labels != predicted)
+        outcomes = Outcomes(labels >= 0, is_mistake, loss=is_mistake.astype(int))
+        if (estimate := estimate_accuracy(self.sample, outcomes, guesses)["estimate"]) is None:
             return True, np.nan
         low, high = estimate["accuracy_interval"]
         return low - 1e-9 <= np.mean(predicted == self.truth[self.rows]) <= high + 1e-9, 50 * (high - low)
@@ -94,7 +97,7 @@ def simulate(arrays, change, seed):
 def measure(key, change=None):
     pool = Pool(published.load(*key) if len(key) == 1 else columns.of(*key))
     signals = pool.inputs.shared(consensus.compute_signals)
-    arrays = signals.predicted, signals.error_probability, pool.truth[np.argsort(pool.inputs.pool.ties)]
+    arrays = signals.predictions.key, signals.error_probability, pool.truth[np.argsort(pool.inputs.pool.ties)]
     return np.mean([simulate(arrays, change, seed) for seed in range(RUNS)], axis=0)
 
 

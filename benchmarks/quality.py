@@ -18,7 +18,7 @@ def control(pool):
     """A plain logistic regression on adaptive's signals, which also begins with consensus."""
     signals = pool.inputs.shared(consensus.compute_signals)
     back = np.argsort(np.argsort(pool.inputs.pool.ties))
-    design = np.c_[signals.evidence, np.eye(pool.p.shape[1])[signals.predicted]][back]
+    design = np.c_[signals.evidence, np.eye(pool.p.shape[1])[signals.predictions.group]][back]
 
     def ranker(labelled):
         if len(set(pool.wrong[labelled])) < 2:

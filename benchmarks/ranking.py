@@ -16,6 +16,7 @@ from distgini.methods import catalogue, consensus, nns
 from distgini.methods.base import MethodOptions
 from distgini.ranking.array_arguments import ArrayRows
 from distgini.ranking.method_input import build_method_input
+from distgini.tasks.single_label import SingleLabel
 
 
 def as_probabilities(outputs):
@@ -49,7 +50,7 @@ class Pool:
         if "kernel" in columns:
             pool = replace(pool, head=InMemory(SharedArrays(kernel=columns["kernel"], bias=columns["bias"])))
         training = from_arrays(ArrayRows("train"), train_arrays, width, "train") if train_arrays else None
-        labels = KnownLabels(Classes(width), train=columns.get("train_labels"))
+        labels = KnownLabels(SingleLabel(Classes(width)), train=columns.get("train_labels"))
         logits = bool(columns["outputs"].min() < -0.001)
         self.inputs = build_method_input(
             pool,
@@ -64,7 +65,7 @@ class Pool:
             self._borrow_signals(like)
 
     def _borrow_signals(self, like):
-        measure = consensus._SignalMeasurer(self.inputs.logits, self.inputs.opinions)
+        measure = consensus._SignalMeasurer(self.inputs.task, self.inputs.logits, self.inputs.opinions)
         arrays = concatenate(map(measure, nns.with_ties(self.inputs)))
         borrowed = consensus._measure_signals(like.inputs)
         signals = InMemory(

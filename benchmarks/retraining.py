@@ -9,7 +9,7 @@ import sys
 import pandas as pd
 from subjects import DATA, FASHION, WORK, conclude, distgini, show, summary
 
-from distgini.commands.reproduce import PROTOCOLS
+from distgini.workflows.reproduce import PROTOCOLS
 
 SUBJECTS = {"mnist": ("lenet5", DATA / "mnist"), "fashion-mnist": ("lenet1", FASHION)}
 HOME = WORK / "retraining"

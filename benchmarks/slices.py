@@ -3,6 +3,7 @@
 With --tuning it reports on the models with which the constants were chosen, and else on SVHN.
 """
 
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -15,6 +16,7 @@ from distgini.data.metadata.columns import normalized
 from distgini.data.metadata.table import Metadata
 from distgini.data.schema.classes import Classes
 from distgini.findings.slices import Slicer
+from distgini.tasks.single_label import SingleLabel
 
 RUNS, LABELS = 400, 300
 random = np.random.default_rng(0)
@@ -28,8 +30,10 @@ def slices_after(p, truth, is_planted, labelled):
     codes = {name: random.integers(0, 10, len(p)) for name in "bcde"}
     codes["a"] = np.where(is_planted, 0, random.integers(1, 10, len(p)))
     metadata = Metadata({name: normalized(pa.array(values)) for name, values in codes.items()})
+    task = SingleLabel(Classes(p.shape[1]))
+    predictions = task.predict(p, are_logits=False)
     rows = SimpleNamespace(
-        predicted=p.argmax(axis=1), confidence=p.max(axis=1), classes=Classes(p.shape[1]), metadata=metadata
+        task=task, predictions=predictions, metadata=metadata, outcomes=partial(task.compare, predictions)
     )
     labels = np.full(len(p), -1)
     labels[labelled] = truth[labelled]

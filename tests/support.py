@@ -58,8 +58,9 @@ class PageClient:
     """The labelling server's real application in this process, which starts in a fraction of the time."""
 
     def __init__(self, run="run", inputs=(), random_share=None):
-        from distgini.commands.label import LabelOptions, open_session
         from distgini.labelling.server import application
+        from distgini.options.stored_run import LabelOptions
+        from distgini.workflows.label import open_session
 
         options = LabelOptions.from_values({"run": run, "inputs": inputs, "random_share": random_share})
         self._session = open_session(options)

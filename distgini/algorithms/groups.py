@@ -1,8 +1,4 @@
-"""What mistakes have in common: the same confusion of two classes, or a cluster in feature space.
-
-The functions take (n, d) `vectors`, and (n,) `predicted` classes, `labels` and an `is_candidate` mask of the
-rows that may be offered as lookalikes.
-"""
+"""What mistakes have in common: the same confusion of two classes, or a cluster in feature space."""
 
 import warnings
 from collections import Counter
@@ -10,11 +6,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distgini.core.types import UNKNOWN
-
 _MIN_GROUP_SIZE = 2
 _MAX_CONFUSIONS = _MAX_CLUSTERS = 6
 MAX_LOOKALIKES = 500
+
+
+@dataclass(frozen=True)
+class GroupedRows:
+    """The n rows among which groups are sought. All arrays but `vectors` are (n,)."""
+
+    vectors: np.ndarray  # (n, d), which lie close for rows that are alike
+    predicted: np.ndarray  # the class that stands for the row's prediction
+    labels: np.ndarray  # only those of the mistakes matter
+    is_mistake: np.ndarray
+    is_candidate: np.ndarray  # the row may be offered as a lookalike
 
 
 @dataclass(frozen=True)
@@ -34,26 +39,21 @@ def _squared_distances(vectors: np.ndarray, others: np.ndarray) -> np.ndarray:
     )
 
 
-def _make_group(
-    members: np.ndarray,
-    vectors: np.ndarray,
-    predicted: np.ndarray,
-    labels: np.ndarray,
-    is_candidate: np.ndarray,
-    is_cluster: bool,
-) -> Group:
+def _make_group(members: np.ndarray, rows: GroupedRows, is_cluster: bool) -> Group:
+    """Order a group's mistakes by how typical they are, and find their lookalikes."""
+    vectors, predicted = rows.vectors, rows.predicted
     distances_to_centre = np.square(vectors[members] - vectors[members].mean(axis=0)).sum(axis=1)
     members = members[np.argsort(distances_to_centre, kind="stable")]
     examples = vectors[members[:: len(members) // 200 + 1]]
     # A lookalike is as near to a mistake as the median mistake is to its nearest fellow.
     radius = np.median(np.sort(_squared_distances(examples, examples), axis=1)[:, 1])
-    candidates = np.flatnonzero(is_candidate & np.isin(predicted, predicted[members]))
+    candidates = np.flatnonzero(rows.is_candidate & np.isin(predicted, predicted[members]))
     distances = _squared_distances(vectors[candidates], examples).min(axis=1)
     nearest = np.argsort(distances, kind="stable")[: min(np.sum(distances <= radius), MAX_LOOKALIKES)]
     return Group(
         is_cluster=is_cluster,
         mistakes=members,
-        labels=Counter(labels[members].tolist()).most_common(),
+        labels=Counter(rows.labels[members].tolist()).most_common(),
         predictions=Counter(predicted[members].tolist()).most_common(),
         lookalikes=candidates[nearest],
     )
@@ -64,17 +64,16 @@ def _by_importance(groups: list[Group]) -> list[Group]:
     return sorted(groups, key=lambda group: (-group.labels[0][1], len(group.mistakes)))
 
 
-def find_confusions(
-    vectors: np.ndarray, predicted: np.ndarray, labels: np.ndarray, is_candidate: np.ndarray
-) -> list[Group]:
+def find_confusions(rows: GroupedRows) -> list[Group]:
     """Return a group for each of the commonest pairs of a true and a predicted class."""
-    wrong = np.flatnonzero((labels != UNKNOWN) & (labels != predicted))
-    pairs = Counter(zip(labels[wrong].tolist(), predicted[wrong].tolist(), strict=True))
+    wrong = np.flatnonzero(rows.is_mistake)
+    labels, predicted = rows.labels[wrong], rows.predicted[wrong]
+    pairs = Counter(zip(labels.tolist(), predicted.tolist(), strict=True))
     groups = []
     for (label, prediction), count in pairs.most_common(_MAX_CONFUSIONS):
         if count >= _MIN_GROUP_SIZE:
-            members = wrong[(labels[wrong] == label) & (predicted[wrong] == prediction)]
-            groups.append(_make_group(members, vectors, predicted, labels, is_candidate, is_cluster=False))
+            members = wrong[(labels == label) & (predicted == prediction)]
+            groups.append(_make_group(members, rows, is_cluster=False))
     return _by_importance(groups)
 
 
@@ -87,18 +86,17 @@ def _k_means(vectors: np.ndarray, n_clusters: int) -> np.ndarray:
         return kmeans2(vectors.astype(np.float64), n_clusters, iter=20, minit="++", rng=0)[1]
 
 
-def find_groups(
-    vectors: np.ndarray, predicted: np.ndarray, labels: np.ndarray, is_candidate: np.ndarray
-) -> list[Group]:
+def find_groups(rows: GroupedRows) -> list[Group]:
     """Return the confusions and the k-means clusters of the mistakes, the most important first."""
-    groups = find_confusions(vectors, predicted, labels, is_candidate)
-    wrong = np.flatnonzero((labels != UNKNOWN) & (labels != predicted))
+    groups = find_confusions(rows)
+    wrong = np.flatnonzero(rows.is_mistake)
     if len(wrong) < 2 * _MIN_GROUP_SIZE:
         return groups
     confusions = [set(group.mistakes) for group in groups]
-    clusters = _k_means(vectors[wrong], min(int((len(wrong) / 3) ** 0.5) + 1, _MAX_CLUSTERS))
+    n_clusters = min(int((len(wrong) / 3) ** 0.5) + 1, _MAX_CLUSTERS)
+    clusters = _k_means(rows.vectors[wrong], n_clusters)
     for cluster in np.unique(clusters):
         members = wrong[clusters == cluster]
         if len(members) >= _MIN_GROUP_SIZE and set(members) not in confusions:
-            groups.append(_make_group(members, vectors, predicted, labels, is_candidate, is_cluster=True))
+            groups.append(_make_group(members, rows, is_cluster=True))
     return _by_importance(groups)

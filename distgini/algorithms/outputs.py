@@ -36,21 +36,6 @@ def probabilities(outputs: np.ndarray, logits: bool) -> np.ndarray:
     return values / (values @ np.ones(values.shape[-1]))[..., None]
 
 
-def predictions(outputs: np.ndarray, logits: bool) -> Arrays:
-    """Return each row's two likeliest classes and their probabilities, as four (n,) arrays."""
-    p = probabilities(outputs, logits)
-    rows, predicted = np.arange(len(p)), p.argmax(axis=1)
-    confidence = p[rows, predicted]
-    p[rows, predicted] = -1
-    runner_up = p.argmax(axis=1)
-    return {
-        "predicted": predicted,
-        "confidence": confidence,
-        "runner_up": runner_up,
-        "runner_up_confidence": p[rows, runner_up],
-    }
-
-
 @dataclass(frozen=True)
 class OutputStats:
     """Evidence from one shard on the kind of its outputs. The last three are a row and its fault."""

@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from distgini.algorithms.logistic import log_odds, posterior, sigmoid
-from distgini.core.types import UNKNOWN
 
 _BINS, _LOWEST_LOGIT, _BIN_WIDTH = 80, -16.0, 0.25
 _UNLABELLED, _RIGHT, _WRONG = range(3)
@@ -42,19 +41,19 @@ class SliceFigures:
 
 
 class SliceModel:
-    """The calibration of a pool. All arguments are (n,), and `labels` may be None."""
+    """The calibration of a pool. All arguments are (n,), and only a labelled row can be a mistake."""
 
-    def __init__(self, confidence: np.ndarray, predicted: np.ndarray, labels: np.ndarray | None) -> None:
+    def __init__(self, confidence: np.ndarray, is_labelled: np.ndarray, is_mistake: np.ndarray) -> None:
         self._cells = np.empty(len(confidence), np.uint8)  # 3 · the row's bin + its state
         error_sums = np.zeros(_BINS)
         for block in self._blocks():
             errors = 1 - confidence[block].astype(np.float64)
             bins = ((log_odds(errors) - _LOWEST_LOGIT) / _BIN_WIDTH).clip(0, _BINS - 1).astype(np.uint8)
             error_sums += np.bincount(bins, errors, _BINS)
-            self._cells[block] = 3 * bins
-            if labels is not None:
-                states = np.where(labels[block] == predicted[block], _RIGHT, _WRONG)
-                self._cells[block] += np.where(labels[block] == UNKNOWN, _UNLABELLED, states).astype(np.uint8)
+            states = np.full(len(bins), _UNLABELLED, np.uint8)
+            states[is_labelled[block]] = _RIGHT
+            states[is_mistake[block]] = _WRONG
+            self._cells[block] = 3 * bins + states
         counts = self._count(np.zeros(len(confidence), np.int8), 1)[0]
         self._logits = _calibrated(log_odds(error_sums / counts.sum(axis=1).clip(1)).astype(float), counts)
         self.n_rows, self.mistakes_found = len(confidence), int(counts[:, _WRONG].sum())

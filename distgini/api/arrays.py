@@ -35,6 +35,7 @@ from distgini.ranking.array_arguments import (
 from distgini.ranking.comparison import compare
 from distgini.ranking.method_input import build_method_input
 from distgini.ranking.ranker import Ranker
+from distgini.tasks.single_label import SingleLabel
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -148,7 +149,7 @@ def rank(
         embeddings=train_embeddings,
     )
     known = KnownLabels(
-        classes, collected=class_indexes("labels", labels, count, classes), train=train_classes
+        SingleLabel(classes), collected=class_indexes("labels", labels, count, classes), train=train_classes
     )
 
     runner = LocalRunner()

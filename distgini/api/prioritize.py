@@ -1,20 +1,81 @@
 """`distgini.prioritize`: the whole job, on paths or on objects in memory."""
 
+import os
 import shutil
 import tempfile
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, Never
 
 from distgini.api import objects
 from distgini.api.run import Run
-from distgini.commands import prioritize as command
 from distgini.options.ranking import QueueOptions
+from distgini.workflows import prioritize as workflow
+
+Path = str | os.PathLike[str]
+Names = str | Sequence[str]
+Numbers = float | Sequence[float] | str
+# These may be paths, or objects of any of the supported libraries. `prioritize` says which.
+Model = Any
+Rows = Any
+Labels = Any
 
 
-def prioritize(model: Any = None, inputs: Any = None, *, out: Any = None, **options: Any) -> Run:
+def prioritize(
+    model: Model = None,
+    inputs: Rows = None,
+    *,
+    out: Path | None = None,
+    method: Names | None = None,
+    budget: int | str = 100,
+    margin: float | str | None = None,
+    random_share: float = 0.1,
+    seed: int = 0,
+    probabilities: Rows = None,
+    output_columns: Names | None = None,
+    embeddings: Rows = None,
+    train_embeddings: Rows = None,
+    labels: Labels = None,
+    truth: Labels = None,
+    classes: Sequence[Any] | None = None,
+    hypothesis_template: str | None = None,
+    metadata: Any = None,
+    second_opinion: Any = None,
+    embedder: Model = None,
+    train: Rows = None,
+    train_labels: Labels = None,
+    id_column: str | None = None,
+    label_column: str | None = None,
+    text_column: Names | None = None,
+    outputs: Literal["auto", "probabilities", "logits"] = "auto",
+    trust: bool = False,
+    scale: Numbers | None = None,
+    mean: Numbers = 0.0,
+    std: Numbers = 1.0,
+    resize: int | None = None,
+    input_shape: Sequence[int] | str | None = None,
+    model_code: Path | None = None,
+    model_output: str | None = None,
+    batch_size: int | None = None,
+    thin: bool = False,
+    thin_distance: float = 0.1,
+    approximate: bool | None = None,
+    layer: Names | None = None,
+    features: str | None = None,
+    cam_memory: float = 128,
+    engine: Literal["auto", "native", "onnxruntime"] = "auto",
+    precision: Literal["full", "half"] = "full",
+    workers: int | None = None,
+    gpus_per_worker: float | None = None,
+    cpus_per_worker: int | None = None,
+    address: str | None = None,
+    wait: float = 600,
+    shard_rows: int | None = None,
+    **misspelt: Never,
+) -> Run:
     """Rank a pool by how likely the model is to be wrong on each row, as `distgini prioritize` does.
 
-    A model object is left as it was. It runs in this process, and moves to Ray if the pool is large enough to
-    gain, or if `workers`, `gpus_per_worker` or `address` ask for that. No settings file is read.
+    Each keyword is the command's option of that name, and None stands for an option that is not given. One
+    that may repeat takes a list. A model object is left as it was, and no settings file is read.
 
     Args:
         model: a path, a PyTorch module, a Keras model, a Transformers pipeline or (model, tokenizer) pair,
@@ -23,26 +84,65 @@ def prioritize(model: Any = None, inputs: Any = None, *, out: Any = None, **opti
             Face `Dataset`. The ids are a data frame's index, or else the rows' numbers.
         out: the folder for the results and labels. Pass the same one again for the next round. Default: a
             temporary folder, which is kept only if it gets labels.
-        options: any option of the command, with a list for one that may repeat, such as `budget=200` or
-            `method=["deepgini", "consensus"]`. Those that name rows, labels or models also take objects.
+        method: names from `distgini methods`, of which the first makes the queue. Default: "deepgini".
+        budget: the queue's length, as a number of rows or as a share such as "5%".
+        margin: queue the random rows that tell the accuracy to ± this many percentage points soonest.
+        random_share: the share of the queue of "adaptive" that is drawn at random, for the estimate.
+        seed: decides ties and random choices.
+        probabilities, output_columns: saved (n, classes) outputs in place of `model` and `inputs`, and which
+            of their columns are the classes.
+        embeddings, train_embeddings: saved features of the same rows, and of the training rows.
+        labels: the labels so far, as paths or as a dict or series from ids to classes.
+        truth: every row's true class, which is used only to evaluate. Default: the pool's own labels.
+        classes: the class names, in the order of the model's outputs.
+        hypothesis_template: a sentence with {} for the class, to classify zero-shot by entailment.
+        metadata: paths or a data frame of further columns, by which the rows are sliced.
+        second_opinion: another classifier or its outputs, or a list of those.
+        embedder: a pretrained encoder, such as "hf:facebook/dinov2-small".
+        train, train_labels: the training rows, for the methods that need them, and their classes.
+        id_column, label_column, text_column: the names of those columns, where a file leaves them in doubt.
+        outputs: what the model gives, where "auto" goes by the values.
+        trust: let a file run code, as pickles do.
+        scale, mean, std: bytes first become 0..1, and the model gets (x·scale − mean) / std. Each is one
+            value, or one for each channel.
+        resize: scale an image's shorter side to this, and crop the centre. Default: squash it.
+        input_shape: the shape of a row, for a model that does not declare it.
+        model_code, model_output: a Python file that the model's file needs, and which output to take.
+        batch_size: the rows in a forward pass. Default: up to 256, by their size.
+        thin, thin_distance: leave near-duplicates out of the queue, and how near those are.
+        approximate: search neighbours approximately. Default: in a pool of over 50,000 rows.
+        layer, features: the layers whose neurons count, and the one whose output is the features.
+        cam_memory: the megabytes of coverage profiles beyond which they are sharded over actors.
+        engine, precision: what runs the model, and how exactly.
+        workers, gpus_per_worker, cpus_per_worker, address: Ray's actors, what each reserves, and a cluster
+            to join. Without them, short work stays in this process.
+        wait: the seconds to wait for a GPU or a core.
+        shard_rows: the most rows in a shard.
 
     Raises:
-        InputError: for a wrong object, file or option.
+        InputError: for a wrong object, file or option, and for a keyword that is none of these.
         RunError: if the run failed. The same call resumes it.
     """
-    folder = tempfile.mkdtemp(prefix="distgini-run-") if out is None else out
-    if "text_column" not in options and _are_pairs(inputs):
+    options = dict(locals())  # every argument by its name, so this must stay the first line
+    options |= options.pop("misspelt")  # `QueueOptions` refuses them, and suggests the nearest name
+    is_temporary = out is None
+    if is_temporary:
+        options["out"] = tempfile.mkdtemp(prefix="distgini-run-")
+    if text_column is None and _are_pairs(inputs):
         options["text_column"] = ["text", "text_pair"]
     try:
-        with objects.as_paths(options | {"model": model, "inputs": inputs, "out": folder}) as paths:
-            finished, _ = command.run(QueueOptions.from_values(paths))
+        with objects.as_paths(options) as paths:
+            ranked = workflow.prioritize(QueueOptions.from_values(paths))
     except BaseException:
-        if out is None:
-            shutil.rmtree(folder, ignore_errors=True)
+        if is_temporary:
+            shutil.rmtree(options["out"], ignore_errors=True)
         raise
-    return Run(finished, is_temporary=out is None)
+    return Run(ranked.run, is_temporary)
 
 
 def _are_pairs(inputs: Any) -> bool:
-    first = inputs[0] if isinstance(inputs, list) and inputs else None
+    """Return whether the rows are a list of pairs of texts."""
+    if not isinstance(inputs, list) or not inputs:
+        return False
+    first = inputs[0]
     return isinstance(first, tuple) and len(first) == 2 and all(isinstance(text, str) for text in first)

@@ -10,26 +10,21 @@ from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from distgini.api import tables
-from distgini.commands import label as label_command
 from distgini.core import console
-from distgini.core.errors import InputError, format_list
-from distgini.core.types import UNKNOWN
-from distgini.data.row_digests import DIGEST_COLUMN, NO_DIGEST
-from distgini.labelling.row_order import RowOrder
-from distgini.labels.store import LabelStore, NewLabel
+from distgini.core.errors import InputError
+from distgini.data.row_digests import DIGEST_COLUMN
+from distgini.options.stored_run import LabelOptions
 from distgini.report import wording
-from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run as StoredRun
-from distgini.runs.run_inputs import RunInputs
 from distgini.storage.folder import JOURNAL
 from distgini.storage.location import Location
-from distgini.storage.lock import locked
+from distgini.workflows.add_labels import add_labels, estimate_now
 from distgini.workflows.export_results import read_results
+from distgini.workflows.label import serving
 
 _ROWS_SHOWN = 10
 _METHOD_COLUMNS = ["apfd", "apfd_normalized", "found_in_first_tenth", "coverage", "saturated_at", "seconds"]
@@ -43,9 +38,10 @@ def _delete_unless_labelled(folder: str, process_id: int) -> None:
 class LabellingPage:
     """The labelling page, served at `url` until `stop` is called or Python ends."""
 
-    def __init__(self, options: label_command.LabelOptions) -> None:
+    def __init__(self, options: LabelOptions) -> None:
         self._cleanup = ExitStack()
-        self._server, self.url, _ = self._cleanup.enter_context(label_command.serving(options))
+        page = self._cleanup.enter_context(serving(options))
+        self._server, self.url = page.listener, page.url
         # A script waits for Ctrl-C at its end, so that the page outlives it.
         self._thread = threading.Thread(target=self._server.run, daemon=hasattr(sys, "ps1"))
         self._thread.start()
@@ -122,19 +118,10 @@ class Run(dict[str, Any]):
         rows = [{"method": name} | figures for name, figures in self["methods"].items()]
         return pd.DataFrame(rows, columns=["method", *_METHOD_COLUMNS])
 
-    def _estimate_now(self) -> dict[str, Any]:
-        rows = RankedRows(self._current())
-        store = LabelStore(rows.run.home)
-        labels = store.labels_of_run(rows, None).classes
-        return RowOrder(rows, store.sample_of_run(rows, labels != UNKNOWN), labels, rows.run.margin).estimate
-
     @property
     def estimate(self) -> dict[str, Any] | None:
-        """The accuracy with its 95% interval, from all labels so far.
-
-        It is None until random rows have some.
-        """
-        figures = self._estimate_now()
+        """The accuracy with its 95% interval from all labels so far, or None until random rows have some."""
+        figures = estimate_now(self._current())
         if figures["estimate"] is None:
             console.say(f"{figures['estimate_withheld']} They are in the queue of method='adaptive'.")
         estimate: dict[str, Any] | None = figures["estimate"]
@@ -154,46 +141,14 @@ class Run(dict[str, Any]):
             table = pa.table({"id": tables.ids_as_text(labels), "label": tables.label_text(classes)})
         else:
             raise InputError(f"There are {len(labels):,} ids, but {len(classes):,} classes.")
-        rows = RankedRows(self._current())
-        ids = table["id"].to_pylist()
-        run_indexes = rows.run_indexes(rows.find(table["id"].combine_chunks()))
-        if unknown := [repr(row_id) for row_id, index in zip(ids, run_indexes, strict=True) if index < 0]:
-            raise InputError(
-                f"The run has no row with the id {format_list(unknown, 3)}. Its first is {rows.id_of(0)!r}."
-            )
-        indexes = rows.run.classes.indexes(
-            np.array(table["label"].to_pylist(), object), lambda row: f"The id {ids[row]!r}"
-        )
-        by_row: dict[int, int] = {}
-        for row_id, run_index, index in zip(ids, run_indexes.tolist(), indexes.tolist(), strict=True):
-            if by_row.setdefault(run_index, index) != index:
-                raise InputError(f"The id {row_id!r} has two different labels.")
-        self._append(rows, by_row)
-
-    def _append(self, rows: RankedRows, class_by_run_index: dict[int, int]) -> None:
-        home = rows.run.home
-        if home.scheme:
-            raise InputError(f"{home}: labels are kept on a disk. Copy the run here, and label the copy.")
-        digests = rows.digests
-        if digests is None and rows.run.manifest.inputs:  # a run of an earlier release
-            previews = RunInputs(rows, (), False).previews(np.array(list(class_by_run_index), int), 8)
-            digests = np.zeros(len(rows), np.uint64)
-            digests[list(previews)] = [preview.digest for preview in previews.values()]
-        new_labels = [
-            NewLabel(
-                row, None if index == UNKNOWN else index, NO_DIGEST if digests is None else int(digests[row])
-            )
-            for row, index in class_by_run_index.items()
-        ]
-        with locked((home / JOURNAL).parent, "Stop its labelling page first."):
-            LabelStore(home).append(rows, new_labels, source="python")
+        add_labels(self._current(), table)
 
     def label(self, **options: Any) -> LabellingPage:
         """Serve the labelling page, and return at once. The options are those of `distgini label`."""
         if self._page:
             self._page.stop()
         values = options | {"run": self._current().location.uri}
-        self._page = LabellingPage(label_command.LabelOptions.from_values(values))
+        self._page = LabellingPage(LabelOptions.from_values(values))
         return self._page
 
     def _sentences(self) -> list[str]:
@@ -209,10 +164,10 @@ class Run(dict[str, Any]):
     def _repr_html_(self) -> str:
         paragraphs = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self._sentences())
         first_rows = self.queue.head(_ROWS_SHOWN)
-        predicted = np.array(self["classes"], object)[first_rows["predicted"]]
-        table = (
-            first_rows[["rank", "id", "score", "confidence"]].assign(predicted=predicted).to_html(index=False)
-        )
+        task = self._stored.task
+        predicted = task.describe_predictions(task.predictions_in(pa.Table.from_pandas(first_rows)))
+        shown = first_rows[["rank", "id", "score", "confidence"]].assign(predicted=predicted)
+        table = shown.to_html(index=False)
         return f"{paragraphs}<p>Label these first:</p>{table}"
 
     def _repr_pretty_(self, printer: Any, _is_cycle: bool) -> None:

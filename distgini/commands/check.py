@@ -1,23 +1,12 @@
-"""`distgini check`: the gate for CI. It reads a stored run, and loads neither Ray nor a model."""
+"""`distgini check`: test a stored run, as a gate for CI."""
 
-from collections.abc import Iterator
 from typing import Annotated, Any, Self
 
-import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from distgini.core import console
-from distgini.core.errors import CheckFailed, InputError
-from distgini.core.types import UNKNOWN
-from distgini.findings import gate
-from distgini.findings.gate import Verdict
-from distgini.labels.store import LabelStore
 from distgini.options.base import Options, option
 from distgini.options.values import FilePath, Number, Whole
-from distgini.report import junit, night_wording
-from distgini.runs.ranked_rows import RankedRows
-from distgini.runs.run import Run
-from distgini.storage.location import Location
+from distgini.workflows.check import check
 
 
 def _share(value: Any) -> Any:
@@ -53,59 +42,12 @@ class CheckOptions(Options):
         return self
 
 
-def _collected_labels(rows: RankedRows) -> np.ndarray:
-    return LabelStore(rows.run.home).labels_of_run(rows, None).classes
-
-
-def _regressions(rows: RankedRows, labels: np.ndarray, options: CheckOptions, most: int) -> Verdict:
-    run = rows.run
-    baseline = Run.open(Location.parse(options.baseline)) if options.baseline else run.night_before()
-    if baseline is None and run.location == run.home:
-        raise InputError(f"--max-regressions needs a --baseline, since {run.location} is not a night.")
-    if baseline is None:
-        return Verdict(False, "the workspace keeps no earlier night to compare with. Pass a --baseline.")
-    if baseline.location == run.location:
-        raise InputError(f"--baseline is {baseline.location}, which is the run itself. Name an earlier one.")
-    baseline_rows = RankedRows(baseline)
-    baseline_labels = np.full(len(baseline_rows), UNKNOWN)
-    if baseline.home != run.home:
-        with console.muted():  # its warnings are about another run
-            baseline_labels = _collected_labels(baseline_rows)
-    return gate.max_regressions(*gate.compare_runs(rows, labels, baseline_rows, baseline_labels), most)
-
-
-def _drift(run: Run) -> Verdict:
-    changes = run.summary.get("changes")
-    if not changes or not (drift := changes.get("drift")):
-        return Verdict(
-            False,
-            "drift was not tested. That takes `distgini nightly`, and an earlier night or a --reference.",
-        )
-    is_quiet = not (drift["alarm"] or drift["earlier_alarm_stands"])
-    could_tell = "signals" in drift or not drift["rows"] or "accepted" in drift
-    return Verdict(is_quiet and could_tell, " ".join(night_wording.drift_sentences(drift)))
-
-
-def _verdicts(options: CheckOptions, run: Run) -> Iterator[tuple[str, Verdict]]:
-    if options.min_accuracy is not None or options.max_regressions is not None:
-        rows, store = RankedRows(run), LabelStore(run.home)
-        labels = store.labels_of_run(rows, None).classes
-        if options.min_accuracy is not None:
-            sample = store.sample_of_run(rows, labels != UNKNOWN)
-            yield "min-accuracy", gate.min_accuracy(rows, labels, sample, options.min_accuracy)
-        if options.max_regressions is not None:
-            yield "max-regressions", _regressions(rows, labels, options, options.max_regressions)
-    if options.no_drift:
-        yield "no-drift", _drift(run)
-
-
 def run(options: CheckOptions) -> None:
-    checked = Run.open(Location.parse(options.run))
-    report = junit.target(options.junit)
-    verdicts = dict(_verdicts(options, checked))
-    for name, verdict in verdicts.items():
-        console.show(f"{'PASS' if verdict.passed else 'FAIL'} {name}: {verdict.message}".replace("\n", " "))
-    if report:
-        report.write(junit.render(str(checked.location), verdicts))
-    if not all(verdict.passed for verdict in verdicts.values()):
-        raise CheckFailed
+    check(
+        options.run,
+        min_accuracy=options.min_accuracy,
+        max_regressions=options.max_regressions,
+        no_drift=options.no_drift,
+        baseline_path=options.baseline,
+        junit_path=options.junit,
+    )

@@ -1,12 +1,9 @@
-"""`distgini layers`: a model's layers, and which of them count as neurons."""
+"""`distgini layers`: list a model's layers, and which of them count as neurons."""
 
-from distgini.core import console
-from distgini.data.dataset import Dataset
-from distgini.models import backends
 from distgini.options.base import option
 from distgini.options.ranking import MODEL_HELP, ModelOptions
 from distgini.options.values import FilePath, Names, Paths
-from distgini.workflows.steps import model_rows
+from distgini.workflows.layers import show_layers
 
 
 class LayersOptions(ModelOptions):
@@ -16,18 +13,4 @@ class LayersOptions(ModelOptions):
 
 
 def run(options: LayersOptions) -> None:
-    file = model_rows.with_own_preprocessing(options.model_file(), options, options.inputs)
-    datasets = (
-        [Dataset(options.inputs, options.trust)]
-        if options.inputs and not (file.takes_text or file.fields)
-        else []
-    )
-    info, _ = backends.load(model_rows.model_spec(options, file, datasets, options.layer)).describe()
-    rows = [
-        (layer["name"], layer["kind"], f"{layer['neurons']:,}", "yes" if layer["counted"] else "")
-        for layer in info.layers
-    ]
-    console.show(console.table(("layer", "kind", "neurons", "counts"), rows, text_columns=2))
-    console.show(
-        f"\n{sum(info.neurons):,} neurons count. Features: {info.features or 'none can be reached'}."
-    )
+    show_layers(options, input_paths=options.inputs, counted_layers=options.layer)

@@ -6,25 +6,26 @@ import numpy as np
 
 from distgini.algorithms.slices import SliceModel
 from distgini.core.types import UNKNOWN
-from distgini.findings.rows import RunRows
+from distgini.findings.rows import FreshRows
 from distgini.labels import estimates
 from distgini.labels.sample import Population, RandomSample
 from distgini.labels.sample_log import SampleLog
 
 
-def find_sample(rows: RunRows, labels: np.ndarray | None, log: SampleLog, seed: int) -> RandomSample | None:
+def find_sample(rows: FreshRows, labels: np.ndarray | None, log: SampleLog, seed: int) -> RandomSample | None:
     """Return the random sample that `adaptive` or the page has begun, if it is valid for these rows."""
-    if labels is None or not (labelled := labels != UNKNOWN).any():
+    if labels is None or (labels == UNKNOWN).all():
         return None
 
     def population() -> Population:
         digests = np.zeros(len(labels), np.uint64) if rows.digests is None else rows.digests
-        return Population(rows.ties, digests, rows.predicted, 1 - rows.confidence)
+        return Population(rows.ties, digests, rows.predictions.key, 1 - rows.predictions.confidence)
 
-    return log.find("accuracy", seed, population, labelled)
+    return log.find("accuracy", seed, population, labels != UNKNOWN)
 
 
-def estimate(rows: RunRows, labels: np.ndarray, sample: RandomSample) -> dict[str, Any]:
+def estimate(rows: FreshRows, labels: np.ndarray, sample: RandomSample) -> dict[str, Any]:
     """Return `estimate` and `estimate_withheld`, as `adaptive` reports them."""
-    error_probability = SliceModel(rows.confidence, rows.predicted, labels).error_probabilities()
-    return estimates.with_advice(sample, labels, rows.predicted, error_probability, None)
+    outcomes = rows.outcomes(labels)
+    calibration = SliceModel(rows.predictions.confidence, outcomes.is_labelled, outcomes.is_mistake)
+    return estimates.with_advice(sample, outcomes, calibration.error_probabilities(), None)

@@ -13,14 +13,12 @@ from distgini.algorithms.ties import tie_keys
 from distgini.core.types import EMBEDDINGS, FEATURES
 from distgini.data.metadata.columns import concatenate_column, normalized
 from distgini.data.metadata.table import Metadata
-from distgini.findings.rows import RunRows
 from distgini.inference.columns import Part
+from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
 
 MOST_ROWS = 30_000
-
 _METADATA_PREFIX = "metadata "
-
 _KEY_SEED = 7919  # any seed but those that users pass, so that the sample is unrelated to the order of ties
 
 
@@ -31,18 +29,25 @@ def row_keys(rows: RunRows) -> np.ndarray:
 
 
 def _gather_features(parts: Sequence[Part], pool_indexes: np.ndarray) -> np.ndarray | None:
-    order, features = np.argsort(pool_indexes), None
+    """Return narrowed features of some rows in the order given, or None if the shards hold none."""
+    order = np.argsort(pool_indexes)
     ascending = pool_indexes[order]
+    features = None
     for part in parts:
         start, stop = np.searchsorted(ascending, [part.pool_indexes[0], part.pool_indexes[-1] + 1])
-        _, here, in_part = np.intersect1d(ascending[start:stop], part.rows, True, return_indices=True)
-        if len(here):
-            arrays = part.shard.load()
-            if (vectors := arrays.get(FEATURES, arrays.get(EMBEDDINGS))) is None:
-                return None
-            vectors = narrowed(vectors[in_part])
-            features = np.empty((len(order), vectors.shape[1]), np.float32) if features is None else features
-            features[order[start + here]] = vectors
+        _, in_range, in_part = np.intersect1d(
+            ascending[start:stop], part.rows, assume_unique=True, return_indices=True
+        )
+        if not len(in_range):
+            continue
+        arrays = part.shard.load()
+        vectors = arrays.get(FEATURES, arrays.get(EMBEDDINGS))
+        if vectors is None:
+            return None
+        vectors = narrowed(vectors[in_part])
+        if features is None:
+            features = np.empty((len(pool_indexes), vectors.shape[1]), np.float32)
+        features[order[start + in_range]] = vectors
     return features
 
 
@@ -52,7 +57,7 @@ class DriftSample:
 
     keys: np.ndarray
     confidence: np.ndarray
-    predicted: np.ndarray  # by name
+    group_names: np.ndarray  # of the predictions, such as the predicted class
     features: np.ndarray | None
     metadata: Metadata
 
@@ -64,10 +69,11 @@ class DriftSample:
         """Sample the rows that a mask keeps. `parts` may hold features."""
         indexes = np.flatnonzero(mask)
         indexes = indexes[np.argsort(keys[indexes])[:MOST_ROWS]]
+        predictions = rows.predictions[indexes]
         return cls(
             keys[indexes],
-            rows.confidence[indexes].astype(np.float32),
-            np.array(rows.classes.titles, object)[rows.predicted[indexes]],
+            predictions.confidence.astype(np.float32),
+            np.array(rows.task.group_names, object)[predictions.group],
             _gather_features(parts, rows.pool_indexes[indexes]),
             rows.metadata.take(indexes),
         )
@@ -76,7 +82,7 @@ class DriftSample:
         return DriftSample(
             self.keys[indexes],
             self.confidence[indexes],
-            self.predicted[indexes],
+            self.group_names[indexes],
             None if self.features is None else self.features[indexes],
             self.metadata.take(indexes),
         )
@@ -96,7 +102,7 @@ class DriftSample:
         return DriftSample(
             np.r_[self.keys, other.keys],
             np.r_[self.confidence, other.confidence],
-            np.r_[self.predicted, other.predicted],
+            np.r_[self.group_names, other.group_names],
             features,
             replace(other.metadata, columns=columns),
         )
@@ -110,7 +116,7 @@ class DriftSample:
         columns = {
             "key": pa.array(self.keys, pa.uint64()),
             "confidence": self.confidence,
-            "predicted": pa.array(self.predicted, pa.string()),
+            "predicted": pa.array(self.group_names, pa.string()),
         }
         if self.features is not None:
             columns["features"] = pa.FixedSizeListArray.from_arrays(

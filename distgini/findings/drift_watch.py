@@ -8,17 +8,17 @@ import numpy as np
 import pyarrow as pa
 
 from distgini.core import text
-from distgini.findings import drift_sample, drift_test
+from distgini.findings import drift_sample, drift_signals
 from distgini.findings.drift_sample import NO_ROWS, DriftSample
-from distgini.findings.rows import RunRows
 from distgini.inference.columns import Part
+from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
 from distgini.runs.summary import Drift
 
 NAME = "drift.csv"
 _ROWS_LISTED = 1000
 _FEWEST_ROWS = 20  # on each side of a test
-_FEWEST_TO_TRUST = 200  # fewer rows could have drifted without an alarm, so they wait for more
+_FEWEST_TO_TRUST = 200  # fewer could have drifted without an alarm, so they are tested again with more
 
 
 @dataclass
@@ -67,6 +67,17 @@ def _untested(reason: str, n_new: int, watch: DriftWatch) -> Drift:
     }
 
 
+def _update(watch: DriftWatch, new: DriftSample, is_alarm: bool) -> None:
+    """File the rows that have just been tested, by what the test found."""
+    if is_alarm:
+        watch.alarming = new
+    elif len(new) < _FEWEST_TO_TRUST:
+        watch.waiting = new
+    else:
+        watch.healthy = watch.healthy.merged_with(new)
+        watch.alarming = NO_ROWS
+
+
 def judge_night(
     watch: DriftWatch, tonight: Tonight, is_new: np.ndarray, named: DriftSample | None, accept: bool
 ) -> tuple[Drift, np.ndarray]:
@@ -74,32 +85,35 @@ def judge_night(
 
     `named` is the user's own reference. With `accept`, the drifted rows become the healthy ones.
     """
-    new, n_new, none = tonight.sample(is_new), int(is_new.sum()), np.empty(0, int)
-    if accept and len(accepted := watch.alarming.merged_with(new)):
-        watch.healthy, watch.waiting, watch.alarming = accepted, NO_ROWS, NO_ROWS
-        return {**_untested("They were accepted as the reference.", n_new, watch), "accepted": True}, none
+    new = tonight.sample(is_new)
+    n_new = int(is_new.sum())
+    no_indexes = np.empty(0, int)
+
+    if accept and (len(watch.alarming) or len(new)):
+        watch.healthy = watch.alarming.merged_with(new)
+        watch.waiting = watch.alarming = NO_ROWS
+        drift = _untested("They were accepted as the reference.", n_new, watch)
+        drift["accepted"] = True
+        return drift, no_indexes
     if not n_new:
-        return _untested("There are no new rows.", 0, watch), none
+        return _untested("There are no new rows.", 0, watch), no_indexes
     reference = watch.healthy if named is None else named
     if len(reference) < _FEWEST_ROWS:
         watch.healthy = watch.healthy.merged_with(new)
-        return _untested(
-            "There are no earlier rows with this model's outputs to compare with.", n_new, watch
-        ), none
+        reason = "There are no earlier rows with this model's outputs to compare with."
+        return _untested(reason, n_new, watch), no_indexes
+
+    # A small night is tested together with the small nights before it.
     if len(new) < _FEWEST_TO_TRUST:
         new = watch.waiting.merged_with(new)
     watch.waiting = NO_ROWS
     if len(new) < _FEWEST_ROWS:
         watch.waiting = new
-        return _untested(f"They are tested once there are {_FEWEST_ROWS}.", n_new, watch), none
-    result = drift_test.compare(reference, new)
-    if result.alarm:
-        watch.alarming = new
-    elif len(new) < _FEWEST_TO_TRUST:
-        watch.waiting = new
-    else:
-        watch.healthy, watch.alarming = watch.healthy.merged_with(new), NO_ROWS
-    drift: Drift = {
+        return _untested(f"They are tested once there are {_FEWEST_ROWS}.", n_new, watch), no_indexes
+
+    result = drift_signals.compare(reference, new)
+    _update(watch, new, result.alarm)
+    drift = {
         "alarm": result.alarm,
         "rows": n_new,
         "untested": None,
@@ -109,15 +123,18 @@ def judge_night(
         "signals": result.figures,
         "slices": result.slices,
     }
-    return drift, tonight.indexes(new.keys[result.typical_first[:_ROWS_LISTED]]) if result.alarm else none
+    if not result.alarm:
+        return drift, no_indexes
+    return drift, tonight.indexes(new.keys[result.typical_first[:_ROWS_LISTED]])
 
 
 def write_rows(stage: Path, rows: RunRows, indexes: np.ndarray) -> None:
     """List the rows that show a drift, the most typical first."""
+    predictions = rows.predictions[indexes]
     columns = {
         "id": rows.ids.take(indexes),
-        "predicted": pa.array(rows.classes.titles).take(rows.predicted[indexes]),
-        "confidence": rows.confidence[indexes].astype(float).round(6),
+        "predicted": pa.array(rows.task.describe_predictions(predictions), pa.string()),
+        "confidence": predictions.confidence.astype(float).round(6),
     }
     table = rows.metadata.take(indexes).appended_to(pa.table(columns))
     text.write_csv(stage / NAME, table.column_names, zip(*table.to_pydict().values(), strict=True))

@@ -10,9 +10,11 @@ from distgini.core import console
 from distgini.findings import drift_watch, model_changes
 from distgini.findings.drift_sample import DriftSample
 from distgini.findings.drift_watch import DriftWatch, Tonight
-from distgini.findings.model_changes import PredictionChanges, RowPairs
-from distgini.findings.rows import FreshRows, labels_and_truth
+from distgini.findings.model_changes import PredictionChanges
+from distgini.findings.row_pairs import RowPairs, are_other_rows, pair_rows
+from distgini.findings.rows import FreshRows
 from distgini.inference.columns import Part
+from distgini.labels.known import labels_and_truth
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.runs.summary import Drift, ModelChanges
@@ -34,10 +36,40 @@ def _carried_over(last: Run, tonight: Tonight, pairs: RowPairs, is_new_model: bo
         return DriftWatch(tonight.sample(~pairs.is_new))
     if is_new_model:
         return DriftWatch(*map(tonight.measure_again, (watch.healthy, watch.waiting, watch.alarming)))
-    lacks_features = watch.healthy.features is None and tonight.parts
-    if lacks_features and 2 * len(again := tonight.measure_again(watch.healthy)) > len(watch.healthy):
-        watch.healthy = again
+    if watch.healthy.features is None and tonight.parts:
+        # Tonight is the first night with features. They are worth losing up to half of the reference.
+        with_features = tonight.measure_again(watch.healthy)
+        if len(with_features) > len(watch.healthy) / 2:
+            watch.healthy = with_features
     return watch
+
+
+def _shared_rows(last: Run, rows: FreshRows) -> RowPairs:
+    """Pair tonight's rows with the last night's, unless other rows have only taken over their ids."""
+    pairs = pair_rows(RankedRows(last), rows)
+    if not are_other_rows(pairs):
+        return pairs
+    console.warn(
+        "The saved outputs are unrelated to those that the same ids had last night, so they are taken as "
+        "new rows. Give each night's rows a file or ids of their own, so that labels stay with them."
+    )
+    return pairs.only(~pairs.outputs_differ)
+
+
+def _is_new_model(last: Run, tonight: Run, pairs: RowPairs) -> bool:
+    """Tell a new model by its file's digest or, as saved outputs have none, by what it gives."""
+    known_digests = {last.model_digest, tonight.model_digest} - {None}
+    if len(known_digests) > 1:
+        return True
+    return bool(pairs.outputs_differ.sum() > _STRAY_SHARE * len(pairs))
+
+
+def _write_model_changes(stage: Path, rows: FreshRows, pairs: RowPairs) -> ModelChanges:
+    """Stage the list of the rows that a new model has fixed and broken, and return their counts."""
+    labels = labels_and_truth(rows.collected, rows.truth, len(rows))
+    changes = PredictionChanges(pairs, labels[pairs.indexes])
+    (stage / model_changes.NAME).write_bytes(changes.as_csv().encode(errors="backslashreplace"))
+    return changes.summary()
 
 
 def compare_with_last_night(
@@ -52,24 +84,16 @@ def compare_with_last_night(
 ) -> NightFindings:
     """Compare tonight's rows with the last night's, and stage the lists and what the next night needs."""
     tonight = Tonight(rows, feature_parts)
-    watch, is_new, model = DriftWatch(), np.ones(len(rows.predicted), bool), None
+    watch = DriftWatch()
+    is_new = np.ones(len(rows), bool)
+    model = None
     if last:
-        pairs = RowPairs(RankedRows(last), rows, ids_may_be_reused=True)
-        if pairs.are_other_rows:
-            console.warn(
-                "The saved outputs are unrelated to those that the same ids had last night, so they are "
-                "taken as new rows. Give each night's rows a file or ids of their own, so that labels stay "
-                "with them."
-            )
-        digests = {last.model_digest, run.model_digest} - {None}
-        is_new_model = len(digests) > 1 or bool(
-            pairs.outputs_differ.sum() > _STRAY_SHARE * len(pairs.indexes)
-        )
+        pairs = _shared_rows(last, rows)
+        is_new = pairs.is_new
+        is_new_model = _is_new_model(last, run, pairs)
         if is_new_model:
-            changes = PredictionChanges(pairs, labels_and_truth(rows.collected, rows.truth, len(is_new)))
-            model = changes.summary()
-            (stage / model_changes.NAME).write_bytes(changes.as_csv().encode(errors="backslashreplace"))
-        watch, is_new = _carried_over(last, tonight, pairs, is_new_model), pairs.is_new
+            model = _write_model_changes(stage, rows, pairs)
+        watch = _carried_over(last, tonight, pairs, is_new_model)
     drift, drifted = drift_watch.judge_night(watch, tonight, is_new, reference, accept_drift)
     watch.write(stage)
     if len(drifted):

@@ -13,23 +13,25 @@ from distgini.runs.run_inputs import RunInputs
 def results_table(
     rows: RankedRows, labels: np.ndarray | None, inputs: RunInputs | None, only_mistakes: bool = False
 ) -> pa.Table:
-    """Return a line for each labelled row, in the pool's order. Classes are given by name."""
-    labels = np.full(len(rows), UNKNOWN) if labels is None else labels
-    is_wanted = (labels != UNKNOWN) & ((labels != rows.predicted) | (not only_mistakes))
-    indexes = np.flatnonzero(is_wanted)
-    class_names = pa.array(rows.classes.titles, pa.string())
-    table = pa.table(
-        {
-            "id": rows.ids.take(indexes),
-            "predicted": class_names.take(rows.predicted[indexes]),
-            "confidence": rows.confidence[indexes],
-            "label": class_names.take(labels[indexes]),
-            "correct": labels[indexes] == rows.predicted[indexes],
-        }
-        | (inputs.texts_or_paths(indexes) if inputs else {})
-    )
-    table = rows.metadata.take(indexes).appended_to(table)
-    return table if rows.digests is None else queue_file.with_digests(table, rows.digests[indexes].tolist())
+    """Return a line for each labelled row, in the pool's order, with its prediction and label in words."""
+    if labels is None:
+        labels = np.full(len(rows), UNKNOWN)
+    outcomes = rows.outcomes(labels)
+    indexes = np.flatnonzero(outcomes.is_mistake if only_mistakes else outcomes.is_labelled)
+    predictions = rows.predictions[indexes]
+    columns = {
+        "id": rows.ids.take(indexes),
+        "predicted": pa.array(rows.task.describe_predictions(predictions), pa.string()),
+        "confidence": predictions.confidence,
+        "label": pa.array(rows.task.describe_labels(labels[indexes]), pa.string()),
+        "correct": outcomes[indexes].is_right,
+    }
+    if inputs:
+        columns |= inputs.texts_or_paths(indexes)
+    table = rows.metadata.take(indexes).appended_to(pa.table(columns))
+    if rows.digests is None:
+        return table
+    return queue_file.with_digests(table, rows.digests[indexes].tolist())
 
 
 def as_csv(table: pa.Table) -> str:

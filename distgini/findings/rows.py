@@ -1,47 +1,34 @@
-"""The rows of a run as arrays, whether it is stored or still being made."""
+"""The rows of a run that is still being made, as arrays in memory."""
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 
 from distgini.algorithms.ties import tie_keys
-from distgini.core.types import UNKNOWN
+from distgini.core.types import Arrays
 from distgini.data.dataset import Dataset
 from distgini.data.metadata.table import Metadata
-from distgini.data.schema.classes import Classes
 from distgini.ranking.ranker import Ranker
+from distgini.runs.rows import RunRows
 
 
-class RunRows(Protocol):
-    """All arrays are in the pool's order, without its unreadable rows. `RankedRows` is the stored kind."""
-
-    predicted: np.ndarray
-    confidence: np.ndarray
-
-    @property
-    def classes(self) -> Classes: ...
-
-    @property
-    def ids(self) -> pa.Array: ...
-
-    @property
-    def pool_indexes(self) -> np.ndarray: ...
-
-    @property
-    def ties(self) -> np.ndarray: ...
-
-    @property
-    def digests(self) -> np.ndarray | None: ...
-
-    @property
-    def metadata(self) -> Metadata: ...
+def _ranking_columns(ranker: Ranker, n_rows: int) -> Arrays:
+    """Return the task's columns by pool index. Floats are halved in size, and an unreadable row gets 0."""
+    columns: Arrays = {}
+    for batch in ranker.batches():
+        rows = batch["row"].to_numpy()
+        for name in ranker.task.ranking_columns:
+            values = batch[name].to_numpy()
+            if name not in columns:
+                columns[name] = np.zeros(n_rows, np.float32 if values.dtype.kind == "f" else values.dtype)
+            columns[name][rows] = values
+    return columns
 
 
-class FreshRows:
-    """The `RunRows` of a run that is being made. What takes much memory is computed only if it is used."""
+class FreshRows(RunRows):
+    """The rows that a ranker has seen. What takes much memory is computed only if it is used."""
 
     def __init__(
         self,
@@ -51,21 +38,26 @@ class FreshRows:
         seed: int,
         digests_of: Callable[[np.ndarray], np.ndarray] | None,
     ) -> None:
-        self._pool, self._seed, self._digests_of = pool, seed, digests_of
-        self.classes = ranker.labels.classes
-        predicted = np.full(len(pool), UNKNOWN, self.classes.index_type)
-        confidence = np.zeros(len(pool), np.float32)
-        for batch in ranker.batches():
-            rows = batch["row"].to_numpy()
-            predicted[rows], confidence[rows] = batch["predicted"].to_numpy(), batch["confidence"].to_numpy()
-        is_whole = ranker.rows == len(pool)
-        self._readable = slice(None) if is_whole else np.flatnonzero(predicted != UNKNOWN)
-        self.predicted, self.confidence = predicted[self._readable], confidence[self._readable]
-        self.metadata = metadata if is_whole else metadata.take(self.pool_indexes)
-        self.truth, self.collected = (
-            None if labels is None else labels[self._readable]
-            for labels in (ranker.labels.truth, ranker.labels.collected)
-        )
+        """`metadata` covers the whole pool. `digests_of` takes pool indexes; saved outputs have none."""
+        self._pool = pool
+        self._seed = seed
+        self._digests_of = digests_of
+        are_all_readable = ranker.counts.rows == len(pool)
+        # Indexing by a slice copies nothing.
+        self._readable = slice(None) if are_all_readable else np.sort(ranker.pool.pool_indexes)
+
+        predictions = ranker.task.predictions(_ranking_columns(ranker, len(pool)))
+        super().__init__(ranker.task, predictions[self._readable])
+        self._metadata = metadata if are_all_readable else metadata.take(self.pool_indexes)
+        self.truth = self._of_readable_rows(ranker.labels.truth)
+        self.collected = self._of_readable_rows(ranker.labels.collected)
+
+    def _of_readable_rows(self, labels: np.ndarray | None) -> np.ndarray | None:
+        return None if labels is None else labels[self._readable]
+
+    @property
+    def metadata(self) -> Metadata:
+        return self._metadata
 
     @cached_property
     def pool_indexes(self) -> np.ndarray:
@@ -77,22 +69,9 @@ class FreshRows:
 
     @cached_property
     def ties(self) -> np.ndarray:
+        """The seeded hashes of the ids, by which a random sample knows its rows."""
         return tie_keys(self.ids, self._seed)
 
     @cached_property
     def digests(self) -> np.ndarray | None:
         return self._digests_of(self.pool_indexes) if self._digests_of else None
-
-
-def labels_or_truth(collected: np.ndarray | None, truth: np.ndarray | None) -> np.ndarray | None:
-    """Return the collected labels or, while there are none, the truth."""
-    return collected if collected is not None and (collected != UNKNOWN).any() else truth
-
-
-def labels_and_truth(collected: np.ndarray | None, truth: np.ndarray | None, n_rows: int) -> np.ndarray:
-    """Return every known class. A collected label stands where the truth differs."""
-    known = np.full(n_rows, UNKNOWN, np.int32)
-    for labels in (truth, collected):
-        if labels is not None:
-            known = np.where(labels == UNKNOWN, known, labels)
-    return known

@@ -1,24 +1,60 @@
 """Where the model is weak: the error rate of each predicted class, and of each value of the metadata."""
 
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from distgini.algorithms.logistic import sigmoid
-from distgini.algorithms.slices import SliceModel
+from distgini.algorithms.slices import SliceFigures, SliceModel
 from distgini.core.errors import format_list
-from distgini.core.types import UNKNOWN
 from distgini.data.metadata.grouping import Grouping
-from distgini.findings.rows import RunRows
 from distgini.labels.sample import RandomSample
 from distgini.methods.learner import Learner
 from distgini.methods.signals import Signals
+from distgini.runs.rows import RunRows
 from distgini.runs.summary import Estimate, Slice
+from distgini.tasks.base import Outcomes
 
 PREDICTED = "predicted"
 MOST_SLICES = 2000  # that are listed
 _FEWEST_DRAWS = 10  # for an interval; with fewer it says next to nothing
 _PRIOR_ROWS = 30  # in the order, a slice is pulled toward the pool's rate as by so many more rows
+
+
+def _entry(
+    column: str,
+    value: str,
+    figures: SliceFigures,
+    code: int,
+    bounds: tuple[float, float] | None,
+    is_weak: bool,
+) -> Slice:
+    """Return the summary's entry for the slice `code`, whose draws may put `bounds` on its mistakes."""
+    n_rows, n_labelled = int(figures.rows[code]), int(figures.labelled[code])
+    n_found = int(figures.mistakes_found[code])
+    basis: Literal["counted", "sample", "model"] = "sample" if bounds else "model"
+    if n_labelled == n_rows:
+        basis, bounds = "counted", (n_found, n_found)
+    fewest, most = bounds or (0, n_rows)
+    mistakes = np.clip(figures.expected_mistakes[code], fewest, most)
+    return {
+        "column": column,
+        "value": value,
+        "rows": n_rows,
+        "labelled": n_labelled,
+        "mistakes_found": n_found,
+        "error_rate": round(float(mistakes / n_rows), 6),
+        "error_rate_interval": [fewest / n_rows, most / n_rows] if bounds else None,
+        "basis": basis,
+        "weak": is_weak,
+    }
+
+
+def _badness(entry: Slice, pool_rate: float) -> tuple[bool, float]:
+    """Return the key that sorts slices from good to bad. A small slice's rate counts for less."""
+    mistakes = entry["error_rate"] * entry["rows"] + _PRIOR_ROWS * pool_rate
+    return entry["weak"], mistakes / (entry["rows"] + _PRIOR_ROWS)
 
 
 class Slicer:
@@ -31,10 +67,12 @@ class Slicer:
 
     @cached_property
     def groupings(self) -> dict[str, Grouping]:
-        by_class = Grouping(self._rows.classes.titles, self._rows.predicted)
-        return {PREDICTED: by_class} | {
-            name: slices for name, slices in self._rows.metadata.groupings.items() if len(slices.titles) > 1
-        }
+        """The slices of each column: the predictions' groups, and any metadata that has several values."""
+        groupings = {PREDICTED: Grouping(self._rows.task.group_names, self._rows.predictions.group)}
+        for name, slices in self._rows.metadata.groupings.items():
+            if len(slices.titles) > 1:
+                groupings[name] = slices
+        return groupings
 
     @property
     def notes(self) -> list[str]:
@@ -46,20 +84,25 @@ class Slicer:
 
     def mask(self, column: str, value: str) -> np.ndarray:
         """Return which rows are in a slice. One that does not exist has none."""
-        if (slices := self.groupings.get(column)) is None or value not in slices.titles:
-            return np.zeros(len(self._rows.predicted), bool)
+        slices = self.groupings.get(column)
+        if slices is None or value not in slices.titles:
+            return np.zeros(len(self._rows), bool)
         return np.isin(slices.codes, [code for code, title in enumerate(slices.titles) if title == value])
 
-    def _model(self, labels: np.ndarray | None, estimate: Estimate | None) -> SliceModel:
-        """Fit the error probabilities to all that the queue was chosen by, or they would be too high."""
-        rows, signals, confidence = self._rows, self._signals, self._rows.confidence
-        has_signals = signals and (signals.has_more_than_outputs or len(signals.classifier_weights) > 1)
-        if signals and has_signals and labels is not None and 0 < np.mean(labels == UNKNOWN) < 1:
-            confidence = sigmoid(-Learner(signals).learn(labels).error_logits)
-        model = SliceModel(confidence, rows.predicted, labels)
-        if estimate and estimate["accuracy"] is not None:
-            model.scale_to((1 - estimate["accuracy"]) * model.n_rows)
-        return model
+    def _confidence(self, labels: np.ndarray | None, outcomes: Outcomes) -> np.ndarray:
+        """Return each row's probability of being right, by all that the queue was chosen by.
+
+        If the queue also went by views or other models, its labels hold more mistakes than the model's own
+        confidence explains, and a calibration of that alone would come out too high.
+        """
+        rows, signals = self._rows, self._signals
+        is_partly_labelled = 0 < outcomes.n_labelled < len(outcomes)
+        if signals is None or labels is None or not is_partly_labelled:
+            return rows.predictions.confidence
+        has_second_opinion = len(signals.classifier_weights) > 1
+        if not (signals.has_more_than_outputs or has_second_opinion):
+            return rows.predictions.confidence
+        return sigmoid(-Learner(rows.task, signals).learn(labels).error_logits)
 
     def worst_first(
         self, labels: np.ndarray | None, sample: RandomSample | None = None, estimate: Estimate | None = None
@@ -68,40 +111,25 @@ class Slicer:
 
         With the `estimate` of the accuracy from the `sample`, the slices of a column add up to about that.
         """
-        rows, model = self._rows, self._model(labels, estimate)
-        figures = {
+        outcomes = self._rows.outcomes(labels)
+        model = SliceModel(self._confidence(labels, outcomes), outcomes.is_labelled, outcomes.is_mistake)
+        if estimate and estimate["accuracy"] is not None:
+            model.scale_to((1 - estimate["accuracy"]) * model.n_rows)
+        figures_by_column = {
             name: model.figures(slices.codes, len(slices.titles)) for name, slices in self.groupings.items()
         }
-        n_searched = sum(int(np.count_nonzero(column.rows)) for column in figures.values())
-        entries: list[Slice] = []
-        for name, column in figures.items():
-            slices, are_weak = self.groupings[name], model.are_weak(column, n_searched)
-            intervals = {}
+        n_searched = sum(int(np.count_nonzero(figures.rows)) for figures in figures_by_column.values())
+
+        entries = []
+        for name, slices in self.groupings.items():
+            figures = figures_by_column[name]
+            are_weak = model.are_weak(figures, n_searched).tolist()
+            bounds = {}
             if sample and labels is not None:
-                is_wrong = np.where(labels == UNKNOWN, np.nan, labels != rows.predicted)
-                intervals = sample.intervals_by_group(is_wrong, slices.codes, _FEWEST_DRAWS)
-            for code in np.flatnonzero(column.rows).tolist():
-                n_rows, n_found = int(column.rows[code]), int(column.mistakes_found[code])
-                is_counted = column.labelled[code] == n_rows
-                bounds = (n_found, n_found) if is_counted else intervals.get(code)
-                mistakes = np.clip(column.expected_mistakes[code], *(bounds or (0, n_rows)))
-                entries.append(
-                    {
-                        "column": name,
-                        "value": slices.titles[code],
-                        "rows": n_rows,
-                        "labelled": int(column.labelled[code]),
-                        "mistakes_found": n_found,
-                        "error_rate": round(float(mistakes / n_rows), 6),
-                        "error_rate_interval": [bound / n_rows for bound in bounds] if bounds else None,
-                        "basis": "counted" if is_counted else "sample" if bounds else "model",
-                        "weak": bool(are_weak[code]),
-                    }
-                )
+                bounds = sample.intervals_by_group(outcomes.mistake_indicator(), slices.codes, _FEWEST_DRAWS)
+            for code in np.flatnonzero(figures.rows).tolist():
+                value = slices.titles[code]
+                entries.append(_entry(name, value, figures, code, bounds.get(code), are_weak[code]))
         pool_rate = model.expected_mistakes / model.n_rows
-
-        def badness(entry: Slice) -> tuple[bool, float]:
-            mistakes = entry["error_rate"] * entry["rows"] + _PRIOR_ROWS * pool_rate
-            return entry["weak"], mistakes / (entry["rows"] + _PRIOR_ROWS)
-
-        return sorted(entries, key=badness, reverse=True)[:MOST_SLICES]
+        entries.sort(key=lambda entry: _badness(entry, pool_rate), reverse=True)
+        return entries[:MOST_SLICES]

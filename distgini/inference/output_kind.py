@@ -1,20 +1,16 @@
-"""Reading a pool's outputs: whether they are logits, whether they are finite, and what they predict."""
+"""Reading a pool's outputs: whether they are logits, and whether they are finite."""
 
 import numpy as np
 
 from distgini.algorithms import outputs
 from distgini.algorithms.outputs import OutputStats
 from distgini.core.errors import InputError
-from distgini.core.types import Arrays, Runner, ShardRef
+from distgini.core.types import Runner, ShardRef
 from distgini.inference.columns import Columns
 
 
 def _output_stats(shard: ShardRef) -> OutputStats:
     return outputs.output_stats(shard.load())
-
-
-def predictions(logits: bool, shard: ShardRef) -> Arrays:
-    return outputs.predictions(shard.load()["outputs"], logits)
 
 
 def are_logits(columns: Columns, runner: Runner, kind: str) -> bool:
@@ -29,15 +25,18 @@ def are_logits(columns: Columns, runner: Runner, kind: str) -> bool:
 
 
 def _first_non_finite_row(shard: ShardRef) -> int | None:
-    broken = [~np.isfinite(values.reshape(len(values), -1)).all(axis=1) for values in shard.load().values()]
-    return int(rows.argmax()) if (rows := np.any(broken, axis=0)).any() else None
+    """Return the index of the first row that has NaN or an infinite value in any column, or None."""
+    finite_by_column = [
+        np.isfinite(values.reshape(len(values), -1)).all(axis=1) for values in shard.load().values()
+    ]
+    broken_rows = np.flatnonzero(~np.all(finite_by_column, axis=0))
+    return int(broken_rows[0]) if len(broken_rows) else None
 
 
 def check_finite(columns: Columns, runner: Runner) -> None:
     """Refuse columns that hold NaN or infinite values, and name the first such row."""
-    for part, shard_index in zip(
-        columns.parts, runner.map(_first_non_finite_row, columns.shards, cost="light"), strict=True
-    ):
+    first_broken_rows = runner.map(_first_non_finite_row, columns.shards, cost="light")
+    for part, shard_index in zip(columns.parts, first_broken_rows, strict=True):
         if shard_index is not None:
             where = columns.row_names.where(int(part.pool_indexes[shard_index]))
             raise InputError(

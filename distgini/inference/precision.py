@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from distgini.algorithms import weighing
-from distgini.algorithms.outputs import probabilities
 from distgini.core import console
 from distgini.core.types import Arrays
 from distgini.data.dataset import Dataset
@@ -17,8 +16,9 @@ from distgini.inference import samples
 from distgini.inference.columns import Columns, gather
 from distgini.inference.samples import POOL_INDEXES, Sample
 from distgini.models import backends
-from distgini.models.base import ModelSpec
+from distgini.models.base import ONNX_RUNTIME, ModelSpec
 from distgini.storage.shards import Cache, cache_key
+from distgini.tasks.base import Task
 
 _SAMPLE_ROWS = 512
 _LEAST_CORRELATION, _LEAST_KEPT, _MOST_CHANGED = 0.99, 0.9, 0.01
@@ -39,7 +39,7 @@ def full_outputs(spec: ModelSpec, pool: Dataset, runner: RayRunner, cache: Cache
     return file.load()
 
 
-def lacks_half_instructions() -> bool:
+def _lacks_half_instructions() -> bool:
     """Return whether this machine's processor is known to have no bfloat16 arithmetic."""
     try:
         return "bf16" not in Path("/proc/cpuinfo").read_text()
@@ -47,30 +47,48 @@ def lacks_half_instructions() -> bool:
         return False
 
 
-def compare(full: Arrays, columns: Columns, are_logits: bool) -> dict[str, Any] | None:
-    """Compare DeepGini's order of the sample in both precisions, and warn if they are far apart."""
-    if len(full.get(POOL_INDEXES, ())) < 2:
+def warn_if_emulated(spec: ModelSpec, devices: list[dict[str, Any]]) -> None:
+    """Warn if half precision ran on a processor, or in an engine, that only emulates it."""
+    ran_on_cpu = any(worker["device"] == "CPU" for worker in devices)
+    if ran_on_cpu and (spec.runtime == ONNX_RUNTIME or _lacks_half_instructions()):
+        console.warn("Half precision was emulated on this CPU, which is slower than --precision full.")
+
+
+def _rank_correlation(ranks: np.ndarray, other_ranks: np.ndarray) -> float:
+    """Return Spearman's correlation. Where all rows tie it is undefined, and 1 stands for equal ranks."""
+    if np.ptp(ranks) == 0 or np.ptp(other_ranks) == 0:
+        return float(np.array_equal(ranks, other_ranks))
+    return float(np.corrcoef(ranks, other_ranks)[0, 1])
+
+
+def _first_tenth(ranks: np.ndarray) -> np.ndarray:
+    return np.argsort(-ranks, kind="stable")[: max(len(ranks) // 10, 1)]
+
+
+def compare(full: Arrays, columns: Columns, task: Task, are_logits: bool) -> dict[str, Any] | None:
+    """Compare the sample's order of uncertainty in both precisions, and warn if they are far apart."""
+    n_rows = len(full.get(POOL_INDEXES, ()))
+    if n_rows < 2:
         return None
-    half_outputs = gather(columns.parts, "outputs", full[POOL_INDEXES])
-    p_full, p_half = (probabilities(outputs, are_logits) for outputs in (full["outputs"], half_outputs))
-    before, after = (weighing.ranks(1 - np.square(p, dtype=np.float64).sum(axis=1)) for p in (p_full, p_half))
-    n_first = max(len(p_full) // 10, 1)
-    first_before, first_after = (np.argsort(-ranks, kind="stable")[:n_first] for ranks in (before, after))
-    are_all_tied = not (np.ptp(before) and np.ptp(after))
-    correlation = float(np.array_equal(before, after) if are_all_tied else np.corrcoef(before, after)[0, 1])
-    kept = len(np.intersect1d(first_before, first_after)) / n_first
-    changed = float(np.mean(p_full.argmax(axis=1) != p_half.argmax(axis=1)))
+    in_full = full["outputs"]
+    in_half = gather(columns.parts, "outputs", full[POOL_INDEXES])
+
+    ranks_in_full = weighing.ranks(task.uncertainty(in_full, are_logits))
+    ranks_in_half = weighing.ranks(task.uncertainty(in_half, are_logits))
+    correlation = _rank_correlation(ranks_in_full, ranks_in_half)
+    kept = float(np.isin(_first_tenth(ranks_in_full), _first_tenth(ranks_in_half)).mean())
+    changed = float(task.predict(in_full, are_logits).differ_from(task.predict(in_half, are_logits)).mean())
+
     figures = (
-        f"on {len(p_full):,} rows, the rank correlation with full precision is {correlation:.4f}, {kept:.0%} "
-        "of "
-        f"the first tenth stay in it, and {changed:.1%} of the predictions change"
+        f"on {n_rows:,} rows, the rank correlation with full precision is {correlation:.4f}, "
+        f"{kept:.0%} of the first tenth stay in it, and {changed:.1%} of the predictions change"
     )
     if correlation < _LEAST_CORRELATION or kept < _LEAST_KEPT or changed > _MOST_CHANGED:
         console.warn(f"Half precision moves the ranking far: {figures}. Use --precision full.")
     else:
         console.say(f"Half precision: {figures}.")
     return {
-        "rows": len(p_full),
+        "rows": n_rows,
         "rank_correlation": correlation,
         "first_tenth_kept": kept,
         "predictions_changed": changed,

@@ -27,7 +27,7 @@ class RowOrder:
         self._margin = margin
         self._rows = rows
         self.sample = sample
-        self._learner = Learner(rows.signals, rows.metadata.features())
+        self._learner = Learner(rows.task, rows.signals, rows.metadata.features())
         self._learns = catalogue.parse(rows.run.first_method).entry.learns_on_page
         self._queue, rest = rows.queue_and_rest()
         # A label that the run had may since have been taken back.
@@ -75,7 +75,7 @@ class RowOrder:
         self.best_first = order
         self.draws = self.sample.order[labels[self.sample.order] == UNKNOWN]
         self.estimate: dict[str, Any] = estimates.with_advice(
-            self.sample, labels, self._rows.predicted, sigmoid(logits), self._margin
+            self.sample, self._rows.outcomes(labels), sigmoid(logits), self._margin
         )
 
     @property

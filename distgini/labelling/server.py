@@ -75,7 +75,7 @@ def application(session: LabellingSession, token: str, blind: bool, page: dict[s
     app = Flask(__name__, static_folder=None)
     rows = session.rows
     nonce = secrets.token_urlsafe()
-    classes = rows.run.summary["classes"]
+    classes = rows.task.classes.titles
     templates = cards.templates("distgini.labelling")
     macros = cast(Any, templates.get_template("parts.html").module)
     app.config["MAX_CONTENT_LENGTH"] = _MAX_BYTES
@@ -96,7 +96,7 @@ def application(session: LabellingSession, token: str, blind: bool, page: dict[s
 
     @app.get("/")
     def index() -> str:
-        data = {"classes": classes, "blind": blind}
+        data = {"task": rows.task.name, "classes": classes, "blind": blind}
         template = templates.get_template("label.html")
         return template.render(page, nonce=nonce, notes=_notes(session), rows=len(rows), data=data)
 
@@ -110,7 +110,7 @@ def application(session: LabellingSession, token: str, blind: bool, page: dict[s
                 "preview": card.preview,
                 "random": card.is_random,
                 "metadata": rows.metadata.texts(card.run_index),
-                "choices": [] if blind else rows.likeliest_classes(card.run_index),
+                "choices": [] if blind else rows.choices(card.run_index),
             }
             for card in handed_out
         ]

@@ -26,6 +26,7 @@ from distgini.runs.mistakes import MAX_CANDIDATES
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
 from distgini.runs.summary import Slice
+from distgini.tasks.base import Outcomes, Rows
 
 LARGE_SIDE = 640
 _LEASE_SECONDS = 180  # a browser wakes a hidden tab only once a minute
@@ -36,10 +37,7 @@ _READ_AHEAD = 32
 
 
 class Change(BaseModel):
-    """What a tab says about a row, by its run index.
-
-    With neither a label nor a flag, it takes a label back.
-    """
+    """What a tab says about a row, by its run index. Without a label or a flag, it takes a label back."""
 
     row: NonNegativeInt
     label: NonNegativeInt | None = None
@@ -97,7 +95,7 @@ class LabellingSession:
         self._draws_owed = 0.0
 
         collected = store.labels_of_run(rows, inputs.dataset)
-        self._labels = collected.classes.astype(np.int32)
+        self._labels = collected.labels.astype(np.int32)
         self._is_open = self._labels == UNKNOWN
         self._is_open[collected.unsure_rows] = False
         self._recent = deque[int](collected.journal_rows.tolist(), maxlen=_RECENT_LABELS)
@@ -235,9 +233,8 @@ class LabellingSession:
         with self._lock:
             tab = self._tab(name)
             for change in changes:
-                if change.row not in tab.digests or (change.label or 0) >= len(
-                    self.rows.run.summary["classes"]
-                ):
+                is_valid = change.label is None or self.rows.task.is_label(change.label)
+                if change.row not in tab.digests or not is_valid:
                     raise InputError("This page was not given that row or class. Reload it.")
                 if self._holders.get(change.row, name) != name:
                     raise InputError("Somebody else has this row now.")
@@ -275,17 +272,21 @@ class LabellingSession:
     def results(self, only_mistakes: bool) -> pa.Table:
         return results_table(self.rows, self._labels.copy(), self.inputs, only_mistakes)
 
+    def _outcomes_of(self, run_indexes: Rows) -> Outcomes:
+        return self.rows.task.compare(self.rows.predictions[run_indexes], self._labels[run_indexes])
+
     def status(self, name: str) -> dict[str, Any]:
         """Return the figures that the page shows, and the tab's rows that have passed to another."""
         with self._lock:
             tab = self._tab(name)
-            labelled = np.flatnonzero(self._labels != UNKNOWN)
-            recent = list(self._recent)
-            were_mistakes = self._labels[recent] != self.rows.predicted[recent]
+            so_far = self._outcomes_of(np.flatnonzero(self._labels != UNKNOWN))
+            recent = self._outcomes_of(list(self._recent))
             return self._order.estimate | {
-                "labelled": len(labelled),
-                "mistakes": int(np.sum(self._labels[labelled] != self.rows.predicted[labelled])),
-                "recent": {"rate": float(were_mistakes.mean()), "of": len(recent)} if recent else None,
+                "labelled": len(so_far),
+                "mistakes": so_far.n_mistakes,
+                "recent": {"rate": recent.n_mistakes / len(recent), "of": len(recent)}
+                if len(recent)
+                else None,
                 "lost": [row for row in tab.digests if self._holders.get(row, name) != name],
                 "changed": int(np.sum(~self.inputs.can_be_shown)),
             }

@@ -1,6 +1,6 @@
 """Errors and warnings about labels. Each names the likely cause."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow.compute as pc
@@ -10,15 +10,12 @@ from distgini.core.console import pluralize
 from distgini.core.errors import InputError, format_list
 from distgini.core.types import UNKNOWN
 from distgini.data.dataset import Dataset
-from distgini.data.schema.classes import Classes
 from distgini.labels.files import LabelFile
 from distgini.labels.matching import MatchedLabels
-from distgini.labels.merge import Conflict, Problems
+from distgini.labels.merge import Conflict, Problems, Votes, merge_votes
 from distgini.runs.file_names import PreviousFileNames, digest_start
 from distgini.storage.location import Location
-
-Confusion = Mapping[tuple[int, int], int]  # the number of rows, by label and prediction
-_MAX_CLASSES_REORDERED = 2000
+from distgini.tasks.base import Task
 
 
 def check_file_names(previous: PreviousFileNames, pool: Dataset, label_files: Sequence[LabelFile]) -> None:
@@ -54,18 +51,30 @@ def check_file_names(previous: PreviousFileNames, pool: Dataset, label_files: Se
         console.warn(f"{message} They are taken to be the same rows in the same order.")
 
 
-def conflict_error(conflict: Conflict, row_id: str, classes: Classes) -> InputError:
-    first, second = (classes.titles[index] for index in conflict.classes)
+def conflict_error(conflict: Conflict, row_id: str, task: Task) -> InputError:
+    first, second = map(task.describe_label, conflict.labels)
     sources = format_list(dict.fromkeys(conflict.sources))
     return InputError(f"{sources}: {row_id!r} is labelled both {first!r} and {second!r}. Keep one.")
 
 
+def refuse_conflicting_tables(tables: Sequence[MatchedLabels], pool: Dataset, task: Task) -> None:
+    """Raise if tables give one row two labels. Those with digests may mean two contents, and are left out."""
+    all_votes = []
+    for table in tables:
+        if table.file.digests is None:
+            is_used = (table.rows >= 0) & (table.labels >= 0)
+            all_votes.append(Votes(table.file.name, table.rows[is_used], table.labels[is_used], times=None))
+    _, conflicts = merge_votes(all_votes)
+    if conflicts:
+        raise conflict_error(conflicts[0], pool.id_of(conflicts[0].row), task)
+
+
 def refuse_unmatched_tables(tables: Sequence[MatchedLabels], pool: Dataset) -> None:
     """Raise if the tables hold any label. The caller has found that none of them matches a row."""
-    n_labels = sum(int(np.sum(table.classes != UNKNOWN)) for table in tables)
+    n_labels = sum(int(np.sum(table.labels != UNKNOWN)) for table in tables)
     for table in tables:
         ids = table.file.index if table.file.ids is None else table.file.ids
-        if ids is not None and len(labelled_ids := ids.filter(table.classes != UNKNOWN)):
+        if ids is not None and len(labelled_ids := ids.filter(table.labels != UNKNOWN)):
             raise InputError(
                 f"{table.file.name}: all {n_labels:,} labelled ids are not in the pool, such as "
                 f"{labelled_ids[0].as_py()!r}. The pool's ids look like {pool.id_of(0)!r}."
@@ -95,49 +104,11 @@ def warn_about_problems(problems: Problems, overruled: Sequence[str]) -> None:
             "Labels from an earlier release for which no stored run can prove which content was labelled",
             "They go by their id. Check them if their files were rewritten before the upgrade.",
         ),
-        (overruled, "Labels from the page that a table contradicts", "The table's labels stand."),
+        (overruled, "Labels from the page that a table contradicts", "The table's labels are used."),
     )
     for ids, cause, consequence in causes:
         if ids:
             console.warn(f"{cause}: {len(ids):,}, such as {ids[0]!r}. {consequence}")
-
-
-def _best_class_order(confusion: Confusion, n_classes: int) -> tuple[int, np.ndarray]:
-    """Return the most rows that any order of the classes gets right, and each output's label in it."""
-    from scipy.optimize import linear_sum_assignment
-
-    table = np.eye(n_classes) / (n_classes + 1)  # a class stays where nothing speaks against it
-    for (label, predicted), n_rows in confusion.items():
-        table[predicted, label] += n_rows
-    outputs, labels = linear_sum_assignment(table, maximize=True)
-    return int(table[outputs, labels].sum()), labels
-
-
-def warn_about_truth(confusion: Confusion, classes: Classes) -> None:
-    """Warn if the true labels equal the predictions, fit another order of the classes, or look random."""
-    rows = sum(confusion.values())
-    right = sum(count for (label, predicted), count in confusion.items() if label == predicted)
-    if rows >= 4 and right == rows:
-        console.warn(
-            f"The labels equal the predictions in all {rows:,} rows. If they are the model's own "
-            "predictions, name the true ones with --label-column, or pass `--label-column none`."
-        )
-    has_enough_rows = rows >= max(8, 2 * len({label for label, _ in confusion}))
-    if has_enough_rows and right < 0.75 * rows and classes.count <= _MAX_CLASSES_REORDERED:
-        right_if_reordered, order = _best_class_order(confusion, classes.count)
-        if right_if_reordered >= max(right + 0.2 * rows, 0.7 * rows):
-            console.warn(
-                f"The model is right on {right / rows:.1%} of the labelled rows, but would be on "
-                f"{right_if_reordered / rows:.1%} if its outputs stood for the classes in the order "
-                f"{format_list(classes.titles[label] for label in order)}. Check --classes."
-            )
-            return
-    if rows >= 30 and right / rows < 1 / classes.count + min(0.15, 0.2 * (1 - 1 / classes.count)):
-        console.warn(
-            f"The model is right on {right / rows:.1%} of the labelled rows, which is near chance. Check "
-            "--scale, --mean and --std against its training, --classes against the order of its outputs, "
-            "and the order of the labels."
-        )
 
 
 def warn_about_collected(n_labelled: int, n_mistakes: int, n_labelled_before: int) -> None:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from distgini.core.types import UNKNOWN
 from distgini.labels.sample import RandomSample
 from distgini.runs.summary import Estimate
+from distgini.tasks.base import Outcomes
 
 USUAL_MARGIN = 3.0  # points
 
@@ -25,23 +25,20 @@ def _why_withheld(sample: RandomSample, labelled: np.ndarray, remedy: str) -> st
 
 
 def estimate_accuracy(
-    sample: RandomSample,
-    labels: np.ndarray,
-    predicted: np.ndarray,
-    error_probability: np.ndarray,
-    margin: float | None = None,
+    sample: RandomSample, outcomes: Outcomes, error_probability: np.ndarray, margin: float | None = None
 ) -> dict[str, Any]:
     """Return the summary's `estimate`, and `estimate_withheld`, which says why there is no accuracy yet.
 
-    All arrays are (n,). With a `margin` in points there is always an `estimate`, for its `labels_needed`.
+    `outcomes` and the (n,) `error_probability` cover the sample's population. With a `margin` in points
+    there is always an `estimate`, for its `labels_needed`.
     """
-    labelled = labels != UNKNOWN
-    is_wrong = np.where(labelled, labels != predicted, np.nan)
-    n_rows, n_found = len(labels), int(np.nansum(is_wrong))
-    mistakes = sample.total(is_wrong, error_probability, half_width=margin and margin / 100 * n_rows)
+    n_rows, n_found = len(outcomes), outcomes.n_mistakes
+    margin_in_rows = margin / 100 * n_rows if margin else None
+    mistakes = sample.total(outcomes.mistake_indicator(), error_probability, half_width=margin_in_rows)
     withheld = None
-    if not mistakes.sample and not labelled.all():
-        withheld = _why_withheld(sample, labelled, "Label the queue's random rows to get an estimate.")
+    if not mistakes.sample and not outcomes.is_labelled.all():
+        remedy = "Label the queue's random rows to get an estimate."
+        withheld = _why_withheld(sample, outcomes.is_labelled, remedy)
         if not margin:
             return {"estimate": None, "estimate_withheld": withheld}
     estimate: Estimate = {
@@ -59,56 +56,58 @@ def estimate_accuracy(
 
 
 def with_advice(
-    sample: RandomSample,
-    labels: np.ndarray,
-    predicted: np.ndarray,
-    error_probability: np.ndarray,
-    margin: float | None,
+    sample: RandomSample, outcomes: Outcomes, error_probability: np.ndarray, margin: float | None
 ) -> dict[str, Any]:
     """Like `estimate_accuracy`, but add to a wide interval how many labels the usual margin would take."""
-    figures = estimate_accuracy(sample, labels, predicted, error_probability, margin)
-    if (
-        not margin
-        and (estimate := figures["estimate"])
-        and 50 * np.ptp(estimate["accuracy_interval"]) > USUAL_MARGIN
-    ):
-        usual = estimate_accuracy(sample, labels, predicted, error_probability, USUAL_MARGIN)
+    figures = estimate_accuracy(sample, outcomes, error_probability, margin)
+    estimate = figures["estimate"]
+    if margin or estimate is None:
+        return figures
+    half_width_in_points = 50 * np.ptp(estimate["accuracy_interval"])
+    if half_width_in_points > USUAL_MARGIN:
+        usual = estimate_accuracy(sample, outcomes, error_probability, USUAL_MARGIN)
         estimate["labels_for_3_points"] = usual["estimate"]["labels_needed"]
     return figures
 
 
 def estimate_difference(
     sample: RandomSample,
-    labels: np.ndarray,
-    predicted: np.ndarray,
-    other_predicted: np.ndarray,
+    outcomes: Outcomes,
+    other_outcomes: Outcomes,
+    differs: np.ndarray,
     n_rows: int,
     margin: float | None = None,
 ) -> dict[str, Any]:
-    """Compare a model with another on a pool of `n_rows`. The arrays cover the sample's population.
+    """Compare a model with another on a pool of `n_rows`, by their outcomes under the same labels.
 
-    A row on which the two disagree scores 1 if only the model is right, 0 if only the other is, and ½ if
-    neither is. With m such rows, the difference in accuracy is (2·Σ scores − m) / n_rows.
+    Both outcomes cover the sample's population, as does `differs`, the mask of the rows on which the two
+    disagree. Such a row scores 1 if only the model is right, 0 if only the other is, and otherwise ½. With m
+    such rows, the difference in accuracy is (2·Σ scores − m) / n_rows.
     """
-    differs = predicted != other_predicted
-    labelled = labels != UNKNOWN
-    better, worse = differs & (labels == predicted), differs & (labels == other_predicted)
+    is_labelled = outcomes.is_labelled
+    is_better = outcomes.is_right & other_outcomes.is_mistake
+    is_worse = outcomes.is_mistake & other_outcomes.is_right
+    scores = np.select([is_better, is_worse, is_labelled], [1, 0, 0.5], default=np.nan)
     n_disagreements = int(differs.sum())
-    scores = np.where(labelled, (1 + better.astype(float) - worse) / 2, np.nan)
-    total = sample.total(scores, np.full(len(scores), 0.5), differs, margin and margin / 200 * n_rows)
-    difference, low, high = (
-        (2 * score - n_disagreements) / n_rows for score in (total.estimate, total.low, total.high)
-    )
+
+    def as_difference(sum_of_scores: float) -> float:
+        return (2 * sum_of_scores - n_disagreements) / n_rows
+
+    margin_in_scores = margin / 200 * n_rows if margin else None
+    total = sample.total(scores, np.full(len(scores), 0.5), differs, margin_in_scores)
     withheld = None
-    if not total.sample and not labelled[differs].all():
+    if not total.sample and not is_labelled[differs].all():
         remedy = "To learn which is better, label the queue of --method disagreement."
-        withheld = _why_withheld(sample, labelled, remedy)
-    return {
+        withheld = _why_withheld(sample, is_labelled, remedy)
+    figures: dict[str, Any] = {
         "disagreements": n_disagreements,
-        "labelled": int(np.sum(labelled & differs)),
-        "better": int(better.sum()),
-        "worse": int(worse.sum()),
-        "difference": None if withheld else difference,
-        "difference_interval": [low, high],
+        "labelled": int(np.sum(is_labelled & differs)),
+        "better": int(is_better.sum()),
+        "worse": int(is_worse.sum()),
+        "difference": None if withheld else as_difference(total.estimate),
+        "difference_interval": [as_difference(total.low), as_difference(total.high)],
         "difference_withheld": withheld,
-    } | ({"margin": margin, "labels_needed": total.labels_needed} if margin else {})
+    }
+    if margin:
+        figures |= {"margin": margin, "labels_needed": total.labels_needed}
+    return figures

@@ -13,12 +13,12 @@ from distgini.data.formats import open_arrays, records
 from distgini.data.formats.table_layout import HeaderHints
 from distgini.data.row_digests import DIGEST_COLUMN, parse_digest
 from distgini.data.schema import names
-from distgini.data.schema.classes import Classes
 from distgini.data.schema.column import Column
 from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, FileSchema, infer_label_schema
 from distgini.data.source import where
 from distgini.labels import journal, json_lines, label_studio
 from distgini.labels.records import LabelRecord
+from distgini.tasks.base import Task
 
 _EXPORT_COLUMNS = {"id", "predicted", "confidence", "label", "correct"}
 # A table that has all these columns is a copy of a queue, wherever it lies.
@@ -45,18 +45,17 @@ class LabelFile:
         """Whether `distgini export` wrote it, so that it lists only the labelled rows."""
         return _EXPORT_COLUMNS.issubset(self.schema.columns)
 
-    def class_indexes(self, classes: Classes, entries: np.ndarray | None = None) -> np.ndarray:
-        """Convert all labels, or those at the indexes `entries`, to class indexes."""
+    def parse(self, task: Task, entries: np.ndarray | None = None) -> np.ndarray:
+        """Convert all labels, or those at the indexes `entries`, to the task's integers."""
         values = self.values if entries is None else self.values[entries]
 
         def describe(index: int) -> str:
             return self.describe_row(index if entries is None else int(entries[index]))
 
         titles = self.schema.class_names
-        if titles and set(titles) == set(classes.names):  # one-hot columns, in an order of their own
-            order = np.array([classes.names.index(title) for title in titles])
-            return order[Classes(len(titles)).indexes(values, describe)]
-        return classes.indexes(values, describe)
+        if titles and set(titles) == set(task.classes.names):  # a column for each class, in any order
+            values = values[:, [titles.index(name) for name in task.classes.names]]
+        return task.parse_labels(values, describe)
 
 
 def from_records(name: str, label_records: Sequence[LabelRecord]) -> LabelFile:

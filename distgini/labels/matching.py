@@ -10,11 +10,12 @@ import pyarrow as pa
 from distgini.core.types import UNKNOWN
 from distgini.data import id_lookup
 from distgini.data.dataset import Dataset, FileSpan
-from distgini.data.schema.classes import Classes, distinct_labels, normalize_name
+from distgini.data.schema.classes import distinct_labels, normalize_name
 from distgini.labels.files import LabelFile
 from distgini.labels.records import LabelRecord
+from distgini.tasks.base import Task
 
-UNUSABLE = -2  # in place of a class: there is a label, but its row or its class has left
+UNUSABLE = -2  # in place of a label: there is one, but its row or its class has left
 
 
 class PoolIds(Protocol):
@@ -31,11 +32,11 @@ class PoolIds(Protocol):
 
 @dataclass(frozen=True)
 class MatchedLabels:
-    """One file's labels with their rows and classes. All arrays have one entry per label."""
+    """One file's labels with their rows. All arrays have one entry per label."""
 
     file: LabelFile
     rows: np.ndarray  # pool indexes; −1 for a row that is not in the pool
-    classes: np.ndarray  # class indexes; UNKNOWN for a blank or a label taken back, or UNUSABLE
+    labels: np.ndarray  # UNKNOWN for a blank or a label taken back, or UNUSABLE
     how: str = "by id"
 
 
@@ -67,50 +68,51 @@ def _with_first_line(pool: Dataset, file: LabelFile) -> LabelFile:
     return replace(file, ids=pa.concat_arrays([ids, first_id]), values=values, describe_row=describe_row)
 
 
-def _match_classes(
-    file: LabelFile, rows: np.ndarray, classes: Classes, past_classes: Collection[str] | None
+def _names_a_retired_class(text: str, task: Task, past_names: Collection[str] | None) -> bool:
+    """Return whether a label means nothing to this model, but did to an earlier one."""
+    if task.parse_label(text) is not None:
+        return False
+    return past_names is None or normalize_name(text) in past_names
+
+
+def _parse_labels(
+    file: LabelFile, rows: np.ndarray, task: Task, past_classes: Collection[str] | None
 ) -> np.ndarray:
-    """Return each label's class. Only a row of the pool with a class that never existed is an error.
+    """Parse a file's labels. Only a row of the pool with a class that never existed is an error.
 
     `past_classes` are those of earlier runs. None says that every label is some model's class.
     """
-    indexes = np.full(len(rows), UNUSABLE, np.int32)
+    labels = np.full(len(rows), UNUSABLE, np.int32)
     to_parse = rows >= 0
-    if file.values.size == len(file.values) and len(rows):
-        names, codes = distinct_labels(file.values)
-        past = None if past_classes is None else set(map(normalize_name, past_classes))
-        have_left = [
-            classes.index_of(name) is None and (past is None or normalize_name(name) in past)
-            for name in names
-        ]
-        are_blank = np.array([classes.index_of(name) == UNKNOWN for name in names])
-        indexes[are_blank[codes]] = UNKNOWN
-        to_parse &= ~np.array(have_left)[codes]
+    has_one_cell_each = file.values.size == len(file.values)
+    if has_one_cell_each and len(rows):
+        texts, codes = distinct_labels(file.values)
+        past_names = None if past_classes is None else set(map(normalize_name, past_classes))
+        are_retired = np.array([_names_a_retired_class(text, task, past_names) for text in texts])
+        are_blank = np.array([task.parse_label(text) == UNKNOWN for text in texts])
+        labels[are_blank[codes]] = UNKNOWN
+        to_parse &= ~are_retired[codes]
     entries = np.flatnonzero(to_parse)
     if len(entries):
-        indexes[entries] = file.class_indexes(classes, entries)
-    return indexes
+        labels[entries] = file.parse(task, entries)
+    return labels
 
 
-def match_records(
-    pool: PoolIds, file: LabelFile, classes: Classes, past_classes: Collection[str]
-) -> MatchedLabels:
+def match_records(pool: PoolIds, file: LabelFile, task: Task, past_classes: Collection[str]) -> MatchedLabels:
     """Match a journal, or the labels typed into a queue, in which a typing error is still refused."""
     assert file.records is not None
     rows = find_recorded_rows(pool, file.records)
     is_typed = bool(file.schema.columns)
     if is_typed and isinstance(pool, Dataset) and (rows < 0).any():  # a spreadsheet may respell an id
         rows = np.where(rows >= 0, rows, id_lookup.find_by_id(pool, file.ids, loosely=False)[0])
-    return MatchedLabels(file, rows, _match_classes(file, rows, classes, past_classes if is_typed else None))
+    return MatchedLabels(file, rows, _parse_labels(file, rows, task, past_classes if is_typed else None))
 
 
-def match_table(
-    pool: Dataset, file: LabelFile, classes: Classes, past_classes: Collection[str]
-) -> MatchedLabels:
+def match_table(pool: Dataset, file: LabelFile, task: Task, past_classes: Collection[str]) -> MatchedLabels:
     """Match a table of the user's by its ids, or else by its index."""
     file = _with_first_line(pool, file)
     if file.ids is None:
         rows, how = id_lookup.find_by_index(pool, file.index), "by index"
     else:
         rows, how = id_lookup.find_by_id(pool, file.ids, loosely=not file.has_exact_ids)
-    return MatchedLabels(file, rows, _match_classes(file, rows, classes, past_classes), how)
+    return MatchedLabels(file, rows, _parse_labels(file, rows, task, past_classes), how)

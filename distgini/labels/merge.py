@@ -1,9 +1,9 @@
 """The one merge of labels, which the job and the labelling server share.
 
 1. A label with a digest applies only to a row that has that content.
-2. Within a journal, the last line about a row stands. Taking a label back affects that journal alone.
-3. Among the journals and the typed queues, the label with the latest recorded time stands.
-4. A user's table has no times. Two tables must agree, and a table stands over distgini's own records.
+2. Within a journal, the last line about a row is used. Taking a label back affects that journal alone.
+3. Among the journals and the typed queues, the label with the latest recorded time is used.
+4. A user's table has no times. Two tables must agree, and a table overrules distgini's own records.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,7 +26,7 @@ class Votes:
 
     source: str
     rows: np.ndarray
-    classes: np.ndarray
+    labels: np.ndarray
     times: np.ndarray | None  # None if they all come from a table
 
 
@@ -36,7 +36,7 @@ class Conflict:
 
     row: int
     sources: tuple[str, str]  # the table, and the other
-    classes: tuple[int, int]
+    labels: tuple[int, int]
 
 
 @dataclass
@@ -62,10 +62,10 @@ def applicable_labels(
     matched: MatchedLabels, digests_of: DigestLookup, problems: Problems
 ) -> tuple[Votes, np.ndarray, MatchCounts]:
     """Apply rules 1 and 2 to one file. Return its votes, the rows marked "cannot tell", and its counts."""
-    file, rows, classes = matched.file, matched.rows, matched.classes
+    file, rows, labels = matched.file, matched.rows, matched.labels
     ids = file.index if file.ids is None else file.ids
     assert ids is not None
-    is_label = classes != UNKNOWN
+    is_label = labels != UNKNOWN
     has_changed = np.zeros(len(rows), bool)
     if file.digests is not None and (to_check := (rows >= 0) & (file.digests != NO_DIGEST)).any():
         current = digests_of(rows[to_check])
@@ -75,12 +75,12 @@ def applicable_labels(
     if file.records is not None:
         is_superseded = applies & ~_last_per_row(rows, applies)
         applies &= ~is_superseded
-    is_used = applies & (classes >= 0)
+    is_used = applies & (labels >= 0)
 
     problems.n_not_in_pool += int(np.sum(is_label & (rows < 0)))
     problems.not_in_pool += ids.filter(is_label & (rows < 0))[:1].to_pylist()
     problems.changed += ids.filter(is_label & has_changed).to_pylist()
-    problems.retired_class += ids.filter(applies & (classes == UNUSABLE)).to_pylist()
+    problems.retired_class += ids.filter(applies & (labels == UNUSABLE)).to_pylist()
     times, unsure_rows, n_blank = None, rows[:0], int(np.sum(~is_label))
     if (records := file.records) is not None:
         times = np.array([record.time for record in records], float)[is_used]
@@ -98,7 +98,7 @@ def applicable_labels(
         reading=str(file.schema),
         changed=int(np.sum(is_label & has_changed)),
     )
-    return Votes(file.name, rows[is_used], classes[is_used], times), unsure_rows, counts
+    return Votes(file.name, rows[is_used], labels[is_used], times), unsure_rows, counts
 
 
 def merge_votes(all_votes: Sequence[Votes]) -> tuple[Votes, list[Conflict]]:
@@ -106,19 +106,19 @@ def merge_votes(all_votes: Sequence[Votes]) -> tuple[Votes, list[Conflict]]:
     if not all_votes:
         return Votes("", np.empty(0, int), np.empty(0, int), np.empty(0)), []
     rows = np.concatenate([votes.rows for votes in all_votes])
-    classes = np.concatenate([votes.classes for votes in all_votes])
+    labels = np.concatenate([votes.labels for votes in all_votes])
     times = np.concatenate(
         [
             np.full(len(votes.rows), FROM_A_TABLE) if votes.times is None else votes.times
             for votes in all_votes
         ]
     )
-    # Equal times go by the class, so that the order of the files decides nothing.
-    order = np.lexsort([classes, times, rows])
-    rows, classes, times = rows[order], classes[order], times[order]
+    # Equal times go by the label, so that the order of the files decides nothing.
+    order = np.lexsort([labels, times, rows])
+    rows, labels, times = rows[order], labels[order], times[order]
     is_same_row = rows[1:] == rows[:-1]
     # Each table's label is compared with the vote before it: another table's, or the latest record.
-    differs = np.flatnonzero(is_same_row & (times[1:] == FROM_A_TABLE) & (classes[1:] != classes[:-1]))
+    differs = np.flatnonzero(is_same_row & (times[1:] == FROM_A_TABLE) & (labels[1:] != labels[:-1]))
     ends = np.cumsum([len(votes.rows) for votes in all_votes])
 
     def source(index: int) -> str:
@@ -128,9 +128,9 @@ def merge_votes(all_votes: Sequence[Votes]) -> tuple[Votes, list[Conflict]]:
         Conflict(
             int(rows[index]),
             (source(index + 1), source(index)),
-            (int(classes[index + 1]), int(classes[index])),
+            (int(labels[index + 1]), int(labels[index])),
         )
         for index in differs.tolist()
     ]
     is_last = np.r_[~is_same_row, True][: len(rows)]
-    return Votes("", rows[is_last], classes[is_last], times[is_last]), conflicts
+    return Votes("", rows[is_last], labels[is_last], times[is_last]), conflicts

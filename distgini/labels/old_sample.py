@@ -14,6 +14,6 @@ def sample_of_earlier_release(home: Location, first_label_time: float) -> Random
         if not run.records_facts and not run.summary["rows_labelled"] and run.timestamp <= first_label_time:
             rows = RankedRows(run)
             digests = np.zeros(len(rows), np.uint64)
-            population = Population(rows.ties, digests, rows.predicted, rows.signals.error_probability)
+            population = Population(rows.ties, digests, rows.predictions.key, rows.signals.error_probability)
             return RandomSample(population, salt=0, labelled_before=np.zeros(len(rows), bool))
     return None

@@ -15,7 +15,6 @@ from distgini.data import id_lookup
 from distgini.data.dataset import Dataset
 from distgini.data.discover import TABLES, InputFile, discover
 from distgini.data.row_digests import read_digests
-from distgini.data.schema.classes import Classes
 from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices
 from distgini.labels import checks, files, journal, json_lines, matching, merge, typed
 from distgini.labels.binding import Bindings
@@ -33,6 +32,7 @@ from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import QUEUE_CSV, Run, home_folder
 from distgini.storage.folder import JOURNAL, LEDGER
 from distgini.storage.location import File, Location
+from distgini.tasks.base import Task
 
 _FOLDER_NAME, _JOURNAL_NAME = JOURNAL.split("/")
 
@@ -41,7 +41,7 @@ _FOLDER_NAME, _JOURNAL_NAME = JOURNAL.split("/")
 class CollectedLabels:
     """The result of the merge."""
 
-    classes: np.ndarray  # for each row, with UNKNOWN where it has no label
+    labels: np.ndarray  # for each row, with UNKNOWN where it has no label
     from_other_files: Votes  # all but the folder's own journal, which a run keeps for the labelling server
     unsure_rows: np.ndarray
     journal_rows: np.ndarray  # those that the folder's own journal labels, the oldest first
@@ -50,10 +50,10 @@ class CollectedLabels:
 
 @dataclass(frozen=True)
 class NewLabel:
-    """A label for a row of a stored run. With no class, it takes the label back."""
+    """A label for a row of a stored run. None takes the label back."""
 
     run_index: int
-    class_index: int | None
+    label: int | None
     digest: int
     unsure: bool = False
 
@@ -164,7 +164,7 @@ class LabelStore:
     def sample_of_run(self, rows: RankedRows, labelled: np.ndarray) -> RandomSample:
         """Return the sample for a stored run's accuracy, given the mask of its labelled rows."""
         digests = np.zeros(len(rows), np.uint64) if rows.digests is None else rows.digests
-        population = Population(rows.ties, digests, rows.predicted, rows.signals.error_probability)
+        population = Population(rows.ties, digests, rows.predictions.key, rows.signals.error_probability)
         return self.samples.open("accuracy", rows.run.seed, population, labelled)
 
     def _bound(self, file: LabelFile, pool: Dataset | None) -> LabelFile:
@@ -178,23 +178,31 @@ class LabelStore:
             file, records=records, digests=np.array([record.digest for record in records], np.uint64)
         )
 
-    def match(self, pool: Dataset, classes: Classes) -> list[MatchedLabels]:
-        """Match every file to a pool's rows and classes. This needs no model, so errors come early."""
+    def match(self, pool: Dataset, task: Task, must_match: bool) -> list[MatchedLabels]:
+        """Match every file to a pool's rows, and parse its labels. It needs no model, so errors come early.
+
+        With `must_match`, tables that match no row at all are taken for a mistake.
+        """
         checks.check_file_names(self.file_names, pool, self.files)
         past_classes = self.past_classes
-        return [
-            matching.match_table(pool, file, classes, past_classes)
-            if file.records is None
-            else matching.match_records(pool, self._bound(file, pool), classes, past_classes)
-            for file in self.files
-        ]
+        matched = []
+        for file in self.files:
+            if file.records is None:
+                matched.append(matching.match_table(pool, file, task, past_classes))
+            else:
+                matched.append(matching.match_records(pool, self._bound(file, pool), task, past_classes))
+        tables = [labels for labels in matched if labels.file.records is None]
+        checks.refuse_conflicting_tables(tables, pool, task)
+        if must_match and not any((labels.rows >= 0).any() for labels in matched):
+            checks.refuse_unmatched_tables(tables, pool)
+        return matched
 
     def _merge(
         self,
         matched: Sequence[MatchedLabels],
         stored_votes: Sequence[Votes],
         n_rows: int,
-        classes: Classes,
+        task: Task,
         digests_of: DigestLookup,
     ) -> tuple[CollectedLabels, list[merge.Conflict], Problems]:
         problems = Problems()
@@ -206,10 +214,10 @@ class LabelStore:
             unsure_rows.append(file_unsure_rows)
             counts.append(file_counts)
         merged, conflicts = merge.merge_votes([*other_votes, *journal_votes])
-        labels_by_row = np.full(n_rows, UNKNOWN, classes.index_type)
-        labels_by_row[merged.rows] = merged.classes
+        labels_by_row = np.full(n_rows, UNKNOWN, task.label_type)
+        labels_by_row[merged.rows] = merged.labels
         collected = CollectedLabels(
-            classes=labels_by_row,
+            labels=labels_by_row,
             from_other_files=merge.merge_votes(other_votes)[0] if journal_votes else merged,
             unsure_rows=np.concatenate(unsure_rows),
             journal_rows=journal_votes[0].rows if journal_votes else np.empty(0, int),
@@ -221,27 +229,22 @@ class LabelStore:
         self,
         matched: Sequence[MatchedLabels],
         pool: Dataset,
-        classes: Classes,
+        task: Task,
         digests_of: DigestLookup | None = None,
-        must_match: bool = False,
     ) -> CollectedLabels | None:
         """Merge what `match` returned, and warn of labels that are not used. Return None without any file.
 
-        `digests_of` saves reading the labelled rows. With `must_match`, tables that match no row at all are
-        taken for a mistake.
+        `digests_of` saves reading the labelled rows.
         """
         if not matched:
             return None
         digests_of = digests_of or partial(read_digests, pool)
-        collected, conflicts, problems = self._merge(matched, (), len(pool), classes, digests_of)
+        collected, conflicts, problems = self._merge(matched, (), len(pool), task, digests_of)
         overruled = []
         for conflict in conflicts:
             if not (self._is_journal_implied and conflict.sources[1] == str(self.journal)):
-                raise checks.conflict_error(conflict, pool.id_of(conflict.row), classes)
+                raise checks.conflict_error(conflict, pool.id_of(conflict.row), task)
             overruled.append(pool.id_of(conflict.row))
-        tables = [labels for labels in matched if labels.file.records is None]
-        if must_match and not any((labels.rows >= 0).any() for labels in matched):
-            checks.refuse_unmatched_tables(tables, pool)
         checks.warn_about_problems(problems, overruled)
         return collected
 
@@ -253,7 +256,7 @@ class LabelStore:
         run = rows.run
         inputs = inputs if run.manifest.inputs else None
         matched = [
-            matching.match_records(rows, self._bound(file, inputs), run.classes, ())
+            matching.match_records(rows, self._bound(file, inputs), run.task, ())
             for file in self.files
             if file.name == str(self.journal)
         ]
@@ -269,9 +272,7 @@ class LabelStore:
             return digests
 
         stored_votes = _stored_votes(rows, matched)
-        collected, conflicts, problems = self._merge(
-            matched, stored_votes, len(rows), run.classes, digests_of
-        )
+        collected, conflicts, problems = self._merge(matched, stored_votes, len(rows), run.task, digests_of)
         checks.warn_about_problems(problems, [rows.id_of(conflict.row) for conflict in conflicts])
         return collected
 
@@ -303,19 +304,18 @@ class LabelStore:
         self._note_typed_labels()  # so that they count as earlier, whenever their file is saved again
         ids = [rows.id_of(label.run_index) for label in labels]
         addresses = id_lookup.file_addresses(rows.file_spans, pa.array(ids, pa.string()))
-        class_names = rows.run.summary["classes"]
         now = time.time()
         records = [
             LabelRecord(
                 id=row_id,
-                label=None if label.class_index is None else class_names[label.class_index],
+                label=None if new.label is None else rows.task.describe_label(new.label),
                 time=now,
-                digest=label.digest,
+                digest=new.digest,
                 source=source,
                 file=address,
-                unsure=label.unsure,
+                unsure=new.unsure,
             )
-            for label, row_id, address in zip(labels, ids, addresses, strict=True)
+            for new, row_id, address in zip(labels, ids, addresses, strict=True)
         ]
         journal.append_records(self.journal, records)
 

@@ -19,6 +19,7 @@ from distgini.labels.checks import conflict_error
 from distgini.labels.counts import MatchCounts
 from distgini.labels.files import LabelFile
 from distgini.labels.merge import Votes, merge_votes
+from distgini.tasks.base import Task
 
 _BLOCK_ROWS = 1 << 18
 
@@ -35,22 +36,22 @@ def _rows_of_export(pool: Dataset, file: LabelFile) -> np.ndarray:
     return rows
 
 
-def labels_from_file(pool: Dataset, file: LabelFile, classes: Classes) -> tuple[np.ndarray, MatchCounts]:
-    """Return a class for every row, matched by id if the file has ids, and else by position."""
+def labels_from_file(pool: Dataset, file: LabelFile, task: Task) -> tuple[np.ndarray, MatchCounts]:
+    """Return a label for every row, matched by id if the file has ids, and else by position."""
     rows: np.ndarray | None
     if file.is_export and file.ids is not None:
         rows, how = _rows_of_export(pool, file), "by id"
     else:
         rows, how = id_lookup.complete(pool, file.name, len(file.values), file.ids, file.index)
-    labels = by_row = file.class_indexes(classes)
+    labels = by_row = file.parse(task)
     is_label = is_matched = labels != UNKNOWN
     if rows is not None:
         is_matched = is_label & (rows >= 0)
         merged, conflicts = merge_votes([Votes(file.name, rows[is_matched], labels[is_matched], None)])
         if conflicts:
-            raise conflict_error(conflicts[0], pool.id_of(conflicts[0].row), classes)
-        by_row = np.full(len(pool), UNKNOWN, classes.index_type)
-        by_row[merged.rows] = merged.classes
+            raise conflict_error(conflicts[0], pool.id_of(conflicts[0].row), task)
+        by_row = np.full(len(pool), UNKNOWN, task.label_type)
+        by_row[merged.rows] = merged.labels
     n_read, n_matched = int(is_label.sum()), int(is_matched.sum())
     return by_row, MatchCounts(file.name, n_read, n_matched, len(labels) - n_read, how, str(file.schema))
 
@@ -139,10 +140,10 @@ def labels_in_dataset(pool: Dataset, classes: Classes) -> np.ndarray | None:
 
 
 def read_truth(
-    pool: Dataset, file: LabelFile | None, classes: Classes
+    pool: Dataset, file: LabelFile | None, task: Task
 ) -> tuple[np.ndarray | None, list[MatchCounts]]:
-    """Return the classes from `file` with its counts, or without a file those in the pool itself."""
+    """Return the labels from `file` with its counts, or without a file those in the pool itself."""
     if file is None:
-        return labels_in_dataset(pool, classes), []
-    labels, counts = labels_from_file(pool, file, classes)
+        return labels_in_dataset(pool, task.classes), []
+    labels, counts = labels_from_file(pool, file, task)
     return labels, [counts]

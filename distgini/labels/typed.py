@@ -16,7 +16,7 @@ from distgini.data import id_lookup
 from distgini.data.arrays import cell_to_text
 from distgini.data.discover import InputFile
 from distgini.data.row_digests import NO_DIGEST
-from distgini.data.schema.classes import Classes
+from distgini.data.schema.classes import MISSING, normalize_name
 from distgini.data.schema.file_schema import ColumnChoices
 from distgini.labels import files, journal
 from distgini.labels.files import LabelFile
@@ -25,6 +25,7 @@ from distgini.runs.file_names import PreviousFileNames
 from distgini.runs.run import QUEUE_CSV, Run, home_folder, night_folders
 from distgini.storage.folder import LEDGER, Folder
 from distgini.storage.location import File, Location
+from distgini.tasks.base import Task
 
 _QUEUE_NAME = re.compile(r"queue(\.edited-\w+)?\.csv")
 _LOG = ".typed.jsonl"
@@ -43,10 +44,17 @@ def all_queues(home: Location) -> list[File]:
     return [file for queue in queues if (file := queue.file())]
 
 
-def _class_name(typed: str, classes: Classes) -> str | None:
-    """Return the name of the class that a typed name or number means, None for a blank, or else the text."""
-    index = classes.index_of(typed)
-    return typed if index is None else None if index == UNKNOWN else classes.titles[index]
+def _spelled_out(typed: str, task: Task | None) -> str | None:
+    """Return a typed label as its task spells it, or None for a blank.
+
+    A text that is no label is kept as it is, and so is any text of a run whose task is no longer known.
+    """
+    if task is None:
+        return None if normalize_name(typed) in MISSING else typed
+    label = task.parse_label(typed)
+    if label is None:
+        return typed
+    return None if label == UNKNOWN else task.describe_label(label)
 
 
 class TypedLabels:
@@ -101,9 +109,9 @@ class TypedLabels:
         run = Run.read(file.location.parent)
         if run and not is_live and run.location == run.home:
             run = None  # the run that wrote this queue has been replaced
-        classes = run.classes if run else Classes(0)
+        task = run.task if run else None
         texts = [cell_to_text(value) for value in table.values.tolist()]
-        names = {text: _class_name(text, classes) for text in set(texts)}
+        names = {text: _spelled_out(text, task) for text in set(texts)}
         filled = [index for index, text in enumerate(texts) if names[text] is not None]
         ids = table.ids.take(np.array(filled, int))
         addresses = id_lookup.file_addresses(PreviousFileNames([run]).spans if run and filled else [], ids)

@@ -22,13 +22,14 @@ def adaptive(inputs: MethodInput) -> Scores:
     labelled = labels != UNKNOWN
     signals = consensus.with_labels(inputs, labels)
     metadata = inputs.read_metadata() if labelled.any() else None
-    learned = Learner(signals, metadata[rows] if metadata else None).learn(labels)
+    learned = Learner(inputs.task, signals, metadata[rows] if metadata else None).learn(labels)
     logits = learned.error_logits
     best_first = np.lexsort([-signals.error_probability, -logits, labelled])
 
     budget = min(options.budget, int(np.sum(~labelled)))
     sample_order = inputs.sampler.accuracy_order(rows, signals)
-    figures = inputs.sampler.estimate_accuracy(labels, signals.predicted, sigmoid(logits), options.margin)
+    outcomes = inputs.task.compare(signals.predictions, labels)
+    figures = inputs.sampler.estimate_accuracy(outcomes, sigmoid(logits), options.margin)
     random_share = 1 if options.margin and figures["estimate"]["labels_needed"] else options.random_share
     draws = sample_order[~labelled[sample_order]][: round(random_share * budget)]
     order = _interleave(best_first, draws, budget)

@@ -14,6 +14,8 @@ import xxhash
 
 from distgini.core.types import Arrays, Runner, ShardRef, SharedRef, T
 from distgini.methods.signals import MetadataFeatures, Signals
+from distgini.tasks.base import Outcomes, Task
+from distgini.tasks.single_label import SingleLabel
 
 EXACT_POOL_ROWS = 50_000
 
@@ -61,7 +63,7 @@ class Sampler(Protocol):
         """Return the order in which to draw from all `rows`, as indexes into them and into `signals`."""
 
     def estimate_accuracy(
-        self, labels: np.ndarray, predicted: np.ndarray, error_probability: np.ndarray, margin: float | None
+        self, outcomes: Outcomes, error_probability: np.ndarray, margin: float | None
     ) -> dict[str, Any]:
         """Return the summary's entries on the accuracy. The arrays follow the rows of `accuracy_order`."""
 
@@ -77,7 +79,7 @@ class MethodInput:
     train: ShardedRows | None
     runner: Runner
     sampler: Sampler
-    classes: int
+    task: Task
     logits: bool
     columns: frozenset[str]  # what the pool's shards hold
     layers: Sequence[int] = ()  # neurons per layer
@@ -88,11 +90,19 @@ class MethodInput:
     _shared: dict[Callable[..., Any], Any] = field(default_factory=dict)
 
     @property
-    def approximate(self) -> bool:
-        """Whether the pool is searched approximately.
+    def classes(self) -> int:
+        """The number of classes."""
+        return self.task.classes.count
 
-        An exact search takes time in the square of its size.
-        """
+    @property
+    def single_label(self) -> SingleLabel:
+        """The task, for a method that the catalogue says needs one class a row."""
+        assert isinstance(self.task, SingleLabel), "such a method is refused for other tasks before it runs"
+        return self.task
+
+    @property
+    def approximate(self) -> bool:
+        """Whether the pool is searched approximately. An exact search takes quadratic time."""
         chosen = self.options.approximate
         return len(self.pool) > EXACT_POOL_ROWS if chosen is None else chosen
 

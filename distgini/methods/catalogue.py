@@ -24,6 +24,7 @@ from distgini.methods import (
     uncertainty,
 )
 from distgini.methods.base import MethodInput, Scorer, Scores
+from distgini.tasks.base import Task
 
 HEAD, TRAIN, FAISS, LABELS = "head", "training rows", "FAISS", "labels"
 
@@ -37,8 +38,23 @@ class Entry:
     function: Scorer
     needs: tuple[str, ...] = ()
     uses: tuple[str, ...] = ()  # taken where available
+    needs_one_class_a_row: bool = True  # it reads the outputs as one distribution over the classes
     integer_parameter: str = ""  # the capital that must be a whole number
     learns_on_page: bool = True  # else the labelling page hands out its ranking as it is
+
+
+def _by_neurons(
+    pattern: str, description: str, function: Scorer, needs: tuple[str, ...], integer_parameter: str = ""
+) -> Entry:
+    """Return the entry of a coverage method. It never looks at the outputs, so it serves every task."""
+    return Entry(
+        pattern,
+        description,
+        function,
+        needs,
+        needs_one_class_a_row=False,
+        integer_parameter=integer_parameter,
+    )
 
 
 _BOUNDED = (ACTIVATIONS, TRAIN)
@@ -50,21 +66,23 @@ ENTRIES = (
     Entry("entropy", "entropy of the output", uncertainty.entropy),
     Entry("margin", "closeness of the two likeliest classes", uncertainty.margin),
     Entry("least-confidence", "1 − the top probability", uncertainty.least_confidence),
-    Entry("random", "a seeded random order", random.random, learns_on_page=False),
-    Entry("nac-K-ctm", "most neurons above K", coverage.ctm(coverage.nac), (ACTIVATIONS,)),
-    Entry("nac-K-cam", "most new neurons above K", coverage.cam(coverage.nac), (ACTIVATIONS,)),
-    Entry("nbc-K-ctm", "most training bounds passed by Kσ", coverage.ctm(coverage.nbc), _BOUNDED),
-    Entry("nbc-K-cam", "most new bounds passed by Kσ", coverage.cam(coverage.nbc), _BOUNDED),
-    Entry("snac-K-ctm", "most upper bounds passed by Kσ", coverage.ctm(coverage.snac), _BOUNDED),
-    Entry("snac-K-cam", "most new upper bounds passed by Kσ", coverage.cam(coverage.snac), _BOUNDED),
     Entry(
+        "random", "a seeded random order", random.random, needs_one_class_a_row=False, learns_on_page=False
+    ),
+    _by_neurons("nac-K-ctm", "most neurons above K", coverage.ctm(coverage.nac), (ACTIVATIONS,)),
+    _by_neurons("nac-K-cam", "most new neurons above K", coverage.cam(coverage.nac), (ACTIVATIONS,)),
+    _by_neurons("nbc-K-ctm", "most training bounds passed by Kσ", coverage.ctm(coverage.nbc), _BOUNDED),
+    _by_neurons("nbc-K-cam", "most new bounds passed by Kσ", coverage.cam(coverage.nbc), _BOUNDED),
+    _by_neurons("snac-K-ctm", "most upper bounds passed by Kσ", coverage.ctm(coverage.snac), _BOUNDED),
+    _by_neurons("snac-K-cam", "most new upper bounds passed by Kσ", coverage.cam(coverage.snac), _BOUNDED),
+    _by_neurons(
         "tknc-K-cam",
         "most new top-K neurons",
         coverage.cam(coverage.tknc),
         (ACTIVATIONS,),
         integer_parameter="K",
     ),
-    Entry(
+    _by_neurons(
         "kmnc-K-cam",
         "most new sections, K a neuron",
         coverage.cam(coverage.kmnc),
@@ -120,7 +138,13 @@ class Method:
     parameters: tuple[float, ...]
 
     def score(self, inputs: MethodInput) -> Scores:
+        self.check_serves(inputs.task)
         return self.entry.function(inputs, *self.parameters)
+
+    def check_serves(self, task: Task) -> None:
+        """Refuse a task for which the method has no meaning."""
+        if self.entry.needs_one_class_a_row and not task.has_one_class_a_row:
+            raise InputError(f"{self.name} needs one class for each row, but the task is {task.name}.")
 
 
 def _parameter(name: str, entry: Entry, letter: str, text: str) -> float:

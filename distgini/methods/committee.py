@@ -10,6 +10,8 @@ from distgini.algorithms import impurity
 from distgini.algorithms.outputs import probabilities
 from distgini.core.types import DROPOUT, Arrays, ShardRef, concatenate
 from distgini.methods.base import MethodInput, Scores, per_shard
+from distgini.tasks.base import Predictions
+from distgini.tasks.single_label import SingleLabel
 
 
 def _variation_ratio(logits: bool, shard: ShardRef) -> Arrays:
@@ -42,9 +44,16 @@ def ensemble(inputs: MethodInput) -> Scores:
     return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
 
 
-def _votes(opinions: Sequence[str], logits: bool, shard: ShardRef) -> Arrays:
+def _votes(task: SingleLabel, opinions: Sequence[str], logits: bool, shard: ShardRef) -> Arrays:
+    """Return the (n, models) predicted classes and their probabilities, and the (n,) Gini of the mean."""
     members = _member_probabilities(opinions, logits, shard)
-    return {"votes": members.argmax(axis=2).T.astype(np.int32), "gini": impurity.gini(members.mean(axis=0))}
+    votes = task.decide(members)
+    confidences = np.take_along_axis(members, votes[..., None], axis=2)[..., 0]
+    return {
+        "votes": votes.T.astype(np.int32),
+        "confidences": confidences.T.astype(np.float32),
+        "gini": impurity.gini(members.mean(axis=0)),
+    }
 
 
 @dataclass(frozen=True)
@@ -52,19 +61,21 @@ class DisputedRows:
     """The m rows for which a second opinion predicts another class than the model."""
 
     rows: np.ndarray  # (m,) indexes in shard order
-    votes: np.ndarray  # (m, models) predicted classes, the model's first
+    predictions: list[Predictions]  # of those rows, by the model and then by each second opinion
     sample_order: np.ndarray  # (m,) indexes into `rows`
     gini: np.ndarray  # (n,) of the models' mean probabilities, for all rows
 
 
 def disputed_rows(inputs: MethodInput) -> DisputedRows:
-    shards = inputs.runner.map(
-        partial(_votes, inputs.opinions, inputs.logits), inputs.pool.shards, cost="light"
-    )
-    arrays = concatenate(shards)
+    vote = partial(_votes, inputs.single_label, inputs.opinions, inputs.logits)
+    arrays = concatenate(inputs.runner.map(vote, inputs.pool.shards, cost="light"))
     rows = np.flatnonzero((arrays["votes"] != arrays["votes"][:, :1]).any(axis=1))
-    votes = arrays["votes"][rows]
-    return DisputedRows(rows, votes, inputs.sampler.comparison_order(rows, votes), arrays["gini"])
+    votes, confidences = arrays["votes"][rows], arrays["confidences"][rows]
+    predictions = [
+        inputs.task.predictions({"predicted": votes[:, model], "confidence": confidences[:, model]})
+        for model in range(votes.shape[1])
+    ]
+    return DisputedRows(rows, predictions, inputs.sampler.comparison_order(rows, votes), arrays["gini"])
 
 
 def disagreement(inputs: MethodInput) -> Scores:

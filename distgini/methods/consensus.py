@@ -34,6 +34,7 @@ from distgini.methods.signals import (
     regression_features,
     standardised,
 )
+from distgini.tasks.single_label import SingleLabel
 
 OUTPUT, POOL, TRAINING = "output", "pool neighbours", "training neighbours"
 CLASSIFIER, EMBEDDED = "embedder's classifier", "embedder's neighbours"
@@ -56,6 +57,7 @@ class _SignalMeasurer:
     Signals from outside the model also give a mask of the rows for which they predict another class.
     """
 
+    task: SingleLabel
     logits: bool
     opinions: Sequence[str] = ()
     pool: SharedRef | None = None
@@ -66,7 +68,7 @@ class _SignalMeasurer:
     def __call__(self, item: tuple[ShardRef, np.ndarray]) -> Arrays:
         shard, ties = item[0].load(), item[1]
         p = probabilities(shard["outputs"], self.logits)
-        predicted = p.argmax(axis=1).astype(np.int32)
+        predicted = self.task.decide(p).astype(np.int32)
         inside = {OUTPUT: p}
         sizes = []
         if (views := shard.get(VIEWS)) is not None:
@@ -86,7 +88,7 @@ class _SignalMeasurer:
             name: error_probability_of(opinion, predicted) for name, opinion in (inside | outside).items()
         }
         signals |= {
-            _DISAGREES + name: opinion.argmax(axis=1) != predicted for name, opinion in outside.items()
+            _DISAGREES + name: self.task.decide(opinion) != predicted for name, opinion in outside.items()
         }
         candidates = candidates_of([p, *(shard[name] for name in self.opinions)], predicted)
         return signals | {
@@ -107,7 +109,7 @@ def _has_training_embeddings(inputs: MethodInput) -> bool:
 
 def _measure_signals(inputs: MethodInput) -> Arrays:
     """Measure every signal on the pool. This does not depend on labels, so later rounds reuse it."""
-    measure = _SignalMeasurer(inputs.logits, inputs.opinions)
+    measure = _SignalMeasurer(inputs.single_label, inputs.logits, inputs.opinions)
     searches = neighbours.available()
     embeds = inputs.shared(_has_embedder)
     first = inputs.pool.shards[0].load() if embeds and FEATURES in inputs.columns else None
@@ -190,7 +192,7 @@ def compute_signals(inputs: MethodInput) -> Signals:
     error_probability = np.average([errors[name] for name in shares], axis=0, weights=list(shares.values()))
     opinion_shares = [shares[name] for name in inputs.opinions]
     return Signals(
-        predicted,
+        inputs.task.predictions({"predicted": predicted, "confidence": 1 - model_error}),
         error_probability,
         regression_features(error_probability, columns),
         shares,
@@ -209,6 +211,7 @@ def with_labels(inputs: MethodInput, labels: np.ndarray) -> Signals:
     ):
         return signals
     measure = _SignalMeasurer(
+        inputs.single_label,
         inputs.logits,
         classifier=embedder.classifier(inputs, inputs.pool, inputs.pool.labels, only_labelled=True),
     )

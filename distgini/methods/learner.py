@@ -16,6 +16,7 @@ from distgini.algorithms.outputs import probabilities
 from distgini.core.types import UNKNOWN
 from distgini.methods import metadata_trees, signal_regression
 from distgini.methods.signals import MetadataFeatures, Signals
+from distgini.tasks.base import Task
 
 CLASSES, METADATA, SIGNALS = "classes", "metadata", "signals"
 _PRIOR_ON_CONSENSUS = 0.25  # chosen with each pool left out in benchmarks/learning.py
@@ -81,7 +82,8 @@ def _calibrate(logits: np.ndarray, wrong: np.ndarray) -> tuple[float, float, flo
 
 
 class Learner:
-    def __init__(self, signals: Signals, metadata: MetadataFeatures | None = None) -> None:
+    def __init__(self, task: Task, signals: Signals, metadata: MetadataFeatures | None = None) -> None:
+        self._task = task
         self._signals = signals
         self._metadata = metadata
         self._consensus = _compress(log_odds(signals.error_probability).astype(np.float64))
@@ -95,6 +97,10 @@ class Learner:
             _HEAD_START_WITH_INPUTS if signals.has_more_than_outputs else _HEAD_START_ON_OUTPUTS
         )
 
+    def _are_mistakes(self, known: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        """Return whether each of the rows `known` is a mistake, by the (n,) labels."""
+        return self._task.compare(self._signals.predictions[known], labels[known]).is_mistake
+
     def _fit_classes(self, known: np.ndarray, labels: np.ndarray) -> Predict:
         candidates = self._signals.candidates
         assert candidates
@@ -103,14 +109,19 @@ class Learner:
         return lambda rows: _compress(model.error_logits(candidates[rows]))
 
     def _fit_metadata(self, known: np.ndarray, labels: np.ndarray) -> Predict:
-        metadata, predicted, logits = self._metadata, self._signals.predicted, self._consensus
+        metadata, predicted, logits = self._metadata, self._signals.predictions.group, self._consensus
         assert metadata
-        predict = metadata_trees.fit(metadata[known], predicted[known], logits[known], labels[known])
+        is_mistake = self._are_mistakes(known, labels)
+        true_classes = labels[known] if self._task.has_one_class_a_row else None
+        predict = metadata_trees.fit(
+            metadata[known], predicted[known], logits[known], is_mistake, true_classes
+        )
         return lambda rows: predict(metadata[rows], predicted[rows], logits[rows])
 
     def _fit_signals(self, known: np.ndarray, labels: np.ndarray) -> Predict:
-        features, predicted, offset = self._signals.evidence, self._signals.predicted, self._consensus
-        model = signal_regression.fit(features[known], predicted[known], offset[known], labels[known])
+        features, predicted, offset = self._signals.evidence, self._signals.predictions.group, self._consensus
+        is_mistake = self._are_mistakes(known, labels)
+        model = signal_regression.fit(features[known], predicted[known], offset[known], is_mistake)
         return lambda rows: offset[rows] + model.corrections(features[rows], predicted[rows])
 
     def _held_out_logits(self, known: np.ndarray, labels: np.ndarray) -> np.ndarray:
@@ -129,7 +140,7 @@ class Learner:
         known = known[
             np.lexsort([labels[known], self._consensus[known]])
         ]  # so that the rows' order is no matter
-        wrong = (labels[known] != self._signals.predicted[known]).astype(np.float64)
+        wrong = self._are_mistakes(known, labels).astype(np.float64)
         held_out = self._held_out_logits(known, labels)
 
         grid = [shares for shares in product(_SHARES, repeat=len(self._fitters)) if sum(shares) <= 1]

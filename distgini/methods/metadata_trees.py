@@ -27,26 +27,31 @@ def _frequent_values(metadata: MetadataFeatures) -> tuple[np.ndarray, np.ndarray
 
 
 def fit(
-    metadata: MetadataFeatures, predicted: np.ndarray, error_logits: np.ndarray, labels: np.ndarray
+    metadata: MetadataFeatures,
+    predicted: np.ndarray,
+    error_logits: np.ndarray,
+    is_mistake: np.ndarray,
+    true_classes: np.ndarray | None,
 ) -> Callable[[MetadataFeatures, np.ndarray, np.ndarray], np.ndarray]:
     """Fit labelled rows, and return a function from the first three arguments to new error logits.
 
     With two classes the trees predict the class, since a region of one class says where the model is wrong
-    whatever it predicts there. With more they predict whether the model is wrong.
+    whatever it predicts there. With more, or without `true_classes`, they predict `is_mistake`.
     """
     from sklearn.ensemble import ExtraTreesRegressor
 
     columns, values = _frequent_values(metadata)
-    is_binary = max(predicted.max(), labels.max()) <= 1
+    is_binary, targets = False, is_mistake
+    if true_classes is not None and max(predicted.max(), true_classes.max()) <= 1:
+        is_binary, targets = True, true_classes
 
     def design(rows: MetadataFeatures, rows_predicted: np.ndarray, logits: np.ndarray) -> np.ndarray:
         signed = np.where(rows_predicted == 1, -logits, logits) if is_binary else logits
         parts = [signed[:, None], rows.codes[:, rows.are_ordered], rows.codes[:, columns] == values]
         return np.hstack(parts, dtype=np.float32)
 
-    step = 1 + len(labels) // _MOST_LABELS
+    step = 1 + len(targets) // _MOST_LABELS
     trees = ExtraTreesRegressor(_TREES, max_features=_FEATURE_SHARE, random_state=0)
-    targets = labels if is_binary else labels != predicted
     trees.fit(design(metadata, predicted, error_logits)[::step], targets[::step].astype(np.float64))
 
     def predict(rows: MetadataFeatures, rows_predicted: np.ndarray, logits: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ class SignalRegression:
 
 
 def fit(
-    features: np.ndarray, predicted: np.ndarray, offset: np.ndarray, labels: np.ndarray
+    features: np.ndarray, predicted: np.ndarray, offset: np.ndarray, is_mistake: np.ndarray
 ) -> SignalRegression:
     """Fit labelled rows.
 
@@ -35,9 +35,9 @@ def fit(
     """
     counts = np.bincount(predicted)
     classes = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MAX_CLASSES)]
-    intercept_column = np.full((len(labels), 1), _INTERCEPT_PRIOR)
+    intercept_column = np.full((len(is_mistake), 1), _INTERCEPT_PRIOR)
     design = np.hstack([intercept_column, features, _CLASS_PRIOR * (predicted[:, None] == classes)])
-    wrong = (labels != predicted).astype(np.float64)
+    wrong = is_mistake.astype(np.float64)
     fits, log_evidences = [], []
     for prior_scale in _PRIOR_SCALES:
         scales = np.r_[1, 1, np.full(design.shape[1] - 2, prior_scale)]

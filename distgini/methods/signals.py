@@ -10,6 +10,7 @@ import numpy as np
 
 from distgini.algorithms.class_model import Candidates
 from distgini.algorithms.logistic import log_odds
+from distgini.tasks.base import Predictions
 
 # The standard deviation of adaptive's prior on the slope of each kind of standardised feature. They were
 # chosen on the pools of the four tuning models in benchmarks/quality.py.
@@ -31,21 +32,19 @@ class MetadataFeatures:
 class Signals:
     """Per-row signals. The rows are in tie order, so that no sum depends on the order of the files."""
 
-    predicted: np.ndarray
+    predictions: Predictions
     error_probability: np.ndarray  # of all signals together
     evidence: np.ndarray  # (rows, features) to learn from; the first is the error probability
     weights: dict[str, float] = field(default_factory=dict)  # each signal's share of the combination
-    candidates: Candidates | None = (
-        None  # by the model and each second opinion, where their outputs are known
-    )
-    classifier_weights: np.ndarray = field(
-        default_factory=lambda: np.ones(1)
-    )  # of the same, before any label
+    # Each row's likeliest classes by the model and by each second opinion, where their outputs are known.
+    candidates: Candidates | None = None
+    # How much the model and each second opinion count before any label.
+    classifier_weights: np.ndarray = field(default_factory=lambda: np.ones(1))
 
     def take(self, rows: np.ndarray) -> "Signals":
         return replace(
             self,
-            predicted=self.predicted[rows],
+            predictions=self.predictions[rows],
             error_probability=self.error_probability[rows],
             evidence=self.evidence[rows],
             candidates=self.candidates[rows] if self.candidates else None,

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from distgini.algorithms import greedy
-from distgini.algorithms.outputs import predictions
+from distgini.algorithms.outputs import probabilities
 from distgini.core.errors import format_list
 from distgini.core.types import FEATURES, Arrays, ShardRef
 from distgini.methods import coverage
@@ -18,7 +18,7 @@ def by_prediction(shard: ShardRef, logits: bool) -> Iterator[tuple[int, np.ndarr
     """Yield each predicted class of a shard, with its rows and their features."""
     arrays = shard.load()
     features = arrays[FEATURES]
-    predicted = predictions(arrays["outputs"], logits)["predicted"]
+    predicted = probabilities(arrays["outputs"], logits).argmax(axis=1)
     for label in np.unique(predicted):
         rows = np.flatnonzero(predicted == label)
         yield int(label), rows, features[rows]

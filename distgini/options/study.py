@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from distgini.options.base import Options, option
-from distgini.options.ranking import PoolOptions, RankingOptions
+from distgini.options.ranking import PoolOptions, RankingOptions, RayOptions
 from distgini.options.values import (
     DISTINCT,
     REPEATS,
@@ -23,6 +23,9 @@ from distgini.options.values import (
 )
 from distgini.study import datasets
 from distgini.study.subjects import Subject
+
+_SWEPT = ("deepgini", "nac-0.75-ctm", "nac-0.75-cam", "nbc-0-ctm", "nbc-0-cam", "snac-0-ctm", "snac-0-cam")
+_SWEPT_BY_CAM_ALONE = ("lsc-1000-100-cam", "dsc-1000-2-cam", "tknc-1-cam")
 
 
 class SweepOptions(Options):
@@ -114,3 +117,18 @@ class RetrainOptions(SweepOptions, RankingOptions):
         if self.selection != "add" and not self.rounds:
             raise ValueError("--selection applies to --rounds only.")
         return self
+
+
+class ReproduceOptions(RayOptions, SweepOptions, SubjectOptions):
+    out: FilePath = option(..., "PATH", "The folder for the results.")
+    model: FilePath | None = option(None, "PATH", "Use this trained model instead of training one.")
+    attack: Attacks = option(("fgsm", "bim", "jsma", "cw"), "NAME", "fgsm, bim, jsma or cw.")
+    retrain_method: Annotated[Names, Field(min_length=1)] = option(
+        _SWEPT + _SWEPT_BY_CAM_ALONE, "NAME", "A method of the sweep; random is always among them."
+    )
+    retrain_epochs: Count = option(10, "N", "Epochs for each trial or round of the sweep.")
+    protocol: Annotated[Literal["paper", "rounds", "authors"], Word] = option(
+        "paper",
+        "NAME",
+        "Retrain as the paper's text says, in rounds on held-out rows, or as the authors' script does.",
+    )

@@ -16,6 +16,7 @@ from distgini.labels.sample import Population, RandomSample
 from distgini.labels.sample_log import Purpose, SampleLog
 from distgini.methods.base import MethodInput, MethodOptions, ShardedRows
 from distgini.methods.signals import Signals
+from distgini.tasks.base import Outcomes
 
 
 @dataclass
@@ -45,12 +46,12 @@ class PoolSampler:
         return self.samples[purpose].order
 
     def accuracy_order(self, rows: np.ndarray, signals: Signals) -> np.ndarray:
-        return self._open("accuracy", rows, signals.predicted, signals.error_probability)
+        return self._open("accuracy", rows, signals.predictions.key, signals.error_probability)
 
     def estimate_accuracy(
-        self, labels: np.ndarray, predicted: np.ndarray, error_probability: np.ndarray, margin: float | None
+        self, outcomes: Outcomes, error_probability: np.ndarray, margin: float | None
     ) -> dict[str, Any]:
-        return estimates.with_advice(self.samples["accuracy"], labels, predicted, error_probability, margin)
+        return estimates.with_advice(self.samples["accuracy"], outcomes, error_probability, margin)
 
     def comparison_order(self, rows: np.ndarray, votes: np.ndarray) -> np.ndarray:
         combinations = np.unique(votes, axis=0, return_inverse=True)[1].reshape(-1)
@@ -91,7 +92,7 @@ def build_method_input(
         train=None if train is None else _sharded(train, labels.train, 0),
         runner=runner,
         sampler=PoolSampler(sharded_pool, samples or SampleLog(), seed, read_digests),
-        classes=labels.classes.count,
+        task=labels.task,
         logits=are_logits,
         columns=pool.names,
         layers=pool.layers,

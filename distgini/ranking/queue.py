@@ -4,11 +4,11 @@ import numpy as np
 import pyarrow as pa
 
 from distgini.algorithms.duplicates import DuplicateFilter
-from distgini.core.types import FEATURES, UNKNOWN, Runner, ShardRef
-from distgini.inference.columns import Columns, gather
+from distgini.core.types import FEATURES, UNKNOWN, ShardRef
+from distgini.inference.columns import gather
+from distgini.ranking.ranker import Ranker
 
-_CANDIDATES = 2048
-_COLUMNS = ("rank", "id", "row", "score", "predicted", "confidence", "truth", "random")
+_CANDIDATES = 2048  # rows whose features are read at once
 
 
 def _features(shard: ShardRef) -> np.ndarray:
@@ -16,44 +16,45 @@ def _features(shard: ShardRef) -> np.ndarray:
 
 
 class Queue:
-    """Collects a ranking's first `budget` rows, without near-duplicates if `thin_distance` is set."""
+    """Collects a ranking's first rows up to the budget, without near-duplicates if `thin_distance` is set."""
 
-    def __init__(
-        self,
-        pool: Columns,
-        runner: Runner,
-        budget: int,
-        thin_distance: float | None,
-        labels: np.ndarray | None,
-    ) -> None:
-        self._pool = pool
-        self._free_places = budget
+    def __init__(self, ranker: Ranker, thin_distance: float | None) -> None:
+        self._ranker = ranker
+        self._free_places = ranker.inputs.options.budget
         self._filter = DuplicateFilter(thin_distance) if thin_distance else None
         self._batches: list[pa.RecordBatch] = []
-        if self._filter and labels is not None:
-            for features in runner.map(_features, pool.only(labels != UNKNOWN).shards, cost="light"):
+        labels = ranker.labels.collected
+        if self._filter and labels is not None:  # a duplicate of a labelled row is not worth a label either
+            labelled_shards = ranker.pool.only(labels != UNKNOWN).shards
+            for features in ranker.inputs.runner.map(_features, labelled_shards, cost="light"):
                 self._filter.add(features)
+
+    def _thinned(self, candidates: pa.RecordBatch) -> pa.RecordBatch:
+        if self._filter is None:
+            return candidates
+        is_kept = self._filter.keep(gather(self._ranker.pool.parts, FEATURES, candidates["row"].to_numpy()))
+        if "random" in candidates.schema.names:  # thinning these would bias the sample
+            is_kept |= candidates["random"].to_numpy(zero_copy_only=False)
+        return candidates.filter(is_kept)
+
+    def _selected(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        return self._ranker.published(batch).append_column("truth", batch["truth"])
 
     def add(self, batch: pa.RecordBatch) -> None:
         """Take the next batch of the ranking."""
-        batch = batch.select([name for name in _COLUMNS if name in batch.schema.names])
+        batch = self._selected(batch)
         for start in range(0, len(batch), _CANDIDATES):
             if not self._free_places:
                 return
-            candidates = batch.slice(start, _CANDIDATES)
-            if self._filter:
-                kept = self._filter.keep(gather(self._pool.parts, FEATURES, candidates["row"].to_numpy()))
-                if "random" in candidates.schema.names:  # thinning these would bias the sample
-                    kept |= candidates["random"].to_numpy(zero_copy_only=False)
-                candidates = candidates.filter(kept)
-            candidates = candidates.take(np.arange(min(len(candidates), self._free_places)))
-            self._batches.append(candidates)
-            self._free_places -= len(candidates)
+            candidates = self._thinned(batch.slice(start, _CANDIDATES))
+            # `take` copies the rows, where a slice would keep the whole batch in memory.
+            queued = candidates.take(np.arange(min(len(candidates), self._free_places)))
+            self._batches.append(queued)
+            self._free_places -= len(queued)
 
-    @property
     def table(self) -> pa.Table:
-        if not self._batches:
-            return pa.table(
-                {name: pa.array([], pa.string() if name == "id" else pa.int64()) for name in _COLUMNS[:-1]}
-            )
-        return pa.Table.from_batches(self._batches)
+        """Return the queue. For the report it also has each row's `truth`, and `is_mistake` by that."""
+        ranker, task = self._ranker, self._ranker.task
+        table = pa.Table.from_batches(self._batches or [self._selected(ranker.empty_batch())])
+        by_truth = task.compare(task.predictions_in(table), table["truth"].to_numpy())
+        return ranker.with_queue_columns(table).append_column("is_mistake", pa.array(by_truth.is_mistake))

@@ -1,8 +1,8 @@
 """Writing a run's rankings and its queue to the staging folder, and collecting its figures."""
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -21,13 +21,14 @@ from distgini.inference import checks
 from distgini.inference.batching import TRUNCATED
 from distgini.inference.columns import Columns
 from distgini.inference.incremental import InferenceStats
-from distgini.labels import checks as label_checks
 from distgini.labels.merge import Votes
 from distgini.methods.catalogue import Method
 from distgini.ranking.queue import Queue
-from distgini.ranking.ranker import EMPTY, Ranker, RankingStats, published
+from distgini.ranking.ranker import Ranker
+from distgini.ranking.stats import RankingStats
 from distgini.runs import mistakes
 from distgini.runs.run import LABELLED, ranking_name
+from distgini.tasks.base import Outcomes
 
 
 @dataclass
@@ -44,77 +45,101 @@ class Results:
         return {name: stats.curve for name, stats in self.stats.items()}
 
 
+class _RankingWriter:
+    """Writes a ranking to Parquet in a thread, so that one batch is written while the next is sorted."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._thread = ThreadPoolExecutor(1)
+        self._file: pq.ParquetWriter | None = None  # opened for the first batch, whose columns it takes
+        self._last_write: Future[None] | None = None
+
+    def _wait(self) -> None:
+        if self._last_write:
+            self._last_write.result()
+
+    def write(self, batch: pa.RecordBatch) -> None:
+        if self._file is None:
+            self._file = pq.ParquetWriter(
+                self._path, batch.schema, use_dictionary=["predicted"], write_statistics=["rank", "score"]
+            )
+        self._wait()
+        self._last_write = self._thread.submit(self._file.write_batch, batch)
+
+    def close(self) -> None:
+        self._thread.shutdown()
+        try:
+            self._wait()
+        finally:
+            if self._file:
+                self._file.close()
+
+
 def _write_ranking(ranker: Ranker, method: Method, path: Path, queue: Queue | None) -> RankingStats:
-    """Write a method's ranking, and feed it to the queue. One batch is written while the next is sorted."""
-    with ExitStack() as stack:
-        writer, writing = None, None
+    """Write a method's ranking, and feed it to the queue if there is one."""
+    with closing(_RankingWriter(path)) as writer:
 
         def consume(batch: pa.RecordBatch) -> None:
-            nonlocal writer, writing
             if queue:
                 queue.add(batch)
-            batch = published(batch)
-            writer = writer or stack.enter_context(
-                pq.ParquetWriter(
-                    path, batch.schema, use_dictionary=["predicted"], write_statistics=["rank", "score"]
-                )
-            )
-            if writing:
-                writing.result()
-            writing = thread.submit(writer.write_batch, batch)
+            writer.write(ranker.published(batch))
 
-        with ThreadPoolExecutor(1) as thread:
-            stats = ranker.rank(method, consume)
-        if writing:
-            writing.result()
-    if not path.exists():
-        pq.write_table(EMPTY, path)
+        stats = ranker.rank(method, consume)
+    if not ranker.counts.ranked:
+        pq.write_table(pa.table(ranker.published(ranker.empty_batch())), path)
     return stats
 
 
-def _summary(ranker: Ranker, stats: dict[str, RankingStats], queued: int) -> dict[str, Any]:
-    first, pool = next(iter(stats.values())).curve, ranker.pool
+def _summary(ranker: Ranker, stats: dict[str, RankingStats], n_queued: int) -> dict[str, Any]:
+    counts, pool = ranker.counts, ranker.pool
+    curve = next(iter(stats.values())).curve  # all methods rank the same rows
+    attacks = {
+        name: {"rows": attack.rows, "misclassified": attack.misclassified}
+        for name, attack in counts.attacks.items()
+    }
     return {
-        "rows": ranker.rows,
-        "rows_labelled": ranker.n_labelled,
-        "mistakes_labelled": ranker.mistakes_labelled,
-        "rows_with_truth": ranker.n_with_truth,
-        "rows_queued": queued,
+        "rows": counts.rows,
+        "rows_labelled": counts.labelled,
+        "mistakes_labelled": counts.mistakes_labelled,
+        "rows_with_truth": counts.with_truth,
+        "rows_queued": n_queued,
         "outputs": "logits" if ranker.inputs.logits else "probabilities",
         "neurons": sum(pool.layers) if ACTIVATIONS in pool.names else None,
-        "classes": ranker.labels.classes.titles,
-        "predicted": ranker.predicted.tolist(),
-        "misclassified": ranker.misclassified if ranker.n_with_truth else None,
-        "misclassified_unlabelled": first.mistakes if ranker.n_with_truth else None,
-        "rows_unlabelled_with_truth": first.rows,
-        "attacks": ranker.attacks or None,
-        "methods": {name: ranker.figures(method_stats) for name, method_stats in stats.items()},
+        "classes": ranker.task.classes.titles,
+        "predicted": counts.rows_by_group.tolist(),
+        "misclassified": counts.misclassified if counts.with_truth else None,
+        "misclassified_unlabelled": curve.mistakes if counts.with_truth else None,
+        "rows_unlabelled_with_truth": curve.rows,
+        "attacks": attacks or None,
+        "methods": {name: method_stats.summary() for name, method_stats in stats.items()},
     }
 
 
 def _groups(ranker: Ranker) -> list[Group]:
     """Group the mistakes among the collected labels or, without any, by the truth."""
-    labels = ranker.labels.collected if ranker.n_labelled else ranker.labels.truth
-    if labels is None or not (ranker.mistakes_labelled if ranker.n_labelled else ranker.misclassified):
+    task, counts = ranker.task, ranker.counts
+    if counts.labelled:
+        labels, n_mistakes, rows_searched = ranker.labels.collected, counts.mistakes_labelled, None
+    else:
+        labels, n_mistakes = ranker.labels.truth, counts.misclassified
+        rows_searched = 100 * mistakes.MAX_CANDIDATES
+    if labels is None or not n_mistakes:
         return []
 
-    def labels_in(batch: pa.RecordBatch) -> np.ndarray:
-        return labels[batch["row"].to_numpy()]
+    def outcomes(batch: pa.RecordBatch) -> Outcomes:
+        return task.compare(task.predictions_in(batch), labels[batch["row"].to_numpy()])
 
-    limit = None if ranker.n_labelled else 100 * mistakes.MAX_CANDIDATES
-    wrong = ranker.rows_where(
-        lambda batch: (labels_in(batch) != UNKNOWN) & (labels_in(batch) != batch["predicted"].to_numpy()),
-        limit,
-    )
-    others = ranker.rows_where(lambda batch: labels_in(batch) == UNKNOWN, mistakes.MAX_CANDIDATES)
-    rows, inputs = wrong["row"].to_numpy(), ranker.inputs
+    wrong = ranker.rows_where(lambda batch: outcomes(batch).is_mistake, rows_searched)
+    unlabelled = ranker.rows_where(lambda batch: ~outcomes(batch).is_labelled, mistakes.MAX_CANDIDATES)
+    wrong_rows = wrong["row"].to_numpy()
     return mistakes.group_mistakes(
         ranker.pool.parts,
-        are_logits=inputs.logits,
-        mistakes=rows,
-        labels=labels[rows],
-        candidates=others["row"].to_numpy(),
-        runner=inputs.runner,
+        task=task,
+        are_logits=ranker.inputs.logits,
+        mistakes=wrong_rows,
+        labels=labels[wrong_rows],
+        candidates=unlabelled["row"].to_numpy(),
+        runner=ranker.inputs.runner,
     )
 
 
@@ -122,49 +147,46 @@ def write_rankings(
     stage: Path, ranker: Ranker, methods: Sequence[Method], thin_distance: float | None
 ) -> Results:
     """Write each method's ranking, and fill the queue from the first."""
-    queue = Queue(
-        ranker.pool,
-        ranker.inputs.runner,
-        ranker.inputs.options.budget,
-        thin_distance,
-        ranker.labels.collected,
-    )
+    queue = Queue(ranker, thin_distance)
+    ranker.task.warn_about_truth(ranker.counts.confusion)
+    checks.warn_about_predictions(ranker.counts.rows_by_group, ranker.pool.width, ranker.pool.inferred)
     (stage / "rankings").mkdir()
     stats: dict[str, RankingStats] = {}
-    label_checks.warn_about_truth(ranker.confusion, ranker.labels.classes)
-    checks.warn_about_predictions(ranker.predicted, ranker.pool.width, ranker.pool.inferred)
     with console.progress("Ranking", len(methods), "methods") as advance:
         for method in methods:
             path = stage / ranking_name(method.name)
-            stats[method.name] = _write_ranking(ranker, method, path, None if stats else queue)
+            stats[method.name] = _write_ranking(ranker, method, path, queue if method is methods[0] else None)
             advance(1)
-    table = ranker.with_runners_up(queue.table)
-    return Results(_summary(ranker, stats, len(table)), stats, table, _groups(ranker))
+    queue_table = queue.table()
+    return Results(_summary(ranker, stats, len(queue_table)), stats, queue_table, _groups(ranker))
 
 
 def write_labelled(stage: Path, ranker: Ranker, results: Results, from_other_files: Votes) -> None:
-    """Write the rows that have left the rankings, which the labelling server cannot find there."""
-    if not ranker.n_labelled or (labels := ranker.labels.collected) is None:
+    """Write the rows that have left the rankings, which the labelling server cannot find there.
+
+    Each also gets the label that it has from any file but the folder's own journal, and that label's time,
+    so that the server can merge them with the journal without those files.
+    """
+    labels = ranker.labels.collected
+    if labels is None or not ranker.counts.labelled:
         return
     table = ranker.rows_where(lambda batch: pc.invert(batch["ranked"]))
     rows = table["row"].to_numpy()
+
+    assert from_other_files.times is not None, "merged votes have times"
     has_vote = np.isin(rows, from_other_files.rows)
-    votes = np.searchsorted(from_other_files.rows, rows[has_vote])
-    file_labels, file_times = np.full(len(rows), UNKNOWN, np.int32), np.zeros(len(rows))
-    assert from_other_files.times is not None
-    file_labels[has_vote], file_times[has_vote] = (
-        from_other_files.classes[votes],
-        from_other_files.times[votes],
-    )
-    columns = {name: table[name] for name in ("id", "row", "predicted", "confidence")}
-    columns |= {
-        "label": labels[rows].astype(np.int32),
-        "file_label": file_labels,
-        "file_label_time": file_times,
-    }
-    columns |= {
-        f"score {name}": np.concatenate(stats.labelled_scores) for name, stats in results.stats.items()
-    }
+    vote_indexes = np.searchsorted(from_other_files.rows, rows[has_vote])
+    file_labels = np.full(len(rows), UNKNOWN, np.int32)
+    file_labels[has_vote] = from_other_files.labels[vote_indexes]
+    file_times = np.zeros(len(rows))
+    file_times[has_vote] = from_other_files.times[vote_indexes]
+
+    columns = {name: table[name] for name in ("id", "row", *ranker.task.ranking_columns)}
+    columns["label"] = labels[rows].astype(np.int32)
+    columns["file_label"] = file_labels
+    columns["file_label_time"] = file_times
+    for name, stats in results.stats.items():
+        columns[f"score {name}"] = np.concatenate(stats.labelled_scores)
     pq.write_table(pa.table(columns), stage / LABELLED)
 
 

@@ -9,7 +9,7 @@ import jinja2
 import numpy as np
 import pyarrow as pa
 
-from distgini.core.types import UNKNOWN, Runner
+from distgini.core.types import Runner
 from distgini.data.dataset import Dataset
 from distgini.data.metadata.table import Metadata
 from distgini.data.previews import Preview, read_previews
@@ -20,8 +20,8 @@ from distgini.report.history_charts import history_charts
 from distgini.runs import queue_file
 from distgini.runs.history import Night
 from distgini.runs.run import Run
-from distgini.runs.summary import Summary
 from distgini.storage.shards import fingerprint
+from distgini.tasks.base import Task
 
 NAME = "report.html"
 _MAX_CARDS = 1000
@@ -46,19 +46,15 @@ def _without_empty_columns(table: wording.Table | None) -> list[tuple[str, ...]]
 
 
 def _card_entries(
-    queue: pa.Table, previews: Mapping[int, Preview], metadata: Metadata
+    queue: pa.Table, task: Task, previews: Mapping[int, Preview], metadata: Metadata
 ) -> list[dict[str, Any]]:
     entries: list[dict[str, Any]] = queue.slice(0, _MAX_CARDS).to_pylist()
     for entry in entries:
-        is_wrong = entry["truth"] not in (UNKNOWN, entry["predicted"])
         entry |= {
             "preview": previews.get(entry["row"]),
             "metadata": metadata.texts(entry["row"]),
-            "choices": [
-                (entry["predicted"], entry["confidence"]),
-                (entry["runner_up"], entry["runner_up_confidence"]),
-            ],
-            "truth": entry["truth"] if is_wrong else None,
+            "choices": task.choices(entry),
+            "truth": entry["truth"] if entry["is_mistake"] else None,
         }
     return entries
 
@@ -69,18 +65,20 @@ def load_template() -> jinja2.Template:
 
 
 def _render(
-    summary: Summary,
+    run: Run,
     results: Results,
     pool: Dataset,
     metadata: Metadata,
     previews: Mapping[int, Preview],
     nights: NightSections,
 ) -> str:
-    entries = _card_entries(results.queue, previews, metadata)
+    summary, task = run.summary, run.task
+    entries = _card_entries(results.queue, task, previews, metadata)
     drifted_rows = nights.drifted_rows[:_DRIFT_EXAMPLES].tolist()
     # The browser keeps progress per pool, so that it survives a new ranking of the same rows.
     script_data = {
         "store": f"distgini:{fingerprint(pool.uris, summary['classes'])}",
+        "task": task.name,
         "classes": summary["classes"],
         "ids": [entry["id"] for entry in entries],
         "digests": [entry.get(DIGEST_COLUMN, "") for entry in entries],
@@ -128,6 +126,6 @@ def write_queue_and_report(
             texts = [previews[row].text for row in queued.tolist()]
         examples = np.r_[cards.example_rows(results.groups), nights.drifted_rows[:_DRIFT_EXAMPLES]]
         previews |= read_previews(pool, examples, _THUMBNAIL_SIDE, runner)
-    queue_file.write(stage, results.queue, run.classes, texts, metadata.take(queued))
-    page = _render(run.summary, results, pool, metadata, previews, nights)
+    queue_file.write(stage, results.queue, run.task, texts, metadata.take(queued))
+    page = _render(run, results, pool, metadata, previews, nights)
     (stage / NAME).write_text(page, encoding="utf-8", errors="backslashreplace")

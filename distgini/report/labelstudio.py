@@ -14,6 +14,7 @@ from distgini.core.errors import InputError
 from distgini.data.row_digests import DIGEST_COLUMN
 from distgini.labels.label_studio import CHOICE_FIELD, ID_FIELD
 from distgini.storage.location import Location
+from distgini.tasks.base import Task
 
 _TASKS_PER_FILE = 100_000  # one import takes at most 250,000 tasks or 200 MB
 _MAX_INLINE_CLASSES = 30
@@ -64,15 +65,16 @@ class Project:
         queue: pa.Table,
         kind: str,
         cells: Sequence[str],
-        titles: Sequence[str],
+        task: Task,
         method: str,
     ) -> None:
         """Write the configuration and the tasks. `cells` are the paths of the images, or the texts."""
-        (folder / _CONFIGURATION).write_bytes(_configuration(kind, titles))
+        (folder / _CONFIGURATION).write_bytes(_configuration(kind, task.classes.titles))
+        predicted = task.describe_predictions(task.predictions_in(queue))
         tasks = []
         for position, (entry, cell) in enumerate(zip(queue.to_pylist(), cells, strict=True), 1):
             choice = {"from_name": CHOICE_FIELD, "to_name": kind, "type": "choices"}
-            result = choice | {"value": {"choices": [titles[entry["predicted"]]]}}
+            result = choice | {"value": {"choices": [predicted[position - 1]]}}
             # Label Studio's uncertainty sampling serves the lowest score first, so the score rises with rank.
             prediction = {
                 "model_version": f"distgini-{method}",

@@ -35,7 +35,7 @@ def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:
     wrong, wrong_unlabelled = summary["misclassified"], summary["misclassified_unlabelled"]
     if wrong is None or wrong_unlabelled is None or not len(with_truth):
         return []
-    n_found = len(with_truth.filter(pc.field("truth") != pc.field("predicted")))
+    n_found = len(with_truth.filter(pc.field("is_mistake")))
     known = summary["rows_with_truth"]
     by_chance = len(with_truth) * wrong_unlabelled / summary["rows_unlabelled_with_truth"]
     return [

@@ -19,6 +19,7 @@ from distgini.runs.file_names import reopen_pool
 from distgini.runs.run import Run
 from distgini.storage.location import File
 from distgini.storage.shards import ArrowFile, Cache, cache_key, digest
+from distgini.tasks.base import Predictions
 
 
 def _save(cache: Cache, kind: str, arrays: Arrays, metadata: object = ()) -> str:
@@ -31,7 +32,6 @@ def _save(cache: Cache, kind: str, arrays: Arrays, metadata: object = ()) -> str
 def save_signals(signals: Signals, pool_indexes: np.ndarray, cache: Cache) -> str:
     """Save the signals of the rows `pool_indexes`, and return the file's name."""
     arrays = {
-        "predicted": signals.predicted,
         "doubt": signals.error_probability,
         "evidence": signals.evidence,
     }
@@ -42,14 +42,14 @@ def save_signals(signals: Signals, pool_indexes: np.ndarray, cache: Cache) -> st
     return _save(cache, "signals", arrays | {"rows": pool_indexes})
 
 
-def load_signals(run: Run) -> Signals | None:
-    """Return the run's signals in the pool's order, or None if it stored none."""
+def load_signals(run: Run, predictions: Predictions) -> Signals | None:
+    """Return the run's signals in the pool's order, as `predictions` are, or None if it stored none."""
     file = run.folder.cache.existing(run.manifest.signals or "")
     if not file.is_intact():
         return None
     arrays = file.load()
     order = np.argsort(arrays["rows"])
-    signals = Signals(arrays["predicted"][order], arrays["doubt"][order], arrays["evidence"][order])
+    signals = Signals(predictions, arrays["doubt"][order], arrays["evidence"][order])
     if "candidates" not in arrays:  # a run of an earlier release
         return signals
     candidates = Candidates(arrays["candidates"], arrays["candidate logits"])[order]

@@ -11,19 +11,19 @@ import pyarrow.parquet as pq
 from distgini.core import text
 from distgini.data.metadata.table import Metadata
 from distgini.data.row_digests import DIGEST_COLUMN, format_digest
-from distgini.data.schema.classes import Classes
 from distgini.runs.run import QUEUE_CSV, QUEUE_PARQUET
 from distgini.storage.shards import digest
+from distgini.tasks.base import Task
 
 
-def write_csv(path: Path, queue: pa.Table, classes: Classes, shown: Mapping[str, Sequence[str]]) -> None:
+def write_csv(path: Path, queue: pa.Table, task: Task, shown: Mapping[str, Sequence[str]]) -> None:
     """Write the queue with the extra columns `shown`, and an empty `label` column for people to fill in."""
     columns: dict[str, Sequence[Any]] = {}
-    named = classes.titles != [str(index) for index in range(classes.count)]
     for name, values in queue.to_pydict().items():
         columns[name] = values
-        if name in ("predicted", "runner_up") and named:
-            columns[f"{name}_name"] = [classes.names[value] for value in values]
+        words = task.describe_column(name, values)
+        if words is not None:
+            columns[f"{name}_name"] = words
     digests = {DIGEST_COLUMN: columns.pop(DIGEST_COLUMN)} if DIGEST_COLUMN in columns else {}
     columns = {f"metadata_{name}" if name in shown else name: values for name, values in columns.items()}
     columns |= {**shown, **digests}
@@ -37,11 +37,11 @@ def with_digests(queue: pa.Table, digests: Iterable[int]) -> pa.Table:
     return queue.append_column(DIGEST_COLUMN, pa.array(map(format_digest, digests), pa.string()))
 
 
-def write(folder: Path, queue: pa.Table, classes: Classes, texts: Sequence[str], metadata: Metadata) -> None:
+def write(folder: Path, queue: pa.Table, task: Task, texts: Sequence[str], metadata: Metadata) -> None:
     """Write both files. `texts` may be empty, and `metadata` is that of the queue's rows."""
-    queue = queue.drop_columns("truth")
+    queue = queue.drop_columns(["truth", "is_mistake"])  # whoever labels the queue must not see them
     queue = metadata.appended_to(queue)
-    write_csv(folder / QUEUE_CSV, queue, classes, {"text": texts} if texts else {})
+    write_csv(folder / QUEUE_CSV, queue, task, {"text": texts} if texts else {})
     pq.write_table(queue, folder / QUEUE_PARQUET)
 
 

@@ -15,11 +15,11 @@ import pyarrow.compute as pc
 
 from distgini.algorithms import groups, weighing
 from distgini.algorithms.class_model import Candidates, candidates_of
-from distgini.algorithms.groups import Group
+from distgini.algorithms.groups import Group, GroupedRows
 from distgini.algorithms.outputs import probabilities
 from distgini.algorithms.ties import tie_keys
 from distgini.core.errors import InputError, RunError
-from distgini.core.types import FEATURES, UNKNOWN
+from distgini.core.types import FEATURES
 from distgini.data.dataset import FileSpan
 from distgini.data.metadata.table import Metadata
 from distgini.execution.local import LocalRunner
@@ -28,17 +28,18 @@ from distgini.methods.signals import SIGNAL_PRIOR, Signals, regression_features
 from distgini.runs import cached_columns, content_proofs, mistakes, row_facts
 from distgini.runs.content_proofs import ContentProof
 from distgini.runs.file_names import PreviousFileNames
+from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
 from distgini.storage.location import File
+from distgini.tasks.base import Choice
 
 _CLASSES_PER_ROW = 30  # that the page is told of
 _MAX_OUTPUTS_READ = 1 << 24
 _MAX_RANKINGS_AS_SIGNALS = 8
-_ROW_COLUMNS = ["id", "row", "predicted", "confidence"]
 _SHARDS_GONE = (RunError, InputError, OSError)  # a later run may remove them at any time
 
 
-class RankedRows:
+class RankedRows(RunRows):
     """Every row of a run, whether it is in the rankings or had a label already."""
 
     has_id_column = True  # all ids are stored, also those that were made from a row's position
@@ -46,21 +47,24 @@ class RankedRows:
     def __init__(self, run: Run, trust: bool = False) -> None:
         self.run = run
         self._trust = trust
+        task = run.task
+        columns = ["id", "row", *task.ranking_columns]
         self.labelled_table = run.read_labelled()
-        table = run.read_ranking(run.first_method, _ROW_COLUMNS)
+        table = run.read_ranking(run.first_method, columns)
         self._ranked_pool_indexes = table["row"].to_numpy()
         if self.labelled_table is not None:
-            table = pa.concat_tables([table, self.labelled_table.select(_ROW_COLUMNS)])
-        table = table.sort_by("row")
-        self.ids = table["id"].combine_chunks()
-        self.pool_indexes = table["row"].to_numpy()
-        self.predicted = table["predicted"].to_numpy()
-        self.confidence = table["confidence"].to_numpy()
-        self.classes = run.classes
+            table = pa.concat_tables([table, self.labelled_table.select(columns)])
+        self._table = table.sort_by("row").combine_chunks()
         self._are_logits = run.summary["outputs"] == "logits"
+        super().__init__(task, task.predictions_in(self._table))
 
-    def __len__(self) -> int:
-        return len(self.pool_indexes)
+    @cached_property
+    def pool_indexes(self) -> np.ndarray:
+        return np.asarray(self._table["row"])
+
+    @cached_property
+    def ids(self) -> pa.Array:
+        return self._table["id"].chunk(0)
 
     def run_indexes(self, pool_indexes: np.ndarray) -> np.ndarray:
         """Convert pool indexes to run indexes, with −1 for a row that the run does not have."""
@@ -151,21 +155,23 @@ class RankedRows:
     @cached_property
     def signals(self) -> Signals:
         """The signals that the run stored, or else the output's uncertainty and each method's ranks."""
-        if stored := cached_columns.load_signals(self.run):
+        if stored := cached_columns.load_signals(self.run, self.predictions):
             return stored
         methods = [name for name in self.run.summary["methods"] if name != "random"]
         scores = map(self._all_scores, methods[:_MAX_RANKINGS_AS_SIGNALS])
         columns = [(weighing.ranks(values), SIGNAL_PRIOR) for values in scores if values is not None]
-        error_probability = 1 - self.confidence
+        error_probability = 1 - self.predictions.confidence
         features = regression_features(error_probability, columns)
-        return Signals(self.predicted, error_probability, features, candidates=self._candidates())
+        return Signals(self.predictions, error_probability, features, candidates=self._candidates())
 
     def _candidates(self) -> Candidates | None:
         """Return each row's likeliest classes, unless the outputs are gone or would take long to read."""
-        if not self.parts or len(self) * self.run.classes.count > _MAX_OUTPUTS_READ:
+        if not self.task.has_one_class_a_row or not self.parts:
+            return None
+        if len(self) * self.task.classes.count > _MAX_OUTPUTS_READ:
             return None
         p = probabilities(gather(self.parts, "outputs", self.pool_indexes), self._are_logits)
-        return candidates_of([p], self.predicted)
+        return candidates_of([p], self.predictions.group)
 
     def _all_scores(self, method: str) -> np.ndarray | None:
         """Return a method's score of every row, or None if the run did not keep those of labelled rows."""
@@ -185,38 +191,36 @@ class RankedRows:
                 return gather(parts, FEATURES, self.pool_indexes[run_indexes])
         return None
 
-    def likeliest_classes(self, run_index: int) -> list[tuple[int, float]]:
-        """Return a row's likeliest classes with their probabilities, or only the first without the shards."""
+    def choices(self, run_index: int) -> list[Choice]:
+        """Return the classes to offer for a row. Without the shards, only its prediction is known."""
         if parts := self.parts:
             with suppress(*_SHARDS_GONE):
                 part = parts[self._part_indexes[run_index]]
                 outputs = gather([part], "outputs", self.pool_indexes[[run_index]])[0]
-                p = probabilities(outputs, self._are_logits)
-                likeliest = np.argsort(-p, kind="stable")[:_CLASSES_PER_ROW]
-                return [(int(index), float(p[index])) for index in likeliest]
-        return [(int(self.predicted[run_index]), float(self.confidence[run_index]))]
+                return self.task.choices_from_outputs(outputs, self._are_logits, _CLASSES_PER_ROW)
+        return self.task.choices(self._table.slice(run_index, 1).to_pylist()[0])
 
     def mistake_groups(self, labels: np.ndarray, candidates: np.ndarray) -> list[Group]:
         """Group the labelled mistakes, and find their lookalikes among `candidates`, all by run index."""
-        wrong = np.flatnonzero((labels != UNKNOWN) & (labels != self.predicted))
+        is_mistake = self.outcomes(labels).is_mistake
         if parts := self.parts:
             with suppress(*_SHARDS_GONE):
                 by_pool_index = mistakes.group_mistakes(
                     parts,
+                    task=self.task,
                     are_logits=self._are_logits,
-                    mistakes=self.pool_indexes[wrong],
-                    labels=labels[wrong],
+                    mistakes=self.pool_indexes[is_mistake],
+                    labels=labels[is_mistake],
                     candidates=self.pool_indexes[candidates],
                     runner=LocalRunner(),
                 )
-                return [
-                    replace(
-                        group,
-                        mistakes=self.run_indexes(group.mistakes),
-                        lookalikes=self.run_indexes(group.lookalikes),
-                    )
-                    for group in by_pool_index
-                ]
+                return [self._by_run_index(group) for group in by_pool_index]
         # Without the shards a row is known only by its prediction and its signals, so clusters mean little.
         is_candidate = np.isin(np.arange(len(labels)), candidates)
-        return groups.find_confusions(self.signals.evidence, self.predicted, labels, is_candidate)
+        rows = GroupedRows(self.signals.evidence, self.predictions.group, labels, is_mistake, is_candidate)
+        return groups.find_confusions(rows)
+
+    def _by_run_index(self, group: Group) -> Group:
+        return replace(
+            group, mistakes=self.run_indexes(group.mistakes), lookalikes=self.run_indexes(group.lookalikes)
+        )

@@ -15,6 +15,8 @@ from distgini.runs.summary import Estimate, Summary
 from distgini.storage.folder import FORMAT_VERSION, LEDGER, SUMMARY, Folder, json_bytes
 from distgini.storage.location import Location
 from distgini.storage.shards import Cache
+from distgini.tasks.base import Task
+from distgini.tasks.single_label import SingleLabel
 
 MANIFEST = "manifest.json"
 LATEST = "latest.json"  # in a workspace
@@ -111,8 +113,9 @@ class Run(dict[str, Any]):
         return self.manifest.timestamp is not None
 
     @property
-    def classes(self) -> Classes:
-        return Classes(len(self.summary["classes"]), tuple(self.summary["classes"]))
+    def task(self) -> Task:
+        names = tuple(self.summary["classes"])
+        return SingleLabel(Classes(len(names), names))
 
     @property
     def known_classes(self) -> set[str]:

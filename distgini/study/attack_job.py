@@ -12,8 +12,9 @@ from distgini.core.shapes import Shape
 from distgini.core.types import UNKNOWN, concatenate
 from distgini.data.dataset import Dataset
 from distgini.execution.runner import RayRunner
-from distgini.inference import output_kind
 from distgini.inference.columns import Columns
+from distgini.inference.predictions import predict_all
+from distgini.labels.known import KnownLabels
 from distgini.study.adversarial import Attacker, AttackResult, AttackTask
 
 FinishedTasks = list[tuple[AttackTask, AttackResult]]
@@ -21,19 +22,22 @@ _TASK_ROWS = 1024
 _TASK_VALUES = 1 << 23
 
 
-def labels_where_right(pool: Columns, rows: int, logits: bool, truth: np.ndarray | None) -> np.ndarray:
-    """Return each row's class if the model gets it right, and else UNKNOWN."""
-    predicted = np.full(rows, UNKNOWN, np.int32)
-    for part in pool.parts:
-        predicted[part.rows] = output_kind.predictions(logits, part.shard)["predicted"]
-    if truth is None:
+def labels_where_right(pool: Columns, n_rows: int, are_logits: bool, known: KnownLabels) -> np.ndarray:
+    """Return the class of each of the pool's `n_rows` rows if the model gets it right, and else UNKNOWN."""
+    rows = pool.pool_indexes
+    predictions = predict_all(known.task, are_logits, pool)
+    labels = np.full(n_rows, UNKNOWN, np.int32)
+    if known.truth is None:
         console.warn("The inputs have no labels, so the model's predictions stand in for them. See --truth.")
-        return predicted
-    if not (right := (predicted == truth) & (predicted != UNKNOWN)).any():
+        labels[rows] = predictions.group
+        return labels
+    right_rows = rows[known.task.compare(predictions, known.truth[rows]).is_right]
+    if not len(right_rows):
         raise InputError(
             "The model gets no row right, so there is none to attack. Check --scale and --classes."
         )
-    return np.where(right, predicted, UNKNOWN)
+    labels[right_rows] = known.truth[right_rows]
+    return labels
 
 
 def tasks(

@@ -9,6 +9,7 @@ import numpy as np
 
 from distgini.algorithms import ties
 from distgini.core.types import UNKNOWN, VIEWS, InMemory, SharedArrays, concatenate
+from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.labels.sample_log import SampleLog
 from distgini.methods import catalogue
@@ -19,6 +20,7 @@ from distgini.ranking.method_input import PoolSampler
 from distgini.storage.shards import ArrowFile, fingerprint
 from distgini.study.labelled_rows import MappedRows
 from distgini.study.retraining import UNTRAINED, Sweep, Trial
+from distgini.tasks.single_label import SingleLabel
 
 if TYPE_CHECKING:
     from distgini.models.keras.model import KerasModel
@@ -94,7 +96,7 @@ class Rounds(Sweep):
             sampler=PoolSampler(pool, SampleLog(), trial.seed),
             train=train,
             runner=LocalRunner(),
-            classes=max(info.width, 2),
+            task=SingleLabel(Classes(max(info.width, 2))),
             logits=self.gives_logits,
             columns=columns,
             layers=info.neurons,

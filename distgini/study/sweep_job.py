@@ -1,6 +1,7 @@
 """The steps of `distgini retrain`: the rows that each trial adds, the trials, and their best model."""
 
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,21 +16,29 @@ from distgini.storage.shards import Cache
 from distgini.study.retraining import UNTRAINED, Sweep, Trial, quality
 
 
+def _order(ranker: Ranker, method: Method) -> np.ndarray:
+    ranking, _ = ranker.table(method)
+    return np.asarray(ranking["row"])
+
+
 def prefixes(
     make_ranker: Callable[[int], Ranker], methods: Sequence[Method], percents: Sequence[float], seeds: range
 ) -> dict[Trial, np.ndarray]:
     """Return the rows that each trial adds. Only the random order is drawn anew for each seed."""
-    added, first = {}, make_ranker(seeds[0])
-    with console.progress("Ranking T", len(methods), "methods") as advance:
+    added = {}
+    with (
+        closing(make_ranker(seeds[0])) as ranker,
+        console.progress("Ranking T", len(methods), "methods") as advance,
+    ):
         for method in methods:
-            order = first.table(method)[0]["row"].to_numpy()
+            order = _order(ranker, method)
             for seed in seeds:
                 if method.name == "random" and seed != seeds[0]:
-                    order = make_ranker(seed).table(method)[0]["row"].to_numpy()
+                    with closing(make_ranker(seed)) as reseeded:
+                        order = _order(reseeded, method)
                 for percent in sorted(percents):
-                    added[Trial(method.name, percent, seed)] = order[
-                        : max(1, round(len(order) * percent / 100))
-                    ]
+                    n_rows = max(1, round(len(order) * percent / 100))
+                    added[Trial(method.name, percent, seed)] = order[:n_rows]
             advance(1)
     return added
 

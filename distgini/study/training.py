@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from distgini.algorithms.outputs import probabilities
+from distgini.algorithms.outputs import class_count
 from distgini.core.errors import InputError
+from distgini.data.schema.classes import Classes
 from distgini.models.base import as_float_rows
 from distgini.models.keras import runtime
 from distgini.models.keras.model import KerasModel
 from distgini.models.keras.runtime import tensorflow
 from distgini.models.predictor import Predictor
 from distgini.study.labelled_rows import MappedRows
+from distgini.tasks.single_label import SingleLabel
 
 tf = tensorflow()
 
@@ -100,12 +102,14 @@ def epochs(
 def accuracy(
     network: KerasModel, examples: MappedRows, gives_logits: bool = False, batch_size: int | None = None
 ) -> float | None:
+    """Return the share of the examples that a network gets right, or None if there are none."""
     predictor = Predictor(network, batch_size)
-    right = [
-        probabilities(predictor.predict(block.rows())["outputs"], gives_logits).argmax(axis=1) == block.labels
-        for block in examples.blocks()
-    ]
-    return float(np.concatenate(right).mean()) if right else None
+    are_right = []
+    for block in examples.blocks():
+        outputs = predictor.predict(block.rows())["outputs"]
+        task = SingleLabel(Classes(class_count(outputs.shape[1])))
+        are_right.append(task.compare(task.predict(outputs, gives_logits), block.labels).is_right)
+    return float(np.concatenate(are_right).mean()) if are_right else None
 
 
 def saved(network: KerasModel) -> tuple[str, bytes]:

@@ -1,4 +1,4 @@
-"""`distgini export --format csv|parquet`: write a run's labelled rows to one file."""
+"""Reading a run's labelled rows as a table, and writing that to one file."""
 
 from contextlib import suppress
 
@@ -10,8 +10,8 @@ from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.data.discover import InputFile
 from distgini.findings import results
-from distgini.findings.rows import labels_or_truth
 from distgini.labels.files import read_label_file
+from distgini.labels.known import labels_or_truth
 from distgini.labels.store import LabelStore
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
@@ -24,14 +24,16 @@ def read_results(
     run: Run, inputs: tuple[str, ...] = (), trust: bool = False, text_columns: tuple[str, ...] = ()
 ) -> pa.Table:
     """Return the rows that have a label by now or, while none has, those whose truth the run knew."""
-    rows, run_inputs = RankedRows(run, trust), None
+    rows = RankedRows(run, trust)
+    run_inputs = None
     try:
         run_inputs = RunInputs(rows, inputs, trust, text_columns)
     except InputError as error:
         if inputs:
             raise
         console.warn(f"The results have no text or path, since the pool cannot be read. {error}")
-    collected = LabelStore(run.home).labels_of_run(rows, run_inputs.dataset if run_inputs else None).classes
+    pool = run_inputs.dataset if run_inputs else None
+    collected = LabelStore(run.home).labels_of_run(rows, pool).labels
     labels = labels_or_truth(collected, rows.truth)
     if labels is not None and labels is not collected:
         console.say("No label has been collected, so the labels here are the run's truth.")
@@ -42,17 +44,19 @@ def _make_room(out: Location, table: pa.Table) -> None:
     """Refuse to replace a file that is not an export, and keep one that has labels which the run lacks."""
     if out.is_folder():
         raise InputError(f"--out {out} is a folder, but this format writes one file. Name that file.")
-    if (file := out.file()) is None or not file.size:
+    file = out.file()
+    if file is None or not file.size:
         return
     existing = None
     with suppress(InputError), console.muted():
         existing = read_label_file(InputFile(out.name, file), False)
     if existing is None or not existing.is_export:
         raise InputError(f"--out {out} exists and is not an export of distgini, so it will not be replaced.")
-    current = set(zip(table["id"].to_pylist(), table["label"].to_pylist(), strict=True))
-    if existing.ids and not current.issuperset(
-        zip(existing.ids.to_pylist(), existing.values.tolist(), strict=True)
-    ):
+    if not existing.ids:
+        return
+    in_run = set(zip(table["id"].to_pylist(), table["label"].to_pylist(), strict=True))
+    in_file = set(zip(existing.ids.to_pylist(), existing.values.tolist(), strict=True))
+    if in_file - in_run:
         stem, _, suffix = out.name.rpartition(".")
         copy = out.parent / f"{stem}.earlier-{file_digest(out)[:8]}.{suffix}"
         copy.write(out.read())
@@ -71,7 +75,8 @@ def write_results(table: pa.Table, out: Location, file_format: str, only_mistake
     if file_format == "csv":
         out.write(results.as_csv(table).encode(errors="backslashreplace"))
     else:
-        pq.write_table(table, content := pa.BufferOutputStream())
+        content = pa.BufferOutputStream()
+        pq.write_table(table, content)
         out.write(content.getvalue())
     labelled = console.pluralize(n_labelled, "labelled row")
     what = f"the {console.pluralize(len(table), 'mistake')} among {labelled}" if only_mistakes else labelled

@@ -95,10 +95,11 @@ def test_an_index_that_does_not_fit_the_card_is_searched_on_the_cpu(approximate,
 def test_saved_outputs_may_change_their_owner_but_not_their_content_during_a_run():
     from distgini import RunError
     from distgini.options.ranking import QueueOptions
-    from distgini.workflows.steps.inputs import Inputs
+    from distgini.workflows.steps.files import open_files
 
     np.save("p.npy", np.eye(2))
-    inputs = Inputs(QueueOptions(probabilities="p.npy", out="run"), False, is_for_a_run=True)
+    options = QueueOptions(probabilities="p.npy", out="run")
+    inputs = open_files(options, wants_train=False, watches_content=True).datasets
     os.chmod("p.npy", 0o600)
     inputs.check_unchanged()
     status = os.stat("p.npy")

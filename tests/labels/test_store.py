@@ -208,7 +208,7 @@ def test_of_two_journals_the_later_label_stands_in_either_order(cli):
     assert "newer distgini" in cli(*SAVED, "--labels", "old.jsonl", status=2)
 
 
-def test_an_undo_affects_only_the_journal_and_a_table_stands_over_it(cli):
+def test_an_undo_affects_only_the_journal_and_a_table_overrules_it(cli):
     np.save("p.npy", classifier(20)[0])
     cli(*SAVED)
     with PageClient() as page:
@@ -216,7 +216,7 @@ def test_an_undo_affects_only_the_journal_and_a_table_stands_over_it(cli):
         page.call("labels", labels=[{"row": undone}, {"row": unsure, "unsure": True}])
         Path("expert.csv").write_text(f"id,label\np.npy#{undone},2\np.npy#{kept},1\n")
         assert "labelled both" in cli(*SAVED, "--labels", "expert.csv", "--labels", "run/labels", status=2)
-        assert "table's labels stand" in cli(*SAVED, "--labels", "expert.csv")
+        assert "table's labels are used" in cli(*SAVED, "--labels", "expert.csv")
         assert labels_in_use() == {undone: 2, kept: 1, later_undone: 0}
         page.call("labels", labels=[{"row": later_undone}])
     with PageClient() as page:

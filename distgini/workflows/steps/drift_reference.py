@@ -1,53 +1,102 @@
 """--reference: the healthy rows that the user names for the drift test."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
-from distgini.algorithms.outputs import predictions
 from distgini.core import console
 from distgini.core.errors import InputError
-from distgini.core.types import concatenate
+from distgini.core.types import FEATURES
 from distgini.data.dataset import SUFFIXES, Dataset
 from distgini.data.discover import discover
 from distgini.data.metadata.reading import read_metadata
-from distgini.data.schema.classes import Classes
+from distgini.data.metadata.table import Metadata
 from distgini.findings.drift_sample import DriftSample, row_keys
-from distgini.findings.rows import RunRows
-from distgini.inference.columns import Columns, Part
+from distgini.inference import joining, output_kind
+from distgini.inference.columns import Columns, Part, from_files
+from distgini.inference.joining import ColumnSelector
+from distgini.inference.predictions import predict_all
 from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
 from distgini.storage.location import Location
-from distgini.workflows.steps.session import Session
+from distgini.tasks.base import Task
+from distgini.workflows.steps.columns import Computed
+from distgini.workflows.steps.inputs import Inputs
+from distgini.workflows.steps.job import Job
+from distgini.workflows.steps.models import infer
 
 
-class _ReferenceRows:
-    """The `RunRows` of rows that are not ranked. The outputs in `columns` are probabilities."""
+class _ReferenceRows(RunRows):
+    """Rows that are not ranked. The outputs in `columns` are probabilities."""
 
-    def __init__(self, dataset: Dataset, columns: Columns, classes: Classes) -> None:
-        order = np.argsort(columns.pool_indexes)
-        arrays = concatenate(predictions(shard.load()["outputs"], False) for shard in columns.shards)
-        self.predicted, self.confidence = arrays["predicted"][order], arrays["confidence"][order]
-        self.classes, self.digests = classes, None
-        self.pool_indexes = columns.pool_indexes[order]
-        self.ids: pa.Array = dataset.ids(self.pool_indexes)
-        self.ties = dataset.tie_keys(self.pool_indexes, 0)
-        with console.muted():
-            self.metadata = read_metadata(dataset, [], classes, None).metadata.take(self.pool_indexes)
+    def __init__(self, dataset: Dataset, columns: Columns, task: Task) -> None:
+        pool_order = np.argsort(columns.pool_indexes)
+        super().__init__(task, predict_all(task, False, columns)[pool_order])
+        self._dataset = dataset
+        self._columns = columns
+
+    @cached_property
+    def pool_indexes(self) -> np.ndarray:
+        return np.sort(self._columns.pool_indexes)
+
+    @cached_property
+    def ids(self) -> pa.Array:
+        return self._dataset.ids(self.pool_indexes)
+
+    @property
+    def digests(self) -> None:
+        return None  # they are never paired with the rows of another run
+
+    @cached_property
+    def metadata(self) -> Metadata:
+        with console.muted():  # the same has been said of the pool's columns
+            all_rows = read_metadata(self._dataset, [], self.task.classes, None).metadata
+        return all_rows.take(self.pool_indexes)
 
 
-def _stored_rows(session: Session, run: Run) -> RankedRows:
-    model = session.model_file
-    if model and run.model_digest not in (None, model.digest):
+def _stored_run(paths: Sequence[str]) -> Run | None:
+    location = Location.parse(paths[0])
+    if len(paths) > 1 or not location.is_folder():
+        return None
+    return Run.latest_in(location) or Run.read(location)
+
+
+def _stored_rows(inputs: Inputs, task: Task, run: Run) -> RankedRows:
+    if inputs.model and run.model_digest not in (None, inputs.model.file.digest):
         raise InputError(
-            f"--reference {run.location} was made with another model, whose outputs would look like drift. "
-            "Pass "
-            "its rows as --reference instead."
+            f"--reference {run.location} was made with another model, whose outputs would look like "
+            "drift. Pass its rows as --reference instead."
         )
-    if sorted(run.classes.titles) != sorted(session.classes.titles):
+    if sorted(run.task.classes.titles) != sorted(task.classes.titles):
         raise InputError(f"--reference {run.location} has other classes than this night.")
-    return RankedRows(run, session.options.trust)
+    return RankedRows(run, inputs.options.trust)
+
+
+def _open_like_pool(
+    inputs: Inputs, job: Job, computed: Computed, paths: Sequence[str]
+) -> tuple[Dataset, Columns]:
+    """Open rows of the pool's kind. Their columns hold probabilities, and features if the pool has those."""
+    datasets, classes = inputs.files.datasets, computed.task.classes
+    if computed.model:
+        rows = datasets.open_for_model(paths)
+        names = computed.own.columns.names & {FEATURES}
+        columns, _ = infer(inputs, job, computed.model, rows, "reference", names)
+        class_order = np.arange(classes.count)
+        are_logits = computed.are_logits
+    else:
+        rows = datasets.open_other(paths, "outputs", inputs.options.output_columns)
+        columns = from_files(rows, None)
+        class_order = joining.class_order("--reference", rows.sources[0].class_names, columns.width, classes)
+        are_logits = output_kind.are_logits(columns, job.runner, "auto")
+    as_probabilities = ColumnSelector("outputs", are_logits, tuple(class_order.tolist()))
+    return rows, joining.join_columns(columns, columns, ["outputs"], as_probabilities, "--reference")
+
+
+def _sample(rows: RunRows, parts: Sequence[Part]) -> DriftSample:
+    return DriftSample.draw(rows, row_keys(rows), np.ones(len(rows), bool), parts)
 
 
 def check_exists(paths: Sequence[str]) -> None:
@@ -57,15 +106,11 @@ def check_exists(paths: Sequence[str]) -> None:
             discover([path], SUFFIXES["inputs"] + SUFFIXES["text"])
 
 
-def read_reference(session: Session, paths: Sequence[str]) -> DriftSample:
+def read_reference(inputs: Inputs, job: Job, computed: Computed, paths: Sequence[str]) -> DriftSample:
     """Sample a stored run, or else files of the pool's own kind: the model's inputs, or saved outputs."""
-    location = Location.parse(paths[0])
-    rows: RunRows
-    parts: Sequence[Part]
-    if len(paths) == 1 and location.is_folder() and (run := Run.latest_in(location) or Run.read(location)):
-        rows = stored = _stored_rows(session, run)
-        parts = stored.parts
-    else:
-        dataset, columns = session.columns_of_reference(paths)
-        rows, parts = _ReferenceRows(dataset, columns, session.classes), columns.parts
-    return DriftSample.draw(rows, row_keys(rows), np.ones(len(rows.predicted), bool), parts)
+    run = _stored_run(paths)
+    if run:
+        rows = _stored_rows(inputs, computed.task, run)
+        return _sample(rows, rows.parts)
+    dataset, columns = _open_like_pool(inputs, job, computed, paths)
+    return _sample(_ReferenceRows(dataset, columns, computed.task), columns.parts)

@@ -1,218 +1,163 @@
-"""The files that a command reads, opened and checked without Ray."""
+"""The first step of a job: open its inputs, and refuse all that is wrong before any work is done."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import Any
 
+from distgini.algorithms import neighbours
 from distgini.core import console
-from distgini.core.errors import InputError, did_you_mean
-from distgini.data.arrays import as_text
+from distgini.core.errors import InputError
+from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS
 from distgini.data.dataset import Dataset
-from distgini.data.discover import discover_one
-from distgini.data.metadata.reading import MetadataFile, PoolMetadata, read_metadata
-from distgini.data.schema.classes import Classes, classes_of_outputs, normalize_name
-from distgini.data.schema.file_schema import NONE, ColumnChoices, Content
-from distgini.labels.counts import MatchCounts, print_counts
-from distgini.labels.files import LabelFile, read_label_file
-from distgini.labels.known import KnownLabels
-from distgini.labels.store import LabelStore
-from distgini.labels.truth import read_truth
-from distgini.models import backends
-from distgini.models.base import ModelFile, ModelSpec
-from distgini.options.base import flag
-from distgini.options.ranking import QueueOptions
-from distgini.storage.location import Location
+from distgini.methods.catalogue import FAISS, HEAD, TRAIN, Method
+from distgini.models.base import NATIVE, ModelSpec
+from distgini.options.ranking import PoolOptions, QueueOptions
+from distgini.runs.run import Run
+from distgini.storage.folder import Folder
 from distgini.workflows.steps import model_rows
+from distgini.workflows.steps.files import Files, open_files
+from distgini.workflows.steps.opinions import OtherModel, SavedOpinion, open_embedder, open_second_opinion
 
 
+@dataclass(frozen=True)
 class Inputs:
-    """The model's file, the pool, the training rows and the files of labels."""
+    """All that a job was given, opened and checked. No model has been loaded, and nothing is written."""
 
-    def __init__(self, options: QueueOptions, wants_train: bool, is_for_a_run: bool = False) -> None:
-        self.options = options
-        self._is_for_a_run = is_for_a_run
-        self.model_file = None
-        if options.model:
-            with backends.advising_a_function(options.model):
-                self.model_file = model_rows.with_own_preprocessing(
-                    options.model_file(), options, options.inputs
-                )
-                model_rows.check_is_classifier(self.model_file, options.classes)
-        self._choices = ColumnChoices(options.id_column, options.label_column)
-        self._content, self._row_choices = model_rows.choose_content(
-            self.model_file, options.inputs, options.trust, replace(self._choices, data=options.text_column)
-        )
-        self.datasets: list[Dataset] = []  # of rows for the model
-        self.other_datasets: list[Dataset] = []  # of saved outputs and features, and of other models' rows
-        self.label_counts: dict[str, list[MatchCounts]] = {}  # by option
-        self.label_store = LabelStore(
-            Location.parse(options.out), options.labels, options.trust, self._choices
-        )
-        file_names = self.label_store.file_names.names
-        if options.probabilities:
-            self.pool = self.open_other(options.probabilities, "outputs", options.output_columns, file_names)
-        else:
-            self.pool = self.open(options.inputs, file_names)
-        self.embeddings = self.open_other(options.embeddings, "features") if options.embeddings else None
-        self.train = None
-        if wants_train and options.train_embeddings:
-            self.train = self.open_other(options.train_embeddings, "features")
-        elif wants_train and options.train and options.inputs:
-            self.train = self.open(options.train)
-        self._truth = self._read_covering_labels(options.truth, self.pool)
-        self._train_labels = self._read_covering_labels(options.train_labels, self.train)
-        self._metadata_files = [
-            MetadataFile(path, self.pool, options.trust, self._choices) for path in options.metadata
-        ]
-        self._check_named_columns()
-
-    def open(self, paths: Sequence[str], file_names: dict[str, str] | None = None) -> Dataset:
-        """Open rows for the model."""
-        column_order = self.datasets[0].column_order if self.datasets else ()
-        self.datasets.append(
-            Dataset(paths, self.options.trust, self._content, self._row_choices, file_names, column_order)
-        )
-        return self.datasets[-1]
-
-    def open_other(
-        self,
-        paths: Sequence[str],
-        content: Content,
-        columns: tuple[str, ...] = (),
-        file_names: dict[str, str] | None = None,
-    ) -> Dataset:
-        """Open rows that are not for the model, such as saved outputs."""
-        choices = replace(self._choices, data=columns)
-        self.other_datasets.append(Dataset(paths, self.options.trust, content, choices, file_names))
-        if self._is_for_a_run:
-            self.other_datasets[-1].remember_content()
-        return self.other_datasets[-1]
-
-    def open_for_model(self, model: ModelFile) -> Dataset:
-        """Return the pool as another model takes it, which may be by other columns than the first one's."""
-        options = self.options
-        content, choices = model_rows.choose_content(model, options.inputs, options.trust, self._choices)
-        if content == self.pool.content and choices.data in ((), self.pool.choices.data):
-            return self.pool
-        is_table = {content, self.pool.content} <= {"inputs", "records", "frame"}
-        if not is_table:
-            raise InputError(f"{model}: takes {content}, but the pool holds {self.pool.content}.")
-        self.other_datasets.append(Dataset(options.inputs, options.trust, content, choices))
-        return self.other_datasets[-1]
-
-    @cached_property
-    def model_spec(self) -> ModelSpec:
-        """How to load the model and feed it these rows."""
-        assert self.model_file
-        options = self.options
-        spec = model_rows.model_spec(options, self.model_file, self.datasets, options.layer, options.features)
-        n_text_columns = len(self.pool.sources[0].schema.data)
-        hypotheses = model_rows.zero_shot_hypotheses(
-            self.model_file, options.classes, options.hypothesis_template, n_text_columns
-        )
-        return replace(spec, hypotheses=hypotheses)
+    options: QueueOptions  # with the defaults of those that the command does not take
+    settings: dict[str, Any]  # the command's own options, for the summary
+    methods: Sequence[Method]
+    wanted: frozenset[str]  # what the methods need, or use if it is there
+    files: Files
+    model: ModelSpec | None  # None for saved outputs
+    second_opinions: list[OtherModel | SavedOpinion]
+    embedder: OtherModel | None
+    clean: Dataset | None  # the rows on which `retrain` looks for forgetting
+    trains: bool
+    folder: Folder
+    last_run: Run | None  # in that folder
 
     @property
-    def all_datasets(self) -> list[Dataset]:
-        return self.datasets + self.other_datasets
-
-    def _read_covering_labels(self, path: str | None, rows: Dataset | None) -> LabelFile | None:
-        """Read a file that must label all `rows`, such as --truth."""
-        if path is None or rows is None:
-            return None
-        file = read_label_file(discover_one(path), self.options.trust, self._choices)
-        if file.ids is None and file.index is None and len(file.values) != len(rows):
-            raise InputError(
-                f"{file.name}: has {len(file.values):,} labels, but there are {len(rows):,} rows."
-            )
-        return file
+    def pool(self) -> Dataset:
+        return self.files.pool
 
     @property
-    def all_label_files(self) -> list[LabelFile]:
-        return [file for file in (self._truth, self._train_labels, *self.label_store.files) if file]
-
-    def _check_named_columns(self) -> None:
-        """Refuse an --id-column or a --label-column that no file has."""
-        schemas = [source.schema for rows in self.all_datasets for source in rows.sources]
-        schemas += [file.schema for file in self.all_label_files]
-        titles = {title.lower() for schema in schemas for title in schema.columns}
-        titles |= {title.lower() for file in self._metadata_files for title in file.titles}
-        # In an export of Label Studio, --label-column names a control.
-        has_export = any(not file.schema.columns and file.records is None for file in self.all_label_files)
-        named = {
-            "--id-column": self._choices.id,
-            "--label-column": None if has_export else self._choices.label,
-        }
-        for option, name in named.items():
-            if name and name != NONE and name.lower() not in titles:
-                raise InputError(
-                    f"{option} is {name!r}, but no file has that column.{did_you_mean(name, titles)}"
-                )
-
-    def check_unchanged(self) -> None:
-        for rows in self.all_datasets:
-            rows.check_unchanged()
-
-    def report_schemas(self) -> list[dict[str, Any]]:
-        """Print how each file is read, and return the same for the summary."""
-        schemas = [schema for rows in self.all_datasets for schema in rows.schemas]
-        for files, n_rows, schema in schemas:
-            if str(schema):
-                console.say(f"{files}: {console.pluralize(n_rows, 'row')}; {schema}.")
-        return [{"files": files, "rows": n_rows} | schema.summary() for files, n_rows, schema in schemas]
-
-    def distinct_labels(self) -> set[str]:
-        """Return the distinct labels of all files, as text."""
-        arrays = [file.values for file in self.all_label_files]
-        arrays += [
-            source.role_columns["labels"].read(0, min(len(source), 1 << 16))
-            for source in self.pool.sources
-            if "labels" in source.role_columns
+    def all_models(self) -> list[ModelSpec]:
+        """Every model that the job loads, its own first."""
+        others = [
+            other.spec for other in (self.embedder, *self.second_opinions) if isinstance(other, OtherModel)
         ]
-        return {
-            label
-            for values in arrays
-            if values.size == len(values)
-            for label in as_text(values).unique().to_pylist()
-        }
+        return [self.model, *others] if self.model else others
 
-    def name_classes(self, count: int) -> Classes:
-        """Name the classes as the user does, else as the model does, else as the pool's first file does."""
-        user_names = self.options.classes
-        first = self.pool.sources[0]
-        if self.model_file and self.model_file.class_names and not self.model_spec.hypotheses:
-            stored_names, origin = self.model_file.class_names, str(self.model_file)
-        elif self.pool.content == "outputs":
-            stored_names, origin = first.class_names, str(first.file)
-        else:
-            return Classes(
-                count, user_names or (first.class_names if len(first.class_names) == count else ())
-            )
-        return classes_of_outputs(
-            count,
-            user_names,
-            stored_names,
-            origin,
-            lambda: "0" in map(normalize_name, self.distinct_labels()),
+
+def _check_needs_of_saved_outputs(method: Method, options: QueueOptions) -> None:
+    """Refuse a method that needs more of the model than was saved."""
+    needs = method.entry.needs
+    for need in needs:
+        is_missing = need in (ACTIVATIONS, HEAD, DROPOUT) or (need == FEATURES and not options.embeddings)
+        if not is_missing:
+            continue
+        remedy = "Give --model and --inputs, not --probabilities"
+        if need == FEATURES and HEAD not in needs:
+            remedy += ", or saved features as --embeddings"
+        raise InputError(f"{method.name} needs the model's {need}. {remedy}.")
+
+
+def _check_needs(method: Method, options: QueueOptions) -> None:
+    """Refuse a method whose inputs the options do not give."""
+    needs = method.entry.needs
+    if OPINIONS in needs and not options.second_opinion:
+        raise InputError(
+            f"{method.name} needs another classifier. Pass it, or its saved outputs, as --second-opinion."
+        )
+    if not options.model:
+        _check_needs_of_saved_outputs(method, options)
+    train_paths = options.train if options.model else options.train_embeddings
+    if TRAIN in needs and not train_paths:
+        flag = "--train" if options.model else "--train-embeddings"
+        raise InputError(f"{method.name} needs training rows. Pass them as {flag}.")
+    if FAISS in needs:
+        neighbours.require(method.name)
+
+
+def _check_options(options: QueueOptions, methods: Sequence[Method]) -> None:
+    for method in methods:
+        _check_needs(method, options)
+    if options.margin and options.margin < 0.5:
+        console.warn(
+            f"--margin counts percentage points, so this asks for ±{options.margin:g}%. For ±3%, pass 3."
+        )
+    if options.thin and not (options.model or options.embeddings):
+        raise InputError("--thin compares the rows' features. Give --model and --inputs, or --embeddings.")
+
+
+def _warn_about_unused_models(
+    options: QueueOptions, methods: Sequence[Method], wanted: frozenset[str]
+) -> None:
+    is_embedder_unused = options.embedder and EMBEDDINGS not in wanted
+    is_opinion_unused = options.second_opinion and OPINIONS not in wanted
+    if is_embedder_unused or is_opinion_unused:
+        console.warn(
+            f"{methods[0].name} does not use --embedder or --second-opinion to rank. "
+            "`consensus` and `adaptive` do."
         )
 
-    def note_counts(self, option: str, counts: list[MatchCounts]) -> None:
-        """Print what became of the labels of an option's files, and keep that for the summary."""
-        print_counts(flag(option), counts)
-        if counts:
-            self.label_counts[option] = counts
 
-    def read_metadata(self, labels: KnownLabels) -> PoolMetadata:
-        known = labels.collected if labels.truth is None else labels.truth
-        return read_metadata(self.pool, self._metadata_files, labels.classes, known)
+def _check_is_keras(files: Files, command: str) -> None:
+    if files.model and (files.model.backend != "keras" or files.model.fields):
+        raise InputError(
+            f"`distgini {command}` takes only Keras models with one input, and {files.model} is not one."
+        )
 
-    def read_truth_and_train(self, classes: Classes) -> KnownLabels:
-        """Return the labels that cover a whole data set. The collected ones come from `label_store`."""
-        truth, counts = read_truth(self.pool, self._truth, classes)
-        self.note_counts("truth", counts)
-        train = None
-        if self.train:
-            train, counts = read_truth(self.train, self._train_labels, classes)
-            self.note_counts("train_labels", counts)
-        return KnownLabels(classes, truth=truth, train=train)
+
+def model_spec(files: Files, options: QueueOptions) -> ModelSpec | None:
+    """Return how to load and feed the model, if there is one, after checking that its rows fit it."""
+    if files.model is None:
+        return None
+    datasets = files.datasets.for_model
+    spec = model_rows.model_spec(options, files.model, datasets, options.layer, options.features)
+    n_text_columns = len(files.pool.sources[0].schema.data)
+    hypotheses = model_rows.zero_shot_hypotheses(
+        files.model, options.classes, options.hypothesis_template, n_text_columns
+    )
+    return replace(spec, hypotheses=hypotheses)
+
+
+def open_inputs(
+    command_options: PoolOptions,
+    folder: Folder,
+    methods: Sequence[Method] = (),
+    *,
+    needs_gradients: bool = False,
+    trains: bool = False,
+    clean_paths: Sequence[str] = (),
+) -> Inputs:
+    """Open all that a job into `folder` reads. One that `needs_gradients` takes only a Keras model."""
+    # A command without --engine attacks or trains the model, which only its own framework can do.
+    options = QueueOptions.from_values({"engine": NATIVE} | command_options.given_to(QueueOptions))
+    _check_options(options, methods)
+    wanted = frozenset(need for method in methods for need in method.entry.needs + method.entry.uses)
+    last_run = Run.latest_in(folder.location)
+
+    files = open_files(options, wants_train=trains or TRAIN in wanted, watches_content=True)
+    paths = dict.fromkeys(options.second_opinion)
+    second_opinions = [open_second_opinion(path, files, options) for path in paths]
+    embedder = open_embedder(options.embedder, files, options) if options.embedder else None
+    _warn_about_unused_models(options, methods, wanted)
+    if needs_gradients:
+        _check_is_keras(files, folder.kind)
+    clean = files.datasets.open_for_model(clean_paths) if clean_paths else None
+
+    return Inputs(
+        options=options,
+        settings=command_options.model_dump(mode="json"),
+        methods=methods,
+        wanted=wanted,
+        files=files,
+        model=model_spec(files, options),
+        second_opinions=second_opinions,
+        embedder=embedder,
+        clean=clean,
+        trains=trains,
+        folder=folder,
+        last_run=last_run,
+    )

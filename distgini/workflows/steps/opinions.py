@@ -8,82 +8,87 @@ from distgini.models import backends
 from distgini.models.base import ModelFile, ModelSpec
 from distgini.options import settings_file
 from distgini.options.base import option
-from distgini.options.ranking import ModelOptions
+from distgini.options.ranking import ModelOptions, QueueOptions
 from distgini.options.values import Titles
 from distgini.workflows.steps import model_rows
-from distgini.workflows.steps.inputs import Inputs
+from distgini.workflows.steps.files import Files
 
 
-class _OtherModel(ModelOptions):
-    classes: Titles = option((), "A,B,…", "")
+class _OtherModelOptions(ModelOptions):
+    """The keys of the TOML file that describes another model."""
+
+    classes: Titles = option((), "A,B,…", "Class names, in the order of this model's outputs.")
 
 
 @dataclass(frozen=True)
-class Opinion:
-    """Another model and the rows for it, or without a `spec` its saved outputs as `rows`."""
-
-    title: str
-    spec: ModelSpec | None
-    rows: Dataset
+class OtherModel:
+    title: str  # as the user named it
+    spec: ModelSpec
+    rows: Dataset  # the pool, read as this model takes it
     class_names: tuple[str, ...]
 
 
-def _other_model(path: str, inputs: Inputs, must_classify: bool = True) -> Opinion:
-    """Open another model. It takes the first one's preprocessing, unless it has its own or a TOML file."""
-    run_options = inputs.options
-    if not run_options.inputs:
+@dataclass(frozen=True)
+class SavedOpinion:
+    title: str
+    outputs: Dataset
+
+
+def _from_settings_file(path: str, job: QueueOptions) -> tuple[ModelFile, _OtherModelOptions]:
+    settings = settings_file.read(path, lambda: _OtherModelOptions.model_fields)
+    options = _OtherModelOptions.from_values({"trust": job.trust} | settings)
+    if not options.model:
+        raise InputError(f"{path}: names no `model`.")
+    return model_rows.with_own_preprocessing(options.model_file(), options, job.inputs), options
+
+
+def _like_first_model(
+    path: str, first: ModelFile | None, job: QueueOptions
+) -> tuple[ModelFile, _OtherModelOptions]:
+    """Open a model that has no options of its own, and so borrows from the first model what it can use."""
+    options = _OtherModelOptions.from_values(
+        {"model": path, "trust": job.trust, "batch_size": job.batch_size}
+    )
+    file = backends.inspect(path, job.model_code, job.trust)
+    if first is None or first.backend != file.backend:  # --model-code is written for the first's framework
+        file = backends.inspect(path, None, job.trust)
+    file = model_rows.with_own_preprocessing(file, options, job.inputs)
+    if file.preprocesses or file.is_called:
+        return file, options
+
+    borrowed = {"scale", "mean", "std", "resize"}
+    if not file.input_shape:
+        borrowed.add("input_shape")
+    return file, options.model_copy(update=job.model_dump(include=borrowed & job.model_fields_set))
+
+
+def _open_model(path: str, files: Files, job: QueueOptions, must_classify: bool) -> OtherModel:
+    if not job.inputs:
         raise InputError(
-            f"{path} is a model, which needs --model and --inputs. Beside --probabilities, give its saved "
-            "outputs."
+            f"{path} is a model, which needs --model and --inputs. "
+            "Beside --probabilities, give its saved outputs."
         )
     if path.endswith(".toml"):
-        options = _OtherModel.from_values(
-            {"trust": run_options.trust} | settings_file.read(path, lambda: _OtherModel.model_fields)
-        )
-        if not options.model:
-            raise InputError(f"{path}: names no `model`.")
+        file, options = _from_settings_file(path, job)
     else:
-        options = _OtherModel.from_values(
-            {"model": path, "trust": run_options.trust, "batch_size": run_options.batch_size}
-        )
-    file = options.model_file() if path.endswith(".toml") else _inspect_like_first(path, inputs)
-    file = model_rows.with_own_preprocessing(file, options, run_options.inputs)
+        file, options = _like_first_model(path, files.model, job)
     if must_classify:
-        model_rows.check_is_classifier(file, options.classes or run_options.classes)
-    if not (path.endswith(".toml") or file.preprocesses or file.is_called):
-        inherited = {"scale", "mean", "std", "resize", *(() if file.input_shape else ["input_shape"])}
-        options = options.model_copy(
-            update=run_options.model_dump(include=inherited & run_options.model_fields_set)
-        )
-    rows = inputs.open_for_model(file)
-    return Opinion(
-        path, model_rows.model_spec(options, file, [rows]), rows, options.classes or file.class_names
-    )
+        model_rows.check_is_classifier(file, options.classes or job.classes)
+    rows = files.datasets.pool_for(file)
+    spec = model_rows.model_spec(options, file, [rows])
+    return OtherModel(path, spec, rows, options.classes or file.class_names)
 
 
-def _inspect_like_first(path: str, inputs: Inputs) -> ModelFile:
-    """Inspect a model's file. If it is of the first model's framework, it shares the --model-code."""
-    run_options, first = inputs.options, inputs.model_file
-    file = backends.inspect(path, run_options.model_code, run_options.trust)
-    return (
-        file if first and first.backend == file.backend else backends.inspect(path, None, run_options.trust)
-    )
+def open_second_opinion(path: str, files: Files, job: QueueOptions) -> OtherModel | SavedOpinion:
+    """Open another classifier, the TOML file of its options, or its saved outputs."""
+    are_weights_for_model_code = "::" in (job.model_code or "") and backends.holds_weights(path)
+    if path.endswith(".toml") or backends.is_model(path) or are_weights_for_model_code:
+        return _open_model(path, files, job, must_classify=True)
+    return SavedOpinion(path, files.datasets.open_other([path], "outputs"))
 
 
-def second_opinion(path: str, inputs: Inputs) -> Opinion:
-    shares_code = "::" in (inputs.options.model_code or "") and backends.holds_weights(path)
-    if path.endswith(".toml") or backends.is_model(path) or shares_code:
-        return _other_model(path, inputs)
-    saved = inputs.open_other([path], "outputs")
-    return Opinion(path, None, saved, saved.sources[0].class_names)
-
-
-def embedder(path: str, inputs: Inputs) -> Opinion:
-    model = _other_model(path, inputs, must_classify=False)
-    assert model.spec
-    return replace(
-        model,
-        spec=replace(
-            model.spec, is_encoder=model.spec.file.preprocesses or model.spec.file.backend == "onnx"
-        ),
-    )
+def open_embedder(path: str, files: Files, job: QueueOptions) -> OtherModel:
+    """Open a model whose vectors are wanted: a pretrained encoder, or any classifier that has features."""
+    model = _open_model(path, files, job, must_classify=False)
+    file = model.spec.file
+    return replace(model, spec=replace(model.spec, is_encoder=file.preprocesses or file.backend == "onnx"))

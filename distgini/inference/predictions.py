@@ -1,0 +1,15 @@
+"""From the outputs in shards to what they predict."""
+
+from distgini.core.types import Arrays, ShardRef, concatenate
+from distgini.inference.columns import Columns
+from distgini.tasks.base import Predictions, Task
+
+
+def reduce_shard(task: Task, are_logits: bool, shard: ShardRef) -> Arrays:
+    """Return the task's fixed-width columns for one shard. The shard comes last, for `functools.partial`."""
+    return task.reduce(shard.load()["outputs"], are_logits)
+
+
+def predict_all(task: Task, are_logits: bool, columns: Columns) -> Predictions:
+    """Return the predictions of all rows, in the order of `columns.pool_indexes`."""
+    return task.predictions(concatenate(reduce_shard(task, are_logits, shard) for shard in columns.shards))

@@ -1,0 +1,1 @@
+"""What a prediction and a mistake are. `base.py` has the types, and each other file one kind of model."""

@@ -1,0 +1,117 @@
+"""The task of a classifier that gives each row one class. A label is the index of the row's true class."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from distgini.algorithms import impurity
+from distgini.algorithms.outputs import probabilities
+from distgini.core.types import UNKNOWN, Arrays
+from distgini.tasks import single_label_checks
+from distgini.tasks.base import Choice, Confusion, Predictions, Task
+
+# Each column of classes, with the column of their probabilities.
+_CLASS_COLUMNS = {"predicted": "confidence", "runner_up": "runner_up_confidence"}
+_LEAST_PROBABILITY = 1e-12  # keeps the logarithm finite
+
+
+class SingleLabel(Task):
+    """The prediction is the likeliest class, and it is a mistake if the label is another class."""
+
+    name = "single-label"
+    has_one_class_a_row = True
+    ranking_columns = ("predicted", "confidence")
+    queue_columns = ("runner_up", "runner_up_confidence")
+
+    def decide(self, p: np.ndarray) -> np.ndarray:
+        """Return the (…) predicted classes for (…, classes) probabilities. Of equal ones, the first wins."""
+        return p.argmax(axis=-1)
+
+    def reduce(self, outputs: np.ndarray, are_logits: bool) -> Arrays:
+        """Return each row's predicted class, the likeliest other class, and the probabilities of both."""
+        p = probabilities(outputs, are_logits)
+        rows = np.arange(len(p))
+        predicted = self.decide(p)
+        confidence = p[rows, predicted]
+        p[rows, predicted] = -1
+        runner_up = p.argmax(axis=1)
+        return {
+            "predicted": predicted.astype(self.label_type),
+            "confidence": confidence,
+            "runner_up": runner_up.astype(self.label_type),
+            "runner_up_confidence": p[rows, runner_up],
+        }
+
+    def predictions(self, columns: Mapping[str, np.ndarray]) -> Predictions:
+        return Predictions(columns["confidence"], group=columns["predicted"], key=columns["predicted"])
+
+    def uncertainty(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
+        """Return DeepGini's score, the Gini impurity 1 − Σ p² (Feng et al., ISSTA 2020)."""
+        return impurity.gini(probabilities(outputs, are_logits))
+
+    def as_vectors(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
+        """Return the log-probabilities, centred in each row. They are the logits, up to a constant."""
+        log_p = np.log(probabilities(outputs, are_logits) + _LEAST_PROBABILITY)
+        return log_p - log_p.mean(axis=1, keepdims=True)
+
+    @property
+    def label_type(self) -> np.dtype:
+        return self.classes.index_type
+
+    def is_label(self, number: int) -> bool:
+        return 0 <= number < self.classes.count
+
+    def parse_label(self, text: str) -> int | None:
+        return self.classes.index_of(text)
+
+    def parse_labels(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
+        return self.classes.indexes(values, describe_row)
+
+    def count_errors(self, predictions: Predictions, labels: np.ndarray) -> np.ndarray:
+        return (labels != predictions.key).astype(np.uint8)
+
+    def translate_predictions(self, predictions: Predictions, origin: Task) -> Predictions:
+        predicted = self.translate_labels(predictions.key, origin)
+        return Predictions(predictions.confidence, group=predicted, key=predicted)
+
+    def translate_labels(self, labels: np.ndarray, origin: Task) -> np.ndarray:
+        """Match the classes by name. One that this model lacks gets an index beyond all of its own."""
+        titles, old_titles = self.classes.titles, origin.classes.titles
+        if titles == old_titles:
+            return labels
+        index_by_title = {title: index for index, title in enumerate(titles)}
+        new_indexes = [index_by_title.get(title, len(titles) + old) for old, title in enumerate(old_titles)]
+        return np.array([*new_indexes, UNKNOWN])[labels]  # UNKNOWN is −1, so it takes the last entry
+
+    def warn_about_truth(self, confusion: Confusion) -> None:
+        single_label_checks.warn_about_truth(confusion, self.classes)
+
+    @property
+    def group_names(self) -> list[str]:
+        return self.classes.titles
+
+    def describe_predictions(self, predictions: Predictions) -> list[str]:
+        return self.describe_labels(predictions.key)
+
+    def describe_labels(self, labels: np.ndarray) -> list[str]:
+        names = self.classes.names
+        return [names[label] if names else str(label) for label in labels.tolist()]
+
+    def describe_column(self, name: str, values: list[Any]) -> list[str] | None:
+        are_only_numbered = self.classes.titles == [str(index) for index in range(self.classes.count)]
+        if name not in _CLASS_COLUMNS or are_only_numbered:
+            return None
+        return self.describe_labels(np.array(values, int))
+
+    def choices(self, row: Mapping[str, Any]) -> list[Choice]:
+        return [
+            (int(row[class_column]), float(row[probability_column]))
+            for class_column, probability_column in _CLASS_COLUMNS.items()
+            if class_column in row
+        ]
+
+    def choices_from_outputs(self, outputs: np.ndarray, are_logits: bool, most: int) -> list[Choice]:
+        p = probabilities(outputs, are_logits)
+        likeliest = np.argsort(-p, kind="stable")[:most]
+        return [(int(index), float(p[index])) for index in likeliest]

@@ -1,0 +1,72 @@
+"""Adding labels to a finished run without its page, and estimating the accuracy from all labels so far."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from distgini.core.errors import InputError, format_list
+from distgini.core.types import UNKNOWN
+from distgini.data.row_digests import NO_DIGEST
+from distgini.labelling.row_order import RowOrder
+from distgini.labels.store import LabelStore, NewLabel
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run import Run
+from distgini.runs.run_inputs import RunInputs
+from distgini.storage.folder import JOURNAL
+from distgini.storage.lock import locked
+
+_SMALLEST_PREVIEW = 8  # pixels, for a preview of which only the digest is wanted
+
+
+def _label_by_run_index(rows: RankedRows, table: pa.Table) -> dict[int, int]:
+    """Match a table's `id` and `label` to the run's rows, and refuse it whole if any line is wrong."""
+    ids = table["id"].to_pylist()
+    run_indexes = rows.run_indexes(rows.find(table["id"].combine_chunks())).tolist()
+    unknown_ids = [repr(row_id) for row_id, index in zip(ids, run_indexes, strict=True) if index < 0]
+    if unknown_ids:
+        raise InputError(
+            f"The run has no row with the id {format_list(unknown_ids, 3)}. Its first is {rows.id_of(0)!r}."
+        )
+    texts = np.array(table["label"].to_pylist(), object)
+    labels = rows.task.parse_labels(texts, lambda line: f"The id {ids[line]!r}").tolist()
+    by_run_index: dict[int, int] = {}
+    for row_id, run_index, label in zip(ids, run_indexes, labels, strict=True):
+        if by_run_index.setdefault(run_index, label) != label:
+            raise InputError(f"The id {row_id!r} has two different labels.")
+    return by_run_index
+
+
+def _digests(rows: RankedRows, run_indexes: list[int]) -> dict[int, int]:
+    """Return the digests of those of the rows that have one, by run index."""
+    if rows.digests is not None:
+        return {index: int(rows.digests[index]) for index in run_indexes}
+    if not rows.run.manifest.inputs:  # saved outputs have no content
+        return {}
+    # No shard holds the digests, so the rows themselves are read.
+    previews = RunInputs(rows, (), False).previews(np.array(run_indexes, int), _SMALLEST_PREVIEW)
+    return {index: int(preview.digest) for index, preview in previews.items()}
+
+
+def add_labels(run: Run, table: pa.Table) -> None:
+    """Add all of a table's labels to the run's journal, or none. A blank `label` takes one back."""
+    rows = RankedRows(run)
+    labels = _label_by_run_index(rows, table)
+    if run.home.scheme:
+        raise InputError(f"{run.home}: labels are kept on a disk. Copy the run here, and label the copy.")
+    digests = _digests(rows, list(labels))
+    new_labels = [
+        NewLabel(index, None if label == UNKNOWN else label, digests.get(index, NO_DIGEST))
+        for index, label in labels.items()
+    ]
+    with locked((run.home / JOURNAL).parent, "Stop its labelling page first."):
+        LabelStore(run.home).append(rows, new_labels, source="python")
+
+
+def estimate_now(run: Run) -> dict[str, Any]:
+    """Return `estimate` and `estimate_withheld` as the page would show them now."""
+    rows = RankedRows(run)
+    store = LabelStore(run.home)
+    labels = store.labels_of_run(rows, None).labels
+    sample = store.sample_of_run(rows, labels != UNKNOWN)
+    return RowOrder(rows, sample, labels, run.margin).estimate

@@ -1,0 +1,89 @@
+"""The gate for CI. It reads a stored run, and loads neither Ray nor a model."""
+
+import numpy as np
+
+from distgini.core import console
+from distgini.core.errors import CheckFailed, InputError
+from distgini.core.types import UNKNOWN
+from distgini.findings import gate
+from distgini.findings.gate import Verdict
+from distgini.labels.store import LabelStore
+from distgini.report import junit, night_wording
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run import Run
+from distgini.storage.location import Location
+
+
+def _find_baseline(run: Run, path: str | None) -> Run | None:
+    """Return the run at `path`, or else the night before, if the workspace still keeps one."""
+    if path is None:
+        if run.location == run.home:
+            raise InputError(f"--max-regressions needs a --baseline, since {run.location} is not a night.")
+        return run.night_before()
+    baseline = Run.open(Location.parse(path))
+    if baseline.location == run.location:
+        raise InputError(f"--baseline is {baseline.location}, which is the run itself. Name an earlier one.")
+    return baseline
+
+
+def _regressions(rows: RankedRows, labels: np.ndarray, baseline_path: str | None, most: int) -> Verdict:
+    baseline = _find_baseline(rows.run, baseline_path)
+    if baseline is None:
+        return Verdict(False, "the workspace keeps no earlier night to compare with. Pass a --baseline.")
+    baseline_rows = RankedRows(baseline)
+    baseline_labels = np.full(len(baseline_rows), UNKNOWN)
+    if baseline.home != rows.run.home:  # else the two share their labels
+        with console.muted():  # its warnings are about another run
+            baseline_labels = LabelStore(baseline.home).labels_of_run(baseline_rows, None).labels
+    return gate.max_regressions(gate.compare_runs(rows, labels, baseline_rows, baseline_labels), most)
+
+
+def _drift(run: Run) -> Verdict:
+    changes = run.summary.get("changes")
+    drift = changes.get("drift") if changes else None
+    if not drift:
+        return Verdict(
+            False,
+            "drift was not tested. That takes `distgini nightly`, and an earlier night or a --reference.",
+        )
+    is_quiet = not (drift["alarm"] or drift["earlier_alarm_stands"])
+    was_tested = "signals" in drift
+    needed_no_test = not drift["rows"] or "accepted" in drift
+    return Verdict(
+        is_quiet and (was_tested or needed_no_test), " ".join(night_wording.drift_sentences(drift))
+    )
+
+
+def check(
+    run_path: str,
+    *,
+    min_accuracy: float | None,
+    max_regressions: int | None,
+    no_drift: bool,
+    baseline_path: str | None,
+    junit_path: str | None,
+) -> None:
+    """Print the verdict of each test that is asked for, and raise `CheckFailed` unless all pass."""
+    run = Run.open(Location.parse(run_path))
+    junit_file = junit.target(junit_path)
+
+    verdicts: dict[str, Verdict] = {}
+    if min_accuracy is not None or max_regressions is not None:
+        rows = RankedRows(run)
+        store = LabelStore(run.home)
+        labels = store.labels_of_run(rows, None).labels
+        if min_accuracy is not None:
+            sample = store.sample_of_run(rows, labels != UNKNOWN)
+            verdicts["min-accuracy"] = gate.min_accuracy(rows, labels, sample, min_accuracy)
+        if max_regressions is not None:
+            verdicts["max-regressions"] = _regressions(rows, labels, baseline_path, max_regressions)
+    if no_drift:
+        verdicts["no-drift"] = _drift(run)
+
+    for name, verdict in verdicts.items():
+        outcome = "PASS" if verdict.passed else "FAIL"
+        console.show(f"{outcome} {name}: {verdict.message}".replace("\n", " "))
+    if junit_file:
+        junit_file.write(junit.render(str(run.location), verdicts))
+    if not all(verdict.passed for verdict in verdicts.values()):
+        raise CheckFailed

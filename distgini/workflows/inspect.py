@@ -1,0 +1,163 @@
+"""Showing how a run would read its files. This starts no Ray, and loads no model."""
+
+import math
+import sys
+from collections import Counter
+from contextlib import redirect_stderr
+from dataclasses import replace
+from pathlib import PurePosixPath
+
+import numpy as np
+
+from distgini.algorithms.outputs import class_count
+from distgini.core import console, limits
+from distgini.core.console import pluralize
+from distgini.core.errors import format_list, format_shape
+from distgini.core.types import UNKNOWN
+from distgini.data.arrays import ENCODED
+from distgini.data.chunks import RowFiles
+from distgini.data.dataset import Dataset
+from distgini.data.schema.classes import MISSING, Classes, normalize_name
+from distgini.data.source import Source
+from distgini.execution.local import LocalRunner
+from distgini.inference import checks, joining, output_kind
+from distgini.inference.columns import from_files
+from distgini.inference.predictions import predict_all
+from distgini.labels.known import KnownLabels
+from distgini.models.base import ModelFile, ModelSpec
+from distgini.options.ranking import QueueOptions
+from distgini.tasks.base import Task
+from distgini.tasks.single_label import SingleLabel
+from distgini.workflows.steps.files import Files, open_files
+from distgini.workflows.steps.inputs import model_spec
+from distgini.workflows.steps.labels import (
+    choose_task,
+    distinct_labels,
+    merge_labels,
+    read_labels,
+    read_metadata,
+)
+from distgini.workflows.steps.opinions import SavedOpinion, open_second_opinion
+
+_SHARDS_LOOKED_AT = 8
+_IDS_SHOWN = 3
+
+
+def _describe_array(source: Source) -> str:
+    if source.data.dtype == ENCODED:
+        return "an image file"
+    return f"{format_shape(source.data.shape[1:])} {source.data.dtype}"
+
+
+def _describe_row(rows: Dataset) -> str:
+    if rows.content == "text":
+        return "a text"
+    if rows.content == "records":
+        return "a record"
+    return format_list(dict.fromkeys(map(_describe_array, rows.sources)), 3)
+
+
+def _show_rows(title: str, rows: Dataset | None) -> None:
+    if rows is None:
+        return
+    size = f"{pluralize(len(rows), 'row')} in {pluralize(len(rows.files), 'file')}"
+    console.show(f"{title}: {size}, each {_describe_row(rows)}")
+    ids = rows.ids(np.arange(min(len(rows), _IDS_SHOWN))).to_pylist()
+    if len(rows) > _IDS_SHOWN:
+        ids.append("…")
+    console.show(f"  ids: {', '.join(ids)}")
+    for files, _, schema in rows.schemas:
+        if str(schema):
+            console.show(f"  {files}: {schema}")
+
+
+def _show_model(model: ModelFile) -> None:
+    facts = [model.backend]
+    if model.input_shape:
+        facts.append(f"takes {format_shape(model.input_shape)}")
+    if model.revision:
+        facts.append(f"revision {model.revision}")
+    console.show(f"Model: {model} ({', '.join(facts)})")
+
+
+def _known_task(files: Files, model: ModelSpec | None, user_names: tuple[str, ...]) -> Task | None:
+    """Return the task, or None if only the loaded model could tell how many classes it has."""
+    first = files.pool.sources[0]
+    if files.pool.content == "outputs":
+        n_classes = class_count(math.prod(first.data.shape[1:]))
+    else:
+        model_names = model.file.class_names if model else ()
+        n_classes = len(user_names or model_names or first.class_names)
+    return choose_task(files, model, user_names, n_classes) if n_classes else None
+
+
+def _classes_in_labels(files: Files) -> Classes:
+    """Make up classes that fit all labels, for a model whose own are not known before it is loaded."""
+    pool = files.pool
+    words = {normalize_name(word) for word in distinct_labels(files)} - set(MISSING)
+    if not words and isinstance(pool.sources[0].data, RowFiles):
+        words = {PurePosixPath(file.name).parent.name for file in pool.input_files} - {""}
+    if not all(word.isdecimal() for word in words):
+        return Classes(len(words), tuple(sorted(words)))
+
+    # Numbers fit any large number of classes, but one-hot rows only as many as they are wide.
+    shapes = [file.values.shape for file in files.label_files]
+    shapes += [
+        source.role_columns["labels"].shape for source in pool.sources if "labels" in source.role_columns
+    ]
+    width = max((shape[-1] for shape in shapes if len(shape) > 1), default=1)
+    return Classes(width if width > 1 else limits.CLASSES)
+
+
+def _show_label_count(title: str, labels: np.ndarray | None, n_rows: int) -> None:
+    n_labels = 0 if labels is None else np.count_nonzero(labels != UNKNOWN)
+    console.show(f"{title}: {n_labels:,} of {pluralize(n_rows, 'row')}")
+
+
+def _show_outputs(pool: Dataset, kind: str, known: KnownLabels) -> None:
+    """Say whether the first saved outputs are logits, and give the warnings that a run would give."""
+    all_columns = from_files(pool, None)
+    columns = replace(all_columns, parts=all_columns.parts[:_SHARDS_LOOKED_AT])
+    are_logits = output_kind.are_logits(columns, LocalRunner(), kind)
+    extent = f", by the first {len(columns):,} rows" if len(columns) < len(all_columns) else ""
+    console.show(f"Outputs: {'logits' if are_logits else 'probabilities'}{extent}")
+
+    predictions = predict_all(known.task, are_logits, columns)
+    checks.warn_about_predictions(np.bincount(predictions.group, minlength=2), all_columns.width)
+    if known.truth is not None:
+        truth = known.truth[: len(predictions)]
+        has_truth = truth != UNKNOWN
+        pairs = zip(truth[has_truth].tolist(), predictions.key[has_truth].tolist(), strict=True)
+        known.task.warn_about_truth(Counter(pairs))
+
+
+def inspect(options: QueueOptions) -> None:
+    """Print the rows, the model, the classes, the labels and the metadata, as a run would find them."""
+    files = open_files(options, wants_train=True, watches_content=False)
+    _show_rows("Pool", files.pool)
+    _show_rows("Embeddings", files.embeddings)
+    _show_rows("Training rows", files.train)
+    model = model_spec(files, options)
+    if model:
+        _show_model(model.file)
+    for path in options.second_opinion:
+        opinion = open_second_opinion(path, files, options)
+        if isinstance(opinion, SavedOpinion):
+            _show_rows("Second opinion", opinion.outputs)
+            joining.align_rows(opinion.outputs, files.pool)  # refuses outputs of other rows
+
+    task = _known_task(files, model, options.classes)
+    if task:
+        console.show(f"Classes: {task.classes.count:,}: {format_list(task.classes.titles)}")
+    else:
+        console.show("Classes: as many as the model gives")
+        task = SingleLabel(_classes_in_labels(files))
+
+    # What a run says in passing is this command's result, so it goes to standard output.
+    with redirect_stderr(sys.stdout):
+        known = merge_labels(files, read_labels(files, task, must_match=True), digests_of=None).known
+        _show_label_count("Truth", known.truth, len(files.pool))
+        _show_label_count("Labelled so far", known.collected, len(files.pool))
+        read_metadata(files, known)
+    if options.probabilities:
+        _show_outputs(files.pool, options.outputs, known)

@@ -1,0 +1,110 @@
+"""The second step of a job: compute the columns that its methods read, and find out which labels apply."""
+
+import time
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distgini.algorithms.outputs import class_count
+from distgini.core import console
+from distgini.core.errors import InputError
+from distgini.inference import checks, output_kind
+from distgini.inference.columns import Columns, from_files, gather_digests
+from distgini.inference.description import DescribedModel
+from distgini.inference.engine import EngineChoice
+from distgini.inference.incremental import InferenceStats
+from distgini.methods.catalogue import TRAIN
+from distgini.storage import folder
+from distgini.tasks.base import Task
+from distgini.workflows.steps import further_columns
+from distgini.workflows.steps.inputs import Inputs
+from distgini.workflows.steps.job import Job
+from distgini.workflows.steps.labels import JobLabels, choose_task, merge_labels, read_labels
+from distgini.workflows.steps.models import OwnOutputs, infer_pool, load_own_model
+
+
+@dataclass(frozen=True)
+class Computed:
+    """What a job knows of its pool before any method has run."""
+
+    model: DescribedModel | None  # None for saved outputs, as is the engine
+    engine: EngineChoice | None
+    own: OwnOutputs
+    are_logits: bool
+    pool: Columns  # its own columns, joined with those of other models
+    train: Columns | None
+    labels: JobLabels
+    seconds: float
+
+    @property
+    def task(self) -> Task:
+        return self.labels.known.task
+
+    def digests_of(self, pool_indexes: np.ndarray) -> np.ndarray:
+        return _digests(self.own.columns, pool_indexes)
+
+
+def _digests(own_columns: Columns, pool_indexes: np.ndarray) -> np.ndarray:
+    """Return the digests of some rows' content, from their shards. Saved outputs have none, and give 0."""
+    if not own_columns.inferred:
+        return np.zeros(len(pool_indexes), np.uint64)
+    return gather_digests(own_columns.parts, pool_indexes)
+
+
+def _are_logits(inputs: Inputs, job: Job, own_columns: Columns) -> bool:
+    kind = inputs.options.outputs
+    if kind == "auto" and inputs.model and inputs.model.file.preprocesses:
+        kind = "logits"  # as every model of Hugging Face and timm gives
+    are_logits = output_kind.are_logits(own_columns, job.runner, kind)
+    if are_logits and kind == "auto":
+        console.say("The outputs are taken as logits, since they do not lie between 0 and 1.")
+    return are_logits
+
+
+def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Computed:
+    """Run the models over the pool and, `with_train`, over the training rows if a method needs those."""
+    start_time = time.perf_counter()
+    files, options = inputs.files, inputs.options
+    if inputs.model:
+        model, engine = load_own_model(inputs, job, inputs.model)
+        width = model.info.width
+    else:
+        model, engine = None, None
+        saved_outputs = from_files(inputs.pool, options.shard_rows)
+        width = saved_outputs.width
+
+    # The labels are read before the long work, so that a wrong one costs no time.
+    task = choose_task(files, inputs.model, options.classes, class_count(width))
+    # After a first night, every labelled row may well have been deleted.
+    is_later_night = inputs.last_run is not None and inputs.folder.kind == "nightly"
+    unmerged_labels = read_labels(files, task, must_match=not is_later_night)
+    if inputs.trains and unmerged_labels.known.train is None:
+        raise InputError(f"--train {options.train[0]} holds no labels. Pass them as --train-labels.")
+
+    own = infer_pool(inputs, job, model) if model else OwnOutputs(saved_outputs, InferenceStats())
+    labels = merge_labels(files, unmerged_labels, partial(_digests, own.columns))
+    pool = further_columns.with_other_models(inputs, job, own.columns, task.classes)
+    train = None
+    if with_train and TRAIN in inputs.wanted:
+        train = further_columns.train_columns(inputs, job, model, own.columns, labels.known)
+    # This comes after all models have run, since on a cluster it takes their workers' cores.
+    are_logits = _are_logits(inputs, job, own.columns)
+    return Computed(model, engine, own, are_logits, pool, train, labels, time.perf_counter() - start_time)
+
+
+def provenance(inputs: Inputs, job: Job, computed: Computed) -> dict[str, Any]:
+    """Return the entries with which a job's summary begins: what it ran on, and how it read its files."""
+    checks.warn_about_devices(job.ray.devices)
+    model = None
+    if inputs.model:
+        file = inputs.model.file
+        model = {"framework": file.framework, "digest": file.digest, "revision": file.revision}
+    label_files = {
+        option: [counts.summary() for counts in counts_by_file]
+        for option, counts_by_file in computed.labels.counts.items()
+        if counts_by_file
+    }
+    entries = {"model": model, "reading": job.reading, "label_files": label_files}
+    return folder.provenance(inputs.settings, job.ray.devices) | entries

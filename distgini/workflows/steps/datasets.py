@@ -1,0 +1,83 @@
+"""Opening a job's sets of rows, and keeping track of every file that they come from."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+from distgini.core import console
+from distgini.core.errors import InputError
+from distgini.data.dataset import Dataset
+from distgini.data.schema.file_schema import ColumnChoices, Content
+from distgini.models.base import ModelFile
+from distgini.options.ranking import QueueOptions
+from distgini.workflows.steps import model_rows
+
+_TABLE_CONTENTS = {"inputs", "records", "frame"}  # the ways in which one table can be read
+
+
+class Datasets:
+    """Opens rows under one job's options, and remembers them, so that a change of their files is noticed."""
+
+    def __init__(self, options: QueueOptions, model: ModelFile | None, watches_content: bool) -> None:
+        """With `watches_content`, saved arrays are hashed, since a job reads them several times."""
+        self._options = options
+        self._watches_content = watches_content
+        self.choices = ColumnChoices(options.id_column, options.label_column)
+        self._model_content, self._model_choices = model_rows.choose_content(
+            model, options.inputs, options.trust, replace(self.choices, data=options.text_column)
+        )
+        self.for_model: list[Dataset] = []  # the pool first
+        self._others: list[Dataset] = []  # saved outputs and features, and the rows of other models
+
+    @property
+    def all(self) -> list[Dataset]:
+        return self.for_model + self._others
+
+    def open_for_model(self, paths: Sequence[str], file_names: dict[str, str] | None = None) -> Dataset:
+        """Open rows for the model. `file_names` are the names that earlier runs gave to their files."""
+        column_order = self.for_model[0].column_order if self.for_model else ()
+        rows = Dataset(
+            paths, self._options.trust, self._model_content, self._model_choices, file_names, column_order
+        )
+        self.for_model.append(rows)
+        return rows
+
+    def open_other(
+        self,
+        paths: Sequence[str],
+        content: Content,
+        columns: tuple[str, ...] = (),
+        file_names: dict[str, str] | None = None,
+    ) -> Dataset:
+        """Open rows that are not for the model, such as saved outputs."""
+        rows = Dataset(paths, self._options.trust, content, replace(self.choices, data=columns), file_names)
+        if self._watches_content:
+            rows.remember_content()
+        self._others.append(rows)
+        return rows
+
+    def pool_for(self, other_model: ModelFile) -> Dataset:
+        """Return the pool as another model takes it, which may be by other columns than the first one's."""
+        options, pool = self._options, self.for_model[0]
+        content, choices = model_rows.choose_content(other_model, options.inputs, options.trust, self.choices)
+        if content == pool.content and choices.data in ((), pool.choices.data):
+            return pool
+        if not {content, pool.content} <= _TABLE_CONTENTS:
+            raise InputError(f"{other_model}: takes {content}, but the pool holds {pool.content}.")
+        rows = Dataset(options.inputs, options.trust, content, choices)
+        self._others.append(rows)
+        return rows
+
+    def check_unchanged(self) -> None:
+        for rows in self.all:
+            rows.check_unchanged()
+
+    def report_reading(self) -> list[dict[str, Any]]:
+        """Print how each file is read, and return the same for the summary."""
+        entries = []
+        for rows in self.all:
+            for files, n_rows, schema in rows.schemas:
+                if str(schema):
+                    console.say(f"{files}: {console.pluralize(n_rows, 'row')}; {schema}.")
+                entries.append({"files": files, "rows": n_rows} | schema.summary())
+        return entries

@@ -1,0 +1,115 @@
+"""Opening and checking the files that the options name. This needs no Ray, and loads no model."""
+
+from dataclasses import dataclass
+
+from distgini.core.errors import InputError, did_you_mean
+from distgini.data.dataset import Dataset
+from distgini.data.discover import discover_one
+from distgini.data.metadata.reading import MetadataFile
+from distgini.data.schema.file_schema import NONE, ColumnChoices
+from distgini.labels.files import LabelFile, read_label_file
+from distgini.labels.store import LabelStore
+from distgini.models import backends
+from distgini.models.base import ModelFile
+from distgini.options.ranking import QueueOptions
+from distgini.storage.location import Location
+from distgini.workflows.steps import model_rows
+from distgini.workflows.steps.datasets import Datasets
+
+
+@dataclass(frozen=True)
+class Files:
+    """What the options name, opened. An entry is None where its option was not given or is not needed."""
+
+    model: ModelFile | None
+    pool: Dataset  # the model's inputs, or its saved outputs
+    embeddings: Dataset | None
+    train: Dataset | None  # the training rows, or their saved embeddings
+    truth: LabelFile | None
+    train_labels: LabelFile | None
+    label_store: LabelStore
+    metadata: list[MetadataFile]
+    datasets: Datasets  # which has opened the rows above, and opens any further ones
+
+    @property
+    def label_files(self) -> list[LabelFile]:
+        return [file for file in (self.truth, self.train_labels, *self.label_store.files) if file]
+
+
+def _open_model(options: QueueOptions) -> ModelFile | None:
+    if not options.model:
+        return None
+    with backends.advising_a_function(options.model):
+        model = model_rows.with_own_preprocessing(options.model_file(), options, options.inputs)
+        model_rows.check_is_classifier(model, options.classes)
+    return model
+
+
+def _open_train(options: QueueOptions, datasets: Datasets) -> Dataset | None:
+    if options.train_embeddings:
+        return datasets.open_other(options.train_embeddings, "features")
+    if options.train and options.inputs:
+        return datasets.open_for_model(options.train)
+    return None
+
+
+def _read_labels_of_all(
+    rows: Dataset | None, path: str | None, trust: bool, choices: ColumnChoices
+) -> LabelFile | None:
+    """Read a file that must label all `rows`, such as --truth."""
+    if path is None or rows is None:
+        return None
+    file = read_label_file(discover_one(path), trust, choices)
+    goes_by_position = file.ids is None and file.index is None
+    if goes_by_position and len(file.values) != len(rows):
+        raise InputError(f"{file.name}: has {len(file.values):,} labels, but there are {len(rows):,} rows.")
+    return file
+
+
+def _check_named_columns(files: Files, options: QueueOptions) -> None:
+    """Refuse an --id-column or a --label-column that no file has."""
+    schemas = [source.schema for rows in files.datasets.all for source in rows.sources]
+    schemas += [file.schema for file in files.label_files]
+    titles = {title.lower() for schema in schemas for title in schema.columns}
+    titles |= {title.lower() for file in files.metadata for title in file.titles}
+
+    named = {"--id-column": options.id_column, "--label-column": options.label_column}
+    has_label_studio_export = any(
+        not file.schema.columns and file.records is None for file in files.label_files
+    )
+    if has_label_studio_export:
+        del named["--label-column"]  # which there names a control, and not a column
+    for flag, name in named.items():
+        if name and name != NONE and name.lower() not in titles:
+            raise InputError(f"{flag} is {name!r}, but no file has that column.{did_you_mean(name, titles)}")
+
+
+def open_files(options: QueueOptions, *, wants_train: bool, watches_content: bool) -> Files:
+    """Open the model's file, the pool, the labels and the metadata. See `Datasets` for `watches_content`."""
+    model = _open_model(options)
+    datasets = Datasets(options, model, watches_content)
+    trust, choices = options.trust, datasets.choices
+    label_store = LabelStore(Location.parse(options.out), options.labels, trust, choices)
+
+    # Files keep the names that they had where the labels were made, so that their rows keep their ids.
+    file_names = label_store.file_names.names
+    if options.probabilities:
+        pool = datasets.open_other(options.probabilities, "outputs", options.output_columns, file_names)
+    else:
+        pool = datasets.open_for_model(options.inputs, file_names)
+    embeddings = datasets.open_other(options.embeddings, "features") if options.embeddings else None
+    train = _open_train(options, datasets) if wants_train else None
+
+    files = Files(
+        model=model,
+        pool=pool,
+        embeddings=embeddings,
+        train=train,
+        truth=_read_labels_of_all(pool, options.truth, trust, choices),
+        train_labels=_read_labels_of_all(train, options.train_labels, trust, choices),
+        label_store=label_store,
+        metadata=[MetadataFile(path, pool, trust, choices) for path in options.metadata],
+        datasets=datasets,
+    )
+    _check_named_columns(files, options)
+    return files

@@ -1,0 +1,102 @@
+"""Naming a job's classes, and reading its labels: the truth, the training rows' and those collected."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from distgini.data.arrays import as_text
+from distgini.data.metadata import reading
+from distgini.data.metadata.reading import PoolMetadata
+from distgini.data.schema.classes import Classes, classes_of_outputs, normalize_name
+from distgini.labels.counts import MatchCounts, print_counts
+from distgini.labels.known import KnownLabels
+from distgini.labels.merge import DigestLookup
+from distgini.labels.store import CollectedLabels, MatchedLabels
+from distgini.labels.truth import read_truth
+from distgini.models.base import ModelSpec
+from distgini.tasks.base import Task
+from distgini.tasks.single_label import SingleLabel
+from distgini.workflows.steps.files import Files
+
+_LABELS_LOOKED_AT = 1 << 16  # of each file of the pool
+
+
+@dataclass(frozen=True)
+class UnmergedLabels:
+    """The labels before the model has run. Which collected ones apply depends on the rows' digests."""
+
+    known: KnownLabels  # without the collected ones
+    matched: Sequence[MatchedLabels]  # each file of collected labels
+    counts: dict[str, list[MatchCounts]]
+
+
+@dataclass(frozen=True)
+class JobLabels:
+    known: KnownLabels
+    collected: CollectedLabels | None
+    counts: dict[str, list[MatchCounts]]  # what became of the labels in each file, by option
+
+
+def distinct_labels(files: Files) -> set[str]:
+    """Return the distinct labels of all files, as text. One-hot rows are left out."""
+    columns = [file.values for file in files.label_files]
+    for source in files.pool.sources:
+        if "labels" in source.role_columns:
+            columns.append(source.role_columns["labels"].read(0, min(len(source), _LABELS_LOOKED_AT)))
+    labels: set[str] = set()
+    for values in columns:
+        if values.size == len(values):
+            labels.update(as_text(values).unique().to_pylist())
+    return labels
+
+
+def _name_classes(files: Files, model: ModelSpec | None, user_names: tuple[str, ...], count: int) -> Classes:
+    """Name the classes as the user does, else as the model does, else as the pool's first file does."""
+
+    def has_label_zero() -> bool:
+        return "0" in map(normalize_name, distinct_labels(files))
+
+    first = files.pool.sources[0]
+    # A model that classifies zero-shot has the classes of entailment, and not the user's.
+    if model and model.file.class_names and not model.hypotheses:
+        return classes_of_outputs(count, user_names, model.file.class_names, model.file, has_label_zero)
+    if files.pool.content == "outputs":
+        return classes_of_outputs(count, user_names, first.class_names, first.file, has_label_zero)
+    names_in_pool = first.class_names if len(first.class_names) == count else ()
+    return Classes(count, user_names or names_in_pool)
+
+
+def choose_task(files: Files, model: ModelSpec | None, user_names: tuple[str, ...], n_classes: int) -> Task:
+    """Return the task of a model, or of saved outputs, with so many classes. `user_names` is --classes."""
+    return SingleLabel(_name_classes(files, model, user_names, n_classes))
+
+
+def read_labels(files: Files, task: Task, must_match: bool) -> UnmergedLabels:
+    """Read every file of labels. This needs no outputs, so a wrong label is refused before the model runs.
+
+    With `must_match`, tables of collected labels that match no row at all are taken for a mistake.
+    """
+    truth, truth_counts = read_truth(files.pool, files.truth, task)
+    print_counts("--truth", truth_counts)
+    train, train_counts = read_truth(files.train, files.train_labels, task) if files.train else (None, [])
+    print_counts("--train-labels", train_counts)
+    return UnmergedLabels(
+        KnownLabels(task, truth=truth, train=train),
+        matched=files.label_store.match(files.pool, task, must_match),
+        counts={"truth": truth_counts, "train_labels": train_counts},
+    )
+
+
+def merge_labels(files: Files, labels: UnmergedLabels, digests_of: DigestLookup | None) -> JobLabels:
+    """Merge the collected labels. Without `digests_of`, the labelled rows are read to get their digests."""
+    collected = files.label_store.merge(labels.matched, files.pool, labels.known.task, digests_of)
+    if collected is None:
+        return JobLabels(labels.known, None, labels.counts)
+    print_counts("--labels", collected.counts)
+    known = replace(labels.known, collected=collected.labels)
+    return JobLabels(known, collected, labels.counts | {"labels": collected.counts})
+
+
+def read_metadata(files: Files, known: KnownLabels) -> PoolMetadata:
+    """Read the pool's metadata. The labels serve to leave out any column that gives them away."""
+    labels = known.collected if known.truth is None else known.truth
+    return reading.read_metadata(files.pool, files.metadata, known.task.classes, labels)

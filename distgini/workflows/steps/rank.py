@@ -1,0 +1,203 @@
+"""The third step of a job: rank the pool by each method, and sum up what the rankings and labels say."""
+
+import time
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distgini.data.metadata.reading import PoolMetadata
+from distgini.data.metadata.table import Metadata
+from distgini.findings import accuracy
+from distgini.findings.rows import FreshRows
+from distgini.findings.slices import Slicer
+from distgini.inference import precision
+from distgini.labels import checks
+from distgini.labels.known import labels_or_truth
+from distgini.labels.sample import RandomSample
+from distgini.methods import consensus
+from distgini.methods.base import MethodOptions
+from distgini.methods.signals import Signals
+from distgini.ranking import comparison
+from distgini.ranking.method_input import build_method_input
+from distgini.ranking.ranker import Ranker
+from distgini.ranking.results import Results, write_inference, write_labelled, write_rankings
+from distgini.runs import cached_columns, queue_file, row_facts
+from distgini.runs.file_names import write_file_names
+from distgini.runs.manifest import Manifest, PoolReference
+from distgini.runs.run import Run
+from distgini.storage.folder import Folder
+from distgini.workflows.steps.columns import Computed, provenance
+from distgini.workflows.steps.inputs import Inputs
+from distgini.workflows.steps.job import Job
+from distgini.workflows.steps.labels import read_metadata
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """A run whose rankings are staged, and which is still to be published."""
+
+    run: Run
+    results: Results
+    rows: FreshRows
+    metadata: Metadata  # of the whole pool, with its unreadable rows
+
+
+def make_ranker(
+    inputs: Inputs,
+    job: Job,
+    computed: Computed,
+    metadata: Metadata,
+    seed: int,
+    only: np.ndarray | None = None,
+    budget: int | None = None,
+) -> Ranker:
+    """Return a ranker of the whole pool, or of the rows that the mask `only` keeps."""
+    options, labels = inputs.options, computed.labels.known
+    pool = computed.pool if only is None else computed.pool.only(only)
+    method_options = MethodOptions(
+        approximate=options.approximate,
+        cam_bytes=int(options.cam_memory * 2**20),
+        budget=budget or options.queue_length(len(pool)),
+        random_share=options.random_share,
+        margin=options.margin,
+    )
+    method_input = build_method_input(
+        pool,
+        computed.train,
+        labels,
+        are_logits=computed.are_logits,
+        runner=job.runner,
+        seed=seed,
+        options=method_options,
+        samples=inputs.files.label_store.samples,
+        digests_of=computed.digests_of,
+        metadata=metadata,
+    )
+    return Ranker(pool, labels, method_input, seed)
+
+
+def _signals(ranker: Ranker) -> tuple[Signals, np.ndarray] | None:
+    """Return the signals of `consensus` and their rows' pool indexes, if a method has computed them."""
+    method_input = ranker.inputs
+    if not method_input.has_shared(consensus.compute_signals):
+        return None
+    pool_indexes = ranker.pool.pool_indexes[method_input.shared(consensus.tie_order)]
+    return method_input.shared(consensus.compute_signals), pool_indexes
+
+
+def _estimate(rows: FreshRows, results: Results, sample: RandomSample | None) -> dict[str, Any]:
+    """Return `estimate` and `estimate_withheld`: those of `adaptive`, else those of any sample so far."""
+    figures = results.figures["methods"].get("adaptive", {})
+    if not figures and sample and rows.collected is not None:
+        figures = accuracy.estimate(rows, rows.collected, sample)
+    return {"estimate": figures.get("estimate"), "estimate_withheld": figures.get("estimate_withheld")}
+
+
+def _slicer(ranker: Ranker, rows: FreshRows) -> Slicer:
+    signals_and_rows = _signals(ranker) if ranker.counts.labelled else None
+    if signals_and_rows is None:
+        return Slicer(rows)
+    signals, pool_indexes = signals_and_rows
+    return Slicer(rows, signals.take(np.argsort(pool_indexes)))
+
+
+def _findings(
+    inputs: Inputs, ranker: Ranker, rows: FreshRows, results: Results, metadata: PoolMetadata
+) -> dict[str, Any]:
+    """Return the summary's entries on the accuracy, the metadata and the slices."""
+    sample = accuracy.find_sample(rows, rows.collected, inputs.files.label_store.samples, inputs.options.seed)
+    estimate = _estimate(rows, results, sample)
+    slicer = _slicer(ranker, rows)
+    labels = labels_or_truth(rows.collected, rows.truth)
+    return {
+        "confidence_mean": float(rows.predictions.confidence.mean(dtype=np.float64)),
+        **estimate,
+        "metadata": metadata.summary(),
+        "slices": slicer.worst_first(labels, sample, estimate["estimate"]),
+        "slice_notes": slicer.notes,
+    }
+
+
+def _engine_entries(job: Job, computed: Computed) -> dict[str, Any]:
+    """Return the summary's entries on how the model was run."""
+    own, engine = computed.own, computed.engine
+    half_precision = None
+    if computed.model and own.in_full_precision is not None:
+        half_precision = precision.compare(
+            own.in_full_precision, own.columns, computed.task, computed.are_logits
+        )
+        precision.warn_if_emulated(computed.model.spec, job.ray.devices)
+    return {
+        "engine": engine.name if engine else None,
+        "engine_reason": engine.reason if engine else None,
+        "half_precision": half_precision,
+    }
+
+
+def _manifest(inputs: Inputs, computed: Computed, ranker: Ranker) -> Manifest:
+    """Cache what the labelling server needs, and return the manifest that names it."""
+    files, cache = inputs.files, inputs.folder.cache
+    signals_and_rows = _signals(ranker)
+    return Manifest(
+        inputs=files.pool.uris if inputs.model else [],
+        pool=PoolReference.from_dataset(files.pool),
+        embeddings=files.embeddings.uris if files.embeddings else None,
+        layout=cached_columns.save_layout(computed.own.columns, cache),
+        signals=cached_columns.save_signals(*signals_and_rows, cache) if signals_and_rows else None,
+        timestamp=time.time(),
+        known_classes=sorted(files.label_store.past_classes - set(computed.task.classes.titles)),
+    )
+
+
+def _write_rankings(inputs: Inputs, job: Job, computed: Computed, ranker: Ranker) -> Results:
+    """Stage each method's ranking, and the files from which the labelling page gets the other rows."""
+    options = inputs.options
+    labelled_before = inputs.last_run.summary["rows_labelled"] if inputs.last_run else 0
+    checks.warn_about_collected(ranker.counts.labelled, ranker.counts.mistakes_labelled, labelled_before)
+
+    thin_distance = options.thin_distance if options.thin else None
+    results = write_rankings(job.stage, ranker, inputs.methods, thin_distance)
+    if inputs.model:
+        digests = computed.digests_of(results.queue["row"].to_numpy())
+        results.queue = queue_file.with_digests(results.queue, digests.tolist())
+    if computed.labels.collected:
+        write_labelled(job.stage, ranker, results, computed.labels.collected.from_other_files)
+    write_file_names(job.stage, inputs.pool)
+    return results
+
+
+def _compare_with_opinions(job: Job, ranker: Ranker) -> list[dict[str, Any]] | None:
+    if not ranker.pool.opinions:
+        return None
+    comparison.write_worse_rows(job.stage, ranker)
+    return comparison.compare(ranker)
+
+
+def rank(inputs: Inputs, job: Job, computed: Computed, run_folder: Folder, warnings: list[str]) -> Ranked:
+    """Stage the rankings of a run that is to be published in `run_folder`.
+
+    The summary holds the list `warnings` itself, so it also gets those that are added later.
+    """
+    start_time = time.perf_counter()
+    seed = inputs.options.seed
+    pool_metadata = read_metadata(inputs.files, computed.labels.known)
+    metadata = pool_metadata.metadata
+    with closing(make_ranker(inputs, job, computed, metadata, seed)) as ranker:
+        seconds_until_ranking = computed.seconds + time.perf_counter() - start_time
+        results = _write_rankings(inputs, job, computed, ranker)
+        rows = FreshRows(ranker, inputs.pool, metadata, seed, computed.digests_of if inputs.model else None)
+        row_facts.write(job.stage, rows.metadata, rows.truth)
+        summary = {
+            **provenance(inputs, job, computed),
+            **write_inference(job.stage, inputs.pool, computed.own.columns, computed.own.stats),
+            **_engine_entries(job, computed),
+            "inference_seconds": round(seconds_until_ranking, 3),
+            **results.figures,
+            **_findings(inputs, ranker, rows, results, pool_metadata),
+            "comparison": _compare_with_opinions(job, ranker),
+            "warnings": warnings,
+        }
+        manifest = _manifest(inputs, computed, ranker)
+    return Ranked(Run(run_folder, summary, manifest), results, rows, metadata)
