@@ -233,3 +233,27 @@ def test_from_the_first_key_through_a_full_disk_and_a_kill_to_the_next_run(truth
         None,
         CLASSES[2],
     ]
+
+
+@pytest.mark.slow
+def test_the_figures_show_and_a_group_or_a_slice_leads_to_its_rows(truth, page):
+    with serving("--random-share", 0.5) as server:
+        for _ in range(12):
+            label(server, truth, 10)
+            status = eventually(lambda: is_fitted(now := server.call("status")["status"]) and now, "a fit")
+        page.goto(server.url)
+        expect(page.locator("#found")).to_have_text(str(status["mistakes"]))
+        expect(page.locator("#interval")).to_have_text(re.compile(r"accuracy, \d+\.\d% to \d+\.\d%"))
+
+        page.click("#to-mistakes")
+        with page.expect_request(lambda request: "like" in (request.post_data_json or {})):
+            page.locator(".group button").first.click()
+        expect(page.locator(".card.current")).to_be_visible()
+
+        page.click("#to-slices")
+        page.locator("tr", has_text=f"predicted = {CLASSES[2]}").locator("button").click()
+        expect(page.locator("#like-title")).to_have_text(f"Rows with predicted = {CLASSES[2]}")
+        expect(page.locator(".card button b")).to_have_text([CLASSES[2]] * 4)
+        page.click("#unlike")
+        expect(page.locator("#like")).to_be_hidden()
+        expect(page.locator("#problem")).to_be_hidden()

@@ -218,6 +218,16 @@ describe("undo", () => {
     assert.equal(store.labelOf(a), 1);
   });
 
+  test("does not bring back a label that was refused earlier", async () => {
+    give(a, CANNOT_TELL);
+    await storage.accept();
+    give(a, 1);
+    await storage.refuse();
+    give(a, 2);
+    store.undo();
+    assert.equal(store.labelOf(a), CANNOT_TELL);
+  });
+
   test("after a failed save leaves the step before it alone", async () => {
     give(a, 1);
     await storage.accept();
