@@ -1,8 +1,9 @@
 """Using distgini as a released program does, with none of its submodules, so that any release can be run."""
 
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import requests
+from support import eventually
 
 import distgini
 
@@ -21,7 +22,21 @@ class Page:
         return answer.json()
 
 
+def stop(served):
+    """Stop a page. Just after a request, 533f701 may fail on a pipe that it has closed, so try again."""
+
+    def has_stopped():
+        with suppress(OSError):
+            served.stop()
+            return True
+
+    eventually(has_stopped, "the page to stop")
+
+
 @contextmanager
 def open_page(run, **options):
-    with distgini.open_run(run).label(browser=False, **options) as served:
+    served = distgini.open_run(run).label(browser=False, **options)
+    try:
         yield Page(served.url)
+    finally:
+        stop(served)

@@ -1,0 +1,54 @@
+"""Simulated pools whose truth is known, and random samples of them, to test what the figures promise."""
+
+import numpy as np
+from scipy.stats import binom
+from support import classifier, softmax
+
+from distgini.core.types import UNKNOWN
+from distgini.data.schema.classes import Classes
+from distgini.labels.sample import Population, RandomSample
+from distgini.tasks.single_label import SingleLabel
+
+TASK = SingleLabel(Classes(4))
+
+
+def simulate_model(kind, n_rows, seed=0):
+    """Return a model's predictions and the truth. It is wrong on a seventh of the rows or more."""
+    p, truth = classifier(n_rows, seed=seed)
+    if kind == "overconfident":
+        p = softmax(4 * np.log(p))
+    elif kind == "sure and wrong":
+        is_fooled = (p.max(axis=1) > 0.99) & (np.random.default_rng(seed).random(n_rows) < 0.25)
+        truth = np.where(is_fooled, (truth + 1) % 4, truth)
+    else:
+        assert kind == "calibrated"
+    return TASK.predict(p, are_logits=False), truth
+
+
+def start_sample(predictions, seed, labelled_before=(), guesses=None):
+    """Start the random sample that a run with this seed might have. Some rows may have a label already."""
+    n_rows = len(predictions)
+    ties = np.random.default_rng(seed).integers(0, 2**63, n_rows).astype(np.uint64)
+    guesses = 1 - predictions.confidence if guesses is None else guesses
+    population = Population(ties, np.zeros(n_rows, np.uint64), predictions.key, guesses)
+    return RandomSample.start(population, np.isin(np.arange(n_rows), labelled_before))
+
+
+def least_sure(predictions, n_rows):
+    return np.argsort(predictions.confidence)[:n_rows]
+
+
+def labels_of(truth, *row_lists):
+    """Return the labels of a pool in which only these rows have one."""
+    labels = np.full(len(truth), UNKNOWN)
+    for rows in row_lists:
+        labels[rows] = truth[rows]
+    return labels
+
+
+def assert_is_rare(events, promised_share=0.05):
+    """Check that the independent trials in which something happened do not refute its promised share.
+
+    If the share is as promised, one choice of seeds in a thousand would fail this.
+    """
+    assert np.sum(events) <= binom.ppf(0.999, len(events), promised_share)
