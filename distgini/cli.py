@@ -42,13 +42,13 @@ def resolve(command: str, config: str | None = None, **values_given: Any) -> Any
     kind = _options_class(command)
     stored = settings_file.read(config, _every_option) if kind.model_fields else {}
     values_given = {name: value for name, value in values_given.items() if value not in (None, [], ())}
+    # A model on the command line sets aside the file's saved outputs, and the other way round.
     if "probabilities" in values_given:
         stored |= {"model": None, "inputs": None}
     elif "model" in values_given:
         stored |= dict.fromkeys(("probabilities", "output_columns", "embeddings", "train_embeddings"))
-    return kind.from_values(
-        {name: value for name, value in stored.items() if name in kind.model_fields} | values_given
-    )
+    for_this_command = {name: value for name, value in stored.items() if name in kind.model_fields}
+    return kind.from_values(for_this_command | values_given)
 
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
@@ -58,9 +58,12 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     flag, description = base.flag(name), str(field.description)
     kind: Any = str | None
     if field.annotation in (bool, bool | None):
-        flag, kind = flag if name.startswith("no_") else f"{flag}/--no-{flag[2:]}", bool | None
+        kind = bool | None
+        if not name.startswith("no_"):
+            flag += f"/--no-{flag.removeprefix('--')}"
     elif values.REPEATS in field.metadata:
-        description, kind = f"{description} May repeat.", list[str] | None
+        kind = list[str] | None
+        description += " May repeat."
     if field.default and field.default is not True and not field.is_required():
         defaults = field.default if isinstance(field.default, tuple) else (field.default,)
         description += f" Default: {', '.join(str(value).removesuffix('.0') for value in defaults)}."
@@ -79,6 +82,8 @@ def _fail(message: str, status: int) -> NoReturn:
 
 
 def _command(command: str) -> Callable[..., None]:
+    """Return the function that Typer calls for a command, with a parameter for each of its options."""
+
     def run(**options: Any) -> None:
         try:
             _run_function(command)(resolve(command, **options))
@@ -96,7 +101,8 @@ def _command(command: str) -> Callable[..., None]:
     fields = dict(_options_class(command).model_fields)
     if fields:
         fields["config"] = FieldInfo(default=None, title="PATH", description=_CONFIG_HELP)
-    parameters = [_parameter(name, fields[name]) for name in sorted(fields, key=list(PANEL_OF_OPTION).index)]
+    in_panel_order = sorted(fields, key=list(PANEL_OF_OPTION).index)
+    parameters = [_parameter(name, fields[name]) for name in in_panel_order]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run

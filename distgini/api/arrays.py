@@ -1,41 +1,22 @@
 """`distgini.rank` and `distgini.apfd`, which work on arrays and store nothing."""
 
 from collections.abc import Sequence
-from contextlib import closing
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from distgini.algorithms import neighbours
 from distgini.algorithms.evaluation import DetectionCurve
-from distgini.algorithms.outputs import class_count
 from distgini.core.errors import InputError, format_shape
-from distgini.core.types import FEATURES
-from distgini.data.schema.classes import Classes
-from distgini.execution.local import LocalRunner
-from distgini.inference import output_kind
-from distgini.inference.columns import from_arrays
-from distgini.labels.known import KnownLabels
 from distgini.methods import catalogue
-from distgini.methods.catalogue import FAISS, HEAD
-from distgini.ranking import frames
+from distgini.methods.catalogue import FAISS
 from distgini.ranking.array_arguments import (
-    ArrayRows,
+    ArrayArguments,
     as_array,
-    as_matrix,
-    checked_head,
-    checked_ids,
+    as_columns,
     checked_options,
-    class_indexes,
-    opinion_arrays,
-    training_columns,
-    wanted_arrays,
 )
-from distgini.ranking.comparison import compare
-from distgini.ranking.method_input import build_method_input
-from distgini.ranking.ranker import Ranker
-from distgini.tasks.single_label import SingleLabel
+from distgini.workflows.rank_arrays import rank_arrays
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -82,8 +63,8 @@ def rank(
         outputs: what `probabilities` holds, where "auto" goes by the values.
         approximate: whether neighbours are searched approximately. Default: in a pool of over 50,000 rows.
         second_opinions: other classifiers' (n, classes) outputs, for the same rows and classes.
-        embeddings, train_embeddings: (rows, width) vectors from an encoder. They also stand in for missing
-        features.
+        embeddings, train_embeddings: (rows, width) vectors from an encoder. They also stand in for
+            missing features.
         budget, random_share: the length of the queue that "diverse", "badge" and "adaptive" plan for, and
             the share of it that "adaptive" draws at random.
         margin: the half width, in percentage points, to which the accuracy is wanted. Until it is reached,
@@ -110,60 +91,23 @@ def rank(
         raise InputError("rank needs probabilities=, the model's outputs.")
     if FAISS in chosen.entry.needs:
         neighbours.require(chosen.name)
-    values = as_matrix("probabilities", probabilities, finite=False)
-    count, width = values.shape
-    names = frames.column_names(probabilities)
-    has_class_names = width > 1 and not any(name.isdecimal() for name in names)
-    classes = Classes(class_count(width), names if has_class_names else ())
-    features = frames.align_rows("features", features, probabilities)
-    embeddings = frames.align_rows("embeddings", embeddings, probabilities)
-    labels = frames.align_rows("labels", labels, probabilities)
-    ids = frames.align_rows("ids", ids, probabilities)
-    train_features = frames.align_columns("train_features", train_features, features)
-    train_embeddings = frames.align_columns("train_embeddings", train_embeddings, embeddings)
-    training_rows = train_embeddings if train_features is None else train_features
-    train_embeddings = frames.align_rows("train_embeddings", train_embeddings, training_rows)
-    train_labels = frames.align_rows("train_labels", train_labels, training_rows)
-    if isinstance(activations, list | tuple):
-        activations = [frames.align_rows("activations", layer, probabilities) for layer in activations]
-    if features is None:
-        features = embeddings
-        train_features = train_embeddings if train_features is None else train_features
-    arrays = wanted_arrays(
-        chosen, "", count, activations=activations, features=features, embeddings=embeddings
-    )
-    others = opinion_arrays(chosen, second_opinions, probabilities, classes)
-    rows = ArrayRows("probabilities", checked_ids(ids, count))
-    pool = replace(
-        from_arrays(rows, arrays | others | {"outputs": [values]}, width, "pool"), opinions=tuple(others)
-    )
-    if HEAD in chosen.entry.needs:
-        pool = replace(pool, head=checked_head(chosen, head, arrays[FEATURES][0].shape[1], width))
-    train, train_classes = training_columns(
-        chosen,
-        arrays,
-        classes,
-        train_labels,
-        activations=train_activations,
-        features=train_features,
-        embeddings=train_embeddings,
-    )
-    known = KnownLabels(
-        SingleLabel(classes), collected=class_indexes("labels", labels, count, classes), train=train_classes
-    )
 
-    runner = LocalRunner()
-    logits = output_kind.are_logits(pool, runner, outputs)
-    inputs = build_method_input(
-        pool, train, known, are_logits=logits, runner=runner, seed=int(seed), options=options
+    given = ArrayArguments(
+        probabilities=probabilities,
+        activations=activations,
+        features=features,
+        embeddings=embeddings,
+        second_opinions=second_opinions,
+        labels=labels,
+        ids=ids,
+        head=head,
+        train_activations=train_activations,
+        train_features=train_features,
+        train_embeddings=train_embeddings,
+        train_labels=train_labels,
     )
-    with closing(Ranker(pool, known, inputs, int(seed))) as ranker:
-        table, stats = ranker.table(chosen)
-        comparison = {"comparison": compare(ranker)} if chosen.name == "disagreement" else {}
-    ranking, scores = table.to_pandas(), stats.scores
-    ranking.attrs = {"coverage": scores.coverage, "saturated_at": scores.saturated_at, "notes": scores.notes}
-    ranking.attrs |= scores.details | comparison
-    return ranking
+    pool, train, known = as_columns(given, chosen)
+    return rank_arrays(chosen, pool, train, known, outputs_kind=outputs, seed=int(seed), options=options)
 
 
 def apfd(order: Any, misclassified: Any, normalize: bool = False) -> float | None:

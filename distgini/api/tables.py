@@ -33,11 +33,8 @@ def is_tensor(value: Any) -> bool:
 
 def ids_as_text(ids: Iterable[Any]) -> pa.Array:
     """Convert ids to text. The levels of a MultiIndex are joined with `|`."""
-    if (
-        isinstance(ids, pd.Index | pd.Series | np.ndarray)
-        and isinstance(ids.dtype, np.dtype)
-        and ids.dtype.kind in "iu"
-    ):
+    dtype = getattr(ids, "dtype", None)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iu":  # plain integers are converted all at once
         return as_text(np.asarray(ids))
     parts = (value if isinstance(value, tuple) else (value,) for value in ids)
     return pa.array(["|".join(map(cell_to_text, levels)) for levels in parts], pa.string())
@@ -46,8 +43,8 @@ def ids_as_text(ids: Iterable[Any]) -> pa.Array:
 def _index_ids(option: str, index: pd.Index) -> pa.Array:
     if index.has_duplicates:
         raise InputError(
-            f"{option}: its index gives the rows' ids, but repeats {index[index.duplicated()][0]!r}. Call "
-            "reset_index(drop=True) first."
+            f"{option}: its index gives the rows' ids, but repeats {index[index.duplicated()][0]!r}. "
+            "Call reset_index(drop=True) first."
         )
     return ids_as_text(index)
 
@@ -64,8 +61,9 @@ def frame_style(frame: pd.DataFrame) -> InputStyle:
     """Return what is needed, beside its Arrow table, to give a model the same data frame again."""
     missing_values = []
     for title, column in frame.items():
-        if column.dtype == object and (is_missing := column.isna()).any():
-            missing_values.append((str(title), column[is_missing].iloc[0]))
+        # Arrow has one kind of missing value, where such a column may hold None, NaN or NA.
+        if column.dtype == object and column.hasnans:
+            missing_values.append((str(title), column[column.isna()].iloc[0]))
     json_columns = tuple(str(title) for title, column in frame.items() if _is_json_column(column))
     template = frame.iloc[:0].reset_index(drop=True).copy()
     return InputStyle("", template, tuple(missing_values), json_columns)
@@ -116,9 +114,8 @@ def _array_tables(option: str, array: Any, title: str) -> Iterator[pa.Table]:
     step = max(_BATCH_BYTES // (8 * math.prod(array.shape[1:])), 1)
     for start in range(0, array.shape[0], step):
         rows = array[start : start + step]
-        yield pa.table(
-            {title: _tensor_column(rows.toarray() if hasattr(rows, "toarray") else as_array(rows))}
-        )
+        dense = rows.toarray() if hasattr(rows, "toarray") else as_array(rows)
+        yield pa.table({title: _tensor_column(dense)})
 
 
 def _image_bytes(image: Any) -> bytes:
@@ -173,37 +170,58 @@ def _is_hugging_face_dataset(value: Any) -> bool:
     return type(value).__module__.startswith("datasets.") and hasattr(value, "features")
 
 
+def _hugging_face_tables(option: str, dataset: Any) -> Iterator[pa.Table]:
+    """Yield a data set's own Arrow tables, unless it streams or transforms its items."""
+    is_plain = hasattr(dataset, "format") and dataset.format["type"] != "custom"
+    if not is_plain:
+        yield from _item_tables(option, _items(option, dataset))
+        return
+    metadata = dataset.features.arrow_schema.metadata  # which has the names of its classes
+    for table in dataset.with_format("arrow").iter(_BATCH_ROWS):
+        yield table.replace_schema_metadata(metadata)
+
+
+def _is_array_of_numbers(value: Any) -> bool:
+    """Return whether it is an array, a sparse matrix or a tensor. A tensor's type has no `kind`."""
+    dtype = getattr(value, "dtype", None)
+    return hasattr(value, "shape") and getattr(dtype, "kind", "f") in "biuf"
+
+
+def _items(option: str, rows: Any) -> Iterable[Any]:
+    """Return the items of a list, an iterable, a PyTorch `Dataset`, or the data set of a `DataLoader`."""
+    kind = type(rows).__name__
+    has_items = isinstance(rows, Iterable) or hasattr(rows, "__getitem__")
+    if not has_items or isinstance(rows, Mapping | bytes | set):
+        advice = " Choose one of its splits." if kind == "DatasetDict" else ""
+        raise InputError(f"{option}: expected {_EXPECTED}, but got {kind}.{advice}")
+    if kind == "DataLoader":
+        rows = rows.dataset
+    if isinstance(rows, Iterable):
+        return rows
+    return (rows[index] for index in range(len(rows)))
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    """Convert a series, or a table of Polars or Arrow, to a pandas data frame."""
+    if hasattr(table, "to_pandas"):
+        table = table.to_pandas()
+    if isinstance(table, pd.Series):
+        holds_texts = table.empty or isinstance(table.iloc[0], str)
+        return pd.DataFrame({"text" if holds_texts else "x": table})
+    return table
+
+
 def row_tables(option: str, rows: Any, array_title: str = "x") -> Iterator[pa.Table]:
     """Yield the rows as tables. Only those of a data frame or a series have ids."""
-    if hasattr(rows, "to_pandas") and not _is_hugging_face_dataset(rows):  # Polars or Arrow
-        rows = rows.to_pandas()
-    if isinstance(rows, pd.DataFrame):
-        yield _frame_table(option, rows)
-    elif isinstance(rows, pd.Series):
-        [table] = row_tables(
-            option, pd.DataFrame({"text" if isinstance(next(iter(rows), ""), str) else "x": rows})
-        )
-        yield table
-    elif _is_hugging_face_dataset(rows) and getattr(rows, "format", {"type": "custom"})["type"] != "custom":
-        metadata = rows.features.arrow_schema.metadata  # which has the names of its classes
-        yield from (
-            table.replace_schema_metadata(metadata) for table in rows.with_format("arrow").iter(_BATCH_ROWS)
-        )
-    elif (
-        hasattr(rows, "shape")
-        and not _is_hugging_face_dataset(rows)
-        and getattr(getattr(rows, "dtype", None), "kind", "f") in "biuf"
-    ):
-        yield from _array_tables(option, rows.tocsr() if hasattr(rows, "tocsr") else rows, array_title)
-    elif isinstance(rows, Mapping | bytes | set) or not (
-        isinstance(rows, Iterable) or hasattr(rows, "__getitem__")
-    ):
-        advice = " Choose one of its splits." if type(rows).__name__ == "DatasetDict" else ""
-        raise InputError(f"{option}: expected {_EXPECTED}, but got {type(rows).__name__}.{advice}")
+    if _is_hugging_face_dataset(rows):
+        yield from _hugging_face_tables(option, rows)
+    elif has_index(rows) or hasattr(rows, "to_pandas"):
+        yield _frame_table(option, _as_frame(rows))
+    elif _is_array_of_numbers(rows):
+        sliceable = rows.tocsr() if hasattr(rows, "tocsr") else rows
+        yield from _array_tables(option, sliceable, array_title)
     else:
-        rows = rows.dataset if type(rows).__name__ == "DataLoader" else rows
-        items = rows if isinstance(rows, Iterable) else map(rows.__getitem__, range(len(rows)))
-        yield from _item_tables(option, items)
+        yield from _item_tables(option, _items(option, rows))
 
 
 def path_table(paths: Sequence[Any]) -> pa.Table:
@@ -229,15 +247,13 @@ def labels_by_id(option: str, labels: Any) -> pa.Table:
             return pa.Table.from_pandas(labels, preserve_index=False)
         if "label" not in labels:
             raise InputError(f"{option}: has no column `label`. It has {format_list(labels.columns)}.")
-        return pa.table(
-            {"id": ids_as_text(labels.get("id", labels.index)), "label": label_text(labels["label"])}
-        )
+        ids = labels.get("id", labels.index)
+        return pa.table({"id": ids_as_text(ids), "label": label_text(labels["label"])})
     if isinstance(labels, pd.Series):
         return pa.table({"id": ids_as_text(labels.index), "label": label_text(labels)})
     if isinstance(labels, Mapping):
         return pa.table({"id": ids_as_text(labels), "label": label_text(list(labels.values()))})
     raise InputError(
         f"{option}: expected a dict or a series from ids to classes, or a data frame with `id` and `label`, "
-        "but "
-        f"got {type(labels).__name__}."
+        f"but got {type(labels).__name__}."
     )

@@ -30,21 +30,23 @@ class RowOrder:
         self._learner = Learner(rows.task, rows.signals, rows.metadata.features())
         self._learns = catalogue.parse(rows.run.first_method).entry.learns_on_page
         self._queue, rest = rows.queue_and_rest()
-        # A label that the run had may since have been taken back.
-        self._run_order = np.r_[
-            self._queue, rest, np.setdiff1d(np.arange(len(rows)), np.r_[self._queue, rest])
-        ]
+        ranked = np.r_[self._queue, rest]
+        # The rows that had a label in the run come last, since that label may since have been taken back.
+        self._run_order = np.r_[ranked, np.setdiff1d(np.arange(len(rows)), ranked)]
         self._filter: DuplicateFilter | None = None
         self._is_judged = np.zeros(len(rows), bool)  # by the filter of near-duplicates
         self._is_distinct = np.ones(len(rows), bool)
-        if distance := rows.run.thin_distance:
-            self._start_thinning(distance, np.union1d(self._queue, np.flatnonzero(labels != UNKNOWN)))
+        if rows.run.thin_distance:
+            queued_or_labelled = np.union1d(self._queue, np.flatnonzero(labels != UNKNOWN))
+            self._start_thinning(rows.run.thin_distance, queued_or_labelled)
         self.refit(labels)
 
     def _start_thinning(self, distance: float, kept: np.ndarray) -> None:
+        """Count the rows `kept` as distinct, and any other only once it is found to differ from them."""
         self._is_distinct[:] = False
         self._is_distinct[kept] = self._is_judged[kept] = True
-        if len(kept) and (features := self._rows.features(kept)) is not None:
+        features = self._rows.features(kept) if len(kept) else None
+        if features is not None:
             self._filter = DuplicateFilter(distance)
             self._filter.add(features)
 
@@ -55,7 +57,8 @@ class RowOrder:
             block = unjudged[start : start + _THINNING_BLOCK]
             if self._filter is None or self._is_distinct[order].sum() >= _THINNED_AHEAD:
                 return
-            if (features := self._rows.features(block)) is None:
+            features = self._rows.features(block)
+            if features is None:
                 return
             self._is_distinct[block] = self._filter.keep(features)
             self._is_judged[block] = True

@@ -32,15 +32,10 @@ class _Request(BaseModel):
 
 
 def _check_request(token: str) -> None:
-    """Refuse other hosts (DNS rebinding) and other origins.
-
-    Any port will do, as an SSH tunnel may change it.
-    """
-    origin = request.headers.get("Origin")
-    if urlsplit(f"//{request.host}").hostname not in _LOOPBACK or origin not in (
-        None,
-        f"http://{request.host}",
-    ):
+    """Refuse other hosts (DNS rebinding), other origins, and requests without the token."""
+    is_loopback = urlsplit(f"//{request.host}").hostname in _LOOPBACK  # any port: a tunnel may change it
+    is_own_origin = request.headers.get("Origin") in (None, f"http://{request.host}")
+    if not (is_loopback and is_own_origin):
         abort(403, "This server answers only its own page, on loopback.")
     sent_token = request.headers.get("X-Token") or request.args.get("token", "")
     if not secrets.compare_digest(sent_token.encode(), token.encode()):
@@ -51,13 +46,8 @@ def _error_response(error: Exception) -> tuple[Response, int]:
     if isinstance(error, HTTPException):
         return jsonify(error=error.description), error.code or 400
     if isinstance(error, OSError):
-        return jsonify(
-            error=(
-                f"The labels could not be written: {one_line(error)}. Earlier labels are safe. Make room, "
-                "and label the "
-                "row again."
-            )
-        ), 507
+        advice = "Earlier labels are safe. Make room, and label the row again."
+        return jsonify(error=f"The labels could not be written: {one_line(error)}. {advice}"), 507
     return jsonify(error=one_line(error)), 400
 
 
@@ -123,7 +113,7 @@ def application(session: LabellingSession, token: str, blind: bool, page: dict[s
     def mistake_groups(call: _Request) -> dict[str, Any]:
         groups = [] if blind else session.mistake_groups(call.tab)
         previews = session.inputs.previews(cards.example_rows(groups), _SMALL_SIDE)
-        return {"groups": macros.mistake_groups(cards.groups(groups, classes, previews, rows.id_of), True)}
+        return {"groups": macros.mistake_groups(cards.groups(groups, rows.task, previews, rows.id_of), True)}
 
     def slices(call: _Request) -> dict[str, Any]:
         return {"slices": "" if blind else macros.slice_table(*session.slices(call.tab), True)}

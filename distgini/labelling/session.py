@@ -110,14 +110,21 @@ class LabellingSession:
         self._wake_learner.set()
         self._thread.join()
 
+    def _wait_for_labels(self) -> None:
+        """Return once several labels have come in, or any has and the labeller pauses, or on closing."""
+        while not self._is_closed:
+            was_woken = self._wake_learner.wait(_IDLE_SECONDS)
+            if was_woken or self._changes_since_fit:
+                break
+        self._wake_learner.clear()
+
     def _keep_learning(self) -> None:
+        """Read the next rows ahead, and refit the order as labels come in, until the session is closed."""
         while not self._is_closed:
             with suppress(InputError, OSError):  # the request for such a row will report it
                 upcoming = np.r_[self._order.best_first[:_READ_AHEAD], self._order.draws[:_READ_AHEAD]]
                 self.inputs.previews(upcoming, LARGE_SIDE)
-            while not (self._is_closed or self._wake_learner.wait(_IDLE_SECONDS) or self._changes_since_fit):
-                pass
-            self._wake_learner.clear()
+            self._wait_for_labels()
             with self._lock:
                 labels = self._labels.copy()
                 self._changes_since_fit = 0
@@ -143,22 +150,30 @@ class LabellingSession:
         A slice gives in turn its likeliest mistake and its next random row, which narrows its interval.
         """
         if focus.group_index is not None and focus.group_index < len(tab.groups):
-            yield from (
-                (row, False) for row in self._available(tab, tab.groups[focus.group_index].lookalikes)
-            )
+            for row in self._available(tab, tab.groups[focus.group_index].lookalikes):
+                yield row, False
         elif focus.slice_index is not None and focus.slice_index < len(tab.slices):
             entry = tab.slices[focus.slice_index]
             mask = self._slicer.mask(entry["column"], entry["value"])
-            best, draws = (
-                self._available(tab, order[mask[order]])
-                for order in (self._order.best_first, self._order.draws)
-            )
+            best_first, in_draw_order = self._order.best_first, self._order.draws
+            best = self._available(tab, best_first[mask[best_first]])
+            draws = self._available(tab, in_draw_order[mask[in_draw_order]])
             while True:
                 is_random = tab.slice_turns % 2 == 1
-                if (row := next(chain(draws, best) if is_random else chain(best, draws), None)) is None:
+                candidates = chain(draws, best) if is_random else chain(best, draws)
+                row = next(candidates, None)
+                if row is None:
                     return
                 tab.slice_turns += 1
                 yield row, is_random
+
+    def _is_draw_due(self) -> bool:
+        """Count one more row from the queue, and return whether it is the turn of a random one."""
+        self._draws_owed += 1 if self._order.needs_draws else self._random_share
+        is_due = self._draws_owed >= 1 - 1e-9  # ten times 0.1 falls just short of 1
+        if is_due:
+            self._draws_owed -= 1
+        return is_due
 
     def _reserve(self, name: str, count: int, focus: Focus) -> tuple[list[tuple[int, bool]], bool]:
         """Reserve rows, each with whether it is a random draw. Also return whether the focus has more."""
@@ -172,9 +187,7 @@ class LabellingSession:
             row, is_random = next(in_focus, (None, False))
             has_more = row is not None
             if row is None:
-                self._draws_owed += 1 if self._order.needs_draws else self._random_share
-                is_random = self._draws_owed >= 1 - 1e-9
-                self._draws_owed -= is_random
+                is_random = self._is_draw_due()
                 row = next(chain(draws, best) if is_random else best, None)
             if row is None:
                 break
@@ -196,7 +209,8 @@ class LabellingSession:
                         self._holders.pop(row, None)
                 raise
             # A row that has changed since the run has no preview, and the next one takes its place.
-            shown = [pair for pair in reserved if pair[0] in previews or self.inputs.dataset is None]
+            shows_only_ids = self.inputs.dataset is None
+            shown = [(row, is_random) for row, is_random in reserved if row in previews or shows_only_ids]
             cards += [Card(row, is_random, previews.get(row)) for row, is_random in shown]
             if len(shown) == len(reserved):
                 break
@@ -238,11 +252,11 @@ class LabellingSession:
                     raise InputError("This page was not given that row or class. Reload it.")
                 if self._holders.get(change.row, name) != name:
                     raise InputError("Somebody else has this row now.")
-            labels = [
-                NewLabel(change.row, change.label, tab.digests[change.row], change.unsure)
-                for change in changes
-                if not (change.skip and change.label is None and self._is_open[change.row])
-            ]
+            labels = []
+            for change in changes:
+                is_only_skipped = change.skip and change.label is None and self._is_open[change.row]
+                if not is_only_skipped:
+                    labels.append(NewLabel(change.row, change.label, tab.digests[change.row], change.unsure))
             if labels:
                 self._store.append(self.rows, labels, source="page")
             for change in changes:

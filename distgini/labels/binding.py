@@ -1,12 +1,14 @@
-"""Giving a digest to labels that were stored without one, such as those of the first two releases.
+"""Giving a digest to labels that were stored without one.
 
-The run that showed a row proves what its content was. That proof is copied to a file beside the journal
-before the run can be replaced, and becomes a digest once a pool is found to have that content. The journal is
-never changed.
+Those are labels typed into a queue whose column of digests was removed, and the labels of older releases. The
+run that showed a row proves what its content was. That proof is copied to a file beside the journal before
+the run can be replaced, and becomes a digest once a pool is found to have that content. The journal is never
+changed.
 """
 
+from bisect import bisect_right
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -18,7 +20,7 @@ from distgini.data.row_digests import NO_DIGEST, format_digest, parse_digest, re
 from distgini.labels import json_lines
 from distgini.labels.matching import find_recorded_rows
 from distgini.labels.records import LabelRecord
-from distgini.runs.content_proofs import ContentProof, ProofChecker
+from distgini.older_releases.content_proofs import ContentProof, ProofChecker
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.storage.location import Location
@@ -37,12 +39,11 @@ class _Binding:
 
     @classmethod
     def from_json(cls, entry: dict[str, Any]) -> Self:
-        proof = entry.get("proof")
-        proof = proof and ContentProof(**proof | {"old_digests": frozenset(proof["old_digests"])})
+        proof = ContentProof.from_json(entry["proof"]) if entry.get("proof") else None
         return cls(parse_digest(entry.get("digest")), proof, entry["is_proved"])
 
     def to_json(self) -> dict[str, Any]:
-        proof = self.proof and asdict(self.proof) | {"old_digests": sorted(self.proof.old_digests)}
+        proof = self.proof.to_json() if self.proof else None
         return {"proof": proof, "digest": format_digest(self.digest), "is_proved": self.is_proved}
 
 
@@ -61,71 +62,77 @@ class Bindings:
     def _runs(self) -> list[Run]:
         return Run.all_in(self._folder.parent)
 
+    def _get(self, record: LabelRecord) -> _Binding:
+        return self._bindings.get((record.id, record.shown_at), _Binding())
+
     def _set(self, record: LabelRecord, binding: _Binding) -> None:
-        self._bindings[record.id, record.shown_at] = self._unsaved[record.id, record.shown_at] = binding
+        self._bindings[record.id, record.shown_at] = binding
+        self._unsaved[record.id, record.shown_at] = binding
+
+    def _take_proofs_from(self, run: Run, records: Sequence[LabelRecord]) -> None:
+        rows = RankedRows(run)
+        run_indexes = rows.run_indexes(rows.find(pa.array([record.id for record in records], pa.string())))
+        old_proofs = rows.old_content_proofs(run_indexes)
+        for record, run_index, old_proof in zip(records, run_indexes.tolist(), old_proofs, strict=True):
+            is_proved = run.timestamp <= record.shown_at
+            if run_index >= 0 and rows.digests is not None:
+                self._set(record, _Binding(digest=int(rows.digests[run_index]), is_proved=is_proved))
+            elif run_index >= 0 and old_proof:
+                self._set(record, _Binding(proof=old_proof, is_proved=is_proved))
+            else:
+                self._set(record, _Binding())
 
     def collect_proofs(self, records: Sequence[LabelRecord]) -> None:
         """Take each label's proof from the last run before it was shown, or else from the first one after."""
-        unknown = [r for r in records if r.needs_binding and (r.id, r.shown_at) not in self._bindings]
-        if not unknown:
+        unknown = [
+            record
+            for record in records
+            if record.needs_binding and (record.id, record.shown_at) not in self._bindings
+        ]
+        if not unknown or not self._runs:
             return
         run_times = [run.timestamp for run in self._runs]
-        witnesses = (np.searchsorted(run_times, [record.shown_at for record in unknown], "right") - 1).clip(0)
-        for witness in np.unique(witnesses) if self._runs else ():
-            run = self._runs[witness]
-            if not run.manifest.inputs:
-                continue  # saved outputs have no content
-            shown = [record for record, index in zip(unknown, witnesses, strict=True) if index == witness]
-            rows = RankedRows(run)
-            run_indexes = rows.run_indexes(rows.find(pa.array([record.id for record in shown], pa.string())))
-            for record, run_index, proof in zip(
-                shown, run_indexes, rows.content_proofs(run_indexes), strict=True
-            ):
-                is_proved = run.timestamp <= record.shown_at
-                if run_index < 0 or proof is None:
-                    self._set(record, _Binding())
-                elif proof.row_digest is None:
-                    self._set(record, _Binding(proof=proof, is_proved=is_proved))
-                else:
-                    self._set(record, _Binding(digest=proof.row_digest, is_proved=is_proved))
+        records_by_run: dict[int, list[LabelRecord]] = {}
+        for record in unknown:
+            last_run_before = bisect_right(run_times, record.shown_at) - 1
+            records_by_run.setdefault(max(last_run_before, 0), []).append(record)
+        for index, shown in sorted(records_by_run.items()):
+            if self._runs[index].manifest.inputs:  # saved outputs have no content
+                self._take_proofs_from(self._runs[index], shown)
 
     def _check_against(self, pool: Dataset, records: Sequence[LabelRecord]) -> None:
         """Give each of these labels its row's digest, unless its proof says that the row has changed."""
         rows = find_recorded_rows(pool, records)
-        by_row = [(int(rows[index]), records[index]) for index in np.argsort(rows) if rows[index] >= 0]
-        digests = read_digests(pool, np.array([row for row, _ in by_row], int))
+        in_pool_order = [index for index in np.argsort(rows).tolist() if rows[index] >= 0]
+        digests = read_digests(pool, rows[in_pool_order])
         checker = ProofChecker(pool)
-        for (row, record), digest in zip(by_row, digests.tolist(), strict=True):
-            binding = self._bindings.get((record.id, record.shown_at), _Binding())
+        for index, digest in zip(in_pool_order, digests.tolist(), strict=True):
+            row, record = int(rows[index]), records[index]
+            binding = self._get(record)
             if binding.proof is None or checker.holds(row, binding.proof):
                 was_written_before = pool.file_of(row).modified / 1e9 < record.shown_at
                 is_proved = binding.is_proved or (binding.proof is not None and was_written_before)
                 self._set(record, _Binding(digest=digest, is_proved=is_proved))
 
+    def _bound(self, record: LabelRecord) -> LabelRecord:
+        if not record.needs_binding:
+            return record
+        binding = self._get(record)
+        return replace(record, digest=binding.digest or _OTHER_CONTENT, is_unproved=not binding.is_proved)
+
     def bind(self, records: Sequence[LabelRecord], pool: Dataset) -> list[LabelRecord]:
         """Return the records with a digest in place of each missing one, for a pool of a model's inputs."""
         self.collect_proofs(records)
-
-        def binding_of(record: LabelRecord) -> _Binding:
-            return self._bindings.get((record.id, record.shown_at), _Binding())
-
-        self._check_against(pool, [r for r in records if r.needs_binding and not binding_of(r).digest])
-        return [
-            replace(
-                record,
-                digest=binding_of(record).digest or _OTHER_CONTENT,
-                is_unproved=not binding_of(record).is_proved,
-            )
-            if record.needs_binding
-            else record
-            for record in records
+        without_digest = [
+            record for record in records if record.needs_binding and not self._get(record).digest
         ]
+        self._check_against(pool, without_digest)
+        return [self._bound(record) for record in records]
 
     def save(self) -> None:
         entries = []
         for (row_id, shown_at), binding in self._unsaved.items():
-            if binding.proof and len(binding.proof.old_digests) > 1:
-                # The first release's proof lists a whole run, which is too much to keep for every label.
+            if binding.proof and binding.proof.covers_whole_run:  # which is too much to keep for every label
                 binding = _Binding(digest=_OTHER_CONTENT, is_proved=binding.is_proved)
             entries.append({"id": row_id, "shown_at": shown_at} | binding.to_json())
         if entries:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from distgini.core import console
@@ -10,6 +11,7 @@ from distgini.core.console import pluralize
 from distgini.core.errors import InputError, format_list
 from distgini.core.types import UNKNOWN
 from distgini.data.dataset import Dataset
+from distgini.data.discover import InputFile
 from distgini.labels.files import LabelFile
 from distgini.labels.matching import MatchedLabels
 from distgini.labels.merge import Conflict, Problems, Votes, merge_votes
@@ -18,37 +20,47 @@ from distgini.storage.location import Location
 from distgini.tasks.base import Task
 
 
+def _has_labels_for(input_file: InputFile, label_ids: Sequence[pa.Array]) -> bool:
+    return any(pc.any(pc.starts_with(ids, f"{input_file.name}#")).as_py() for ids in label_ids)
+
+
+def _report_other_content(input_file: InputFile, old_address: str, has_content: bool) -> None:
+    """Warn or raise, since labels go by the name of a file that no longer begins as it did."""
+    ids = f"{input_file.name}#…"
+    if old_address == input_file.address:
+        console.warn(
+            f"{input_file.file} was rewritten since the last run. A table of ids and labels goes by id "
+            f"alone, so check that its labels for {ids} are meant for the new rows."
+        )
+        return
+    old_file = Location.parse(old_address.rpartition("::")[0])
+    message = (
+        f"The labels for {ids} were made for {old_file}, "
+        f"but those ids now mean {input_file.file}, which differs."
+    )
+    if has_content:
+        raise InputError(
+            f"{message} Rename the new file or, if it holds the same rows, choose another --out."
+        )
+    console.warn(f"{message} They are taken to be the same rows in the same order.")
+
+
 def check_file_names(previous: PreviousFileNames, pool: Dataset, label_files: Sequence[LabelFile]) -> None:
-    """Check labels that go by a positional id alone, where the file of that name is not what it was."""
+    """Check labels that go only by an id such as `a.npy#7`, where that file is not what it was."""
     has_content = pool.content != "outputs"
     ids_without_digests = [
         file.ids for file in label_files if file.ids is not None and (file.digests is None or not has_content)
     ]
-    for input_file in pool.input_files if ids_without_digests else ():
+    if not ids_without_digests:
+        return
+    for input_file in pool.input_files:
         if input_file.name not in previous.starts:
             continue
-        address, start = previous.starts[input_file.name]
-        is_same_path = address == input_file.address
-        if (is_same_path and not has_content) or start == digest_start(input_file.file):
-            continue
-        if not any(pc.any(pc.starts_with(ids, f"{input_file.name}#")).as_py() for ids in ids_without_digests):
-            continue
-        if is_same_path:
-            console.warn(
-                f"{input_file.file} was rewritten since the last run. A table of ids and labels goes by id "
-                f"alone, so check that its labels for {input_file.name}#… are meant for the new rows."
-            )
-            continue
-        message = (
-            f"The labels for {input_file.name}#… were made for "
-            f"{Location.parse(address.rpartition('::')[0])}, "
-            f"but those ids now mean {input_file.file}, which differs."
-        )
-        if has_content:
-            raise InputError(
-                f"{message} Rename the new file or, if it holds the same rows, choose another --out."
-            )
-        console.warn(f"{message} They are taken to be the same rows in the same order.")
+        old_address, old_start = previous.starts[input_file.name]
+        if old_address == input_file.address and not has_content:
+            continue  # a new model rewrites its saved outputs in place
+        if old_start != digest_start(input_file.file) and _has_labels_for(input_file, ids_without_digests):
+            _report_other_content(input_file, old_address, has_content)
 
 
 def conflict_error(conflict: Conflict, row_id: str, task: Task) -> InputError:
@@ -74,11 +86,17 @@ def refuse_unmatched_tables(tables: Sequence[MatchedLabels], pool: Dataset) -> N
     n_labels = sum(int(np.sum(table.labels != UNKNOWN)) for table in tables)
     for table in tables:
         ids = table.file.index if table.file.ids is None else table.file.ids
-        if ids is not None and len(labelled_ids := ids.filter(table.labels != UNKNOWN)):
+        labelled_ids = [] if ids is None else ids.filter(table.labels != UNKNOWN)
+        if len(labelled_ids):
             raise InputError(
                 f"{table.file.name}: all {n_labels:,} labelled ids are not in the pool, such as "
                 f"{labelled_ids[0].as_py()!r}. The pool's ids look like {pool.id_of(0)!r}."
             )
+
+
+def _warn_about(ids: Sequence[str], cause: str, consequence: str) -> None:
+    if ids:
+        console.warn(f"{cause}: {len(ids):,}, such as {ids[0]!r}. {consequence}")
 
 
 def warn_about_problems(problems: Problems, overruled: Sequence[str]) -> None:
@@ -88,35 +106,23 @@ def warn_about_problems(problems: Problems, overruled: Sequence[str]) -> None:
             f"{problems.n_not_in_pool:,} labelled ids are not in the pool, such as "
             f"{problems.not_in_pool[0]!r}; they are ignored."
         )
-    causes = (
-        (
-            problems.changed,
-            "Labels whose row has changed since it was labelled",
-            "They are kept, but not used.",
-        ),
-        (
-            problems.retired_class,
-            "Labels of a class that the model no longer has",
-            "They are kept, but not used.",
-        ),
-        (
-            problems.unproved,
-            "Labels from an earlier release for which no stored run can prove which content was labelled",
-            "They go by their id. Check them if their files were rewritten before the upgrade.",
-        ),
-        (overruled, "Labels from the page that a table contradicts", "The table's labels are used."),
+    kept = "They are kept, but not used."
+    _warn_about(problems.changed, "Labels whose row has changed since it was labelled", kept)
+    _warn_about(problems.retired_class, "Labels of a class that the model no longer has", kept)
+    _warn_about(
+        problems.unproved,
+        "Labels from an earlier release for which no stored run can prove which content was labelled",
+        "They go by their id. Check them if their files were rewritten before the upgrade.",
     )
-    for ids, cause, consequence in causes:
-        if ids:
-            console.warn(f"{cause}: {len(ids):,}, such as {ids[0]!r}. {consequence}")
+    _warn_about(overruled, "Labels from the page that a table contradicts", "The table's labels are used.")
 
 
 def warn_about_collected(n_labelled: int, n_mistakes: int, n_labelled_before: int) -> None:
     """Warn if no collected label is a mistake, or if there are fewer than in the folder's last run."""
     if n_labelled >= 50 and not n_mistakes:
         console.warn(
-            f"All {n_labelled:,} collected labels equal the predictions. Check that they are not the "
-            "model's own."
+            f"All {n_labelled:,} collected labels equal the predictions. "
+            "Check that they are not the model's own."
         )
     if 0 < n_labelled < n_labelled_before:
         console.warn(

@@ -100,7 +100,12 @@ def _from_label_studio(name: str, tasks: list[label_studio.LabelledTask]) -> Lab
 def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices) -> LabelFile:
     file = input_file.file
     arrays = open_arrays(file, trust, HeaderHints(ColumnChoices(choices.id, choices.label).titles))
-    is_queue = arrays.keys() >= _QUEUE_COLUMNS and "label" in arrays
+
+    def text_column(name: str | None) -> pa.Array | None:
+        if name is None or name not in arrays:
+            return None
+        return as_text(read_all(arrays[name], file))
+
     with parsing(file, "labels"):
         schema = infer_label_schema(file, arrays, input_file.key, choices)
         columns = [Column(name, arrays[name]) for name in schema.data]
@@ -108,14 +113,19 @@ def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices) -> L
         if len(columns) > 1:
             array = StackedColumns(tuple(column.numbers for column in columns))
         values = read_all(array, file)
-        ids, index, digests = (
-            as_text(read_all(arrays[name], file)) if name is not None and name in arrays else None
-            for name in (schema.id, schema.index, DIGEST_COLUMN)
-        )
-    if values.ndim == 2 and len(values) == 1 and values.dtype.kind in "iuf" and values.max(initial=0) > 1:
-        values = values[0]  # a row vector
+        ids = text_column(schema.id)
+        index = text_column(schema.index)
+        digests = text_column(DIGEST_COLUMN)
+    is_one_row_of_numbers = values.ndim == 2 and len(values) == 1 and values.dtype.kind in "iuf"
+    if is_one_row_of_numbers and values.max(initial=0) > 1:  # so it is not one-hot, but a row vector
+        values = values[0]
+    # A column with a title such as `index` counts as ids only if the user says so.
     if schema.id and names.role(schema.id) == "index" and schema.id != choices.id:
         ids, index = None, ids
+
+    is_queue = arrays.keys() >= _QUEUE_COLUMNS and "label" in arrays
+    is_export = arrays.keys() >= _EXPORT_COLUMNS
+    is_from_distgini = is_queue or is_export or digests is not None or schema.id == label_studio.ID_FIELD
 
     def describe_row(row: int) -> str:
         return where(file, array, row)
@@ -128,10 +138,7 @@ def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices) -> L
         schema=schema,
         index=index,
         digests=None if digests is None else _parse_digests(digests.to_pylist(), describe_row),
-        has_exact_ids=is_queue
-        or arrays.keys() >= _EXPORT_COLUMNS
-        or digests is not None
-        or schema.id == label_studio.ID_FIELD,
+        has_exact_ids=is_from_distgini,
     )
 
 
@@ -142,6 +149,7 @@ def read_label_file(input_file: InputFile, trust: bool, choices: ColumnChoices =
         return from_records(str(file), journal.read_journal(file.location))
     if file.location.suffix == ".json":
         with parsing(file, "JSON"):
-            if label_studio.is_export(tasks := records.load(file)):
+            tasks = records.load(file)
+            if label_studio.is_export(tasks):
                 return _from_label_studio(str(file), label_studio.labelled_tasks(file, tasks, choices.label))
     return _from_table(input_file, trust, choices)

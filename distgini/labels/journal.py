@@ -1,4 +1,4 @@
-"""The journal, to which `distgini label` appends each label. The last line about a row's content stands."""
+"""The journal, to which `distgini label` appends each label. The last line about a row's content wins."""
 
 from collections.abc import Sequence
 

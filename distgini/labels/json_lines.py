@@ -1,7 +1,6 @@
 """Append-only JSON Lines files, in which the journal and the other records of labels are kept.
 
-The first line names the format. A last line without its end was never reported as saved, so it does not
-count.
+The first line names the format. A last line that was cut short was never reported as saved, and is ignored.
 """
 
 import fcntl
@@ -21,9 +20,9 @@ _HEADER = _HEADER_START + b"%d}\n" % _VERSION
 
 def has_header(file: File) -> bool:
     """Return whether a file begins as these files do, even if it was cut short within its first line."""
-    return file.location.suffix == ".jsonl" and _HEADER_START.startswith(
-        file.location.read(len(_HEADER_START))
-    )
+    if file.location.suffix != ".jsonl":
+        return False
+    return _HEADER_START.startswith(file.location.read(len(_HEADER_START)))
 
 
 def read_entries(location: Location) -> list[dict[str, Any]]:
@@ -69,8 +68,8 @@ def append_entries(location: Location, entries: Sequence[dict[str, Any]]) -> Non
             finished_lines, _, last_line = location.read().rpartition(b"\n")
             if last_line.rstrip().endswith(b"}"):  # an editor has dropped the line's end
                 content = b"\n" + content
-            else:
-                size = file.truncate(len(finished_lines) + bool(finished_lines))
+            else:  # a write was cut short, and so was never reported as saved
+                size = file.truncate(len(finished_lines) + 1 if finished_lines else 0)
         if not size:
             content = _HEADER + content
         try:

@@ -27,12 +27,23 @@ _NO_CONTROLS = {
 }
 
 
+def _is_task(entry: Any) -> bool:
+    if not isinstance(entry, dict):
+        return False
+    has_mark = any(mark in entry for mark in (ID_FIELD, "annotations", "annotation_id"))
+    return has_mark or isinstance(entry.get("data"), dict)
+
+
 def is_export(tasks: list[Any]) -> bool:
-    marks = (ID_FIELD, "annotations", "annotation_id")
-    return not tasks or any(
-        isinstance(task, dict) and (isinstance(task.get("data"), dict) or any(mark in task for mark in marks))
-        for task in tasks
-    )
+    """Return whether a JSON list is Label Studio's. An empty one is a project without annotations."""
+    return not tasks or any(map(_is_task, tasks))
+
+
+def _results(task: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Yield the results of a task's annotations, but not of those that were skipped."""
+    for annotation in task.get("annotations") or ():
+        if not annotation.get("was_cancelled"):
+            yield from annotation.get("result") or ()
 
 
 def _choices(task: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -42,22 +53,17 @@ def _choices(task: dict[str, Any]) -> Iterator[tuple[str, str]]:
             if control not in _NO_CONTROLS and value not in (None, ""):
                 chosen = value.get("choices", ()) if isinstance(value, dict) else [value]
                 yield from ((control, str(choice)) for choice in chosen)
-    for annotation in task.get("annotations") or ():
-        for result in () if annotation.get("was_cancelled") else annotation.get("result") or ():
-            value = result.get("value", {})
-            for choice in [*value.get("choices", ()), *(path[-1] for path in value.get("taxonomy", ()))]:
-                yield result.get("from_name", CHOICE_FIELD), str(choice)
+    for result in _results(task):
+        value = result.get("value", {})
+        taxonomy_leaves = [path[-1] for path in value.get("taxonomy", ())]
+        for choice in [*value.get("choices", ()), *taxonomy_leaves]:
+            yield result.get("from_name", CHOICE_FIELD), str(choice)
 
 
 def _control(file: File, tasks: list[Any], chosen: str | None) -> str:
     """Return the control that holds the class: the chosen one, else `label`, else the only one."""
     controls = sorted({control for task in tasks for control, _ in _choices(task)})
-    if not controls and any(
-        annotation.get("result")
-        for task in tasks
-        for annotation in task.get("annotations") or ()
-        if not annotation.get("was_cancelled")
-    ):
+    if not controls and any(list(_results(task)) for task in tasks):
         raise InputError(f"{file}: its annotations hold no choices. Label with a Choices control.")
     for name in (chosen, CHOICE_FIELD):
         if name in controls:
@@ -80,7 +86,7 @@ class LabelledTask:
 def labelled_tasks(file: File, tasks: list[Any], control: str | None) -> list[LabelledTask]:
     """Return the class of each task. A row on which annotations disagree is reported and stays unlabelled."""
     control = _control(file, tasks, control)
-    chosen: dict[tuple[str, str | None, bool], set[str]] = {}
+    chosen: dict[tuple[str, str | None, bool], set[str]] = {}  # by id, digest, and whether the id is ours
     for task_index, task in enumerate(tasks):
         data = task.get("data", task)
         row_id = data.get(ID_FIELD, task.get("data", {}).get("id"))
@@ -91,7 +97,9 @@ def labelled_tasks(file: File, tasks: list[Any], control: str | None) -> list[La
         choices = chosen.setdefault((str(row_id), data.get(DIGEST_COLUMN), ID_FIELD in data), set())
         choices.update(choice for choice_control, choice in _choices(task) if choice_control == control)
     disputed = [
-        f"{key[0]!r} ({' or '.join(sorted(choices))})" for key, choices in chosen.items() if len(choices) > 1
+        f"{row_id!r} ({' or '.join(sorted(choices))})"
+        for (row_id, _, _), choices in chosen.items()
+        if len(choices) > 1
     ]
     if disputed:
         console.warn(

@@ -43,8 +43,8 @@ class MatchedLabels:
 def find_recorded_rows(pool: PoolIds, records: Sequence[LabelRecord]) -> np.ndarray:
     """Return the pool index, or −1, of each record's row. These ids are distgini's, so none is respelled."""
     ids = pa.array([record.id for record in records], pa.string())
-    rows = pool.find(ids) if pool.has_id_column and records else np.full(len(ids), -1)
-    rows = np.where(rows >= 0, rows, id_lookup.find_by_position(pool.file_spans, ids))
+    by_id_column = pool.find(ids) if pool.has_id_column and records else np.full(len(ids), -1)
+    rows = np.where(by_id_column >= 0, by_id_column, id_lookup.find_by_position(pool.file_spans, ids))
     # Where the labelled file is still in the pool, its address decides: a namesake may have taken its name.
     addresses = [record.file for record in records]
     present = {span.address for span in pool.file_spans}
@@ -57,8 +57,11 @@ def _with_first_line(pool: Dataset, file: LabelFile) -> LabelFile:
     schema, ids = file.schema, file.ids
     if ids is None or len(schema.columns) != 2 or schema.id is None or file.values.dtype != object:
         return file
+    if schema.data == ("label",):
+        return file
     first_id = pa.array([schema.id])
-    if schema.data == ("label",) or id_lookup.find_by_id(pool, first_id, loosely=False)[0][0] < 0:
+    [row], _ = id_lookup.find_by_id(pool, first_id, loosely=False)
+    if row < 0:
         return file
 
     def describe_row(row: int) -> str:

@@ -17,7 +17,7 @@ from distgini.labels.counts import MatchCounts
 from distgini.labels.matching import UNUSABLE, MatchedLabels
 
 DigestLookup = Callable[[np.ndarray], np.ndarray]  # from pool indexes to the rows' digests
-FROM_A_TABLE = np.inf  # in place of a time
+FROM_A_TABLE = np.inf  # in place of a time, so that a table comes after every record
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,9 @@ class Votes:
     rows: np.ndarray
     labels: np.ndarray
     times: np.ndarray | None  # None if they all come from a table
+
+    def times_for_sorting(self) -> np.ndarray:
+        return np.full(len(self.rows), FROM_A_TABLE) if self.times is None else self.times
 
 
 @dataclass(frozen=True)
@@ -52,10 +55,26 @@ class Problems:
 
 def _last_per_row(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """Narrow a mask to the last of its entries for each row."""
-    entries = np.flatnonzero(mask)[::-1]
+    latest_first = np.flatnonzero(mask)[::-1]
+    _, first_of_each_row = np.unique(rows[latest_first], return_index=True)
     last = np.zeros(len(rows), bool)
-    last[entries[np.unique(rows[entries], return_index=True)[1]]] = True
+    last[latest_first[first_of_each_row]] = True
     return last
+
+
+def _has_changed(matched: MatchedLabels, digests_of: DigestLookup) -> np.ndarray:
+    """Return which labels were given for another content than their row has now, where both are known."""
+    has_changed = np.zeros(len(matched.rows), bool)
+    labelled_digests = matched.file.digests
+    if labelled_digests is None:
+        return has_changed
+    to_check = (matched.rows >= 0) & (labelled_digests != NO_DIGEST)
+    if to_check.any():
+        current_digests = digests_of(matched.rows[to_check])
+        has_changed[to_check] = (current_digests != NO_DIGEST) & (
+            current_digests != labelled_digests[to_check]
+        )
+    return has_changed
 
 
 def applicable_labels(
@@ -66,10 +85,7 @@ def applicable_labels(
     ids = file.index if file.ids is None else file.ids
     assert ids is not None
     is_label = labels != UNKNOWN
-    has_changed = np.zeros(len(rows), bool)
-    if file.digests is not None and (to_check := (rows >= 0) & (file.digests != NO_DIGEST)).any():
-        current = digests_of(rows[to_check])
-        has_changed[to_check] = (current != NO_DIGEST) & (current != file.digests[to_check])
+    has_changed = _has_changed(matched, digests_of)
     applies = (rows >= 0) & ~has_changed
     is_superseded = np.zeros(len(rows), bool)
     if file.records is not None:
@@ -81,8 +97,12 @@ def applicable_labels(
     problems.not_in_pool += ids.filter(is_label & (rows < 0))[:1].to_pylist()
     problems.changed += ids.filter(is_label & has_changed).to_pylist()
     problems.retired_class += ids.filter(applies & (labels == UNUSABLE)).to_pylist()
-    times, unsure_rows, n_blank = None, rows[:0], int(np.sum(~is_label))
-    if (records := file.records) is not None:
+    records = file.records
+    if records is None:  # a user's table
+        times = None
+        unsure_rows = np.empty(0, int)
+        n_blank = int(np.sum(~is_label))
+    else:
         times = np.array([record.time for record in records], float)[is_used]
         unsure_rows = rows[applies & np.array([record.unsure for record in records], bool)]
         problems.unproved += [
@@ -107,12 +127,7 @@ def merge_votes(all_votes: Sequence[Votes]) -> tuple[Votes, list[Conflict]]:
         return Votes("", np.empty(0, int), np.empty(0, int), np.empty(0)), []
     rows = np.concatenate([votes.rows for votes in all_votes])
     labels = np.concatenate([votes.labels for votes in all_votes])
-    times = np.concatenate(
-        [
-            np.full(len(votes.rows), FROM_A_TABLE) if votes.times is None else votes.times
-            for votes in all_votes
-        ]
-    )
+    times = np.concatenate([votes.times_for_sorting() for votes in all_votes])
     # Equal times go by the label, so that the order of the files decides nothing.
     order = np.lexsort([labels, times, rows])
     rows, labels, times = rows[order], labels[order], times[order]
@@ -122,6 +137,7 @@ def merge_votes(all_votes: Sequence[Votes]) -> tuple[Votes, list[Conflict]]:
     ends = np.cumsum([len(votes.rows) for votes in all_votes])
 
     def source(index: int) -> str:
+        """Return the source of the vote at this index of the sorted arrays."""
         return all_votes[int(np.searchsorted(ends, order[index], "right"))].source
 
     conflicts = [
@@ -132,5 +148,6 @@ def merge_votes(all_votes: Sequence[Votes]) -> tuple[Votes, list[Conflict]]:
         )
         for index in differs.tolist()
     ]
-    is_last = np.r_[~is_same_row, True][: len(rows)]
+    is_last = np.ones(len(rows), bool)
+    is_last[:-1] = ~is_same_row
     return Votes("", rows[is_last], labels[is_last], times[is_last]), conflicts

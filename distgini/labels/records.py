@@ -15,7 +15,7 @@ class LabelRecord:
     label: str | None  # the class by name; None takes the label back
     time: float  # in seconds since 1970
     digest: int = NO_DIGEST  # of the content that was labelled
-    source: str | None = None  # such as "page"; the second release recorded none
+    source: str | None = None  # such as "page"
     file: str | None = None  # the address of the row's file, if the id is `file#row`
     unsure: bool = False  # the labeller could not tell
     run_time: float | None = None  # for a typed label, the timestamp of the run that wrote the queue

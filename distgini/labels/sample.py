@@ -21,10 +21,22 @@ from distgini.data.row_digests import NO_DIGEST
 # Added to each guess, so that confident mistakes are drawn too. Chosen on the tuning pools of
 # benchmarks/estimate.py.
 _GUESS_FLOOR = 0.06
-_NEARLY_ALL = (
-    0.9  # with this share labelled, no start of the order stands out, and little is left to estimate
-)
+# With this share labelled, no start of the order stands out, and little is left to estimate.
+_NEARLY_ALL = 0.9
 _COINCIDENCE = 0.01  # labels that would begin an order this seldom by chance were drawn from it
+
+
+def _codes(values: np.ndarray) -> np.ndarray:
+    """Number the distinct values from 0, and return each value's number."""
+    return np.unique(values, return_inverse=True)[1]
+
+
+def _divide_rows_alike(predictions: np.ndarray, other_predictions: np.ndarray) -> bool:
+    """Return whether two (n,) arrays are the same but for how they number the classes."""
+    codes, other_codes = _codes(predictions), _codes(other_predictions)
+    n_values, n_other_values = codes.max() + 1, other_codes.max() + 1
+    n_pairs = len(np.unique(codes * n_other_values + other_codes))
+    return bool(n_pairs == n_values == n_other_values)
 
 
 @dataclass(frozen=True)
@@ -38,10 +50,12 @@ class Population:
 
     def content_hash(self) -> int:
         """Hash the rows and their predictions, whatever the order of the rows and of the classes."""
-        codes = np.unique(self.predictions, return_inverse=True)[1]
+        # A prediction is known by the largest tie among its rows, which no order of the classes changes.
+        codes = _codes(self.predictions)
         class_keys = np.zeros(codes.max(initial=0) + 1, np.uint64)
         np.maximum.at(class_keys, codes, self.ties)
-        return int(np.bitwise_xor.reduce(scramble(scramble(self.ties ^ self.digests) ^ class_keys[codes])))
+        row_hashes = scramble(scramble(self.ties ^ self.digests) ^ class_keys[codes])
+        return int(np.bitwise_xor.reduce(row_hashes))
 
 
 @dataclass(frozen=True)
@@ -55,10 +69,7 @@ class RandomSample:
 
     @classmethod
     def start(cls, population: Population, labelled: np.ndarray) -> Self:
-        """Start a sample.
-
-        Labels that exist already count as draws only if they plainly came from its order.
-        """
+        """Start a sample. Existing labels count as draws only if they plainly came from its order."""
         sample = cls(population, population.content_hash(), np.zeros(len(labelled), bool))
         return sample if sample._was_drawn_from(labelled) else replace(sample, labelled_before=labelled)
 
@@ -93,12 +104,14 @@ class RandomSample:
         """Return each row's probability at its own draw: its weight, over that of all rows still left."""
         order = self.order[~self.labelled_before[self.order]]
         probabilities = np.zeros(len(self.order))
-        probabilities[order] = self.weights[order] / np.cumsum(self.weights[order][::-1])[::-1]
+        weight_left = np.cumsum(self.weights[order][::-1])[::-1]
+        probabilities[order] = self.weights[order] / weight_left
         return probabilities
 
     def drawn_rows(self, labelled: np.ndarray) -> np.ndarray:
         """Return the indexes of the labelled rows that make up the sample so far."""
-        order = self.order[~(self.labelled_before & labelled)[self.order]]
+        is_counted = self.labelled_before & labelled
+        order = self.order[~is_counted[self.order]]
         drawn = order[: estimate.sample_size(labelled[order])]
         return drawn[labelled[drawn]]
 
@@ -106,18 +119,21 @@ class RandomSample:
         """Return this sample in a population that has at most grown, or else why it is not valid there."""
         old, new = self.population, population
         sorter = np.argsort(new.ties)
-        indexes = sorter[np.searchsorted(new.ties, old.ties, sorter=sorter).clip(max=len(sorter) - 1)]
-        is_unknown = (old.digests == NO_DIGEST) | (new.digests[indexes] == NO_DIGEST)
-        stays = (new.ties[indexes] == old.ties) & (is_unknown | (new.digests[indexes] == old.digests))
+        nearest = np.searchsorted(new.ties, old.ties, sorter=sorter).clip(max=len(sorter) - 1)
+        indexes = sorter[nearest]  # of the old rows among the new, wherever they are still there
+        is_present = new.ties[indexes] == old.ties
+        is_content_unknown = (old.digests == NO_DIGEST) | (new.digests[indexes] == NO_DIGEST)
+        stays = is_present & (is_content_unknown | (new.digests[indexes] == old.digests))
         if not stays.all():
             return f"{pluralize(int(np.sum(~stays)), 'row')} left the pool or changed"
-        old_codes = np.unique(old.predictions, return_inverse=True)[1]
-        new_codes = np.unique(new.predictions[indexes], return_inverse=True)[1]
-        n_pairs = len(np.unique(old_codes * (new_codes.max() + 1) + new_codes))
-        if not n_pairs == old_codes.max() + 1 == new_codes.max() + 1:  # the classes may only be reordered
+        if not _divide_rows_alike(old.predictions, new.predictions[indexes]):
             return "the model's predictions changed"
-        guesses, labelled_before = new.guesses.astype(np.float64), labelled.copy()
-        guesses[indexes], labelled_before[indexes] = old.guesses, self.labelled_before
+
+        # The old rows keep their weights and their part in the sample, and the new ones join as they are.
+        guesses = new.guesses.astype(np.float64)
+        guesses[indexes] = old.guesses
+        labelled_before = labelled.copy()
+        labelled_before[indexes] = self.labelled_before
         return RandomSample(replace(new, guesses=guesses), self.salt, labelled_before, self.why_new)
 
     def intervals_by_group(
@@ -129,19 +145,23 @@ class RandomSample:
         own, however many more labels some groups were given.
         """
         is_known = ~np.isnan(values)
-        is_counted = self.labelled_before & is_known
+        is_counted = self.labelled_before & is_known  # these are added as they are, and the rest is sampled
         order = self.order[~is_counted[self.order]]
-        order = order[np.argsort(codes[order], kind="stable")]
-        starts = np.searchsorted(codes[order], np.arange(int(codes.max()) + 2))
-        counted_sums = np.bincount(codes[is_counted], values[is_counted], len(starts))
+        by_group = order[np.argsort(codes[order], kind="stable")]
+        group_starts = np.searchsorted(codes[by_group], np.arange(int(codes.max()) + 2))
+        counted_sums = np.bincount(codes[is_counted], values[is_counted], len(group_starts))
+        labels_by_group = np.bincount(codes[is_known & ~is_counted])
+
         intervals = {}
-        for code in np.flatnonzero(np.bincount(codes[is_known & ~is_counted]) >= fewest_draws).tolist():
-            rows = order[starts[code] : starts[code + 1]]
-            if is_known[rows[: estimate.sample_size(is_known[rows])]].sum() >= fewest_draws:
-                guesses = self.population.guesses[rows].astype(np.float64)
-                total = estimate.total(values[rows], guesses, self.weights[rows], guesses)
-                total = total.shifted(float(counted_sums[code]))
-                intervals[code] = total.low, total.high
+        for code in np.flatnonzero(labels_by_group >= fewest_draws).tolist():
+            rows = by_group[group_starts[code] : group_starts[code + 1]]
+            drawn = rows[: estimate.sample_size(is_known[rows])]
+            if is_known[drawn].sum() < fewest_draws:
+                continue
+            guesses = self.population.guesses[rows].astype(np.float64)
+            total = estimate.total(values[rows], guesses, self.weights[rows], guesses)
+            total = total.shifted(float(counted_sums[code]))
+            intervals[code] = total.low, total.high
         return intervals
 
     def total(
@@ -154,22 +174,27 @@ class RandomSample:
         """Estimate the sum of the (n,) `values`, which are NaN for unlabelled rows, over a mask or all rows.
 
         `expected` holds the best present guess of each value. It steadies the estimate, and not its interval.
-        With a `half_width`, the interval is that of a study which stops there, and else it holds at every
-        look.
+        With a `half_width`, the interval is that of a study which stops at that width. Without one, the
+        interval holds however often it is looked at.
         """
-        among = np.ones(len(values), bool) if among is None else among
-        is_counted = among & self.labelled_before & ~np.isnan(values)
-        known_rows = np.flatnonzero(~np.isnan(values))
+        if among is None:
+            among = np.ones(len(values), bool)
+        is_known = ~np.isnan(values)
+        is_counted = among & self.labelled_before & is_known  # these are added as they are
+        is_sampled = among & ~is_counted
+
+        # This equals values[self.order], but is quicker while few rows have a label.
         ordered_values = np.full(len(values), np.nan)
-        ordered_values[self._positions[known_rows]] = values[known_rows]
-        arrays = ordered_values, *self._ordered_guesses_and_weights, expected[self.order]
-        if is_counted.any() or not among.all():
-            is_sampled = (among & ~is_counted)[self.order]
-            arrays = (
-                arrays[0][is_sampled],
-                arrays[1][is_sampled],
-                arrays[2][is_sampled],
-                arrays[3][is_sampled],
-            )
-        total = estimate.total(*arrays) if half_width is None else margin.total(*arrays, half_width)
+        ordered_values[self._positions[is_known]] = values[is_known]
+        guesses, weights = self._ordered_guesses_and_weights
+        expected = expected[self.order]
+        if not is_sampled.all():
+            kept = is_sampled[self.order]
+            ordered_values, expected = ordered_values[kept], expected[kept]
+            guesses, weights = guesses[kept], weights[kept]
+
+        if half_width is None:
+            total = estimate.total(ordered_values, guesses, weights, expected)
+        else:
+            total = margin.total(ordered_values, guesses, weights, expected, half_width)
         return total.shifted(float(values[is_counted].sum()))

@@ -1,7 +1,7 @@
 """The record of the random samples, in `labels/.samples/`: one file for each, with every row's draw."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -13,9 +13,8 @@ from distgini.storage.shards import ArrowFile
 
 Purpose = Literal["accuracy", "comparison"]
 _FOLDER = ".samples"
-_SAMPLES_KEPT = (
-    4  # for each purpose, so that a server on an older night, or a model rolled back, finds its own
-)
+# So many stay for each purpose, so that a server on an older night, or a model rolled back, finds its own.
+_SAMPLES_KEPT = 4
 
 
 @dataclass(frozen=True)
@@ -33,10 +32,12 @@ class _SampleFile:
 
 
 def _list_samples(label_folder: Location, purpose: Purpose) -> list[_SampleFile]:
-    folder, samples = label_folder / _FOLDER, []
+    folder = label_folder / _FOLDER
+    samples = []
     for name in folder.children():
         file = ArrowFile(folder / name)
-        if name.startswith(purpose) and (facts := file.metadata()):
+        facts = file.metadata() if name.startswith(purpose) else None
+        if facts:
             samples.append(_SampleFile(file, facts["salt"], facts["seed"], facts["time"], facts["why_new"]))
     return samples
 
@@ -74,44 +75,68 @@ class SampleLog:
         recorded = [sample for folder in self._folders for sample in _list_samples(folder, "accuracy")]
         latest = max(recorded, key=lambda entry: entry.time, default=None)
         population = population_for(latest.seed if latest else seed)
-        sample = (
-            latest.load() if latest else self._find_old_sample() or RandomSample.start(population, labelled)
-        )
-        ties = sample.population.ties
-        return np.isin(population.ties, ties[sample.drawn_rows(np.isin(ties, population.ties[labelled]))])
+        if latest:
+            sample = latest.load()
+        else:
+            sample = self._find_old_sample() or RandomSample.start(population, labelled)
+        # The sample's own population may differ from this one, so rows are matched by their ties.
+        sample_ties = sample.population.ties
+        is_labelled_in_sample = np.isin(sample_ties, population.ties[labelled])
+        return np.isin(population.ties, sample_ties[sample.drawn_rows(is_labelled_in_sample)])
+
+    def _newest_first(self, purpose: Purpose, seed: int) -> Iterator[RandomSample]:
+        if purpose in self._unsaved:
+            unsaved, _ = self._unsaved[purpose]
+            yield unsaved
+        for entry in self._recorded(purpose, seed):
+            yield entry.load()
 
     def find(
         self, purpose: Purpose, seed: int, get_population: Callable[[], Population], labelled: np.ndarray
     ) -> RandomSample | None:
-        """Like `open`, but start no sample and record nothing."""
-        samples = [entry.load for entry in self._recorded(purpose, seed)]
-        if purpose in self._unsaved:
-            samples.insert(0, lambda: self._unsaved[purpose][0])
-        population = get_population() if samples else None
-        for load in samples:
-            if population and not isinstance(sample := load().continued_in(population, labelled), str):
-                return sample
+        """Like `open`, but start no sample and record nothing. The population is made only if needed."""
+        population = None
+        for old in self._newest_first(purpose, seed):
+            population = population or get_population()
+            continued = old.continued_in(population, labelled)
+            if isinstance(continued, RandomSample):
+                return continued
         return None
+
+    def _is_own(self, entry: _SampleFile) -> bool:
+        return entry.file.location.parent.parent == self._own_folder
+
+    def _without_record(self, purpose: Purpose, population: Population, labelled: np.ndarray) -> RandomSample:
+        """Return the sample for folders that have recorded none: an older release's, or else a new one."""
+        old = self._find_old_sample() if purpose == "accuracy" else None
+        if old is None:
+            return RandomSample.start(population, labelled)
+        continued = old.continued_in(population, labelled)
+        if isinstance(continued, RandomSample):
+            return continued
+        return replace(RandomSample.start(population, labelled), why_new=continued)
 
     def open(self, purpose: Purpose, seed: int, population: Population, labelled: np.ndarray) -> RandomSample:
         """Return the newest sample that is still valid for the population, or else a new one."""
         if not len(population.ties):
             return RandomSample(population, 0, labelled)
-        reasons = []
         recorded = self._recorded(purpose, seed)
+        why_not_valid = []
         for entry in recorded:
             old = entry.load()
-            if isinstance(sample := old.continued_in(population, labelled), str):
-                reasons.append(sample)
+            continued = old.continued_in(population, labelled)
+            if isinstance(continued, str):
+                why_not_valid.append(continued)
                 continue
-            is_own = self._own_folder is not None and entry.file.location.parent.parent == self._own_folder
-            if not is_own or len(population.ties) > len(old.population.ties):
-                self._unsaved[purpose] = sample, seed
-            return sample
-        old_sample = self._find_old_sample() if purpose == "accuracy" and not recorded else None
-        sample = old_sample.continued_in(population, labelled) if old_sample else ""
-        if isinstance(sample, str):
-            sample = replace(RandomSample.start(population, labelled), why_new=next(iter(reasons), sample))
+            has_grown = len(population.ties) > len(old.population.ties)
+            if has_grown or not self._is_own(entry):
+                self._unsaved[purpose] = continued, seed
+            return continued
+
+        if recorded:
+            sample = replace(RandomSample.start(population, labelled), why_new=why_not_valid[0])
+        else:
+            sample = self._without_record(purpose, population, labelled)
         # A sample that has since grown keeps its record, which proves which rows must not leave.
         if all(entry.salt != sample.salt for entry in recorded):
             self._unsaved[purpose] = sample, seed

@@ -22,11 +22,12 @@ from distgini.labels.counts import MatchCounts
 from distgini.labels.files import LabelFile
 from distgini.labels.matching import MatchedLabels
 from distgini.labels.merge import DigestLookup, Problems, Votes
-from distgini.labels.old_sample import sample_of_earlier_release
 from distgini.labels.records import LabelRecord
 from distgini.labels.sample import Population, RandomSample
 from distgini.labels.sample_log import SampleLog
 from distgini.labels.typed import TypedLabels
+from distgini.older_releases import labels as older_labels
+from distgini.older_releases.labels import JournalLine
 from distgini.runs.file_names import PreviousFileNames
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import QUEUE_CSV, Run, home_folder
@@ -94,23 +95,30 @@ class LabelStore:
         input_files = {entry.address: entry for path in paths for entry in self._discover(path)}
         self._is_journal_implied = all(entry.file.location != self.journal for entry in input_files.values())
         self.files = [self._read(entry, trust, choices) for entry in input_files.values()]
-        if self._is_journal_implied and (file := self.journal.file()):
-            self.files.append(self._read(InputFile(file.location.name, file), trust, choices))
+        journal_file = self.journal.file() if self._is_journal_implied else None
+        if journal_file:
+            self.files.append(self._read(InputFile(_JOURNAL_NAME, journal_file), trust, choices))
         self._own_folder = self._folder(home / _FOLDER_NAME)
+
+    @property
+    def _own_journals(self) -> list[LabelFile]:
+        """The journal of `home` as a list, which is empty until there is one."""
+        return [file for file in self.files if file.name == str(self.journal)]
 
     def _folder(self, location: Location) -> _LabelFolder:
         return self._folders.setdefault(location, _LabelFolder(location))
 
     def _discover(self, path: str) -> list[InputFile]:
+        """Return the files of labels that one value of --labels stands for."""
         location = Location.parse(path)
         home = location.parent if location.name == _FOLDER_NAME else None
         is_label_folder = home is not None and (home == self.home or (home / LEDGER).exists())
         if is_label_folder:
             self._folder(location)  # which may hold a sample, and no label yet
-        if (is_label_folder or location.is_folder()) and all(
-            name.startswith(".") for name in location.children()
-        ):
-            return []
+        if is_label_folder or location.is_folder():
+            has_only_hidden_files = all(name.startswith(".") for name in location.children())
+            if has_only_hidden_files:
+                return []
         input_files = discover([path], TABLES, queues=True)
         if location.name == QUEUE_CSV and typed.is_queue_of_a_run(location):
             # Each round replaces queue.csv and keeps the edited one, so those hold the earlier labels.
@@ -137,7 +145,8 @@ class LabelStore:
     @cached_property
     def _latest_runs(self) -> list[Run]:
         """The latest run of each folder that labels came from. That of `home` is last, unless it is one."""
-        return [run for folder in self._folders if (run := Run.latest_in(folder.parent))]
+        runs = [Run.latest_in(folder.parent) for folder in self._folders]
+        return [run for run in runs if run]
 
     @cached_property
     def file_names(self) -> PreviousFileNames:
@@ -154,18 +163,23 @@ class LabelStore:
         return SampleLog(list(self._folders), self._own_folder.location, self._find_old_sample)
 
     def _find_old_sample(self) -> RandomSample | None:
+        """Return the sample that an older release began without recording it, if there is a valid one."""
         for folder in self._folders:
             records = journal.read_records(folder / _JOURNAL_NAME)
             first_label_time = min((record.time for record in records), default=time.time())
-            if sample := sample_of_earlier_release(folder.parent, first_label_time):
-                return sample
+            for run in reversed(Run.all_in(folder.parent)):
+                if not run.records_facts and older_labels.has_valid_sample(
+                    run, run.timestamp, first_label_time
+                ):
+                    rows = RankedRows(run)
+                    return RandomSample(
+                        _population(rows), older_labels.SAMPLE_SALT, np.zeros(len(rows), bool)
+                    )
         return None
 
     def sample_of_run(self, rows: RankedRows, labelled: np.ndarray) -> RandomSample:
         """Return the sample for a stored run's accuracy, given the mask of its labelled rows."""
-        digests = np.zeros(len(rows), np.uint64) if rows.digests is None else rows.digests
-        population = Population(rows.ties, digests, rows.predictions.key, rows.signals.error_probability)
-        return self.samples.open("accuracy", rows.run.seed, population, labelled)
+        return self.samples.open("accuracy", rows.run.seed, _population(rows), labelled)
 
     def _bound(self, file: LabelFile, pool: Dataset | None) -> LabelFile:
         """Give digests to a file's records that lack them, unless the pool is saved outputs."""
@@ -205,12 +219,18 @@ class LabelStore:
         task: Task,
         digests_of: DigestLookup,
     ) -> tuple[CollectedLabels, list[merge.Conflict], Problems]:
+        """Merge the files' labels with `stored_votes`. Also return the conflicts, and the labels not used."""
         problems = Problems()
-        journal_votes, other_votes = list[Votes](), list(stored_votes)
-        unsure_rows, counts = [np.empty(0, int)], []
+        journal_votes: list[Votes] = []  # the folder's own journal, if it has one
+        other_votes = list(stored_votes)
+        unsure_rows = [np.empty(0, int)]
+        counts = []
         for labels in matched:
             votes, file_unsure_rows, file_counts = merge.applicable_labels(labels, digests_of, problems)
-            (journal_votes if votes.source == str(self.journal) else other_votes).append(votes)
+            if votes.source == str(self.journal):
+                journal_votes.append(votes)
+            else:
+                other_votes.append(votes)
             unsure_rows.append(file_unsure_rows)
             counts.append(file_counts)
         merged, conflicts = merge.merge_votes([*other_votes, *journal_votes])
@@ -242,7 +262,9 @@ class LabelStore:
         collected, conflicts, problems = self._merge(matched, (), len(pool), task, digests_of)
         overruled = []
         for conflict in conflicts:
-            if not (self._is_journal_implied and conflict.sources[1] == str(self.journal)):
+            # A table overrules the journal, unless the user has named both, and so vouches for both.
+            _, other_source = conflict.sources
+            if not (self._is_journal_implied and other_source == str(self.journal)):
                 raise checks.conflict_error(conflict, pool.id_of(conflict.row), task)
             overruled.append(pool.id_of(conflict.row))
         checks.warn_about_problems(problems, overruled)
@@ -257,8 +279,7 @@ class LabelStore:
         inputs = inputs if run.manifest.inputs else None
         matched = [
             matching.match_records(rows, self._bound(file, inputs), run.task, ())
-            for file in self.files
-            if file.name == str(self.journal)
+            for file in self._own_journals
         ]
         matched = [replace(labels, rows=rows.run_indexes(labels.rows)) for labels in matched]
 
@@ -290,9 +311,8 @@ class LabelStore:
     def preserve(self, pool: Dataset | None = None) -> None:
         """Record what only `home`'s present runs can tell about its labels, before they are replaced."""
         records = self._note_typed_labels()
-        records += [
-            record for file in self.files if file.name == str(self.journal) for record in file.records or ()
-        ]
+        for file in self._own_journals:
+            records += file.records or ()
         bindings = self._own_folder.bindings
         if pool and pool.content != "outputs":
             bindings.bind(records, pool)
@@ -320,23 +340,26 @@ class LabelStore:
         journal.append_records(self.journal, records)
 
 
+def _population(rows: RankedRows) -> Population:
+    digests = np.zeros(len(rows), np.uint64) if rows.digests is None else rows.digests
+    return Population(rows.ties, digests, rows.predictions.key, rows.signals.error_probability)
+
+
 def _stored_votes(rows: RankedRows, journal_labels: Sequence[MatchedLabels]) -> list[Votes]:
     """Return the labels that a run took from files other than its folder's journal, by run index."""
-    if (table := rows.labelled_table) is None:
+    table = rows.labelled_table
+    if table is None:
         return []
     run_indexes = rows.run_indexes(table["row"].to_numpy())
     if rows.run.records_facts:
-        classes, times = table["file_label"].to_numpy(), table["file_label_time"].to_numpy()
-        is_vote = classes != UNKNOWN
+        labels, times = table["file_label"].to_numpy(), table["file_label_time"].to_numpy()
+        is_vote = labels != UNKNOWN
     else:
-        # The second release stored only the merged label. It is another file's, unless the journal explains
-        # it.
-        classes, times = table["label"].to_numpy(), np.full(len(table), rows.run.timestamp)
-        in_journal = [
-            row
-            for labels in journal_labels
-            for row, record in zip(labels.rows, labels.file.records or (), strict=True)
-            if record.label is not None or record.time >= rows.run.timestamp
+        labels, times = table["label"].to_numpy(), np.full(len(table), rows.run.timestamp)
+        lines = [
+            JournalLine(row, record.label is not None, record.time)
+            for matched in journal_labels
+            for row, record in zip(matched.rows, matched.file.records or (), strict=True)
         ]
-        is_vote = ~np.isin(run_indexes, in_journal)
-    return [Votes("the run's --labels", run_indexes[is_vote], classes[is_vote], times[is_vote])]
+        is_vote = older_labels.came_from_other_files(run_indexes, rows.run.timestamp, lines)
+    return [Votes("the run's --labels", run_indexes[is_vote], labels[is_vote], times[is_vote])]

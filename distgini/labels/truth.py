@@ -1,6 +1,8 @@
 """The true classes of a whole data set: from a file that covers it, or from its own files and folders."""
 
 from contextlib import suppress
+from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
@@ -43,9 +45,11 @@ def labels_from_file(pool: Dataset, file: LabelFile, task: Task) -> tuple[np.nda
         rows, how = _rows_of_export(pool, file), "by id"
     else:
         rows, how = id_lookup.complete(pool, file.name, len(file.values), file.ids, file.index)
-    labels = by_row = file.parse(task)
-    is_label = is_matched = labels != UNKNOWN
-    if rows is not None:
+    labels = file.parse(task)
+    is_label = labels != UNKNOWN
+    if rows is None:  # the file has one line for each row, in the pool's order
+        by_row, is_matched = labels, is_label
+    else:
         is_matched = is_label & (rows >= 0)
         merged, conflicts = merge_votes([Votes(file.name, rows[is_matched], labels[is_matched], None)])
         if conflicts:
@@ -57,10 +61,12 @@ def labels_from_file(pool: Dataset, file: LabelFile, task: Task) -> tuple[np.nda
 
 
 def _folder_levels(ids: list[str]) -> list[np.ndarray]:
-    """Return each row's folder at every depth, the outermost first, and then its innermost folder."""
+    """Return each row's folder at every depth, the outermost first, and then its innermost folder.
+
+    A row that lies less deep has "" there. A level that is empty, or repeats another, is left out.
+    """
     paths = [name.split("/")[:-1] for name in ids]
-    depths = range(max(map(len, paths)))
-    levels = [[path[depth] if path[depth:] else "" for path in paths] for depth in depths]
+    levels = [list(level) for level in zip_longest(*paths, fillvalue="")]
     levels.append([path[-1] if path else "" for path in paths])
     return [
         np.array(level, object)
@@ -73,34 +79,47 @@ def _folder_names(level: np.ndarray) -> list[str]:
     return sorted(set(level) - {""})
 
 
+class _Reading(NamedTuple):
+    """One level of folders, read as classes."""
+
+    folder_names: list[str]
+    labels: np.ndarray
+
+
+def _best_reading(readings: list[_Reading]) -> np.ndarray:
+    """Take the level that labels the most rows, and then has the most folders. Warn if another differs."""
+    best = max(readings, key=lambda reading: (np.sum(reading.labels != UNKNOWN), len(reading.folder_names)))
+    if any(((other.labels != best.labels) & (other.labels != UNKNOWN)).any() for other in readings):
+        console.warn(
+            f"Two levels of subfolders could be the classes; that of {format_list(best.folder_names, 4)} "
+            "is taken. If it is the other, pass --truth."
+        )
+    return best.labels
+
+
 def _labels_from_folders(ids: list[str], classes: Classes) -> np.ndarray | None:
     """Return classes from the rows' subfolders, if one level of those can be read as classes."""
-    levels, readable = _folder_levels(ids), []
+    levels = _folder_levels(ids)
+    readings = []
     for level in levels:
         with suppress(InputError):
-            readable.append((level, classes.indexes(level, str)))
-    if readable:
-        level, labels = max(
-            readable, key=lambda pair: (np.sum(pair[1] != UNKNOWN), len(_folder_names(pair[0])))
-        )
-        if any(((other != labels) & (other != UNKNOWN)).any() for _, other in readable):
-            console.warn(
-                "Two levels of subfolders could be the classes; that of "
-                f"{format_list(_folder_names(level), 4)} "
-                "is taken. If it is the other, pass --truth."
-            )
-        return labels
+            readings.append(_Reading(_folder_names(level), classes.indexes(level, str)))
+    if readings:
+        return _best_reading(readings)
+
+    # A model that does not name its classes may have one for each folder, in alphabetical order.
     for level in levels:
-        if not classes.names and len(names := _folder_names(level)) == classes.count:
+        names = _folder_names(level)
+        if not classes.names and len(names) == classes.count:
             console.warn(
-                f"The subfolders {format_list(names, 4)} are taken as classes in that order. If not, "
-                "pass --classes."
+                f"The subfolders {format_list(names, 4)} are taken as classes in that order. "
+                "If not, pass --classes."
             )
             return Classes(classes.count, tuple(names)).indexes(level, str)
     if levels:
         console.warn(
-            f"The subfolders {format_list(_folder_names(levels[-1]), 4)} are not taken as classes. If they "
-            "are, pass --classes."
+            f"The subfolders {format_list(_folder_names(levels[-1]), 4)} are not taken as classes. "
+            "If they are, pass --classes."
         )
     return None
 

@@ -38,10 +38,13 @@ def is_queue_of_a_run(location: Location) -> bool:
 def all_queues(home: Location) -> list[File]:
     """Return the queue.csv of every run in a folder or workspace, and the edited ones that were kept."""
     folders = [home, *night_folders(home)]
-    queues = (
-        folder / name for folder in folders for name in folder.children() if _QUEUE_NAME.fullmatch(name)
-    )
-    return [file for queue in queues if (file := queue.file())]
+    queues = [
+        (folder / name).file()
+        for folder in folders
+        for name in folder.children()
+        if _QUEUE_NAME.fullmatch(name)
+    ]
+    return [file for file in queues if file]
 
 
 def _spelled_out(typed: str, task: Task | None) -> str | None:
@@ -96,9 +99,8 @@ class TypedLabels:
 
     def may_hold_news(self, queue: File) -> bool:
         """Return whether a queue was edited, or labels were typed before that may since have been erased."""
-        return bool(self._by_id) or Folder(queue.location.parent, "prioritize").was_edited(
-            queue.location.name
-        )
+        run_folder = Folder(queue.location.parent, "prioritize")
+        return bool(self._by_id) or run_folder.was_edited(queue.location.name)
 
     def read(self, file: File) -> LabelFile:
         """Read a queue.csv or a kept copy of one, with the record of each label."""
@@ -130,7 +132,10 @@ class TypedLabels:
         _refuse_contradictions(table, filled, records)
         if is_live and run:
             self._record_erasures(run.timestamp, {record.id for record in records}, file.modified / 1e9)
-        records = list(map(self._record_in_live_queue if is_live else self._record_in_kept_copy, records))
+        if is_live:
+            records = [self._record_in_live_queue(record) for record in records]
+        else:
+            records = [self._record_in_kept_copy(record) for record in records]
         return replace(
             files.from_records(table.name, records),
             describe_row=lambda index: table.describe_row(filled[index]),

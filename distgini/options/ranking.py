@@ -178,8 +178,10 @@ class QueueOptions(RankingOptions):
     @classmethod
     def _count_or_share(cls, text: str) -> str:
         text = text.replace(" ", "")
-        share = re.fullmatch(r"(\d+\.?\d*|\.\d+)%", text, re.ASCII)
-        if not (0 < float(share[1]) <= 100 if share else re.fullmatch(r"0*[1-9]\d*", text, re.ASCII)):
+        percent = re.fullmatch(r"(\d+\.?\d*|\.\d+)%", text, re.ASCII)
+        is_share = percent is not None and 0 < float(percent[1]) <= 100
+        is_count = re.fullmatch(r"0*[1-9]\d*", text, re.ASCII) is not None
+        if not (is_share or is_count):
             raise ValueError("must be a number of rows such as 200, or a share of the pool such as 5%")
         return text
 

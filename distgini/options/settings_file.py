@@ -19,15 +19,15 @@ def read(path: str | None, known: Callable[[], Collection[str]]) -> dict[str, An
     """
     path = path or os.environ.get("DISTGINI_CONFIG")
     location = Location.parse(path or _DEFAULT)
-    if (file := location.file()) is None:
+    file = location.file()
+    if file is None:
         if path:
             raise InputError(f"{location}: no such settings file.")
         return {}
     limits.check(file, file.size, limits.HEADER_BYTES, "bytes of settings")
     try:
-        content = tomllib.loads(
-            "\n".join(text.decode(location.read(), file).replace("\r\n", "\n").split("\r"))
-        )
+        source = text.decode(location.read(), file)
+        content = tomllib.loads(source.replace("\r\n", "\n").replace("\r", "\n"))
     except (tomllib.TOMLDecodeError, RecursionError, OSError) as error:
         advice = "Put text in quotes, and a path with backslashes in 'single quotes'."
         raise InputError(f"{file}: cannot be read as TOML ({one_line(error)}). {advice}") from None

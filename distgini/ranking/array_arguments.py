@@ -1,6 +1,6 @@
 """The arrays that a caller hands to `distgini.rank`, checked and turned into `Columns`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -10,14 +10,44 @@ import pyarrow as pa
 from distgini.algorithms.outputs import class_count, probabilities
 from distgini.algorithms.ties import scramble, tie_keys
 from distgini.core.errors import InputError, format_shape
-from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS, InMemory, SharedArrays
+from distgini.core.types import (
+    ACTIVATIONS,
+    DROPOUT,
+    EMBEDDINGS,
+    FEATURES,
+    OPINIONS,
+    UNKNOWN,
+    InMemory,
+    SharedArrays,
+)
 from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.inference import output_kind
 from distgini.inference.columns import Columns, from_arrays
+from distgini.labels.known import KnownLabels
 from distgini.methods.base import MethodOptions
-from distgini.methods.catalogue import TRAIN, Method
+from distgini.methods.catalogue import HEAD, TRAIN, Method
 from distgini.ranking import frames
+from distgini.tasks.base import Task
+from distgini.tasks.single_label import SingleLabel
+
+
+@dataclass(frozen=True)
+class ArrayArguments:
+    """The arrays as the caller gave them, of any framework. None stands for one that was not given."""
+
+    probabilities: Any
+    activations: Any
+    features: Any
+    embeddings: Any
+    second_opinions: Any
+    labels: Any
+    ids: Any
+    head: Any
+    train_activations: Any
+    train_features: Any
+    train_embeddings: Any
+    train_labels: Any
 
 
 def as_array(value: Any) -> np.ndarray:
@@ -28,7 +58,16 @@ def as_array(value: Any) -> np.ndarray:
     return np.asarray(value)
 
 
-def as_matrix(name: str, value: Any, rows: int | None = None, finite: bool = True) -> np.ndarray:
+def _check_finite(name: str, matrix: np.ndarray) -> None:
+    # A sum is finite only if every term is, and is several times quicker than asking each.
+    if np.isfinite(np.einsum("ij->", matrix)):
+        return
+    broken_rows = np.flatnonzero(~np.isfinite(matrix).all(axis=1))
+    if len(broken_rows):  # else only the sum has overflowed
+        raise InputError(f"{name}: row {broken_rows[0]} holds NaN or infinite values.")
+
+
+def _as_matrix(name: str, value: Any, rows: int | None = None, finite: bool = True) -> np.ndarray:
     """Convert an argument to a float matrix, and check its number of rows and that it is finite."""
     try:
         array = as_array(value)
@@ -42,13 +81,8 @@ def as_matrix(name: str, value: Any, rows: int | None = None, finite: bool = Tru
     if rows is not None and len(array) != rows:
         raise InputError(f"{name} has {len(array):,} rows, but {rows:,} were expected.")
     array = array.reshape(len(array), -1)
-    # A sum is finite only if every term is, and is several times quicker than asking each.
-    if (
-        finite
-        and not np.isfinite(np.einsum("ij->", array))
-        and not (good := np.isfinite(array).all(axis=1)).all()
-    ):
-        raise InputError(f"{name}: row {good.argmin()} holds NaN or infinite values.")
+    if finite:
+        _check_finite(name, array)
     return array
 
 
@@ -56,8 +90,8 @@ def _as_layers(name: str, value: Any, rows: int | None) -> list[np.ndarray]:
     value = value if isinstance(value, list | tuple) else [value]
     if not len(value):
         raise InputError(f"{name} is empty, but it takes one array per layer.")
-    rows = len(as_matrix(f"{name}[0]", value[0], rows, finite=False))
-    return [as_matrix(f"{name}[{index}]", layer, rows) for index, layer in enumerate(value)]
+    rows = len(_as_matrix(f"{name}[0]", value[0], rows, finite=False))
+    return [_as_matrix(f"{name}[{index}]", layer, rows) for index, layer in enumerate(value)]
 
 
 @dataclass(frozen=True)
@@ -73,9 +107,9 @@ class ArrayRows:
         return pa.array(rows).cast(pa.string()) if self.names is None else self.names.take(rows)
 
     def tie_keys(self, rows: np.ndarray, seed: int) -> np.ndarray:
-        return (
-            scramble(rows.astype(np.uint64)) if self.argument == "train" else tie_keys(self.ids(rows), seed)
-        )
+        if self.argument == "train":
+            return scramble(rows.astype(np.uint64))
+        return tie_keys(self.ids(rows), seed)
 
     def attacks(self, rows: np.ndarray) -> None:
         return None
@@ -84,80 +118,85 @@ class ArrayRows:
         return f"{self.argument}: row {row}"
 
 
-def checked_ids(value: Any, rows: int) -> pa.Array | None:
+def _checked_ids(value: Any, rows: int) -> pa.Array | None:
     if value is None:
         return None
-    ids = pa.array(
-        [str(name) for name in (value.tolist() if hasattr(value, "tolist") else value)], pa.string()
-    )
+    names = value.tolist() if hasattr(value, "tolist") else value
+    ids = pa.array([str(name) for name in names], pa.string())
     if len(ids) != rows or len(ids.unique()) != rows:
         raise InputError(
-            f"ids has {len(ids):,} entries, {len(ids.unique()):,} of them distinct, but "
-            f"there are {rows:,} rows."
+            f"ids has {len(ids):,} entries, {len(ids.unique()):,} of them distinct, "
+            f"but there are {rows:,} rows."
         )
     return ids
 
 
-def class_indexes(name: str, value: Any, rows: int, classes: Classes) -> np.ndarray | None:
+def _class_indexes(name: str, value: Any, rows: int, task: Task) -> np.ndarray | None:
     if value is None:
         return None
-    if len(values := np.atleast_1d(as_array(value))) != rows:
+    values = np.atleast_1d(as_array(value))
+    if len(values) != rows:
         raise InputError(f"{name} has {len(values):,} entries, but there are {rows:,} rows.")
-    return classes.indexes(values, lambda row: f"{name}: row {row}").astype(np.int32)
+    return task.parse_labels(values, lambda row: f"{name}: row {row}").astype(np.int32)
 
 
-def wanted_arrays(
+def _wanted_arrays(
     method: Method, prefix: str, rows: int | None, **arguments: Any
 ) -> dict[str, list[np.ndarray]]:
-    """Return those of the activations and features that the method needs, or uses and was given."""
-    entry, columns = method.entry, {}
+    """Return those of the arguments that the method needs, or uses and was given, each as a list of layers.
+
+    `prefix` is "" for the pool's arguments, and "train_" for those of the training rows.
+    """
+    entry = method.entry
     if DROPOUT in entry.needs:
         raise InputError(f"{method.name} runs the model itself, so it needs distgini.prioritize.")
+    needs_these_rows = not prefix or TRAIN in entry.needs
+    columns = {}
     for name, value in arguments.items():
-        needed = name in entry.needs and (not prefix or TRAIN in entry.needs)
-        if needed and value is None:
+        is_needed = needs_these_rows and name in entry.needs
+        if is_needed and value is None:
             raise InputError(f"{method.name} needs {prefix}{name}=.")
-        if needed or (name in entry.uses and value is not None):
-            columns[name] = (
-                _as_layers(prefix + name, value, rows)
-                if name == ACTIVATIONS
-                else [as_matrix(prefix + name, value, rows)]
-            )
+        if value is None or not (is_needed or name in entry.uses):
+            continue
+        if name == ACTIVATIONS:
+            columns[name] = _as_layers(prefix + name, value, rows)
+        else:
+            columns[name] = [_as_matrix(prefix + name, value, rows)]
     return columns
 
 
-def training_columns(
-    method: Method, pool: dict[str, list[np.ndarray]], classes: Classes, labels: Any, **arguments: Any
+def _training_columns(
+    method: Method, pool: dict[str, list[np.ndarray]], task: Task, labels: Any, **arguments: Any
 ) -> tuple[Columns | None, np.ndarray | None]:
     """Return the training rows' columns and classes, if the method uses any."""
-    if not (columns := wanted_arrays(method, "train_", None, **arguments)):
+    columns = _wanted_arrays(method, "train_", None, **arguments)
+    if not columns:
         return None, None
     for name in columns.keys() & pool.keys():
-        pool_widths, train_widths = ([layer.shape[1] for layer in arrays[name]] for arrays in (pool, columns))
+        pool_widths = [layer.shape[1] for layer in pool[name]]
+        train_widths = [layer.shape[1] for layer in columns[name]]
         if pool_widths != train_widths:
             raise InputError(f"{name} has {pool_widths} columns, but train_{name} has {train_widths}.")
-    rows = len(next(iter(columns.values()))[0])
-    known = (
-        class_indexes("train_labels", labels, rows, classes)
-        if columns.keys() & {FEATURES, EMBEDDINGS}
-        else None
-    )
-    if columns.keys() & {FEATURES, EMBEDDINGS} and (known is None or (known < 0).any()):
+    train = from_arrays(ArrayRows("train"), columns, task.classes.count, "train")
+    if not columns.keys() & {FEATURES, EMBEDDINGS}:  # coverage needs no labels
+        return train, None
+    known = _class_indexes("train_labels", labels, len(train), task)
+    if known is None or (known == UNKNOWN).any():
         raise InputError(
             f"{method.name} needs train_labels= for every training row. Predicted classes will do."
         )
-    return from_arrays(ArrayRows("train"), columns, classes.count, "train"), known
+    return train, known
 
 
-def checked_head(method: Method, value: Any, features: int, width: int) -> InMemory:
+def _checked_head(method: Method, value: Any, features: int, width: int) -> InMemory:
     if not isinstance(value, list | tuple) or len(value) != 2:
         raise InputError(f"{method.name} needs head=(kernel, bias), the weights of the last dense layer.")
-    kernel = as_matrix("head's kernel", value[0])
-    bias = as_matrix("head's bias", value[1], width).ravel()
+    kernel = _as_matrix("head's kernel", value[0])
+    bias = _as_matrix("head's bias", value[1], width).ravel()
     if kernel.shape != (features, width):
         raise InputError(
-            f"head's kernel is {format_shape(kernel.shape)}, but must be features × "
-            f"outputs: {features}×{width}."
+            f"head's kernel is {format_shape(kernel.shape)}, "
+            f"but must be features × outputs: {features}×{width}."
         )
     return InMemory(SharedArrays(kernel=kernel, bias=bias))
 
@@ -178,18 +217,19 @@ def checked_options(
     )
 
 
-def opinion_arrays(
+def _opinion_arrays(
     method: Method, value: Any, reference: Any, classes: Classes
 ) -> dict[str, list[np.ndarray]]:
     """Return each second opinion's probabilities, under its column's name."""
-    value = value if isinstance(value, list | tuple) else [value] * (value is not None)
+    if not isinstance(value, list | tuple):
+        value = [] if value is None else [value]
     columns = {}
     if OPINIONS in method.entry.needs and not value:
         raise InputError(f"{method.name} needs second_opinions=, a list of other classifiers' outputs.")
     for index, outputs in enumerate(value):
         name = f"second_opinions[{index}]"
         outputs = frames.align_classes(name, frames.align_rows(name, outputs, reference), reference)
-        values = as_matrix(name, outputs, len(reference), finite=False)
+        values = _as_matrix(name, outputs, len(reference), finite=False)
         if class_count(values.shape[1]) != classes.count:
             raise InputError(
                 f"{name} has {class_count(values.shape[1])} classes, but probabilities has {classes.count}."
@@ -198,3 +238,77 @@ def opinion_arrays(
         logits = output_kind.are_logits(opinion, LocalRunner(), "auto")
         columns[f"second opinion {index + 1}"] = [probabilities(values, logits).astype(np.float32)]
     return columns
+
+
+def _aligned(given: ArrayArguments) -> ArrayArguments:
+    """Put every data frame and series in the order of the rows and columns that it belongs to."""
+    outputs = given.probabilities
+    features = frames.align_rows("features", given.features, outputs)
+    embeddings = frames.align_rows("embeddings", given.embeddings, outputs)
+    train_features = frames.align_columns("train_features", given.train_features, features)
+    train_embeddings = frames.align_columns("train_embeddings", given.train_embeddings, embeddings)
+    training_rows = train_embeddings if train_features is None else train_features
+    activations = given.activations
+    if isinstance(activations, list | tuple):
+        activations = [frames.align_rows("activations", layer, outputs) for layer in activations]
+    return replace(
+        given,
+        activations=activations,
+        features=features,
+        embeddings=embeddings,
+        labels=frames.align_rows("labels", given.labels, outputs),
+        ids=frames.align_rows("ids", given.ids, outputs),
+        train_features=train_features,
+        train_embeddings=frames.align_rows("train_embeddings", train_embeddings, training_rows),
+        train_labels=frames.align_rows("train_labels", given.train_labels, training_rows),
+    )
+
+
+def _with_embeddings_as_features(given: ArrayArguments) -> ArrayArguments:
+    if given.features is not None:
+        return given
+    train_features = given.train_embeddings if given.train_features is None else given.train_features
+    return replace(given, features=given.embeddings, train_features=train_features)
+
+
+def _task_of(outputs: Any, width: int) -> Task:
+    """Return the task, whose classes are named by the titles of a data frame unless those are numbers."""
+    titles = frames.column_names(outputs)
+    are_class_names = width > 1 and not any(title.isdecimal() for title in titles)
+    return SingleLabel(Classes(class_count(width), titles if are_class_names else ()))
+
+
+def as_columns(given: ArrayArguments, method: Method) -> tuple[Columns, Columns | None, KnownLabels]:
+    """Check the arrays that a method takes. Return the pool's columns, the training rows', and the labels."""
+    outputs = _as_matrix("probabilities", given.probabilities, finite=False)
+    n_rows, width = outputs.shape
+    task = _task_of(given.probabilities, width)
+    given = _with_embeddings_as_features(_aligned(given))
+
+    arrays = _wanted_arrays(
+        method,
+        "",
+        n_rows,
+        activations=given.activations,
+        features=given.features,
+        embeddings=given.embeddings,
+    )
+    opinions = _opinion_arrays(method, given.second_opinions, given.probabilities, task.classes)
+    row_names = ArrayRows("probabilities", _checked_ids(given.ids, n_rows))
+    pool = from_arrays(row_names, arrays | opinions | {"outputs": [outputs]}, width, "pool")
+    pool = replace(pool, opinions=tuple(opinions))
+    if HEAD in method.entry.needs:
+        [features] = arrays[FEATURES]
+        pool = replace(pool, head=_checked_head(method, given.head, features.shape[1], width))
+
+    train, train_labels = _training_columns(
+        method,
+        arrays,
+        task,
+        given.train_labels,
+        activations=given.train_activations,
+        features=given.train_features,
+        embeddings=given.train_embeddings,
+    )
+    collected = _class_indexes("labels", given.labels, n_rows, task)
+    return pool, train, KnownLabels(task, collected=collected, train=train_labels)

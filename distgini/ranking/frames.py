@@ -26,10 +26,7 @@ def _positions(wanted: Any, actual: Any) -> np.ndarray | None:
 
 
 def column_names(frame: Any) -> tuple[str, ...]:
-    """Return a data frame's column titles.
-
-    Arrays have none, and neither has a frame that only numbers them.
-    """
+    """Return a data frame's column titles. An array has none, nor has a frame that only numbers them."""
     if not hasattr(frame, "columns") or _counts_from_zero(frame.columns):
         return ()
     return tuple(map(str, frame.columns))
@@ -39,14 +36,15 @@ def align_rows(name: str, value: Any, reference: Any) -> Any:
     """Put a data frame or a series in the order of the reference's index. Anything else goes by position."""
     if not (is_pandas(value) and is_pandas(reference)) or value.index.equals(reference.index):
         return value
-    if (positions := _positions(reference.index, value.index)) is not None:
+    positions = _positions(reference.index, value.index)
+    if positions is not None:
         return value.iloc[positions]
     if _counts_from_zero(value.index) or _counts_from_zero(reference.index):
         return value  # one of them has no index of its own
     raise InputError(
         f"{name} has another index ({format_list(value.index[:3])}, …) than the rows that it belongs to "
-        f"({format_list(reference.index[:3])}, …). Give both the same index, or pass arrays to go by "
-        "position."
+        f"({format_list(reference.index[:3])}, …). "
+        "Give both the same index, or pass arrays to go by position."
     )
 
 
@@ -54,7 +52,8 @@ def align_columns(name: str, value: Any, reference: Any) -> Any:
     """Put a data frame's columns in the order of the reference's, if both have titles."""
     if not (column_names(value) and column_names(reference)) or value.columns.equals(reference.columns):
         return value
-    if (positions := _positions(reference.columns, value.columns)) is None:
+    positions = _positions(reference.columns, value.columns)
+    if positions is None:
         raise InputError(
             f"{name} has the columns {format_list(value.columns, 6)}, but the pool's are "
             f"{format_list(reference.columns, 6)}."
@@ -64,10 +63,8 @@ def align_columns(name: str, value: Any, reference: Any) -> Any:
 
 def align_classes(name: str, outputs: Any, reference: Any) -> Any:
     """Put a data frame of another classifier's outputs in the order of the reference's classes."""
-    if (
-        not (hasattr(outputs, "columns") and hasattr(reference, "columns"))
-        or min(outputs.shape[1], reference.shape[1]) < 2
-    ):
+    are_both_frames = hasattr(outputs, "columns") and hasattr(reference, "columns")
+    if not are_both_frames or min(outputs.shape[1], reference.shape[1]) < 2:
         return outputs
     classes = Classes(reference.shape[1], tuple(map(str, reference.columns)))
     return outputs.iloc[:, class_order(name, list(map(str, outputs.columns)), outputs.shape[1], classes)]

@@ -1,7 +1,7 @@
 """From `Columns` to what a method may know."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -27,9 +27,7 @@ class PoolSampler:
     log: SampleLog
     seed: int
     read_digests: Callable[[], np.ndarray] | None = None  # of all rows, where the pool has any
-
-    def __post_init__(self) -> None:
-        self.samples: dict[Purpose, RandomSample] = {}
+    samples: dict[Purpose, RandomSample] = field(default_factory=dict)  # those that have been opened
 
     @cached_property
     def _digests(self) -> np.ndarray:
@@ -38,6 +36,7 @@ class PoolSampler:
     def _open(
         self, purpose: Purpose, rows: np.ndarray, predictions: np.ndarray, guesses: np.ndarray
     ) -> np.ndarray:
+        """Find or start the sample of `rows` for a purpose, and return the order of its draws."""
         if purpose not in self.samples:
             labels = self.pool.labels
             labelled = np.zeros(len(rows), bool) if labels is None else labels[rows] != UNKNOWN
@@ -54,8 +53,10 @@ class PoolSampler:
         return estimates.with_advice(self.samples["accuracy"], outcomes, error_probability, margin)
 
     def comparison_order(self, rows: np.ndarray, votes: np.ndarray) -> np.ndarray:
-        combinations = np.unique(votes, axis=0, return_inverse=True)[1].reshape(-1)
-        return self._open("comparison", rows, combinations, np.full(len(rows), 0.5))
+        # The sample is valid while no model's vote changes, so each combination counts as one prediction.
+        _, combinations = np.unique(votes, axis=0, return_inverse=True)
+        even_odds = np.full(len(rows), 0.5)  # that the model is the one that is right
+        return self._open("comparison", rows, combinations.reshape(-1), even_odds)
 
 
 def _sharded(columns: Columns, labels: np.ndarray | None, seed: int) -> ShardedRows:

@@ -29,7 +29,6 @@ def closing(summary: dict[str, Any], out: Location) -> str:
         )
         for name, figures in summary["attacks"].items()
     ]
-    written = console.pluralize(
-        sum(figures["succeeded"] for figures in summary["attacks"].values()), "adversarial row"
-    )
+    n_written = sum(figures["succeeded"] for figures in summary["attacks"].values())
+    written = console.pluralize(n_written, "adversarial row")
     return f"\n{console.table(header, rows)}\n\nWrote {written} to {out}, which --inputs takes as it is."

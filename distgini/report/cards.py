@@ -12,9 +12,11 @@ from distgini.algorithms.groups import MAX_LOOKALIKES, Group
 from distgini.core.console import pluralize
 from distgini.data.previews import Preview
 from distgini.report.scripts import inline_script
+from distgini.tasks.base import Task
 
 _EXAMPLES = 7
 _MAX_GROUPS = 8
+_SHARE_TO_NAME = 0.6  # of a group's mistakes, for a class to stand in its title
 _MAX_CHARACTERS = 4000
 
 
@@ -53,15 +55,18 @@ def example_rows(mistake_groups: Sequence[Group]) -> np.ndarray:
     return np.array(rows, np.int64)
 
 
-def _title(group: Group, classes: Sequence[str]) -> str:
-    def named(counts: list[tuple[int, int]]) -> str:
-        """Name the one or two classes that make up at least 60% of the group, or return ""."""
-        for commonest in (counts[:1], counts[:2]):
-            if sum(count for _, count in commonest) >= 0.6 * len(group.mistakes):
-                return " or ".join(classes[label] for label, _ in commonest)
-        return ""
+def _name_commonest(counts: list[tuple[int, int]], name_of: Callable[[int], str]) -> str:
+    """Name the one or two commonest values if they make up most of the (value, count) pairs, or return ""."""
+    total = sum(count for _, count in counts)
+    for commonest in (counts[:1], counts[:2]):
+        if sum(count for _, count in commonest) >= _SHARE_TO_NAME * total:
+            return " or ".join(name_of(value) for value, _ in commonest)
+    return ""
 
-    labels, predictions = named(group.labels), named(group.predictions)
+
+def _title(group: Group, task: Task) -> str:
+    labels = _name_commonest(group.labels, task.describe_label)
+    predictions = _name_commonest(group.predictions, lambda index: task.group_names[index])
     if not (labels or predictions):
         return "Rows of several classes that look alike"
     return f"{labels or 'Several classes'}, taken for {predictions or 'several others'}"
@@ -69,7 +74,7 @@ def _title(group: Group, classes: Sequence[str]) -> str:
 
 def groups(
     mistake_groups: Sequence[Group],
-    classes: Sequence[str],
+    task: Task,
     shown: Mapping[int, Preview],
     id_of: Callable[[int], str],
 ) -> list[dict[str, Any]]:
@@ -78,7 +83,7 @@ def groups(
 
     return [
         {
-            "title": _title(group, classes),
+            "title": _title(group, task),
             "kind": "alike in their features" if group.is_cluster else "the same confusion",
             "mistakes": pluralize(len(group.mistakes), "mistake"),
             "lookalikes": pluralize(len(group.lookalikes), "unlabelled lookalike")

@@ -1,75 +1,101 @@
 """Charts of a workspace's nights."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
+from datetime import datetime
 
 import numpy as np
 
-from distgini.report.charts import HEIGHT, WIDTH, Chart
+from distgini.report.charts import HEIGHT, WIDTH, Chart, Dot, Line, Tick, Whisker
 from distgini.runs.history import Night
 
 _MOST_NIGHTS = 120
 _TICKS = 5
+_LEAST_STEP = 0.01
+_SLACK = 1e-9  # against rounding
 
 
-def _round_ticks(low: float, high: float, least_step: float) -> np.ndarray:
-    """Return about five round values that span a range."""
-    rough = max((high - low) / 4, least_step)
-    decade = 10 ** np.floor(np.log10(rough))
-    step = decade * next(factor for factor in (1, 2, 5, 10) if decade * factor >= rough * (1 - 1e-9))
-    first = np.floor(low / step + 1e-9)
-    return step * np.arange(first, max(np.ceil(high / step - 1e-9), first + 1) + 1)
+class _ValueAxis:
+    """A vertical axis with about five round ticks, which span some values."""
+
+    def __init__(self, values: Sequence[float | None]) -> None:
+        known = [value for value in values if value is not None]
+        low, high = min(known), max(known)
+        rough_step = max((high - low) / (_TICKS - 1), _LEAST_STEP)
+        decade = 10 ** np.floor(np.log10(rough_step))
+        step = decade * next(
+            factor for factor in (1, 2, 5, 10) if decade * factor >= rough_step * (1 - _SLACK)
+        )
+        first = np.floor(low / step + _SLACK)
+        last = max(np.ceil(high / step - _SLACK), first + 1)
+        self.ticks = step * np.arange(first, last + 1)
+
+    def y(self, value: float) -> float:
+        share = (value - self.ticks[0]) / (self.ticks[-1] - self.ticks[0])
+        return round(float((1 - share) * HEIGHT), 1)
+
+
+def _x_positions(nights: Sequence[Night]) -> list[float]:
+    return [(index + 0.5) / len(nights) * WIDTH for index in range(len(nights))]
+
+
+def _night_ticks(nights: Sequence[Night]) -> list[Tick]:
+    """Name a few nights by month and day, or by their time if all are of one day."""
+    times = [datetime.fromisoformat(night["created"]) for night in nights]
+    style = "%H:%M:%S" if times[0].date() == times[-1].date() else "%m-%d"
+    ticks = [Tick(x, time.strftime(style)) for x, time in zip(_x_positions(nights), times, strict=True)]
+    return ticks[:: math.ceil(len(nights) / _TICKS)]
 
 
 def _chart(
-    nights: Sequence[Night], values: Sequence[float | None], bounds: Sequence[float], title: str, style: str
-) -> tuple[Chart, list[float], Callable[[float], float]]:
-    """Draw a dot for each night that has a value.
-
-    Also return the nights' x, and the function that gives y.
-    """
-    known = [*(value for value in values if value is not None), *bounds]
-    ticks = _round_ticks(min(known), max(known), 0.01)
-    xs = [(index + 0.5) / len(nights) * WIDTH for index in range(len(nights))]
-
-    def to_y(value: float) -> float:
-        return round(float((1 - (value - ticks[0]) / (ticks[-1] - ticks[0])) * HEIGHT), 1)
-
-    is_one_day = nights[0]["created"][:10] == nights[-1]["created"][:10]
-    names = [night["created"][11:19] if is_one_day else night["created"][5:10] for night in nights]
-    step = -(-len(nights) // _TICKS)
-    chart = Chart(
-        "night (UTC)",
-        title,
-        list(zip(xs, names, strict=True))[::step],
-        [(to_y(tick), format(tick, style)) for tick in ticks],
-    )
-    points = []
-    for x, night, value in zip(xs, nights, values, strict=True):
+    nights: Sequence[Night], values: Sequence[float | None], axis: _ValueAxis, title: str, style: str
+) -> Chart:
+    """Draw a line with a dot for each night that has a value. `style` formats the ticks' values."""
+    y_ticks = [Tick(axis.y(tick), format(tick, style)) for tick in axis.ticks]
+    chart = Chart("night (UTC)", title, _night_ticks(nights), y_ticks)
+    for x, night, value in zip(_x_positions(nights), nights, values, strict=True):
         if night["model_changed"]:
-            chart.marks.append((x - WIDTH / len(nights) / 2, "new model"))
+            chart.marks.append(Tick(x - WIDTH / len(nights) / 2, "new model"))
         if value is not None:
-            points.append(f"{x:.1f},{to_y(value)}")
-            chart.dots.append((x, to_y(value), night["drift_alarm"], f"{night['created']}: {value:.3g}"))
-    chart.lines.append((title, "series-0", " ".join(points)))
-    return chart, xs, to_y
+            chart.dots.append(Dot(x, axis.y(value), night["drift_alarm"], f"{night['created']}: {value:.3g}"))
+    chart.lines.append(Line(title, "series-0", " ".join(f"{dot.x:.1f},{dot.y}" for dot in chart.dots)))
+    return chart
+
+
+def _accuracy_chart(nights: Sequence[Night]) -> Chart:
+    accuracies = [night["accuracy"] for night in nights]
+    ends = [end for night in nights for end in night["accuracy_interval"] or ()]
+    axis = _ValueAxis([*accuracies, *ends])
+    chart = _chart(nights, accuracies, axis, "accuracy", ".0%")
+    for x, night in zip(_x_positions(nights), nights, strict=True):
+        if night["accuracy_interval"]:
+            low, high = night["accuracy_interval"]
+            chart.whiskers.append(Whisker(x, axis.y(low), axis.y(high)))
+    return chart
+
+
+def _drift_chart(nights: Sequence[Night]) -> Chart:
+    ratios = [night["drift_ratio"] for night in nights]
+    axis = _ValueAxis([*ratios, 0, 1])
+    chart = _chart(nights, ratios, axis, "distance ÷ limit", ".3g")
+    chart.lines.append(Line("limit", "ideal", f"0,{axis.y(1)} {WIDTH},{axis.y(1)}"))
+    return chart
+
+
+def _confidence_chart(nights: Sequence[Night]) -> Chart:
+    confidences = [night["confidence_mean"] for night in nights]
+    return _chart(nights, confidences, _ValueAxis(confidences), "confidence", ".0%")
 
 
 def history_charts(history: Sequence[Night]) -> list[tuple[str, Chart]]:
     """Return the charts for which there are figures, each with its caption."""
-    nights, charts = history[-_MOST_NIGHTS:], []
+    nights = history[-_MOST_NIGHTS:]
     if len(nights) < 2:
         return []
-    if any(accuracies := [night["accuracy"] for night in nights]):
-        intervals = [night["accuracy_interval"] or [] for night in nights]
-        chart, xs, to_y = _chart(nights, accuracies, sum(intervals, []), "accuracy", ".0%")  # noqa: RUF017
-        chart.whiskers = [
-            (x, to_y(ends[0]), to_y(ends[1])) for x, ends in zip(xs, intervals, strict=True) if ends
-        ]
-        charts.append(("Accuracy, with its 95% interval", chart))
-    if any(ratios := [night["drift_ratio"] for night in nights]):
-        chart, _, to_y = _chart(nights, ratios, [0, 1], "distance ÷ limit", ".3g")
-        chart.lines.append(("limit", "ideal", f"0,{to_y(1)} {WIDTH},{to_y(1)}"))
-        charts.append(("Drift of each night's new rows", chart))
-    confidences = [night["confidence_mean"] for night in nights]
-    charts.append(("Mean confidence of the pool", _chart(nights, confidences, [], "confidence", ".0%")[0]))
+    charts = []
+    if any(night["accuracy"] for night in nights):
+        charts.append(("Accuracy, with its 95% interval", _accuracy_chart(nights)))
+    if any(night["drift_ratio"] for night in nights):
+        charts.append(("Drift of each night's new rows", _drift_chart(nights)))
+    charts.append(("Mean confidence of the pool", _confidence_chart(nights)))
     return charts

@@ -38,11 +38,12 @@ class NightSections:
 
 
 def _without_empty_columns(table: wording.Table | None) -> list[tuple[str, ...]] | None:
+    """Return a table's lines, the header first, without the columns that have only a title."""
     if table is None:
         return None
-    return list(
-        zip(*(column for column in zip(table[0], *table[1], strict=True) if any(column[1:])), strict=True)
-    )
+    header, rows = table
+    filled = [index for index in range(len(header)) if any(row[index] for row in rows)]
+    return [tuple(line[index] for index in filled) for line in [header, *rows]]
 
 
 def _card_entries(
@@ -60,6 +61,7 @@ def _card_entries(
 
 
 def load_template() -> jinja2.Template:
+    """Return the report's template. This compiles all its parts, so that rendering it later is quick."""
     cards.templates().get_template("parts.html")
     return cards.templates().get_template(NAME)
 
@@ -84,7 +86,7 @@ def _render(
         "digests": [entry.get(DIGEST_COLUMN, "") for entry in entries],
     }
     return load_template().render(
-        groups=cards.groups(results.groups, summary["classes"], previews, pool.id_of),
+        groups=cards.groups(results.groups, task, previews, pool.id_of),
         summary=summary,
         method=next(iter(summary["methods"])),
         headline=wording.headline(summary, results.queue),
@@ -121,7 +123,8 @@ def write_queue_and_report(
     texts = []
     if pool.content != "outputs":
         previews |= read_previews(pool, queued[:_MAX_CARDS], _THUMBNAIL_SIDE, runner)
-        if previews and not any(preview.picture for preview in previews.values()):
+        are_texts = previews and not any(preview.picture for preview in previews.values())
+        if are_texts:
             previews |= read_previews(pool, queued[_MAX_CARDS:], _THUMBNAIL_SIDE, runner)
             texts = [previews[row].text for row in queued.tolist()]
         examples = np.r_[cards.example_rows(results.groups), nights.drifted_rows[:_DRIFT_EXAMPLES]]

@@ -53,11 +53,9 @@ class Project:
 
     def _address(self, image: str) -> str:
         file = self._out / image
-        return (
-            str(file)
-            if file.scheme
-            else f"/data/local-files/?d={quote(os.path.relpath(file.path, self._root.path))}"
-        )
+        if file.scheme:
+            return str(file)
+        return f"/data/local-files/?d={quote(os.path.relpath(file.path, self._root.path))}"
 
     def write(
         self,
@@ -100,12 +98,10 @@ class Project:
             "LABEL_STUDIO_LOCAL_FILES_SERVING_ENABLED=true "
             f"LABEL_STUDIO_LOCAL_FILES_DOCUMENT_ROOT={shlex.quote(self._root.path)} label-studio"
         )
-        steps = [
-            "Start Label Studio." if out.scheme or kind == "text" else f"Start Label Studio with: {start}",
-            f"Create a project with {out / _CONFIGURATION} as its labelling interface.",
-            f"Add a source storage on {(out / 'images').uri}. Save it, but do not sync it.",
-            f"Import {out / 'tasks.json'}, label, export as JSON, and pass that file as --labels.",
-        ]
-        if kind == "text":
-            del steps[2]
+        has_local_images = kind == "image" and not out.scheme
+        steps = [f"Start Label Studio with: {start}" if has_local_images else "Start Label Studio."]
+        steps.append(f"Create a project with {out / _CONFIGURATION} as its labelling interface.")
+        if kind == "image":
+            steps.append(f"Add a source storage on {(out / 'images').uri}. Save it, but do not sync it.")
+        steps.append(f"Import {out / 'tasks.json'}, label, export as JSON, and pass that file as --labels.")
         return "\n".join(f"{number}. {step}" for number, step in enumerate(steps, 1))

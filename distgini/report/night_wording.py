@@ -5,55 +5,62 @@ from typing import Any, cast
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.findings import drift_watch, model_changes
-from distgini.runs.summary import Changes, Drift, ModelChanges
+from distgini.runs.summary import Changes, Drift, DriftFigure, DriftSlice, ModelChanges
 
 
-def _what_moved(drift: Drift) -> list[str]:
-    phrases = []
-    for name, figure in drift["signals"].items():
-        if not figure["alarm"]:
-            continue
-        size = f"distance {figure['distance']:.2f}, limit {figure['limit']:.2f}"
-        if name == "confidence":
-            phrases.append(
-                f"the confidence, from a mean of {figure['before']:.1%} to {figure['now']:.1%} ({size})"
-            )
-        elif name == "classes":
-            phrases.append(
-                f"the predicted classes, where {figure['grew_most']} went from {figure['before']:.0%} to "
-                f"{figure['now']:.0%} ({size})"
-            )
-        else:
-            phrases.append(f"the features ({size})")
-    return phrases or ["the confidence in a slice"]
+def _describe_move(signal: str, figure: DriftFigure) -> str:
+    size = f"distance {figure['distance']:.2f}, limit {figure['limit']:.2f}"
+    if signal == "confidence":
+        return f"the confidence, from a mean of {figure['before']:.1%} to {figure['now']:.1%} ({size})"
+    if signal == "classes":
+        growth = f"{figure['grew_most']} went from {figure['before']:.0%} to {figure['now']:.0%}"
+        return f"the predicted classes, where {growth} ({size})"
+    return f"the features ({size})"
+
+
+def _where_it_is_clearest(slices: list[DriftSlice]) -> str:
+    name, *other_names = (f"{entry['column']} = {entry['value']}" for entry in slices)
+    clearest = slices[0]
+    confidence = f"confidence {clearest['confidence_before']:.1%} to {clearest['confidence_now']:.1%}"
+    sentence = f"It is clearest in {name} ({pluralize(clearest['rows'], 'row')}, {confidence})"
+    if other_names:
+        sentence += f", then in {format_list(other_names, 2)}"
+    return f"{sentence}."
+
+
+def _alarm_text(drift: Drift) -> str:
+    moves = [_describe_move(name, figure) for name, figure in drift["signals"].items() if figure["alarm"]]
+    what_moved = "; ".join(moves) or "the confidence in a slice"
+    sentences = [f"Drift alarm on {pluralize(drift['rows'], 'new row')}. What moved: {what_moved}."]
+    if drift["slices"]:
+        sentences.append(_where_it_is_clearest(drift["slices"]))
+    sentences.append(f"The rows are in {drift_watch.NAME}.")
+    return " ".join(sentences)
+
+
+def _quiet_text(drift: Drift) -> str:
+    new_rows = pluralize(drift["rows"], "new row")
+    if "signals" in drift:
+        signals = drift["signals"]
+        nearest = max(signals, key=lambda name: signals[name]["distance"] / signals[name]["limit"])
+        figure = f"{signals[nearest]['distance']:.2f} of {signals[nearest]['limit']:.2f}"
+        return f"No drift in {new_rows} (nearest its limit: {nearest}, {figure})."
+    if drift["rows"]:
+        return f"Drift was not tested on {new_rows}. {drift['untested']}"
+    return "There are no new rows to test for drift."
 
 
 def drift_sentences(drift: Drift) -> list[str]:
-    new_rows = pluralize(drift["rows"], "new row")
     if drift["alarm"]:
-        sentences = [f"Drift alarm on {new_rows}. What moved: {'; '.join(_what_moved(drift))}."]
-        if slices := drift["slices"]:
-            first, others = slices[0], [f"{entry['column']} = {entry['value']}" for entry in slices[1:]]
-            sentences.append(
-                f"It is clearest in {first['column']} = {first['value']} ({pluralize(first['rows'], 'row')}, "
-                f"confidence {first['confidence_before']:.1%} to {first['confidence_now']:.1%})"
-                f"{', then in ' + format_list(others, 2) if others else ''}."
-            )
-        return [" ".join([*sentences, f"The rows are in {drift_watch.NAME}."])]
+        return [_alarm_text(drift)]
     if "accepted" in drift:
         return ["The drifted and the new rows were accepted as the reference."]
-    if "signals" in drift:
-        name, nearest = max(drift["signals"].items(), key=lambda pair: pair[1]["distance"] / pair[1]["limit"])
-        sentence = (
-            f"No drift in {new_rows} (nearest its limit: {name}, {nearest['distance']:.2f} of "
-            f"{nearest['limit']:.2f})."
+    sentences = [_quiet_text(drift)]
+    if drift["earlier_alarm_stands"]:
+        sentences.append(
+            "The last drift alarm stays on until a healthy night follows, or a night has --accept-drift."
         )
-    elif drift["rows"]:
-        sentence = f"Drift was not tested on {new_rows}. {drift['untested']}"
-    else:
-        sentence = "There are no new rows to test for drift."
-    standing = "The last drift alarm stands until a healthy night follows, or a night has --accept-drift."
-    return [sentence, standing] if drift["earlier_alarm_stands"] else [sentence]
+    return sentences
 
 
 def model_sentence(changes: ModelChanges) -> str:
@@ -73,8 +80,12 @@ def model_sentence(changes: ModelChanges) -> str:
 
 def news(changes: Changes) -> list[str]:
     """Return the sentences on a new model and on drift."""
-    model, drift = changes.get("model"), changes.get("drift")
-    return [*([model_sentence(model)] if model else []), *(drift_sentences(drift) if drift else [])]
+    sentences = []
+    if model := changes.get("model"):
+        sentences.append(model_sentence(model))
+    if drift := changes.get("drift"):
+        sentences += drift_sentences(drift)
+    return sentences
 
 
 def counts(changes: Changes) -> list[str]:

@@ -9,7 +9,8 @@ from distgini.core import console, text
 from distgini.core.console import format_optional
 from distgini.report import plots, sweep_report
 
-NAMES = ("prioritization.csv", "prioritization.png", *sweep_report.NAMES, "tables.txt")
+_CSV, _PLOT, _TABLES = "prioritization.csv", "prioritization.png", "tables.txt"
+NAMES = (_CSV, _PLOT, *sweep_report.NAMES, _TABLES)
 _STYLES = {"coverage": ".1%", "saturated_at": ",", "seconds": ".2f", "apfd": ".3f", "apfd_normalized": ".3f"}
 _TITLES = ("coverage", "saturated at", "seconds", "APFD", "rescaled")
 _PLOTTED = (
@@ -44,16 +45,20 @@ def write(
         for pool, run in runs.items()
         for method, figures in run["methods"].items()
     ]
-    text.write_csv(folder / NAMES[0], ["tests", "method", *_STYLES], rows)
-    plots.draw(folder / NAMES[1], [_panel(name, curves[name]) for name in runs])
+    text.write_csv(folder / _CSV, ["tests", "method", *_STYLES], rows)
+    plots.draw(folder / _PLOT, [_panel(name, curves[name]) for name in runs])
     sweep_report.write(folder, sweep)
 
     blocks = []
     for pool, run in runs.items():
-        cells = [[row[1], *map(format_optional, row[2:], _STYLES.values())] for row in rows if row[0] == pool]
+        cells = [
+            [method, *(format_optional(figures[key], style) for key, style in _STYLES.items())]
+            for method, figures in run["methods"].items()
+        ]
         counts = f"{run['rows']:,}, of which {run['misclassified']:,} misclassified"
         title = f"Tests: {pool.replace('-', ' ')} ({counts})"
         blocks.append(f"{title}\n{console.table(['method', *_TITLES], cells)}")
     blocks.append(f"Accuracy after retraining\n{console.table(*sweep_report.table(sweep))}")
-    (folder / NAMES[-1]).write_text(tables := "\n\n".join(blocks), encoding="utf-8")
+    tables = "\n\n".join(blocks)
+    (folder / _TABLES).write_text(tables, encoding="utf-8")
     return tables

@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from matplotlib.figure import Figure
-
 Line = tuple[Sequence[float], Sequence[float]]  # shares, from 0 to 1
 
 
@@ -20,12 +18,16 @@ class Panel:
 
 def draw(path: Path, panels: Sequence[Panel]) -> None:
     """Draw the panels side by side, with one legend. A name has the same colour in every panel."""
+    from matplotlib.figure import Figure  # which takes a second to import
+
     names = list(dict.fromkeys(name for panel in panels for name in panel.lines))
     figure = Figure((4.4 * len(panels) + 1.8, 3.6), layout="constrained")
-    legend = {}
-    for axes, panel in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+    [row_of_axes] = figure.subplots(1, len(panels), squeeze=False)
+    legend = {}  # a drawn line for each name
+    for axes, panel in zip(row_of_axes, panels, strict=True):
         for name, (x, y) in panel.lines.items():
             number = names.index(name)
+            # There are ten colours, so each further ten lines get other dashes.
             style = {"color": f"C{number % 10}", "linestyle": ("-", "--", "-.")[number // 10 % 3]}
             [legend[name]] = axes.plot(x, y, marker="o" if len(x) <= 20 else "", markersize=3, **style)
         for (name, (x, y)), dashes in zip(panel.guides.items(), ("--", ":"), strict=False):

@@ -1,11 +1,11 @@
 """A night's figures in Prometheus's text format, for node_exporter's textfile collector."""
 
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 from distgini.core.errors import InputError
-from distgini.runs.summary import Summary
+from distgini.runs.summary import Drift, ModelChanges, Summary
 from distgini.storage.location import Location
 
 _FIRST_LINE = "# HELP distgini_"
@@ -23,7 +23,17 @@ _FIGURES = {
     "score_median_shift": "Change in the first method's median score.",
     "class_shift": "Total variation distance between the predicted classes and those before.",
 }
-Sample = tuple[dict[str, str], float | None]
+
+
+class _Gauge(NamedTuple):
+    name: str
+    description: str
+    series: list[tuple[dict[str, str], float | None]]  # the labels and the value; None is left out
+
+
+def _is_ours(file: Location) -> bool:
+    """Return whether a file begins as ours do. An empty one counts, since nothing would be lost."""
+    return _FIRST_LINE.encode().startswith(file.read(len(_FIRST_LINE)))
 
 
 def target(path: str | None) -> Location | None:
@@ -33,90 +43,91 @@ def target(path: str | None) -> Location | None:
     location = Location.parse(path)
     if location.suffix != ".prom":
         raise InputError(f"--prometheus is {location}, but node_exporter reads only files that end in .prom.")
-    if location.is_folder() or (
-        location.exists() and not _FIRST_LINE.encode().startswith(location.read(len(_FIRST_LINE)))
-    ):
+    if location.is_folder() or (location.exists() and not _is_ours(location)):
         raise InputError(f"--prometheus {location} exists and is not distgini's, so it will not be replaced.")
     return location
 
 
-def _news_metrics(summary: Summary) -> Iterator[tuple[str, str, list[Sample]]]:
-    changes = summary.get("changes")
-    drift, model = (changes["drift"], changes["model"]) if changes else (None, None)
-    is_alarm = bool(drift and (drift["alarm"] or drift["earlier_alarm_stands"]))
-    signals = drift.get("signals", {}) if drift else {}
-    yield (
-        "drift_alarm",
-        "1 from a night that drifted until a healthy or an accepted one.",
-        [({}, int(is_alarm))],
-    )
-    distances: list[Sample] = [({"signal": name}, figure["distance"]) for name, figure in signals.items()]
-    limits: list[Sample] = [({"signal": name}, figure["limit"]) for name, figure in signals.items()]
-    yield "drift_distance", "How far the new rows are from the reference.", distances
-    yield "drift_limit", "The distance past which the alarm is raised.", limits
-    yield "model_changed", "1 if the model differs from the night before's.", [({}, int(bool(model)))]
-    if model:
-        yield (
-            "predictions_changed",
-            "Rows that the new model predicts differently.",
-            [({}, model["predictions_changed"])],
-        )
-        yield "rows_fixed", "Labelled rows that only the new model gets right.", [({}, model["fixed"])]
-        yield "rows_broken", "Labelled rows that only the old model got right.", [({}, model["broken"])]
-    yield (
-        "weak_slices",
-        "Slices that are weak beyond chance.",
-        [({}, sum(entry["weak"] for entry in summary["slices"]))],
-    )
+def _single(name: str, description: str, value: float | None) -> _Gauge:
+    return _Gauge(name, description, [({}, value)])
 
 
-def _metrics(summary: Summary, seconds: float) -> Iterator[tuple[str, str, list[Sample]]]:
+def _by_label(name: str, description: str, label: str, values: Mapping[str, float | None]) -> _Gauge:
+    """Return a gauge with one series for each key of `values`, which `label` tells apart."""
+    return _Gauge(name, description, [({label: key}, value) for key, value in values.items()])
+
+
+def _run_gauges(summary: Summary, seconds: float) -> Iterator[_Gauge]:
+    yield _single("last_success_timestamp_seconds", "When the last complete run ended.", time.time())
+    yield _single("run_seconds", "How long it took.", seconds)
     figures: dict[str, Any] = {**summary, **(summary.get("changes") or {})}
-    yield "last_success_timestamp_seconds", "When the last complete run ended.", [({}, time.time())]
-    yield "run_seconds", "How long it took.", [({}, seconds)]
     for name, description in _FIGURES.items():
-        yield name, description, [({}, figures.get(name))]
-    classes = zip(summary["classes"], summary["predicted"], strict=True)
-    yield (
-        "predicted_share",
-        "Share of the rows predicted as a class.",
-        [({"class": c}, n / summary["rows"]) for c, n in classes],
+        yield _single(name, description, figures.get(name))
+
+    counts = zip(summary["classes"], summary["predicted"], strict=True)
+    shares = {name: n_rows / summary["rows"] for name, n_rows in counts}
+    yield _by_label("predicted_share", "Share of the rows predicted as a class.", "class", shares)
+    mean_scores = {name: method["score_mean"] for name, method in summary["methods"].items()}
+    yield _by_label("score_mean", "A method's mean score.", "method", mean_scores)
+    apfds = {name: method["apfd_normalized"] for name, method in summary["methods"].items()}
+    yield _by_label("apfd_normalized", "A method's rescaled APFD.", "method", apfds)
+
+
+def _drift_gauges(drift: Drift | None) -> Iterator[_Gauge]:
+    is_alarm = drift is not None and (drift["alarm"] or drift["earlier_alarm_stands"])
+    yield _single(
+        "drift_alarm", "1 from a night that drifted until a healthy or an accepted one.", int(is_alarm)
     )
-    for name, description in (
-        ("score_mean", "A method's mean score."),
-        ("apfd_normalized", "A method's rescaled APFD."),
-    ):
-        yield (
-            name,
-            description,
-            [
-                ({"method": method}, method_figures[name])
-                for method, method_figures in figures["methods"].items()
-            ],
-        )
-    yield from _news_metrics(summary)
-    estimate = figures["estimate"] or {}
-    for end, bound in zip(("low", "high"), estimate.get("accuracy_interval", ()), strict=False):
-        yield f"estimated_accuracy_{end}", f"The {end} end of its 95% interval.", [({}, bound)]
-    yield (
-        "estimated_accuracy",
-        "The model's accuracy, from the random sample.",
-        [({}, estimate.get("accuracy"))],
-    )
+    signals = drift.get("signals", {}) if drift else {}
+    distances = {name: figure["distance"] for name, figure in signals.items()}
+    yield _by_label("drift_distance", "How far the new rows are from the reference.", "signal", distances)
+    limits = {name: figure["limit"] for name, figure in signals.items()}
+    yield _by_label("drift_limit", "The distance past which the alarm is raised.", "signal", limits)
+
+
+def _model_gauges(model: ModelChanges | None) -> Iterator[_Gauge]:
+    yield _single("model_changed", "1 if the model differs from the night before's.", int(model is not None))
+    if model:
+        n_changed = model["predictions_changed"]
+        yield _single("predictions_changed", "Rows that the new model predicts differently.", n_changed)
+        yield _single("rows_fixed", "Labelled rows that only the new model gets right.", model["fixed"])
+        yield _single("rows_broken", "Labelled rows that only the old model got right.", model["broken"])
+
+
+def _accuracy_gauges(summary: Summary) -> Iterator[_Gauge]:
+    n_weak = sum(entry["weak"] for entry in summary["slices"])
+    yield _single("weak_slices", "Slices that are weak beyond chance.", n_weak)
+    estimate = summary["estimate"]
+    if estimate:
+        low, high = estimate["accuracy_interval"]
+        yield _single("estimated_accuracy_low", "The low end of its 95% interval.", low)
+        yield _single("estimated_accuracy_high", "The high end of its 95% interval.", high)
+    accuracy = estimate["accuracy"] if estimate else None
+    yield _single("estimated_accuracy", "The model's accuracy, from the random sample.", accuracy)
 
 
 def _quoted(value: str) -> str:
     return '"' + value.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"") + '"'
 
 
+def _lines(gauge: _Gauge, workspace: Location) -> Iterator[str]:
+    name = f"distgini_{gauge.name}"
+    yield f"# HELP {name} {gauge.description}"
+    yield f"# TYPE {name} gauge"
+    for own_labels, value in gauge.series:
+        if value is not None:
+            labels = {"workspace": workspace.uri} | own_labels
+            pairs = ",".join(f"{key}={_quoted(text)}" for key, text in labels.items())
+            yield f"{name}{{{pairs}}} {value}"
+
+
 def render(summary: Summary, workspace: Location, seconds: float) -> str:
-    lines = []
-    for name, description, samples in _metrics(summary, seconds):
-        lines += [f"# HELP distgini_{name} {description}", f"# TYPE distgini_{name} gauge"]
-        for labels, value in samples:
-            pairs = ",".join(
-                f"{key}={_quoted(text)}" for key, text in ({"workspace": workspace.uri} | labels).items()
-            )
-            if value is not None:
-                lines.append(f"distgini_{name}{{{pairs}}} {value}")
-    return "\n".join(lines) + "\n"
+    """Return the text of the file for a night that took so many seconds."""
+    changes = summary.get("changes")
+    gauges = [
+        *_run_gauges(summary, seconds),
+        *_drift_gauges(changes["drift"] if changes else None),
+        *_model_gauges(changes["model"] if changes else None),
+        *_accuracy_gauges(summary),
+    ]
+    return "".join(f"{line}\n" for gauge in gauges for line in _lines(gauge, workspace))

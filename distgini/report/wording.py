@@ -20,11 +20,9 @@ def headline(summary: Summary, queue: pa.Table) -> str:
     ranked = summary["rows"] - summary["rows_labelled"]
     if not ranked:
         return f"Nothing is left to label: all {pluralize(summary['rows'], 'row')} have a label."
-    return (
-        f"Label these {len(queue):,} of {pluralize(ranked, 'row')} first."
-        if len(queue) > 1
-        else "Label this row first."
-    )
+    if len(queue) > 1:
+        return f"Label these {len(queue):,} of {pluralize(ranked, 'row')} first."
+    return "Label this row first."
 
 
 def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:
@@ -45,19 +43,22 @@ def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:
     ]
 
 
-def _margin_progress(figures: Estimate | Comparison) -> str:
+def _margin_progress(figures: Estimate | Comparison) -> list[str]:
+    """Say how far off the margin is, if one was stated."""
     if "margin" not in figures:
-        return ""
+        return []
     if not figures["labels_needed"]:
-        return f" The margin of ±{figures['margin']:g} points is reached."
+        return [f"The margin of ±{figures['margin']:g} points is reached."]
     needed = pluralize(figures["labels_needed"], "more label")
-    return f" To reach ±{figures['margin']:g} points takes about {needed}, from the top of the queue."
+    return [f"To reach ±{figures['margin']:g} points takes about {needed}, from the top of the queue."]
 
 
-def margin_advice(estimate: Estimate) -> str:
-    if (needed := estimate.get("labels_for_3_points")) is not None:
-        return f" For ±3 points, pass --margin 3, which takes about {pluralize(needed, 'more label')}."
-    return _margin_progress(estimate)
+def margin_advice(estimate: Estimate) -> list[str]:
+    """Say how many more labels a narrow interval takes, unless it is narrow already."""
+    if "labels_for_3_points" not in estimate:
+        return _margin_progress(estimate)
+    needed = pluralize(estimate["labels_for_3_points"], "more label")
+    return [f"For ±3 points, pass --margin 3, which takes about {needed}."]
 
 
 def slice_name(entry: Slice) -> str:
@@ -79,74 +80,73 @@ def _weak_slices(summary: Summary) -> list[str]:
     return [f"The model is weak on {slice_name(entry)}. {slice_figures(entry)}." for entry in weak[:3]]
 
 
-def _estimate(summary: Summary) -> list[str]:
-    adaptive = summary["methods"].get("adaptive")
-    estimate = (adaptive or summary).get("estimate")
-    if not estimate or estimate["accuracy"] is None:
-        reason = adaptive and adaptive.get("estimate_withheld")
-        withheld = [f"The accuracy is not estimated. {reason}"] if reason and summary["rows_labelled"] else []
-        return withheld + ([_margin_progress(estimate).strip()] if estimate else [])
+def _describe_estimate(estimate: Estimate) -> str:
     low, high = estimate["accuracy_interval"]
     fewest, most = estimate["mistakes_left_interval"]
-    advice = margin_advice(estimate)
-    return [
-        f"The labels have shown {pluralize(estimate['mistakes_found'], 'mistake')}. From "
-        f"{pluralize(estimate['sample'], 'random row')}, the model's accuracy is about "
+    figures = (
+        f"The labels have shown {pluralize(estimate['mistakes_found'], 'mistake')}. "
+        f"From {pluralize(estimate['sample'], 'random row')}, the model's accuracy is about "
         f"{estimate['accuracy']:.1%} (95% interval {low:.1%} to {high:.1%}), which leaves about "
-        f"{estimate['mistakes_left']:,} mistakes unlabelled ({fewest:,} to {most:,}).{advice}"
-    ]
+        f"{estimate['mistakes_left']:,} mistakes unlabelled ({fewest:,} to {most:,})."
+    )
+    return " ".join([figures, *margin_advice(estimate)])
 
 
-def _comparisons(summary: Summary) -> list[str]:
+def _accuracy(summary: Summary) -> list[str]:
+    """Give the estimate, or else say why the labels of `adaptive` support none."""
+    adaptive = summary["methods"].get("adaptive")
+    estimate = (adaptive or summary).get("estimate")
+    if estimate and estimate["accuracy"] is not None:
+        return [_describe_estimate(estimate)]
     sentences = []
-    for entry in summary.get("comparison") or ():
-        sentence = (
-            f"The model and {entry['second_opinion']} disagree on {pluralize(entry['disagreements'], 'row')}."
-        )
-        low, high = (100 * bound for bound in entry["difference_interval"])
-        if entry["labelled"]:
-            sentence += (
-                f" Of the {entry['labelled']:,} with a label, only the model is right on "
-                f"{entry['better']:,}, "
-                f"and only the other on {entry['worse']:,} (worse.csv)."
-            )
-        if entry["labelled"] and entry["difference"] is not None:
-            interval = f" (95% interval {low:+.1f} to {high:+.1f})" if low < high else ""
-            sentence += (
-                f" The model's accuracy differs from the other's by {100 * entry['difference']:+.1f} "
-                f"points{interval}."
-            )
-        elif entry["disagreements"]:
-            sentence += f" {entry.get('difference_withheld')}"
-        is_queued = next(iter(summary["methods"])) == "disagreement"
-        sentences.append(sentence + (_margin_progress(entry) if is_queued else ""))
+    why_withheld = adaptive.get("estimate_withheld") if adaptive else None
+    if why_withheld and summary["rows_labelled"]:
+        sentences.append(f"The accuracy is not estimated. {why_withheld}")
+    if estimate:
+        sentences += _margin_progress(estimate)
     return sentences
+
+
+def _describe_comparison(entry: Comparison, is_queued: bool) -> str:
+    """Say how the model compares with a second opinion. `is_queued` if the queue is drawn for that."""
+    sentences = [
+        f"The model and {entry['second_opinion']} disagree on {pluralize(entry['disagreements'], 'row')}."
+    ]
+    if entry["labelled"]:
+        sentences.append(
+            f"Of the {entry['labelled']:,} with a label, only the model is right on {entry['better']:,}, "
+            f"and only the other on {entry['worse']:,} (worse.csv)."
+        )
+    if entry["labelled"] and entry["difference"] is not None:
+        points = 100 * entry["difference"]
+        low, high = (100 * bound for bound in entry["difference_interval"])
+        interval = f" (95% interval {low:+.1f} to {high:+.1f})" if low < high else ""
+        sentences.append(f"The model's accuracy differs from the other's by {points:+.1f} points{interval}.")
+    elif why_withheld := entry.get("difference_withheld"):
+        sentences.append(why_withheld)
+    if is_queued:
+        sentences += _margin_progress(entry)
+    return " ".join(sentences)
 
 
 def lesser_findings(summary: Summary, queue: pa.Table) -> list[str]:
     """Return the sentences that the report puts below its answers."""
-    changes, n_unreadable = summary.get("changes"), summary["rows_unreadable"]
-    return [
-        *_queue_yield(summary, queue),
-        *_comparisons(summary),
-        *(night_wording.counts(changes) if changes else []),
-        *(
-            [f"{pluralize(n_unreadable, 'file')} could not be read; see unreadable.csv."]
-            if n_unreadable
-            else []
-        ),
-    ]
+    sentences = _queue_yield(summary, queue)
+    first_method = next(iter(summary["methods"]))
+    for entry in summary.get("comparison") or ():
+        sentences.append(_describe_comparison(entry, is_queued=first_method == "disagreement"))
+    if changes := summary.get("changes"):
+        sentences += night_wording.counts(changes)
+    if n_unreadable := summary["rows_unreadable"]:
+        sentences.append(f"{pluralize(n_unreadable, 'file')} could not be read; see unreadable.csv.")
+    return sentences
 
 
 def findings(summary: Summary, queue: pa.Table) -> list[str]:
     """Return the sentences that sum up a run, the most useful first."""
     changes = summary.get("changes")
-    return [
-        *(night_wording.news(changes) if changes else []),
-        *_estimate(summary),
-        *_weak_slices(summary),
-        *lesser_findings(summary, queue),
-    ]
+    news = night_wording.news(changes) if changes else []
+    return [*news, *_accuracy(summary), *_weak_slices(summary), *lesser_findings(summary, queue)]
 
 
 def notes(summary: Summary) -> list[str]:
@@ -155,11 +155,11 @@ def notes(summary: Summary) -> list[str]:
     for name, figures in summary["methods"].items():
         for note in figures["notes"]:
             makers.setdefault(note, []).append(name)
-    everyone = len(summary["methods"])
-    return [
-        note if len(names) == everyone > 1 else f"{', '.join(names)}: {note}"
-        for note, names in makers.items()
-    ]
+    lines = []
+    for note, names in makers.items():
+        is_from_all_of_several = len(names) > 1 and len(names) == len(summary["methods"])
+        lines.append(note if is_from_all_of_several else f"{', '.join(names)}: {note}")
+    return lines
 
 
 def methods_table(summary: Summary) -> Table:
@@ -180,49 +180,41 @@ def methods_table(summary: Summary) -> Table:
 
 
 def attacks_table(summary: Summary) -> Table | None:
+    """Tabulate where the first method puts each attack's rows, if any row is adversarial."""
     if not summary["attacks"]:
         return None
-    method, figures = next(iter(summary["methods"].items()))
-    rows: list[tuple[str, ...]] = [
-        (
-            name,
-            f"{counts['rows']:,}",
-            f"{counts['misclassified']:,}",
-            f"{attack_figures['mean_position']:.1%}",
-            format_optional(attack_figures["apfd_normalized"], ".4f"),
-        )
-        for name, counts in summary["attacks"].items()
-        for attack_figures in [(figures["by_attack"] or {})[name]]
-    ]
-    return (
+    method = next(iter(summary["methods"]))
+    figures_by_attack = summary["methods"][method]["by_attack"] or {}
+    header = (
         "attack",
         "rows",
         "misclassified",
         f"mean position in {method}",
         "rescaled APFD among originals",
-    ), rows
+    )
+    rows: list[tuple[str, ...]] = []
+    for name, counts in summary["attacks"].items():
+        figures = figures_by_attack[name]
+        position = f"{figures['mean_position']:.1%}"
+        apfd = format_optional(figures["apfd_normalized"], ".4f")
+        rows.append((name, f"{counts['rows']:,}", f"{counts['misclassified']:,}", position, apfd))
+    return header, rows
 
 
 def closing(summary: Summary, queue: pa.Table, folder: Location) -> str:
     """Return the text with which a run ends in the terminal."""
-    work = ""
+    ranked = f"Ranked {pluralize(summary['rows'] - summary['rows_labelled'], 'row')}"
     if summary["settings"]["model"]:
-        work = f" ({summary['rows_inferred']:,} inferred, {summary['rows_reused']:,} reused)"
-    tables = [console.table(*table) for table in (methods_table(summary), attacks_table(summary)) if table]
-    places = (("Rankings", "rankings"), ("Queue", "queue.csv"), ("Report", "report.html"))
-    blocks = [
-        "\n".join(
-            [
-                f"Ranked {pluralize(summary['rows'] - summary['rows_labelled'], 'row')}{work}.",
-                *findings(summary, queue),
-            ]
-        ),
-        *tables,
-        "\n".join([*notes(summary), *summary["slice_notes"]]),
-        "\n".join(f"{title + ':':<10}{folder / name}" for title, name in places),
-        "To label the queue: distgini label --run "
-        f"{shlex.quote(str(Location.parse(summary['settings']['out'])))}"
-        if len(queue) and not folder.scheme
-        else "",
+        ranked += f" ({summary['rows_inferred']:,} inferred, {summary['rows_reused']:,} reused)"
+    paragraphs = ["\n".join([f"{ranked}.", *findings(summary, queue)])]
+    paragraphs += [
+        console.table(*table) for table in (methods_table(summary), attacks_table(summary)) if table
     ]
-    return "\n" + "\n\n".join(filter(None, blocks))
+    if all_notes := [*notes(summary), *summary["slice_notes"]]:
+        paragraphs.append("\n".join(all_notes))
+    places = {"Rankings:": "rankings", "Queue:": "queue.csv", "Report:": "report.html"}
+    paragraphs.append("\n".join(f"{title:<10}{folder / name}" for title, name in places.items()))
+    if len(queue) and not folder.scheme:  # labels are kept only on a disk
+        out = Location.parse(summary["settings"]["out"])
+        paragraphs.append(f"To label the queue: distgini label --run {shlex.quote(str(out))}")
+    return "\n" + "\n\n".join(paragraphs)

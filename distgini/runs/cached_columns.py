@@ -23,7 +23,9 @@ from distgini.tasks.base import Predictions
 
 
 def _save(cache: Cache, kind: str, arrays: Arrays, metadata: object = ()) -> str:
-    file = cache.file(cache_key(kind, metadata, digest(*map(np.ascontiguousarray, arrays.values()))))
+    """Save arrays under a name that follows from their content, and return that name."""
+    content_digest = digest(*map(np.ascontiguousarray, arrays.values()))
+    file = cache.file(cache_key(kind, metadata, content_digest))
     if not file.is_intact():
         file.save(arrays, metadata)
     return file.name
@@ -50,7 +52,7 @@ def load_signals(run: Run, predictions: Predictions) -> Signals | None:
     arrays = file.load()
     order = np.argsort(arrays["rows"])
     signals = Signals(predictions, arrays["doubt"][order], arrays["evidence"][order])
-    if "candidates" not in arrays:  # a run of an earlier release
+    if "candidates" not in arrays:
         return signals
     candidates = Candidates(arrays["candidates"], arrays["candidate logits"])[order]
     return replace(signals, candidates=candidates, classifier_weights=arrays["classifier weights"])
@@ -60,7 +62,8 @@ def save_layout(columns: Columns, cache: Cache) -> str | None:
     """Save which shard holds which rows. Return the file's name, or None for saved outputs."""
     if not columns.inferred:
         return None
-    entries, arrays = [], {}
+    entries = []  # each shard's name, its first row's pool index, and its number of rows
+    arrays = {}  # only for a part that is not a whole shard, or whose rows have gaps
     for index, part in enumerate(columns.parts):
         shard = part.shard
         if isinstance(shard, Subset):
@@ -77,9 +80,11 @@ def load_inferred_parts(run: Run) -> Sequence[Part]:
     cache = run.folder.cache
     layout = cache.existing(run.manifest.layout or "")
     entries = layout.metadata() or []
-    if not entries or not {f"{name}.arrow" for name, _, _ in entries} <= set(cache.location.children()):
+    shard_files = {f"{name}.arrow" for name, _, _ in entries}
+    if not shard_files or not shard_files.issubset(cache.location.children()):
         return []
-    arrays, parts = layout.load(), []
+    arrays = layout.load()
+    parts = []
     for index, (name, first, count) in enumerate(entries):
         pool_indexes = arrays.get(f"rows {index}", range(first, first + count))
         part = Part(replace(cache.existing(name), verified=True), pool_indexes, name)

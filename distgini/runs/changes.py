@@ -1,5 +1,7 @@
 """What changed between two nights."""
 
+from typing import Literal
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -26,10 +28,11 @@ def _load_id_hashes(run: Run) -> np.ndarray | None:
 
 def _count_common(old: np.ndarray, new: np.ndarray) -> int:
     """Count the values that two sorted arrays share, in blocks so that memory stays small."""
-    blocks = np.array_split(new, len(new) // 2**17 + 1)
-    return sum(
-        int(np.sum(old[np.searchsorted(old, block).clip(max=len(old) - 1)] == block)) for block in blocks
-    )
+    n_common = 0
+    for block in np.array_split(new, len(new) // 2**17 + 1):
+        positions = np.searchsorted(old, block).clip(max=len(old) - 1)
+        n_common += int(np.sum(old[positions] == block))
+    return n_common
 
 
 def _class_share_shifts(before: Summary, now: Summary) -> np.ndarray | None:
@@ -41,7 +44,12 @@ def _class_share_shifts(before: Summary, now: Summary) -> np.ndarray | None:
     return np.array(now["predicted"]) / now["rows"] - shares_before
 
 
-def _difference(now: float | None, before: float | None) -> float | None:
+def _score_shift(last: Run, tonight: Run, figure: Literal["score_mean", "score_median"]) -> float | None:
+    """Return the change in a figure of the method that made tonight's queue, if both nights have it."""
+    method = tonight.first_method
+    if method not in last.summary["methods"]:
+        return None
+    now, before = tonight.summary["methods"][method][figure], last.summary["methods"][method][figure]
     return None if now is None or before is None else now - before
 
 
@@ -65,8 +73,6 @@ def changes_since(last: Run | None, tonight: Run, queue: pa.Table) -> Changes:
         stayed = _count_common(old_ids, new_ids)
         added, removed = len(new_ids) - stayed, len(old_ids) - stayed
     queued_before = last.read_queue()["id"].combine_chunks()
-    method_now = tonight.summary["methods"][tonight.first_method]
-    method_before = last.summary["methods"].get(tonight.first_method)
     shifts = _class_share_shifts(last.summary, tonight.summary)
     return {
         "since": f"runs/{last.location.name}",
@@ -74,12 +80,8 @@ def changes_since(last: Run | None, tonight: Run, queue: pa.Table) -> Changes:
         "rows_removed": removed,
         "rows_newly_labelled": max(tonight.summary["rows_labelled"] - last.summary["rows_labelled"], 0),
         "queue_newcomers": len(queue.filter(pc.invert(pc.is_in(queue["id"], queued_before)))),
-        "score_mean_shift": _difference(
-            method_now["score_mean"], method_before["score_mean"] if method_before else None
-        ),
-        "score_median_shift": _difference(
-            method_now["score_median"], method_before["score_median"] if method_before else None
-        ),
+        "score_mean_shift": _score_shift(last, tonight, "score_mean"),
+        "score_median_shift": _score_shift(last, tonight, "score_median"),
         "class_shift": None if shifts is None else float(np.abs(shifts).sum() / 2),
         "class_share_shifts": None if shifts is None else shifts.tolist(),
     }

@@ -1,15 +1,14 @@
 """The name that each file of a pool had in a run, so that an id keeps meaning the same row."""
 
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from distgini.core.errors import InputError
-from distgini.data.dataset import SUFFIXES, Dataset, FileSpan
-from distgini.data.discover import discover
+from distgini.data.dataset import Dataset, FileSpan
+from distgini.older_releases.file_names import files_at_its_paths
 from distgini.runs.run import Run
 from distgini.storage.location import File
 from distgini.storage.shards import digest
@@ -39,8 +38,30 @@ def write_file_names(stage: Path, pool: Dataset) -> None:
     pq.write_table(pa.table(columns), stage / _NAME)
 
 
+class _StoredFile(NamedTuple):
+    address: str
+    name: str
+    start: str | None  # the hash of its start, unless it has an id column
+    first_row: int = 0
+    n_rows: int = 0
+
+
+def _stored_files(run: Run) -> list[_StoredFile]:
+    if not (run.location / _NAME).file():
+        return [
+            _StoredFile(entry.address, entry.name, None if entry.is_image else digest_start(entry.file))
+            for entry in files_at_its_paths(run, run.manifest.inputs)
+        ]
+    return [
+        _StoredFile(
+            line["address"], line["name"], line["sample"], line.get("first_row", 0), line.get("rows", 0)
+        )
+        for line in run.read_table(_NAME).to_pylist()
+    ]
+
+
 class PreviousFileNames:
-    """The files of some earlier runs. Where two runs name a file differently, the first one stands."""
+    """The files of some earlier runs. Where two of them name a file differently, the first wins."""
 
     def __init__(self, runs: Iterable[Run]) -> None:
         self.names: dict[str, str] = {}  # by address
@@ -48,34 +69,18 @@ class PreviousFileNames:
         self.spans: list[FileSpan] = []
         for run in runs:
             taken = set(self.names.values())
-            for address, name, start, first_row, n_rows in _read_files(run):
-                if address in self.names or name in taken:
+            for file in _stored_files(run):
+                if file.address in self.names or file.name in taken:
                     continue
-                self.names[address] = name
-                if start:
-                    self.starts[name] = address, start
-                if n_rows:
-                    self.spans.append(FileSpan(name, address, first_row, n_rows))
-
-
-def _read_files(run: Run) -> Iterable[tuple[str, str, str | None, int, int]]:
-    if (run.location / _NAME).file():
-        columns = run.read_table(_NAME).to_pydict()
-        zeros = [0] * len(columns["name"])
-        spans = (columns.get("first_row", zeros), columns.get("rows", zeros))
-        return zip(columns["address"], columns["name"], columns["sample"], *spans, strict=True)
-    # The first release kept only the paths.
-    with suppress(InputError):
-        suffixes = SUFFIXES["outputs" if run.saved_output_paths else "inputs"]
-        return [
-            (entry.address, entry.name, None if entry.is_image else digest_start(entry.file), 0, 0)
-            for entry in discover(run.saved_output_paths or run.manifest.inputs, suffixes)
-        ]
-    return []
+                self.names[file.address] = file.name
+                if file.start:
+                    self.starts[file.name] = file.address, file.start
+                if file.n_rows:
+                    self.spans.append(FileSpan(file.name, file.address, file.first_row, file.n_rows))
 
 
 def reopen_pool(run: Run, trust: bool, paths: list[str] | None = None) -> Dataset:
     """Open the run's pool as the run read it, from `paths` if it has moved."""
     pool = run.manifest.pool
-    assert pool, "the callers handle the runs of the first release, which recorded no pool"
+    assert pool, "the callers look first whether the run recorded its pool"
     return Dataset(paths or pool.paths, trust, pool.content, pool.choices, PreviousFileNames([run]).names)

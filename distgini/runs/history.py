@@ -27,12 +27,14 @@ class Night(TypedDict):
 def _figures(run: Run) -> Night:
     summary, changes = run.summary, run.summary.get("changes")
     drift = changes.get("drift") if changes else None
+    estimate = run.estimate
     accuracy, interval = None, None
     if summary["rows_with_truth"] == summary["rows"] and summary["misclassified"] is not None:
         accuracy = 1 - summary["misclassified"] / summary["rows"]
-    elif (estimate := run.estimate) and estimate["accuracy"] is not None:
+    elif estimate and estimate["accuracy"] is not None:
         accuracy, interval = estimate["accuracy"], estimate["accuracy_interval"]
     signals = drift.get("signals", {}) if drift else {}
+    drift_ratios = [figure["distance"] / figure["limit"] for figure in signals.values()]
     return {
         "night": run.location.name,
         "created": summary["created"],
@@ -44,18 +46,13 @@ def _figures(run: Run) -> Night:
         "accuracy": accuracy,
         "accuracy_interval": interval,
         "drift_alarm": bool(drift and drift["alarm"]),
-        "drift_ratio": max(
-            (figure["distance"] / figure["limit"] for figure in signals.values()), default=None
-        ),
+        "drift_ratio": max(drift_ratios, default=None),
         "model_changed": bool(changes and changes.get("model")),
     }
 
 
 def extend(stage: Path, last: Run | None, tonight: Run) -> list[Night]:
-    """Stage the history up to tonight, and return it.
-
-    Nights of an earlier release join from their summaries.
-    """
+    """Stage the history up to tonight, and return it. Without a stored one, the summaries give it."""
     nights: list[Night] = []
     if last:
         stored = last.folder.read(NAME)

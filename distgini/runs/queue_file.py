@@ -24,9 +24,12 @@ def write_csv(path: Path, queue: pa.Table, task: Task, shown: Mapping[str, Seque
         words = task.describe_column(name, values)
         if words is not None:
             columns[f"{name}_name"] = words
-    digests = {DIGEST_COLUMN: columns.pop(DIGEST_COLUMN)} if DIGEST_COLUMN in columns else {}
+    digests = columns.pop(DIGEST_COLUMN, None)
+    # A column of the metadata gives up its name to one that is shown.
     columns = {f"metadata_{name}" if name in shown else name: values for name, values in columns.items()}
-    columns |= {**shown, **digests}
+    columns.update(shown)
+    if digests is not None:
+        columns[DIGEST_COLUMN] = digests
     columns["label"] = [""] * len(queue)
     text.write_csv(path, list(columns), zip(*columns.values(), strict=True))
 

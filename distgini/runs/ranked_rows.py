@@ -25,8 +25,9 @@ from distgini.data.metadata.table import Metadata
 from distgini.execution.local import LocalRunner
 from distgini.inference.columns import Part, gather, gather_digests
 from distgini.methods.signals import SIGNAL_PRIOR, Signals, regression_features
-from distgini.runs import cached_columns, content_proofs, mistakes, row_facts
-from distgini.runs.content_proofs import ContentProof
+from distgini.older_releases import content_proofs
+from distgini.older_releases.content_proofs import ContentProof
+from distgini.runs import cached_columns, mistakes, row_facts
 from distgini.runs.file_names import PreviousFileNames
 from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
@@ -133,29 +134,24 @@ class RankedRows(RunRows):
         return None
 
     @cached_property
-    def _proof_without_layout(self) -> ContentProof | None:
-        return content_proofs.proof_without_layout(self.run)
+    def _proof_of_first_release(self) -> ContentProof | None:
+        cached_files = [self.run.folder.cache.existing(name) for name in self.run.manifest.shards]
+        return content_proofs.proof_of_first_release(cached_files)
 
-    def content_proofs(self, run_indexes: np.ndarray) -> list[ContentProof | None]:
-        """Return what the run proves about the content of each of these rows."""
-        if self.digests is not None:
-            return [ContentProof(digest) for digest in self.digests[run_indexes].tolist()]
-        proofs = np.full(len(run_indexes), None, object)
-        if self.run.records_facts or not self.run.manifest.inputs:
-            return list(proofs)
-        if not self.run.manifest.layout:
-            return [self._proof_without_layout] * len(run_indexes)
-        parts, part_indexes = self.parts, self._part_indexes[run_indexes]
-        for part_index in np.unique(part_indexes) if parts else ():
-            part, in_part = parts[part_index], part_indexes == part_index
-            indexes_in_part = np.searchsorted(part.rows, self.pool_indexes[run_indexes[in_part]])
-            proofs[in_part] = content_proofs.old_proofs(part, indexes_in_part)
-        return list(proofs)
+    def old_content_proofs(self, run_indexes: np.ndarray) -> list[ContentProof | None]:
+        """Return what a run from before there were `digests` proves about each of these rows' content."""
+        manifest = self.run.manifest
+        if self.run.records_facts or not manifest.inputs:
+            return [None] * len(run_indexes)
+        if not manifest.layout:
+            return [self._proof_of_first_release] * len(run_indexes)
+        return content_proofs.proofs_of_second_release(self.parts, self.pool_indexes[run_indexes])
 
     @cached_property
     def signals(self) -> Signals:
         """The signals that the run stored, or else the output's uncertainty and each method's ranks."""
-        if stored := cached_columns.load_signals(self.run, self.predictions):
+        stored = cached_columns.load_signals(self.run, self.predictions)
+        if stored:
             return stored
         methods = [name for name in self.run.summary["methods"] if name != "random"]
         scores = map(self._all_scores, methods[:_MAX_RANKINGS_AS_SIGNALS])
@@ -176,7 +172,8 @@ class RankedRows(RunRows):
     def _all_scores(self, method: str) -> np.ndarray | None:
         """Return a method's score of every row, or None if the run did not keep those of labelled rows."""
         scores = np.empty(len(self))
-        if (labelled := self.labelled_table) is not None:
+        labelled = self.labelled_table
+        if labelled is not None:
             if f"score {method}" not in labelled.column_names:
                 return None
             scores[self.run_indexes(labelled["row"].to_numpy())] = labelled[f"score {method}"].to_numpy()

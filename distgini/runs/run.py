@@ -1,7 +1,6 @@
 """`Run`: one folder of results, with its typed summary and manifest."""
 
 import re
-from datetime import datetime
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -10,6 +9,7 @@ import pyarrow.parquet as pq
 
 from distgini.core.errors import InputError, parsing
 from distgini.data.schema.classes import Classes
+from distgini.older_releases import summaries
 from distgini.runs.manifest import Manifest
 from distgini.runs.summary import Estimate, Summary
 from distgini.storage.folder import FORMAT_VERSION, LEDGER, SUMMARY, Folder, json_bytes
@@ -54,7 +54,11 @@ class Run(dict[str, Any]):
     def read(cls, location: Location) -> Self | None:
         """Return the finished run in exactly this folder, or None if there is none."""
         folder = Folder(location, "prioritize")
-        if (summary := folder.read(SUMMARY)) is None or (manifest := folder.read(MANIFEST)) is None:
+        summary = folder.read(SUMMARY)
+        if summary is None:
+            return None
+        manifest = folder.read(MANIFEST)
+        if manifest is None:
             return None
         folder.cache = Cache(home_folder(location) / "shards")
         return cls(folder, summary, Manifest.from_json(manifest))
@@ -64,7 +68,8 @@ class Run(dict[str, Any]):
         """Return the run in a folder or the latest night of a workspace, or None if there is none."""
         if not (location / LEDGER).exists():
             return None
-        if Folder.written(location)[0] != "nightly":
+        command, _ = Folder.written(location)
+        if command != "nightly":
             return cls.read(location)
         pointer = Folder(location, "nightly").read(LATEST)
         return cls.read(location / pointer["run"]) if pointer else None
@@ -79,7 +84,8 @@ class Run(dict[str, Any]):
     @classmethod
     def open(cls, location: Location) -> Self:
         """Like `latest_in`, but refuse a folder that holds no finished run."""
-        if (run := cls.latest_in(location) or cls.read(location)) is None:
+        run = cls.latest_in(location) or cls.read(location)
+        if run is None:
             raise InputError(
                 f"{location}: is not a finished run of `distgini prioritize` or `distgini nightly`."
             )
@@ -105,7 +111,7 @@ class Run(dict[str, Any]):
     @property
     def timestamp(self) -> float:
         """When the run was made, in seconds since 1970."""
-        return self.manifest.timestamp or datetime.fromisoformat(self.summary["created"]).timestamp()
+        return self.manifest.timestamp or summaries.timestamp(self)
 
     @property
     def records_facts(self) -> bool:
@@ -147,29 +153,27 @@ class Run(dict[str, Any]):
 
     @property
     def engine(self) -> str | None:
-        """What ran its model, if it had one. Earlier releases had only the model's own framework."""
-        return self.summary.get("engine", "native" if self.manifest.inputs else None)
+        """What ran its model, if it had one."""
+        return self.summary.get("engine", summaries.engine(self))
 
     @property
     def model_digest(self) -> str | None:
         return (self.summary.get("model") or {}).get("digest")
 
     @property
-    def saved_output_paths(self) -> list[str]:
-        return list(self.summary["settings"].get("probabilities") or ())
-
-    @property
     def estimate(self) -> Estimate | None:
-        """The accuracy as it was estimated then. Earlier releases kept that under `adaptive` alone."""
-        adaptive = self.summary["methods"].get("adaptive")
-        return self.summary.get("estimate") or (adaptive.get("estimate") if adaptive else None)
+        """The accuracy as it was estimated then."""
+        return self.summary.get("estimate") or summaries.estimate(self)
 
     def night_before(self) -> "Run | None":
         """Return the latest finished night before this one that its workspace still keeps."""
-        folders = [folder for folder in night_folders(self.home) if folder.name < self.location.name]
-        return (
-            next(filter(None, map(Run.read, reversed(folders))), None) if self.home != self.location else None
-        )
+        if self.home == self.location:  # it is no night
+            return None
+        earlier_folders = [folder for folder in night_folders(self.home) if folder.name < self.location.name]
+        for folder in reversed(earlier_folders):
+            if night := Run.read(folder):
+                return night
+        return None
 
     def read_table(self, name: str, columns: list[str] | None = None) -> pa.Table:
         """Read one of the run's Parquet files."""

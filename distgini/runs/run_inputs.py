@@ -15,7 +15,7 @@ from distgini.data.dataset import SUFFIXES, Dataset
 from distgini.data.discover import discover
 from distgini.data.previews import Preview, read_previews
 from distgini.data.schema.file_schema import ColumnChoices
-from distgini.runs.content_proofs import ProofChecker
+from distgini.older_releases.content_proofs import ProofChecker
 from distgini.runs.file_names import PreviousFileNames, reopen_pool
 from distgini.runs.manifest import Manifest
 from distgini.runs.ranked_rows import RankedRows
@@ -52,7 +52,9 @@ def _open_dataset(run: Run, paths: Sequence[str], trust: bool, text_columns: Seq
         if texts is None:
             raise
         return texts
-    return texts if texts and inputs.sources[0].is_table and texts.sources[0].holds_sentences() else inputs
+    if texts and inputs.sources[0].is_table and texts.sources[0].holds_sentences():
+        return texts
+    return inputs
 
 
 class RunInputs:
@@ -85,7 +87,9 @@ class RunInputs:
             # The user's own file beside saved outputs may spell the ids differently.
             dataset_rows = id_lookup.find_by_id(dataset, rows.ids, loosely=not manifest.inputs)[0]
         if (dataset_rows < 0).all():
-            if manifest.inputs or len(dataset) != rows.run.summary["rows"] or self.dataset:
+            is_first_opening = self.dataset is None
+            has_as_many_rows = len(dataset) == rows.run.summary["rows"]
+            if manifest.inputs or not (is_first_opening and has_as_many_rows):
                 raise InputError(
                     f"No row of the run, such as {rows.id_of(0)!r}, is in {dataset.uris[0]}. "
                     "Pass the pool as --inputs."
@@ -94,15 +98,18 @@ class RunInputs:
                 "--inputs has other ids than the saved outputs, so their rows are matched by position."
             )
             dataset_rows = rows.pool_indexes
-        self.dataset, self._dataset_rows, self._checker = dataset, dataset_rows, ProofChecker(dataset)
+        self.dataset = dataset
+        self._dataset_rows = dataset_rows  # by run index, with −1 for a row that is gone
+        self._checker = ProofChecker(dataset)
         self.can_be_shown[:] = dataset_rows >= 0
 
     def _has_ranked_content(self, run_indexes: np.ndarray, previews: list[Preview]) -> list[bool]:
+        """Return whether each preview shows what the run ranked. A row that nothing disproves does."""
         if self._is_unchanged:
             return [True] * len(previews)
         if self._rows.digests is not None:
             return list(self._rows.digests[run_indexes] == np.array([p.digest for p in previews], np.uint64))
-        proofs = self._rows.content_proofs(run_indexes)
+        proofs = self._rows.old_content_proofs(run_indexes)
         return [
             proof is None or self._checker.holds(row, proof)
             for row, proof in zip(self._dataset_rows[run_indexes].tolist(), proofs, strict=True)
@@ -128,11 +135,9 @@ class RunInputs:
             raise
         if have_files_changed():
             return False
-        for run_index, preview, is_same in zip(
-            run_indexes.tolist(), previews, is_ranked_content, strict=True
-        ):
-            self.can_be_shown[run_index] = is_same
-            if is_same:
+        self.can_be_shown[run_indexes] = is_ranked_content
+        for run_index, preview in zip(run_indexes.tolist(), previews, strict=True):
+            if self.can_be_shown[run_index]:
                 self._cache[run_index, max_side] = preview
         return True
 

@@ -30,8 +30,10 @@ class Workspace(Folder):
         """Remove failed nights, all but the last `keep` finished ones, and shards that none of those uses."""
         self.check_held()
         others = [folder for folder in night_folders(self.location) if folder != latest.location]
-        kept = [*(run for run in map(Run.read, others) if run), latest][-keep:]
+        finished = [run for run in map(Run.read, others) if run]
+        kept = [*finished, latest][-keep:]
+        kept_folders = [run.location for run in kept]
         for folder in others:
-            if all(folder != run.location for run in kept):
+            if folder not in kept_folders:
                 Folder(folder, "prioritize").remove()
         self.cache.keep_only({name for run in kept for name in run.manifest.shards})

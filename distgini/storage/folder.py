@@ -113,7 +113,8 @@ class Folder:
     def _refuse_foreign(self, names: Iterable[str]) -> None:
         """Raise if any of these files exists but was not written by distgini."""
         ledger = self._read_ledger()
-        if foreign := [name for name in names if name not in ledger and (self.location / name).exists()]:
+        foreign = [name for name in names if name not in ledger and (self.location / name).exists()]
+        if foreign:
             raise InputError(
                 f"{self.location} holds {format_list(foreign)}, which distgini did not write and will not "
                 "replace. Move it, or choose another --out."
@@ -154,7 +155,10 @@ class Folder:
     def _keep_if_edited(self, name: str, digests: list[str]) -> None:
         """Before a file is replaced, copy it to another name if the user has edited it."""
         file = self.location / name
-        if digests and file.file() is not None and (current_digest := file_digest(file)) not in digests:
+        if not digests or file.file() is None:
+            return
+        current_digest = file_digest(file)
+        if current_digest not in digests:
             copy = self.location / f"{name.removesuffix('.csv')}.edited-{current_digest[:8]}.csv"
             copy.write(file.read())
             console.warn(f"{file} was edited since distgini wrote it. Your version is kept as {copy}.")
@@ -162,8 +166,7 @@ class Folder:
     def publish(
         self, stage: Path, summary: dict[str, Any], stored: Mapping[str, Location] = {}
     ) -> dict[str, Any]:
-        """Replace the last run's files with the staged ones, and with those that workers have `stored` in
-        this folder.
+        """Replace the last run's files with the staged ones, and with any that workers have `stored` here.
 
         All that needs disk space happens before the first old file goes, and the summary is absent while
         files are swapped. So a folder that has a summary is whole.
@@ -186,6 +189,7 @@ class Folder:
         new |= {name: [] for name in stored}
         for name, digests in old.items():
             self._keep_if_edited(name, digests)
+        # Until the swap is over, the ledger owns the files of both runs.
         self._write_ledger({name: old.get(name, []) + new.get(name, []) for name in old | new})
 
         with console.uninterrupted():

@@ -20,11 +20,8 @@ MISSING = ("", "-1", "nan", "na", "n/a", "#n/a", "none", "null", "?")
 def normalize_name(word: str) -> str:
     """Normalise a class name for comparison, so that letter case is ignored and 3.0 equals 3."""
     word = unicodedata.normalize("NFC", word.strip()).casefold()
-    return (
-        str(int(whole_number[1]))
-        if (whole_number := re.fullmatch(r"([-+]?\d{1,18})([.,]0*)?", word))
-        else word
-    )
+    whole_number = re.fullmatch(r"([-+]?\d{1,18})([.,]0*)?", word)
+    return str(int(whole_number[1])) if whole_number else word
 
 
 def distinct_labels(values: np.ndarray) -> tuple[list[str], np.ndarray]:
@@ -97,7 +94,8 @@ class Classes:
             )
         table = np.empty(len(labels), self.index_type)
         for code, label in enumerate(labels):
-            if (index := self.index_of(label)) is None:
+            index = self.index_of(label)
+            if index is None:
                 row = int(np.argmax(codes == code))
                 raise InputError(f"{describe_row(row)} has the label {self._explain(label)}")
             table[code] = index
@@ -116,12 +114,12 @@ class Classes:
     def _from_one_hot(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
         if values.shape[1:] != (self.count,) or values.dtype.kind not in "biuf":
             raise InputError(
-                f"{describe_row(0)} has a label of {format_shape(values.shape[1:])} values, but one-hot rows "
-                "for "
-                f"{self.count} classes are needed, or one class per row."
+                f"{describe_row(0)} has a label of {format_shape(values.shape[1:])} values, "
+                f"but one-hot rows for {self.count} classes are needed, or one class per row."
             )
-        if (invalid := ~np.isin(values, (0, 1)).all(axis=1) | (values.sum(axis=1) != 1)).any():
-            row = int(invalid.argmax())
+        is_one_hot = np.isin(values, (0, 1)).all(axis=1) & (values.sum(axis=1) == 1)
+        if not is_one_hot.all():
+            row = int(is_one_hot.argmin())
             raise InputError(
                 f"{describe_row(row)} has the label {format_list(values[row])}, which is not one-hot."
             )
@@ -132,21 +130,21 @@ def _rename_classes(
     user_names: Sequence[str], stored_names: Sequence[str], origin: object
 ) -> tuple[str, ...]:
     """Apply --classes to outputs that name their classes. It may rename them, but not swap them."""
-    new_names, old_names = list(map(normalize_name, user_names)), list(map(normalize_name, stored_names))
-    if (
-        len(new_names) == len(old_names)
-        and sorted(old_names) == sorted(map(str, range(len(old_names))))
-        and not set(new_names) & set(old_names)
-    ):
+    new_names = [normalize_name(name) for name in user_names]
+    old_names = [normalize_name(name) for name in stored_names]
+    if len(new_names) != len(old_names):
+        return tuple(user_names)
+
+    # Columns titled 0, 1, 2… may stand in any order, and each number then picks one of the user's names.
+    are_indexes = sorted(old_names) == sorted(map(str, range(len(old_names))))
+    if are_indexes and not set(new_names) & set(old_names):
         return tuple(user_names[int(number)] for number in old_names)
-    swapped = any(
-        name in old_names and name != other for name, other in zip(new_names, old_names, strict=False)
-    )
-    if swapped and len(new_names) == len(old_names) and not all(name.isdecimal() for name in old_names):
+
+    is_any_moved = any(new in old_names and new != old for new, old in zip(new_names, old_names, strict=True))
+    if is_any_moved and not all(name.isdecimal() for name in old_names):
         raise InputError(
             f"--classes has the order {format_list(user_names)}, but {origin} has "
-            f"{format_list(stored_names)}. "
-            "Leave --classes out, or give that order."
+            f"{format_list(stored_names)}. Leave --classes out, or give that order."
         )
     return tuple(user_names)
 
@@ -168,9 +166,8 @@ def classes_of_outputs(
         return Classes(count)
     if all(name.isdecimal() and int(name) for name in stored_names) and has_zero():
         console.warn(
-            f"{origin} numbers its classes {format_list(stored_names)}, but a label is 0. So the labels are "
-            "taken to "
-            "count those from 0. If they do not, pass --classes."
+            f"{origin} numbers its classes {format_list(stored_names)}, but a label is 0. "
+            "So the labels are taken to count those from 0. If they do not, pass --classes."
         )
         return Classes(count)
     return Classes(count, tuple(stored_names))

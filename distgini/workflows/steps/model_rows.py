@@ -32,16 +32,14 @@ def _try_to_open(
 
 
 def _content_for_function(paths: Sequence[str], trust: bool, choices: ColumnChoices) -> Content:
-    """A function declares nothing.
-
-    It gets arrays or images, else a lone column of text, else a data frame.
-    """
+    """Guess what a function takes: arrays or images, else a lone column of text, else a data frame."""
     arrays = _try_to_open(paths, trust, "inputs", choices)
     if arrays and not arrays.sources[0].is_table:
         return "inputs"
     texts = _try_to_open(paths, trust, "text", choices)
     frame = _try_to_open(paths, trust, "frame", choices)
-    if texts and texts.sources[0].holds_sentences() and (not frame or len(frame.sources[0].schema.data) == 1):
+    has_one_column = not frame or len(frame.sources[0].schema.data) == 1
+    if texts and texts.sources[0].holds_sentences() and has_one_column:
         return "text"
     if texts and texts.input_files[0].file.location.suffix == ".txt" and not arrays:
         return "text"
@@ -52,16 +50,22 @@ def choose_content(
     model: ModelFile | None, paths: Sequence[str], trust: bool, choices: ColumnChoices
 ) -> tuple[Content, ColumnChoices]:
     """Return what a model's rows are, and which columns hold them. `choices.data` is --text-column."""
-    if model and choices.data and not (model.takes_text or model.is_called):
-        raise InputError(f"--text-column is for a model of text, but {model} is not one.")
-    if model is None or choices.data or model.takes_text:
-        return "text" if choices.data or model else "inputs", choices
+    if choices.data:
+        if model and not (model.takes_text or model.is_called):
+            raise InputError(f"--text-column is for a model of text, but {model} is not one.")
+        return "text", choices
+    if model is None:
+        return "inputs", choices
+    if model.takes_text:
+        return "text", choices
     choices = replace(choices, allows_missing=model.takes_missing_values)
     if model.fields:
         return "records", replace(choices, data=model.fields)
     if not (model.is_called or model.feature_names):
         takes_images = model.preprocesses or len(model.input_shape or ()) == 3
         return "inputs", replace(choices, lists_files=takes_images)
+
+    # A caller in Python has shown in which form the model takes its rows.
     style = model.held.content[1] if model.held else None
     if style and style.frame_template is not None and model.is_called:
         titles = [str(title) for title in style.frame_template.columns if str(title) != choices.label]
@@ -70,28 +74,42 @@ def choose_content(
         return "inputs", replace(choices, data=("path",), lists_files=True)
     content = _content_for_function(paths, trust, choices)
     if model.feature_names and content != "inputs":
-        return "frame" if model.is_called else "inputs", replace(choices, data=model.feature_names)
+        content = "frame" if model.is_called else "inputs"
+        choices = replace(choices, data=model.feature_names)
     return content, choices
+
+
+def _without_unwanted_processor(model: ModelFile, options: ModelOptions, paths: Sequence[str]) -> ModelFile:
+    """Drop a Python model's tokenizer or processor if the options replace it, or the rows are past it."""
+    if options.has_preprocessing and not model.takes_text:
+        return replace(model, preprocesses=False)
+    rows = _try_to_open(paths, options.trust, "inputs", ColumnChoices())
+    if rows is None or rows.sources[0].is_table:
+        return model
+    array = rows.sources[0].data
+    are_tokens_or_floats = len(array.shape) > 1 and (model.takes_text or array.dtype.kind == "f")
+    return replace(model, preprocesses=False, takes_text=False) if are_tokens_or_floats else model
+
+
+def _with_processor_beside_it(model: ModelFile, options: ModelOptions, paths: Sequence[str]) -> ModelFile:
+    """Give an ONNX model the tokenizer or processor in its folder, if the rows are raw texts or images."""
+    with_processor = with_preprocessing(model)
+    if with_processor is None:
+        return model
+    if with_processor.takes_text:
+        tokens = _try_to_open(paths, options.trust, "records", ColumnChoices(data=model.input_names))
+        return model if tokens else with_processor
+    rows = _try_to_open(paths, options.trust, "inputs", ColumnChoices())
+    return with_processor if rows and rows.sources[0].is_encoded else model
 
 
 def with_own_preprocessing(model: ModelFile, options: ModelOptions, paths: Sequence[str]) -> ModelFile:
     """Use a model's tokenizer or processor, unless the options or the rows show that they are not wanted."""
     if model.backend == "python" and model.preprocesses:
-        if options.has_preprocessing and not model.takes_text:
-            return replace(model, preprocesses=False)
-        rows = _try_to_open(paths, options.trust, "inputs", ColumnChoices())
-        data = rows.sources[0].data if rows and not rows.sources[0].is_table else None
-        is_prepared = data and len(data.shape) > 1 and (model.takes_text or data.dtype.kind == "f")
-        return replace(model, preprocesses=False, takes_text=False) if is_prepared else model
-    if model.backend != "onnx" or model.preprocesses or options.has_preprocessing:
-        return model
-    if (complete := with_preprocessing(model)) is None:
-        return model
-    if complete.takes_text:
-        tokens = _try_to_open(paths, options.trust, "records", ColumnChoices(data=model.input_names))
-        return model if tokens else complete
-    rows = _try_to_open(paths, options.trust, "inputs", ColumnChoices())
-    return complete if rows and rows.sources[0].is_encoded else model
+        return _without_unwanted_processor(model, options, paths)
+    if model.backend == "onnx" and not (model.preprocesses or options.has_preprocessing):
+        return _with_processor_beside_it(model, options, paths)
+    return model
 
 
 def check_is_classifier(model: ModelFile, class_names: Sequence[str]) -> None:
@@ -99,11 +117,10 @@ def check_is_classifier(model: ModelFile, class_names: Sequence[str]) -> None:
     if model.other_task == files.SINGLE_SCORE and len(class_names) == 2:
         return
     if model.other_task:
-        advice = " If it is the logit of the second of two classes, name both with --classes."
-        raise InputError(
-            f"{model}: is made for {model.other_task}, but distgini needs one class for each row."
-            + (advice if model.other_task == files.SINGLE_SCORE else "")
-        )
+        message = f"{model}: is made for {model.other_task}, but distgini needs one class for each row."
+        if model.other_task == files.SINGLE_SCORE:
+            message += " If it is the logit of the second of two classes, name both with --classes."
+        raise InputError(message)
 
 
 def zero_shot_hypotheses(
@@ -114,22 +131,34 @@ def zero_shot_hypotheses(
         if template:
             raise InputError("--hypothesis-template is for a model of entailment and one column of text.")
         return ()
-    if len(class_names) < 2 or set(map(normalize_name, class_names)) == set(
-        map(normalize_name, model.class_names)
-    ):
+    are_models_own = set(map(normalize_name, class_names)) == set(map(normalize_name, model.class_names))
+    if len(class_names) < 2 or are_models_own:
         raise InputError(
-            f"{model}: judges entailment ({format_list(model.class_names)}) between two texts. Give "
-            "--text-column "
-            "twice, or name your own topics with --classes to classify zero-shot."
+            f"{model}: judges entailment ({format_list(model.class_names)}) between two texts. "
+            "Give --text-column twice, or name your own topics with --classes to classify zero-shot."
         )
-    if "{}" not in (template := template or _DEFAULT_HYPOTHESIS):
+    template = template or _DEFAULT_HYPOTHESIS
+    if "{}" not in template:
         raise InputError(f"--hypothesis-template is {template!r}, but needs {{}} in place of the class.")
     console.say(f"{model} judges entailment, so it classifies zero-shot with the hypothesis {template!r}.")
     return tuple(template.replace("{}", name) for name in class_names)
 
 
-def _raw_rows(model: ModelFile, rows: Dataset, options: ModelOptions) -> str:
+def _shape_of_arrays(model: ModelFile, rows: Dataset) -> tuple[int, ...] | None:
+    """Return the shape of a row, if rows are arrays that go into the model as they are."""
+    first = rows.sources[0]
+    if model.preprocesses or model.fields or first.is_encoded:
+        return None
+    return first.data.shape[1:]
+
+
+def _raw_rows(model: ModelFile, datasets: Sequence[Dataset], options: ModelOptions) -> str:
     """Return the form in which a function gets its rows, or "" if they are to be shaped as for a network."""
+    if model.takes_text and not model.preprocesses:
+        return "texts"
+    if not (model.is_called and datasets):
+        return ""
+    rows = datasets[0]
     if rows.choices.lists_files:
         return "paths"
     if rows.content == "text":
@@ -162,29 +191,26 @@ def model_spec(
     """Return how to load and feed a model, after checking the rows against what its file tells."""
     if model.preprocesses and options.has_preprocessing:
         raise InputError(
-            f"{model} brings its own preprocessing. Leave out --scale, --mean, --std, --resize and "
-            "--input-shape."
+            f"{model} brings its own preprocessing. "
+            "Leave out --scale, --mean, --std, --resize and --input-shape."
         )
-    shape = options.input_shape or None
     resize = options.resize or model.resize
-    raw_rows = _raw_rows(model, datasets[0], options) if model.is_called and datasets else ""
-    if model.takes_text and not model.preprocesses:
-        raw_rows = "texts"
-    if known := shape or model.input_shape:
+    raw_rows = _raw_rows(model, datasets, options)
+    row_shape = options.input_shape or None
+    declared_shape = row_shape or model.input_shape
+    if declared_shape:
         for rows in datasets:
-            reshape.check_fits(rows, known, bool(resize))
+            reshape.check_fits(rows, declared_shape, bool(resize))
     elif model.is_called and resize:
-        shape = (resize, resize, 3)
-    elif datasets and not (
-        model.preprocesses or model.fields or raw_rows or datasets[0].sources[0].is_encoded
-    ):
-        shape = datasets[0].sources[0].data.shape[1:]
+        row_shape = (resize, resize, 3)
+    elif datasets and not raw_rows:
+        row_shape = _shape_of_arrays(model, datasets[0])
     return ModelSpec(
         file=model,
         preprocessing=Preprocessing(_scale(model, datasets, options), options.mean, options.std),
         layers=layers,
         feature_layer=features,
-        row_shape=shape,
+        row_shape=row_shape,
         batch_size=options.batch_size,
         resize=resize,
         output=options.model_output,

@@ -1,0 +1,63 @@
+"""The Arrow files in a run's folder that hold the rows and labels which a caller passed as objects."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+
+import pyarrow as pa
+
+from distgini.core.errors import InputError, one_line
+from distgini.storage.location import Location
+from distgini.storage.shards import file_digest
+
+_FOLDER = ".distgini-inputs"
+_BATCH_ROWS = 4096
+
+
+def _write_arrow(option: str, path: Path, tables: Iterator[pa.Table], schema: pa.Schema) -> None:
+    with pa.ipc.new_file(str(path), schema) as writer:
+        for table in tables:
+            try:
+                writer.write_table(table.cast(schema), max_chunksize=_BATCH_ROWS)
+            except (pa.ArrowException, ValueError) as error:
+                raise InputError(f"{option}: its rows differ in type or shape ({one_line(error)}).") from None
+
+
+class InputFiles:
+    """Writes tables to files that are named by their content, so that unchanged rows are reused."""
+
+    def __init__(self, out: Location) -> None:
+        self._folder = out / _FOLDER
+        self._names: set[str] = set()
+        self._new_files: list[Location] = []
+
+    def write(self, option: str, batches: Iterable[pa.Table]) -> str:
+        """Write the tables that an option's value gave to one file, and return its address."""
+        batches = iter(batches)
+        first = next(batches, None)
+        if first is None or not len(first):
+            raise InputError(f"{option}: is empty; it has no rows.")
+        local_folder = None if self._folder.scheme else self._folder.path  # from which a rename can move it
+        if local_folder:
+            os.makedirs(local_folder, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=local_folder) as scratch:
+            path = Path(scratch, "rows.arrow")
+            _write_arrow(option, path, chain([first], batches), first.schema)
+            target = self._folder / f"{option}-{file_digest(Location(str(path)))[:12]}.arrow"
+            if target.file() is None:
+                target.adopt(path)
+                self._new_files.append(target)
+        self._names.add(target.name)
+        return target.uri
+
+    def delete_unused(self) -> None:
+        """Delete the files of earlier calls that this one has not written again."""
+        for name in set(self._folder.children()) - self._names:
+            if name.endswith(".arrow"):
+                (self._folder / name).delete()
+
+    def delete_new(self) -> None:
+        for location in self._new_files:
+            location.delete()
