@@ -150,8 +150,8 @@ class LabellingSession:
         A slice gives in turn its likeliest mistake and its next random row, which narrows its interval.
         """
         if focus.group_index is not None and focus.group_index < len(tab.groups):
-            for row in self._available(tab, tab.groups[focus.group_index].lookalikes):
-                yield row, False
+            for lookalike in self._available(tab, tab.groups[focus.group_index].lookalikes):
+                yield lookalike, False
         elif focus.slice_index is not None and focus.slice_index < len(tab.slices):
             entry = tab.slices[focus.slice_index]
             mask = self._slicer.mask(entry["column"], entry["value"])

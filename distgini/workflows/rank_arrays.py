@@ -1,7 +1,7 @@
 """Ranking columns that are in memory by one method, without Ray, a folder or a report."""
 
 from contextlib import closing
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from distgini.execution.local import LocalRunner
 from distgini.inference import output_kind
@@ -36,7 +36,11 @@ def rank_arrays(
     with closing(Ranker(pool, labels, method_input, seed)) as ranker:
         table, stats = ranker.table(method)
         scores = stats.scores
-        attrs = {"coverage": scores.coverage, "saturated_at": scores.saturated_at, "notes": scores.notes}
+        attrs: dict[str, Any] = {
+            "coverage": scores.coverage,
+            "saturated_at": scores.saturated_at,
+            "notes": scores.notes,
+        }
         attrs |= scores.details
         if method.name == "disagreement":
             attrs["comparison"] = compare(ranker)
