@@ -15,6 +15,6 @@ import { SingleLabelEditor } from "./single_label.js";
 const EDITORS = new Map([["single-label", SingleLabelEditor]]);
 
 export function createEditor(data, giveLabel) {
-  const Editor = EDITORS.get(data.task ?? "single-label");
+  const Editor = EDITORS.get(data.task);
   return new Editor(data, giveLabel);
 }
