@@ -14,8 +14,8 @@ from distgini.core.shapes import Shape, channels_first
 from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
 from distgini.models import batch_sizes
 from distgini.models.export import Exported, NotConvertible
+from distgini.models.held_object import HeldObject
 from distgini.models.loaded_files import LoadedFiles
-from distgini.models.python.held import HeldObject
 from distgini.models.views import views
 from distgini.storage.location import File, Location
 
@@ -76,18 +76,34 @@ class ModelFile:
 
     @property
     def framework(self) -> str:
-        return self.kind if self.backend == "python" and not self.is_called else self.backend
+        """The back end that runs it. For a network that is a Python object, that is the object's own."""
+        if self.backend == "python" and not self.is_called:
+            return self.kind
+        return self.backend
 
     @property
     def entailment_class(self) -> int | None:
         """The index of the class `entailment`, if it is a PyTorch model of natural language inference."""
+        if not self.takes_text or self.framework != "transformers":
+            return None
         indexes = (index for index, name in enumerate(self.class_names) if name.lower().startswith("entail"))
-        return next(indexes, None) if self.takes_text and self.framework == "transformers" else None
+        return next(indexes, None)
+
+    @property
+    def first_file_name(self) -> str:
+        """The name, inside a local copy, of the file that is loaded. Any others are read through it."""
+        name, _ = self.files[0]
+        return name
 
     @property
     def all_files(self) -> list[File]:
         own_files = [file for _, file in self.files] + ([self.code] if self.code else [])
         return own_files + (self.base.all_files if self.base else [])
+
+
+def _per_channel_shape(shape: Shape) -> tuple[int, ...]:
+    """Return the shape in which one value for each channel broadcasts over rows of this shape."""
+    return (-1, 1, 1) if channels_first(shape) else (-1,)
 
 
 @dataclass(frozen=True)
@@ -99,7 +115,9 @@ class Preprocessing:
     std: tuple[float, ...] = (1.0,)
 
     def check(self, shape: Shape) -> None:
-        channels = shape[0 if channels_first(shape) else -1] if shape else 1
+        """Refuse values that are neither a single one nor one for each channel of rows of this shape."""
+        channel_axis = 0 if channels_first(shape) else -1
+        channels = shape[channel_axis] if shape else 1
         for option, values in asdict(self).items():
             if len(values) not in (1, channels):
                 raise InputError(
@@ -111,16 +129,19 @@ class Preprocessing:
         """Return (rows · scale − mean) / std for float rows, as an array or a TensorFlow tensor."""
         if self == Preprocessing():
             return rows
-        over = (-1, 1, 1) if channels_first(shape) else (-1,)
-        scale, mean, std = (np.array(values, np.float32).reshape(over) for values in astuple(self))
+        per_channel = _per_channel_shape(shape)
+        scale, mean, std = (np.array(values, np.float32).reshape(per_channel) for values in astuple(self))
         return (rows * scale - mean) / std
 
     def coefficients(self, shape: Shape, are_bytes: bool) -> tuple[np.ndarray, np.ndarray]:
-        """Return the factor and the offset that do the same to stored rows, shaped to broadcast."""
+        """Return the factor and the offset for which stored rows · factor + offset are preprocessed."""
         scale, mean, std = np.broadcast_arrays(*astuple(self))
-        over = () if scale.size == 1 else (-1, 1, 1) if channels_first(shape) else (-1,)
-        factor, offset = scale / std / (255 if are_bytes else 1), -mean / std
-        return factor.astype(np.float32).reshape(over), offset.astype(np.float32).reshape(over)
+        factor = scale / std / (255 if are_bytes else 1)
+        offset = -mean / std
+        result_shape = () if scale.size == 1 else _per_channel_shape(shape)
+        return factor.astype(np.float32).reshape(result_shape), offset.astype(np.float32).reshape(
+            result_shape
+        )
 
     def apply_to_batch(self, batch: np.ndarray, shape: Shape, integers: bool) -> np.ndarray:
         """Preprocess a batch.
@@ -129,7 +150,8 @@ class Preprocessing:
         """
         if integers and self == Preprocessing():
             return batch if batch.dtype.kind in "iub" else batch.round()
-        return self(as_float_rows(batch), shape).round() if integers else self(as_float_rows(batch), shape)
+        rows: np.ndarray = self(as_float_rows(batch), shape)
+        return rows.round() if integers else rows
 
 
 @dataclass(frozen=True)
@@ -203,7 +225,13 @@ class ModelInfo:
         return replace(cls(**stored), input_shape=tuple(stored["input_shape"]))
 
     @property
+    def counted_layers(self) -> list[str]:
+        """The names of the layers whose outputs count as neurons."""
+        return [layer["name"] for layer in self.layers if layer["counted"]]
+
+    @property
     def neurons(self) -> list[int]:
+        """The number of neurons in each counted layer."""
         return [layer["neurons"] for layer in self.layers if layer["counted"]]
 
 

@@ -12,9 +12,9 @@ class NotConvertible(Exception):
 
 @dataclass(frozen=True)
 class Exported:
-    """The graph takes preprocessed float32 `rows`, or else tokens.
+    """An ONNX graph, with what is needed to feed it.
 
-    It gives the outputs, and perhaps features.
+    The graph takes preprocessed float32 `rows`, or else tokens. It gives the outputs, and perhaps features.
     """
 
     graph: bytes

@@ -29,6 +29,7 @@ def _with_code(files: Sequence[tuple[str, File]], code: File | None) -> list[tup
 
 
 def existing(path: str) -> File:
+    """Return the file at a path, or raise an `InputError` that suggests a similar name."""
     location = Location.parse(path)
     if (file := location.file()) is None:
         raise InputError(f"{location}: no such file.{location.suggest_sibling()}")
@@ -36,6 +37,7 @@ def existing(path: str) -> File:
 
 
 def untrusted(name: object, what: str) -> InputError:
+    """Return the error for a model that has `what`, which is loaded only with --trust."""
     return InputError(
         f"{name}: has {what}, which could run code from the file. "
         "Pass --trust if you know where it came from."
@@ -43,11 +45,13 @@ def untrusted(name: object, what: str) -> InputError:
 
 
 def require(name: object, extra: str, *modules: str) -> None:
-    if missing := [module for module in modules if find_spec(module) is None]:
-        raise InputError(
-            f"{name}: needs {missing[0]}, which is not installed. Install distgini with its `{extra}` extra: "
-            f"pip install '.[{extra}]'"
-        )
+    """Refuse the model `name` if one of the modules is not installed, and name the extra that brings it."""
+    for module in modules:
+        if find_spec(module) is None:
+            raise InputError(
+                f"{name}: needs {module}, which is not installed. "
+                f"Install distgini with its `{extra}` extra: pip install '.[{extra}]'"
+            )
 
 
 def model_digest(files: Sequence[tuple[str, File]], code: File | None) -> str:
@@ -56,6 +60,7 @@ def model_digest(files: Sequence[tuple[str, File]], code: File | None) -> str:
 
 
 def shard_rows(weight_bytes: int) -> int:
+    """Return the rows of a shard: few for weights of 16 MiB or more, so that a shard is soon done."""
     return 4096 if weight_bytes < 1 << 24 else 128
 
 
@@ -100,11 +105,16 @@ def run_code(model: ModelFile, folder: Path) -> dict[str, Any]:
 
 
 def expose_in_main(defined: dict[str, Any]) -> None:
-    """Put classes and functions where a pickle that a script wrote looks for them, without replacing any."""
+    """Put classes and functions into `__main__`, where a pickle that a script wrote looks for them.
+
+    What the running program defines itself is left alone. What an earlier model's code defined is replaced.
+    """
+    main = sys.modules["__main__"]
     for name, definition in defined.items():
-        known = vars(sys.modules["__main__"]).get(name)
-        if callable(definition) and (known is None or getattr(known, "__module__", "") == "model_code"):
-            setattr(sys.modules["__main__"], name, definition)
+        present = vars(main).get(name)
+        is_replaceable = present is None or getattr(present, "__module__", "") == "model_code"
+        if callable(definition) and is_replaceable:
+            setattr(main, name, definition)
 
 
 def distinct(names: Sequence[str]) -> tuple[str, ...]:

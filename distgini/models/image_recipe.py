@@ -20,10 +20,10 @@ class ImageRecipe:
     def from_json(cls, stored: dict[str, Any]) -> "ImageRecipe":
         size, crop = stored["size"], stored["crop"]
         return cls(
-            stored["mode"],
-            stored["resample"],
-            size if isinstance(size, int) else tuple(size),
-            crop and tuple(crop),
+            mode=stored["mode"],
+            resample=stored["resample"],
+            size=size if isinstance(size, int) else tuple(size),
+            crop=tuple(crop) if crop else None,
         )
 
     def __call__(self, image: Any) -> np.ndarray:

@@ -40,19 +40,26 @@ def is_users_file(path: str) -> bool:
 
 
 def _on_audit_event(event: str, arguments: tuple[Any, ...]) -> None:
-    if event != "open" or (opened := getattr(_recording, "paths", None)) is None:
+    """Note the path of a file that is opened for reading, if this thread is recording."""
+    if event != "open":
+        return
+    opened = getattr(_recording, "paths", None)
+    if opened is None:
         return
     path, _, flags = arguments
-    if not isinstance(path, int) and flags & os.O_ACCMODE == os.O_RDONLY:
+    is_descriptor = isinstance(path, int)
+    if not is_descriptor and (flags & os.O_ACCMODE) == os.O_RDONLY:
         opened.add(os.path.abspath(os.fsdecode(path)))
 
 
 @cache
 def _install_hook() -> None:
+    """Add the audit hook, and only once, since Python cannot remove one."""
     sys.addaudithook(_on_audit_event)
 
 
 def _source_path(path: str) -> str:
+    """Return the path of the .py file for a path of bytecode, and any other path as it is."""
     with suppress(ValueError):
         return source_from_cache(path) if path.endswith(".pyc") else path
     return path
@@ -68,10 +75,13 @@ def recording() -> Iterator[list[File]]:
     while _user_modules:
         sys.modules.pop(_user_modules.pop(), None)
     invalidate_caches()
-    modules_before, writes_no_bytecode = set(sys.modules), sys.dont_write_bytecode
+    modules_before = set(sys.modules)
     files: list[File] = []
-    _recording.paths = opened = set[str]()
-    sys.dont_write_bytecode = True  # Python would take it for current after an edit within the same second
+    opened: set[str] = set()
+    _recording.paths = opened
+    # After an edit within the same second, Python would take the old bytecode for up to date.
+    writes_no_bytecode = sys.dont_write_bytecode
+    sys.dont_write_bytecode = True
     try:
         yield files
     finally:

@@ -12,23 +12,21 @@ from distgini.core.types import Arrays, T
 
 
 def chosen_output(model: object, outputs: Mapping[str, T], name: str | None) -> T:
-    """Return the output that the user named, else the only one, else that named logits or probabilities."""
+    """Return the output that the user named, else that named logits or probabilities, else the only one."""
     if name is not None and name not in outputs:
         raise InputError(
             f"{model}: has no output {name!r}.{did_you_mean(name, outputs)} It has {format_list(outputs)}."
         )
-    likely = (
-        [name]
-        if name
-        else [output_name for output_name in outputs if output_name in ("logits", "probabilities")]
-        or list(outputs)
-    )
-    if len(likely) != 1:
+    if name:
+        return outputs[name]
+    well_named = [output_name for output_name in outputs if output_name in ("logits", "probabilities")]
+    candidates = well_named or list(outputs)
+    if len(candidates) != 1:
         raise InputError(
-            f"{model}: has {len(outputs)} outputs: {format_list(outputs)}. Name the classifier's with "
-            "--model-output."
+            f"{model}: has {len(outputs)} outputs: {format_list(outputs)}. "
+            "Name the classifier's with --model-output."
         )
-    return outputs[likely[0]]
+    return outputs[candidates[0]]
 
 
 def check_output_shape(model: object, shape: Shape) -> None:
@@ -37,17 +35,18 @@ def check_output_shape(model: object, shape: Shape) -> None:
     if n_axes > 1 or None in shape:
         task = "segmentation" if len(shape) > 2 else "token classification, object detection or embedding"
         raise InputError(
-            f"{model}: gives {format_shape(shape)} values a row, as for {task}, but a classifier gives one "
-            "per class."
+            f"{model}: gives {format_shape(shape)} values a row, as for {task}, "
+            "but a classifier gives one per class."
         )
 
 
 def check_layers(names: Collection[str], chosen: Sequence[str | None]) -> None:
+    """Refuse a layer that the user has chosen and that is not among the model's `names`."""
     for name in chosen:
         if name and name not in names:
             raise InputError(
-                f"The model has no layer {name!r}.{did_you_mean(name, names)} It has "
-                f"{format_list(names, 40)}."
+                f"The model has no layer {name!r}.{did_you_mean(name, names)} "
+                f"It has {format_list(names, 40)}."
             )
 
 
@@ -69,8 +68,10 @@ def probe(shape: Shape, rows: int, integers: bool = False) -> np.ndarray:
 
 def check_is_for_inference(model: object, run: Callable[[np.ndarray], np.ndarray], batch: np.ndarray) -> None:
     """Refuse a model whose output for a row depends on chance or on the other rows of the batch."""
-    others = np.concatenate([batch[:1], np.repeat(batch[:1], len(batch) - 1, axis=0)])
-    first, second = run(batch)[0], run(others)[0]
+    # The first row runs twice: among other rows, and among copies of itself.
+    copies = np.repeat(batch[:1], len(batch), axis=0)
+    first = run(batch)[0]
+    second = run(copies)[0]
     if not np.allclose(first, second, rtol=1e-3, atol=1e-4 * np.abs(first).max(), equal_nan=True):
         raise InputError(
             f"{model}: gives another output each time, so it was saved with dropout or batch normalisation "
@@ -82,10 +83,10 @@ def ends_model(dense_output: np.ndarray, output: np.ndarray) -> bool:
     """Return whether only a softmax or a sigmoid lies between a dense layer's product and the output."""
     if dense_output.shape != output.shape:
         return False
+    # A single logit gives two probabilities, of which a sigmoid returns only the last.
     squashed = probabilities(dense_output, logits=True)[:, -output.shape[1] :]
-    return any(
-        np.allclose(output, form, atol=1e-4) for form in (dense_output, squashed, np.log(squashed + 1e-300))
-    )
+    forms = (dense_output, squashed, np.log(squashed + 1e-300))
+    return any(np.allclose(output, form, atol=1e-4) for form in forms)
 
 
 def head(features: np.ndarray, kernel: np.ndarray, bias: Any, output: np.ndarray) -> Arrays:

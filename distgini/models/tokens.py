@@ -12,6 +12,11 @@ from distgini.models.export import NotConvertible
 PADDING = -1  # in a batch of tokens
 
 
+def _lengths(batch: np.ndarray) -> np.ndarray:
+    """Return the number of real tokens in each row of a (rows, kinds, length) batch."""
+    return (batch[:, 0] != PADDING).sum(axis=1)
+
+
 class _PlainTokenizer:
     """As much of a Transformers tokenizer's call as is used here, on the `tokenizers` library alone."""
 
@@ -70,56 +75,62 @@ class TextPreprocessor:
         columns = [list(column) for column in zip(*texts, strict=False)][:2]
         with self._lock:
             encoded = self._tokenizer(*columns, truncation=truncation, max_length=self._max_tokens)
+            # A text that fills its row may have been truncated, so it is tokenized again without a limit.
             full = [index for index, ids in enumerate(encoded["input_ids"]) if len(ids) == self._max_tokens]
             truncated = [
                 index
                 for index in full
                 if len(self._tokenizer(*texts[index][:2])["input_ids"]) > self._max_tokens
             ]
+        # A network cannot take a row without tokens, so an empty text becomes one padding token.
         empty = [[self.pad_id], [0]][: len(self.kinds)]
         rows = zip(*(encoded[kind] for kind in self.kinds), strict=True)
         return [np.array(row if row[0] else empty) for row in rows], truncated
 
     def example(self) -> np.ndarray:
-        return np.stack(self([["one two three four"]] * 3)[0])
+        """Return a batch of three made-up texts."""
+        rows, _ = self([["one two three four"]] * 3)
+        return np.stack(rows)
 
     def limit_tokens(self, max_tokens: int | None) -> None:
         self._max_tokens = min(self._max_tokens, max_tokens or self._max_tokens)
 
     def model_inputs(self, batch: np.ndarray, fixed_length: int | None = None) -> dict[str, np.ndarray]:
         """Convert a (rows, kinds, length) batch with PADDING on the right to the model's named inputs."""
-        lengths = (batch[:, 0] != PADDING).sum(axis=1)
+        lengths = _lengths(batch)
         batch = batch[:, :, : lengths.max()]
         if fixed_length:
-            batch = np.pad(
-                batch, ((0, 0), (0, 0), (0, fixed_length - batch.shape[2])), constant_values=PADDING
-            )
+            n_missing = fixed_length - batch.shape[2]
+            batch = np.pad(batch, ((0, 0), (0, 0), (0, n_missing)), constant_values=PADDING)
         if self.padding == "left":
-            batch = np.stack(
-                [np.roll(row, -length, axis=1) for row, length in zip(batch, lengths, strict=True)]
-            )
-        filled = np.where(batch == PADDING, np.array([self.pad_id, 0])[: len(self.kinds), None], batch)
+            rolled = [np.roll(row, -length, axis=1) for row, length in zip(batch, lengths, strict=True)]
+            batch = np.stack(rolled)
+        # Ids are padded with the model's own padding token, and segments with 0.
+        fillers = np.array([self.pad_id, 0])[: len(self.kinds), None]
+        filled = np.where(batch == PADDING, fillers, batch)
         inputs = {kind: filled[:, index] for index, kind in enumerate(self.kinds)}
-        return inputs | {"attention_mask": (batch[:, 0] != PADDING).astype(np.int64)}
+        inputs["attention_mask"] = (batch[:, 0] != PADDING).astype(np.int64)
+        return inputs
 
     def in_groups(self, batch: np.ndarray, run: Callable[[np.ndarray], Arrays]) -> Arrays:
         """Call `run` on a batch or, if padding disturbs the model, on the rows of each length apart."""
         if self.padding != "none":
             return run(batch)
-        lengths = (batch[:, 0] != PADDING).sum(axis=1)
+        lengths = _lengths(batch)
         groups = [np.flatnonzero(lengths == length) for length in np.unique(lengths)]
-        order = np.argsort(np.concatenate(groups))
-        return {
-            name: values[order] for name, values in concatenate([run(batch[rows]) for rows in groups]).items()
-        }
+        results = concatenate([run(batch[rows]) for rows in groups])
+        batch_order = np.argsort(np.concatenate(groups))
+        return {name: values[batch_order] for name, values in results.items()}
 
-    def choose_padding(self, run: Any) -> None:
+    def choose_padding(self, run: Callable[[np.ndarray], np.ndarray]) -> None:
         """Find the side on which padding leaves a row's output alone. `run` maps a batch to its outputs."""
-        short, long = self([["one two three"], ["one two three four five six seven eight nine"]])[0]
+        (short, long), _ = self([["one two three"], ["one two three four five six seven eight nine"]])
         padded = np.full((2, *long.shape), PADDING)
-        padded[0, :, : short.shape[1]], padded[1] = short, long
-        alone = run(short[None])[0]
-        for self.padding in ("right", "left"):
-            if np.allclose(run(padded)[0], alone, rtol=1e-4, atol=1e-4):
+        padded[0, :, : short.shape[1]] = short
+        padded[1] = long
+        unpadded_output = run(short[None])[0]
+        for side in ("right", "left"):
+            self.padding = side  # `run` calls `model_inputs`, which pads on this side
+            if np.allclose(run(padded)[0], unpadded_output, rtol=1e-4, atol=1e-4):
                 return
         self.padding = "none"

@@ -26,6 +26,9 @@ _UNSAFE_IN_GRAPH = re.compile(
 )
 
 
+_KINDS_BY_SIGNATURE = {b"PK\x03\x04": "keras", b"\x89HDF": "h5"}
+
+
 def _weights_only(file: File) -> InputError:
     return InputError(
         f"{file}: holds weights only, with no architecture. Build the model in Python, call "
@@ -51,12 +54,8 @@ def _keras_config(file: File) -> Any:
     with file.location.open() as stream, zipfile.ZipFile(stream) as archive:
         if "config.json" not in archive.namelist():
             raise _not_keras(file)
-        limits.check(
-            file,
-            archive.getinfo("config.json").file_size,
-            limits.MODEL_CONFIG_BYTES,
-            "bytes of configuration",
-        )
+        config_bytes = archive.getinfo("config.json").file_size
+        limits.check(file, config_bytes, limits.MODEL_CONFIG_BYTES, "bytes of configuration")
         unpacked = sum(member.file_size for member in archive.infolist())
         limits.check(file, unpacked, max(limits.UNPACKED_BYTES, 2 * file.size), "unpacked bytes")
         return json.loads(archive.read("config.json"))
@@ -73,18 +72,23 @@ def _objects(config: Any) -> Iterator[dict[str, Any]]:
     """Yield every JSON object in a configuration, outermost first."""
     if isinstance(config, dict):
         yield config
-    for child in config.values() if isinstance(config, dict) else config if isinstance(config, list) else ():
-        yield from _objects(child)
+        for child in config.values():
+            yield from _objects(child)
+    elif isinstance(config, list):
+        for child in config:
+            yield from _objects(child)
 
 
-def _check_config(file: Location, config: Any, trust: bool, has_code: bool) -> None:
-    """Refuse a configuration that could run code, unless it is trusted."""
-    for item in () if trust else _objects(config):
+def _refuse_code(file: Location, config: Any, has_code: bool) -> None:
+    """Refuse a configuration that could run code. `has_code` tells whether --model-code was given."""
+    for item in _objects(config):
         kind, module = item.get("class_name"), item.get("module")
         if kind in ("Lambda", "__lambda__", "TFSMLayer", "TorchModuleWrapper"):
             raise untrusted(file, f"a {kind.strip('_')} layer")
-        if kind == "TFOpLambda" and _UNSAFE_FUNCTION.search(function := str(item["config"].get("function"))):
-            raise untrusted(file, f"a layer that calls tf.{function}")
+        if kind == "TFOpLambda":
+            function = str(item["config"].get("function"))
+            if _UNSAFE_FUNCTION.search(function):
+                raise untrusted(file, f"a layer that calls tf.{function}")
         if isinstance(module, str) and module.split(".")[0] not in _KNOWN_MODULES and not has_code:
             raise InputError(
                 f"{file}: uses {module}.{kind}. Pass the Python file that defines it as --model-code."
@@ -92,27 +96,30 @@ def _check_config(file: Location, config: Any, trust: bool, has_code: bool) -> N
 
 
 def _input_shape(config: Any) -> Shape | None:
+    """Return the shape of a row, from the first layer that declares one."""
     for item in _objects(config):
         shape = item.get("batch_shape") or item.get("batch_input_shape")
-        if shape := shape.get("items") if isinstance(shape, dict) else shape:
+        if isinstance(shape, dict):  # Keras may store a tuple as an object with "items"
+            shape = shape.get("items")
+        if shape:
             return tuple(shape[1:])
     return None
 
 
-def _saved_model(location: Location, trust: bool) -> list[tuple[str, File]]:
+def _saved_model_files(location: Location, trust: bool) -> list[tuple[str, File]]:
+    """Return the files of a SavedModel, unless its graph could run code and is not trusted."""
     model_parts = ("saved_model.pb", "keras_metadata.pb", "variables/", "assets/")
-    files = sorted(
-        ((name, file) for name, file in location.walk() if name.startswith(model_parts)),
-        key=lambda pair: pair[0],
-    )
-    if "saved_model.pb" not in dict(files):
+    files = {name: file for name, file in location.walk() if name.startswith(model_parts)}
+    if "saved_model.pb" not in files:
         raise _not_keras(location)
     if find_spec("tf_keras") is None:
         raise InputError(f"{location}: is a SavedModel, which Keras 3 cannot open. {KERAS_2_ADVICE}")
-    for name, file in files:
-        if name.endswith(".pb") and not trust and (unsafe := _UNSAFE_IN_GRAPH.search(file.location.read())):
-            raise untrusted(location, f"a {(unsafe[1] or unsafe[2]).decode()} layer")
-    return files
+    for name, file in sorted(files.items()):
+        if name.endswith(".pb") and not trust:
+            unsafe = _UNSAFE_IN_GRAPH.search(file.location.read())
+            if unsafe:
+                raise untrusted(location, f"a {(unsafe[1] or unsafe[2]).decode()} layer")
+    return sorted(files.items())
 
 
 def _input_names(config: Any) -> tuple[str, ...]:
@@ -138,6 +145,7 @@ def _unzipped(location: Location) -> tuple[Any, list[tuple[str, File]]]:
 
 
 def recognises(location: Location) -> bool:
+    """Return whether a path is a Keras model. An HDF5 file may as well hold data, so its content decides."""
     if location.is_folder():
         return any((location / name).exists() for name in ("saved_model.pb", "model.weights.h5"))
     if location.suffix in (".h5", ".hdf5") and (file := location.file()):
@@ -146,41 +154,43 @@ def recognises(location: Location) -> bool:
     return location.suffix in (".keras", ".pb")
 
 
+def _read_model(location: Location) -> tuple[str, Any, list[tuple[str, File]]]:
+    """Return the kind, the configuration and the files of a model that is not a SavedModel."""
+    if location.is_folder():
+        config, files = _unzipped(location)
+        return "folder", config, files
+    file = existing(location.uri)
+    kind = _KINDS_BY_SIGNATURE.get(location.read(4))
+    if kind is None:
+        raise _not_keras(file)
+    config = _keras_config(file) if kind == "keras" else _h5_config(file)
+    return kind, config, [(f"model.{kind}", file)]
+
+
 def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
-    location = location.parent if location.name == "saved_model.pb" else location
+    if location.name == "saved_model.pb":
+        location = location.parent
+    fields: tuple[str, ...] = ()
+    shape = None
     if location.is_folder() and not (location / "model.weights.h5").exists():
-        files = _saved_model(location, trust)
-        return ModelFile(
-            location,
-            "keras",
-            "savedmodel",
-            tuple(files),
-            code,
-            trust,
-            model_digest(files, code),
-            libraries=_LIBRARIES,
-        )
-    with parsing(location, "a Keras model"):
-        if location.is_folder():
-            kind, (config, files) = "folder", _unzipped(location)
-        else:
-            file = existing(location.uri)
-            if (kind := {b"PK\x03\x04": "keras", b"\x89HDF": "h5"}.get(location.read(4), "")) == "":
-                raise _not_keras(file)
-            config = _keras_config(file) if kind == "keras" else _h5_config(file)
-            files = [(f"model.{kind}", file)]
-        _check_config(location, config, trust, code is not None)
-        fields = _input_names(config)
-        shape = None if code or fields else _input_shape(config)
-    digest = model_digest(files, code)
+        kind = "savedmodel"
+        files = _saved_model_files(location, trust)
+    else:
+        with parsing(location, "a Keras model"):
+            kind, config, files = _read_model(location)
+            if not trust:
+                _refuse_code(location, config, has_code=code is not None)
+            fields = _input_names(config)
+            if not code and not fields:
+                shape = _input_shape(config)
     return ModelFile(
-        location,
-        "keras",
-        kind,
-        tuple(files),
-        code,
-        trust,
-        digest,
+        location=location,
+        backend="keras",
+        kind=kind,
+        files=tuple(files),
+        code=code,
+        trust=trust,
+        digest=model_digest(files, code),
         libraries=_LIBRARIES,
         input_shape=shape,
         fields=fields,

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from distgini.models import structure
 from distgini.models.keras.runtime import tensorflow
@@ -52,49 +52,57 @@ def origin(tensor: Any) -> Any:
 
 
 def _leaves(model: Any) -> list[Any]:
+    """Return each layer and operation of a model once, at any depth, without the nested models themselves."""
     layers = list(model._flatten_layers()) if hasattr(model, "_flatten_layers") else []
     operations = [operation for layer in layers for operation in getattr(layer, "operations", ())]
-    return list(
-        {
-            id(layer_or_operation): layer_or_operation
-            for layer_or_operation in layers + operations
-            if not hasattr(layer_or_operation, "fit")
-        }.values()
-    )
+    by_identity = {id(part): part for part in layers + operations}
+    return [part for part in by_identity.values() if not hasattr(part, "fit")]  # only a model has `fit`
+
+
+def _may_be_neurons(tensor: Any, graph: Any) -> bool:
+    # A tensor inside a loop or a restored function belongs to another graph and cannot be fetched.
+    if getattr(tensor, "graph", None) is not graph:
+        return False
+    return tensor.dtype.is_floating and (tensor.shape.rank or 0) > 1
+
+
+def _ending_with(calls: list[Call], output: Any) -> list[Call]:
+    """Return the calls that precede the output, followed by exactly one call that gives it."""
+    gives_output = [origin(call.output) is origin(output) for call in calls]
+    if not any(gives_output):
+        return [*calls, Call("output", None, None, output)]
+    # Calls after the last of these lead to other outputs. Of several in a row, the first one computes the
+    # output, and the others only reshape it.
+    end = max(index for index, gives in enumerate(gives_output) if gives)
+    while end > 0 and gives_output[end - 1]:
+        end -= 1
+    last = calls[end]
+    return [*calls[:end], Call(last.name, last.layer, last.input, output)]
 
 
 def observe(model: Any, run: Callable[[], Any]) -> tuple[Any, list[Call]]:
     """Trace `run`, and return its result with the layer calls in order. The last of those is the output."""
     calls: list[Call] = []
-    graph, seen = tf.compat.v1.get_default_graph(), Counter[str]()
+    graph = tf.compat.v1.get_default_graph()
+    times_called = Counter[str]()
 
     def watching(layer: Any, call: Callable[..., Any]) -> Callable[..., Any]:
         def watched(*arguments: Any, **keywords: Any) -> Any:
             result = call(*arguments, **keywords)
-            first: Any = next(iter(tf.nest.flatten(result)), None)
-            # A tensor inside a loop or a restored function belongs to another graph and cannot be fetched.
-            if (
-                getattr(first, "graph", None) is graph
-                and first.dtype.is_floating
-                and (first.shape.rank or 0) > 1
-            ):
-                seen[layer.name] += 1
-                name = layer.name if seen[layer.name] == 1 else f"{layer.name}:{seen[layer.name]}"
-                calls.append(Call(name, layer, next(iter(tf.nest.flatten([arguments, keywords]))), first))
+            first_output = next(iter(tf.nest.flatten(result)), None)
+            if _may_be_neurons(first_output, graph):
+                times_called[layer.name] += 1
+                number = times_called[layer.name]
+                name = layer.name if number == 1 else f"{layer.name}:{number}"
+                first_input = tf.nest.flatten([arguments, keywords])[0]
+                calls.append(Call(name, layer, first_input, first_output))
             return result
 
         return watched
 
     with _wrapped_calls(_leaves(model), watching):
         output = run()
-    if ends := [index for index, call in enumerate(calls) if origin(call.output) is origin(output)]:
-        del calls[ends[-1] + 1 :]  # they lead to other outputs
-    while len(calls) > 1 and origin(calls[-2].output) is origin(output):
-        calls.pop()
-    if calls and origin(calls[-1].output) is origin(output):
-        last = calls.pop()
-        return output, [*calls, Call(last.name, last.layer, last.input, output)]
-    return output, [*calls, Call("output", None, None, output)]
+    return output, _ending_with(calls, output)
 
 
 def neurons(tensor: Any, channels_first: bool) -> Any:
@@ -105,6 +113,7 @@ def neurons(tensor: Any, channels_first: bool) -> Any:
 
 
 def named(calls: Sequence[Call], name: str) -> Call:
+    """Return the call of the layer that the user has named, or refuse the name."""
     by_name = {call.name: call for call in calls}
     structure.check_layers(by_name, [name])
     return by_name[name]
@@ -150,19 +159,29 @@ def dropping(model: Any, seed: Any) -> AbstractContextManager[None]:
 
 def counted(calls: Sequence[Call], chosen: Sequence[str]) -> list[Call]:
     """Return the calls whose outputs are neurons: the chosen layers, or else those of the paper's rule."""
-    names = {named(calls, name).name for name in chosen}
-    return [call for call in calls if (call.name in names if chosen else call.counts or call is calls[-1])]
+    if chosen:
+        names = {named(calls, name).name for name in chosen}
+        return [call for call in calls if call.name in names]
+    return [call for call in calls if call.counts or call is calls[-1]]
 
 
 def last_dense(calls: Sequence[Call]) -> Call | None:
     return next((call for call in reversed(calls) if call.kind == "Dense"), None)
 
 
-def features(calls: Sequence[Call], chosen: str | None) -> tuple[str, Any] | None:
-    """Return a description of where the features come from, and their tensor."""
+class Features(NamedTuple):
+    description: str  # of where they are taken from
+    tensor: Any
+
+
+def features(calls: Sequence[Call], chosen: str | None) -> Features | None:
+    """Return the chosen layer's output, else the last dense layer's input, else the last hidden neurons."""
     if chosen:
-        return f"the output of {chosen}", named(calls, chosen).output
-    if dense := last_dense(calls):
-        return f"the input of {dense.name}", dense.input
+        return Features(f"the output of {chosen}", named(calls, chosen).output)
+    dense = last_dense(calls)
+    if dense:
+        return Features(f"the input of {dense.name}", dense.input)
     hidden = [call for call in calls[:-1] if call.counts]
-    return (f"the output of {hidden[-1].name}", hidden[-1].output) if hidden else None
+    if hidden:
+        return Features(f"the output of {hidden[-1].name}", hidden[-1].output)
+    return None

@@ -1,6 +1,7 @@
 """From a model's file to a Keras model: by Keras 3, else by Keras 2, else as a bare SavedModel signature."""
 
 import warnings
+from collections.abc import Callable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -42,29 +43,38 @@ def _by_keras_2(path: Path, custom: dict[str, Any], trust: bool) -> Any:
     return model
 
 
+def _as_signature(path: Path, _custom: dict[str, Any], _trust: bool) -> Signature:
+    return Signature(path)
+
+
+def _loaders(kind: str) -> list[Callable[[Path, dict[str, Any], bool], Any]]:
+    """Return the ways in which this kind of file may open, in the order in which to try them."""
+    keras_2 = [_by_keras_2] if find_spec("tf_keras") else []
+    if kind == "savedmodel":
+        return [*keras_2, _as_signature]
+    return [_by_keras_3, *keras_2]
+
+
+def _advice(kind: str, error: str) -> str:
+    if kind != "keras" and find_spec("tf_keras") is None:
+        return f"It may be a Keras 2 file. {KERAS_2_ADVICE}"
+    if any(sign in error for sign in ("Could not locate", "Unknown layer", "Unknown activation")):
+        return "If it has custom layers or classes, pass the Python file that defines them as --model-code."
+    return "Check that the file is complete."
+
+
 def load(model: ModelFile) -> Any:
+    """Return the model from the first loader that opens it, or report the error of the first loader."""
+    errors = []
     with local_copy(model) as folder, warnings.catch_warnings(action="ignore"):
-        path = folder if model.kind in ("savedmodel", "folder") else folder / model.files[0][0]
+        path = folder if model.kind in ("savedmodel", "folder") else folder / model.first_file_name
         defined = run_code(model, folder)
-        has_keras_2 = find_spec("tf_keras") is not None
         custom = {
             name: item for name, item in defined.items() if getattr(item, "__module__", "") == "model_code"
         }
-        loaders = [] if model.kind == "savedmodel" else [_by_keras_3]
-        if has_keras_2:
-            loaders.append(_by_keras_2)
-        if model.kind == "savedmodel":
-            loaders.append(lambda path, custom, trust: Signature(path))
-        errors = []
-        for loader in loaders:
+        for loader in _loaders(model.kind):
             try:
                 return loader(path, custom, model.trust)
             except Exception as error:
                 errors.append(one_line(error).replace(str(path), str(model)))
-    if any(sign in errors[0] for sign in ("Could not locate", "Unknown layer", "Unknown activation")):
-        advice = "If it has custom layers or classes, pass the Python file that defines them as --model-code."
-    else:
-        advice = "Check that the file is complete."
-    if model.kind != "keras" and not has_keras_2:
-        advice = f"It may be a Keras 2 file. {KERAS_2_ADVICE}"
-    raise InputError(f"{model}: Keras cannot load it ({errors[0]}). {advice}")
+    raise InputError(f"{model}: Keras cannot load it ({errors[0]}). {_advice(model.kind, errors[0])}")

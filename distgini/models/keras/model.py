@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, dataclass, field
 from functools import cache
 from typing import Any
 
@@ -20,6 +20,7 @@ from distgini.models.keras.runtime import tensorflow
 tf = tensorflow()
 
 
+# TensorFlow reports a lack of GPU memory in these words too.
 _OUT_OF_MEMORY = (
     "Dst tensor is not initialized",
     "No algorithm worked",
@@ -32,9 +33,8 @@ def _views(images: Any, vertical: int) -> list[Any]:
 
     def moved(rows: Any, axis: int, step: int) -> Any:
         size = tf.shape(rows)[axis]
-        return tf.ensure_shape(
-            tf.gather(rows, tf.clip_by_value(tf.range(size) + step, 0, size - 1), axis=axis), rows.shape
-        )
+        indexes = tf.clip_by_value(tf.range(size) + step, 0, size - 1)
+        return tf.ensure_shape(tf.gather(rows, indexes, axis=axis), rows.shape)
 
     def softened(rows: Any, axis: int) -> Any:
         return (rows + moved(rows, axis, 1)) / 2
@@ -47,7 +47,36 @@ def _views(images: Any, vertical: int) -> list[Any]:
     ]
 
 
+def _as_floats(rows: Any) -> Any:
+    """Scale a tensor of bytes to 0..1. A tensor of floats is returned as it is."""
+    return tf.cast(rows, tf.float32) / 255 if rows.dtype == tf.uint8 else rows
+
+
+def _head(dense: Any, dense_output: np.ndarray, output: np.ndarray) -> Arrays:
+    """Return a dense layer's kernel and bias if the model's output follows from them, and else nothing."""
+    if dense.activation.__name__ not in ("linear", "softmax", "sigmoid"):
+        return {}
+    if not structure.ends_model(dense_output, output):
+        return {}
+    kernel = np.array(dense.kernel)
+    bias = np.array(dense.bias) if dense.use_bias else np.zeros(kernel.shape[1])
+    return {"kernel": kernel, "bias": bias}
+
+
+@dataclass
+class _Traced:
+    """What the layers show while a model is traced. The traced function itself can return only tensors."""
+
+    layers: list[dict[str, Any]] = field(default_factory=list)
+    features: str | None = None
+    rescales: bool = False
+    convolves: bool = False
+    dense: Any = None  # the last dense layer, if the features are its input
+
+
 class KerasModel(Model):
+    """A Keras model with its preprocessing. `chosen` names the layers whose neurons count."""
+
     def __init__(
         self,
         model: Any,
@@ -59,15 +88,18 @@ class KerasModel(Model):
         output: str | None = None,
         fields: tuple[str, ...] = (),
     ) -> None:
-        self.model, self.name, self._preprocessing = model, name, preprocessing
+        self.model = model
+        self.name = name
+        self._preprocessing = preprocessing
         self._chosen = chosen
         self._feature_layer = feature_layer
         self._output = output
-        self._inputs = inputs = list(getattr(model, "inputs", None) or ())
         self._fields = fields
-        if len(inputs) > max(len(fields), 1) or (
-            fields and any(None in tuple(model_input.shape[1:]) for model_input in inputs)
-        ):
+        self._inputs = inputs = list(getattr(model, "inputs", None) or ())
+
+        has_unnamed_inputs = len(inputs) > max(len(fields), 1)
+        has_unsized_fields = fields and any(None in tuple(model_input.shape[1:]) for model_input in inputs)
+        if has_unnamed_inputs or has_unsized_fields:
             raise InputError(
                 f"{name}: takes {len(inputs)} inputs without names or sizes. Wrap it, or use --probabilities."
             )
@@ -75,10 +107,15 @@ class KerasModel(Model):
             raise InputError(
                 f"{name}: does not declare its input's shape. Pass --input-shape, or give it arrays."
             )
-        self.input_shape: Shape = tuple(inputs[0].shape[1:]) if inputs else row_shape or ()
-        self._input_dtype = tf.as_dtype(inputs[0].dtype) if inputs and not fields else tf.float32
-        if fields:  # they travel side by side, as one row of floats
+
+        self._input_dtype = tf.float32
+        if fields:  # several inputs travel side by side, as one row of floats
             self.input_shape = (sum(math.prod(model_input.shape[1:]) for model_input in inputs),)
+        elif inputs:
+            self.input_shape = tuple(inputs[0].shape[1:])
+            self._input_dtype = tf.as_dtype(inputs[0].dtype)
+        else:
+            self.input_shape = row_shape or ()
         self.takes_raw_integers = self._input_dtype.is_integer and preprocessing == Preprocessing()
         self._channels_first = channels_first(self.input_shape)
         self._compiled: dict[Any, Any] = {}
@@ -106,7 +143,8 @@ class KerasModel(Model):
             names = getattr(self.model, "output_names", None) or map(str, range(len(flat)))
             outputs = dict(zip(names, flat, strict=False))
         output = structure.chosen_output(self.name, outputs, self._output)
-        structure.check_output_shape(self.name, shape := tuple(output.shape[1:]))
+        shape = tuple(output.shape[1:])
+        structure.check_output_shape(self.name, shape)
         return tf.cast(tf.reshape(output, (-1, math.prod(shape))), tf.float32)
 
     def logits(self, rows: Any, gives_logits: bool, training: bool = False) -> Any:
@@ -118,7 +156,9 @@ class KerasModel(Model):
         elif not gives_logits:
             logged = tf.math.log(output + 1e-30)
             output = logged - tf.math.log(1 - output + 1e-30) if output.shape[1] == 1 else logged
-        return tf.concat([tf.zeros_like(output), output], 1) if output.shape[1] == 1 else output
+        if output.shape[1] == 1:  # the logit of the second class, against 0 for the first
+            return tf.concat([tf.zeros_like(output), output], 1)
+        return output
 
     def compiled(self, function: Callable[..., Any], dtype: Any = tf.float32, *others: Any) -> Any:
         """Compile `function` of a batch of rows, and of tensors like `others`, once for all batch sizes."""
@@ -136,6 +176,7 @@ class KerasModel(Model):
         return layers.observe(self.model, lambda: self(rows))
 
     def _neurons(self, tensor: Any) -> Any:
+        """Reduce a layer's output to (n, channels). A model may move its input's channels to the end."""
         permuted = any(
             getattr(layer, "data_format", "") == "channels_last"
             for layer in getattr(self.model, "layers", ())
@@ -143,92 +184,99 @@ class KerasModel(Model):
         return layers.neurons(tensor, self._channels_first and not permuted)
 
     def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
-        traced: dict[str, Any] = {}
+        traced = _Traced()
 
-        def trace(rows: Any) -> list[Any]:
+        def trace(rows: Any) -> dict[str, Any]:
             output, calls = self._observe(rows)
-            counted = {call.name for call in layers.counted(calls, self._chosen)}
+            traced.layers = self._layer_entries(calls)
+            traced.rescales = any(call.kind in ("Rescaling", "Normalization") for call in calls[:4])
+            traced.convolves = any(call.kind.endswith("Conv2D") for call in calls)
+            tensors = {"output": output}
             features = layers.features(calls, self._feature_layer)
-            dense = layers.last_dense(calls)
-            sizes = [self._neurons(call.output).shape[1] for call in calls]
-            traced.update(
-                layers=[
-                    structure.layer_entry(call.name, call.kind, size, call.name in counted)
-                    for call, size in zip(calls, sizes, strict=True)
-                    if size
-                ],
-                features=features and features[0],
-                rescales=any(call.kind in ("Rescaling", "Normalization") for call in calls[:4]),
-                convolves=any(call.kind.endswith("Conv2D") for call in calls),
-                dense=dense.layer if dense and features and features[1] is dense.input else None,
-            )
-            return [output, dense.output] if traced["dense"] and dense else [output]
+            if features:
+                traced.features = features.description
+                dense = layers.last_dense(calls)
+                if dense and features.tensor is dense.input:
+                    traced.dense = dense.layer
+                    tensors["dense_output"] = dense.output
+            return tensors
 
         probe = structure.probe(self.input_shape, 2)
-        output, *dense_output = (tensor.numpy() for tensor in self.compiled(trace)(tf.constant(probe)))
-        head: Arrays = {}
-        dense = traced["dense"]
-        if (
-            dense
-            and dense.activation.__name__ in ("linear", "softmax", "sigmoid")
-            and structure.ends_model(dense_output[0], output)
-        ):
-            kernel = np.array(dense.kernel)
-            head = {
-                "kernel": kernel,
-                "bias": np.array(dense.bias) if dense.use_bias else np.zeros(kernel.shape[1]),
-            }
+        results = self.compiled(trace)(tf.constant(probe))
+        output = results["output"].numpy()
+        head = _head(traced.dense, results["dense_output"].numpy(), output) if traced.dense else {}
         info = ModelInfo(
             input_shape=self.input_shape,
             width=output.shape[1],
-            layers=traced["layers"],
-            features=traced["features"],
+            layers=traced.layers,
+            features=traced.features,
             has_head=bool(head),
-            takes_images=structure.takes_images(self.input_shape, traced["convolves"]),
-            rescales=traced["rescales"],
+            takes_images=structure.takes_images(self.input_shape, traced.convolves),
+            rescales=traced.rescales,
             has_dropout=bool(layers.dropouts(self.model)),
             takes_integers=self._input_dtype.is_integer,
         )
         return info, head
 
+    def _layer_entries(self, calls: list[layers.Call]) -> list[dict[str, Any]]:
+        """Return `ModelInfo.layers`, without the layers whose number of channels is unknown."""
+        counted = {call.name for call in layers.counted(calls, self._chosen)}
+        entries = []
+        for call in calls:
+            n_neurons = self._neurons(call.output).shape[1]
+            if n_neurons:
+                entries.append(structure.layer_entry(call.name, call.kind, n_neurons, call.name in counted))
+        return entries
+
+    def _compiled_once(self, purpose: object, function: Callable[..., Any], dtype: Any, *others: Any) -> Any:
+        """Compile `function` on its first use for this purpose and this type of rows."""
+        if (dtype, purpose) not in self._compiled:
+            self._compiled[dtype, purpose] = self.compiled(function, dtype, *others)
+        return self._compiled[dtype, purpose]
+
     def _graph(self, dtype: Any, columns: frozenset[str]) -> Any:
         """Return the compiled function from a batch of this type to the wanted columns."""
 
         def extract(rows: Any) -> dict[str, Any]:
-            output, calls = self._observe(tf.cast(rows, tf.float32) / 255 if dtype == tf.uint8 else rows)
+            output, calls = self._observe(_as_floats(rows))
             tensors = {"outputs": output}
             if ACTIVATIONS in columns:
                 counted = layers.counted(calls, self._chosen)
                 tensors[ACTIVATIONS] = tf.concat([self._neurons(call.output) for call in counted], 1)
-            if FEATURES in columns and (features := layers.features(calls, self._feature_layer)):
-                tensors[FEATURES] = self._neurons(features[1])
+            if FEATURES in columns:
+                features = layers.features(calls, self._feature_layer)
+                if features:
+                    tensors[FEATURES] = self._neurons(features.tensor)
             return tensors
 
-        if (dtype, columns) not in self._compiled:
-            self._compiled[dtype, columns] = self.compiled(extract, dtype)
-        return self._compiled[dtype, columns]
+        return self._compiled_once(columns, extract, dtype)
+
+    def _side_by_side(self, records: np.ndarray) -> np.ndarray:
+        """Join the fields of records to rows of floats, in the order of the model's inputs."""
+        by_name = {name.lower(): records[name] for name in records.dtype.names or ()}
+        names = [model_input.name.partition(":")[0].lower() for model_input in self._inputs]
+        if set(names) != set(by_name):  # the fields have other names, so they go by position
+            names = list(by_name)
+        pieces = []
+        for name, model_input in zip(names, self._inputs, strict=True):
+            values = as_float_rows(by_name[name]) if "float" in str(model_input.dtype) else by_name[name]
+            pieces.append(values.reshape(len(records), -1))
+        return np.hstack(pieces).astype(np.float32)
 
     def _tensor(self, batch: Any) -> Any:
-        """Convert a batch to a tensor. The fields of records are laid side by side, in the model's order."""
+        """Convert a batch to a tensor of floats, or of bytes that the graph is still to scale to 0..1."""
         if tf.is_tensor(batch):
             return batch
         if batch.dtype.names:
-            by_name = {name.lower(): batch[name] for name in batch.dtype.names}
-            names = [model_input.name.partition(":")[0].lower() for model_input in self._inputs]
-            names = names if set(names) == set(by_name) else list(by_name)
-            batch = np.hstack(
-                [
-                    as_float_rows(by_name[name]).reshape(len(batch), -1)
-                    if "float" in str(model_input.dtype)
-                    else by_name[name].reshape(len(batch), -1)
-                    for name, model_input in zip(names, self._inputs, strict=True)
-                ]
-            ).astype(np.float32)
-        keeps_type = batch.dtype == np.uint8 and not self.takes_raw_integers
-        return tf.constant(batch if keeps_type else batch.astype(np.float32, copy=False))
+            batch = self._side_by_side(batch)
+        if batch.dtype == np.uint8 and not self.takes_raw_integers:
+            return tf.constant(batch)
+        return tf.constant(batch.astype(np.float32, copy=False))
 
     def stage(self, batch: np.ndarray) -> Any:
-        return tf.identity(self._tensor(batch)) if gpu_name() else batch  # which copies it to the GPU
+        if not gpu_name():
+            return batch
+        return tf.identity(self._tensor(batch))  # This copies it to the GPU.
 
     def forward(self, batch: Any, columns: frozenset[str]) -> Arrays:
         rows = self._tensor(batch)
@@ -237,24 +285,30 @@ class KerasModel(Model):
 
     def forward_views(self, batch: Any) -> list[np.ndarray]:
         def outputs_of_views(rows: Any) -> list[Any]:
-            images = tf.cast(rows, tf.float32) / 255 if rows.dtype == tf.uint8 else rows
-            return [self(view) for view in _views(images, 2 if self._channels_first else 1)]
+            height_axis = 2 if self._channels_first else 1
+            return [self(view) for view in _views(_as_floats(rows), height_axis)]
 
         rows = self._tensor(batch)
-        if (rows.dtype, VIEWS) not in self._compiled:
-            self._compiled[rows.dtype, VIEWS] = self.compiled(outputs_of_views, rows.dtype)
-        return [outputs.numpy() for outputs in runtime.run_graph(self._compiled[rows.dtype, VIEWS], rows)]
+        graph = self._compiled_once(VIEWS, outputs_of_views, rows.dtype)
+        return [outputs.numpy() for outputs in runtime.run_graph(graph, rows)]
 
     def use_half_precision(self) -> None:
         """Use half precision before the last dense layer, so that the probabilities keep their digits."""
-        if not hasattr(self.model, "quantize"):  # which Keras 2 lacks
+        if not hasattr(self.model, "quantize"):  # Keras 2 lacks this method
             raise InputError(
                 f"{self.name}: only Keras 3 models can change their precision. Leave out --precision."
             )
         calls: list[layers.Call] = []
-        self.compiled(lambda rows: calls.extend(self._observe(rows)[1]))
+
+        def collect_calls(rows: Any) -> None:
+            _, observed = self._observe(rows)
+            calls.extend(observed)
+
+        self.compiled(collect_calls)  # Compiling traces the function, and nothing has to run.
         last = layers.last_dense(calls) or calls[-1]
-        for call in calls[: next(index for index, call in enumerate(calls) if call is last)]:
+        for call in calls:
+            if call is last:
+                break
             if call.kind.startswith(("Conv", "Dense", "Depthwise", "Separable", "Einsum", "MultiHead")):
                 call.layer.dtype_policy = "mixed_float16" if gpu_name() else "mixed_bfloat16"
 
@@ -265,27 +319,23 @@ class KerasModel(Model):
         def outputs_and_features(rows: Any) -> list[Any]:
             output, calls = layers.observe(self.model, lambda: self._on_preprocessed(rows))
             features = layers.features(calls, self._feature_layer)
-            return [output, self._neurons(features[1])] if features else [output]
+            return [output, self._neurons(features.tensor)] if features else [output]
 
         return Exported(export.to_onnx(outputs_and_features, self.input_shape), asdict(self._preprocessing))
 
     def forward_with_dropout(self, batch: Any, seed: int) -> np.ndarray:
         def sample(rows: Any, seed: Any) -> Any:
             with layers.dropping(self.model, seed):
-                return self(tf.cast(rows, tf.float32) / 255 if rows.dtype == tf.uint8 else rows)
+                return self(_as_floats(rows))
 
         rows = self._tensor(batch)
-        if (rows.dtype, DROPOUT) not in self._compiled:
-            self._compiled[rows.dtype, DROPOUT] = self.compiled(
-                sample, rows.dtype, tf.TensorSpec((), tf.int32)
-            )
-        return self._compiled[rows.dtype, DROPOUT](rows, tf.constant(seed)).numpy()
+        graph = self._compiled_once(DROPOUT, sample, rows.dtype, tf.TensorSpec((), tf.int32))
+        return graph(rows, tf.constant(seed)).numpy()
 
     def is_out_of_memory(self, error: Exception) -> bool:
-        disguised = isinstance(error, tf.errors.OpError) and any(
-            sign in str(error) for sign in _OUT_OF_MEMORY
-        )
-        return disguised or isinstance(error, tf.errors.ResourceExhaustedError)
+        if isinstance(error, tf.errors.ResourceExhaustedError):
+            return True
+        return isinstance(error, tf.errors.OpError) and any(sign in str(error) for sign in _OUT_OF_MEMORY)
 
     def device(self) -> str:
         name = gpu_name() or "CPU"
@@ -316,7 +366,9 @@ def why_no_gpu() -> str:
 
 @cache
 def gpu_name() -> str | None:
-    if not (gpus := tf.config.list_physical_devices("GPU")):
+    """Return the GPU's name once a convolution has run on it, or None if there is no GPU."""
+    gpus = tf.config.list_physical_devices("GPU")
+    if not gpus:
         return None
     with tf.device("GPU:0"):
         tf.nn.conv2d(tf.ones((1, 8, 8, 3)), tf.ones((3, 3, 3, 4)), 1, "SAME").numpy()

@@ -1,1 +1,1 @@
-"""ONNX models on ONNX Runtime. `file` and `graph` only read the file; `model` runs it."""
+"""ONNX models on ONNX Runtime. `file` reads a model without running it, and `model` loads it."""

@@ -49,7 +49,8 @@ class ConvertedModel(Model):
         return dict(zip(names, results, strict=True))
 
     def forward(self, batch: Any, columns: frozenset[str]) -> Arrays:
-        if text := self._text:
+        text = self._text
+        if text:
             return text.in_groups(batch, lambda rows: self._run(text.model_inputs(rows), columns))
         return self._run({self._inputs[0]: self._feeder.preprocessed(batch)}, columns)
 
@@ -67,9 +68,10 @@ class ConvertedModel(Model):
 
 
 def load(spec: ModelSpec) -> ConvertedModel:
+    """Load the graph that the conversion has stored, with its preprocessing and its `ModelInfo`."""
     assert spec.converted
     file = ArrowFile(spec.converted)
-    graph, stored = file.load()["graph"].tobytes(), file.metadata()
-    return ConvertedModel(
-        str(spec.file), Exported(graph, **stored["exported"]), ModelInfo.from_json(stored["info"])
-    )
+    graph = file.load()["graph"].tobytes()
+    stored = file.metadata()
+    exported = Exported(graph, **stored["exported"])
+    return ConvertedModel(str(spec.file), exported, ModelInfo.from_json(stored["info"]))

@@ -34,11 +34,15 @@ class _GraphBuilder:
         """Add a node whose inputs are tensors by name, or constants. Return the name of its output."""
         names = []
         for value in inputs:
-            if not isinstance(value, str):
-                self._constants.append(numpy_helper.from_array(value, f"constant_{len(self._constants)}"))
-            names.append(value if isinstance(value, str) else self._constants[-1].name)
-        self._nodes.append(helper.make_node(operator, names, [f"tensor_{len(self._nodes)}"], **attributes))
-        return str(self._nodes[-1].output[0])
+            if isinstance(value, str):
+                names.append(value)
+            else:
+                name = f"constant_{len(self._constants)}"
+                self._constants.append(numpy_helper.from_array(value, name))
+                names.append(name)
+        output = f"tensor_{len(self._nodes)}"
+        self._nodes.append(helper.make_node(operator, names, [output], **attributes))
+        return output
 
     def serialize(self, rows: Any, outputs: list[str]) -> bytes:
         results = [helper.make_tensor_value_info(name, TensorProto.FLOAT, None) for name in outputs]
@@ -52,6 +56,7 @@ def _views(graph: _GraphBuilder, images: str, vertical: int, rank: int) -> list[
     horizontal = vertical + 1
 
     def moved(tensor: str, axis: int, step: int) -> str:
+        # A negative pad cuts pixels off one side, and the other side repeats its edge.
         pads = np.zeros((2, rank), np.int64)
         pads[:, axis] = -step, step
         return graph.apply("Pad", tensor, pads.ravel(), mode="edge")
@@ -59,17 +64,17 @@ def _views(graph: _GraphBuilder, images: str, vertical: int, rank: int) -> list[
     def plus_next(tensor: str, axis: int) -> str:
         return graph.apply("Add", tensor, moved(tensor, axis, 1))
 
-    backward = (
-        np.array([number], np.int64) for number in (-1, -_END, horizontal, -1)
-    )  # start, stop, axis, step
-    return [
-        moved(images, horizontal, -1),
-        graph.apply("Mul", plus_next(plus_next(images, vertical), horizontal), np.array(0.25, np.float32)),
-        graph.apply("Slice", images, *backward),
-    ]
+    shifted = moved(images, horizontal, -1)
+    sum_of_four = plus_next(plus_next(images, vertical), horizontal)
+    blurred = graph.apply("Mul", sum_of_four, np.array(0.25, np.float32))
+    start, stop, axis, step = (np.array([number], np.int64) for number in (-1, -_END, horizontal, -1))
+    mirrored = graph.apply("Slice", images, start, stop, axis, step)
+    return [shifted, blurred, mirrored]
 
 
 class Feeder:
+    """Copies batches to the device, and preprocesses them or makes their views there."""
+
     def __init__(self, preprocessing: Preprocessing, shape: Shape) -> None:
         self._preprocessing, self._shape = preprocessing, shape
         self._device = "cuda" if runtime.gpu_name() else "cpu"
@@ -80,11 +85,11 @@ class Feeder:
         are_bytes = rows.dtype == np.uint8
         rows = np.ascontiguousarray(rows, np.uint8 if are_bytes else np.float32)
         value = onnxruntime.OrtValue.ortvalue_from_numpy(rows, self._device, 0)
-        return DeviceRows(
-            value, rows.shape, are_bytes, not are_bytes and self._preprocessing == Preprocessing()
-        )
+        needs_arithmetic = are_bytes or self._preprocessing != Preprocessing()
+        return DeviceRows(value, rows.shape, are_bytes, is_preprocessed=not needs_arithmetic)
 
     def _new_session(self, are_bytes: bool, as_views: bool) -> Any:
+        """Build the graph that computes rows · factor + offset and, with `as_views`, the views of that."""
         graph = _GraphBuilder()
         factor, offset = self._preprocessing.coefficients(self._shape, are_bytes)
         if len(self._shape) == 3 and not channels_first(self._shape) and self._shape[1] and factor.size > 1:
@@ -100,8 +105,10 @@ class Feeder:
         return runtime.new_session(graph.serialize(rows, outputs))
 
     def _run(self, rows: DeviceRows, as_views: bool) -> list[DeviceRows]:
-        if (key := (rows.are_bytes, as_views)) not in self._sessions:
-            self._sessions[key] = self._new_session(*key)
+        """Run the small graph, and leave its results on the device."""
+        key = (rows.are_bytes, as_views)
+        if key not in self._sessions:
+            self._sessions[key] = self._new_session(rows.are_bytes, as_views)
         session = self._sessions[key]
         binding = session.io_binding()
         binding.bind_ortvalue_input("rows", rows.value)
@@ -113,7 +120,11 @@ class Feeder:
     def preprocessed(self, batch: np.ndarray | DeviceRows) -> Any:
         """Return a batch as an OrtValue of floats on the device."""
         rows = self.stage(batch) if isinstance(batch, np.ndarray) else batch
-        return (rows if rows.is_preprocessed else self._run(rows, as_views=False)[0]).value
+        if not rows.is_preprocessed:
+            [rows] = self._run(rows, as_views=False)
+        return rows.value
 
     def views(self, batch: np.ndarray | DeviceRows) -> list[DeviceRows]:
-        return self._run(self.stage(batch) if isinstance(batch, np.ndarray) else batch, as_views=True)
+        """Return the preprocessed batch in each of the views that `models.views` defines."""
+        rows = self.stage(batch) if isinstance(batch, np.ndarray) else batch
+        return self._run(rows, as_views=True)

@@ -16,6 +16,7 @@ def recognises(location: Location) -> bool:
 
 
 def inputs(graph: Any) -> list[Any]:
+    """Return the inputs that have to be fed. Older exporters list the weights among the inputs too."""
     constants = {tensor.name for tensor in graph.initializer}
     return [value for value in graph.input if value.name not in constants]
 
@@ -44,7 +45,10 @@ def _external_files(location: Location, graph: Any) -> list[tuple[str, File]]:
 def _row_shape(model: Any) -> Shape:
     """Return the first input's shape, with a free height and width filled in from the metadata."""
     shape = declared_shape(inputs(model.graph)[0])[1:]
-    if len(shape) != 3 or None not in shape or (size := metadata.image_size(model)) is None:
+    if len(shape) != 3 or None not in shape:
+        return shape
+    size = metadata.image_size(model)
+    if size is None:
         return shape
     is_channels_last = shape[2] in (1, 3, 4) and not channels_first(shape)
     return (*size, shape[2]) if is_channels_last else (shape[0] or 3, *size)
@@ -63,6 +67,7 @@ def inspect(location: Location, _code: File | None, trust: bool) -> ModelFile:
         shape = _row_shape(model)
         is_text = inputs(model.graph)[0].type.tensor_type.elem_type == onnx.TensorProto.STRING
         takes_text = is_text and not has_fields and shape in ((), (1,))
+        has_row_shape = bool(shape) and not has_fields and not takes_text
         return ModelFile(
             location=location,
             backend="onnx",
@@ -73,7 +78,7 @@ def inspect(location: Location, _code: File | None, trust: bool) -> ModelFile:
             digest=files.model_digest(model_files, None),
             libraries=("onnxruntime", "onnxruntime-gpu"),
             takes_text=takes_text,
-            input_shape=None if has_fields or takes_text else shape or None,
+            input_shape=shape if has_row_shape else None,
             input_names=input_names,
             fields=input_names if has_fields else (),
             feature_names=() if has_fields else metadata.feature_names(model),

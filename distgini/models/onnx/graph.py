@@ -9,6 +9,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from distgini.models import structure
 
+# The operations whose outputs are neurons by the paper's rule: non-linearities and max-pooling.
 _COUNTED = {
     "Relu",
     "LeakyRelu",
@@ -27,6 +28,7 @@ _COUNTED = {
     "MaxPool",
 }
 _DENSE = {"Gemm", "MatMul"}
+_LAYERS = _COUNTED | _DENSE | {"Conv", "GlobalAveragePool"}
 _RELABELLING = {"Identity", "Reshape", "Squeeze", "Flatten", "Cast"}
 _FLOATS = (TensorProto.FLOAT, TensorProto.FLOAT16, TensorProto.DOUBLE)
 
@@ -44,33 +46,47 @@ def add_mean(model: Any, tensor: str, axes: tuple[int, ...]) -> str:
     return name
 
 
+def _nodes_leading_to(graph: Any, tensor: str) -> list[Any]:
+    """Return the nodes that a tensor depends on, in the graph's order."""
+    needed = {tensor}
+    nodes = []
+    for node in reversed(graph.node):
+        if needed & set(node.output):
+            needed |= set(node.input)
+            nodes.append(node)
+    return nodes[::-1]
+
+
 class Graph:
+    """The part of a graph that computes the classifier's output. Tensors are referred to by name."""
+
     def __init__(self, graph: Any, model: object, output: str | None, folder: Path) -> None:
-        """`folder` holds the files of external weights."""
+        """`model` is for messages, `output` is the user's choice, and `folder` holds external weights."""
         self._folder = str(folder)
         self._constants = {tensor.name: tensor for tensor in graph.initializer}
         self._producers = {name: node for node in graph.node for name in node.output}
-        outputs = {}
-        for value in graph.output:
-            producer = self._producers.get(value.name)
-            if producer is not None and producer.op_type == "ZipMap":  # scikit-learn's list of dicts
-                outputs[value.name] = producer.input[0]
-            elif value.type.tensor_type.elem_type in _FLOATS:
-                outputs[value.name] = value.name
-        self.output: str = structure.chosen_output(model, outputs, output)
-        needed, nodes = {self.output}, []
-        for node in reversed(graph.node):
-            if needed & set(node.output):
-                needed |= set(node.input)
-                nodes.append(node)
-        self._nodes, last = nodes[::-1], self._origin(self.output)
+        self.output: str = structure.chosen_output(model, self._float_outputs(graph), output)
+        self._nodes = _nodes_leading_to(graph, self.output)
+        output_origin = self._origin(self.output)
         self.layers = {
             node.name or node.output[0]: node
             for node in self._nodes
-            if node.op_type in _COUNTED | _DENSE | {"Conv", "GlobalAveragePool"} and node.output[0] != last
+            if node.op_type in _LAYERS and node.output[0] != output_origin
         }
 
+    def _float_outputs(self, graph: Any) -> dict[str, str]:
+        """Return the name of the tensor of floats behind each output that has one."""
+        tensors = {}
+        for value in graph.output:
+            producer = self._producers.get(value.name)
+            if producer is not None and producer.op_type == "ZipMap":  # scikit-learn's list of dicts
+                tensors[value.name] = producer.input[0]
+            elif value.type.tensor_type.elem_type in _FLOATS:
+                tensors[value.name] = value.name
+        return tensors
+
     def _origin(self, tensor: str) -> str:
+        """Return the tensor as it was before any nodes that only rename or reshape it."""
         while tensor in self._producers and self._producers[tensor].op_type in _RELABELLING:
             tensor = self._producers[tensor].input[0]
         return tensor
@@ -83,49 +99,60 @@ class Graph:
         return any(node.op_type == "Conv" for node in self._nodes)
 
     def has_channels_first(self, tensor: str) -> bool:
-        """Return whether a tensor is (n, channels, …). Keras exports transpose around each convolution."""
-        while (node := self._producers.get(tensor)) is not None and node.op_type not in _DENSE:
+        """Return whether a tensor is (n, channels, …), by going back to a node that fixes the layout.
+
+        ONNX convolves with channels first. An export from Keras transposes around each convolution.
+        """
+        node = self._producers.get(tensor)
+        while node is not None and node.op_type not in _DENSE:
             if node.op_type == "Conv" or "Pool" in node.op_type:
                 return True
             if node.op_type == "Transpose" and node.attribute:
                 order = list(node.attribute[0].ints)
                 return len(order) > 3 and order[1] == len(order) - 1
-            tensor = next(
-                (name for name in node.input if name in self._producers and self._producers[name].input), ""
-            )
+            node = self._previous(node)
         return False
 
+    def _previous(self, node: Any) -> Any:
+        """Return the node that computes the first of this node's inputs that is no constant, or None."""
+        for name in node.input:
+            producer = self._producers.get(name)
+            if producer is not None and producer.input:
+                return producer
+        return None
+
     def last_dense(self) -> Any:
-        return next(
-            (
-                node
-                for node in reversed(self._nodes)
-                if node.op_type in _DENSE and self.constant(node.input[1]) is not None
-            ),
-            None,
-        )
+        """Return the last node that multiplies by a constant matrix, or None."""
+        for node in reversed(self._nodes):
+            if node.op_type in _DENSE and self.constant(node.input[1]) is not None:
+                return node
+        return None
 
     def constant(self, tensor: str) -> np.ndarray | None:
-        if (tensor := self._origin(tensor)) in self._constants:
-            return numpy_helper.to_array(copy(self._constants[tensor]), self._folder)
+        """Return the values of a tensor that is stored in the model, or None if it is computed."""
+        tensor = self._origin(tensor)
         node = self._producers.get(tensor)
-        return (
-            numpy_helper.to_array(copy(node.attribute[0].t), self._folder)
-            if node is not None and node.op_type == "Constant"
-            else None
-        )
+        if tensor in self._constants:
+            stored = self._constants[tensor]
+        elif node is not None and node.op_type == "Constant":
+            stored = node.attribute[0].t
+        else:
+            return None
+        # Reading external weights writes them into the tensor, so a copy is read.
+        return numpy_helper.to_array(copy(stored), self._folder)
 
     def weights(self, dense: Any) -> tuple[np.ndarray, Any]:
         """Return a dense node's kernel and bias. After a MatMul, the bias is added by a node of its own."""
         kernel = np.asarray(self.constant(dense.input[1]))
-        flags = {item.name: helper.get_attribute_value(item) for item in dense.attribute}
-        added = [
-            name
-            for node in self._nodes
-            if node.op_type == "Add" and dense.output[0] in node.input
-            for name in node.input
-        ]
-        biases = (self.constant(name) for name in [*dense.input[2:], *added])
-        return kernel.T if flags.get("transB") else kernel, next(
-            (item for item in biases if item is not None), 0
-        )
+        attributes = {item.name: helper.get_attribute_value(item) for item in dense.attribute}
+        if attributes.get("transB"):
+            kernel = kernel.T
+        bias_candidates = list(dense.input[2:])
+        for node in self._nodes:
+            if node.op_type == "Add" and dense.output[0] in node.input:
+                bias_candidates += node.input
+        for name in bias_candidates:
+            bias = self.constant(name)
+            if bias is not None:
+                return kernel, bias
+        return kernel, 0

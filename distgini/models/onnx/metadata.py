@@ -35,11 +35,16 @@ def _literal(model: Any, keys: tuple[str, ...]) -> Any:
 
 
 def _names(value: Any) -> list[str]:
+    """Read names from a dictionary by index, a list, or a text with line breaks or commas between them."""
     if isinstance(value, dict) and all(str(key).isdecimal() for key in value):
         return [str(value[key]) for key in sorted(value, key=int)]
-    if isinstance(value, str) and ("\n" in value.strip() or "," in value):
-        return [name.strip() for name in value.strip().split("\n" if "\n" in value.strip() else ",")]
-    return list(map(str, value)) if isinstance(value, list | tuple) else []
+    if isinstance(value, list | tuple):
+        return [str(name) for name in value]
+    if isinstance(value, str):
+        for separator in ("\n", ","):
+            if separator in value.strip():
+                return [name.strip() for name in value.strip().split(separator)]
+    return []
 
 
 def class_names(model: Any) -> tuple[str, ...]:
@@ -53,8 +58,9 @@ def class_names(model: Any) -> tuple[str, ...]:
     lists += [
         numpy_helper.to_array(item).tolist() for item in model.graph.initializer if item.name == "classes"
     ]
-    names = [name.decode() if isinstance(name, bytes) else str(name) for name in (lists[-1] if lists else ())]
-    return files.distinct(names)
+    if not lists:
+        return ()
+    return files.distinct([name.decode() if isinstance(name, bytes) else str(name) for name in lists[-1]])
 
 
 def feature_names(model: Any) -> tuple[str, ...]:
@@ -63,36 +69,37 @@ def feature_names(model: Any) -> tuple[str, ...]:
 
 def other_task(model: Any) -> str:
     """Return the model's task if it plainly is not classification, or else ""."""
-    if task := _TASKS.get(str(_literal(model, ("task",)))):
-        return task
+    declared_task = str(_literal(model, ("task",)))
+    if declared_task in _TASKS:
+        return _TASKS[declared_task]
     operations = {node.op_type for node in model.graph.node}
-    # A calibrated or boosted classifier may be built from regressors, but then has a second output, its
-    # label.
-    if (
-        len(model.graph.output) == 1
-        and model.graph.output[0].name == "variable"
-        and "Softmax" not in operations
-    ):
+    has_one_output = len(model.graph.output) == 1
+    # An export from scikit-learn gives a regressor's output the name "variable".
+    if has_one_output and model.graph.output[0].name == "variable" and "Softmax" not in operations:
         return "regression"
-    tasks = (task for operation, task in _TASKS_BY_OPERATION.items() if operation in operations)
-    return next(tasks, "") if len(model.graph.output) == 1 or "NonMaxSuppression" in operations else ""
+    # A calibrated or boosted classifier may be built from regressors, but then it also outputs a label.
+    if has_one_output or "NonMaxSuppression" in operations:
+        for operation, task in _TASKS_BY_OPERATION.items():
+            if operation in operations:
+                return task
+    return ""
 
 
 def image_size(model: Any) -> tuple[int, int] | None:
     """Return the height and width in the metadata, as Ultralytics writes them."""
     size = _literal(model, ("imgsz", "image_size"))
-    size = [size, size] if isinstance(size, int) else size
-    is_valid = (
-        isinstance(size, list | tuple) and len(size) == 2 and all(isinstance(side, int) for side in size)
-    )
-    return (size[0], size[1]) if is_valid else None
+    if isinstance(size, int):
+        return size, size
+    if isinstance(size, list | tuple) and len(size) == 2 and all(isinstance(side, int) for side in size):
+        return size[0], size[1]
+    return None
 
 
 def crops_centre(model: Any) -> bool:
     """Return whether its library scales an image's shorter side and crops the centre, as Ultralytics does."""
-    return bool(
-        _literal(model, ("task",)) == "classify" and "Ultralytics" in str(_literal(model, ("author",)))
-    )
+    task = _literal(model, ("task",))
+    author = str(_literal(model, ("author",)))
+    return task == "classify" and "Ultralytics" in author
 
 
 def takes_missing_values(model: Any) -> bool:
@@ -105,6 +112,7 @@ def depends_on_batch(model: Any) -> bool:
 
 
 def _small_constant(graph: Any, name: str) -> np.ndarray | None:
+    """Return the values of a constant that has at most one for each of four channels, or else None."""
     from onnx import numpy_helper
 
     tensors = [tensor for tensor in graph.initializer if tensor.name == name]
@@ -116,6 +124,17 @@ def _small_constant(graph: Any, name: str) -> np.ndarray | None:
     return np.asarray(numpy_helper.to_array(tensors[0]), float)
 
 
+def _works_on_bytes(graph: Any, node: Any, tensor: str) -> bool:
+    """Return whether a node combines `tensor` with a constant that makes sense only for pixels in 0..255."""
+    constants = [_small_constant(graph, name) for name in node.input if name != tensor]
+    if len(constants) != 1 or constants[0] is None:
+        return False
+    size = float(np.abs(constants[0]).mean())
+    if node.op_type == "Mul":
+        return size != 0 and 50 <= 1 / size <= 256
+    return node.op_type in ("Div", "Sub", "Add") and 50 <= size <= 256
+
+
 def rescales_pixels(graph: Any, input_name: str) -> bool:
     """Return whether the graph's first arithmetic divides by about 255, or subtracts a mean on that scale."""
     tensor = input_name
@@ -123,14 +142,6 @@ def rescales_pixels(graph: Any, input_name: str) -> bool:
         if tensor not in node.input or node.op_type == "Shape":
             continue
         if node.op_type not in _RELABELLING:
-            constants = [_small_constant(graph, name) for name in node.input if name != tensor]
-            if (
-                len(constants) != 1
-                or constants[0] is None
-                or not (size := float(np.abs(constants[0]).mean()))
-            ):
-                return False
-            scale = {"Mul": 1 / size, "Div": size, "Sub": size, "Add": size}.get(node.op_type, 0)
-            return 50 <= scale <= 256
+            return _works_on_bytes(graph, node, tensor)
         tensor = node.output[0]
     return False

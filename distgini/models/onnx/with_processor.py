@@ -5,7 +5,7 @@ import numpy as np
 from distgini.core.errors import InputError
 from distgini.core.types import Arrays
 from distgini.models.base import ModelSpec
-from distgini.models.onnx.model import OnnxModel
+from distgini.models.onnx.network import OnnxModel
 from distgini.models.transformers.preprocessing import (
     ImagePreprocessor,
     load_config,
@@ -18,9 +18,8 @@ class OnnxImageModel(OnnxModel):
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
         processor = load_processor(self._folder, takes_text=False, trust=spec.file.trust)
-        self.preprocess = preprocessor = ImagePreprocessor(
-            processor, load_config(self._folder, spec.file.trust)
-        )
+        preprocessor = ImagePreprocessor(processor, load_config(self._folder, spec.file.trust))
+        self.preprocess = preprocessor
         self.input_shape = preprocessor.shape
         self.use_preprocessing(preprocessor.preprocessing)
 
@@ -35,8 +34,10 @@ class OnnxTextModel(OnnxModel):
         self._fixed_length = self.input_shape[0] if self.input_shape else None
         self._text.limit_tokens(self._fixed_length)
         self.input_shape = (None,)
-        if "attention_mask" not in spec.file.input_names or self.fixed_batch:
-            self._text.padding = "right" if self.fixed_batch else "none"
+        if self.fixed_batch:  # a batch cannot be split by length, so it has to be padded
+            self._text.padding = "right"
+        elif "attention_mask" not in spec.file.input_names:  # it would read the padding as words
+            self._text.padding = "none"
         else:
             self._text.choose_padding(lambda batch: self._run(batch, [])[self._graph.output])
 

@@ -1,12 +1,9 @@
-"""Finding a Python model and what it says about itself.
-
-Unlike other models, it is loaded in the driver too.
-"""
+"""Finding a Python model and what it says about itself. Unlike other models, the driver loads it too."""
 
 import re
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from distgini.core.errors import InputError, did_you_mean, one_line
 from distgini.models import files, loaded_files
@@ -49,7 +46,7 @@ def _unpickle(model: ModelFile) -> Any:
     with files.local_copy(model) as folder:
         files.expose_in_main(files.run_code(model, folder))
         try:
-            return joblib.load(folder / model.files[0][0])
+            return joblib.load(folder / model.first_file_name)
         except Exception as error:
             raise InputError(
                 f"{model}: cannot be unpickled ({type(error).__name__}: {one_line(error)}). Install the "
@@ -58,6 +55,7 @@ def _unpickle(model: ModelFile) -> Any:
 
 
 def _defined_object(model: ModelFile) -> Any:
+    """Run FILE.py, and return the object that FILE.py::NAME names."""
     with files.local_copy(model) as folder:
         defined = files.run_code(model, folder)
     if model.function not in defined:
@@ -68,46 +66,55 @@ def _defined_object(model: ModelFile) -> Any:
     return defined[model.function]
 
 
+class _Loaded(NamedTuple):
+    model: Any
+    opened_files: list[File]  # the user's other files that were read while it loaded
+
+
 @lru_cache(maxsize=2)
-def _load_file(model: ModelFile) -> tuple[Any, list[File]]:
+def _load_file(model: ModelFile) -> _Loaded:
     with loaded_files.recording() as opened_files:
         loaded = _unpickle(model) if model.files else _defined_object(model)
     own_files = {file.location for file in model.all_files}
-    return loaded, [file for file in opened_files if file.location not in own_files]
+    return _Loaded(loaded, [file for file in opened_files if file.location not in own_files])
 
 
-def _load_current(model: ModelFile) -> tuple[Any, list[File]]:
+def _load_current(model: ModelFile) -> _Loaded:
     """Load a model's file once, or again if another file that it read has changed."""
+    # The key leaves out all that is learnt by loading, so it is the same before and after inspection.
     key = ModelFile(
-        model.location,
-        "python",
-        "",
-        model.files,
-        model.code,
-        True,
-        model.digest.split()[0],
+        location=model.location,
+        backend="python",
+        kind="",
+        files=model.files,
+        code=model.code,
+        trust=True,
+        digest=model.digest.split()[0],
         function=model.function,
     )
-    if any(file.location.file() != file for file in _load_file(key)[1]):
+    if any(file.location.file() != file for file in _load_file(key).opened_files):
         _load_file.cache_clear()
     return _load_file(key)
 
 
 def load_object(model: ModelFile) -> tuple[Any, InputStyle]:
-    return model.held.content if model.held else (_load_current(model)[0], InputStyle())
+    """Return the model's object, and the form in which it expects its batches."""
+    if model.held:
+        return model.held.content
+    return _load_current(model).model, InputStyle()
 
 
 def _with_facts(model: ModelFile) -> ModelFile:
     """Add what the object says about its classes and its inputs."""
     loaded, _ = load_object(model)
     kind = kinds.kind_of(loaded, str(model))
+    # A plain function may use any of the libraries.
     libraries = _LIBRARIES.get(kind) or tuple(name for names in _LIBRARIES.values() for name in names)
     model = replace(model, kind=kind, libraries=libraries)
     if kind == "transformers":
         network, _ = kinds.split_processor(loaded)
-        config = network.config.to_dict() | {
-            "architectures": [base.__name__ for base in type(network).__mro__]
-        }
+        class_names = [base.__name__ for base in type(network).__mro__]
+        config = network.config.to_dict() | {"architectures": class_names}
         takes_text = network.main_input_name == "input_ids"
         return replace(configuration.with_facts(model, config, takes_text), shard_rows=256)
     if kind == "keras":
@@ -127,31 +134,59 @@ def _with_facts(model: ModelFile) -> ModelFile:
 
 
 def _with_dependencies(model: ModelFile) -> ModelFile:
-    digests = [digest for _, digest in loaded_files.with_digests(_load_current(model)[1])]
+    """Load a model, extend its digest by the other files that it read, and add what it says about itself."""
+    opened_files = _load_current(model).opened_files
+    digests = [digest for _, digest in loaded_files.with_digests(opened_files)]
     return _with_facts(replace(model, digest=f"{model.digest} {fingerprint(model.function, digests)}"))
 
 
 def inspect_object(path: str, trust: bool) -> ModelFile:
     """Describe a held object, or the object that FILE.py::NAME names."""
-    if held_object := held.find(path):
-        model = ModelFile(Location(path), "python", "", (), None, trust, held_object.digest, held=held_object)
+    held_object = held.find(path)
+    if held_object:
+        model = ModelFile(
+            location=Location(path),
+            backend="python",
+            kind="",
+            files=(),
+            code=None,
+            trust=trust,
+            digest=held_object.digest,
+            held=held_object,
+        )
         return _with_facts(model)
     code_path, _, name = path.partition("::")
     code = files.existing(code_path)
     if not name:
         raise InputError(f"{code}: name the model that it defines, as in --model {code}::predict.")
-    digest = files.model_digest((), code)
-    return _with_dependencies(ModelFile(code.location, "python", "", (), code, True, digest, function=name))
+    model = ModelFile(
+        location=code.location,
+        backend="python",
+        kind="",
+        files=(),
+        code=code,
+        trust=True,
+        digest=files.model_digest((), code),
+        function=name,
+    )
+    return _with_dependencies(model)
 
 
 def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
     """Describe a joblib or pickle file."""
     if not trust:
         raise InputError(
-            f"{location}: is a pickle, which can run code when it is loaded. Pass --trust if you know where "
-            "it "
-            "came from."
+            f"{location}: is a pickle, which can run code when it is loaded. "
+            "Pass --trust if you know where it came from."
         )
     model_files = (("model.pickle", files.existing(location.uri)),)
-    digest = files.model_digest(model_files, code)
-    return _with_dependencies(ModelFile(location, "python", "", model_files, code, trust, digest))
+    model = ModelFile(
+        location=location,
+        backend="python",
+        kind="",
+        files=model_files,
+        code=code,
+        trust=trust,
+        digest=files.model_digest(model_files, code),
+    )
+    return _with_dependencies(model)

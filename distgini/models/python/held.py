@@ -8,13 +8,13 @@ import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
 import cloudpickle
 
-from distgini.core.errors import InputError, one_line
+from distgini.models.held_object import HeldObject
 from distgini.models.loaded_files import is_users_file
 from distgini.storage.shards import digest
 
@@ -29,33 +29,6 @@ class InputStyle:
     frame_template: Any = None  # an empty data frame with the titles and types of the columns
     missing_values: tuple[tuple[str, Any], ...] = ()  # None or NaN, for each column of plain objects
     json_columns: tuple[str, ...] = ()  # whose cells are of several types, and so are stored as JSON
-
-
-@dataclass
-class HeldObject:
-    """An object and its pickle. A worker gets only the pickle, and so works on a copy."""
-
-    name: str
-    digest: str
-    pickled: bytes | None = field(repr=False)  # None if the object cannot be pickled
-    is_original: bool = True  # the caller's own object, which must be left as it is
-    _content: tuple[Any, InputStyle] | None = field(default=None, repr=False)
-
-    @property
-    def content(self) -> tuple[Any, InputStyle]:
-        if self._content is None:
-            try:
-                self._content = cloudpickle.loads(self.pickled)
-            except Exception as error:
-                raise InputError(
-                    f"{self.name}: a worker cannot rebuild it ({one_line(error)}). Pass workers=1 to run it "
-                    "in "
-                    "this process."
-                ) from error
-        return self._content
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return HeldObject, (self.name, self.digest, self.pickled, False)
 
 
 _held: dict[str, HeldObject] = {}
@@ -79,6 +52,7 @@ def _rebuild_tensor(content: Any, dtype: str, shape: tuple[int, ...]) -> Any:
 
 
 def _users_modules() -> list[ModuleType]:
+    """Return the imported modules that are the user's own files, which a worker may be unable to import."""
     modules = []
     for name, module in list(sys.modules.items()):
         path = getattr(module, "__dict__", {}).get("__file__")
@@ -95,18 +69,21 @@ def _pickle(value: Any) -> bytes | None:
             if module.__name__ not in registered:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
+        content = io.BytesIO()
         try:
-            _Pickler(content := io.BytesIO()).dump(value)
+            _Pickler(content).dump(value)
         except Exception:  # objects refuse in countless ways
             return None
     return content.getvalue()
 
 
 def _state_to_hash(model: Any, style: InputStyle, pickled: bytes | None) -> bytes | None:
-    """Return the pickle. That of a Keras model holds the time, so return its graph and weights instead."""
-    if {"Functional", "Sequential"} & {base.__name__ for base in type(model).__mro__} and hasattr(
-        model, "to_json"
-    ):
+    """Return the bytes from which a model's digest is made, which are usually its pickle.
+
+    The pickle of a Keras model holds the time, so its graph and weights are pickled instead.
+    """
+    class_names = {base.__name__ for base in type(model).__mro__}
+    if class_names & {"Functional", "Sequential"} and hasattr(model, "to_json"):
         with suppress(NotImplementedError, TypeError, ValueError):  # a custom layer may have no configuration
             layer_types = [type(layer) for layer in model._flatten_layers()]
             return _pickle((model.to_json(), model.get_weights(), layer_types, style))
@@ -122,9 +99,8 @@ def holding(model: Any, style: InputStyle) -> Iterator[str]:
         name += "'"
     pickled = _pickle((model, style))
     state = _state_to_hash(model, style, pickled)
-    _held[name] = HeldObject(
-        name, digest(state) if state else uuid.uuid4().hex, pickled, True, (model, style)
-    )
+    model_digest = digest(state) if state else uuid.uuid4().hex
+    _held[name] = HeldObject(name, model_digest, pickled, is_original=True, _content=(model, style))
     try:
         yield name
     finally:

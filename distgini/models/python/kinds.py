@@ -13,6 +13,7 @@ EXPECTED = (
 
 
 def _is_instance(model: Any, package: str, class_name: str) -> bool:
+    """Do what `isinstance` does, for a class of a package that need not be installed."""
     return any(
         base.__name__ == class_name and base.__module__.partition(".")[0] == package
         for base in type(model).__mro__
@@ -20,14 +21,21 @@ def _is_instance(model: Any, package: str, class_name: str) -> bool:
 
 
 def split_processor(model: Any) -> tuple[Any, Any]:
-    """Return the network and its tokenizer or image processor, of a pipeline or of such a pair."""
+    """Split a Transformers pipeline, or a pair, into the network and its tokenizer or image processor.
+
+    Any other model is returned as it is, with None.
+    """
     if _is_instance(model, "transformers", "Pipeline"):
         network, processor = model.model, model.image_processor or model.tokenizer
+    elif isinstance(model, tuple) and len(model) == 2:
+        network, processor = model
     else:
-        network, processor = model if isinstance(model, tuple) and len(model) == 2 else (model, None)
+        network, processor = model, None
     if _is_instance(network, "peft", "PeftModel") and not network.active_peft_config.is_prompt_learning:
-        network = network.get_base_model()  # which has the adapter's layers inside it
-    return (network, processor) if _is_instance(network, "transformers", "PreTrainedModel") else (model, None)
+        network = network.get_base_model()  # The adapter's layers are inside it.
+    if _is_instance(network, "transformers", "PreTrainedModel"):
+        return network, processor
+    return model, None
 
 
 def _why_not_a_classifier(model: Any) -> str:
@@ -96,8 +104,10 @@ def class_names(model: Any, name: str) -> tuple[str, ...]:
 def feature_names(model: Any) -> tuple[str, ...]:
     """Return the titles of the columns that an estimator was fitted to. One fitted to an array has none."""
     for attribute in ("feature_names_in_", "feature_names_"):  # the second is CatBoost's
-        if (names := getattr(model, attribute, None)) is not None:
+        names = getattr(model, attribute, None)
+        if names is not None:
             titles = tuple(map(str, names))
+            # Fitted to an array, LightGBM makes up Column_0, Column_1 and so on, and CatBoost 0, 1.
             is_made_up = all(
                 title.removeprefix("Column_") == str(index) for index, title in enumerate(titles)
             )
@@ -109,7 +119,7 @@ def takes_text(model: Any) -> bool:
     """Return whether an estimator is a pipeline that begins with one of scikit-learn's text vectorisers."""
     while True:
         if steps := getattr(model, "steps", None) or getattr(model, "transformer_list", None):
-            model = steps[0][1]
+            _, model = steps[0]
         elif hasattr(model, "best_estimator_"):
             model = model.best_estimator_
         else:

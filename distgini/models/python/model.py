@@ -1,6 +1,5 @@
 """Running a Python model. A network goes to its framework's back end, and anything else is simply called."""
 
-import json
 import warnings
 from collections.abc import Callable
 from importlib import import_module
@@ -14,42 +13,10 @@ from distgini.core.types import Arrays
 from distgini.models import structure
 from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing
 from distgini.models.python import file, kinds
+from distgini.models.python.frames import as_frame
 from distgini.models.python.held import InputStyle
 
 _ESTIMATOR_BATCH_ROWS = 4096
-
-
-def _as_frame(records: np.ndarray, style: InputStyle) -> Any:
-    """Rebuild a data frame, with the titles, types and kinds of missing value that the caller's had."""
-    import pandas as pd
-
-    names = records.dtype.names or ()
-    if style.frame_template is None:
-        columns = {
-            name: pd.Series(list(records[name])) if records[name].ndim > 1 else records[name]
-            for name in names
-        }
-        return pd.DataFrame(columns).infer_objects().fillna(np.nan)
-    titles = {str(title): title for title in style.frame_template.columns}
-    missing_values = dict(style.missing_values)
-    columns = {}
-    for name in names:
-        dtype, values = style.frame_template[titles[name]].dtype, records[name]
-        column = pd.Series(
-            list(values) if values.ndim > 1 else values, dtype=object if values.dtype == object else None
-        )
-        if name in style.json_columns:
-            column = pd.Series([json.loads(cell) for cell in values], dtype=object)
-        elif isinstance(dtype, pd.CategoricalDtype):  # stored as text
-            codes = pd.Index(dtype.categories.map(str)).get_indexer(pd.Index(values, dtype=object))
-            column = pd.Series(pd.Categorical.from_codes(codes, dtype=dtype))
-        elif isinstance(dtype, pd.DatetimeTZDtype):
-            column = column.dt.tz_localize("UTC")
-        column = column.astype(dtype)
-        if name in missing_values:
-            column[column.isna()] = missing_values[name]
-        columns[titles[name]] = column
-    return pd.DataFrame(columns)
 
 
 def _as_array(result: Any, name: str, n_rows: int) -> np.ndarray:
@@ -91,13 +58,12 @@ class CalledModel(Model):
         self.preferred_batch = _ESTIMATOR_BATCH_ROWS if is_estimator and spec.raw_rows != "images" else None
 
     def _as_users_batch(self, rows: np.ndarray) -> Any:
+        """Convert rows to what the model expects: a data frame, a list, a tensor or an array."""
         if rows.dtype.names:
-            frame = _as_frame(rows, self._style)
-            return (
-                frame.to_numpy()
-                if self._was_fitted_to_array and self._style.frame_template is None
-                else frame
-            )
+            frame = as_frame(rows, self._style)
+            if self._was_fitted_to_array and self._style.frame_template is None:
+                return frame.to_numpy()
+            return frame
         if self._spec.raw_rows == "texts":
             return [cells[0] if len(cells) == 1 else tuple(cells) for cells in map(text.fields, rows)]
         if rows.dtype == object:  # Pillow images, or paths
@@ -132,14 +98,13 @@ class CalledModel(Model):
         if example is None:
             raise InputError(f"{self.name}: gives only its outputs, so it has no layers to list.")
         width = self.forward(example, frozenset())["outputs"].shape[1]
-        layers = [{"name": "output", "kind": "Output", "neurons": width, "counted": True}]
+        layers = [structure.layer_entry("output", "Output", width, is_counted=True)]
         return ModelInfo(self.input_shape, width, layers), {}
 
     def is_out_of_memory(self, error: Exception) -> bool:
-        return isinstance(error, MemoryError) or type(error).__name__ in (
-            "OutOfMemoryError",
-            "ResourceExhaustedError",
-        )
+        # PyTorch's and TensorFlow's errors are known by name, so that neither has to be imported.
+        is_from_framework = type(error).__name__ in ("OutOfMemoryError", "ResourceExhaustedError")
+        return is_from_framework or isinstance(error, MemoryError)
 
     def device(self) -> str:
         return "CPU"
@@ -157,5 +122,5 @@ def load(spec: ModelSpec) -> Model:
 
 
 def gpu_name() -> str | None:
-    """A function uses whichever device it chooses, so distgini reserves a GPU only when asked to."""
+    """Return None: a function chooses its own device, so distgini reserves a GPU only when asked to."""
     return None

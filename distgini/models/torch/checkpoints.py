@@ -14,32 +14,39 @@ _WRAPPERS = re.compile(r"(^|(?<=\.))(module|_orig_mod|_fsdp_wrapped_module)\.") 
 _MAX_DEPTH = 4
 
 
+def _key_precedence(key: Any) -> int:
+    return _USUAL_KEYS.index(key) if key in _USUAL_KEYS else len(_USUAL_KEYS)
+
+
 def _entries(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, Any]]:
     """Yield every module and every mapping in a checkpoint with its key, those under the usual keys first."""
     if isinstance(value, torch.nn.Module | Mapping):
         yield "/".join(path), value
     if isinstance(value, Mapping | list | tuple) and len(path) < _MAX_DEPTH:
-        items = list(value.items() if isinstance(value, Mapping) else enumerate(value))
-        items.sort(
-            key=lambda item: _USUAL_KEYS.index(item[0]) if item[0] in _USUAL_KEYS else len(_USUAL_KEYS)
-        )
-        for key, child in items:
+        items = value.items() if isinstance(value, Mapping) else enumerate(value)
+        for key, child in sorted(items, key=lambda item: _key_precedence(item[0])):
             yield from _entries(child, (*path, str(key)))
 
 
 def _candidates(state: Mapping[Any, Any], wanted: Mapping[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield the state under each prefix that could lead to the module, with the module's own keys."""
-    names = {_WRAPPERS.sub("", name): name for name in wanted}
-    plain = {
+    """Yield each prefix under which a state may hold the module's weights, and the weights under it.
+
+    A trainer that wraps the module saves `conv.weight` as, for example, `model.conv.weight`. The weights
+    are yielded under the module's own names, which are the keys of `wanted`.
+    """
+    module_names = {_WRAPPERS.sub("", name): name for name in wanted}
+    tensors = {
         _WRAPPERS.sub("", str(key)): value for key, value in state.items() if isinstance(value, torch.Tensor)
     }
-    first = next(iter(names), "")
-    prefixes = [key.removesuffix(first) for key in plain if key == first or key.endswith(f".{first}")]
-    for prefix in sorted(prefixes, key=lambda prefix: (prefix not in ("", "model."), len(prefix))) or [
-        ""
-    ] * bool(plain):
-        inside = {key.removeprefix(prefix): value for key, value in plain.items() if key.startswith(prefix)}
-        yield prefix, {names.get(key, key): value for key, value in inside.items()}
+    if not tensors:
+        return
+    first = next(iter(module_names), "")
+    prefixes = [key.removesuffix(first) for key in tensors if key == first or key.endswith(f".{first}")]
+    prefixes.sort(key=lambda prefix: (prefix not in ("", "model."), len(prefix)))
+    # If no prefix fits, the whole state is tried, so that the error can say what it lacks.
+    for prefix in prefixes or [""]:
+        inside = {key.removeprefix(prefix): value for key, value in tensors.items() if key.startswith(prefix)}
+        yield prefix, {module_names.get(key, key): value for key, value in inside.items()}
 
 
 def _misfit(state: Mapping[str, Any], wanted: Mapping[str, Any]) -> list[str]:

@@ -19,15 +19,13 @@ class _ValueWatcher(TorchDispatchMode):
     has_read_values = False
 
     def __torch_dispatch__(self, function: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.has_read_values |= function.overloadpacket.__name__ in (
-            "_local_scalar_dense",
-            "is_nonzero",
-            "equal",
-        )
+        if function.overloadpacket.__name__ in ("_local_scalar_dense", "is_nonzero", "equal"):
+            self.has_read_values = True
         return function(*args, **(kwargs or {}))
 
 
 def refuse_branches(run: Callable[[], Any]) -> None:
+    """Raise `NotConvertible` if the Python code of `run` reads the value of a tensor."""
     with _ValueWatcher() as watcher:
         run()
     if watcher.has_read_values:
@@ -53,7 +51,9 @@ class _WithFeatures(torch.nn.Module):
         finally:
             for hook in hooks:
                 hook.remove()
-        return output, *(features.flatten(1) for features in seen[-1:])
+        if not seen:
+            return (output,)
+        return output, seen[-1].flatten(1)
 
 
 def to_onnx(
@@ -77,10 +77,13 @@ def to_onnx(
             program = torch.export.export(wrapper, inputs, dynamic_shapes=(tuple(axes for _ in inputs),))
             exported = torch.onnx.export(program, input_names=list(examples), verbose=False)
             return bytes(exported.model_proto.SerializeToString())
+        # TorchScript cannot be traced inside the wrapper, so it is exported without its features.
+        is_script = isinstance(module, torch.jit.ScriptModule)
+        graph = io.BytesIO()
         torch.onnx.export(
-            module if isinstance(module, torch.jit.ScriptModule) else wrapper,  # which cannot be traced
+            module if is_script else wrapper,
             inputs,
-            graph := io.BytesIO(),
+            graph,
             input_names=list(examples),
             dynamic_axes={name: {axis: f"axis_{axis}" for axis in free_axes} for name in examples},
             opset_version=OPSET,

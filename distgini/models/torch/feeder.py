@@ -20,15 +20,14 @@ class Feeder:
 
     def stage(self, rows: np.ndarray) -> Any:
         """Return the rows on the device, as bytes if they are bytes and else as floats."""
-        rows = rows.transpose(0, 2, 3, 1) if self._channels_last else rows
-        tensor = torch.from_numpy(
-            np.require(rows, np.uint8 if rows.dtype == np.uint8 else np.float32, ["C", "W"])
-        )
+        if self._channels_last:
+            rows = rows.transpose(0, 2, 3, 1)
+        dtype = np.uint8 if rows.dtype == np.uint8 else np.float32
+        tensor = torch.from_numpy(np.require(rows, dtype, ["C_CONTIGUOUS", "WRITEABLE"]))
         if self._copy_stream is None:
             tensor = tensor.to(self._device)
         else:
-            # From pinned memory and on a stream of its own, the copy overlaps the batch that is being
-            # computed.
+            # From pinned memory and on its own stream, the copy runs while another batch is computed.
             with torch.cuda.stream(self._copy_stream):
                 tensor = tensor.pin_memory().to(self._device, non_blocking=True)
             self._copy_stream.synchronize()
@@ -38,10 +37,12 @@ class Feeder:
     def preprocessed(self, batch: Any) -> Any:
         """Return a new float tensor of a batch, which may or may not have been staged."""
         tensor = self.stage(batch) if isinstance(batch, np.ndarray) else batch
-        values, are_bytes = tensor.to(torch.float32, copy=True), tensor.dtype == torch.uint8
+        are_bytes = tensor.dtype == torch.uint8
+        values = tensor.to(torch.float32, copy=True)
         if not are_bytes and self._preprocessing == Preprocessing():
             return values
-        if (key := (are_bytes, *tensor.shape[1:])) not in self._coefficients:
+        key = (are_bytes, *tensor.shape[1:])
+        if key not in self._coefficients:
             # As large as a row, since broadcasting over three channels is not vectorised.
             whole_rows = (
                 np.broadcast_to(coefficient, (1, *tensor.shape[1:]))

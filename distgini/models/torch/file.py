@@ -42,6 +42,7 @@ def recognises(location: Location) -> bool:
 
 
 def holds_weights(location: Location) -> bool:
+    """Return whether a file has PyTorch weights without the module that they belong to."""
     if location.file() is None:
         return False
     is_old_format = location.suffix in _WEIGHTS and location.read(1) == b"\x80"
@@ -62,21 +63,23 @@ def _fields(location: Location) -> tuple[str, ...]:
 
 def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
     files.require(location, "torch", "torch")
-    file, kind = files.existing(location.uri), _kind(location) or "weights"
+    file = files.existing(location.uri)
+    kind = _kind(location) or "weights"
     if kind in _RUNS_CODE and not trust:
         raise InputError(
             f"{file}: is {_RUNS_CODE[kind]}, which can run code when it is loaded. "
             "Pass --trust if you know where it came from."
         )
-    model_files = [(f"model{'.pt2' if kind == 'pt2' else location.suffix}", file)]
+    suffix = ".pt2" if kind == "pt2" else location.suffix
+    model_files = ((f"model{suffix}", file),)
     return ModelFile(
-        location,
-        "torch",
-        kind,
-        tuple(model_files),
-        code,
-        trust,
-        files.model_digest(model_files, code),
+        location=location,
+        backend="torch",
+        kind=kind,
+        files=model_files,
+        code=code,
+        trust=trust,
+        digest=files.model_digest(model_files, code),
         libraries=("torch",),
         fields=_fields(location) if kind == "pt2" else (),
         shard_rows=files.shard_rows(file.size),
@@ -90,4 +93,5 @@ def with_function(model: ModelFile, function: str, key: str) -> ModelFile:
             f"{model}: holds weights only. Pass --model-code FILE::FUNCTION, a function that builds their "
             "module. For a Transformers model, pass its folder."
         )
-    return replace(model, function=function, key=key, digest=f"{model.digest} {function}{key and f'::{key}'}")
+    choice = f"{function}::{key}" if key else function
+    return replace(model, function=function, key=key, digest=f"{model.digest} {choice}")

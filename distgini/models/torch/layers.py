@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -20,26 +20,49 @@ _COUNTED = re.compile(
 _DENSE = ("addmm", "mm")
 
 
+class Dense(NamedTuple):
+    """The operands of a dense layer, which computes inputs · kernel + bias."""
+
+    inputs: Any
+    kernel: Any
+    bias: Any
+
+
 @dataclass
 class Call:
+    """One operation, or one call of a module, during a forward pass."""
+
     name: str
     kind: str
-    counts: bool
+    counts: bool  # its outputs are neurons by the paper's rule: it is a non-linearity or max-pooling
     neurons: Any = None  # (rows, channels)
-    dense: tuple[Any, Any, Any] | None = None  # the input, kernel and bias
+    dense: Dense | None = None
+
+
+class _RunningModule(NamedTuple):
+    name: str
+    is_single_layer: bool  # such as torch.nn.ReLU, as opposed to a block of layers
+
+
+def _is_single_layer(module: Any) -> bool:
+    is_built_in = type(module).__module__.startswith(("torch.nn", "transformers.activations"))
+    return is_built_in and not list(module.children())
 
 
 class Observer(TorchDispatchMode):
-    """Records the calls that count or are dense, and the modules that are `wanted` (all, if that is None)."""
+    """Records the calls of a forward pass, and keeps the neurons of those `wanted` (None for all)."""
 
     def __init__(self, rows: int, wanted: Collection[str] | None, mask: Any = None) -> None:
+        """`rows` is the size of the batch, and `mask` marks the tokens that are not padding."""
         super().__init__()
         self.calls: list[Call] = []
-        self._rows, self._wanted, self._mask = rows, wanted, mask
-        self._modules: list[str] = []
-        self._seen = Counter[str]()
-        self._latest = deque[tuple[Call, Any]](maxlen=4)
-        self._channels_first = True
+        self._rows = rows
+        self._wanted = wanted
+        self._mask = mask
+        self._running: list[_RunningModule] = []  # the innermost is the last
+        self._times_seen = Counter[str]()
+        self._latest = deque[tuple[Call, Any]](maxlen=4)  # the last calls, each with its output
+        self._channels_first = True  # so it is after a convolution, but not after a dense layer
 
     def _neurons(self, tensor: Any, channels_first: bool) -> Any:
         """Reduce a tensor to (n, channels), by the mean over height and width, or over the real tokens."""
@@ -50,19 +73,27 @@ class Observer(TorchDispatchMode):
             return values.mean(1)
         return (values * self._mask[..., None]).sum(1) / self._mask.sum(1, keepdim=True)
 
-    def _record(self, name: str, kind: str, counts: bool, tensor: Any, channels_first: bool) -> Call | None:
-        if (
-            not (isinstance(tensor, torch.Tensor) and tensor.is_floating_point() and tensor.ndim > 1)
-            or len(tensor) % self._rows
-        ):
+    def _record(self, name: str, kind: str, tensor: Any, counts: bool, channels_first: bool) -> Call | None:
+        """Add a call that gave this tensor, unless the tensor is not floats that belong to the rows."""
+        holds_floats = isinstance(tensor, torch.Tensor) and tensor.is_floating_point()
+        if not holds_floats or tensor.ndim < 2 or len(tensor) % self._rows != 0:
             return None
-        self._seen[name] += 1
-        name = name if self._seen[name] == 1 else f"{name}:{self._seen[name]}"
-        self.calls.append(call := Call(name, kind, counts))
+        self._times_seen[name] += 1
+        if self._times_seen[name] > 1:
+            name = f"{name}:{self._times_seen[name]}"
+        call = Call(name, kind, counts)
+        self.calls.append(call)
         self._latest.append((call, tensor))
         if self._wanted is None or name in self._wanted:
             call.neurons = self._neurons(tensor, channels_first and len(tensor) == self._rows)
         return call
+
+    def _operation_name(self, kind: str) -> str:
+        """Name an operation after the layer that it is, or else as a part of the module that runs it."""
+        if not self._running:
+            return kind
+        module = self._running[-1]
+        return module.name if module.is_single_layer else f"{module.name}.{kind}"
 
     def end_with(self, output: Any) -> None:
         """Stop counting the call that gave the output, such as a last sigmoid, or it would count twice."""
@@ -71,45 +102,48 @@ class Observer(TorchDispatchMode):
 
     def __torch_dispatch__(self, function: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = function(*args, **(kwargs or {}))
-        kind = function.overloadpacket.__name__.rstrip("_")
-        if kind in _DENSE or "convolution" in kind:
-            self._channels_first = kind not in _DENSE
-        module_name = self._modules[-1] if self._modules else ""
-        name = module_name if module_name.endswith("!") else f"{module_name}.{kind}".lstrip(".")
+        kind = function.overloadpacket.__name__.rstrip("_")  # relu_ is relu, done in place
+        if kind in _DENSE:
+            self._channels_first = False
+        elif "convolution" in kind:
+            self._channels_first = True
+
         if _COUNTED.fullmatch(kind):
-            first = result[0] if isinstance(result, tuple) else result
-            self._record(name.rstrip("!"), kind, True, first, self._channels_first or "pool" in kind)
-        elif (
-            kind in _DENSE
-            and len(result) == self._rows
-            and (call := self._record(name.rstrip("!"), "linear", False, result, False))
-        ):
-            call.dense = args[-2].clone(), args[-1], args[0] if kind == "addmm" else result.new_zeros(1)
+            tensor = result[0] if isinstance(result, tuple) else result
+            channels_first = self._channels_first or "pool" in kind
+            self._record(self._operation_name(kind), kind, tensor, counts=True, channels_first=channels_first)
+        elif kind in _DENSE and len(result) == self._rows:
+            name = self._operation_name(kind)
+            call = self._record(name, "linear", result, counts=False, channels_first=False)
+            if call:
+                # The operations are addmm(bias, inputs, kernel) and mm(inputs, kernel).
+                bias = args[0] if kind == "addmm" else result.new_zeros(1)
+                call.dense = Dense(inputs=args[-2].clone(), kernel=args[-1], bias=bias)
         return result
+
+    def _enter_module(self, name: str, module: Any, _inputs: Any) -> None:
+        self._running.append(_RunningModule(name, _is_single_layer(module)))
+
+    def _leave_module(self, name: str, module: Any, _inputs: Any, output: Any) -> None:
+        """Record a module's output, unless its operation was just recorded under the module's name."""
+        self._running.pop()
+        if self.calls and self.calls[-1].name.partition(":")[0] == name:
+            return
+        tensor = output[0] if isinstance(output, tuple) and output else output
+        channels_first = getattr(tensor, "ndim", 0) == 4 or self._channels_first
+        self._record(name, type(module).__name__, tensor, counts=False, channels_first=channels_first)
 
     @contextmanager
     def watching(self, root: Any) -> Iterator[None]:
         """Observe the operations of `root`, and name each after the module in which it runs."""
-
-        def enter(name: str, module: Any, _inputs: Any) -> None:
-            is_leaf = type(module).__module__.startswith(
-                ("torch.nn", "transformers.activations")
-            ) and not list(module.children())
-            self._modules.append(f"{name}!" if is_leaf else name)  # ! stands for: name the operation after it
-
-        def leave(name: str, module: Any, _inputs: Any, output: Any) -> None:
-            self._modules.pop()
-            first = output[0] if isinstance(output, tuple) and output else output
-            if not self.calls or self.calls[-1].name.partition(":")[0] != name:
-                is_map = getattr(first, "ndim", 0) == 4 or self._channels_first
-                self._record(name, type(module).__name__, False, first, is_map)
-
+        takes_hooks = not isinstance(root, torch.jit.ScriptModule)
+        modules = root.named_modules() if takes_hooks else ()
         with ExitStack() as stack:
             stack.enter_context(torch.jit.optimized_execution(False))
-            for name, module in () if isinstance(root, torch.jit.ScriptModule) else root.named_modules():
+            for name, module in modules:
                 if name and not name.startswith("_"):
-                    stack.enter_context(module.register_forward_pre_hook(partial(enter, name)))
-                    stack.enter_context(module.register_forward_hook(partial(leave, name)))
+                    stack.enter_context(module.register_forward_pre_hook(partial(self._enter_module, name)))
+                    stack.enter_context(module.register_forward_hook(partial(self._leave_module, name)))
             stack.enter_context(self)
             yield
 
@@ -124,9 +158,12 @@ def dropping(root: Any, seed: int) -> Iterator[None]:
     """Temporarily turn on the dropout modules alone, with one mask for all rows."""
 
     def masked(number: int, module: Any, _inputs: Any, output: Any) -> Any:
-        by_value = isinstance(module, torch.nn.Dropout)
-        shape = output.shape[1:] if by_value else (output.shape[1], *[1] * (output.ndim - 2))
-        kept = torch.rand(shape, generator=torch.Generator().manual_seed(1000 * seed + number)) >= module.p
+        if isinstance(module, torch.nn.Dropout):
+            shape = output.shape[1:]
+        else:  # whole channels are dropped
+            shape = (output.shape[1], *[1] * (output.ndim - 2))
+        generator = torch.Generator().manual_seed(1000 * seed + number)
+        kept = torch.rand(shape, generator=generator) >= module.p
         return output * kept.to(output.device) / (1 - module.p)
 
     with ExitStack() as stack:

@@ -42,30 +42,34 @@ def device() -> torch.device:
 
 
 def _exported(path: Path) -> Loaded:
+    """Load a program that `torch.export` saved, with the shapes and types that it declares."""
     from torch.export.passes import move_to_device_pass
 
     program = move_to_device_pass(torch.export.load(path), device())
-    values = [
-        node.meta["val"] for node in program.graph.nodes if node.name in program.graph_signature.user_inputs
-    ]
-    shapes = [tuple(size if isinstance(size, int) else None for size in value.shape) for value in values]
-    batch = shapes[0][0]
-    if (
-        batch is None
-        and (limit := program.range_constraints.get(values[0].shape[0].node.expr))
-        and limit.upper < 256
-    ):
-        batch = int(limit.upper)
-    return Loaded(
-        program.module(),
-        tuple((shape[1:], value.dtype) for shape, value in zip(shapes, values, strict=True)),
-        batch,
-    )
+    input_names = program.graph_signature.user_inputs
+    examples = [node.meta["val"] for node in program.graph.nodes if node.name in input_names]
+    inputs = []
+    for example in examples:
+        row_shape = tuple(size if isinstance(size, int) else None for size in example.shape[1:])
+        inputs.append((row_shape, example.dtype))
+    fixed_batch = _fixed_batch(program, examples[0].shape[0])
+    return Loaded(program.module(), tuple(inputs), fixed_batch)
+
+
+def _fixed_batch(program: Any, batch_size: Any) -> int | None:
+    """Return the batch size that a program was exported with, or its upper bound if that is small."""
+    if isinstance(batch_size, int):
+        return batch_size
+    bounds = program.range_constraints.get(batch_size.node.expr)
+    if bounds and bounds.upper < 256:
+        return int(bounds.upper)
+    return None
 
 
 def _harmless_types() -> list[Any]:
     """Return what training scripts store beside their weights, and what cannot run code when it is loaded."""
     numpy_types = [type(np.dtype(code)) for code in "?bhilBefd"]
+    # The functions that rebuild a pickled scalar and array are private, so they are taken from examples.
     arrays = [np.dtype, np.ndarray, np.float64(0).__reduce__()[0], np.empty(0).__reduce__()[0]]
     return [argparse.Namespace, types.SimpleNamespace, pathlib.PosixPath, *arrays, *numpy_types]
 
@@ -83,9 +87,12 @@ def read_checkpoint(file: ModelFile, path: Path) -> Any:
 
 
 def _build(file: ModelFile, defined: dict[str, Any]) -> Any:
-    if not callable(build := defined.get(file.function)):
+    """Call the function of --model-code that builds the module. `defined` is what that file defines."""
+    build = defined.get(file.function)
+    if not callable(build):
         raise InputError(f"{file.code}: has no function {file.function!r}.")
-    if not isinstance(module := build(), torch.nn.Module):
+    module = build()
+    if not isinstance(module, torch.nn.Module):
         raise InputError(
             f"{file.code}: {file.function}() returns {type(module).__name__}, not a torch.nn.Module."
         )
@@ -113,32 +120,35 @@ def _check_device(file: ModelFile, path: Path) -> None:
             )
 
 
+def _load_by_kind(file: ModelFile, path: Path, defined: dict[str, Any]) -> Loaded:
+    if file.kind == "pt2":
+        _check_device(file, path)
+        return _exported(path)
+    note = ""
+    if file.kind == "torchscript":
+        module = torch.jit.load(path, map_location=device())
+    else:
+        files.expose_in_main(defined)
+        checkpoint = read_checkpoint(file, path)
+        if file.kind == "pickled" and (isinstance(checkpoint, torch.nn.Module) or not file.function):
+            module, note = checkpoints.find_module(file, checkpoint)
+        else:
+            module = _build(file, defined)
+            note = checkpoints.load_weights(file, checkpoint, module)
+    return Loaded(module.float().eval().to(device()), note=note)
+
+
 def load(file: ModelFile) -> Loaded:
+    """Load a module for inference, or raise an `InputError` that says what to do."""
     with files.local_copy(file) as folder, warnings.catch_warnings(action="ignore"):
-        path, defined = folder / file.files[0][0], files.run_code(file, folder)
+        defined = files.run_code(file, folder)
         try:
-            note = ""
-            if file.kind == "pt2":
-                _check_device(file, path)
-                return _exported(path)
-            if file.kind == "torchscript":
-                module = torch.jit.load(path, map_location=device())
-            else:
-                files.expose_in_main(defined)
-                checkpoint = read_checkpoint(file, path)
-                if file.kind == "pickled" and (isinstance(checkpoint, torch.nn.Module) or not file.function):
-                    module, note = checkpoints.find_module(file, checkpoint)
-                else:
-                    module = _build(file, defined)
-                    note = checkpoints.load_weights(file, checkpoint, module)
-            return Loaded(module.float().eval().to(device()), note=note)
+            return _load_by_kind(file, folder / file.first_file_name, defined)
         except InputError:
             raise
         except Exception as error:
-            lacks_code = isinstance(error, ImportError | AttributeError) and file.kind == "pickled"
-            advice = (
-                "Pass the file that defines its classes as --model-code."
-                if lacks_code
-                else device_advice(error) or "Check that the file is complete."
-            )
+            if isinstance(error, ImportError | AttributeError) and file.kind == "pickled":
+                advice = "Pass the file that defines its classes as --model-code."
+            else:
+                advice = device_advice(error) or "Check that the file is complete."
             raise InputError(f"{file}: PyTorch cannot load it ({one_line(error)}). {advice}") from error

@@ -7,7 +7,7 @@ from typing import Any
 from distgini.core.errors import InputError, one_line
 from distgini.models.base import ModelSpec
 from distgini.models.torch import loading
-from distgini.models.torch.model import TorchNetwork
+from distgini.models.torch.network import TorchNetwork
 
 
 class TimmModel(TorchNetwork):
@@ -30,16 +30,17 @@ class TimmModel(TorchNetwork):
 
 
 def load(folder: Path, spec: ModelSpec) -> TimmModel:
+    """Build the architecture that a folder's config.json names, and load the folder's weights into it."""
     try:
         import timm
     except Exception as error:  # torchvision raises RuntimeError beside a torch that it was not built for
         raise InputError(
-            f"{spec.file} is a timm model, but timm does not import ({one_line(error)}). Install timm with a "
-            "torchvision that fits your torch."
+            f"{spec.file} is a timm model, but timm does not import ({one_line(error)}). "
+            "Install timm with a torchvision that fits your torch."
         ) from error
     config = json.loads((folder / "config.json").read_text())
     options = {name: config[name] for name in ("num_classes", "global_pool") if config.get(name) is not None}
-    [path] = sorted([*folder.glob("model.safetensors"), *folder.glob("pytorch_model.bin")])[:1]
+    path = min([*folder.glob("model.safetensors"), *folder.glob("pytorch_model.bin")])  # safetensors first
     try:
         module = timm.create_model(config["architecture"], **options | (config.get("model_args") or {}))
         weights = loading.read_checkpoint(spec.file, path)

@@ -36,12 +36,13 @@ def other_task(config: dict[str, Any]) -> str:
     """Return the model's task if it does not give one class for a row, or else ""."""
     if config.get("problem_type") in ("regression", "multi_label_classification"):
         return str(config["problem_type"]).replace("multi_label_", "multi-label ")
-    tasks = (
-        task for task in map(_task_of_architecture, config.get("architectures") or ()) if task is not None
-    )
-    if task := next(tasks, ""):
+    # The first architecture whose name tells anything decides.
+    tasks = map(_task_of_architecture, config.get("architectures") or ())
+    task = next((task for task in tasks if task is not None), "")
+    if task:
         return task
-    if len(config.get("id2label") or "..") == 1 and not config.get("problem_type"):
+    has_one_label = len(config.get("id2label") or ()) == 1
+    if has_one_label and not config.get("problem_type"):
         return files.SINGLE_SCORE
     return ""
 

@@ -44,6 +44,7 @@ def _read_config(file: File) -> dict[str, Any]:
 
 
 def _small_files(folder: Location, trust: bool) -> dict[str, File]:
+    """Return a folder's configurations and vocabularies by name and, if it is trusted, its code."""
     suffixes = (*hub.SMALL_FILE_SUFFIXES, *([".py"] if trust else []))
     names = [name for name in folder.children() if name.endswith(suffixes)]
     return {name: file for name in names if (file := (folder / name).file())}
@@ -61,12 +62,13 @@ def _takes_text(config: dict[str, Any], names: list[str]) -> bool:
 
 
 def _check_preprocessing(model: ModelFile, names: list[str], title: object) -> None:
+    """Refuse a folder whose files, by their `names`, include no tokenizer or image processor."""
     if model.other_task:
         return  # the refusal that names the task is the more useful one
     if model.takes_text and not _has_tokenizer(names):
         raise InputError(
-            f"{title}: has no tokenizer, so every word would be unknown. Save it there with "
-            "tokenizer.save_pretrained."
+            f"{title}: has no tokenizer, so every word would be unknown. "
+            "Save it there with tokenizer.save_pretrained."
         )
     if not model.takes_text and not _PROCESSOR_CONFIGS & set(names):
         raise InputError(
@@ -77,14 +79,15 @@ def _check_preprocessing(model: ModelFile, names: list[str], title: object) -> N
 def with_preprocessing(onnx_model: ModelFile) -> ModelFile | None:
     """Return an ONNX model with the tokenizer or the processor beside it, or None if there is none."""
     folder = onnx_model.location.parent
-    folder = folder.parent if folder.name == "onnx" and not (folder / "config.json").exists() else folder
-    if (config_file := (folder / "config.json").file()) is None:
+    if folder.name == "onnx" and not (folder / "config.json").exists():  # as the Hub lays models out
+        folder = folder.parent
+    config_file = (folder / "config.json").file()
+    if config_file is None:
         return None
     small_files = _small_files(folder, onnx_model.trust)
     takes_text = "input_ids" in onnx_model.input_names and _has_tokenizer(list(small_files))
-    if not takes_text and not (
-        onnx_model.input_names == ("pixel_values",) and _PROCESSOR_CONFIGS & set(small_files)
-    ):
+    takes_images = onnx_model.input_names == ("pixel_values",) and _PROCESSOR_CONFIGS & set(small_files)
+    if not takes_text and not takes_images:
         return None
     model_files = (*onnx_model.files, *sorted(small_files.items()))
     model = replace(
@@ -110,7 +113,8 @@ def _describe_onnx(folder: Location, title: object, trust: bool) -> ModelFile:
             f"{title}: has several ONNX files: {format_list(sorted(names))}. Pass one as --model."
         )
     files.require(title, "onnx", "transformers")
-    if (model := with_preprocessing(onnx_file.inspect(folder / names[0], None, trust))) is None:
+    model = with_preprocessing(onnx_file.inspect(folder / names[0], None, trust))
+    if model is None:
         raise InputError(
             f"{title}: has no tokenizer or image processor that fits {names[0]}. Save it there with "
             "save_pretrained, or pass the .onnx file itself as --model."
@@ -118,37 +122,40 @@ def _describe_onnx(folder: Location, title: object, trust: bool) -> ModelFile:
     return model
 
 
+def _find_base(adapter: ModelFile, config: dict[str, Any], title: object) -> ModelFile:
+    """Describe the model that an adapter changes: a folder if there is one, and else a model on the Hub."""
+    name = str(config.get("base_model_name_or_path") or "")
+    if name:
+        for folder in (Location.parse(name), adapter.location / name, adapter.location.parent / name):
+            if recognises(folder):
+                return inspect(folder, None, adapter.trust, needs_preprocessing=False)
+    if re.fullmatch(r"[\w.-]+(/[\w.-]+)?", name) and not name.startswith("."):
+        revision = config.get("revision") or ""
+        return from_hub(f"{HUB}{name}@{revision}", adapter.trust, needs_preprocessing=False)
+    raise InputError(
+        f"{title}: is a PEFT adapter of {name!r}, which is not there. "
+        f"Correct base_model_name_or_path in {ADAPTER_CONFIG}."
+    )
+
+
 def _describe_adapter(model: ModelFile, small_files: dict[str, File], title: object) -> ModelFile:
     files.require(f"{title} is a PEFT adapter, and", "peft", "peft")
     config = _read_config(small_files[ADAPTER_CONFIG])
-    base_name = str(config.get("base_model_name_or_path") or "")
-    folders = [Location.parse(base_name), model.location / base_name, model.location.parent / base_name]
-    if base_folder := next((folder for folder in folders if base_name and recognises(folder)), None):
-        base = inspect(base_folder, None, model.trust, needs_preprocessing=False)
-    elif re.fullmatch(r"[\w.-]+(/[\w.-]+)?", base_name) and not base_name.startswith("."):
-        base = from_hub(
-            f"{HUB}{base_name}@{config.get('revision') or ''}", model.trust, needs_preprocessing=False
-        )
-    else:
-        raise InputError(
-            f"{title}: is a PEFT adapter of {base_name!r}, which is not there. Correct "
-            "base_model_name_or_path in "
-            f"{ADAPTER_CONFIG}."
-        )
+    base = _find_base(model, config, title)
     model = replace(model, kind="adapter", base=base, preprocesses=True, takes_text=base.takes_text)
     if "config.json" in small_files:
         model = configuration.with_facts(model, _read_config(small_files["config.json"]), base.takes_text)
     elif not base.other_task:
         model = replace(model, class_names=base.class_names)
-    return replace(
-        model, other_task=_ADAPTER_TASKS.get(config.get("task_type") or "", ""), shard_rows=base.shard_rows
-    )
+    other_task = _ADAPTER_TASKS.get(config.get("task_type") or "", "")
+    return replace(model, other_task=other_task, shard_rows=base.shard_rows)
 
 
 def _describe_timm(model: ModelFile, config: dict[str, Any], title: object) -> ModelFile:
     files.require(f"{title} is a timm model, and", "timm", "timm")
     names = config.get("label_names") or config["pretrained_cfg"].get("label_names") or ()
-    names = [names[index] for index in sorted(names, key=int)] if isinstance(names, dict) else names
+    if isinstance(names, dict):
+        names = [names[index] for index in sorted(names, key=int)]
     task = "extracting features" if config.get("num_classes") == 0 else ""
     class_names = files.distinct(list(map(str, names)))
     return replace(model, kind="timm", preprocesses=True, class_names=class_names, other_task=task)
@@ -201,5 +208,7 @@ def from_hub(path: str, trust: bool, needs_preprocessing: bool = True) -> ModelF
     model = _describe(Location(str(folder)), path, trust, needs_preprocessing)
     if model.backend == "onnx":
         return replace(model, revision=folder.name)
-    digest = fingerprint(name, folder.name, model.base and model.base.digest)
+    # The folder is named after the commit, which stands for the files' content.
+    base_digest = model.base.digest if model.base else None
+    digest = fingerprint(name, folder.name, base_digest)
     return replace(model, files=(), hub=name, hub_token=token, revision=folder.name, digest=digest)

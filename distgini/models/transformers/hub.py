@@ -21,8 +21,11 @@ _WEIGHTS = (
 
 def weight_files(names: list[str]) -> list[str]:
     """Return the files of the preferred form of weights among these names."""
-    forms = ([name for name in names if re.fullmatch(pattern, name)] for pattern, _ in _WEIGHTS)
-    return next(filter(None, forms), [])
+    for pattern, _ in _WEIGHTS:
+        matching = [name for name in names if re.fullmatch(pattern, name)]
+        if matching:
+            return matching
+    return []
 
 
 def token() -> str | None:
@@ -50,11 +53,12 @@ def find_revision(name: str, revision: str | None, access_token: str | None) -> 
 
 
 def _refusal(name: str, error: Exception) -> InputError:
+    """Turn a failed download into an error that tells a wrong name from a Hub that is out of reach."""
     answer = getattr(error, "response", None) or getattr(error.__cause__, "response", None)
     if getattr(answer, "status_code", 0) in (401, 403, 404) or type(error).__name__ == "HFValidationError":
         return InputError(
-            f"hf:{name}: the Hub has no such model or revision, or it is private. Check the name, or set "
-            "HF_TOKEN."
+            f"hf:{name}: the Hub has no such model or revision, or it is private. "
+            "Check the name, or set HF_TOKEN."
         )
     return InputError(
         f"hf:{name}: is not in the cache, and the Hub cannot be reached ({one_line(error)[:120]})."
@@ -74,6 +78,7 @@ def fetch(name: str, revision: str | None, trust: bool, access_token: str | None
     cached = _weights_in(folder)
     if not cached:
         console.say(f"Downloading {name} from the Hugging Face Hub.")
+    # Ask for one form of weights after another, until the model turns out to have one.
     for pattern, downloads in _WEIGHTS:
         if cached and not re.fullmatch(pattern, cached[0]):
             continue

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +24,12 @@ def model_folder(file: ModelFile) -> Iterator[Path]:
     """Yield a local folder with the model's files, and keep Transformers quiet meanwhile."""
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
+    source: AbstractContextManager[Path]
     if file.hub:
         source = nullcontext(hub.fetch(file.hub, file.revision, file.trust, file.hub_token))
-    with source if file.hub else files.local_copy(file) as folder, warnings.catch_warnings(action="ignore"):
+    else:
+        source = files.local_copy(file)
+    with source as folder, warnings.catch_warnings(action="ignore"):
         yield folder
 
 
@@ -38,8 +41,13 @@ def load_error(file: ModelFile, cause: str, error: Exception) -> InputError:
 
 def _from_pretrained(folder: Path, spec: ModelSpec, **options: Any) -> tuple[Any, list[str]]:
     """Return the module, and the names of its weights that the folder lacks."""
-    kind = "AutoModelForSequenceClassification" if spec.file.takes_text else "AutoModelForImageClassification"
-    module, report = getattr(transformers, "AutoModel" if spec.is_encoder else kind).from_pretrained(
+    if spec.is_encoder:
+        auto_class = transformers.AutoModel
+    elif spec.file.takes_text:
+        auto_class = transformers.AutoModelForSequenceClassification
+    else:
+        auto_class = transformers.AutoModelForImageClassification
+    module, report = auto_class.from_pretrained(
         folder,
         dtype=torch.float32,
         trust_remote_code=spec.file.trust,
@@ -48,7 +56,9 @@ def _from_pretrained(folder: Path, spec: ModelSpec, **options: Any) -> tuple[Any
         **options,
     )
     missing = [*report["missing_keys"], *(entry[0] for entry in report.get("mismatched_keys", ()))]
-    return module, sorted(key for key in missing if not (spec.is_encoder and "pooler" in key))
+    if spec.is_encoder:  # its hidden states are pooled without the pooler
+        missing = [key for key in missing if "pooler" not in key]
+    return module, sorted(missing)
 
 
 def _refuse_untrained(file: ModelFile, missing: list[str]) -> None:
@@ -73,6 +83,7 @@ def load_adapter(folder: Path, spec: ModelSpec) -> tuple[Any, Any]:
     assert file.base
     weights = peft.load_peft_weights(str(folder), device="cpu")
     shapes = {name.removeprefix("base_model.model."): tensor.shape for name, tensor in weights.items()}
+    # The adapter's own head tells the number of classes, which may differ from that of the base model.
     heads = ("classifier.out_proj.weight", "classifier.weight", "classifier.1.weight", "score.weight")
     n_classes = next((shapes[name][0] for name in heads if name in shapes), None)
     options = {"num_labels": n_classes, "ignore_mismatched_sizes": True} if n_classes else {}

@@ -10,13 +10,15 @@ import torch
 from distgini.core import patching
 from distgini.core.errors import InputError, one_line
 from distgini.core.types import Arrays
+from distgini.models import structure
 from distgini.models.base import ModelInfo, ModelSpec
 from distgini.models.export import Exported, NotConvertible
 from distgini.models.tokens import PADDING
 from distgini.models.torch import export, timm_model
-from distgini.models.torch.model import TorchNetwork
-from distgini.models.torch.model import gpu_name as gpu_name
-from distgini.models.torch.model import why_no_gpu as why_no_gpu
+from distgini.models.torch import model as torch_model
+from distgini.models.torch.network import TorchNetwork
+from distgini.models.torch.network import gpu_name as gpu_name
+from distgini.models.torch.network import why_no_gpu as why_no_gpu
 from distgini.models.transformers import loading
 from distgini.models.transformers.preprocessing import ImagePreprocessor, load_processor, text_preprocessor
 
@@ -27,10 +29,11 @@ _SMALL_IMAGE_PATCHES = 7  # a side. Enlarging a small image to the usual 16 take
 def _pooled(outputs: Any, mask: Any = None) -> Any:
     """Pool an encoder's hidden states to one vector per row."""
     hidden = outputs.last_hidden_state
-    if mask is not None:
+    if mask is not None:  # a text: the mean of its real tokens
         return (hidden * mask[..., None]).sum(1) / mask.sum(1, keepdim=True)
-    if hidden.ndim == 4:
+    if hidden.ndim == 4:  # a convolutional network: the mean over height and width
         return hidden.flatten(2).mean(2)
+    # A vision transformer: its class token beside the mean of its patches.
     return torch.cat([hidden[:, 0], hidden[:, 1:].mean(1)], 1)
 
 
@@ -120,20 +123,20 @@ class ZeroShotModel(TextModel):
         self._entailment = spec.file.entailment_class
 
     def _tokens_of_pairs(self, texts: Any) -> tuple[list[np.ndarray], list[int]]:
-        """Return each text's pairs as one row of (hypotheses · kinds, length)."""
-        count = len(self.spec.hypotheses)
+        """Return each text's pairs as one row of (hypotheses · kinds, length), and the truncated texts."""
+        n_classes = len(self.spec.hypotheses)
         pairs = [[text[0], hypothesis] for text in texts for hypothesis in self.spec.hypotheses]
-        tokens, truncated = self._text(pairs, truncation="only_first")
+        tokens, truncated_pairs = self._text(pairs, truncation="only_first")
         rows = []
-        for start in range(0, len(tokens), count):
-            length = max(pair.shape[1] for pair in tokens[start : start + count])
-            widths = [((0, 0), (0, length - pair.shape[1])) for pair in tokens[start : start + count]]
-            padded = (
-                np.pad(pair, width, constant_values=PADDING)
-                for pair, width in zip(tokens[start:], widths, strict=False)
-            )
-            rows.append(np.concatenate(list(padded)))
-        return rows, sorted({index // count for index in truncated})
+        for start in range(0, len(tokens), n_classes):
+            pairs_of_text = tokens[start : start + n_classes]
+            length = max(pair.shape[1] for pair in pairs_of_text)
+            padded = [
+                np.pad(pair, ((0, 0), (0, length - pair.shape[1])), constant_values=PADDING)
+                for pair in pairs_of_text
+            ]
+            rows.append(np.concatenate(padded))
+        return rows, sorted({index // n_classes for index in truncated_pairs})
 
     def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
         by_class = batch.reshape(len(batch), len(self.spec.hypotheses), len(self._text.kinds), -1)
@@ -145,23 +148,22 @@ class ZeroShotModel(TextModel):
 
     def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
         width = len(self.spec.hypotheses)
-        return ModelInfo(
-            (None,), width, [{"name": "output", "kind": "Output", "neurons": width, "counted": True}]
-        ), {}
+        output_layer = structure.layer_entry("output", "Output", width, is_counted=True)
+        return ModelInfo((None,), width, [output_layer]), {}
 
 
 def _adapt(module: Any, processor: Any, spec: ModelSpec) -> TorchNetwork:
     if not spec.file.takes_text:
         return ImageModel(module, processor, spec)
-    return (ZeroShotModel if spec.hypotheses else TextModel)(module, processor, spec)
+    if spec.hypotheses:
+        return ZeroShotModel(module, processor, spec)
+    return TextModel(module, processor, spec)
 
 
 def from_object(module: Any, processor: Any, spec: ModelSpec) -> TorchNetwork:
     """Adapt a loaded model. Without a processor, it takes the one in the folder that it was loaded from."""
     if not spec.file.preprocesses:  # the rows are its tokens or pixel values already
-        from distgini.models.torch.model import from_object as from_torch_object
-
-        return from_torch_object(module, spec)
+        return torch_model.from_object(module, spec)
     if not spec.is_encoder and module.base_model is module:
         raise InputError(
             f"{spec.file}: is an encoder without a classification head. It can serve as embedder=."
@@ -178,9 +180,11 @@ def load(spec: ModelSpec) -> TorchNetwork:
             return timm_model.load(folder, spec)
         try:
             if file.base:
-                return _adapt(*loading.load_adapter(folder, spec), spec)
-            module = loading.load_module(folder, spec)
-            return _adapt(module, load_processor(folder, file.takes_text, file.trust), spec)
+                module, processor = loading.load_adapter(folder, spec)
+            else:
+                module = loading.load_module(folder, spec)
+                processor = load_processor(folder, file.takes_text, file.trust)
+            return _adapt(module, processor, spec)
         except InputError:
             raise
         except Exception as error:

@@ -1,11 +1,13 @@
-"""A Transformers tokenizer or image processor, for a PyTorch or an ONNX network alike."""
+"""A Transformers tokenizer or image processor, for a PyTorch or an ONNX network alike.
+
+Transformers is imported only when something is loaded, since a plain ONNX file runs without it.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import transformers
 from PIL import Image
 
 from distgini.core.shapes import Shape
@@ -19,6 +21,8 @@ _PROBE_SIZES = ((256, 256), (517, 300), (301, 450), (32, 32), (90, 1001))  # wid
 
 
 def load_config(folder: Path, trust: bool) -> Any:
+    import transformers
+
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
     return transformers.AutoConfig.from_pretrained(folder, trust_remote_code=trust, local_files_only=True)
@@ -26,6 +30,8 @@ def load_config(folder: Path, trust: bool) -> Any:
 
 def load_processor(folder: Path | str, takes_text: bool, trust: bool) -> Any:
     """Load a folder's tokenizer or image processor."""
+    import transformers
+
     options = {"trust_remote_code": trust, "local_files_only": True}
     if takes_text:
         return transformers.AutoTokenizer.from_pretrained(folder, **options)
@@ -34,7 +40,8 @@ def load_processor(folder: Path | str, takes_text: bool, trust: bool) -> Any:
 
 def _candidate_recipes(processor: Any, mode: str, shape: Shape) -> Iterator[ImageRecipe]:
     """Yield what a processor's settings may mean. That depends on its class, so each has to be tried."""
-    size, resample = getattr(processor, "size", None) or {}, int(getattr(processor, "resample", None) or 0)
+    size = getattr(processor, "size", None) or {}
+    resample = int(getattr(processor, "resample", None) or 0)
     _, height, width = shape
     if not (height and width and hasattr(size, "get")):
         return
@@ -48,15 +55,16 @@ def _candidate_recipes(processor: Any, mode: str, shape: Shape) -> Iterator[Imag
 
 
 class ImagePreprocessor:
-    """Turns a Pillow image into a (channels, height, width) row, to which `preprocessing` is still to be
-    applied.
+    """Turns a Pillow image into a (channels, height, width) row.
 
-    If a `recipe` gives the processor's own result, the row is bytes. Else the processor does it all.
+    If a `recipe` reproduces the processor's own result, the row is bytes, and `preprocessing` has the
+    arithmetic that is left for the device. Otherwise the processor does all the work.
     """
 
     def __init__(self, processor: Any, config: Any, may_send_bytes: bool = True) -> None:
         self._processor = getattr(processor, "image_processor", processor)
         self._mode = "L" if getattr(config, "num_channels", 3) == 1 else "RGB"
+        # Two plain images of different sizes show whether the size is fixed, and how pixels are scaled.
         black = self.by_processor(Image.new("RGB", (256, 256)))
         white = self.by_processor(Image.new("RGB", (512, 256), "white"))
         self.shape: Shape = black.shape if black.shape == white.shape else (len(black), None, None)
@@ -67,6 +75,7 @@ class ImagePreprocessor:
             self.preprocessing = Preprocessing()
 
     def _find_recipe(self) -> ImageRecipe | None:
+        """Return the first recipe that gives the processor's own result on random images, if any does."""
         random = np.random.default_rng(0)
         images = [
             Image.fromarray(random.integers(0, 256, (height, width, 3), np.uint8))
@@ -90,6 +99,7 @@ class ImagePreprocessor:
 
 
 def _max_tokens(tokenizer: Any, config: Any) -> int:
+    """Return the length of the longest text that both the tokenizer and the network take."""
     positions = getattr(config, "max_position_embeddings", None) or 0  # XLNet gives −1 for no limit
     if "roberta" in config.model_type or config.model_type in ("mpnet", "camembert"):
         positions -= 2  # which are reserved
