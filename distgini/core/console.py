@@ -21,6 +21,7 @@ def printable(text: str) -> str:
 
 
 def say(message: str) -> None:
+    """Print a message on standard error, unless messages are muted."""
     if not _is_muted.get():
         print(printable(message), file=sys.stderr, flush=True)
 
@@ -32,7 +33,8 @@ def show(result: str) -> None:
 
 def warn(message: str) -> None:
     """Print a warning once per command, and add it to every open `collected_warnings` list."""
-    if _is_muted.get() or (_collectors and message in _collectors[-1]):
+    is_repeated = bool(_collectors) and message in _collectors[-1]
+    if is_repeated or _is_muted.get():
         return
     for collector in _collectors:
         collector.append(message)
@@ -51,6 +53,7 @@ def muted() -> Iterator[None]:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
+    """Yield a list to which each warning is added while the block runs."""
     _collectors.append([])
     try:
         yield _collectors[-1]
@@ -93,17 +96,17 @@ def progress(title: str, total: int, unit: str = "rows") -> Iterator[Callable[[i
 def table(header: Sequence[str], rows: Sequence[Sequence[str]], text_columns: int = 1) -> str:
     """Format aligned plain text, which reads the same in a terminal and in a log.
 
-    Empty columns are left out.
+    The first `text_columns` are aligned left, and the others right. Empty columns are left out.
     """
     columns = [column for column in zip(header, *rows, strict=True) if any(column[1:])]
-    lines = []
-    for line in zip(*columns, strict=True):
-        cells = (
-            (cell.ljust if column_index < text_columns else cell.rjust)(max(map(len, columns[column_index])))
-            for column_index, cell in enumerate(line)
-        )
-        lines.append("  ".join(cells).rstrip())
-    return "\n".join([lines[0], "─" * max(map(len, lines)), *lines[1:]])
+    aligned = []
+    for index, column in enumerate(columns):
+        width = max(map(len, column))
+        align = str.ljust if index < text_columns else str.rjust
+        aligned.append([align(cell, width) for cell in column])
+    lines = ["  ".join(cells).rstrip() for cells in zip(*aligned, strict=True)]
+    rule = "─" * max(map(len, lines))
+    return "\n".join([lines[0], rule, *lines[1:]])
 
 
 def pluralize(count: int, noun: str) -> str:
@@ -123,14 +126,17 @@ def uninterrupted() -> Iterator[None]:
         yield
         return
     caught: list[int] = []
-    handlers = {
-        signal_number: signal.signal(signal_number, lambda received, _: caught.append(received))
-        for signal_number in (signal.SIGINT, signal.SIGTERM)
-    }
+
+    def remember(signal_number: int, _frame: object) -> None:
+        caught.append(signal_number)
+
+    previous_handlers = {}
+    for signal_number in (signal.SIGINT, signal.SIGTERM):
+        previous_handlers[signal_number] = signal.signal(signal_number, remember)
     try:
         yield
     finally:
-        for signal_number, handler in handlers.items():
+        for signal_number, handler in previous_handlers.items():
             signal.signal(signal_number, handler)
         if caught:
             signal.raise_signal(caught[0])

@@ -42,7 +42,9 @@ def format_shape(shape: Iterable[int | None]) -> str:
 def one_line(error: BaseException) -> str:
     """Format an exception as one line of at most about 400 characters."""
     text = " ".join(str(error).split())
-    return (text if len(text) <= 400 else f"{text[:200]} … {text[-200:]}") or type(error).__name__
+    if len(text) > 400:
+        return f"{text[:200]} … {text[-200:]}"
+    return text or type(error).__name__
 
 
 @contextmanager

@@ -10,6 +10,13 @@ def channels_first(shape: Shape) -> bool:
 
 def is_image(shape: Shape) -> bool:
     """Return whether a shape is a height and a width of at least 8, with up to four channels."""
-    height_and_width = shape[1:] if channels_first(shape) else shape[:2]
-    few_channels = len(shape) == 2 or channels_first(shape) or (len(shape) == 3 and (shape[2] or 3) <= 4)
-    return few_channels and all(side is None or side >= 8 for side in height_and_width)
+    sides: Shape
+    if len(shape) == 2:
+        sides = shape
+    elif channels_first(shape):
+        sides = shape[1:]
+    elif len(shape) == 3 and (shape[2] is None or shape[2] <= 4):
+        sides = shape[:2]
+    else:
+        return False
+    return all(side is None or side >= 8 for side in sides)

@@ -16,36 +16,50 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_UTF_8 = "utf-8-sig"  # with or without a byte-order mark
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+def _marked_encoding(content: bytes) -> str:
+    """Return the encoding that a byte-order mark announces, or else UTF-8."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    return _UTF_8
+
+
+def _file_encoding(content: bytes) -> str:
+    """Return a file's encoding. Without a mark, UTF-16 shows in that every other byte is mostly zero."""
+    encoding = _marked_encoding(content)
+    start = content[:4096]
+    if encoding == _UTF_8 and start.count(0) > len(start) // 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    return encoding
 
 
 def decode(content: bytes, name: object) -> str:
     """Decode a file by its byte-order mark, else as UTF-8, else as Windows-1252 with a warning."""
-    encoding = next(
-        (encoding for mark, encoding in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8-sig"
-    )
-    if encoding == "utf-8-sig" and (start := content[:4096]).count(0) > len(start) // 4:
-        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    encoding = _file_encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
-        if encoding != "utf-8-sig":
+        if encoding != _UTF_8:
             raise InputError(f"{name}: is not valid {encoding} ({error.reason}). Save it as UTF-8.") from None
         text = content.decode("cp1252", errors="replace")
         if "\0" not in text:
             console.warn(
                 f"{name} is not UTF-8 and was read as Windows-1252. If names look wrong, save it as UTF-8."
             )
-    if "\0" in (text := text.rstrip("\0\x1a")):
+    text = text.rstrip("\0\x1a")  # Some tools pad a file with zeros, or end it with Ctrl-Z.
+    if "\0" in text:
         raise InputError(f"{name}: is not a text file.")
     return text
 
 
 def fields(row: bytes) -> list[str]:
     """Split a row into its one or two texts. A zero byte separates the two texts of a pair."""
-    encoding = next((encoding for mark, encoding in _BYTE_ORDER_MARKS if row.startswith(mark)), "utf-8-sig")
     try:
-        return row.decode(encoding).split("\0")
+        return row.decode(_marked_encoding(row)).split("\0")
     except UnicodeDecodeError:
         return [row.decode("cp1252", errors="replace").replace("\0", "")]
 

@@ -14,8 +14,9 @@ from distgini.storage.location import File
 CANNOT_OPEN = "cannot be opened"
 _READERS = 32  # requests to an object store at a time
 CHUNK_BYTES = 1 << 26
-_GROUP_FILES, _FEWEST_FILES = 512, 8
-_TAPER = 6  # a group has at most this fraction of the files that are left
+_GROUP_FILES = 512
+_FEWEST_FILES = 8
+_TAPER = 6  # a tapering group has at most one in so many of the files that are left
 
 
 @dataclass(frozen=True)
@@ -84,18 +85,22 @@ def file_groups(
     multiple: int = 1,
     tapers: bool = False,
 ) -> Iterator[list[int]]:
-    """Split `rows` into groups for one worker each, whose sizes are a `multiple` where `max_rows` allows.
+    """Split `rows`, which are indexes into `files`, into groups that one worker reads at a time.
 
-    Decoding is slow, so they are shorter than chunks. With `tapers` the last ones are shorter still, so that
-    the workers end together.
+    A group's size is a `multiple` where `max_rows` allows. Decoding is slow, so groups are shorter than
+    chunks. With `tapers` the last ones are shorter still, so that the workers end together.
     """
     start = 0
     while start < len(rows):
-        limit = (
-            min(_GROUP_FILES, max((len(rows) - start) // _TAPER, _FEWEST_FILES)) if tapers else _GROUP_FILES
-        )
-        sizes = np.cumsum([files[row].size for row in rows[start : start + min(limit, max_rows)]])
-        n_fitting = int(np.searchsorted(sizes, CHUNK_BYTES, "right"))
-        count = min(whole_batches(limit if n_fitting == len(sizes) else n_fitting, multiple), max_rows)
+        limit = _GROUP_FILES
+        if tapers:
+            n_left = len(rows) - start
+            limit = min(limit, max(n_left // _TAPER, _FEWEST_FILES))
+        candidates = rows[start : start + min(limit, max_rows)]
+        total_bytes = np.cumsum([files[row].size for row in candidates])
+        n_fitting = int(np.searchsorted(total_bytes, CHUNK_BYTES, "right"))
+        if n_fitting < len(candidates):
+            limit = n_fitting
+        count = min(whole_batches(limit, multiple), max_rows)
         yield list(rows[start : start + count])
         start += count

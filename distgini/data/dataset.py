@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -24,12 +25,12 @@ from distgini.data.formats.suffixes import (
 )
 from distgini.data.row_files import TextArray, open_sources
 from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, Content, FileSchema
-from distgini.data.source import Source, in_column_order
+from distgini.data.source import Source, in_column_order, positional_ids
 from distgini.storage.location import File, Location
 from distgini.storage.shards import file_digest, fingerprint
 
 _ID_BLOCK = 1 << 17
-_NAMES_BLOCK = 1 << 10
+_MOST_REPEATS = 1 << 10  # of the repeated hashes, only so many are looked up
 _TEXTS = (*TABLE_SUFFIXES, *RECORD_SUFFIXES, ".parquet", ".arrow", *ARCHIVE_SUFFIXES)
 SUFFIXES = {
     "outputs": TABLES,
@@ -51,6 +52,19 @@ class FileSpan:
     n_rows: int
 
 
+class Selection(NamedTuple):
+    """Some rows of a pool, with the chunk that holds them."""
+
+    pool_indexes: np.ndarray
+    chunk: Chunk
+    chunk_indexes: np.ndarray
+
+
+def _rows_within(rows: np.ndarray, first: int, source: Source) -> np.ndarray:
+    """Return those pool indexes that lie in a source which starts at `first`, as indexes into the source."""
+    return rows[(rows >= first) & (rows < first + len(source))] - first
+
+
 class Dataset:
     """The rows of some files, in order. A row's index here is called its pool index, or just its row."""
 
@@ -67,13 +81,15 @@ class Dataset:
 
         Tables are read in `column_order`, or else in the order of the first one's columns.
         """
-        self._paths, self.content, self.choices = paths, content, choices
+        self._paths = paths
+        self.content = content
+        self.choices = choices
         self.input_files = discover(paths, SUFFIXES[content], previous_names=previous_names)
-        self.has_same_content: Callable[[File], bool] = lambda file: False  # inference can tell
+        # Tells whether a touched file still has its content. Whoever hashes the files replaces it.
+        self.has_same_content: Callable[[File], bool] = lambda file: False
         self.files = [input_file.file for input_file in self.input_files]
-        self.sources = [
-            source for source in open_sources(self.input_files, content, trust, choices) if len(source)
-        ]
+        sources = open_sources(self.input_files, content, trust, choices)
+        self.sources = [source for source in sources if len(source)]
         if not self.sources:
             raise InputError(f"{', '.join(paths)}: is empty; it has no rows to rank.")
         self.column_order = column_order or getattr(self.sources[0].data, "names", ())
@@ -82,10 +98,11 @@ class Dataset:
         for source in self.sources:
             if source.schema.lists_files and isinstance(source.data, RowFiles):
                 self.files += [file for file in source.data.files if file.size]
+        # The pool index of each source's first row, and at the end the number of rows.
         self.starts = np.cumsum([0, *map(len, self.sources)])
         if content in ("outputs", "features"):
             self._check_outputs()
-        if any("id" in source.role_columns for source in self.sources):
+        if self.has("id"):
             self._check_ids()
 
     def __len__(self) -> int:
@@ -94,6 +111,7 @@ class Dataset:
     def _check_outputs(self) -> None:
         """Refuse saved outputs or features that are no matrices, or whose columns differ between files."""
         first = self.sources[0]
+        first_shape = first.data.shape
         for source in self.sources:
             shape = source.data.shape
             if len(shape) > 2 or source.data.dtype == ENCODED:
@@ -101,23 +119,21 @@ class Dataset:
                     f"{source.file}: is {format_shape(shape)}, but {self.content} are rows × columns. "
                     "If these are a model's inputs, pass them as --inputs with --model."
                 )
-            if (
-                math.prod(shape[1:]) != math.prod(first.data.shape[1:])
-                or source.class_names != first.class_names
-            ):
+            has_same_width = math.prod(shape[1:]) == math.prod(first_shape[1:])
+            if not has_same_width or source.class_names != first.class_names:
                 raise InputError(
-                    f"{source.file} ({format_shape(shape)}) and {first.file} "
-                    f"({format_shape(first.data.shape)}) "
+                    f"{source.file} ({format_shape(shape)}) and {first.file} ({format_shape(first_shape)}) "
                     "do not have the same classes in the same order."
                 )
 
     @property
     def uris(self) -> list[str]:
         """The paths as given, in a form that holds from any working directory."""
-        return [
-            Location.parse(path).uri + mark + key
-            for path, mark, key in (p.partition("::") for p in self._paths)
-        ]
+        uris = []
+        for typed in self._paths:
+            path, separator, key = typed.partition("::")
+            uris.append(Location.parse(path).uri + separator + key)
+        return uris
 
     @cached_property
     def file_identity(self) -> str:
@@ -153,54 +169,62 @@ class Dataset:
         return keys
 
     def _check_ids(self) -> None:
-        """Refuse repeated ids.
-
-        It compares hashes, and looks at the ids themselves only where those repeat.
-        """
-        keys = self.id_hashes()
-        repeated_hashes = keys[1:][keys[1:] == keys[:-1]][:_NAMES_BLOCK]
-        seen: dict[str, int] = {}
-        for start, ids in self.id_blocks() if len(repeated_hashes) else ():
-            for row in np.flatnonzero(np.isin(tie_keys(ids, 0), repeated_hashes)).tolist():
-                if (first := seen.setdefault(name := ids[row].as_py(), start + row)) != start + row:
+        """Refuse repeated ids. To save memory, only the ids whose hashes repeat are compared as text."""
+        hashes = self.id_hashes()
+        repeated_hashes = hashes[1:][hashes[1:] == hashes[:-1]][:_MOST_REPEATS]
+        if not len(repeated_hashes):
+            return
+        first_rows: dict[str, int] = {}
+        for start, ids in self.id_blocks():
+            suspects = np.flatnonzero(np.isin(tie_keys(ids, 0), repeated_hashes))
+            for index in suspects.tolist():
+                row = start + index
+                row_id = ids[index].as_py()
+                if row_id in first_rows:
+                    earlier = self.where(first_rows[row_id])
                     raise InputError(
-                        f"{self.where(start + row)} has the repeated id {name!r}, as has "
-                        f"{self.where(first)}. Give every row its own id, or choose another column, or "
-                        "none, with --id-column."
+                        f"{self.where(row)} has the repeated id {row_id!r}, as has {earlier}. "
+                        "Give every row its own id, or choose another column, or none, with --id-column."
                     )
+                first_rows[row_id] = row
 
     def remember_content(self) -> None:
         """Hash the local files, so that `check_unchanged` can tell a new owner from a new content."""
         digests = {file: file_digest(file.location) for file in self.files if not file.location.scheme}
         self.has_same_content = lambda file: digests.get(file) == file_digest(file.location)
 
+    def _list_remote_files(self) -> dict[Location, File]:
+        """List the pool's folders again, if any is in an object store, and return their files as they are.
+
+        One listing saves a request for each file, and gives time stamps as fine as those of the first one.
+        """
+        has_remote_folder = any(
+            input_file.file.location.scheme and not input_file.is_named_directly
+            for input_file in self.input_files
+        )
+        if not has_remote_folder:
+            return {}
+        listed = {}
+        for path in self._paths:
+            for input_file in discover([path], SUFFIXES[self.content]):
+                if not input_file.is_named_directly:
+                    listed[input_file.file.location] = input_file.file
+        return listed
+
     def check_unchanged(self) -> None:
         """Raise if a file of the pool has changed since it was opened. Files may be added meanwhile."""
-        now: dict[Location, File | None] = {}
-        for path in (
-            self._paths
-            if any(
-                input_file.file.location.scheme and not input_file.is_named_directly
-                for input_file in self.input_files
-            )
-            else ()
-        ):
-            # One listing saves a request for each file, and gives time stamps as fine as the first one's.
-            now |= {
-                input_file.file.location: input_file.file
-                for input_file in discover([path], SUFFIXES[self.content])
-                if not input_file.is_named_directly
-            }
+        listed = self._list_remote_files()
         for input_file in self.input_files:
-            listed = None if input_file.is_named_directly else now.get(input_file.file.location)
-            current = listed or input_file.file.location.file()
-            if current != input_file.file and not (
-                input_file.file.was_only_touched(current) and self.has_same_content(input_file.file)
-            ):
-                raise RunError(
-                    f"{input_file.file} changed during the run, so nothing was published. Run the command "
-                    "again."
-                )
+            before = input_file.file
+            is_listed = not input_file.is_named_directly and before.location in listed
+            now = listed[before.location] if is_listed else before.location.file()
+            if now == before:
+                continue
+            if before.was_only_touched(now) and self.has_same_content(before):
+                continue
+            raise RunError(
+                f"{before} changed during the run, so nothing was published. Run the command again."
+            )
 
     @property
     def schemas(self) -> list[tuple[str, int, FileSchema]]:
@@ -212,11 +236,9 @@ class Dataset:
         def title(first: Source, *others: Source) -> str:
             if isinstance(first.data, RowFiles):
                 return format_list(map(Location.parse, self._paths), 3)
-            return (
-                f"{first.file} and {console.pluralize(len(others), 'more file')}"
-                if others
-                else str(first.file)
-            )
+            if others:
+                return f"{first.file} and {console.pluralize(len(others), 'more file')}"
+            return str(first.file)
 
         return [(title(*group), sum(map(len, group)), schema) for schema, group in groups.items()]
 
@@ -237,21 +259,22 @@ class Dataset:
                 yield start + first, source.ids(first, min(first + _ID_BLOCK, len(source)))
 
     def text(self, role: str, rows: np.ndarray) -> pa.Array:
-        """Return the `id`, `attack` or `source` of ascending rows.
-
-        It is empty where a file lacks the column.
-        """
+        """Return the `id`, `attack` or `source` of ascending rows, with "" where a file lacks the column."""
         parts = []
         for first, source in self._sources_between(rows):
-            source_rows = rows[(rows >= first) & (rows < first + len(source))] - first
-            if isinstance(names := source.role_columns.get(role), TextArray):
-                parts.append(pa.array([names.names[row] for row in source_rows], pa.string()))
-            elif len(source_rows):
-                start, stop = int(source_rows[0]), int(source_rows[-1]) + 1
-                values = source.ids(start, stop) if role == "id" else source.text(role, start, stop)
-                parts.append(
-                    pa.repeat("", len(source_rows)) if values is None else values.take(source_rows - start)
-                )
+            source_rows = _rows_within(rows, first, source)
+            if not len(source_rows):
+                continue
+            column = source.role_columns.get(role)
+            if isinstance(column, TextArray):  # it is in memory, so single rows can be picked
+                parts.append(pa.array([column.names[row] for row in source_rows], pa.string()))
+                continue
+            start, stop = int(source_rows[0]), int(source_rows[-1]) + 1
+            values = source.ids(start, stop) if role == "id" else source.text(role, start, stop)
+            if values is None:
+                parts.append(pa.repeat("", len(source_rows)))
+            else:
+                parts.append(values.take(source_rows - start))
         return pa.concat_arrays(parts) if parts else pa.array([], pa.string())
 
     @cached_property
@@ -263,14 +286,13 @@ class Dataset:
         if self.has_id_column:
             return self.text("id", rows)
         if len(self.sources) == 1:
-            return pc.binary_join_element_wise(self.sources[0].name, pa.array(rows).cast(pa.string()), "#")
+            return positional_ids(self.sources[0].name, rows)
         source_indexes = np.searchsorted(self.starts, rows, side="right") - 1
-        files = pa.array([source.name for source in self.sources]).take(source_indexes)
-        return pc.binary_join_element_wise(
-            files, pa.array(rows - self.starts[source_indexes]).cast(pa.string()), "#"
-        )
+        file_names = pa.array([source.name for source in self.sources]).take(source_indexes)
+        return positional_ids(file_names, rows - self.starts[source_indexes])
 
     def tie_keys(self, rows: np.ndarray, seed: int) -> np.ndarray:
+        """Return a hash of each row's id and the seed, which orders rows of equal score."""
         return tie_keys(self.ids(rows), seed)
 
     def attacks(self, rows: np.ndarray) -> pa.Array | None:
@@ -294,44 +316,48 @@ class Dataset:
         return str(self.text("id", np.array([row]))[0].as_py())
 
     def _sources_between(self, rows: np.ndarray) -> Iterator[tuple[int, Source]]:
-        if len(rows):
-            first, last = np.searchsorted(self.starts, [rows[0], rows[-1]], side="right") - 1
-            yield from ((int(self.starts[index]), self.sources[index]) for index in range(first, last + 1))
+        """Yield the sources from that of the first row to that of the last, with their first pool index."""
+        if not len(rows):
+            return
+        first, last = np.searchsorted(self.starts, [rows[0], rows[-1]], side="right") - 1
+        for index in range(first, last + 1):
+            yield int(self.starts[index]), self.sources[index]
 
     def has(self, role: str) -> bool:
         """Return whether any file has a column with this role, such as "id" or "labels"."""
         return any(role in source.role_columns for source in self.sources)
 
     def chunks(self, max_rows: int, images: bool = True, multiple: int = 1) -> Iterator[tuple[int, Chunk]]:
-        """Yield every row once, in chunks with their first pool index. A file's cuts depend on it alone."""
+        """Yield every row once, in chunks with their first pool index.
+
+        Where a file is cut depends on that file alone, so its cached shards stay valid when others change.
+        Without `images`, the files that are one row each are left out.
+        """
         for first, source in zip(self.starts.tolist(), self.sources, strict=False):
             data = source.data
-            if isinstance(data, RowFiles):
-                for group in file_groups(data.files, range(len(source)), max_rows) if images else ():
+            if not isinstance(data, RowFiles):
+                row_bytes = getattr(data, "row_bytes", 0) or math.prod(data.shape[1:]) * data.dtype.itemsize
+                step = min(max_rows, whole_batches(CHUNK_BYTES // row_bytes, multiple))
+                for start in range(0, len(source), step):
+                    yield first + start, Chunk(source.file, data, start, min(start + step, len(source)))
+            elif images:
+                for group in file_groups(data.files, range(len(source)), max_rows):
                     yield first + group[0], files_chunk([data.files[row] for row in group])
-                continue
-            row_bytes = getattr(data, "row_bytes", 0) or math.prod(data.shape[1:]) * data.dtype.itemsize
-            step = min(max_rows, whole_batches(CHUNK_BYTES // row_bytes, multiple))
-            for start in range(0, len(source), step):
-                yield first + start, Chunk(source.file, data, start, min(start + step, len(source)))
 
-    def selections(
-        self, rows: np.ndarray, max_rows: int = 4096
-    ) -> Iterator[tuple[np.ndarray, Chunk, np.ndarray]]:
-        """Yield the chunks that hold some ascending rows, as (pool indexes, chunk, indexes in the chunk)."""
+    def selections(self, rows: np.ndarray, max_rows: int = 4096) -> Iterator[Selection]:
+        """Yield what has to be read in order to get some ascending rows."""
+        # Of files that are one row each, only the wanted ones are read.
         for first, source in self._sources_between(rows):
             if isinstance(source.data, RowFiles):
-                source_rows = (rows[(rows >= first) & (rows < first + len(source))] - first).tolist()
-                for group in file_groups(source.data.files, source_rows, max_rows):
-                    yield (
-                        first + np.array(group),
-                        files_chunk([source.data.files[row] for row in group]),
-                        np.arange(len(group)),
-                    )
+                files = source.data.files
+                for group in file_groups(files, _rows_within(rows, first, source).tolist(), max_rows):
+                    chunk = files_chunk([files[row] for row in group])
+                    yield Selection(first + np.array(group), chunk, np.arange(len(group)))
+        # Of any other chunk, the range from its first to its last wanted row is read.
         for first, chunk in self.chunks(max_rows, images=False):
             low, high = np.searchsorted(rows, [first, first + len(chunk)])
             if high > low:
-                chunk_rows = rows[low:high]
-                start = chunk.start + int(chunk_rows[0]) - first
-                stop = start + int(chunk_rows[-1] - chunk_rows[0]) + 1
-                yield chunk_rows, Chunk(chunk.file, chunk.data, start, stop), chunk_rows - chunk_rows[0]
+                wanted = rows[low:high]
+                start = chunk.start + int(wanted[0]) - first
+                stop = chunk.start + int(wanted[-1]) - first + 1
+                yield Selection(wanted, Chunk(chunk.file, chunk.data, start, stop), wanted - wanted[0])

@@ -15,25 +15,31 @@ from distgini.data.formats.suffixes import (
     IMAGE_SUFFIXES,
     RECORD_SUFFIXES,
     TABLE_SUFFIXES,
+    is_hidden,
 )
 from distgini.storage.folder import LEDGER, SUMMARY, UNLISTED, Folder
 from distgini.storage.location import File, Location
 
 METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")  # of a Hugging Face image folder
 TABLES = ARRAY_SUFFIXES + TABLE_SUFFIXES + RECORD_SUFFIXES
+_WEIGHT_SUFFIXES = (".pt", ".safetensors")
 _HOLDS_LABELS = re.compile(r"(^|/)(queue(\.edited-\w+)?\.csv|journal\.jsonl)$")
+# The names under which MNIST and CIFAR-10 are published, which have no usual suffix.
 _OFFICIAL = re.compile(r"idx[2-9]-ubyte(\.gz)?$|\.idx\.gz$|^(data_batch_\d+|test_batch)(\.bin)?$")
 
 
 @dataclass(frozen=True)
 class InputFile:
-    name: str
+    """A file that a typed path stands for."""
+
+    name: str  # relative to the folder that was typed, and unique among a pool's files
     file: File
     key: str = ""  # from PATH::KEY
     is_named_directly: bool = False  # the user named this very file
 
     @property
     def address(self) -> str:
+        """What identifies the file from one run to the next, whatever its name in the pool is."""
         return f"{self.file.location.uri}::{self.key}".encode(errors="backslashreplace").decode()
 
     @property
@@ -55,9 +61,13 @@ def _is_data(name: str, suffixes: Sequence[str]) -> bool:
 
 
 def _written_by_distgini(root: Location, files: dict[str, File], queues: bool) -> set[str]:
-    """Return the files that runs wrote. They are never inputs, even when --out lies inside --inputs."""
+    """Return the files that runs wrote. They are never inputs, even when --out lies inside --inputs.
+
+    With `queues`, the files in which people enter labels do not count.
+    """
     outputs: set[str] = set()
-    for folder in (name.removesuffix(LEDGER) for name in files if name.rpartition("/")[2] == LEDGER):
+    run_folders = [name.removesuffix(LEDGER) for name in files if name.rpartition("/")[2] == LEDGER]
+    for folder in run_folders:
         kind, written = Folder.written(root / folder)
         if kind == "attack":  # an attack's rows are meant to be ranked
             if folder + SUMMARY not in files:
@@ -65,11 +75,13 @@ def _written_by_distgini(root: Location, files: dict[str, File], queues: bool) -
                     f"{root / folder}: is the output of a run that has not finished. Run that command again."
                 )
             written = [SUMMARY]
-        outputs |= {folder + name for name in written}
-        outputs |= {
-            name for name in files if name.startswith(folder) and UNLISTED.fullmatch(name[len(folder) :])
-        }
-    return {name for name in outputs if not (queues and _HOLDS_LABELS.search(name))}
+        outputs.update(folder + name for name in written)
+        for name in files:
+            if name.startswith(folder) and UNLISTED.fullmatch(name.removeprefix(folder)):
+                outputs.add(name)
+    if queues:
+        return {name for name in outputs if not _HOLDS_LABELS.search(name)}
+    return outputs
 
 
 def _files_below(
@@ -78,15 +90,16 @@ def _files_below(
     """Yield the data files below `root` that match the parts of a glob, without hidden ones."""
     files = dict(root.walk())
     outputs = _written_by_distgini(root, files, queues)
-    named_suffix = bool(pattern) and "." in pattern[-1] and not pattern[-1].endswith("*")
+    # A glob such as *.dat says by itself which files are data.
+    glob_names_suffix = bool(pattern) and "." in pattern[-1] and not pattern[-1].endswith("*")
     has_images = any(name.lower().endswith(IMAGE_SUFFIXES) for name in files) and ".png" in suffixes
-    for name in sorted(files) if pattern else apply_indexes(root, files):
+    names = sorted(files) if pattern else apply_indexes(root, files)
+    for name in names:
         parts = name.split("/")
-        if name in outputs or any(part.startswith(".") or part == "__MACOSX" for part in parts):
+        if name in outputs or is_hidden(parts) or not _matches(parts, pattern):
             continue
-        if _matches(parts, pattern) and (
-            named_suffix or (_is_data(name, suffixes) and not (has_images and parts[-1] in METADATA))
-        ):
+        describes_images = has_images and parts[-1] in METADATA
+        if glob_names_suffix or (_is_data(name, suffixes) and not describes_images):
             yield name, files[name]
 
 
@@ -100,29 +113,60 @@ def _expand(path: str, suffixes: Sequence[str], queues: bool) -> Iterator[tuple[
     elif location.is_folder():
         yield from _files_below(location, [], suffixes, queues)
     elif first_wildcard is not None:
-        yield from _files_below(
-            Location("/".join(parts[:first_wildcard]) or "/", location.scheme, location.options),
-            parts[first_wildcard:],
-            suffixes,
-            queues,
-        )
+        root = replace(location, path="/".join(parts[:first_wildcard]) or "/")
+        yield from _files_below(root, parts[first_wildcard:], suffixes, queues)
     else:
         raise InputError(f"{location}: no such file or folder.{location.suggest_sibling()}")
 
 
 def _files(path: str, suffixes: Sequence[str], queues: bool) -> list[tuple[str, File]]:
+    """Return the files that a path stands for, without those that merely lie beside the data."""
     try:
         files = list(_expand(path, suffixes, queues))
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({one_line(error)}).") from error
-    # A table beside .txt documents is not part of the pool, nor are archives or weights beside other files.
-    if ".txt" in suffixes and ".npy" not in suffixes:
-        files = [pair for pair in files if pair[1].location.suffix == ".txt"] or files
-    files = [pair for pair in files if not pair[0].lower().endswith(ARCHIVE_SUFFIXES)] or files
-    files = [pair for pair in files if pair[1].location.suffix not in (".pt", ".safetensors")] or files
     if not files:
         raise InputError(f"{path}: holds no file that distgini reads, so there are no rows: it is empty.")
-    return files
+    # A table beside .txt documents is not part of the pool, nor are archives or weights beside other files.
+    # Each of these is left out only if something else remains.
+    wants_text = ".txt" in suffixes and ".npy" not in suffixes
+    if wants_text:
+        files = [(name, file) for name, file in files if file.location.suffix == ".txt"] or files
+    files = [(name, file) for name, file in files if not name.lower().endswith(ARCHIVE_SUFFIXES)] or files
+    return [(name, file) for name, file in files if file.location.suffix not in _WEIGHT_SUFFIXES] or files
+
+
+def _longer_name(name: str, input_file: InputFile) -> str:
+    """Put one more folder before a name. If a key was given, or no folder is left, add the key instead."""
+    n_parts = name.count("/") + 2
+    with_folder = "/".join(input_file.file.location.path.split("/")[-n_parts:])
+    if input_file.key or with_folder == name:
+        return f"{name}::{input_file.key}"
+    return with_folder
+
+
+def _with_distinct_names(files: list[InputFile], previous_names: Mapping[str, str]) -> list[InputFile]:
+    """Rename files until no two have the same name. A name from an earlier run stays with its file."""
+    # An earlier name is reserved if the file's own name is contested now, or was lengthened then.
+    name_counts = Counter(input_file.name for input_file in files)
+    owners: dict[str, InputFile] = {}
+    for input_file in files:
+        previous = previous_names.get(input_file.address)
+        if previous and (name_counts[input_file.name] > 1 or previous.endswith(f"/{input_file.name}")):
+            owners[previous] = input_file
+
+    renamed = []
+    for input_file in files:
+        name = input_file.name
+        previous = previous_names.get(input_file.address)
+        if previous and owners.get(previous) is input_file:
+            name = previous
+        while name in owners and owners[name] is not input_file:
+            console.warn("Some inputs repeat the file names of others, so their ids also carry their folder.")
+            name = _longer_name(name, input_file)
+        owners[name] = input_file
+        renamed.append(input_file if name == input_file.name else replace(input_file, name=name))
+    return renamed
 
 
 def discover(
@@ -134,33 +178,18 @@ def discover(
     """Return the files with these suffixes in folders and globs, sorted, and every file named directly.
 
     Files of the same name get their folder in front. `previous_names` maps a file's address to its name in an
-    earlier run, and the file keeps that name, so that no id passes to another file.
+    earlier run, and the file keeps that name, so that no id passes to another file. What runs wrote is left
+    out, except for their queues and journals of labels if `queues` is set.
     """
-    files: dict[tuple[Location, str], InputFile] = {}
+    files: dict[tuple[Location, str], InputFile] = {}  # a file that two paths lead to counts once
     for typed in paths:
         path, _, key = typed.partition("::")
         root = Location.parse(path)
         for name, file in _files(path, suffixes, queues):
-            name = name.encode(errors="backslashreplace").decode()
-            files.setdefault((file.location, key), InputFile(name, file, key, file.location == root))
-    name_counts = Counter(input_file.name for input_file in files.values())
-    previous = {
-        file_key: (previous_names or {}).get(input_file.address) for file_key, input_file in files.items()
-    }
-    owners = {
-        name: file_key
-        for file_key, name in previous.items()
-        if name and (name_counts[files[file_key].name] > 1 or name.endswith(f"/{files[file_key].name}"))
-    }
-    for file_key, input_file in files.items():
-        name = old if (old := previous[file_key]) and owners.get(old) == file_key else input_file.name
-        while owners.setdefault(name, file_key) != file_key:
-            console.warn("Some inputs repeat the file names of others, so their ids also carry their folder.")
-            longer_name = "/".join(input_file.file.location.path.split("/")[-name.count("/") - 2 :])
-            name = longer_name if longer_name != name and not input_file.key else f"{name}::{input_file.key}"
-        if name != input_file.name:
-            files[file_key] = replace(input_file, name=name)
-    return list(files.values())
+            valid_name = name.encode(errors="backslashreplace").decode()  # a file name may be any bytes
+            input_file = InputFile(valid_name, file, key, is_named_directly=file.location == root)
+            files.setdefault((file.location, key), input_file)
+    return _with_distinct_names(list(files.values()), previous_names or {})
 
 
 def discover_one(path: str) -> InputFile:

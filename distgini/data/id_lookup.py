@@ -34,20 +34,21 @@ def _find_by_spelling(
     encoded = respell(ids).dictionary_encode()
     rows = np.full(len(encoded.dictionary), -1)
     hits = np.zeros(len(encoded.dictionary), np.int32)
-    for start in range(0, len(pool), step := max(_LOOKUP_ROWS, len(ids) // 4)):
+    step = max(_LOOKUP_ROWS, len(ids) // 4)
+    for start in range(0, len(pool), step):
         block = pool.text(role, np.arange(start, min(start + step, len(pool))))
         id_indexes = pc.index_in(respell(block), value_set=encoded.dictionary).fill_null(-1).to_numpy()
-        rows[id_indexes[id_indexes >= 0]] = start + np.flatnonzero(id_indexes >= 0)
-        np.add.at(hits, id_indexes[id_indexes >= 0], 1)
+        is_wanted = id_indexes >= 0
+        rows[id_indexes[is_wanted]] = start + np.flatnonzero(is_wanted)
+        np.add.at(hits, id_indexes[is_wanted], 1)
     return np.where(hits == 1, rows, -1)[encoded.indices.to_numpy()]
 
 
 def _split_positional(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
     """Split ids of the form `file#row`. The file's name is null for an id of another form."""
     parts = pc.extract_regex(ids, r"^(?P<file>.*)#(?P<row>0|[1-9]\d{0,9})$")
-    return pc.struct_field(parts, "file"), pc.struct_field(parts, "row").cast(pa.int64()).fill_null(
-        0
-    ).to_numpy()
+    rows = pc.struct_field(parts, "row").cast(pa.int64()).fill_null(0).to_numpy()
+    return pc.struct_field(parts, "file"), rows
 
 
 def _find_in_files(
@@ -55,6 +56,7 @@ def _find_in_files(
 ) -> np.ndarray:
     """Return the pool index of each row of the file that has its key, or −1 where there is no such row."""
     indexes = pc.index_in(keys, value_set=pa.array(span_keys, pa.string())).fill_null(-1).to_numpy()
+    # An unknown key has the index −1, and so picks the file without rows that is added at the end.
     first_rows = np.array([*(span.first_row for span in spans), 0])[indexes]
     sizes = np.array([*(span.n_rows for span in spans), 0])[indexes]
     return np.where(rows < sizes, first_rows + rows, -1)
@@ -62,18 +64,45 @@ def _find_in_files(
 
 def find_by_position(spans: Sequence[FileSpan], ids: pa.Array) -> np.ndarray:
     """Find ids of the form `file#row`. They always mean that row, also in a file that has an id column."""
-    return _find_in_files(spans, [span.name for span in spans], *_split_positional(ids))
+    file_names, rows = _split_positional(ids)
+    return _find_in_files(spans, [span.name for span in spans], file_names, rows)
 
 
 def find_by_address(spans: Sequence[FileSpan], ids: pa.Array, addresses: pa.Array) -> np.ndarray:
     """Find ids of the form `file#row` in the files at these addresses, whatever those are named now."""
-    return _find_in_files(spans, [span.address for span in spans], addresses, _split_positional(ids)[1])
+    _, rows = _split_positional(ids)
+    return _find_in_files(spans, [span.address for span in spans], addresses, rows)
 
 
 def file_addresses(spans: Sequence[FileSpan], ids: pa.Array) -> list[str | None]:
     """Return the address of the file that each id of the form `file#row` refers to, and else None."""
     by_name = {span.name: span.address for span in spans}
-    return [by_name.get(name) for name in _split_positional(ids)[0].to_pylist()]
+    file_names, _ = _split_positional(ids)
+    return [by_name.get(name) for name in file_names.to_pylist()]
+
+
+def _has_extensions(ids: pa.Array) -> bool:
+    return not _stem(ids).equals(_normalize(ids))
+
+
+def _folder_depth(ids: pa.Array) -> int:
+    return int(pc.max(pc.count_substring(_normalize(ids), "/")).as_py())
+
+
+def _find_loosely(pool: Dataset, ids: pa.Array) -> tuple[np.ndarray, str] | None:
+    """Match ids without their extensions, or else without their folders too. Return None if neither helps.
+
+    A part is dropped only if the two sides differ in having it, and if the ids stay distinct without it.
+    """
+    pool_sample = pool.ids(np.arange(min(len(pool), 100)))
+    attempts = (("extension", _stem, _has_extensions), ("folder and extension", _base_name, _folder_depth))
+    for part, shorten, style_of in attempts:
+        stay_distinct = len(shorten(ids).unique()) == len(ids.unique())
+        if stay_distinct and style_of(ids) != style_of(pool_sample):
+            rows = _find_by_spelling(pool, ids, shorten)
+            if (rows >= 0).any():
+                return rows, f"by id without its {part}"
+    return None
 
 
 def find_by_id(pool: Dataset, ids: pa.Array, loosely: bool = True) -> tuple[np.ndarray, str]:
@@ -82,28 +111,17 @@ def find_by_id(pool: Dataset, ids: pa.Array, loosely: bool = True) -> tuple[np.n
     If no id matches as it is, `loosely` tries again without extensions and folders.
     """
     rows = _find_by_spelling(pool, ids, lambda same: same) if pool.has("id") else np.full(len(ids), -1)
-    if len(missing := np.flatnonzero(rows < 0)):
+    missing = np.flatnonzero(rows < 0)
+    if len(missing):
         rows[missing] = find_by_position(pool.file_spans, ids.take(missing))
-    if len(missing := np.flatnonzero(rows < 0)):
+    missing = np.flatnonzero(rows < 0)
+    if len(missing):
         rows[missing] = _find_by_spelling(pool, ids.take(missing), _normalize)
-    # Only if no id matches as it is: else a deleted cat/1.jpg would pass its label to dog/1.jpg.
-    for spell, how in (
-        ((_stem, "extension"), (_base_name, "folder and extension")) if loosely and pool.has("id") else ()
-    ):
-        if len(ids) and (rows < 0).all() and len(spell(ids).unique()) == len(ids.unique()):
-            differs_in_kind = _spelling_style(ids, how) != _spelling_style(
-                pool.ids(np.arange(min(len(pool), 100))), how
-            )
-            if differs_in_kind and (rows := _find_by_spelling(pool, ids, spell)).max() >= 0:
-                return rows, f"by id without its {how}"
+    # If some ids match, the rest stay unmatched. Else a deleted cat/1.jpg would pass its label to dog/1.jpg.
+    none_matches = len(ids) > 0 and (rows < 0).all()
+    if none_matches and loosely and pool.has("id"):
+        return _find_loosely(pool, ids) or (rows, "by id")
     return rows, "by id"
-
-
-def _spelling_style(ids: pa.Array, part: str) -> int:
-    """Return whether the ids have an extension, or else how deep their folders go."""
-    if part == "extension":
-        return not _stem(ids).equals(_normalize(ids))
-    return int(pc.max(pc.count_substring(_normalize(ids), "/")).as_py())
 
 
 def find_by_index(pool: Dataset, index: pa.Array) -> np.ndarray:
@@ -120,58 +138,67 @@ def warn_about_order(pool: Dataset, name: object) -> None:
         order = [source.name for source in pool.sources]
     else:
         return
+    first_files = format_list(order, 4)
     console.warn(
-        f"{name} has no ids, so it is matched by position to the files in this order: "
-        f"{format_list(order, 4)}. "
+        f"{name} has no ids, so it is matched by position to the files in this order: {first_files}. "
         "Names sort as text, 10 before 2. If its order is another, add ids, or give the files one by one."
+    )
+
+
+def _are_row_numbers(ids: pa.Array, n_rows: int) -> bool:
+    """Return whether ids just count the rows in order, from 0 or from 1."""
+    return any(ids.equals(pa.array(np.arange(start, start + n_rows)).cast(pa.string())) for start in (0, 1))
+
+
+def _is_count(index: pa.Array) -> bool:
+    """Return whether an index rises by one from row to row."""
+    if not pc.all(pc.utf8_is_digit(index)).as_py():
+        return False
+    return bool((np.diff(index.cast(pa.int64()).to_numpy()) == 1).all())
+
+
+def _uncovered_error(
+    pool: Dataset, name: object, ids: pa.Array, rows: np.ndarray, is_covered: np.ndarray
+) -> InputError:
+    """Return the error for a file whose `ids`, which were found in `rows`, leave rows of the pool out."""
+    examples = f"The first row without one is {pool.id_of(int(is_covered.argmin()))!r}"
+    if (rows < 0).any():
+        examples += f"; its own first unmatched id is {ids[int(rows.argmin())].as_py()!r}"
+    return InputError(
+        f"{name}: has entries for {is_covered.sum():,} of the {len(pool):,} rows. {examples}. "
+        "List every row by the pool's ids, or choose the column with --id-column; "
+        "`--id-column none` matches by position."
     )
 
 
 def complete(
     pool: Dataset, name: object, count: int, ids: pa.Array | None, index: pa.Array | None
 ) -> tuple[np.ndarray | None, str]:
-    """Match a file that must cover the whole pool, by its ids, its index or its order.
+    """Match a file of `count` rows that must cover the whole pool, by its ids, its index or its order.
 
     Return the pool's row for each of the file's rows, or None if they go by position, and a description of
-    how they were matched.
+    how they were matched. Ids or an index that do not match are refused, unless they only count the rows.
     """
     if ids is not None:
         rows, how = find_by_id(pool, ids)
-        present = np.zeros(len(pool) + 1, bool)
-        present[rows] = True
-        if present[:-1].all():
+        is_covered = np.zeros(len(pool), bool)
+        is_covered[rows[rows >= 0]] = True
+        if is_covered.all():
             return rows, how
-        numbers = (pa.array(np.arange(start, start + len(pool))).cast(pa.string()) for start in (0, 1))
-        if pool.has("id") or not any(ids.equals(count_column) for count_column in numbers):
-            unmatched = (
-                f"; its own first unmatched id is {ids[int(rows.argmin())].as_py()!r}"
-                if (rows < 0).any()
-                else ""
-            )
-            raise InputError(
-                f"{name}: has entries for {present[:-1].sum():,} of the {len(pool):,} rows. The first row "
-                f"without one is {pool.id_of(int(present.argmin()))!r}{unmatched}. List every row by the "
-                "pool's "
-                "ids, or choose the column with --id-column; `--id-column none` matches by position."
-            )
+        if pool.has("id") or not _are_row_numbers(ids, len(pool)):
+            raise _uncovered_error(pool, name, ids, rows, is_covered)
     elif index is not None:
         rows = find_by_index(pool, index)
         if len(np.unique(rows[rows >= 0])) == len(pool):
             return rows, "by index"
-        is_count = (
-            pc.all(pc.utf8_is_digit(index)).as_py()
-            and (np.diff(index.cast(pa.int64()).to_numpy()) == 1).all()
-        )
-        if not is_count and pool.has("id"):
+        if not _is_count(index) and pool.has("id"):
             raise InputError(
-                f"{name}: its index, such as {index[int(rows.argmin())].as_py()!r}, does not cover the "
-                f"pool's ids, such as {pool.id_of(0)!r}. If both files have the same order, pass "
-                "`--id-column none`."
+                f"{name}: its index, such as {index[int(rows.argmin())].as_py()!r}, "
+                f"does not cover the pool's ids, such as {pool.id_of(0)!r}. "
+                "If both files have the same order, pass `--id-column none`."
             )
     if count != len(pool):
-        raise InputError(
-            f"{name}: has {count:,} {'labels' if ids is None else 'entries'}, but there are {len(pool):,} "
-            "rows."
-        )
+        entries = "labels" if ids is None else "entries"
+        raise InputError(f"{name}: has {count:,} {entries}, but there are {len(pool):,} rows.")
     warn_about_order(pool, name)
     return None, "by position"

@@ -14,8 +14,9 @@ from distgini.core.errors import one_line
 # Not all that Pillow knows: some of its readers hand the file to other programs.
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "PPM")
 TRANSPARENT = "transparent"
-warnings.filterwarnings("ignore", module="PIL")  # of odd but readable files
-_MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}
+_MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}  # by the number of channels
+
+warnings.filterwarnings("ignore", module="PIL")  # Pillow warns of files that are odd but readable.
 
 
 def _eight_bits(image: Image.Image) -> Image.Image:
@@ -27,10 +28,13 @@ def _eight_bits(image: Image.Image) -> Image.Image:
     values = np.asarray(image)
     if not (values.min() >= 0 and values.max() <= 255):
         raise Unreadable("its float pixels lie neither in 0..1 nor in 0..255")
-    return Image.fromarray((values * 255 if values.max() <= 1 else values).round().astype(np.uint8))
+    if values.max() <= 1:
+        values = values * 255
+    return Image.fromarray(values.round().astype(np.uint8))
 
 
 def _on_white(image: Image.Image) -> Image.Image:
+    """Lay an image on a white background. If any of it was transparent, its `info` says so."""
     image = image.convert("RGBA")
     if image.getchannel("A").getextrema()[0] == 255:
         return image.convert("RGB")
@@ -40,10 +44,10 @@ def _on_white(image: Image.Image) -> Image.Image:
 
 
 def decode_image(content: bytes | str | None, min_side: int | None = None) -> Image.Image:
-    """Decode an image to grey or RGB, as a viewer shows it.
+    """Decode an image to grey or RGB, as a viewer shows it. Text in place of bytes says why there are none.
 
-    With `min_side`, a JPEG may be decoded at a reduced size that is at least that large, which is far
-    quicker.
+    With `min_side`, a JPEG may be decoded at a reduced size that is at least that large.
+    That is far quicker than decoding it whole.
     """
     if not isinstance(content, bytes):
         raise Unreadable(content or "the row holds no image bytes")
@@ -67,6 +71,19 @@ def decode_image(content: bytes | str | None, min_side: int | None = None) -> Im
         raise Unreadable(one_line(error)) from error
 
 
+def _with_shorter_side(image: Image.Image, length: int) -> Image.Image:
+    width, height = (side * length // min(image.size) for side in image.size)
+    if width * height > limits.IMAGE_PIXELS:
+        raise Unreadable("the image is too long and thin to resize")
+    return image.resize((width, height), Image.Resampling.BILINEAR)
+
+
+def _centre_crop(image: Image.Image, height: int, width: int) -> Image.Image:
+    left = round((image.width - width) / 2)
+    top = round((image.height - height) / 2)
+    return image.crop((left, top, left + width, top + height))
+
+
 def fitted(
     image: Image.Image, height: int | None, width: int | None, channels: int, resize: int | None = None
 ) -> np.ndarray:
@@ -80,14 +97,7 @@ def fitted(
     if resize is None:
         image = image.resize((width or image.width, height or image.height), Image.Resampling.BILINEAR)
     else:
-        shorter, width, height = min(image.size), width or resize, height or resize
-        scaled_width, scaled_height = (side * resize // shorter for side in image.size)
-        left, top = round((scaled_width - width) / 2), round((scaled_height - height) / 2)
-        if scaled_width * scaled_height > limits.IMAGE_PIXELS:
-            raise Unreadable("the image is too long and thin to resize")
-        image = image.resize((scaled_width, scaled_height), Image.Resampling.BILINEAR).crop(
-            (left, top, left + width, top + height)
-        )
+        image = _centre_crop(_with_shorter_side(image, resize), height or resize, width or resize)
     return np.asarray(image).reshape(image.height, image.width, channels)
 
 
@@ -98,12 +108,16 @@ def image_from_array(row: np.ndarray) -> Image.Image | None:
 
 
 def _pixels(row: np.ndarray) -> np.ndarray | None:
+    """Return a row as uint8 pixels with any channels last, or None if its shape is not that of an image."""
     row = row.squeeze()
-    if row.ndim == 1 and len(row) >= 784 and math.isqrt(len(row)) ** 2 == len(row):
-        row = row.reshape(math.isqrt(len(row)), -1)
-    if row.ndim == 3 and row.shape[2] > 4:
+    if row.ndim == 1:
+        side = math.isqrt(len(row))
+        if side >= 28 and side * side == len(row):  # a flattened square, as MNIST often is
+            row = row.reshape(side, side)
+    if row.ndim == 3 and row.shape[2] > 4:  # the channels come first
         row = np.moveaxis(row, 0, 2)
-    if row.ndim not in (2, 3) or row.dtype.names or (row.ndim == 3 and row.shape[2] > 4):
+    has_image_shape = row.ndim == 2 or (row.ndim == 3 and row.shape[2] <= 4)
+    if not has_image_shape or row.dtype.names:
         return None
     if row.dtype == np.uint8:
         return row
@@ -111,18 +125,21 @@ def _pixels(row: np.ndarray) -> np.ndarray | None:
     low, high = values.min(), values.max()
     if low < 0 or high > 255:  # standardised, or more than 8 bits
         values = (values - low) / ((high - low) or 1) * 255
-    return (values * 255 if low >= 0 and high <= 1 else values).round().astype(np.uint8)
+    elif high <= 1:
+        values = values * 255
+    return values.round().astype(np.uint8)
 
 
 def picture(row: np.ndarray | bytes | str | None, max_side: int | None = None) -> tuple[str, bytes] | None:
     """Return a row as an image format and its bytes, or None if it is no image. Large ones become JPEG."""
-    if (
-        image := image_from_array(row) if isinstance(row, np.ndarray) else decode_image(row, max_side)
-    ) is None:
+    image = image_from_array(row) if isinstance(row, np.ndarray) else decode_image(row, max_side)
+    if image is None:
         return None
-    image = image if image.mode == "L" else image.convert("RGB")
-    kind = "jpeg" if max_side and max(image.size) > 64 else "png"
+    if image.mode != "L":
+        image = image.convert("RGB")
+    image_format = "jpeg" if max_side and max(image.size) > 64 else "png"
     if max_side:
         image.thumbnail((max_side, max_side))
-    image.save(content := io.BytesIO(), kind)
-    return kind, content.getvalue()
+    content = io.BytesIO()
+    image.save(content, image_format)
+    return image_format, content.getvalue()

@@ -11,16 +11,17 @@ _PATHS_TRIED = 20
 
 
 def _resolve(folder: Location, path: str) -> Location:
+    """Return the location of a path in a table. A relative one starts from `folder`."""
     path = path.replace("\\", "/")
     if "://" in path or path.startswith(("/", "~")):
         return Location.parse(path)
-    return Location.parse(f"{folder.uri}/{path}") if not folder.scheme else folder / path
+    if folder.scheme:
+        return folder / path
+    return Location.parse(f"{folder.uri}/{path}")  # Parsing resolves any "..".
 
 
 def _base_folder(table: File, paths: Sequence[str]) -> Location:
-    """Return the folder from which the paths start: the table's, the working one, or one named like the
-    table.
-    """
+    """Return the folder from which the paths start: the first likely one in which one of them exists."""
     beside = table.location.parent
     candidates = [
         beside,
@@ -40,10 +41,11 @@ def _base_folder(table: File, paths: Sequence[str]) -> Location:
 def listed_files(table: File, column: Array) -> RowFiles:
     """Return the files that a column names. One that is missing becomes an unreadable row."""
     paths = as_text(read_all(column, table)).to_pylist()
-    if url := next((path for path in paths if path.startswith(("http://", "https://"))), None):
-        raise InputError(
-            f"{table}: lists URLs such as {url!r}. Download them, and pass their folder as --inputs."
-        )
+    for path in paths:
+        if path.startswith(("http://", "https://")):
+            raise InputError(
+                f"{table}: lists URLs such as {path!r}. Download them, and pass their folder as --inputs."
+            )
     folder = _base_folder(table, paths)
     locations = (_resolve(folder, path) for path in paths)
-    return RowFiles(tuple(location.file() or File(location, 0, "0") for location in locations))
+    return RowFiles(tuple(location.file() or File(location, size=0, stamp="0") for location in locations))

@@ -10,8 +10,7 @@ from distgini.core import text
 from distgini.core.types import Runner
 from distgini.data import images
 from distgini.data.arrays import StackedColumns
-from distgini.data.chunks import Chunk
-from distgini.data.dataset import Dataset
+from distgini.data.dataset import Dataset, Selection
 from distgini.data.row_digests import NO_DIGEST, digest_rows
 
 _MAX_VALUES = 60
@@ -36,35 +35,34 @@ def _value(value: object) -> str:
 
 
 def _preview(row: object, is_text: bool, titles: Sequence[str], max_side: int | None) -> Preview:
+    """Show a row as text, as a record's fields, as a picture, or else as its first values."""
     if is_text:
-        return Preview(texts=tuple(text.fields(row)) if isinstance(row, bytes) else (f"({row})",))
+        if isinstance(row, bytes):
+            return Preview(texts=tuple(text.fields(row)))
+        return Preview(texts=(f"({row})",))  # the reason why its file could not be read
     if isinstance(row, np.void):
-        return Preview(
-            values=tuple((name, _value(row[name])) for name in (row.dtype.names or ())[:_MAX_VALUES])
-        )
+        field_names = (row.dtype.names or ())[:_MAX_VALUES]
+        return Preview(values=tuple((name, _value(row[name])) for name in field_names))
     try:
-        if picture := images.picture(row, max_side):  # type: ignore[arg-type]
-            return Preview(picture)
+        picture = images.picture(row, max_side)  # type: ignore[arg-type]
     except images.Unreadable as reason:
         return Preview(texts=(f"({reason})",))
+    if picture:
+        return Preview(picture)
     values = np.ravel(row)[:_MAX_VALUES]  # type: ignore[call-overload]
-    return Preview(
-        values=tuple(
-            (titles[index] if titles else str(index), _value(value)) for index, value in enumerate(values)
-        )
-    )
+    titles = titles or [str(index) for index in range(len(values))]
+    return Preview(values=tuple(zip(titles, map(_value, values), strict=False)))
 
 
-def _read_selection(
-    is_text: bool, max_side: int | None, selection: tuple[np.ndarray, Chunk, np.ndarray]
-) -> list[tuple[int, Preview]]:
-    pool_indexes, chunk, chunk_indexes = selection
-    titles = chunk.data.names if isinstance(chunk.data, StackedColumns) else ()
-    rows = chunk.read()[chunk_indexes]
-    digests = digest_rows(chunk.data, rows).tolist()
+def _read_selection(is_text: bool, max_side: int | None, selection: Selection) -> list[tuple[int, Preview]]:
+    """Read some rows, and return the pool index and the preview of each."""
+    data = selection.chunk.data
+    titles = data.names if isinstance(data, StackedColumns) and all(data.names) else ()
+    rows = selection.chunk.read()[selection.chunk_indexes]
+    digests = digest_rows(data, rows).tolist()
     return [
-        (pool_index, replace(_preview(row, is_text, titles if all(titles) else (), max_side), digest=digest))
-        for pool_index, row, digest in zip(pool_indexes.tolist(), rows, digests, strict=True)
+        (pool_index, replace(_preview(row, is_text, titles, max_side), digest=digest))
+        for pool_index, row, digest in zip(selection.pool_indexes.tolist(), rows, digests, strict=True)
     ]
 
 
@@ -74,5 +72,6 @@ def read_previews(
     """Yield the pool index and the preview of each of these rows, in no set order."""
     read = partial(_read_selection, pool.content == "text", max_side)
     selections = pool.selections(np.unique(rows))
-    for previews in runner.map(read, selections, cost="light") if runner else map(read, selections):
+    results = runner.map(read, selections, cost="light") if runner else map(read, selections)
+    for previews in results:
         yield from previews

@@ -20,6 +20,8 @@ from distgini.storage.location import File
 
 @dataclass(frozen=True)
 class TextArray:
+    """A text for each row, held in memory."""
+
     names: tuple[str, ...]
     dtype: np.dtype = np.dtype(object)  # noqa: RUF009
 
@@ -38,10 +40,14 @@ def _hugging_face_tables(input_files: Sequence[InputFile]) -> list[File]:
         for input_file in input_files
         if not input_file.is_named_directly
     }
-    for folder, depth in list(depths.items()):
+    # Go up as far as the folder that the user typed. A dictionary keeps the folders distinct and in order.
+    folders = dict.fromkeys(depths)
+    for folder, depth in depths.items():
         for _ in range(depth):
-            depths[folder := folder.parent] = 0
-    return [file for folder in depths for name in METADATA if (file := (folder / name).file())]
+            folder = folder.parent
+            folders[folder] = None
+    tables = ((folder / name).file() for folder in folders for name in METADATA)
+    return [file for file in tables if file is not None]
 
 
 def _hugging_face_columns(
@@ -77,13 +83,15 @@ def _hugging_face_columns(
             if title == "label" or is_plain(array, len(paths)):
                 values = as_text(read_all(array, file)).to_pylist()
                 cells.setdefault(title, {}).update(zip(paths, values, strict=True))
-    return labels_from, {
+    columns: dict[str, Array] = {
         title: TextArray(tuple(by_path.get(path, "") for path in pool_paths))
         for title, by_path in cells.items()
     }
+    return labels_from, columns
 
 
 def _source_of_files(input_files: Sequence[InputFile], content: Content, choices: ColumnChoices) -> Source:
+    """Make one source of files that are one row each. Their names are their ids."""
     labels_from, other_columns = _hugging_face_columns(input_files, choices.label != NONE)
     role_columns: dict[str, Array] = {"id": TextArray(tuple(input_file.name for input_file in input_files))}
     labels = other_columns.pop("label", None)

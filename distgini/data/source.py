@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from distgini.core import console, limits
 from distgini.core.errors import InputError, format_list, format_shape, parsing
@@ -38,7 +39,7 @@ class Source:
 
     file: File
     name: str  # what its rows' ids start with
-    key: str
+    key: str  # the name of the array that holds the data, if that is a single one
     data: Array
     schema: FileSchema
     role_columns: dict[str, Array] = field(default_factory=dict)  # id, labels, attack, source, index
@@ -71,22 +72,21 @@ class Source:
 
     def text(self, role: str, start: int, stop: int) -> pa.Array | None:
         """Return some rows of the column in a role as text, or None if the file has no such column."""
-        if (array := self.role_columns.get(role)) is None:
+        array = self.role_columns.get(role)
+        if array is None:
             return None
         with parsing(self.file, f"a file with an {role} column"):
             return as_text(array.read(start, stop))
 
     def ids(self, start: int, stop: int) -> pa.Array:
         """Return the rows' ids: from the id column, or else as `<file>#<row>`."""
-        import pyarrow.compute as pc
-
-        if (stored_ids := self.text("id", start, stop)) is None:
-            return pc.binary_join_element_wise(
-                self.name, pa.array(np.arange(start, stop)).cast(pa.string()), "#"
-            )
-        if (blank := pc.index(stored_ids, "").as_py()) >= 0:
+        stored_ids = self.text("id", start, stop)
+        if stored_ids is None:
+            return positional_ids(self.name, np.arange(start, stop))
+        first_blank = pc.index(stored_ids, "").as_py()
+        if first_blank >= 0:
             raise InputError(
-                f"{self.where(start + blank)} has no id. Give every row one, or pass --id-column none."
+                f"{self.where(start + first_blank)} has no id. Give every row one, or pass --id-column none."
             )
         return stored_ids
 
@@ -94,10 +94,18 @@ class Source:
         return where(self.file, self.data, row)
 
 
+def positional_ids(file_names: str | pa.Array, rows: np.ndarray) -> pa.Array:
+    """Return ids of the form `<file>#<row>`, given one file name for all rows or one for each."""
+    return pc.binary_join_element_wise(file_names, pa.array(rows).cast(pa.string()), "#")
+
+
 def where(file: File, array: Array, row: int) -> str:
     """Describe a row's place for an error message, such as "pool.csv: line 7"."""
-    array = array.columns[0] if isinstance(array, StackedColumns | TextRows | RecordRows) else array
-    return f"{file}: line {array.line(row)}" if isinstance(array, TextColumn) else f"{file}: row {row}"
+    if isinstance(array, StackedColumns | TextRows | RecordRows):
+        array = array.columns[0]
+    if isinstance(array, TextColumn):
+        return f"{file}: line {array.line(row)}"
+    return f"{file}: row {row}"
 
 
 def _data_array(file: File, arrays: dict[str, Array], schema: FileSchema) -> Array:
@@ -114,18 +122,17 @@ def _data_array(file: File, arrays: dict[str, Array], schema: FileSchema) -> Arr
         raise InputError(
             f"{file}: {format_list(schema.data)} are not all columns of single numbers. Name one array."
         )
-    data = (
-        StackedColumns(tuple(column.numbers for column in columns), schema.data)
-        if columns[0].is_plain
-        else columns[0].numbers
-    )
+    data = columns[0].numbers
+    if columns[0].is_plain:
+        data = StackedColumns(tuple(column.numbers for column in columns), schema.data)
     if isinstance(columns[0].array, TextColumn):
         # What is ambiguous in the file's numbers is refused now, not in a worker.
         data.read(0, min(data.shape[0], 1))
     if isinstance(data, UnreadableArray):
         raise InputError(data.reason)
-    if (kind := columns[0].numbers.dtype) != ENCODED and kind.kind not in "biuf":
-        raise InputError(f"{file}: holds values of type {kind}, but numbers or images are needed.")
+    dtype = columns[0].numbers.dtype
+    if dtype != ENCODED and dtype.kind not in "biuf":
+        raise InputError(f"{file}: holds values of type {dtype}, but numbers or images are needed.")
     limits.check(file, math.prod(data.shape[1:]) * data.dtype.itemsize, limits.ROW_BYTES, "bytes in a row")
     if 0 in data.shape[1:]:
         raise InputError(f"{file}: its rows are empty ({format_shape(data.shape)}).")
@@ -133,6 +140,7 @@ def _data_array(file: File, arrays: dict[str, Array], schema: FileSchema) -> Arr
 
 
 def _allowing_missing(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Make the columns of a text table read empty cells, NA and the like as missing values."""
     return {
         name: replace(array, allows_missing=True) if isinstance(array, TextColumn) else array
         for name, array in arrays.items()
@@ -140,18 +148,18 @@ def _allowing_missing(arrays: dict[str, Array]) -> dict[str, Array]:
 
 
 def in_column_order(source: Source, titles: Sequence[str]) -> Source:
-    """Return a table with its columns in the order of `titles`, if it has just those.
-
-    Else it stays as it is.
-    """
+    """Put a table's columns in the order of `titles`. One with other columns is returned as it is."""
     data = source.data
     if not isinstance(data, StackedColumns | RecordRows):
         return source
-    present, wanted = ([title.lower() for title in names] for names in (data.names, titles))
-    if present == wanted or len(set(present)) < len(present) or len(present) != len(wanted):
+    present = [title.lower() for title in data.names]
+    wanted = [title.lower() for title in titles]
+    has_repeats = len(set(present)) < len(present)
+    if present == wanted or has_repeats or len(present) != len(wanted):
         return source
     if set(present) != set(wanted):
-        if not any(map(names.is_untitled, [present[0], wanted[0]])) and all(present):
+        lacks_titles = names.is_untitled(present[0]) or names.is_untitled(wanted[0]) or not all(present)
+        if not lacks_titles:
             console.warn(
                 f"{source.file}: has other columns than {format_list(titles, 6)}, so they go by position."
             )
@@ -165,39 +173,58 @@ def in_column_order(source: Source, titles: Sequence[str]) -> Source:
     return replace(source, data=data, schema=replace(source.schema, data=ordered))
 
 
-def open_source(input_file: InputFile, content: Content, trust: bool, choices: ColumnChoices) -> Source:
-    file = input_file.file
-    hints = HeaderHints(choices.titles, holds_text=content == "text")
-    as_lines = content == "text" and file.location.suffix == ".txt" and not choices.data
-    arrays = table.open_lines(file) if as_lines else open_arrays(file, trust, hints)
-    cells = _allowing_missing(arrays) if choices.allows_missing else arrays
-    with parsing(file, "data"):
-        schema = infer_schema(file, cells, content, input_file.key, choices)
-    data = _data_array(file, cells, schema)
-    key = schema.data[0] if len(schema.data) == 1 else ""
-    limits.check(file, data.shape[0], limits.ROWS, "rows")
+def _role_columns(file: File, arrays: dict[str, Array], schema: FileSchema, n_rows: int) -> dict[str, Array]:
+    """Return the columns of ids, labels and so on by role, and check that each has an entry for each row."""
     titles = {"id": schema.id, "labels": schema.label, "index": schema.index}
     for name in arrays:
         if names.role(name) in ("attack", "source") and name not in (*schema.data, schema.id, schema.label):
             titles.setdefault(names.role(name), name)
-    role_columns = {role: arrays[name] for role, name in titles.items() if name is not None}
-    for role, column in role_columns.items():
-        if role != "labels" and math.prod(column.shape[1:]) != 1:
+    columns = {}
+    for role, title in titles.items():
+        if title is None:
+            continue
+        column = arrays[title]
+        if role != "labels" and math.prod(column.shape[1:]) != 1:  # labels may be one-hot
             raise InputError(
-                f"{file}: {titles[role]!r} has several values a row, so it cannot be the {role}. See "
-                "--id-column."
+                f"{file}: {title!r} has several values a row, so it cannot be the {role}. See --id-column."
             )
-        if column.shape[0] != data.shape[0]:
-            raise InputError(
-                f"{file}: has {data.shape[0]:,} rows, but {titles[role]!r} has {column.shape[0]:,}."
-            )
-    classes = (
-        schema.class_names if content == "outputs" else getattr(role_columns.get("labels"), "class_names", ())
-    )
+        if column.shape[0] != n_rows:
+            raise InputError(f"{file}: has {n_rows:,} rows, but {title!r} has {column.shape[0]:,}.")
+        columns[role] = column
+    return columns
+
+
+def open_source(input_file: InputFile, content: Content, trust: bool, choices: ColumnChoices) -> Source:
+    """Open one file of a pool, and decide what each of its columns is."""
+    file = input_file.file
+    if content == "text" and file.location.suffix == ".txt" and not choices.data:
+        arrays = table.open_lines(file)
+    else:
+        arrays = open_arrays(file, trust, HeaderHints(choices.titles, holds_text=content == "text"))
+    # Only the data may have missing values. An id or a label such as "NA" stays as it is written.
+    data_arrays = _allowing_missing(arrays) if choices.allows_missing else arrays
+    with parsing(file, "data"):
+        schema = infer_schema(file, data_arrays, content, input_file.key, choices)
+    data = _data_array(file, data_arrays, schema)
+    n_rows = data.shape[0]
+    limits.check(file, n_rows, limits.ROWS, "rows")
+
+    role_columns = _role_columns(file, arrays, schema, n_rows)
+    if content == "outputs":
+        class_names = schema.class_names
+    else:  # a Hugging Face data set keeps them with its column of labels
+        class_names = getattr(role_columns.get("labels"), "class_names", ())
     claimed = {*schema.data, schema.id, schema.label, schema.index}
     other_columns = {
-        name: array
-        for name, array in arrays.items()
-        if name not in claimed and is_plain(array, data.shape[0])
+        name: array for name, array in arrays.items() if name not in claimed and is_plain(array, n_rows)
     }
-    return Source(file, input_file.name, key, data, schema, role_columns, classes, other_columns)
+    return Source(
+        file=file,
+        name=input_file.name,
+        key=schema.data[0] if len(schema.data) == 1 else "",
+        data=data,
+        schema=schema,
+        role_columns=role_columns,
+        class_names=class_names,
+        other_columns=other_columns,
+    )

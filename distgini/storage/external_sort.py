@@ -1,5 +1,6 @@
 """Per-row columns kept on disk, and their sort, so that the driver's memory does not grow with the pool."""
 
+import os
 import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
@@ -22,15 +23,17 @@ class BatchFile:
 
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115
-        self._extents: list[tuple[int, int]] = []
+        self._extents: list[tuple[int, int]] = []  # each batch's start and size
         self._schema: pa.Schema = None
 
     def __len__(self) -> int:
         return len(self._extents)
 
     def append(self, batch: pa.RecordBatch) -> None:
-        self._schema, content = batch.schema, batch.serialize()
-        self._extents.append((self._file.seek(0, 2), len(content)))
+        self._schema = batch.schema
+        content = batch.serialize()
+        start = self._file.seek(0, os.SEEK_END)
+        self._extents.append((start, len(content)))
         self._file.write(content)
 
     def __getitem__(self, index: int) -> pa.RecordBatch:
@@ -50,6 +53,7 @@ def _tie_column(batch: pa.RecordBatch) -> np.ndarray:
 
 
 def _order(batch: pa.RecordBatch, get_tie_keys: TieKeyGetter) -> np.ndarray:
+    """Return the indexes of a batch's rows in rank order."""
     keys = {name: batch[name].to_numpy() for name in ("score", "then") if name in batch.schema.names}
     return ties.order(keys, lambda rows: get_tie_keys(batch.take(rows)))
 
@@ -84,22 +88,27 @@ def ranked(
     """
     with closing(BatchFile()) as pages:
         page_heads = []
-        for run in map_ahead(partial(_sort_run, get_tie_keys), _group_batches(batches, run_rows), 1, 1):
+        groups = _group_batches(batches, run_rows)
+        for run in map_ahead(partial(_sort_run, get_tie_keys), groups, threads=1, window=1):
             starts = np.arange(0, len(run), page_rows)
             page_heads.append(run.take(starts))
             for start in starts.tolist():
                 pages.append(run.slice(start, page_rows))
         if not page_heads:
             return
+
         first_rows = pa.concat_batches(page_heads)
-        schedule, step = _order(first_rows, get_tie_keys), max(run_rows // page_rows, 1)
+        page_order = _order(first_rows, get_tie_keys)
+        pages_at_once = max(run_rows // page_rows, 1)
         left_over = first_rows.slice(0, 0)
-        for start in range(0, len(schedule), step):
-            next_page_head = first_rows.take(schedule[start + step : start + step + 1])
-            merged = pa.concat_batches(
-                [left_over, *(pages[page] for page in schedule[start : start + step]), next_page_head]
-            )
+        for start in range(0, len(page_order), pages_at_once):
+            stop = start + pages_at_once
+            # The next page's first row is sorted along as a marker, and then dropped: its page brings it.
+            marker = first_rows.take(page_order[stop : stop + 1])
+            merged = pa.concat_batches([left_over, *(pages[page] for page in page_order[start:stop]), marker])
             order = _order(merged, get_tie_keys)
-            n_final = int(np.flatnonzero(order == len(merged) - 1)[0]) if len(next_page_head) else len(merged)
+            n_final = len(merged)
+            if len(marker):
+                n_final = int(np.flatnonzero(order == len(merged) - 1)[0])
             left_over = merged.take(order[n_final + 1 :])
             yield merged.take(order[:n_final])

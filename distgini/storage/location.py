@@ -29,10 +29,9 @@ def _s3_options(bucket: str, options: str) -> str:
     region = os.environ.get("AWS_REGION") or os.environ.get("AWS_DEFAULT_REGION")
     if not region or "region=" in options:
         return options
-    if (
-        "endpoint_override=" not in options
-        and not {"AWS_ENDPOINT_URL", "AWS_ENDPOINT_URL_S3"} & os.environ.keys()
-    ):
+    has_endpoint_variable = "AWS_ENDPOINT_URL" in os.environ or "AWS_ENDPOINT_URL_S3" in os.environ
+    is_on_aws = "endpoint_override=" not in options and not has_endpoint_variable
+    if is_on_aws:
         with suppress(OSError):
             region = fs.resolve_s3_region(bucket.removeprefix("anonymous@"))
     return f"{options}&region={region}"
@@ -65,7 +64,8 @@ class _RemoteReader(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = max(offset + (0, self._position, self._size)[whence], 0)
+        origin = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}[whence]
+        self._position = max(origin + offset, 0)
         return self._position
 
     def read(self, size: int | None = -1) -> bytes:
@@ -95,15 +95,19 @@ class Location:
 
     @classmethod
     def parse(cls, text: str | os.PathLike[str]) -> "Location":
+        """Read a local path, or a URI such as s3://bucket/key?endpoint_override=localhost:9000."""
         text = os.fspath(text).removeprefix("file://")
-        if not (uri := re.fullmatch(r"(\w{2,})://(.*?)(?:\?(\w+=.*))?", text)):
+        uri = re.fullmatch(r"(?P<scheme>\w{2,})://(?P<path>.*?)(?:\?(?P<options>\w+=.*))?", text)
+        if not uri:
             return cls(os.path.abspath(os.path.expanduser(text)))
-        scheme, path = uri[1].lower().replace("gcs", "gs"), uri[2].rstrip("/")
+        scheme = uri["scheme"].lower().replace("gcs", "gs")
         if scheme not in ("s3", "gs"):
             raise InputError(f"{scheme}:// is not supported. Use a local path, s3:// or gs://.")
-        if "@" in path.split("/")[0].removeprefix("anonymous@"):
+        path = uri["path"].rstrip("/")
+        bucket = path.split("/")[0]
+        if "@" in bucket.removeprefix("anonymous@"):
             raise InputError("Keys in a URI would end up in logs. Put them in the environment instead.")
-        return cls(path, scheme, uri[3] or "")
+        return cls(path, scheme, uri["options"] or "")
 
     def __str__(self) -> str:
         if self.scheme:
@@ -158,17 +162,20 @@ class Location:
     def exists(self) -> bool:
         return self.file() is not None or self.is_folder()
 
-    def _remote_entries(self) -> list[Any]:
+    def _remote_entries(self) -> list[tuple[str, Any]]:
+        """Return everything below this location in an object store: its relative path, and its `FileInfo`."""
         from pyarrow.fs import FileSelector
 
         filesystem, path = self.remote
-        return list(filesystem.get_file_info(FileSelector(path, allow_not_found=True, recursive=True)))
+        entries = filesystem.get_file_info(FileSelector(path, allow_not_found=True, recursive=True))
+        return [(info.path[len(path) + 1 :], info) for info in entries]
 
     def children(self) -> list[str]:
+        """Return the sorted names of the files and folders directly inside, or none if this is no folder."""
         if self.scheme:
             # A flat listing of GCS leaves out the folders that have no marker object.
-            skip = len(self.remote[1]) + 1
-            return sorted({info.path[skip:].split("/")[0] for info in self._remote_entries()} - {""})
+            names = {name.split("/")[0] for name, _ in self._remote_entries()}
+            return sorted(names - {""})
         return sorted(os.listdir(self.path)) if self.is_folder() else []
 
     def suggest_sibling(self) -> str:
@@ -187,10 +194,9 @@ class Location:
     def walk(self) -> Iterator[tuple[str, "File"]]:
         """Yield every file below with its relative path. Links are followed, except back to an ancestor."""
         if self.scheme:
-            skip = len(self.remote[1]) + 1
-            for info in self._remote_entries():
+            for name, info in self._remote_entries():
                 if info.is_file:
-                    yield info.path[skip:], File(self / info.path[skip:], info.size, str(info.mtime_ns))
+                    yield name, File(self / name, info.size, str(info.mtime_ns))
         elif self.is_folder():
             yield from _walk(self.path, "", frozenset())
 
@@ -207,7 +213,10 @@ class Location:
 
     def map(self) -> pa.NativeFile:
         """Open for Arrow, without copying where the file is local."""
-        return self.remote[0].open_input_file(self.remote[1]) if self.scheme else pa.memory_map(self.path)
+        if not self.scheme:
+            return pa.memory_map(self.path)
+        filesystem, path = self.remote
+        return filesystem.open_input_file(path)
 
     def read(self, max_bytes: int | None = None) -> bytes:
         with self.open(buffered=False) as stream:
@@ -245,7 +254,9 @@ class Location:
         if not self.scheme:
             os.replace(self.path, target.path)
         elif self != target:
-            self.remote[0].move(self.remote[1], target.remote[1])
+            filesystem, path = self.remote
+            _, target_path = target.remote
+            filesystem.move(path, target_path)
 
     def delete(self) -> None:
         with suppress(FileNotFoundError):
@@ -303,7 +314,9 @@ def user_cache() -> Path:
 
 
 def _walk(folder: str, prefix: str, ancestors: frozenset[str]) -> Iterator[tuple[str, File]]:
-    if (real := os.path.realpath(folder)) in ancestors:
+    """Yield the files below a local folder. `ancestors` are the real paths of the folders above it."""
+    real = os.path.realpath(folder)
+    if real in ancestors:
         return
     with os.scandir(folder) as entries:
         for entry in entries:

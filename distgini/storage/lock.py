@@ -52,6 +52,7 @@ def _flocked(folder: Location, advice: str) -> Iterator[Callable[[], None]]:
 
 
 def _read_lease(lock: Location) -> dict[str, Any]:
+    """Return the stored lease, which is empty if there is none or it is damaged."""
     try:
         return dict(json.loads(lock.read()))
     except (FileNotFoundError, ValueError):
@@ -59,6 +60,7 @@ def _read_lease(lock: Location) -> dict[str, Any]:
 
 
 def _is_live(lease: dict[str, Any]) -> bool:
+    """Return whether a lease was renewed lately, by a process that is not known to have ended."""
     if not lease or time.time() - lease["renewed"] > LEASE_SECONDS:
         return False
     if lease["host"] != socket.gethostname():
@@ -72,7 +74,8 @@ def _is_live(lease: dict[str, Any]) -> bool:
 @contextmanager
 def _leased(folder: Location) -> Iterator[Callable[[], None]]:
     """Object stores have no locks, so write a lease, check that no rival overwrote it, and renew it."""
-    lock, done = folder / LOCK, threading.Event()
+    lock = folder / LOCK
+    done = threading.Event()
     identity = {
         "token": uuid.uuid4().hex,
         "host": socket.gethostname(),
@@ -84,11 +87,10 @@ def _leased(folder: Location) -> Iterator[Callable[[], None]]:
         lock.write(json.dumps(identity | {"renewed": time.time()}).encode())
 
     def check() -> None:
-        if (lease := _read_lease(lock)).get("token") != identity["token"]:
-            raise RunError(
-                f"Another run ({lease.get('holder', 'since ended')}) has taken over {folder}, so this one "
-                "stops."
-            )
+        lease = _read_lease(lock)
+        if lease.get("token") != identity["token"]:
+            holder = lease.get("holder", "since ended")
+            raise RunError(f"Another run ({holder}) has taken over {folder}, so this one stops.")
 
     def keep_renewing() -> None:
         while not done.wait(LEASE_SECONDS / 6):
@@ -96,13 +98,16 @@ def _leased(folder: Location) -> Iterator[Callable[[], None]]:
                 check()
                 renew()
 
-    if _is_live(lease := _read_lease(lock)):
+    lease = _read_lease(lock)
+    if _is_live(lease):
         raise _in_use_error(
             folder, f"{lease['holder']}; if it has died, its lease ends within {LEASE_SECONDS:.0f} s"
         )
     renew()
+    # Two runs may both have found no lease. After a moment, the one that wrote last is the holder.
     time.sleep(_SETTLE_SECONDS)
-    if (lease := _read_lease(lock)).get("token") != identity["token"]:
+    lease = _read_lease(lock)
+    if lease.get("token") != identity["token"]:
         raise _in_use_error(folder, lease.get("holder", "just starting"))
     renewer = threading.Thread(target=keep_renewing, daemon=True)
     renewer.start()

@@ -56,27 +56,22 @@ def cache_key(*dependencies: Any) -> str:
     return fingerprint(_RECIPE, dependencies)
 
 
-def _column(name: str, array: np.ndarray, by_row: bool) -> tuple[pa.Field, pa.Array]:
-    """Wrap an array as an Arrow column without copying it.
+def _without_copy(flat: np.ndarray) -> pa.Array:
+    """Wrap a flat array for Arrow. Booleans become bytes, since Arrow would pack them into bits."""
+    kind = pa.uint8() if flat.dtype == bool else pa.from_numpy_dtype(flat.dtype)
+    return pa.Array.from_buffers(kind, len(flat), [None, pa.py_buffer(flat)])
 
-    Its shape and type go into the field's metadata.
-    """
-    flat = np.ascontiguousarray(array).reshape(-1)
-    values = pa.Array.from_buffers(
-        pa.uint8() if flat.dtype == bool else pa.from_numpy_dtype(flat.dtype),
-        len(flat),
-        [None, pa.py_buffer(flat)],
-    )
-    if not by_row:
-        offsets = pa.Array.from_buffers(
-            pa.int64(), 2, [None, pa.py_buffer(np.array([0, len(flat)], np.int64))]
-        )
+
+def _column(name: str, array: np.ndarray, by_row: bool) -> tuple[pa.Field, pa.Array]:
+    """Wrap an array as an Arrow column, whose field's metadata hold its shape and type."""
+    values = _without_copy(np.ascontiguousarray(array).reshape(-1))
+    if not by_row:  # a single list holds all the values
+        offsets = _without_copy(np.array([0, len(values)], np.int64))
         values = pa.LargeListArray.from_arrays(offsets, values)
     elif array.ndim > 1:
         values = pa.FixedSizeListArray.from_arrays(values, int(np.prod(array.shape[1:])))
-    return pa.field(
-        name, values.type, metadata={"shape": json.dumps(array.shape), "dtype": array.dtype.str}
-    ), values
+    metadata = {"shape": json.dumps(array.shape), "dtype": array.dtype.str}
+    return pa.field(name, values.type, metadata=metadata), values
 
 
 @dataclass(frozen=True)
@@ -91,29 +86,32 @@ class ArrowFile:
         return self.location.name.removesuffix(".arrow")
 
     def save(self, arrays: Arrays, metadata: Any = (), by_row: bool = False) -> None:
-        """Write the arrays.
-
-        With `by_row` they are equally long and become a table; else one row holds all.
-        """
-        columns = [_column(name, array, by_row) for name, array in (arrays or {"none": np.empty(0)}).items()]
+        """Write the arrays: with `by_row` as the columns of a table, and else all in a single row."""
+        arrays = arrays or {"none": np.empty(0)}  # a record batch needs a column
+        columns = [_column(name, array, by_row) for name, array in arrays.items()]
         schema = pa.schema([field for field, _ in columns], metadata={_METADATA_KEY: json.dumps(metadata)})
         sink = pa.BufferOutputStream()
         with pa.ipc.new_file(sink, schema) as writer:
             batch = pa.record_batch([values for _, values in columns], schema=schema)
             writer.write_batch(batch, custom_metadata={"checksum": _MARK + b"0" * _DIGITS})
+        # The zeros only reserve the place of the checksum, which is written there now.
         before, _, after = _around_checksum(sink.getvalue())
-        self.location.write(before, digest(self.name.encode(), before, after).encode(), after)
+        self.location.write(before, self._checksum(before, after), after)
+
+    def _checksum(self, before: memoryview, after: memoryview) -> bytes:
+        return digest(self.name.encode(), before, after).encode()
 
     def _open(self) -> Any:
+        """Return an Arrow reader of the file, or raise `DamagedShard`."""
         try:
             with self.location.map() as stream:
                 content = stream.read_buffer()
         except FileNotFoundError:
             raise DamagedShard(f"{self.location} has disappeared.") from None
-        if self.verified and content[-6:].to_pybytes() == b"ARROW1":
+        if self.verified and content[-6:].to_pybytes() == b"ARROW1":  # it has not been cut short since
             return pa.ipc.open_file(content)
         before, checksum, after = _around_checksum(content)
-        if checksum != digest(self.name.encode(), before, after).encode():
+        if checksum != self._checksum(before, after):
             raise DamagedShard(f"{self.location} fails its checksum.")
         return pa.ipc.open_file(content)
 
@@ -135,15 +133,17 @@ class ArrowFile:
             shape = json.loads(field.metadata[b"shape"])
             dtype = field.metadata[b"dtype"].decode()
             data = values.buffers()[-1] or b""
-            arrays[field.name] = array = np.frombuffer(data, dtype, int(np.prod(shape))).reshape(shape)
+            array = np.frombuffer(data, dtype, int(np.prod(shape))).reshape(shape)
             array.flags.writeable = False
+            arrays[field.name] = array
         return arrays
 
 
 def _around_checksum(content: pa.Buffer) -> tuple[memoryview, bytes, memoryview]:
     """Split a file's content into what precedes the checksum, the checksum, and what follows it."""
     view = memoryview(content)
-    start = mark.end() if (mark := re.search(re.escape(_MARK), view)) else len(view)
+    mark = re.search(re.escape(_MARK), view)
+    start = mark.end() if mark else len(view)
     return view[:start], bytes(view[start : start + _DIGITS]), view[start + _DIGITS :]
 
 

@@ -60,5 +60,6 @@ def open_arrays(file: File, trust: bool, hints: HeaderHints = NO_HINTS) -> dict[
     module, function = path.split(".")
     with parsing(file, kind):
         open_format = getattr(import_module(f"{__name__}.{module}"), function)
+        # A table cannot run code, so its reader takes the hints in place of `trust`.
         arrays: dict[str, Array] = open_format(file, hints if module == "table" else trust)
-    return {name: array for name, array in arrays.items() if array.shape}
+    return {name: array for name, array in arrays.items() if array.shape}  # a single number has no rows

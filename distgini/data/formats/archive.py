@@ -5,13 +5,15 @@ import tarfile
 import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from distgini.core import limits
 from distgini.core.errors import InputError
-from distgini.data.arrays import ENCODED, READER_LOCK, Array, LoadedArray, Stream, cached_reader
-from distgini.data.formats.suffixes import IMAGE_SUFFIXES
+from distgini.data.arrays import ENCODED, Array, LoadedArray
+from distgini.data.formats.suffixes import IMAGE_SUFFIXES, is_hidden
+from distgini.data.streams import READER_LOCK, Stream, cached_reader
 from distgini.storage.location import File
 
 _MAX_LABEL_BYTES = 1024
@@ -32,7 +34,8 @@ def _is_zip(file: File) -> bool:
 def recognises(file: File) -> bool:
     """Return whether a file is a tar archive, or a zip archive other than NumPy's and PyTorch's."""
     if not _is_zip(file):
-        return _tar_stream(file).read(0, 262, exactly=False)[257:].tobytes() == b"ustar"
+        header = _tar_stream(file).read(0, 262, exactly=False).tobytes()
+        return header[257:] == b"ustar"  # tar's signature
     with file.location.open() as raw:
         names = zipfile.ZipFile(raw).namelist()
     return bool(names) and not any(name.endswith((".npy", "/data.pkl")) for name in names)
@@ -42,35 +45,40 @@ def _tar_stream(file: File) -> Stream:
     return Stream(file, "gzip" if file.location.read(2) == b"\x1f\x8b" else "")
 
 
-def _all_members(file: File) -> Iterator[_Member]:
+def _zip_members(file: File) -> Iterator[_Member]:
     with file.location.open() as raw:
-        if _is_zip(file):
-            yield from (_Member(entry.filename, entry.file_size) for entry in zipfile.ZipFile(raw).infolist())
-            return
-        archive = tarfile.open(fileobj=raw, mode="r:gz" if _tar_stream(file).packing else "r:")  # noqa: SIM115
+        for entry in zipfile.ZipFile(raw).infolist():
+            yield _Member(entry.filename, entry.file_size)
+
+
+def _tar_members(file: File) -> Iterator[_Member]:
+    """Yield a tar archive's regular files. WebDataset keeps each row's label in a .cls file."""
+    mode: Literal["r:gz", "r:"] = "r:gz" if _tar_stream(file).packing else "r:"
+    with file.location.open() as raw, tarfile.open(fileobj=raw, mode=mode) as archive:
         for entry in archive:
             limits.check(f"{file}: {entry.name}", entry.size, limits.ROW_BYTES, "unpacked bytes")
-            if entry.isreg() and not entry.issparse():  # a link could point anywhere
-                content = archive.extractfile(entry) if entry.name.endswith(".cls") else None
-                label = content.read(_MAX_LABEL_BYTES).decode(errors="replace").strip() if content else ""
-                yield _Member(entry.name, entry.size, entry.offset_data, label)
+            if not entry.isreg() or entry.issparse():  # a link could point anywhere
+                continue
+            content = archive.extractfile(entry) if entry.name.endswith(".cls") else None
+            label = content.read(_MAX_LABEL_BYTES).decode(errors="replace").strip() if content else ""
+            yield _Member(entry.name, entry.size, entry.offset_data, label)
 
 
 def _list_rows(file: File) -> list[_Member]:
     """Return the archive's images or, if it has none, its .txt documents, each with its label."""
     members = []
-    for count, member in enumerate(_all_members(file), 1):
+    all_members = _zip_members(file) if _is_zip(file) else _tar_members(file)
+    for count, member in enumerate(all_members, 1):
         limits.check(file, count, limits.ARCHIVE_MEMBERS, "members", "Split it into several archives.")
-        parts = posixpath.normpath(member.name).split("/")
-        if not any(part.startswith(".") or part == "__MACOSX" for part in parts):
+        if not is_hidden(posixpath.normpath(member.name).split("/")):
             members.append(member)
     labels = {posixpath.splitext(member.name)[0]: member.label for member in members if member.label}
     rows = [member for member in members if member.name.lower().endswith(IMAGE_SUFFIXES)]
     rows = rows or [member for member in members if member.name.lower().endswith(".txt")]
     if not rows:
         raise InputError(
-            f"{file}: is an archive with no images, .txt documents or NumPy arrays. Unpack it, and pass what "
-            "it holds."
+            f"{file}: is an archive with no images, .txt documents or NumPy arrays. "
+            "Unpack it, and pass what it holds."
         )
     largest = max(rows, key=lambda member: member.size)
     limits.check(f"{file}: {largest.name}", largest.size, limits.ROW_BYTES, "unpacked bytes")

@@ -12,10 +12,12 @@ import pyarrow.parquet as pq
 
 from distgini.core import limits
 from distgini.core.errors import InputError, format_shape
-from distgini.data.arrays import ENCODED, READER_LOCK, Array, cached_reader
+from distgini.data.arrays import ENCODED, Array
+from distgini.data.streams import READER_LOCK, cached_reader
 from distgini.storage.location import File
 
 _BATCH_BYTES = 1 << 23
+_PAST_ANY_END = 1 << 62
 
 
 def _parquet(file: File) -> pq.ParquetFile:
@@ -34,42 +36,62 @@ class _Cursor:
     """Reads a file's batches forward, since one row group can be far larger than a chunk."""
 
     def __init__(self, file: File, parquet: bool, names: tuple[str, ...]) -> None:
-        self._file, self._parquet, self._names = file, parquet, list(names)
+        self._file = file
+        self._parquet = parquet
+        self._names = list(names)
+        self._unread: Iterator[pa.RecordBatch] = iter(())
         self._held: list[pa.RecordBatch] = []
-        self._batches: Iterator[pa.RecordBatch] = iter(())
-        self._start = self._stop = self._group_stop = 1 << 62  # rows: the first held, and the first unread
+        # Positions in rows. They begin past the end, so that the first read has to seek.
+        self._start = _PAST_ANY_END  # of the held batches
+        self._stop = _PAST_ANY_END  # of the held batches, where the unread ones start
+        self._group_stop = _PAST_ANY_END  # of the row group that was last sought
 
     def _seek(self, row: int) -> None:
-        self._held, self._start = [], 0
+        """Start again as near before a row as the format allows: at its row group, or at the file's start."""
+        self._held = []
         if self._parquet:
-            reader = _parquet(self._file)
-            groups = [reader.metadata.row_group(index) for index in range(reader.num_row_groups)]
-            stops = np.cumsum([group.num_rows for group in groups])
-            first = int(np.searchsorted(stops, row, side="right"))
-            self._start = int(stops[first]) - groups[first].num_rows
-            self._group_stop = int(stops[first])
-            rows = _BATCH_BYTES * groups[first].num_rows // max(groups[first].total_byte_size, 1)
-            self._batches = reader.iter_batches(
-                min(max(rows, 1), 1024 if len(self._names) == 1 else 65536),
-                range(first, len(groups)),
-                self._names,
-                False,
-            )
+            self._seek_row_group(row)
         else:
-            self._batches = (batch.select(self._names) for batch in _ipc_batches(self._file)[1])
+            _, batches = _ipc_batches(self._file)
+            self._unread = (batch.select(self._names) for batch in batches)
+            self._start = 0
         self._stop = self._start
+
+    def _seek_row_group(self, row: int) -> None:
+        reader = _parquet(self._file)
+        groups = [reader.metadata.row_group(index) for index in range(reader.num_row_groups)]
+        stops = np.cumsum([group.num_rows for group in groups])
+        index = int(np.searchsorted(stops, row, side="right"))
+        group = groups[index]
+        self._group_stop = int(stops[index])
+        self._start = self._group_stop - group.num_rows
+
+        # A column that is read alone holds images or tensors, whose rows may be far larger than average.
+        most_rows = 1024 if len(self._names) == 1 else 65536
+        fitting_rows = _BATCH_BYTES * group.num_rows // max(group.total_byte_size, 1)
+        self._unread = reader.iter_batches(
+            batch_size=min(max(fitting_rows, 1), most_rows),
+            row_groups=range(index, len(groups)),
+            columns=self._names,
+            use_threads=False,
+        )
 
     def read(self, start: int, stop: int) -> pa.Table:
         if start < self._start or start > max(self._stop, self._group_stop):
             self._seek(start)
-        while True:
-            while self._held and self._start + len(self._held[0]) <= start:
-                self._start += len(self._held.pop(0))
-            if self._stop >= stop:
-                return pa.Table.from_batches(self._held).slice(start - self._start, stop - start)
-            self._held.append(next(self._batches))
-            self._held[-1].validate(full=True)
-            self._stop += len(self._held[-1])
+        self._drop_before(start)
+        while self._stop < stop:
+            batch = next(self._unread)
+            self._held.append(batch)
+            batch.validate(full=True)
+            self._stop += len(batch)
+            self._drop_before(start)
+        return pa.Table.from_batches(self._held).slice(start - self._start, stop - start)
+
+    def _drop_before(self, row: int) -> None:
+        """Let go of the held batches that end before a row."""
+        while self._held and self._start + len(self._held[0]) <= row:
+            self._start += len(self._held.pop(0))
 
 
 def _is_list(kind: pa.DataType) -> bool:
@@ -82,6 +104,8 @@ def _is_binary(kind: pa.DataType) -> bool:
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a Parquet or Arrow file, as an `Array`."""
+
     file: File
     parquet: bool
     name: str
@@ -104,9 +128,8 @@ class Column:
         if self.parquet:
             values = _parquet(self.file).read([self.name])[self.name].combine_chunks()
         else:
-            values = pa.chunked_array(
-                batch[self.name] for batch in _ipc_batches(self.file)[1]
-            ).combine_chunks()
+            _, batches = _ipc_batches(self.file)
+            values = pa.chunked_array(batch[self.name] for batch in batches).combine_chunks()
         values.validate(full=True)
         if pa.types.is_struct(values.type):
             return pc.struct_field(values, self.struct_field)
@@ -115,11 +138,9 @@ class Column:
         return values
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        return (
-            _to_numpy(self, self.arrow(start, stop), start)
-            if stop > start
-            else np.empty((0, *self.shape[1:]))
-        )
+        if stop <= start:
+            return np.empty((0, *self.shape[1:]))
+        return _to_numpy(self, self.arrow(start, stop), start)
 
 
 def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
@@ -131,11 +152,13 @@ def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
     kind, rows = values.type, len(values)
     if isinstance(kind, pa.BaseExtensionType):
         values = values.storage
+    # Each level of nested lists becomes an axis, so the lists of one level must be equally long.
     shape: list[int] = []
     while _is_list(values.type):
         lengths = pc.list_value_length(values).fill_null(-1).to_numpy()
         shape.append(int(lengths[0]))
-        if (irregular := (lengths != lengths[0]) | (lengths < 0)).any():
+        irregular = (lengths != lengths[0]) | (lengths < 0)
+        if irregular.any():
             row = start + int(irregular.argmax()) * rows // len(lengths)
             raise InputError(
                 f"{column.file}: row {row} of {column.name!r} is empty or shaped unlike the others."
@@ -153,42 +176,59 @@ def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
     return array.reshape(rows, *shape)
 
 
+def _is_plain(kind: pa.DataType) -> bool:
+    """Return whether a type is a single number, text or the like."""
+    return not (pa.types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType) or _is_binary(kind))
+
+
+def _holds_files(kind: pa.DataType) -> bool:
+    """Return whether a type is the bytes of a file, alone or as Hugging Face stores an image."""
+    return _is_binary(kind) or (pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0)
+
+
+def _values_per_row(kind: pa.DataType) -> int:
+    """Return the size that a list or tensor type declares, and 1 for any other type."""
+    if pa.types.is_fixed_size_list(kind):
+        return int(kind.list_size)
+    return int(math.prod(getattr(kind, "shape", ())))
+
+
+def _hugging_face_class_names(schema: pa.Schema) -> dict[str, tuple[str, ...]]:
+    """Return the class names that a Hugging Face data set has stored for its columns."""
+    stored = json.loads((schema.metadata or {}).get(b"huggingface", "{}"))
+    features = stored.get("info", {}).get("features", {})
+    return {
+        name: tuple(feature.get("names") or ())
+        for name, feature in features.items()
+        if isinstance(feature, dict)
+    }
+
+
 def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int) -> dict[str, Array]:
     """Describe each readable column of a file that has `rows` rows and `size` unpacked bytes."""
     if not rows:
-        return {"": Column(file, parquet, "", (), (0, 1), np.dtype(float))}
-    features = (
-        json.loads((schema.metadata or {}).get(b"huggingface", "{}")).get("info", {}).get("features", {})
-    )
-    plain = tuple(
-        field.name
-        for field in schema
-        if not (
-            pa.types.is_nested(field.type)
-            or isinstance(field.type, pa.BaseExtensionType)
-            or _is_binary(field.type)
-        )
-    )
+        return {"": Column(file, parquet, name="", read_with=(), shape=(0, 1), dtype=np.dtype(float))}
+    class_names = _hugging_face_class_names(schema)
+    plain = tuple(field.name for field in schema if _is_plain(field.type))
     columns: dict[str, Array] = {}
     for field in schema:
         kind, name = field.type, field.name
-        if _is_binary(kind) or (pa.types.is_struct(kind) and kind.get_field_index("bytes") >= 0):
-            column = Column(file, parquet, name, (name,), (rows,), ENCODED, size // rows)
+        if _holds_files(kind):
+            column = Column(file, parquet, name, (name,), (rows,), ENCODED, row_bytes=size // rows)
             first_cell = column.arrow(0, 1)[0].as_py()
-            is_path = isinstance(first_cell, dict) and not first_cell["bytes"] and first_cell.get("path")
-            columns[name] = (
-                replace(column, dtype=np.dtype(object), struct_field="path") if is_path else column
-            )
+            if isinstance(first_cell, dict) and not first_cell["bytes"] and first_cell.get("path"):
+                column = replace(column, dtype=np.dtype(object), struct_field="path")
+            columns[name] = column
         elif name in plain or _is_list(kind) or isinstance(kind, pa.BaseExtensionType):
-            row_values = (
-                kind.list_size if pa.types.is_fixed_size_list(kind) else math.prod(getattr(kind, "shape", ()))
-            )
-            limits.check(file, row_values, limits.ROW_BYTES, "values in a row")
+            limits.check(file, _values_per_row(kind), limits.ROW_BYTES, "values in a row")
             read_with = plain if name in plain else (name,)
-            first = Column(file, parquet, name, read_with, (rows,), np.dtype(object)).read(0, 1)
-            names = tuple(features[name].get("names") or ()) if isinstance(features.get(name), dict) else ()
-            columns[name] = Column(
-                file, parquet, name, read_with, (rows, *first.shape[1:]), first.dtype, class_names=names
+            column = Column(file, parquet, name, read_with, (rows,), np.dtype(object))
+            first_row = column.read(0, 1)  # It shows the real shape and type.
+            columns[name] = replace(
+                column,
+                shape=(rows, *first_row.shape[1:]),
+                dtype=first_row.dtype,
+                class_names=class_names.get(name, ()),
             )
     return columns
 

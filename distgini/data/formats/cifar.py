@@ -3,7 +3,8 @@
 import numpy as np
 
 from distgini.core.errors import InputError
-from distgini.data.arrays import Array, RawArray, Stream
+from distgini.data.arrays import Array, RawArray
+from distgini.data.streams import Stream
 from distgini.storage.location import File
 
 _PIXELS = 3 * 32 * 32

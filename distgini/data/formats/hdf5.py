@@ -8,16 +8,16 @@ import numpy as np
 
 from distgini.core import limits
 from distgini.core.errors import InputError
-from distgini.data.arrays import ENCODED, Array, cached_reader
+from distgini.data.arrays import ENCODED, Array
 from distgini.data.formats.matlab import oriented
+from distgini.data.streams import cached_reader
 from distgini.storage.location import File
 
 
 def _open(file: File) -> h5py.File:
-    location = file.location
-    return (
-        h5py.File(location.open(), "r") if location.scheme else h5py.File(location.path, "r", locking=False)
-    )
+    if file.location.scheme:
+        return h5py.File(file.location.open(), "r")
+    return h5py.File(file.location.path, "r", locking=False)
 
 
 @dataclass(frozen=True)
@@ -26,35 +26,33 @@ class _DataSet:
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    reverse: bool = False
+    reverse: bool = False  # the axes of a row are stored in reverse order
 
     def read(self, start: int, stop: int) -> np.ndarray:
         rows = cached_reader(self.file, lambda: _open(self.file))[self.name][start:stop]
         if self.dtype == ENCODED:
             return np.array([row.tobytes() for row in rows], object)
-        return np.ascontiguousarray(
-            rows.transpose(0, *range(rows.ndim - 1, 0, -1)) if self.reverse else rows, self.dtype
-        )
+        if self.reverse:
+            rows = rows.transpose(0, *reversed(range(1, rows.ndim)))
+        return np.ascontiguousarray(rows, self.dtype)
 
 
 def _data_sets(file: File) -> dict[str, _DataSet]:
+    """Return every data set that can be read, by its path in the file."""
     data_sets = {}
 
     def visit(name: str, item: object) -> None:
-        # Data that live in other files would escape the check on changed inputs.
-        if isinstance(item, h5py.Dataset) and item.shape and not item.external and not item.is_virtual:
-            limits.check(
-                file,
-                math.prod(item.chunks or ()) * item.dtype.itemsize,
-                limits.UNPACKED_BYTES,
-                "bytes in a chunk",
-            )
-            if item.size and not item.id.get_storage_size():
-                return  # declared, but never written
-            encoded = h5py.check_vlen_dtype(item.dtype) == np.uint8
-            data_sets[name] = _DataSet(
-                file, name, item.shape, ENCODED if encoded else item.dtype.newbyteorder("=")
-            )
+        if not isinstance(item, h5py.Dataset) or not item.shape:
+            return
+        if item.external or item.is_virtual:
+            return  # Data that live in other files would escape the check on changed inputs.
+        chunk_bytes = math.prod(item.chunks or ()) * item.dtype.itemsize
+        limits.check(file, chunk_bytes, limits.UNPACKED_BYTES, "bytes in a chunk")
+        if item.size and not item.id.get_storage_size():
+            return  # It was declared, but never written.
+        holds_files = h5py.check_vlen_dtype(item.dtype) == np.uint8
+        dtype = ENCODED if holds_files else item.dtype.newbyteorder("=")
+        data_sets[name] = _DataSet(file, name, item.shape, dtype)
 
     with _open(file) as content:
         if "model_config" in content.attrs or "layer_names" in content.attrs:

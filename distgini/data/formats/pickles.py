@@ -9,7 +9,8 @@ import numpy as np
 
 from distgini.core import limits
 from distgini.core.errors import InputError
-from distgini.data.arrays import Array, LoadedArray, cached_reader
+from distgini.data.arrays import Array, LoadedArray
+from distgini.data.streams import cached_reader
 from distgini.storage.location import File
 
 
@@ -23,13 +24,18 @@ class _ArrayArguments:
         self.state = state
 
     def array(self) -> np.ndarray:
-        if self.state is None:
+        """Build the array that the pickle describes, from its bytes alone."""
+        if self.state is None:  # pickle protocol 5 passes everything to the constructor
             content, dtype, shape, order = self.arguments[:4]
         else:
             _, shape, dtype, by_column, content = self.state
             order = "F" if by_column else "C"
-        byte_order, code = _text(dtype.state[1]), _text(dtype.arguments[0])
-        code = f"U{int(dtype.state[5]) // 4}" if code.startswith("U") else code
+        # `dtype` is a stand-in too. Its state has the byte order and, for text, the bytes of an item.
+        byte_order = _text(dtype.state[1])
+        code = _text(dtype.arguments[0])
+        if code.startswith("U"):
+            n_characters = int(dtype.state[5]) // 4
+            code = f"U{n_characters}"
         return np.frombuffer(content, np.dtype(byte_order + code)).reshape(shape, order=order)
 
 
@@ -51,7 +57,7 @@ class _RestrictedUnpickler(pickle.Unpickler):
 
 
 def check_sizes(content: bytes) -> None:
-    """The unpickler allocates whatever sizes a file claims, so first see that the claims are true."""
+    """Refuse a pickle that claims sizes beyond its own, since the unpickler would allocate them."""
     for operation, argument, _ in pickletools.genops(content):
         if operation.name.endswith(("PUT", "FRAME")) and int(argument or 0) > len(content):
             raise ValueError("a size is out of range")
@@ -72,20 +78,27 @@ def _load(file: File, trust: bool) -> Any:
         ) from None
 
 
-def _arrays(file: File, trust: bool) -> dict[str, np.ndarray]:
-    loaded = _load(file, trust)
+def by_name(loaded: Any) -> dict[Any, Any]:
+    """Name what a pickle holds: by a dictionary's keys, as x and y for a pair, or else as "" alone."""
     if isinstance(loaded, tuple) and len(loaded) == 2:
-        loaded = dict(zip("xy", loaded, strict=True))
+        return {"x": loaded[0], "y": loaded[1]}
+    return loaded if isinstance(loaded, dict) else {"": loaded}
+
+
+def _arrays(file: File, trust: bool) -> dict[str, np.ndarray]:
     arrays = {}
-    for key, value in (loaded if isinstance(loaded, dict) else {"": loaded}).items():
+    for key, value in by_name(_load(file, trust)).items():
         if isinstance(value, _ArrayArguments):
             arrays[_text(key)] = value.array()
-        # Untrusted lists must be flat: nested ones can repeat each other into an enormous array.
-        elif isinstance(value, np.ndarray) or (
-            isinstance(value, list) and (trust or all(isinstance(item, int | float) for item in value))
-        ):
+        elif isinstance(value, np.ndarray):
             arrays[_text(key)] = np.asarray(value)
-    if "data" in arrays and arrays["data"].shape[1:] == (3072,):
+        elif isinstance(value, list):
+            # Untrusted lists must be flat: nested ones can repeat each other into an enormous array.
+            is_flat = all(isinstance(item, int | float) for item in value)
+            if trust or is_flat:
+                arrays[_text(key)] = np.asarray(value)
+    is_cifar = "data" in arrays and arrays["data"].shape[1:] == (3 * 32 * 32,)
+    if is_cifar:
         arrays["data"] = arrays["data"].reshape(-1, 3, 32, 32).transpose(0, 2, 3, 1)
     return arrays
 

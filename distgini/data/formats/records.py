@@ -7,8 +7,21 @@ import numpy as np
 
 from distgini.core import limits, text
 from distgini.core.errors import InputError
-from distgini.data.arrays import Array, LoadedArray, UnreadableArray, cached_reader
+from distgini.data.arrays import Array, LoadedArray, UnreadableArray
+from distgini.data.streams import cached_reader
 from distgini.storage.location import File
+
+
+def _parse_lines(file: File, content: str) -> list[Any]:
+    records = []
+    for number, line in enumerate(content.split("\n"), 1):
+        if not line.strip():
+            continue
+        try:
+            records.append(json.loads(line))
+        except json.JSONDecodeError as error:
+            raise InputError(f"{file}: line {number} is not JSON ({error.msg}).") from None
+    return records
 
 
 def load(file: File) -> list[Any]:
@@ -17,30 +30,32 @@ def load(file: File) -> list[Any]:
     content = text.decode(file.location.read(), file)
     try:
         document = json.loads(content)
-        is_single_record = file.location.suffix != ".json" and not any(
-            isinstance(item, dict | list) for item in document
-        )
-        return document if isinstance(document, list) and not is_single_record else [document]
     except json.JSONDecodeError as error:
         if error.msg != "Extra data":
             raise InputError(f"{file}: line {error.lineno} is not JSON ({error.msg}).") from None
-    records = []
-    for number, line in enumerate(content.split("\n"), 1):
-        try:
-            records += [json.loads(line)] if line.strip() else []
-        except json.JSONDecodeError as error:
-            raise InputError(f"{file}: line {number} is not JSON ({error.msg}).") from None
-    return records
+    else:
+        # In a JSON Lines file of one line, a flat list such as [0.1, 0.9] is one record and not two.
+        is_one_record = file.location.suffix != ".json" and not _has_nested_items(document)
+        return document if isinstance(document, list) and not is_one_record else [document]
+    return _parse_lines(file, content)
+
+
+def _has_nested_items(document: Any) -> bool:
+    return any(isinstance(item, dict | list) for item in document)
+
+
+def _is_pipeline_result(value: Any) -> bool:
+    """Return whether a value is what a Transformers pipeline gives: a list of labels with their scores."""
+    if not isinstance(value, list) or not value:
+        return False
+    return all(isinstance(item, dict) and item.keys() == {"label", "score"} for item in value)
 
 
 def _flatten(name: str, value: Any) -> dict[str, Any]:
     """Flatten nested objects to columns: {"p": {"cat": 0.9}} gives p.cat, as does a pipeline's list."""
-    if (
-        value
-        and isinstance(value, list)
-        and all(isinstance(item, dict) and item.keys() == {"label", "score"} for item in value)
-    ):
-        value = {item["label"]: item["score"] for item in sorted(value, key=lambda item: str(item["label"]))}
+    if _is_pipeline_result(value):
+        by_label = sorted(value, key=lambda item: str(item["label"]))
+        value = {item["label"]: item["score"] for item in by_label}
     if not isinstance(value, dict):
         return {name: value}
     columns: dict[str, Any] = {}
@@ -51,22 +66,22 @@ def _flatten(name: str, value: Any) -> dict[str, Any]:
 
 def _column(values: list[Any]) -> np.ndarray | None:
     """Convert a column's values to an array. Return None for lists that are ragged or not numeric."""
-    if any(isinstance(value, list) for value in values):
+    types = set(map(type, values))
+    if list in types:
         try:
             array = np.array(values)
         except ValueError:
             return None
         return array if array.dtype.kind in "biuf" else None
-    if all(isinstance(value, int | float) for value in values):
+    if types <= {bool, int, float}:
         return np.array(values)
-    if any(isinstance(value, float) for value in values) and not any(
-        isinstance(value, str) for value in values
-    ):
+    if float in types and str not in types:  # numbers with nulls, which become NaN
         return np.array(values, float)
     return np.array(values, object)
 
 
 def _columns(file: File) -> tuple[int, dict[str, np.ndarray | None]]:
+    """Return the number of records, and their values by column."""
     records = [_flatten("", record) for record in load(file)]
     titles = dict.fromkeys(title for record in records for title in record)
     limits.check(file, len(titles) * len(records), limits.UNPACKED_BYTES // 8, "cells")
@@ -74,18 +89,19 @@ def _columns(file: File) -> tuple[int, dict[str, np.ndarray | None]]:
 
 
 def _load_column(file: File, name: str) -> Any:
-    return cached_reader(file, lambda: _columns(file))[1][name]
+    _, columns = cached_reader(file, lambda: _columns(file))
+    return columns[name]
 
 
 def open_records(file: File, _trust: bool) -> dict[str, Array]:
-    rows, columns = cached_reader(file, lambda: _columns(file))
-    if not rows:
+    n_rows, columns = cached_reader(file, lambda: _columns(file))
+    if not n_rows:
         raise InputError(f"{file}: has no rows.")
-    return {
-        name: UnreadableArray(
-            (rows,), f"{file}: the lists under {name!r} differ in length, or hold no numbers."
-        )
-        if values is None
-        else LoadedArray(values.shape, values.dtype, _load_column, (file, name))
-        for name, values in columns.items()
-    }
+    arrays: dict[str, Array] = {}
+    for name, values in columns.items():
+        if values is None:
+            reason = f"{file}: the lists under {name!r} differ in length, or hold no numbers."
+            arrays[name] = UnreadableArray((n_rows,), reason)
+        else:
+            arrays[name] = LoadedArray(values.shape, values.dtype, _load_column, (file, name))
+    return arrays

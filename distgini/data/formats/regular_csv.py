@@ -12,10 +12,10 @@ _LEAST_BYTES = 1 << 20
 def read_columns(file: File, delimiter: str, header: list[str]) -> list[pa.ChunkedArray] | None:
     """Return the cells below the header, or None unless the file is large, in UTF-8, and regular.
 
-    In a regular file every line is one whole row, none is blank or repeats the header, and no cell needs
-    unquoting.
+    In a regular file every line is one whole row, no line is blank or repeats the header,
+    and no cell is in quotation marks.
     """
-    if file.size < _LEAST_BYTES or delimiter not in tuple(",;\t|"):
+    if file.size < _LEAST_BYTES or delimiter not in (",", ";", "\t", "|"):
         return None
     from pyarrow import csv
 
@@ -33,8 +33,11 @@ def read_columns(file: File, delimiter: str, header: list[str]) -> list[pa.Chunk
     except pa.ArrowInvalid:
         return None
     columns = [pc.utf8_trim(column, BLANKS) for column in table.columns]
-    has_a_row_on_each_line = len(table) == content.count(b"\n") + (not content.endswith(b"\n"))
-    if not has_a_row_on_each_line or [column[0].as_py() for column in columns] != header:
+    n_lines = content.count(b"\n")
+    if not content.endswith(b"\n"):
+        n_lines += 1
+    if len(table) != n_lines or [column[0].as_py() for column in columns] != header:
         return None
-    is_suspect = pc.any(pc.is_in(columns[0][1:], pa.array(["", header[0]]))).as_py()
-    return None if is_suspect else [column[1:] for column in columns]
+    body = [column[1:] for column in columns]
+    may_have_blank_or_header = pc.any(pc.is_in(body[0], pa.array(["", header[0]]))).as_py()
+    return None if may_have_blank_or_header else body

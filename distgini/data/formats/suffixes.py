@@ -1,4 +1,4 @@
-"""The endings of the names of the files that distgini reads."""
+"""What a file's name tells: the endings of the files that distgini reads, and which files are hidden."""
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
 RECORD_SUFFIXES = (".json", ".jsonl", ".ndjson")
@@ -11,3 +11,8 @@ IMAGE_SUFFIXES = (
     ".ppm", ".pgm",
 )  # fmt: skip
 ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz")
+
+
+def is_hidden(path_parts: list[str]) -> bool:
+    """Return whether a file, or a folder above it, is hidden or was added by macOS's archiver."""
+    return any(part.startswith(".") or part == "__MACOSX" for part in path_parts)

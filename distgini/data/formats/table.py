@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import chain, islice
@@ -13,18 +14,21 @@ import pyarrow.compute as pc
 
 from distgini.core import limits, text
 from distgini.core.errors import InputError
-from distgini.data.arrays import Array, LoadedArray, cached_reader
-from distgini.data.formats import regular_csv, table_layout
+from distgini.data.arrays import Array, LoadedArray
+from distgini.data.formats import regular_csv, table_layout, table_lines
 from distgini.data.formats.table_layout import NUMBER, SAMPLE_LINES, HeaderHints, Line, trimmed
 from distgini.data.schema import names
+from distgini.data.streams import cached_reader
 from distgini.storage.location import File
 
 _CHUNK_CELLS = 1 << 19
 _LIST = re.compile(r"(?:\w+\()?\[+([^\[\]]*)\]+(?:,[^\[\]]*)?\)?")  # also as NumPy and PyTorch print one
-MISSING_CELLS = frozenset(
-    ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"]
-)  # as in pandas
-_GROUPED = r"^[-+]?[1-9]\d{0,2}(MARK\d{3})+"
+# What pandas takes for a missing value.
+MISSING_CELLS = frozenset(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"])
+_THOUSANDS_BY_COMMA = r"^[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$"  # 1,234.5
+_THOUSANDS_BY_POINT = r"^[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?$"  # 1.234,5
+# Numbers such as 1.5, 1.2345, 0.123 and 1,234,567 are written only where the decimal mark is a point.
+_SHOWS_DECIMAL_POINT = r"\.\d{1,2}$|\.\d{4}|^-?0\.|,.*[.,]"
 
 
 def _mostly(pattern: re.Pattern[str], column: pa.ChunkedArray) -> bool:
@@ -37,8 +41,8 @@ def _mostly(pattern: re.Pattern[str], column: pa.ChunkedArray) -> bool:
 class _Table:
     file: File
     columns: dict[str, pa.ChunkedArray]
-    lines: np.ndarray
-    delimiter: str
+    lines: np.ndarray  # each row's line number in the file
+    delimiter: str  # empty for a spreadsheet
     skipped: tuple[str, ...]  # the lines that are neither the header nor rows, in words
 
     @cached_property
@@ -49,11 +53,11 @@ class _Table:
         commas = cells.filter(pc.match_substring(cells, ","))
         if not len(commas):
             return False
-        grouped = pc.match_substring_regex(commas, _GROUPED.replace("MARK", ",") + r"(\.\d*)?$")
-        if not pc.all(grouped).as_py():
+        may_mark_thousands = pc.all(pc.match_substring_regex(commas, _THOUSANDS_BY_COMMA)).as_py()
+        if not may_mark_thousands:
             return True
-        points = pc.any(pc.match_substring_regex(cells, r"\.\d{1,2}$|\.\d{4}|^-?0\.|,.*[.,]")).as_py()
-        if points or self.delimiter in (",", ""):
+        has_decimal_points = pc.any(pc.match_substring_regex(cells, _SHOWS_DECIMAL_POINT)).as_py()
+        if has_decimal_points or self.delimiter in (",", ""):
             return False
         raise InputError(
             f"{self.file}: the comma in {commas[0].as_py()} could mark thousands or decimals, and no other "
@@ -65,8 +69,11 @@ def _read_body(
     file: File, body: Iterator[Line], header: list[str] | None, width: int
 ) -> tuple[list[pa.ChunkedArray], np.ndarray, list[str]]:
     """Return the columns, each row's line number, and a description of each line that was skipped."""
-    may_repeat = header and not all(map(NUMBER.fullmatch, filter(None, header)))  # as in joined files
-    line_numbers, skipped = list[int](), list[str]()
+    # Joined files repeat their header. But a line that equals a header of numbers may be a real row.
+    may_repeat = header and not all(NUMBER.fullmatch(title) for title in header if title)
+    line_numbers: list[int] = []
+    skipped: list[str] = []
+    # Python's strings are large, so the cells move into Arrow arrays a block of lines at a time.
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
     while block := list(islice(body, max(_CHUNK_CELLS // width, 1))):
         rows = []
@@ -83,31 +90,48 @@ def _read_body(
                 line_numbers.append(line_number)
         for chunk, column in zip(chunks, zip(*rows, strict=True), strict=False):
             chunk.append(pa.array(column, pa.string()))
-    return (
-        [pa.chunked_array(chunk, pa.string()) for chunk in chunks],
-        np.array(line_numbers, np.int64),
-        skipped,
-    )
+    columns = [pa.chunked_array(chunk, pa.string()) for chunk in chunks]
+    return columns, np.array(line_numbers, np.int64), skipped
+
+
+def _titles(file: File, header: list[str] | None, width: int) -> list[str]:
+    """Return a distinct title for each column. An empty one gets the name that pandas would give it."""
+    if not header:
+        return [names.untitled(index) for index in range(width)]
+    titles = [title or f"Unnamed: {index}" for index, title in enumerate(header)]
+    for title, count in Counter(titles).items():
+        if count > 1:
+            raise InputError(f"{file}: has two columns named {title!r}. Rename or remove one.")
+    return titles
 
 
 def _parse(file: File, hints: HeaderHints) -> _Table:
-    lines, delimiter = table_layout.read_lines(file, hints)
-    if not (sample := list(islice(lines, SAMPLE_LINES))):
+    """Read a whole table: find its header among the first lines, and then collect the cells by column."""
+    lines, delimiter = table_lines.read_lines(file, hints)
+    sample = list(islice(lines, SAMPLE_LINES))
+    if not sample:
         raise InputError(f"{file}: has no rows.")
-    skip, header = table_layout.header(sample, hints)
-    width = len(header or trimmed(sample[skip][1]))
+    first_row, header = table_layout.header(sample, hints)
+    if header:
+        width = len(header)
+        above_table = sample[: first_row - 1]
+    else:
+        _, first_cells = sample[first_row]
+        width = len(trimmed(first_cells))
+        above_table = sample[:first_row]
     limits.check(file, width, limits.CLASSES + 16, "columns")
-    skipped = [f"line {line_number}, above the table" for line_number, _ in sample[: skip - bool(header)]]
-    if header and skip == 1 and (columns := regular_csv.read_columns(file, delimiter, header)):
+    skipped = [f"line {line_number}, above the table" for line_number, _ in above_table]
+
+    columns = None
+    if header and not above_table:
+        columns = regular_csv.read_columns(file, delimiter, header)
+    if columns:
         line_numbers = np.arange(2, len(columns[0]) + 2)
     else:
-        columns, line_numbers, repeats = _read_body(file, chain(sample[skip:], lines), header, width)
+        columns, line_numbers, repeats = _read_body(file, chain(sample[first_row:], lines), header, width)
         skipped += repeats
-    titles = [title or f"Unnamed: {index}" for index, title in enumerate(header or ())]
-    if repeated := [title for title, count in Counter(titles).items() if count > 1]:
-        raise InputError(f"{file}: has two columns named {repeated[0]!r}. Rename or remove one.")
-    titles = titles or [names.untitled(index) for index in range(width)]
-    return _Table(file, dict(zip(titles, columns, strict=True)), line_numbers, delimiter, tuple(skipped))
+    by_title = dict(zip(_titles(file, header, width), columns, strict=True))
+    return _Table(file, by_title, line_numbers, delimiter, tuple(skipped))
 
 
 def _cached_table(file: File, hints: HeaderHints) -> _Table:
@@ -116,6 +140,8 @@ def _cached_table(file: File, hints: HeaderHints) -> _Table:
 
 @dataclass(frozen=True)
 class TextColumn:
+    """A table's column as text. It holds no cells itself: each process parses the file once."""
+
     file: File
     hints: HeaderHints
     name: str
@@ -137,10 +163,13 @@ class TextColumn:
         return np.array([text.unguard(cell) for cell in cells], object)
 
     def is_numeric(self) -> bool:
+        """Return whether most of the first cells are numbers. A column of only missing values counts too."""
         cells = self.table.columns[self.name]
         if self.allows_missing:
             cells = cells.filter(pc.invert(pc.is_in(cells, pa.array(sorted(MISSING_CELLS), cells.type))))
-        return _mostly(NUMBER, cells) or (self.allows_missing and not len(cells))
+            if not len(cells):
+                return True
+        return _mostly(NUMBER, cells)
 
     def numbers(self) -> "NumberColumn":
         return NumberColumn(
@@ -160,19 +189,20 @@ class NumberColumn(TextColumn):
         """Parse the cells as numbers. A cell that is not a number is an error if `strict`, and else NaN."""
         cells = self.table.columns[self.name][start:stop]
         if self.table.has_decimal_commas:
-            grouped = pc.match_substring_regex(cells, _GROUPED.replace("MARK", r"\.") + r"(,\d*)?$")
-            plain = pc.replace_substring(
-                pc.if_else(grouped, pc.replace_substring(cells, ".", ""), cells), ",", "."
-            )
+            has_thousands = pc.match_substring_regex(cells, _THOUSANDS_BY_POINT)
+            without_thousands = pc.if_else(has_thousands, pc.replace_substring(cells, ".", ""), cells)
+            plain = pc.replace_substring(without_thousands, ",", ".")
         else:
             plain = pc.replace_substring(cells, ",", "")
-        try:
+        with suppress(pa.ArrowInvalid):
             return plain.cast(pa.float64()).to_numpy()
-        except pa.ArrowInvalid:
-            values = np.full(len(cells), np.nan)
+
+        # Some cell is a percentage, is missing or is no number, so go through them one by one.
+        values = np.full(len(cells), np.nan)
         for row, cell in enumerate(map(text.unguard, plain.to_pylist())):
             if NUMBER.fullmatch(cell) and cell.count(".") < 2:
-                values[row] = float(cell.rstrip("%").replace("−", "-")) / (100 if cell.endswith("%") else 1)
+                number = float(cell.rstrip("%").replace("−", "-"))
+                values[row] = number / 100 if cell.endswith("%") else number
             elif strict and not (self.allows_missing and cell in MISSING_CELLS):
                 raise self._cell_error(start + row, cells[row].as_py(), "a number")
         return values
@@ -180,10 +210,12 @@ class NumberColumn(TextColumn):
 
 def _items(cell: str) -> list[float] | None:
     """Parse a cell such as "[0.1, 0.9]". Return None if it is not a list of numbers."""
-    if not (match := _LIST.fullmatch(cell)):
+    match = _LIST.fullmatch(cell)
+    if not match:
         return None
+    items = re.sub(r"np\.\w+\(|[),;]", " ", match[1]).split()  # an item may be np.float32(0.1)
     try:
-        return [float(item) for item in re.sub(r"np\.\w+\(|[),;]", " ", match[1]).split()]
+        return [float(item) for item in items]
     except ValueError:
         return None
 
@@ -202,7 +234,8 @@ class ListColumn(TextColumn):
         cells = self.table.columns[self.name][start:stop].to_pylist()
         rows = np.empty((len(cells), self.shape[1]))
         for row, cell in enumerate(cells):
-            if len(items := _items(cell) or ()) != self.shape[1]:
+            items = _items(cell) or []
+            if len(items) != self.shape[1]:
                 raise self._cell_error(start + row, cell, f"a list of {self.shape[1]} numbers")
             rows[row] = items
         return rows
@@ -212,8 +245,9 @@ def open_table(file: File, hints: HeaderHints) -> dict[str, Array]:
     table = _cached_table(file, hints)
     arrays: dict[str, Array] = {}
     for name, cells in table.columns.items():
-        if len(cells) and _mostly(_LIST, cells) and (items := _items(cells[0].as_py())):
-            arrays[name] = ListColumn(file, hints, name, (len(cells), len(items)), np.dtype(np.float64))
+        first_list = _items(cells[0].as_py()) if _mostly(_LIST, cells) else None
+        if first_list:
+            arrays[name] = ListColumn(file, hints, name, (len(cells), len(first_list)), np.dtype(np.float64))
         else:
             arrays[name] = TextColumn(file, hints, name, (len(cells),))
     return arrays
@@ -221,7 +255,8 @@ def open_table(file: File, hints: HeaderHints) -> dict[str, Array]:
 
 def _lines(file: File) -> np.ndarray:
     limits.check(file, file.size, limits.UNPACKED_BYTES, "bytes of text")
-    return np.array(re.split(r"\r\n?|\n", text.decode(file.location.read(), file).rstrip("\r\n")), object)
+    content = text.decode(file.location.read(), file).rstrip("\r\n")
+    return np.array(re.split(r"\r\n?|\n", content), object)
 
 
 def open_lines(file: File) -> dict[str, Array]:

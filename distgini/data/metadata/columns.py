@@ -45,9 +45,12 @@ def _warn_of_stray_text(column: TextColumn, cells: pa.DictionaryArray, file: obj
 
 
 def _from_table(column: TextColumn, file: object) -> pa.Array:
+    """Read a column of a CSV file or spreadsheet as numbers if all its cells are, and else as text."""
     cells = column.table.columns[column.name].combine_chunks()
-    if (numbers := _numbers_in(cells)) is not None:
+    numbers = _numbers_in(cells)
+    if numbers is not None:
         return numbers
+    # Numbers such as 1,5 or 20% need the table's own, slower parser.
     numeric = replace(column, allows_missing=True)
     has_marks = any(mark in cell for cell in cells[:200].to_pylist() for mark in ",%'−")
     if has_marks and numeric.is_numeric():
@@ -55,6 +58,7 @@ def _from_table(column: TextColumn, file: object) -> pa.Array:
             return pa.array(numeric.numbers().read(0, len(cells)), from_pandas=True)
     encoded = cells.dictionary_encode()
     _warn_of_stray_text(column, encoded, file)
+    # This does what `text.unguard` does, but once for each distinct value.
     unguarded = pc.replace_substring_regex(encoded.dictionary, r"^'('*[=+\-@\t\r])", r"\1")
     return unguarded.take(encoded.indices)
 
@@ -73,6 +77,7 @@ def normalized(column: pa.Array) -> pa.Array:
 
 
 def read_column(array: Array, file: object) -> pa.Array:
+    """Read a whole column, in the form that `normalized` gives."""
     with parsing(file, "metadata"):
         if isinstance(array, TextColumn):
             return normalized(_from_table(array, file))
@@ -86,24 +91,27 @@ def read_column(array: Array, file: object) -> pa.Array:
         return normalized(text if numbers is None else numbers)
 
 
-def concatenate_column(pieces: Sequence[pa.Array | int]) -> pa.Array:
-    """Join pieces of a column, where a number stands for so many missing values.
+def _common_type(pieces: Sequence[pa.Array]) -> pa.DataType:
+    """Return the type that the pieces share, else float if all are numbers, and else text."""
+    kinds = {piece.type for piece in pieces}
+    if len(kinds) == 1:
+        kind = kinds.pop()
+        return pa.string() if pa.types.is_dictionary(kind) else kind
+    are_numbers = all(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds)
+    return pa.float64() if are_numbers else pa.string()
 
-    Pieces of different types become floats if all are numbers, and else text.
-    """
+
+def concatenate_column(pieces: Sequence[pa.Array | int]) -> pa.Array:
+    """Join pieces of a column, where a number stands for so many missing values."""
     if len(pieces) == 1 and not isinstance(pieces[0], int):
         return pieces[0]
-    kinds = {piece.type for piece in pieces if not isinstance(piece, int) and piece.null_count < len(piece)}
-    are_numbers = all(pa.types.is_integer(kind) or pa.types.is_floating(kind) for kind in kinds)
-    kind = kinds.pop() if len(kinds) == 1 else pa.float64() if are_numbers else pa.string()
-    kind = pa.string() if pa.types.is_dictionary(kind) else kind
-    cast = [
-        pa.nulls(piece if isinstance(piece, int) else len(piece), kind)
-        if isinstance(piece, int) or piece.null_count == len(piece)
-        else piece.cast(kind, safe=False)
-        for piece in pieces
-    ]
-    return normalized(pa.concat_arrays(cast))
+    arrays = [pa.nulls(piece) if isinstance(piece, int) else piece for piece in pieces]
+    kind = _common_type([array for array in arrays if array.null_count < len(array)])
+    converted = []
+    for array in arrays:
+        is_empty = array.null_count == len(array)  # its own type may not convert
+        converted.append(pa.nulls(len(array), kind) if is_empty else array.cast(kind, safe=False))
+    return normalized(pa.concat_arrays(converted))
 
 
 def from_codes(codes: np.ndarray, titles: Sequence[str]) -> pa.Array:

@@ -29,12 +29,14 @@ def _by_value(column: pa.Array) -> Grouping:
     titles = [*map(cell_to_text, encoded.dictionary.to_pylist()), MISSING]
     codes = encoded.indices.fill_null(len(titles) - 1).to_numpy()
     sizes = np.bincount(codes, minlength=len(titles))
-    kept = sorted(np.flatnonzero(sizes).tolist(), key=lambda code: (-sizes[code], titles[code]))
-    others = [OTHERS] if len(kept) > _MOST_VALUES else []
-    kept = kept[:_MOST_VALUES]
-    new_codes = np.full(len(titles), len(kept), np.int16)
+    by_size = sorted(np.flatnonzero(sizes).tolist(), key=lambda code: (-sizes[code], titles[code]))
+    kept = by_size[:_MOST_VALUES]
+    kept_titles = [titles[code] for code in kept]
+    if len(by_size) > len(kept):
+        kept_titles.append(OTHERS)
+    new_codes = np.full(len(titles), len(kept), np.int16)  # a value that is not kept goes to OTHERS
     new_codes[kept] = np.arange(len(kept))
-    return Grouping([titles[code] for code in kept] + others, new_codes[codes])
+    return Grouping(kept_titles, new_codes[codes])
 
 
 def _as_floats(column: pa.Array) -> np.ndarray:
@@ -62,6 +64,7 @@ def _range_title(low: float, high: float, is_time: bool, digits: int) -> str:
 
 
 def _by_quantile(column: pa.Array) -> Grouping:
+    """Divide numbers or times into about equally large slices, each titled with its range."""
     values = _as_floats(column)
     codes = _bin_codes(values, _BINS)
     lows, highs = np.full(_BINS + 1, np.inf), np.full(_BINS + 1, -np.inf)
@@ -77,10 +80,13 @@ def _by_quantile(column: pa.Array) -> Grouping:
         ]
         if len(set(titles)) == len(titles):
             break
-    return Grouping(titles, np.searchsorted(used, np.arange(_BINS + 1)).astype(np.int16)[codes])
+    # Empty bins have no title, so the others are numbered again.
+    new_codes = np.searchsorted(used, np.arange(_BINS + 1)).astype(np.int16)
+    return Grouping(titles, new_codes[codes])
 
 
 def _has_many_values(column: pa.Array) -> bool:
+    # The first rows usually tell, which saves counting in the whole column.
     return any(pc.count_distinct(rows).as_py() > _FEW_VALUES for rows in (column[:1000], column))
 
 
@@ -95,21 +101,9 @@ def _as_times(column: pa.Array) -> pa.Array | None:
     return None
 
 
-def group_rows(name: str, column: pa.Array) -> Grouping | None:
-    """Return the slices of a column, or None if it is like an id: most of its rows have their own value."""
-    if pa.types.is_dictionary(column.type):
-        n_values = pc.count_distinct(column.indices).as_py()
-        if n_values > _FEW_VALUES and (times := _as_times(column)) is not None:
-            return _by_quantile(times)
-    elif not _has_many_values(column):
-        return _by_value(column)
-    elif pa.types.is_integer(column.type) and (names.role(name) == "id" or names.ends_in_id(name)):
-        n_values = pc.count_distinct(column).as_py()
-    elif pa.types.is_integer(column.type) and _counts_rows(column):
-        return None
-    else:
-        return _by_quantile(column)
-    is_like_id = n_values > 2 and 2 * n_values > len(column) - column.null_count
+def _by_value_unless_ids(column: pa.Array, n_values: int) -> Grouping | None:
+    n_present = len(column) - column.null_count
+    is_like_id = n_values > 2 and 2 * n_values > n_present
     return None if is_like_id else _by_value(column)
 
 
@@ -117,9 +111,27 @@ def _counts_rows(column: pa.Array) -> bool:
     """Return whether integers number the rows, in any order."""
     extremes = pc.min_max(column).as_py()
     n_present = len(column) - column.null_count
-    return (
-        extremes["max"] - extremes["min"] + 1 == n_present and pc.count_distinct(column).as_py() == n_present
-    )
+    n_in_range = extremes["max"] - extremes["min"] + 1
+    return n_in_range == n_present and pc.count_distinct(column).as_py() == n_present
+
+
+def group_rows(name: str, column: pa.Array) -> Grouping | None:
+    """Return the slices of a column, or None if it is like an id: most of its rows have their own value."""
+    is_text = pa.types.is_dictionary(column.type)
+    if is_text:
+        n_values = pc.count_distinct(column.indices).as_py()
+        times = _as_times(column) if n_values > _FEW_VALUES else None
+        if times is not None:
+            return _by_quantile(times)
+        return _by_value_unless_ids(column, n_values)
+    if not _has_many_values(column):
+        return _by_value(column)
+    if pa.types.is_integer(column.type):
+        if names.role(name) == "id" or names.ends_in_id(name):  # such as camera_id, which is no quantity
+            return _by_value_unless_ids(column, pc.count_distinct(column).as_py())
+        if _counts_rows(column):
+            return None
+    return _by_quantile(column)
 
 
 def feature_codes(column: pa.Array, slices: Grouping) -> tuple[np.ndarray, bool]:

@@ -42,6 +42,7 @@ def _agreement(column: pa.Array, labels: np.ndarray) -> float | None:
         return None  # nearly all have one class, so any constant column would agree
     if len(np.unique(pairs[:, 1])) > len(rows) / 2:
         return None  # nearly all have a class of their own, so any column of ids would agree
+    # The best translation maps each value to its commonest label, or each label to its commonest value.
     shares = []
     for keys in pairs.T:
         commonest = np.zeros(keys.max() + 1)
@@ -56,7 +57,8 @@ def why_it_gives_labels_away(
     """Return why a column seems to hold the labels, or None. `labels` are the known classes of its rows."""
     if is_named_like_labels(name):
         return "it is named like labels"
-    if labels is not None and (agreement := _agreement(column, labels)) is not None:
+    agreement = None if labels is None else _agreement(column, labels)
+    if agreement is not None:
         return "it repeats the labels" if agreement >= _SAME else None
     if pa.types.is_dictionary(column.type) and len(column.dictionary) <= classes.count:
         values = column.dictionary.to_pylist()

@@ -47,7 +47,8 @@ class MetadataFile:
         limits.check(file, file.size, limits.METADATA_BYTES, "bytes of metadata", "Keep fewer columns.")
         arrays = open_arrays(file, trust, HeaderHints(ColumnChoices(choices.id).titles))
         self.titles = tuple(arrays)
-        _check_size(file, len(arrays) - 1, max([len(pool), *(array.shape[0] for array in arrays.values())]))
+        most_rows = max([len(pool), *(array.shape[0] for array in arrays.values())])
+        _check_size(file, len(arrays) - 1, most_rows)  # one column holds the ids
         with parsing(file, "metadata"):
             id_title = find_id_column(file, arrays, choices)
         if id_title is None:
@@ -68,6 +69,7 @@ class MetadataFile:
         self._match(pool, ids, id_title)
 
     def _match(self, pool: Dataset, ids: pa.Array, id_title: str) -> None:
+        """Find each row's line in this file, and report the lines and rows that have no partner."""
         rows, how = id_lookup.find_by_id(pool, ids)
         if not pool.has("id") and (rows < 0).all():
             rows, how = id_lookup.find_by_index(pool, ids), "by index"
@@ -79,29 +81,32 @@ class MetadataFile:
             )
         lines = np.full(len(pool), -1)
         lines[rows[matched]] = matched
-        if len(repeated := matched[lines[rows[matched]] != matched]):
+        # Of two lines for the same row, one has just overwritten the other.
+        repeated = matched[lines[rows[matched]] != matched]
+        if len(repeated):
             raise InputError(
                 f"{self.file}: has the id {ids[int(repeated[0])].as_py()!r} twice. Keep one line."
             )
         self._lines = pa.array(lines, mask=lines < 0)
-        unmatched, without = len(ids) - len(matched), len(pool) - len(matched)
+        n_ignored_lines = len(ids) - len(matched)
+        n_rows_without = len(pool) - len(matched)
         self.counts = {
             "file": str(self.file),
             "read": len(ids),
             "matched": len(matched),
-            "ignored": unmatched,
-            "rows_without": without,
+            "ignored": n_ignored_lines,
+            "rows_without": n_rows_without,
         }
         console.say(f"--metadata {self.file} (ids from {id_title!r}): {len(matched):,} rows matched {how}.")
-        if unmatched:
+        if n_ignored_lines:
             console.warn(
-                f"{self.file}: the pool has no row for {console.pluralize(unmatched, 'id')}, such as "
-                f"{ids[int(rows.argmin())].as_py()!r}."
+                f"{self.file}: the pool has no row for {console.pluralize(n_ignored_lines, 'id')}, "
+                f"such as {ids[int(rows.argmin())].as_py()!r}."
             )
-        if without:
+        if n_rows_without:
             console.warn(
-                f"{self.file}: has no line for {console.pluralize(without, 'row')} of the pool, such as "
-                f"{pool.id_of(int(lines.argmin()))!r}."
+                f"{self.file}: has no line for {console.pluralize(n_rows_without, 'row')} of the pool, "
+                f"such as {pool.id_of(int(lines.argmin()))!r}."
             )
 
     def read(self) -> dict[str, pa.Array]:
@@ -137,8 +142,9 @@ def _folder_column(pool: Dataset, classes: Classes, labels: np.ndarray | None) -
         else:
             return None
     encoded = pa.array(folders).dictionary_encode()
-    codes, paths = encoded.indices.to_numpy(), [path.split("/") for path in encoded.dictionary.to_pylist()]
-    kept = []
+    codes = encoded.indices.to_numpy()
+    paths = [path.split("/") for path in encoded.dictionary.to_pylist()]
+    kept = []  # levels, each with the name that every distinct path has at that depth
     for depth in range(max(map(len, paths))):
         level = [path[depth] if depth < len(path) else "" for path in paths]
         is_classes = label_leaks.are_class_names(sorted(set(level) - {""}), classes)
@@ -151,11 +157,13 @@ def _folder_column(pool: Dataset, classes: Classes, labels: np.ndarray | None) -
 
 
 def _origin_columns(pool: Dataset, classes: Classes, labels: np.ndarray | None) -> dict[str, pa.Array]:
+    """Return the columns `file` and `folder`, where the rows differ in them."""
     columns = {}
     if len(pool.sources) > 1:
         codes = np.repeat(np.arange(len(pool.sources), dtype=np.int32), np.diff(pool.starts))
         columns[_FILE] = from_codes(codes, [source.name for source in pool.sources])
-    if (folders := _folder_column(pool, classes, labels)) is not None:
+    folders = _folder_column(pool, classes, labels)
+    if folders is not None:
         columns[_FOLDER] = folders
     return columns
 

@@ -30,6 +30,7 @@ class Metadata:
         return bool(self.columns)
 
     def take(self, rows: np.ndarray) -> "Metadata":
+        """Return the metadata of these rows, in their order."""
         indexes = pa.array(rows, pa.int64())
         return replace(self, columns={name: column.take(indexes) for name, column in self.columns.items()})
 
@@ -66,7 +67,6 @@ class Metadata:
         ]
         if not names:
             return None
-        codes, are_ordered = zip(
-            *(grouping.feature_codes(self.columns[name], self.groupings[name]) for name in names), strict=True
-        )
+        features = [grouping.feature_codes(self.columns[name], self.groupings[name]) for name in names]
+        codes, are_ordered = zip(*features, strict=True)
         return MetadataFeatures(np.stack(codes, axis=1), np.array(are_ordered))

@@ -10,6 +10,7 @@ from distgini.data.formats.suffixes import IMAGE_SUFFIXES
 from distgini.data.formats.table import NumberColumn, TextColumn
 from distgini.data.schema import names
 
+# Only the first rows are looked at: at most this many, with about this many values in all.
 _ROWS = 1000
 _VALUES = 1 << 20
 
@@ -25,9 +26,9 @@ class Column:
 
     @cached_property
     def is_numeric(self) -> bool:
-        return (
-            self.array.is_numeric() if isinstance(self.array, TextColumn) else self.array.dtype.kind in "biuf"
-        )
+        if isinstance(self.array, TextColumn):
+            return self.array.is_numeric()
+        return self.array.dtype.kind in "biuf"
 
     @property
     def is_tensor(self) -> bool:
@@ -42,19 +43,19 @@ class Column:
 
     @property
     def numbers(self) -> Array:
+        """The same array, but with the cells of a text table parsed as numbers."""
         return self.array.numbers() if isinstance(self.array, TextColumn) else self.array
 
     @cached_property
     def values(self) -> np.ndarray:
         """The first rows as floats, with NaN for a cell that is not a number."""
-        shape, numbers = self.array.shape, self.numbers
-        stop = min(shape[0], _ROWS, _VALUES // max(int(np.prod(shape[1:])), 1) + 1)
-        sample = (
-            numbers.read(0, stop, strict=False)
-            if isinstance(numbers, NumberColumn)
-            else numbers.read(0, stop)
-        )
-        return sample.astype(np.float64)
+        n_rows, *row_shape = self.array.shape
+        values_per_row = max(int(np.prod(row_shape)), 1)
+        stop = min(n_rows, _ROWS, _VALUES // values_per_row + 1)
+        numbers = self.numbers
+        if isinstance(numbers, NumberColumn):
+            return numbers.read(0, stop, strict=False).astype(np.float64)
+        return numbers.read(0, stop).astype(np.float64)
 
     @cached_property
     def words(self) -> list[str]:
@@ -69,6 +70,7 @@ class Column:
 
     @cached_property
     def is_fractional(self) -> bool:
+        """Whether any of the first values is not a whole number."""
         if not self.is_numeric:
             return False
         finite = self.values[np.isfinite(self.values)]
@@ -81,6 +83,7 @@ class Column:
 
     @property
     def distinct_share(self) -> float:
+        """The number of different values among the first rows, as a share of those rows."""
         return len(set(self.words)) / max(len(self.words), 1)
 
     @cached_property

@@ -5,21 +5,19 @@ Names suggest, the content decides, and the user overrules both.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from fnmatch import fnmatchcase
 from typing import Any, Literal
 
 import numpy as np
 
-from distgini.core.errors import InputError, did_you_mean, format_list, format_shape
+from distgini.core.errors import InputError, format_list
 from distgini.data.arrays import Array
 from distgini.data.formats.table import TextColumn
-from distgini.data.schema import names, output_columns
+from distgini.data.schema import data_columns, names, output_columns
 from distgini.data.schema.column import Column
+from distgini.data.schema.unclaimed import UnclaimedColumns
 
 Content = Literal["outputs", "features", "inputs", "text", "records", "frame", "labels"]
-_FEWEST_PIXELS = 64  # a table with this many columns of numbers holds its images itself
 NONE = "none"  # as a column's name: there is no such column
-_NOT_DATA_ROLES = ("id", "labels", "attack", "source", "index", "prediction", "other")
 
 
 @dataclass(frozen=True)
@@ -59,10 +57,15 @@ class FileSchema:
         def quoted(titles: Sequence[str]) -> str:
             return format_list(map(repr, titles), 6)
 
-        parts = [f"ids from {self.id!r}"] if self.id is not None else []
-        parts += [f"{self.content} from {quoted(self.data)}"] if any(self.data) else []
-        parts += [f"labels from {self.label!r}"] if self.label else []
-        parts += [f"left out {format_list(self.left_out, 6)}"] if self.left_out else []
+        parts = []
+        if self.id is not None:
+            parts.append(f"ids from {self.id!r}")
+        if any(self.data):
+            parts.append(f"{self.content} from {quoted(self.data)}")
+        if self.label:
+            parts.append(f"labels from {self.label!r}")
+        if self.left_out:
+            parts.append(f"left out {format_list(self.left_out, 6)}")
         return "; ".join(parts)
 
     def summary(self) -> dict[str, Any]:
@@ -74,314 +77,211 @@ class FileSchema:
         }
 
 
-class _Columns(dict[str, Column]):
-    """A file's columns that have no role yet. Each decision removes those that it claims."""
-
-    def __init__(self, file: object, arrays: dict[str, Array]) -> None:
-        super().__init__({name: Column(name, array) for name, array in arrays.items()})
-        self.file, self.all = file, list(self.values())
-
-    @property
-    def inventory(self) -> str:
-        return (
-            format_list(
-                f"{candidate.name or 'one array'} ({format_shape(candidate.array.shape)})"
-                for candidate in self.all
-            )
-            or "nothing"
+def _guess_data(columns: UnclaimedColumns, content: Content, choices: ColumnChoices) -> Sequence[Column]:
+    """Return the columns that hold this kind of content. The result is empty if there are none."""
+    if content == "outputs":
+        return output_columns.find(columns.file, list(columns.values()))
+    if content == "text":
+        return [data_columns.text_column(columns)]
+    if content == "frame":
+        return data_columns.frame_columns(
+            columns, is_id_named=choices.id is not None, is_label_named=choices.label is not None
         )
-
-    def actual_name(self, name: str) -> str | None:
-        """Return the file's spelling of a name, ignoring letter case, or None if it has no such column."""
-        return (
-            name
-            if name in self
-            else next((candidate for candidate in self if candidate.lower() == name.lower()), None)
-        )
-
-    def matching(self, patterns: Sequence[str]) -> list[Column]:
-        """Return the columns that the names or glob patterns select, in the order of the patterns."""
-        matched = []
-        for pattern in patterns:
-            exact = self.actual_name(pattern)
-            if not (
-                names_matched := [exact]
-                if exact is not None
-                else [name for name in self if fnmatchcase(name, pattern)]
-            ):
-                raise InputError(
-                    f"{self.file}: has no {pattern!r}.{did_you_mean(pattern, self)} It holds "
-                    f"{self.inventory}."
-                )
-            matched += names_matched
-        return [self[name] for name in dict.fromkeys(matched)]
-
-    def with_role(self, role: str, split: str | None = None) -> list[Column]:
-        columns = (
-            candidate
-            for candidate in self.values()
-            if candidate.role == role and split in (None, names.split(candidate.name))
-        )
-        return sorted(columns, key=lambda candidate: names.precedence(candidate.name))
-
-    def claim(self, column: Column | None) -> str | None:
-        return None if column is None else self.pop(column.name).name
-
-    def ambiguity_error(self, candidates: Sequence[Column], what: str) -> InputError:
-        held = format_list(
-            f"{candidate.name} ({format_shape(candidate.array.shape)})" for candidate in candidates
-        )
-        return InputError(
-            f"{self.file}: several arrays could be the {what}: {held}. Name one, as in "
-            f"{self.file}::{candidates[0].name}"
-        )
+    if content == "inputs":
+        return data_columns.path_column(columns, choices.lists_files) or data_columns.number_columns(columns)
+    return data_columns.number_columns(columns)
 
 
-def _guess_id(columns: _Columns, split: str, classes: Sequence[str]) -> Column | None:
+def _looks_like_ids(column: Column, columns: UnclaimedColumns) -> bool:
+    """Return whether a column without a usual name for ids holds them, by its place, name and values."""
+    before = columns.all[: columns.all.index(column)]
+    is_first = all(other.role == "index" for other in before)
+    # A few repeats are a fault in the ids, and are refused later. Many show another kind of column.
+    if is_first and not column.is_numeric and column.distinct_share > 0.9:
+        return True
+    has_telling_name = names.ends_in_id(column.name) or (column.role == "data" and not column.is_numeric)
+    if has_telling_name:
+        return column.distinct_share == 1
+    return is_first and column.distinct_share == 1 and len(column.words) > 2
+
+
+def _guess_id(columns: UnclaimedColumns, split: str = "", classes: Sequence[str] = ()) -> Column | None:
     """Guess the id column: by its name, as a first column of distinct values, or as a shuffled index."""
-    if named := columns.with_role("id", split):
-        return named[0]
-    plain = [
-        candidate for candidate in columns.values() if candidate.is_plain and not candidate.is_fractional
-    ]
-    for column in plain:
-        if column.role not in ("", "data") or (classes and set(column.words) <= set(classes)):
+    named = columns.first_with_role("id", split)
+    if named:
+        return named
+    candidates = [column for column in columns.values() if column.is_plain and not column.is_fractional]
+    for column in candidates:
+        if column.role not in ("", "data"):
             continue
-        is_first = all(candidate.role == "index" for candidate in columns.all[: columns.all.index(column)])
-        looks_named = names.ends_in_id(column.name) or (column.role == "data" and not column.is_numeric)
-        # A few repeats are a fault in the ids, and are refused later. Many show another kind of column.
-        if (is_first and not column.is_numeric and column.distinct_share > 0.9) or (
-            (is_first or looks_named)
-            and column.distinct_share == 1
-            and (looks_named or len(column.words) > 2)
-        ):
+        holds_classes = classes and set(column.words) <= set(classes)
+        if not holds_classes and _looks_like_ids(column, columns):
             return column
-    indexes = (
-        candidate
-        for candidate in plain
-        if candidate.role == "index" and candidate.distinct_share == 1 and all(candidate.words)
-    )
-    return next((candidate for candidate in indexes if not candidate.is_count), None)
+    for column in candidates:
+        is_distinct_index = column.role == "index" and column.distinct_share == 1 and all(column.words)
+        if is_distinct_index and not column.is_count:
+            return column
+    return None
 
 
-def _guess_label(columns: _Columns, split: str | None) -> Column | None:
-    named = [
-        candidate
-        for candidate in columns.with_role("labels", split)
-        if not (candidate.is_plain and candidate.is_fractional)
-    ]
-    if len({names.split(candidate.name) for candidate in named}) > 1:
+def _guess_label(columns: UnclaimedColumns, split: str | None) -> Column | None:
+    """Return the column that is named like labels, unless it holds fractions, which are no classes."""
+    named = columns.with_role("labels", split)
+    named = [column for column in named if not (column.is_plain and column.is_fractional)]
+    if len({names.split(column.name) for column in named}) > 1:  # such as y_train and y_test
         raise columns.ambiguity_error(named, "labels")
-    return next(iter(named), None)
+    return named[0] if named else None
 
 
-def _inputs(columns: _Columns) -> list[Column]:
-    """Choose the columns that a model of images or numbers takes: one tensor, or all numeric columns."""
-    unclaimed = [
-        candidate
-        for candidate in columns.values()
-        if candidate.role not in _NOT_DATA_ROLES
-        or (candidate.role == "labels" and candidate.is_plain and candidate.is_fractional)
-    ]
-    if tensors := [candidate for candidate in unclaimed if candidate.is_tensor]:
-        likely = [candidate for candidate in tensors if candidate.role == "data"] or tensors
-        if len(likely) > 1:
-            raise columns.ambiguity_error(likely, "inputs")
-        return likely
-    numeric = [
-        candidate
-        for candidate in unclaimed
-        if candidate.is_numeric and not (names.ends_in_id(candidate.name) and candidate.distinct_share == 1)
-    ]
-    if len(numeric) == 1:
-        raise InputError(
-            f"{columns.file}: holds one number per row, which looks like labels rather than a model's "
-            "inputs. Pass labels with --truth, and keep them out of the inputs' folder."
-        )
-    return numeric if len({candidate.array.shape for candidate in numeric}) == 1 else []
+def _second_of_unnamed_pair(columns: UnclaimedColumns) -> Column | None:
+    """Return the labels of a file that np.savez(path, x, y) wrote."""
+    if [column.name for column in columns.all] != ["arr_0", "arr_1"]:
+        return None
+    second = columns.get("arr_1")
+    return second if second and second.is_plain else None
 
 
-def _path_column(columns: _Columns, takes_files: bool) -> list[Column]:
-    """Choose a column of image paths, unless the table holds the model's inputs itself."""
-    n_numeric = sum(column.is_numeric and column.role not in _NOT_DATA_ROLES for column in columns.values())
-    if any(column.is_tensor for column in columns.values()) or n_numeric >= (
-        _FEWEST_PIXELS if takes_files else 2
-    ):
-        return []
-    paths = [column for column in columns.all if column.holds_image_paths]
-    if len(paths) > 1:
-        paths = [
-            column for column in paths if {"image", "img", "path"} & set(names.words(column.name))
-        ] or paths
-    if len(paths) > 1:
-        raise columns.ambiguity_error(paths, "images")
-    return paths
-
-
-def _frame_columns(columns: _Columns, choices: ColumnChoices) -> list[Column]:
-    """Choose the columns for a model that does not name its own: all but an id, a label and an index."""
-    roles = {"id": choices.id is None, "labels": choices.label is None, "index": True}
-    left_out = [
-        column for role, is_guessed in roles.items() if is_guessed for column in columns.with_role(role)[:1]
-    ]
-    return [column for column in columns.values() if all(column is not other for other in left_out)]
-
-
-def _texts(columns: _Columns) -> list[Column]:
-    """Choose the column that a text model takes: one named `text`, or else the only one with sentences."""
-    words = [candidate for candidate in columns.values() if candidate.is_plain and not candidate.is_numeric]
-    unclaimed = [
-        candidate
-        for candidate in words
-        if candidate.role in ("", "data") and not names.ends_in_id(candidate.name)
-    ]
-    likely = (
-        columns.with_role("text")[:1]
-        or [candidate for candidate in unclaimed if any(" " in word for word in candidate.words)]
-        or unclaimed
-    )
-    if len(likely) != 1:
-        raise InputError(
-            f"{columns.file}: has no column named `text`. Name one with --text-column, or two for pairs. "
-            f"It holds {columns.inventory}."
-        )
-    return likely
-
-
-def _finish(columns: _Columns, content: Content, data: Sequence[Column], **roles: Any) -> FileSchema:
+def _build_schema(
+    columns: UnclaimedColumns,
+    content: Content,
+    data: Sequence[Column],
+    id_name: str | None,
+    class_names: tuple[str, ...],
+    label_name: str | None = None,
+    lists_files: bool = False,
+) -> FileSchema:
     """Build the schema, and list the columns that nothing has claimed as left out."""
-    index = next(
-        (candidate for candidate in columns.with_role("index") if candidate.is_plain and candidate.is_count),
-        None,
-    )
-    roles["index"] = columns.claim(index)
+    counts = (column for column in columns.with_role("index") if column.is_plain and column.is_count)
+    index_name = columns.claim(next(counts, None))
     left_out = [repr(name) for name in columns if names.role(name) not in ("attack", "source")]
-    if isinstance(first := columns.all[0].array, TextColumn):
-        left_out += first.table.skipped
-    titles = tuple(candidate.name for candidate in columns.all)
+    first_array = columns.all[0].array
+    if isinstance(first_array, TextColumn):
+        left_out += first_array.table.skipped
     return FileSchema(
-        content,
-        tuple(candidate.name for candidate in data),
+        content=content,
+        data=tuple(column.name for column in data),
+        id=id_name,
+        label=label_name,
+        index=index_name,
         left_out=tuple(left_out),
-        columns=titles,
-        **roles,
+        class_names=class_names,
+        columns=tuple(column.name for column in columns.all),
+        lists_files=lists_files,
     )
 
 
-def _claim_named(columns: _Columns, name: str | None) -> str | None:
-    return (
-        None
-        if name is None or (actual := columns.actual_name(name)) is None
-        else columns.claim(columns[actual])
+def _no_data_error(columns: UnclaimedColumns) -> InputError:
+    is_one_line = all(names.is_untitled(column.name) and column.array.shape == (1,) for column in columns.all)
+    if is_one_line:
+        return InputError(f"{columns.file}: has a header but no rows.")
+    return InputError(
+        f"{columns.file}: has no array of numbers or images to read. It holds {columns.inventory}."
     )
-
-
-def _open(file: object, arrays: dict[str, Array]) -> _Columns:
-    if not arrays:
-        raise InputError(f"{file}: has no array of numbers or images to read.")
-    return _Columns(file, arrays)
 
 
 def infer_schema(
     file: object, arrays: dict[str, Array], content: Content, key: str, choices: ColumnChoices
 ) -> FileSchema:
     """Decide how a file of a pool is read. `key` is the array that the user named as PATH::KEY."""
-    columns = _open(file, arrays)
-    id_column = _claim_named(columns, choices.id)
-    label = _claim_named(columns, choices.label)
-    if not any(array.shape[0] for array in arrays.values()):
+    # The id and the label that the user has named come first, so that they cannot be taken for data.
+    columns = UnclaimedColumns(file, arrays)
+    id_name = columns.claim(columns.named(choices.id))
+    label_name = columns.claim(columns.named(choices.label))
+    has_rows = any(array.shape[0] for array in arrays.values())
+    if not has_rows:
         return FileSchema(content, tuple(arrays)[:1])
-    data: Sequence[Column]
-    if key or choices.data:
-        data = columns.matching([key] if key else choices.data)
-    elif content == "outputs":
-        data = output_columns.find(file, list(columns.values()))
-    elif content == "text":
-        data = _texts(columns)
-    elif content == "frame":
-        data = _frame_columns(columns, choices)
-    else:
-        data = (content == "inputs" and _path_column(columns, choices.lists_files)) or _inputs(columns)
-    is_one_input = content == "inputs" and len(data) == 1
-    lists_files = is_one_input and (data[0].holds_image_paths or (choices.lists_files and bool(choices.data)))
-    if not data and all(
-        names.is_untitled(candidate.name) and candidate.array.shape == (1,) for candidate in columns.all
-    ):
-        raise InputError(f"{file}: has a header but no rows.")
+
+    # Next comes the data.
+    patterns = (key,) if key else choices.data
+    data = columns.matching(patterns) if patterns else _guess_data(columns, content, choices)
     if not data:
-        raise InputError(f"{file}: has no array of numbers or images to read. It holds {columns.inventory}.")
-    data, classes = output_columns.with_classes(data) if content == "outputs" else (data, ())
+        raise _no_data_error(columns)
+    lists_files = False
+    if content == "inputs" and len(data) == 1:
+        is_named_as_paths = choices.lists_files and bool(choices.data)
+        lists_files = data[0].holds_image_paths or is_named_as_paths
+    class_names: tuple[str, ...] = ()
+    if content == "outputs":
+        data, class_names = output_columns.with_classes(data)
     for column in data:
-        columns.pop(column.name, None)
+        columns.pop(column.name, None)  # a column of paths may have been claimed as the id
+
+    # The label and the id are guessed among the rest. Those of x_test must be of the test split too.
     split = names.split(data[0].name) if len(data) == 1 else ""
-    if label is None and choices.label != NONE:
-        # np.savez(path, x, y)
-        unnamed_pair = columns.get("arr_1") if list(arrays) == ["arr_0", "arr_1"] else None
-        label = columns.claim(
-            _guess_label(columns, split) or (unnamed_pair if unnamed_pair and unnamed_pair.is_plain else None)
-        )
-    if id_column is None and choices.id != NONE:
-        guess = _guess_id(columns, split, classes)
-        id_column = columns.claim(
-            guess
-            if guess and (guess.role == "id" or guess.array.shape[0] == data[0].array.shape[0])
-            else None
-        )
-    if lists_files and id_column is None and choices.id != NONE:
-        id_column = data[0].name
-    return _finish(
-        columns, content, data, id=id_column, label=label, class_names=classes, lists_files=lists_files
-    )
+    if label_name is None and choices.label != NONE:
+        label_name = columns.claim(_guess_label(columns, split) or _second_of_unnamed_pair(columns))
+    if id_name is None and choices.id != NONE:
+        guess = _guess_id(columns, split, class_names)
+        if guess and (guess.role == "id" or guess.array.shape[0] == data[0].array.shape[0]):
+            id_name = columns.claim(guess)
+        elif lists_files:
+            id_name = data[0].name
+    return _build_schema(columns, content, data, id_name, class_names, label_name, lists_files)
 
 
 def find_id_column(file: object, arrays: dict[str, Array], choices: ColumnChoices) -> str | None:
-    """Return the column of ids in a table of metadata."""
-    columns = _open(file, arrays)
-    return _claim_named(columns, choices.id) or columns.claim(
-        _guess_id(columns, "", ()) or next(iter(columns.with_role("index")), None)
-    )
+    """Return the name of the column of ids in a table of metadata."""
+    columns = UnclaimedColumns(file, arrays)
+    column = columns.named(choices.id) or _guess_id(columns) or columns.first_with_role("index")
+    return column.name if column else None
 
 
-def _unnamed_labels(columns: _Columns, has_id: bool) -> list[Column]:
-    """Choose labels that no title marks: the one column left, the second of two, or one-hot columns."""
-    rest = [
-        candidate for candidate in columns.values() if candidate.role not in ("index", "prediction", "other")
-    ]
-    if len(rest) > 1 and all(candidate.is_plain for candidate in rest):
-        if all(candidate.is_numeric for candidate in rest) and (
-            len(rest) > 2 or np.all(sum(candidate.values for candidate in rest) == 1)
-        ):
+def _are_one_hot(columns: Sequence[Column]) -> bool:
+    """Return whether plain columns are one for each class. Two numbers may also be an id and a label."""
+    if not all(column.is_numeric for column in columns):
+        return False
+    return len(columns) > 2 or bool(np.all(sum(column.values for column in columns) == 1))
+
+
+def _unnamed_labels(columns: UnclaimedColumns, has_id: bool) -> list[Column]:
+    """Choose labels that no title marks: the one column left, one-hot columns, or the second of two."""
+    rest = [column for column in columns.values() if column.role not in ("index", "prediction", "other")]
+    if len(rest) == 1:
+        return rest
+    if rest and all(column.is_plain for column in rest):
+        if _are_one_hot(rest):
             return rest
         if len(rest) == 2 and not has_id:
             return rest[1:]
-    if len(rest) != 1:
-        raise InputError(
-            f"{columns.file}: has no column named `label`. Name one with --label-column. It holds "
-            f"{columns.inventory}."
-        )
-    return rest
+    raise InputError(
+        f"{columns.file}: has no column named `label`. "
+        f"Name one with --label-column. It holds {columns.inventory}."
+    )
+
+
+def _first_of_pair(columns: UnclaimedColumns, labels: Column) -> Column | None:
+    """Return the first of a file's two columns, if it can be taken for the ids of the labels beside it."""
+    first = columns.all[0]
+    if len(columns.all) != 2 or first.name not in columns:
+        return None
+    if not first.is_plain or first.role not in ("", "data"):
+        return None
+    # Numbers beside a column that is named as the labels may be anything, so they must look like ids.
+    if first.is_numeric and labels.role == "labels":
+        return None
+    return first
 
 
 def infer_label_schema(
     file: object, arrays: dict[str, Array], key: str, choices: ColumnChoices
 ) -> FileSchema:
-    """Decide how a file of labels is read."""
-    columns = _open(file, arrays)
-    id_column = _claim_named(columns, choices.id)
-    if id_column is None and choices.id != NONE:
-        id_column = columns.claim(next(iter(columns.with_role("id")), None))
-    if key or (choices.label and columns.actual_name(choices.label)):
-        data = columns.matching([key or str(choices.label)])
+    """Decide how a file of labels is read. The labels are the schema's `data`."""
+    columns = UnclaimedColumns(file, arrays)
+    may_guess_id = choices.id != NONE
+    id_name = columns.claim(columns.named(choices.id))
+    if id_name is None and may_guess_id:
+        id_name = columns.claim(columns.first_with_role("id"))
+
+    if key:
+        data = columns.matching([key])
     else:
-        named = _guess_label(columns, None)
-        data = [named] if named else _unnamed_labels(columns, id_column is not None)
+        chosen = columns.named(choices.label) if choices.label else None
+        named = chosen or _guess_label(columns, split=None)
+        data = [named] if named else _unnamed_labels(columns, has_id=id_name is not None)
     for column in data:
         columns.claim(column)
-    if id_column is None and choices.id != NONE:
-        first = next(iter(columns.values()), None)
-        is_pair = (
-            len(arrays) == 2 and first is columns.all[0] and first.is_plain and first.role in ("", "data")
-        )
-        pair = first if is_pair and first and (not first.is_numeric or data[0].role != "labels") else None
-        id_column = columns.claim(pair or _guess_id(columns, "", ()))
-    return _finish(columns, "labels", data, id=id_column, class_names=output_columns.with_classes(data)[1])
+
+    if id_name is None and may_guess_id:
+        id_name = columns.claim(_first_of_pair(columns, data[0]) or _guess_id(columns))
+    _, class_names = output_columns.with_classes(data)
+    return _build_schema(columns, "labels", data, id_name, class_names)

@@ -2,11 +2,16 @@
 
 import re
 
+# The names that suggest each role. Within a role, an earlier name wins over a later one.
 _ROLES = {
-    "id": "distgini_id id ids uid uuid image_id img_id sample_id row_id filename file_name file name "
-    "path image_path filepath",
-    "labels": "y label labels target targets class classes truth true_label true_class y_true ground_truth "
-    "category class_id class_name",
+    "id": (
+        "distgini_id id ids uid uuid image_id img_id sample_id row_id "
+        "filename file_name file name path image_path filepath"
+    ),
+    "labels": (
+        "y label labels target targets class classes truth true_label true_class "
+        "y_true ground_truth category class_id class_name"
+    ),
     "data": "x image images img imgs data input inputs pixels pixel_values samples",
     "outputs": (
         "p prob probs proba probability probabilities pred_probs logit logits outputs softmax scores score"
@@ -18,24 +23,32 @@ _ROLES = {
     "prediction": "predicted prediction predictions predict pred preds y_pred",
     "other": "rank confidence split distgini_digest",
 }
+# A column with one of these roles is about its row, and is neither a model's input nor its output.
+NOT_DATA_ROLES = ("id", "labels", "attack", "source", "index", "prediction", "other")
 _BY_NAME = {name: role for role, names in _ROLES.items() for name in names.split()}
 _SPLIT = re.compile(r"(?:^|_)(train|training|test|testing|val|valid|validation|extra|adv|pool)(?:_|$)")
 
 
 def _plain(name: str) -> str:
+    """Return a name in lower case, with underscores between its words."""
     return re.sub(r"[\s\-/.]+", "_", name.strip().lower())
 
 
 def split(name: str) -> str:
     """Return the data split in a name, such as `test` for `x_test` or `test/labels`, or else ""."""
-    return match[1] if (match := _SPLIT.search(_plain(name))) else ""
+    match = _SPLIT.search(_plain(name))
+    return match[1] if match else ""
 
 
 def role(name: str) -> str:
     """Return the key of `_ROLES` that a name suggests, or "" for an unknown name."""
-    if re.fullmatch(r"unnamed: \d+|__index_level_\d+__", name.lower()):
+    if re.fullmatch(r"unnamed: \d+|__index_level_\d+__", name.lower()):  # as pandas names an index
         return "index"
-    return _BY_NAME.get(_SPLIT.sub("", _plain(name)), "") or _BY_NAME.get(_plain(name.rpartition("/")[2]), "")
+    without_split = _SPLIT.sub("", _plain(name))
+    if without_split in _BY_NAME:
+        return _BY_NAME[without_split]
+    without_group = _plain(name.rpartition("/")[2])  # HDF5 puts the group in front, as in night_1/labels
+    return _BY_NAME.get(without_group, "")
 
 
 def words(name: str) -> list[str]:
