@@ -8,9 +8,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from PIL import Image
-from support import by_row, distgini, free_port, ranking, summary
+from support import assert_scores, by_row, distgini, free_port, ranking, summary
+
+from distgini import InputError, prioritize
 
 pytestmark = pytest.mark.filterwarnings("ignore")
+PIXELS = np.random.default_rng(0).integers(0, 256, (12, 16, 16, 3), np.uint8)
 TEXTS = ["good film", "=not <b>very</b> good, bad; film", "bad", "very " * 30, "not good"]
 RUN = ("prioritize", "--model", "model", "--out", "run", "--workers", 1)
 
@@ -125,3 +128,129 @@ def test_a_real_model_from_the_hub_and_then_offline():
         len(summary()["model"]["revision"]),
     ) == (2, 0, 40)
     assert ranking().equals(ranking("again"))
+
+
+@pytest.fixture
+def small():
+    return __import__("small_models")
+
+
+def save(*parts, folder="model"):
+    for part in parts:
+        part.save_pretrained(folder)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_running")
+@pytest.mark.parametrize(
+    ("options", "task"),
+    [
+        ({"head": "TokenClassification"}, "token classification"),
+        ({"head": "QuestionAnswering"}, "question answering"),
+        ({"head": "MaskedLM"}, "masked words"),
+        ({"problem_type": "multi_label_classification"}, "multi-label"),
+        ({"names": ["score"]}, "regression"),
+    ],
+)
+def test_another_task_is_named(small, options, task):
+    save(small.bert(**options), small.tokenizer())
+    with pytest.raises(InputError, match=f"(?s){task}.*FILE.py::NAME"):
+        prioritize("model", small.texts(), workers=1)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_running")
+def test_zero_shot_is_the_pipelines(small):
+    import transformers
+
+    model, tokenizer = small.bert(["entailment", "neutral", "contradiction"]), small.tokenizer()
+    save(model, tokenizer)
+    topics, texts = ["red", "green blue", "six"], small.texts()
+    results = transformers.pipeline("zero-shot-classification", model=model, tokenizer=tokenizer)(
+        texts, topics
+    )
+    expected = [[result["scores"][result["labels"].index(topic)] for topic in topics] for result in results]
+    run = prioritize("model", texts, classes=topics, workers=1)
+    assert_scores(run.ranking, np.array(expected))
+    assert run["classes"] == topics
+    with pytest.raises(InputError, match="entailment"):
+        prioritize("model", texts, workers=1)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_running")
+def test_a_peft_adapter(small):
+    import peft
+
+    save(small.bert())
+    base = type(small.bert()).from_pretrained(Path("model").resolve())
+    adapted = peft.get_peft_model(
+        base, peft.LoraConfig(task_type="SEQ_CLS", r=2, init_lora_weights=False)
+    ).eval()
+    save(adapted, small.tokenizer(), folder="adapter")
+    expected = small.text_probabilities(adapted, small.tokenizer(), small.texts())
+    assert_scores(prioritize("adapter", small.texts(), workers=1).ranking, expected)
+    assert_scores(prioritize((adapted, small.tokenizer()), small.texts(), workers=1).ranking, expected)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_running")
+def test_a_model_that_reads_its_last_token(small):
+    import transformers
+
+    config = transformers.XLNetConfig(
+        vocab_size=16, d_model=8, n_layer=1, n_head=2, d_inner=8, initializer_range=0.5, pad_token_id=0
+    )
+    model, tokenizer = (
+        transformers.XLNetForSequenceClassification(config).eval(),
+        small.tokenizer("$A [SEP] [CLS]"),
+    )
+    save(model, tokenizer)
+    assert_scores(
+        prioritize("model", small.texts(), workers=1).ranking,
+        small.text_probabilities(model, tokenizer, small.texts()),
+    )
+
+
+def export(model, example, path):
+    import torch
+
+    class Logits(torch.nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.model = model
+
+        def forward(self, *values):
+            return self.model(**dict(zip(example, values, strict=True))).logits
+
+    axes = {name: {0: "n", 1: "length"} if values.ndim == 2 else {0: "n"} for name, values in example.items()}
+    torch.onnx.export(
+        Logits().eval(),
+        tuple(example.values()),
+        path,
+        input_names=list(example),
+        dynamic_axes=axes,
+        dynamo=False,
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_running")
+def test_onnx_folders_with_a_tokenizer_or_a_processor(small):
+    import torch
+
+    model, tokenizer, texts = small.bert(), small.tokenizer(), small.texts()
+    save(model.config, tokenizer)
+    export(model, dict(tokenizer(texts[:2], padding=True, return_tensors="pt")), "model/model.onnx")
+    run = prioritize("model", texts, workers=1)
+    assert_scores(run.ranking, small.text_probabilities(model, tokenizer, texts))
+    assert run["classes"] == ["cold", "mild", "hot"]
+
+    save((vit := small.vit()).config, folder="vit")
+    processor = {"image_processor_type": "ViTImageProcessor", "size": {"height": 16, "width": 16}}
+    Path("vit/processor_config.json").write_text(json.dumps({"image_processor": processor}))
+    export(vit, {"pixel_values": torch.zeros(2, 3, 16, 16)}, "vit/model.onnx")
+    assert_scores(
+        prioritize("vit", list(map(Image.fromarray, PIXELS)), workers=1).ranking,
+        small.image_probabilities(vit, PIXELS),
+    )

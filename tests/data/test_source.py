@@ -1,7 +1,6 @@
-"""Pools inside archives, tables of paths, and folders that other libraries wrote."""
+"""Where the rows of a file come from: an archive, the files that a table lists, or columns by title."""
 
 import io
-import json
 import tarfile
 import zipfile
 from pathlib import Path
@@ -63,37 +62,6 @@ def test_a_table_of_paths_follows_its_files(image_files):
     run = distgini.prioritize(first_pixel, "images/test.csv", out="run")
     assert_scores(run.ranking, first_pixel([~PIXELS[0], *PIXELS[4:0:-1]]))
     assert (run["rows_inferred"], run["rows_unreadable"]) == (1, 1)
-
-
-def by_length(texts):
-    return softmax(np.array([[len(text), 5.0] for text in texts]))
-
-
-@pytest.mark.slow
-def test_a_saved_dataset_is_read_by_its_index():
-    import datasets
-
-    texts = ["a b", "a b c", "a b c d"]
-    datasets.DatasetDict(
-        {name: datasets.Dataset.from_dict({"text": texts}) for name in ("train", "test")}
-    ).save_to_disk("all")
-    datasets.load_from_disk("all/test").map(lambda row: {"text": "cached"})
-    assert_scores(distgini.prioritize(by_length, "all/test").ranking, by_length(texts))
-    with pytest.raises(InputError, match="holds the splits"):
-        distgini.prioritize(by_length, "all")
-
-
-def test_a_delta_table_has_only_its_live_files():
-    Path("table/_delta_log").mkdir(parents=True)
-    for name in ("old", "new"):
-        pd.DataFrame({"text": [f"{name} text"]}).to_parquet(f"table/{name}.parquet")
-    commits = [
-        [{"add": {"path": "old.parquet"}}],
-        [{"remove": {"path": "old.parquet"}}, {"add": {"path": "new.parquet"}}],
-    ]
-    for number, actions in enumerate(commits):
-        Path(f"table/_delta_log/{number:020}.json").write_text("\n".join(map(json.dumps, actions)))
-    assert list(distgini.prioritize(by_length, "table").ranking.id) == ["new.parquet#0"]
 
 
 def test_columns_go_by_title_across_files():

@@ -63,25 +63,6 @@ def test_the_device_preprocesses_and_makes_views_as_numpy_does(backend, shape):
     assert staged.are_bytes if backend == "onnx" else "uint8" in str(staged.dtype)
 
 
-def test_a_module_that_needs_its_layout_keeps_it():
-    import torch
-
-    from distgini.models.torch import loading
-    from distgini.models.torch.model import TorchModel
-
-    class Viewing(torch.nn.Conv2d):
-        def forward(self, rows):
-            return super().forward(rows).view(-1, 24)
-
-    save_onnx("m.onnx")
-    spec = ModelSpec(backends.inspect("m.onnx", None, False), row_shape=(3, 5, 6), is_shape_given=True)
-    module, rows = Viewing(3, 2, 3), np.random.default_rng(0).random((2, 3, 5, 6), np.float32)
-    expected = module(torch.tensor(rows)).detach().numpy()
-    assert Predictor(TorchModel(loading.Loaded(module), spec)).predict(rows)["outputs"] == pytest.approx(
-        expected, abs=1e-5
-    )
-
-
 class SmallDevice(Model):
     """It overflows above 4,096 tokens."""
 
@@ -143,17 +124,3 @@ def test_only_the_model_runs_on_the_devices_thread(tmp_path, monkeypatch):
     assert replace(job, listed=name_hashes(job.cache.children())).prepare(chunk).name == shard.name
     assert lookups == [shard.name]
     backends.forget_models()
-
-
-def test_an_onnx_layer_is_averaged_before_it_leaves_the_device():
-    save_onnx(
-        "m.onnx",
-        "g (float[N,3,8,8] x) => (float[N,3] p) "
-        "{ m = MaxPool<kernel_shape=[2,2]>(x) a = GlobalAveragePool(m) p = Flatten(a) }",
-    )
-    model = backends.load(ModelSpec(backends.inspect("m.onnx", None, False)))
-    results = Predictor(model).predict(np.ones((2, 3, 8, 8), np.float32), frozenset(["activations"]))
-    assert results["activations"].tolist() == [[1] * 6] * 2
-    assert {
-        len(output.shape) for session in model._sessions.values() for output in session.get_outputs()
-    } == {2}

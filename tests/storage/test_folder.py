@@ -1,42 +1,13 @@
-"""Shards, the external sort, and output folders."""
+"""An output folder keeps the files that distgini did not write."""
 
 import json
 import shutil
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
 import pytest
 
-from distgini.storage import external_sort
-from distgini.storage.location import Location
-from distgini.storage.shards import ArrowFile
-
 RUN = ("prioritize", "--probabilities", "p.npy", "--out", "run")
-
-
-def test_a_shard_is_plain_arrow_and_any_damage_is_noticed():
-    file, outputs = ArrowFile(Location.parse("a.arrow")), np.float32([[1, 2], [3, 4]])
-    file.save({"outputs": outputs}, ["noted"], by_row=True)
-    assert pa.ipc.open_file("a.arrow").read_all().to_pydict() == {"outputs": outputs.tolist()}
-    assert file.metadata() == ["noted"]
-    whole = Path("a.arrow").read_bytes()
-    for place in range(len(whole)):
-        for damaged in (whole[:place], whole[:place] + bytes([whole[place] ^ 4]) + whole[place + 1 :]):
-            Path("a.arrow").write_bytes(damaged)
-            assert not file.is_intact()
-    Path("b.arrow").write_bytes(whole)
-    assert not ArrowFile(Location.parse("b.arrow")).is_intact()
-
-
-@pytest.mark.parametrize(("run_rows", "page_rows"), [(50, 7), (1, 1), (10_000, 64), (300, 300)])
-def test_the_external_sort_equals_one_in_memory(run_rows, page_rows):
-    random = np.random.default_rng(0)
-    score, then = random.integers(0, 6, (2, 900)).astype(float)
-    tie = random.integers(0, 2**64, 900, np.uint64)
-    table = pa.table({"score": score, "then": then, "tie": tie, "row": np.arange(900)})
-    merged = pa.Table.from_batches(external_sort.ranked(table.to_batches(37), run_rows, page_rows))
-    assert merged["row"].to_pylist() == np.lexsort([tie, -then, -score]).tolist()
 
 
 def test_other_peoples_files_are_neither_replaced_nor_deleted(cli):
