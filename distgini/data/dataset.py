@@ -181,9 +181,9 @@ class Dataset:
                 row = start + index
                 row_id = ids[index].as_py()
                 if row_id in first_rows:
-                    earlier = self.where(first_rows[row_id])
+                    first_place = self.where(first_rows[row_id])
                     raise InputError(
-                        f"{self.where(row)} has the repeated id {row_id!r}, as has {earlier}. "
+                        f"{self.where(row)} has the repeated id {row_id!r}, as has {first_place}. "
                         "Give every row its own id, or choose another column, or none, with --id-column."
                     )
                 first_rows[row_id] = row

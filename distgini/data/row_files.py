@@ -76,8 +76,8 @@ def _hugging_face_columns(
             labels_from = labels_from or file.location.name
         if unmatched := set(paths).difference(pool_paths):
             console.warn(
-                f"{file.location.name} labels {len(unmatched):,} files that are not in the pool, such as "
-                f"{min(unmatched)}."
+                f"{file.location.name} labels {len(unmatched):,} files that are not in the pool, "
+                f"such as {min(unmatched)}."
             )
         for title, array in arrays.items():
             if title == "label" or is_plain(array, len(paths)):

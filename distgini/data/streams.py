@@ -127,6 +127,7 @@ class Stream:
             return self._read_with_cursor(offset, size, exactly)
 
     def _read_with_cursor(self, offset: int, size: int, exactly: bool) -> np.ndarray:
+        """Read through the stream's open cursor, which saves unpacking again what was read before."""
         cursor = cached_reader(self, lambda: _Cursor(self))
         is_uncompressed_member = self.packing == "zip" and self.start != 0
         is_near = offset <= _BLOCK or 0 <= offset - cursor.position < _BLOCK

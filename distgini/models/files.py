@@ -31,7 +31,8 @@ def _with_code(files: Sequence[tuple[str, File]], code: File | None) -> list[tup
 def existing(path: str) -> File:
     """Return the file at a path, or raise an `InputError` that suggests a similar name."""
     location = Location.parse(path)
-    if (file := location.file()) is None:
+    file = location.file()
+    if file is None:
         raise InputError(f"{location}: no such file.{location.suggest_sibling()}")
     return file
 

@@ -60,7 +60,7 @@ def test_a_module_that_needs_its_layout_keeps_it():
     import torch
 
     from distgini.models.torch import loading
-    from distgini.models.torch.model import TorchModel
+    from distgini.models.torch.plain_model import TorchModel
 
     class Viewing(torch.nn.Conv2d):
         def forward(self, rows):

@@ -58,6 +58,7 @@ class _Cursor:
         self._stop = self._start
 
     def _seek_row_group(self, row: int) -> None:
+        """Start reading a Parquet file at the row group of a row, in batches of about `_BATCH_BYTES`."""
         reader = _parquet(self._file)
         groups = [reader.metadata.row_group(index) for index in range(reader.num_row_groups)]
         stops = np.cumsum([group.num_rows for group in groups])

@@ -114,6 +114,7 @@ def oriented(stored: dict[str, Array], by_image: Callable[[str], Array]) -> dict
 
 
 def open_mat(file: File, _trust: bool) -> dict[str, Array]:
+    """Go through a file's elements, and describe each variable of numbers without reading it."""
     # The header has 128 bytes, and its last two tell the byte order.
     stream = Stream(file)
     byte_order = {b"IM": "<", b"MI": ">"}[stream.read(126, 2).tobytes()]

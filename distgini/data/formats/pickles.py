@@ -73,8 +73,8 @@ def _load(file: File, trust: bool) -> Any:
         return _RestrictedUnpickler(io.BytesIO(content), encoding="bytes").load()
     except PermissionError as name:
         raise InputError(
-            f"{file}: is a pickle that would run {name}. Save the data as .npz, or pass --trust if you know "
-            "where it came from."
+            f"{file}: is a pickle that would run {name}. "
+            "Save the data as .npz, or pass --trust if you know where it came from."
         ) from None
 
 
@@ -86,6 +86,7 @@ def by_name(loaded: Any) -> dict[Any, Any]:
 
 
 def _arrays(file: File, trust: bool) -> dict[str, np.ndarray]:
+    """Return a pickle's arrays and lists as arrays by name. CIFAR-10's flat rows become images."""
     arrays = {}
     for key, value in by_name(_load(file, trust)).items():
         if isinstance(value, _ArrayArguments):

@@ -184,14 +184,16 @@ def without_labels(
     columns: dict[str, pa.Array], classes: Classes, labels: np.ndarray | None
 ) -> tuple[dict[str, pa.Array], dict[str, str]]:
     """Split columns into those that may be metadata, and the reason why each of the others may not."""
-    reasons = {
-        name: reason
-        for name, column in columns.items()
-        if (reason := label_leaks.why_it_gives_labels_away(name, column, classes, labels))
-    }
-    for name, reason in reasons.items():
-        console.say(f"The column {name!r} is not used as metadata, since {reason}.")
-    return {name: column for name, column in columns.items() if name not in reasons}, reasons
+    kept = {}
+    reasons = {}
+    for name, column in columns.items():
+        reason = label_leaks.why_it_gives_labels_away(name, column, classes, labels)
+        if reason:
+            console.say(f"The column {name!r} is not used as metadata, since {reason}.")
+            reasons[name] = reason
+        else:
+            kept[name] = column
+    return kept, reasons
 
 
 def read_metadata(

@@ -40,7 +40,8 @@ def _h5_config(file: File) -> Any:
     import h5py
 
     with file.location.open() as stream, h5py.File(stream, "r") as content:
-        if (config := content.attrs.get("model_config")) is not None:
+        config = content.attrs.get("model_config")
+        if config is not None:
             limits.check(file, len(config), limits.MODEL_CONFIG_BYTES, "bytes of configuration")
             return json.loads(config)
         if "layer_names" in content.attrs or "vars" in content or "layers" in content:
@@ -148,7 +149,8 @@ def recognises(location: Location) -> bool:
     """Return whether a path is a Keras model. An HDF5 file may as well hold data, so its content decides."""
     if location.is_folder():
         return any((location / name).exists() for name in ("saved_model.pb", "model.weights.h5"))
-    if location.suffix in (".h5", ".hdf5") and (file := location.file()):
+    file = location.file() if location.suffix in (".h5", ".hdf5") else None
+    if file:
         with suppress(InputError, OSError):
             return bool(_h5_config(file))
     return location.suffix in (".keras", ".pb")
@@ -168,6 +170,7 @@ def _read_model(location: Location) -> tuple[str, Any, list[tuple[str, File]]]:
 
 
 def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
+    """Check a Keras file or folder, and describe it from its configuration."""
     if location.name == "saved_model.pb":
         location = location.parent
     fields: tuple[str, ...] = ()

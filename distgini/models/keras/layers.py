@@ -38,7 +38,8 @@ class Call:
     @property
     def counts(self) -> bool:
         """Whether its outputs are neurons by the paper's rule: it is a non-linearity or max-pooling."""
-        if (activation := getattr(self.layer, "activation", None)) is not None:
+        activation = getattr(self.layer, "activation", None)
+        if activation is not None:
             return getattr(activation, "__name__", "") != "linear"
         function = str(getattr(self.layer, "symbol", self.kind)).rpartition(".")[2].lower()
         return "MaxPool" in self.kind or bool(_NON_LINEARITY.fullmatch(function))

@@ -55,6 +55,7 @@ def _row_shape(model: Any) -> Shape:
 
 
 def inspect(location: Location, _code: File | None, trust: bool) -> ModelFile:
+    """Describe an ONNX file from its graph and its metadata."""
     files.require(location, "onnx", "onnx", "onnxruntime")
     import onnx
 

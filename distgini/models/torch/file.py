@@ -32,9 +32,10 @@ def _kind(location: Location) -> str:
             return "pt2"
         if any("/code/" in name for name in archive.namelist()):
             return "torchscript"
-        if not (content := _member(archive, "/data.pkl")):
-            return ""
-    return "pickled" if b"_forward_hooks" in content else "weights"
+        content = _member(archive, "/data.pkl")
+    if not content:
+        return ""
+    return "pickled" if b"_forward_hooks" in content else "weights"  # every module has that attribute
 
 
 def recognises(location: Location) -> bool:
@@ -62,6 +63,7 @@ def _fields(location: Location) -> tuple[str, ...]:
 
 
 def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
+    """Describe a PyTorch file. One that can run code is refused unless it is trusted."""
     files.require(location, "torch", "torch")
     file = files.existing(location.uri)
     kind = _kind(location) or "weights"

@@ -101,6 +101,7 @@ class Observer(TorchDispatchMode):
             call.counts &= tensor.data_ptr() != output.data_ptr()
 
     def __torch_dispatch__(self, function: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        """Run an operation, and record it if it gives neurons or is a dense layer. PyTorch calls this."""
         result = function(*args, **(kwargs or {}))
         kind = function.overloadpacket.__name__.rstrip("_")  # relu_ is relu, done in place
         if kind in _DENSE:

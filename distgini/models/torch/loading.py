@@ -121,6 +121,7 @@ def _check_device(file: ModelFile, path: Path) -> None:
 
 
 def _load_by_kind(file: ModelFile, path: Path, defined: dict[str, Any]) -> Loaded:
+    """Load an exported program, TorchScript, a pickled module, or weights into what --model-code builds."""
     if file.kind == "pt2":
         _check_device(file, path)
         return _exported(path)

@@ -229,6 +229,7 @@ class TorchNetwork(Model):
         self._is_half = True
 
     def export(self) -> Exported:
+        """Export the module to ONNX by running it on made-up rows, unless its code branches on them."""
         if self.feeder is None or self.float_type != torch.float32 or None in self.input_shape:
             raise NotConvertible("only a model with one input of floats, of a fixed size, is converted")
         if self.preprocess and not self.image_recipe:

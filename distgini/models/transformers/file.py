@@ -46,8 +46,8 @@ def _read_config(file: File) -> dict[str, Any]:
 def _small_files(folder: Location, trust: bool) -> dict[str, File]:
     """Return a folder's configurations and vocabularies by name and, if it is trusted, its code."""
     suffixes = (*hub.SMALL_FILE_SUFFIXES, *([".py"] if trust else []))
-    names = [name for name in folder.children() if name.endswith(suffixes)]
-    return {name: file for name in names if (file := (folder / name).file())}
+    by_name = {name: (folder / name).file() for name in folder.children() if name.endswith(suffixes)}
+    return {name: file for name, file in by_name.items() if file is not None}
 
 
 def _has_tokenizer(names: list[str]) -> bool:
@@ -104,6 +104,7 @@ def with_preprocessing(onnx_model: ModelFile) -> ModelFile | None:
 
 
 def _describe_onnx(folder: Location, title: object, trust: bool) -> ModelFile:
+    """Describe a folder without PyTorch weights, which must hold one ONNX file and its preprocessing."""
     names = [name for name, _ in folder.walk() if re.fullmatch(r"(onnx/)?[^/]+\.onnx", name)]
     names = hub.weight_files(names)[:1] or names
     if not names:

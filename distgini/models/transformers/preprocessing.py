@@ -102,7 +102,7 @@ def _max_tokens(tokenizer: Any, config: Any) -> int:
     """Return the length of the longest text that both the tokenizer and the network take."""
     positions = getattr(config, "max_position_embeddings", None) or 0  # XLNet gives −1 for no limit
     if "roberta" in config.model_type or config.model_type in ("mpnet", "camembert"):
-        positions -= 2  # which are reserved
+        positions -= 2  # These models reserve their first two positions.
     known = [limit for limit in (tokenizer.model_max_length, positions) if 0 < limit < _NO_LIMIT]
     return int(min(known, default=_DEFAULT_MAX_TOKENS))
 
