@@ -14,15 +14,20 @@ test: .venv/.dev
 test-all: .venv/.dev
 	$(PYTEST)
 
-lint: .venv/.dev
+lint: .venv/.dev node_modules/.installed
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	npm run --silent lint
 
 constraints: .venv/.dev
 	{ head -n 1 constraints.txt; $(BIN)/python -m pip list --format=freeze --exclude-editable --exclude pip --exclude setuptools | sed -e "s/+cpu$$//" -e '/^h5py==/s/$$/; python_version < "3.14"/'; sed -n '/^# The GPU extras/,$$p' constraints.txt; } > .venv/constraints.txt
 	mv .venv/constraints.txt constraints.txt
+
+node_modules/.installed: package.json
+	npm install --no-package-lock --no-audit --no-fund
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
