@@ -92,7 +92,7 @@ def rank(
     if FAISS in chosen.entry.needs:
         neighbours.require(chosen.name)
 
-    given = ArrayArguments(
+    arguments = ArrayArguments(
         probabilities=probabilities,
         activations=activations,
         features=features,
@@ -106,7 +106,7 @@ def rank(
         train_embeddings=train_embeddings,
         train_labels=train_labels,
     )
-    pool, train, known = as_columns(given, chosen)
+    pool, train, known = as_columns(arguments, chosen)
     return rank_arrays(chosen, pool, train, known, outputs_kind=outputs, seed=int(seed), options=options)
 
 

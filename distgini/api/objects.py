@@ -136,39 +136,39 @@ def _opinion_paths(value: Any, pool: Any, files: InputFiles, stack: ExitStack) -
     return paths
 
 
-def _replace_objects(given: Mapping[str, Any], files: InputFiles, stack: ExitStack) -> dict[str, Any]:
+def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitStack) -> dict[str, Any]:
     """Write the rows and labels to `files`, and hold each model under a name until `stack` closes."""
-    options = dict(given)
-    pool = given.get("inputs", given.get("probabilities"))
+    options = dict(values)
+    pool = values.get("inputs", values.get("probabilities"))
     model_style = InputStyle()
     for option in ("model", "embedder"):
-        if option in given and not _is_path(given[option]):
-            kinds.kind_of(given[option], option)  # refuses an object that is no model
-            style = _input_style(given[option], pool)
-            options[option] = stack.enter_context(held.holding(given[option], style))
+        if option in values and not _is_path(values[option]):
+            kinds.kind_of(values[option], option)  # refuses an object that is no model
+            style = _input_style(values[option], pool)
+            options[option] = stack.enter_context(held.holding(values[option], style))
             if option == "model":
                 model_style = style
     for option in _ARRAY_TITLES:
-        if option in given:
-            options[option] = _rows_path(option, given[option], files, model_style)
-    for option, rows in (("truth", pool), ("labels", pool), ("train_labels", given.get("train"))):
-        if option in given:
-            options[option] = _labels_path(option, given[option], rows, files)
-    if tables.has_index(given.get("metadata")):
-        options["metadata"] = files.write("metadata", [tables.metadata_table(given["metadata"])])
-    if "second_opinion" in given:
-        options["second_opinion"] = _opinion_paths(given["second_opinion"], pool, files, stack)
+        if option in values:
+            options[option] = _rows_path(option, values[option], files, model_style)
+    for option, rows in (("truth", pool), ("labels", pool), ("train_labels", values.get("train"))):
+        if option in values:
+            options[option] = _labels_path(option, values[option], rows, files)
+    if tables.has_index(values.get("metadata")):
+        options["metadata"] = files.write("metadata", [tables.metadata_table(values["metadata"])])
+    if "second_opinion" in values:
+        options["second_opinion"] = _opinion_paths(values["second_opinion"], pool, files, stack)
     return options
 
 
 @contextmanager
 def as_paths(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """Yield the options with text in place of every object. The models' names last as long as the context."""
-    given = {name: value for name, value in arguments.items() if value is not None}
-    files = InputFiles(Location.parse(os.fspath(given["out"])))
+    values = {name: value for name, value in arguments.items() if value is not None}
+    files = InputFiles(Location.parse(os.fspath(values["out"])))
     with ExitStack() as stack:
         try:
-            yield _replace_objects(given, files, stack)
+            yield _replace_objects(values, files, stack)
         except InputError:
             files.delete_new()
             raise

@@ -49,10 +49,10 @@ class FreshRows(RunRows):
         predictions = ranker.task.predictions(_ranking_columns(ranker, len(pool)))
         super().__init__(ranker.task, predictions[self._readable])
         self._metadata = metadata if are_all_readable else metadata.take(self.pool_indexes)
-        self.truth = self._of_readable_rows(ranker.labels.truth)
-        self.collected = self._of_readable_rows(ranker.labels.collected)
+        self.truth = self._without_unreadable(ranker.labels.truth)
+        self.collected = self._without_unreadable(ranker.labels.collected)
 
-    def _of_readable_rows(self, labels: np.ndarray | None) -> np.ndarray | None:
+    def _without_unreadable(self, labels: np.ndarray | None) -> np.ndarray | None:
         return None if labels is None else labels[self._readable]
 
     @property

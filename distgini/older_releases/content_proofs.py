@@ -65,10 +65,10 @@ def _proofs_in_part(part: Part, indexes_in_part: np.ndarray) -> Sequence[Content
         return [None] * len(shard_indexes)
     facts = _ShardFacts(*metadata[:4])
     if facts.row_digests:
-        of_readable_rows = np.delete(
+        readable_digests = np.delete(
             np.array(facts.row_digests, object), [index for index, _ in facts.unreadable]
         )
-        return [ContentProof(frozenset([of_readable_rows[index]])) for index in shard_indexes]
+        return [ContentProof(frozenset([readable_digests[index]])) for index in shard_indexes]
     chunk_rows = len(shard.load()["outputs"])
     return [ContentProof(frozenset([facts.chunk_digest]), chunk_rows, int(index)) for index in shard_indexes]
 

@@ -240,35 +240,37 @@ def _opinion_arrays(
     return columns
 
 
-def _aligned(given: ArrayArguments) -> ArrayArguments:
+def _aligned(arguments: ArrayArguments) -> ArrayArguments:
     """Put every data frame and series in the order of the rows and columns that it belongs to."""
-    outputs = given.probabilities
-    features = frames.align_rows("features", given.features, outputs)
-    embeddings = frames.align_rows("embeddings", given.embeddings, outputs)
-    train_features = frames.align_columns("train_features", given.train_features, features)
-    train_embeddings = frames.align_columns("train_embeddings", given.train_embeddings, embeddings)
+    outputs = arguments.probabilities
+    features = frames.align_rows("features", arguments.features, outputs)
+    embeddings = frames.align_rows("embeddings", arguments.embeddings, outputs)
+    train_features = frames.align_columns("train_features", arguments.train_features, features)
+    train_embeddings = frames.align_columns("train_embeddings", arguments.train_embeddings, embeddings)
     training_rows = train_embeddings if train_features is None else train_features
-    activations = given.activations
+    activations = arguments.activations
     if isinstance(activations, list | tuple):
         activations = [frames.align_rows("activations", layer, outputs) for layer in activations]
     return replace(
-        given,
+        arguments,
         activations=activations,
         features=features,
         embeddings=embeddings,
-        labels=frames.align_rows("labels", given.labels, outputs),
-        ids=frames.align_rows("ids", given.ids, outputs),
+        labels=frames.align_rows("labels", arguments.labels, outputs),
+        ids=frames.align_rows("ids", arguments.ids, outputs),
         train_features=train_features,
         train_embeddings=frames.align_rows("train_embeddings", train_embeddings, training_rows),
-        train_labels=frames.align_rows("train_labels", given.train_labels, training_rows),
+        train_labels=frames.align_rows("train_labels", arguments.train_labels, training_rows),
     )
 
 
-def _with_embeddings_as_features(given: ArrayArguments) -> ArrayArguments:
-    if given.features is not None:
-        return given
-    train_features = given.train_embeddings if given.train_features is None else given.train_features
-    return replace(given, features=given.embeddings, train_features=train_features)
+def _with_embeddings_as_features(arguments: ArrayArguments) -> ArrayArguments:
+    if arguments.features is not None:
+        return arguments
+    train_features = (
+        arguments.train_embeddings if arguments.train_features is None else arguments.train_features
+    )
+    return replace(arguments, features=arguments.embeddings, train_features=train_features)
 
 
 def _task_of(outputs: Any, width: int) -> Task:
@@ -278,37 +280,37 @@ def _task_of(outputs: Any, width: int) -> Task:
     return SingleLabel(Classes(class_count(width), titles if are_class_names else ()))
 
 
-def as_columns(given: ArrayArguments, method: Method) -> tuple[Columns, Columns | None, KnownLabels]:
+def as_columns(arguments: ArrayArguments, method: Method) -> tuple[Columns, Columns | None, KnownLabels]:
     """Check the arrays that a method takes. Return the pool's columns, the training rows', and the labels."""
-    outputs = _as_matrix("probabilities", given.probabilities, finite=False)
+    outputs = _as_matrix("probabilities", arguments.probabilities, finite=False)
     n_rows, width = outputs.shape
-    task = _task_of(given.probabilities, width)
-    given = _with_embeddings_as_features(_aligned(given))
+    task = _task_of(arguments.probabilities, width)
+    arguments = _with_embeddings_as_features(_aligned(arguments))
 
     arrays = _wanted_arrays(
         method,
         "",
         n_rows,
-        activations=given.activations,
-        features=given.features,
-        embeddings=given.embeddings,
+        activations=arguments.activations,
+        features=arguments.features,
+        embeddings=arguments.embeddings,
     )
-    opinions = _opinion_arrays(method, given.second_opinions, given.probabilities, task.classes)
-    row_names = ArrayRows("probabilities", _checked_ids(given.ids, n_rows))
+    opinions = _opinion_arrays(method, arguments.second_opinions, arguments.probabilities, task.classes)
+    row_names = ArrayRows("probabilities", _checked_ids(arguments.ids, n_rows))
     pool = from_arrays(row_names, arrays | opinions | {"outputs": [outputs]}, width, "pool")
     pool = replace(pool, opinions=tuple(opinions))
     if HEAD in method.entry.needs:
         [features] = arrays[FEATURES]
-        pool = replace(pool, head=_checked_head(method, given.head, features.shape[1], width))
+        pool = replace(pool, head=_checked_head(method, arguments.head, features.shape[1], width))
 
     train, train_labels = _training_columns(
         method,
         arrays,
         task,
-        given.train_labels,
-        activations=given.train_activations,
-        features=given.train_features,
-        embeddings=given.train_embeddings,
+        arguments.train_labels,
+        activations=arguments.train_activations,
+        features=arguments.train_features,
+        embeddings=arguments.train_embeddings,
     )
-    collected = _class_indexes("labels", given.labels, n_rows, task)
+    collected = _class_indexes("labels", arguments.labels, n_rows, task)
     return pool, train, KnownLabels(task, collected=collected, train=train_labels)

@@ -36,8 +36,8 @@ PROTOCOLS: dict[str, dict[str, Any]] = {
 def _settings(options: ReproduceOptions, model: str, step: str, inputs: tuple[str, ...]) -> dict[str, Any]:
     """Return the options that every step takes. Each writes to a folder of its own name."""
     out = Location.parse(options.out) / step
-    own = {"model": model, "seed": options.seed, "inputs": inputs, "out": out.uri}
-    return options.shared_with(RayOptions) | own
+    step_options = {"model": model, "seed": options.seed, "inputs": inputs, "out": out.uri}
+    return options.shared_with(RayOptions) | step_options
 
 
 def _attack(options: ReproduceOptions, model: str, splits: Splits) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class Computed:
 
     model: DescribedModel | None  # None for saved outputs, as is the engine
     engine: EngineChoice | None
-    own: OwnOutputs
+    outputs: OwnOutputs
     are_logits: bool
     pool: Columns  # its own columns, joined with those of other models
     train: Columns | None
@@ -43,7 +43,7 @@ class Computed:
         return self.labels.known.task
 
     def digests_of(self, pool_indexes: np.ndarray) -> np.ndarray:
-        return _digests(self.own.columns, pool_indexes)
+        return _digests(self.outputs.columns, pool_indexes)
 
 
 def _digests(own_columns: Columns, pool_indexes: np.ndarray) -> np.ndarray:
@@ -83,15 +83,15 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
     if inputs.trains and unmerged_labels.known.train is None:
         raise InputError(f"--train {options.train[0]} holds no labels. Pass them as --train-labels.")
 
-    own = infer_pool(inputs, job, model) if model else OwnOutputs(saved_outputs, InferenceStats())
-    labels = merge_labels(files, unmerged_labels, partial(_digests, own.columns))
-    pool = further_columns.with_other_models(inputs, job, own.columns, task.classes)
+    outputs = infer_pool(inputs, job, model) if model else OwnOutputs(saved_outputs, InferenceStats())
+    labels = merge_labels(files, unmerged_labels, partial(_digests, outputs.columns))
+    pool = further_columns.with_other_models(inputs, job, outputs.columns, task.classes)
     train = None
     if with_train and TRAIN in inputs.wanted:
-        train = further_columns.train_columns(inputs, job, model, own.columns, labels.known)
+        train = further_columns.train_columns(inputs, job, model, outputs.columns, labels.known)
     # This comes after all models have run, since on a cluster it takes their workers' cores.
-    are_logits = _are_logits(inputs, job, own.columns)
-    return Computed(model, engine, own, are_logits, pool, train, labels, time.perf_counter() - start_time)
+    are_logits = _are_logits(inputs, job, outputs.columns)
+    return Computed(model, engine, outputs, are_logits, pool, train, labels, time.perf_counter() - start_time)
 
 
 def provenance(inputs: Inputs, job: Job, computed: Computed) -> dict[str, Any]:

@@ -82,7 +82,7 @@ def _open_like_pool(
     datasets, classes = inputs.files.datasets, computed.task.classes
     if computed.model:
         rows = datasets.open_for_model(paths)
-        names = computed.own.columns.names & {FEATURES}
+        names = computed.outputs.columns.names & {FEATURES}
         columns, _ = infer(inputs, job, computed.model, rows, "reference", names)
         class_order = np.arange(classes.count)
         are_logits = computed.are_logits

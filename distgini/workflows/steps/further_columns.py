@@ -43,8 +43,8 @@ def _with_opinion(
     are_logits = output_kind.are_logits(other, job.runner, "auto")
     selector = ColumnSelector("outputs", are_logits, tuple(order.tolist()))
     name = f"second opinion {opinion.title}"
-    joined = joining.join_columns(columns, other, [name], selector, opinion.title, rows)
-    return replace(joined, opinions=(*columns.opinions, name))
+    with_opinion = joining.join_columns(columns, other, [name], selector, opinion.title, rows)
+    return replace(with_opinion, opinions=(*columns.opinions, name))
 
 
 def _with_embedder(inputs: Inputs, job: Job, columns: Columns, rows: Dataset, role: str) -> Columns:

@@ -122,11 +122,11 @@ def _findings(
 
 def _engine_entries(job: Job, computed: Computed) -> dict[str, Any]:
     """Return the summary's entries on how the model was run."""
-    own, engine = computed.own, computed.engine
+    outputs, engine = computed.outputs, computed.engine
     half_precision = None
-    if computed.model and own.in_full_precision is not None:
+    if computed.model and outputs.in_full_precision is not None:
         half_precision = precision.compare(
-            own.in_full_precision, own.columns, computed.task, computed.are_logits
+            outputs.in_full_precision, outputs.columns, computed.task, computed.are_logits
         )
         precision.warn_if_emulated(computed.model.spec, job.ray.devices)
     return {
@@ -144,7 +144,7 @@ def _manifest(inputs: Inputs, computed: Computed, ranker: Ranker) -> Manifest:
         inputs=files.pool.uris if inputs.model else [],
         pool=PoolReference.from_dataset(files.pool),
         embeddings=files.embeddings.uris if files.embeddings else None,
-        layout=cached_columns.save_layout(computed.own.columns, cache),
+        layout=cached_columns.save_layout(computed.outputs.columns, cache),
         signals=cached_columns.save_signals(*signals_and_rows, cache) if signals_and_rows else None,
         timestamp=time.time(),
         known_classes=sorted(files.label_store.past_classes - set(computed.task.classes.titles)),
@@ -191,7 +191,7 @@ def rank(inputs: Inputs, job: Job, computed: Computed, run_folder: Folder, warni
         row_facts.write(job.stage, rows.metadata, rows.truth)
         summary = {
             **provenance(inputs, job, computed),
-            **write_inference(job.stage, inputs.pool, computed.own.columns, computed.own.stats),
+            **write_inference(job.stage, inputs.pool, computed.outputs.columns, computed.outputs.stats),
             **_engine_entries(job, computed),
             "inference_seconds": round(seconds_until_ranking, 3),
             **results.figures,
