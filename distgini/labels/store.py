@@ -206,7 +206,8 @@ class LabelStore:
             else:
                 matched.append(matching.match_records(pool, self._bound(file, pool), task, past_classes))
         tables = [labels for labels in matched if labels.file.records is None]
-        checks.refuse_conflicting_tables(tables, pool, task)
+        users_tables = [labels for labels in tables if labels.file.name != str(self.journal)]
+        checks.refuse_conflicting_tables(users_tables, pool, task)
         if must_match and not any((labels.rows >= 0).any() for labels in matched):
             checks.refuse_unmatched_tables(tables, pool)
         return matched
