@@ -20,12 +20,10 @@ from subjects import SVHN, WORK, conclude, distgini, measure, shifted_svhn, show
 KILLS, FREEZES, SEED = map(int, sys.argv[1:] or (50, 10, 0))
 METHODS = ("deepgini", "kmnc-1000-cam", "dsa")
 run, chance, victims = WORK / f"chaos-{SEED}", random.Random(SEED), Counter()
-command = distgini(
-    "prioritize", "--model", SVHN.model, "--train", SVHN.train, "--out", run, "--cam-memory", 1
-)
-command += [f"--inputs={shifted_svhn(number)}" for number in range(2)] + [
-    f"--method={name}" for name in METHODS
-]
+command = distgini("prioritize", "--model", SVHN.model, "--train", SVHN.train, "--out", run)
+command += ["--workers=2", "--cam-memory=1"]  # so that this short job has actors, and shares of CAM, to kill
+command += [f"--inputs={shifted_svhn(number)}" for number in range(2)]
+command += [f"--method={name}" for name in METHODS]
 
 
 def rankings():

@@ -1,8 +1,12 @@
 """Whole commands, start-up included, beside their peers.
 
-Name `small`, `large`, `jpeg` or `saved` to run only those.
+Name `small`, `large`, `jpeg` or `saved` to run only those. `--checkout FOLDER` adds another checkout of
+distgini as a peer, such as the last release: this one may take 5% more time and memory, and must give the
+same ranking.
 """
 
+import argparse
+import compileall
 import shutil
 import sys
 from pathlib import Path
@@ -13,7 +17,6 @@ from subjects import (
     SVHN,
     WORK,
     conclude,
-    distgini,
     empty_cache,
     jpeg_folder,
     measure,
@@ -22,36 +25,79 @@ from subjects import (
     svhn_folder,
 )
 
-run, theirs, lines, targets = WORK / "whole-job", WORK / "peer.npy", [], []
+PARTS = ("small", "large", "jpeg", "saved")
+CHECKOUT, CHECKOUT_ALLOWANCE = "the other checkout", 1.05
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
+parser.add_argument("--checkout", type=Path, help="the folder of another checkout to race")
+parser.add_argument("--no-other-peers", action="store_true", help="leave out the scripts and Ray Data")
+parser.add_argument("--repeats", type=int, help="runs of each command; default: 3 or 1, by its length")
+options = parser.parse_args()
+if unknown := set(options.parts) - set(PARTS):
+    parser.error(f"there is no part {unknown.pop()!r}")
+if options.checkout and not (options.checkout / "distgini/cli.py").exists():
+    parser.error(f"{options.checkout} is no checkout of distgini")
+
+run, other_run, theirs = WORK / "whole-job", WORK / "whole-job-other", WORK / "peer.npy"
+lines, targets = [], []
+
+
+def from_checkout(folder, *arguments):
+    """Return a command that runs the distgini in `folder`, whichever one is installed."""
+    compileall.compile_dir(folder / "distgini", quiet=1)
+    # -P keeps the working directory, which may be a checkout too, off the path.
+    return ["env", f"PYTHONPATH={folder.absolute()}", sys.executable, "-P", "-m", "distgini", *arguments]
+
+
+def ranking_in(folder):
+    return pd.read_parquet(folder / "rankings/deepgini.parquet")
+
+
+def compare_with_checkout(title, seconds, memory):
+    for quantity, figures in (("time", seconds), ("memory", memory)):
+        ratio = figures["distgini"] / figures[CHECKOUT]
+        wording = f"{title}: {quantity} over that of {CHECKOUT}, at most {CHECKOUT_ALLOWANCE}"
+        targets.append((wording, ratio, ratio <= CHECKOUT_ALLOWANCE))
+    is_same = ranking_in(run).equals(ranking_in(other_run))
+    targets.append((f"{title}: the same ranking as {CHECKOUT}", is_same, is_same))
 
 
 def race(title, pool, most, repeats):
     """`most` gives each peer's name, and the share of its time that distgini may take. Medians, in turns."""
     given = ("--probabilities", pool) if "saved" in most else ("--model", SVHN.model, "--inputs", pool)
-    commands = {
-        name: [sys.executable, Path(__file__).with_name("peers.py"), name, SVHN.model, pool, theirs]
-        for name in most
-    }
-    commands["distgini"], costs = distgini("prioritize", *given, "--out", run), {}
-    for _ in range(repeats):
-        shutil.rmtree(run, ignore_errors=True)
-        empty_cache()
+    if options.no_other_peers:
+        most = {}
+    peers = Path(__file__).with_name("peers.py")
+    commands = {name: [sys.executable, peers, name, SVHN.model, pool, theirs] for name in most}
+    if options.checkout:
+        commands[CHECKOUT] = from_checkout(options.checkout, "prioritize", *given, "--out", other_run)
+    commands["distgini"] = from_checkout(Path(__file__).parents[1], "prioritize", *given, "--out", run)
+
+    costs = {name: [] for name in commands}
+    for _ in range(options.repeats or repeats):
+        for folder in (run, other_run):
+            shutil.rmtree(folder, ignore_errors=True)
         for name, command in commands.items():
-            costs.setdefault(name, []).append(measure(command))
+            empty_cache()
+            costs[name].append(measure(command))
+
     seconds = {name: np.median([cost.seconds for cost in own]) for name, own in costs.items()}
     memory = {name: max(cost.largest for cost in own) / 1e9 for name, own in costs.items()}
     lines.extend((title, name, f"{seconds[name]:.1f}", f"{memory[name]:.2f}") for name in commands)
     for name, share in most.items():
         ratio = seconds["distgini"] / seconds[name]
         targets.append((f"{title}: time over that of {name}, at most {share}", ratio, ratio <= share))
+    if options.checkout:
+        compare_with_checkout(title, seconds, memory)
     return memory
 
 
 def small():
     race("130,000 images", svhn_folder(13), {"ray_data": 0.4, "script": 0.9}, 3)
-    shared = np.isin(
-        pd.read_parquet(run / "rankings/deepgini.parquet").row[:13_000], np.load(theirs)[:13_000]
-    ).mean()
+    if options.no_other_peers:
+        return
+    shared = np.isin(ranking_in(run).row[:13_000], np.load(theirs)[:13_000]).mean()
     targets.append(
         ("share of the first tenth that the script agrees on, at least 0.999", shared, shared >= 0.999)
     )
@@ -67,12 +113,14 @@ def jpeg():
 
 def saved():
     memory = race("10 million saved rows", saved_rows(10_000_000), {"saved": 1.5}, 3)
+    if options.no_other_peers:
+        return
     ratio = memory["distgini"] / memory["saved"]
     targets.append(("and memory over its, at most 0.25", ratio, ratio <= 0.25))
 
 
 for part in (small, large, jpeg, saved):
-    if part.__name__ in sys.argv or len(sys.argv) == 1:
+    if part.__name__ in (options.parts or PARTS):
         part()
 show(("work", "by", "seconds", "largest process, GB"), lines, 2)
 conclude(*targets)

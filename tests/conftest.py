@@ -32,6 +32,7 @@ def pytest_configure(config):
         RAY_USAGE_STATS_REPORT_URL="http://127.0.0.1:9/",
         RAY_ENABLE_UV_RUN_RUNTIME_ENV="0",
         AWS_EC2_METADATA_DISABLED="true",
+        ORT_DISABLE_TELEMETRY="1",
         OMP_NUM_THREADS="1",  # two test processes share the cores
         OPENBLAS_NUM_THREADS="1",
         MPLCONFIGDIR=str(Path(tempfile.gettempdir(), f"distgini-fonts-{os.getuid()}")),

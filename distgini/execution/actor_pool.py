@@ -16,6 +16,7 @@ from distgini.core.errors import InputError
 from distgini.execution import cluster
 from distgini.execution.access import Access
 from distgini.execution.calls import Failure, Retries, call_safely, get_result, hide_foreign_gpus
+from distgini.execution.devices import Device, new_device
 from distgini.execution.patience import Patience
 from distgini.execution.resources import Deadline, Resources
 
@@ -69,7 +70,7 @@ class _Work:
 class _Actor:
     handle: Any
     description: Any  # the call that answers once the actor has been given a place
-    info: dict[str, Any] | None = None
+    info: Device | None = None
     calls: deque[tuple[Any, _Work]] = field(default_factory=deque)
     busy_since: float = 0  # when its oldest call's turn came
     has_answered: bool = False  # so it has loaded its model
@@ -93,7 +94,7 @@ class ActorPool:
         size: int,
         resources: Resources,
         access: Access | None,
-        devices: list[dict[str, Any]],
+        devices: list[Device],
         when_idle: Callable[[], None] = lambda: None,
     ) -> None:
         """`when_idle` is called whenever the driver has waited a while, and may do work of its own."""
@@ -127,9 +128,7 @@ class ActorPool:
         for actor in self._actors:
             actor.handle.run.remote(function, item)
 
-    def map(
-        self, function: Callable[[Any], T], items: Sequence[Any]
-    ) -> Iterator[tuple[int, T, dict[str, Any]]]:
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T, Device]]:
         """Yield each item's index, its result and its actor's entry in `devices`, as the items finish."""
         waiting = deque(_Work(number, item, Retries(item)) for number, item in enumerate(items))
         shared, deadline, n_left = ray.put(function), Deadline(self._resources), len(waiting)
@@ -237,7 +236,7 @@ class ActorPool:
             self._starts.record(info)
             self._replace(actor, deque())
         else:
-            actor.info = info | {"device": None, "rows": 0, "busy_seconds": 0, "input_wait_seconds": 0}
+            actor.info = new_device(**info)
             self._devices.append(actor.info)
             self._starts = Retries("starting a worker")
 

@@ -2,30 +2,20 @@
 
 import logging
 import os
-import shutil
 import signal
 import socket
 import sys
-import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
 from typing import Any
 
-from distgini.core import console, patching
+from distgini.core import console
 from distgini.core.errors import InputError, RunError, one_line
-from distgini.execution import raylet
+from distgini.execution import embedded, quick_start
 
-_LONGEST_TEMP_DIR = 24  # Ray's sockets lie below it, and a socket's path has at most 107 bytes
-_OBJECT_STORE_BYTES = 1 << 30  # shards travel as files, so the store holds only small results
-_EMBEDDED_ENVIRONMENT = {
-    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, this is what keeps every port on loopback
-    "RAY_USAGE_STATS_ENABLED": "0",
-    "RAY_enable_metrics_collection": "0",
-}
 _is_embedded = ContextVar("is_embedded", default=False)
 _idle_actors = ContextVar[list[Any] | None]("idle_actors", default=None)
 
@@ -52,45 +42,30 @@ def _shut_down() -> None:
         _ray().shutdown()
 
 
-def _skipped(*_arguments: Any, **_keywords: Any) -> None:
-    pass
+def why_no_embedded_ray() -> str | None:
+    """Return why distgini starts no Ray of its own with the installed version, or None if it does."""
+    _ray()
+    return embedded.why_not_private()
 
 
 @contextmanager
-def _embedded(workers: int | None, needs_runtime_envs: bool) -> Iterator[None]:
-    _ray()
-    from ray._private import node, ray_constants, services, utils, worker
-
-    short = tempfile.gettempdir() if len(tempfile.gettempdir()) <= _LONGEST_TEMP_DIR else "/tmp"
-    quiet_token = console.silenced()(worker.ensure_token_if_auth_enabled)  # it logs the making of a token
-    with ExitStack() as stack:
-        stack.callback(shutil.rmtree, folder := tempfile.mkdtemp(prefix="dg-", dir=short), ignore_errors=True)
-        stack.enter_context(patching.environment(_EMBEDDED_ENVIRONMENT))
-        stack.enter_context(patching.attributes(ray_constants, ENABLE_RAY_CLUSTER=False))
-        if held := None if needs_runtime_envs else stack.enter_context(socket.socket()):
-            held.bind(("127.0.0.1", 0))
-        stack.callback(_shut_down)
-        # Ray has no option for any of these. Its API server asks cloud metadata services where it runs,
-        # even with statistics and the dashboard off. The monitors add over a second.
-        with (
-            patching.attributes(
-                node.Node, start_api_server=_skipped, start_monitor=_skipped, start_log_monitor=_skipped
-            ),
-            patching.attributes(
-                services,
-                start_ray_process=partial(raylet.start_process, services.start_ray_process, folder, held),
-            ),
-            patching.attributes(utils, get_dashboard_dependency_error=ImportError),  # saves those imports
-            patching.attributes(worker, ensure_token_if_auth_enabled=quiet_token),
-        ):
-            _init(
-                address="local",
-                num_cpus=workers,
-                include_dashboard=False,
-                object_store_memory=min(_OBJECT_STORE_BYTES, utils.estimate_available_memory() // 8),
-                _temp_dir=folder,
-            )
-        yield
+def _start_embedded(cores: int | None, needs_runtime_envs: bool) -> Iterator[None]:
+    if reason := why_no_embedded_ray():
+        raise RunError(f"{reason}, so distgini does not start it. {embedded.remedy()}")
+    with (
+        embedded.own_folder_and_environment() as folder,
+        quick_start.port_for_no_runtime_envs(needs_runtime_envs) as dead_port,
+    ):
+        try:
+            with (
+                embedded.private_start(folder),
+                quick_start.without_unused_processes(dead_port),
+                console.silenced(),  # Ray announces a new token, whatever its level of logging
+            ):
+                _init(address="local", num_cpus=cores, include_dashboard=False)
+            yield
+        finally:
+            _shut_down()
 
 
 def _check_listens(address: str) -> None:
@@ -123,39 +98,48 @@ def _connect_to_cluster(address: str) -> Iterator[None]:
         _shut_down()
 
 
+def is_running() -> bool:
+    """Return whether this process is connected to a Ray already, without the time that importing it takes."""
+    return "ray" in sys.modules and _ray().is_initialized()
+
+
+def named_address(address: str | None) -> str | None:
+    """Return --address, or else $RAY_ADDRESS, which `ray job submit` also sets."""
+    return address or os.environ.get("RAY_ADDRESS") or None
+
+
 def will_embed(address: str | None) -> bool:
     """Return whether `connected` would start an embedded Ray, or use one that it has started."""
-    if "ray" in sys.modules and _ray().is_initialized():
+    if is_running():
         return _is_embedded.get()
-    return (address or os.environ.get("RAY_ADDRESS") or "local") == "local"
+    return named_address(address) in (None, "local")
 
 
 @contextmanager
-def connected(address: str | None, workers: int | None, needs_runtime_envs: bool = True) -> Iterator[bool]:
+def connected(address: str | None, cores: int | None, needs_runtime_envs: bool = True) -> Iterator[bool]:
     """Keep Ray running for a block, and yield whether it is embedded. A caller's own Ray is left running.
 
-    An embedded Ray starts sooner without runtime environments, which Ray Tune needs.
+    An embedded Ray gets `cores` cores, or all of them for None. It starts sooner without runtime
+    environments, which Ray Tune needs.
     """
-    address = address or os.environ.get("RAY_ADDRESS") or "local"
-    if _ray().is_initialized():
+    if is_running():
         yield _is_embedded.get()
         return
-    with _embedded(workers, needs_runtime_envs) if address == "local" else _connect_to_cluster(address):
-        token = _is_embedded.set(address == "local")
+    address = named_address(address) or "local"
+    is_embedded = address == "local"
+    with _start_embedded(cores, needs_runtime_envs) if is_embedded else _connect_to_cluster(address):
+        token = _is_embedded.set(is_embedded)
         try:
-            yield address == "local"
+            yield is_embedded
         finally:
             _is_embedded.reset(token)
 
 
 @contextmanager
-def shared(address: str | None, workers: int | None) -> Iterator[None]:
-    """Keep Ray running for several runs.
-
-    If it is embedded they also share its actors, and so their imports.
-    """
-    with connected(address, workers) as embedded:
-        token = _idle_actors.set([] if embedded else None)
+def shared(address: str | None, cores: int | None) -> Iterator[None]:
+    """Keep Ray running for several runs. If it is embedded, they also share its actors and their imports."""
+    with connected(address, cores) as is_embedded:
+        token = _idle_actors.set([] if is_embedded else None)
         try:
             yield
         finally:

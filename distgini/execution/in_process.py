@@ -1,56 +1,168 @@
-"""Running a model in the driver, for a pool that would be finished before Ray had started."""
+"""Running a model in this process, for work that would be finished before Ray had started."""
 
+import io
 import os
+import sys
+import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stdout
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from distgini.core import console, patching
+from distgini.core.errors import InputError, RunError, one_line
+from distgini.core.threads import cores, map_ahead
 from distgini.core.types import T
+from distgini.execution.devices import Device, new_device
 
 if TYPE_CHECKING:
     from distgini.execution.actor_pool import ActorPool
 
-
 _SECONDS_WORTH_RAY = 30  # of work that is left. Starting Ray and loading the model there take about ten
+_MOST_THREADS = 8  # beyond which they mostly wait for Python's lock
+
+
+def threads_here() -> int:
+    """Return the number of threads among which this process shares its work."""
+    return min(cores(), _MOST_THREADS)
+
+
+def while_short(items: Sequence[T], can_move: Callable[[], bool], n_untimed: int = 0) -> Iterator[T]:
+    """Yield the items, but stop early if the rest would take long and `can_move()` to Ray.
+
+    The pace is that at which the caller asks for items. The first `n_untimed` do not count, for a caller
+    that loads a model while it works on them.
+    """
+    yield from items[:n_untimed]
+    timed_items = items[n_untimed:]
+    start_time = time.perf_counter()
+    for n_done, item in enumerate(timed_items):
+        n_left = len(timed_items) - n_done
+        elapsed = time.perf_counter() - start_time
+        # A pace that was measured for only a moment may be that of a hiccup.
+        is_measured = n_done > 0 and elapsed > _SECONDS_WORTH_RAY / 30
+        is_long = is_measured and elapsed / n_done * n_left > _SECONDS_WORTH_RAY
+        if is_long and n_left > 1 and can_move():
+            return
+        yield item
 
 
 class InProcessActor:
-    """Has the interface of `ActorPool`, but calls everything here, one item after another."""
+    """Has the interface of `ActorPool`, but calls everything here, one item after another.
 
-    def __init__(self, devices: list[dict[str, Any]], start_actors: "Callable[[], ActorPool] | None") -> None:
-        """If the work turns out to be long, the rest goes to the actors of `start_actors`."""
-        self._devices = devices
+    This is how a Python object runs: with the caller's threads, settings and GPU.
+    """
+
+    def __init__(
+        self, device: Device, can_move: Callable[[], bool], start_actors: Callable[[], "ActorPool"]
+    ) -> None:
+        """If the work turns out to be long and `can_move()`, the rest goes to `start_actors()`."""
+        self._device = device
+        self._can_move = can_move
         self._start_actors = start_actors
-        self._info: dict[str, Any] = {
-            "node": None,
-            "pid": os.getpid(),
-            "gpu": None,
-            "device": None,
-            "rows": 0,
-        }
-        self._info |= {"busy_seconds": 0, "input_wait_seconds": 0}
+        self._reading = threading.Lock()
 
     def warm(self, function: Callable[[Any], Any], item: Any) -> None:
         """Do nothing, since there is no other process to load a model meanwhile."""
 
-    def map(
-        self, function: Callable[[Any], T], items: Sequence[Any]
-    ) -> Iterator[tuple[int, T, dict[str, Any]]]:
-        prepare = getattr(function, "prepare", None)
-        if prepare:
-            self._devices.append(self._info)
-        start_time = time.perf_counter()
-        for index, item in enumerate(items):
-            seconds_left = (time.perf_counter() - start_time) / max(index, 1) * (len(items) - index)
-            is_on_cpu = self._info["device"] == "CPU"  # a model that is on a GPU here gains nothing
-            if (
-                self._start_actors
-                and is_on_cpu
-                and seconds_left > _SECONDS_WORTH_RAY
-                and len(items) - index > 1
-            ):
-                for offset, result, worker in self._start_actors().map(function, items[index:]):
-                    yield index + offset, result, worker
-                return
-            result = function(prepare(item) if prepare else item)
-            yield index, function.finish(result) if hasattr(function, "finish") else result, self._info
+    def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T, Device]]:
+        """Yield each item's index, its result, and the entry in `devices` of the process that made it."""
+        n_done = 0
+        for result in self._results_here(function, items):
+            yield n_done, result, self._device
+            n_done += 1
+        if n_done < len(items):
+            for index, result, device in self._start_actors().map(function, items[n_done:]):
+                yield n_done + index, result, device
+
+    def _results_here(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        """Yield the results of the first items, for as long as they are best computed here."""
+
+        def gains_from_ray() -> bool:
+            return self._device["device"] == "CPU" and self._can_move()
+
+        for item in while_short(items, gains_from_ray):
+            yield self._call(function, item)
+
+    def _call(self, function: Any, item: Any) -> Any:
+        """Call a function as `ModelWorker.run` does: between its `prepare` and `finish`, if it has them."""
+        if hasattr(function, "prepare"):
+            with self._reading:
+                item = function.prepare(item)
+        result = function(item)
+        return function.finish(result) if hasattr(function, "finish") else result
+
+
+class InProcessWorker(InProcessActor):
+    """Runs a model from a file here as a Ray worker on the CPU would, so that the results are the same.
+
+    Above all, each call to the model has one thread, since kernels round differently when they share a sum.
+    """
+
+    def __init__(
+        self,
+        device: Device,
+        can_move: Callable[[], bool],
+        start_actors: Callable[[], "ActorPool"],
+        threads: int,
+    ) -> None:
+        """With several `threads`, that many items run at once. The model must allow that."""
+        super().__init__(device, can_move, start_actors)
+        self._threads = threads
+
+    def _results_here(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        run = self._side_by_side if self._threads > 1 else self._one_by_one
+        try:
+            with _settings_of_a_worker():
+                yield from run(partial(self._call, function), items)
+        except (InputError, RunError):
+            raise
+        except Exception as error:
+            # The rest goes to Ray, which tries a failed item again in a new process.
+            if not self._can_move():
+                raise RunError(f"The model failed: {type(error).__name__}: {one_line(error)}") from error
+
+    def _one_by_one(self, call: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        items_here = while_short(items, self._can_move, n_untimed=1)
+        for index, item in enumerate(items_here):
+            with _without_chatter(is_loading=index == 0):
+                result = call(item)
+            yield result
+
+    def _side_by_side(self, call: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+        # `map_ahead` takes one item more than it has threads before it waits for the first result.
+        items_here = while_short(items, self._can_move, n_untimed=self._threads + 1)
+        return map_ahead(call, items_here, self._threads, window=self._threads)
+
+
+@contextmanager
+def _settings_of_a_worker() -> Iterator[None]:
+    """Give this process what Ray gives a worker on the CPU: one thread, no GPU, and the working directory."""
+    variables = {"OMP_NUM_THREADS": os.environ.get("OMP_NUM_THREADS", "1"), "CUDA_VISIBLE_DEVICES": ""}
+    with ExitStack() as stack:
+        stack.enter_context(patching.environment(variables))
+        if (folder := os.getcwd()) not in sys.path:  # where a model's code may find its modules
+            sys.path.append(folder)
+            stack.callback(sys.path.remove, folder)
+        yield
+
+
+@contextmanager
+def _without_chatter(is_loading: bool) -> Iterator[None]:
+    """Hide what a model and its framework print, as Ray does.
+
+    Standard error also carries the progress bar, so it is closed only while the framework starts.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(warnings.catch_warnings(action="ignore"))
+        stack.enter_context(redirect_stdout(io.StringIO()))
+        if is_loading:
+            stack.enter_context(console.silenced())
+        yield
+
+
+def device_here() -> Device:
+    """Return the entry in `devices` for this process."""
+    return new_device(node=None, pid=os.getpid(), gpu=None)

@@ -40,8 +40,13 @@ class Resources:
         return f"{self.gpus:g} GPU{beside}" if self.gpus else "a core"
 
 
-def has_local_gpus() -> bool:
-    """Return whether an embedded Ray may find a GPU here, without the time that asking it takes."""
+def has_local_gpus(any_vendor: bool = False) -> bool:
+    """Return whether an embedded Ray may find an NVIDIA GPU here, without the time that asking it takes.
+
+    With `any_vendor`, one of AMD's counts too.
+    """
+    if any_vendor and os.path.exists("/dev/kfd"):
+        return True
     has_driver = any(map(os.path.exists, ("/proc/driver/nvidia", "/dev/nvidiactl", "/dev/dxg")))
     is_declared = '"GPU"' in os.environ.get("RAY_OVERRIDE_RESOURCES", "")
     return is_declared or (has_driver and os.environ.get("CUDA_VISIBLE_DEVICES") != "")
@@ -49,8 +54,11 @@ def has_local_gpus() -> bool:
 
 def embedded_cores(request: Request) -> int | None:
     """Return the cores for an embedded Ray. --workers limits them only in a run without GPUs."""
-    may_use_gpus = request.gpus or (request.gpus is None and (request.cpus or has_local_gpus()))
-    return None if may_use_gpus else request.workers
+    if request.gpus:
+        return None
+    if request.gpus is None and (request.cpus or has_local_gpus()):
+        return None
+    return request.workers
 
 
 def check_embedded_can_give(resources: Resources, available: Mapping[str, float]) -> None:
@@ -64,14 +72,21 @@ def check_embedded_can_give(resources: Resources, available: Mapping[str, float]
         )
 
 
+def workers_per_gpu(share: float) -> int:
+    """Return how many workers fit one GPU if each reserves this share of it."""
+    return int(1 / share + 1e-9)  # or rounding could lose one
+
+
 def decoders_for(gpus: float, nodes: Sequence[Mapping[str, float]]) -> int:
     """Return the cores that every worker with this share of a GPU can have, on the node with the fewest."""
-    shares = [
-        int(node.get("CPU", 0)) // (int(node["GPU"]) * int(1 / gpus + 1e-9))
-        for node in nodes
-        if node.get("GPU", 0) >= 1
-    ]
-    return min(*shares, _MAX_DECODERS) if shares else int(2 * gpus)
+    gpu_nodes = [node for node in nodes if node.get("GPU", 0) >= 1]
+    if not gpu_nodes:  # a cluster that scales from zero; every GPU node has two cores for each card
+        return int(2 * gpus)
+    decoders = _MAX_DECODERS
+    for node in gpu_nodes:
+        n_workers = int(node["GPU"]) * workers_per_gpu(gpus)
+        decoders = min(decoders, int(node.get("CPU", 0)) // n_workers)
+    return decoders
 
 
 class Deadline:

@@ -1,9 +1,9 @@
-"""A run's use of Ray, which starts only when some work needs it."""
+"""Where a run's work goes: to this process while it is short, and else to Ray, which starts only then."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from distgini.algorithms import neighbours
@@ -11,25 +11,20 @@ from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.threads import cores
 from distgini.core.types import Arrays, Broadcast, Cost, SharedRef
-from distgini.execution import cluster
-from distgini.execution.in_process import InProcessActor
+from distgini.execution import cluster, embedded, in_process
+from distgini.execution.devices import Device
+from distgini.execution.in_process import InProcessActor, InProcessWorker
 from distgini.execution.local import LocalRunner
 from distgini.execution.new_process import NewProcess
-from distgini.execution.resources import (
-    Request,
-    Resources,
-    check_embedded_can_give,
-    decoders_for,
-    embedded_cores,
-    has_local_gpus,
-)
+from distgini.execution.resources import Request, Resources, has_local_gpus
 from distgini.storage.folder import Folder
 from distgini.storage.location import File, Location
 from distgini.storage.shards import ArrowFile, SharedFile, cache_key
 
+# Modules that import Ray are imported where they are used, so that a run without Ray does not wait for it.
 if TYPE_CHECKING:
-    from distgini.execution.access import Access
     from distgini.execution.actor_pool import ActorPool
+    from distgini.execution.plan import Plan
 
 T = TypeVar("T")
 _LIGHT_BATCH = 16  # shards per task, where one shard is less work than a task's overhead
@@ -39,11 +34,15 @@ _ROWS_PER_WORKER = 256  # below this, another actor costs more than it saves
 
 
 @dataclass(frozen=True)
-class _Plan:
-    workers: int
-    cores: int
-    resources: Resources
-    access: "Access | None"
+class InProcessRules:
+    """How a run begins in this process, and when it leaves for Ray."""
+
+    may_move_to_ray: bool = True
+    # Whether the models come from files, and must give what they would give in a Ray worker.
+    is_like_a_worker: bool = False
+    # From the guessed seconds of some work, and its runtime, to whether it should not even begin here.
+    needs_ray: Callable[[float, str], bool] = lambda _seconds, _runtime: False
+    thread_safe_runtimes: tuple[str, ...] = ()  # in which several shards may run at once
 
 
 def _save(file: ArrowFile, build: Callable[[], Arrays]) -> None:
@@ -60,105 +59,96 @@ class RayRunner(ExitStack):
         address: str | None,
         request: Request,
         find_gpu: Callable[[], str | None] | None = None,
+        in_process_rules: InProcessRules | None = None,
     ) -> None:
-        """`find_gpu` tells, in a worker, whether the model's framework can use the GPU that it was given."""
+        """Without `in_process_rules`, all work goes to Ray.
+
+        `find_gpu` tells, in a worker, whether the model's framework can use the GPU that it was given.
+        """
         super().__init__()
         if "/runtime_resources/working_dir_files/" in folder.location.path:
             raise InputError(
-                f"--out {folder.location} lies in the job's temporary copy of --working-dir, where the "
-                "results would be lost. Give an absolute path or a URI."
+                f"--out {folder.location} lies in the job's temporary copy of --working-dir, "
+                "where the results would be lost. Give an absolute path or a URI."
             )
-        self._folder, self._inputs, self._address = folder, inputs, address
+        self._folder = folder
+        self._inputs = inputs
+        self._address = address
         self._request = request
-        self._workers = request.workers
         self._find_gpu = find_gpu
+        self._rules = in_process_rules  # None once the run uses Ray, since it never comes back
+        self._plan: Plan | None = None  # None until then
         self._actors: ActorPool | None = None
         self._runtime = ""  # that the actors have loaded
-        self._starts_in_process = False
-        self._may_move_to_ray = True
-        self.devices: list[dict[str, Any]] = []
-        self.chores: list[
-            Callable[[], object]
-        ] = []  # such as imports, for while the driver waits for workers
+        self._device_here = in_process.device_here()
+        self._ray_devices: list[Device] = []
+        # Work for the times when the driver waits for other processes, such as imports that it needs later.
+        self.chores: list[Callable[[], object]] = []
+
+    @property
+    def is_in_process(self) -> bool:
+        """Whether the work still runs in this process."""
+        return self._rules is not None
+
+    @property
+    def devices(self) -> list[Device]:
+        """The summary's entries for this process, if it has run the model, and for each actor."""
+        here = [self._device_here] if self._device_here["rows"] else []
+        return here + self._ray_devices
 
     def _do_chores(self) -> None:
         while self.chores:
             self.chores.pop()()
 
-    def start_in_process(self, may_move_to_ray: bool) -> None:
-        """Run the model in this process, for as long as Ray would gain nothing."""
-        self._starts_in_process = True
-        self._may_move_to_ray = may_move_to_ray
+    def _use_ray(self) -> "Plan":
+        """Start or join Ray, unless that is done, and return how many workers it has for this run."""
+        if self._plan is None:
+            self._rules = None
+            from distgini.execution import plan
 
-    @property
-    def _is_in_process(self) -> bool:
-        return self._starts_in_process and "_plan" not in self.__dict__
+            started = plan.on_ray(self._address, self._request, self._find_gpu, self._inputs, self._folder)
+            self._plan = self.enter_context(started)
+            self.callback(self.shutdown)
+        return self._plan
 
-    @cached_property
-    def _plan(self) -> _Plan:
-        """Start or join Ray, and decide how many workers there are and what each reserves."""
-        embedded = self.enter_context(
-            cluster.connected(self._address, embedded_cores(self._request), self._request.has_trials)
-        )
-        import ray
-
-        from distgini.execution import access
-
-        self.callback(self.shutdown)
-        cluster_resources = ray.cluster_resources()
-        gpus, cpus = int(cluster_resources.get("GPU", 0)), max(int(cluster_resources.get("CPU", 0)), 1)
-        request = self._request
-        fraction = float(bool(gpus) and self._can_use_gpu()) if request.gpus is None else request.gpus
-
-        workers = self._workers or max(gpus * int(1 / fraction + 1e-9) if fraction else cpus, 1)
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        decoders = (
-            0 if not fraction else decoders_for(fraction, nodes) if request.cpus is None else request.cpus
-        )
-        resources = Resources(fraction, request.wait, decoders)
-        if embedded:
-            check_embedded_can_give(resources, cluster_resources)
-        where = "an embedded Ray" if embedded else "the Ray cluster"
-        console.say(f"Running on {where}: {console.pluralize(workers, 'worker')}, each with {resources}.")
-        shared = None if embedded else self.enter_context(access.checked(self._inputs, self._folder.location))
-        return _Plan(workers, cpus, resources, shared)
-
-    def _can_use_gpu(self) -> bool:
-        """Return whether the framework can use a GPU. Ray counts cards whether or not it has a CUDA build."""
-        from distgini.execution import reducers
-
-        if self._find_gpu is None or reducers.on_a_gpu(self._find_gpu, Resources(1, self._request.wait)):
+    def _can_move_to_ray(self) -> bool:
+        """Return whether work may leave this process. If the installed Ray is the obstacle, say so."""
+        if self._rules and not self._rules.may_move_to_ray:
+            return False
+        if cluster.is_running() or not cluster.will_embed(self._address):
             return True
-        console.warn(
-            "There are GPUs, but the model's framework cannot use them, so it runs on every core "
-            "instead. `distgini doctor` says why."
-        )
-        return False
+        if reason := cluster.why_no_embedded_ray():
+            console.warn(f"{reason}, so the work stays in this process. {embedded.remedy()}")
+            return False
+        return True
 
     @property
     def decoders(self) -> int:
-        """The number of threads in which an actor decodes ahead. An actor on a single core has none."""
-        if self._is_in_process:
-            return 0
-        resources = self._plan.resources
+        """The number of threads that decode ahead of a model. An actor on a single core has none."""
+        if self._rules:
+            has_idle_cores = self._rules.is_like_a_worker and self._shards_at_once(self._rules) < cores()
+            return in_process.threads_here() if has_idle_cores else 0
+        resources = self._use_ray().resources
         return max(resources.decoders, 1) if resources.gpus else 0
 
     @property
     def workers(self) -> int:
-        return cores() if self._is_in_process else self._plan.workers
+        return cores() if self.is_in_process else self._use_ray().workers
 
     @property
     def expects_gpus(self) -> bool:
         """Whether the workers probably get GPUs, as far as that is known without starting Ray."""
-        gpus = self._request.gpus
-        return cluster.will_embed(self._address) and has_local_gpus() if gpus is None else bool(gpus)
+        if self._request.gpus is not None:
+            return bool(self._request.gpus)
+        return cluster.will_embed(self._address) and has_local_gpus()
 
     def may_use_gpus(self) -> bool:
         """Like `expects_gpus`, but ask Ray where that is in doubt."""
-        is_clear = self._request.gpus is not None or (
-            cluster.will_embed(self._address) and not has_local_gpus()
-        )
-        return self.expects_gpus if is_clear else bool(self._plan.resources.gpus)
+        if self._request.gpus is not None:
+            return bool(self._request.gpus)
+        if cluster.will_embed(self._address) and not has_local_gpus():
+            return False
+        return self._can_move_to_ray() and bool(self._use_ray().resources.gpus)
 
     def in_new_process(self, function: Callable[[], T], meanwhile: Callable[[], None]) -> T:
         """Call a function in a process that then ends, and `meanwhile` here. A crash is a ChildProcessError.
@@ -167,70 +157,103 @@ class RayRunner(ExitStack):
         """
         seconds = max(self._request.wait, _NEW_PROCESS_SECONDS)
         if not cluster.will_embed(self._address):
-            plan = self._plan
+            self._use_ray()
             from distgini.execution import reducers
 
-            return reducers.in_new_process(function, Resources(0, plan.resources.wait), seconds)
+            return reducers.in_new_process(function, Resources(0, self._request.wait), seconds)
         with NewProcess(function) as process:
             meanwhile()
             self._do_chores()
             result: T = process.result(seconds)
         return result
 
-    def actors(self, rows: int, runtime: str = "") -> "ActorPool | InProcessActor":
-        """Return what runs a model on this many rows. `runtime` is the library that the model runs in."""
-        if self._actors and runtime != self._runtime and self._plan.resources.gpus:
+    def actors(self, rows: int, runtime: str = "", seconds: float = 0) -> "ActorPool | InProcessActor":
+        """Return what runs a model on this many rows.
+
+        `runtime` is the library that the model runs in, and `seconds` a guess of the time on one core.
+        """
+        if self._plan and self._plan.resources.gpus and runtime != self._runtime:
             self.shutdown()  # TensorFlow never gives back the memory of a GPU
         self._runtime = runtime
-        if self._is_in_process:
-            return InProcessActor(
-                self.devices, partial(self._actor_pool, rows) if self._may_move_to_ray else None
-            )
-        return self._actor_pool(rows)
+        rules = self._rules
+        if rules is None or (rules.needs_ray(seconds, runtime) and self._can_move_to_ray()):
+            return self._actor_pool(rows)
+        start_actors = partial(self._actor_pool, rows)
+        if rules.is_like_a_worker:
+            threads = self._shards_at_once(rules)
+            return InProcessWorker(self._device_here, self._can_move_to_ray, start_actors, threads)
+        return InProcessActor(self._device_here, self._can_move_to_ray, start_actors)
+
+    def _shards_at_once(self, rules: InProcessRules) -> int:
+        return in_process.threads_here() if self._runtime in rules.thread_safe_runtimes else 1
 
     def _actor_pool(self, rows: int) -> "ActorPool":
         """Return the actors, starting as many as the user asked for, or else as `rows` rows can occupy."""
-        plan = self._plan
+        plan = self._use_ray()
         from distgini.execution.actor_pool import ActorPool
 
-        size = self._workers or min(plan.workers, max(rows // _ROWS_PER_WORKER, 2))
-        self._actors = self._actors or ActorPool(
-            size, plan.resources, plan.access, self.devices, self._do_chores
-        )
+        if self._actors is None:
+            n_occupied = max(rows // _ROWS_PER_WORKER, 2)
+            size = self._request.workers or min(plan.workers, n_occupied)
+            self._actors = ActorPool(size, plan.resources, plan.access, self._ray_devices, self._do_chores)
         return self._actors
 
     def shutdown(self) -> None:
+        """Stop the model's actors, which frees their cores and GPUs."""
         if self._actors:
             self._actors.shutdown()
         self._actors = None
 
-    def _is_worth_reducers(self, shards: int) -> bool:
-        """Return whether light work goes to Ray. It never starts Ray, or local workers for a few shards."""
-        if "_plan" not in self.__dict__:
-            return False
-        return self._plan.access is not None or shards > _LIGHT_SHARDS_HERE
-
     def map(self, function: Callable[[Any], T], items: Iterable[Any], cost: Cost = "heavy") -> Iterator[T]:
+        """Yield the function's result for each item, in order."""
         items = list(items)
-        if self._is_in_process or (cost == "light" and not self._is_worth_reducers(len(items))):
+        if cost == "light" and not self._is_worth_reducers(len(items)):
             return LocalRunner(cores()).map(function, items)
-        plan = self._plan
+        if self.is_in_process:
+            return self._map_here_while_short(function, items, cost)
+        return self._map_on_ray(function, items, cost)
+
+    def _is_worth_reducers(self, n_shards: int) -> bool:
+        """Return whether light work goes to Ray. It never starts Ray, or local workers for a few shards."""
+        if self._plan is None:
+            return False
+        return not self._plan.is_embedded or n_shards > _LIGHT_SHARDS_HERE
+
+    def _map_here_while_short(
+        self, function: Callable[[Any], T], items: list[Any], cost: Cost
+    ) -> Iterator[T]:
+        n_done = 0
+        items_here = in_process.while_short(items, self._can_move_to_ray)
+        for result in LocalRunner(cores()).map(function, items_here, cost):
+            yield result
+            n_done += 1
+        if n_done < len(items):
+            yield from self._map_on_ray(function, items[n_done:], cost)
+
+    def _map_on_ray(self, function: Callable[[Any], T], items: list[Any], cost: Cost) -> Iterator[T]:
+        plan = self._use_ray()
         from distgini.execution import reducers
 
         if cost == "search" and plan.resources.gpus and neighbours.has_gpu_build():
             # In actors: Ray may grant a reused task's process another card, but CUDA keeps its first.
             return self._actor_pool(plan.workers * _ROWS_PER_WORKER).in_order(function, items)
         self.shutdown()
-        resources = Resources(0, plan.resources.wait)
-        reducers.wait_for_resources(resources)
+        one_core = Resources(0, self._request.wait)
+        reducers.wait_for_resources(one_core)
         window = 2 * max(plan.workers, plan.cores)
-        return reducers.in_order(function, items, resources, window, _LIGHT_BATCH if cost == "light" else 1)
+        return reducers.in_order(function, items, one_core, window, _LIGHT_BATCH if cost == "light" else 1)
 
     @contextmanager
     def start_actors(self, factories: Sequence[Callable[[], Any]]) -> Iterator[Broadcast]:
-        if self._is_in_process:
+        """Start the shares of a sharded CAM, and yield a function that calls them all.
+
+        CAM is sharded only when it is too large for one process, so it goes to Ray at once, unless the
+        model is a Python object.
+        """
+        if self._rules and not (self._rules.is_like_a_worker and self._can_move_to_ray()):
             actors = LocalRunner(cores()).start_actors(factories)
         else:
+            self._use_ray()
             from distgini.execution import reducers
 
             actors = reducers.actors_for(factories)
@@ -238,9 +261,13 @@ class RayRunner(ExitStack):
             yield broadcast
 
     def derive(self, key: str, build: Callable[[], Arrays], here: bool = False) -> SharedRef:
+        """Return the arrays that are stored under `key`. If there are none, a reducer builds them."""
         file = self._folder.cache.file(cache_key("derived", key))
         if not file.is_intact():
-            list((map if here else self.map)(partial(_save, file), [build]))
+            if here:
+                _save(file, build)
+            else:
+                list(self.map(partial(_save, file), [build]))
         return SharedFile(file)
 
     def sweep(
@@ -251,8 +278,8 @@ class RayRunner(ExitStack):
         scratch: Location,
     ) -> None:
         """Run a Ray Tune trial for each configuration. Together they report so many `results`."""
-        assert self._request.has_trials
-        plan = self._plan
+        assert self._request.has_trials, "else an embedded Ray has no runtime environments"
+        plan = self._use_ray()
         from distgini.execution import reducers, tuning
 
         self.shutdown()

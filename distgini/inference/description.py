@@ -11,7 +11,7 @@ from distgini.core.errors import InputError, format_list
 from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, VIEWS, SharedRef
 from distgini.data.dataset import Dataset
 from distgini.execution.runner import RayRunner
-from distgini.inference import extraction
+from distgini.inference import cost, extraction
 from distgini.methods.catalogue import HEAD
 from distgini.models import loaded_files
 from distgini.models.base import ModelInfo, ModelSpec
@@ -42,14 +42,16 @@ def from_stored(spec: ModelSpec, stored: dict[str, Any], file: ArrowFile, cache:
 
 
 def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, datasets: Sequence[Dataset]) -> DescribedModel:
-    """Load the model in a worker and describe it. The answer is cached, so a later run may load no model.
+    """Load the model and describe it. The answer is cached, so a later run may load no model.
 
     The returned spec also lists the user's other files that the model's code has read.
     """
     file = cache.file(cache_key("description", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))
     stored = file.metadata()
     if stored is None or not loaded_files.are_unchanged(stored["loaded_files"]):
-        actors = runner.actors(sum(map(len, datasets)), spec.runtime)
+        # Wherever the model is loaded now, it will be used for all of these rows.
+        seconds = sum(cost.guess_seconds(spec, rows) for rows in datasets)
+        actors = runner.actors(sum(map(len, datasets)), spec.runtime, seconds)
         _, example = next(datasets[0].chunks(_EXAMPLE_ROWS))
         actors.warm(extraction.load_model, spec)
         [(_, (info, head, files), _)] = actors.map(partial(extraction.describe, example), [spec])

@@ -13,7 +13,7 @@ from distgini.core.threads import cores
 from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES
 from distgini.data.dataset import Dataset
 from distgini.execution.runner import RayRunner
-from distgini.inference import conversion, converted_store, description, extraction, samples
+from distgini.inference import conversion, converted_store, cost, description, extraction, samples
 from distgini.inference.description import DescribedModel
 from distgini.models import backends, batch_sizes, loaded_files
 from distgini.models.base import NATIVE, ONNX_RUNTIME, ModelSpec
@@ -136,14 +136,19 @@ class EngineChooser:
         return facts if facts and loaded_files.are_unchanged(facts["loaded_files"]) else None
 
     def _convert(self, file: ArrowFile) -> dict[str, Any]:
-        """Convert the model in another process, while Ray and its actors start."""
+        """Convert the model in another process, while whatever will run it gets ready."""
         n_rows = _CHECKED_VALUES // batch_sizes.row_values(self._row_shape)
         n_rows = _MOST_CHECKED // 4 if self.spec.file.takes_text else n_rows
         sample = samples.draw(self.pool, min(max(n_rows, _FEWEST_CHECKED), _MOST_CHECKED))
         console.say("Converting the model to ONNX, once.")
 
         def start_actors() -> None:
-            self.runner.actors(len(self.pool), ONNX_RUNTIME).warm(extraction.import_engine, None)
+            seconds = cost.guess_seconds(self.spec, self.pool)
+            actors = self.runner.actors(len(self.pool), ONNX_RUNTIME, seconds)
+            if self.runner.is_in_process:
+                extraction.import_engine(None)
+            else:
+                actors.warm(extraction.import_engine, None)
 
         try:
             self.runner.in_new_process(partial(conversion.convert, self.spec, sample, file), start_actors)

@@ -180,8 +180,8 @@ class Extraction:
             results.append(prepared.predictor.predict(batch, self.columns))
             chunk_indexes.append(batch_indexes)
             busy_seconds += time.perf_counter() - start_time
+        waited_seconds = time.perf_counter() - since - busy_seconds
         _device_free_since = time.perf_counter()
-        waited_seconds = _device_free_since - since - busy_seconds
         return _ComputedChunk(prepared, chunk_indexes, results, busy_seconds, waited_seconds)
 
     def finish(self, computed: FinishedShard | _ComputedChunk) -> FinishedShard:

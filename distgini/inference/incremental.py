@@ -18,7 +18,7 @@ from distgini.data.chunks import Chunk, RowFiles, file_groups, files_chunk
 from distgini.data.dataset import Dataset
 from distgini.data.row_digests import digest_rows
 from distgini.execution.runner import RayRunner
-from distgini.inference import extraction
+from distgini.inference import cost, extraction
 from distgini.inference.columns import Columns, Part, PoolIndexes
 from distgini.inference.description import DescribedModel
 from distgini.inference.extraction import Extraction, FinishedShard
@@ -186,7 +186,8 @@ class IncrementalInference:
 
     def _run_model(self) -> None:
         total = sum(len(chunk) for _, chunk in self._missing)
-        actors = self._runner.actors(total, self._job.spec.runtime)
+        seconds = cost.guess_seconds(self._job.spec, self._pool) * total / len(self._pool)
+        actors = self._runner.actors(total, self._job.spec.runtime, seconds)
         start_time = time.perf_counter()
         listed = extraction.name_hashes(self._cached_names) if self._cache.location.scheme else None
         job: Any = replace(self._job, decoders=self._runner.decoders, listed=listed)

@@ -1,5 +1,6 @@
 """Running any number of rows through any model, in batches that fit the device."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -30,6 +31,8 @@ class Predictor:
         values = batch_sizes.TEXT_VALUES if model.tokenize else batch_sizes.row_values(model.input_shape)
         fitting = min(batch_sizes.rows_that_fit(values, room), most_rows)
         self.batch_size = model.fixed_batch or batch_size or model.preferred_batch or fitting
+        self._first_batch_lock = threading.Lock()
+        self._columns_run: set[frozenset[str]] = set()
 
     def _rows_per_batch(self, rows: np.ndarray) -> int:
         if self.model.tokenize and not self.model.fixed_batch and self.batch_size > 1:
@@ -56,12 +59,22 @@ class Predictor:
 
     def predict(self, rows: np.ndarray | StagedBatch, columns: frozenset[str] = frozenset()) -> Arrays:
         """Return `outputs` and the other columns, for rows that have the model's shape."""
-        staged = rows if isinstance(rows, StagedBatch) else None
+        if columns in self._columns_run:
+            return self._predict(rows, columns)
+        # A model builds its graph for these columns on its first batch, which only one thread may do.
+        with self._first_batch_lock:
+            results = self._predict(rows, columns)
+            self._columns_run.add(columns)
+        return results
+
+    def _predict(self, rows: np.ndarray | StagedBatch, columns: frozenset[str]) -> Arrays:
         all_rows = rows.rows if isinstance(rows, StagedBatch) else rows
 
         def run(part: slice) -> Arrays:
-            is_whole = staged and not part.start and len(staged.content) <= part.stop
-            return self._forward(staged if staged and is_whole else self.stage(all_rows[part]), columns)
+            # What was staged beforehand is of use unless the batch has had to be halved since.
+            if isinstance(rows, StagedBatch) and part.start == 0 and len(rows.content) <= part.stop:
+                return self._forward(rows, columns)
+            return self._forward(self.stage(all_rows[part]), columns)
 
         return self.in_batches(len(all_rows), run, lambda: self._rows_per_batch(all_rows))
 

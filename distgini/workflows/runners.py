@@ -1,31 +1,86 @@
 """Choosing where a job's work runs: in this process, on an embedded Ray, or on a cluster."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 from distgini.core import console
-from distgini.execution.resources import Request
-from distgini.execution.runner import RayRunner
+from distgini.execution import cluster, in_process
+from distgini.execution.resources import Request, has_local_gpus
+from distgini.execution.runner import InProcessRules, RayRunner
 from distgini.models import backends
-from distgini.models.base import ModelSpec
+from distgini.models.base import ONNX_RUNTIME, ModelSpec
 from distgini.options.ranking import QueueOptions
 from distgini.storage.folder import Folder
 from distgini.storage.location import File
 
+# Work that is guessed to take longer here goes to Ray at once, and so imports its framework only there.
+_SHORT_SECONDS = 10
 
-def _choose_process(runner: RayRunner, specs: Sequence[ModelSpec], options: QueueOptions) -> None:
-    """Let Python objects start in this process, unless the options ask for Ray.
 
-    Other models need a worker.
+def _is_command_line() -> bool:
+    """Return whether this process is distgini's own, as opposed to a program that has imported distgini.
+
+    The `distgini` script, `python -m distgini` and the scripts in jobs/ all import `main` from cli.py.
     """
-    unsendable = [spec.file for spec in specs if spec.file.held and spec.file.held.pickled is None]
-    asks_for_ray = options.address or (options.workers or 1) > 1 or options.gpus_per_worker
-    if unsendable:
-        console.say(f"{unsendable[0]} cannot be pickled, so it runs in this process, and nothing is reused.")
-        runner.start_in_process(may_move_to_ray=False)
-    elif specs and not asks_for_ray and all(spec.file.backend == "python" for spec in specs):
-        runner.start_in_process(may_move_to_ray=options.workers is None)
+    main = getattr(sys.modules["__main__"], "main", None)
+    return getattr(main, "__module__", None) == "distgini.cli"
+
+
+def _needs_ray(seconds: float, runtime: str) -> bool:
+    """Return whether a model from a file goes to Ray at once, for so many seconds of work on one core."""
+    if runtime == ONNX_RUNTIME:  # whose settings belong to a session, and which can use every core here
+        return seconds / in_process.threads_here() > _SHORT_SECONDS
+    # The settings of TensorFlow and PyTorch belong to the process. Ours would stay behind in a caller's
+    # program, and the caller's could change the scores.
+    return not _is_command_line() or seconds > _SHORT_SECONDS
+
+
+def _always(_seconds: float, _runtime: str) -> bool:
+    return True
+
+
+def _rules_for_objects(options: QueueOptions, specs: Sequence[ModelSpec]) -> InProcessRules | None:
+    """Python objects begin in this process, and `workers=1` keeps them here."""
+    if options.address or (options.workers or 1) > 1 or options.gpus_per_worker:
+        return None
+    if options.workers == 1:
+        return InProcessRules(may_move_to_ray=False)
+    # A caller's own object comes with rows in a temporary folder, which a cluster may not see.
+    is_callers = any(spec.file.held for spec in specs)
+    if cluster.named_address(None) and not is_callers:
+        return None
+    return InProcessRules()
+
+
+def _rules_for_files(options: QueueOptions, specs: Sequence[ModelSpec]) -> InProcessRules | None:
+    """Models from files begin in this process if their work looks short, and nothing asks for Ray."""
+    asks_for_ray = (
+        options.workers is not None
+        or options.gpus_per_worker is not None
+        or cluster.named_address(options.address)
+        or cluster.is_running()
+    )
+    if asks_for_ray:
+        return None
+    has_objects = any(spec.file.backend == "python" for spec in specs)
+    # With a GPU, or objects beside the files, work runs here only if the installed Ray cannot be started.
+    needs_ray = _always if has_objects or has_local_gpus(any_vendor=True) else _needs_ray
+    return InProcessRules(is_like_a_worker=True, needs_ray=needs_ray, thread_safe_runtimes=(ONNX_RUNTIME,))
+
+
+def _in_process_rules(options: QueueOptions, specs: Sequence[ModelSpec]) -> InProcessRules | None:
+    """Return how the work begins in this process, or None if it goes to Ray at once."""
+    if not specs:
+        return None
+    for spec in specs:
+        if spec.file.held and spec.file.held.pickled is None:
+            console.say(f"{spec.file} cannot be pickled, so it runs in this process, and nothing is reused.")
+            return InProcessRules(may_move_to_ray=False)
+    if all(spec.file.backend == "python" for spec in specs):
+        return _rules_for_objects(options, specs)
+    return _rules_for_files(options, specs)
 
 
 def make_ray_runner(
@@ -36,6 +91,7 @@ def make_ray_runner(
     if specs and specs[0].file.is_called and request.gpus is None:
         request = replace(request, gpus=0)  # nothing tells whether a function can use one
     find_gpu = partial(backends.gpu_name, specs[0].file.framework) if specs else None
-    runner = RayRunner(folder, files, options.address, request, find_gpu)
-    _choose_process(runner, specs, options)
-    return runner
+    # Attacks do far more with a row than to predict it, and training runs on Ray Tune.
+    is_long = trains or folder.kind == "attack"
+    rules = None if is_long else _in_process_rules(options, specs)
+    return RayRunner(folder, files, options.address, request, find_gpu, rules)

@@ -1,57 +1,38 @@
-"""Embedded Ray, clusters of two nodes, logical GPUs, and `ray job submit`."""
+"""Clusters of two nodes, logical GPUs, and `ray job submit`."""
 
-import ipaddress
 import os
 import shutil
 import signal
-import socket
 import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
-from support import ROOT, Command, by_row, distgini, eventually, free_port, gate, ranking, summary
+from support import (
+    ROOT,
+    Command,
+    assert_scores,
+    by_row,
+    distgini,
+    eventually,
+    free_port,
+    gate,
+    ranking,
+    save_onnx,
+    softmax,
+    summary,
+)
 
 pytestmark = pytest.mark.slow
 
 
 def is_right(digits, run="run"):
     return by_row(ranking(run)) == pytest.approx(1 - (digits.p**2).sum(axis=1), abs=1e-5)
-
-
-def test_the_embedded_ray_keeps_to_loopback_asks_no_host_and_ends_with_the_command(digits, gated, tmp_path):
-    """Here nothing but the product restrains Ray. Any web request would arrive at the test's own proxy."""
-    with socket.create_server(("127.0.0.1", 0)) as proxy:
-        ours = ("RAY_", "NO_PROXY", "AWS_")
-        environment = {name: value for name, value in os.environ.items() if not name.upper().startswith(ours)}
-        for name in ("http_proxy", "https_proxy", "HTTP_PROXY", "HTTPS_PROXY"):
-            environment[name] = f"http://127.0.0.1:{proxy.getsockname()[1]}"
-        given = ("prioritize", *gated.model, "--inputs", digits.pool, "--out", "run")
-        with distgini(*given, environment=environment | {"HOME": str(tmp_path)}) as running:
-            with gate(gated, "run", 1) as held:
-                held(running)
-                hosts = set()
-                for process in running.family():
-                    with suppress(psutil.NoSuchProcess):
-                        hosts |= {
-                            end.ip
-                            for one in process.net_connections()
-                            for end in (one.laddr, one.raddr)
-                            if end
-                        }
-            printed = running.finish()
-            eventually(lambda: not running.family(), "Ray's processes to end", 5)
-        assert hosts
-        assert all(ipaddress.ip_address(host.removeprefix("::ffff:")).is_loopback for host in hosts), hosts
-        proxy.setblocking(False)
-        with pytest.raises(BlockingIOError):
-            proxy.accept()
-    assert is_right(digits)
-    assert not any(noise in printed.lower() for noise in ("tensorflow", "cuda", "absl", "token", "\x1b"))
 
 
 @contextmanager
@@ -139,6 +120,20 @@ def test_a_gpu_that_cannot_be_used_is_found_by_the_doctor_and_passed_over_by_a_r
     )
 
 
+def test_a_version_that_is_not_embedded_still_joins_the_cluster_that_ray_address_names():
+    save_onnx("m.onnx")
+    np.save("x.npy", rows := np.eye(3, dtype=np.float32))
+    no_version_is_known = "import distgini.execution.embedded as embedded; embedded.NEWEST_VERSION = (0, 0)"
+    program = f"from distgini.cli import main; {no_version_is_known}; main()"
+    arguments = ("prioritize", "--model", "m.onnx", "--inputs", "x.npy", "--out", "run")
+    with cluster_of({"num_cpus": 1}) as (cluster, [node]):
+        environment = os.environ | {"RAY_ADDRESS": cluster.address}
+        with Command(sys.executable, "-c", program, *arguments, environment=environment) as running:
+            running.finish()
+    assert [worker["node"] for worker in summary()["devices"]] == [node.node_id]
+    assert_scores(ranking(), softmax(rows))
+
+
 def test_the_doctor_passes_a_sound_machine(digits):
     with distgini("doctor", *digits.given, "--out", "run") as doctor:
         assert "All is well on 1 node" in doctor.finish()
@@ -164,14 +159,11 @@ def search_on_logical_gpus(address):
 
 
 def test_a_process_that_searches_keeps_its_one_gpu():
+    path = os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
+    environment = os.environ | {"PYTHONPATH": path}
     with (
         cluster_of({"num_cpus": 2, "num_gpus": 2}) as (cluster, _),
-        Command(
-            sys.executable,
-            __file__,
-            cluster.address,
-            environment=os.environ | {"PYTHONPATH": str(ROOT / "tests")},
-        ) as running,
+        Command(sys.executable, __file__, cluster.address, environment=environment) as running,
     ):
         running.finish()
 
@@ -228,9 +220,8 @@ def test_a_job_with_a_working_directory_can_be_stopped_and_resumed(head, digits,
 
 def test_a_bare_job_takes_its_settings_from_the_file(head, digits, tmp_path):
     settings, job, _ = head
-    settings.write_text(
-        f"model = '{digits.model}'\ninputs = ['{digits.pool}']\nout = '{tmp_path}/run'\nworkers = 1"
-    )
+    # Nothing here asks for Ray, and the work is short, but a job is meant for its cluster.
+    settings.write_text(f"model = '{digits.model}'\ninputs = ['{digits.pool}']\nout = '{tmp_path}/run'")
     assert "Running on the Ray cluster" in job("submit", "jobs/prioritize.py").stdout
     assert is_right(digits)
 

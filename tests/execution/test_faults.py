@@ -1,6 +1,7 @@
 """What clusters do to a run, with real processes. It must end as if undisturbed, or say why not."""
 
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -171,12 +172,13 @@ def test_a_change_of_owner_passes_but_a_forged_time_stamp_does_not(forged, argum
 @pytest.mark.usefixtures("ray_running")
 @pytest.mark.parametrize(
     ("command", "message"),
-    [("prioritize", "pool.npz, rows 400 to 599 after 4 attempts"), ("retrain", "trials failed 4 times")],
+    # Several shards are under way when the gate shuts, and any of them may be the first to fail.
+    [("prioritize", r"pool\.npz, rows \d+ to \d+ after 4 attempts"), ("retrain", "trials failed 4 times")],
 )
 def test_work_that_keeps_failing_ends_the_run_with_the_first_error(command, message, arguments, gated, cli):
     with gate(gated, "run", MIDWAY[command] + (command == "retrain"), fail=True):
         printed = cli(*arguments(command), status=1)
-    assert message in printed
+    assert re.search(message, printed), printed
     assert "the gate is shut" in printed
 
 

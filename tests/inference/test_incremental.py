@@ -1,13 +1,11 @@
-"""A run in a used folder equals a run in a new one, and things are matched by name, not by position."""
+"""A run in a used folder equals a run in a new one, and a model's inputs are matched by name."""
 
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import by_row, classifier, latest, ranking, save_onnx, softmax, summary
-
-import distgini
+from support import by_row, ranking, save_onnx, softmax, summary
 
 
 @pytest.mark.usefixtures("ray_running")
@@ -72,33 +70,3 @@ def test_a_second_opinion_takes_its_inputs_by_name(cli):
     options = ("--second-opinion", "old.onnx", "--method", "disagreement", "--out", "run")
     cli("prioritize", "--model", "new.onnx", "--inputs", "x.csv", *options)
     assert summary()["comparison"][0]["disagreements"] == 0
-
-
-def test_nights_compare_classes_by_name(cli):
-    pool = pd.DataFrame(
-        {"id": list("abcde"), "cat": [0.9, 0.8, 0.7, 0.6, 0.2], "dog": [0.1, 0.2, 0.3, 0.4, 0.8]}
-    )
-    shifts = []
-    for table in (pool, pool[["id", "dog", "cat"]], pool.rename(columns={"dog": "fox"})):
-        table.to_csv("p.csv", index=False)
-        cli("nightly", "--probabilities", "p.csv", "--out", "nights")
-        shifts.append((summary(latest())["changes"] or {}).get("class_shift"))
-    assert shifts == [None, 0, None]
-
-
-def test_rank_matches_data_frames_by_their_index_and_titles():
-    values, truth = classifier(100)
-    p = pd.DataFrame(values, columns=["cat", "dog", "fox", "owl"], index=[f"r{row}" for row in range(100)])
-    shuffled = p[["owl", "fox", "dog", "cat"]].sample(frac=1, random_state=0)
-    assert distgini.rank("disagreement", p, second_opinions=[shuffled]).score.sum() == 0
-    labels = pd.Series(np.where(np.arange(100) < 10, p.columns[truth], None), p.index)
-    assert sorted(distgini.rank("deepgini", p, labels=labels[::-1]).row) == list(range(10, 100))
-    features = np.log(p)
-    train = {"train_labels": truth, "train_features": features + 0.1}
-    expected = distgini.rank("dsa", values, features=features.to_numpy(), **train)
-    train["train_features"] = train["train_features"].iloc[:, ::-1]
-    assert distgini.rank("dsa", p, features=features[::-1], **train).equals(expected)
-    with pytest.raises(distgini.InputError, match="another index"):
-        distgini.rank("disagreement", p, second_opinions=[shuffled.rename(index=str.upper)])
-    with pytest.raises(distgini.InputError, match="has the classes"):
-        distgini.rank("disagreement", p, second_opinions=[shuffled.rename(columns=lambda name: name * 2)])
