@@ -17,8 +17,8 @@ def cores() -> int:
 
 def run_ahead(items: Iterator[T], window: int) -> Iterator[T]:
     """Advance an iterator on another thread, starting at once and staying at most `window` items ahead."""
-    end = object()
-    ahead = map_ahead(lambda _: next(items, end), repeat(None), 1, window)
+    end = object()  # what the thread returns once the items have run out
+    ahead = map_ahead(lambda _: next(items, end), repeat(None), threads=1, window=window)
     return takewhile(lambda item: item is not end, ahead)  # type: ignore[arg-type]
 
 
@@ -26,13 +26,15 @@ def map_ahead(function: Callable[[Any], T], items: Iterable[Any], threads: int, 
     """Like `map`, but start at once on `threads` threads, and stay at most `window` items ahead."""
     if not threads:
         return map(function, items)
-    executor, remaining = ThreadPoolExecutor(threads), iter(items)
+    executor = ThreadPoolExecutor(threads)
+    remaining = iter(items)
     running = deque(executor.submit(function, item) for item in islice(remaining, window))
 
     def results() -> Iterator[T]:
         with executor:
             while running:
-                running.extend(executor.submit(function, item) for item in islice(remaining, 1))
+                for item in islice(remaining, 1):  # the next one, if there is one
+                    running.append(executor.submit(function, item))
                 yield running.popleft().result()
 
     return results()

@@ -10,7 +10,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from distgini.core.errors import InputError, one_line
-from distgini.execution.calls import Failure, get_result
+from distgini.execution.calls import get_result
 from distgini.storage.location import File, Location
 
 _MAX_FILES = 64
@@ -19,9 +19,11 @@ _SECONDS = 60
 
 @dataclass(frozen=True)
 class Access:
+    """What every node must see: some of the inputs, and the output folder."""
+
     inputs: tuple[File, ...]
     probe: Location  # a file that the driver has just written to the output folder
-    token: bytes
+    token: bytes  # what that file holds
 
     def problem(self) -> str | None:
         """Describe what this node cannot read, or return None if it sees everything."""
@@ -31,7 +33,8 @@ class Access:
         for file in self.inputs:
             try:
                 file.location.read(1)
-                if (seen := file.location.file()) is None or seen.size != file.size:
+                seen = file.location.file()
+                if seen is None or seen.size != file.size:
                     return f"{node} sees a different file at {file.location.uri}. {advice}"
             except (OSError, InputError) as error:
                 return f"{node} cannot read {file.location.uri} ({one_line(error)}). {advice}"
@@ -49,20 +52,20 @@ def check_access(access: Access) -> str | None:
 @contextmanager
 def checked(inputs: Sequence[File], out: Location) -> Iterator[Access]:
     """Check the nodes that are there now. Actors on nodes that come later check for themselves."""
-    sample = tuple(inputs[:: max(1, len(inputs) // _MAX_FILES)]) + tuple(inputs[-1:])
+    step = max(1, len(inputs) // _MAX_FILES)
+    sample = (*inputs[::step], *inputs[-1:])
     access = Access(sample, out / ".distgini-probe", uuid.uuid4().hex.encode())
     access.probe.write(access.token)
     try:
-        calls = [
-            check_access.options(
-                scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], False)
-            ).remote(access)
-            for node in ray.nodes()
-            if node["Alive"]
-        ]
-        answers = map(get_result, ray.wait(calls, num_returns=len(calls), timeout=_SECONDS)[0])
-        # A node that is lost meanwhile will get no work, so its silence is no reason to stop.
-        if problems := [answer for answer in answers if answer and not isinstance(answer, Failure)]:
+        calls = []
+        for node in ray.nodes():
+            if node["Alive"]:
+                on_that_node = NodeAffinitySchedulingStrategy(node["NodeID"], soft=False)
+                calls.append(check_access.options(scheduling_strategy=on_that_node).remote(access))
+        answered, _ = ray.wait(calls, num_returns=len(calls), timeout=_SECONDS)
+        # A node that is lost meanwhile will get no work, so its `Failure` or silence is no reason to stop.
+        problems = [answer for answer in map(get_result, answered) if isinstance(answer, str)]
+        if problems:
             raise InputError("\n".join(problems))
         yield access
     finally:

@@ -22,18 +22,21 @@ from distgini.execution.resources import Deadline, Resources
 
 T = TypeVar("T")
 
-# Calls per actor: one on the device, one that is being read and decoded, and on a GPU one that is being
-# saved.
+# The calls that an actor has at a time: one on the device, one that is being read and decoded,
+# and on a GPU also one that is being saved.
 _CPU_IN_FLIGHT, _GPU_IN_FLIGHT = 2, 3
 _GRACE_SHARE, _LONGEST_GRACE = 0.25, 10  # of the time that an overtaken actor has had, and in seconds
 
 
 @ray.remote(max_concurrency=_GPU_IN_FLIGHT)
 class ModelWorker:
+    """The actor. Its calls run on several threads, but only one at a time reads, and only one computes."""
+
     def __init__(self) -> None:
         self._reading, self._device = threading.Lock(), threading.Lock()
 
     def describe(self, access: Access | None) -> Any:
+        """Return where this actor runs, or a `Failure` if its node cannot see the run's files."""
         hide_foreign_gpus()
         if access and (problem := access.problem()):
             return Failure(InputError(problem))
@@ -41,25 +44,31 @@ class ModelWorker:
         return {"node": node, "pid": os.getpid(), "gpu": os.environ.get("CUDA_VISIBLE_DEVICES") or None}
 
     def run(self, function: Callable[[Any], Any], item: Any) -> Any:
-        """Call `function` on an item.
+        """Call `function` on an item, and return its result or its `Failure`.
 
-        Its `prepare` and `finish`, if any, run while other calls have the device.
+        If the function has a `prepare` and a `finish`, they run while other calls have the device.
         """
-        with ExitStack() as preparing:
-            preparing.enter_context(self._reading)
-            prepare = getattr(function, "prepare", None)
-            if prepare and isinstance(item := call_safely(prepare, item), Failure):
-                return item
+        prepare = getattr(function, "prepare", None)
+        finish = getattr(function, "finish", None)
+        with ExitStack() as reading:
+            reading.enter_context(self._reading)
+            if prepare:
+                item = call_safely(prepare, item)
+                if isinstance(item, Failure):
+                    return item
             with self._device:
                 if prepare:
-                    preparing.close()
+                    reading.close()  # only now, so that at most one prepared item waits for the device
                 result = call_safely(function, item)
-        finish = getattr(function, "finish", None)
-        return call_safely(finish, result) if finish and not isinstance(result, Failure) else result
+        if finish and not isinstance(result, Failure):
+            return call_safely(finish, result)
+        return result
 
 
 @dataclass(eq=False)
 class _Work:
+    """One item of a `map`. Two actors may hold it, if the first is overdue."""
+
     number: int
     item: Any
     retries: Retries
@@ -68,10 +77,12 @@ class _Work:
 
 @dataclass(eq=False)
 class _Actor:
+    """What the driver knows about an actor."""
+
     handle: Any
     description: Any  # the call that answers once the actor has been given a place
-    info: Device | None = None
-    calls: deque[tuple[Any, _Work]] = field(default_factory=deque)
+    info: Device | None = None  # None until that call has answered
+    calls: deque[tuple[Any, _Work]] = field(default_factory=deque)  # unanswered, the oldest first
     busy_since: float = 0  # when its oldest call's turn came
     has_answered: bool = False  # so it has loaded its model
 
@@ -99,8 +110,11 @@ class ActorPool:
     ) -> None:
         """`when_idle` is called whenever the driver has waited a while, and may do work of its own."""
         self._when_idle = when_idle
-        self._resources, self._access, self._devices = resources, access, devices
+        self._resources = resources
+        self._access = access
+        self._devices = devices
         self._in_flight = _GPU_IN_FLIGHT if resources.gpus else _CPU_IN_FLIGHT
+        # The actors that runs on a shared Ray leave for each other, or None if there is no such sharing.
         self._idle = None if resources.gpus else cluster.idle_actors()
         self._starts = Retries("starting a worker")
         self._patience = Patience(resources.wait)
@@ -131,19 +145,17 @@ class ActorPool:
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T, Device]]:
         """Yield each item's index, its result and its actor's entry in `devices`, as the items finish."""
         waiting = deque(_Work(number, item, Retries(item)) for number, item in enumerate(items))
-        shared, deadline, n_left = ray.put(function), Deadline(self._resources), len(waiting)
+        n_left = len(waiting)
+        shared = ray.put(function)  # once, and not with every call
+        deadline = Deadline(self._resources)
         self._patience.start_other_work()
         while n_left:
             self._share_overdue_work(waiting, shared)
             self._hand_out(waiting, shared)
-            watched = {
-                actor.calls[0][0] if actor.calls else actor.description: actor
-                for actor in self._actors
-                if actor.calls or not actor.info
-            }
+            watched = self._next_answers()
             ready, _ = ray.wait(list(watched), timeout=0.5)
             if any(actor.info for actor in self._actors):
-                deadline = Deadline(self._resources)
+                deadline = Deadline(self._resources)  # --wait counts only while no actor has a place
             if not ready:
                 deadline.check()
                 self._when_idle()
@@ -156,6 +168,17 @@ class ActorPool:
             elif work := self._accept(actor, waiting):
                 n_left -= 1
                 yield work.number, result, actor.info
+
+    def _next_answers(self) -> dict[Any, _Actor]:
+        """Return the call that each actor will answer next, with that actor."""
+        calls = {}
+        for actor in self._actors:
+            if actor.calls:
+                oldest_call, _ = actor.calls[0]
+                calls[oldest_call] = actor
+            elif actor.info is None:
+                calls[actor.description] = actor
+        return calls
 
     def in_order(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
         """Like `map`, but yield only the results, in the order of the items."""
@@ -172,6 +195,7 @@ class ActorPool:
         actor.calls.append((actor.handle.run.remote(function, work.item), work))
 
     def _hand_out(self, waiting: deque[_Work], function: Any) -> None:
+        """Give every actor a first call, then every actor a second one, and so on."""
         for depth in range(self._in_flight):
             for actor in self._actors:
                 # The last few items wait for a free actor rather than queue behind a busy one.
@@ -185,21 +209,22 @@ class ActorPool:
         """Give each overdue call's work to an actor that is getting on. Without one, give up in the end."""
         for late in list(filter(self._is_overdue, self._actors)):
             work = next((work for _, work in late.calls if not work.is_done), None)
-            holders = [actor for actor in self._actors if work and actor.holds(work)]
-            helpers = [
-                actor
-                for actor in self._actors
-                if actor.info
-                and len(actor.calls) < self._in_flight
-                and (not actor.calls or actor.busy_since > late.busy_since)
-                and not self._is_overdue(actor)
-            ]
-            if work and helpers and all(map(self._is_overdue, holders)):
-                self._give(min(helpers, key=lambda actor: len(actor.calls)), work, function)
+            helpers = [actor for actor in self._actors if self._can_help(actor, late)]
+            if work and helpers and self._are_all_holders_overdue(work):
+                least_busy = min(helpers, key=lambda actor: len(actor.calls))
+                self._give(least_busy, work, function)
             elif late.seconds_busy > self._patience.lost_after():
-                self._fail(
-                    late, Failure(f"its worker has not answered for {late.seconds_busy:.0f} s"), waiting
-                )
+                failure = Failure(f"its worker has not answered for {late.seconds_busy:.0f} s")
+                self._fail(late, failure, waiting)
+
+    def _can_help(self, actor: _Actor, late: _Actor) -> bool:
+        """Return whether an actor has room for a call, and has got on since `late` began its own."""
+        has_room = actor.info is not None and len(actor.calls) < self._in_flight
+        has_got_on = not actor.calls or actor.busy_since > late.busy_since
+        return has_room and has_got_on and not self._is_overdue(actor)
+
+    def _are_all_holders_overdue(self, work: _Work) -> bool:
+        return all(self._is_overdue(actor) for actor in self._actors if actor.holds(work))
 
     def _accept(self, actor: _Actor, waiting: deque[_Work]) -> _Work | None:
         """Take an actor's answer. Return its work, unless another actor has answered that already."""
@@ -217,8 +242,11 @@ class ActorPool:
         return work
 
     def _replace_if_stuck(self, actor: _Actor, waiting: deque[_Work]) -> None:
+        """Replace an actor that another has overtaken, unless it answers within a short grace."""
         grace = min(_GRACE_SHARE * actor.seconds_busy, _LONGEST_GRACE)
-        if actor.info and not ray.wait([actor.calls[0][0]], timeout=grace)[0]:
+        oldest_call, _ = actor.calls[0]
+        answered, _ = ray.wait([oldest_call], timeout=grace)
+        if actor.info and not answered:
             console.warn(
                 f"The worker with process id {actor.info['pid']} was stuck for {actor.seconds_busy:.0f} s. "
                 "Another did its overdue work, and it was replaced."
@@ -227,11 +255,14 @@ class ActorPool:
             self._replace(actor, waiting)
 
     def _fail(self, actor: _Actor, failure: Failure, waiting: deque[_Work]) -> None:
-        if not (work := actor.calls[0][1]).is_done:
+        """Count a failure against the actor's oldest work, and replace the actor."""
+        _, work = actor.calls[0]
+        if not work.is_done:
             work.retries.record(failure)
         self._replace(actor, waiting)
 
     def _register(self, actor: _Actor, info: Any) -> None:
+        """Take an actor's answer to `describe`."""
         if isinstance(info, Failure):
             self._starts.record(info)
             self._replace(actor, deque())

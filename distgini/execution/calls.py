@@ -57,10 +57,7 @@ class Retries:
         self._errors: list[str] = []
 
     def record(self, failure: Failure) -> None:
-        """Count a failure.
-
-        Raise if it is final or the last attempt, and return if the work should be retried.
-        """
+        """Count a failure, and raise if it is final or the last attempt. Else the work is to be retried."""
         if isinstance(failure.error, Exception):
             raise failure.error
         self._errors.append(failure.error)

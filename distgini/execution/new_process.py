@@ -13,9 +13,9 @@ from distgini.core.errors import InputError, RunError, one_line
 
 
 class NewProcess:
-    """It computes on one core and sees no GPU, as a worker on the CPU does.
+    """A process that calls one function. Leaving it as a context ends it.
 
-    Leaving it as a context ends it.
+    It computes on one core and sees no GPU, as a worker on the CPU does.
     """
 
     def __init__(self, function: Callable[[], Any]) -> None:
@@ -32,6 +32,7 @@ class NewProcess:
         threading.Thread(target=self._exchange, args=(pickle.dumps(function),), daemon=True).start()
 
     def _exchange(self, request: bytes) -> None:
+        """Send the function and wait for its result. On a thread, since both block."""
         assert self._process.stdin and self._process.stdout
         try:
             self._process.stdin.write(request)
@@ -60,11 +61,13 @@ class NewProcess:
 
 
 def _exit_with_parent() -> None:
+    """Wait until standard input closes, which it does however the parent ends."""
     os.read(0, 1)
     os._exit(1)
 
 
 def _serve() -> None:
+    """In the new process: read the function from standard input, and write its result to standard output."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # so that whatever the function prints is not taken for the answer
     function = pickle.load(sys.stdin.buffer)

@@ -34,8 +34,9 @@ def on_each(functions: dict[str, Callable[[bool], Any]], seconds: float) -> dict
         title = f"{node['NodeManagerHostname']} ({node['NodeID'][:12]})"
         task = node_check.options(
             num_cpus=0,
+            # A share of one card that lets all the functions run at once.
             num_gpus=1 / (len(functions) + 1) if node["Resources"].get("GPU") else 0,
-            scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], False),
+            scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=False),
         )
         calls_by_node[title] = {name: task.remote(function) for name, function in functions.items()}
     calls = [call for node_calls in calls_by_node.values() for call in node_calls.values()]

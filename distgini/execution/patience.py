@@ -5,8 +5,10 @@ from collections import deque
 
 _LEAST_SECONDS = 2.0
 _SECONDS_UNMEASURED = 10.0  # before any call of the kind has finished
-_USUAL_TIMES = 4
-_LOST_TIMES, _LEAST_LOST_SECONDS, _LOST_SECONDS_UNMEASURED = 50, 60, 600
+_USUAL_TIMES = 4  # a call is overdue after this many times the usual duration
+_LOST_TIMES = 50  # its worker counts as lost after this many times the longest duration
+_LEAST_LOST_SECONDS = 60
+_LOST_SECONDS_UNMEASURED = 600
 
 
 class Patience:
@@ -33,7 +35,8 @@ class Patience:
     def overdue_after(self, has_loaded: bool = True) -> float:
         """Return the seconds after which a call is also given to another worker."""
         usual = _USUAL_TIMES * statistics.median(self._durations) if self._durations else _SECONDS_UNMEASURED
-        return self._factor * (max(usual, _LEAST_SECONDS) + (0 if has_loaded else 2 * self._loading_seconds))
+        loading = 0 if has_loaded else 2 * self._loading_seconds
+        return self._factor * (max(usual, _LEAST_SECONDS) + loading)
 
     def task_overdue_after(self) -> float:
         """Return the same for a reducer's task, which may be one long computation that fills the memory."""

@@ -48,9 +48,10 @@ def in_new_process(function: Callable[[], T], resources: Resources, seconds: flo
     """Call a function in a worker that then ends. A crash or no answer is a ChildProcessError."""
     wait_for_resources(resources)
     call = single_call.options(**resources.options).remote(function)
-    result = (
-        get_result(call) if ray.wait([call], timeout=seconds)[0] else Failure(f"no answer in {seconds:g} s")
-    )
+    answered, _ = ray.wait([call], timeout=seconds)
+    if not answered:
+        raise ChildProcessError(f"no answer in {seconds:g} s")
+    result = get_result(call)
     if isinstance(result, Failure):
         raise result.error if isinstance(result.error, Exception) else ChildProcessError(result.error)
     return cast(T, result)
@@ -64,14 +65,19 @@ def on_a_gpu(function: Callable[[], Any], resources: Resources) -> bool:
 
 
 def _name(item: Any) -> str:
+    """Return what messages call the work on an item, which is usually a shard or a tuple that has one."""
     shard = item[0] if isinstance(item, tuple) else item
     return f"the shard {shard.file.location}" if hasattr(shard, "file") else "a reducer's task"
 
 
 def _first_result(reference: Any, submit: Callable[[], Any], patience: Patience) -> Any:
     """Wait for a task. Each time that it is overdue submit it once more, and take whichever answers first."""
-    references, start_time = [reference], time.monotonic()
-    while not (ready := ray.wait(references, timeout=patience.task_overdue_after())[0]):
+    references = [reference]
+    start_time = time.monotonic()
+    while True:
+        ready, _ = ray.wait(references, timeout=patience.task_overdue_after())
+        if ready:
+            break
         references.append(submit())
         patience.grow()
     if ready[0] != reference:
@@ -83,7 +89,10 @@ def _first_result(reference: Any, submit: Callable[[], Any], patience: Patience)
 def in_order(
     function: Callable[[Any], T], items: Iterable[Any], resources: Resources, window: int, batch: int
 ) -> Iterator[T]:
-    """Yield the results in the items' order. At most `window` tasks run ahead, so they do not pile up."""
+    """Yield the results in the items' order, from tasks of `batch` items each.
+
+    At most `window` tasks run ahead, so that their results do not pile up.
+    """
     task = reducer.options(**resources.options)
     shared = ray.put(function)
     remaining, patience = iter(items), Patience(resources.wait)
@@ -96,16 +105,19 @@ def in_order(
         task_items, reference = running.popleft()
         retries = Retries(_name(task_items[0]))
         submit = partial(task.remote, shared, task_items)
-        while isinstance(results := _first_result(reference, submit, patience), Failure):
+        results = _first_result(reference, submit, patience)
+        while isinstance(results, Failure):
             retries.record(results)
             wait_for_resources(resources)
-            reference = submit()
+            results = _first_result(submit(), submit, patience)
         yield from results
 
 
 # A sliver of a core keeps it off nodes that have none, and lets it restart on whichever node is left.
 @ray.remote(num_cpus=0.01, max_restarts=ATTEMPTS, max_task_retries=ATTEMPTS, scheduling_strategy="SPREAD")
 class CoverageShard:
+    """Builds one share of a CAM on its first call, and again after Ray has restarted it."""
+
     def __init__(self, factory: Callable[[], Any]) -> None:
         self._factory = factory
         self._instance: Any = None
@@ -124,7 +136,8 @@ def actors_for(factories: Sequence[Callable[[], Any]]) -> Iterator[Broadcast]:
     actors = [CoverageShard.remote(factory) for factory in factories]  # type: ignore[attr-defined]
 
     def broadcast(*arguments: Any) -> list[Any]:
-        answers = [get_result(call) for call in [actor.call.remote(*arguments) for actor in actors]]
+        calls = [actor.call.remote(*arguments) for actor in actors]
+        answers = [get_result(call) for call in calls]
         for answer in answers:
             if isinstance(answer, Failure):
                 error = answer.error

@@ -13,9 +13,10 @@ import time
 if __name__ == "__main__":
     folder, *command = sys.argv[1:]
     leader = os.getpid()
-    os.setpgid(0, 0)
+    os.setpgid(0, 0)  # a group of its own, which all that the command starts will inherit
     if os.fork():
         os.execv(command[0], command)
+    # This is the child. It gets another parent as soon as the command has ended.
     while os.getppid() == leader:
         time.sleep(0.1)
     shutil.rmtree(folder, ignore_errors=True)

@@ -25,6 +25,7 @@ _ENVIRONMENT = {
 
 
 def retraining_trial(config: dict[str, Any], trial: Trainable) -> None:
+    """Run one trial in a Tune worker, and report each of its results."""
     hide_foreign_gpus()
     results = iter(trial(config["trial"]))
     while (result := call_safely(next, results, None)) is not None:
@@ -63,11 +64,13 @@ def sweep(
         scratch.delete_tree()  # a killed sweep leaves it behind
         stack.callback(scratch.delete_tree)
         stack.enter_context(patching.environment(_ENVIRONMENT))
+        # Tune logs, warns and prints even with verbose=0. The progress bar stands in for all that.
         logger = logging.getLogger("ray.tune")
         stack.enter_context(patching.attributes(logger, propagate=False, handlers=[logging.NullHandler()]))
         stack.enter_context(warnings.catch_warnings(action="ignore"))
         advance = stack.enter_context(console.progress("Retraining", reports, "models"))
-        stack.enter_context(redirect_stdout(stack.enter_context(open(os.devnull, "w"))))
+        null_device = stack.enter_context(open(os.devnull, "w"))
+        stack.enter_context(redirect_stdout(null_device))
         results = tune.Tuner(
             tune.with_resources(tune.with_parameters(retraining_trial, trial=trial), reserved),
             param_space={"trial": tune.grid_search(configs)},

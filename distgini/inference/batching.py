@@ -49,27 +49,30 @@ class Batcher:
             return iter(self._text_batches(rows))
         if self.raw_rows:
             return self._raw_batches(rows)
-        if rows.dtype == object or (is_image(rows.shape[1:]) and (self.resize or self.preprocess)):
-            values = int(np.prod([size or 256 for size in self.shape]))
-            window = (
-                max(min(_DECODED_AHEAD_BYTES // (4 * values), 4 * self.size), self.size) // _PIECE_ROWS + 1
-            )
-            pieces = np.split(np.arange(len(rows)), range(_PIECE_ROWS, len(rows), _PIECE_ROWS))
-            return self._stack_into_batches(
-                map_ahead(partial(self._decode, rows), pieces, self.threads, window)
-            )
+        is_resized = is_image(rows.shape[1:]) and (self.resize or self.preprocess)
+        if rows.dtype == object or is_resized:
+            return self._image_batches(rows)
+        return self._array_batches(rows)
+
+    def _image_batches(self, rows: np.ndarray) -> Iterator[Batch]:
+        """Decode the rows in small pieces: at least a batch ahead, and up to four if the memory allows."""
+        row_bytes = 4 * batch_sizes.row_values(self.shape)
+        rows_ahead = max(min(_DECODED_AHEAD_BYTES // row_bytes, 4 * self.size), self.size)
+        pieces = np.split(np.arange(len(rows)), range(_PIECE_ROWS, len(rows), _PIECE_ROWS))
+        decoded = map_ahead(partial(self._decode, rows), pieces, self.threads, rows_ahead // _PIECE_ROWS + 1)
+        return self._stack_into_batches(decoded)
+
+    def _array_batches(self, rows: np.ndarray) -> Iterator[Batch]:
+        """Cut rows that need no decoding into batches, and note the images that are nearly constant."""
         if is_image(self.shape) and rows.dtype.kind in "uf":
             pixel_ranges = np.ptp(rows.reshape(len(rows), -1), axis=1)
             flat_range = _FLAT_RANGE if rows.dtype == np.uint8 else 1 / 250
             self._note(FLAT, np.flatnonzero(pixel_ranges <= flat_range))
-        rows, starts = (
-            rows if rows.dtype.names else reshape.shaped(rows, self.shape),
-            range(0, len(rows), self.size),
-        )
-        return (
-            (np.arange(start, min(start + self.size, len(rows))), rows[start : start + self.size])
-            for start in starts
-        )
+        if not rows.dtype.names:  # records have a shape for each field
+            rows = reshape.shaped(rows, self.shape)
+        chunk_indexes = np.arange(len(rows))
+        parts = [slice(start, start + self.size) for start in range(0, len(rows), self.size)]
+        return ((chunk_indexes[part], rows[part]) for part in parts)
 
     def _raw_batches(self, rows: np.ndarray) -> Iterator[Batch]:
         """Yield the rows as they are, except that image files become Pillow images."""
@@ -81,7 +84,8 @@ class Batcher:
             batch = np.empty(len(chunk_indexes), object)
             for index, chunk_index in enumerate(chunk_indexes.tolist()):
                 batch[index] = self._raw_row(rows[chunk_index], chunk_index)
-            if (is_readable := np.array([row is not None for row in batch])).any():
+            is_readable = np.array([row is not None for row in batch])
+            if is_readable.any():
                 yield chunk_indexes[is_readable], batch[is_readable]
 
     def _raw_row(self, row: Any, chunk_index: int) -> Any:
@@ -94,21 +98,21 @@ class Batcher:
             return None
 
     def _decode(self, rows: np.ndarray, chunk_indexes: np.ndarray) -> list[tuple[int, np.ndarray]]:
+        """Return each readable one of these rows as the model's pixels, with its index in the chunk."""
         from distgini.data import images
 
-        form, decoded = reshape.image_form(self.shape), []
+        decoded = []
+        form = reshape.image_form(self.shape)
         assert form, "check_fits has refused images for such a model"
         for chunk_index in chunk_indexes.tolist():
             try:
-                image = (
-                    images.decode_image(rows[chunk_index])
-                    if rows.dtype == object
-                    else images.image_from_array(rows[chunk_index])
-                )
+                row = rows[chunk_index]
+                image = images.decode_image(row) if rows.dtype == object else images.image_from_array(row)
                 assert image
-                pixels = (
-                    self.preprocess(image) if self.preprocess else images.fitted(image, *form, self.resize)
-                )
+                if self.preprocess:
+                    pixels = self.preprocess(image)
+                else:
+                    pixels = images.fitted(image, *form, self.resize)
             except images.Unreadable as reason:
                 self.unreadable[chunk_index] = str(reason)
                 continue
@@ -120,13 +124,14 @@ class Batcher:
         return decoded
 
     def _stack_into_batches(self, pieces: Iterator[list[tuple[int, np.ndarray]]]) -> Iterator[Batch]:
+        """Stack decoded images. A batch ends early where the next image has another size."""
         for _, same_shape in groupby(chain.from_iterable(pieces), lambda decoded: decoded[1].shape):
             while batch := list(islice(same_shape, self.size)):
                 chunk_indexes, pixels = zip(*batch, strict=True)
-                yield (
-                    np.array(chunk_indexes),
-                    np.stack(pixels) if self.preprocess else reshape.shaped(np.stack(pixels), self.shape),
-                )
+                stacked = np.stack(pixels)
+                if not self.preprocess:  # else it has the model's layout already
+                    stacked = reshape.shaped(stacked, self.shape)
+                yield np.array(chunk_indexes), stacked
 
     def _text_batches(self, rows: np.ndarray) -> list[Batch]:
         """Tokenise the texts, and batch those of similar length, since padding costs as much as words do."""
@@ -141,10 +146,12 @@ class Batcher:
         chunk_indexes = np.array(list(texts), int)
         lengths = np.array([row_tokens.shape[-1] for row_tokens in tokens], int)
         self._note(TRUNCATED, chunk_indexes[truncated])
-        order, batches = np.argsort(-lengths, kind="stable"), []
+        batches = []
+        order = np.argsort(-lengths, kind="stable")  # the texts that are in no batch yet, the longest first
         while len(order):
             longest = max(int(lengths[order[0]]), 1)
             members, order = np.split(order, [batch_sizes.texts_per_batch(self.size, longest)])
+            # (texts, kinds of token, length), with −1 beyond a text's end.
             padded = np.full((len(members), len(tokens[0]), longest), -1)
             for row, member in zip(padded, members, strict=True):
                 row[:, : lengths[member]] = tokens[member]
@@ -163,4 +170,5 @@ def load_rows(
         raise InputError(f"{chunk}: the images differ in size and the model takes any. Pass --resize.")
     if not batches:
         return np.empty((0, *(size or 1 for size in model_shape)), np.uint8), np.empty(0, int)
-    return batches[0][1], batches[0][0]
+    [(readable_indexes, rows)] = batches
+    return rows, readable_indexes

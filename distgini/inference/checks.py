@@ -40,15 +40,11 @@ def _warn_about_scale(model: DescribedModel, pool: Dataset, max_value: float | N
 def warn_about_inputs(model: DescribedModel, pool: Dataset, stats: InferenceStats) -> None:
     _warn_about_scale(model, pool, stats.max_value)
     takes_any_size = model.info.takes_images and None in model.info.input_shape
-    if (
-        takes_any_size
-        and pool.sources[0].is_encoded
-        and not (model.spec.resize or model.spec.file.preprocesses)
-    ):
+    is_resized = model.spec.resize or model.spec.file.preprocesses
+    if takes_any_size and pool.sources[0].is_encoded and not is_resized:
         console.warn(
-            "The model declares no image size, so each image reaches it at its own size. If it was trained "
-            "at "
-            "one size, pass that as --resize."
+            "The model declares no image size, so each image reaches it at its own size. "
+            "If it was trained at one size, pass that as --resize."
         )
     for note, (count, first) in stats.notes.items():
         example = f"such as {pool.where(first)}"
@@ -79,15 +75,11 @@ def warn_about_devices(workers: Sequence[Mapping[str, Any]]) -> None:
             "An operation of the model has no deterministic GPU kernel, so scores may differ slightly "
             "between runs."
         )
-    waited, busy = (
-        sum(worker.get(key, 0) for worker in workers) for key in ("input_wait_seconds", "busy_seconds")
-    )
+    waited = sum(worker.get("input_wait_seconds", 0) for worker in workers)
+    busy = sum(worker.get("busy_seconds", 0) for worker in workers)
     if waited > max(busy / 2, 2 * len(workers)):
-        remedy = (
-            "Raise --cpus-per-worker, or store"
-            if any(worker["gpu"] for worker in workers)
-            else "To go faster, store"
-        )
+        has_gpus = any(worker["gpu"] for worker in workers)
+        remedy = "Raise --cpus-per-worker, or store" if has_gpus else "To go faster, store"
         console.say(
             f"Input is the bottleneck: the workers waited for it {waited / (waited + busy):.0%} of the "
             f"time. {remedy} smaller images or arrays."
@@ -97,18 +89,15 @@ def warn_about_devices(workers: Sequence[Mapping[str, Any]]) -> None:
 def warn_about_predictions(counts: np.ndarray, width: int, inferred: bool = False) -> None:
     """Warn if nearly every row has the same prediction. `counts` has the rows per class."""
     n_rows = int(counts.sum())
+    # With two classes, one of them may well be rare, so it takes more rows and a larger share.
+    fewest_rows, largest_share = (10, 0.9) if width > 2 else (20, 0.995)
     if width == 1 and counts.min() == 0 and n_rows >= 20:
         console.warn(
             "The single output is read as the probability of the second of two classes, and every row "
             "falls on one side. If it is the confidence of a top-1 result, save every class's probability "
             "instead."
         )
-    # With two classes, one of them may well be rare.
-    elif (
-        inferred
-        and n_rows >= (10 if width > 2 else 20)
-        and counts.max() >= n_rows * (0.9 if width > 2 else 0.995)
-    ):
+    elif inferred and n_rows >= fewest_rows and counts.max() >= n_rows * largest_share:
         console.warn(
             f"The model predicts one class for {counts.max():,} of {n_rows:,} rows. Unless the pool is like "
             "that, the preprocessing is not that of its training: check the pixels' range (--scale, --mean, "

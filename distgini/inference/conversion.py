@@ -20,12 +20,12 @@ TOLERANCE = 1e-4
 
 
 def _seconds_per_row(spec: ModelSpec, predictor: Predictor, sample: Sample) -> float:
-    """Time one full batch of a model that has run before.
+    """Time one full batch of a model that has run before, and return the best time for a row.
 
-    Processor time is blind to Ray's start beside it.
+    It measures processor time, which does not grow when Ray starts on the same cores.
     """
     _, rows = samples.batches(spec, predictor, sample[:1])[0]
-    rows = rows[np.arange(predictor.batch_size) % len(rows)]
+    rows = rows[np.arange(predictor.batch_size) % len(rows)]  # repeated until they fill a batch
     timings: list[float] = []
     while sum(timings) < 0.05 and len(timings) < 5:
         start_time = time.process_time()
@@ -44,11 +44,11 @@ def _has_same_features(expected: Arrays, actual: Arrays) -> bool:
 def _convert(
     spec: ModelSpec, native: Predictor, info: ModelInfo, sample: Sample
 ) -> tuple[bytes, dict[str, Any]]:
+    """Return the ONNX graph and the facts about it, or raise `NotConvertible` if its outputs differ."""
     from distgini.models.onnx.converted import ConvertedModel
 
-    if not (
-        expected := samples.predict(spec, native, sample, frozenset([FEATURES] if info.features else []))
-    ):
+    expected = samples.predict(spec, native, sample, frozenset([FEATURES] if info.features else []))
+    if not expected:
         raise RunError("none of the rows on which to check it can be read")
     exported = native.model.export()
     model = ConvertedModel(str(spec.file), exported, info)
@@ -56,17 +56,19 @@ def _convert(
     actual = samples.predict(spec, converted, sample, frozenset([FEATURES] if model.gives_features else []))
     if actual["outputs"].shape != expected["outputs"].shape:
         raise NotConvertible("the converted model gives outputs of another shape")
-    if not (deviation := float(np.abs(actual["outputs"] - expected["outputs"]).max())) <= TOLERANCE:
+    deviation = float(np.abs(actual["outputs"] - expected["outputs"]).max())
+    if np.isnan(deviation) or deviation > TOLERANCE:
         raise NotConvertible(
             f"the converted model's outputs differ by {deviation:.2g}, more than {TOLERANCE:g}"
         )
+    native_seconds = _seconds_per_row(spec, native, sample)
+    converted_seconds = _seconds_per_row(spec, converted, sample)
     facts = {
         "exported": {name: value for name, value in vars(exported).items() if name != "graph"},
         "gives_features": _has_same_features(expected, actual),
         "deviation": deviation,
         "rows_checked": len(actual["outputs"]),
-        "speedup": _seconds_per_row(spec, native, sample)
-        / max(_seconds_per_row(spec, converted, sample), 1e-9),
+        "speedup": native_seconds / max(converted_seconds, 1e-9),
     }
     return exported.graph, facts
 

@@ -34,14 +34,12 @@ def _copy(source: Location, target: Location) -> None:
 
 
 def fetch(file: ArrowFile) -> bool:
-    """Put the user's copy of a file into the run's cache, if there is a sound one.
-
-    Return whether there was.
-    """
+    """Put the user's copy of a file into the run's cache, and return whether there was a sound one."""
     with suppress(OSError, RuntimeError):  # there may be no home folder
-        if (kept := ArrowFile(Location(str(_folder() / file.location.name)))).is_intact():
+        kept = ArrowFile(Location(str(_folder() / file.location.name)))
+        if kept.is_intact():
             _copy(kept.location, file.location)
-            os.utime(kept.location.path)
+            os.utime(kept.location.path)  # which marks it as recently used
             return True
     return False
 
@@ -52,5 +50,6 @@ def keep(file: ArrowFile) -> None:
         _copy(file.location, Location(str(_folder() / file.location.name)))
         size = 0
         for path in sorted(_folder().glob("*.arrow"), key=lambda path: -path.stat().st_mtime):
-            if (size := size + path.stat().st_size) > _MOST_BYTES:
+            size += path.stat().st_size
+            if size > _MOST_BYTES:
                 path.unlink()

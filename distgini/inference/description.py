@@ -54,7 +54,8 @@ def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, datasets: Sequenc
         actors = runner.actors(sum(map(len, datasets)), spec.runtime, seconds)
         _, example = next(datasets[0].chunks(_EXAMPLE_ROWS))
         actors.warm(extraction.load_model, spec)
-        [(_, (info, head, files), _)] = actors.map(partial(extraction.describe, example), [spec])
+        [(_, answer, _)] = actors.map(partial(extraction.describe, example), [spec])
+        info, head, files = answer
         stored = {"info": asdict(info), "loaded_files": files}
         file.save(head, stored)
     return from_stored(spec, stored, file, cache)
@@ -65,10 +66,8 @@ def columns_for(
 ) -> frozenset[str]:
     """Return the columns to extract. `needs` pairs each method with a requirement, which must be met."""
     spec, info = model.spec, model.info
-    is_missing = {
-        ACTIVATIONS: not spec.layers and [layer["kind"] for layer in info.layers] == ["Output"],
-        FEATURES: not info.features,
-    }
+    has_only_its_output = [layer["kind"] for layer in info.layers] == ["Output"]
+    is_missing = {ACTIVATIONS: has_only_its_output and not spec.layers, FEATURES: not info.features}
     for name, need in needs:
         if need == HEAD and not info.has_head:
             raise InputError(
@@ -84,7 +83,7 @@ def columns_for(
                 f"{spec.file}: {name} needs {need}, but of its layers only these can be reached: "
                 f"{reachable}. Name one with --layer or --features, or use a method of the outputs alone."
             )
-    columns = {need for _, need in needs if need in (*is_missing, DROPOUT)}
+    columns = {need for _, need in needs if need in (ACTIVATIONS, FEATURES, DROPOUT)}
     if FEATURES in uses and info.features and neighbours.available():
         columns.add(FEATURES)
     if VIEWS in uses and info.takes_images:

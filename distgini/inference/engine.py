@@ -24,7 +24,9 @@ from distgini.storage.shards import ArrowFile, Cache, cache_key
 _VALUES_TO_REPAY = 5e7
 _USUAL_IMAGE = (224, 224, 3)
 _LEAST_SPEEDUP = 0.9  # below 1, since its workers also save importing the framework
-_CHECKED_VALUES, _FEWEST_CHECKED, _MOST_CHECKED = 1 << 19, 4, 64
+# A converted model is compared with the original on about this many input values, in so many rows.
+_CHECKED_VALUES = 1 << 19
+_FEWEST_CHECKED, _MOST_CHECKED = 4, 64
 _CONVERTERS = {"keras": "tf2onnx", "torch": "onnx", "transformers": "onnx"}
 
 
@@ -36,7 +38,7 @@ class EngineChoice:
 
 
 class _StaysNative(Exception):
-    """Its message completes "…, since"."""
+    """The model is not converted. The message gives the reason, worded to follow "…, since"."""
 
 
 @dataclass(frozen=True)
@@ -70,16 +72,18 @@ class EngineChooser:
             raise _StaysNative("half precision runs in the model's own framework")
         if lacking := sorted({ACTIVATIONS, DROPOUT}.intersection(self.wanted)):
             raise _StaysNative(f"a method needs {lacking[0]}, which a converted model does not give")
-        if missing := [
-            name for name in ("onnxruntime", _CONVERTERS[spec.file.framework]) if not find_spec(name)
-        ]:
-            raise _StaysNative(f"{missing[0]} is not installed (see the `onnx` extra)")
+        for package in ("onnxruntime", _CONVERTERS[spec.file.framework]):
+            if not find_spec(package):
+                raise _StaysNative(f"{package} is not installed (see the `onnx` extra)")
 
     @property
     def _row_shape(self) -> tuple[int | None, ...]:
+        """The shape of the model's rows, as far as that is known before it is loaded."""
         spec, first = self.spec, self.pool.sources[0]
-        stored_shape = _USUAL_IMAGE if first.is_encoded or spec.file.preprocesses else first.data.shape[1:]
-        return (spec.row_shape if spec.is_shape_given else spec.file.input_shape) or stored_shape
+        declared_shape = spec.row_shape if spec.is_shape_given else spec.file.input_shape
+        if declared_shape:
+            return declared_shape
+        return _USUAL_IMAGE if first.is_encoded or spec.file.preprocesses else first.data.shape[1:]
 
     def _check_worthwhile(self, is_cached: bool) -> None:
         file = self.spec.file
@@ -97,14 +101,16 @@ class EngineChooser:
             raise _StaysNative("the pool is too small to repay converting the model")
 
     def _onnx_runtime(self, is_required: bool, engine_before: str | None) -> EngineChoice:
+        """Return the converted model, or raise `_StaysNative`."""
         self._check_possible()
-        is_free = not is_required and engine_before != ONNX_RUNTIME
-        if is_free and engine_before == NATIVE:
+        # Speed decides only if neither --engine nor the shards of the last run do.
+        goes_by_speed = not is_required and engine_before != ONNX_RUNTIME
+        if goes_by_speed and engine_before == NATIVE:
             raise _StaysNative("the last run in this folder did, and its shards are reused")
         spec = replace(self.spec, engine=ONNX_RUNTIME, engine_versions=backends.converter_versions())
         file = self.cache.existing(cache_key("converted", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))
         facts = self._stored_facts(file)
-        if is_free:
+        if goes_by_speed:
             self._check_worthwhile(is_cached=bool(facts))
             if self.runner.may_use_gpus():
                 raise _StaysNative("ONNX Runtime has not been measured to be faster on a GPU")
@@ -115,7 +121,7 @@ class EngineChooser:
             raise self._announced(
                 "a method uses features, which the converted model does not give", is_required
             )
-        if is_free and facts["speedup"] < _LEAST_SPEEDUP:
+        if goes_by_speed and facts["speedup"] < _LEAST_SPEEDUP:
             raise self._announced(f"ONNX Runtime had only {facts['speedup']:.2f} of its speed", is_required)
         reason = (
             f"on {facts['rows_checked']} rows it is within {facts['deviation']:.1g} of the native outputs"
@@ -126,19 +132,25 @@ class EngineChooser:
 
     @staticmethod
     def _announced(reason: str, is_required: bool) -> _StaysNative:
+        """Tell the user why the model stays native, unless an error will, and return the exception."""
         if not is_required:
             console.say(f"The model runs in its own framework, since {reason}.")
         return _StaysNative(reason)
 
     @staticmethod
     def _stored_facts(file: ArrowFile) -> dict[str, Any] | None:
-        facts = file.metadata() or (file.metadata() if converted_store.fetch(file) else None)
+        """Return what an earlier conversion found, in this folder or another, if that is still valid."""
+        facts = file.metadata()
+        if not facts and converted_store.fetch(file):
+            facts = file.metadata()
         return facts if facts and loaded_files.are_unchanged(facts["loaded_files"]) else None
 
     def _convert(self, file: ArrowFile) -> dict[str, Any]:
         """Convert the model in another process, while whatever will run it gets ready."""
-        n_rows = _CHECKED_VALUES // batch_sizes.row_values(self._row_shape)
-        n_rows = _MOST_CHECKED // 4 if self.spec.file.takes_text else n_rows
+        if self.spec.file.takes_text:
+            n_rows = _MOST_CHECKED // 4
+        else:
+            n_rows = _CHECKED_VALUES // batch_sizes.row_values(self._row_shape)
         sample = samples.draw(self.pool, min(max(n_rows, _FEWEST_CHECKED), _MOST_CHECKED))
         console.say("Converting the model to ONNX, once.")
 

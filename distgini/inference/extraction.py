@@ -25,7 +25,7 @@ from distgini.storage.shards import ArrowFile, cache_key, digest, fingerprint
 
 _OPTIONAL_COLUMNS = (ACTIVATIONS, FEATURES, VIEWS, DROPOUT)
 _STAGED_AHEAD = 2  # batches that are on the device before their turn
-_device_free_since = 0.0
+_device_free_since = 0.0  # when this process last finished a chunk
 
 
 @dataclass(frozen=True)
@@ -113,9 +113,9 @@ def name_hashes(names: Iterable[str]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Extraction:
-    """Makes a chunk's shard.
+    """Makes a chunk's shard in three steps: `prepare` reads, the call runs the model, and `finish` saves.
 
-    While the device runs one, an actor may `prepare` the next and `finish` the last.
+    While the device runs one chunk, an actor may prepare the next and finish the last.
     """
 
     spec: ModelSpec
@@ -128,7 +128,8 @@ class Extraction:
         if self.listed is None:
             return True
         [wanted] = name_hashes([file.location.name])
-        return bool(np.searchsorted(self.listed, wanted) < np.searchsorted(self.listed, wanted, "right"))
+        position = np.searchsorted(self.listed, wanted)
+        return bool(position < len(self.listed) and self.listed[position] == wanted)
 
     def _file(self, content: str, columns: frozenset[str]) -> ArrowFile:
         return ArrowFile(self.cache / f"{cache_key(self.spec.identity(columns), content)}.arrow")
@@ -192,7 +193,8 @@ class Extraction:
         if computed.results:
             chunk_indexes = np.concatenate(computed.chunk_indexes)
             arrays = concatenate(computed.results) | {ROW_DIGESTS: prepared.row_digests[chunk_indexes]}
-            arrays = {name: values[np.argsort(chunk_indexes)] for name, values in arrays.items()}
+            order = np.argsort(chunk_indexes)  # texts were batched by their length
+            arrays = {name: values[order] for name, values in arrays.items()}
         batcher = prepared.batcher
         facts = replace(prepared.facts, unreadable=sorted(batcher.unreadable.items()), notes=batcher.notes)
         file = self._file(facts.content, self.columns)
@@ -210,6 +212,7 @@ def first_intact(files: Sequence[ArrowFile]) -> FinishedShard | None:
 
 
 def import_engine(_: None) -> None:
+    """Import ONNX Runtime ahead of its use. The argument is the item that every call to an actor has."""
     import_module("distgini.models.onnx.converted")
 
 
@@ -221,9 +224,11 @@ def describe(example: Chunk, spec: ModelSpec) -> tuple[ModelInfo, Arrays, Loaded
     """Return the model's info, its head, and the user's other files that loading it has read."""
     loaded = backends.loaded_model(spec)
     batch = None
-    if spec.file.is_called:
+    if spec.file.is_called:  # a function may not accept made-up rows
         rows = _rows_for_model(spec, example, example.read())
-        if (first := next(batcher_for(spec, loaded.predictor).batches(rows), None)) is None:
+        first = next(batcher_for(spec, loaded.predictor).batches(rows), None)
+        if first is None:
             raise InputError(f"{example}: none of these first rows can be read.")
-        batch = first[1]
-    return *loaded.predictor.model.describe(batch), loaded.files
+        _, batch = first
+    info, head = loaded.predictor.model.describe(batch)
+    return info, head, loaded.files

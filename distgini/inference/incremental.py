@@ -38,7 +38,19 @@ class InferenceStats:
 
 
 def _stamp(file: File, *details: object) -> str:
+    """Return a key that changes whenever the file is written to."""
     return fingerprint(file.location.uri, file.size, file.stamp, *details)
+
+
+def _places_by_digest(shards: Sequence[FinishedShard]) -> dict[int | None, tuple[str, int]]:
+    """Return the shard's name and the index in its input for each row file that these shards have read."""
+    places: dict[int | None, tuple[str, int]] = {}
+    for shard in shards:
+        unopened = shard.facts.unopened_indexes()
+        for index, row_digest in enumerate(shard.facts.encoded_row_digests):
+            if index not in unopened:
+                places[row_digest] = shard.name, index
+    return places
 
 
 class IncrementalInference:
@@ -65,32 +77,24 @@ class IncrementalInference:
         return _stamp(chunk.file, source.schema_digest, chunk.start, chunk.stop)
 
     def _find_shards(self, contents: Sequence[str | None]) -> Iterator[FinishedShard | None]:
-        present = self._cached_names
+        """Yield a usable shard for each content digest, or None where there is none or no digest."""
         for content in contents:
             candidates = self._job.candidates(content) if content else ()
-            shards = (extraction.first_intact([file]) for file in candidates if file.location.name in present)
-            yield next(filter(None, shards), None)
+            present = [file for file in candidates if file.location.name in self._cached_names]
+            yield extraction.first_intact(present)
 
     def _use(
         self, shard: FinishedShard, pool_indexes: PoolIndexes, chunk_indexes: np.ndarray | None = None
     ) -> None:
         """Take the pool's rows `pool_indexes` from a shard, at `chunk_indexes` of its input or else all."""
-        stats, unreadable = self.stats, dict(shard.facts.unreadable)
+        stats = self.stats
         part = Part(self._cache.file(shard.name, verified=True), pool_indexes, shard.name)
-        is_whole = chunk_indexes is None and not unreadable
+        is_whole = chunk_indexes is None and not shard.facts.unreadable
         if chunk_indexes is None:
             chunk_indexes = np.arange(len(pool_indexes))
-        rows = part.rows
-        for note, noted_indexes in shard.facts.notes.items():
-            if noted_indexes and len(noted_rows := rows[np.isin(chunk_indexes, noted_indexes)]):
-                count, first = stats.notes.get(note, (0, len(self._pool)))
-                stats.notes[note] = count + len(noted_rows), min(first, int(noted_rows.min()))
+        self._count_notes(shard, part.rows, chunk_indexes)
         if not is_whole:
-            is_unreadable = np.isin(chunk_indexes, list(unreadable))
-            for row, index in zip(rows[is_unreadable], chunk_indexes[is_unreadable], strict=True):
-                stats.unreadable[int(row)] = unreadable[index]
-            readable = chunk_indexes[~is_unreadable]
-            part = part.select(readable - np.searchsorted(sorted(unreadable), readable), rows[~is_unreadable])
+            part = self._readable_rows(shard, part, chunk_indexes)
         if len(part.pool_indexes):
             self._parts.append(part)
         if shard.was_inferred:
@@ -98,7 +102,29 @@ class IncrementalInference:
         if shard.facts.max_value is not None:
             stats.max_value = max(shard.facts.max_value, stats.max_value or 0)
 
+    def _count_notes(self, shard: FinishedShard, rows: np.ndarray, chunk_indexes: np.ndarray) -> None:
+        """Add a shard's notes on the pool's `rows`, which were at `chunk_indexes` of its input."""
+        for note, noted_indexes in shard.facts.notes.items():
+            if not noted_indexes:
+                continue
+            noted_rows = rows[np.isin(chunk_indexes, noted_indexes)]
+            if len(noted_rows):
+                count, first = self.stats.notes.get(note, (0, len(self._pool)))
+                self.stats.notes[note] = count + len(noted_rows), min(first, int(noted_rows.min()))
+
+    def _readable_rows(self, shard: FinishedShard, part: Part, chunk_indexes: np.ndarray) -> Part:
+        """Narrow a part to those of `chunk_indexes` that could be read, and note why the others could not."""
+        reasons = dict(shard.facts.unreadable)
+        is_unreadable = np.isin(chunk_indexes, list(reasons))
+        for row, index in zip(part.rows[is_unreadable], chunk_indexes[is_unreadable], strict=True):
+            self.stats.unreadable[int(row)] = reasons[index]
+        readable = chunk_indexes[~is_unreadable]
+        # The shard has no row for an unreadable input, so each one moves the later rows up by one.
+        shard_indexes = readable - np.searchsorted(sorted(reasons), readable)
+        return part.select(shard_indexes, part.rows[~is_unreadable])
+
     def _plan_arrays(self, shard_rows: int, batch_rows: int) -> None:
+        """Plan the files that hold many rows. Each chunk of such a file has a shard of its own."""
         self._array_chunks = [
             (range(first, first + len(chunk)), chunk)
             for first, chunk in self._pool.chunks(shard_rows, images=False, multiple=batch_rows)
@@ -123,27 +149,26 @@ class IncrementalInference:
             for row, row_digest in zip(group, group_digests, strict=True)
         }
 
-    def _plan_row_files(self, shard_rows: int, batch_rows: int) -> None:
-        """Plan the files that are one row each.
+    def _row_files(self) -> dict[int, File]:
+        """Return the files that are one row each, by their pool index."""
+        files: dict[int, File] = {}
+        for start, source in zip(self._pool.starts, self._pool.sources, strict=False):
+            if isinstance(source.data, RowFiles):
+                files.update(enumerate(source.data.files, int(start)))
+        return files
 
-        Each stays in its first shard, whatever is added around it.
-        """
-        files = {
-            int(start) + row: file
-            for start, source in zip(self._pool.starts, self._pool.sources, strict=False)
-            if isinstance(source.data, RowFiles)
-            for row, file in enumerate(source.data.files)
-        }
+    def _plan_row_files(self, shard_rows: int, batch_rows: int) -> None:
+        """Plan the files that are one row each. Each stays in its first shard, whatever is added later."""
+        files = self._row_files()
         shards = [shard for shard in self._find_shards(self._last_memo["groups"]) if shard]
-        stored_at: dict[int | None, tuple[str, int]] = {}  # the shard and the chunk index, by row digest
-        for shard in shards:
-            unopened = shard.facts.unopened_indexes()
-            for index, row_digest in enumerate(shard.facts.encoded_row_digests):
-                if index not in unopened:
-                    stored_at[row_digest] = shard.name, index
+        stored_at = _places_by_digest(shards)
+
+        # The memo knows the digest of each file that has not been touched since the last run.
         digests = {row: self._last_memo["stamps"].get(_stamp(file)) for row, file in files.items()}
         if stored_at.keys() - digests.values():  # known files have gone, or were touched, copied or renamed
             digests |= self._digest_files(files, [row for row in files if not digests[row]], shard_rows)
+
+        # Rows whose content is in a shard are taken from there, and the others make new shards.
         rows_by_shard: dict[str, list[tuple[int, int]]] = {shard.name: [] for shard in shards}
         for row, row_digest in digests.items():
             if row_digest in stored_at:
@@ -152,7 +177,8 @@ class IncrementalInference:
                 self._content_by_stamp[_stamp(files[row])] = row_digest
         for shard in shards:
             if rows_by_shard[shard.name]:
-                self._use(shard, *np.array(rows_by_shard[shard.name]).T)
+                pool_indexes, chunk_indexes = np.array(rows_by_shard[shard.name]).T
+                self._use(shard, pool_indexes, chunk_indexes)
                 self._file_groups.add(shard.facts.content)
         new_rows = [row for row, row_digest in digests.items() if row_digest not in stored_at]
         for group in file_groups(files, new_rows, shard_rows, multiple=batch_rows, tapers=True):
@@ -164,6 +190,7 @@ class IncrementalInference:
         self._plan_row_files(shard_rows, batch_rows)
 
     def _add_to_memo(self, pool_indexes: PoolIndexes, chunk: Chunk, shard: FinishedShard) -> None:
+        """Note which content a chunk's files held at the time stamps that they have."""
         if isinstance(chunk.data, RowFiles):
             stamps = map(_stamp, chunk.data.files)
             self._content_by_stamp.update(zip(stamps, shard.facts.encoded_row_digests, strict=True))
@@ -185,10 +212,12 @@ class IncrementalInference:
         return True
 
     def _run_model(self) -> None:
+        """Make the missing shards."""
         total = sum(len(chunk) for _, chunk in self._missing)
         seconds = cost.guess_seconds(self._job.spec, self._pool) * total / len(self._pool)
         actors = self._runner.actors(total, self._job.spec.runtime, seconds)
         start_time = time.perf_counter()
+        # On an object store, one listing here spares the workers a request for each candidate shard.
         listed = extraction.name_hashes(self._cached_names) if self._cache.location.scheme else None
         job: Any = replace(self._job, decoders=self._runner.decoders, listed=listed)
         with console.progress(f"Running the model on the {self._role}", total) as advance:
@@ -219,7 +248,8 @@ class IncrementalInference:
         return sorted(self._parts, key=lambda part: part.pool_indexes[0])
 
     def _report_unreadable(self) -> None:
-        if not (unreadable := self.stats.unreadable):
+        unreadable = self.stats.unreadable
+        if not unreadable:
             return
         row, reason = min(unreadable.items())
         where = self._pool.where(row)
@@ -241,15 +271,15 @@ def infer(
     shard_rows: int | None,
 ) -> tuple[Columns, InferenceStats]:
     """Return the model's outputs and the other named columns. `role` names the rows, such as "pool"."""
-    inference = IncrementalInference(rows, role, Extraction(model.spec, names, cache.location), runner, cache)
-    spec, may_use_gpu = model.spec, runner.expects_gpus
+    spec, info = model.spec, model.info
+    # A shard holds whole batches of the largest size that a worker may choose, so that few are padded.
+    may_use_gpu = runner.expects_gpus
     room = batch_sizes.GPU_VALUES if may_use_gpu else batch_sizes.CPU_VALUES
-    largest_default = batch_sizes.rows_that_fit(batch_sizes.row_values(model.info.input_shape), room)
+    largest_default = batch_sizes.rows_that_fit(batch_sizes.row_values(info.input_shape), room)
     batch_rows = spec.batch_size or min(largest_default, spec.file.shard_rows)
-    inference.plan(
-        shard_rows or batch_sizes.shard_rows(spec.file.shard_rows, batch_rows, may_use_gpu), batch_rows
-    )
-    columns = Columns(
-        rows, inference.infer(), model.info.width, names, model.info.neurons, model.head, inferred=True
-    )
-    return columns, inference.stats
+    shard_rows = shard_rows or batch_sizes.shard_rows(spec.file.shard_rows, batch_rows, may_use_gpu)
+
+    inference = IncrementalInference(rows, role, Extraction(spec, names, cache.location), runner, cache)
+    inference.plan(shard_rows, batch_rows)
+    parts = inference.infer()
+    return Columns(rows, parts, info.width, names, info.neurons, model.head, inferred=True), inference.stats

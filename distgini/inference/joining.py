@@ -26,13 +26,15 @@ class ColumnSelector:
 
     def __call__(self, arrays: Arrays) -> np.ndarray:
         values = arrays[self.column]
-        return (probabilities(values, self.logits)[:, self.order] if self.order else values).astype(
-            np.float32
-        )
+        if self.order:
+            values = probabilities(values, self.logits)[:, self.order]
+        return values.astype(np.float32)
 
 
 @dataclass(frozen=True)
 class _JoinedShard:
+    """A shard with one more column, which is gathered from other shards when it is loaded."""
+
     shard: ShardRef
     names: tuple[str, ...]
     pieces: tuple[tuple[ShardRef, np.ndarray], ...]  # other shards, and the indexes of rows in them
@@ -59,6 +61,7 @@ def join_columns(
 
     `rows` gives the row of `other` for each row of the pool, if their orders differ. `title` is for errors.
     """
+    # For each row of `other`: the part that holds it, or −1, and its index in that part's shard.
     size = 1 + max(part.pool_indexes[-1] for part in [*other.parts, *pool.parts])
     part_index, shard_index = np.full(size, -1, np.int32), np.zeros(size, np.int32)
     for index, part in enumerate(other.parts):
@@ -66,21 +69,20 @@ def join_columns(
     parts = []
     for part in pool.parts:
         other_rows = part.rows if rows is None else rows[part.rows]
-        if (part_indexes := part_index[other_rows]).min() < 0:
-            raise InputError(
-                f"{title}: has nothing for {pool.row_names.where(int(part.rows[part_indexes.argmin()]))}."
-            )
+        part_indexes = part_index[other_rows]
+        if part_indexes.min() < 0:
+            missing_row = int(part.rows[part_indexes.argmin()])
+            raise InputError(f"{title}: has nothing for {pool.row_names.where(missing_row)}.")
         used = np.unique(part_indexes).tolist()
         pieces = tuple(
             (other.parts[index].shard, shard_index[other_rows[part_indexes == index]]) for index in used
         )
+        # The pieces give the rows sorted by their part. This is the inverse of that sorting.
         order = np.argsort(np.argsort(part_indexes, kind="stable")).astype(np.int32)
-        key = digest(
-            repr([part.key, names, selector, [other.parts[index].key for index in used]]).encode(), other_rows
-        )
-        parts.append(
-            Part(_JoinedShard(part.shard, tuple(names), pieces, order, selector), part.pool_indexes, key)
-        )
+        other_keys = [other.parts[index].key for index in used]
+        key = digest(repr([part.key, names, selector, other_keys]).encode(), other_rows)
+        shard = _JoinedShard(part.shard, tuple(names), pieces, order, selector)
+        parts.append(Part(shard, part.pool_indexes, key))
     return replace(pool, parts=parts, names=pool.names.union(names))
 
 
@@ -89,15 +91,14 @@ def align_rows(saved: Dataset, pool: Dataset) -> np.ndarray | None:
     all_rows, name = np.arange(len(saved)), format_list(saved.files, 2)
     role = "id" if saved.has("id") else "index"
     keys = saved.text(role, all_rows) if saved.has(role) else None
-    if (
-        role == "id"
-        and not pool.has("id")
-        and len(saved) == len(pool)
-        and id_lookup.find_by_id(pool, keys)[0].max() < 0
-    ):
-        console.warn(f"{name} has ids but the pool has none, so their rows are matched by position.")
-        return None
-    rows, _ = id_lookup.complete(pool, name, len(saved), *((keys, None) if role == "id" else (None, keys)))
+    if role == "id" and not pool.has("id") and len(saved) == len(pool):
+        # The ids may still be those that distgini gives to rows without any.
+        found_rows = id_lookup.find_by_id(pool, keys)[0]
+        if found_rows.max() < 0:
+            console.warn(f"{name} has ids but the pool has none, so their rows are matched by position.")
+            return None
+    ids, indexes = (keys, None) if role == "id" else (None, keys)
+    rows, _ = id_lookup.complete(pool, name, len(saved), ids, indexes)
     if rows is None:
         return None
     saved_rows = np.empty(len(pool), np.int64)
@@ -105,36 +106,33 @@ def align_rows(saved: Dataset, pool: Dataset) -> np.ndarray | None:
     return saved_rows
 
 
+def _are_words(names: Sequence[str]) -> bool:
+    return not all(name.isdecimal() for name in names)
+
+
 def class_order(title: object, names: Sequence[str], width: int, classes: Classes) -> np.ndarray:
     """Return, for each of the model's classes, its index among another classifier's outputs."""
     if class_count(width) != classes.count:
         raise InputError(f"{title}: has {class_count(width)} classes, but the model has {classes.count}.")
-    model_names, other_names = list(map(normalize_name, classes.titles)), list(map(normalize_name, names))
+    model_names = [normalize_name(name) for name in classes.titles]
+    other_names = [normalize_name(name) for name in names]
+    by_position = np.arange(classes.count)
+
     if sorted(model_names) == sorted(other_names):
+        has_repeats = len(set(other_names)) < len(other_names)
         indexes = {name: index for index, name in enumerate(other_names)}
-        return (
-            np.array([indexes[name] for name in model_names])
-            if len(indexes) == len(model_names)
-            else np.arange(classes.count)
-        )
-
-    def is_named(words: list[str]) -> bool:
-        return not all(word.isdecimal() for word in words)
-
-    if (
-        is_named(model_names)
-        and is_named(other_names)
-        and np.mean([a == b for a, b in zip(model_names, other_names, strict=False)]) < 0.9
-    ):
-        raise InputError(
-            f"{title}: has the classes {format_list(names, 6)}, but the model has "
-            f"{format_list(classes.names, 6)}."
-        )
-    return (
-        np.argsort([int(name) for name in other_names])
-        if other_names and not is_named(other_names)
-        else np.arange(classes.count)
-    )
+        return by_position if has_repeats else np.array([indexes[name] for name in model_names])
+    if other_names and not _are_words(other_names):  # they are class numbers, perhaps in another order
+        return np.argsort([int(name) for name in other_names])
+    if _are_words(model_names) and _are_words(other_names):
+        # Two lists of the same classes may spell a few of them differently.
+        share_equal = np.mean([a == b for a, b in zip(model_names, other_names, strict=False)])
+        if share_equal < 0.9:
+            raise InputError(
+                f"{title}: has the classes {format_list(names, 6)}, "
+                f"but the model has {format_list(classes.names, 6)}."
+            )
+    return by_position
 
 
 @dataclass(frozen=True)

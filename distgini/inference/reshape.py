@@ -27,13 +27,16 @@ def _find_reshaper(shape: tuple[int, ...], model_shape: Shape) -> Callable[[np.n
         if _fits(candidate, model_shape):
             return lambda rows: rows.reshape(len(rows), *candidate)
     if len(shape) == 3:
-        moves = [(source, target) for source, target in ((1, 3), (3, 1)) if shape[source - 1] <= 4]
-        moves = [
-            move for move in moves if _fits(np.moveaxis(np.empty((0, *shape)), *move).shape[1:], model_shape)
-        ]
+        # The channels, of which there are at most four, may be first where the model has them last.
+        first, middle, last = shape
+        moves = []  # from which axis of a batch to which
+        if first <= 4 and _fits((middle, last, first), model_shape):
+            moves.append((1, 3))
+        if last <= 4 and _fits((last, first, middle), model_shape):
+            moves.append((3, 1))
         if len(moves) == 1:
             return lambda rows: np.moveaxis(rows, *moves[0])
-    # With colour, flat and shaped rows could correspond with channels first or last.
+    # A grey image may be flat on one side. A colour image may not, since its channels could be either way.
     known = [size for size in model_shape if size is not None]
     ranks = sorted((len(squeezed), sum(size != 1 for size in known)))
     if len(known) == len(model_shape) and math.prod(known) == math.prod(shape) and ranks == [1, 2]:
@@ -74,8 +77,11 @@ def check_fits(pool: Dataset, model_shape: Shape, resizes: bool = False) -> None
 
 def check_finite(chunk: Chunk, rows: np.ndarray) -> None:
     """Refuse rows with NaN or infinite values. Records are exempt, since their model may fill gaps."""
-    if rows.dtype.kind == "f" and not (finite := np.isfinite(rows)).all():
-        row = chunk.start + int(finite.reshape(len(rows), -1).all(axis=1).argmin())
+    if rows.dtype.kind != "f":
+        return
+    is_finite = np.isfinite(rows)
+    if not is_finite.all():
+        row = chunk.start + int(is_finite.reshape(len(rows), -1).all(axis=1).argmin())
         raise InputError(f"{chunk.file}: row {row} holds NaN or infinite values. Fix or remove it.")
 
 

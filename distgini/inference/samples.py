@@ -1,5 +1,6 @@
 """A few of a pool's real rows, on which two ways of running a model are compared."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,12 +21,11 @@ _RUNS = 4
 def draw(pool: Dataset, n_rows: int) -> Sample:
     """Choose up to `n_rows`, in a few runs that are spread over the pool, so that little has to be read."""
     starts = np.arange(_RUNS) * len(pool) // _RUNS
-    rows = np.unique((starts[:, None] + np.arange(-(-n_rows // _RUNS))).clip(max=len(pool) - 1))
-    return [
-        selection
-        for run in np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
-        for selection in pool.selections(run)
-    ]
+    offsets = np.arange(math.ceil(n_rows / _RUNS))
+    # In a small pool the runs overlap or pass its end, so they are merged and split again at the gaps.
+    rows = np.unique((starts[:, None] + offsets).clip(max=len(pool) - 1))
+    runs = np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1)
+    return [selection for run in runs for selection in pool.selections(run)]
 
 
 def batches(spec: ModelSpec, predictor: Predictor, sample: Sample) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -37,7 +37,8 @@ def batches(spec: ModelSpec, predictor: Predictor, sample: Sample) -> list[tuple
             reshape.check_finite(chunk, rows)
         for indexes, batch in batcher_for(spec, predictor).batches(rows[chunk_indexes]):
             row_batches.append((pool_indexes[indexes], batch))
-    if len({(batch.dtype, batch.shape[1:]) for _, batch in row_batches}) == 1:
+    forms = {(batch.dtype, batch.shape[1:]) for _, batch in row_batches}
+    if len(forms) == 1:  # so they can be one batch
         all_indexes, all_rows = zip(*row_batches, strict=True)
         return [(np.concatenate(all_indexes), np.concatenate(all_rows))]
     return row_batches

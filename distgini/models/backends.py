@@ -65,6 +65,16 @@ def inspect(path: str, code_path: str | None, trust: bool) -> ModelFile:
     return replace(model_file, library_versions=tuple(versions))
 
 
+def _backend_for(location: Location) -> Any:
+    """Return the `file` module of the back end that takes a model, or that can best say why none does."""
+    for backend in _BACKENDS:
+        if backend.recognises(location):
+            return backend
+    if torch_file.holds_weights(location):
+        return torch_file
+    return python_file if python_file.may_be_pickle(location) else keras_file
+
+
 def _inspect_files(path: str, code_path: str | None, trust: bool) -> ModelFile:
     if path.startswith(transformers_file.HUB):
         return transformers_file.from_hub(path, trust)
@@ -77,9 +87,7 @@ def _inspect_files(path: str, code_path: str | None, trust: bool) -> ModelFile:
         code = files.existing(code_path) if code_path else None
         if not location.exists() and re.fullmatch(r"[\w-]+/[\w.-]+", path) and not location.parent.exists():
             raise InputError(f"{path}: no such file. For a model on the Hugging Face Hub, write hf:{path}.")
-        backend = next((candidate for candidate in _BACKENDS if candidate.recognises(location)), None)
-        backend = backend or (torch_file if torch_file.holds_weights(location) else None)
-        backend = backend or (python_file if python_file.may_be_pickle(location) else keras_file)
+        backend = _backend_for(location)
         model_file: ModelFile = backend.inspect(location, code, trust)
         if key and backend is not torch_file:
             raise InputError(f"{location}: is no PyTorch checkpoint, so it has no weights under {key!r}.")
@@ -160,10 +168,7 @@ def loaded_model(spec: ModelSpec) -> LoadedModel:
 
 
 def forget_models() -> None:
-    """Drop this process's loaded model.
-
-    It may be the caller's object, which can change before the next run.
-    """
+    """Drop this process's loaded model. It frees memory, and a caller's object may change between runs."""
     _load_once.cache_clear()
 
 

@@ -40,10 +40,7 @@ class Predictor:
         return self.batch_size
 
     def stage(self, rows: np.ndarray) -> StagedBatch:
-        """Do the host's share of the work on a batch.
-
-        Another thread may call this while the device is busy.
-        """
+        """Pad a batch and send it to the device. Another thread may call this while the device is busy."""
         model, padded = self.model, rows
         # Kernels round differently at other batch sizes. Padding makes a row's result independent of its
         # neighbours, so that a night's ranking equals that of a run from nothing.

@@ -68,11 +68,12 @@ def on_the_hub(model: str, token: str | None, _has_gpu: bool) -> Finding:
 def same_versions(wanted: dict[str, str], _has_gpu: bool) -> Finding:
     """Check that this node has the driver's library versions."""
     installed = versions()
-    if differences := [
+    differences = [
         f"{name} {installed.get(name, 'is missing')} (the driver has {wanted_version})"
         for name, wanted_version in wanted.items()
         if installed.get(name) != wanted_version
-    ]:
+    ]
+    if differences:
         return Finding(
             ", ".join(differences),
             "Use one image or environment on every node, installed with constraints.txt.",
@@ -118,9 +119,8 @@ def search(has_gpu: bool) -> Finding:
     if not neighbours.available():
         return Finding("not installed; the `cpu` or `gpu` extra adds the methods that search neighbours")
     vectors = np.random.default_rng(0).random((500, 16), np.float32)
-    if (
-        neighbours.Index(neighbours.pack(vectors, False)).nearest(vectors, 1)[1][:, 0] != np.arange(500)
-    ).any():
+    _, nearest = neighbours.Index(neighbours.pack(vectors, False)).nearest(vectors, 1)
+    if (nearest[:, 0] != np.arange(500)).any():  # each vector is its own nearest neighbour
         return Finding("finds wrong neighbours", "Install only one of faiss-cpu and faiss-gpu, anew.")
     if neighbours.on_gpu():
         return Finding("computes on the GPU")
@@ -134,6 +134,7 @@ def readable(paths: Sequence[str], _has_gpu: bool) -> Finding:
     """Check that this node can read the input paths."""
     for path in paths:
         location = Location.parse(path.partition("::")[0])
+        # Of a pattern, check the folder that it searches.
         while re.search(r"[*?[]", location.path) and not location.exists():
             location = location.parent
         try:
