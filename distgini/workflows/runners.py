@@ -1,7 +1,7 @@
 """Choosing where a job's work runs: in this process, on an embedded Ray, or on a cluster."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -28,13 +28,20 @@ def _is_command_line() -> bool:
     return getattr(main, "__module__", None) == "distgini.cli"
 
 
-def _needs_ray(seconds: float, runtime: str) -> bool:
+def _may_set_up_frameworks() -> bool:
+    """Return whether this process may import TensorFlow or PyTorch, and set them up as a worker does.
+
+    Their settings belong to the process. Ours would stay behind in a caller's program, and those of a
+    framework that has started already could change the scores.
+    """
+    return _is_command_line() and not {"tensorflow", "torch"} & sys.modules.keys()
+
+
+def _needs_ray(may_set_up_frameworks: bool, seconds: float, runtime: str) -> bool:
     """Return whether a model from a file goes to Ray at once, for so many seconds of work on one core."""
     if runtime == ONNX_RUNTIME:  # whose settings belong to a session, and which can use every core here
         return seconds / in_process.threads_here() > _SHORT_SECONDS
-    # The settings of TensorFlow and PyTorch belong to the process. Ours would stay behind in a caller's
-    # program, and the caller's could change the scores.
-    return not _is_command_line() or seconds > _SHORT_SECONDS
+    return not may_set_up_frameworks or seconds > _SHORT_SECONDS
 
 
 def _always(_seconds: float, _runtime: str) -> bool:
@@ -64,9 +71,13 @@ def _rules_for_files(options: QueueOptions, specs: Sequence[ModelSpec]) -> InPro
     )
     if asks_for_ray:
         return None
+    may_set_up_frameworks = _may_set_up_frameworks()
     has_objects = any(spec.file.backend == "python" for spec in specs)
-    # With a GPU, or objects beside the files, work runs here only if the installed Ray cannot be started.
-    needs_ray = _always if has_objects or has_local_gpus(any_vendor=True) else _needs_ray
+    # The tokenizer or image processor beside an ONNX model comes from Transformers, which imports PyTorch.
+    has_processors = any(spec.file.backend == "onnx" and spec.file.preprocesses for spec in specs)
+    needs_ray: Callable[[float, str], bool] = partial(_needs_ray, may_set_up_frameworks)
+    if has_local_gpus(any_vendor=True) or has_objects or (has_processors and not may_set_up_frameworks):
+        needs_ray = _always  # so the work runs here only if the installed Ray cannot be started
     return InProcessRules(is_like_a_worker=True, needs_ray=needs_ray, thread_safe_runtimes=(ONNX_RUNTIME,))
 
 
