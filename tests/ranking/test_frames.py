@@ -19,7 +19,9 @@ def test_rank_matches_data_frames_by_their_index_and_titles():
     train = {"train_labels": truth, "train_features": features + 0.1}
     expected = distgini.rank("dsa", values, features=features.to_numpy(), **train)
     train["train_features"] = train["train_features"].iloc[:, ::-1]
-    assert distgini.rank("dsa", p, features=features[::-1], **train).equals(expected)
+    # A frame's values lie column by column, so on some processors their sums differ in the last bit.
+    actual = distgini.rank("dsa", p, features=features[::-1], **train)
+    pd.testing.assert_frame_equal(actual, expected, rtol=1e-12, atol=0)
     with pytest.raises(distgini.InputError, match="another index"):
         distgini.rank("disagreement", p, second_opinions=[shuffled.rename(index=str.upper)])
     with pytest.raises(distgini.InputError, match="has the classes"):
