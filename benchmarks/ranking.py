@@ -12,7 +12,7 @@ from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.inference.columns import from_arrays
 from distgini.labels.known import KnownLabels
-from distgini.methods import catalogue, consensus, nns
+from distgini.methods import catalogue, measurements, nns
 from distgini.methods.base import MethodOptions
 from distgini.ranking.array_arguments import ArrayRows
 from distgini.ranking.method_input import build_method_input
@@ -65,12 +65,11 @@ class Pool:
             self._borrow_signals(like)
 
     def _borrow_signals(self, like):
-        measure = consensus._SignalMeasurer(self.inputs.task, self.inputs.logits, self.inputs.opinions)
+        measure = measurements.ShardMeasurer(self.inputs.task, self.inputs.logits, self.inputs.opinions)
         arrays = concatenate(map(measure, nns.with_ties(self.inputs)))
-        borrowed = consensus._measure_signals(like.inputs)
-        signals = InMemory(
-            SharedArrays(arrays | borrowed | {name: arrays[name] for name in arrays if "candidate" in name})
-        )
+        borrowed = measurements.measure_pool(like.inputs)
+        candidates = {name: arrays[name] for name in arrays if "candidate" in name}
+        signals = InMemory(SharedArrays(arrays | borrowed | candidates))
         derive = self.inputs.runner.derive
         self.inputs.runner.derive = lambda key, *more, **named: (
             signals if key.startswith("signals") else derive(key, *more, **named)

@@ -1,6 +1,7 @@
 """Gaussians and their mixtures, as plain arrays that can be stored and sent to workers."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,22 +13,29 @@ def whitening(covariance: np.ndarray) -> np.ndarray:
     """
     variances, directions = np.linalg.eigh(covariance)
     kept = variances > max(variances.max(), 1e-300) * 1e-10
-    return directions * np.where(kept, 1 / np.sqrt(np.where(kept, variances, 1)), 0)
+    scales = np.zeros_like(variances)
+    scales[kept] = 1 / np.sqrt(variances[kept])
+    return directions * scales
 
 
-def log_densities(
-    means: np.ndarray, whitenings: np.ndarray, offsets: np.ndarray, vectors: np.ndarray
-) -> np.ndarray:
-    """Return offsetₖ − ½‖(x − meanₖ)·Wₖ‖² as (n, components), for (n, d) vectors x."""
-    distances = [
-        np.square((vectors - mean) @ matrix).sum(axis=1)
-        for mean, matrix in zip(means, whitenings, strict=True)
-    ]
-    return offsets - np.array(distances).T / 2
+class Mixture(NamedTuple):
+    """A mixture of k Gaussians in d dimensions."""
+
+    means: np.ndarray  # (k, d)
+    whitenings: np.ndarray  # (k, d, d) matrices W, as `whitening` describes them
+    offsets: np.ndarray  # (k,) log-densities of each component at its mean
+
+    def log_densities(self, vectors: np.ndarray) -> np.ndarray:
+        """Return offsetₖ − ½‖(x − meanₖ)·Wₖ‖² as (n, k), for (n, d) vectors x."""
+        squared_distances = [
+            np.square((vectors - mean) @ matrix).sum(axis=1)
+            for mean, matrix in zip(self.means, self.whitenings, strict=True)
+        ]
+        return self.offsets - np.array(squared_distances).T / 2
 
 
-def fit(vectors: np.ndarray, components: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Fit scikit-learn's Gaussian mixture to (n, d) vectors, and return the arguments of `log_densities`.
+def fit(vectors: np.ndarray, components: int) -> Mixture:
+    """Fit scikit-learn's Gaussian mixture to (n, d) vectors.
 
     A component's offset is ln(its weight) + ln det W − d/2 · ln 2π.
     """
@@ -40,4 +48,4 @@ def fit(vectors: np.ndarray, components: int) -> tuple[np.ndarray, np.ndarray, n
     whitenings = mixture.precisions_cholesky_
     log_determinants = np.log(np.diagonal(whitenings, axis1=1, axis2=2)).sum(axis=1)
     offsets = np.log(mixture.weights_) + log_determinants - vectors.shape[1] / 2 * np.log(2 * np.pi)
-    return mixture.means_, whitenings, offsets
+    return Mixture(mixture.means_, whitenings, offsets)

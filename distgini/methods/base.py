@@ -27,7 +27,7 @@ class ShardedRows:
     shards: Sequence[ShardRef]
     sizes: Sequence[int]
     keys: Sequence[str]  # each changes whenever its shard does
-    shard_ties: Callable[[int], np.ndarray]
+    shard_ties: Callable[[int], np.ndarray]  # gives the tie keys of a shard, by its number
     labels: np.ndarray | None = None  # training labels, or those collected for the pool; never the truth
 
     def __len__(self) -> int:
@@ -40,6 +40,7 @@ class ShardedRows:
 
     @cached_property
     def ties(self) -> np.ndarray:
+        """Each row's tie key: the seeded hash of its id, which orders rows of equal score."""
         return np.concatenate([self.shard_ties(shard) for shard in range(len(self.shards))])
 
     def split(self, column: np.ndarray) -> list[np.ndarray]:
@@ -50,9 +51,9 @@ class ShardedRows:
 @dataclass(frozen=True)
 class MethodOptions:
     approximate: bool | None = None  # None: where the pool is large
-    cam_bytes: int = 128 << 20
-    budget: int = 100
-    random_share: float = 0.1
+    cam_bytes: int = 128 << 20  # coverage profiles that take more are spread over the workers
+    budget: int = 100  # the length of the queue
+    random_share: float = 0.1  # of the queue
     margin: float | None = None  # in percentage points of accuracy
 
 
@@ -80,7 +81,7 @@ class MethodInput:
     runner: Runner
     sampler: Sampler
     task: Task
-    logits: bool
+    logits: bool  # whether the outputs are logits, and not probabilities
     columns: frozenset[str]  # what the pool's shards hold
     layers: Sequence[int] = ()  # neurons per layer
     head: SharedRef | None = None  # `kernel` and `bias` of the dense layer that turns features into logits
@@ -103,11 +104,13 @@ class MethodInput:
     @property
     def approximate(self) -> bool:
         """Whether the pool is searched approximately. An exact search takes quadratic time."""
-        chosen = self.options.approximate
-        return len(self.pool) > EXACT_POOL_ROWS if chosen is None else chosen
+        if self.options.approximate is None:
+            return len(self.pool) > EXACT_POOL_ROWS
+        return self.options.approximate
 
     @property
     def search_notes(self) -> list[str]:
+        """A note that the search is approximate, unless it is exact or the user asked for that."""
         if not self.approximate or self.options.approximate:
             return []
         return [
@@ -140,8 +143,8 @@ class Scores:
     """
 
     shards: Iterable[Arrays]
-    coverage: float | None = None
-    saturated_at: int | None = None
+    coverage: float | None = None  # the share of a coverage method's items that the pool covers
+    saturated_at: int | None = None  # the number of rows after which none adds coverage
     notes: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
 

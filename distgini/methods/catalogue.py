@@ -57,6 +57,7 @@ def _by_neurons(
     )
 
 
+# What several methods need or use.
 _BOUNDED = (ACTIVATIONS, TRAIN)
 _SEARCH = (FEATURES, TRAIN, FAISS)
 _ANYTHING = (VIEWS, FEATURES, TRAIN, FAISS, OPINIONS, EMBEDDINGS)
@@ -133,6 +134,8 @@ _NUMBER = r"(-?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)"
 
 @dataclass(frozen=True)
 class Method:
+    """An entry of the catalogue, with the numbers that its name gives for the pattern's capitals."""
+
     name: str
     entry: Entry
     parameters: tuple[float, ...]
@@ -148,6 +151,7 @@ class Method:
 
 
 def _parameter(name: str, entry: Entry, letter: str, text: str) -> float:
+    """Return the number that `text` gives for a capital of the entry's pattern, or refuse it."""
     value = float(text)
     if not math.isfinite(value) or (letter == "U" and value <= 0):
         kind = "finite positive" if letter == "U" else "finite"
@@ -164,9 +168,13 @@ def parse(name: str) -> Method:
     """Return the method that a name such as "kmnc-1000-cam" stands for."""
     name = name.strip().lower()
     for entry in ENTRIES:
-        if match := re.fullmatch(re.sub("[A-Z]", lambda _: _NUMBER, entry.pattern), name, re.ASCII):
-            numbers = zip(re.findall("[A-Z]", entry.pattern), match.groups(), strict=True)
-            return Method(name, entry, tuple(_parameter(name, entry, *number) for number in numbers))
+        regex = re.sub("[A-Z]", lambda _: _NUMBER, entry.pattern)
+        match = re.fullmatch(regex, name, re.ASCII)
+        if match:
+            letters = re.findall("[A-Z]", entry.pattern)
+            pairs = zip(letters, match.groups(), strict=True)
+            parameters = tuple(_parameter(name, entry, letter, text) for letter, text in pairs)
+            return Method(name, entry, parameters)
     plain = [entry.pattern for entry in ENTRIES if entry.pattern.islower()]
     near = did_you_mean(name, [*plain, *PAPER, "paper"])
     raise InputError(f"There is no method {name!r}.{near} `distgini methods` lists them all.")
@@ -174,5 +182,9 @@ def parse(name: str) -> Method:
 
 def parse_all(names: Iterable[str]) -> list[Method]:
     """Return the methods in the order given, once each, with `paper` expanded."""
-    expanded = (each for name in names for each in (PAPER if name.strip().lower() == "paper" else [name]))
-    return list({method.name: method for method in map(parse, expanded)}.values())
+    methods: dict[str, Method] = {}
+    for name in names:
+        expanded = PAPER if name.strip().lower() == "paper" else (name,)
+        for method in map(parse, expanded):
+            methods[method.name] = method
+    return list(methods.values())

@@ -15,17 +15,18 @@ from distgini.tasks.single_label import SingleLabel
 
 
 def _variation_ratio(logits: bool, shard: ShardRef) -> Arrays:
+    """Score a shard by its (n, passes, classes) dropout outputs. A pass votes for its likeliest class."""
     samples = probabilities(shard.load()[DROPOUT], logits)
     votes = samples.argmax(axis=2)
-    plurality = (votes[:, :, None] == votes[:, None]).mean(axis=2).max(axis=1)
+    passes_agree = votes[:, :, None] == votes[:, None]  # (n, passes, passes)
+    plurality = passes_agree.mean(axis=2).max(axis=1)  # the share of the commonest vote
     return {"score": 1 - plurality, "then": impurity.gini(samples.mean(axis=1))}
 
 
 def mc_dropout(inputs: MethodInput) -> Scores:
     """Score by the share of dropout passes that vote against the majority (Gal and Ghahramani, ICML 2016)."""
-    return Scores(
-        inputs.runner.map(partial(_variation_ratio, inputs.logits), inputs.pool.shards, cost="light")
-    )
+    score = partial(_variation_ratio, inputs.logits)
+    return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
 
 
 def _member_probabilities(opinions: Sequence[str], logits: bool, shard: ShardRef) -> np.ndarray:
@@ -35,7 +36,8 @@ def _member_probabilities(opinions: Sequence[str], logits: bool, shard: ShardRef
 
 
 def _mean_softmax(opinions: Sequence[str], logits: bool, shard: ShardRef) -> Arrays:
-    return {"score": impurity.least_confidence(_member_probabilities(opinions, logits, shard).mean(axis=0))}
+    mean = _member_probabilities(opinions, logits, shard).mean(axis=0)
+    return {"score": impurity.least_confidence(mean)}
 
 
 def ensemble(inputs: MethodInput) -> Scores:
@@ -67,9 +69,11 @@ class DisputedRows:
 
 
 def disputed_rows(inputs: MethodInput) -> DisputedRows:
+    """Find the rows on which the models differ, and the random order in which to label them."""
     vote = partial(_votes, inputs.single_label, inputs.opinions, inputs.logits)
     arrays = concatenate(inputs.runner.map(vote, inputs.pool.shards, cost="light"))
-    rows = np.flatnonzero((arrays["votes"] != arrays["votes"][:, :1]).any(axis=1))
+    differs_from_model = arrays["votes"] != arrays["votes"][:, :1]
+    rows = np.flatnonzero(differs_from_model.any(axis=1))
     votes, confidences = arrays["votes"][rows], arrays["confidences"][rows]
     predictions = [
         inputs.task.predictions({"predicted": votes[:, model], "confidence": confidences[:, model]})
@@ -81,7 +85,8 @@ def disputed_rows(inputs: MethodInput) -> DisputedRows:
 def disagreement(inputs: MethodInput) -> Scores:
     """Put the disputed rows first, in random order, so that any start of them is a fair sample."""
     disputed = inputs.shared(disputed_rows)
-    score, then = np.zeros(len(inputs.pool)), disputed.gini.copy()
+    score = np.zeros(len(inputs.pool))
     score[disputed.rows] = 1
+    then = disputed.gini.copy()  # which orders the rows that are not disputed
     then[disputed.rows[disputed.sample_order]] = -np.arange(len(disputed.rows))
     return Scores(per_shard(inputs.pool, score=score, then=then))

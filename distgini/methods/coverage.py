@@ -59,6 +59,8 @@ def _bounds(inputs: MethodInput) -> Arrays:
 
 @dataclass(frozen=True)
 class Criterion:
+    """What there is to cover, and how to tell what a row covers."""
+
     space: CoverageSpace
     profile: Callable[[np.ndarray], np.ndarray]  # (n, neurons) activations → n profiles
 
@@ -73,8 +75,10 @@ class Criterion:
 
 def _pack(bits: np.ndarray) -> np.ndarray:
     """Pack (n, items) booleans into (n, ⌈items / 64⌉) uint64 words."""
-    packed = np.zeros((len(bits), 8 * CoverageSpace(bits.shape[1]).width), np.uint8)
-    packed[:, : -(-bits.shape[1] // 8)] = np.packbits(bits, axis=1, bitorder="little")
+    n_rows, n_items = bits.shape
+    n_bytes = (n_items + 7) // 8
+    packed = np.zeros((n_rows, 8 * CoverageSpace(n_items).width), np.uint8)
+    packed[:, :n_bytes] = np.packbits(bits, axis=1, bitorder="little")
     return packed.view("<u8")
 
 
@@ -111,9 +115,8 @@ def nac(inputs: MethodInput, k: float) -> Criterion:
 def snac(inputs: MethodInput, k: float) -> Criterion:
     """Strong neuron activation coverage (Ma et al., 2018): the neurons above high + k·σ."""
     bounds = _bounds(inputs)
-    return Criterion(
-        CoverageSpace(sum(inputs.layers)), partial(_above_upper, bounds["high"] + k * bounds["sigma"])
-    )
+    upper = bounds["high"] + k * bounds["sigma"]
+    return Criterion(CoverageSpace(sum(inputs.layers)), partial(_above_upper, upper))
 
 
 def nbc(inputs: MethodInput, k: float) -> Criterion:
@@ -132,9 +135,8 @@ def tknc(inputs: MethodInput, k: int) -> Criterion:
 def kmnc(inputs: MethodInput, k: int) -> Criterion:
     """k-multisection neuron coverage (Ma et al., 2018): one of k equal sections of each neuron's range."""
     space = CoverageSpace(sum(inputs.layers) * k, k)
-    limits.check(
-        f"kmnc-{k}", space.items, limits.COVERAGE_ITEMS, "neurons × sections", "Choose fewer --layer."
-    )
+    advice = "Choose fewer --layer."
+    limits.check(f"kmnc-{k}", space.items, limits.COVERAGE_ITEMS, "neurons × sections", advice)
     bounds = _bounds(inputs)
     return Criterion(space, partial(_sections, np.array(bounds["low"]), np.array(bounds["high"]), space))
 
@@ -157,9 +159,11 @@ def cam(define: Callable[[MethodInput, Any], Criterion]) -> Scorer:
     def method(inputs: MethodInput, k: float) -> Scores:
         criterion = define(inputs, k)
         pool, space = inputs.pool, criterion.space
-        if len(pool) * space.width * np.dtype(space.dtype).itemsize <= inputs.options.cam_bytes:
+        profile_bytes = len(pool) * space.width * np.dtype(space.dtype).itemsize
+        if profile_bytes <= inputs.options.cam_bytes:
             profiles = np.concatenate(list(inputs.runner.map(criterion.shard_profiles, pool.shards)))
             return greedy_scores(pool, space, greedy.lazy(profiles, space, pool.ties))
+        # The profiles are too large for this process, so each worker computes and holds a share.
         slices = [
             greedy.Slice(partial(criterion.shard_profiles, shard), ties)
             for shard, ties in zip(pool.shards, pool.split(pool.ties), strict=True)
@@ -172,6 +176,7 @@ def cam(define: Callable[[MethodInput, Any], Criterion]) -> Scorer:
 
 
 def greedy_scores(pool: ShardedRows, space: CoverageSpace, picks: Picks) -> Scores:
+    """Score each row by its gain when it was picked, and the other rows by what they cover alone."""
     # Gains never rise and equal gains are picked in tie order, so sorting by gain retraces the picks.
     return Scores(
         per_shard(pool, score=picks.gains, then=np.where(picks.gains > 0, 0, picks.amounts)),

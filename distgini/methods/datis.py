@@ -1,4 +1,7 @@
-"""datis (Li et al., ISSTA 2024, first stage): how strongly the nearest training rows back another class."""
+"""datis (Li et al., ISSTA 2024, first stage): how strongly the nearest training rows back another class.
+
+As in the paper, the predicted class is the likeliest one.
+"""
 
 from functools import partial
 
@@ -22,6 +25,7 @@ def _train_index(train: Reference) -> Arrays:
 
 
 def train_index(inputs: MethodInput, approximate: bool | None = None) -> SharedRef:
+    """Return the index of the training rows' unit features, with their labels."""
     return reference.derive(inputs, inputs.training, "training neighbours", _train_index, approximate)
 
 
@@ -34,6 +38,7 @@ def train_opinion(index: SharedRef, features: np.ndarray, classes: int) -> tuple
     train = index.load()
     squared, positions = Index.cached(train).nearest(unit(features), _TRAIN_NEIGHBOURS)
     weights = np.exp(-squared / _TEMPERATURE)
+    # Sum the weights by row and class, in a table that is flattened for `bincount`.
     cells = np.arange(len(features))[:, None] * classes + train["labels"][positions]
     votes = np.bincount(cells.ravel(), weights.ravel(), len(features) * classes).reshape(-1, classes)
     return votes / votes.sum(axis=1, keepdims=True), squared[:, 0]
@@ -43,10 +48,11 @@ def _datis(index: SharedRef, logits: bool, stored: ShardRef) -> Arrays:
     """Score a shard by the strongest vote for another class, over the vote for the predicted class."""
     shard = stored.load()
     p = probabilities(shard["outputs"], logits)
-    votes = train_opinion(index, shard["features"], p.shape[1])[0]
-    predicted = np.arange(len(p)), p.argmax(axis=1)
-    support = votes[predicted]
-    votes[predicted] = 0
+    votes, _ = train_opinion(index, shard["features"], p.shape[1])
+    rows = np.arange(len(p))
+    predicted = p.argmax(axis=1)
+    support = votes[rows, predicted]
+    votes[rows, predicted] = 0
     return {"score": votes.max(axis=1) / (support + 1e-15), "then": gini(p)}
 
 

@@ -19,39 +19,43 @@ _MAX_CANDIDATES = 8192  # their similarities are held as a matrix
 _MAX_LABELLED = 4096
 _BADGE_CANDIDATES = 50_000
 
+# Takes (m, classes) probabilities, (m, d) features, how many of their first rows are labelled,
+# and how many of the others to choose. Returns the indexes of those chosen, the best first.
+Picker = Callable[[np.ndarray, np.ndarray, int, int], np.ndarray]
+
 
 def _select_rows(item: tuple[ShardRef, np.ndarray]) -> Arrays:
-    shard, kept = item[0].load(), item[1]
-    return {name: shard[name][kept] for name in ("outputs", FEATURES)}
+    stored, is_kept = item
+    shard = stored.load()
+    return {name: shard[name][is_kept] for name in ("outputs", FEATURES)}
 
 
-def _picked_first(
-    inputs: MethodInput,
-    max_candidates: int,
-    max_labelled: int,
-    pick: Callable[[np.ndarray, np.ndarray, int, int], np.ndarray],
-) -> Scores:
-    """Score the rows that `pick` chooses highest, in the order picked, and all others by their margin.
-
-    `pick` gets probabilities and features, how many of their first rows are labelled, and how many to choose.
-    """
+def _read_rows(inputs: MethodInput, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the probabilities and the features of some pool rows, in the order of `rows`."""
     pool = inputs.pool
-    margin = concatenate(uncertainty.margin(inputs).shards)["score"]
-    order = np.lexsort([pool.ties, -margin])
-    labelled = np.zeros(len(order), bool) if pool.labels is None else pool.labels[order] != UNKNOWN
-    known = order[labelled][:max_labelled]
-    candidates = order[~labelled][:max_candidates]
-    score = margin.copy()
+    masks = pool.split(np.isin(np.arange(len(pool)), rows))
+    items = zip(pool.shards, masks, strict=True)
+    selected = concatenate(inputs.runner.map(_select_rows, items, cost="light"))
+    positions = np.argsort(np.argsort(rows))  # of each row in `selected`, which is in shard order
+    return probabilities(selected["outputs"][positions], inputs.logits), selected[FEATURES][positions]
+
+
+def _picked_first(inputs: MethodInput, max_candidates: int, max_labelled: int, pick: Picker) -> Scores:
+    """Score the rows that `pick` chooses highest, in the order picked, and all others by their margin."""
+    pool = inputs.pool
+    score = concatenate(uncertainty.margin(inputs).shards)["score"]
+    least_sure_first = np.lexsort([pool.ties, -score])
+    is_labelled = np.zeros(len(pool), bool)
+    if pool.labels is not None:
+        is_labelled = pool.labels[least_sure_first] != UNKNOWN
+    labelled = least_sure_first[is_labelled][:max_labelled]
+    candidates = least_sure_first[~is_labelled][:max_candidates]
     if len(candidates):
-        rows = np.r_[known, candidates]
-        masks = pool.split(np.isin(np.arange(len(pool)), rows))
-        selected = concatenate(
-            inputs.runner.map(_select_rows, zip(pool.shards, masks, strict=True), cost="light")
-        )
-        restore_order = np.argsort(np.argsort(rows))
-        p = probabilities(selected["outputs"][restore_order], inputs.logits)
-        count = min(inputs.options.budget, len(candidates))
-        picks = rows[pick(p, selected[FEATURES][restore_order], len(known), max(count, 1))]
+        rows = np.r_[labelled, candidates]
+        p, features = _read_rows(inputs, rows)
+        n_picks = max(min(inputs.options.budget, len(candidates)), 1)
+        picks = rows[pick(p, features, len(labelled), n_picks)]
+        # These scores fall from 3 toward 2, above every margin score, which is at most 1.
         score[picks] = 3 - np.arange(len(picks)) / len(picks)
     return Scores(per_shard(pool, score=score))
 
@@ -61,10 +65,13 @@ def _cover(p: np.ndarray, features: np.ndarray, n_labelled: int, count: int) -> 
 
 
 def diverse(inputs: MethodInput) -> Scores:
+    """Pick rows that stand for the unsure rows which no labelled row resembles yet."""
     max_candidates = min(_CANDIDATES_PER_PICK * max(inputs.options.budget, 1), _MAX_CANDIDATES)
     return _picked_first(inputs, max_candidates, _MAX_LABELLED, _cover)
 
 
 def badge(inputs: MethodInput) -> Scores:
-    rng = np.random.default_rng(int(inputs.pool.ties.min()))
-    return _picked_first(inputs, _BADGE_CANDIDATES, 0, partial(diversity.gradient_seeding, rng=rng))
+    """Pick rows whose gradients in the last layer are large and far from each other."""
+    rng = np.random.default_rng(int(inputs.pool.ties.min()))  # the tie keys carry the run's seed
+    pick = partial(diversity.gradient_seeding, rng=rng)
+    return _picked_first(inputs, _BADGE_CANDIDATES, max_labelled=0, pick=pick)

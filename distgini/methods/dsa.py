@@ -14,32 +14,37 @@ from distgini.methods.reference import Reference
 from distgini.methods.surprise import Surprise, by_prediction, unseen_class_notes
 
 _MIN_DISTANCE = 1e-12
+_ANCHORS_PER_TASK = 8192
 
 
 def _class_indexes(train: Reference) -> Arrays:
-    """Build one nearest-neighbour index per class of the training rows."""
-    features = train.features
-    labels = train.labels
-    approximate = train.approximate
-    classes, counts = np.unique(labels, return_counts=True)
+    """Build one nearest-neighbour index per class of the training rows.
+
+    The training rows are numbered class by class, and `starts` holds the first number of each class.
+    """
+    classes, counts = np.unique(train.labels, return_counts=True)
     if len(classes) < 2:
         raise InputError(
             f"DSA needs training rows of at least two classes, but all are of class {classes[0]}."
         )
     arrays = {"classes": classes, "starts": np.cumsum([0, *counts])}
     for label in classes:
-        arrays |= neighbours.pack(features[labels == label], approximate, f"{label}/")
+        arrays |= neighbours.pack(train.features[train.labels == label], train.approximate, f"{label}/")
     return arrays
 
 
 def _nearest_in(
     indexes: SharedArrays, queries: np.ndarray, among: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return each query's distance to the nearest training row of the classes `among`, and that row."""
+    """Return each query's distance to the nearest training row, and that row's number.
+
+    `among` is a mask over the training classes, which says where to search.
+    """
     best = np.full(len(queries), np.inf)
     nearest_rows = np.zeros(len(queries), np.int64)
     for class_index in np.flatnonzero(among):
-        squared, positions = Index.cached(indexes, f"{indexes['classes'][class_index]}/").nearest(queries, 1)
+        label = indexes["classes"][class_index]
+        squared, positions = Index.cached(indexes, f"{label}/").nearest(queries, 1)
         nearer = squared[:, 0] < best
         best[nearer] = squared[nearer, 0]
         nearest_rows[nearer] = indexes["starts"][class_index] + positions[nearer, 0]
@@ -48,25 +53,31 @@ def _nearest_in(
 
 def _anchors(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
     """Compute DSA's numerator: the distance to the nearest training row of the predicted class."""
-    indexes, size = stored.load(), len(shard.load()["outputs"])
-    distance, anchor, unseen_classes = np.empty(size), np.empty(size, np.int32), []
+    indexes = stored.load()
+    n_rows = len(shard.load()["outputs"])
+    distance = np.empty(n_rows)
+    anchor = np.empty(n_rows, np.int32)  # the number of that nearest row
+    unseen_classes = []
     for label, rows, features in by_prediction(shard, logits):
         among = indexes["classes"] == label
         if not among.any():
             unseen_classes.append(label)
-            among = ~among
+            among = np.ones_like(among)  # so all classes are searched
         distance[rows], anchor[rows] = _nearest_in(indexes, features, among)
     return {"distance": distance, "anchor": anchor, "strays": np.array(unseen_classes, int)}
 
 
 def _margins(stored: SharedRef, anchors: np.ndarray) -> np.ndarray:
     """Compute DSA's denominator: the distance from each anchor to the nearest row of another class."""
-    indexes, margins = stored.load(), np.empty(len(anchors))
+    indexes = stored.load()
+    margins = np.empty(len(anchors))
     class_indexes = np.searchsorted(indexes["starts"], anchors, side="right") - 1
     for class_index in np.unique(class_indexes):
-        label, rows = indexes["classes"][class_index], class_indexes == class_index
-        vectors = indexes[f"{label}/vectors"][anchors[rows] - indexes["starts"][class_index]]
-        margins[rows] = _nearest_in(indexes, vectors, indexes["classes"] != label)[0]
+        label = indexes["classes"][class_index]
+        rows = class_indexes == class_index
+        positions = anchors[rows] - indexes["starts"][class_index]
+        vectors = indexes[f"{label}/vectors"][positions]
+        margins[rows], _ = _nearest_in(indexes, vectors, among=indexes["classes"] != label)
     return margins
 
 
@@ -78,19 +89,24 @@ def distances(inputs: MethodInput) -> Surprise:
     """
     runner = inputs.runner
     indexes = reference.derive(inputs, inputs.training, "dsa", _class_indexes)
-    results = concatenate(
-        runner.map(partial(_anchors, indexes, inputs.logits), inputs.pool.shards, cost="search")
-    )
-    used = np.flatnonzero(np.bincount(results["anchor"]))
-    shares = np.array_split(used, min(len(used), max(runner.workers, len(used) // 8192)))
-    margins = np.zeros(used[-1] + 1)
-    margins[used] = np.concatenate(list(runner.map(partial(_margins, indexes), shares, cost="search")))
+    find_anchors = partial(_anchors, indexes, inputs.logits)
+    results = concatenate(runner.map(find_anchors, inputs.pool.shards, cost="search"))
+
+    used_anchors = np.flatnonzero(np.bincount(results["anchor"]))
+    n_tasks = max(runner.workers, len(used_anchors) // _ANCHORS_PER_TASK)
+    batches = np.array_split(used_anchors, min(n_tasks, len(used_anchors)))
+    batch_margins = runner.map(partial(_margins, indexes), batches, cost="search")
+    margins = np.zeros(used_anchors[-1] + 1)  # by the anchor's number
+    margins[used_anchors] = np.concatenate(list(batch_margins))
+
     notes = unseen_class_notes(results)
-    if n_twins := np.count_nonzero(margins[used] < _MIN_DISTANCE):
+    n_twins = np.count_nonzero(margins[used_anchors] < _MIN_DISTANCE)
+    if n_twins:
         notes.append(
             f"{n_twins:,} training rows have a twin in another class; their distance counts as 1e-12."
         )
-    return results["distance"] / np.maximum(margins, _MIN_DISTANCE)[results["anchor"]], notes
+    denominators = np.maximum(margins, _MIN_DISTANCE)[results["anchor"]]
+    return Surprise(results["distance"] / denominators, notes)
 
 
 dsa = surprise.ranked(distances)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xxhash
@@ -13,7 +14,15 @@ from distgini.core.types import EMBEDDINGS, FEATURES, UNKNOWN, Arrays, ShardRef,
 from distgini.methods.base import MethodInput, ShardedRows
 
 _MAX_ROWS = 30_000  # that a classifier is fitted to
-Item = tuple[ShardRef, np.ndarray, np.ndarray]  # a shard, which of its rows to take, and their labels
+# The test of whether embeddings are the model's own features looks at this many rows and classes.
+_ROWS_TESTED, _CLASSES_TESTED = 8192, 32
+_MOST_UNEXPLAINED = 0.03
+
+
+class _TrainingShard(NamedTuple):
+    shard: ShardRef
+    is_kept: np.ndarray  # which of its rows to fit
+    labels: np.ndarray  # of all its rows
 
 
 def folds(ties: np.ndarray) -> np.ndarray:
@@ -26,34 +35,42 @@ def are_the_models_features(inputs: MethodInput) -> bool:
 
     They are if a linear map of them leaves at most 3% of the variance of the model's logits unexplained.
     """
-    shards = [shard.load() for shard in inputs.pool.shards[: 1 + 8192 // inputs.pool.sizes[0]]]
+    n_shards = 1 + _ROWS_TESTED // inputs.pool.sizes[0]
+    shards = [shard.load() for shard in inputs.pool.shards[:n_shards]]
     if FEATURES not in shards[0] or not np.array_equal(shards[0][FEATURES], shards[0][EMBEDDINGS]):
         return False
-    vectors, outputs = (
-        np.concatenate([shard[name] for shard in shards])[:8192] for name in (EMBEDDINGS, "outputs")
-    )
-    p = probabilities(outputs, inputs.logits)[:, :32]
-    usable = p.min(axis=1) > 1e-30
-    design, logits = np.c_[vectors, np.ones(len(p))][usable], np.log(p[usable])
-    if len(design) < 1.5 * design.shape[1]:
+    vectors = np.concatenate([shard[EMBEDDINGS] for shard in shards])[:_ROWS_TESTED]
+    outputs = np.concatenate([shard["outputs"] for shard in shards])[:_ROWS_TESTED]
+    p = probabilities(outputs, inputs.logits)[:, :_CLASSES_TESTED]
+
+    has_finite_logits = p.min(axis=1) > 1e-30
+    design = np.c_[vectors, np.ones(len(p))][has_finite_logits]
+    n_rows, n_coefficients = design.shape
+    if n_rows < 1.5 * n_coefficients:
         return True  # too few rows to tell
-    logits -= logits.mean(axis=1, keepdims=True)
-    residual_variance = np.square(design @ np.linalg.lstsq(design, logits)[0] - logits).sum() / (
-        len(design) - design.shape[1]
-    )
-    return bool(residual_variance <= 0.03 * logits.var(axis=0).sum())
+    logits = np.log(p[has_finite_logits])
+    logits -= logits.mean(axis=1, keepdims=True)  # a softmax forgets a constant in each row
+
+    coefficients = np.linalg.lstsq(design, logits)[0]
+    residual_variance = np.square(design @ coefficients - logits).sum() / (n_rows - n_coefficients)
+    return bool(residual_variance <= _MOST_UNEXPLAINED * logits.var(axis=0).sum())
 
 
-def _fit(items: Sequence[Item], ties: np.ndarray, logits: bool, classes: int) -> Arrays:
-    def training_rows(shard: ShardRef, kept: np.ndarray, labels: np.ndarray) -> Arrays:
-        arrays, labels = shard.load(), labels[kept]
-        if (labels == UNKNOWN).any():
-            labels = np.where(
-                labels == UNKNOWN, probabilities(arrays["outputs"][kept], logits).argmax(axis=1), labels
-            )
-        return {"vectors": unit(arrays[EMBEDDINGS][kept]), "labels": labels}
+def _training_rows(part: _TrainingShard, logits: bool) -> Arrays:
+    """Return the kept rows' unit vectors and labels. The likeliest class stands in for a missing label."""
+    arrays = part.shard.load()
+    labels = part.labels[part.is_kept]
+    is_unlabelled = labels == UNKNOWN
+    if is_unlabelled.any():
+        likeliest = probabilities(arrays["outputs"][part.is_kept], logits).argmax(axis=1)
+        labels = np.where(is_unlabelled, likeliest, labels)
+    return {"vectors": unit(arrays[EMBEDDINGS][part.is_kept]), "labels": labels}
 
-    rows, by_tie = concatenate(training_rows(*item) for item in items), np.argsort(ties)
+
+def _fit(parts: Sequence[_TrainingShard], ties: np.ndarray, logits: bool, classes: int) -> Arrays:
+    """Fit the classifier to the kept rows, sorted by their `ties` so that the files' order has no effect."""
+    rows = concatenate(_training_rows(part, logits) for part in parts)
+    by_tie = np.argsort(ties)
     return probe.fit(rows["vectors"][by_tie], rows["labels"][by_tie], folds(ties[by_tie]), classes)
 
 
@@ -61,15 +78,18 @@ def classifier(
     inputs: MethodInput, rows: ShardedRows, labels: np.ndarray | None, only_labelled: bool = False
 ) -> SharedRef:
     """Fit a classifier to the labelled rows and, unless `only_labelled`, to the predictions for the rest."""
-    labels = np.full(len(rows), UNKNOWN) if labels is None else labels
-    usable = labels != UNKNOWN if only_labelled else np.ones(len(rows), bool)
-    kept = usable & (rows.ties <= np.sort(rows.ties[usable])[:_MAX_ROWS][-1])
-    items = list(zip(rows.shards, rows.split(kept), rows.split(labels), strict=True))
-    key = (
-        f"classifier {rows.identity} {xxhash.xxh3_128_hexdigest(labels.tobytes())} {inputs.logits} "
-        f"{only_labelled}"
-    )
-    return inputs.runner.derive(key, partial(_fit, items, rows.ties[kept], inputs.logits, inputs.classes))
+    if labels is None:
+        labels = np.full(len(rows), UNKNOWN)
+    is_usable = (labels != UNKNOWN) if only_labelled else np.ones(len(rows), bool)
+    # Tie keys are hashes, so the rows with the lowest ones are a random sample.
+    highest_kept_tie = np.sort(rows.ties[is_usable])[:_MAX_ROWS][-1]
+    is_kept = is_usable & (rows.ties <= highest_kept_tie)
+
+    parts = list(map(_TrainingShard, rows.shards, rows.split(is_kept), rows.split(labels)))
+    fit = partial(_fit, parts, rows.ties[is_kept], inputs.logits, inputs.classes)
+    labels_hash = xxhash.xxh3_128_hexdigest(labels.tobytes())
+    key = f"classifier {rows.identity} {labels_hash} {inputs.logits} {only_labelled}"
+    return inputs.runner.derive(key, fit)
 
 
 def opinion(fitted: SharedRef, shard: Arrays, ties: np.ndarray) -> np.ndarray:

@@ -1,4 +1,7 @@
-"""fast (Chen et al., ASE 2024): Gini of the output without the predicted class's least useful features."""
+"""fast (Chen et al., ASE 2024): Gini of the output without the predicted class's least useful features.
+
+As in the paper, the predicted class is the likeliest one.
+"""
 
 from functools import partial
 
@@ -11,48 +14,54 @@ from distgini.methods import reference
 from distgini.methods.base import MethodInput, Scores
 from distgini.methods.reference import Reference
 
-_SURE = 0.9
+_SURE = 0.9  # only training rows with more confidence than this judge the features
 _PRUNED_SHARE = 0.05
+
+
+def _least_useful(features: np.ndarray, logits: np.ndarray, kernel: np.ndarray, label: int) -> np.ndarray:
+    """Return the indexes of the 5% of the features whose zeroing least lowers a class's mean probability.
+
+    `features` is (n, d), `logits` is (n, classes), and `kernel` is the last layer's (d, classes) weights.
+    """
+    n_features = len(kernel)
+    probability_without = np.empty(n_features)
+    for feature in range(n_features):
+        logits_without = logits - np.outer(features[:, feature], kernel[feature])
+        probability_without[feature] = probabilities(logits_without, logits=True)[:, label].mean()
+    n_pruned = int(_PRUNED_SHARE * n_features)
+    return np.argsort(-probability_without, kind="stable")[:n_pruned]
 
 
 def _masks(stored_head: SharedRef, train: Reference) -> Arrays:
     """Return the (classes, features) mask of the features to keep for each predicted class.
 
-    It drops the 5% whose zeroing least lowers the class's mean probability, on the training rows that the
-    model gets right with a confidence above 0.9.
+    A class's features are judged on the training rows of that class on which the model is sure of it.
     """
-    head, features, labels = stored_head.load(), train.features, train.labels
+    head = stored_head.load()
     kernel = head["kernel"].astype(np.float64)
-    logits = features @ kernel + head["bias"]
+    logits = train.features @ kernel + head["bias"]
     p = probabilities(logits, logits=True)
-    sure = (p.argmax(axis=1) == labels) & (p.max(axis=1) > _SURE)
     keep = np.ones((p.shape[1], len(kernel)), bool)
-    for label in np.unique(labels[sure]):
-        rows = sure & (labels == label)
-        class_features, class_logits = features[rows], logits[rows]
-        probability_without = [
-            probabilities(class_logits - np.outer(class_features[:, j], kernel[j]), logits=True)[
-                :, label
-            ].mean()
-            for j in range(len(kernel))
-        ]
-        keep[
-            label,
-            np.argsort(-np.array(probability_without), kind="stable")[: int(_PRUNED_SHARE * len(kernel))],
-        ] = False
+    for label in range(p.shape[1]):
+        rows = (train.labels == label) & (p[:, label] > _SURE)
+        if rows.any():
+            pruned = _least_useful(train.features[rows], logits[rows], kernel, label)
+            keep[label, pruned] = False
     return {"keep": keep}
 
 
 def _fast(masks: SharedRef, stored_head: SharedRef, logits: bool, stored: ShardRef) -> Arrays:
+    """Score a shard by the Gini impurity of the last layer's output for the pruned features."""
     shard, head = stored.load(), stored_head.load()
     p = probabilities(shard["outputs"], logits)
-    pruned = shard["features"] * masks.load()["keep"][p.argmax(axis=1)]
+    is_kept = masks.load()["keep"][p.argmax(axis=1)]
+    pruned = shard["features"] * is_kept
     pruned_logits = np.einsum("ij,jk->ik", pruned, head["kernel"], dtype=np.float64) + head["bias"]
     return {"score": gini(probabilities(pruned_logits, logits=True)), "then": gini(p)}
 
 
 def fast(inputs: MethodInput) -> Scores:
-    assert inputs.head is not None
+    assert inputs.head is not None, "a method whose inputs are missing is refused before it runs"
     masks = reference.derive(inputs, inputs.training, "fast", partial(_masks, inputs.head))
     score = partial(_fast, masks, inputs.head, inputs.logits)
     return Scores(inputs.runner.map(score, inputs.pool.shards))

@@ -7,6 +7,7 @@ regression on the signals. Each is mixed into `consensus` only as far as it pred
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,16 +20,21 @@ from distgini.methods.signals import MetadataFeatures, Signals
 from distgini.tasks.base import Task
 
 CLASSES, METADATA, SIGNALS = "classes", "metadata", "signals"
+_DESCRIPTIONS = {
+    CLASSES: "a recalibration of the classes",
+    METADATA: "trees on the metadata",
+    SIGNALS: "new weights for the signals",
+}
 _PRIOR_ON_CONSENSUS = 0.25  # chosen with each pool left out in benchmarks/learning.py
-# Held-out labels cannot confirm the first few confident mistakes that the regression finds, so it starts this
-# far ahead, in log-likelihood. Both were set by hand, and benchmarks/learning.py and quality.py show their
-# cost.
+# Held-out labels cannot confirm the first few confident mistakes that the regression finds,
+# so it starts this far ahead, in log-likelihood. Both values were set by hand, and
+# benchmarks/learning.py and quality.py show their cost.
 _HEAD_START_ON_OUTPUTS = 2.0
 _HEAD_START_WITH_INPUTS = 12.0
 # The trees fit noise easily, so any share for them starts this far behind. See benchmarks/metadata.py.
 _METADATA_HANDICAP = 6.0
-_SHARES = (0, 0.25, 0.5, 0.75, 1)
-_LEAST_SHARE = 0.01
+_SHARES = (0, 0.25, 0.5, 0.75, 1)  # that each model may have in a mixture
+_LEAST_SHARE = 0.01  # a model with less is not fitted to all labels
 _FOLDS = 3
 _FEWEST_LABELS = 10
 _MOST_CLASS_LABELS = 2000  # more would slow a refit, and add little to so small a model
@@ -47,14 +53,11 @@ class Learned:
 
     def explanation(self, n_labels: int) -> str:
         """Say how far the labels have moved the order, and why."""
-        if (moved := sum(self.shares.values())) < 0.1:
+        moved = sum(self.shares.values())
+        if moved < 0.1:
             return f"The {n_labels:,} labels show no better order than that of consensus, so it is kept."
-        names = {
-            CLASSES: "a recalibration of the classes",
-            METADATA: "trees on the metadata",
-            SIGNALS: "new weights for the signals",
-        }
-        parts = " and ".join(f"{share:.0%} to {names[name]}" for name, share in self.shares.items() if share)
+        used = [f"{share:.0%} to {_DESCRIPTIONS[name]}" for name, share in self.shares.items() if share]
+        parts = " and ".join(used)
         reason = f"On held-out labels that gains up to {self.held_out_gain:.1f} in log-likelihood."
         if self.held_out_gain < 1:
             reason = "Held-out labels neither confirm that yet, nor speak clearly against it."
@@ -66,22 +69,43 @@ def _compress(logits: np.ndarray) -> np.ndarray:
     return 3 * np.arcsinh(logits / 3)
 
 
-def _calibrate(logits: np.ndarray, wrong: np.ndarray) -> tuple[float, float, float]:
-    """Fit intercept + slope · logits to the labels, and return both with the log evidence.
+class _Calibration(NamedTuple):
+    intercept: float
+    slope: float
+    log_evidence: float  # how well the calibrated logits explain the labels
+
+
+def _calibrate(logits: np.ndarray, wrong: np.ndarray) -> _Calibration:
+    """Fit P(wrong) = sigmoid(intercept + slope · logits) to (n,) rows, with a prior around slope 1.
 
     The slope stays positive: what holds among the least sure rows must not turn the order of all upside down.
     """
     centred = logits - logits.mean()
     intercept_column = np.full((len(logits), 1), _INTERCEPT_PRIOR)
-    weights, log_evidence = posterior(np.c_[intercept_column, _SLOPE_PRIOR * centred], centred, wrong)
-    if (slope := 1 + _SLOPE_PRIOR * weights[1]) < _LEAST_SLOPE:
+    design = np.c_[intercept_column, _SLOPE_PRIOR * centred]
+    weights, log_evidence = posterior(design, centred, wrong)
+    slope = 1 + _SLOPE_PRIOR * weights[1]
+    if slope < _LEAST_SLOPE:
+        # Fit the intercept alone, and charge what the prior asks for so low a slope.
         slope = _LEAST_SLOPE
         weights, log_evidence = posterior(intercept_column, slope * centred, wrong)
         log_evidence -= ((1 - slope) / _SLOPE_PRIOR) ** 2 / 2
-    return float(_INTERCEPT_PRIOR * weights[0] - slope * logits.mean()), float(slope), log_evidence
+    intercept = _INTERCEPT_PRIOR * weights[0] - slope * logits.mean()
+    return _Calibration(float(intercept), float(slope), log_evidence)
+
+
+def _mixtures(n_models: int) -> np.ndarray:
+    """Return the (mixtures, 1 + models) shares of `consensus` and each model. The first row is (1, 0, …)."""
+    grid = [shares for shares in product(_SHARES, repeat=n_models) if sum(shares) <= 1]
+    return np.array([(1 - sum(shares), *shares) for shares in grid])
 
 
 class Learner:
+    """Learns from labels which rows of one pool are mistakes.
+
+    In its methods, `labels` is (n,) for all rows, and `known` holds the indexes of the rows to fit.
+    """
+
     def __init__(self, task: Task, signals: Signals, metadata: MetadataFeatures | None = None) -> None:
         self._task = task
         self._signals = signals
@@ -93,9 +117,6 @@ class Learner:
         if metadata:
             self._fitters[METADATA] = self._fit_metadata
         self._fitters[SIGNALS] = self._fit_signals
-        self._head_start = (
-            _HEAD_START_WITH_INPUTS if signals.has_more_than_outputs else _HEAD_START_ON_OUTPUTS
-        )
 
     def _are_mistakes(self, known: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """Return whether each of the rows `known` is a mistake, by the (n,) labels."""
@@ -104,13 +125,16 @@ class Learner:
     def _fit_classes(self, known: np.ndarray, labels: np.ndarray) -> Predict:
         candidates = self._signals.candidates
         assert candidates
-        known = known[:: 1 + len(known) // _MOST_CLASS_LABELS]
+        step = 1 + len(known) // _MOST_CLASS_LABELS
+        known = known[::step]
         model = class_model.fit(candidates[known], labels[known], self._signals.classifier_weights)
         return lambda rows: _compress(model.error_logits(candidates[rows]))
 
     def _fit_metadata(self, known: np.ndarray, labels: np.ndarray) -> Predict:
-        metadata, predicted, logits = self._metadata, self._signals.predictions.group, self._consensus
+        metadata = self._metadata
         assert metadata
+        predicted = self._signals.predictions.group
+        logits = self._consensus
         is_mistake = self._are_mistakes(known, labels)
         true_classes = labels[known] if self._task.has_one_class_a_row else None
         predict = metadata_trees.fit(
@@ -119,7 +143,9 @@ class Learner:
         return lambda rows: predict(metadata[rows], predicted[rows], logits[rows])
 
     def _fit_signals(self, known: np.ndarray, labels: np.ndarray) -> Predict:
-        features, predicted, offset = self._signals.evidence, self._signals.predictions.group, self._consensus
+        features = self._signals.evidence
+        predicted = self._signals.predictions.group
+        offset = self._consensus
         is_mistake = self._are_mistakes(known, labels)
         model = signal_regression.fit(features[known], predicted[known], offset[known], is_mistake)
         return lambda rows: offset[rows] + model.corrections(features[rows], predicted[rows])
@@ -128,37 +154,57 @@ class Learner:
         """Return the (labels, 1 + models) logits of `consensus`, and of each model fitted without them."""
         logits = np.repeat(self._consensus[known, None], 1 + len(self._fitters), axis=1)
         folds = np.arange(len(known)) % _FOLDS
-        for (column, fit), fold in product(enumerate(self._fitters.values(), 1), range(_FOLDS)):
-            logits[folds == fold, column] = fit(known[folds != fold], labels)(known[folds == fold])
+        for column, fit in enumerate(self._fitters.values(), start=1):
+            for fold in range(_FOLDS):
+                is_held_out = folds == fold
+                predict = fit(known[~is_held_out], labels)
+                logits[is_held_out, column] = predict(known[is_held_out])
         return logits
 
+    def _head_starts(self, mixtures: np.ndarray) -> np.ndarray:
+        """Return what each mixture gains or loses in log-likelihood before the labels have their say."""
+        share_of = dict(zip(self._fitters, mixtures[:, 1:].T, strict=True))
+        has_inputs = self._signals.has_more_than_outputs
+        head_start = _HEAD_START_WITH_INPUTS if has_inputs else _HEAD_START_ON_OUTPUTS
+        head_starts = head_start * share_of[SIGNALS]
+        if METADATA in share_of:
+            head_starts -= _METADATA_HANDICAP * (share_of[METADATA] > 0)
+        return head_starts
+
+    def _choose_shares(self, held_out: np.ndarray, wrong: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the (models,) shares, and the best mixture's gain in log evidence over `consensus`.
+
+        The shares are the mean of all mixtures, each weighed by its posterior on the held-out logits.
+        """
+        mixtures = _mixtures(len(self._fitters))
+        log_evidences = np.array([_calibrate(held_out @ mixture, wrong).log_evidence for mixture in mixtures])
+        priors = np.full(len(mixtures), (1 - _PRIOR_ON_CONSENSUS) / (len(mixtures) - 1))
+        priors[0] = _PRIOR_ON_CONSENSUS
+        log_posteriors = log_evidences + np.log(priors) + self._head_starts(mixtures)
+        shares = probabilities(log_posteriors, logits=True) @ mixtures[:, 1:]
+        shares[shares < _LEAST_SHARE] = 0
+        return shares, float(log_evidences.max() - log_evidences[0])
+
     def learn(self, labels: np.ndarray) -> Learned:
-        """Learn from the (n,) labels so far. The shares are their mean, weighed by held-out evidence."""
+        """Return every row's error logit, by the mixture of models that the (n,) labels so far support."""
         known = np.flatnonzero(labels != UNKNOWN)
         if len(known) < _FEWEST_LABELS:
             return Learned(self._consensus)
-        known = known[
-            np.lexsort([labels[known], self._consensus[known]])
-        ]  # so that the rows' order is no matter
+        # Sort the labelled rows by their content, so that the folds do not depend on the rows' order.
+        by_content = np.lexsort([labels[known], self._consensus[known]])
+        known = known[by_content]
+
         wrong = self._are_mistakes(known, labels).astype(np.float64)
         held_out = self._held_out_logits(known, labels)
+        shares, gain = self._choose_shares(held_out, wrong)
+        consensus_share = 1 - shares.sum()
+        calibration = _calibrate(held_out @ np.r_[consensus_share, shares], wrong)
 
-        grid = [shares for shares in product(_SHARES, repeat=len(self._fitters)) if sum(shares) <= 1]
-        mixtures = np.array([(1 - sum(shares), *shares) for shares in grid])  # the first is `consensus` alone
-        log_evidences = np.array([_calibrate(held_out @ mixture, wrong)[2] for mixture in mixtures])
-        priors = np.r_[
-            _PRIOR_ON_CONSENSUS, np.full(len(grid) - 1, (1 - _PRIOR_ON_CONSENSUS) / (len(grid) - 1))
-        ]
-        head_starts = self._head_start * mixtures[:, -1]
-        if METADATA in self._fitters:
-            head_starts -= _METADATA_HANDICAP * (mixtures[:, 1 + list(self._fitters).index(METADATA)] > 0)
-        shares = probabilities(log_evidences + np.log(priors) + head_starts, logits=True) @ mixtures[:, 1:]
-        shares[shares < _LEAST_SHARE] = 0
-
-        intercept, slope, _ = _calibrate(held_out @ np.r_[1 - shares.sum(), shares], wrong)
-        logits = intercept + slope * (1 - shares.sum()) * self._consensus
-        for share, fit in zip(shares.tolist(), self._fitters.values(), strict=True):
+        # Fit the models that have a share to all labels, and mix their logits for all rows.
+        share_of = dict(zip(self._fitters, shares.tolist(), strict=True))
+        logits = calibration.intercept + calibration.slope * consensus_share * self._consensus
+        for name, share in share_of.items():
             if share:
-                logits += slope * share * fit(known, labels)(slice(None))
-        gain = float(log_evidences.max() - log_evidences[0])
-        return Learned(logits, dict(zip(self._fitters, shares.tolist(), strict=True)), gain)
+                predict = self._fitters[name](known, labels)
+                logits += calibration.slope * share * predict(slice(None))
+        return Learned(logits, share_of, gain)

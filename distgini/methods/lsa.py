@@ -15,7 +15,7 @@ from distgini.methods.surprise import Surprise, by_prediction, unseen_class_note
 
 _MIN_VARIANCE = 1e-5
 _MIN_EIGENVALUE = 1e-10  # of the correlation matrix; below it a direction is rounding noise
-_KERNEL_NEIGHBOURS = 256
+_KERNEL_NEIGHBOURS = 256  # an approximate density sums only this many nearest kernels
 _BLOCK_PAIRS = 1 << 20
 _ALL = -1  # stands for a class: all training rows together
 
@@ -30,34 +30,43 @@ def _density(features: np.ndarray, approximate: bool, prefix: str) -> Arrays:
     kept = np.flatnonzero(values.var(axis=0) >= _MIN_VARIANCE)
     if not len(kept):
         return {}
+
+    # Find the directions that the rows span, from the correlation matrix of the features that vary.
     count, mean = len(values), values.mean(axis=0)
     spread = values[:, kept].std(axis=0, ddof=1)
     standard = (values - mean)[:, kept] / spread
     variances, directions = np.linalg.eigh(standard.T @ standard / (count - 1))
     spanned = variances > _MIN_EIGENVALUE
     rank = int(spanned.sum())
+
+    # A kernel's standard deviation in each direction is that of the rows, times the bandwidth.
     widths = np.sqrt(variances[spanned]) * count ** (-1 / (rank + 4))
     whiten = np.zeros((len(mean), rank))
     whiten[kept] = directions[:, spanned] / spread[:, None] / (widths * 2**0.5)
+
+    # The density is Σ kernels / (n · (2π)^(rank / 2) · the volume that a kernel's axes span).
     axes = directions[:, spanned] * spread[:, None] * widths
     log_volume = np.log(np.abs(np.diag(np.linalg.qr(axes, mode="r")))).sum()
-    return {
+    log_normaliser = np.log(count) + rank / 2 * np.log(2 * np.pi) + log_volume
+
+    n_constant, n_dependent = len(mean) - len(kept), len(kept) - rank
+    whitened = ((values - mean) @ whiten).astype(np.float32)
+    arrays = {
         f"{prefix}mean": mean,
         f"{prefix}whiten": whiten,
-        f"{prefix}offset": np.array([np.log(count) + rank / 2 * np.log(2 * np.pi) + log_volume]),
-        f"{prefix}dropped": np.array([len(mean) - len(kept), len(kept) - rank]),
-    } | neighbours.pack(((values - mean) @ whiten).astype(np.float32), approximate, prefix)
+        f"{prefix}offset": np.array([log_normaliser]),
+        f"{prefix}dropped": np.array([n_constant, n_dependent]),
+    }
+    return arrays | neighbours.pack(whitened, approximate, prefix)
 
 
 def _class_densities(train: Reference, classes: int) -> Arrays:
-    features = train.features
-    labels = train.labels
-    approximate = train.approximate
+    """Fit a density to each class's training rows, and one to all rows if a class is left without."""
     arrays: Arrays = {}
-    for label in np.unique(labels):
-        arrays |= _density(features[labels == label], approximate, f"{label}/")
+    for label in np.unique(train.labels):
+        arrays |= _density(train.features[train.labels == label], train.approximate, f"{label}/")
     if any(f"{label}/mean" not in arrays for label in range(classes)):
-        arrays |= _density(features, approximate, f"{_ALL}/")
+        arrays |= _density(train.features, train.approximate, f"{_ALL}/")
     if not arrays:
         raise InputError(
             f"LSA needs features that vary, but none has a training variance of {_MIN_VARIANCE}."
@@ -67,32 +76,35 @@ def _class_densities(train: Reference, classes: int) -> Arrays:
 
 def _log_kernel_sums(densities: SharedArrays, prefix: str, queries: np.ndarray) -> np.ndarray:
     """Return ln Σᵢ exp(−‖x − xᵢ‖²) for each whitened query x, as an (n,) array."""
-    vectors, sums = densities[f"{prefix}vectors"], np.empty(len(queries))
-    truncated = f"{prefix}cells" in densities
-    step = len(queries) if truncated else max(_BLOCK_PAIRS // len(vectors), 32)
+    vectors = densities[f"{prefix}vectors"]
+    is_approximate = f"{prefix}cells" in densities
+    step = len(queries) if is_approximate else max(_BLOCK_PAIRS // len(vectors), 32)
+    sums = np.empty(len(queries))
     for start in range(0, len(queries), step):
         block = queries[start : start + step]
-        if truncated:
-            squared = Index.cached(densities, prefix).nearest(block, _KERNEL_NEIGHBOURS)[0]
+        if is_approximate:
+            squared, _ = Index.cached(densities, prefix).nearest(block, _KERNEL_NEIGHBOURS)
+            least = exact_least = squared.min(axis=1)
         else:
             squared = neighbours.squared_distances(block, vectors)
-        # The nearest kernel sets the result, so its distance is taken exactly rather than from FAISS.
-        rows, nearest = np.arange(len(block)), squared.argmin(axis=1)
-        least = squared[rows, nearest]
-        exact = (
-            least
-            if truncated
-            else np.square(np.subtract(block, vectors[nearest], dtype=np.float64)).sum(axis=1)
-        )
-        np.subtract(least[:, None], squared, out=squared)
-        np.maximum(squared, -80, out=squared)  # exp would yield subnormals, which are very slow
-        sums[start : start + step] = np.log(np.exp(squared, out=squared).sum(axis=1)) - exact
+            nearest = squared.argmin(axis=1)
+            least = squared[np.arange(len(block)), nearest]
+            # The nearest kernel sets the result, so its distance is taken exactly rather than from FAISS.
+            exact_least = np.square(np.subtract(block, vectors[nearest], dtype=np.float64)).sum(axis=1)
+        # ln Σ exp(−d²) = ln Σ exp(least − d²) − least, computed in place to save memory.
+        exponents = np.subtract(least[:, None], squared, out=squared)
+        np.maximum(exponents, -80, out=exponents)  # exp would yield subnormals, which are very slow
+        kernels = np.exp(exponents, out=exponents)
+        sums[start : start + step] = np.log(kernels.sum(axis=1)) - exact_least
     return sums
 
 
 def _likelihoods(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
+    """Score a shard by −ln of each row's density under its predicted class."""
     densities = stored.load()
-    surprise, unseen_classes, dropped = np.empty(len(shard.load()["outputs"])), [], []
+    values = np.empty(len(shard.load()["outputs"]))
+    unseen_classes = []
+    dropped = []
     for label, rows, features in by_prediction(shard, logits):
         prefix = f"{label}/"
         if f"{prefix}mean" not in densities:
@@ -100,9 +112,9 @@ def _likelihoods(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
             prefix = f"{_ALL}/"
         whitened = np.einsum("ij,jk->ik", features - densities[f"{prefix}mean"], densities[f"{prefix}whiten"])
         sums = _log_kernel_sums(densities, prefix, whitened.astype(np.float32))
-        surprise[rows] = densities[f"{prefix}offset"] - sums
+        values[rows] = densities[f"{prefix}offset"] - sums
         dropped.append(densities[f"{prefix}dropped"])
-    return {"surprise": surprise, "strays": np.array(unseen_classes, int), "dropped": np.array(dropped)}
+    return {"surprise": values, "strays": np.array(unseen_classes, int), "dropped": np.array(dropped)}
 
 
 def likelihoods(inputs: MethodInput) -> Surprise:
@@ -117,7 +129,7 @@ def likelihoods(inputs: MethodInput) -> Surprise:
         notes.append(
             f"LSA dropped up to {constant} constant neurons and {dependent} dependent directions a class."
         )
-    return results["surprise"], notes
+    return Surprise(results["surprise"], notes)
 
 
 lsa = surprise.ranked(likelihoods)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from distgini.algorithms import mixtures
+from distgini.algorithms.mixtures import Mixture
 from distgini.core.types import Arrays, ShardRef, SharedRef, concatenate
 from distgini.methods import reference, surprise
 from distgini.methods.base import MethodInput
@@ -15,14 +16,14 @@ from distgini.methods.surprise import Surprise, by_prediction, unseen_class_note
 _COMPONENTS = 2
 _MIN_ROWS = 3
 _ALL = -1  # stands for a class: all training rows together
-_PARTS = ("means", "whitenings", "offsets")
-Fit = Callable[[np.ndarray], tuple[np.ndarray, ...]]
+Fit = Callable[[np.ndarray], Mixture]  # from (n, d) vectors
 
 
-def _one_gaussian(vectors: np.ndarray) -> tuple[np.ndarray, ...]:
+def _one_gaussian(vectors: np.ndarray) -> Mixture:
     """Fit one Gaussian to (n, d) vectors, scaled so that −ln density is the squared Mahalanobis distance."""
     covariance = np.atleast_2d(np.cov(vectors.T, bias=True))
-    return vectors.mean(axis=0)[None], mixtures.whitening(covariance)[None] * 2**0.5, np.zeros(1)
+    whitening = mixtures.whitening(covariance) * 2**0.5  # which cancels the ½ in the density's exponent
+    return Mixture(means=vectors.mean(axis=0)[None], whitenings=whitening[None], offsets=np.zeros(1))
 
 
 def _fitted(fit: Fit, classes: int, train: Reference) -> Arrays:
@@ -32,11 +33,11 @@ def _fitted(fit: Fit, classes: int, train: Reference) -> Arrays:
     groups = {int(label): features[train.labels == label] for label in np.flatnonzero(counts >= _MIN_ROWS)}
     if len(groups) < classes:
         groups[_ALL] = features
-    return {
-        f"{label}/{name}": part
-        for label, rows in groups.items()
-        for name, part in zip(_PARTS, fit(rows), strict=True)
-    }
+    arrays = {}
+    for label, vectors in groups.items():
+        for name, values in fit(vectors)._asdict().items():
+            arrays[f"{label}/{name}"] = values
+    return arrays
 
 
 def _surprise(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
@@ -48,17 +49,15 @@ def _surprise(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
         if f"{label}/means" not in fitted:
             unseen_classes.append(label)
             label = _ALL
-        means, whitenings, offsets = (fitted[f"{label}/{name}"] for name in _PARTS)
-        values[rows] = -np.logaddexp.reduce(
-            mixtures.log_densities(means, whitenings, offsets, features), axis=1
-        )
+        mixture = Mixture(*(fitted[f"{label}/{name}"] for name in Mixture._fields))
+        values[rows] = -np.logaddexp.reduce(mixture.log_densities(features), axis=1)
     return {"surprise": values, "strays": np.array(unseen_classes, int)}
 
 
 def _measure(name: str, fit: Fit, inputs: MethodInput) -> Surprise:
     fitted = reference.derive(inputs, inputs.training, name, partial(_fitted, fit, inputs.classes))
     results = concatenate(inputs.runner.map(partial(_surprise, fitted, inputs.logits), inputs.pool.shards))
-    return results["surprise"], unseen_class_notes(results)
+    return Surprise(results["surprise"], unseen_class_notes(results))
 
 
 mdsa = surprise.ranked(partial(_measure, "mdsa", _one_gaussian))

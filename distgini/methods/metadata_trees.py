@@ -16,14 +16,17 @@ _FEWEST_ROWS_OF_A_VALUE = 4
 _MOST_VALUES = 100  # of all unordered columns together
 _MOST_LABELS = 3000
 _BLOCK_ROWS = 1 << 16
+_CODES = 256  # a value's code is one byte
 
 
 def _frequent_values(metadata: MetadataFeatures) -> tuple[np.ndarray, np.ndarray]:
     """Return the columns and the codes of the commonest values of the unordered columns."""
     unordered = np.flatnonzero(~metadata.are_ordered)
-    keys, counts = np.unique(256 * unordered + metadata.codes[:, unordered], return_counts=True)
+    # One number stands for a column and a code, so that the values of all columns are counted at once.
+    keys, counts = np.unique(_CODES * unordered + metadata.codes[:, unordered], return_counts=True)
     commonest = np.argsort(-counts, kind="stable")[:_MOST_VALUES]
-    return np.divmod(keys[commonest[counts[commonest] >= _FEWEST_ROWS_OF_A_VALUE]], 256)
+    frequent = commonest[counts[commonest] >= _FEWEST_ROWS_OF_A_VALUE]
+    return np.divmod(keys[frequent], _CODES)
 
 
 def fit(
@@ -46,20 +49,25 @@ def fit(
         is_binary, targets = True, true_classes
 
     def design(rows: MetadataFeatures, rows_predicted: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        signed = np.where(rows_predicted == 1, -logits, logits) if is_binary else logits
-        parts = [signed[:, None], rows.codes[:, rows.are_ordered], rows.codes[:, columns] == values]
-        return np.hstack(parts, dtype=np.float32)
+        """Return the trees' inputs: the logit, the ordered columns, and a 0 or 1 for each frequent value."""
+        if is_binary:
+            logits = np.where(rows_predicted == 1, -logits, logits)  # now the log-odds of class 1
+        ordered_columns = rows.codes[:, rows.are_ordered]
+        has_value = rows.codes[:, columns] == values
+        return np.hstack([logits[:, None], ordered_columns, has_value], dtype=np.float32)
 
     step = 1 + len(targets) // _MOST_LABELS
     trees = ExtraTreesRegressor(_TREES, max_features=_FEATURE_SHARE, random_state=0)
     trees.fit(design(metadata, predicted, error_logits)[::step], targets[::step].astype(np.float64))
 
     def predict(rows: MetadataFeatures, rows_predicted: np.ndarray, logits: np.ndarray) -> np.ndarray:
-        blocks = [slice(start, start + _BLOCK_ROWS) for start in range(0, len(logits), _BLOCK_ROWS)]
-        shares = np.concatenate(
-            [trees.predict(design(rows[block], rows_predicted[block], logits[block])) for block in blocks]
-        )
+        block_shares = []
+        for start in range(0, len(logits), _BLOCK_ROWS):
+            block = slice(start, start + _BLOCK_ROWS)
+            block_shares.append(trees.predict(design(rows[block], rows_predicted[block], logits[block])))
+        shares = np.concatenate(block_shares)  # of class 1 if `is_binary`, and else of mistakes
         errors = np.where(rows_predicted == 1, 1 - shares, shares) if is_binary else shares
+        # The trees often say exactly 0 or 1, so their answer is squeezed to between 2% and 98%.
         return log_odds(0.02 + 0.96 * errors) + _CONFIDENCE_KEPT * logits
 
     return predict

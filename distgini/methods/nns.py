@@ -19,16 +19,14 @@ _POOL_NEIGHBOURS = 10
 
 def _pool_index(pool: Reference) -> Arrays:
     assert pool.probabilities is not None
-    return neighbours.pack(unit(pool.features), pool.approximate) | {
-        "p": pool.probabilities,
-        "ties": pool.ties,
-    }
+    index = neighbours.pack(unit(pool.features), pool.approximate)
+    return index | {"p": pool.probabilities, "ties": pool.ties}
 
 
 def pool_index(inputs: MethodInput, column: str = FEATURES) -> SharedRef:
-    return reference.derive(
-        inputs, inputs.pool, f"pool neighbours in {column}", _pool_index, inputs.approximate, column
-    )
+    """Return the index of the pool's unit vectors in `column`, with the rows' probabilities and tie keys."""
+    name = f"pool neighbours in {column}"
+    return reference.derive(inputs, inputs.pool, name, _pool_index, inputs.approximate, column)
 
 
 def with_ties(inputs: MethodInput) -> Iterator[tuple[ShardRef, np.ndarray]]:
@@ -45,19 +43,27 @@ def pool_opinion(
     """
     pool = index.load()
     squared, positions = Index.cached(pool).nearest(unit(features), _POOL_NEIGHBOURS + 1)
-    others = (pool["ties"][positions] != ties[:, None]) & np.isfinite(squared)
-    others &= np.cumsum(others, axis=1) <= _POOL_NEIGHBOURS
-    counts = others.sum(axis=1)
-    total = sum(pool["p"][positions[:, j]] * others[:, j, None] for j in range(positions.shape[1]))
-    opinion = np.where(counts[:, None] > 0, total / np.maximum(counts, 1)[:, None], p)
-    return opinion, np.where(others, squared, 0).sum(axis=1) / np.maximum(counts, 1)
+
+    # A row is not its own neighbour, and an approximate search may find too few.
+    is_neighbour = (pool["ties"][positions] != ties[:, None]) & np.isfinite(squared)
+    is_neighbour &= np.cumsum(is_neighbour, axis=1) <= _POOL_NEIGHBOURS
+    counts = is_neighbour.sum(axis=1)
+    divisors = np.maximum(counts, 1)
+
+    # Summing one neighbour at a time avoids an (n, neighbours, classes) array.
+    total = sum(pool["p"][positions[:, j]] * is_neighbour[:, j, None] for j in range(positions.shape[1]))
+    opinion = np.where(counts[:, None] > 0, total / divisors[:, None], p)  # a lone row keeps its own output
+    mean_distance = np.where(is_neighbour, squared, 0).sum(axis=1) / divisors
+    return opinion, mean_distance
 
 
 def _nns(index: SharedRef, logits: bool, item: tuple[ShardRef, np.ndarray]) -> Arrays:
     """Score a shard by gini((p + the neighbours' mean p) / 2)."""
-    shard = item[0].load()
+    stored, ties = item
+    shard = stored.load()
     p = probabilities(shard["outputs"], logits)
-    return {"score": gini((p + pool_opinion(index, shard["features"], item[1], p)[0]) / 2), "then": gini(p)}
+    neighbours_p, _ = pool_opinion(index, shard["features"], ties, p)
+    return {"score": gini((p + neighbours_p) / 2), "then": gini(p)}
 
 
 def nns(inputs: MethodInput) -> Scores:

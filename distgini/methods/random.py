@@ -5,4 +5,5 @@ from distgini.methods.base import MethodInput, Scores
 
 def random(inputs: MethodInput) -> Scores:
     pool = inputs.pool
-    return Scores({"score": 1 - pool.shard_ties(shard) / 2.0**64} for shard in range(len(pool.shards)))
+    ties_by_shard = map(pool.shard_ties, range(len(pool.shards)))
+    return Scores({"score": 1 - ties / 2.0**64} for ties in ties_by_shard)  # a tie key is a 64-bit hash

@@ -18,7 +18,7 @@ class Reference:
 
     features: np.ndarray
     probabilities: np.ndarray | None  # None for training rows whose outputs were not given
-    labels: np.ndarray  # the training label, or the model's prediction where there is none
+    labels: np.ndarray  # the training label, or the likeliest class where there is none
     ties: np.ndarray
     approximate: bool
 
@@ -30,29 +30,35 @@ def _build(
     labels: np.ndarray,
     logits: bool,
     approximate: bool,
-    features: str,
+    feature_column: str,
 ) -> Arrays:
-    by_tie, loaded = np.argsort(ties), [shard.load() for shard in shards]
+    """Load all shards, sort their rows into tie order, and hand them to `builder`."""
+    by_tie = np.argsort(ties)
+    loaded = [shard.load() for shard in shards]
 
     def column(name: str) -> np.ndarray:
         return np.concatenate([shard[name] for shard in loaded])[by_tie]
 
-    p, labels = None, labels[by_tie]
+    labels = labels[by_tie]
+    p = None
     if "outputs" in loaded[0]:
         p = probabilities(column("outputs"), logits)
         labels = np.where(labels == UNKNOWN, p.argmax(axis=1), labels)
-    return builder(Reference(column(features), p, labels, ties[by_tie], approximate))
+    return builder(Reference(column(feature_column), p, labels, ties[by_tie], approximate))
 
 
 def _labels(inputs: MethodInput, rows: ShardedRows) -> np.ndarray:
-    known = rows.labels if rows is inputs.train else None
-    return np.full(len(rows), UNKNOWN, np.int32) if known is None else known
+    """Return the training rows' labels. The pool's are ignored, so that new labels cause no new build."""
+    if rows is inputs.train and rows.labels is not None:
+        return rows.labels
+    return np.full(len(rows), UNKNOWN, np.int32)
 
 
 def identity(inputs: MethodInput, rows: ShardedRows, approximate: bool) -> str:
     """Return a key for everything that an array built from these rows depends on."""
-    grouping = xxhash.xxh3_128_hexdigest(_labels(inputs, rows).tobytes())
-    return f"{rows.identity} {grouping} {inputs.logits} {approximate and 'by a graph of cells'}"
+    labels_hash = xxhash.xxh3_128_hexdigest(_labels(inputs, rows).tobytes())
+    search = "by a graph of cells" if approximate else "False"  # the words that existing caches hold
+    return f"{rows.identity} {labels_hash} {inputs.logits} {search}"
 
 
 def derive(
@@ -64,8 +70,8 @@ def derive(
     column: str = FEATURES,
 ) -> SharedRef:
     """Return what `builder` makes from the rows, cached. By default it approximates only on request."""
-    approximate = bool(inputs.options.approximate) if approximate is None else approximate
-    build = partial(
-        _build, builder, rows.shards, rows.ties, _labels(inputs, rows), inputs.logits, approximate, column
-    )
+    if approximate is None:
+        approximate = bool(inputs.options.approximate)
+    labels = _labels(inputs, rows)
+    build = partial(_build, builder, rows.shards, rows.ties, labels, inputs.logits, approximate, column)
     return inputs.runner.derive(f"{name} {identity(inputs, rows, approximate)}", build)

@@ -1,6 +1,4 @@
-"""A Bayesian logistic regression for "the model is wrong here" on the signals, whose prior mean is
-`consensus`.
-"""
+"""A Bayesian logistic regression on the signals, which corrects the error logits of `consensus`."""
 
 from dataclasses import dataclass
 
@@ -17,7 +15,7 @@ _MAX_CLASSES = 100
 
 @dataclass(frozen=True)
 class SignalRegression:
-    slopes: np.ndarray
+    slopes: np.ndarray  # (features,)
     intercepts: np.ndarray  # by predicted class. The last serves every later class
 
     def corrections(self, features: np.ndarray, predicted: np.ndarray) -> np.ndarray:
@@ -29,14 +27,19 @@ class SignalRegression:
 def fit(
     features: np.ndarray, predicted: np.ndarray, offset: np.ndarray, is_mistake: np.ndarray
 ) -> SignalRegression:
-    """Fit labelled rows.
+    """Fit P(mistake) = sigmoid(offset + intercept of the predicted class + features · slopes).
 
-    The weights are the mean of one fit per prior scale, each weighed by its evidence.
+    `features` is (n, d) and the others are (n,), for labelled rows. The result is the mean of one fit for
+    each scale of the prior, weighed by its evidence.
     """
     counts = np.bincount(predicted)
-    classes = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MAX_CLASSES)]
+    n_classes = min(np.count_nonzero(counts), _MAX_CLASSES)
+    classes = np.argsort(-counts, kind="stable")[:n_classes]  # only the commonest get their own intercept
+
+    # `posterior` gives every weight a N(0, 1) prior, so each column is scaled by its prior's deviation.
     intercept_column = np.full((len(is_mistake), 1), _INTERCEPT_PRIOR)
-    design = np.hstack([intercept_column, features, _CLASS_PRIOR * (predicted[:, None] == classes)])
+    class_columns = _CLASS_PRIOR * (predicted[:, None] == classes)
+    design = np.hstack([intercept_column, features, class_columns])
     wrong = is_mistake.astype(np.float64)
     fits, log_evidences = [], []
     for prior_scale in _PRIOR_SCALES:
@@ -45,6 +48,7 @@ def fit(
         fits.append(weights * scales)
         log_evidences.append(log_evidence)
     mean_weights = probabilities(np.array(log_evidences), logits=True) @ np.array(fits)
+
     intercept, slopes, class_weights = np.split(mean_weights, [1, 1 + features.shape[1]])
     intercepts = np.full(len(counts) + 1, _INTERCEPT_PRIOR * intercept[0])
     intercepts[classes] += _CLASS_PRIOR * class_weights

@@ -5,6 +5,7 @@ A signal's error probability is the probability that it gives to all classes but
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from distgini.tasks.base import Predictions
 # The standard deviation of adaptive's prior on the slope of each kind of standardised feature. They were
 # chosen on the pools of the four tuning models in benchmarks/quality.py.
 COMBINED_PRIOR, SIGNAL_PRIOR, VIEW_PRIOR = 1.0, 0.7, 0.5
+
+
+class Feature(NamedTuple):
+    """One input of the regression that `adaptive` fits."""
+
+    values: np.ndarray  # (n,)
+    prior: float  # the standard deviation of the prior on its slope, once it is standardised
 
 
 @dataclass(frozen=True)
@@ -34,7 +42,7 @@ class Signals:
 
     predictions: Predictions
     error_probability: np.ndarray  # of all signals together
-    evidence: np.ndarray  # (rows, features) to learn from; the first is the error probability
+    evidence: np.ndarray  # (rows, features) to learn from; the first is the error probability's logit
     weights: dict[str, float] = field(default_factory=dict)  # each signal's share of the combination
     # Each row's likeliest classes by the model and by each second opinion, where their outputs are known.
     candidates: Candidates | None = None
@@ -53,7 +61,8 @@ class Signals:
     @property
     def has_more_than_outputs(self) -> bool:
         """Whether there is evidence beyond the classifiers' outputs, such as views or neighbours."""
-        return bool(self.evidence.shape[1] > 1 + len(self.classifier_weights))
+        n_output_features = 1 + len(self.classifier_weights)  # the combination, and each classifier
+        return bool(self.evidence.shape[1] > n_output_features)
 
 
 def error_probability_of(opinion: np.ndarray, predicted: np.ndarray) -> np.ndarray:
@@ -75,7 +84,5 @@ def regression_features(
     error_probability: np.ndarray, columns: Iterable[tuple[np.ndarray, float]]
 ) -> np.ndarray:
     """Stack the logit of the error probability and the (values, prior) columns as (n, features)."""
-    return np.stack(
-        [standardised(*column) for column in [(log_odds(error_probability), COMBINED_PRIOR), *columns]],
-        axis=1,
-    )
+    features = [Feature(log_odds(error_probability), COMBINED_PRIOR), *columns]
+    return np.stack([standardised(values, prior) for values, prior in features], axis=1)

@@ -1,6 +1,7 @@
 """What the measures of surprise share: each ranks by its value, or by the coverage of its buckets."""
 
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,11 +12,17 @@ from distgini.core.types import FEATURES, Arrays, ShardRef
 from distgini.methods import coverage
 from distgini.methods.base import MethodInput, Scorer, Scores, per_shard
 
-Surprise = tuple[np.ndarray, list[str]]  # a value per pool row, and notes on how it came about
+
+class Surprise(NamedTuple):
+    values: np.ndarray  # (n,) in shard order
+    notes: list[str]  # on how they came about
 
 
 def by_prediction(shard: ShardRef, logits: bool) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Yield each predicted class of a shard, with its rows and their features."""
+    """Yield each predicted class of a shard, with its rows and their features.
+
+    The papers that define surprise take the likeliest class as the predicted one.
+    """
     arrays = shard.load()
     features = arrays[FEATURES]
     predicted = probabilities(arrays["outputs"], logits).argmax(axis=1)
@@ -25,7 +32,7 @@ def by_prediction(shard: ShardRef, logits: bool) -> Iterator[tuple[int, np.ndarr
 
 
 def unseen_class_notes(results: Arrays) -> list[str]:
-    """Return a note on the predicted classes that have too few training rows, if there are any."""
+    """Return a note on the `strays`, the predicted classes with too few training rows, if there are any."""
     if not len(results["strays"]):
         return []
     classes = format_list(np.unique(results["strays"]))
@@ -49,12 +56,14 @@ def bucketed(measure: Callable[[MethodInput], Surprise]) -> Scorer:
 
     def method(inputs: MethodInput, buckets: int, upper: float) -> Scores:
         values, notes = inputs.shared(measure)
-        space = greedy.CoverageSpace(buckets, buckets)
+        # A row's profile is that of one neuron with a section for each bucket. The largest number means none.
+        space = greedy.CoverageSpace(items=buckets, sections=buckets)
         inside = (values > 0) & (values <= upper)
         profiles = np.full((len(values), 1), np.iinfo(space.dtype).max, space.dtype)
         profiles[inside, 0] = (np.ceil(values[inside] / upper * buckets) - 1).clip(0, buckets - 1)
         scores = coverage.greedy_scores(inputs.pool, space, greedy.lazy(profiles, space, inputs.pool.ties))
-        scores.details["rows_outside"] = outside = int(np.count_nonzero(~inside))
+        outside = int(np.count_nonzero(~inside))
+        scores.details["rows_outside"] = outside
         scores.notes += notes
         if outside:
             scores.notes.append(
