@@ -13,9 +13,10 @@ from distgini.algorithms.outputs import probabilities
 
 _CANDIDATES = 6
 _COMPRESSION = 8.0  # a log-probability beyond this counts for less, since such extremes are seldom calibrated
-_WEIGHT_PRIOR = 0.5  # standard deviations
+# The standard deviations of the priors on the classifiers' weights and on the classes' biases.
+_WEIGHT_PRIOR = 0.5
 _BIAS_PRIORS = (0.01, 0.7, 2.5)
-_MAX_BIASES = 100
+_MAX_BIASES = 100  # only the commonest classes get one
 OTHERS = -1
 
 
@@ -32,21 +33,22 @@ class Candidates:
 
 def candidates_of(opinions: list[np.ndarray], predicted: np.ndarray) -> Candidates:
     """Reduce the (n, classes) probabilities of some classifiers to each row's candidates."""
-    stacked = np.stack(opinions, axis=2)
+    stacked = np.stack(opinions, axis=2)  # (n, classes, classifiers)
     votes = stacked.mean(axis=2)
-    votes[np.arange(len(votes)), predicted] = np.inf
+    votes[np.arange(len(votes)), predicted] = np.inf  # so that the predicted class comes first
     if votes.shape[1] <= _CANDIDATES:
         classes = np.argsort(-votes, axis=1, kind="stable")
         kept = np.take_along_axis(stacked, classes[:, :, None], axis=1)
     else:
         classes = np.argpartition(-votes, range(_CANDIDATES - 1), axis=1)[:, :_CANDIDATES]
         kept = np.take_along_axis(stacked, classes[:, :, None], axis=1)
+        # The last candidate takes the probability that is left once the others are set to 0.
         np.put_along_axis(stacked, classes[:, :-1, None], 0, axis=1)
-        kept[:, -1], classes[:, -1] = stacked.sum(axis=1), OTHERS
+        kept[:, -1] = stacked.sum(axis=1)
+        classes[:, -1] = OTHERS
     logits = np.log(kept.astype(np.float64).clip(1e-38) / kept.max(axis=1, keepdims=True))
-    return Candidates(
-        classes.astype(np.int32), (_COMPRESSION * np.arcsinh(logits / _COMPRESSION)).astype(np.float32)
-    )
+    compressed = _COMPRESSION * np.arcsinh(logits / _COMPRESSION)
+    return Candidates(classes.astype(np.int32), compressed.astype(np.float32))
 
 
 @dataclass(frozen=True)
@@ -55,31 +57,37 @@ class ClassModel:
     biases: np.ndarray  # by class. The last is 0, and serves OTHERS and every later class
 
     def error_logits(self, candidates: Candidates) -> np.ndarray:
-        """Return each row's log-odds against its predicted class."""
+        """Return the (n,) log-odds against the predicted class, ln Σ exp(other score − its score)."""
+        # The scores are (k, n), so the first line is that of the predicted classes.
         scores = np.einsum("nkm,m->kn", candidates.logits, self.weights.astype(np.float32), order="C")
-        scores += self.biases.astype(np.float32)[np.minimum(candidates.classes.T, len(self.biases) - 1)]
-        return np.log(np.exp((scores[1:] - scores[0]).clip(-80, 80)).sum(axis=0))
+        bias_indexes = np.minimum(candidates.classes.T, len(self.biases) - 1)
+        scores += self.biases.astype(np.float32)[bias_indexes]
+        leads = (scores[1:] - scores[0]).clip(-80, 80)  # within the range of exp in float32
+        return np.log(np.exp(leads).sum(axis=0))
 
 
 def _posterior(design: np.ndarray, offset: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, float]:
     """Fit softmax(offset + design · w) to the chosen entries under w ~ N(0, I), as `logistic.posterior` does.
 
     `design` is (n, k, d), `offset` is (n, k), and `chosen` is (n,).
+    Return the (d,) most probable weights and the log evidence.
     """
-    rows, flat = np.arange(len(design)), design.reshape(-1, design.shape[2])
+    rows = np.arange(len(design))
+    flat = design.reshape(-1, design.shape[2])
 
     def loss(weights: np.ndarray) -> float:
         scores = offset + design @ weights
-        return float(
-            np.sum(np.logaddexp.reduce(scores, axis=1) - scores[rows, chosen]) + weights @ weights / 2
-        )
+        cross_entropies = np.logaddexp.reduce(scores, axis=1) - scores[rows, chosen]
+        return float(np.sum(cross_entropies) + weights @ weights / 2)
 
     weights = np.zeros(design.shape[2])
     for _ in range(50):
         shares = probabilities(offset + design @ weights, logits=True)
         means = np.einsum("nk,nkd->nd", shares, design)
+        gradient = (means - design[rows, chosen]).sum(axis=0) + weights
         hessian = (flat.T * shares.reshape(-1)) @ flat - means.T @ means + np.eye(len(weights))
-        step = np.linalg.solve(hessian, (means - design[rows, chosen]).sum(axis=0) + weights)
+        step = np.linalg.solve(hessian, gradient)
+        # Newton's step can overshoot, so it is halved until the loss falls.
         before = loss(weights)
         while loss(weights - step) > before and np.abs(step).max() > 1e-6:
             step /= 2
@@ -90,28 +98,32 @@ def _posterior(design: np.ndarray, offset: np.ndarray, chosen: np.ndarray) -> tu
 
 
 def fit(candidates: Candidates, labels: np.ndarray, prior_weights: np.ndarray) -> ClassModel:
-    """Fit labelled rows.
+    """Fit the (n,) labels, starting from the (classifiers,) `prior_weights` and from no bias.
 
     The result is the mean of one fit per prior on the biases, weighed by its evidence.
     """
+    # A label that is none of the named candidates falls to the last one, OTHERS.
     is_label = candidates.classes == labels[:, None]
     chosen = np.where(is_label.any(axis=1), is_label.argmax(axis=1), is_label.shape[1] - 1)
+
+    # The design has a column for each classifier, and then one for each class that gets a bias.
     counts = np.bincount(np.r_[candidates.classes[:, 0], labels])
-    frequent = np.argsort(-counts, kind="stable")[: min(np.count_nonzero(counts), _MAX_BIASES)]
-    design = np.concatenate(
-        [candidates.logits, candidates.classes[:, :, None] == frequent], axis=2, dtype=np.float64
-    )
+    n_biases = min(int(np.count_nonzero(counts)), _MAX_BIASES)
+    frequent = np.argsort(-counts, kind="stable")[:n_biases]
+    class_columns = candidates.classes[:, :, None] == frequent
+    design = np.concatenate([candidates.logits, class_columns], axis=2, dtype=np.float64)
     offset = candidates.logits @ prior_weights
+
+    n_classifiers = len(prior_weights)
+    weight_scales = np.full(n_classifiers, _WEIGHT_PRIOR / np.sqrt(n_classifiers))
     fits, log_evidences = [], []
     for bias_prior in _BIAS_PRIORS:
-        scales = np.r_[
-            np.full(len(prior_weights), _WEIGHT_PRIOR / np.sqrt(len(prior_weights))),
-            np.full(len(frequent), bias_prior),
-        ]
+        scales = np.r_[weight_scales, np.full(n_biases, bias_prior)]
         weights, log_evidence = _posterior(design * scales, offset, chosen)
         fits.append(weights * scales)
         log_evidences.append(log_evidence)
     changes = probabilities(np.array(log_evidences), logits=True) @ np.array(fits)
+
     biases = np.zeros(len(counts) + 1)
-    biases[frequent] = changes[len(prior_weights) :]
-    return ClassModel(prior_weights + changes[: len(prior_weights)], biases)
+    biases[frequent] = changes[n_classifiers:]
+    return ClassModel(prior_weights + changes[:n_classifiers], biases)

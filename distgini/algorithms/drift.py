@@ -22,8 +22,8 @@ _SHRINKAGE = 0.1
 @dataclass(frozen=True)
 class Shift:
     distance: float  # from 0 to 1
-    chance: float
-    least_size: float
+    chance: float  # a distance that like samples seldom pass
+    least_size: float  # by how much the distance must pass that to matter
 
     @property
     def limit(self) -> float:
@@ -63,9 +63,8 @@ def _discriminant(reference: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Return the direction that best tells two (rows, d) samples apart (Fisher, 1936), with shrinkage."""
     covariance = np.atleast_2d(np.cov(reference, rowvar=False))
     ridge = _SHRINKAGE * np.trace(covariance) / len(covariance) + 1e-12
-    return np.linalg.solve(
-        covariance + ridge * np.eye(len(covariance)), new.mean(axis=0) - reference.mean(axis=0)
-    )
+    mean_difference = new.mean(axis=0) - reference.mean(axis=0)
+    return np.linalg.solve(covariance + ridge * np.eye(len(covariance)), mean_difference)
 
 
 def feature_shift(reference: np.ndarray, new: np.ndarray) -> tuple[Shift, np.ndarray]:

@@ -14,11 +14,9 @@ from distgini.algorithms.ties import scramble
 
 _LOG_THRESHOLD = np.log(2 / 0.05)  # each end of a 95% interval is tested at 2.5%
 _GAP_COST = 2  # the sample reaches past an unlabelled row only for more than this many labelled ones
-_MAX_STAKE = 0.95
+_MAX_STAKE = 0.95  # the largest share of its wealth that a bet may lose
 # These two were chosen on the tuning pools of benchmarks/estimate.py.
-_PLANNED_SAMPLES = np.array(
-    [[40], [250], [1500]]
-)  # the stake is split among bets that are best at these sizes
+_PLANNED_SAMPLES = np.array([[40], [250], [1500]])  # one bettor stakes what is best for each of these sizes
 _PRIOR_DRAWS = 30  # what the guesses count for, in the estimate and in the variance behind the bets
 
 
@@ -27,7 +25,8 @@ def sample_order(keys: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndar
 
     Each next row is then drawn from those left in proportion to its weight.
     """
-    waits = -np.log1p(-(scramble(keys) >> np.uint64(11)).astype(np.float64) / 2**53)
+    uniform = (scramble(keys) >> np.uint64(11)).astype(np.float64) / 2**53  # a float64 holds 53 bits
+    waits = -np.log1p(-uniform)
     return np.argsort(waits / weights)
 
 
@@ -35,20 +34,21 @@ def sample_size(labelled: np.ndarray) -> int:
     """Return how many rows at the start of the order make up the sample, from the (n,) mask in that order.
 
     It is the length that maximises (labelled rows) − 2 · (unlabelled rows). Any length gives a valid
-    interval, but each unlabelled row in the sample widens it, since that row must count as both right and
-    wrong.
+    interval, but an unlabelled row in the sample widens it, since it must count as both right and wrong.
     """
-    lengths = np.flatnonzero(labelled) + 1  # the best length ends at a labelled row
-    n_labelled = np.arange(1, len(lengths) + 1)
-    return int(np.r_[0, lengths][np.r_[0, n_labelled - _GAP_COST * (lengths - n_labelled)].argmax()])
+    lengths = np.r_[0, np.flatnonzero(labelled) + 1]  # the best length is 0, or ends at a labelled row
+    n_labelled = np.arange(len(lengths))
+    n_unlabelled = lengths - n_labelled
+    merits = n_labelled - _GAP_COST * n_unlabelled
+    return int(lengths[merits.argmax()])
 
 
 def evidence_of_sampling(labelled: np.ndarray, chance: float) -> float:
     """Return the evidence that rows were labelled in this order, from the (n,) mask in that order.
 
     It is the highest log-likelihood ratio, over all starts of the order, of "98% of the rows are labelled"
-    against "a share `chance` is". Under the latter it passes ln(1 / α) with probability α at most (Ville,
-    1939).
+    against "a share `chance` is". If the latter is true, the evidence passes ln(1 / α) with a probability
+    of α at most (Ville, 1939).
     """
     steps = np.where(labelled, np.log(0.98 / chance), np.log(0.02 / (1 - chance)))
     return float(np.cumsum(steps).max(initial=0))
@@ -56,6 +56,8 @@ def evidence_of_sampling(labelled: np.ndarray, chance: float) -> float:
 
 @dataclass(frozen=True)
 class Total:
+    """An estimate of a sum over all rows, with its 95% interval."""
+
     sample: int  # the labelled draws that it rests on
     estimate: float
     low: float
@@ -67,41 +69,60 @@ class Total:
         return replace(self, estimate=self.estimate + known, low=self.low + known, high=self.high + known)
 
 
-def _lower_bound(
-    values: np.ndarray, guesses: np.ndarray, weights: np.ndarray, candidates: range
-) -> tuple[int, np.ndarray]:
-    """Return the least total that the draws do not rule out, and each draw's own estimate of the total.
+def _sum_of_remaining(column: np.ndarray, size: int) -> np.ndarray:
+    """Return, for each of the first `size` rows of an (n,) column, the sum from that row to the end."""
+    return np.cumsum(column[:size][::-1])[::-1] + column[size:].sum()
+
+
+def _max_of_remaining(column: np.ndarray, size: int) -> np.ndarray:
+    """Return, for each of the first `size` rows of an (n,) column, the maximum from that row to the end."""
+    within_sample = np.maximum.accumulate(column[:size][::-1])[::-1]
+    return np.maximum(within_sample, column[size:].max(initial=0))
+
+
+class _Bets:
+    """Bets that the total is higher than a candidate T. If they win too much, T is ruled out.
 
     `values` is (draws,), and `guesses` and `weights` are (n,), all in sample order. Draw t, of probability
-    qₜ, gives the unbiased estimate Xₜ = Σ earlier values + Σ remaining guesses + (valueₜ − guessₜ) / qₜ. A
-    total T is ruled out once Π (1 + betₜ · (Xₜ − T)) reaches 40. Each bet depends only on the draws before
-    it.
+    qₜ, gives the unbiased estimate Xₜ = Σ earlier values + Σ remaining guesses + (valueₜ − guessₜ) / qₜ.
+    T is ruled out once the wealth Π (1 + betₜ · (Xₜ − T)) reaches 40. A bet depends only on earlier draws.
     """
-    size = len(values)
 
-    def sum_of_remaining(column: np.ndarray) -> np.ndarray:
-        return np.cumsum(column[:size][::-1])[::-1] + column[size:].sum()
+    def __init__(self, values: np.ndarray, guesses: np.ndarray, weights: np.ndarray) -> None:
+        size = len(values)
+        remaining_weight = _sum_of_remaining(weights, size)  # qₜ is weightₜ over this
+        centres = np.cumsum(values) - values + _sum_of_remaining(guesses, size)  # Xₜ if the guess is right
+        self.estimates = centres + (values - guesses[:size]) * remaining_weight / weights[:size]
 
-    remaining_weight = sum_of_remaining(weights)
-    centres = np.cumsum(values) - values + sum_of_remaining(guesses)
-    estimates = centres + (values - guesses[:size]) * remaining_weight / weights[:size]
-    ratios = guesses / weights
-    largest_ratios = np.maximum(
-        np.maximum.accumulate(ratios[:size][::-1])[::-1], ratios[size:].max(initial=0)
-    )
-    least_estimates = centres - largest_ratios * remaining_weight
-    expected_variances = remaining_weight * sum_of_remaining(ratios * (1 - guesses)) + 1
-    steps = np.arange(size)
-    squares = np.square(estimates - centres)
-    variances = (_PRIOR_DRAWS * expected_variances + np.cumsum(squares) - squares) / (_PRIOR_DRAWS + steps)
-    stakes = np.sqrt(2 * _LOG_THRESHOLD / (variances * np.maximum(steps, _PLANNED_SAMPLES)))
+        # Xₜ is lowest if the row with the largest guess for its weight is drawn, and its value is 0.
+        ratios = guesses / weights
+        self._least_estimates = centres - _max_of_remaining(ratios, size) * remaining_weight
 
-    def is_possible(total: int) -> bool:
-        bets = np.minimum(stakes, _MAX_STAKE / np.maximum(total - least_estimates, 1e-9))
-        log_wealth = np.logaddexp.reduce(np.cumsum(np.log1p(bets * (estimates - total)), axis=1), axis=0)
-        return bool(log_wealth.max(initial=0) < _LOG_THRESHOLD + np.log(len(bets)))
+        # The variance of Xₜ is forecast from the guesses, and more and more from the earlier draws.
+        prior_variances = remaining_weight * _sum_of_remaining(ratios * (1 - guesses), size) + 1
+        n_earlier = np.arange(size)
+        squares = np.square(self.estimates - centres)
+        square_sums = _PRIOR_DRAWS * prior_variances + np.cumsum(squares) - squares
+        variances = square_sums / (_PRIOR_DRAWS + n_earlier)
 
-    return candidates[min(bisect_left(candidates, True, key=is_possible), len(candidates) - 1)], estimates
+        # The stakes are (bettors, draws). Each bettor plans for another size of the sample.
+        planned_sizes = np.maximum(n_earlier, _PLANNED_SAMPLES)
+        self._stakes = np.sqrt(2 * _LOG_THRESHOLD / (variances * planned_sizes))
+
+    def _is_possible(self, total: int) -> bool:
+        """Return whether the bettors' mean wealth stays below the threshold after every draw."""
+        worst_losses = np.maximum(total - self._least_estimates, 1e-9)
+        bets = np.minimum(self._stakes, _MAX_STAKE / worst_losses)
+        log_wealths = np.cumsum(np.log1p(bets * (self.estimates - total)), axis=1)
+        log_joint_wealth = np.logaddexp.reduce(log_wealths, axis=0)
+        n_bettors = len(bets)
+        return bool(log_joint_wealth.max(initial=0) < _LOG_THRESHOLD + np.log(n_bettors))
+
+    def lower_bound(self, known_sum: float, n_unknown: int) -> int:
+        """Return the least total that is not ruled out, of those that the known values leave open."""
+        candidates = range(int(known_sum), int(np.ceil(known_sum)) + n_unknown + 1)
+        first_possible = bisect_left(candidates, True, key=self._is_possible)
+        return candidates[min(first_possible, len(candidates) - 1)]
 
 
 def total(values: np.ndarray, guesses: np.ndarray, weights: np.ndarray, expected: np.ndarray) -> Total:
@@ -112,27 +133,26 @@ def total(values: np.ndarray, guesses: np.ndarray, weights: np.ndarray, expected
     values may depend on the labels, since only the estimate uses them. A row of the sample without a label
     counts as 0 for the lower end and as 1 for the upper.
     """
-    is_known, n_rows = ~np.isnan(values), len(values)
+    n_rows = len(values)
+    is_known = ~np.isnan(values)
+    known_sum = float(np.nansum(values))
+    n_unknown = int(np.sum(~is_known))
     size = sample_size(is_known)
-    known_sum, n_unknown = float(np.nansum(values)), int(np.sum(~is_known))
-    drawn, is_labelled_draw = np.nan_to_num(values[:size]), is_known[:size]
+    drawn = np.nan_to_num(values[:size])
+    is_labelled_draw = is_known[:size]
+    n_draws = int(is_labelled_draw.sum())
 
-    def candidates(least: float) -> range:
-        return range(int(least), int(np.ceil(least)) + n_unknown + 1)
+    # The upper end follows from the lower end for the complements, 1 − value.
+    bets = _Bets(drawn, guesses, weights)
+    least_total = bets.lower_bound(known_sum, n_unknown)
+    complement_bets = _Bets(np.where(is_labelled_draw, 1 - drawn, 0), 1 - guesses, weights)
+    most_total = n_rows - complement_bets.lower_bound(n_rows - n_unknown - known_sum, n_unknown)
+    low, high = np.clip(sorted([least_total, most_total]), known_sum, known_sum + n_unknown)
 
-    low, estimates = _lower_bound(drawn, guesses, weights, candidates(known_sum))
-    complements = np.where(is_labelled_draw, 1 - drawn, 0)
-    least_complement, _ = _lower_bound(
-        complements, 1 - guesses, weights, candidates(n_rows - n_unknown - known_sum)
-    )
-    bounds = np.clip(sorted([low, n_rows - least_complement]), known_sum, known_sum + n_unknown)
+    # The estimate starts from the expected values, and moves to the draws' own estimates as they add up.
     middle = known_sum + expected[~is_known].sum()
     if size:
-        draw_weights = (
-            1 / (n_rows - np.arange(size)[is_labelled_draw]) ** 2
-        )  # later draws leave less to guess
-        sampled = np.average(estimates[is_labelled_draw], weights=draw_weights)
-        middle = np.average([middle, sampled], weights=[_PRIOR_DRAWS, is_labelled_draw.sum()])
-    return Total(
-        int(is_labelled_draw.sum()), float(np.clip(middle, *bounds)), float(bounds[0]), float(bounds[1])
-    )
+        rows_left = n_rows - np.flatnonzero(is_labelled_draw)  # later draws leave less to guess
+        sampled = np.average(bets.estimates[is_labelled_draw], weights=1 / rows_left**2)
+        middle = np.average([middle, sampled], weights=[_PRIOR_DRAWS, n_draws])
+    return Total(n_draws, float(np.clip(middle, low, high)), float(low), float(high))

@@ -12,11 +12,10 @@ class DetectionCurve:
     def __init__(self, rows: int) -> None:
         self.rows = rows
         self.mistakes = 0
-        # Dense at the head, where the budget is, and even over the rest.
-        spread = np.r_[
-            np.geomspace(1, max(rows, 1), _CURVE_POINTS // 4), np.linspace(0, rows, _CURVE_POINTS + 1)
-        ]
-        self.labelled = np.unique(spread.round().astype(np.int64).clip(0, rows))
+        # The curve's points are dense at the head, where the budget is, and even over the rest.
+        dense = np.geomspace(1, max(rows, 1), _CURVE_POINTS // 4)
+        even = np.linspace(0, rows, _CURVE_POINTS + 1)
+        self.labelled = np.unique(np.r_[dense, even].round().astype(np.int64).clip(0, rows))
         self.found = np.zeros_like(self.labelled)  # mistakes within the first `labelled` rows
         self._seen = 0
         self._position_sum = 0
@@ -31,7 +30,8 @@ class DetectionCurve:
 
     def found_within(self, share: float) -> int:
         """Return the number of mistakes in the first `share` of the rows, which is a multiple of 0.5%."""
-        return int(self.found[np.abs(self.labelled - share * self.rows).argmin()])
+        nearest_point = np.abs(self.labelled - share * self.rows).argmin()
+        return int(self.found[nearest_point])
 
     def apfd(self, normalize: bool = False) -> float | None:
         """Return the average percentage of faults detected (Rothermel et al., 2001), or None if undefined.
@@ -61,7 +61,9 @@ class Histogram:
         self.rows = rows
         self.counts = np.zeros(_BINS, np.int64)
         self.median: float | None = None
-        self._low, self._high, self._sum, self._seen = np.inf, -np.inf, 0.0, 0
+        self._low, self._high = np.inf, -np.inf
+        self._sum = 0.0
+        self._seen = 0
 
     def observe(self, scores: np.ndarray) -> None:
         self._low = scores.min(initial=self._low)
@@ -69,11 +71,13 @@ class Histogram:
 
     @property
     def edges(self) -> np.ndarray:
-        return np.linspace(self._low, self._high if self._high > self._low else self._low + 1, _BINS + 1)
+        high = self._high if self._high > self._low else self._low + 1  # equal scores still need a range
+        return np.linspace(self._low, high, _BINS + 1)
 
     def add(self, scores: np.ndarray) -> None:
         self.counts += np.histogram(scores, self.edges)[0]
-        if 0 <= (middle := self.rows // 2 - self._seen) < len(scores):
+        middle = self.rows // 2 - self._seen  # the median's position within these scores
+        if 0 <= middle < len(scores):
             self.median = float(scores[middle])
         self._sum += float(scores.sum())
         self._seen += len(scores)

@@ -8,6 +8,7 @@ import numpy as np
 
 _MIN_GROUP_SIZE = 2
 _MAX_CONFUSIONS = _MAX_CLUSTERS = 6
+_MAX_EXAMPLES = 200  # of a group's mistakes, with which other rows are compared
 MAX_LOOKALIKES = 500
 
 
@@ -34,9 +35,10 @@ class Group:
 
 
 def _squared_distances(vectors: np.ndarray, others: np.ndarray) -> np.ndarray:
-    return np.maximum(
-        np.square(vectors).sum(axis=1)[:, None] - 2 * vectors @ others.T + np.square(others).sum(axis=1), 0
-    )
+    """Return the (n, m) values of ‖a − b‖² for (n, d) and (m, d) vectors."""
+    norms = np.square(vectors).sum(axis=1)[:, None]
+    other_norms = np.square(others).sum(axis=1)
+    return np.maximum(norms - 2 * vectors @ others.T + other_norms, 0)
 
 
 def _make_group(members: np.ndarray, rows: GroupedRows, is_cluster: bool) -> Group:
@@ -44,12 +46,16 @@ def _make_group(members: np.ndarray, rows: GroupedRows, is_cluster: bool) -> Gro
     vectors, predicted = rows.vectors, rows.predicted
     distances_to_centre = np.square(vectors[members] - vectors[members].mean(axis=0)).sum(axis=1)
     members = members[np.argsort(distances_to_centre, kind="stable")]
-    examples = vectors[members[:: len(members) // 200 + 1]]
+    step = len(members) // _MAX_EXAMPLES + 1
+    examples = vectors[members[::step]]
+
     # A lookalike is as near to a mistake as the median mistake is to its nearest fellow.
-    radius = np.median(np.sort(_squared_distances(examples, examples), axis=1)[:, 1])
+    to_nearest_fellow = np.sort(_squared_distances(examples, examples), axis=1)[:, 1]  # column 0 is itself
+    radius = np.median(to_nearest_fellow)
     candidates = np.flatnonzero(rows.is_candidate & np.isin(predicted, predicted[members]))
     distances = _squared_distances(vectors[candidates], examples).min(axis=1)
-    nearest = np.argsort(distances, kind="stable")[: min(np.sum(distances <= radius), MAX_LOOKALIKES)]
+    n_lookalikes = min(np.sum(distances <= radius), MAX_LOOKALIKES)
+    nearest = np.argsort(distances, kind="stable")[:n_lookalikes]
     return Group(
         is_cluster=is_cluster,
         mistakes=members,
@@ -61,7 +67,12 @@ def _make_group(members: np.ndarray, rows: GroupedRows, is_cluster: bool) -> Gro
 
 def _by_importance(groups: list[Group]) -> list[Group]:
     """Sort by the mistakes of the commonest true class, which say more than as many of mixed classes."""
-    return sorted(groups, key=lambda group: (-group.labels[0][1], len(group.mistakes)))
+
+    def key(group: Group) -> tuple[int, int]:
+        _, commonest_count = group.labels[0]
+        return -commonest_count, len(group.mistakes)
+
+    return sorted(groups, key=key)
 
 
 def find_confusions(rows: GroupedRows) -> list[Group]:
@@ -83,7 +94,8 @@ def _k_means(vectors: np.ndarray, n_clusters: int) -> np.ndarray:
 
     n_clusters = min(n_clusters, len(np.unique(vectors, axis=0)))
     with warnings.catch_warnings(action="ignore"):  # an empty cluster does no harm
-        return kmeans2(vectors.astype(np.float64), n_clusters, iter=20, minit="++", rng=0)[1]
+        _, clusters = kmeans2(vectors.astype(np.float64), n_clusters, iter=20, minit="++", rng=0)
+    return clusters
 
 
 def find_groups(rows: GroupedRows) -> list[Group]:

@@ -25,6 +25,8 @@ compiled = njit(cache=True, nogil=True)
 
 
 class _CompileNotice(event.Listener):
+    """Tells the user, once, why the first use of a kernel takes long."""
+
     printed = False
 
     def on_start(self, compiling: Any) -> None:
@@ -41,11 +43,18 @@ event.register("numba:compile", _CompileNotice())
 
 @intrinsic
 def _popcount(_context: Any, _word: Any) -> Any:
-    return types.int64(types.uint64), lambda _c, builder, _s, arguments: builder.ctpop(arguments[0])
+    """Count the set bits of a uint64, with LLVM's instruction for that."""
+
+    def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        return builder.ctpop(arguments[0])
+
+    return types.int64(types.uint64), emit
 
 
 @intrinsic
 def _prefetch(_context: Any, _address: Any) -> Any:
+    """Ask the CPU to fetch the data at an address. LLVM's three flags mean: to read, to keep, and data."""
+
     def emit(_context: Any, builder: Any, _signature: Any, arguments: Any) -> None:
         pointer, flag = cgutils.voidptr_t, cgutils.int32_t
         kind = ir.FunctionType(ir.VoidType(), [pointer, flag, flag, flag])
@@ -77,12 +86,8 @@ def moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.
             sums[j] += deviation
             squares[j] += deviation * deviation
     shift = sums / len(values)
-    return (
-        low.astype(np.float64),
-        high.astype(np.float64),
-        first + shift,
-        np.maximum(squares - sums * shift, 0),
-    )
+    squared_deviations = np.maximum(squares - sums * shift, 0)
+    return low.astype(np.float64), high.astype(np.float64), first + shift, squared_deviations
 
 
 @compiled
@@ -111,6 +116,7 @@ def _gain(profiles: np.ndarray, row: int, sections: int, covered: np.ndarray) ->
             gain += _popcount(np.uint64(profiles[row, j]) & ~covered[j])
     else:
         for j in range(profiles.shape[1]):
+            # This loop has no branch: "no section" reads the last section's bit, and is then masked out.
             section: Any = np.int64(profiles[row, j])
             item = np.uint64(j * sections + min(section, sections - 1))
             taken = covered[item >> np.uint64(6)] >> (item & np.uint64(63))
@@ -154,9 +160,11 @@ def best_rows(
     n_found = 0
     level = stale.max() if len(stale) else 0
     while level >= max(floor, 1):
-        sweep = np.flatnonzero(stale[: floor_rows if level == floor else len(stale)] == level)
+        n_eligible = floor_rows if level == floor else len(stale)
+        sweep = np.flatnonzero(stale[:n_eligible] == level)
         for sweep_index, i in enumerate(sweep):
-            _prefetch_row(profiles, by_tie[sweep[min(sweep_index + 2, len(sweep) - 1)]])
+            upcoming = sweep[min(sweep_index + 2, len(sweep) - 1)]
+            _prefetch_row(profiles, by_tie[upcoming])
             stale[i] = _gain(profiles, by_tie[i], sections, covered)
             if stale[i] == level:
                 rows[n_found], gains[n_found] = by_tie[i], level
@@ -165,6 +173,7 @@ def best_rows(
                     cover(profiles, by_tie[i], sections, covered)
                 if n_found == max_rows:
                     return rows, gains
+        # The next sweep is at the highest bound below this one.
         below = 0
         for bound in stale:
             below = max(below, bound if bound < level else 0)

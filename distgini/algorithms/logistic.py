@@ -26,14 +26,17 @@ def posterior(
     """
 
     def loss(weights: np.ndarray) -> float:
-        losses = counts * np.logaddexp(0, (1 - 2 * wrong) * (offset + design @ weights))
+        logits = offset + design @ weights
+        losses = counts * np.logaddexp(0, (1 - 2 * wrong) * logits)  # −ln P(what was observed)
         return float(losses.sum() + weights @ weights / 2)
 
     weights = np.zeros(design.shape[1])
     for _ in range(100):
         probability = sigmoid(offset + design @ weights)
         hessian = (design.T * (counts * probability * (1 - probability))) @ design + np.eye(len(weights))
-        step = np.linalg.solve(hessian, design.T @ (counts * (probability - wrong)) + weights)
+        gradient = design.T @ (counts * (probability - wrong)) + weights
+        step = np.linalg.solve(hessian, gradient)
+        # Newton's step can overshoot, so it is halved until the loss falls.
         while loss(weights - step) > loss(weights) and np.abs(step).max() > 1e-6:
             step /= 2
         weights -= step

@@ -13,9 +13,9 @@ from distgini.core.errors import InputError, one_line
 from distgini.core.types import Arrays, SharedArrays
 
 APPROXIMATE_FROM = 4096  # rows; a smaller set is searched exactly even when approximation is allowed
-_PROBES = 16
+_PROBES = 16  # the cells that an approximate search looks into
 _CELL_ROWS = 64
-_EXTRA_CANDIDATES = 6
+_EXTRA_CANDIDATES = 6  # beyond the neighbours wanted, in case FAISS's rounding has misordered them
 _BLAS_FROM = 2048  # values in a batch of queries
 _BLOCK_VALUES = 1 << 22
 _ADVICE = "Install distgini with its `cpu` extra (pip install '.[cpu]'), or with `gpu` on NVIDIA hardware."
@@ -87,7 +87,8 @@ def _cell_index(vectors: np.ndarray) -> Arrays:
     index = faiss.IndexIVFFlat(graph, width, len(cells))
     graph.hnsw.efSearch = _PROBES
     index.add(vectors)
-    graph.hnsw.efSearch, index.nprobe = 2 * _PROBES, _PROBES
+    graph.hnsw.efSearch = 2 * _PROBES  # queries search the graph more widely than adding did
+    index.nprobe = _PROBES
     return {"cells": cells, "index": faiss.serialize_index(index)}
 
 
@@ -123,11 +124,13 @@ class Index:
         return index
 
     def _empty(self, cells: np.ndarray | None) -> Any:
-        index = _faiss().IndexFlatL2(self.vectors.shape[1])
-        if cells is not None:
-            index.add(cells)
-            index = _faiss().IndexIVFFlat(index, cells.shape[1], len(cells))
-            index.nprobe = _PROBES
+        """Return an index without vectors: an exact one, or an inverted file with these cells' centres."""
+        flat = _faiss().IndexFlatL2(self.vectors.shape[1])
+        if cells is None:
+            return flat
+        flat.add(cells)
+        index = _faiss().IndexIVFFlat(flat, cells.shape[1], len(cells))
+        index.nprobe = _PROBES
         return index
 
     def _on_gpu(self, cells: np.ndarray | None) -> Any:
@@ -136,10 +139,12 @@ class Index:
             return None
         try:
             return self._filled(_faiss().index_cpu_to_gpu(_gpu(), 0, self._empty(cells)))
-        except (RuntimeError, MemoryError) as error:
-            if isinstance(error, RuntimeError) and not re.search("out of memory|alloc", str(error), re.I):
-                raise
+        except MemoryError:
             return None
+        except RuntimeError as error:
+            if re.search("out of memory|alloc", str(error), re.IGNORECASE):
+                return None
+            raise
 
     def _on_cpu(self, cells: np.ndarray | None) -> Any:
         if self._stored is None:
@@ -158,12 +163,14 @@ class Index:
         return np.ascontiguousarray(vectors - self._centre, np.float32)
 
     def _candidates(self, queries: np.ndarray, count: int) -> np.ndarray:
+        """Return the (queries, count) positions that FAISS proposes, rising, with −1 where it found none."""
         # By itself FAISS multiplies matrices only for large batches, and is many times slower without.
         settings = _faiss().cvar
         before = settings.distance_compute_blas_threshold
         settings.distance_compute_blas_threshold = _BLAS_FROM
         try:
-            return np.sort(self._index.search(self._centred(queries), count)[1], axis=1)
+            _, positions = self._index.search(self._centred(queries), count)
+            return np.sort(positions, axis=1)
         finally:
             settings.distance_compute_blas_threshold = before
 

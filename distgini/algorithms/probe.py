@@ -28,12 +28,14 @@ def _fit_discriminant(vectors: np.ndarray, labels: np.ndarray, n_classes: int) -
             fitted = LinearDiscriminantAnalysis("lsqr", _SHRINKAGE).fit(vectors.astype(np.float64), labels)
         weights = np.vstack([fitted.coef_.T, fitted.intercept_])
         # For two classes, scikit-learn gives only the second one's logit, relative to the first.
-        kernel[:, present[-weights.shape[1] :]] = weights
-        kernel[-1, present] -= np.log(fitted.priors_)
+        fitted_classes = present[1:] if len(present) == 2 else present
+        kernel[:, fitted_classes] = weights
+        kernel[-1, present] -= np.log(fitted.priors_)  # which makes the priors equal
     return kernel
 
 
 def _logits(kernels: np.ndarray, vectors: np.ndarray, folds: np.ndarray) -> np.ndarray:
+    """Return the (n, classes) logits of (n, d) vectors, each by the kernel of its own fold."""
     logits = np.empty((len(vectors), kernels.shape[2]))
     for fold, kernel in enumerate(kernels):
         logits[folds == fold] = vectors[folds == fold] @ kernel[:-1] + kernel[-1]
@@ -48,10 +50,14 @@ def fit(vectors: np.ndarray, labels: np.ndarray, folds: np.ndarray, n_classes: i
     """
     known = labels != UNKNOWN
     vectors, labels, folds = vectors[known], labels[known], folds[known]
-    kernels = np.stack(
-        [_fit_discriminant(vectors[folds != fold], labels[folds != fold], n_classes) for fold in range(FOLDS)]
-    )
+    fold_kernels = []
+    for fold in range(FOLDS):
+        in_other_fold = folds != fold
+        fold_kernels.append(_fit_discriminant(vectors[in_other_fold], labels[in_other_fold], n_classes))
+    kernels = np.stack(fold_kernels)
+
     logits = _logits(kernels, vectors[:_MAX_CALIBRATION_ROWS], folds[:_MAX_CALIBRATION_ROWS])
+    # This is the accuracy of the probe itself, whose prediction is always its likeliest class.
     accuracy = np.mean(logits.argmax(axis=1) == labels[:_MAX_CALIBRATION_ROWS])
     gaps = [
         abs(probabilities(logits * scale, logits=True).max(axis=1).mean() - accuracy)

@@ -13,8 +13,9 @@ import numpy as np
 
 from distgini.algorithms.logistic import log_odds, posterior, sigmoid
 
-_BINS, _LOWEST_LOGIT, _BIN_WIDTH = 80, -16.0, 0.25
-_UNLABELLED, _RIGHT, _WRONG = range(3)
+_BINS, _LOWEST_LOGIT, _BIN_WIDTH = 80, -16.0, 0.25  # the bins are equally wide in the logit of an error
+_STATES = 3
+_UNLABELLED, _RIGHT, _WRONG = range(_STATES)
 _BLOCK_ROWS = 1 << 18
 _SHIFTS = np.linspace(-4, 6, 51)  # the values that a slice's shift may take
 _NO_SHIFT = 20  # the index of 0 among them
@@ -44,7 +45,8 @@ class SliceModel:
     """The calibration of a pool. All arguments are (n,), and only a labelled row can be a mistake."""
 
     def __init__(self, confidence: np.ndarray, is_labelled: np.ndarray, is_mistake: np.ndarray) -> None:
-        self._cells = np.empty(len(confidence), np.uint8)  # 3 · the row's bin + its state
+        self.n_rows = len(confidence)
+        self._cells = np.empty(self.n_rows, np.uint8)  # one byte holds a row's bin and its state
         error_sums = np.zeros(_BINS)
         for block in self._blocks():
             errors = 1 - confidence[block].astype(np.float64)
@@ -53,11 +55,15 @@ class SliceModel:
             states = np.full(len(bins), _UNLABELLED, np.uint8)
             states[is_labelled[block]] = _RIGHT
             states[is_mistake[block]] = _WRONG
-            self._cells[block] = 3 * bins + states
-        counts = self._count(np.zeros(len(confidence), np.int8), 1)[0]
-        self._logits = _calibrated(log_odds(error_sums / counts.sum(axis=1).clip(1)).astype(float), counts)
-        self.n_rows, self.mistakes_found = len(confidence), int(counts[:, _WRONG].sum())
-        self._unlabelled, self._unlabelled_shift = counts[:, _UNLABELLED], 0.0
+            self._cells[block] = _STATES * bins + states
+
+        # Count the whole pool as one slice, and calibrate each bin's mean error probability to its labels.
+        counts = self._count(np.zeros(self.n_rows, np.int8), n_slices=1)[0]
+        mean_errors = error_sums / counts.sum(axis=1).clip(1)
+        self._logits = _calibrated(log_odds(mean_errors).astype(float), counts)  # (bins,)
+        self._unlabelled = counts[:, _UNLABELLED]
+        self._unlabelled_shift = 0.0  # see `scale_to`
+        self.mistakes_found = int(counts[:, _WRONG].sum())
         self.expected_mistakes = self.mistakes_found + float(self._unlabelled @ sigmoid(self._logits))
 
     def _blocks(self) -> list[slice]:
@@ -65,11 +71,12 @@ class SliceModel:
 
     def _count(self, codes: np.ndarray, n_slices: int) -> np.ndarray:
         """Return the (slices, bins, states) numbers of rows."""
-        counts = np.zeros(n_slices * _BINS * 3, np.int64)
+        cells_per_slice = _BINS * _STATES
+        counts = np.zeros(n_slices * cells_per_slice, np.int64)
         for block in self._blocks():
-            keys = codes[block].astype(np.intp) * (_BINS * 3) + self._cells[block]
+            keys = codes[block].astype(np.intp) * cells_per_slice + self._cells[block]
             counts += np.bincount(keys, minlength=len(counts))
-        return counts.reshape(n_slices, _BINS, 3)
+        return counts.reshape(n_slices, _BINS, _STATES)
 
     def scale_to(self, mistakes: float) -> None:
         """Shift the logit of the unlabelled rows, so that the pool is expected to hold so many mistakes."""
@@ -80,39 +87,41 @@ class SliceModel:
 
     def error_probabilities(self) -> np.ndarray:
         """Return each row's calibrated probability of being a mistake."""
-        return sigmoid(self._logits)[self._cells // 3]
+        return sigmoid(self._logits)[self._cells // _STATES]
 
     def _hypotheses(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the (bins, hypotheses) error probabilities that a slice may have, and each one's prior."""
+        """Return the (bins, hypotheses) error probabilities that a slice may have, and each one's prior.
+
+        The hypotheses are each of `_SHIFTS`, followed by each of `_BLIND_SHARES`.
+        """
         shifted = sigmoid(self._logits[:, None] + _SHIFTS)
         errors = sigmoid(self._logits)[:, None]
         # Only sure rows can show such mistakes. Among unsure ones, chance would pass for them.
         blind = np.where(errors < _SURE_BELOW, _BLIND_SHARES + (1 - _BLIND_SHARES) * errors, errors)
+
         shift_prior = np.exp(-np.square(_SHIFTS / _SHIFT_PRIOR) / 2)
         shift_prior *= _SHIFTED_SLICES / shift_prior.sum()
         shift_prior[_NO_SHIFT] += 1 - _SHIFTED_SLICES - _BLIND_SLICES
-        prior = np.r_[shift_prior, np.full(len(_BLIND_SHARES), _BLIND_SLICES / len(_BLIND_SHARES))]
-        return np.c_[shifted, blind].clip(1e-15, 1 - 1e-15), prior
+        blind_prior = np.full(len(_BLIND_SHARES), _BLIND_SLICES / len(_BLIND_SHARES))
+        return np.c_[shifted, blind].clip(1e-15, 1 - 1e-15), np.r_[shift_prior, blind_prior]
 
     def figures(self, codes: np.ndarray, n_slices: int) -> SliceFigures:
         """Estimate the slices into which the (n,) `codes` divide the rows."""
-        unlabelled, right, wrong = self._count(codes, n_slices).transpose(2, 0, 1)
+        unlabelled, right, wrong = self._count(codes, n_slices).transpose(2, 0, 1)  # each (slices, bins)
         errors, prior = self._hypotheses()
-        log_likelihoods = wrong @ np.log(errors) + right @ np.log1p(-errors)
-        weights = prior * np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
-        weights /= weights.sum(axis=1, keepdims=True)
-        # A departure counts only as far as labels raise it above its prior, so having few is no bad sign.
-        weights = (weights - prior).clip(0)
-        weights[:, _NO_SHIFT] += 1 - weights.sum(axis=1)
-        # The signed root of the likelihood ratio is close to normal even for a handful of mistakes.
-        gains = log_likelihoods[:, _NO_SHIFT:].max(axis=1) - log_likelihoods[:, _NO_SHIFT]
+        log_likelihoods = wrong @ np.log(errors) + right @ np.log1p(-errors)  # (slices, hypotheses)
+
+        # The mistakes among the unlabelled rows are a weighted mean of what each hypothesis expects.
+        unlabelled_errors = sigmoid(log_odds(errors) + self._unlabelled_shift)
+        expected_by_hypothesis = unlabelled @ unlabelled_errors
+        not_found = (expected_by_hypothesis * _hypothesis_weights(log_likelihoods, prior)).sum(axis=1)
+        mistakes_found = wrong.sum(axis=1)
         return SliceFigures(
             rows=(unlabelled + right + wrong).sum(axis=1),
             labelled=(right + wrong).sum(axis=1),
-            mistakes_found=wrong.sum(axis=1),
-            expected_mistakes=wrong.sum(axis=1)
-            + (unlabelled @ sigmoid(log_odds(errors) + self._unlabelled_shift) * weights).sum(axis=1),
-            p_unexplained=np.array([math.erfc(math.sqrt(gain)) / 2 for gain in gains.clip(0)]),
+            mistakes_found=mistakes_found,
+            expected_mistakes=mistakes_found + not_found,
+            p_unexplained=_p_unexplained(log_likelihoods),
         )
 
     def are_weak(self, slices: SliceFigures, n_searched: int) -> np.ndarray:
@@ -121,31 +130,54 @@ class SliceModel:
         The evidence is either more mistakes than the slice's confidence explains, or far more of the
         mistakes found than its share of the rows. Both tests have Bonferroni's correction.
         """
-        other_rates = (slices.expected_mistakes.sum() - slices.expected_mistakes) / (
-            self.n_rows - slices.rows
-        ).clip(1)
-        ratios = slices.expected_mistakes / slices.rows.clip(1) / other_rates.clip(1e-9)
+        rates = slices.expected_mistakes / slices.rows.clip(1)
+        other_mistakes = slices.expected_mistakes.sum() - slices.expected_mistakes
+        other_rates = other_mistakes / (self.n_rows - slices.rows).clip(1)
+        ratios = rates / other_rates.clip(1e-9)
         level = _FALSE_ALARMS / max(n_searched, 1)
         are_weak = (ratios >= _WEAK_RATIO) & (slices.p_unexplained < level)
         if self.mistakes_found and (ratios >= _UNSURE_RATIO).any():
             from scipy.special import bdtrc
 
+            # The binomial probability that so many of the mistakes found fall into a slice of this size.
             p_share = bdtrc(slices.mistakes_found - 1, self.mistakes_found, slices.rows / self.n_rows)
             are_weak |= (ratios >= _UNSURE_RATIO) & (p_share < level)
         return are_weak & (slices.rows < self.n_rows)
 
 
+def _hypothesis_weights(log_likelihoods: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """Return how much each hypothesis counts for each slice, as (slices, hypotheses)."""
+    posteriors = prior * np.exp(log_likelihoods - log_likelihoods.max(axis=1, keepdims=True))
+    posteriors /= posteriors.sum(axis=1, keepdims=True)
+    # A departure counts only as far as labels raise it above its prior, so having few is no bad sign.
+    weights = (posteriors - prior).clip(0)
+    weights[:, _NO_SHIFT] += 1 - weights.sum(axis=1)
+    return weights
+
+
+def _p_unexplained(log_likelihoods: np.ndarray) -> np.ndarray:
+    """Return each slice's one-sided p-value for having more mistakes than its confidence explains.
+
+    It is 1 − Φ(√(2·gain)), for the gain in log-likelihood of the best hypothesis with more mistakes.
+    That signed root of the likelihood ratio is close to normal even for a handful of mistakes.
+    """
+    gains = log_likelihoods[:, _NO_SHIFT:].max(axis=1) - log_likelihoods[:, _NO_SHIFT]
+    return np.array([math.erfc(math.sqrt(gain)) / 2 for gain in gains.clip(0)])
+
+
 def _calibrated(logits: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Fit the bins' error logits to the labels, with a prior that leaves them as they are."""
-    if not (labelled := counts[:, _RIGHT] + counts[:, _WRONG]).any():
+    """Fit the (bins,) error logits to the (bins, states) counts, with a prior that leaves them unchanged."""
+    labelled = counts[:, _RIGHT] + counts[:, _WRONG]
+    if not labelled.any():
         return logits
     compression = 3 * np.arcsinh(logits / 3) - logits  # which undoes overconfidence
     centre = np.average(logits, weights=labelled)
     design = np.c_[np.ones(_BINS), logits - centre, compression] * _CALIBRATION_PRIORS
+    # Each bin enters the regression twice: once for its right rows, and once for its wrong ones.
     weights, _ = posterior(
-        np.r_[design, design],
-        np.r_[logits, logits],
-        np.repeat([0.0, 1.0], _BINS),
+        design=np.r_[design, design],
+        offset=np.r_[logits, logits],
+        wrong=np.repeat([0.0, 1.0], _BINS),
         counts=np.r_[counts[:, _RIGHT], counts[:, _WRONG]],
     )
     return logits + design @ weights

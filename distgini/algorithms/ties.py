@@ -26,12 +26,17 @@ def tie_keys(ids: pa.Array, seed: int) -> np.ndarray:
     if not len(ids):
         return np.empty(0, np.uint64)
     lengths = pc.binary_length(ids).to_numpy()
-    words = max(1, -(-int(lengths.max()) // 8))
-    padded = pc.ascii_rpad(ids, 8 * words, "\0")
-    text = np.frombuffer(padded.buffers()[2], "<u8", len(ids) * words).reshape(len(ids), words)
-    keys = scramble(scramble(np.full(1, seed % 2**64, np.uint64)) ^ lengths.astype(np.uint64))
-    for word in range(words):
-        keys = np.where(lengths > 8 * word, scramble(keys ^ text[:, word]), keys)
+    # Pad the ids with zeros to one length, and read each as a row of 8-byte words.
+    n_words = max(1, (int(lengths.max()) + 7) // 8)
+    padded = pc.ascii_rpad(ids, 8 * n_words, "\0")
+    _, _, characters = padded.buffers()
+    words = np.frombuffer(characters, "<u8", len(ids) * n_words).reshape(len(ids), n_words)
+
+    # Hash the seed, the length, and then each word. Padding is skipped, so other ids have no effect.
+    seed_hash = scramble(np.full(1, seed % 2**64, np.uint64))
+    keys = scramble(seed_hash ^ lengths.astype(np.uint64))
+    for word in range(n_words):
+        keys = np.where(lengths > 8 * word, scramble(keys ^ words[:, word]), keys)
     return keys
 
 
@@ -42,13 +47,16 @@ def order(scores: Arrays, ties: np.ndarray | Callable[[np.ndarray], np.ndarray])
     """
     best_first = np.argsort(-scores["score"])
     ranked = scores["score"][best_first]
-    equal = ranked[1:] == ranked[:-1]
+    equals_next = ranked[1:] == ranked[:-1]
+    if not equals_next.any():
+        return best_first
+
     # Sorting on several keys is slow, so only the rows that share a score pay for it.
-    tied = np.flatnonzero(np.r_[equal, False] | np.r_[False, equal]) if equal.any() else np.empty(0, int)
-    rows = best_first[tied]
-    keys = [
-        ties(rows) if callable(ties) else ties[rows],
-        *(-scores[name][rows] for name in ("then", "score") if name in scores),
-    ]
-    best_first[tied] = rows[np.lexsort(keys)]
+    tied_positions = np.flatnonzero(np.r_[equals_next, False] | np.r_[False, equals_next])
+    rows = best_first[tied_positions]
+    keys = [ties(rows) if callable(ties) else ties[rows]]  # `lexsort` sorts by its last key first
+    if "then" in scores:
+        keys.append(-scores["then"][rows])
+    keys.append(-scores["score"][rows])
+    best_first[tied_positions] = rows[np.lexsort(keys)]
     return best_first

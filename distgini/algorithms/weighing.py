@@ -11,7 +11,11 @@ _VIEW_TOLERANCE = 0.05  # a view with this mean error probability on the surer r
 _NEIGHBOUR_TOLERANCE = 0.3
 _MAX_OPINION_WEIGHT = 3.0
 _COPY_CORRELATION = 0.999
-_BANDS, _BAND_ROWS = 6, 150
+_BANDS, _BAND_ROWS = 6, 150  # the most bands of confidence, and the fewest rows in one
+
+
+def _surer_half(model_error: np.ndarray) -> np.ndarray:
+    return model_error <= np.median(model_error)
 
 
 def view_weights(view_errors: np.ndarray, model_error: np.ndarray) -> np.ndarray:
@@ -20,10 +24,8 @@ def view_weights(view_errors: np.ndarray, model_error: np.ndarray) -> np.ndarray
     e is the view's mean on the model's surer half. The model is right on most of those rows, so a view that
     suspects them is misleading.
     """
-    return 1 / (
-        1
-        + view_errors[model_error <= np.median(model_error)].mean(axis=0, dtype=np.float64) / _VIEW_TOLERANCE
-    )
+    suspicion = view_errors[_surer_half(model_error)].mean(axis=0, dtype=np.float64)
+    return 1 / (1 + suspicion / _VIEW_TOLERANCE)
 
 
 def neighbour_weight(signal: np.ndarray, model_error: np.ndarray) -> float:
@@ -31,26 +33,26 @@ def neighbour_weight(signal: np.ndarray, model_error: np.ndarray) -> float:
 
     With few rows of each class, a row's neighbours are of other classes, and they suspect every row.
     """
-    excess = max((signal - model_error)[model_error <= np.median(model_error)].mean(), 0)
+    excess = max((signal - model_error)[_surer_half(model_error)].mean(), 0)
     return float(np.exp(-np.square(excess / _NEIGHBOUR_TOLERANCE)))
 
 
 def ranks(values: np.ndarray) -> np.ndarray:
     """Return the (n,) mid-ranks of the values, scaled to lie between 0 and 1."""
     _, inverse, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return ((np.cumsum(counts) - counts / 2) / len(values))[inverse]
+    mid_ranks = np.cumsum(counts) - counts / 2  # of each distinct value
+    return (mid_ranks / len(values))[inverse]
 
 
 def rank_correlation(signal: np.ndarray, model_error: np.ndarray) -> float:
     """Return Spearman's correlation of two signals, or 0 if one is constant."""
-    return (
-        float(np.corrcoef(ranks(signal), ranks(model_error))[0, 1])
-        if np.ptp(signal) and np.ptp(model_error)
-        else 0.0
-    )
+    if np.ptp(signal) == 0 or np.ptp(model_error) == 0:
+        return 0.0
+    return float(np.corrcoef(ranks(signal), ranks(model_error))[0, 1])
 
 
 def is_copy(signal: np.ndarray, model_error: np.ndarray) -> bool:
+    """Return whether a signal orders the rows as the model does, so that it adds nothing."""
     return rank_correlation(signal, model_error) > _COPY_CORRELATION
 
 
@@ -67,18 +69,22 @@ def opinion_weight(
     """
     if np.ptp(signal) == 0:
         return 0.0
-    surer = np.argsort(combined_error, kind="stable")[: max(len(model_error) * 3 // 4, 1)]
-    bands = np.array_split(surer, int(np.clip(len(surer) // _BAND_ROWS, 1, _BANDS)))
-    baseline, false_alarms = (
-        min(float(values[band].mean()) for band in bands) for values in (signal, disagrees)
-    )
+    # Split the surest three quarters of the rows into bands of like confidence.
+    n_surer = max(len(model_error) * 3 // 4, 1)
+    surer = np.argsort(combined_error, kind="stable")[:n_surer]
+    n_bands = int(np.clip(n_surer // _BAND_ROWS, 1, _BANDS))
+    bands = np.array_split(surer, n_bands)
+    baseline = min(float(signal[band].mean()) for band in bands)
+    false_alarms = min(float(disagrees[band].mean()) for band in bands)
     correlation = rank_correlation(signal, model_error)
-    specificity = (float(model_error.mean()) + 0.01) / (baseline + 0.01) * max(1 - 1.5 * false_alarms, 0) ** 3
+
+    # An opinion has merit if it leaves the right rows alone, and orders the rows in its own way.
+    false_alarm_discount = max(1 - 1.5 * false_alarms, 0) ** 3
+    specificity = (float(model_error.mean()) + 0.01) / (baseline + 0.01) * false_alarm_discount
     merit = specificity * np.exp(1.55 - 6.4 * max(correlation, -0.15))
+
     # A very sure model orders its rows by tiny probabilities, which the opinion's baseline must not drown.
-    ceiling = (
-        (float(combined_error[surer[-1]]) + 1e-4)
-        / (baseline + 1e-4)
-        * np.exp(4 - 8 * correlation - 12 * baseline)
-    )
+    largest_surer_error = float(combined_error[surer[-1]])
+    headroom = (largest_surer_error + 1e-4) / (baseline + 1e-4)
+    ceiling = headroom * np.exp(4 - 8 * correlation - 12 * baseline)
     return float(min(merit, ceiling, _MAX_OPINION_WEIGHT))
