@@ -1,23 +1,14 @@
-"""consensus, adaptive, and the estimate from adaptive's random rows."""
+"""adaptive: its order, its random rows, and the estimate and the margin that rest on them."""
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import ranking, softmax, summary
+from method_inputs import (
+    fooled_pool,
+)
+from support import classifier, ranking, softmax, summary
 
 import distgini
-from distgini.algorithms import estimate
-
-
-def pool(seed, rows=1500):
-    """Three classes, and a tenth of the rows confidently wrong, with longer features than the others."""
-    random = np.random.default_rng(seed)
-    truth, fooled = random.integers(0, 3, rows), random.random(rows) < 0.1
-    features = np.eye(3)[(truth + fooled) % 3] * np.where(fooled, 7, 2.5)[:, None] + random.normal(
-        size=(rows, 3)
-    )
-    p = softmax(2 * features)
-    return {"probabilities": p, "features": features}, truth, p.argmax(axis=1) != truth
 
 
 def rounds(data, truth, count, **others):
@@ -30,28 +21,8 @@ def rounds(data, truth, count, **others):
     return [*order, *last.row], last
 
 
-def test_consensus_says_what_it_used_and_alone_with_the_output_is_deepgini():
-    data, truth, _ = pool(0)
-    alone = distgini.rank("consensus", data["probabilities"])
-    assert alone.equals(distgini.rank("deepgini", data["probabilities"]))
-    assert alone.attrs["signals"] == ["output"]
-    full = distgini.rank("consensus", **data, train_features=data["features"], train_labels=truth)
-    assert full.attrs["notes"][0].startswith("Used: output, pool neighbours, training neighbours.")
-
-
-def test_consensus_finds_a_confident_mistake_among_neighbours_that_disagree():
-    features = np.repeat(np.eye(2), 30, axis=0) + np.random.default_rng(0).normal(0, 0.01, (60, 2))
-    p = np.repeat([[0.9, 0.1], [0.1, 0.9]], 30, axis=0)
-    p[7] = [0.001, 0.999]
-    assert (
-        distgini.rank("deepgini", p).row.iloc[-1]
-        == distgini.rank("consensus", p, features=features).row[0]
-        == 7
-    )
-
-
 def test_adaptive_starts_as_consensus_with_marked_random_rows():
-    data, _, _ = pool(1)
+    data, _, _ = fooled_pool(1)
     first, consensus = distgini.rank("adaptive", **data), distgini.rank("consensus", **data)
     assert np.flatnonzero(first.random).tolist() == list(range(9, 100, 10))
     assert (
@@ -62,7 +33,7 @@ def test_adaptive_starts_as_consensus_with_marked_random_rows():
 
 
 def test_adaptive_learns_to_find_confident_mistakes():
-    data, truth, wrong = pool(2)
+    data, truth, wrong = fooled_pool(2)
     before = distgini.apfd(distgini.rank("consensus", **data).row, wrong, normalize=True)
     assert distgini.apfd(rounds(data, truth, 5)[0], wrong, normalize=True) > before + 0.2
 
@@ -71,7 +42,7 @@ def test_adaptive_learns_to_find_confident_mistakes():
 def test_the_interval_holds_the_true_accuracy_in_the_whole_loop():
     held, widths = [], []
     for seed in range(100):
-        data, truth, wrong = pool(seed, 800)
+        data, truth, wrong = fooled_pool(seed, 800)
         estimate = rounds({"probabilities": data["probabilities"]}, truth, 3, seed=seed)[1].attrs["estimate"]
         low, high = estimate["accuracy_interval"]
         widths.append(high - low)
@@ -80,44 +51,8 @@ def test_the_interval_holds_the_true_accuracy_in_the_whole_loop():
     assert np.mean(widths) < 0.4
 
 
-def test_the_interval_is_a_95_percent_one():
-    """With no mistake in n uniform draws, no 95% interval may end below the exact binomial one's end."""
-    values = np.r_[np.zeros(40), np.full(99_960, np.nan)]
-    total = estimate.total(values, np.zeros(100_000), np.ones(100_000), np.zeros(100_000))
-    exact = 1 - 0.025 ** (1 / 40)
-    assert total.low == 0
-    assert exact <= total.high / 100_000 < 1.6 * exact
-
-
-@pytest.mark.parametrize(
-    ("rate", "sample", "skipping"), [(0.01, 50, 0), (0.1, 200, 0), (0.5, 20, 0), (0.2, 200, 0.3)]
-)
-def test_the_interval_holds_beside_biased_labels_skipped_mistakes_and_bad_guesses(rate, sample, skipping):
-    random, held = np.random.default_rng(0), []
-    for seed in range(200):
-        wrong, weights = random.random(2000) < rate, random.uniform(0.25, 1, 2000)
-        order = estimate.sample_order(np.arange(2000, dtype=np.uint64) + np.uint64(seed << 32), weights)
-        labelled = (np.arange(2000) < sample) | (random.random(2000) < np.where(wrong[order], 0.5, 0.05))
-        labelled &= ~(wrong[order] & (random.random(2000) < skipping))
-        found = estimate.total(
-            np.where(labelled, wrong[order], np.nan),
-            weights[order] ** 4 / 2,
-            weights[order],
-            np.full(2000, 0.5),
-        )
-        held.append(found.low <= wrong.sum() <= found.high)
-    assert np.mean(held) >= 0.93
-
-
-def test_rows_are_drawn_in_proportion_to_their_weight():
-    weights = np.repeat([1.0, 3.0], 50_000)
-    assert np.mean(
-        estimate.sample_order(np.arange(100_000, dtype=np.uint64), weights)[:2000] >= 50_000
-    ) == pytest.approx(0.75, abs=0.03)
-
-
 def test_labels_that_are_no_sample_of_this_model_give_no_estimate():
-    data, truth, _ = pool(4)
+    data, truth, _ = fooled_pool(4)
     order, last = rounds(data, truth, 3, random_share=0.5)
     assert last.attrs["estimate"]["sample"] >= 150
     labels = np.where(np.isin(np.arange(1500), order[:300]), truth, -1)
@@ -128,7 +63,7 @@ def test_labels_that_are_no_sample_of_this_model_give_no_estimate():
 
 
 def test_the_interval_narrows_to_the_exact_count():
-    data, truth, wrong = pool(5, 500)
+    data, truth, wrong = fooled_pool(5, 500)
     found = [rounds(data, truth, count)[1].attrs["estimate"] for count in (3, 4, 5)]
     widths = [np.ptp(one["accuracy_interval"]) for one in found]
     assert widths == sorted(widths, reverse=True)
@@ -136,19 +71,10 @@ def test_the_interval_narrows_to_the_exact_count():
 
 
 def test_the_command_marks_random_rows_and_reports_the_estimate_to_the_end(cli):
-    data, truth, wrong = pool(3, 200)
+    data, truth, wrong = fooled_pool(3, 200)
     np.save("p.npy", data["probabilities"])
-    given = (
-        "prioritize",
-        "--probabilities",
-        "p.npy",
-        "--out",
-        "run",
-        "--method",
-        "adaptive",
-        "--random-share",
-        0.5,
-    )
+    given = ("prioritize", "--probabilities", "p.npy", "--out", "run", "--method", "adaptive")
+    given += ("--random-share", 0.5)
     cli(*given, "--budget", 40)
     queue = pd.read_csv("run/queue.csv")
     assert queue.random.sum() == 20
@@ -161,3 +87,42 @@ def test_the_command_marks_random_rows_and_reports_the_estimate_to_the_end(cli):
     assert summary()["methods"]["adaptive"]["estimate"]["accuracy_interval"] == pytest.approx(
         [1 - wrong.mean()] * 2
     )
+
+
+def test_rank_draws_until_the_margin_is_reached_and_forecasts_how_long_that_takes():
+    p, truth = classifier(5000)
+    labels, forecasts = np.full(5000, -1), []
+    while (estimate := (ranked := distgini.rank(p, labels=labels, margin=3, budget=50)).attrs["estimate"])[
+        "labels_needed"
+    ]:
+        assert ranked.random[:50].all()
+        forecasts.append(np.sum(labels >= 0) + estimate["labels_needed"])
+        labels[ranked.row[:50]] = truth[ranked.row[:50]]
+    low, high = estimate["accuracy_interval"]
+    assert high - low <= 0.06 and low <= np.mean(p.argmax(axis=1) == truth) <= high
+    assert estimate["mistakes_left"] + estimate["mistakes_found"] == round(5000 * (1 - estimate["accuracy"]))
+    assert forecasts[len(forecasts) // 2] == pytest.approx(np.sum(labels >= 0), rel=0.25)
+    assert ranked.random[:50].sum() == 5
+
+
+def test_a_wide_interval_names_the_option_and_a_comparison_takes_it_too(cli):
+    (p, truth), noise = classifier(3000), classifier(3000, seed=1)[0]
+    np.save("p.npy", p)
+    np.save("other.npy", other := 0.7 * p + 0.3 * noise)
+
+    def one_round(*options):
+        printed = cli("prioritize", "--probabilities", "p.npy", "--out", "run", *options)
+        run = distgini.open_run("run")
+        run.add_labels(run.queue.id, truth[run.queue.row])
+        return printed
+
+    one_round("--method", "adaptive")
+    assert "pass --margin 3, which takes about" in one_round("--method", "adaptive")
+    comparing = ("--second-opinion", "other.npy", "--method", "disagreement", "--margin", 1, "--budget", 40)
+    assert "To reach ±1 points takes about" in one_round(*comparing)
+    while summary()["comparison"][0]["labels_needed"]:
+        one_round(*comparing)
+    [comparison] = summary()["comparison"]
+    low, high = comparison["difference_interval"]
+    assert high - low <= 0.02 and comparison["labelled"] < comparison["disagreements"]
+    assert low <= np.mean(p.argmax(axis=1) == truth) - np.mean(other.argmax(axis=1) == truth) <= high

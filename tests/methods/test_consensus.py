@@ -1,4 +1,4 @@
-"""A view counts in `consensus` only as far as it leaves the model's sure predictions alone."""
+"""`consensus` says which signals it used, and its neighbours and views find confident mistakes."""
 
 import numpy as np
 import pytest
@@ -55,3 +55,23 @@ def test_views_count_for_less_than_the_output_where_all_of_them_mislead():
     apfd, weight = rank_images(CHECKERS)
     assert weight < 0.5
     assert apfd["consensus"] > apfd["deepgini"] - 0.01
+
+
+def test_consensus_says_what_it_used_and_alone_with_the_output_is_deepgini():
+    data, truth, _ = fooled_pool(0)
+    alone = distgini.rank("consensus", data["probabilities"])
+    assert alone.equals(distgini.rank("deepgini", data["probabilities"]))
+    assert alone.attrs["signals"] == ["output"]
+    full = distgini.rank("consensus", **data, train_features=data["features"], train_labels=truth)
+    assert full.attrs["notes"][0].startswith("Used: output, pool neighbours, training neighbours.")
+
+
+def test_consensus_finds_a_confident_mistake_among_neighbours_that_disagree():
+    features = np.repeat(np.eye(2), 30, axis=0) + np.random.default_rng(0).normal(0, 0.01, (60, 2))
+    p = np.repeat([[0.9, 0.1], [0.1, 0.9]], 30, axis=0)
+    p[7] = [0.001, 0.999]
+    assert (
+        distgini.rank("deepgini", p).row.iloc[-1]
+        == distgini.rank("consensus", p, features=features).row[0]
+        == 7
+    )

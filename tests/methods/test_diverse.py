@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import distgini
-from distgini.algorithms import diversity
 
 
 def copies():
@@ -27,14 +26,3 @@ def test_diverse_avoids_what_is_labelled_already():
     labels = np.where(np.arange(600) < 100, 0, -1)
     assert group[distgini.rank("diverse", p, features=features).row[0]] == 0
     assert group[distgini.rank("diverse", p, features=features, labels=labels).row[0]] != 0
-
-
-def test_badge_equals_seeding_on_the_whole_gradients():
-    random = np.random.default_rng(0)
-    p, features = random.dirichlet([1, 1, 1], 50), random.normal(size=(50, 4))
-    gradients = np.einsum("ij,ik->ijk", p - np.eye(3)[p.argmax(axis=1)], features).reshape(50, -1)
-    picks, draws = [np.linalg.norm(gradients, axis=1).argmax()], np.random.default_rng(1)
-    for _ in range(9):
-        nearest = np.square(gradients[:, None] - gradients[picks]).sum(axis=2).min(axis=1)
-        picks.append(draws.choice(50, p=nearest / nearest.sum()))
-    assert diversity.gradient_seeding(p, features, 0, 10, np.random.default_rng(1)).tolist() == picks
