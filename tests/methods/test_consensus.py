@@ -2,10 +2,9 @@
 
 import numpy as np
 import pytest
+from method_inputs import fooled_pool
 
 import distgini
-
-pytestmark = pytest.mark.slow
 
 N_ROWS = 1500
 RAMP = np.linspace(-1, 1, 8)
@@ -40,17 +39,20 @@ def rank_images(pattern, attacked_share=0.0):
     return apfd, methods["consensus"]["weights"]["views"]
 
 
+@pytest.mark.slow
 def test_views_find_the_confident_mistakes_of_an_attack():
     apfd, weight = rank_images(TOP_TO_BOTTOM, attacked_share=0.03)
     assert apfd["deepgini"] < 0.7 < 0.92 < apfd["consensus"]
     assert weight > 0.75
 
 
+@pytest.mark.slow
 def test_a_view_that_changes_the_class_does_not_drown_the_others():
     apfd, _ = rank_images(LEFT_TO_RIGHT, attacked_share=0.03)
     assert apfd["deepgini"] < 0.7 < 0.92 < apfd["consensus"]
 
 
+@pytest.mark.slow
 def test_views_count_for_less_than_the_output_where_all_of_them_mislead():
     apfd, weight = rank_images(CHECKERS)
     assert weight < 0.5
