@@ -15,6 +15,7 @@ from distgini.core.types import UNKNOWN
 from distgini.data.row_digests import NO_DIGEST
 from distgini.labels.counts import MatchCounts
 from distgini.labels.matching import UNUSABLE, MatchedLabels
+from distgini.tasks.base import Task
 
 DigestLookup = Callable[[np.ndarray], np.ndarray]  # from pool indexes to the rows' digests
 FROM_A_TABLE = np.inf  # in place of a time, so that a table comes after every record
@@ -51,6 +52,17 @@ class Problems:
     changed: list[str] = field(default_factory=list)
     retired_class: list[str] = field(default_factory=list)
     unproved: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class CollectedLabels:
+    """The result of the merge."""
+
+    labels: np.ndarray  # for each row, with UNKNOWN where it has no label
+    from_other_files: Votes  # all but the folder's own journal, which a run keeps for the labelling server
+    unsure_rows: np.ndarray
+    journal_rows: np.ndarray  # those that the folder's own journal labels, the oldest first
+    counts: list[MatchCounts] = field(default_factory=list)
 
 
 def _last_per_row(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -151,3 +163,41 @@ def merge_votes(all_votes: Sequence[Votes]) -> tuple[Votes, list[Conflict]]:
     is_last = np.ones(len(rows), bool)
     is_last[:-1] = ~is_same_row
     return Votes("", rows[is_last], labels[is_last], times[is_last]), conflicts
+
+
+def merge_files(
+    matched: Sequence[MatchedLabels],
+    stored_votes: Sequence[Votes],
+    own_journal: str,
+    n_rows: int,
+    task: Task,
+    digests_of: DigestLookup,
+) -> tuple[CollectedLabels, list[Conflict], Problems]:
+    """Merge the files' labels with `stored_votes`. Also return the conflicts, and the labels not used.
+
+    `own_journal` is the name of the journal of the folder that the labels are for.
+    """
+    problems = Problems()
+    journal_votes: list[Votes] = []  # the folder's own journal, if it has one
+    other_votes = list(stored_votes)
+    unsure_rows = [np.empty(0, int)]
+    counts = []
+    for labels in matched:
+        votes, file_unsure_rows, file_counts = applicable_labels(labels, digests_of, problems)
+        if votes.source == own_journal:
+            journal_votes.append(votes)
+        else:
+            other_votes.append(votes)
+        unsure_rows.append(file_unsure_rows)
+        counts.append(file_counts)
+    merged, conflicts = merge_votes([*other_votes, *journal_votes])
+    labels_by_row = np.full(n_rows, UNKNOWN, task.label_type)
+    labels_by_row[merged.rows] = merged.labels
+    collected = CollectedLabels(
+        labels=labels_by_row,
+        from_other_files=merge_votes(other_votes)[0] if journal_votes else merged,
+        unsure_rows=np.concatenate(unsure_rows),
+        journal_rows=journal_votes[0].rows if journal_votes else np.empty(0, int),
+        counts=counts,
+    )
+    return collected, conflicts, problems

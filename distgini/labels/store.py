@@ -3,7 +3,7 @@
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -13,40 +13,24 @@ from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
 from distgini.data import id_lookup
 from distgini.data.dataset import Dataset
-from distgini.data.discover import TABLES, InputFile, discover
 from distgini.data.row_digests import read_digests
 from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices
-from distgini.labels import checks, files, journal, json_lines, matching, merge, typed
-from distgini.labels.binding import Bindings
-from distgini.labels.counts import MatchCounts
+from distgini.labels import checks, journal, matching, merge, typed
 from distgini.labels.files import LabelFile
 from distgini.labels.matching import MatchedLabels
-from distgini.labels.merge import DigestLookup, Problems, Votes
+from distgini.labels.merge import CollectedLabels, DigestLookup, Votes
 from distgini.labels.records import LabelRecord
 from distgini.labels.sample import Population, RandomSample
 from distgini.labels.sample_log import SampleLog
-from distgini.labels.typed import TypedLabels
+from distgini.labels.sources import LabelFolder, LabelSources
 from distgini.older_releases import labels as older_labels
 from distgini.older_releases.labels import JournalLine
 from distgini.runs.file_names import PreviousFileNames
 from distgini.runs.ranked_rows import RankedRows
-from distgini.runs.run import QUEUE_CSV, Run, home_folder
-from distgini.storage.folder import JOURNAL, LEDGER
+from distgini.runs.run import Run
+from distgini.storage.folder import JOURNAL
 from distgini.storage.location import File, Location
 from distgini.tasks.base import Task
-
-_FOLDER_NAME, _JOURNAL_NAME = JOURNAL.split("/")
-
-
-@dataclass(frozen=True)
-class CollectedLabels:
-    """The result of the merge."""
-
-    labels: np.ndarray  # for each row, with UNKNOWN where it has no label
-    from_other_files: Votes  # all but the folder's own journal, which a run keeps for the labelling server
-    unsure_rows: np.ndarray
-    journal_rows: np.ndarray  # those that the folder's own journal labels, the oldest first
-    counts: list[MatchCounts] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -57,21 +41,6 @@ class NewLabel:
     label: int | None
     digest: int
     unsure: bool = False
-
-
-class _LabelFolder:
-    """A `labels/` folder: a journal, and what distgini has recorded about the labels of its runs."""
-
-    def __init__(self, location: Location) -> None:
-        self.location = location
-
-    @cached_property
-    def typed(self) -> TypedLabels:
-        return TypedLabels(self.location)
-
-    @cached_property
-    def bindings(self) -> Bindings:
-        return Bindings(self.location)
 
 
 class LabelStore:
@@ -89,63 +58,20 @@ class LabelStore:
     ) -> None:
         self.home = home
         self.journal = home / JOURNAL
-        self._folders: dict[Location, _LabelFolder] = {}
-        self._folder_of_file: dict[str, _LabelFolder] = {}
+        self._sources = LabelSources(home, paths, trust, choices)
+        self._own_folder = self._sources.own_folder
         self._queues_seen: set[File] = set()
-        input_files = {entry.address: entry for path in paths for entry in self._discover(path)}
-        self._is_journal_implied = all(entry.file.location != self.journal for entry in input_files.values())
-        self.files = [self._read(entry, trust, choices) for entry in input_files.values()]
-        journal_file = self.journal.file() if self._is_journal_implied else None
-        if journal_file:
-            self.files.append(self._read(InputFile(_JOURNAL_NAME, journal_file), trust, choices))
-        self._own_folder = self._folder(home / _FOLDER_NAME)
+        self.files = self._sources.files
 
     @property
     def _own_journals(self) -> list[LabelFile]:
         """The journal of `home` as a list, which is empty until there is one."""
-        return [file for file in self.files if file.name == str(self.journal)]
-
-    def _folder(self, location: Location) -> _LabelFolder:
-        return self._folders.setdefault(location, _LabelFolder(location))
-
-    def _discover(self, path: str) -> list[InputFile]:
-        """Return the files of labels that one value of --labels stands for."""
-        location = Location.parse(path)
-        home = location.parent if location.name == _FOLDER_NAME else None
-        is_label_folder = home is not None and (home == self.home or (home / LEDGER).exists())
-        if is_label_folder:
-            self._folder(location)  # which may hold a sample, and no label yet
-        if is_label_folder or location.is_folder():
-            has_only_hidden_files = all(name.startswith(".") for name in location.children())
-            if has_only_hidden_files:
-                return []
-        input_files = discover([path], TABLES, queues=True)
-        if location.name == QUEUE_CSV and typed.is_queue_of_a_run(location):
-            # Each round replaces queue.csv and keeps the edited one, so those hold the earlier labels.
-            queues = typed.all_queues(home_folder(location.parent))
-            input_files += [InputFile(queue.location.name, queue) for queue in queues]
-        return input_files
-
-    def _read(self, input_file: InputFile, trust: bool, choices: ColumnChoices) -> LabelFile:
-        location = input_file.file.location
-        if typed.is_queue_of_a_run(location):
-            folder = self._folder(home_folder(location.parent) / _FOLDER_NAME)
-            self._folder_of_file[str(location)] = folder
-            file = folder.typed.read(input_file.file)
-        else:
-            if json_lines.has_header(input_file.file):
-                self._folder_of_file[str(location)] = self._folder(location.parent)
-            file = files.read_label_file(input_file, trust, choices)
-        if file.ids is None and file.index is None:
-            raise InputError(
-                f"{file.name}: has no ids. --labels takes the columns `id` and `label`; see --id-column."
-            )
-        return file
+        return [file for file in self.files if self._sources.is_own_journal(file)]
 
     @cached_property
     def _latest_runs(self) -> list[Run]:
-        """The latest run of each folder that labels came from. That of `home` is last, unless it is one."""
-        runs = [Run.latest_in(folder.parent) for folder in self._folders]
+        """The latest run of each folder that labels came from."""
+        runs = [Run.latest_in(folder.location.parent) for folder in self._sources.folders]
         return [run for run in runs if run]
 
     @cached_property
@@ -160,22 +86,9 @@ class LabelStore:
     @cached_property
     def samples(self) -> SampleLog:
         """The random samples of all those folders. New ones are recorded in `home`."""
-        return SampleLog(list(self._folders), self._own_folder.location, self._find_old_sample)
-
-    def _find_old_sample(self) -> RandomSample | None:
-        """Return the sample that an older release began without recording it, if there is a valid one."""
-        for folder in self._folders:
-            records = journal.read_records(folder / _JOURNAL_NAME)
-            first_label_time = min((record.time for record in records), default=time.time())
-            for run in reversed(Run.all_in(folder.parent)):
-                if not run.records_facts and older_labels.has_valid_sample(
-                    run, run.timestamp, first_label_time
-                ):
-                    rows = RankedRows(run)
-                    return RandomSample(
-                        _population(rows), older_labels.SAMPLE_SALT, np.zeros(len(rows), bool)
-                    )
-        return None
+        folders = self._sources.folders
+        locations = [folder.location for folder in folders]
+        return SampleLog(locations, self._own_folder.location, partial(_unrecorded_sample, folders))
 
     def sample_of_run(self, rows: RankedRows, labelled: np.ndarray) -> RandomSample:
         """Return the sample for a stored run's accuracy, given the mask of its labelled rows."""
@@ -187,10 +100,9 @@ class LabelStore:
             return file
         if not any(record.needs_binding for record in file.records):
             return file
-        records = self._folder_of_file[file.name].bindings.bind(file.records, pool)
-        return replace(
-            file, records=records, digests=np.array([record.digest for record in records], np.uint64)
-        )
+        records = self._sources.folder_of(file).bindings.bind(file.records, pool)
+        digests = np.array([record.digest for record in records], np.uint64)
+        return replace(file, records=records, digests=digests)
 
     def match(self, pool: Dataset, task: Task, must_match: bool) -> list[MatchedLabels]:
         """Match every file to a pool's rows, and parse its labels. It needs no model, so errors come early.
@@ -206,45 +118,11 @@ class LabelStore:
             else:
                 matched.append(matching.match_records(pool, self._bound(file, pool), task, past_classes))
         tables = [labels for labels in matched if labels.file.records is None]
-        users_tables = [labels for labels in tables if labels.file.name != str(self.journal)]
+        users_tables = [labels for labels in tables if not self._sources.is_own_journal(labels.file)]
         checks.refuse_conflicting_tables(users_tables, pool, task)
         if must_match and not any((labels.rows >= 0).any() for labels in matched):
             checks.refuse_unmatched_tables(tables, pool)
         return matched
-
-    def _merge(
-        self,
-        matched: Sequence[MatchedLabels],
-        stored_votes: Sequence[Votes],
-        n_rows: int,
-        task: Task,
-        digests_of: DigestLookup,
-    ) -> tuple[CollectedLabels, list[merge.Conflict], Problems]:
-        """Merge the files' labels with `stored_votes`. Also return the conflicts, and the labels not used."""
-        problems = Problems()
-        journal_votes: list[Votes] = []  # the folder's own journal, if it has one
-        other_votes = list(stored_votes)
-        unsure_rows = [np.empty(0, int)]
-        counts = []
-        for labels in matched:
-            votes, file_unsure_rows, file_counts = merge.applicable_labels(labels, digests_of, problems)
-            if votes.source == str(self.journal):
-                journal_votes.append(votes)
-            else:
-                other_votes.append(votes)
-            unsure_rows.append(file_unsure_rows)
-            counts.append(file_counts)
-        merged, conflicts = merge.merge_votes([*other_votes, *journal_votes])
-        labels_by_row = np.full(n_rows, UNKNOWN, task.label_type)
-        labels_by_row[merged.rows] = merged.labels
-        collected = CollectedLabels(
-            labels=labels_by_row,
-            from_other_files=merge.merge_votes(other_votes)[0] if journal_votes else merged,
-            unsure_rows=np.concatenate(unsure_rows),
-            journal_rows=journal_votes[0].rows if journal_votes else np.empty(0, int),
-            counts=counts,
-        )
-        return collected, conflicts, problems
 
     def merge(
         self,
@@ -260,12 +138,14 @@ class LabelStore:
         if not matched:
             return None
         digests_of = digests_of or partial(read_digests, pool)
-        collected, conflicts, problems = self._merge(matched, (), len(pool), task, digests_of)
+        collected, conflicts, problems = merge.merge_files(
+            matched, (), str(self.journal), len(pool), task, digests_of
+        )
         overruled = []
         for conflict in conflicts:
             # A table overrules the journal, unless the user has named both, and so vouches for both.
             _, other_source = conflict.sources
-            if not (self._is_journal_implied and other_source == str(self.journal)):
+            if self._sources.is_journal_named or other_source != str(self.journal):
                 raise checks.conflict_error(conflict, pool.id_of(conflict.row), task)
             overruled.append(pool.id_of(conflict.row))
         checks.warn_about_problems(problems, overruled)
@@ -284,17 +164,11 @@ class LabelStore:
         ]
         matched = [replace(labels, rows=rows.run_indexes(labels.rows)) for labels in matched]
 
-        def digests_of(run_indexes: np.ndarray) -> np.ndarray:
-            if rows.digests is not None:
-                return rows.digests[run_indexes]
-            digests = np.zeros(len(run_indexes), np.uint64)
-            if inputs:
-                input_rows = id_lookup.find_by_id(inputs, rows.ids.take(run_indexes), loosely=False)[0]
-                digests[input_rows >= 0] = read_digests(inputs, input_rows[input_rows >= 0])
-            return digests
-
+        digests_of = partial(_digests_in_run, rows, inputs)
         stored_votes = _stored_votes(rows, matched)
-        collected, conflicts, problems = self._merge(matched, stored_votes, len(rows), run.task, digests_of)
+        collected, conflicts, problems = merge.merge_files(
+            matched, stored_votes, str(self.journal), len(rows), run.task, digests_of
+        )
         checks.warn_about_problems(problems, [rows.id_of(conflict.row) for conflict in conflicts])
         return collected
 
@@ -341,9 +215,35 @@ class LabelStore:
         journal.append_records(self.journal, records)
 
 
+def _digests_in_run(rows: RankedRows, inputs: Dataset | None, run_indexes: np.ndarray) -> np.ndarray:
+    """Return some rows' digests from the run's shards, or else from its `inputs`. An unknown one is 0."""
+    if rows.digests is not None:
+        return rows.digests[run_indexes]
+    digests = np.zeros(len(run_indexes), np.uint64)
+    if inputs:
+        input_rows, _ = id_lookup.find_by_id(inputs, rows.ids.take(run_indexes), loosely=False)
+        is_found = input_rows >= 0
+        digests[is_found] = read_digests(inputs, input_rows[is_found])
+    return digests
+
+
 def _population(rows: RankedRows) -> Population:
     digests = np.zeros(len(rows), np.uint64) if rows.digests is None else rows.digests
     return Population(rows.ties, digests, rows.predictions.key, rows.signals.error_probability)
+
+
+def _unrecorded_sample(folders: Sequence[LabelFolder]) -> RandomSample | None:
+    """Return the sample that an older release began without recording it, if there is a valid one."""
+    for folder in folders:
+        label_times = [record.time for record in journal.read_records(folder.journal)]
+        first_label_time = min(label_times, default=time.time())
+        older_runs = [run for run in Run.all_in(folder.location.parent) if not run.records_facts]
+        for run in reversed(older_runs):
+            if older_labels.has_valid_sample(run, run.timestamp, first_label_time):
+                rows = RankedRows(run)
+                none_labelled = np.zeros(len(rows), bool)
+                return RandomSample(_population(rows), older_labels.SAMPLE_SALT, none_labelled)
+    return None
 
 
 def _stored_votes(rows: RankedRows, journal_labels: Sequence[MatchedLabels]) -> list[Votes]:
