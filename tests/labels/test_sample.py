@@ -127,6 +127,20 @@ def test_a_row_that_is_replaced_under_its_id_ends_the_sample():
     assert RandomSample.start(replaced, labelled).salt != sample.salt
 
 
+def test_rows_that_join_with_a_label_are_counted_but_are_no_draws():
+    """Somebody may have chosen them for being mistakes."""
+    ties = np.random.default_rng(0).integers(1, 2**63, 400).astype(np.uint64)
+
+    def first(n_rows):
+        return Population(ties[:n_rows], ties[:n_rows], np.zeros(n_rows, int), np.full(n_rows, 0.2))
+
+    sample = RandomSample.start(first(200), np.zeros(200, bool))
+    draws = sample.order[:50]
+    labelled = np.isin(np.arange(400), draws) | (np.arange(400) >= 200)
+    grown = sample.continued_in(first(400), labelled)
+    assert list(grown.drawn_rows(labelled)) == list(draws)
+
+
 def test_a_comparison_follows_the_same_rules(cli):
     other = softmax(1.5 * np.eye(4)[TRUTH] + np.random.default_rng(1).normal(size=P.shape))
     pd.DataFrame(other, columns=list("abcd")).assign(id=[f"r{row}" for row in range(N_ROWS)]).to_parquet(

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import classifier
+from support import classifier, ranking
 
 import distgini
 
@@ -25,3 +25,19 @@ def test_random_columns_get_no_say():
         )
         shares.append(metadata_share(run))
     assert np.mean(shares) < 0.01
+
+
+def test_adaptive_learns_where_the_metadata_says_that_the_model_is_wrong():
+    p, truth = classifier(3000, n_classes=2)
+    region = pd.DataFrame({"east": np.random.default_rng(1).random(3000)})
+    truth = np.where(region.east > 0.8, 1 - truth, truth)
+    labels = dict(enumerate(truth[:200]))
+    found = []
+    for name, metadata in (("without", None), ("with", region)):
+        run = distgini.prioritize(
+            probabilities=p, labels=labels, method="adaptive", metadata=metadata, out=name
+        )
+        first = ranking(name, "adaptive")[:400]
+        found.append(np.mean(first.predicted != truth[first.row]))
+    assert found[0] < 0.5 < 0.8 < found[1]
+    assert metadata_share(run) > 0.4

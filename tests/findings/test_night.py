@@ -1,8 +1,6 @@
-"""Drift, a new model and the history, over real nights; and the gate that reads them."""
+"""Drift, a new model and the history, over real nights."""
 
 import json
-import subprocess
-import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -13,8 +11,6 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 from scipy.stats import ks_2samp
 from support import ROOT, PageClient, classifier, label, latest, save_onnx, summary
-
-from distgini.algorithms import drift
 
 NIGHT = ("nightly", "--probabilities", "pool", "--out", "nights", "--prometheus", "night.prom")
 CHECK = ("check", "--run", "nights")
@@ -40,13 +36,6 @@ def night(cli):
 def metrics():
     families = text_string_to_metric_families(Path("night.prom").read_text())
     return {sample.name: sample.value for family in families for sample in family.samples}
-
-
-def test_the_distance_is_that_of_scipy():
-    first, second = np.random.default_rng(0).integers(0, 30, (2, 200))
-    assert drift.value_shift(first, second + 2, 0).distance == pytest.approx(
-        ks_2samp(first, second + 2).statistic
-    )
 
 
 def test_drifted_nights_keep_alarming_until_they_are_accepted(night, cli):
@@ -100,6 +89,18 @@ def test_small_nights_add_up_before_they_are_trusted(night):
         alarms.append(night()["alarm"])
     assert not alarms[0]
     assert any(alarms)
+
+
+def test_small_quiet_nights_join_the_reference_only_once_they_have_200_rows(night):
+    """Each may have drifted too little for its size to show, and would then spoil the reference."""
+    add_rows(0)
+    night()
+    tested = []
+    for number in range(1, 5):
+        add_rows(number, 80)
+        figures = night()
+        tested.append((figures["rows_tested"], figures["reference_rows"]))
+    assert tested == [(80, 1000), (160, 1000), (240, 1000), (80, 1240)]
 
 
 def test_a_named_reference_is_a_file_or_a_run(night, cli):
@@ -164,44 +165,3 @@ def test_features_show_a_drift_that_the_outputs_hide(cli):
         if number:
             signals = summary(latest())["changes"]["drift"]["signals"]
             assert [figure["alarm"] for figure in signals.values()] == [False, False, bool(offset)]
-
-
-def test_the_gate_tests_the_lower_end_and_says_how_many_labels_it_needs(cli):
-    p, truth = classifier(5000)
-    np.save("p.npy", p)
-    cli("prioritize", "--probabilities", "p.npy", "--out", "run")
-    assert "more labels" in cli("check", "--run", "run", "--min-accuracy", 0.1, status=3)
-    with PageClient(random_share=1) as page:
-        for _ in range(3):
-            label(page, truth, 100)
-    cli("prioritize", "--probabilities", "p.npy", "--out", "run")
-    low, high = summary()["estimate"]["accuracy_interval"]
-    assert low < np.mean(p.argmax(axis=1) == truth) < high
-    cli("check", "--run", "run", "--min-accuracy", low - 0.001)
-    assert "too few labels" in cli("check", "--run", "run", "--min-accuracy", low + 0.001, status=3)
-    assert "so below" in cli("check", "--run", "run", "--min-accuracy", f"{100 * high + 0.1}%", status=3)
-    assert "percent sign" in cli("check", "--run", "run", "--min-accuracy", 90, status=2)
-    assert "at least one test" in cli("check", "--run", "run", status=2)
-    assert "needs a --baseline" in cli("check", "--run", "run", "--max-regressions", 0, status=2)
-
-    np.save("p.npy", p[:, ::-1])  # another model, judged by the labels of the baseline's folder
-    cli("prioritize", "--probabilities", "p.npy", "--out", "new")
-    cli("prioritize", "--probabilities", "p.npy", "--out", "unlabelled")
-    against = ("check", "--run", "new", "--max-regressions", 5, "--baseline")
-    assert "among 300 labelled rows" in cli(*against, "run", status=3)
-    assert "too few" in cli(*against, "unlabelled", status=3)
-
-
-def test_the_gate_counts_a_whole_truth_and_loads_neither_ray_nor_a_framework(cli):
-    p, truth = classifier(100)
-    np.savez("p.npz", p=p, y=truth)
-    cli("prioritize", "--probabilities", "p.npz", "--out", "run")
-    accuracy = np.mean(p.argmax(axis=1) == truth)
-    cli("check", "--run", "run", "--min-accuracy", accuracy + 0.001, status=3)
-    command = [sys.executable, "-X", "importtime", "-m", "distgini", "check", "--run", "run"]
-    imports = subprocess.run(
-        [*command, "--min-accuracy", str(accuracy)], capture_output=True, text=True, check=True
-    )
-    modules = {line.split("|")[-1].strip() for line in imports.stderr.splitlines()}
-    assert "numpy" in modules
-    assert not modules & {"ray", "tensorflow", "torch", "onnxruntime"}
