@@ -22,12 +22,14 @@ from distgini.storage.shards import ArrowFile, digest, file_digest, fingerprint
 
 @dataclass(frozen=True)
 class AttackTask:
+    """One attack on some rows of a chunk."""
+
     attack: str
     chunk: Chunk
-    places: np.ndarray
+    places: np.ndarray  # the rows' indexes within the chunk
     labels: np.ndarray
     ids: pa.Array
-    sources: pa.Array
+    sources: pa.Array  # the ids of the original rows, which differ if these were made by an attack too
 
     def __str__(self) -> str:
         return f"{self.attack} on {self.chunk}"
@@ -38,11 +40,12 @@ class AttackResult:
     record: ArrowFile  # the l2, linf and l0 of each success; as metadata, `seconds` and the file's `digest`
     name: str  # of the Parquet file, once it is published
     file: Location | None  # where it is now; None if no row succeeded
-    fresh: bool
+    fresh: bool  # computed now, and not found in the cache
 
 
 @lru_cache(maxsize=1)
 def _target(spec: ModelSpec, shape: tuple[int, ...], gives_logits: bool, bounds: tuple[float, ...]) -> Any:
+    """Load the model for attacks. An actor keeps it from one task to the next."""
     from distgini.models.keras.model import load
     from distgini.study.attacks.target import AttackTarget
 
@@ -51,6 +54,8 @@ def _target(spec: ModelSpec, shape: tuple[int, ...], gives_logits: bool, bounds:
 
 @dataclass(frozen=True)
 class Attacker:
+    """Runs an `AttackTask` when called, unless the cache has its result."""
+
     spec: ModelSpec
     input_shape: tuple[int | None, ...]
     gives_logits: bool
@@ -68,27 +73,30 @@ class Attacker:
         return (self.epsilon, self.steps) if attack == "bim" else (self.epsilon,)
 
     def _check_bounds(self, task: AttackTask, rows: np.ndarray) -> None:
-        divisor = 255 if rows.dtype == np.uint8 else 1
         if not len(rows):
             raise RunError(f"{task.chunk}: can no longer be read. Run the command again.")
+        divisor = 255 if rows.dtype == np.uint8 else 1
         low = rows.min() / divisor
         high = rows.max() / divisor
         slack = 1e-6 * np.ptp(self.bounds)
         if low < self.bounds[0] - slack or high > self.bounds[1] + slack:
+            bounds = f"{self.bounds[0]:g},{self.bounds[1]:g}"
             raise InputError(
-                f"{task.chunk}: values run from {low:g} to {high:g}, outside --bounds "
-                f"{self.bounds[0]:g},{self.bounds[1]:g}. Pass the range of valid values as --bounds."
+                f"{task.chunk}: values run from {low:g} to {high:g}, outside --bounds {bounds}. "
+                "Pass the range of valid values as --bounds."
             )
 
     def _parquet(self, task: AttackTask, kept: np.ndarray, rows: np.ndarray) -> pa.Buffer:
+        """Return a Parquet file of the adversarial `rows`, which were made from the task's rows `kept`."""
         variant = "-".join([task.attack, *(f"{value:g}" for value in self._size(task.attack))])
         tensors = pa.FixedShapeTensorArray.from_storage(
             pa.fixed_shape_tensor(pa.float32(), rows.shape[1:]),
             pa.FixedSizeListArray.from_arrays(rows.ravel(), rows[0].size),
         )
+        row_column = "image" if is_image(rows.shape[1:]) else "x"
         columns = {
             "id": pc.binary_join_element_wise(task.ids.take(kept), variant, "@"),
-            "image" if is_image(rows.shape[1:]) else "x": tensors,
+            row_column: tensors,
             "label": task.labels[kept].astype(np.int64),
             "attack": pa.repeat(task.attack, len(kept)),
             "source_id": task.sources.take(kept),
@@ -96,24 +104,29 @@ class Attacker:
         # Class names, as Hugging Face stores them.
         names = {"info": {"features": {"label": {"names": self.class_names, "_type": "ClassLabel"}}}}
         table = pa.table(columns, metadata={"huggingface": json.dumps(names)} if self.class_names else None)
-        pq.write_table(table, sink := pa.BufferOutputStream(), use_dictionary=False, write_statistics=False)
+        sink = pa.BufferOutputStream()
+        pq.write_table(table, sink, use_dictionary=False, write_statistics=False)
         return sink.getvalue()
 
     def _attack(
         self, task: AttackTask, rows: np.ndarray, readable: np.ndarray, record: ArrowFile
     ) -> Location | None:
-
+        """Attack the rows and save the `record`. Return the file of the rows that fool the model, if any."""
         from distgini.study.attacks.dispatch import attack
 
         target = _target(self.spec, rows.shape[1:], self.gives_logits, self.bounds)
         start_time = time.perf_counter()
         attacked = attack(target, task.attack, rows, task.labels[readable], self.epsilon, self.steps)
         metadata: dict[str, Any] = {"seconds": time.perf_counter() - start_time, "digest": None}
-        fooled, file = attacked["fool"], None
+
+        fooled = attacked["fool"]
+        file = None
         if fooled.any():
             content = self._parquet(task, readable[fooled], attacked["rows"][fooled])
-            (file := self.cache / f"{record.name}.parquet").write(content)
+            file = self.cache / f"{record.name}.parquet"
+            file.write(content)
             metadata["digest"] = digest(content)
+
         change = np.abs(attacked["rows"] - as_float_rows(rows)).reshape(len(rows), -1)[fooled]
         sizes = {
             "l2": np.linalg.norm(change, axis=1),
@@ -133,9 +146,11 @@ class Attacker:
         )
         record = ArrowFile(self.cache / f"{key}.arrow")
         name = f"{task.attack}-{key[:16]}.parquet"
-        if metadata := record.metadata():
-            if metadata["digest"] is None:
+        metadata = record.metadata()
+        if metadata:
+            if metadata["digest"] is None:  # no row fooled the model
                 return AttackResult(record, name, None, fresh=False)
+            # An earlier run has published the file, or was stopped while it lay in the cache.
             for file in (self.out / name, self.cache / f"{key}.parquet"):
                 if file.file() and file_digest(file) == metadata["digest"]:
                     return AttackResult(record, name, file, fresh=False)

@@ -36,7 +36,7 @@ def lenet5(x: Any) -> Any:
 def resnet20(x: Any) -> Any:
     x = layers.ReLU()(_normalised_convolution(x, 16))
     for filters in (16, 16, 16, 32, 32, 32, 64, 64, 64):
-        stride = filters // x.shape[-1]
+        stride = filters // x.shape[-1]  # a block that doubles the filters halves the image
         inner = layers.ReLU()(_normalised_convolution(x, filters, 3, stride))
         shortcut = x if stride == 1 else _normalised_convolution(x, filters, 1, stride)
         x = layers.ReLU()(layers.Add()([shortcut, _normalised_convolution(inner, filters)]))
@@ -58,6 +58,10 @@ _BODIES = {body.__name__: body for body in (lenet1, lenet5, resnet20, vgg16)}
 
 
 def build(name: str, shape: tuple[int, ...], classes: int, seed: int) -> Any:
+    """Return the untrained Keras model of this name, for images of this shape."""
     training.start_afresh(seed)  # so that layers also get the same names every time
     images = keras.Input(shape)
-    return keras.Model(images, layers.Dense(classes, activation="softmax")(_BODIES[name](images)), name=name)
+    # A layer's name and random weights depend on when it is created, so the head must stay first.
+    head = layers.Dense(classes, activation="softmax")
+    body = _BODIES[name]
+    return keras.Model(images, head(body(images)), name=name)

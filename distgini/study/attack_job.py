@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,9 +17,15 @@ from distgini.inference.predictions import predict_all
 from distgini.labels.known import KnownLabels
 from distgini.study.adversarial import Attacker, AttackResult, AttackTask
 
-FinishedTasks = list[tuple[AttackTask, AttackResult]]
+# A task holds at most this many rows, and this many of their values.
 _TASK_ROWS = 1024
 _TASK_VALUES = 1 << 23
+_ASSUMED_SIDE = 256  # of an image whose size the model leaves open
+
+
+class FinishedTask(NamedTuple):
+    task: AttackTask
+    result: AttackResult
 
 
 def labels_where_right(pool: Columns, n_rows: int, are_logits: bool, known: KnownLabels) -> np.ndarray:
@@ -44,8 +50,10 @@ def tasks(
     pool: Dataset, labels: np.ndarray, attacks: Sequence[str], shape: Shape, max_rows: int | None
 ) -> list[AttackTask]:
     """Split the rows that have a label into one task per attack and chunk."""
-    fitting = max(_TASK_VALUES // math.prod(size or 256 for size in shape), 1)
-    selections = pool.selections(np.flatnonzero(labels != UNKNOWN), max_rows or min(_TASK_ROWS, fitting))
+    values_per_row = math.prod(size or _ASSUMED_SIDE for size in shape)
+    rows_that_fit = max(_TASK_VALUES // values_per_row, 1)
+    task_rows = max_rows or min(_TASK_ROWS, rows_that_fit)
+    selections = pool.selections(np.flatnonzero(labels != UNKNOWN), task_rows)
     selections_with_ids = [
         (chunk, chunk_indexes, labels[rows], pool.ids(rows), pool.source_ids(rows))
         for rows, chunk, chunk_indexes in selections
@@ -54,28 +62,34 @@ def tasks(
     return [AttackTask(attack, *selection) for attack in attacks for selection in selections_with_ids]
 
 
-def _figures(done: FinishedTasks) -> dict[str, Any]:
+def _figures(done: list[FinishedTask]) -> dict[str, Any]:
+    """Return one attack's counts, its time, and the median size of its changes in each norm."""
     sizes = concatenate(result.record.load() for _, result in done)
-    return {
+    figures: dict[str, Any] = {
         "attempted": sum(len(task.places) for task, _ in done),
         "succeeded": len(sizes["l2"]),
         "seconds": round(sum(result.record.metadata()["seconds"] for _, result in done), 3),
-    } | {
-        f"median_{name}": float(np.median(values)) if len(values) else None for name, values in sizes.items()
     }
+    for norm, values in sizes.items():
+        figures[f"median_{norm}"] = float(np.median(values)) if len(values) else None
+    return figures
 
 
-def run(attacker: Attacker, tasks: Sequence[AttackTask], runner: RayRunner) -> FinishedTasks:
-    total, done = sum(len(task.places) for task in tasks), []
-    with console.progress("Attacking", total) as advance:
-        for number, result, _ in runner.actors(total).map(attacker, tasks):
-            done.append((tasks[number], result))
+def run(attacker: Attacker, tasks: Sequence[AttackTask], runner: RayRunner) -> list[FinishedTask]:
+    """Run the tasks on the runner's actors, showing the progress."""
+    n_rows = sum(len(task.places) for task in tasks)
+    done = []
+    with console.progress("Attacking", n_rows) as advance:
+        for number, result, _ in runner.actors(n_rows).map(attacker, tasks):
+            done.append(FinishedTask(tasks[number], result))
             advance(len(tasks[number].places))
     return done
 
 
-def summary(done: FinishedTasks, attacks: Sequence[str]) -> dict[str, Any]:
-    return {
-        "attempts_reused": sum(len(task.places) for task, result in done if not result.fresh),
-        "attacks": {name: _figures([pair for pair in done if pair[0].attack == name]) for name in attacks},
-    }
+def summary(done: list[FinishedTask], attacks: Sequence[str]) -> dict[str, Any]:
+    """Return the summary's entries on the attacks."""
+    n_reused = sum(len(task.places) for task, result in done if not result.fresh)
+    figures = {}
+    for name in attacks:
+        figures[name] = _figures([finished for finished in done if finished.task.attack == name])
+    return {"attempts_reused": n_reused, "attacks": figures}

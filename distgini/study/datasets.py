@@ -18,6 +18,7 @@ from distgini.storage.location import Location, user_cache
 
 CLASSES = 10
 _SMALL_TRAIN_ROWS = 2000
+_ARCHIVE = ".tar.gz"
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,10 @@ class Splits:
 
 
 def _idx(site: str, *checksums: str) -> Downloads:
-    kinds = ("images-idx3", "labels-idx1")
-    names = [f"{split}-{kind}-ubyte.gz" for split in ("train", "t10k") for kind in kinds]
-    return Downloads(site, dict(zip(names, checksums, strict=True)), (names[0],), (names[2],))
+    """Describe a data set in MNIST's layout. The checksums follow the order of `names`."""
+    train_images, test_images = "train-images-idx3-ubyte.gz", "t10k-images-idx3-ubyte.gz"
+    names = (train_images, "train-labels-idx1-ubyte.gz", test_images, "t10k-labels-idx1-ubyte.gz")
+    return Downloads(site, dict(zip(names, checksums, strict=True)), (train_images,), (test_images,))
 
 
 def _svhn(*train: str) -> Downloads:
@@ -107,7 +109,9 @@ def _unpack(archive: Location, names: tuple[str, ...], folder: Path) -> None:
     try:
         with archive.open() as stream, tarfile.open(fileobj=stream) as members:
             for member in members:
-                if (name := Path(member.name).name) in names and (content := members.extractfile(member)):
+                name = Path(member.name).name
+                content = members.extractfile(member) if name in names else None
+                if content:
                     Location(str(folder / name)).write(content.read())
     except (tarfile.TarError, EOFError) as error:
         raise InputError(f"{archive}: cannot be unpacked ({one_line(error)}). Download it again.") from error
@@ -115,22 +119,13 @@ def _unpack(archive: Location, names: tuple[str, ...], folder: Path) -> None:
 
 def _find(folder: Location, name: str) -> Location | None:
     """Find an official file as it is published, or as unpacking leaves it."""
-    spellings = (
-        name,
-        name.removesuffix(".gz"),
-        name.removesuffix(".gz").replace("-idx", ".idx"),
-        f"{name}.bin",
-    )
-    folders = (folder, folder / "cifar-10-batches-py", folder / "cifar-10-batches-bin")
-    return next(
-        (
-            candidate / spelling
-            for candidate in folders
-            for spelling in spellings
-            if (candidate / spelling).file()
-        ),
-        None,
-    )
+    unzipped = name.removesuffix(".gz")
+    spellings = (name, unzipped, unzipped.replace("-idx", ".idx"), f"{name}.bin")
+    for parent in (folder, folder / "cifar-10-batches-py", folder / "cifar-10-batches-bin"):
+        for spelling in spellings:
+            if (parent / spelling).file():
+                return parent / spelling
+    return None
 
 
 def small_mnist(folder: Location) -> Splits:
@@ -141,11 +136,24 @@ def small_mnist(folder: Location) -> Splits:
 
     pixels, labels = mnist_data()
     images = pixels.astype(np.uint8).reshape(-1, 28, 28, 1)
-    halves = np.split(np.random.default_rng(0).permutation(len(labels)), [_SMALL_TRAIN_ROWS])
-    for name, rows in zip(("train.npz", "test.npz"), halves, strict=True):
-        np.savez_compressed(content := io.BytesIO(), x=images[rows], y=labels[rows])
+    shuffled = np.random.default_rng(0).permutation(len(labels))
+    rows_by_file = {"train.npz": shuffled[:_SMALL_TRAIN_ROWS], "test.npz": shuffled[_SMALL_TRAIN_ROWS:]}
+    for name, rows in rows_by_file.items():
+        content = io.BytesIO()
+        np.savez_compressed(content, x=images[rows], y=labels[rows])
         (folder / name).write(content.getvalue())
     return Splits(((folder / "train.npz").uri,), ((folder / "test.npz").uri,))
+
+
+def _is_complete(official: Downloads, folder: Location) -> bool:
+    """Return whether the folder holds every file that is read. An archive need not stay once unpacked."""
+    plain_downloads = [file for file in official.checksums if not file.endswith(_ARCHIVE)]
+    return all(_find(folder, file) for file in (*official.train, *official.test, *plain_downloads))
+
+
+def _paths(folder: Location, files: tuple[str, ...]) -> tuple[str, ...]:
+    locations = [_find(folder, file) or folder / file for file in files]
+    return tuple(location.uri for location in locations)
 
 
 def locate(name: str, data: str | None, mirror: str | None) -> Splits:
@@ -157,25 +165,17 @@ def locate(name: str, data: str | None, mirror: str | None) -> Splits:
         if train.file() and test.file():
             return Splits((train.uri,), (test.uri,))
         return small_mnist(Location.parse(cache))
+
     official = OFFICIAL[name]
-    wanted = official.train + official.test
-    if not all(
-        _find(folder, file)
-        for file in (*wanted, *(n for n in official.checksums if not n.endswith(".tar.gz")))
-    ):
+    if not _is_complete(official, folder):
         missing = [file for file in official.checksums if not _find(folder, file)]
         if data and missing:
             raise InputError(f"{folder}: lacks {format_list(missing)}, of the official files of {name}.")
+        site = (mirror or official.site).rstrip("/")
         for file in missing:
-            _download(
-                f"{(mirror or official.site).rstrip('/')}/{file}", official.checksums[file], cache / file
-            )
+            _download(f"{site}/{file}", official.checksums[file], cache / file)
         for file in official.checksums:
-            if file.endswith(".tar.gz"):
-                _unpack(folder / file, wanted, cache)
+            if file.endswith(_ARCHIVE):  # it is unpacked into the cache, never into the user's folder
+                _unpack(folder / file, official.train + official.test, cache)
                 folder = Location.parse(cache)
-    train_paths, test_paths = (
-        tuple((_find(folder, file) or folder / file).uri for file in files)
-        for files in (official.train, official.test)
-    )
-    return Splits(train_paths, test_paths)
+    return Splits(_paths(folder, official.train), _paths(folder, official.test))

@@ -1,4 +1,7 @@
-"""One trial of the retraining sweep: add some rows, train on from the original weights, and measure."""
+"""One trial of the retraining sweep: add some rows, train on from the original weights, and measure.
+
+The rows are added from one part of the pool, T, and the accuracy is measured on the other, V.
+"""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -42,15 +45,17 @@ class Sweep:
     recipe: dict[str, Any]
     best_epoch: bool  # keep the epoch that is best on V, not the last
     train: LabelledRows
-    validation: LabelledRows
-    clean: LabelledRows
+    validation: LabelledRows  # V
+    clean: LabelledRows  # ordinary rows, which show what retraining makes the model forget
     added: dict[Trial, LabelledRows]
     cache: Location
     scratch: Location
 
     def identity(self, trial: Trial) -> str:
         sets = (self.train, self.validation, self.clean, self.added[trial])
-        recipe = self.recipe | ({"best_epoch": True} if self.best_epoch else {})
+        recipe = dict(self.recipe)
+        if self.best_epoch:
+            recipe["best_epoch"] = True
         metadata = self.spec.identity(), self.gives_logits, recipe, asdict(trial)
         return fingerprint("trial", metadata, [rows.identity for rows in sets])
 
@@ -88,16 +93,20 @@ class Sweep:
         return training.accuracy(model, self.mapped(model, rows), self.gives_logits, self.spec.batch_size)
 
     def fit(self, model: "KerasModel", added: MappedRows, seed: int) -> None:
+        """Train the model in place, on the training rows and the `added` ones."""
         from distgini.study import training
 
-        best, weights = -1.0, None
         examples = [self.mapped(model, self.train), added]
         recipe = training.Recipe(seed=seed, **self.recipe)
+        best_accuracy, best_weights = -1.0, None
         for _ in training.epochs(model, examples, recipe, self.gives_logits):
-            if self.best_epoch and (accuracy := self.accuracy(model, self.validation) or 0) > best:
-                best, weights = accuracy, model.model.get_weights()
-        if weights:
-            model.model.set_weights(weights)
+            if not self.best_epoch:
+                continue
+            accuracy = self.accuracy(model, self.validation) or 0
+            if accuracy > best_accuracy:
+                best_accuracy, best_weights = accuracy, model.model.get_weights()
+        if best_weights:
+            model.model.set_weights(best_weights)
 
     def finish(
         self, trial: Trial, model: "KerasModel", start_time: float, keep: bool, **figures: Any
@@ -122,5 +131,6 @@ class Sweep:
         trial = Trial(config["method"], config["prefix"], config["seed"])
         model = self.load(trial.seed)
         if trial.method != UNTRAINED:
-            self.fit(model, self.added[trial].mapped(model.input_shape, self.spec.resize), trial.seed)
+            added = self.added[trial].mapped(model.input_shape, self.spec.resize)
+            self.fit(model, added, trial.seed)
         yield self.finish(trial, model, start_time, "keep" in config, rows_added=len(self.added[trial]))

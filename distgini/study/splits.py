@@ -1,5 +1,6 @@
 """Which rows a retraining sweep adds (T), which it measures on (V), and which show forgetting."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -18,10 +19,11 @@ _MAX_TRAINING_ROWS_TESTED = 10_000
 
 def groups(rows: Dataset, by_source: bool, seed: int) -> np.ndarray:
     """Return a hash for each row that is equal for rows that must stay on one side of the split."""
-    keys = [
-        tie_keys(rows.source_ids(np.arange(start, start + len(ids))) if by_source else ids, seed)
-        for start, ids in rows.id_blocks()
-    ]
+    keys = []
+    for start, ids in rows.id_blocks():
+        if by_source:  # an adversarial row goes with the row from which it was made
+            ids = rows.source_ids(np.arange(start, start + len(ids)))
+        keys.append(tie_keys(ids, seed))
     return scramble(scramble(np.concatenate(keys)))  # unrelated to the tie order and to adaptive's sample
 
 
@@ -29,7 +31,7 @@ def groups(rows: Dataset, by_source: bool, seed: int) -> np.ndarray:
 class Split:
     t: np.ndarray  # masks over the pool
     v: np.ndarray
-    groups: np.ndarray
+    groups: np.ndarray  # each row's hash by `groups`
     is_even: bool  # T is a half, not the rows labelled so far
 
     @classmethod
@@ -54,27 +56,30 @@ class Split:
 
     def given_clean(self, clean: Dataset, classes: Classes, seed: int) -> tuple[str, LabelledRows]:
         """Return a description and the rows of --clean, without those from which T was made."""
-        if (clean_labels := labels_in_dataset(clean, classes)) is None:
+        clean_labels = labels_in_dataset(clean, classes)
+        if clean_labels is None:
             raise InputError(
                 f"--clean {clean.files[0]} holds no labels, so no accuracy can be measured on it."
             )
-        keys, training_groups = groups(clean, True, seed), self.groups[self.t]
+        keys = groups(clean, by_source=True, seed=seed)
+        training_groups = self.groups[self.t]
         unseen = ~np.isin(keys, training_groups)
         if self.is_even and not unseen.all():
             # Only rows that the model had right are sources, so dropping just those would bias the rest.
             unseen = keys > training_groups.max()
         use_all = not unseen.any() or self.t is self.v
-        return "--clean", LabelledRows.from_dataset(
-            clean, clean_labels, None if use_all else np.flatnonzero(unseen)
-        )
+        rows = None if use_all else np.flatnonzero(unseen)
+        return "--clean", LabelledRows.from_dataset(clean, clean_labels, rows)
 
     def default_clean(
         self, pool: Dataset, truth: np.ndarray, train: Dataset, train_labels: np.ndarray
     ) -> tuple[str, LabelledRows]:
         """Return a description and the clean rows to use without --clean."""
-        rows = np.flatnonzero(self.v)
-        original = rows[pc.equal(pool.text("attack", rows), "").to_numpy(zero_copy_only=False)]
-        if 0 < len(original) < len(rows):
+        v_rows = np.flatnonzero(self.v)
+        has_no_attack = pc.equal(pool.text("attack", v_rows), "").to_numpy(zero_copy_only=False)
+        original = v_rows[has_no_attack]
+        if 0 < len(original) < len(v_rows):
             return "the part of V that is not adversarial", LabelledRows.from_dataset(pool, truth, original)
-        rows = np.arange(0, len(train), -(-len(train) // _MAX_TRAINING_ROWS_TESTED))
-        return "the training rows", LabelledRows.from_dataset(train, train_labels, rows)
+        step = math.ceil(len(train) / _MAX_TRAINING_ROWS_TESTED)
+        train_rows = np.arange(0, len(train), step)
+        return "the training rows", LabelledRows.from_dataset(train, train_labels, train_rows)

@@ -29,9 +29,10 @@ class Subject:
 
 def _examples(paths: Sequence[str]) -> LabelledRows:
     pool = Dataset(paths)
-    if (classes := labels_in_dataset(pool, Classes(datasets.CLASSES))) is None:
+    labels = labels_in_dataset(pool, Classes(datasets.CLASSES))
+    if labels is None:
         raise InputError(f"{paths[0]}: has no labels. Put the official file of labels beside it.")
-    return LabelledRows.from_dataset(pool, classes)
+    return LabelledRows.from_dataset(pool, labels)
 
 
 def train(subject: Subject) -> tuple[bytes, float | None]:
@@ -41,26 +42,30 @@ def train(subject: Subject) -> tuple[bytes, float | None]:
 
     rows = _examples(subject.splits.train)
     test = _examples(subject.splits.test)
-    shape = (*rows.parts[0][0].data.shape[1:], 1)[:3]
+    row_shape = rows.parts[0].chunk.data.shape[1:]
+    shape = (*row_shape, 1)[:3]  # grey images may lack the axis of channels
     network = KerasModel(architectures.build(subject.architecture, shape, datasets.CLASSES, subject.seed))
     title = f"Training {subject.architecture} on {len(rows):,} rows"
     with console.progress(title, subject.epochs, "epochs") as advance:
-        for _ in training.epochs(
-            network, [rows.mapped(shape)], training.Recipe(subject.epochs, subject.seed)
-        ):
+        recipe = training.Recipe(subject.epochs, subject.seed)
+        for _ in training.epochs(network, [rows.mapped(shape)], recipe):
             advance(1)
     accuracy = training.accuracy(network, test.mapped(shape))
     console.say(f"It is right on {accuracy:.2%} of the {len(test):,} test rows.")
-    return training.saved(network)[1], accuracy
+    _, content = training.saved(network)
+    return content, accuracy
 
 
 def trained(subject: Subject, location: Location) -> Location:
     """Return the path of the subject's model in `location`, training it unless it is there already."""
-    folder, rows = Folder(location, "train"), _examples(subject.splits.train)
+    folder = Folder(location, "train")
+    model = location / _MODEL
+    rows = _examples(subject.splits.train)
     key = fingerprint(subject.architecture, subject.epochs, subject.seed, rows.identity)
     with folder.claimed([SUMMARY, _MODEL]), folder.staging() as stage:
-        last, model = folder.read(SUMMARY) or {}, location / _MODEL
-        if not (last.get("key") == key and model.file() and file_digest(model) == last["digest"]):
+        last = folder.read(SUMMARY) or {}
+        is_up_to_date = last.get("key") == key and model.file() and file_digest(model) == last["digest"]
+        if not is_up_to_date:
             content, accuracy = train(subject)
             (stage / _MODEL).write_bytes(content)
             facts: dict[str, Any] = {"accuracy": accuracy, "key": key, "digest": digest(content)}

@@ -26,10 +26,8 @@ def prefixes(
 ) -> dict[Trial, np.ndarray]:
     """Return the rows that each trial adds. Only the random order is drawn anew for each seed."""
     added = {}
-    with (
-        closing(make_ranker(seeds[0])) as ranker,
-        console.progress("Ranking T", len(methods), "methods") as advance,
-    ):
+    progress = console.progress("Ranking T", len(methods), "methods")
+    with closing(make_ranker(seeds[0])) as ranker, progress as advance:
         for method in methods:
             order = _order(ranker, method)
             for seed in seeds:
@@ -45,19 +43,22 @@ def prefixes(
 
 def run(sweep: Sweep, runner: RayRunner, cache: Cache, stage: Path) -> dict[str, Any]:
     """Run the trials that have no stored result, stage the best model, and return the summary's entries."""
-    if missing := [trial for trial in sweep.added if not sweep.record(trial).is_intact()]:
+    missing = [trial for trial in sweep.added if not sweep.record(trial).is_intact()]
+    if missing:
         runner.sweep(sweep, sweep.configs(missing), len(missing), sweep.scratch)
     results = {trial: sweep.record(trial).metadata() for trial in sweep.added}
-    best = max(
-        (candidate for candidate in results if candidate.method != UNTRAINED),
-        key=lambda candidate: quality(results[candidate]),
-    )
-    if not (model := sweep.model(best)).is_intact():  # it was not the best of the sweep in which it ran
+
+    retrained = [trial for trial in results if trial.method != UNTRAINED]
+    best = max(retrained, key=lambda trial: quality(results[trial]))
+    model = sweep.model(best)
+    if not model.is_intact():  # it was not the best of the sweep in which it ran, so it runs again
         runner.sweep(sweep, [asdict(best) | {"keep": True}], 1, sweep.scratch)
         results[best] = sweep.record(best).metadata()
     name = f"best{model.metadata()['suffix']}"
     (stage / name).write_bytes(model.load()["content"].tobytes())
     cache.used |= {file.name for file in (model, *sweep.files())}
+
+    # The first trial of a sweep measures the model before retraining.
     before, *trials = (asdict(trial) | result for trial, result in results.items())
     return {
         "before": {key: before[key] for key in ("accuracy", "clean_accuracy")},

@@ -55,8 +55,10 @@ def _step(network: KerasModel, gives_logits: bool, recipe: Recipe) -> Any:
             logits = network.logits(rows, gives_logits, training=True)
             loss = tf.reduce_mean(tf.nn.sparse_softmax_cross_entropy_with_logits(labels, logits))
             loss += sum(tf.cast(penalty, tf.float32) for penalty in model.losses)
-        pairs = zip(tape.gradient(loss, model.trainable_variables), model.trainable_variables, strict=True)
-        optimizer.apply_gradients([pair for pair in pairs if pair[0] is not None])
+        gradients = tape.gradient(loss, model.trainable_variables)
+        pairs = zip(gradients, model.trainable_variables, strict=True)
+        updates = [(gradient, variable) for gradient, variable in pairs if gradient is not None]
+        optimizer.apply_gradients(updates)
         return loss
 
     return network.compiled(step, tf.float32, tf.TensorSpec((None,), tf.int32))
@@ -91,6 +93,7 @@ def epochs(
             try:
                 loss = step(tf.constant(rows), tf.constant(labels))
             except tf.errors.UnimplementedError as error:
+                # An operation without a deterministic version can run once determinism is given up.
                 if not runtime.allow_nondeterminism(error):
                     raise
                 loss = step(tf.constant(rows), tf.constant(labels))
@@ -116,7 +119,8 @@ def saved(network: KerasModel) -> tuple[str, bytes]:
     """Return the suffix and the content of the model's file."""
     suffix = ".keras" if _keras_of(network.model).__name__ == "keras" else ".h5"
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings(action="ignore"):
-        network.model.save(str(path := Path(scratch, f"model{suffix}")))
+        path = Path(scratch, f"model{suffix}")
+        network.model.save(str(path))
         return suffix, path.read_bytes()
 
 

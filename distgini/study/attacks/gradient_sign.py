@@ -1,20 +1,31 @@
 """FGSM (Goodfellow et al., 2015) and BIM (Kurakin et al., 2017): steps along the gradient's sign."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from distgini.study.attacks.target import MARGIN, AttackTarget, State, lead, log_odds, tf
 
-_FGSM_SIZES = (0.004, 1.6, 13)  # the first step as a share of the bounds, its growth, and the most steps
-_BIM_STEPS = (0.001, 1.15, 48)
+
+class _Schedule(NamedTuple):
+    """The steps of a search for the least change that fools the model."""
+
+    first_size: float  # as a share of the bounds
+    growth: float  # from one step to the next
+    max_steps: int
+
+
+_FGSM_SIZES = _Schedule(first_size=0.004, growth=1.6, max_steps=13)
+_BIM_STEPS = _Schedule(first_size=0.001, growth=1.15, max_steps=48)
 
 
 def _direction(target: AttackTarget, rows: Any, labels: Any) -> tuple[Any, Any]:
+    """Return the logits, and the direction in which each value makes the label less likely."""
     logits, gradient = target.gradient(rows, lambda logits: -log_odds(logits, labels))
     return logits, tf.sign(gradient)
 
 
 def _fixed_step(target: AttackTarget, rows: Any, start: Any, labels: Any, size: Any, epsilon: Any) -> Any:
-    moved = rows + size * _direction(target, rows, labels)[1]
+    _, direction = _direction(target, rows, labels)
+    moved = rows + size * direction
     return target.clipped(tf.maximum(tf.minimum(moved, start + epsilon), start - epsilon))
 
 
@@ -30,26 +41,28 @@ def fixed(target: AttackTarget, start: Any, labels: Any, epsilon: float, steps: 
     return rows
 
 
-def _advance(
-    target: AttackTarget, state: State, fooled: Any, direction: Any, growth: float
-) -> tuple[State, Any]:
-    """Step the rows that do not fool the model yet, and grow the step size."""
+def _advance(target: AttackTarget, state: State, fooled: Any, direction: Any, growth: float) -> State:
+    """Step the rows that do not fool the model yet, and grow the step size.
+
+    `safe` keeps each row's last version that did not fool the model.
+    """
     rows, stays = state["rows"], fooled[:, None]
     return state | {
         "rows": tf.where(stays, rows, target.clipped(rows + state["size"] * direction)),
         "safe": tf.where(stays, state["safe"], rows),
         "size": state["size"] * growth,
-    }, fooled
+    }
 
 
 def _fgsm_step(target: AttackTarget, state: State) -> tuple[State, Any]:
     fooled = lead(target.logits(state["rows"]), state["labels"]) > MARGIN
-    return _advance(target, state, fooled, state["direction"], _FGSM_SIZES[1])
+    return _advance(target, state, fooled, state["direction"], _FGSM_SIZES.growth), fooled
 
 
 def _bim_step(target: AttackTarget, state: State) -> tuple[State, Any]:
     logits, direction = _direction(target, state["rows"], state["labels"])
-    return _advance(target, state, lead(logits, state["labels"]) > MARGIN, direction, _BIM_STEPS[1])
+    fooled = lead(logits, state["labels"]) > MARGIN
+    return _advance(target, state, fooled, direction, _BIM_STEPS.growth), fooled
 
 
 def _initial_state(start: Any, labels: Any, size: float) -> State:
@@ -58,15 +71,14 @@ def _initial_state(start: Any, labels: Any, size: float) -> State:
 
 def minimal_fgsm(target: AttackTarget, start: Any, labels: Any) -> Any:
     """Follow one gradient's sign for the least ε that fools the model."""
-    state = _initial_state(start, labels, _FGSM_SIZES[0] * target.span)
-    state["direction"] = target.run(_direction, start, labels)[1]
-    state = target.until_done(_fgsm_step, state, _FGSM_SIZES[2])
+    state = _initial_state(start, labels, _FGSM_SIZES.first_size * target.span)
+    _, state["direction"] = target.run(_direction, start, labels)
+    state = target.until_done(_fgsm_step, state, _FGSM_SIZES.max_steps)
     return target.just_past(state["safe"], state["rows"], labels)
 
 
 def minimal_bim(target: AttackTarget, start: Any, labels: Any) -> Any:
     """Take small steps, each along a fresh gradient's sign, until the model is fooled."""
-    state = target.until_done(
-        _bim_step, _initial_state(start, labels, _BIM_STEPS[0] * target.span), _BIM_STEPS[2]
-    )
+    state = _initial_state(start, labels, _BIM_STEPS.first_size * target.span)
+    state = target.until_done(_bim_step, state, _BIM_STEPS.max_steps)
     return target.just_past(state["safe"], state["rows"], labels)

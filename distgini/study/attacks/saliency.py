@@ -14,6 +14,7 @@ _VALUES_PER_PICK = 1536  # two values change in each step, and more for images a
 
 
 def _picks(values: int) -> int:
+    """Return how many of a row's values change in one step."""
     return min(max(2, values // _VALUES_PER_PICK), values)
 
 
@@ -30,6 +31,8 @@ def _step(target: AttackTarget, state: State) -> tuple[State, Any]:
     rows, values = state["rows"], state["rows"].shape[1]
     logits, gradient = target.gradient(rows, lambda logits: log_odds(logits, state["target"]))
     fooled = lead(logits, state["labels"]) > MARGIN
+
+    # A value's gain is its gradient, times how far it can move that way in one step.
     change = rows - state["start"]
     room = tf.where(gradient > 0, target.high - rows, rows - target.low)
     gain = tf.abs(gradient) * tf.minimum(room, THETA * target.span)
@@ -38,6 +41,8 @@ def _step(target: AttackTarget, state: State) -> tuple[State, Any]:
     gain = tf.where((gradient * change < 0) | (spent & (change == 0)), 0.0, gain)
     best, indexes = tf.math.top_k(gain, _picks(values))
     done = fooled | (best[:, 0] <= 0)
+
+    # Move the chosen values of the unfinished rows.
     row_indexes = tf.broadcast_to(tf.range(tf.shape(rows)[0])[:, None], tf.shape(indexes))
     steps = THETA * target.span * tf.sign(tf.gather(gradient, indexes, batch_dims=1))
     steps = tf.where(done[:, None] | (best <= 0), 0.0, steps)
@@ -49,4 +54,6 @@ def jsma(target: AttackTarget, start: Any, labels: Any) -> Any:
     """Attack (n, values) rows toward their runner-up class, until any wrong class wins."""
     state = {"rows": start, "start": start, "labels": labels, "target": target.run(_runner_up, start, labels)}
     values = start.shape[1]
-    return target.until_done(_step, state, int(_most_changed(values) / THETA / _picks(values)) + 2)["rows"]
+    # This is enough for every value that may change to cross the whole of the bounds.
+    max_steps = int(_most_changed(values) / THETA / _picks(values)) + 2
+    return target.until_done(_step, state, max_steps)["rows"]

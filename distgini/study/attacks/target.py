@@ -20,7 +20,9 @@ _BISECTIONS = 8
 
 
 def _spec(tensor: Any) -> Any:
-    return tf.TensorSpec((None, *tensor.shape[1:]) if tensor.shape.rank else (), tensor.dtype)
+    """Describe a tensor for compiling, with its number of rows left open."""
+    shape = (None, *tensor.shape[1:]) if tensor.shape.rank else ()
+    return tf.TensorSpec(shape, tensor.dtype)
 
 
 def others(logits: Any, labels: Any) -> Any:
@@ -39,6 +41,8 @@ def log_odds(logits: Any, labels: Any) -> Any:
 
 
 class AttackTarget:
+    """A network whose rows have this `shape`, and whose values must stay within `bounds`."""
+
     def __init__(
         self,
         network: KerasModel,
@@ -70,7 +74,8 @@ class AttackTarget:
         """Return the logits, and the gradient of `objective(logits)`, which has one value per row."""
         with tf.GradientTape(watch_accessed_variables=False) as tape:
             tape.watch(rows)
-            value = objective(logits := self.logits(rows))
+            logits = self.logits(rows)
+            value = objective(logits)
         try:
             gradient = tape.gradient(value, rows)
         except LookupError:
@@ -90,17 +95,20 @@ class AttackTarget:
         self, step: Callable[["AttackTarget", State], tuple[State, Any]], state: State, max_steps: int
     ) -> State:
         """Repeat `step` on the rows that it has not marked as finished, and return each row's last state."""
-        indexes = np.arange(len(state["labels"]))
-        ended: list[tuple[np.ndarray, State]] = []
-        for steps_left in reversed(range(max_steps)):
-            state, done = self.run(step, state)
-            if (done := done.numpy() | (steps_left == 0)).any():
-                ended.append((indexes[done], _gather_rows(state, np.flatnonzero(done))))
-                indexes, state = indexes[~done], _gather_rows(state, np.flatnonzero(~done))
+        indexes = np.arange(len(state["labels"]))  # of the unfinished rows
+        finished_indexes, finished_states = [], []
+        for step_number in range(1, max_steps + 1):
+            state, is_finished = self.run(step, state)
+            done = is_finished.numpy() | (step_number == max_steps)
+            if done.any():
+                finished_indexes.append(indexes[done])
+                finished_states.append(_gather_rows(state, np.flatnonzero(done)))
+                indexes = indexes[~done]
+                state = _gather_rows(state, np.flatnonzero(~done))
             if not len(indexes):
                 break
-        finished_indexes, states = zip(*ended, strict=True)
-        all_states = {name: tf.concat([final_state[name] for final_state in states], 0) for name in state}
+        # Join the finished rows, and put them back into their first order.
+        all_states = {name: tf.concat([finished[name] for finished in finished_states], 0) for name in state}
         return _gather_rows(all_states, np.argsort(np.concatenate(finished_indexes)))
 
     def just_past(self, safe: Any, fooling: Any, labels: Any) -> Any:
