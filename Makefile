@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile
+OLDEST_RAY := 2.52.0
 
-.PHONY: demo test test-all lint constraints
+.PHONY: demo test test-all test-oldest-ray lint constraints
 
 demo: .venv/.demo
 	$(BIN)/distgini demo
@@ -11,8 +12,14 @@ demo: .venv/.demo
 test: .venv/.dev
 	$(PYTEST) -m 'not slow'
 
-test-all: .venv/.dev
+test-all: .venv/.dev test-oldest-ray
 	$(PYTEST)
+
+# These run in a network namespace that has only loopback, and are skipped where none can be made.
+test-oldest-ray: .venv/.dev .venv/ray-$(OLDEST_RAY)
+	PYTHONPATH=$(CURDIR)/.venv/ray-$(OLDEST_RAY) $(BIN)/python tests/execution/loopback_only.py $(PYTEST) \
+		tests/execution/test_embedded.py tests/execution/test_cluster.py \
+		-k 'loopback_alone or two_nodes or still_joins or keeps_its_one_gpu'
 
 lint: .venv/.dev node_modules/.installed
 	$(BIN)/ruff check
@@ -24,6 +31,9 @@ lint: .venv/.dev node_modules/.installed
 constraints: .venv/.dev
 	{ head -n 1 constraints.txt; $(BIN)/python -m pip list --format=freeze --exclude-editable --exclude pip --exclude setuptools | sed -e "s/+cpu$$//" -e '/^h5py==/s/$$/; python_version < "3.14"/'; sed -n '/^# The GPU extras/,$$p' constraints.txt; } > .venv/constraints.txt
 	mv .venv/constraints.txt constraints.txt
+
+.venv/ray-%: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-deps --target $@ ray==$*
 
 node_modules/.installed: package.json
 	npm install --no-package-lock --no-audit --no-fund

@@ -39,7 +39,7 @@ class RayOptions(Options):
         "Cores beside each GPU worker, to decode its inputs. Default: its share of the node, up to 8.",
     )
     address: str | None = option(
-        None, "HOST:PORT", "A Ray cluster. Default: $RAY_ADDRESS, else an embedded Ray."
+        None, "HOST:PORT", "A Ray cluster. Default: $RAY_ADDRESS, else this machine."
     )
     wait: Positive = option(600, "SECONDS", "How long to wait for a GPU or a core before giving up.")
 
