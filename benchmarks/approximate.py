@@ -9,10 +9,10 @@ from subjects import fashion, rows_of, show
 from distgini import apfd
 from distgini.algorithms import ties
 from distgini.core.types import InMemory, SharedArrays, concatenate
-from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.methods import catalogue
 from distgini.methods.base import MethodInput, MethodOptions, ShardedRows
+from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
 subject = fashion()

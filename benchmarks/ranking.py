@@ -8,7 +8,6 @@ from distgini import apfd
 from distgini.algorithms import ties
 from distgini.algorithms.outputs import probabilities
 from distgini.core.types import InMemory, SharedArrays, concatenate
-from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.inference.columns import from_arrays
 from distgini.labels.known import KnownLabels
@@ -16,6 +15,7 @@ from distgini.methods import catalogue, measurements, nns
 from distgini.methods.base import MethodOptions
 from distgini.ranking.array_arguments import ArrayRows
 from distgini.ranking.method_input import build_method_input
+from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
 

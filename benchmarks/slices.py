@@ -14,8 +14,8 @@ from subjects import conclude, show
 
 from distgini.data.metadata.columns import normalized
 from distgini.data.metadata.table import Metadata
-from distgini.data.schema.classes import Classes
 from distgini.findings.slices import Slicer
+from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
 RUNS, LABELS = 400, 300

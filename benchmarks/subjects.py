@@ -16,11 +16,12 @@ from PIL import Image
 
 from distgini.core import console
 from distgini.data.dataset import Dataset
-from distgini.data.schema.classes import Classes
 from distgini.labels.truth import labels_in_dataset
 from distgini.models import backends
 from distgini.models.predictor import Predictor
 from distgini.options.ranking import ModelOptions
+from distgini.tasks.classes import Classes
+from distgini.tasks.single_label import SingleLabel
 from distgini.workflows.steps.model_rows import model_spec
 
 DATA = Path(os.environ.get("DISTGINI_DATA", "data"))
@@ -89,7 +90,7 @@ def fashion():
 
 def rows_of(path):
     pool = Dataset([str(path)])
-    return pool.sources[0].data.read(0, len(pool)), labels_in_dataset(pool, Classes(10))
+    return pool.sources[0].data.read(0, len(pool)), labels_in_dataset(pool, SingleLabel(Classes(10)))
 
 
 def shifted_svhn(number):

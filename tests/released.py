@@ -1,9 +1,8 @@
 """Using distgini as a released program does, with none of its submodules, so that any release can be run."""
 
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import requests
-from support import eventually
 
 import distgini
 
@@ -22,21 +21,10 @@ class Page:
         return answer.json()
 
 
-def stop(served):
-    """Stop a page. Just after a request, 533f701 may fail on a pipe that it has closed, so try again."""
-
-    def has_stopped():
-        with suppress(OSError):
-            served.stop()
-            return True
-
-    eventually(has_stopped, "the page to stop")
-
-
 @contextmanager
 def open_page(run, **options):
     served = distgini.open_run(run).label(browser=False, **options)
     try:
         yield Page(served.url)
     finally:
-        stop(served)
+        served.stop()

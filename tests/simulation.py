@@ -5,8 +5,8 @@ from scipy.stats import binom
 from support import classifier, softmax
 
 from distgini.core.types import UNKNOWN
-from distgini.data.schema.classes import Classes
 from distgini.labels.sample import Population, RandomSample
+from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
 TASK = SingleLabel(Classes(4))

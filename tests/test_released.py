@@ -20,7 +20,7 @@ import pytest
 import requests
 from PIL import Image
 from prometheus_client.parser import text_string_to_metric_families
-from released import Page, open_page, stop
+from released import Page, open_page
 from support import (
     classifier,
     click_command,
@@ -481,7 +481,7 @@ def test_the_page_keeps_its_options_and_their_defaults(monkeypatch):
         assert len(Page(served.url).call("next")["rows"]) == 1
         Page(served.url).call("results")
     finally:
-        stop(served)
+        served.stop()
     with pytest.raises(requests.ConnectionError):
         requests.get(served.url)
 

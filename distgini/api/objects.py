@@ -15,8 +15,8 @@ import pyarrow as pa
 
 from distgini.api import tables
 from distgini.api.input_files import InputFiles
+from distgini.core.cells import as_text
 from distgini.core.errors import InputError
-from distgini.data.arrays import as_text
 from distgini.data.discover import TABLES
 from distgini.data.formats.suffixes import ARCHIVE_SUFFIXES, IMAGE_SUFFIXES
 from distgini.data.schema import names

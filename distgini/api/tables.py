@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from distgini.core.cells import as_text, cell_to_text
 from distgini.core.errors import InputError, format_list, format_shape, one_line
-from distgini.data.arrays import as_text, cell_to_text
 from distgini.models.python.held import InputStyle
 from distgini.ranking.array_arguments import as_array
 

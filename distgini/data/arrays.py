@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from distgini.core import limits
+from distgini.core.cells import as_text, cell_to_text
 from distgini.core.errors import InputError
 from distgini.data.streams import Stream, cached_reader
 from distgini.data.streams import close_all as close_all
@@ -150,24 +151,6 @@ class TextRows:
         cells = (map(cell_to_text, column.read(start, stop).reshape(-1).tolist()) for column in self.columns)
         rows = ("\0".join(cell.replace("\0", " ") for cell in row) for row in zip(*cells, strict=True))
         return np.array([row.encode(errors="replace") for row in rows], object)
-
-
-def cell_to_text(value: Any) -> str:
-    """Convert a label or an id to text: 3.0 becomes "3", and a missing value becomes ""."""
-    if isinstance(value, bytes):
-        return value.decode(errors="backslashreplace")
-    if value is None or (isinstance(value, float) and math.isnan(value)):
-        return ""
-    if isinstance(value, float) and value.is_integer():
-        return str(int(value))
-    return str(value)
-
-
-def as_text(values: np.ndarray) -> pa.Array:
-    """Convert values to an Arrow array of strings, as `cell_to_text` converts each."""
-    if values.dtype.kind in "iu":
-        return pa.array(values.reshape(-1)).cast(pa.string())
-    return pa.array([cell_to_text(value) for value in values.reshape(-1).tolist()], pa.string())
 
 
 def read_text(array: Array, name: object) -> pa.Array:

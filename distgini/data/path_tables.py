@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from distgini.core.cells import as_text
 from distgini.core.errors import InputError
-from distgini.data.arrays import Array, as_text, read_all
+from distgini.data.arrays import Array, read_all
 from distgini.data.chunks import RowFiles
 from distgini.storage.location import File, Location
 

@@ -8,7 +8,8 @@ from itertools import groupby
 import numpy as np
 
 from distgini.core import console
-from distgini.data.arrays import Array, as_text, is_plain, read_all
+from distgini.core.cells import as_text
+from distgini.data.arrays import Array, is_plain, read_all
 from distgini.data.chunks import RowFiles
 from distgini.data.discover import METADATA, InputFile
 from distgini.data.formats import open_arrays

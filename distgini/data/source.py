@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distgini.core import console, limits
+from distgini.core.cells import as_text
 from distgini.core.errors import InputError, format_list, format_shape, parsing
 from distgini.data.arrays import (
     ENCODED,
@@ -18,7 +19,6 @@ from distgini.data.arrays import (
     StackedColumns,
     TextRows,
     UnreadableArray,
-    as_text,
     is_plain,
 )
 from distgini.data.discover import InputFile

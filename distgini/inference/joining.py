@@ -11,9 +11,9 @@ from distgini.core.errors import InputError, format_list
 from distgini.core.types import Arrays, ShardRef
 from distgini.data import id_lookup
 from distgini.data.dataset import Dataset
-from distgini.data.schema.classes import Classes, normalize_name
 from distgini.inference.columns import Columns, Part
 from distgini.storage.shards import digest
+from distgini.tasks.classes import Classes, normalize_name
 
 
 @dataclass(frozen=True)

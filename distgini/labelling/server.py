@@ -3,6 +3,7 @@
 import logging
 import secrets
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Annotated, Any, cast
 from urllib.parse import urlsplit
 
@@ -143,7 +144,9 @@ def application(session: LabellingSession, token: str, blind: bool, page: dict[s
 
 def stop(listener: Any) -> None:
     """From another thread, make a server's `run` return."""
-    listener.trigger.pull_trigger(lambda: waitress.wasyncore.close_all(listener._map))
+    # If a request has just woken the server, it may close its trigger before the trigger has been pulled.
+    with suppress(OSError):
+        listener.trigger.pull_trigger(lambda: waitress.wasyncore.close_all(listener._map))
     listener.task_dispatcher.shutdown()
 
 

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
+from distgini.core.cells import as_text
 from distgini.core.errors import InputError, parsing
-from distgini.data.arrays import StackedColumns, as_text, read_all
+from distgini.data.arrays import StackedColumns, read_all
 from distgini.data.discover import InputFile
 from distgini.data.formats import open_arrays, records
 from distgini.data.formats.table_layout import HeaderHints

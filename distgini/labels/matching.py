@@ -10,10 +10,10 @@ import pyarrow as pa
 from distgini.core.types import UNKNOWN
 from distgini.data import id_lookup
 from distgini.data.dataset import Dataset, FileSpan
-from distgini.data.schema.classes import distinct_labels, normalize_name
 from distgini.labels.files import LabelFile
 from distgini.labels.records import LabelRecord
 from distgini.tasks.base import Task
+from distgini.tasks.classes import distinct_labels, normalize_name
 
 UNUSABLE = -2  # in place of a label: there is one, but its row or its class has left
 

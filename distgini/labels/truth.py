@@ -1,6 +1,7 @@
 """The true classes of a whole data set: from a file that covers it, or from its own files and folders."""
 
 from contextlib import suppress
+from functools import partial
 from itertools import zip_longest
 from typing import NamedTuple
 
@@ -14,7 +15,6 @@ from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset
 from distgini.data.formats.archive import ArchiveRows
 from distgini.data.row_digests import NO_DIGEST, read_digests
-from distgini.data.schema.classes import Classes, normalize_name
 from distgini.data.schema.file_schema import NONE
 from distgini.data.source import Source
 from distgini.labels.checks import conflict_error
@@ -22,6 +22,7 @@ from distgini.labels.counts import MatchCounts
 from distgini.labels.files import LabelFile
 from distgini.labels.merge import Votes, merge_votes
 from distgini.tasks.base import Task
+from distgini.tasks.classes import Classes, normalize_name
 
 _BLOCK_ROWS = 1 << 18
 
@@ -124,36 +125,40 @@ def _labels_from_folders(ids: list[str], classes: Classes) -> np.ndarray | None:
     return None
 
 
-def _labels_from_column(source: Source, classes: Classes) -> np.ndarray:
-    array, blocks = source.role_columns["labels"], []
+def _where_in_block(source: Source, block_start: int, index: int) -> str:
+    return source.where(block_start + index)
+
+
+def _labels_from_column(source: Source, task: Task) -> np.ndarray:
+    array = source.role_columns["labels"]
     names = getattr(array, "class_names", ())
     # Hugging Face numbers its classes itself. Where the model has the same names, they decide.
-    by_name = set(map(normalize_name, names)) & set(map(normalize_name, classes.names))
+    by_name = set(map(normalize_name, names)) & set(map(normalize_name, task.classes.names))
+    blocks = []
     for start in range(0, len(source), _BLOCK_ROWS):
         with parsing(source.file, "a file with labels"):
             values = array.read(start, min(start + _BLOCK_ROWS, len(source)))
         if by_name and values.dtype.kind == "i" and values.max() < len(names):
-            values = np.array([*names, ""], object)[values.clip(-1)]
-        blocks.append(classes.indexes(values, lambda row, start=start: source.where(start + row)))  # type: ignore[misc]
+            values = np.array([*names, ""], object)[values.clip(-1)]  # its −1 becomes a blank
+        blocks.append(task.parse_labels(values, partial(_where_in_block, source, start)))
     return np.concatenate(blocks)
 
 
-def labels_in_dataset(pool: Dataset, classes: Classes) -> np.ndarray | None:
+def labels_in_dataset(pool: Dataset, task: Task) -> np.ndarray | None:
     """Return the labels that a pool's own files or subfolders hold, or None if they hold none."""
     labels = None
     for start, source in zip(pool.starts, pool.sources, strict=False):
+        is_file_for_each_row = (
+            isinstance(source.data, RowFiles | ArchiveRows) and not source.schema.lists_files
+        )
         source_labels = None
         if "labels" in source.role_columns:
-            source_labels = _labels_from_column(source, classes)
-        elif (
-            isinstance(source.data, RowFiles | ArchiveRows)
-            and not source.schema.lists_files
-            and pool.choices.label != NONE
-        ):
-            source_labels = _labels_from_folders(source.ids(0, len(source)).to_pylist(), classes)
+            source_labels = _labels_from_column(source, task)
+        elif is_file_for_each_row and pool.choices.label != NONE:
+            source_labels = _labels_from_folders(source.ids(0, len(source)).to_pylist(), task.classes)
         if source_labels is not None and (source_labels != UNKNOWN).any():
             if labels is None:
-                labels = np.full(len(pool), UNKNOWN, classes.index_type)
+                labels = np.full(len(pool), UNKNOWN, task.label_type)
             labels[start : start + len(source)] = source_labels
     return labels
 
@@ -163,6 +168,6 @@ def read_truth(
 ) -> tuple[np.ndarray | None, list[MatchCounts]]:
     """Return the labels from `file` with its counts, or without a file those in the pool itself."""
     if file is None:
-        return labels_in_dataset(pool, task.classes), []
+        return labels_in_dataset(pool, task), []
     labels, counts = labels_from_file(pool, file, task)
     return labels, [counts]

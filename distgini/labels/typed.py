@@ -10,13 +10,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from distgini.core.cells import cell_to_text
 from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
 from distgini.data import id_lookup
-from distgini.data.arrays import cell_to_text
 from distgini.data.discover import InputFile
 from distgini.data.row_digests import NO_DIGEST
-from distgini.data.schema.classes import MISSING, normalize_name
 from distgini.data.schema.file_schema import ColumnChoices
 from distgini.labels import files, journal
 from distgini.labels.files import LabelFile
@@ -26,6 +25,7 @@ from distgini.runs.run import QUEUE_CSV, Run, home_folder, night_folders
 from distgini.storage.folder import LEDGER, Folder
 from distgini.storage.location import File, Location
 from distgini.tasks.base import Task
+from distgini.tasks.classes import MISSING, normalize_name
 
 _QUEUE_NAME = re.compile(r"queue(\.edited-\w+)?\.csv")
 _LOG = ".typed.jsonl"

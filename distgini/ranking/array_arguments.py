@@ -20,7 +20,6 @@ from distgini.core.types import (
     InMemory,
     SharedArrays,
 )
-from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.inference import output_kind
 from distgini.inference.columns import Columns, from_arrays
@@ -29,6 +28,7 @@ from distgini.methods.base import MethodOptions
 from distgini.methods.catalogue import HEAD, TRAIN, Method
 from distgini.ranking import frames
 from distgini.tasks.base import Task
+from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
 

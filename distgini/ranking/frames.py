@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from distgini.core.errors import InputError, format_list
-from distgini.data.schema.classes import Classes
 from distgini.inference.joining import class_order
+from distgini.tasks.classes import Classes
 
 
 def is_pandas(value: Any) -> bool:

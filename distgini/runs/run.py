@@ -8,7 +8,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from distgini.core.errors import InputError, parsing
-from distgini.data.schema.classes import Classes
 from distgini.older_releases import summaries
 from distgini.runs.manifest import Manifest
 from distgini.runs.summary import Estimate, Summary
@@ -16,6 +15,7 @@ from distgini.storage.folder import FORMAT_VERSION, LEDGER, SUMMARY, Folder, jso
 from distgini.storage.location import Location
 from distgini.storage.shards import Cache
 from distgini.tasks.base import Task
+from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
 MANIFEST = "manifest.json"

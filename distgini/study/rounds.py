@@ -13,7 +13,6 @@ import numpy as np
 from distgini.algorithms import ties
 from distgini.algorithms.outputs import class_count
 from distgini.core.types import UNKNOWN, VIEWS, InMemory, SharedArrays, concatenate
-from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.labels.sample_log import SampleLog
 from distgini.methods import catalogue
@@ -24,6 +23,7 @@ from distgini.ranking.method_input import PoolSampler
 from distgini.storage.shards import ArrowFile, fingerprint
 from distgini.study.labelled_rows import MappedRows
 from distgini.study.retraining import UNTRAINED, Sweep, Trial
+from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
 if TYPE_CHECKING:

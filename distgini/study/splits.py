@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 from distgini.algorithms.ties import scramble, tie_keys
 from distgini.core.errors import InputError
 from distgini.data.dataset import Dataset
-from distgini.data.schema.classes import Classes
 from distgini.labels.truth import labels_in_dataset
 from distgini.study.labelled_rows import LabelledRows
+from distgini.tasks.base import Task
 
 _MAX_TRAINING_ROWS_TESTED = 10_000
 
@@ -54,9 +54,9 @@ class Split:
             raise InputError("--labels labels no row yet, so there is nothing to add.")
         return cls(labelled, usable & ~np.isin(groups, groups[labelled]), groups, is_even=False)
 
-    def given_clean(self, clean: Dataset, classes: Classes, seed: int) -> tuple[str, LabelledRows]:
+    def given_clean(self, clean: Dataset, task: Task, seed: int) -> tuple[str, LabelledRows]:
         """Return a description and the rows of --clean, without those from which T was made."""
-        clean_labels = labels_in_dataset(clean, classes)
+        clean_labels = labels_in_dataset(clean, task)
         if clean_labels is None:
             raise InputError(
                 f"--clean {clean.files[0]} holds no labels, so no accuracy can be measured on it."

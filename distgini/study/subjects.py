@@ -7,7 +7,6 @@ from typing import Any
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.data.dataset import Dataset
-from distgini.data.schema.classes import Classes
 from distgini.labels.truth import labels_in_dataset
 from distgini.storage.folder import SUMMARY, Folder, provenance
 from distgini.storage.location import Location
@@ -15,6 +14,8 @@ from distgini.storage.shards import digest, file_digest, fingerprint
 from distgini.study import datasets
 from distgini.study.datasets import Splits
 from distgini.study.labelled_rows import LabelledRows
+from distgini.tasks.classes import Classes
+from distgini.tasks.single_label import SingleLabel
 
 _MODEL = "model.keras"
 
@@ -29,7 +30,7 @@ class Subject:
 
 def _examples(paths: Sequence[str]) -> LabelledRows:
     pool = Dataset(paths)
-    labels = labels_in_dataset(pool, Classes(datasets.CLASSES))
+    labels = labels_in_dataset(pool, SingleLabel(Classes(datasets.CLASSES)))
     if labels is None:
         raise InputError(f"{paths[0]}: has no labels. Put the official file of labels beside it.")
     return LabelledRows.from_dataset(pool, labels)

@@ -12,13 +12,13 @@ import numpy as np
 
 from distgini.algorithms.outputs import class_count
 from distgini.core.errors import InputError
-from distgini.data.schema.classes import Classes
 from distgini.models.base import as_float_rows
 from distgini.models.keras import runtime
 from distgini.models.keras.model import KerasModel
 from distgini.models.keras.runtime import tensorflow
 from distgini.models.predictor import Predictor
 from distgini.study.labelled_rows import MappedRows
+from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
 tf = tensorflow()

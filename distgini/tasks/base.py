@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from distgini.core.types import UNKNOWN, Arrays
-from distgini.data.schema.classes import Classes
+from distgini.tasks.classes import Classes
 
 Rows = np.ndarray | slice | list[int]  # indexes or a mask
 Choice = tuple[int, float]  # a class that a labeller is offered, and the model's probability of it

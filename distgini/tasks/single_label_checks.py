@@ -4,8 +4,8 @@ import numpy as np
 
 from distgini.core import console
 from distgini.core.errors import format_list
-from distgini.data.schema.classes import Classes
 from distgini.tasks.base import Confusion
+from distgini.tasks.classes import Classes
 
 _FEWEST_ROWS_ALL_RIGHT = 4
 _FEWEST_ROWS_TO_REORDER = 8

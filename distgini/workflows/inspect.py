@@ -17,7 +17,6 @@ from distgini.core.types import UNKNOWN
 from distgini.data.arrays import ENCODED
 from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset
-from distgini.data.schema.classes import MISSING, Classes, normalize_name
 from distgini.data.source import Source
 from distgini.execution.local import LocalRunner
 from distgini.inference import checks, joining, output_kind
@@ -27,6 +26,7 @@ from distgini.labels.known import KnownLabels
 from distgini.models.base import ModelFile, ModelSpec
 from distgini.options.ranking import QueueOptions
 from distgini.tasks.base import Task
+from distgini.tasks.classes import MISSING, Classes, normalize_name
 from distgini.tasks.single_label import SingleLabel
 from distgini.workflows.steps.files import Files, open_files
 from distgini.workflows.steps.inputs import model_spec

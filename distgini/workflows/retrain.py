@@ -142,7 +142,7 @@ def _plan(
 
     split = _split(options, pool, computed, truth, held_out)
     if inputs.clean:
-        clean_name, clean_rows = split.given_clean(inputs.clean, known.task.classes, options.seed)
+        clean_name, clean_rows = split.given_clean(inputs.clean, known.task, options.seed)
     else:
         clean_name, clean_rows = split.default_clean(pool, truth, train, known.train)
     sweep = Sweep(

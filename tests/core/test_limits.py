@@ -21,12 +21,13 @@ from support import ROOT
 from distgini import InputError
 from distgini.data.dataset import Dataset
 from distgini.data.discover import discover_one
-from distgini.data.schema.classes import Classes
 from distgini.inference.batching import Batcher
 from distgini.labels.files import read_label_file
 from distgini.labels.truth import labels_in_dataset
 from distgini.models import backends
 from distgini.options.settings_file import read as read_settings
+from distgini.tasks.classes import Classes
+from distgini.tasks.single_label import SingleLabel
 
 
 def capped(*arguments, **environment):
@@ -99,7 +100,7 @@ def _read_pool(path):
         rows = chunk.read()
         if rows.dtype == object:
             list(Batcher((32, 32, 3), 8).batches(rows))
-    labels_in_dataset(pool, Classes(10))
+    labels_in_dataset(pool, SingleLabel(Classes(10)))
 
 
 def _text(content):

@@ -13,10 +13,11 @@ from PIL import Image
 
 from distgini import InputError
 from distgini.data.dataset import Dataset
-from distgini.data.schema.classes import Classes
 from distgini.inference import batching, reshape
 from distgini.inference.batching import Batcher
 from distgini.labels.truth import labels_in_dataset
+from distgini.tasks.classes import Classes
+from distgini.tasks.single_label import SingleLabel
 
 
 def read(path, shape=(32, 32, 3), trust=False):
@@ -38,14 +39,14 @@ def test_every_format_gives_the_same_rows_and_labels(name):
     pool, rows = read(name)
     assert rows.dtype == np.uint8
     assert np.array_equal(rows, X)
-    assert labels_in_dataset(pool, Classes(10)).tolist() == Y.tolist()
+    assert labels_in_dataset(pool, SingleLabel(Classes(10))).tolist() == Y.tolist()
     assert ids(pool)[11] == f"{name}#11"
 
 
 def test_only_svhn_takes_label_10_for_0():
     np.savez("other.npz", X=X, y=np.where(Y == 0, 10, Y))
     with pytest.raises(InputError, match="label 10, but there are 10 classes"):
-        labels_in_dataset(Dataset(["other.npz"]), Classes(10))
+        labels_in_dataset(Dataset(["other.npz"]), SingleLabel(Classes(10)))
 
 
 def test_several_candidate_keys_are_listed_and_one_can_be_named():
@@ -54,7 +55,7 @@ def test_several_candidate_keys_are_listed_and_one_can_be_named():
         Dataset(["mnist.npz"])
     pool, rows = read("mnist.npz::x_test")
     assert np.array_equal(rows, X[5:])
-    assert labels_in_dataset(pool, Classes(10)).tolist() == Y[5:].tolist()
+    assert labels_in_dataset(pool, SingleLabel(Classes(10))).tolist() == Y[5:].tolist()
 
 
 def test_an_untidy_image_folder():
@@ -75,7 +76,9 @@ def test_an_untidy_image_folder():
     pool, rows = read("pool")
     assert ids(pool)[-1] == "dog & côté/turned.jpeg"
     assert np.abs(rows - grey[..., None].astype(int)).mean(axis=(1, 2, 3)).max() < 2
-    assert labels_in_dataset(pool, Classes(2, ("dog & côté", "cat"))).tolist() == [1] * 4 + [0] * 3
+    assert (
+        labels_in_dataset(pool, SingleLabel(Classes(2, ("dog & côté", "cat")))).tolist() == [1] * 4 + [0] * 3
+    )
 
 
 def test_an_unreadable_image_is_noted_and_skipped():

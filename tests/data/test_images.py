@@ -10,9 +10,10 @@ from support import by_row, ranking, summary
 
 from distgini.data import images
 from distgini.data.dataset import Dataset
-from distgini.data.schema.classes import Classes
 from distgini.inference.extraction import ChunkFacts
 from distgini.labels.truth import labels_in_dataset
+from distgini.tasks.classes import Classes
+from distgini.tasks.single_label import SingleLabel
 
 GREY = np.arange(64, dtype=np.uint8).reshape(8, 8) * 4
 
@@ -51,8 +52,8 @@ def put(path, pixels=GREY):
 def test_the_level_of_folders_with_the_classes_is_found(capsys):
     for digit in (7, 0, 1):
         put(f"pool/{digit}/2/a.png"), put(f"pool/{digit}/3/a.png"), put(f"split/test/{digit}/a.png")
-    assert labels_in_dataset(Dataset(["split"]), Classes(10)).tolist() == [0, 1, 7]
-    assert labels_in_dataset(Dataset(["pool"]), Classes(10)).tolist() == [0, 0, 1, 1, 7, 7]
+    assert labels_in_dataset(Dataset(["split"]), SingleLabel(Classes(10))).tolist() == [0, 1, 7]
+    assert labels_in_dataset(Dataset(["pool"]), SingleLabel(Classes(10))).tolist() == [0, 0, 1, 1, 7, 7]
     assert "Two levels" in capsys.readouterr().err
 
 
@@ -66,7 +67,11 @@ def test_the_level_of_folders_with_the_classes_is_found(capsys):
 def test_a_hugging_face_image_folder(name, content):
     put("pool/test/a.png"), put("pool/test/x/b.png"), put("pool/test/z.png")
     Path(f"pool/test/metadata.{name}").write_text(content)
-    assert labels_in_dataset(Dataset(["pool"]), Classes(2, ("cat", "dog"))).tolist() == [1, 0, -1]
+    assert labels_in_dataset(Dataset(["pool"]), SingleLabel(Classes(2, ("cat", "dog")))).tolist() == [
+        1,
+        0,
+        -1,
+    ]
 
 
 @pytest.mark.usefixtures("ray_running")

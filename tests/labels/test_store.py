@@ -298,7 +298,7 @@ def test_labels_typed_into_a_queue_of_the_first_release(cli, is_overwritten):
 
 def write_journal(*records):
     Path("run/labels").mkdir(exist_ok=True)
-    lines = [{"format_version": 1}, *({"time": "2026-01-01T00:00:00+00:00"} | record for record in records)]
+    lines = [{"distgini_labels": 1}, *({"time": "2026-01-01T00:00:00+00:00"} | record for record in records)]
     Path("run/labels/journal.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))
 
 
@@ -314,7 +314,7 @@ def test_each_content_of_a_row_keeps_its_own_label(cli):
 
 
 @pytest.mark.usefixtures("ray_running")
-def test_the_last_line_stands_among_lines_with_and_without_a_digest(cli):
+def test_the_last_line_wins_among_lines_with_and_without_a_digest(cli):
     cli(*(command := write_pool("npz", ROWS)))
     first = pd.read_csv("run/queue.csv").iloc[0]
     with_digest = {"id": first.id, "digest": first.distgini_digest}

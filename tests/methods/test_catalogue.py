@@ -9,10 +9,10 @@ from method_inputs import (
 import distgini
 from distgini import InputError
 from distgini.core.types import ACTIVATIONS, InMemory, SharedArrays, concatenate
-from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.methods import catalogue
 from distgini.methods.base import MethodInput, ShardedRows
+from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
 EVERY_FAMILY = [

@@ -12,7 +12,6 @@ from sklearn.metrics import roc_auc_score
 from distgini.core.types import UNKNOWN
 from distgini.data.dataset import Dataset
 from distgini.data.metadata.table import Metadata
-from distgini.data.schema.classes import Classes
 from distgini.execution.local import LocalRunner
 from distgini.findings import accuracy, drift_signals
 from distgini.findings.drift_sample import DriftSample, row_keys
@@ -30,6 +29,7 @@ from distgini.ranking.method_input import build_method_input
 from distgini.ranking.ranker import Ranker
 from distgini.ranking.results import write_rankings
 from distgini.tasks.base import Predictions, Task
+from distgini.tasks.classes import Classes
 
 BITS = 1 << np.arange(3)
 BY_UNCERTAINTY = Method("unsure", Entry("unsure", "", uncertainty.deepgini, needs_one_class_a_row=False), ())

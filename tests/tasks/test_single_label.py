@@ -3,7 +3,7 @@ import pytest
 from scipy.special import softmax
 from sklearn.metrics import zero_one_loss
 
-from distgini.data.schema.classes import Classes
+from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
 PETS = SingleLabel(Classes(3, ("cat", "dog", "eel")))

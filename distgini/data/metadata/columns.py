@@ -9,8 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distgini.core import console
+from distgini.core.cells import as_text
 from distgini.core.errors import InputError, parsing
-from distgini.data.arrays import Array, as_text, read_all
+from distgini.data.arrays import Array, read_all
 from distgini.data.formats import arrow
 from distgini.data.formats.table import MISSING_CELLS, TextColumn
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distgini.data.arrays import cell_to_text
+from distgini.core.cells import cell_to_text
 from distgini.data.schema import names
 
 MISSING, OTHERS = "(missing)", "(others)"

@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 
 from distgini.core.types import UNKNOWN
 from distgini.data.schema import names
-from distgini.data.schema.classes import Classes
+from distgini.tasks.classes import Classes
 
 _LABEL_WORDS = {"label", "labels", "truth", "gold", "gt", "correct", "wrong", "misclassified"}
 _FEWEST_LABELS = 20

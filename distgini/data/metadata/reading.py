@@ -21,8 +21,8 @@ from distgini.data.metadata import label_leaks
 from distgini.data.metadata.columns import concatenate_column, from_codes, read_column
 from distgini.data.metadata.table import Metadata
 from distgini.data.schema import names
-from distgini.data.schema.classes import Classes
 from distgini.data.schema.file_schema import ColumnChoices, find_id_column
+from distgini.tasks.classes import Classes
 
 _FILE, _FOLDER = "file", "folder"
 

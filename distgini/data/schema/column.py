@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from distgini.data.arrays import ENCODED, Array, UnreadableArray, cell_to_text, read_all
+from distgini.core.cells import cell_to_text
+from distgini.data.arrays import ENCODED, Array, UnreadableArray, read_all
 from distgini.data.formats.suffixes import IMAGE_SUFFIXES
 from distgini.data.formats.table import NumberColumn, TextColumn
 from distgini.data.schema import names

@@ -5,12 +5,12 @@ from dataclasses import replace
 from distgini.core.errors import InputError
 from distgini.core.types import ACTIVATIONS, EMBEDDINGS, FEATURES, UNKNOWN
 from distgini.data.dataset import Dataset
-from distgini.data.schema.classes import Classes
 from distgini.inference import joining, output_kind
 from distgini.inference.columns import Columns, from_files
 from distgini.inference.description import DescribedModel
 from distgini.inference.joining import ColumnSelector
 from distgini.labels.known import KnownLabels
+from distgini.tasks.classes import Classes
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
 from distgini.workflows.steps.models import describe_model, infer

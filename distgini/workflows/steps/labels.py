@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from distgini.data.arrays import as_text
+from distgini.core.cells import as_text
 from distgini.data.metadata import reading
 from distgini.data.metadata.reading import PoolMetadata
-from distgini.data.schema.classes import Classes, classes_of_outputs, normalize_name
 from distgini.labels.counts import MatchCounts, print_counts
 from distgini.labels.known import KnownLabels
 from distgini.labels.merge import DigestLookup
@@ -14,6 +13,7 @@ from distgini.labels.store import CollectedLabels, MatchedLabels
 from distgini.labels.truth import read_truth
 from distgini.models.base import ModelSpec
 from distgini.tasks.base import Task
+from distgini.tasks.classes import Classes, classes_of_outputs, normalize_name
 from distgini.tasks.single_label import SingleLabel
 from distgini.workflows.steps.files import Files
 

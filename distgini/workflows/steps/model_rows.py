@@ -10,13 +10,13 @@ from distgini.core import console
 from distgini.core.errors import InputError, format_list
 from distgini.data.dataset import SUFFIXES, Dataset
 from distgini.data.discover import discover
-from distgini.data.schema.classes import normalize_name
 from distgini.data.schema.file_schema import ColumnChoices, Content
 from distgini.inference import reshape
 from distgini.models import files
 from distgini.models.base import ModelFile, ModelSpec, Preprocessing
 from distgini.models.transformers.file import with_preprocessing
 from distgini.options.ranking import ModelOptions
+from distgini.tasks.classes import normalize_name
 
 _DEFAULT_HYPOTHESIS = "This example is {}."
 

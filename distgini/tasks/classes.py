@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from distgini.core import console
+from distgini.core.cells import as_text, cell_to_text
 from distgini.core.errors import InputError, did_you_mean, format_list, format_shape
 from distgini.core.types import UNKNOWN
-from distgini.data.arrays import as_text, cell_to_text
 
 MISSING = ("", "-1", "nan", "na", "n/a", "#n/a", "none", "null", "?")
 
