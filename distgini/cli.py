@@ -64,6 +64,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     elif values.REPEATS in field.metadata:
         kind = list[str] | None
         description += " May repeat."
+    # The help shows a default only if it is a value, and not empty, zero or that of a switch.
     if field.default and field.default is not True and not field.is_required():
         defaults = field.default if isinstance(field.default, tuple) else (field.default,)
         description += f" Default: {', '.join(str(value).removesuffix('.0') for value in defaults)}."
@@ -103,6 +104,7 @@ def _command(command: str) -> Callable[..., None]:
         fields["config"] = FieldInfo(default=None, title="PATH", description=_CONFIG_HELP)
     in_panel_order = sorted(fields, key=list(PANEL_OF_OPTION).index)
     parameters = [_parameter(name, fields[name]) for name in in_panel_order]
+    # Typer finds a command's options by inspecting its function, so `run` is given their signature.
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
@@ -119,7 +121,7 @@ def _common(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    pass
+    pass  # Typer reads the options that come before any command from this signature
 
 
 def app_for(arguments: Sequence[str]) -> typer.Typer:
@@ -142,6 +144,7 @@ def app_for(arguments: Sequence[str]) -> typer.Typer:
 
 def main(command: str | None = None) -> None:
     """Run the command line. The scripts in jobs/ name their command."""
+    # Treat a request to terminate like Ctrl-C, so that the run ends in the same orderly way.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     if isinstance(sys.stdout, io.TextIOWrapper):  # an ASCII locale cannot encode ×, … or users' ids
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -17,6 +17,7 @@ def _others(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def gini(p: np.ndarray) -> np.ndarray:
     """Return the Gini impurity 1 − Σp², which is DeepGini's score (Feng et al., ISSTA 2020)."""
     others, rest = _others(p)
+    # The top class has p = 1 − rest, so 1 − p² = rest·(2 − rest). The other squares are then subtracted.
     return rest * (2 - rest) - np.einsum("ij,ij->i", others, others)
 
 
@@ -24,6 +25,7 @@ def entropy(p: np.ndarray) -> np.ndarray:
     """Return the Shannon entropy −Σ p·ln p."""
     others, rest = _others(p)
     logs = np.log(others, out=np.zeros_like(others), where=others > 0)
+    # The first term is the top class's, whose p is 1 − rest. The second sums over the other classes.
     return -(1 - rest) * np.log1p(-rest) - np.einsum("ij,ij->i", others, logs)
 
 

@@ -1,4 +1,7 @@
-"""Converting the rows and labels that a caller holds in memory to Arrow tables, a batch at a time."""
+"""Converting the rows and labels that a caller holds in memory to Arrow tables, a batch at a time.
+
+Throughout, `option` is the name of the argument that held the data, for error messages.
+"""
 
 import io
 import json
@@ -66,7 +69,9 @@ def frame_style(frame: pd.DataFrame) -> InputStyle:
             missing_values.append((str(title), column[column.isna()].iloc[0]))
     json_columns = tuple(str(title) for title, column in frame.items() if _is_json_column(column))
     template = frame.iloc[:0].reset_index(drop=True).copy()
-    return InputStyle("", template, tuple(missing_values), json_columns)
+    return InputStyle(
+        frame_template=template, missing_values=tuple(missing_values), json_columns=json_columns
+    )
 
 
 def _frame_column(option: str, title: Any, column: pd.Series) -> pa.Array:
@@ -101,6 +106,7 @@ def metadata_table(metadata: pd.DataFrame | pd.Series) -> pa.Table:
 
 
 def _tensor_column(rows: np.ndarray) -> pa.Array:
+    """Convert an (n, …) array to one column of n entries. Arrow needs the native byte order."""
     flat = pa.array(np.ascontiguousarray(rows, rows.dtype.newbyteorder("=")).reshape(-1))
     if rows.ndim == 1:
         return flat
@@ -111,7 +117,8 @@ def _tensor_column(rows: np.ndarray) -> pa.Array:
 def _array_tables(option: str, array: Any, title: str) -> Iterator[pa.Table]:
     if not array.shape or 0 in array.shape[1:]:
         raise InputError(f"{option}: expected {_EXPECTED}, but got an array of {format_shape(array.shape)}.")
-    step = max(_BATCH_BYTES // (8 * math.prod(array.shape[1:])), 1)
+    row_bytes = 8 * math.prod(array.shape[1:])  # if the values are 64-bit
+    step = max(_BATCH_BYTES // row_bytes, 1)
     for start in range(0, array.shape[0], step):
         rows = array[start : start + step]
         dense = rows.toarray() if hasattr(rows, "toarray") else as_array(rows)
@@ -147,7 +154,10 @@ def _item_column(option: str, title: str, items: Sequence[Any]) -> tuple[str, pa
 
 
 def _item_fields(item: Any) -> Mapping[str, Any]:
-    """Name the parts of an item: an input, a pair of texts, an (input, label) pair, or a mapping."""
+    """Name the parts of an item: an input, a pair of texts, an (input, label) pair, or a mapping.
+
+    The input gets the name "", for which `_item_column` later chooses a title by its content.
+    """
     if isinstance(item, Mapping):
         return item
     if not isinstance(item, tuple) or all(isinstance(part, int | float) for part in item):
@@ -225,6 +235,7 @@ def row_tables(option: str, rows: Any, array_title: str = "x") -> Iterator[pa.Ta
 
 
 def path_table(paths: Sequence[Any]) -> pa.Table:
+    """Return a table of files' absolute paths, whose ids are the paths as they were given."""
     return pa.table(
         {"path": [os.path.abspath(path) for path in paths], ID: [os.fspath(path) for path in paths]}
     )

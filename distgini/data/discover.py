@@ -1,4 +1,8 @@
-"""From the paths that a user typed to files, each with the name that its rows' ids are made from."""
+"""From the paths that a user typed to files, each with the name that its rows' ids are made from.
+
+Throughout, `suffixes` are those of the files that count as data. `queues` asks to keep the files in which
+people entered labels (a run's queue.csv and journal.jsonl), although a run wrote them.
+"""
 
 import re
 from collections import Counter
@@ -34,7 +38,7 @@ class InputFile:
 
     name: str  # relative to the folder that was typed, and unique among a pool's files
     file: File
-    key: str = ""  # from PATH::KEY
+    key: str = ""  # from PATH::KEY, which names one array or column within the file
     is_named_directly: bool = False  # the user named this very file
 
     @property
@@ -57,6 +61,7 @@ def _matches(parts: Sequence[str], pattern: Sequence[str]) -> bool:
 
 
 def _is_data(name: str, suffixes: Sequence[str]) -> bool:
+    """Return whether a file has one of the suffixes, or a name of the published MNIST or CIFAR-10."""
     return name.lower().endswith(tuple(suffixes)) or bool(_OFFICIAL.search(name.rpartition("/")[2]))
 
 
@@ -66,6 +71,7 @@ def _written_by_distgini(root: Location, files: dict[str, File], queues: bool) -
     With `queues`, the files in which people enter labels do not count.
     """
     outputs: set[str] = set()
+    # Each folder of results has a ledger, a file that lists what distgini wrote there.
     run_folders = [name.removesuffix(LEDGER) for name in files if name.rpartition("/")[2] == LEDGER]
     for folder in run_folders:
         kind, written = Folder.written(root / folder)
@@ -76,6 +82,7 @@ def _written_by_distgini(root: Location, files: dict[str, File], queues: bool) -
                 )
             written = [SUMMARY]
         outputs.update(folder + name for name in written)
+        # Some files, such as cached shards, are in no ledger, and are known by their names.
         for name in files:
             if name.startswith(folder) and UNLISTED.fullmatch(name.removeprefix(folder)):
                 outputs.add(name)
@@ -93,6 +100,7 @@ def _files_below(
     # A glob such as *.dat says by itself which files are data.
     glob_names_suffix = bool(pattern) and "." in pattern[-1] and not pattern[-1].endswith("*")
     has_images = any(name.lower().endswith(IMAGE_SUFFIXES) for name in files) and ".png" in suffixes
+    # A folder may have an index file, which says which of its files are data, and in which order.
     names = sorted(files) if pattern else apply_indexes(root, files)
     for name in names:
         parts = name.split("/")
@@ -138,6 +146,7 @@ def _files(path: str, suffixes: Sequence[str], queues: bool) -> list[tuple[str, 
 
 def _longer_name(name: str, input_file: InputFile) -> str:
     """Put one more folder before a name. If a key was given, or no folder is left, add the key instead."""
+    # The name has one part more than it has slashes, and gains another.
     n_parts = name.count("/") + 2
     with_folder = "/".join(input_file.file.location.path.split("/")[-n_parts:])
     if input_file.key or with_folder == name:
@@ -147,14 +156,16 @@ def _longer_name(name: str, input_file: InputFile) -> str:
 
 def _with_distinct_names(files: list[InputFile], previous_names: Mapping[str, str]) -> list[InputFile]:
     """Rename files until no two have the same name. A name from an earlier run stays with its file."""
-    # An earlier name is reserved if the file's own name is contested now, or was lengthened then.
+    # First, reserve earlier names, so that no new file takes one. A file needs its earlier name if another
+    # file now shares its plain name, or if a folder was put before that name in the earlier run.
     name_counts = Counter(input_file.name for input_file in files)
-    owners: dict[str, InputFile] = {}
+    owners: dict[str, InputFile] = {}  # the file that has each name
     for input_file in files:
         previous = previous_names.get(input_file.address)
         if previous and (name_counts[input_file.name] > 1 or previous.endswith(f"/{input_file.name}")):
             owners[previous] = input_file
 
+    # Then give each file its reserved name, or else lengthen its plain name until no other file has it.
     renamed = []
     for input_file in files:
         name = input_file.name

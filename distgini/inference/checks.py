@@ -22,8 +22,8 @@ def _warn_about_scale(model: DescribedModel, pool: Dataset, max_value: float | N
     if not info.takes_images:
         if any(source.data.dtype == np.uint8 for source in pool.sources):
             console.warn(
-                "The rows are uint8, so they are divided by 255 as pixels are. If they are codes or "
-                "counts, pass --scale 255."
+                "The rows are uint8, so they are divided by 255 as pixels are. "
+                "If they are codes or counts, pass --scale 255."
             )
     elif info.rescales and max_value is None:
         console.warn(
@@ -54,8 +54,8 @@ def warn_about_inputs(model: DescribedModel, pool: Dataset, stats: InferenceStat
             )
         elif note != FLAT:
             console.warn(
-                f"Images with transparency, which reach the model on white as in a viewer: {count:,}, "
-                f"{example}."
+                f"Images with transparency, which reach the model on white as in a viewer: "
+                f"{count:,}, {example}."
             )
         elif count > len(pool) * 0.3:
             console.warn(
@@ -67,13 +67,13 @@ def warn_about_inputs(model: DescribedModel, pool: Dataset, stats: InferenceStat
 def warn_about_devices(workers: Sequence[Mapping[str, Any]]) -> None:
     if any(worker["gpu"] and worker["device"] == "CPU" for worker in workers):
         console.warn(
-            "Ray gave a worker a GPU that the model's framework cannot use, so it ran on the CPU. Run "
-            "`distgini doctor`."
+            "Ray gave a worker a GPU that the model's framework cannot use, "
+            "so it ran on the CPU. Run `distgini doctor`."
         )
     if any("not deterministic" in (worker["device"] or "") for worker in workers):
         console.warn(
-            "An operation of the model has no deterministic GPU kernel, so scores may differ slightly "
-            "between runs."
+            "An operation of the model has no deterministic GPU kernel, "
+            "so scores may differ slightly between runs."
         )
     waited = sum(worker.get("input_wait_seconds", 0) for worker in workers)
     busy = sum(worker.get("busy_seconds", 0) for worker in workers)
@@ -81,8 +81,8 @@ def warn_about_devices(workers: Sequence[Mapping[str, Any]]) -> None:
         has_gpus = any(worker["gpu"] for worker in workers)
         remedy = "Raise --cpus-per-worker, or store" if has_gpus else "To go faster, store"
         console.say(
-            f"Input is the bottleneck: the workers waited for it {waited / (waited + busy):.0%} of the "
-            f"time. {remedy} smaller images or arrays."
+            f"Input is the bottleneck: the workers waited for it {waited / (waited + busy):.0%} "
+            f"of the time. {remedy} smaller images or arrays."
         )
 
 
@@ -93,9 +93,9 @@ def warn_about_predictions(counts: np.ndarray, width: int, inferred: bool = Fals
     fewest_rows, largest_share = (10, 0.9) if width > 2 else (20, 0.995)
     if width == 1 and counts.min() == 0 and n_rows >= 20:
         console.warn(
-            "The single output is read as the probability of the second of two classes, and every row "
-            "falls on one side. If it is the confidence of a top-1 result, save every class's probability "
-            "instead."
+            "The single output is read as the probability of the second of two classes, "
+            "and every row falls on one side. "
+            "If it is the confidence of a top-1 result, save every class's probability instead."
         )
     elif inferred and n_rows >= fewest_rows and counts.max() >= n_rows * largest_share:
         console.warn(

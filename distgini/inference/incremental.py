@@ -2,6 +2,14 @@
 
 Shards are named by their input's content, which only workers read. So that a later run need not read
 everything again, a memo notes which content each file held at the time stamp that it had.
+
+- A *chunk* is the input that a worker reads at a time: a slice of one large file, or a group of *row files*,
+  which are files that hold one row each, such as images.
+- A *shard* is the cached file of the model's results for one chunk.
+- A *part* is the rows of a shard that this pool uses, with their indexes in the pool.
+- A *digest* is a hash of content. A *stamp* is a hash of a file's path, size and times, and needs no reading.
+
+The memo has "stamps", the digest for each stamp, and "groups", the digest of each chunk of row files.
 """
 
 import time
@@ -29,11 +37,13 @@ from distgini.storage.shards import Cache, cache_key, fingerprint
 
 @dataclass
 class InferenceStats:
+    """How much work the model did, and what was noticed about its inputs."""
+
     rows_inferred: int = 0
     seconds: float = 0  # from handing out the first chunk to getting the last one back
     unreadable: dict[int, str] = field(default_factory=dict)  # the reason, by pool index
     max_value: float | None = None  # the largest input value that is not uint8
-    # For each kind of note, the number of rows that it applies to and the first of them.
+    # A note is something to warn of, such as transparency. Each has its number of rows, and the first one.
     notes: dict[str, tuple[int, int]] = field(default_factory=dict)
 
 
@@ -66,13 +76,14 @@ class IncrementalInference:
         self._last_memo: dict[str, Any] = self._memo_file.metadata() or {"stamps": {}, "groups": []}
         self._content_by_stamp: dict[str, str | int] = {}  # a chunk's content digest, or a row file's digest
         self._file_groups: set[str] = set()  # the content digest of each shard of row files
-        self._array_chunks: list[tuple[range, Chunk]] = []
-        self._missing: list[tuple[PoolIndexes, Chunk]] = []
+        self._array_chunks: list[tuple[range, Chunk]] = []  # those of large files, with their pool indexes
+        self._missing: list[tuple[PoolIndexes, Chunk]] = []  # the chunks that have no shard yet
         self._parts: list[Part] = []
         self._cached_names = set(cache.location.children())
         self.stats = InferenceStats()
 
     def _chunk_stamp(self, pool_indexes: PoolIndexes, chunk: Chunk) -> str:
+        """Return the stamp of a slice of a file, which also covers how the file is read."""
         source, _ = self._pool.locate(pool_indexes[0])
         return _stamp(chunk.file, source.schema_digest, chunk.start, chunk.stop)
 
@@ -152,6 +163,7 @@ class IncrementalInference:
     def _row_files(self) -> dict[int, File]:
         """Return the files that are one row each, by their pool index."""
         files: dict[int, File] = {}
+        # `starts` has one more entry than there are sources: the end of the last.
         for start, source in zip(self._pool.starts, self._pool.sources, strict=False):
             if isinstance(source.data, RowFiles):
                 files.update(enumerate(source.data.files, int(start)))
@@ -239,6 +251,7 @@ class IncrementalInference:
         """Make the missing shards, update the memo, and return all parts in the pool's order."""
         if self._missing:
             self._run_model()
+        # Raise if a file changed during the run. One that seems only touched is read again to make sure.
         self._pool.has_same_content = self._has_same_content
         self._pool.check_unchanged()
         memo = {"stamps": self._content_by_stamp, "groups": sorted(self._file_groups)}

@@ -14,9 +14,13 @@ def _output_stats(shard: ShardRef) -> OutputStats:
 
 
 def are_logits(columns: Columns, runner: Runner, kind: str) -> bool:
-    """Decide for all rows whether the outputs are logits. Values that fit neither kind are refused."""
+    """Decide for all rows whether the outputs are logits. Values that fit neither kind are refused.
+
+    `kind` is what the user says they are: "logits", "probabilities" or "auto".
+    """
 
     def name_row(shard: int, shard_index: int) -> str:
+        """Name, for an error message, the row at `shard_index` within the shard numbered `shard`."""
         where = columns.row_names.where(int(columns.parts[shard].pool_indexes[shard_index]))
         return f"The output for {where}" if columns.inferred else where
 

@@ -1,4 +1,8 @@
-"""Errors and warnings about labels. Each names the likely cause."""
+"""Errors and warnings about labels. Each names the likely cause.
+
+A row without an id of its own is named by its file and position, such as `a.npy#7`. A label may also carry a
+digest, a hash of the content that it was given for. Without one, only the id ties the label to its row.
+"""
 
 from collections.abc import Sequence
 
@@ -21,6 +25,7 @@ from distgini.tasks.base import Task
 
 
 def _has_labels_for(input_file: InputFile, label_ids: Sequence[pa.Array]) -> bool:
+    """Return whether any of the ids names a row of this file by its position."""
     return any(pc.any(pc.starts_with(ids, f"{input_file.name}#")).as_py() for ids in label_ids)
 
 
@@ -33,6 +38,7 @@ def _report_other_content(input_file: InputFile, old_address: str, has_content: 
             f"alone, so check that its labels for {ids} are meant for the new rows."
         )
         return
+    # An address has the form URI::KEY.
     old_file = Location.parse(old_address.rpartition("::")[0])
     message = (
         f"The labels for {ids} were made for {old_file}, "
@@ -47,6 +53,7 @@ def _report_other_content(input_file: InputFile, old_address: str, has_content: 
 
 def check_file_names(previous: PreviousFileNames, pool: Dataset, label_files: Sequence[LabelFile]) -> None:
     """Check labels that go only by an id such as `a.npy#7`, where that file is not what it was."""
+    # Saved outputs change with the model, so unlike inputs they do not show whether a row is the same.
     has_content = pool.content != "outputs"
     ids_without_digests = [
         file.ids for file in label_files if file.ids is not None and (file.digests is None or not has_content)
@@ -56,6 +63,7 @@ def check_file_names(previous: PreviousFileNames, pool: Dataset, label_files: Se
     for input_file in pool.input_files:
         if input_file.name not in previous.starts:
             continue
+        # Where the file of this name was in an earlier run, and a hash of its first bytes then.
         old_address, old_start = previous.starts[input_file.name]
         if old_address == input_file.address and not has_content:
             continue  # a new model rewrites its saved outputs in place
@@ -74,6 +82,7 @@ def refuse_conflicting_tables(tables: Sequence[MatchedLabels], pool: Dataset, ta
     all_votes = []
     for table in tables:
         if table.file.digests is None:
+            # A negative row is not in the pool, and a negative label is blank or cannot be used.
             is_used = (table.rows >= 0) & (table.labels >= 0)
             all_votes.append(Votes(table.file.name, table.rows[is_used], table.labels[is_used], times=None))
     _, conflicts = merge_votes(all_votes)
@@ -100,7 +109,11 @@ def _warn_about(ids: Sequence[str], cause: str, consequence: str) -> None:
 
 
 def warn_about_problems(problems: Problems, overruled: Sequence[str]) -> None:
-    """Count the labels that are not used, or not proved, in one warning for each cause."""
+    """Count the labels that are not used, or not proved, in one warning for each cause.
+
+    A label is proved if its row is known to hold the content that was labelled. `overruled` has the ids of
+    the rows for which a table's label replaces one from the labelling page.
+    """
     if problems.not_in_pool:
         console.warn(
             f"{problems.n_not_in_pool:,} labelled ids are not in the pool, such as "

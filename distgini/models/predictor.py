@@ -80,8 +80,8 @@ class Predictor:
         results = model.forward(content, columns - {VIEWS, DROPOUT})
         if len(results["outputs"]) != len(content):
             raise InputError(
-                f"{model.name}: gives {len(results['outputs'])} rows for {len(content)}. Export it with a "
-                "dynamic batch size."
+                f"{model.name}: gives {len(results['outputs'])} rows for {len(content)}. "
+                "Export it with a dynamic batch size."
             )
         if VIEWS in columns:
             results[VIEWS] = np.stack(model.forward_views(content), 1)

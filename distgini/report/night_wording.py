@@ -1,4 +1,9 @@
-"""What changed since the night before, in sentences."""
+"""What changed since the night before, in sentences.
+
+A *night* is one run of `distgini nightly`. It tests its new rows for drift by several *signals*: confidence,
+predicted classes and features. Each has a distance from the reference rows, and a limit for that distance.
+A *slice* is the rows that share one value of a column.
+"""
 
 from typing import Any, cast
 

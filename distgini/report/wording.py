@@ -37,9 +37,9 @@ def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:
     known = summary["rows_with_truth"]
     by_chance = len(with_truth) * wrong_unlabelled / summary["rows_unlabelled_with_truth"]
     return [
-        f"The queue holds {pluralize(n_found, 'mistake')}, where as many random rows would hold "
-        f"{by_chance:,.1f}. In all, {wrong:,} of {pluralize(known, 'row')} are misclassified "
-        f"({wrong / known:.1%})."
+        f"The queue holds {pluralize(n_found, 'mistake')}, "
+        f"where as many random rows would hold {by_chance:,.1f}. "
+        f"In all, {wrong:,} of {pluralize(known, 'row')} are misclassified ({wrong / known:.1%})."
     ]
 
 

@@ -1,4 +1,9 @@
-"""`Run`: one folder of results, with its typed summary and manifest."""
+"""`Run`: one folder of results, with its typed summary and manifest.
+
+The summary holds a run's results, and the manifest what is needed to open its rows again. A *night* is one
+run of `distgini nightly`. A *workspace* is the folder that holds the nights, each in runs/TIME, and the
+labels and shards that they share. Every folder of results has a `LEDGER`, which lists what was written there.
+"""
 
 import re
 from pathlib import Path
@@ -19,7 +24,7 @@ from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
 MANIFEST = "manifest.json"
-LATEST = "latest.json"  # in a workspace
+LATEST = "latest.json"  # in a workspace, where it names the latest night
 QUEUE_CSV, QUEUE_PARQUET = "queue.csv", "queue.parquet"
 LABELLED = ".distgini-labelled.parquet"  # the rows that have left the rankings
 _NIGHT_NAME = re.compile(r"\d{4}-\d\d-\d\dT\d\d-\d\d-\d\d\.\d{3}Z")
@@ -106,11 +111,13 @@ class Run(dict[str, Any]):
 
     @property
     def home(self) -> Location:
+        """The folder that keeps its labels and shards. See `home_folder`."""
         return home_folder(self.location)
 
     @property
     def timestamp(self) -> float:
         """When the run was made, in seconds since 1970."""
+        # Here and below, `summaries` works out what the runs of older releases did not record.
         return self.manifest.timestamp or summaries.timestamp(self)
 
     @property
@@ -139,15 +146,20 @@ class Run(dict[str, Any]):
 
     @property
     def random_share(self) -> float:
+        """The share of the queue that is drawn at random, to estimate the accuracy."""
         return float(self.summary["settings"]["random_share"])
 
     @property
     def margin(self) -> float | None:
-        """The margin to which it estimates the accuracy. That of `disagreement` is for the comparison."""
+        """The ± to which --margin asked it to estimate the accuracy, or None.
+
+        Only the method `adaptive` has one. With `disagreement`, --margin is about comparing two models.
+        """
         return self.summary["settings"].get("margin") if self.first_method == "adaptive" else None
 
     @property
     def thin_distance(self) -> float | None:
+        """How near two rows must be for --thin to take them as duplicates, or None without --thin."""
         settings = self.summary["settings"]
         return settings["thin_distance"] if settings["thin"] else None
 

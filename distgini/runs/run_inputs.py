@@ -147,8 +147,8 @@ class RunInputs:
         sources = self.dataset.sources
         if self._rows.digests is None and not all("id" in source.role_columns for source in sources):
             raise InputError(
-                f"{self.dataset.uris[0]} has changed, and its rows have no ids. Rank it again, and then "
-                "restart distgini label."
+                f"{self.dataset.uris[0]} has changed, and its rows have no ids. "
+                "Rank it again, and then restart distgini label."
             )
         self._open()
 

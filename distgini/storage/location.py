@@ -90,7 +90,7 @@ class Location:
     """A local path or an object store's URI."""
 
     path: str  # absolute, or bucket/key
-    scheme: str = ""
+    scheme: str = ""  # "s3" or "gs", or empty for a local path
     options: str = ""  # a URI's query, such as endpoint_override=…
 
     @classmethod
@@ -281,7 +281,7 @@ class File:
 
     location: Location
     size: int
-    stamp: str
+    stamp: str  # "mtime:ctime" in nanoseconds, or the mtime alone in an object store
 
     @classmethod
     def local(cls, location: Location, status: os.stat_result) -> "File":

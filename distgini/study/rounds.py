@@ -1,6 +1,8 @@
 """Retraining in rounds: rank T with the current model, add rows, and train on.
 
-T is the part of the pool from which rows may be added. Each prefix of the sweep is one round.
+T is the part of the pool from which rows may be added. A *prefix* is the percentage of T that is trained on,
+and each prefix is one round: with 1, 2 and 5, the third round trains on 5% of T. A `Trial` names one round
+by its method, prefix and seed. Each round leaves a checkpoint, from which the next one starts.
 """
 
 import time
@@ -33,7 +35,10 @@ if TYPE_CHECKING:
 def _sharded(
     predictor: Predictor, rows: MappedRows, columns: frozenset[str], keys: np.ndarray, labels: np.ndarray
 ) -> ShardedRows:
-    """Run the model on the rows, and return its `columns` as shards in memory. `keys` are the tie keys."""
+    """Run the model on the rows, and return its `columns` as shards in memory.
+
+    `keys` has a number for each row, by which rows of equal score are ordered.
+    """
     blocks = rows.blocks()
     shards = [InMemory(SharedArrays(predictor.predict(block.rows(), columns))) for block in blocks]
     sizes = [len(block) for block in blocks]
@@ -59,11 +64,16 @@ _BEFORE_FIRST_ROUND = _Selection(np.empty(0, np.int64), n_taken=0)
 
 @dataclass(frozen=True)
 class Rounds(Sweep):
-    """One Tune trial takes a method and a seed through all prefixes. `added` holds all of T for each."""
+    """A sweep in which one trial of Ray Tune takes a method and a seed through all its rounds.
 
-    selection: str  # add: the next rows of a new ranking; replace: its first rows; fixed: the first ranking's
-    tie_keys: dict[int, np.ndarray]  # of T, by seed
-    columns: frozenset[str]  # that the methods use
+    The inherited `added` maps each round to the rows that it may add, which here are all of T.
+    """
+
+    # How a round chooses its rows. "add" keeps the earlier rows, and adds the best others of a new ranking.
+    # "replace" takes the first rows of a new ranking. "fixed" goes further down the first round's ranking.
+    selection: str
+    tie_keys: dict[int, np.ndarray]  # by seed, the numbers that order T's rows of equal score
+    columns: frozenset[str]  # what the methods need from the model, such as its features
     options: MethodOptions
 
     def _up_to(self, last: Trial) -> list[Trial]:
@@ -73,6 +83,7 @@ class Rounds(Sweep):
         return [trial for trial in series if trial.prefix <= last.prefix]
 
     def identity(self, trial: Trial) -> str:
+        """Return the cache key of a round. It covers the earlier rounds too, since it builds on them."""
         prefixes = [other.prefix for other in self._up_to(trial)]
         columns = self.spec.identity(self._columns_of(trial))
         return fingerprint(super().identity(trial), self.selection, prefixes, columns, asdict(self.options))
@@ -120,6 +131,7 @@ class Rounds(Sweep):
         labels = np.full(len(t), UNKNOWN)
         labels[taken] = t.labels[taken]
 
+        # Some methods compare T with the training rows. Those need no views (altered copies of an image).
         train = None
         train_columns = columns - {VIEWS}
         if train_columns and TRAIN in (*method.entry.needs, *method.entry.uses):
@@ -150,6 +162,7 @@ class Rounds(Sweep):
             return _Selection(previous.order, n_wanted)
         kept = previous.taken if self.selection == "add" else np.empty(0, np.int64)
         ranked = self._ranking(model, trial, kept, budget=n_wanted - len(kept))
+        # The kept rows come first, and then all others in the order of the new ranking.
         return _Selection(np.r_[kept, ranked[~np.isin(ranked, kept)]], n_wanted)
 
     def _count_finished_rounds(self, rounds: Sequence[Trial], keep: bool) -> int:
@@ -188,9 +201,9 @@ class Rounds(Sweep):
             yield from super().__call__(config)
             return
         rounds = self._up_to(last)
-        keep_last = "keep" in config
+        keep_last = "keep" in config  # asks to store the model with which the last round ends
         for number in range(self._count_finished_rounds(rounds, keep_last), len(rounds)):
             trial = rounds[number]
             before = rounds[number - 1] if number else None
-            seed = last.seed + 1000 * number
+            seed = last.seed + 1000 * number  # each round trains with a seed of its own
             yield self._run_round(trial, before, seed, keep=keep_last and trial == last)

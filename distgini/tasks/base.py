@@ -169,11 +169,12 @@ class Task(ABC):
         """The name of each of the predictions' groups."""
 
     @abstractmethod
-    def describe_predictions(self, predictions: Predictions) -> list[str]: ...
+    def describe_predictions(self, predictions: Predictions) -> list[str]:
+        """Return the text of each prediction."""
 
     @abstractmethod
     def describe_labels(self, labels: np.ndarray) -> list[str]:
-        """Return the text of each label, from which `parse_label` gives it back. None may be UNKNOWN."""
+        """Return the text of each label, from which `parse_label` gives it back. Do not pass UNKNOWN."""
 
     def describe_label(self, label: int) -> str:
         return self.describe_labels(np.array([label]))[0]

@@ -14,6 +14,7 @@ from distgini.core.cells import as_text, cell_to_text
 from distgini.core.errors import InputError, did_you_mean, format_list, format_shape
 from distgini.core.types import UNKNOWN
 
+# The spellings of a blank label, after `normalize_name`.
 MISSING = ("", "-1", "nan", "na", "n/a", "#n/a", "none", "null", "?")
 
 
@@ -29,6 +30,7 @@ def distinct_labels(values: np.ndarray) -> tuple[list[str], np.ndarray]:
     values = values.reshape(-1)
     if values.dtype.kind in "biuf":
         distinct = np.unique(values)
+        # Multiplying by 1 turns False and True into 0 and 1.
         return [cell_to_text(value * 1) for value in distinct.tolist()], np.searchsorted(distinct, values)
     encoded = as_text(values).dictionary_encode()
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
@@ -57,6 +59,7 @@ class Classes:
 
     @cached_property
     def _index_by_name(self) -> dict[str, int]:
+        """The class index for each accepted spelling. An exact name wins over a normalised one."""
         # ImageNet's names list synonyms, of which a label or a folder gives the first.
         synonyms = [normalize_name(name.split(",")[0]) for name in self.names]
         synonym_counts = Counter(synonyms)
@@ -82,16 +85,21 @@ class Classes:
         return None
 
     def indexes(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
-        """Convert names, numbers or one-hot rows to (n,) class indexes, with UNKNOWN for a blank label."""
+        """Convert names, numbers or one-hot rows to (n,) class indexes, with UNKNOWN for a blank label.
+
+        `describe_row` names the row at an index, for error messages.
+        """
         if values.ndim > 1 and values.shape[1:] != (1,):
             return self._from_one_hot(values, describe_row)
         labels, codes = distinct_labels(values)
-        is_signed = {"-1", "1"} == set(map(normalize_name, labels)) - {""}
+        given_labels = set(map(normalize_name, labels)) - {""}
+        is_signed = given_labels == {"-1", "1"}
         if self.count == 2 and is_signed and "-1" not in self._index_by_name:
             console.warn(
                 "The labels are −1 and 1 only, and −1 is taken as unknown. If it is the first of the two "
                 "classes, pass --classes=-1,1."
             )
+        # Look up each distinct label once. `codes` then spreads the results over the rows.
         table = np.empty(len(labels), self.index_type)
         for code, label in enumerate(labels):
             index = self.index_of(label)
@@ -102,6 +110,7 @@ class Classes:
         return table[codes]
 
     def _explain(self, word: str) -> str:
+        """Return the end of the error message for a label that is no class."""
         if self.names:
             known = f"the {self.count} classes are {format_list(self.names)}.{did_you_mean(word, self.names)}"
             return f"{word!r}, but {known} Fix the label or --classes."

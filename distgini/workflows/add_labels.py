@@ -1,4 +1,9 @@
-"""Adding labels to a finished run without its page, and estimating the accuracy from all labels so far."""
+"""Adding labels to a finished run from Python, and estimating the accuracy from all labels so far.
+
+The labels go to the run's journal, the file to which the labelling page also appends. Each is stored with a
+digest, a hash of its row's content, so that it is not used once that row changes. A row's *run index* is its
+index among the run's rows, in the pool's order.
+"""
 
 from typing import Any
 
@@ -44,7 +49,8 @@ def _digests(rows: RankedRows, run_indexes: list[int]) -> dict[int, int]:
     if not rows.run.manifest.inputs:  # saved outputs have no content
         return {}
     # No shard holds the digests, so the rows themselves are read.
-    previews = RunInputs(rows, (), False).previews(np.array(run_indexes, int), _SMALLEST_PREVIEW)
+    inputs = RunInputs(rows, moved_to=(), trust=False)
+    previews = inputs.previews(np.array(run_indexes, int), _SMALLEST_PREVIEW)
     return {index: int(preview.digest) for index, preview in previews.items()}
 
 
@@ -52,7 +58,7 @@ def add_labels(run: Run, table: pa.Table) -> None:
     """Add all of a table's labels to the run's journal, or none. A blank `label` takes one back."""
     rows = RankedRows(run)
     labels = _label_by_run_index(rows, table)
-    if run.home.scheme:
+    if run.home.scheme:  # it is in an object store, such as s3://
         raise InputError(f"{run.home}: labels are kept on a disk. Copy the run here, and label the copy.")
     digests = _digests(rows, list(labels))
     new_labels = [
@@ -64,9 +70,9 @@ def add_labels(run: Run, table: pa.Table) -> None:
 
 
 def estimate_now(run: Run) -> dict[str, Any]:
-    """Return `estimate` and `estimate_withheld` as the page would show them now."""
+    """Return `estimate` and `estimate_withheld` as the labelling page would show them now."""
     rows = RankedRows(run)
     store = LabelStore(run.home)
-    labels = store.labels_of_run(rows, None).labels
+    labels = store.labels_of_run(rows, inputs=None).labels
     sample = store.sample_of_run(rows, labels != UNKNOWN)
     return RowOrder(rows, sample, labels, run.margin).estimate

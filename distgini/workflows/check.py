@@ -1,4 +1,8 @@
-"""The gate for CI. It reads a stored run, and loads neither Ray nor a model."""
+"""`distgini check`: pass or fail a stored run, for CI. It loads neither Ray nor a model.
+
+A *night* is one run of `distgini nightly`, and a *workspace* is the folder that holds the nights. A run's
+`home` is the folder that keeps its labels: the workspace for a night, and else the run's own `location`.
+"""
 
 import numpy as np
 
@@ -27,6 +31,7 @@ def _find_baseline(run: Run, path: str | None) -> Run | None:
 
 
 def _regressions(rows: RankedRows, labels: np.ndarray, baseline_path: str | None, most: int) -> Verdict:
+    """Test that at most `most` labelled rows that the baseline got right are now mistakes."""
     baseline = _find_baseline(rows.run, baseline_path)
     if baseline is None:
         return Verdict(False, "the workspace keeps no earlier night to compare with. Pass a --baseline.")
@@ -34,11 +39,12 @@ def _regressions(rows: RankedRows, labels: np.ndarray, baseline_path: str | None
     baseline_labels = np.full(len(baseline_rows), UNKNOWN)
     if baseline.home != rows.run.home:  # else the two share their labels
         with console.muted():  # its warnings are about another run
-            baseline_labels = LabelStore(baseline.home).labels_of_run(baseline_rows, None).labels
+            baseline_labels = LabelStore(baseline.home).labels_of_run(baseline_rows, inputs=None).labels
     return gate.max_regressions(gate.compare_runs(rows, labels, baseline_rows, baseline_labels), most)
 
 
 def _drift(run: Run) -> Verdict:
+    """Pass if no drift alarm is on, unless the run has new rows that could not be tested."""
     changes = run.summary.get("changes")
     drift = changes.get("drift") if changes else None
     if not drift:
@@ -48,10 +54,10 @@ def _drift(run: Run) -> Verdict:
         )
     is_quiet = not (drift["alarm"] or drift["earlier_alarm_stands"])
     was_tested = "signals" in drift
+    # There were no new rows, or --accept-drift made them the reference.
     needed_no_test = not drift["rows"] or "accepted" in drift
-    return Verdict(
-        is_quiet and (was_tested or needed_no_test), " ".join(night_wording.drift_sentences(drift))
-    )
+    passed = is_quiet and (was_tested or needed_no_test)
+    return Verdict(passed, " ".join(night_wording.drift_sentences(drift)))
 
 
 def check(
@@ -71,7 +77,7 @@ def check(
     if min_accuracy is not None or max_regressions is not None:
         rows = RankedRows(run)
         store = LabelStore(run.home)
-        labels = store.labels_of_run(rows, None).labels
+        labels = store.labels_of_run(rows, inputs=None).labels
         if min_accuracy is not None:
             sample = store.sample_of_run(rows, labels != UNKNOWN)
             verdicts["min-accuracy"] = gate.min_accuracy(rows, labels, sample, min_accuracy)

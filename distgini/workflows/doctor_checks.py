@@ -1,4 +1,7 @@
-"""The checks of `distgini doctor`. Each runs on every node, and is told whether Ray gave it a GPU."""
+"""The checks of `distgini doctor`. Each runs on every node, and is told whether Ray gave it a GPU.
+
+"The driver" is the process that runs the command, as Ray calls it. NVIDIA's driver is named as such.
+"""
 
 import re
 import uuid
@@ -19,11 +22,13 @@ from distgini.storage.location import Location
 
 @dataclass(frozen=True)
 class _Framework:
-    module: str
-    backend: str
-    extra: str  # that installs its GPU build
+    """A library that runs models, and what it needs to use a GPU."""
+
+    module: str  # the name by which it is imported
+    backend: str  # its name in `backends`
+    extra: str  # the pip extra that installs its GPU build
     gpu_packages: tuple[str, ...]  # which that extra brings
-    least_driver: int
+    least_driver: int  # the oldest version of NVIDIA's driver that its GPU build runs on
 
     @property
     def has_gpu_build(self) -> bool:
@@ -32,11 +37,25 @@ class _Framework:
 
 FRAMEWORKS = {
     "TensorFlow": _Framework(
-        "tensorflow", "keras", "gpu", ("nvidia-cudnn-cu12", "nvidia-cuda-nvcc-cu12"), 525
+        module="tensorflow",
+        backend="keras",
+        extra="gpu",
+        gpu_packages=("nvidia-cudnn-cu12", "nvidia-cuda-nvcc-cu12"),
+        least_driver=525,
     ),
-    "PyTorch": _Framework("torch", "torch", "gpu-torch", ("torch", "triton"), 580),
+    "PyTorch": _Framework(
+        module="torch",
+        backend="torch",
+        extra="gpu-torch",
+        gpu_packages=("torch", "triton"),
+        least_driver=580,
+    ),
     "ONNX Runtime": _Framework(
-        "onnxruntime", "onnx", "gpu-onnx", ("onnxruntime-gpu", "nvidia-cudnn-cu13"), 580
+        module="onnxruntime",
+        backend="onnx",
+        extra="gpu-onnx",
+        gpu_packages=("onnxruntime-gpu", "nvidia-cudnn-cu13"),
+        least_driver=580,
     ),
 }
 _CLASHES = (  # each pair installs the same files
@@ -50,6 +69,8 @@ _SHARED = "Use storage that all nodes share, or an s3:// or gs:// URI, and check
 
 @dataclass(frozen=True)
 class Finding:
+    """What one check found on one node."""
+
     text: str
     remedy: str = ""  # empty if all is well
 
@@ -119,7 +140,7 @@ def search(has_gpu: bool) -> Finding:
     if not neighbours.available():
         return Finding("not installed; the `cpu` or `gpu` extra adds the methods that search neighbours")
     vectors = np.random.default_rng(0).random((500, 16), np.float32)
-    _, nearest = neighbours.Index(neighbours.pack(vectors, False)).nearest(vectors, 1)
+    _, nearest = neighbours.Index(neighbours.pack(vectors, approximate=False)).nearest(vectors, 1)
     if (nearest[:, 0] != np.arange(500)).any():  # each vector is its own nearest neighbour
         return Finding("finds wrong neighbours", "Install only one of faiss-cpu and faiss-gpu, anew.")
     if neighbours.on_gpu():
@@ -133,13 +154,14 @@ def search(has_gpu: bool) -> Finding:
 def readable(paths: Sequence[str], _has_gpu: bool) -> Finding:
     """Check that this node can read the input paths."""
     for path in paths:
-        location = Location.parse(path.partition("::")[0])
+        location = Location.parse(path.partition("::")[0])  # PATH::KEY names an array within a file
         # Of a pattern, check the folder that it searches.
         while re.search(r"[*?[]", location.path) and not location.exists():
             location = location.parent
         try:
             if not location.exists():
                 return Finding(f"{location.uri} is not there", f"Check the path. {_SHARED}")
+            # Of a folder, try the first file in it.
             if file := location.file() or next((file for _, file in location.walk()), None):
                 file.read(1)
         except (OSError, InputError) as error:

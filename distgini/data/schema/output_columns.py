@@ -1,4 +1,14 @@
-"""Which of a file's columns are a classifier's outputs, and of which classes."""
+"""Which of a file's columns are a classifier's outputs, and of which classes.
+
+Start at `find`. It judges each column by its title and by its first rows, in these terms:
+
+- Its `role` is what its title suggests, such as "id", "labels" or "outputs". The role "other" is that of
+  titles such as `rank` and `confidence`. A column with one of the `NOT_DATA_ROLES` only describes its row.
+- It is *plain* if each entry is one number or text, and a *tensor* if each entry is a whole array.
+- It is *fractional* if any value is not a whole number, and *within unit* if nearly all lie in 0..1.
+
+`file` is passed around only to be named in error messages.
+"""
 
 import os.path
 import re
@@ -76,10 +86,12 @@ class _Distribution:
 
 
 def _distributions(columns: Sequence[Column]) -> Iterator[_Distribution]:
+    """Yield each likely set of columns whose sum is 1, up to rounding, in more than half of the rows."""
     for subset in _subsets([column for column in columns if column.is_within_unit]):
         if len(subset) < 2:
             continue
         row_sums = sum(column.values for column in subset)
+        # No row counts for more than 1, so that a few broken rows cannot outweigh the rest.
         errors = np.nan_to_num(np.abs(row_sums - 1), nan=1).clip(max=1)
         if np.mean(errors <= sum_slack(len(subset))) > 0.5:
             fractional = frozenset(column.name for column in subset if column.is_fractional)
@@ -144,6 +156,7 @@ def _logit_columns(file: object, columns: Sequence[Column], first: Column) -> Se
     if n_rows < _ENOUGH_ROWS:
         # Whole numbers may be logits too, unless they plainly are the ids or the predicted classes.
         for column in candidates:
+            # Ids stand in the first column, are all different, and are not negative.
             is_id = column is first and column.distinct_share == 1 and column.values.min() >= 0 and n_rows > 2
             if not (column.is_fractional or is_id or np.array_equal(column.values, top_class)):
                 raise _ambiguity_error(file, candidates, fractional)
@@ -166,6 +179,7 @@ def _shows_top_confidence(only: Column, other: Column) -> bool:
     if other.is_fractional or not (is_prediction or other.role == "labels"):
         return False
     classes = np.array(other.words)
+    # Group the values of `only` by the class that `other` gives the row. "" and "-1" are blanks.
     values_by_class = [only.values[classes == name] for name in set(classes) - {"", "-1"}]
     if len(values_by_class) != 2:
         return len(values_by_class) > 2
@@ -263,7 +277,10 @@ def _distinctive_parts(titles: Sequence[str]) -> list[str]:
 
 
 def with_classes(columns: Sequence[Column]) -> tuple[Sequence[Column], tuple[str, ...]]:
-    """Return the columns in the order of their classes, and the class names that their titles give."""
+    """Return the columns in the order of their classes, and the class names that their titles give.
+
+    There are no names if the titles are made up, or only number the classes from 0, as c0 and c1 do.
+    """
     titles = [column.name for column in columns]
     # R calls untitled columns V1, V2 and so on.
     if len(titles) < 2 or all(names.is_untitled(title) or re.fullmatch(r"V\d+", title) for title in titles):

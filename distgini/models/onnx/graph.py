@@ -9,7 +9,7 @@ from onnx import TensorProto, helper, numpy_helper
 
 from distgini.models import structure
 
-# The operations whose outputs are neurons by the paper's rule: non-linearities and max-pooling.
+# The operations whose outputs count as neurons for coverage: non-linearities and max-pooling.
 _COUNTED = {
     "Relu",
     "LeakyRelu",
@@ -92,6 +92,7 @@ class Graph:
         return tensor
 
     def counts(self, layer: str) -> bool:
+        """Return whether a layer's outputs count as neurons by default."""
         return self.layers[layer].op_type in _COUNTED
 
     @property
@@ -109,6 +110,7 @@ class Graph:
                 return True
             if node.op_type == "Transpose" and node.attribute:
                 order = list(node.attribute[0].ints)
+                # True for an order such as (0, 3, 1, 2), which moves the last axis to the second place.
                 return len(order) > 3 and order[1] == len(order) - 1
             node = self._previous(node)
         return False

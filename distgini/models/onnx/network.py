@@ -1,4 +1,8 @@
-"""An ONNX graph that runs on ONNX Runtime, from rows to outputs, neurons and features."""
+"""An ONNX graph that runs on ONNX Runtime, from rows to outputs, neurons and features.
+
+A *neuron* is one channel of a layer, averaged over its positions. The *head* is the last dense layer, and the
+*features* are normally its input. In this file, a `value` is ONNX's description of one input of the graph.
+"""
 
 import re
 import weakref
@@ -64,16 +68,18 @@ class OnnxModel(Model):
         self._graph = Graph(self._model.graph, self.name, spec.output, self._folder)
         self._inputs = inputs(self._model.graph)
 
+        # The first axis is the batch, whose size is None unless the graph fixes it.
         self.fixed_batch, *declared_row_shape = declared_shape(self._inputs[0]) or (None,)
         if self.fixed_batch is None and metadata.depends_on_batch(self._model):
-            self.fixed_batch = 1
-        if spec.file.fields:
+            self.fixed_batch = 1  # so that no row's outputs depend on the other rows of its batch
+        if spec.file.fields:  # the graph has several inputs, so a row is a record with a field for each
             self.input_shape = ()
         elif spec.row_shape and (spec.is_shape_given or not declared_row_shape):
             self.input_shape = spec.row_shape
         else:
             self.input_shape = tuple(declared_row_shape)
 
+        # An empty `Preprocessing()` means that none was asked for.
         takes_integers = self._dtype(self._inputs[0]).kind in "iu"
         self.takes_raw_integers = takes_integers and spec.preprocessing == Preprocessing()
         spec.preprocessing.check(self.input_shape)
@@ -101,7 +107,7 @@ class OnnxModel(Model):
         """Return the values of each input of the graph."""
         if self._feeder:
             return {self._inputs[0].name: self._feeder.preprocessed(batch)}
-        if batch.dtype == object:
+        if batch.dtype == object:  # encoded texts; of a pair of texts, the first is taken
             batch = np.array([text.fields(row)[0] for row in batch], object)
         fields = [batch[name] for name in batch.dtype.names] if batch.dtype.names else [batch]
         return {
@@ -161,6 +167,7 @@ class OnnxModel(Model):
         return values.mean(axis=self._spatial_axes(tensor, values.ndim))
 
     def _spatial_axes(self, tensor: str, rank: int) -> tuple[int, ...]:
+        """Return all axes of a tensor but those of the batch and the channels."""
         return tuple(range(2, rank) if self._graph.has_channels_first(tensor) else range(1, rank - 1))
 
     def _averaged(self, tensor: str) -> str:
@@ -195,6 +202,7 @@ class OnnxModel(Model):
         )
         fields = {}
         for value in self._inputs:
+            # An axis whose size the graph leaves open gets an arbitrary one.
             row_shape = [size or 8 for size in declared_shape(value)[1:]]
             filler = next(known_words, "") if self._dtype(value).kind == "O" else 1
             fields[value.name] = np.full((n_rows, *row_shape), filler)
@@ -208,6 +216,7 @@ class OnnxModel(Model):
         """The layers, features and head, as one run that returns every candidate tensor shows them."""
         graph, spec = self._graph, self._spec
         probe = self._probe()
+        # Run the graph once, and keep the layers that turn out to give floats for each row.
         candidates = {name: node.output[0] for name, node in graph.layers.items()}
         candidates[_OUTPUT] = graph.output
         dense = None if spec.feature_layer else graph.last_dense()
@@ -239,6 +248,7 @@ class OnnxModel(Model):
             feature_tensor = layer_tensors[feature_layer]
             features = f"the output of {feature_layer}"
 
+        # Describe each layer. Its neurons count if the user chose it, or else by default.
         counted = spec.layers or (*hidden, _OUTPUT)
         layers = []
         for name, tensor in layer_tensors.items():
@@ -262,6 +272,7 @@ class OnnxModel(Model):
         return self._structure.info, self._structure.head
 
     def forward(self, batch: Any, columns: frozenset[str]) -> Arrays:
+        """Return an (n, width) array for the outputs, and for the activations and features if wanted."""
         tensors_by_column = {"outputs": [self._graph.output]}
         if ACTIVATIONS in columns:
             counted = [self._structure.layer_tensors[name] for name in self._structure.info.counted_layers]
@@ -275,6 +286,7 @@ class OnnxModel(Model):
         }
 
     def forward_views(self, batch: Any) -> list[np.ndarray]:
+        """Return the outputs for each view, which is a slightly altered copy of the images."""
         if self._feeder is None:
             return super().forward_views(batch)
         return [self.forward(view, frozenset())["outputs"] for view in self._feeder.views(batch)]

@@ -85,7 +85,10 @@ def _check_named_columns(files: Files, options: QueueOptions) -> None:
 
 
 def open_files(options: QueueOptions, *, wants_train: bool, watches_content: bool) -> Files:
-    """Open the model's file, the pool, the labels and the metadata. See `Datasets` for `watches_content`."""
+    """Open the model's file, the pool, the labels and the metadata.
+
+    With `watches_content`, saved arrays are hashed, so that a change between two readings is noticed.
+    """
     model = _open_model(options)
     datasets = Datasets(options, model, watches_content)
     trust, choices = options.trust, datasets.choices
