@@ -160,7 +160,7 @@ class ModelSpec:
 
     file: ModelFile
     preprocessing: Preprocessing = Preprocessing()
-    layers: tuple[str, ...] = ()  # whose neurons count; empty for the paper's rule
+    layers: tuple[str, ...] = ()  # whose neurons count; empty for the DeepGini paper's rule
     feature_layer: str | None = None
     row_shape: Shape | None = None  # for a model that does not declare its input
     batch_size: int | None = None

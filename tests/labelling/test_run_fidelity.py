@@ -146,6 +146,6 @@ def test_outputs_that_are_rewritten_while_it_serves_are_not_shown_as_the_runs(cl
     np.save("p.npy", probabilities)
     cli("prioritize", "--probabilities", "p.npy", "--out", "run")
     rows = RankedRows(Run.open(Location.parse("run")))
-    assert rows.likeliest_classes(0)[0][0] == probabilities[0].argmax()
+    assert rows.choices(0)[0][0] == probabilities[0].argmax()
     np.save("p.npy", np.roll(probabilities, 1, axis=1))
-    assert rows.likeliest_classes(0)[0][0] == probabilities[0].argmax()
+    assert rows.choices(0)[0][0] == probabilities[0].argmax()

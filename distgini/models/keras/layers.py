@@ -37,7 +37,7 @@ class Call:
 
     @property
     def counts(self) -> bool:
-        """Whether its outputs are neurons by the paper's rule: it is a non-linearity or max-pooling."""
+        """Whether the DeepGini paper counts its outputs as neurons: it is a non-linearity or max-pooling."""
         activation = getattr(self.layer, "activation", None)
         if activation is not None:
             return getattr(activation, "__name__", "") != "linear"
@@ -159,7 +159,7 @@ def dropping(model: Any, seed: Any) -> AbstractContextManager[None]:
 
 
 def counted(calls: Sequence[Call], chosen: Sequence[str]) -> list[Call]:
-    """Return the calls whose outputs are neurons: the chosen layers, or else those of the paper's rule."""
+    """Return the calls whose outputs are neurons: the chosen layers, or else as in the DeepGini paper."""
     if chosen:
         names = {named(calls, name).name for name in chosen}
         return [call for call in calls if call.name in names]
