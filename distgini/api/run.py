@@ -31,6 +31,7 @@ _METHOD_COLUMNS = ["apfd", "apfd_normalized", "found_in_first_tenth", "coverage"
 
 
 def _delete_unless_labelled(folder: str, process_id: int) -> None:
+    """Delete a temporary run unless it has a file of labels. A forked process leaves that to its parent."""
     if os.getpid() == process_id and not os.path.exists(os.path.join(folder, JOURNAL)):
         shutil.rmtree(folder, ignore_errors=True)
 
@@ -78,6 +79,7 @@ class Run(dict[str, Any]):
             atexit.register(_delete_unless_labelled, self.path, os.getpid())
 
     def __reduce__(self) -> tuple[Any, ...]:
+        # A copy or a pickle is a plain dict, since a run may hold a live server.
         return dict, (dict(self),)
 
     @property
@@ -175,5 +177,5 @@ class Run(dict[str, Any]):
 
 
 def open_run(path: str | os.PathLike[str]) -> Run:
-    """Open a stored run: a folder of `prioritize`, a night's folder, or the latest night of a workspace."""
+    """Open a stored run: a folder of `prioritize`, one run of `nightly`, or the latest in its --out."""
     return Run(StoredRun.open(Location.parse(os.fspath(path))))

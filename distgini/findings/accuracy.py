@@ -1,4 +1,9 @@
-"""How accurate the model is, whichever method ranked the rows."""
+"""How accurate the model is, whichever method ranked the rows.
+
+The estimate comes from the *random sample*: rows that are labelled in a fixed random order, which the method
+`adaptive` or the labelling page begins. A sample knows its rows by their `ties` and `digests`, which are
+hashes of their ids and of their content.
+"""
 
 from typing import Any
 
@@ -27,5 +32,6 @@ def find_sample(rows: FreshRows, labels: np.ndarray | None, log: SampleLog, seed
 def estimate(rows: FreshRows, labels: np.ndarray, sample: RandomSample) -> dict[str, Any]:
     """Return `estimate` and `estimate_withheld`, as `adaptive` reports them."""
     outcomes = rows.outcomes(labels)
+    # Each row's chance of being a mistake, from its confidence and the labels, steadies the estimate.
     calibration = SliceModel(rows.predictions.confidence, outcomes.is_labelled, outcomes.is_mistake)
     return estimates.with_advice(sample, outcomes, calibration.error_probabilities(), None)

@@ -1,4 +1,9 @@
-"""`DriftSample`: what the drift test knows of some rows. Each night stores those that the next one needs."""
+"""`DriftSample`: what the drift test knows of some rows. Each night stores those that the next one needs.
+
+A *night* is one run of `distgini nightly`. A sample is the rows with the smallest *keys*, which are hashes,
+so two samples merge into a random sample of both. A `Part` is a block of the model's per-row arrays, with
+each row's *pool index*, its position among all inputs.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +34,7 @@ def row_keys(rows: RunRows) -> np.ndarray:
 
 
 def _gather_features(parts: Sequence[Part], pool_indexes: np.ndarray) -> np.ndarray | None:
-    """Return narrowed features of some rows in the order given, or None if the shards hold none."""
+    """Return some rows' features in the order given, projected to few dimensions, or None without any."""
     order = np.argsort(pool_indexes)
     ascending = pool_indexes[order]
     features = None
@@ -149,6 +154,7 @@ def _file_name(role: str) -> str:
 
 
 def write_samples(stage: Path, samples: dict[str, DriftSample]) -> None:
+    """Write each sample, by its role such as "healthy", into the folder of a night's unfinished results."""
     for role, sample in samples.items():
         if len(sample):
             pq.write_table(sample.to_table(), stage / _file_name(role))

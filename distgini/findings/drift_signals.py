@@ -1,4 +1,8 @@
-"""Testing new rows against a reference: what moved, in which slice, and which rows show it best."""
+"""Testing new rows against a reference: what moved, in which slice, and which rows show it best.
+
+The *signals* that may move are the confidence, the predicted classes and the features. A *slice* is the rows
+that share one value of a metadata column. The *whole night* is all new rows of a run of `distgini nightly`.
+"""
 
 from dataclasses import dataclass
 
@@ -122,6 +126,7 @@ def compare(reference: DriftSample, new: DriftSample) -> DriftResult:
 
     moved = _moved_slices(reference, new, both.metadata)
     has_whole_night_moved = any(figure["alarm"] for figure in figures.values())
+    # A general move shows in every slice, so only those that differ from the other new rows are named.
     if has_whole_night_moved:
         moved = [moved_slice for moved_slice in moved[: 4 * _SLICES_NAMED] if _stands_out(moved_slice, new)]
     elif not any(moved_slice.is_in_reference for moved_slice in moved):

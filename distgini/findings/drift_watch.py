@@ -1,4 +1,9 @@
-"""The drift alarm from night to night: which rows are the reference, and which are still to be judged."""
+"""The drift alarm from night to night: which rows are the reference, and which are still to be judged.
+
+A *night* is one run of `distgini nightly`. Its new rows are tested against the *reference*, a sample of the
+earlier rows that showed no drift. Rows are recognised by their *keys*, hashes of their ids and content. Files
+are written to `stage`, the folder of the night's unfinished results.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,7 +43,7 @@ class DriftWatch:
 
 
 class Tonight:
-    """Tonight's rows, from which samples are drawn. `parts` are their shards, if those hold features."""
+    """Tonight's rows, from which samples are drawn. `parts` hold their features, if there are any."""
 
     def __init__(self, rows: RunRows, parts: Sequence[Part]) -> None:
         self.rows, self.parts = rows, parts

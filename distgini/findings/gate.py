@@ -1,4 +1,9 @@
-"""The tests of `distgini check`. One that cannot tell fails, and says what it needs."""
+"""The tests of `distgini check`. One that cannot tell fails, and says what it needs.
+
+`collected` are the labels that people have given, and `truth` the true classes that came with the pool. The
+`sample` is a fixed random order of the rows, from whose labelled start the accuracy is estimated. A *margin*
+is the half width of that estimate's interval, in percentage points.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,9 @@
-"""What a night finds by comparing with the one before: a new model, and drift."""
+"""What a night finds by comparing with the one before: a new model, and drift.
+
+A *night* is one run of `distgini nightly`. It hands the next a `DriftWatch`: samples of rows, of which the
+healthy ones are the *reference* that new rows are tested against. To *stage* a file is to write it to
+`stage`, the folder of the night's unfinished results.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,7 +31,7 @@ _STRAY_SHARE = 0.001  # of the rows, whose outputs another device may change wit
 class NightFindings:
     model: ModelChanges | None  # None while the model is the same
     drift: Drift
-    drifted_rows: np.ndarray  # pool indexes, the most typical first
+    drifted_rows: np.ndarray  # by their positions in the pool, the most typical first
 
 
 def _carried_over(last: Run, tonight: Tonight, pairs: RowPairs, is_new_model: bool) -> DriftWatch:
@@ -34,7 +39,7 @@ def _carried_over(last: Run, tonight: Tonight, pairs: RowPairs, is_new_model: bo
     watch = DriftWatch.read(last)
     if not len(watch.healthy):  # a night of an earlier release
         return DriftWatch(tonight.sample(~pairs.is_new))
-    if is_new_model:
+    if is_new_model:  # whose other outputs would look like drift
         return DriftWatch(*map(tonight.measure_again, (watch.healthy, watch.waiting, watch.alarming)))
     if watch.healthy.features is None and tonight.parts:
         # Tonight is the first night with features. They are worth losing up to half of the reference.
@@ -57,7 +62,7 @@ def _shared_rows(last: Run, rows: FreshRows) -> RowPairs:
 
 
 def _is_new_model(last: Run, tonight: Run, pairs: RowPairs) -> bool:
-    """Tell a new model by its file's digest or, as saved outputs have none, by what it gives."""
+    """Tell a new model by its file's hash or, as saved outputs have none, by what it gives."""
     known_digests = {last.model_digest, tonight.model_digest} - {None}
     if len(known_digests) > 1:
         return True

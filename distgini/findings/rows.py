@@ -1,4 +1,8 @@
-"""The rows of a run that is still being made, as arrays in memory."""
+"""The rows of a run that is still being made, as arrays in memory.
+
+A *pool index* is a row's position among all inputs. The arrays here leave out the rows that could not be
+read, so an index into them may be smaller. A *digest* is a hash of a row's content.
+"""
 
 from collections.abc import Callable
 from functools import cached_property

@@ -1,4 +1,9 @@
-"""Where the model is weak: the error rate of each predicted class, and of each value of the metadata."""
+"""Where the model is weak: the error rate of each predicted class, and of each value of the metadata.
+
+The rows of one such class or value are a *slice*. Its rate is counted if all its rows have labels. Otherwise
+it is estimated from the confidence, calibrated on the labels, and has an interval if enough of its rows are
+*draws*: rows that were labelled in the random sample's order. A *weak* slice is worse beyond chance.
+"""
 
 from functools import cached_property
 from typing import Literal
@@ -61,7 +66,7 @@ class Slicer:
     """The ways in which a run's rows can be divided."""
 
     def __init__(self, rows: RunRows, signals: Signals | None = None) -> None:
-        """`signals` are those of `consensus` for the same rows, if the run has them."""
+        """`signals` are the method `consensus`'s evidence of a mistake in each row, if the run has it."""
         self._rows = rows
         self._signals = signals
 
@@ -92,8 +97,8 @@ class Slicer:
     def _confidence(self, labels: np.ndarray | None, outcomes: Outcomes) -> np.ndarray:
         """Return each row's probability of being right, by all that the queue was chosen by.
 
-        If the queue also went by views or other models, its labels hold more mistakes than the model's own
-        confidence explains, and a calibration of that alone would come out too high.
+        If the queue also went by altered copies of the rows or by other models, its labels hold more mistakes
+        than the model's own confidence explains, and a calibration of that alone would come out too high.
         """
         rows, signals = self._rows, self._signals
         is_partly_labelled = 0 < outcomes.n_labelled < len(outcomes)

@@ -1,4 +1,9 @@
-"""The order in which the page hands out a run's rows, and the estimate, as labels come in."""
+"""The order in which the page hands out a run's rows, and the estimate, as labels come in.
+
+There are two orders: `best_first` has the likeliest mistakes first, and `draws` is the fixed random order
+from which the accuracy is estimated. A *run index* is a row's position among the run's rows. To *thin* is to
+leave out near-duplicates, as --thin asks. The *margin* is the ± to which the accuracy is wanted.
+"""
 
 from typing import Any
 
@@ -71,6 +76,7 @@ class RowOrder:
             order = np.argsort(-logits)
         order = order[labels[order] == UNKNOWN]
         if self._rows.run.thin_distance:
+            # The run has thinned its queue already, so those rows come first.
             is_queued = np.isin(order, self._queue)
             order = np.r_[order[is_queued], order[~is_queued]]
             self._thin(order)

@@ -23,12 +23,13 @@ _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 
 class _Request(BaseModel):
-    tab: Annotated[str, Field(min_length=1, max_length=64)]
+    tab: Annotated[str, Field(min_length=1, max_length=64)]  # the name that a browser tab gives itself
     count: Annotated[int, Field(ge=1, le=100)] = 1
+    # The index of a group of mistakes, or of a slice of the rows, from which the tab wants more rows.
     like: Annotated[int, Field(ge=0)] | None = None
     slice: Annotated[int, Field(ge=0)] | None = None
-    mistakes: bool = False
-    large: bool = True
+    mistakes: bool = False  # the results are to hold only the mistakes
+    large: bool = True  # the size of the pictures
     labels: Annotated[list[Change], Field(max_length=200)] = []
 
 
@@ -54,7 +55,7 @@ def _error_response(error: Exception) -> tuple[Response, int]:
 
 def _notes(session: LabellingSession) -> list[str]:
     notes = []
-    if not session.rows.parts:
+    if not session.rows.parts:  # the files of the model's outputs
         notes.append("This run's outputs are gone, so only its predictions show. Run it again to get more.")
     if session.inputs.dataset is None:
         notes.append("This run ranked saved outputs, so only ids show. Pass the rows themselves as --inputs.")

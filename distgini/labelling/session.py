@@ -1,4 +1,10 @@
-"""A labelling session: it hands rows to browser tabs, never one row to two, and stores their labels."""
+"""A labelling session: it hands rows to browser tabs, never one row to two, and stores their labels.
+
+A row goes by its *run index*, its position among the run's rows. Most rows are handed out likeliest mistake
+first, but some are *draws*: the next rows of a fixed random order, from which the accuracy is estimated. A
+*slice* is the rows that share a predicted class or a value of the metadata. A label is stored with the
+*digest*, or hash, of the content that was shown.
+"""
 
 import threading
 import time
@@ -29,6 +35,7 @@ from distgini.runs.summary import Slice
 from distgini.tasks.base import Outcomes, Rows
 
 LARGE_SIDE = 640
+# A tab that is silent for so long loses its rows to others.
 _LEASE_SECONDS = 180  # a browser wakes a hidden tab only once a minute
 _LABELS_PER_FIT = 5
 _IDLE_SECONDS = 1.0
@@ -92,14 +99,15 @@ class LabellingSession:
         self._tabs: dict[str, _Tab] = {}
         self._holders: dict[int, str] = {}  # the tab that has each row
         self._changes_since_fit = 0
-        self._draws_owed = 0.0
+        self._draws_owed = 0.0  # grows with each row handed out, and a draw is due at 1
 
         collected = store.labels_of_run(rows, inputs.dataset)
         self._labels = collected.labels.astype(np.int32)
-        self._is_open = self._labels == UNKNOWN
+        self._is_open = self._labels == UNKNOWN  # neither labelled nor marked as "cannot tell"
         self._is_open[collected.unsure_rows] = False
         self._recent = deque[int](collected.journal_rows.tolist(), maxlen=_RECENT_LABELS)
         self._order = RowOrder(rows, store.sample_of_run(rows, self._labels != UNKNOWN), self._labels, margin)
+        # Record what the labels were given for, and the random order, before a later run replaces this one.
         store.preserve(inputs.dataset if rows.run.manifest.inputs else None)
         store.samples.save(rows.run.model_digest)
         self._thread = threading.Thread(target=self._keep_learning, daemon=True)

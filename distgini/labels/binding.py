@@ -1,9 +1,9 @@
-"""Giving a digest to labels that were stored without one.
+"""Giving a digest, a hash of the content that was labelled, to labels that were stored without one.
 
 Those are labels typed into a queue whose column of digests was removed, and the labels of older releases. The
 run that showed a row proves what its content was. That proof is copied to a file beside the journal before
-the run can be replaced, and becomes a digest once a pool is found to have that content. The journal is never
-changed.
+the run can be replaced, and becomes a digest once a pool is found to have that content. The journal, the
+file of the labels themselves, is never changed. What has been found for one label is its *binding*.
 """
 
 from bisect import bisect_right

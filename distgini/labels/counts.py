@@ -15,8 +15,8 @@ class MatchCounts:
     read: int
     matched: int
     blank: int
-    how: str
-    reading: str
+    how: str  # they were matched to rows, such as "by id"
+    reading: str  # which of the file's columns were taken for what
     changed: int = 0  # of the ignored labels, those whose row now has another content
 
     @property

@@ -1,6 +1,9 @@
 """What a random sample says: a model's accuracy, or its difference from another model's.
 
 Where the sample supports no figure, there is none, and a sentence says why and what to label.
+
+The sample is a fixed random order of the rows, of which the start has been labelled. A `margin` is the half
+width that the user wants of the 95% interval, in percentage points.
 """
 
 from typing import Any

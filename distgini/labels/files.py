@@ -1,4 +1,8 @@
-"""Files of labels as columns: the user's tables, Label Studio's exports, and distgini's own records."""
+"""Files of labels as columns: the user's tables, Label Studio's exports, and distgini's own records.
+
+Those records are the *journal*, to which the labelling page appends, and the labels typed into a *queue*, a
+run's table of rows to label. A *digest* is a hash of a row's content.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field

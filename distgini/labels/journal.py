@@ -1,4 +1,7 @@
-"""The journal, to which `distgini label` appends each label. The last line about a row's content wins."""
+"""The journal, to which `distgini label` appends each label. The last line about a row's content wins.
+
+A content is known by its *digest*, a hash. So a row that has changed can have a label for each content.
+"""
 
 from collections.abc import Sequence
 
@@ -25,7 +28,7 @@ def read_journal(location: Location) -> list[LabelRecord]:
     """Return the last record about each content of each row, in the order in which those were written."""
     latest: dict[tuple[str, int, str | None], LabelRecord] = {}
     for record in read_records(location):
-        # Without a digest, only its file tells a row from that of a namesake.
+        # Without a digest, only the file's address tells apart the rows of two files of the same name.
         key = (record.id, record.digest, None if record.digest else record.file)
         latest.pop(key, None)
         latest[key] = record

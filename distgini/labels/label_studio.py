@@ -1,4 +1,7 @@
-"""Labels from Label Studio's JSON export."""
+"""Labels from Label Studio's JSON export.
+
+In its terms, a *task* is one row to label, and a *control* is a field of the form, such as a list of choices.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

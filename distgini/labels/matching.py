@@ -1,4 +1,9 @@
-"""Matching a file's labels to the rows of a pool and the classes of a model."""
+"""Matching a file's labels to the rows of a pool and the classes of a model.
+
+A file is a user's table, or holds *records*: labels that distgini collected on its page (the journal) or from
+a queue.csv. A row without an id of its own is named `FILE#ROW`, and its record also has the file's *address*,
+its full URI. A *pool index* is a row's position among all inputs.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
@@ -45,7 +50,7 @@ def find_recorded_rows(pool: PoolIds, records: Sequence[LabelRecord]) -> np.ndar
     ids = pa.array([record.id for record in records], pa.string())
     by_id_column = pool.find(ids) if pool.has_id_column and records else np.full(len(ids), -1)
     rows = np.where(by_id_column >= 0, by_id_column, id_lookup.find_by_position(pool.file_spans, ids))
-    # Where the labelled file is still in the pool, its address decides: a namesake may have taken its name.
+    # Where the labelled file is still in the pool, its address decides: another may have taken its name.
     addresses = [record.file for record in records]
     present = {span.address for span in pool.file_spans}
     by_address = id_lookup.find_by_address(pool.file_spans, ids, pa.array(addresses, pa.string()))

@@ -4,6 +4,9 @@
 2. Within a journal, the last line about a row is used. Taking a label back affects that journal alone.
 3. Among the journals and the typed queues, the label with the latest recorded time is used.
 4. A user's table has no times. Two tables must agree, and a table overrules distgini's own records.
+
+A *digest* is a hash of a row's content. A *journal* is the file to which the labelling page appends, and a
+*typed queue* is a run's queue.csv into which people entered labels. Both hold *records*, which have times.
 """
 
 from collections.abc import Callable, Sequence

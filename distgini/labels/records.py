@@ -1,4 +1,7 @@
-"""The record of a label that distgini has collected: what was labelled, as which class, and when."""
+"""The record of a label that distgini has collected: what was labelled, as which class, and when.
+
+The *journal* is the file to which the labelling page appends. A *digest* is a hash of a row's content.
+"""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -56,4 +59,5 @@ class LabelRecord:
     @property
     def needs_binding(self) -> bool:
         """Whether it lacks a digest that its run may supply. A label on saved outputs never has one."""
+        # Only older releases wrote no `source`, and only a typed label has a `run_time`.
         return self.digest == NO_DIGEST and (self.source is None or self.run_time is not None)

@@ -44,7 +44,7 @@ class Population:
     """The rows to be sampled, as (n,) arrays."""
 
     ties: np.ndarray  # the seeded hashes of their ids
-    digests: np.ndarray  # of their content, or NO_DIGEST
+    digests: np.ndarray  # the hashes of their content, or NO_DIGEST
     predictions: np.ndarray  # any integers that are equal where the predictions are
     guesses: np.ndarray  # of the value that a label will reveal, from 0 to 1, made without any label
 

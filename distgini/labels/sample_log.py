@@ -1,4 +1,9 @@
-"""The record of the random samples, in `labels/.samples/`: one file for each, with every row's draw."""
+"""The record of the random samples, in `labels/.samples/`: one file for each, with every row's draw.
+
+A sample is a fixed random order in which the rows of a *population* are drawn for labelling. It is recorded
+so that later runs continue it, which they can while no row has left or changed and the predictions are the
+same. Its *salt* is the hash that seeds the order, and a row's *tie* is a seeded hash of its id.
+"""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +18,7 @@ from distgini.storage.shards import ArrowFile
 
 Purpose = Literal["accuracy", "comparison"]
 _FOLDER = ".samples"
-# So many stay for each purpose, so that a server on an older night, or a model rolled back, finds its own.
+# So many stay for each purpose, so that a server on an older run, or a model rolled back, finds its own.
 _SAMPLES_KEPT = 4
 
 

@@ -1,4 +1,8 @@
-"""Finding and reading the files of collected labels: a folder's own journal, and those of --labels."""
+"""Finding and reading the files of collected labels: a folder's own journal, and those of --labels.
+
+A *journal* is the file in labels/ to which the labelling page appends. `home` is the folder that holds
+labels/: a run's own, or the *workspace* that all runs of `distgini nightly` share.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -69,6 +73,7 @@ class LabelSources:
         """Return the files of labels that one value of --labels stands for."""
         location = Location.parse(path)
         home = location.parent if location.name == _FOLDER_NAME else None
+        # Every folder of results has a `LEDGER` file, which tells its labels/ from a user's of that name.
         is_label_folder = home is not None and (home == self._home or (home / LEDGER).exists())
         if is_label_folder:
             self._folder(location)  # which may hold a sample, and no label yet

@@ -1,4 +1,10 @@
-"""`LabelStore`: the one way to the labels collected so far, for the job, the server and `retrain`."""
+"""`LabelStore`: the one way to the labels collected so far, for the job, the server and `retrain`.
+
+Labels come from users' tables, from queues that were typed into, and from the *journal*, to which the
+labelling page appends. A *workspace* is the folder that all runs of `distgini nightly` share. A *digest* is a
+hash of a row's content, and a label applies only while its row has the digest that it was given for. A *run
+index* is a row's position among a stored run's rows.
+"""
 
 import time
 from collections.abc import Sequence
@@ -256,6 +262,7 @@ def _stored_votes(rows: RankedRows, journal_labels: Sequence[MatchedLabels]) -> 
         labels, times = table["file_label"].to_numpy(), table["file_label_time"].to_numpy()
         is_vote = labels != UNKNOWN
     else:
+        # An older release stored only the merged label, so its origin has to be worked out.
         labels, times = table["label"].to_numpy(), np.full(len(table), rows.run.timestamp)
         lines = [
             JournalLine(row, record.label is not None, record.time)

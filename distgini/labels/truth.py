@@ -28,7 +28,10 @@ _BLOCK_ROWS = 1 << 18
 
 
 def _rows_of_export(pool: Dataset, file: LabelFile) -> np.ndarray:
-    """Return the row of each line of an export, or −1 where it has left the pool or has another content."""
+    """Return the row of each line that `distgini export` wrote, or −1 where it has left the pool or changed.
+
+    A change shows in the digest, the hash of the row's content.
+    """
     rows = id_lookup.find_by_id(pool, file.ids, loosely=False)[0]
     if file.digests is not None:
         lines = np.flatnonzero((rows >= 0) & (file.digests != NO_DIGEST))

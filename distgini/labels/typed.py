@@ -2,6 +2,10 @@
 
 A spreadsheet records no time and no class names. So each label gets its record when distgini first sees it,
 and keeps that record however its file is later copied or touched.
+
+The *live* queue is a run's present queue.csv. Before a later run replaces an edited one, it is *kept* as
+queue.edited-….csv. A record's `source` holds the text as it was typed, which shows whether a cell has
+changed, and its `run_time` tells which run's queue it was typed into.
 """
 
 import re
@@ -32,11 +36,12 @@ _LOG = ".typed.jsonl"
 
 
 def is_queue_of_a_run(location: Location) -> bool:
+    """Return whether a file has a queue's name and belongs to a folder of results, which has a `LEDGER`."""
     return bool(_QUEUE_NAME.fullmatch(location.name)) and (home_folder(location.parent) / LEDGER).exists()
 
 
 def all_queues(home: Location) -> list[File]:
-    """Return the queue.csv of every run in a folder or workspace, and the edited ones that were kept."""
+    """Return the queue.csv of the run in `home` or of each nightly run there, and the kept edited ones."""
     folders = [home, *night_folders(home)]
     queues = [
         (folder / name).file()

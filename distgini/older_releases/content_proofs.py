@@ -2,6 +2,9 @@
 
 Today's shards hold a digest of each row. Theirs hold a digest of each encoded row, such as an image file, or
 else one of the whole chunk. So a row of an array is proved only if its whole chunk is unchanged.
+
+A *digest* is a hash. A *chunk* is consecutive rows of one input file, and a *shard* is the cached file of the
+model's outputs for a chunk. A run's *layout* says which rows of the pool each shard holds.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""The labels and the random sample of a run of the second release, which recorded the origin of neither."""
+"""The labels and the random sample of a run of the second release, which recorded the origin of neither.
+
+The *journal* is the file to which the labelling page appends. The random sample is a fixed order in which
+rows are *drawn* to estimate the accuracy, and its *salt* is the number that seeds that order.
+"""
 
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple

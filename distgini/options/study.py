@@ -1,4 +1,9 @@
-"""The options of the paper's experiments: a subject, its attacks and its retraining."""
+"""The options of the paper's experiments: a subject, its attacks and its retraining.
+
+The paper is DeepGini (Feng et al., ISSTA 2020). A *subject* is a data set with an architecture. Retraining
+splits the pool into T, which is ranked and trained on, and V, which validates. A *sweep* has a *trial* for
+each method, seed and *prefix*, which is a share of the ranking of T.
+"""
 
 import re
 from typing import Annotated, Any, Literal, Self
@@ -24,6 +29,7 @@ from distgini.options.values import (
 from distgini.study import datasets
 from distgini.study.subjects import Subject
 
+# Coverage criteria with their parameters. ctm ranks by a row's total coverage, and cam by what it adds.
 _SWEPT = ("deepgini", "nac-0.75-ctm", "nac-0.75-cam", "nbc-0-ctm", "nbc-0-cam", "snac-0-ctm", "snac-0-cam")
 _SWEPT_BY_CAM_ALONE = ("lsc-1000-100-cam", "dsc-1000-2-cam", "tknc-1-cam")
 

@@ -1,4 +1,8 @@
-"""The arrays that a caller hands to `distgini.rank`, checked and turned into `Columns`."""
+"""The arrays that a caller hands to `distgini.rank`, checked and turned into `Columns`.
+
+`Columns` are named per-row arrays, the one form in which the ranking methods get their data. A method's
+`entry` lists the arrays that it `needs`, and those that it `uses` if they are given.
+"""
 
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -96,7 +100,10 @@ def _as_layers(name: str, value: Any, rows: int | None) -> list[np.ndarray]:
 
 @dataclass(frozen=True)
 class ArrayRows:
-    """The `RowNames` of an argument. Training rows have no ids, so their ties go by position."""
+    """The `RowNames` of an argument: its rows' ids, and the hashes (tie keys) that order equal scores.
+
+    Training rows have no ids, so their hashes go by position.
+    """
 
     argument: str
     names: pa.Array | None = None
@@ -212,6 +219,7 @@ def checked_options(
         )
     if margin is not None and not (isinstance(margin, Real) and 0 < float(margin) < 50):
         raise InputError(f"margin is {margin!r}, but must be percentage points between 0 and 50, such as 3.")
+    # No size of coverage profiles reaches `cam_bytes`, so they are never spread over Ray's actors.
     return MethodOptions(
         approximate, cam_bytes=2**62, budget=int(budget), random_share=random_share, margin=margin
     )

@@ -1,4 +1,8 @@
-"""Comparing the model with each second opinion. Only the rows on which they disagree can tell them apart."""
+"""Comparing the model with each second opinion. Only the rows on which they disagree can tell them apart.
+
+A *second opinion* is another classifier of the same pool. The difference in accuracy is estimated from a
+random sample of the disputed rows. A *pool index* is a row's position among all inputs.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path

@@ -1,4 +1,9 @@
-"""From `Columns` to what a method may know."""
+"""From `Columns` to what a method may know.
+
+`Columns` are per-row arrays such as outputs, in blocks of rows called *shards*. A `Part` is a shard with its
+rows' positions in the pool, and *shard order* is the shards end to end. A row's *tie* is a seeded hash of its
+id, and its *digest* a hash of its content. A method is told the collected labels, but never the truth.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -21,7 +26,10 @@ from distgini.tasks.base import Outcomes
 
 @dataclass
 class PoolSampler:
-    """The `Sampler` of a pool. Rows are given as indexes in shard order."""
+    """Gives methods the random order in which to draw rows, to estimate an accuracy or compare models.
+
+    Rows are given as indexes in shard order.
+    """
 
     pool: ShardedRows
     log: SampleLog

@@ -1,4 +1,8 @@
-"""Counting a pool's rows, predictions and mistakes shard by shard, whatever method ranks them."""
+"""Counting a pool's rows, predictions and mistakes shard by shard, whatever method ranks them.
+
+A *shard* is a block of rows. The *truth* is the true classes that came with the pool, and *collected* labels
+are those that people have given since. An adversarial row names the *attack*, such as fgsm, that made it.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -29,7 +33,7 @@ class PoolCounts:
     def __init__(self, task: Task) -> None:
         self._task = task
         self.rows = 0
-        self.rows_by_group = np.zeros(len(task.group_names), np.int64)
+        self.rows_by_group = np.zeros(len(task.group_names), np.int64)  # by predicted class
         self.labelled = 0
         self.mistakes_labelled = 0
         self.with_truth = 0

@@ -1,4 +1,4 @@
-"""The queue: the first rows of the first ranking."""
+"""The queue, which is the rows to label next: the first rows of the first method's ranking."""
 
 import numpy as np
 import pyarrow as pa
@@ -30,6 +30,7 @@ class Queue:
                 self._filter.add(features)
 
     def _thinned(self, candidates: pa.RecordBatch) -> pa.RecordBatch:
+        """Drop the near-duplicates of earlier rows, except those drawn at random to estimate the accuracy."""
         if self._filter is None:
             return candidates
         is_kept = self._filter.keep(gather(self._ranker.pool.parts, FEATURES, candidates["row"].to_numpy()))

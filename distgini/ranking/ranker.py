@@ -1,4 +1,8 @@
-"""From a method's scores to its ranking, which is streamed so that memory does not grow with the pool."""
+"""From a method's scores to its ranking, which is streamed so that memory does not grow with the pool.
+
+The pool is read in *shards*, which are blocks of rows. A *pool index* is a row's position among all inputs.
+Rows of equal score are ordered by their *tie keys*, which are seeded hashes of their ids.
+"""
 
 import math
 import time
@@ -39,6 +43,7 @@ class Ranker:
         self.counts = PoolCounts(self.task)
         self._seed = seed
         self._shared_columns = BatchFile()
+        # Reduce each row's outputs to the task's columns, such as its predicted class and its confidence.
         reduce = partial(reduce_shard, self.task, inputs.logits)
         reduced_shards = inputs.runner.map(reduce, pool.shards, cost="light")
         for part, reduced in zip(pool.parts, reduced_shards, strict=True):

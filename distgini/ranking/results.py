@@ -1,4 +1,9 @@
-"""Writing a run's rankings and its queue to the staging folder, and collecting its figures."""
+"""Writing a run's rankings and its queue to the staging folder, and collecting its figures.
+
+That folder, `stage`, holds the files until the whole run is ready. The *queue* is the rows to label next.
+*Collected* labels are those that people have given, and their rows are not ranked. The *truth* is the true
+classes that came with the pool, which serve only to evaluate.
+"""
 
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -164,8 +169,8 @@ def write_rankings(
 def write_labelled(stage: Path, ranker: Ranker, results: Results, from_other_files: Votes) -> None:
     """Write the rows that have left the rankings, which the labelling server cannot find there.
 
-    Each also gets the label that it has from any file but the folder's own journal, and that label's time,
-    so that the server can merge them with the journal without those files.
+    Each also gets the label that it has from any file but the journal, to which the server appends, and that
+    label's time. So the server can merge them with the journal without those files.
     """
     labels = ranker.labels.collected
     if labels is None or not ranker.counts.labelled:

@@ -1,4 +1,8 @@
-"""What one method's ranking achieves: its curves of mistakes found, and the spread of its scores."""
+"""What one method's ranking achieves: its curves of mistakes found, and the spread of its scores.
+
+APFD, the average percentage of faults detected, is about the area under such a curve. An *attack*, such as
+fgsm, is what made an adversarial row; the other rows are *original*.
+"""
 
 from collections import Counter
 from typing import Any

@@ -1,4 +1,8 @@
-"""The report's first screen: how accurate the model is, what changed, where it is weak, and what to do."""
+"""The report's first screen: how accurate the model is, what changed, where it is weak, and what to do.
+
+Only a *night*, a run of `distgini nightly`, has changes. A *slice* is the rows that share a predicted class
+or a value of the metadata, and the *queue* is the rows to label next.
+"""
 
 from dataclasses import dataclass
 

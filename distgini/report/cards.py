@@ -1,4 +1,7 @@
-"""Rows and groups of mistakes as the templates take them, for report.html and the labelling server alike."""
+"""Rows and groups of mistakes as the templates take them, for report.html and the labelling server alike.
+
+A group's *lookalikes* are the unlabelled rows that resemble its mistakes.
+"""
 
 from base64 import b64encode
 from collections.abc import Callable, Mapping, Sequence
@@ -78,6 +81,8 @@ def groups(
     shown: Mapping[int, Preview],
     id_of: Callable[[int], str],
 ) -> list[dict[str, Any]]:
+    """Describe the first groups for the template. `shown` holds the previews of their `example_rows`."""
+
     def examples(rows: np.ndarray) -> list[dict[str, Any]]:
         return [{"id": id_of(row), "preview": shown.get(row)} for row in rows.tolist()]
 

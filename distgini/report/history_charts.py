@@ -1,4 +1,4 @@
-"""Charts of a workspace's nights."""
+"""Charts of accuracy, drift and confidence over the *nights*, which are the runs of `distgini nightly`."""
 
 import math
 from collections.abc import Sequence
@@ -75,6 +75,7 @@ def _accuracy_chart(nights: Sequence[Night]) -> Chart:
 
 
 def _drift_chart(nights: Sequence[Night]) -> Chart:
+    """Chart each night's largest drift distance as a multiple of its limit, past which the alarm is on."""
     ratios = [night["drift_ratio"] for night in nights]
     axis = _ValueAxis([*ratios, 0, 1])
     chart = _chart(nights, ratios, axis, "distance ÷ limit", ".3g")

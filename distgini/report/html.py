@@ -31,7 +31,7 @@ _DRIFT_EXAMPLES = 32
 
 @dataclass(frozen=True)
 class NightSections:
-    """What only the report of a night shows."""
+    """What only the report of a night, a run of `distgini nightly`, shows."""
 
     history: Sequence[Night] = ()
     drifted_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # the most typical first
@@ -117,11 +117,14 @@ def write_queue_and_report(
     runner: Runner,
     nights: NightSections,
 ) -> None:
-    """Write the queue's two files and the page. The CSV file also gets each row's text, if rows are text."""
+    """Write the queue's two files and the page into `stage`, the folder of a run's unfinished results.
+
+    The queue is the rows to label next. Its CSV file also gets each row's text, if rows are text.
+    """
     queued = results.queue["row"].to_numpy()
     previews: dict[int, Preview] = {}
     texts = []
-    if pool.content != "outputs":
+    if pool.content != "outputs":  # saved outputs have nothing to show
         previews |= read_previews(pool, queued[:_MAX_CARDS], _THUMBNAIL_SIDE, runner)
         are_texts = previews and not any(preview.picture for preview in previews.values())
         if are_texts:

@@ -1,4 +1,8 @@
-"""A night's figures in Prometheus's text format, for node_exporter's textfile collector."""
+"""A night's figures in Prometheus's text format, for node_exporter's textfile collector.
+
+A *night* is one run of `distgini nightly`. Every series is labelled with the *workspace*, the folder that
+holds the nights, so that several can report to one Prometheus.
+"""
 
 import time
 from collections.abc import Iterator, Mapping

@@ -1,4 +1,9 @@
-"""A retraining sweep for people: its table, its curves and its closing words."""
+"""A retraining sweep for people: its table, its curves and its closing words.
+
+The pool is split into T, which is ranked and trained on, and V, which validates. Each *trial* of the sweep
+retrains with one seed on one *prefix*, the first so many per cent of a method's ranking of T. *Clean* rows
+are ordinary ones, which show what the model forgets.
+"""
 
 from pathlib import Path
 from statistics import fmean

@@ -1,4 +1,9 @@
-"""What a run found, in the sentences and tables that the terminal and the report share."""
+"""What a run found, in the sentences and tables that the terminal and the report share.
+
+The *queue* is the rows to label next. A *slice* is the rows that share a predicted class or a value of the
+metadata. The *margin* is the ± to which the user wants the accuracy. APFD, the average percentage of faults
+detected, is the higher the earlier a ranking puts the mistakes.
+"""
 
 import shlex
 from typing import Any, cast

@@ -1,4 +1,9 @@
-"""The per-row arrays that a run keeps in its cache for the labelling server: the layout and the signals."""
+"""The per-row arrays that a run keeps in its cache for the labelling server: the layout and the signals.
+
+A model's outputs are cached in *shards*, which are blocks of rows. A `Part` is a shard with each row's *pool
+index*, its position among all inputs, and the *layout* lists a run's parts. The *signals* are the per-row
+evidence of a mistake that the method `consensus` computes.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress

@@ -1,4 +1,4 @@
-"""What changed between two nights."""
+"""What changed between two *nights*, runs of `distgini nightly`: their rows, queues, scores and classes."""
 
 from typing import Literal
 
@@ -82,6 +82,7 @@ def changes_since(last: Run | None, tonight: Run, queue: pa.Table) -> Changes:
         "queue_newcomers": len(queue.filter(pc.invert(pc.is_in(queue["id"], queued_before)))),
         "score_mean_shift": _score_shift(last, tonight, "score_mean"),
         "score_median_shift": _score_shift(last, tonight, "score_median"),
+        # The total variation distance between the two nights' shares of the predicted classes.
         "class_shift": None if shifts is None else float(np.abs(shifts).sum() / 2),
         "class_share_shifts": None if shifts is None else shifts.tolist(),
     }

@@ -1,4 +1,8 @@
-"""The name that each file of a pool had in a run, so that an id keeps meaning the same row."""
+"""The name that each file of a pool had in a run, so that an id keeps meaning the same row.
+
+A row without an id of its own is called `NAME#ROW`. A file's *name* is relative to the folder that the user
+typed, and so could differ between runs. Its *address*, the full URI, does not.
+"""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -47,7 +51,7 @@ class _StoredFile(NamedTuple):
 
 
 def _stored_files(run: Run) -> list[_StoredFile]:
-    if not (run.location / _NAME).file():
+    if not (run.location / _NAME).file():  # the first release did not write it
         return [
             _StoredFile(entry.address, entry.name, None if entry.is_image else digest_start(entry.file))
             for entry in files_at_its_paths(run, run.manifest.inputs)

@@ -1,4 +1,7 @@
-"""A few figures for every night of a workspace. Each night stores them all, so they outlast --keep."""
+"""A few figures for every night of a workspace. Each night stores them all, so they outlast --keep.
+
+A *night* is one run of `distgini nightly`, and the *workspace* is the folder that holds the last --keep.
+"""
 
 from pathlib import Path
 from typing import TypedDict
@@ -52,7 +55,10 @@ def _figures(run: Run) -> Night:
 
 
 def extend(stage: Path, last: Run | None, tonight: Run) -> list[Night]:
-    """Stage the history up to tonight, and return it. Without a stored one, the summaries give it."""
+    """Write the history up to tonight into `stage`, the folder of unfinished results, and return it.
+
+    If the last night stored none, the summaries of the nights that are left give it.
+    """
     nights: list[Night] = []
     if last:
         stored = last.folder.read(NAME)

@@ -1,4 +1,7 @@
-"""A run's manifest.json: what it depends on outside its own files, so that it opens without the model."""
+"""A run's manifest.json: what it depends on outside its own files, so that it opens without the model.
+
+Most of that is in the cache, where the model's outputs are kept in *shards*, which are blocks of rows.
+"""
 
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Self
@@ -17,7 +20,7 @@ class PoolReference:
     paths: list[str]
     content: Content
     choices: ColumnChoices
-    identity: str  # the pool's `file_identity` at the time
+    identity: str  # the pool's `file_identity` at the time, a hash that changes when a file is written
 
     @classmethod
     def from_dataset(cls, pool: Dataset) -> Self:
@@ -36,7 +39,7 @@ class Manifest:
     signals: str | None = None  # the cached file of the signals of `consensus`
     id_hashes: str | None = None  # the cached file of the hashes of the pool's ids
     timestamp: float | None = None  # finer than the summary's `created`
-    known_classes: list[str] = field(default_factory=list)  # of this run and the earlier ones in its folder
+    known_classes: list[str] = field(default_factory=list)  # that earlier runs in its folder had
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Self:

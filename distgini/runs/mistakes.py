@@ -1,4 +1,9 @@
-"""A pool's labelled mistakes in groups, for the report and for the labelling server."""
+"""A pool's labelled mistakes in groups, for the report and for the labelling server.
+
+A group's *lookalikes* are the unlabelled rows that resemble its mistakes. The model's arrays come
+in *shards*, which are blocks of rows. A `Part` is a shard with each row's *pool index*, its
+position among all inputs.
+"""
 
 import math
 from collections.abc import Sequence

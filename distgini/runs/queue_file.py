@@ -1,4 +1,4 @@
-"""The queue on disk: a CSV file for people, who may edit it, and a Parquet copy for programs."""
+"""The queue of rows to label: a CSV file for people, who may edit it, and a Parquet copy for programs."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -35,7 +35,7 @@ def write_csv(path: Path, queue: pa.Table, task: Task, shown: Mapping[str, Seque
 
 
 def with_digests(queue: pa.Table, digests: Iterable[int]) -> pa.Table:
-    """Add the digest of each row's content, which stays with its label wherever the table is copied."""
+    """Add the hash of each row's content, which stays with its label wherever the table is copied."""
     queue = queue.drop_columns([name for name in queue.column_names if name == DIGEST_COLUMN])
     return queue.append_column(DIGEST_COLUMN, pa.array(map(format_digest, digests), pa.string()))
 

@@ -1,7 +1,11 @@
 """The rows of a finished run, opened with neither the model nor Ray.
 
-The arrays here are in the pool's order. A row's *run index* is its index in them. That equals its pool
-index, unless unreadable rows were left out of the run.
+The arrays here are in the pool's order. A row's *run index* is its index in them. That equals its *pool
+index*, its position among all inputs, unless unreadable rows were left out of the run.
+
+The model's outputs and features are in *shards*, cached blocks of rows, each of which comes as a `Part` with
+its rows' pool indexes. A *digest* is a hash of a row's content. *Signals* are per-row evidence of a mistake,
+from which the labelling page learns.
 """
 
 from collections.abc import Sequence
@@ -94,6 +98,7 @@ class RankedRows(RunRows):
 
     @cached_property
     def ties(self) -> np.ndarray:
+        """The seeded hashes of the ids, by which a random sample knows its rows."""
         return tie_keys(self.ids, self.run.seed)
 
     def queue_and_rest(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The metadata and the truth of a run's rows, which it stores so that neither file is needed again."""
+"""The metadata and true classes of a run's rows, which it stores so that neither file is needed again."""
 
 import json
 from pathlib import Path
@@ -15,7 +15,7 @@ _ORIGINS = b"origins"
 
 
 def write(stage: Path, metadata: Metadata, truth: np.ndarray | None) -> None:
-    """Stage both, each with a line for every row of the run."""
+    """Write both into `stage`, the folder of unfinished results, with a line for every row of the run."""
     if metadata:
         table = pa.table(metadata.columns, metadata={_ORIGINS: json.dumps(metadata.origins)})
         texts = [field.name for field in table.schema if pa.types.is_dictionary(field.type)]

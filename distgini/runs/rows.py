@@ -28,7 +28,7 @@ class RunRows(ABC):
 
     @property
     @abstractmethod
-    def pool_indexes(self) -> np.ndarray: ...
+    def pool_indexes(self) -> np.ndarray: ...  # each row's position in the pool, counting unreadable rows
 
     @property
     @abstractmethod
@@ -37,7 +37,7 @@ class RunRows(ABC):
     @property
     @abstractmethod
     def digests(self) -> np.ndarray | None:
-        """The digest of each row's content, or None if that is not known, as for saved outputs."""
+        """The hash of each row's content, or None if that is not known, as for saved outputs."""
 
     @property
     @abstractmethod

@@ -1,4 +1,9 @@
-"""Showing a finished run's rows from the pool's files, which may have moved or changed since the run."""
+"""Showing a finished run's rows from the pool's files, which may have moved or changed since the run.
+
+A row goes by its *run index*, its position among the run's rows. A change of its content shows in its
+*digest*, a hash. Runs of older releases have no digests, but *proofs* that serve the same end. A run whose
+manifest has no `inputs` ranked saved outputs, and never saw its rows' content.
+"""
 
 import threading
 from collections.abc import Sequence

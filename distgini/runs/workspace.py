@@ -1,4 +1,8 @@
-"""A nightly workspace: `runs/<time>/`, one shard cache for all of them, and `latest.json`."""
+"""A nightly workspace: `runs/<time>/`, one shard cache for all of them, and `latest.json`.
+
+Each run of `distgini nightly` is a *night*, with a folder in runs/. The *shards* are cached blocks of the
+model's outputs, which later nights reuse. `latest.json` names the last finished night.
+"""
 
 from datetime import UTC, datetime
 
@@ -13,6 +17,7 @@ class Workspace(Folder):
 
     def planned(self) -> list[str]:
         """Return the files to claim. Before the first night, a `latest.json` would be somebody else's."""
+        # The `LEDGER` lists what distgini has written to a folder, so a new workspace has none.
         return [LATEST] if self.read(LEDGER) is None else []
 
     def new_night(self) -> Folder:

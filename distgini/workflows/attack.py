@@ -1,4 +1,7 @@
-"""Attacking the rows that a model gets right, and publishing the successes."""
+"""Attacking the rows that a model gets right, and publishing the successes.
+
+A success is an adversarial variant of a row: a slightly changed copy that the model gets wrong.
+"""
 
 from typing import Any
 
@@ -56,6 +59,7 @@ def attack(options: AttackOptions) -> dict[str, Any]:
             inputs.files.datasets.check_unchanged()
             stored = {result.name: result.file for result in results if result.file}
             summary = folder.publish(job.stage, summary, stored)
+            # Clear the cache of all but this run's model outputs and its records of finished attacks.
             folder.cache.keep_only(folder.cache.used | {result.record.name for result in results})
     console.say(attack_report.closing(summary, folder.location))
     return summary

@@ -1,4 +1,8 @@
-"""Exporting a run: its queue, for people who label it elsewhere, or else its labelled rows."""
+"""Exporting a run: its queue, for people who label it elsewhere, or else its labelled rows.
+
+The *queue* is the rows that the run chose to be labelled first. Each is exported with its *digest*, a hash of
+its content, so that a label that comes back is not used for a row that has changed since.
+"""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -41,13 +45,14 @@ def _queue_with_previews(ranked: Run, options: StoredRunOptions) -> tuple[pa.Tab
         )
     queue = queue.filter([index in by_index for index in run_indexes.tolist()])
     previews = [by_index[index] for index in run_indexes.tolist() if index in by_index]
+    # Only a run with a model has digests. One that ranked saved outputs never saw the rows' content.
     if ranked.manifest.inputs:
         queue = queue_file.with_digests(queue, [preview.digest for preview in previews])
     return queue, previews
 
 
 def _write_images(stage: Path, queue: pa.Table, previews: Sequence[Preview]) -> list[str]:
-    """Write each row's picture, and return their paths below `stage`."""
+    """Write each row's picture, and return their paths below `stage`, the export's temporary folder."""
     (stage / "images").mkdir()
     names = []
     for entry, preview in zip(queue.to_pylist(), previews, strict=True):

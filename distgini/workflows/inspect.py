@@ -1,4 +1,8 @@
-"""Showing how a run would read its files. This starts no Ray, and loads no model."""
+"""Showing how a run would read its files. This starts no Ray, and loads no model.
+
+The *pool* is the rows to be ranked. Its *truth* is the true classes, which serve only to evaluate, as opposed
+to the labels that people have *collected* so far. A *second opinion* is another classifier.
+"""
 
 import math
 import sys
@@ -39,7 +43,7 @@ from distgini.workflows.steps.labels import (
 )
 from distgini.workflows.steps.opinions import SavedOpinion, open_second_opinion
 
-_SHARDS_LOOKED_AT = 8
+_SHARDS_LOOKED_AT = 8  # a shard is a block of consecutive rows
 _IDS_SHOWN = 3
 
 

@@ -1,4 +1,8 @@
-"""Serving a run's queue to the browser, and keeping the labels in its folder."""
+"""Serving a run's queue to the browser, and keeping the labels in its folder.
+
+That folder is the run's `home`: its own, or the one that all runs of `distgini nightly` share. Each label is
+appended to a file there, the *journal*.
+"""
 
 import os
 import secrets

@@ -1,4 +1,9 @@
-"""A night: rank a pool into a workspace, and compare it with the night before."""
+"""A night: rank a pool into a workspace, and compare it with the night before.
+
+A *night* is one run of `distgini nightly`. The *workspace* is the folder that holds the nights, with the
+labels and cached model outputs that they share. Tonight's new rows are tested for drift against a
+*reference*: the healthy rows of earlier nights, or those that --reference names.
+"""
 
 import time
 from collections.abc import Sequence
@@ -85,6 +90,7 @@ def nightly(
 
             publish(inputs, job, ranked, sections)
             tonight = ranked.run
+            # Only now that the night is whole does it become the latest, and may older ones be removed.
             workspace.point_at(tonight)
             workspace.prune(tonight, keep)
             if metrics_file:

@@ -1,4 +1,4 @@
-"""Prioritising: from a pool to its columns, its rankings, the queue and the report."""
+"""Prioritising: run the model over a pool of rows, rank them, and write the queue to label and the report."""
 
 from collections.abc import Sequence
 
@@ -33,6 +33,7 @@ def prioritize(options: QueueOptions) -> Ranked:
             computed = compute_columns(inputs, job)
             ranked = rank(inputs, job, computed, folder, warnings)
             publish(inputs, job, ranked)
+            # Delete the cached model outputs that only earlier runs in this folder used.
             folder.cache.keep_only(folder.cache.used)
     console.say(wording.closing(ranked.run.summary, ranked.results.queue, folder.location))
     return ranked

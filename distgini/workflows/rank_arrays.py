@@ -1,4 +1,4 @@
-"""Ranking columns that are in memory by one method, without Ray, a folder or a report."""
+"""Ranking per-row arrays that are in memory by one method, without Ray, a folder or a report."""
 
 from contextlib import closing
 from typing import TYPE_CHECKING, Any

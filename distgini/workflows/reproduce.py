@@ -1,4 +1,8 @@
-"""The paper's experiment for one subject, as the other workflows in a row."""
+"""The paper's experiment for one subject, as the other workflows in a row.
+
+The paper is DeepGini (Feng et al., ISSTA 2020). A *subject* is a data set with the architecture that is
+trained on it. The *sweep* retrains the model on growing shares of each method's ranking.
+"""
 
 from typing import Any
 

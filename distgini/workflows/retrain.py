@@ -1,6 +1,10 @@
 """Retraining: split the pool in two, train on the first rows of one part, and measure on the other.
 
 As in the DeepGini paper, T is the part that is ranked and trained on, and V the one that validates.
+
+A *trial* retrains the model with one seed on one *prefix*, the first few per cent of one method's ranking of
+T. The *sweep* is all trials. With --labels, the rows labelled so far make T, except for the *random sample*:
+those that were drawn at random to estimate the accuracy.
 """
 
 from functools import partial
@@ -49,6 +53,7 @@ def _held_out_sample(options: RetrainOptions, inputs: Inputs, computed: Computed
     is_labelled = labels[rows] != UNKNOWN
 
     def population(seed: int) -> Population:
+        """Describe the rows as a sample knows them: by seeded hashes of their ids, and of their content."""
         ties = np.concatenate([inputs.pool.tie_keys(part.rows, seed) for part in computed.pool.parts])
         return Population(ties, computed.digests_of(rows), predictions.key, 1 - predictions.confidence)
 
@@ -69,6 +74,7 @@ def _split(
     is_readable = np.zeros(len(pool), bool)
     is_readable[computed.pool.pool_indexes] = True
     is_usable = is_readable & (truth != UNKNOWN)
+    # With --split source, an image and its adversarial variants are one group, which stays on one side.
     groups = splits.groups(pool, options.split == "source", options.seed)
     if options.labels:
         collected = computed.labels.known.collected
@@ -115,7 +121,8 @@ def _recipe(options: RetrainOptions) -> dict[str, Any]:
 
 
 def _in_rounds(sweep: Sweep, options: RetrainOptions, pool: Dataset, column_names: frozenset[str]) -> Rounds:
-    rows_of_t = list(sweep.added.values())[-1].numbers
+    """Turn a sweep into one that ranks T again after each prefix, with the model as trained so far."""
+    rows_of_t = list(sweep.added.values())[-1].numbers  # every trial but the first holds all of T
     # The pool reads its ids in ascending order.
     ascending, restore_order = np.sort(rows_of_t), np.argsort(np.argsort(rows_of_t))
     seeds = {trial.seed for trial in sweep.added}

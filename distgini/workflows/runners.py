@@ -1,4 +1,8 @@
-"""Choosing where a job's work runs: in this process, on an embedded Ray, or on a cluster."""
+"""Choosing where a job's work runs: in this process, on an embedded Ray, or on a cluster.
+
+Starting Ray takes time, so short work begins in this process. An *embedded* Ray is one that distgini starts
+on this machine. A model's file is `held` if it stands for an object that a caller passed in Python.
+"""
 
 import sys
 from collections.abc import Callable, Sequence

@@ -1,4 +1,4 @@
-"""Training one of the paper's models."""
+"""Training one of the DeepGini paper's *subjects*: an architecture on a data set."""
 
 from distgini.core import console
 from distgini.core.errors import InputError

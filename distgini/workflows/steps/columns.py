@@ -1,4 +1,9 @@
-"""The second step of a job: compute the columns that its methods read, and find out which labels apply."""
+"""The second step of a job: compute the columns that its methods read, and find out which labels apply.
+
+A *column* is an array with an entry for each row, such as a model's outputs or features. Columns are kept in
+*shards*, which are blocks of rows. A shard also holds each row's *digest*, a hash of its content, and a label
+that was given for another digest does not apply. A *pool index* is a row's position among all inputs.
+"""
 
 import time
 from dataclasses import dataclass
@@ -77,7 +82,7 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
 
     # The labels are read before the long work, so that a wrong one costs no time.
     task = choose_task(files, inputs.model, options.classes, class_count(width))
-    # After a first night, every labelled row may well have been deleted.
+    # After the first run of `distgini nightly`, every labelled row may well have been deleted.
     is_later_night = inputs.last_run is not None and inputs.folder.kind == "nightly"
     unmerged_labels = read_labels(files, task, must_match=not is_later_night)
     if inputs.trains and unmerged_labels.known.train is None:

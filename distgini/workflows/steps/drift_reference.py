@@ -1,4 +1,7 @@
-"""--reference: the healthy rows that the user names for the drift test."""
+"""--reference: the healthy rows that the user names for the drift test.
+
+`distgini nightly` compares its new rows with a sample of these, in place of the rows of its earlier runs.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -96,6 +99,7 @@ def _open_like_pool(
 
 
 def _sample(rows: RunRows, parts: Sequence[Part]) -> DriftSample:
+    """Sample among all the rows. `parts` are their blocks of per-row arrays, which may hold features."""
     return DriftSample.draw(rows, row_keys(rows), np.ones(len(rows), bool), parts)
 
 

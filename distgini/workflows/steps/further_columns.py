@@ -1,4 +1,8 @@
-"""The columns that do not come from a job's own model on its pool: other models', and the training rows'."""
+"""The columns that do not come from a job's own model on its pool: other models', and the training rows'.
+
+A *column* is an array with an entry for each row, such as outputs or features. The other models are *second
+opinions*, which are classifiers of the same rows, and the *embedder*, which gives each row a vector.
+"""
 
 from dataclasses import replace
 

@@ -20,7 +20,7 @@ from distgini.workflows.steps.inputs import Inputs
 @dataclass(frozen=True)
 class Job:
     ray: RayRunner  # runs the models
-    runner: Runner  # runs the work on shards, which for saved outputs takes only threads
+    runner: Runner  # runs the work on blocks of outputs, which for saved outputs takes only threads
     stage: Path  # the results are written here, and moved into the job's folder when all are whole
     reading: list[dict[str, Any]]  # how each file is read, for the summary
 

@@ -1,4 +1,9 @@
-"""Naming a job's classes, and reading its labels: the truth, the training rows' and those collected."""
+"""Naming a job's classes, and reading its labels: the truth, the training rows' and those collected.
+
+The *truth* is the pool's true classes, which serve only to evaluate. *Collected* labels are those that people
+have given so far. One may carry a *digest*, a hash of the content that it was given for, and then applies
+only while its row has that content.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,4 +1,9 @@
-"""Deciding what a model's rows are, and how they reach it, from what the model's file and the pool show."""
+"""Deciding what a model's rows are, and how they reach it, from what the model's file and the pool show.
+
+Rows are read as one kind of `Content`: "inputs" (arrays or images), "text", "records" (a column for each of a
+model's several `fields`) or "frame" (a data frame). A model that `is_called` is a plain function or has
+`predict_proba`, and so declares little. One that `preprocesses` brings its own tokenizer or image processor.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress

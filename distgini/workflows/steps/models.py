@@ -1,4 +1,8 @@
-"""Loading a job's models on its workers, and running them over rows."""
+"""Loading a job's models on its workers, and running them over rows.
+
+The results are *columns*, arrays such as outputs or features with an entry for each row. They are cached in
+*shards*, which are blocks of rows. The *engine* is what runs a model: its own framework, or ONNX Runtime.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -46,7 +50,7 @@ def load_own_model(inputs: Inputs, job: Job, spec: ModelSpec) -> tuple[Described
     """Choose the engine that runs the job's own model, and describe the model as that engine has it."""
     options, datasets = inputs.options, inputs.files.datasets.for_model
     wanted = set(inputs.wanted)
-    if options.thin:
+    if options.thin:  # which finds near-duplicates by their features
         wanted.add(FEATURES)
     spec_in_precision = replace(spec, precision=options.precision)
     chooser = EngineChooser(spec_in_precision, inputs.pool, wanted, job.ray, inputs.folder.cache)

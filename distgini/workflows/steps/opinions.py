@@ -1,4 +1,8 @@
-"""--second-opinion and --embedder: from what the user wrote to a model or to saved outputs."""
+"""--second-opinion and --embedder: from what the user wrote to a model or to saved outputs.
+
+A *second opinion* is another classifier of the same rows. The *embedder* is a model that gives each row a
+vector. The *first model* is that of --model, and `job` holds the options of the whole command.
+"""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,7 @@
-"""The end of a job: write the queue and the report, and put the whole run in place."""
+"""The end of a job: write the queue and the report, and put the whole run in place.
+
+To *stage* a file is to write it to the job's temporary folder, so that a failed job replaces no results.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -32,5 +35,6 @@ def publish(inputs: Inputs, job: Job, ranked: Ranked, nights: NightSections | No
     # Only the run that is about to be replaced can tell what some of the labels were given for.
     label_store.preserve(inputs.pool)
     label_store.samples.save(run.model_digest)
+    # List the cached files that the run uses, so that they are kept for as long as it is.
     run.manifest = replace(run.manifest, shards=sorted(run.folder.cache.used))
     run.publish(job.stage)

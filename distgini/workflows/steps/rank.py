@@ -1,4 +1,9 @@
-"""The third step of a job: rank the pool by each method, and sum up what the rankings and labels say."""
+"""The third step of a job: rank the pool by each method, and sum up what the rankings and labels say.
+
+Files are *staged*: written to a temporary folder until the whole run is ready. *Signals* are the per-row
+evidence of a mistake that the method `consensus` computes. A *slice* is the rows that share a predicted class
+or a value of the metadata. A *pool index* is a row's position among all inputs.
+"""
 
 import time
 from contextlib import closing
@@ -83,6 +88,7 @@ def _signals(ranker: Ranker) -> tuple[Signals, np.ndarray] | None:
     method_input = ranker.inputs
     if not method_input.has_shared(consensus.compute_signals):
         return None
+    # The signals are sorted by a hash of the rows' ids, which `tie_order` gives.
     pool_indexes = ranker.pool.pool_indexes[method_input.shared(consensus.tie_order)]
     return method_input.shared(consensus.compute_signals), pool_indexes
 
@@ -96,6 +102,7 @@ def _estimate(rows: FreshRows, results: Results, sample: RandomSample | None) ->
 
 
 def _slicer(ranker: Ranker, rows: FreshRows) -> Slicer:
+    """Return what estimates the slices' error rates. It can use the signals only once there are labels."""
     signals_and_rows = _signals(ranker) if ranker.counts.labelled else None
     if signals_and_rows is None:
         return Slicer(rows)
