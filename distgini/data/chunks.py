@@ -16,7 +16,7 @@ _READERS = 32  # requests to an object store at a time
 CHUNK_BYTES = 1 << 26
 _GROUP_FILES = 512
 _FEWEST_FILES = 8
-_TAPER = 6  # a tapering group has at most one in so many of the files that are left
+_TAPER = 6  # where groups get shorter toward the end, each has at most one in so many of the files left
 
 
 @dataclass(frozen=True)

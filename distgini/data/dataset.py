@@ -1,4 +1,9 @@
-"""Rows from many files as one sequence, and the chunks of it that workers read for themselves."""
+"""Rows from many files as one sequence, and the chunks of it that workers read for themselves.
+
+The sequence is made of *sources*: each is one file of many rows, or a run of files that are one row each,
+such as images. A *chunk* is a range of one source's rows. A column's *role* is what it is used as, such as
+"id" or "labels". The role "source" is another matter: it holds the id of the row that an attack changed.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -32,6 +37,7 @@ from distgini.storage.shards import file_digest, fingerprint
 _ID_BLOCK = 1 << 17
 _MOST_REPEATS = 1 << 10  # of the repeated hashes, only so many are looked up
 _TEXTS = (*TABLE_SUFFIXES, *RECORD_SUFFIXES, ".parquet", ".arrow", *ARCHIVE_SUFFIXES)
+# The files that count as data, by what the rows are to be read as.
 SUFFIXES = {
     "outputs": TABLES,
     "features": TABLES,
@@ -189,7 +195,7 @@ class Dataset:
                 first_rows[row_id] = row
 
     def remember_content(self) -> None:
-        """Hash the local files, so that `check_unchanged` can tell a new owner from a new content."""
+        """Hash the local files, so that `check_unchanged` can tell a chown or chmod from a new content."""
         digests = {file: file_digest(file.location) for file in self.files if not file.location.scheme}
         self.has_same_content = lambda file: digests.get(file) == file_digest(file.location)
 

@@ -1,4 +1,9 @@
-"""Finding the rows of a pool that the ids in another file refer to."""
+"""Finding the rows of a pool that the ids in another file refer to.
+
+A row's id comes from a column, or else has the form `file#row`. A *span* says where one file's rows lie in
+the pool, and a file's *address* is its full path, which stays the same when its name in the ids changes. An
+*index* is the column that a data frame writes before its own.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -30,7 +35,10 @@ def _base_name(ids: pa.Array) -> pa.Array:
 def _find_by_spelling(
     pool: Dataset, ids: pa.Array, respell: Callable[[pa.Array], pa.Array], role: str = "id"
 ) -> np.ndarray:
-    """Return the row whose id equals each of these after `respell`, or −1 where none or several do."""
+    """Return the row whose id equals each of these after `respell`, or −1 where none or several do.
+
+    `role` says which of the pool's columns is searched: "id" or "index".
+    """
     encoded = respell(ids).dictionary_encode()
     rows = np.full(len(encoded.dictionary), -1)
     hits = np.zeros(len(encoded.dictionary), np.int32)

@@ -21,7 +21,7 @@ class Preview:
     picture: tuple[str, bytes] | None = None  # its format and content
     texts: tuple[str, ...] = ()  # one, or a pair
     values: tuple[tuple[str, str], ...] = ()  # each with its column's title
-    digest: int = NO_DIGEST  # of the content that it shows
+    digest: int = NO_DIGEST  # the hash of the content that it shows
 
     @property
     def text(self) -> str:

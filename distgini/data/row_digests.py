@@ -1,4 +1,4 @@
-"""A digest of each row's content, by which a label knows whether its row is still the same."""
+"""A digest (hash) of each row's content, by which a label knows whether its row is still the same."""
 
 import re
 from collections.abc import Callable, Iterable

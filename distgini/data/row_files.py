@@ -1,4 +1,8 @@
-"""Opening a pool's files as sources, where images and documents are one row each."""
+"""Opening a pool's files as sources, where images and documents are one row each.
+
+A *source* is a stretch of the pool that is read in one way: its rows, with their ids, labels and other
+columns. A file of many rows is one source, and so is a run of images or documents.
+"""
 
 import posixpath
 from collections.abc import Iterator, Sequence
@@ -36,6 +40,7 @@ class TextArray:
 
 def _hugging_face_tables(input_files: Sequence[InputFile]) -> list[File]:
     """Return the metadata.csv and the like in the folders of these files, and in the folders above."""
+    # A file's name is its path from the folder that the user typed, so its slashes count the folders between.
     depths = {
         input_file.file.location.parent: input_file.name.count("/")
         for input_file in input_files

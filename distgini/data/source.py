@@ -1,4 +1,8 @@
-"""One file of rows: its data, and the ids and labels beside them."""
+"""One file of rows: its data, and the ids and labels beside them.
+
+The *schema* says which of the file's columns are the data, and which have a *role*, such as "id" or "labels".
+Rows that an attack made also have the roles "attack", its name, and "source", the id of the original row.
+"""
 
 import math
 from collections.abc import Sequence

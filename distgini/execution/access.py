@@ -1,4 +1,4 @@
-"""Checking that every node of a cluster sees the files that the driver sees."""
+"""Checking that every node of a cluster sees the files that the driver (the main process) sees."""
 
 import socket
 import uuid

@@ -1,4 +1,8 @@
-"""Long-lived actors, each pinned to a GPU or a core, that keep their model loaded between shards."""
+"""Long-lived Ray actors, each pinned to a GPU or a core, that keep their model loaded between calls.
+
+The *driver*, which is the main process, hands them items of work, usually the rows of one shard (a file of
+results). A call is *overdue* once it has taken several times as long as is usual, which `Patience` judges.
+"""
 
 import os
 import threading
@@ -124,13 +128,13 @@ class ActorPool:
         if self._idle:
             handle = self._idle.pop()
         else:
-            # An actor that stays between runs must leave its core to their reducers and trials.
+            # An actor that stays between runs must leave its core to their scoring tasks and Tune trials.
             options = self._resources.options if self._idle is None else {"num_cpus": 0}
             handle = ModelWorker.options(scheduling_strategy="SPREAD", **options).remote()  # type: ignore[attr-defined]
         return _Actor(handle, handle.describe.remote(self._access))
 
     def shutdown(self) -> None:
-        """Stop the actors, since idle ones would keep their cores from the reducers."""
+        """Stop the actors, since idle ones would keep their cores from the tasks that score rows."""
         for actor in self._actors:
             if self._idle is None or actor.calls:
                 ray.kill(actor.handle)

@@ -1,4 +1,7 @@
-"""Starting an embedded Ray that keeps to this machine, or joining a cluster."""
+"""Starting an embedded Ray that keeps to this machine, or joining a cluster.
+
+An *embedded* Ray is one that distgini starts for itself, and stops when it is done.
+"""
 
 import logging
 import os

@@ -1,4 +1,8 @@
-"""Running a model in this process, for work that would be finished before Ray had started."""
+"""Running a model in this process, for work that would be finished before Ray had started.
+
+A `Device` is a process's entry in the run's summary, which says what it computed on and for how long. The
+classes here *move* to Ray by handing their remaining items to a pool of its actors.
+"""
 
 import io
 import os

@@ -20,6 +20,7 @@ class Patience:
         self._factor = 1
 
     def start_other_work(self) -> None:
+        """Forget the durations so far, since they say nothing about calls of another function."""
         self._durations.clear()
 
     def observe(self, seconds: float, is_first: bool = False) -> None:
@@ -39,7 +40,7 @@ class Patience:
         return self._factor * (max(usual, _LEAST_SECONDS) + loading)
 
     def task_overdue_after(self) -> float:
-        """Return the same for a reducer's task, which may be one long computation that fills the memory."""
+        """Return the same for a scoring task, which may be one long computation that fills the memory."""
         longest = max(self._durations, default=_LEAST_LOST_SECONDS / _USUAL_TIMES)
         return self._factor * max(_USUAL_TIMES * longest, _SECONDS_UNMEASURED)
 

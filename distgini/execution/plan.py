@@ -27,7 +27,7 @@ FindGpu = Callable[[], str | None]  # tells, in a worker, whether the model's fr
 
 @dataclass(frozen=True)
 class Plan:
-    is_embedded: bool
+    is_embedded: bool  # distgini started this Ray on this machine, and did not join a cluster
     workers: int
     cores: int  # of the whole cluster
     resources: Resources  # of each worker

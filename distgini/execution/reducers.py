@@ -1,4 +1,9 @@
-"""Tasks that score shards, and actors that hold the shares of a sharded CAM."""
+"""Ray tasks and actors for the work that comes after the model has run, and for single calls.
+
+A *reducer* is a Ray task that applies a function to a few items, usually shards: stored slices of the model's
+results. CAM is the greedy ranking by added neuron coverage. When its data are too large for one process, each
+of several actors holds a share of the rows.
+"""
 
 import time
 from collections import deque

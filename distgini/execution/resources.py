@@ -1,4 +1,8 @@
-"""Where a run's work goes, and what each worker reserves."""
+"""Where a run's work goes, and what each worker reserves.
+
+An *embedded* Ray is one that distgini starts on this machine. *Decoders* are the cores that read and decode
+rows for a worker on a GPU.
+"""
 
 import os
 import time

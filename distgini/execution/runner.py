@@ -1,4 +1,9 @@
-"""Where a run's work goes: to this process while it is short, and else to Ray, which starts only then."""
+"""Where a run's work goes: to this process while it is short, and else to Ray, which starts only then.
+
+Ray is either a cluster or *embedded*, which means started by distgini on this machine. There, *actors* run
+the model, and *reducers* are tasks that work on its stored results, a slice of rows (a shard) at a time. The
+`cost` of such work is "light", "heavy", or "search" for a search of neighbours with FAISS.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -82,7 +87,7 @@ class RayRunner(ExitStack):
         self._runtime = ""  # that the actors have loaded
         self._device_here = in_process.device_here()
         self._ray_devices: list[Device] = []
-        # Work for the times when the driver waits for other processes, such as imports that it needs later.
+        # Work for the times when this process waits for others, such as imports that it needs later.
         self.chores: list[Callable[[], object]] = []
 
     @property
@@ -245,10 +250,10 @@ class RayRunner(ExitStack):
 
     @contextmanager
     def start_actors(self, factories: Sequence[Callable[[], Any]]) -> Iterator[Broadcast]:
-        """Start the shares of a sharded CAM, and yield a function that calls them all.
+        """Start an actor with each factory, and yield a function that calls them all.
 
-        CAM is sharded only when it is too large for one process, so it goes to Ray at once, unless the
-        model is a Python object.
+        Each holds a share of the rows for CAM, the greedy ranking by coverage. That is split only when it is
+        too large for one process, so it goes to Ray at once, unless the model is a Python object.
         """
         if self._rules and not (self._rules.is_like_a_worker and self._can_move_to_ray()):
             actors = LocalRunner(cores()).start_actors(factories)

@@ -1,7 +1,7 @@
 """`python supervisor.py FOLDER COMMAND…` becomes the command. Its children and the folder end with it.
 
-A killed driver takes its raylet along, but the raylet's agents and starting workers would go on for
-minutes, trying to reach it.
+The command is the raylet, the process that manages a Ray node. It ends when distgini is killed, but its
+agents and starting workers would go on for minutes, trying to reach it.
 """
 
 import os

@@ -1,4 +1,8 @@
-"""From a chunk's rows to a model's batches: decoded, resized and tokenised ahead of the device."""
+"""From a chunk's rows to a model's batches: decoded, resized and tokenised ahead of the device.
+
+A chunk is the range of input rows that a worker reads at a time. Each batch comes with its rows' indexes in
+the chunk, since unreadable rows are left out and texts are reordered.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -16,6 +20,7 @@ from distgini.data.chunks import Chunk
 from distgini.inference import reshape
 from distgini.models import batch_sizes
 
+# What a row may be noted for: an image of nearly one colour, and a text that was too long for the model.
 FLAT, TRUNCATED = "flat", "truncated"
 _FLAT_RANGE = 16  # of 255
 _DECODED_AHEAD_BYTES = 1 << 27
@@ -34,7 +39,7 @@ class Batcher:
     preprocess: Callable[[Any], np.ndarray] | None = None  # the model's own, for a Pillow image
     tokenize: Callable[[list[list[str]]], tuple[list[np.ndarray], list[int]]] | None = None
     threads: int = 0
-    raw_rows: str = ""  # see `ModelSpec`
+    raw_rows: str = ""  # if set, the model gets its rows as they are: "arrays", "images", "texts" or "paths"
 
     def __post_init__(self) -> None:
         self.unreadable: dict[int, str] = {}

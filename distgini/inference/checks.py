@@ -16,6 +16,8 @@ from distgini.models.base import Preprocessing
 def _warn_about_scale(model: DescribedModel, pool: Dataset, max_value: float | None) -> None:
     """Warn if the pixels probably reach the model in the wrong range. `max_value` ignores uint8 inputs."""
     info = model.info
+    # The scale is settled if the user chose it or the model brings its own preprocessing.
+    # A model that `is_called`, such as a plain function, has no layers that would show what it expects.
     is_settled = model.spec.preprocessing != Preprocessing() or model.spec.file.preprocesses
     if is_settled or info.takes_integers or model.spec.file.is_called:
         return
@@ -38,6 +40,7 @@ def _warn_about_scale(model: DescribedModel, pool: Dataset, max_value: float | N
 
 
 def warn_about_inputs(model: DescribedModel, pool: Dataset, stats: InferenceStats) -> None:
+    """Warn about the pixels' scale, the images' size, and the rows that were noted while batching."""
     _warn_about_scale(model, pool, stats.max_value)
     takes_any_size = model.info.takes_images and None in model.info.input_shape
     is_resized = model.spec.resize or model.spec.file.preprocesses
@@ -87,7 +90,11 @@ def warn_about_devices(workers: Sequence[Mapping[str, Any]]) -> None:
 
 
 def warn_about_predictions(counts: np.ndarray, width: int, inferred: bool = False) -> None:
-    """Warn if nearly every row has the same prediction. `counts` has the rows per class."""
+    """Warn if nearly every row has the same prediction.
+
+    `counts` has the rows per class, and `width` is the number of outputs a row. They were `inferred` if
+    distgini ran the model, and did not read them from a file.
+    """
     n_rows = int(counts.sum())
     # With two classes, one of them may well be rare, so it takes more rows and a larger share.
     fewest_rows, largest_share = (10, 0.9) if width > 2 else (20, 0.995)

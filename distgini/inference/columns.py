@@ -1,4 +1,8 @@
-"""`Columns`: named per-row arrays in shards. Ranking sees nothing else, wherever they came from."""
+"""`Columns`: named per-row arrays in shards. Ranking sees nothing else, wherever they came from.
+
+A *column* is one such array, such as the model's outputs or features. A *shard* holds every column for a
+slice of rows, and is loaded only when needed. A *pool index* is a row's position among all the rows to rank.
+"""
 
 import math
 from collections.abc import Sequence
@@ -77,7 +81,7 @@ class Columns:
     width: int  # of the outputs
     names: frozenset[str] = frozenset()  # of the columns beside the outputs
     layers: Sequence[int] = ()  # the neurons of each layer among the activations
-    head: SharedRef | None = None
+    head: SharedRef | None = None  # the weights of the model's last dense layer
     opinions: tuple[str, ...] = ()  # the names of those columns that are other classifiers' probabilities
     inferred: bool = False  # they came from a model, not from the user
 
@@ -121,7 +125,7 @@ def gather(parts: Sequence[Part], column: str, pool_indexes: np.ndarray) -> np.n
 
 
 def gather_digests(parts: Sequence[Part], pool_indexes: np.ndarray) -> np.ndarray:
-    """Return the digests of some rows from a model's shards. An unreadable row has none."""
+    """Return the content hashes of some rows from a model's shards. An unreadable row has none."""
     return gather(parts, ROW_DIGESTS, pool_indexes).astype(np.uint64, copy=False)
 
 

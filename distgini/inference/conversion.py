@@ -16,6 +16,7 @@ from distgini.models.export import NotConvertible
 from distgini.models.predictor import Predictor
 from distgini.storage.shards import ArrowFile
 
+# The most by which an output of the converted model may differ from that of the native (original) one.
 TOLERANCE = 1e-4
 
 
@@ -76,7 +77,7 @@ def _convert(
 def convert(spec: ModelSpec, sample: Sample, file: ArrowFile) -> None:
     """Save the model's description, with the converted model or else the reason for the `failure`."""
     loaded = backends.loaded_model(replace(spec, batch_size=None))
-    info, head = loaded.predictor.model.describe()
+    info, head = loaded.predictor.model.describe()  # `head` is the weights of the last dense layer
     facts: dict[str, Any] = {"info": asdict(info), "loaded_files": loaded.files, "failure": None}
     graph = b""
     try:

@@ -1,4 +1,8 @@
-"""Finding out what a model is, and so which columns a run can ask of it."""
+"""Finding out what a model is, and so which columns a run can ask of it.
+
+A *column* is an array that the model gives for each row, such as its features, or its outputs for slightly
+altered copies of an image (*views*). The *head* is the kernel and bias of the model's last dense layer.
+"""
 
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, replace
@@ -64,7 +68,10 @@ def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, datasets: Sequenc
 def columns_for(
     model: DescribedModel, needs: Sequence[tuple[str, str]], uses: Collection[str]
 ) -> frozenset[str]:
-    """Return the columns to extract. `needs` pairs each method with a requirement, which must be met."""
+    """Return the columns to extract.
+
+    `needs` pairs each method with a requirement, which must be met. `uses` are taken only where available.
+    """
     spec, info = model.spec, model.info
     has_only_its_output = [layer["kind"] for layer in info.layers] == ["Output"]
     is_missing = {ACTIVATIONS: has_only_its_output and not spec.layers, FEATURES: not info.features}

@@ -1,4 +1,8 @@
-"""Choosing between a model's own framework and ONNX Runtime, and converting the model for the latter."""
+"""Choosing between a model's own framework and ONNX Runtime, and converting the model for the latter.
+
+Whichever of the two runs the model is its *engine*, and the model's own framework is the *native* one. Cached
+results (shards) belong to one engine, so a change of engine runs the model on every row again.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace

@@ -1,4 +1,9 @@
-"""What an actor does with a chunk of the inputs: hash it and, unless its shard exists, run the model."""
+"""What an actor does with a chunk of the inputs: hash it and, unless its shard exists, run the model.
+
+A *chunk* is the rows that a worker reads at a time, and its *shard* is the cached file of the model's results
+for them. A shard is named after the model and the chunk's *digest*, a hash of its content, so it is found
+again wherever those rows come from. Its *columns* are the arrays that it holds beside the outputs.
+"""
 
 import time
 from collections.abc import Iterable, Iterator, Sequence
@@ -174,6 +179,7 @@ class Extraction:
         global _device_free_since
         if isinstance(prepared, FinishedShard):
             return prepared
+        # Waiting for input counts only from when the device had nothing else to do.
         since = max(prepared.start_time, _device_free_since)
         busy_seconds, chunk_indexes, results = 0.0, [], []
         for batch_indexes, batch in prepared.batches:
@@ -221,7 +227,7 @@ def load_model(spec: ModelSpec) -> None:
 
 
 def describe(example: Chunk, spec: ModelSpec) -> tuple[ModelInfo, Arrays, LoadedFiles]:
-    """Return the model's info, its head, and the user's other files that loading it has read."""
+    """Return the model's info, its last layer's weights, and the user's other files that it read."""
     loaded = backends.loaded_model(spec)
     batch = None
     if spec.file.is_called:  # a function may not accept made-up rows

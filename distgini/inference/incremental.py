@@ -163,6 +163,7 @@ class IncrementalInference:
     def _row_files(self) -> dict[int, File]:
         """Return the files that are one row each, by their pool index."""
         files: dict[int, File] = {}
+        # A source is one large file of the pool, or a run of row files.
         # `starts` has one more entry than there are sources: the end of the last.
         for start, source in zip(self._pool.starts, self._pool.sources, strict=False):
             if isinstance(source.data, RowFiles):
@@ -215,7 +216,7 @@ class IncrementalInference:
         chunks = [(pool_indexes, chunk) for pool_indexes, chunk in self._array_chunks if chunk.file == file]
         if not chunks:
             return extraction.file_digests(files_chunk([file])) == [self._content_by_stamp.get(_stamp(file))]
-        arrays.close_all()
+        arrays.close_all()  # an open reader may still hold the file's old content
         for pool_indexes, chunk in chunks:
             rows = chunk.read()
             content = extraction.content_digest(chunk, rows, digest_rows(chunk.data, rows))

@@ -1,4 +1,9 @@
-"""Joining columns from elsewhere, such as another model's outputs, to a pool's shards."""
+"""Joining columns from elsewhere, such as another model's outputs, to a pool's shards.
+
+A shard holds the per-row arrays (columns) of some rows, and a *part* is a shard with its rows' positions
+in the pool. The two sides may be cut into shards differently, so each row is looked up. Nothing is
+copied until a shard is loaded.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -89,6 +94,7 @@ def join_columns(
 def align_rows(saved: Dataset, pool: Dataset) -> np.ndarray | None:
     """Return each pool row's index in saved outputs or features, or None if they go by position."""
     all_rows, name = np.arange(len(saved)), format_list(saved.files, 2)
+    # Rows are matched by the file's column of ids, or else by the index that a data frame left in it.
     role = "id" if saved.has("id") else "index"
     keys = saved.text(role, all_rows) if saved.has(role) else None
     if role == "id" and not pool.has("id") and len(saved) == len(pool):

@@ -21,6 +21,8 @@ from distgini.storage.shards import Cache, cache_key
 from distgini.tasks.base import Task
 
 _SAMPLE_ROWS = 512
+# Past these the user is warned: the correlation of the two rankings, the share of the first tenth that stays
+# in it, and the share of predictions that change.
 _LEAST_CORRELATION, _LEAST_KEPT, _MOST_CHANGED = 0.99, 0.9, 0.01
 
 

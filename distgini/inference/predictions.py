@@ -1,4 +1,4 @@
-"""From the outputs in shards to what they predict."""
+"""From the model's outputs, which are stored in slices of rows (shards), to what they predict."""
 
 from distgini.core.types import Arrays, ShardRef, concatenate
 from distgini.inference.columns import Columns
@@ -6,7 +6,10 @@ from distgini.tasks.base import Predictions, Task
 
 
 def reduce_shard(task: Task, are_logits: bool, shard: ShardRef) -> Arrays:
-    """Return the task's fixed-width columns for one shard. The shard comes last, for `functools.partial`."""
+    """Reduce a shard's outputs to what the task keeps of a row, such as its class and its confidence.
+
+    The shard comes last, for `functools.partial`.
+    """
     return task.reduce(shard.load()["outputs"], are_logits)
 
 

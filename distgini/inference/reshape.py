@@ -67,7 +67,7 @@ def _mismatch_error(name: object, row_shape: str, model_shape: Shape) -> InputEr
 
 def check_fits(pool: Dataset, model_shape: Shape, resizes: bool = False) -> None:
     """Refuse a pool whose rows the model cannot take. With `resizes`, image arrays may have any size."""
-    for source in pool.sources if pool.content == "inputs" else ():
+    for source in pool.sources if pool.content == "inputs" else ():  # a source is a file, or a run of images
         if source.data.dtype == ENCODED or (resizes and is_image(source.data.shape[1:])):
             if image_form(model_shape) is None:
                 raise _mismatch_error(source.file, "images", model_shape)

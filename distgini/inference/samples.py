@@ -13,9 +13,10 @@ from distgini.inference.extraction import batcher_for
 from distgini.models.base import ModelSpec
 from distgini.models.predictor import Predictor
 
-Sample = Sequence[tuple[np.ndarray, Chunk, np.ndarray]]  # as `Dataset.selections` gives them
+# Each entry has some rows' indexes in the pool, the range of a file to read, and their indexes in that range.
+Sample = Sequence[tuple[np.ndarray, Chunk, np.ndarray]]
 POOL_INDEXES = "pool_indexes"
-_RUNS = 4
+_RUNS = 4  # of consecutive rows
 
 
 def draw(pool: Dataset, n_rows: int) -> Sample:

@@ -1,4 +1,9 @@
-"""adaptive: consensus, corrected by the labels collected so far, with random rows mixed into its queue."""
+"""adaptive: consensus, corrected by the labels collected so far, with random rows mixed into its queue.
+
+`consensus` is the method that combines several signals, without labels, into each row's probability of being
+a mistake. The *queue* is the first `budget` rows of the ranking. *Draws* are rows chosen at random, whose
+labels give a fair estimate of the accuracy.
+"""
 
 import numpy as np
 
@@ -21,6 +26,7 @@ def _scores_for_order(order: np.ndarray, row_scores: np.ndarray) -> tuple[np.nda
     """Return the (n,) columns `score` and `then`, sorting by which gives `order`.
 
     Scores must fall along the order, so each row gets the highest of the `row_scores` from its position on.
+    `then` orders the rows whose scores are equal.
     """
     last_to_first = order[::-1]
     score = np.empty(len(order))
@@ -33,7 +39,7 @@ def _scores_for_order(order: np.ndarray, row_scores: np.ndarray) -> tuple[np.nda
 def adaptive(inputs: MethodInput) -> Scores:
     """Rank by the learned probability of a mistake, and mix in random draws to estimate the accuracy."""
     pool, options = inputs.pool, inputs.options
-    rows = inputs.shared(consensus.tie_order)  # all arrays below are in this order
+    rows = inputs.shared(consensus.tie_order)  # by the ids' hashes; all arrays below are in this order
     labels = np.full(len(pool), UNKNOWN) if pool.labels is None else pool.labels[rows]
     is_labelled = labels != UNKNOWN
     n_labelled = int(is_labelled.sum())

@@ -1,7 +1,8 @@
 """What a method is given and what it returns.
 
-A method is written once, against `Runner` and `ShardRef`, whether its shards are arrays in memory or files on
-a cluster. Whole-pool arrays are in *shard order*: the shards' rows, one shard after another.
+A *shard* is a slice of rows with the model's arrays for them, its columns. A method is written once, against
+`Runner` and `ShardRef`, whether its shards are arrays in memory or files on a cluster. Whole-pool arrays are
+in *shard order*: the shards' rows, one shard after another.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -139,7 +140,7 @@ class Scores:
     """A method's result, shard by shard.
 
     Each shard has a `score` column, and may have `then`, which orders equal scores (higher first) ahead of
-    the tie rule. Any other column is published with the ranking.
+    the rows' tie keys. Any other column is published with the ranking.
     """
 
     shards: Iterable[Arrays]

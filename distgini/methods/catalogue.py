@@ -26,6 +26,7 @@ from distgini.methods import (
 from distgini.methods.base import MethodInput, Scorer, Scores
 from distgini.tasks.base import Task
 
+# What a method may need beside per-row arrays. HEAD is the weights of the model's last dense layer.
 HEAD, TRAIN, FAISS, LABELS = "head", "training rows", "FAISS", "labels"
 
 
@@ -57,7 +58,8 @@ def _by_neurons(
     )
 
 
-# What several methods need or use.
+# What several methods need or use. VIEWS are the outputs for slightly altered copies of an image, and
+# OPINIONS those of other classifiers.
 _BOUNDED = (ACTIVATIONS, TRAIN)
 _SEARCH = (FEATURES, TRAIN, FAISS)
 _ANYTHING = (VIEWS, FEATURES, TRAIN, FAISS, OPINIONS, EMBEDDINGS)
@@ -118,6 +120,7 @@ ENTRIES = (
     Entry("adaptive", "consensus that learns from --labels", adaptive.adaptive, uses=(*_ANYTHING, LABELS)),
 )
 
+# The methods that the DeepGini paper compares, for which the name `paper` stands.
 PAPER = (
     "deepgini",
     *(f"nac-{k}-{order}" for k in (0, 0.75) for order in ("ctm", "cam")),

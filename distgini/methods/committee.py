@@ -1,4 +1,9 @@
-"""mc-dropout, ensemble and disagreement: what several outputs for one row say together."""
+"""mc-dropout, ensemble and disagreement: what several outputs for one row say together.
+
+The outputs come from passes with dropout, or from *second opinions*: other classifiers, whose
+probabilities lie in the columns `opinions` of each shard (slice of rows). Rows are ranked by `score`,
+and equal scores by `then`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

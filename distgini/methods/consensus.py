@@ -3,6 +3,10 @@
 The output of a confident mistake looks fine. But such a mistake seldom survives a shift of one pixel, sits
 among neighbours that agree with it, and fools another model too. `measurements` measures those signals,
 `signal_weights` weighs them, and this module combines them.
+
+*Views* are slightly altered copies of an image, and the *embedder* is a pretrained encoder beside the model.
+Arrays are stored in *shard order*, that of the files. They are combined in *tie order*, that of the seeded
+hashes of the rows' ids, so that no sum depends on how the files are ordered.
 """
 
 from dataclasses import replace

@@ -2,6 +2,9 @@
 
 A criterion maps (n, neurons) activations to the set of items that each row covers, its profile. CTM orders
 rows by how many items they cover, and CAM by how many they add (Feng et al., ISSTA 2020).
+
+Activations are loaded a shard (a slice of rows) at a time. Rows of equal `score` are ordered by `then`, and
+after that by their `ties`, which are seeded hashes of their ids.
 """
 
 from collections.abc import Callable, Sequence

@@ -45,7 +45,10 @@ def train_opinion(index: SharedRef, features: np.ndarray, classes: int) -> tuple
 
 
 def _datis(index: SharedRef, logits: bool, stored: ShardRef) -> Arrays:
-    """Score a shard by the strongest vote for another class, over the vote for the predicted class."""
+    """Score a shard by the strongest vote for another class, over the vote for the predicted class.
+
+    A shard is a slice of the pool's rows. `then` orders those whose scores are equal.
+    """
     shard = stored.load()
     p = probabilities(shard["outputs"], logits)
     votes, _ = train_opinion(index, shard["features"], p.shape[1])

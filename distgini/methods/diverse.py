@@ -36,7 +36,7 @@ def _read_rows(inputs: MethodInput, rows: np.ndarray) -> tuple[np.ndarray, np.nd
     masks = pool.split(np.isin(np.arange(len(pool)), rows))
     items = zip(pool.shards, masks, strict=True)
     selected = concatenate(inputs.runner.map(_select_rows, items, cost="light"))
-    positions = np.argsort(np.argsort(rows))  # of each row in `selected`, which is in shard order
+    positions = np.argsort(np.argsort(rows))  # of each row in `selected`, which keeps the pool's order
     return probabilities(selected["outputs"][positions], inputs.logits), selected[FEATURES][positions]
 
 
@@ -44,7 +44,7 @@ def _picked_first(inputs: MethodInput, max_candidates: int, max_labelled: int, p
     """Score the rows that `pick` chooses highest, in the order picked, and all others by their margin."""
     pool = inputs.pool
     score = concatenate(uncertainty.margin(inputs).shards)["score"]
-    least_sure_first = np.lexsort([pool.ties, -score])
+    least_sure_first = np.lexsort([pool.ties, -score])  # `ties` are seeded hashes of the rows' ids
     is_labelled = np.zeros(len(pool), bool)
     if pool.labels is not None:
         is_labelled = pool.labels[least_sure_first] != UNKNOWN
@@ -72,6 +72,6 @@ def diverse(inputs: MethodInput) -> Scores:
 
 def badge(inputs: MethodInput) -> Scores:
     """Pick rows whose gradients in the last layer are large and far from each other."""
-    rng = np.random.default_rng(int(inputs.pool.ties.min()))  # the tie keys carry the run's seed
+    rng = np.random.default_rng(int(inputs.pool.ties.min()))  # these hashes carry the run's seed
     pick = partial(diversity.gradient_seeding, rng=rng)
     return _picked_first(inputs, _BADGE_CANDIDATES, max_labelled=0, pick=pick)

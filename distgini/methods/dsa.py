@@ -1,4 +1,8 @@
-"""dsa and dsc (Kim, Feldt and Yoo, ICSE 2019): surprise by distance, and the coverage of its buckets."""
+"""dsa and dsc (Kim, Feldt and Yoo, ICSE 2019): surprise by distance, and the coverage of its buckets.
+
+A row is surprising if its features lie far from its *anchor*, the nearest training row of its predicted
+class, compared with the anchor's *margin*, its distance to the nearest training row of another class.
+"""
 
 from functools import partial
 

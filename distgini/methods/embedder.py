@@ -1,4 +1,8 @@
-"""Signals from a pretrained encoder's embeddings, by way of a small classifier on top of them."""
+"""Signals from a pretrained encoder's embeddings, by way of a small classifier on top of them.
+
+Rows come in slices (shards). Each row's *tie key*, in `ties`, is a seeded hash of its id, which serves here
+as a random number that does not depend on the rows' order.
+"""
 
 from collections.abc import Sequence
 from functools import partial

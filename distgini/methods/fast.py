@@ -1,6 +1,7 @@
 """fast (Chen et al., ASE 2024): Gini of the output without the predicted class's least useful features.
 
-As in the paper, the predicted class is the likeliest one.
+As in the paper, the predicted class is the likeliest one. The *head* is the model's last dense layer, whose
+input is the features. So the output without some features follows from it, and the model need not run again.
 """
 
 from functools import partial

@@ -2,6 +2,10 @@
 
 Up to three models are fitted to the labels: a recalibration of the classes, trees on the metadata, and a
 regression on the signals. Each is mixed into `consensus` only as far as it predicts held-out labels better.
+
+`consensus` is each row's probability of being a mistake as it is judged without labels, and the
+*signals* are what it was combined from, such as the votes of a row's neighbours. An *error logit* is
+the log-odds of a mistake.
 """
 
 from collections.abc import Callable

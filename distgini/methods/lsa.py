@@ -25,6 +25,7 @@ def _density(features: np.ndarray, approximate: bool, prefix: str) -> Arrays:
 
     The rows are whitened so that each kernel is exp(−‖x − xᵢ‖²). Where the covariance is singular, this is
     the density within the subspace that the rows span. The result is empty if they do not vary at all.
+    Its names begin with `prefix`, so that the densities of all classes fit into one file.
     """
     values = features.astype(np.float64)
     kept = np.flatnonzero(values.var(axis=0) >= _MIN_VARIANCE)
@@ -77,6 +78,7 @@ def _class_densities(train: Reference, classes: int) -> Arrays:
 def _log_kernel_sums(densities: SharedArrays, prefix: str, queries: np.ndarray) -> np.ndarray:
     """Return ln Σᵢ exp(−‖x − xᵢ‖²) for each whitened query x, as an (n,) array."""
     vectors = densities[f"{prefix}vectors"]
+    # Only an approximate index has divided its vectors into cells.
     is_approximate = f"{prefix}cells" in densities
     step = len(queries) if is_approximate else max(_BLOCK_PAIRS // len(vectors), 32)
     sums = np.empty(len(queries))

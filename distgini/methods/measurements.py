@@ -3,6 +3,10 @@
 A signal is an opinion on a row's class, and its errors are the probability that it gives to all classes but
 the predicted one. The model's own signals are its output, its outputs for slightly changed views of the row,
 and the row's neighbours in its features. Outside signals come from second opinions and from an embedder.
+
+A *view* is an image shifted, blurred or mirrored. A *second opinion* is another classifier, and the
+*embedder* is a pretrained encoder. Rows are measured a shard (a slice of the pool) at a time. Their `ties`
+are hashes of their ids, by which a row is told from its own entry in an index.
 """
 
 from collections.abc import Sequence

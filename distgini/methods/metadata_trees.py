@@ -38,6 +38,7 @@ def fit(
 ) -> Callable[[MetadataFeatures, np.ndarray, np.ndarray], np.ndarray]:
     """Fit labelled rows, and return a function from the first three arguments to new error logits.
 
+    An error logit is the log-odds that a row is a mistake. `error_logits` are those without the metadata.
     With two classes the trees predict the class, since a region of one class says where the model is wrong
     whatever it predicts there. With more, or without `true_classes`, they predict `is_mistake`.
     """

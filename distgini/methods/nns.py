@@ -24,13 +24,13 @@ def _pool_index(pool: Reference) -> Arrays:
 
 
 def pool_index(inputs: MethodInput, column: str = FEATURES) -> SharedRef:
-    """Return the index of the pool's unit vectors in `column`, with the rows' probabilities and tie keys."""
+    """Return the index of the pool's unit vectors in `column`, with the rows' probabilities and id hashes."""
     name = f"pool neighbours in {column}"
     return reference.derive(inputs, inputs.pool, name, _pool_index, inputs.approximate, column)
 
 
 def with_ties(inputs: MethodInput) -> Iterator[tuple[ShardRef, np.ndarray]]:
-    """Yield each pool shard with its tie keys, which tell a row from its exact copies."""
+    """Yield each shard (slice of rows) with its ids' hashes, which tell a row from its exact copies."""
     return zip(inputs.pool.shards, inputs.pool.split(inputs.pool.ties), strict=True)
 
 
@@ -58,7 +58,7 @@ def pool_opinion(
 
 
 def _nns(index: SharedRef, logits: bool, item: tuple[ShardRef, np.ndarray]) -> Arrays:
-    """Score a shard by gini((p + the neighbours' mean p) / 2)."""
+    """Score a shard by gini((p + the neighbours' mean p) / 2). `then` orders equal scores."""
     stored, ties = item
     shard = stored.load()
     p = probabilities(shard["outputs"], logits)

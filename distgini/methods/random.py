@@ -1,4 +1,4 @@
-"""random: the tie order itself, as a score between 0 and 1."""
+"""random: the order of the rows' tie keys, which are seeded hashes of their ids, as a score from 0 to 1."""
 
 from distgini.methods.base import MethodInput, Scores
 

@@ -1,4 +1,8 @@
-"""Building arrays that pool rows are compared with, such as an index, once from a whole set of rows."""
+"""Building arrays that pool rows are compared with, such as an index, once from a whole set of rows.
+
+The rows arrive in slices (shards), and are put into *tie order*: that of their `ties`, the
+seeded hashes of their ids.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

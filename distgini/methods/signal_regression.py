@@ -1,4 +1,8 @@
-"""A Bayesian logistic regression on the signals, which corrects the error logits of `consensus`."""
+"""A Bayesian logistic regression on the signals, which corrects the error logits of `consensus`.
+
+The *signals* are numbers that hint at a mistake, such as how far a row's neighbours disagree with it. The
+method `consensus` combines them without labels into the log-odds of a mistake, which is the `offset` here.
+"""
 
 from dataclasses import dataclass
 

@@ -1,6 +1,10 @@
 """How much each signal counts in `consensus`, and which features of them `adaptive` may learn from.
 
 There is one function for each kind of signal. The formulas that they call are in `algorithms.weighing`.
+
+A *signal* is one estimate of each row's probability of being a mistake, called its `errors`. The model's own
+signals are its output, its outputs for slightly altered images (*views*), and the row's neighbours in the
+pool and in the training rows. *Outside* signals come from other models.
 """
 
 from dataclasses import dataclass, replace
@@ -93,7 +97,10 @@ def _view_features(view_errors: np.ndarray, model_errors: np.ndarray) -> list[Fe
 
 
 def features_to_learn_from(measured: Measurements, signals: dict[str, WeightedSignal]) -> list[Feature]:
-    """Return the logarithms of the sizes, the views' features, and each signal's error logit."""
+    """Return the logarithms of the sizes, the views' features, and each signal's error logit.
+
+    The sizes are the squared length of a row's features, and its squared distances to its neighbours.
+    """
     log_sizes = np.log(measured.sizes + 1e-6)
     features = [Feature(values, SIGNAL_PRIOR) for values in log_sizes.T]
     if measured.view_errors is not None:

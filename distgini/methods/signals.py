@@ -1,6 +1,7 @@
 """The signals that `consensus` combines and `adaptive` learns from.
 
-A signal's error probability is the probability that it gives to all classes but the predicted one.
+A *signal* is an opinion on a row's class, such as that of its neighbours or of another classifier (a *second
+opinion*). Its error probability is the probability that it gives to all classes but the predicted one.
 """
 
 from collections.abc import Iterable
@@ -38,7 +39,7 @@ class MetadataFeatures:
 
 @dataclass(frozen=True)
 class Signals:
-    """Per-row signals. The rows are in tie order, so that no sum depends on the order of the files."""
+    """Per-row signals. The rows are sorted by their ids' hashes, so no sum depends on the files' order."""
 
     predictions: Predictions
     error_probability: np.ndarray  # of all signals together
@@ -60,7 +61,7 @@ class Signals:
 
     @property
     def has_more_than_outputs(self) -> bool:
-        """Whether there is evidence beyond the classifiers' outputs, such as views or neighbours."""
+        """Whether there is evidence beyond the classifiers' outputs, such as a row's neighbours."""
         n_output_features = 1 + len(self.classifier_weights)  # the combination, and each classifier
         return bool(self.evidence.shape[1] > n_output_features)
 

@@ -1,4 +1,8 @@
-"""What the measures of surprise share: each ranks by its value, or by the coverage of its buckets."""
+"""What the measures of surprise share: each ranks by its value, or by the coverage of its buckets.
+
+*Surprise* is how unlike the training rows of its predicted class a row's features are. Coverage cuts its
+range into equal buckets, and CAM, the greedy order, puts one row of each bucket first.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -14,7 +18,7 @@ from distgini.methods.base import MethodInput, Scorer, Scores, per_shard
 
 
 class Surprise(NamedTuple):
-    values: np.ndarray  # (n,) in shard order
+    values: np.ndarray  # (n,) for the rows of all shards, one shard after another
     notes: list[str]  # on how they came about
 
 

@@ -1,4 +1,8 @@
-"""From a model's path to its framework, which only the process that runs the model imports."""
+"""From a model's path to its framework, which only the process that runs the model imports.
+
+A *back end* is the folder for one framework. Its `file` module recognises and inspects a model, and its
+`model` module loads and runs it.
+"""
 
 import re
 import threading
@@ -137,7 +141,7 @@ def gpu_name(backend: str) -> str | None:
 class LoadedModel:
     predictor: Predictor
     opened_files: list[File]  # the user's other files that its code read
-    files: LoadedFiles  # the same with their digests
+    files: LoadedFiles  # the same as paths, with hashes of their content
 
 
 @lru_cache(maxsize=1)

@@ -1,4 +1,9 @@
-"""The protocol that each framework implements, and the plain data that says what to load."""
+"""The protocol that each framework implements, and the plain data that says what to load.
+
+A model's results are named arrays, its *columns*: always `outputs`, and on request others, such as its
+`features`. They are cached in *shards*, which are files of some rows each. The *head* is the last dense
+layer, and the features are normally its input.
+"""
 
 import os
 from abc import ABC, abstractmethod
@@ -32,12 +37,12 @@ class ModelFile:
     files: tuple[tuple[str, File], ...]  # by their path inside the model
     code: File | None  # the user's Python file that defines custom layers or models
     trust: bool
-    digest: str
+    digest: str  # a hash of its content, for cache keys
 
     function: str = ""  # in `code`: builds the module for PyTorch weights, or is the model itself
     key: str = ""  # from PATH::KEY, for a checkpoint with several sets of weights
     base: "ModelFile | None" = None  # the model that an adapter changes
-    held: HeldObject | None = field(default=None, compare=False)
+    held: HeldObject | None = field(default=None, compare=False)  # a model that the caller has in memory
     hub: str = ""  # the name under which each node fetches it
     hub_token: str | None = field(default=None, repr=False, compare=False)
     revision: str | None = None
@@ -167,7 +172,7 @@ class ModelSpec:
     resize: int | None = None  # the shorter side of an image, before the centre is cropped
     output: str | None = None  # of several
     is_shape_given: bool = False  # `row_shape` is the user's word, not just that of the pool
-    is_encoder: bool = False
+    is_encoder: bool = False  # it is run for its embeddings, and not to classify
     raw_rows: str = ""  # "arrays", "images", "texts" or "paths" for a model that gets its rows as they are
     hypotheses: tuple[str, ...] = ()  # one sentence for each class, to classify zero-shot
     loaded_files: LoadedFiles = ()  # that the model's code reads; known once the model is described
@@ -275,7 +280,10 @@ class Model(ABC):
         """Return a batch's `outputs` and, if they are among `columns`, its `activations` and `features`."""
 
     def forward_views(self, batch: Any) -> list[np.ndarray]:
-        """Return the outputs for each of `models.views`. This makes them on the host, which is slow."""
+        """Return the outputs for each view: the images shifted, blurred and mirrored.
+
+        This makes the views on the host, which is slow.
+        """
         images = batch.astype(np.float32) if self.takes_raw_integers else as_float_rows(batch)
         height_axis = 2 if channels_first(self.input_shape) else 1
         return [self.forward(view, frozenset())["outputs"] for view in views(images, height_axis)]

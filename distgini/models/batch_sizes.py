@@ -1,4 +1,8 @@
-"""How many rows go into a batch, and how many into a shard so that no batch has to be padded."""
+"""How many rows go into a batch, and how many into a shard so that no batch has to be padded.
+
+A shard is the rows that a worker runs and saves at a time. Memory is counted in input *values*, such as
+pixels times channels, and `room` is how many of them a batch may have.
+"""
 
 import math
 from functools import cache
@@ -24,6 +28,7 @@ def cache_values() -> int:
 
 
 def row_values(shape: Shape) -> int:
+    """Return the number of values in a row. A size that the model leaves open counts as 256."""
     return math.prod(size or 256 for size in shape)
 
 

@@ -61,7 +61,7 @@ def model_digest(files: Sequence[tuple[str, File]], code: File | None) -> str:
 
 
 def shard_rows(weight_bytes: int) -> int:
-    """Return the rows of a shard: few for weights of 16 MiB or more, so that a shard is soon done."""
+    """Return how many rows a worker runs and saves at a time: few for weights of 16 MiB or more."""
     return 4096 if weight_bytes < 1 << 24 else 128
 
 
@@ -79,6 +79,7 @@ def local_copy(model: ModelFile) -> Iterator[Path]:
             target.parent.mkdir(parents=True, exist_ok=True)
             with file.location.open() as source, target.open("wb") as sink:
                 shutil.copyfileobj(source, sink, 1 << 22)
+        # The digest begins with the hash of the files. Other things, such as a function's name, may follow.
         if not model.digest.startswith(_content_digest(copies)):
             raise RunError(
                 f"{model} changed during the run, so nothing was published. Run the command again."

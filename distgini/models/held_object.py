@@ -13,7 +13,7 @@ class HeldObject:
     """An object and its pickle. A worker gets only the pickle, and so works on a copy."""
 
     name: str
-    digest: str
+    digest: str  # a hash of its state and code, for cache keys
     pickled: bytes | None = field(repr=False)  # None if the object cannot be pickled
     is_original: bool = True  # the caller's own object, which must be left as it is
     _content: tuple[Any, Any] | None = field(default=None, repr=False)

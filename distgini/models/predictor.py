@@ -1,4 +1,8 @@
-"""Running any number of rows through any model, in batches that fit the device."""
+"""Running any number of rows through any model, in batches that fit the device.
+
+`columns` names what is wanted beside the outputs, such as the features. VIEWS asks for the outputs on
+slightly altered copies of each image, and DROPOUT for those of several passes with dropout turned on.
+"""
 
 import threading
 from collections.abc import Callable
@@ -25,7 +29,7 @@ class Predictor:
     def __init__(
         self, model: Model, batch_size: int | None = None, most_rows: int = batch_sizes.MOST_ROWS
     ) -> None:
-        """Without a `batch_size`, a batch has at most `most_rows`, such as those of a shard."""
+        """Without a `batch_size`, a batch has at most `most_rows`, and fewer if its rows are large."""
         self.model, self.device = model, model.device()
         room = model.cpu_batch_values() if self.device == "CPU" else batch_sizes.GPU_VALUES
         values = batch_sizes.TEXT_VALUES if model.tokenize else batch_sizes.row_values(model.input_shape)
@@ -43,7 +47,7 @@ class Predictor:
         """Pad a batch and send it to the device. Another thread may call this while the device is busy."""
         model, padded = self.model, rows
         # Kernels round differently at other batch sizes. Padding makes a row's result independent of its
-        # neighbours, so that a night's ranking equals that of a run from nothing.
+        # neighbours, so that a run which reuses cached results ranks exactly as a fresh one does.
         has_one_shape = model.fixed_batch or None not in model.input_shape
         if len(rows) < self.batch_size and model.pads_batches and has_one_shape:
             padded = np.concatenate([rows, np.repeat(rows[:1], self.batch_size - len(rows), axis=0)])

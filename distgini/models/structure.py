@@ -1,4 +1,7 @@
-"""What the back ends share in finding a network's output, layers and head."""
+"""What the back ends share in finding a network's output, layers and head.
+
+The *head* is the kernel and bias of the last dense layer, if the output follows from that layer alone.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any

@@ -1,4 +1,8 @@
-"""Turning texts into batches of tokens, for a PyTorch or an ONNX network alike."""
+"""Turning texts into batches of tokens, for a PyTorch or an ONNX network alike.
+
+Each token has one or two `kinds` of number: its id and, for some models, its segment, which tells the texts
+of a pair apart. So a batch is (rows, kinds, length).
+"""
 
 import threading
 from collections.abc import Callable, Sequence

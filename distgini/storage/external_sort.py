@@ -1,4 +1,8 @@
-"""Per-row columns kept on disk, and their sort, so that the driver's memory does not grow with the pool."""
+"""Per-row columns kept on disk, and their sort, so that memory does not grow with the number of rows.
+
+Rows are ranked by their `score`, equal scores by the optional column `then`, and what is still equal by the
+*tie key*, a seeded hash of the row's id. A *run* is as many rows as are sorted in memory at once.
+"""
 
 import os
 import tempfile

@@ -72,11 +72,12 @@ def provenance(settings: dict[str, Any], devices: list[dict[str, Any]]) -> dict[
 
 
 class Folder:
-    """The output folder of the command `kind`, with its cache of shards."""
+    """The output folder of the command `kind`, with its cache of computed arrays in shards/."""
 
     def __init__(self, location: Location, kind: str) -> None:
         self.location, self.kind = location, kind
         self.cache = Cache(location / "shards")
+        # Once the folder is claimed, this raises if another run has taken over its lock.
         self.check_held: Callable[[], None] = lambda: None
 
     def read(self, name: str) -> Any:
@@ -97,7 +98,7 @@ class Folder:
         return ledger["kind"], list(ledger["files"])
 
     def _read_ledger(self) -> dict[str, list[str]]:
-        """Return each file that distgini wrote and, for CSV files, the digests that it may have."""
+        """Return each file that distgini wrote and, for CSV files, the hashes that it has unless edited."""
         ledger = self.read(LEDGER) or {"kind": self.kind, "files": {}}
         if ledger["kind"] != self.kind:
             raise InputError(

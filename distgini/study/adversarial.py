@@ -22,7 +22,7 @@ from distgini.storage.shards import ArrowFile, digest, file_digest, fingerprint
 
 @dataclass(frozen=True)
 class AttackTask:
-    """One attack on some rows of a chunk."""
+    """One attack on some rows of a chunk, which is a range of rows that a worker reads at a time."""
 
     attack: str
     chunk: Chunk
@@ -37,7 +37,7 @@ class AttackTask:
 
 @dataclass(frozen=True)
 class AttackResult:
-    record: ArrowFile  # the l2, linf and l0 of each success; as metadata, `seconds` and the file's `digest`
+    record: ArrowFile  # the l2, linf and l0 of each success; as metadata, `seconds` and the file's hash
     name: str  # of the Parquet file, once it is published
     file: Location | None  # where it is now; None if no row succeeded
     fresh: bool  # computed now, and not found in the cache

@@ -35,7 +35,7 @@ def labels_where_right(pool: Columns, n_rows: int, are_logits: bool, known: Know
     labels = np.full(n_rows, UNKNOWN, np.int32)
     if known.truth is None:
         console.warn("The inputs have no labels, so the model's predictions stand in for them. See --truth.")
-        labels[rows] = predictions.group
+        labels[rows] = predictions.group  # the predicted class
         return labels
     right_rows = rows[known.task.compare(predictions, known.truth[rows]).is_right]
     if not len(right_rows):
@@ -49,7 +49,7 @@ def labels_where_right(pool: Columns, n_rows: int, are_logits: bool, known: Know
 def tasks(
     pool: Dataset, labels: np.ndarray, attacks: Sequence[str], shape: Shape, max_rows: int | None
 ) -> list[AttackTask]:
-    """Split the rows that have a label into one task per attack and chunk."""
+    """Split the rows that have a label into one task per attack and chunk (a range of one file's rows)."""
     values_per_row = math.prod(size or _ASSUMED_SIDE for size in shape)
     rows_that_fit = max(_TASK_VALUES // values_per_row, 1)
     task_rows = max_rows or min(_TASK_ROWS, rows_that_fit)

@@ -45,6 +45,8 @@ class MappedRows:
 
 
 class LabelledChunk(NamedTuple):
+    """A range of rows that is read at a time, and which of them have labels."""
+
     chunk: Chunk
     indexes: np.ndarray  # of the labelled rows within the chunk
     labels: np.ndarray

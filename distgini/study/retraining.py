@@ -24,10 +24,10 @@ MODEL_NAMES = ("best.keras", "best.h5")
 
 @dataclass(frozen=True)
 class Trial:
-    """One method, prefix and seed of the sweep."""
+    """One run of the sweep. It adds the first `prefix` per cent of T, as `method` ranks it."""
 
     method: str
-    prefix: float  # per cent of the ranking
+    prefix: float
     seed: int
 
 

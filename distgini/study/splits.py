@@ -1,4 +1,9 @@
-"""Which rows a retraining sweep adds (T), which it measures on (V), and which show forgetting."""
+"""Which rows a retraining sweep adds (T), which it measures on (V), and which show forgetting.
+
+T and V are parts of the pool. An adversarial row's *source* is the row from which it was made, and
+rows of one source can be kept on one side. *Clean* rows are ordinary ones, on which the model
+should stay as good as it was.
+"""
 
 import math
 from dataclasses import dataclass
@@ -24,7 +29,7 @@ def groups(rows: Dataset, by_source: bool, seed: int) -> np.ndarray:
         if by_source:  # an adversarial row goes with the row from which it was made
             ids = rows.source_ids(np.arange(start, start + len(ids)))
         keys.append(tie_keys(ids, seed))
-    return scramble(scramble(np.concatenate(keys)))  # unrelated to the tie order and to adaptive's sample
+    return scramble(scramble(np.concatenate(keys)))  # unrelated to other uses of the ids' hashes
 
 
 @dataclass(frozen=True)
@@ -66,8 +71,9 @@ class Split:
         unseen = ~np.isin(keys, training_groups)
         if self.is_even and not unseen.all():
             # Only rows that the model had right are sources, so dropping just those would bias the rest.
+            # T is the lower half of the hashes, so the rows above it are a fair sample without them.
             unseen = keys > training_groups.max()
-        use_all = not unseen.any() or self.t is self.v
+        use_all = not unseen.any() or self.t is self.v  # T is V with --split none
         rows = None if use_all else np.flatnonzero(unseen)
         return "--clean", LabelledRows.from_dataset(clean, clean_labels, rows)
 

@@ -22,6 +22,8 @@ _MODEL = "model.keras"
 
 @dataclass(frozen=True)
 class Subject:
+    """A model of the study: an architecture, the data set that it is trained on, and how."""
+
     architecture: str
     splits: Splits
     epochs: int

@@ -1,4 +1,8 @@
-"""The steps of `distgini retrain`: the rows that each trial adds, the trials, and their best model."""
+"""The steps of `distgini retrain`: the rows that each trial adds, the trials, and their best model.
+
+T is the part of the pool from which rows may be added. Each trial adds a *prefix*, which is the first so many
+per cent of one method's ranking of T. A *sweep* is the trials of all methods, prefixes and seeds.
+"""
 
 from collections.abc import Callable, Sequence
 from contextlib import closing

@@ -66,6 +66,8 @@ def open_hdf5(file: File, _trust: bool) -> dict[str, Array]:
 
 
 def open_matlab(file: File, _trust: bool) -> dict[str, Array]:
+    """Open each variable with its rows first. `oriented` calls `by_image` for those that hold images."""
+    # MATLAB keeps its own records under names such as #refs#.
     stored = {name: array for name, array in _data_sets(file).items() if not name.startswith("#")}
 
     def by_image(name: str) -> Array:

@@ -33,6 +33,7 @@ _SHOWS_DECIMAL_POINT = r"\.\d{1,2}$|\.\d{4}|^-?0\.|,.*[.,]"
 
 def _mostly(pattern: re.Pattern[str], column: pa.ChunkedArray) -> bool:
     """Return whether at least half of the first cells match. A stray word is refused when it is read."""
+    # `unguard` removes the apostrophe that keeps a spreadsheet from taking a cell such as -1 for a formula.
     cells = [text.unguard(cell) for cell in column[:SAMPLE_LINES].to_pylist() if cell]
     return sum(bool(pattern.fullmatch(cell)) for cell in cells) * 2 >= max(len(cells), 1)
 

@@ -1,4 +1,7 @@
-"""Finding where a table starts among a file's lines, and whether it has a header."""
+"""Finding where a table starts among a file's lines, and whether it has a header.
+
+`names.role` tells whether a cell is a usual column name, such as `id` or `label`.
+"""
 
 import re
 from collections import Counter

@@ -83,6 +83,7 @@ def _spaces_separate(content: str, sample: list[list[str]]) -> bool:
 def _is_one_column(by_commas: list[list[str]], hints: HeaderHints) -> bool:
     """Return whether a lone title shows that the commas below it are part of sentences or numbers."""
     [title], *rows = by_commas
+    # The role is what a usual column name stands for: "text" for `sentence`, "outputs" for `probs`.
     role = names.role(title)
     if role == "text":
         return True

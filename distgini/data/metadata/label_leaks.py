@@ -15,6 +15,7 @@ _SAME = 0.97  # the share of rows on which a copy agrees with the labels, a few 
 
 
 def is_named_like_labels(name: str) -> bool:
+    # `names.role` knows the usual titles of labels. One of them, "category", is as usual for metadata.
     has_role = names.role(name) == "labels" and name.lower() != "category"
     return has_role or bool(_LABEL_WORDS & set(names.words(name)))
 

@@ -1,4 +1,8 @@
-"""Collecting a pool's metadata: from its files' other columns, from --metadata, and from where rows lie."""
+"""Collecting a pool's metadata: from its files' other columns, from --metadata, and from where rows lie.
+
+The pool is read by *source*, which is one file of many rows or a run of image or text files. A column's
+*role* is what its title suggests, such as "id" or "prediction".
+"""
 
 import posixpath
 from dataclasses import dataclass, field
@@ -215,5 +219,6 @@ def read_metadata(
     kept, left_out = without_labels(columns | origins, classes, labels)
     if kept:
         console.say(f"Metadata: {format_list(kept)}.")
+    # A row's file, folder or attack may give its class away, so these serve for slices but not for learning.
     unlearned = (*origins, *(name for name in kept if names.role(name) == "attack"))
     return PoolMetadata(Metadata(kept, unlearned), left_out, [file.counts for file in files])

@@ -59,7 +59,7 @@ class Metadata:
         return {name: slices for name, slices in grouped if slices}
 
     def features(self) -> MetadataFeatures | None:
-        """Return what `adaptive` may learn from, or None if there is nothing."""
+        """Return what the method `adaptive` may learn from, or None if there is nothing."""
         names = [
             name
             for name, slices in sorted(self.groupings.items())

@@ -1,4 +1,7 @@
-"""A file's column or array, with what its first rows show about it."""
+"""A file's column or array, with what its first rows show about it.
+
+A column's `role` is what its title suggests, such as "id" or "labels", or "" for an unknown title.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

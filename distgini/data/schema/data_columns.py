@@ -1,4 +1,9 @@
-"""Which of a file's columns hold its data, when the user has not named them."""
+"""Which of a file's columns hold its data, when the user has not named them.
+
+`columns` are those that have not been claimed as the id or the label. A column's `role` is what its title
+suggests, or "" for an unknown title. It is *plain* if each entry is one number or text, and a *tensor* if
+each entry is a whole array or image.
+"""
 
 from distgini.core.errors import InputError
 from distgini.data.schema import names

@@ -1,6 +1,10 @@
 """Deciding which column of a file is the id, which the data and which the label.
 
 Names suggest, the content decides, and the user overrules both.
+
+A column's `role` is what its name suggests, or "" for an unknown name. It is *plain* if each entry is one
+number or text. Once its use is decided it is *claimed*, and later guesses pass it over. A *split* is the part
+of a name such as x_test that says which rows it holds.
 """
 
 from collections.abc import Sequence
@@ -16,6 +20,8 @@ from distgini.data.schema import data_columns, names, output_columns
 from distgini.data.schema.column import Column
 from distgini.data.schema.unclaimed import UnclaimedColumns
 
+# What a file is read as. "inputs" are images or numbers, "records" are the named inputs of a model that has
+# several, and "frame" is the columns of a data frame.
 Content = Literal["outputs", "features", "inputs", "text", "records", "frame", "labels"]
 NONE = "none"  # as a column's name: there is no such column
 

@@ -1,4 +1,8 @@
-"""What the name of an array or column suggests. `file_schema` checks that against the content."""
+"""What the name of an array or column suggests. `file_schema` checks that against the content.
+
+A *role* is the use that a name suggests. "attack" and "source" are those of the columns that
+`distgini attack` writes: the attack's name, and the id of the row that it changed.
+"""
 
 import re
 

@@ -1,4 +1,4 @@
-"""The columns of a file while their roles are being decided."""
+"""The columns of a file while their roles, such as id, label or data, are being decided."""
 
 from collections.abc import Sequence
 from fnmatch import fnmatchcase

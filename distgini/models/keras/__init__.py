@@ -1,1 +1,1 @@
-"""Keras and SavedModel files. Only `file` imports no TensorFlow, and only it runs in the driver."""
+"""Keras and SavedModel files. `file` imports no TensorFlow, so the main process can check a model with it."""

@@ -1,4 +1,9 @@
-"""A loaded model with its preprocessing, as compiled functions from rows to arrays."""
+"""A loaded model with its preprocessing, as compiled functions from rows to arrays.
+
+A *neuron* is one channel of a layer, averaged over its positions. The *head* is the last dense layer, and the
+*features* are normally its input. `columns` names what is wanted beside the outputs, and `fields` are the
+inputs of a model that has several.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -29,7 +34,7 @@ _OUT_OF_MEMORY = (
 
 
 def _views(images: Any, vertical: int) -> list[Any]:
-    """Return the views that `models.views` defines."""
+    """Return the images shifted by a pixel, blurred and mirrored, as `models.views` does in NumPy."""
 
     def moved(rows: Any, axis: int, step: int) -> Any:
         size = tf.shape(rows)[axis]

@@ -16,6 +16,8 @@ from distgini.storage.shards import ArrowFile
 
 
 class ConvertedModel(Model):
+    """The graph's first output is the model's, and its second, if it has one, is the features."""
+
     def __init__(self, name: str, exported: Exported, info: ModelInfo) -> None:
         self.name, self._info = name, info
         self.input_shape = info.input_shape
@@ -55,9 +57,11 @@ class ConvertedModel(Model):
         return self._run({self._inputs[0]: self._feeder.preprocessed(batch)}, columns)
 
     def forward_views(self, batch: Any) -> list[np.ndarray]:
+        """Return the outputs for each slightly altered copy of the images."""
         return [self.forward(view, frozenset())["outputs"] for view in self._feeder.views(batch)]
 
     def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
+        """Return what the original model said. The weights of its last layer are stored apart."""
         return self._info, {}
 
     def is_out_of_memory(self, error: Exception) -> bool:

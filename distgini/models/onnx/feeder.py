@@ -52,7 +52,7 @@ class _GraphBuilder:
 
 
 def _views(graph: _GraphBuilder, images: str, vertical: int, rank: int) -> list[str]:
-    """Add the views that `models.views` defines."""
+    """Add nodes for the views: the images shifted, blurred and mirrored, as in `models.views`."""
     horizontal = vertical + 1
 
     def moved(tensor: str, axis: int, step: int) -> str:

@@ -64,7 +64,7 @@ def inspect(location: Location, _code: File | None, trust: bool) -> ModelFile:
         model = onnx.load_from_string(location.read())
         model_files = ((".model.onnx", file), *_external_files(location, model.graph))
         input_names = tuple(value.name for value in inputs(model.graph))
-        has_fields = len(input_names) > 1
+        has_fields = len(input_names) > 1  # a row is then a record, with a field for each input
         shape = _row_shape(model)
         is_text = inputs(model.graph)[0].type.tensor_type.elem_type == onnx.TensorProto.STRING
         takes_text = is_text and not has_fields and shape in ((), (1,))

@@ -1,4 +1,9 @@
-"""Finding a Python model and what it says about itself. Unlike other models, the driver loads it too."""
+"""Finding a Python model and what it says about itself.
+
+Such a model is an object that the caller holds in memory (a *held* one), an object that a Python file
+defines, or a pickle. Only the object itself can tell what it is, so the main process loads it as well as the
+workers. Its *digest* is a hash for cache keys, which also covers the files that it reads while it loads.
+"""
 
 import re
 from dataclasses import replace

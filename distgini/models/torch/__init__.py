@@ -1,4 +1,4 @@
 """PyTorch modules: exported, scripted, pickled, or weights with their code.
 
-Only `file` runs in the driver.
+`file` imports no PyTorch, so the main process can check a model with it.
 """

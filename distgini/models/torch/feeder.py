@@ -53,7 +53,7 @@ class Feeder:
         return torch.addcmul(offset, values, factor, out=values)
 
     def views(self, batch: Any) -> list[Any]:
-        """Return the preprocessed batch in each of the views that `models.views` defines."""
+        """Return the preprocessed images shifted, blurred and mirrored, as in `models.views`."""
         images = self.preprocessed(batch)
         vertical = 2 if channels_first(self._shape) else 1
         horizontal = vertical + 1

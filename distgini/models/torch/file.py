@@ -95,5 +95,6 @@ def with_function(model: ModelFile, function: str, key: str) -> ModelFile:
             f"{model}: holds weights only. Pass --model-code FILE::FUNCTION, a function that builds their "
             "module. For a Transformers model, pass its folder."
         )
+    # The digest identifies the model in cache keys, so it has to cover these choices too.
     choice = f"{function}::{key}" if key else function
     return replace(model, function=function, key=key, digest=f"{model.digest} {choice}")

@@ -34,7 +34,7 @@ class Call:
 
     name: str
     kind: str
-    counts: bool  # its outputs are neurons by the paper's rule: it is a non-linearity or max-pooling
+    counts: bool  # its outputs are neurons, as in the DeepGini paper: it is a non-linearity or max-pooling
     neurons: Any = None  # (rows, channels)
     dense: Dense | None = None
 

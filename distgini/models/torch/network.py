@@ -1,4 +1,9 @@
-"""What every PyTorch model shares: running a module, and reading its neurons and features."""
+"""What every PyTorch model shares: running a module, and reading its neurons and features.
+
+A *neuron* is one channel of a layer, averaged over its positions. The *features* are normally the
+input of the last dense layer, whose weights are the *head*. A `Call` is one operation or module
+that ran in a forward pass.
+"""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
@@ -218,6 +223,7 @@ class TorchNetwork(Model):
         return {name: as_array(tensor) for name, tensor in tensors.items()}
 
     def forward_views(self, batch: Any) -> list[np.ndarray]:
+        """Return the outputs for each slightly altered copy of the images."""
         if self.feeder is None:
             return super().forward_views(batch)
         # All passes are queued on the device before the first result is waited for.

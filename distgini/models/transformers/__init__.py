@@ -1,1 +1,1 @@
-"""Hugging Face Transformers, from a folder or the Hub. Only `file` runs in the driver."""
+"""Hugging Face Transformers, from a folder or the Hub. `file` checks a model without loading it."""

@@ -1,6 +1,9 @@
 """A Hugging Face model's files: Transformers, a PEFT adapter, timm, or ONNX with a tokenizer or a processor.
 
 The Hub is asked only for a name that begins with `hf:`, and for the base model that an adapter names.
+
+Throughout, `title` names the model in messages. A *digest* is the hash that stands for the model in cache
+keys, and `shard_rows` is how many rows a worker runs and saves at a time.
 """
 
 import json

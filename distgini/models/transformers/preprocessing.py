@@ -68,6 +68,7 @@ class ImagePreprocessor:
         black = self.by_processor(Image.new("RGB", (256, 256)))
         white = self.by_processor(Image.new("RGB", (512, 256), "white"))
         self.shape: Shape = black.shape if black.shape == white.shape else (len(black), None, None)
+        # A pixel x in 0..1 becomes low + x·(high − low): the scale is high − low, and the mean is −low.
         low, high = black[:, 0, 0].astype(float), white[:, 0, 0].astype(float)
         self.preprocessing = Preprocessing(tuple((high - low).tolist()), tuple((-low).tolist()))
         self.recipe = self._find_recipe() if may_send_bytes else None

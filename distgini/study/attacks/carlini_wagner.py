@@ -1,5 +1,7 @@
 """Carlini and Wagner's L2 attack (2017): minimise ‖δ‖² + c·max(−lead, 0), searching for each row's least c.
 
+δ is the change to a row, and its *lead* is how far the best wrong class's logit exceeds that of its label.
+
 Of the paper's three ways to stay within bounds this takes projected gradient descent. With it, the c
 that a linear model would need is known from one gradient, so the search for c starts next to its answer.
 

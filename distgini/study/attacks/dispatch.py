@@ -11,6 +11,7 @@ from distgini.models.base import as_float_rows
 from distgini.study.attacks import carlini_wagner, gradient_sign, saliency
 from distgini.study.attacks.target import AttackTarget, tf
 
+# These search for a small change that just fools the model. With an `epsilon`, FGSM and BIM use all of it.
 _MINIMAL = {
     "fgsm": gradient_sign.minimal_fgsm,
     "bim": gradient_sign.minimal_bim,

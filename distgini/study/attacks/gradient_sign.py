@@ -1,4 +1,8 @@
-"""FGSM (Goodfellow et al., 2015) and BIM (Kurakin et al., 2017): steps along the gradient's sign."""
+"""FGSM (Goodfellow et al., 2015) and BIM (Kurakin et al., 2017): steps along the gradient's sign.
+
+A row fools the model once its `lead`, by which the best wrong class's logit exceeds the label's, is above
+MARGIN. The `minimal` attacks step until then, and bisect the last step to end just past that point.
+"""
 
 from typing import Any, NamedTuple
 

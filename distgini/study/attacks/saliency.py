@@ -28,6 +28,7 @@ def _runner_up(target: AttackTarget, rows: Any, labels: Any) -> Any:
 
 def _step(target: AttackTarget, state: State) -> tuple[State, Any]:
     """Move each row's most salient values by θ. Also return the rows that are finished."""
+    # `target` is the model under attack, whereas state["target"] is the class that each row is pushed toward.
     rows, values = state["rows"], state["rows"].shape[1]
     logits, gradient = target.gradient(rows, lambda logits: log_odds(logits, state["target"]))
     fooled = lead(logits, state["labels"]) > MARGIN
