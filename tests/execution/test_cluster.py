@@ -51,7 +51,7 @@ def cluster_of(*nodes):
             cluster.shutdown()
 
 
-def test_two_nodes_share_the_work_and_one_may_be_lost(digits, gated):
+def test_two_nodes_must_see_the_files_and_have_what_is_asked_for(digits, gated):
     with cluster_of({"num_cpus": 1}, {"num_cpus": 1}) as (cluster, nodes):
         given = ("prioritize", *gated.model, "--address", cluster.address, "--shard-rows", 20)
 
@@ -74,19 +74,27 @@ def test_two_nodes_share_the_work_and_one_may_be_lost(digits, gated):
         ) as waiting:
             assert "No worker got 1 GPU and 2 cores within 2 s" in waiting.finish(1)
 
+
+def test_two_nodes_share_the_work_and_one_may_be_lost(digits, gated):
+    with cluster_of({"num_cpus": 1}) as (cluster, [head]):
+        given = ("prioritize", *gated.model, "--address", cluster.address, "--shard-rows", 20, "--workers", 2)
         with distgini(*given, "--inputs", digits.pool, "--out", "run") as running:
+            # The second node joins late. An older Ray might else put the driver on it, and lose both.
+            with gate(gated, "run", 1) as held:
+                held(running, 1)
+                second = cluster.add_node(num_cpus=1, include_dashboard=False)
+                held(running, 2)
             # The actors go on in step, or the first to load its model could do all the work.
-            for n_files in (1, 7, 13, 19):
+            for n_files in (7, 13, 19):
                 with gate(gated, "run", n_files) as held:
                     held(running, 2)
             with gate(gated, "run", 25) as held:
                 held(running, 2)
-                cluster.remove_node(nodes[1], allow_graceful=False)
+                cluster.remove_node(second, allow_graceful=False)
             running.finish()
     assert is_right(digits)
-    assert {worker["node"] for worker in summary()["devices"] if worker["rows"]} == {
-        node.node_id for node in nodes
-    }
+    nodes_that_worked = {worker["node"] for worker in summary()["devices"] if worker["rows"]}
+    assert nodes_that_worked == {head.node_id, second.node_id}
 
 
 def test_each_actor_gets_its_own_gpu_and_cores_to_feed_it(digits, gated):

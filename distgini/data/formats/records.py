@@ -34,13 +34,15 @@ def load(file: File) -> list[Any]:
         if error.msg != "Extra data":
             raise InputError(f"{file}: line {error.lineno} is not JSON ({error.msg}).") from None
     else:
+        if not isinstance(document, list):
+            return [document]
         # In a JSON Lines file of one line, a flat list such as [0.1, 0.9] is one record and not two.
         is_one_record = file.location.suffix != ".json" and not _has_nested_items(document)
-        return document if isinstance(document, list) and not is_one_record else [document]
+        return [document] if is_one_record else document
     return _parse_lines(file, content)
 
 
-def _has_nested_items(document: Any) -> bool:
+def _has_nested_items(document: list[Any]) -> bool:
     return any(isinstance(item, dict | list) for item in document)
 
 

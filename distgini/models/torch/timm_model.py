@@ -40,10 +40,16 @@ def load(folder: Path, spec: ModelSpec) -> TimmModel:
         ) from error
     config = json.loads((folder / "config.json").read_text())
     options = {name: config[name] for name in ("num_classes", "global_pool") if config.get(name) is not None}
-    path = min([*folder.glob("model.safetensors"), *folder.glob("pytorch_model.bin")])  # safetensors first
+    weight_files = [
+        folder / name for name in ("model.safetensors", "pytorch_model.bin") if (folder / name).exists()
+    ]
+    if not weight_files:
+        raise InputError(
+            f"{spec.file}: a timm model needs its weights in one file, such as model.safetensors."
+        )
     try:
         module = timm.create_model(config["architecture"], **options | (config.get("model_args") or {}))
-        weights = loading.read_checkpoint(spec.file, path)
+        weights = loading.read_checkpoint(spec.file, weight_files[0])
         module.load_state_dict({name.removeprefix("timm_model."): tensor for name, tensor in weights.items()})
     except (RuntimeError, TypeError) as error:
         raise InputError(f"{spec.file}: timm cannot load it ({one_line(error)}).") from error
