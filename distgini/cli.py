@@ -5,6 +5,7 @@ import io
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Callable, Sequence
 from functools import cache
 from importlib import import_module
@@ -82,6 +83,17 @@ def _fail(message: str, status: int) -> NoReturn:
     raise typer.Exit(status)
 
 
+def _explain_exit(error: SystemExit) -> str:
+    """Say where a model's code has tried to end the program."""
+    frames = traceback.extract_tb(error.__traceback__)
+    # `parse_args` exits from within argparse, but the line to change is the one that called it.
+    caller = next(frame for frame in reversed(frames) if os.path.basename(frame.filename) != "argparse.py")
+    return (
+        f"{caller.filename}, line {caller.lineno}, exits the program, so the run could not finish. "
+        'Put code that exits or reads the command line under `if __name__ == "__main__":`.'
+    )
+
+
 def _command(command: str) -> Callable[..., None]:
     """Return the function that Typer calls for a command, with a parameter for each of its options."""
 
@@ -98,6 +110,8 @@ def _command(command: str) -> Callable[..., None]:
             _fail(f"Error: {one_line(error)}", 1)
         except KeyboardInterrupt:
             _fail("Interrupted. The same command resumes the run.", 130)
+        except SystemExit as error:  # only a user's own code raises this, and its status may even be 0
+            _fail(f"Error: {_explain_exit(error)}", 1)
 
     fields = dict(_options_class(command).model_fields)
     if fields:

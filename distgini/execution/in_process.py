@@ -125,8 +125,10 @@ class InProcessWorker(InProcessActor):
             raise
         except Exception as error:
             # The rest goes to Ray, which tries a failed item again in a new process.
+            cause = f"{type(error).__name__}: {one_line(error)}"
             if not self._can_move():
-                raise RunError(f"The model failed: {type(error).__name__}: {one_line(error)}") from error
+                raise RunError(f"The model failed: {cause}") from error
+            console.say(f"The model failed in this process ({cause}), so Ray's workers try again.")
 
     def _one_by_one(self, call: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
         items_here = while_short(items, self._can_move, n_untimed=1)

@@ -144,9 +144,18 @@ assert results[0][1] == os.getpid() != results[-1][1]
 def test_a_shard_that_fails_here_is_tried_again_on_ray():
     fail_here = "from distgini.models.predictor import Predictor; Predictor.stage = lambda *_: 1 / 0"
     with after(fail_here, *ONNX, "--out", "run") as running:
-        running.finish()
+        assert "failed in this process (ZeroDivisionError" in running.finish()
     assert rows_here_and_on_ray(running) == (0, 100)
     assert_scores(ranking(), softmax(ROWS))
+
+
+@pytest.mark.parametrize(
+    "line", ["import sys; sys.exit()", "import argparse; argparse.ArgumentParser().parse_args()"]
+)
+def test_model_code_that_exits_fails_the_command_and_is_named(line):
+    Path("net.py").write_text(f"{line}\n{NETWORK}")
+    with distgini(*TORCH, "--out", "run") as running:
+        assert "net.py, line 1, exits the program" in running.finish(1)
 
 
 def test_a_model_here_has_one_thread_and_ctrl_c_stops_it():
