@@ -31,7 +31,10 @@ def _library_folders() -> tuple[str, ...]:
     installed = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")]
     installed += [*site.getsitepackages(), site.getusersitepackages(), str(Path(__file__).parents[1])]
     settings = [str(Path.home() / name) for name in (".keras", ".config", ".ray")]
-    return tuple(os.path.join(folder, "") for folder in (*installed, *settings, *_SYSTEM_FOLDERS))
+    # Keras may import Matplotlib, which reads its list of fonts. A key must not depend on whether it has.
+    caches = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
+    fonts = os.environ.get("MPLCONFIGDIR") or os.path.join(caches, "matplotlib")
+    return tuple(os.path.join(folder, "") for folder in (*installed, *settings, fonts, *_SYSTEM_FOLDERS))
 
 
 def is_users_file(path: str) -> bool:
