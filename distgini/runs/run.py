@@ -191,7 +191,9 @@ class Run(dict[str, Any]):
         """Read one of the run's Parquet files."""
         file = self.location / name
         with parsing(file, "Parquet"), file.open() as stream:
-            return pq.ParquetFile(stream).read(columns)
+            # If Arrow's threads still hold a Python file when the interpreter ends, they abort the process
+            # (apache/arrow#34314). A short command such as `check` would then lose its exit status.
+            return pq.ParquetFile(stream, pre_buffer=False).read(columns, use_threads=False)
 
     def read_ranking(self, method: str, columns: list[str] | None = None) -> pa.Table:
         return self.read_table(ranking_name(method), columns)
