@@ -37,6 +37,7 @@ def _ray():
 
 
 @pytest.mark.parametrize("at", [1, pytest.param(11, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_frozen_actors_work_is_done_by_another_and_it_is_replaced(at):
     pool = ActorPool(2, Resources(0, 60), None, devices := [])
     try:

@@ -39,6 +39,7 @@ def save_torch(digits, name="net.pt"):
     return "--model", name, "--trust"
 
 
+@pytest.mark.slow
 def test_auto_converts_a_large_pool_once_and_a_workspace_keeps_its_engine(digits, cli, monkeypatch):
     def night(out, *options):
         printed = cli("nightly", *digits.given, "--out", out, *options)

@@ -79,6 +79,7 @@ def test_only_its_own_page_is_answered(truth):
         assert 'data-classes=""' in server.call("next")["cards"]
 
 
+@pytest.mark.slow
 def test_the_queue_learns_and_the_estimate_is_that_of_the_job(truth, cli):
     """DeepGini puts the confident mistakes last, so only a queue that learns can reach them."""
     predicted = ranking().sort_values("row").predicted.to_numpy()
@@ -144,6 +145,7 @@ def test_it_learns_and_groups_what_goes_wrong(truth):
 
 
 @pytest.mark.usefixtures("ray_running")
+@pytest.mark.slow
 def test_a_darkened_class_is_the_first_group(digits, cli):
     planted = (
         int(np.argmax(digits.keras_model(np.zeros((1, 8, 8, 1))))) + 3

@@ -58,6 +58,7 @@ def test_saved_opinions_are_matched_by_id_and_name_and_compared(cli):
 
 
 @pytest.mark.usefixtures("ray_running")
+@pytest.mark.slow
 def test_a_second_model_inherits_the_preprocessing_unless_its_file_says_otherwise(digits, keras, cli):
     keras.Sequential([keras.Input((8, 8, 1)), keras.layers.Flatten()]).save("pixels.keras")
     np.save("x.npy", digits.x.astype(np.float32))

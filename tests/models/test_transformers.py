@@ -23,6 +23,7 @@ def confidences(model, inputs):
 
 
 @pytest.mark.usefixtures("ray_running")
+@pytest.mark.slow
 def test_text_in_every_form_and_on_its_way_to_people(cli):
     import networks
 

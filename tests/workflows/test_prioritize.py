@@ -64,6 +64,7 @@ def test_workers_shard_sizes_and_sharded_cam_change_no_ranking(everything, digit
         assert ranking("run", method).id.tolist() == ranking(everything, method).id.tolist(), method
 
 
+@pytest.mark.slow
 def test_no_method_sees_the_truth_the_attack_or_the_file_order(everything, digits, cli):
     """The same rows, shuffled into other files, with wrong labels and telltale attack names."""
     Path("pool").mkdir()
@@ -150,6 +151,7 @@ def test_float_pixels_up_to_255_get_a_warning(digits, cli):
     assert "--scale 0.0039" in cli("prioritize", "--model", digits.model, "--inputs", "x.npy", "--out", "run")
 
 
+@pytest.mark.slow
 def test_a_model_that_rescales_gets_a_warning_and_one_without_layers_still_ranks(digits, cli, keras):
     plain = keras.saving.load_model(digits.model)
     model = keras.Sequential([keras.Input((8, 8, 1)), keras.layers.Rescaling(1 / 255), plain])
@@ -188,6 +190,7 @@ def test_a_classifier_of_tables(cli, keras):
     assert summary()["methods"]["consensus"]["signals"] == ["output", "pool neighbours"]
 
 
+@pytest.mark.slow
 def test_approximate_search_comes_close_to_exact_search(digits, cli):
     """Each class of the training rows, and the pool, is large enough to be searched in cells."""
     random, methods = np.random.default_rng(0), ["dsa", "lsa", "nns", "datis"]
