@@ -32,7 +32,7 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; default: all")
 parser.add_argument("--checkout", type=Path, help="the folder of another checkout to race")
 parser.add_argument("--no-other-peers", action="store_true", help="leave out the scripts and Ray Data")
-parser.add_argument("--repeats", type=int, help="runs of each command; default: 3 or 1, by its length")
+parser.add_argument("--repeats", type=int, help="runs of each command; default: 4 or 2, by its length")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):
     parser.error(f"there is no part {unknown.pop()!r}")
@@ -64,7 +64,11 @@ def compare_with_checkout(title, seconds, memory):
 
 
 def race(title, pool, most, repeats):
-    """`most` gives each peer's name, and the share of its time that distgini may take. Medians, in turns."""
+    """Time distgini and its peers on one pool, and return the memory that each took.
+
+    `most` gives each peer's name, and the share of its time that distgini may take. Every second round runs
+    the commands in the opposite order, since a command that follows a long one tends to run slower.
+    """
     given = ("--probabilities", pool) if "saved" in most else ("--model", SVHN.model, "--inputs", pool)
     if options.no_other_peers:
         most = {}
@@ -75,12 +79,14 @@ def race(title, pool, most, repeats):
     commands["distgini"] = from_checkout(Path(__file__).parents[1], "prioritize", *given, "--out", run)
 
     costs = {name: [] for name in commands}
+    order = list(commands)
     for _ in range(options.repeats or repeats):
         for folder in (run, other_run):
             shutil.rmtree(folder, ignore_errors=True)
-        for name, command in commands.items():
+        for name in order:
             empty_cache()
-            costs[name].append(measure(command))
+            costs[name].append(measure(commands[name]))
+        order.reverse()
 
     seconds = {name: np.median([cost.seconds for cost in own]) for name, own in costs.items()}
     memory = {name: max(cost.largest for cost in own) / 1e9 for name, own in costs.items()}
@@ -94,7 +100,7 @@ def race(title, pool, most, repeats):
 
 
 def small():
-    race("130,000 images", svhn_folder(13), {"ray_data": 0.4, "script": 0.9}, 3)
+    race("130,000 images", svhn_folder(13), {"ray_data": 0.4, "script": 0.9}, 4)
     if options.no_other_peers:
         return
     shared = np.isin(ranking_in(run).row[:13_000], np.load(theirs)[:13_000]).mean()
@@ -104,15 +110,15 @@ def small():
 
 
 def large():
-    race("1,300,000 images", svhn_folder(130), {"ray_data": 0.5, "script": 0.6}, 1)
+    race("1,300,000 images", svhn_folder(130), {"ray_data": 0.5, "script": 0.6}, 2)
 
 
 def jpeg():
-    race("20,000 JPEG files", jpeg_folder(20_000, 128), {"ray_data": 0.8}, 1)
+    race("20,000 JPEG files", jpeg_folder(20_000, 128), {"ray_data": 0.8}, 2)
 
 
 def saved():
-    memory = race("10 million saved rows", saved_rows(10_000_000), {"saved": 1.5}, 3)
+    memory = race("10 million saved rows", saved_rows(10_000_000), {"saved": 1.5}, 4)
     if options.no_other_peers:
         return
     ratio = memory["distgini"] / memory["saved"]
