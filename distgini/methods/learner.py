@@ -189,8 +189,12 @@ class Learner:
         shares[shares < _LEAST_SHARE] = 0
         return shares, float(log_evidences.max() - log_evidences[0])
 
-    def learn(self, labels: np.ndarray) -> Learned:
-        """Return every row's error logit, by the mixture of models that the (n,) labels so far support."""
+    def learn(self, labels: np.ndarray, draw_probabilities: np.ndarray | None = None) -> Learned:
+        """Return every row's error logit, by the mixture of models that the (n,) labels so far support.
+
+        `draw_probabilities` is (n,). It holds each labelled random draw's probability of having been drawn,
+        and 0 for every other row. None means that there are no draws.
+        """
         known = np.flatnonzero(labels != UNKNOWN)
         if len(known) < _FEWEST_LABELS:
             return Learned(self._consensus)
