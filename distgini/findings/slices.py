@@ -18,7 +18,8 @@ from distgini.labels.sample import RandomSample
 from distgini.methods.learner import Learner
 from distgini.methods.signals import Signals
 from distgini.runs.rows import RunRows
-from distgini.runs.summary import Estimate, Slice
+from distgini.runs.slice_summary import Slice
+from distgini.runs.summary import Estimate
 from distgini.tasks.base import Outcomes
 
 PREDICTED = "predicted"

@@ -31,7 +31,7 @@ from distgini.labels.store import LabelStore, NewLabel
 from distgini.runs.mistakes import MAX_CANDIDATES
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
-from distgini.runs.summary import Slice
+from distgini.runs.slice_summary import Slice
 from distgini.tasks.base import Outcomes, Rows
 
 LARGE_SIDE = 640

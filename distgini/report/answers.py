@@ -11,7 +11,9 @@ import pyarrow as pa
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.report import night_wording, wording
-from distgini.runs.summary import Changes, Slice, Summary
+from distgini.report.slice_wording import slice_figures, slice_name
+from distgini.runs.slice_summary import Slice
+from distgini.runs.summary import Changes, Summary
 
 
 @dataclass(frozen=True)
@@ -62,15 +64,15 @@ def _weakness(slices: list[Slice]) -> Answer:
     question = "Where is it weak?"
     weak = [entry for entry in slices if entry["weak"]]
     if weak:
-        details = [f"{wording.slice_figures(weak[0])}."]
+        details = [f"{slice_figures(weak[0])}."]
         if len(weak) > 1:
-            details.append(f"Also weak: {format_list(map(wording.slice_name, weak[1:]), 3)}.")
-        return Answer(question, wording.slice_name(weak[0]), details, section="slices")
+            details.append(f"Also weak: {format_list(map(slice_name, weak[1:]), 3)}.")
+        return Answer(question, slice_name(weak[0]), details, section="slices")
 
     worst = slices[0]
     has_labels = any(entry["labelled"] for entry in slices)
     short = "No slice stands out" if has_labels else "Not known yet"
-    detail = f"The highest estimate is for {wording.slice_name(worst)}. {wording.slice_figures(worst)}."
+    detail = f"The highest estimate is for {slice_name(worst)}. {slice_figures(worst)}."
     return Answer(question, short, [detail], section="slices")
 
 

@@ -15,7 +15,8 @@ from distgini.core import console
 from distgini.core.console import format_optional, pluralize
 from distgini.core.types import UNKNOWN
 from distgini.report import night_wording
-from distgini.runs.summary import Comparison, Estimate, Slice, Summary
+from distgini.report.slice_wording import weak_slices
+from distgini.runs.summary import Comparison, Estimate, Summary
 from distgini.storage.location import Location
 
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
@@ -64,25 +65,6 @@ def margin_advice(estimate: Estimate) -> list[str]:
         return _margin_progress(estimate)
     needed = pluralize(estimate["labels_for_3_points"], "more label")
     return [f"For ±3 points, pass --margin 3, which takes about {needed}."]
-
-
-def slice_name(entry: Slice) -> str:
-    return f"{entry['column']} = {entry['value']}"
-
-
-def slice_figures(entry: Slice) -> str:
-    """Give a slice's error rate, with what it rests on."""
-    rate = f"{entry['error_rate']:.1%} of its {pluralize(entry['rows'], 'row')} are wrong"
-    if entry["basis"] == "counted":
-        return rate
-    if interval := entry["error_rate_interval"]:
-        return f"About {rate} (95% interval {interval[0]:.1%} to {interval[1]:.1%})"
-    return f"By a model's estimate, {rate}"
-
-
-def _weak_slices(summary: Summary) -> list[str]:
-    weak = [entry for entry in summary.get("slices", ()) if entry["weak"]]
-    return [f"The model is weak on {slice_name(entry)}. {slice_figures(entry)}." for entry in weak[:3]]
 
 
 def _describe_estimate(estimate: Estimate) -> str:
@@ -151,7 +133,7 @@ def findings(summary: Summary, queue: pa.Table) -> list[str]:
     """Return the sentences that sum up a run, the most useful first."""
     changes = summary.get("changes")
     news = night_wording.news(changes) if changes else []
-    return [*news, *_accuracy(summary), *_weak_slices(summary), *lesser_findings(summary, queue)]
+    return [*news, *_accuracy(summary), *weak_slices(summary), *lesser_findings(summary, queue)]
 
 
 def notes(summary: Summary) -> list[str]:

@@ -5,6 +5,8 @@ An entry that is not required is missing from the runs of earlier releases, or a
 
 from typing import Any, Literal, NotRequired, TypedDict
 
+from distgini.runs.slice_summary import Slice
+
 
 class Estimate(TypedDict):
     sample: int
@@ -45,18 +47,6 @@ class Comparison(TypedDict):
     difference_withheld: NotRequired[str | None]
     margin: NotRequired[float]
     labels_needed: NotRequired[int]
-
-
-class Slice(TypedDict):
-    column: str
-    value: str
-    rows: int
-    labelled: int
-    mistakes_found: int
-    error_rate: float
-    error_rate_interval: list[float] | None
-    basis: Literal["counted", "sample", "model"]
-    weak: bool
 
 
 class DriftFigure(TypedDict):
