@@ -18,7 +18,7 @@ from distgini.algorithms.ties import tie_keys
 from distgini.core.types import EMBEDDINGS, FEATURES
 from distgini.data.metadata.columns import concatenate_column, normalized
 from distgini.data.metadata.table import Metadata
-from distgini.inference.columns import Part
+from distgini.inference.columns import Columns, Part
 from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
 
@@ -31,6 +31,18 @@ def row_keys(rows: RunRows) -> np.ndarray:
     """Hash each row's id and content."""
     keys = tie_keys(rows.ids, _KEY_SEED)
     return keys if rows.digests is None else keys ^ rows.digests
+
+
+@dataclass(frozen=True)
+class RowArrays:
+    """Where the rows' features and views are stored. `parts` is empty if there are none."""
+
+    parts: Sequence[Part] = ()
+    are_logits: bool = False
+
+    @classmethod
+    def of(cls, columns: Columns, are_logits: bool) -> "RowArrays":
+        return cls(columns.parts if columns.names & {FEATURES, EMBEDDINGS} else (), are_logits)
 
 
 def _gather_features(parts: Sequence[Part], pool_indexes: np.ndarray) -> np.ndarray | None:

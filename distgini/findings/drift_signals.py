@@ -13,7 +13,7 @@ from distgini.algorithms import drift
 from distgini.algorithms.drift import Shift
 from distgini.data.metadata.table import Metadata
 from distgini.findings.drift_sample import DriftSample
-from distgini.runs.summary import DriftFigure, DriftSlice
+from distgini.runs.drift_summary import DriftFigure, DriftSlice
 
 _FEWEST_FOR_FEATURES = 40  # rows on each side
 _FEWEST_IN_SLICE = 20

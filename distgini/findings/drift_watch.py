@@ -14,11 +14,11 @@ import pyarrow as pa
 
 from distgini.core import text
 from distgini.findings import drift_sample, drift_signals
-from distgini.findings.drift_sample import NO_ROWS, DriftSample
+from distgini.findings.drift_sample import NO_ROWS, DriftSample, RowArrays
 from distgini.inference.columns import Part
+from distgini.runs.drift_summary import Drift
 from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
-from distgini.runs.summary import Drift
 
 NAME = "drift.csv"
 _ROWS_LISTED = 1000
@@ -143,3 +143,42 @@ def write_rows(stage: Path, rows: RunRows, indexes: np.ndarray) -> None:
     }
     table = rows.metadata.take(indexes).appended_to(pa.table(columns))
     text.write_csv(stage / NAME, table.column_names, zip(*table.to_pydict().values(), strict=True))
+
+
+def _carried_over(last: Run, tonight: Tonight, is_new: np.ndarray, is_new_model: bool) -> DriftWatch:
+    """Return the last night's samples, with the outputs that tonight's model gives."""
+    watch = DriftWatch.read(last)
+    if not len(watch.healthy):  # a night of an earlier release
+        return DriftWatch(tonight.sample(~is_new))
+    if is_new_model:  # whose other outputs would look like drift
+        return DriftWatch(*map(tonight.measure_again, (watch.healthy, watch.waiting, watch.alarming)))
+    if watch.healthy.features is None and tonight.parts:
+        # Tonight is the first night with features. They are worth losing up to half of the reference.
+        with_features = tonight.measure_again(watch.healthy)
+        if len(with_features) > len(watch.healthy) / 2:
+            watch.healthy = with_features
+    return watch
+
+
+def watch_drift(
+    stage: Path,
+    last: Run | None,
+    rows: RunRows,
+    is_new: np.ndarray,
+    is_new_model: bool,
+    *,
+    arrays: RowArrays,
+    reference: DriftSample | None,
+    accept: bool,
+) -> tuple[Drift, np.ndarray]:
+    """Test the rows that the mask `is_new` keeps, and stage what the next night needs.
+
+    Return the summary's entry, and the pool indexes of the rows that show a drift, the most typical first.
+    """
+    tonight = Tonight(rows, arrays.parts)
+    watch = _carried_over(last, tonight, is_new, is_new_model) if last else DriftWatch()
+    drift, drifted = judge_night(watch, tonight, is_new, reference, accept)
+    watch.write(stage)
+    if len(drifted):
+        write_rows(stage, rows, drifted)
+    return drift, rows.pool_indexes[drifted]

@@ -1,28 +1,26 @@
 """What a night finds by comparing with the one before: a new model, and drift.
 
-A *night* is one run of `distgini nightly`. It hands the next a `DriftWatch`: samples of rows, of which the
-healthy ones are the *reference* that new rows are tested against. To *stage* a file is to write it to
-`stage`, the folder of the night's unfinished results.
+A *night* is one run of `distgini nightly`. To *stage* a file is to write it to `stage`, the folder of the
+night's unfinished results.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from distgini.core import console
-from distgini.findings import drift_watch, model_changes
-from distgini.findings.drift_sample import DriftSample
-from distgini.findings.drift_watch import DriftWatch, Tonight
+from distgini.findings import model_changes
+from distgini.findings.drift_sample import DriftSample, RowArrays
+from distgini.findings.drift_watch import watch_drift
 from distgini.findings.model_changes import PredictionChanges
 from distgini.findings.row_pairs import RowPairs, are_other_rows, pair_rows
 from distgini.findings.rows import FreshRows
-from distgini.inference.columns import Part
 from distgini.labels.known import labels_and_truth
+from distgini.runs.drift_summary import Drift
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
-from distgini.runs.summary import Drift, ModelChanges
+from distgini.runs.summary import ModelChanges
 
 _STRAY_SHARE = 0.001  # of the rows, whose outputs another device may change without a new model
 
@@ -32,21 +30,6 @@ class NightFindings:
     model: ModelChanges | None  # None while the model is the same
     drift: Drift
     drifted_rows: np.ndarray  # by their positions in the pool, the most typical first
-
-
-def _carried_over(last: Run, tonight: Tonight, pairs: RowPairs, is_new_model: bool) -> DriftWatch:
-    """Return the last night's samples, with the outputs that tonight's model gives."""
-    watch = DriftWatch.read(last)
-    if not len(watch.healthy):  # a night of an earlier release
-        return DriftWatch(tonight.sample(~pairs.is_new))
-    if is_new_model:  # whose other outputs would look like drift
-        return DriftWatch(*map(tonight.measure_again, (watch.healthy, watch.waiting, watch.alarming)))
-    if watch.healthy.features is None and tonight.parts:
-        # Tonight is the first night with features. They are worth losing up to half of the reference.
-        with_features = tonight.measure_again(watch.healthy)
-        if len(with_features) > len(watch.healthy) / 2:
-            watch.healthy = with_features
-    return watch
 
 
 def _shared_rows(last: Run, rows: FreshRows) -> RowPairs:
@@ -83,14 +66,13 @@ def compare_with_last_night(
     run: Run,
     rows: FreshRows,
     *,
-    feature_parts: Sequence[Part],
+    arrays: RowArrays,
     reference: DriftSample | None,
     accept_drift: bool,
 ) -> NightFindings:
     """Compare tonight's rows with the last night's, and stage the lists and what the next night needs."""
-    tonight = Tonight(rows, feature_parts)
-    watch = DriftWatch()
     is_new = np.ones(len(rows), bool)
+    is_new_model = False
     model = None
     if last:
         pairs = _shared_rows(last, rows)
@@ -98,9 +80,7 @@ def compare_with_last_night(
         is_new_model = _is_new_model(last, run, pairs)
         if is_new_model:
             model = _write_model_changes(stage, rows, pairs)
-        watch = _carried_over(last, tonight, pairs, is_new_model)
-    drift, drifted = drift_watch.judge_night(watch, tonight, is_new, reference, accept_drift)
-    watch.write(stage)
-    if len(drifted):
-        drift_watch.write_rows(stage, rows, drifted)
-    return NightFindings(model, drift, rows.pool_indexes[drifted])
+    drift, drifted_rows = watch_drift(
+        stage, last, rows, is_new, is_new_model, arrays=arrays, reference=reference, accept=accept_drift
+    )
+    return NightFindings(model, drift, drifted_rows)

@@ -12,6 +12,7 @@ from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.report import night_wording, wording
 from distgini.report.slice_wording import slice_figures, slice_name
+from distgini.runs.drift_summary import is_alarm_on
 from distgini.runs.slice_summary import Slice
 from distgini.runs.summary import Changes, Summary
 
@@ -48,7 +49,7 @@ def _accuracy(summary: Summary) -> Answer:
 
 def _changes(changes: Changes) -> Answer:
     drift, model = changes["drift"], changes["model"]
-    is_alarm = drift["alarm"] or drift["earlier_alarm_stands"]
+    is_alarm = is_alarm_on(drift)
     if is_alarm:
         short = "Drift and a new model" if model else "Drift"
     elif model:
@@ -56,7 +57,7 @@ def _changes(changes: Changes) -> Answer:
     else:
         was_tested = "signals" in drift
         short = "No drift" if was_tested else "Nothing to report"
-    section = "drift" if drift["alarm"] else "history"
+    section = "drift" if is_alarm else "history"
     return Answer("What changed?", short, night_wording.news(changes), is_alarm, section)
 
 
@@ -79,7 +80,7 @@ def _weakness(slices: list[Slice]) -> Answer:
 def _next_step(summary: Summary, queue: pa.Table) -> Answer:
     question = "What next?"
     changes = summary.get("changes")
-    if changes and changes["drift"]["alarm"]:
+    if changes and is_alarm_on(changes["drift"]):
         advice = "Fix their source. If they are the new normal, run the night again with --accept-drift."
         return Answer(question, "Look at the drifted rows", [advice], section="drift")
     if not len(queue):

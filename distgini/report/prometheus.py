@@ -9,7 +9,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from distgini.core.errors import InputError
-from distgini.runs.summary import Drift, ModelChanges, Summary
+from distgini.runs.drift_summary import Drift, is_alarm_on, shown_signals
+from distgini.runs.summary import ModelChanges, Summary
 from distgini.storage.location import Location
 
 _FIRST_LINE = "# HELP distgini_"
@@ -78,11 +79,11 @@ def _run_gauges(summary: Summary, seconds: float) -> Iterator[_Gauge]:
 
 
 def _drift_gauges(drift: Drift | None) -> Iterator[_Gauge]:
-    is_alarm = drift is not None and (drift["alarm"] or drift["earlier_alarm_stands"])
+    is_alarm = drift is not None and is_alarm_on(drift)
     yield _single(
         "drift_alarm", "1 from a night that drifted until a healthy or an accepted one.", int(is_alarm)
     )
-    signals = drift.get("signals", {}) if drift else {}
+    signals = shown_signals(drift) if drift else {}
     distances = {name: figure["distance"] for name, figure in signals.items()}
     yield _by_label("drift_distance", "How far the new rows are from the reference.", "signal", distances)
     limits = {name: figure["limit"] for name, figure in signals.items()}

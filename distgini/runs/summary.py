@@ -5,6 +5,7 @@ An entry that is not required is missing from the runs of earlier releases, or a
 
 from typing import Any, Literal, NotRequired, TypedDict
 
+from distgini.runs.drift_summary import Drift
 from distgini.runs.slice_summary import Slice
 
 
@@ -47,36 +48,6 @@ class Comparison(TypedDict):
     difference_withheld: NotRequired[str | None]
     margin: NotRequired[float]
     labels_needed: NotRequired[int]
-
-
-class DriftFigure(TypedDict):
-    distance: float
-    limit: float
-    alarm: bool
-    before: NotRequired[float]  # the mean confidence, or the share of the class `grew_most`
-    now: NotRequired[float]
-    grew_most: NotRequired[str]
-
-
-class DriftSlice(TypedDict):
-    column: str
-    value: str
-    rows: int
-    distance: float
-    confidence_before: float
-    confidence_now: float
-
-
-class Drift(TypedDict):
-    alarm: bool
-    rows: int
-    untested: str | None
-    earlier_alarm_stands: bool
-    accepted: NotRequired[bool]
-    rows_tested: NotRequired[int]
-    reference_rows: NotRequired[int]
-    signals: NotRequired[dict[str, DriftFigure]]
-    slices: NotRequired[list[DriftSlice]]
 
 
 class ModelChanges(TypedDict):

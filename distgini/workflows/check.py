@@ -9,10 +9,10 @@ import numpy as np
 from distgini.core import console
 from distgini.core.errors import CheckFailed, InputError
 from distgini.core.types import UNKNOWN
-from distgini.findings import gate
+from distgini.findings import drift_gate, gate
 from distgini.findings.gate import Verdict
 from distgini.labels.store import LabelStore
-from distgini.report import junit, night_wording
+from distgini.report import drift_wording, junit
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.storage.location import Location
@@ -43,23 +43,6 @@ def _regressions(rows: RankedRows, labels: np.ndarray, baseline_path: str | None
     return gate.max_regressions(gate.compare_runs(rows, labels, baseline_rows, baseline_labels), most)
 
 
-def _drift(run: Run) -> Verdict:
-    """Pass if no drift alarm is on, unless the run has new rows that could not be tested."""
-    changes = run.summary.get("changes")
-    drift = changes.get("drift") if changes else None
-    if not drift:
-        return Verdict(
-            False,
-            "drift was not tested. That takes `distgini nightly`, and an earlier night or a --reference.",
-        )
-    is_quiet = not (drift["alarm"] or drift["earlier_alarm_stands"])
-    was_tested = "signals" in drift
-    # There were no new rows, or --accept-drift made them the reference.
-    needed_no_test = not drift["rows"] or "accepted" in drift
-    passed = is_quiet and (was_tested or needed_no_test)
-    return Verdict(passed, " ".join(night_wording.drift_sentences(drift)))
-
-
 def check(
     run_path: str,
     *,
@@ -84,7 +67,8 @@ def check(
         if max_regressions is not None:
             verdicts["max-regressions"] = _regressions(rows, labels, baseline_path, max_regressions)
     if no_drift:
-        verdicts["no-drift"] = _drift(run)
+        drift = drift_gate.drift_of(run)
+        verdicts["no-drift"] = Verdict(drift_gate.passes(drift), drift_wording.gate_message(drift))
 
     for name, verdict in verdicts.items():
         outcome = "PASS" if verdict.passed else "FAIL"

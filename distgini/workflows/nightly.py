@@ -11,8 +11,7 @@ from dataclasses import replace
 
 from distgini.core import console
 from distgini.core.errors import InputError
-from distgini.core.types import EMBEDDINGS, FEATURES
-from distgini.findings.drift_sample import DriftSample
+from distgini.findings.drift_sample import DriftSample, RowArrays
 from distgini.findings.night import compare_with_last_night
 from distgini.methods import catalogue
 from distgini.options.ranking import QueueOptions
@@ -43,13 +42,12 @@ def _compare_nights(
     last = Run.latest_in(inputs.folder.location)  # read again, now that the workspace is locked
     id_hashes = changes.save_id_hashes(inputs.pool, inputs.folder.cache)
     tonight.manifest = replace(tonight.manifest, id_hashes=id_hashes)
-    has_features = computed.pool.names & {FEATURES, EMBEDDINGS}
     findings = compare_with_last_night(
         job.stage,
         last,
         tonight,
         ranked.rows,
-        feature_parts=computed.pool.parts if has_features else (),
+        arrays=RowArrays.of(computed.pool, computed.are_logits),
         reference=reference,
         accept_drift=accept_drift,
     )
