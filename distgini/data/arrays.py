@@ -30,9 +30,13 @@ class Array(Protocol):
         """Read the rows from `start` up to `stop`. Text and encoded images come as object arrays."""
 
 
+def _check_size(array: Array, name: object) -> None:
+    limits.check(name, math.prod(array.shape) * array.dtype.itemsize, limits.UNPACKED_BYTES, "unpacked bytes")
+
+
 def read_all(array: Array, name: object) -> np.ndarray:
     """Read a whole array, unless it is past the size limit. `name` is for the error message."""
-    limits.check(name, math.prod(array.shape) * array.dtype.itemsize, limits.UNPACKED_BYTES, "unpacked bytes")
+    _check_size(array, name)
     return array.read(0, array.shape[0])
 
 
@@ -153,9 +157,20 @@ class TextRows:
         return np.array([row.encode(errors="replace") for row in rows], object)
 
 
+def text_of_rows(array: Array, start: int, stop: int) -> pa.Array:
+    """Read some rows of a column as text.
+
+    A column that keeps its text in Arrow has a method `read_text`, which spares the way through Python's
+    strings. That returns None where it cannot.
+    """
+    cells = array.read_text(start, stop) if hasattr(array, "read_text") else None
+    return as_text(array.read(start, stop)) if cells is None else cells
+
+
 def read_text(array: Array, name: object) -> pa.Array:
-    """Read a whole column as text."""
-    return as_text(read_all(array, name))
+    """Read a whole column as text, unless it is past the size limit. `name` is for the error message."""
+    _check_size(array, name)
+    return text_of_rows(array, 0, array.shape[0])
 
 
 def is_plain(array: Array, n_rows: int) -> bool:

@@ -28,13 +28,13 @@ from distgini.data.formats.suffixes import (
     RECORD_SUFFIXES,
     TABLE_SUFFIXES,
 )
+from distgini.data.id_search import IdSearch
 from distgini.data.row_files import TextArray, open_sources
 from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, Content, FileSchema
-from distgini.data.source import Source, in_column_order, positional_ids
+from distgini.data.source import ID_BLOCK, Source, in_column_order, positional_ids
 from distgini.storage.location import File, Location
-from distgini.storage.shards import file_digest, fingerprint
+from distgini.storage.shards import Cache, file_digest, fingerprint
 
-_ID_BLOCK = 1 << 17
 _MOST_REPEATS = 1 << 10  # of the repeated hashes, only so many are looked up
 _TEXTS = (*TABLE_SUFFIXES, *RECORD_SUFFIXES, ".parquet", ".arrow", *ARCHIVE_SUFFIXES)
 # The files that count as data, by what the rows are to be read as.
@@ -67,8 +67,14 @@ class Selection(NamedTuple):
 
 
 def _rows_within(rows: np.ndarray, first: int, source: Source) -> np.ndarray:
-    """Return those pool indexes that lie in a source which starts at `first`, as indexes into the source."""
-    return rows[(rows >= first) & (rows < first + len(source))] - first
+    """Return those ascending rows that lie in a source which starts at `first`, counted from there."""
+    low, high = np.searchsorted(rows, [first, first + len(source)])
+    return rows[low:high] - first
+
+
+def _is_range(rows: np.ndarray) -> bool:
+    """Return whether there are rows, and each follows directly on the one before."""
+    return len(rows) > 0 and rows[-1] - rows[0] == len(rows) - 1 and bool((rows[1:] > rows[:-1]).all())
 
 
 class Dataset:
@@ -82,10 +88,12 @@ class Dataset:
         choices: ColumnChoices = NO_CHOICES,
         previous_names: Mapping[str, str] | None = None,
         column_order: Sequence[str] = (),
+        cache: Cache | None = None,
     ) -> None:
         """`previous_names` maps a file's address to the name that it had in an earlier run.
 
-        Tables are read in `column_order`, or else in the order of the first one's columns.
+        Tables are read in `column_order`, or else in the order of the first one's columns. Text files
+        that have been parsed before are taken from `cache`, to which nothing is written here.
         """
         self._paths = paths
         self.content = content
@@ -94,7 +102,7 @@ class Dataset:
         # Tells whether a touched file still has its content. Whoever hashes the files replaces it.
         self.has_same_content: Callable[[File], bool] = lambda file: False
         self.files = [input_file.file for input_file in self.input_files]
-        sources = open_sources(self.input_files, content, trust, choices)
+        sources = open_sources(self.input_files, content, trust, choices, cache)
         self.sources = [source for source in sources if len(source)]
         if not self.sources:
             raise InputError(f"{', '.join(paths)}: is empty; it has no rows to rank.")
@@ -106,6 +114,7 @@ class Dataset:
                 self.files += [file for file in source.data.files if file.size]
         # The pool index of each source's first row, and at the end the number of rows.
         self.starts = np.cumsum([0, *map(len, self.sources)])
+        self.id_search = IdSearch(len(self), self.text)
         if content in ("outputs", "features"):
             self._check_outputs()
         if self.has("id"):
@@ -168,9 +177,7 @@ class Dataset:
 
     def id_hashes(self) -> np.ndarray:
         """Return the sorted uint64 hashes of all ids."""
-        keys = np.empty(len(self), np.uint64)
-        for start, ids in self.id_blocks():
-            keys[start : start + len(ids)] = tie_keys(ids, 0)
+        keys = self.all_tie_keys(0)
         keys.sort()
         return keys
 
@@ -194,9 +201,17 @@ class Dataset:
                     )
                 first_rows[row_id] = row
 
+    def keep_parsed(self, cache: Cache) -> None:
+        """Store the columns of the text files in the cache of a locked folder, for later runs."""
+        for source in self.sources:
+            if source.held:
+                source.held.keep_in(cache)
+
     def remember_content(self) -> None:
         """Hash the local files, so that `check_unchanged` can tell a chown or chmod from a new content."""
-        digests = {file: file_digest(file.location) for file in self.files if not file.location.scheme}
+        known = {source.file: source.content_digest for source in self.sources}
+        local_files = [file for file in self.files if not file.location.scheme]
+        digests = {file: known.get(file) or file_digest(file.location) for file in local_files}
         self.has_same_content = lambda file: digests.get(file) == file_digest(file.location)
 
     def _list_remote_files(self) -> dict[Location, File]:
@@ -261,8 +276,8 @@ class Dataset:
     def id_blocks(self) -> Iterator[tuple[int, pa.Array]]:
         """Yield all ids in blocks, each with the pool index of its first row."""
         for start, source in zip(self.starts.tolist(), self.sources, strict=False):
-            for first in range(0, len(source), _ID_BLOCK):
-                yield start + first, source.ids(first, min(first + _ID_BLOCK, len(source)))
+            for first in range(0, len(source), ID_BLOCK):
+                yield start + first, source.ids(first, min(first + ID_BLOCK, len(source)))
 
     def text(self, role: str, rows: np.ndarray) -> pa.Array:
         """Return the `id`, `attack` or `source` of ascending rows, with "" where a file lacks the column."""
@@ -280,7 +295,7 @@ class Dataset:
             if values is None:
                 parts.append(pa.repeat("", len(source_rows)))
             else:
-                parts.append(values.take(source_rows - start))
+                parts.append(values if _is_range(source_rows) else values.take(source_rows - start))
         return pa.concat_arrays(parts) if parts else pa.array([], pa.string())
 
     @cached_property
@@ -297,9 +312,26 @@ class Dataset:
         file_names = pa.array([source.name for source in self.sources]).take(source_indexes)
         return positional_ids(file_names, rows - self.starts[source_indexes])
 
+    def all_tie_keys(self, seed: int) -> np.ndarray:
+        """Return the `tie_keys` of all rows, in a new array."""
+        keys = np.empty(len(self), np.uint64)
+        for first, source in zip(self.starts.tolist(), self.sources, strict=False):
+            for start in range(0, len(source), ID_BLOCK):
+                stop = min(start + ID_BLOCK, len(source))
+                keys[first + start : first + stop] = source.tie_keys(start, stop, seed)
+        return keys
+
     def tie_keys(self, rows: np.ndarray, seed: int) -> np.ndarray:
         """Return a hash of each row's id and the seed, which orders rows of equal score."""
-        return tie_keys(self.ids(rows), seed)
+        if not _is_range(rows):
+            return tie_keys(self.ids(rows), seed)
+        if len(rows) == len(self):
+            return self.all_tie_keys(seed)
+        parts = []
+        for first, source in self._sources_between(rows):
+            start, stop = max(int(rows[0]) - first, 0), min(int(rows[-1]) + 1 - first, len(source))
+            parts.append(source.tie_keys(start, stop, seed))
+        return np.concatenate(parts)
 
     def attacks(self, rows: np.ndarray) -> pa.Array | None:
         return self.text("attack", rows) if self.has("attack") else None
@@ -311,12 +343,7 @@ class Dataset:
 
     def find(self, ids: pa.Array) -> np.ndarray:
         """Return the row that has exactly each id, or −1 where none has. An id may be asked for twice."""
-        encoded = pc.dictionary_encode(ids, null_encoding="encode")
-        rows = np.full(len(encoded.dictionary), -1)
-        for start, block in self.id_blocks():
-            id_indexes = pc.index_in(block, value_set=encoded.dictionary).fill_null(-1).to_numpy()
-            rows[id_indexes[id_indexes >= 0]] = start + np.flatnonzero(id_indexes >= 0)
-        return rows[encoded.indices.to_numpy()]
+        return self.id_search.find(ids)
 
     def id_of(self, row: int) -> str:
         return str(self.text("id", np.array([row]))[0].as_py())
@@ -331,7 +358,11 @@ class Dataset:
 
     def has(self, role: str) -> bool:
         """Return whether any file has a column with this role, such as "id" or "labels"."""
-        return any(role in source.role_columns for source in self.sources)
+        return role in self._roles
+
+    @cached_property
+    def _roles(self) -> set[str]:
+        return {role for source in self.sources for role in source.role_columns}
 
     def chunks(self, max_rows: int, images: bool = True, multiple: int = 1) -> Iterator[tuple[int, Chunk]]:
         """Yield every row once, in chunks with their first pool index.

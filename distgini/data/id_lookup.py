@@ -5,7 +5,7 @@ the pool, and a file's *address* is its full path, which stays the same when its
 *index* is the column that a data frame writes before its own.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -16,12 +16,13 @@ from distgini.core.errors import InputError, format_list
 from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset, FileSpan
 
-_LOOKUP_ROWS = 1 << 20
-
 
 def _normalize(ids: pa.Array) -> pa.Array:
     """Normalise accents and path separators, which macOS and Windows spell differently."""
-    return pc.replace_substring(pc.utf8_normalize(pc.utf8_trim_whitespace(ids), "NFC"), "\\", "/")
+    ids = pc.utf8_trim_whitespace(ids)
+    if not pc.all(pc.string_is_ascii(ids), min_count=0).as_py():  # checking is much quicker than normalising
+        ids = pc.utf8_normalize(ids, "NFC")
+    return pc.replace_substring(ids, "\\", "/")
 
 
 def _stem(ids: pa.Array) -> pa.Array:
@@ -30,26 +31,6 @@ def _stem(ids: pa.Array) -> pa.Array:
 
 def _base_name(ids: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(_stem(ids), r"^.*/", "")
-
-
-def _find_by_spelling(
-    pool: Dataset, ids: pa.Array, respell: Callable[[pa.Array], pa.Array], role: str = "id"
-) -> np.ndarray:
-    """Return the row whose id equals each of these after `respell`, or −1 where none or several do.
-
-    `role` says which of the pool's columns is searched: "id" or "index".
-    """
-    encoded = respell(ids).dictionary_encode()
-    rows = np.full(len(encoded.dictionary), -1)
-    hits = np.zeros(len(encoded.dictionary), np.int32)
-    step = max(_LOOKUP_ROWS, len(ids) // 4)
-    for start in range(0, len(pool), step):
-        block = pool.text(role, np.arange(start, min(start + step, len(pool))))
-        id_indexes = pc.index_in(respell(block), value_set=encoded.dictionary).fill_null(-1).to_numpy()
-        is_wanted = id_indexes >= 0
-        rows[id_indexes[is_wanted]] = start + np.flatnonzero(is_wanted)
-        np.add.at(hits, id_indexes[is_wanted], 1)
-    return np.where(hits == 1, rows, -1)[encoded.indices.to_numpy()]
 
 
 def _split_positional(ids: pa.Array) -> tuple[pa.Array, np.ndarray]:
@@ -107,7 +88,7 @@ def _find_loosely(pool: Dataset, ids: pa.Array) -> tuple[np.ndarray, str] | None
     for part, shorten, style_of in attempts:
         stay_distinct = len(shorten(ids).unique()) == len(ids.unique())
         if stay_distinct and style_of(ids) != style_of(pool_sample):
-            rows = _find_by_spelling(pool, ids, shorten)
+            rows = pool.id_search.find(ids, shorten)
             if (rows >= 0).any():
                 return rows, f"by id without its {part}"
     return None
@@ -118,13 +99,13 @@ def find_by_id(pool: Dataset, ids: pa.Array, loosely: bool = True) -> tuple[np.n
 
     If no id matches as it is, `loosely` tries again without extensions and folders.
     """
-    rows = _find_by_spelling(pool, ids, lambda same: same) if pool.has("id") else np.full(len(ids), -1)
+    rows = pool.id_search.find(ids) if pool.has("id") else np.full(len(ids), -1)
     missing = np.flatnonzero(rows < 0)
     if len(missing):
         rows[missing] = find_by_position(pool.file_spans, ids.take(missing))
     missing = np.flatnonzero(rows < 0)
     if len(missing):
-        rows[missing] = _find_by_spelling(pool, ids.take(missing), _normalize)
+        rows[missing] = pool.id_search.find(ids.take(missing), _normalize)
     # If some ids match, the rest stay unmatched. Else a deleted cat/1.jpg would pass its label to dog/1.jpg.
     none_matches = len(ids) > 0 and (rows < 0).all()
     if none_matches and loosely and pool.has("id"):
@@ -135,7 +116,7 @@ def find_by_id(pool: Dataset, ids: pa.Array, loosely: bool = True) -> tuple[np.n
 def find_by_index(pool: Dataset, index: pa.Array) -> np.ndarray:
     """Return the row, or −1, for each entry of a data frame's index, by the pool's ids or its own index."""
     role = "id" if pool.has("id") else "index"
-    return _find_by_spelling(pool, index, _normalize, role) if pool.has(role) else np.full(len(index), -1)
+    return pool.id_search.find(index, _normalize, role) if pool.has(role) else np.full(len(index), -1)
 
 
 def warn_about_order(pool: Dataset, name: object) -> None:

@@ -21,6 +21,7 @@ from distgini.data.schema import names
 from distgini.data.schema.file_schema import NONE, ColumnChoices, Content, FileSchema
 from distgini.data.source import Source, open_source
 from distgini.storage.location import File
+from distgini.storage.shards import Cache
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,11 @@ def _source_of_files(input_files: Sequence[InputFile], content: Content, choices
 
 
 def open_sources(
-    input_files: Sequence[InputFile], content: Content, trust: bool, choices: ColumnChoices
+    input_files: Sequence[InputFile],
+    content: Content,
+    trust: bool,
+    choices: ColumnChoices,
+    cache: Cache | None,
 ) -> Iterator[Source]:
     """Open each file as a source. Consecutive files that are one row each make one source together."""
 
@@ -128,4 +133,4 @@ def open_sources(
         if are_rows:
             yield _source_of_files(list(group), content, choices)
         else:
-            yield from (open_source(input_file, content, trust, choices) for input_file in group)
+            yield from (open_source(input_file, content, trust, choices, cache) for input_file in group)

@@ -6,16 +6,17 @@ Rows that an attack made also have the roles "attack", its name, and "source", t
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distgini.algorithms.ties import tie_keys
 from distgini.core import console, limits
-from distgini.core.cells import as_text
 from distgini.core.errors import InputError, format_list, format_shape, parsing
+from distgini.core.types import Arrays
 from distgini.data.arrays import (
     ENCODED,
     Array,
@@ -24,17 +25,23 @@ from distgini.data.arrays import (
     TextRows,
     UnreadableArray,
     is_plain,
+    text_of_rows,
 )
 from distgini.data.discover import InputFile
-from distgini.data.formats import open_arrays, table
+from distgini.data.formats import table
 from distgini.data.formats.table import TextColumn
 from distgini.data.formats.table_layout import HeaderHints
+from distgini.data.parse_cache import ParsedFile, Reading, WhatToStore, parse_once
 from distgini.data.path_tables import listed_files
 from distgini.data.schema import names
 from distgini.data.schema.column import Column
 from distgini.data.schema.file_schema import ColumnChoices, Content, FileSchema, infer_schema
+from distgini.storage.held_file import HeldFile
 from distgini.storage.location import File
-from distgini.storage.shards import fingerprint
+from distgini.storage.shards import Cache, fingerprint
+
+ID_BLOCK = 1 << 17  # so many ids are made or read at a time
+_ID_HASHES = "id hashes"  # the name of an array in a cached file
 
 
 @dataclass(frozen=True)
@@ -49,6 +56,8 @@ class Source:
     role_columns: dict[str, Array] = field(default_factory=dict)  # id, labels, attack, source, index
     class_names: tuple[str, ...] = ()
     other_columns: dict[str, Array] = field(default_factory=dict)  # by title: those that may be metadata
+    held: HeldFile | None = None  # the cached file of a parsed text file's columns
+    content_digest: str | None = None  # of a file that has one of those
 
     def __len__(self) -> int:
         return self.data.shape[0]
@@ -56,7 +65,7 @@ class Source:
     @cached_property
     def schema_digest(self) -> str:
         """A hash of every decision on how the file is read, for cache keys."""
-        return fingerprint(asdict(self.schema))
+        return fingerprint(vars(self.schema))
 
     @property
     def is_encoded(self) -> bool:
@@ -80,19 +89,29 @@ class Source:
         if array is None:
             return None
         with parsing(self.file, f"a file with an {role} column"):
-            return as_text(array.read(start, stop))
+            return text_of_rows(array, start, stop)
 
     def ids(self, start: int, stop: int) -> pa.Array:
         """Return the rows' ids: from the id column, or else as `<file>#<row>`."""
         stored_ids = self.text("id", start, stop)
         if stored_ids is None:
             return positional_ids(self.name, np.arange(start, stop))
-        first_blank = pc.index(stored_ids, "").as_py()
+        has_known_ids = self._stored_id_hashes is not None  # which were checked when they were stored
+        first_blank = -1 if has_known_ids else pc.index(stored_ids, "").as_py()
         if first_blank >= 0:
             raise InputError(
                 f"{self.where(start + first_blank)} has no id. Give every row one, or pass --id-column none."
             )
         return stored_ids
+
+    @property
+    def _stored_id_hashes(self) -> np.ndarray | None:
+        return self.held.arrays.get(_ID_HASHES) if self.held else None
+
+    def tie_keys(self, start: int, stop: int, seed: int) -> np.ndarray:
+        """Return the seeded hashes of the rows' ids. A cached file has those of the seed 0 ready."""
+        stored = self._stored_id_hashes if seed == 0 else None
+        return tie_keys(self.ids(start, stop), seed) if stored is None else stored[start:stop]
 
     def where(self, row: int) -> str:
         return where(self.file, self.data, row)
@@ -198,18 +217,74 @@ def _role_columns(file: File, arrays: dict[str, Array], schema: FileSchema, n_ro
     return columns
 
 
-def open_source(input_file: InputFile, content: Content, trust: bool, choices: ColumnChoices) -> Source:
-    """Open one file of a pool, and decide what each of its columns is."""
-    file = input_file.file
-    if content == "text" and file.location.suffix == ".txt" and not choices.data:
-        arrays = table.open_lines(file)
-    else:
-        arrays = open_arrays(file, trust, HeaderHints(choices.titles, holds_text=content == "text"))
+def _data_columns(arrays: dict[str, Array], choices: ColumnChoices) -> dict[str, Array]:
     # Only the data may have missing values. An id or a label such as "NA" stays as it is written.
-    data_arrays = _allowing_missing(arrays) if choices.allows_missing else arrays
-    with parsing(file, "data"):
-        schema = infer_schema(file, data_arrays, content, input_file.key, choices)
-    data = _data_array(file, data_arrays, schema)
+    return _allowing_missing(arrays) if choices.allows_missing else arrays
+
+
+def _infer_schema(
+    input_file: InputFile, content: Content, choices: ColumnChoices, arrays: dict[str, Array]
+) -> FileSchema:
+    with parsing(input_file.file, "data"):
+        return infer_schema(input_file.file, _data_columns(arrays, choices), content, input_file.key, choices)
+
+
+def _id_hashes(name: str, arrays: dict[str, Array], schema: FileSchema) -> Arrays:
+    """Return the hashes of a file's ids by the name of their array, or nothing if an id is missing."""
+    n_rows = arrays[schema.data[0]].shape[0]
+    hashes = np.empty(n_rows, np.uint64)
+    for start in range(0, n_rows, ID_BLOCK):
+        stop = min(start + ID_BLOCK, n_rows)
+        if schema.id is None:
+            ids = positional_ids(name, np.arange(start, stop))
+        else:
+            ids = text_of_rows(arrays[schema.id], start, stop)
+        if len(ids) != stop - start or pc.index(ids, "").as_py() >= 0:
+            return {}
+        hashes[start:stop] = tie_keys(ids, 0)
+    return {_ID_HASHES: hashes}
+
+
+def _what_to_store(
+    name: str, choices: ColumnChoices, arrays: dict[str, Array], schema: FileSchema
+) -> WhatToStore:
+    """Choose the columns to cache as numbers, which are those that `_data_array` reads so."""
+    data_arrays = _data_columns(arrays, choices)
+    if schema.content == "text" or schema.lists_files:
+        as_numbers = []
+    elif schema.content in ("records", "frame"):
+        as_numbers = [title for title in schema.data if Column(title, data_arrays[title]).is_numeric]
+    else:
+        as_numbers = list(schema.data)
+    columns = arrays | {title: data_arrays[title] for title in as_numbers}
+    return WhatToStore(columns, set(as_numbers), _id_hashes(name, arrays, schema))
+
+
+def _parse(
+    input_file: InputFile, content: Content, trust: bool, choices: ColumnChoices, cache: Cache | None
+) -> ParsedFile:
+    file = input_file.file
+    infer = partial(_infer_schema, input_file, content, choices)
+    if content == "text" and file.location.suffix == ".txt" and not choices.data:
+        lines = table.open_lines(file)
+        return ParsedFile(lines, infer(lines))
+    reading = Reading(
+        options=[content, input_file.name, input_file.key, vars(choices)],
+        hints=HeaderHints(choices.titles, holds_text=content == "text"),
+        infer_schema=infer,
+        what_to_store=partial(_what_to_store, input_file.name, choices),
+    )
+    return parse_once(file, trust, reading, cache)
+
+
+def open_source(
+    input_file: InputFile, content: Content, trust: bool, choices: ColumnChoices, cache: Cache | None = None
+) -> Source:
+    """Open one file of a pool, and decide what each of its columns is. `cache` may have it parsed."""
+    file = input_file.file
+    parsed = _parse(input_file, content, trust, choices, cache)
+    arrays, schema = parsed.columns, parsed.schema
+    data = _data_array(file, _data_columns(arrays, choices), schema)
     n_rows = data.shape[0]
     limits.check(file, n_rows, limits.ROWS, "rows")
 
@@ -231,4 +306,6 @@ def open_source(input_file: InputFile, content: Content, trust: bool, choices: C
         role_columns=role_columns,
         class_names=class_names,
         other_columns=other_columns,
+        held=parsed.held,
+        content_digest=parsed.content_digest,
     )

@@ -1,7 +1,7 @@
 """An account of what became of each file's labels."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from distgini.core import console
@@ -24,7 +24,7 @@ class MatchCounts:
         return self.read - self.matched
 
     def summary(self) -> dict[str, Any]:
-        return asdict(self) | {"ignored": self.ignored}
+        return vars(self) | {"ignored": self.ignored}
 
     def __str__(self) -> str:
         reading = f" ({self.reading})" if self.reading else ""

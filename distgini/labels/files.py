@@ -10,12 +10,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from distgini.core.cells import as_text
 from distgini.core.errors import InputError, parsing
-from distgini.data.arrays import StackedColumns, read_all
+from distgini.data.arrays import Array, StackedColumns, read_all, read_text
 from distgini.data.discover import InputFile
-from distgini.data.formats import open_arrays, records
+from distgini.data.formats import records
 from distgini.data.formats.table_layout import HeaderHints
+from distgini.data.parse_cache import Reading, parse_once
 from distgini.data.row_digests import DIGEST_COLUMN, parse_digest
 from distgini.data.schema import names
 from distgini.data.schema.column import Column
@@ -23,6 +23,8 @@ from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, FileSche
 from distgini.data.source import where
 from distgini.labels import journal, json_lines, label_studio
 from distgini.labels.records import LabelRecord
+from distgini.storage.held_file import HeldFile
+from distgini.storage.shards import Cache
 from distgini.tasks.base import Task
 
 _EXPORT_COLUMNS = {"id", "predicted", "confidence", "label", "correct"}
@@ -44,6 +46,20 @@ class LabelFile:
     has_exact_ids: bool = False  # distgini wrote them, so they are never matched loosely
     records: Sequence[LabelRecord] | None = None  # if distgini collected the labels, and so knows their times
     n_blank_lines: int = 0  # of a queue, which have no record
+    held: HeldFile | None = None  # the cached file of a parsed table's columns
+
+    @property
+    def first_line_id(self) -> str | None:
+        """The title above the ids, if the line that was taken for the header may really be a label."""
+        schema = self.schema
+        is_pair = self.ids is not None and len(schema.columns) == 2 and self.values.dtype == object
+        return schema.id if is_pair and schema.data != ("label",) else None
+
+    @property
+    def ids_to_find(self) -> list[pa.Array]:
+        """All that matching the file will look for among a pool's ids."""
+        first_line = None if self.first_line_id is None else pa.array([self.first_line_id])
+        return [ids for ids in (self.index if self.ids is None else self.ids, first_line) if ids is not None]
 
     @property
     def is_export(self) -> bool:
@@ -102,17 +118,24 @@ def _from_label_studio(name: str, tasks: list[label_studio.LabelledTask]) -> Lab
     )
 
 
-def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices) -> LabelFile:
+def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices, cache: Cache | None) -> LabelFile:
     file = input_file.file
-    arrays = open_arrays(file, trust, HeaderHints(ColumnChoices(choices.id, choices.label).titles))
+
+    def infer_schema(arrays: dict[str, Array]) -> FileSchema:
+        with parsing(file, "labels"):
+            return infer_label_schema(file, arrays, input_file.key, choices)
+
+    hints = HeaderHints(ColumnChoices(choices.id, choices.label).titles)
+    reading = Reading(["labels", input_file.key, vars(choices)], hints, infer_schema)
+    parsed = parse_once(file, trust, reading, cache)
+    arrays, schema = parsed.columns, parsed.schema
 
     def text_column(name: str | None) -> pa.Array | None:
         if name is None or name not in arrays:
             return None
-        return as_text(read_all(arrays[name], file))
+        return read_text(arrays[name], file)
 
     with parsing(file, "labels"):
-        schema = infer_label_schema(file, arrays, input_file.key, choices)
         columns = [Column(name, arrays[name]) for name in schema.data]
         array = columns[0].array
         if len(columns) > 1:
@@ -144,11 +167,17 @@ def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices) -> L
         index=index,
         digests=None if digests is None else _parse_digests(digests.to_pylist(), describe_row),
         has_exact_ids=is_from_distgini,
+        held=parsed.held,
     )
 
 
-def read_label_file(input_file: InputFile, trust: bool, choices: ColumnChoices = NO_CHOICES) -> LabelFile:
-    """Read a table or an array of labels, an export of Label Studio, or a journal."""
+def read_label_file(
+    input_file: InputFile, trust: bool, choices: ColumnChoices = NO_CHOICES, cache: Cache | None = None
+) -> LabelFile:
+    """Read a table or an array of labels, an export of Label Studio, or a journal.
+
+    A table that has been parsed before is taken from `cache`, to which nothing is written here.
+    """
     file = input_file.file
     if json_lines.has_header(file):
         return from_records(str(file), journal.read_journal(file.location))
@@ -157,4 +186,4 @@ def read_label_file(input_file: InputFile, trust: bool, choices: ColumnChoices =
             tasks = records.load(file)
             if label_studio.is_export(tasks):
                 return _from_label_studio(str(file), label_studio.labelled_tasks(file, tasks, choices.label))
-    return _from_table(input_file, trust, choices)
+    return _from_table(input_file, trust, choices, cache)

@@ -60,11 +60,9 @@ def find_recorded_rows(pool: PoolIds, records: Sequence[LabelRecord]) -> np.ndar
 def _with_first_line(pool: Dataset, file: LabelFile) -> LabelFile:
     """Restore a first line that was taken for the header, if it begins with an id of the pool."""
     schema, ids = file.schema, file.ids
-    if ids is None or len(schema.columns) != 2 or schema.id is None or file.values.dtype != object:
+    if ids is None or file.first_line_id is None:
         return file
-    if schema.data == ("label",):
-        return file
-    first_id = pa.array([schema.id])
+    first_id = pa.array([file.first_line_id])
     [row], _ = id_lookup.find_by_id(pool, first_id, loosely=False)
     if row < 0:
         return file

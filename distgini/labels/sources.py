@@ -17,6 +17,7 @@ from distgini.labels.typed import TypedLabels
 from distgini.runs.run import QUEUE_CSV, home_folder
 from distgini.storage.folder import JOURNAL, LEDGER
 from distgini.storage.location import Location
+from distgini.storage.shards import Cache
 
 _FOLDER_NAME, _JOURNAL_NAME = JOURNAL.split("/")
 
@@ -42,6 +43,7 @@ class LabelSources:
 
     def __init__(self, home: Location, paths: Sequence[str], trust: bool, choices: ColumnChoices) -> None:
         self._home = home
+        self._cache = Cache.of_folder(home)
         self._folders: dict[Location, LabelFolder] = {}
         self._folder_of_file: dict[str, LabelFolder] = {}  # for journals and queues, by the file's name
 
@@ -97,7 +99,7 @@ class LabelSources:
         else:
             if json_lines.has_header(input_file.file):
                 self._folder_of_file[str(location)] = self._folder(location.parent)
-            file = files.read_label_file(input_file, trust, choices)
+            file = files.read_label_file(input_file, trust, choices, self._cache)
         if file.ids is None and file.index is None:
             raise InputError(
                 f"{file.name}: has no ids. --labels takes the columns `id` and `label`; see --id-column."

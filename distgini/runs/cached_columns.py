@@ -109,7 +109,8 @@ def load_saved_parts(run: Run, trust: bool) -> tuple[Sequence[Part], list[File]]
         columns = from_files(outputs, None)
         if not run.manifest.embeddings:
             return columns.parts, outputs.files
-        vectors = Dataset(run.manifest.embeddings, trust, "features", replace(outputs.choices, data=()))
+        choices = replace(outputs.choices, data=())
+        vectors = Dataset(run.manifest.embeddings, trust, "features", choices, cache=run.folder.cache)
         rows = joining.align_rows(vectors, outputs)
         columns = joining.join_columns(
             columns, from_files(vectors, None), [FEATURES], ColumnSelector(), "--embeddings", rows

@@ -87,4 +87,5 @@ def reopen_pool(run: Run, trust: bool, paths: list[str] | None = None) -> Datase
     """Open the run's pool as the run read it, from `paths` if it has moved."""
     pool = run.manifest.pool
     assert pool, "the callers look first whether the run recorded its pool"
-    return Dataset(paths or pool.paths, trust, pool.content, pool.choices, PreviousFileNames([run]).names)
+    names = PreviousFileNames([run]).names
+    return Dataset(paths or pool.paths, trust, pool.content, pool.choices, names, cache=run.folder.cache)

@@ -76,7 +76,7 @@ class Folder:
 
     def __init__(self, location: Location, kind: str) -> None:
         self.location, self.kind = location, kind
-        self.cache = Cache(location / "shards")
+        self.cache = Cache.of_folder(location)
         # Once the folder is claimed, this raises if another run has taken over its lock.
         self.check_held: Callable[[], None] = lambda: None
 

@@ -5,6 +5,7 @@ computed again. Its record batch's metadata hold an XXH3 checksum of the name an
 """
 
 import json
+import math
 import re
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -41,7 +42,7 @@ def digest(*pieces: Any) -> str:
 def file_digest(location: Location) -> str:
     hasher = xxhash.xxh3_128()
     with location.open() as stream:
-        while block := stream.read(1 << 22):
+        while block := stream.read(1 << 18):
             hasher.update(block)
     return hasher.hexdigest()
 
@@ -87,6 +88,10 @@ class ArrowFile:
 
     def save(self, arrays: Arrays, metadata: Any = (), by_row: bool = False) -> None:
         """Write the arrays: with `by_row` as the columns of a table, and else all in a single row."""
+        self.location.write(*self.encode(arrays, metadata, by_row))
+
+    def encode(self, arrays: Arrays, metadata: Any = (), by_row: bool = False) -> list[Any]:
+        """Return the bytes that `save` writes, in pieces."""
         arrays = arrays or {"none": np.empty(0)}  # a record batch needs a column
         columns = [_column(name, array, by_row) for name, array in arrays.items()]
         schema = pa.schema([field for field, _ in columns], metadata={_METADATA_KEY: json.dumps(metadata)})
@@ -96,29 +101,29 @@ class ArrowFile:
             writer.write_batch(batch, custom_metadata={"checksum": _MARK + b"0" * _DIGITS})
         # The zeros only reserve the place of the checksum, which is written there now.
         before, _, after = _around_checksum(sink.getvalue())
-        self.location.write(before, self._checksum(before, after), after)
+        return [before, self._checksum(before, after), after]
 
     def _checksum(self, before: memoryview, after: memoryview) -> bytes:
         return digest(self.name.encode(), before, after).encode()
 
-    def _open(self) -> Any:
-        """Return an Arrow reader of the file, or raise `DamagedShard`."""
+    def read_checked(self) -> pa.Buffer:
+        """Return the file's bytes, mapped where it is local, or raise `DamagedShard`."""
         try:
             with self.location.map() as stream:
                 content = stream.read_buffer()
         except FileNotFoundError:
             raise DamagedShard(f"{self.location} has disappeared.") from None
         if self.verified and content[-6:].to_pybytes() == b"ARROW1":  # it has not been cut short since
-            return pa.ipc.open_file(content)
+            return content
         before, checksum, after = _around_checksum(content)
         if checksum != self._checksum(before, after):
             raise DamagedShard(f"{self.location} fails its checksum.")
-        return pa.ipc.open_file(content)
+        return content
 
     def metadata(self) -> Any:
         """Return what was saved beside the arrays, or None if the file is missing or damaged."""
         try:
-            return json.loads(self._open().schema.metadata[_METADATA_KEY])
+            return json.loads(pa.ipc.open_file(self.read_checked()).schema.metadata[_METADATA_KEY])
         except DamagedShard:
             return None
 
@@ -127,16 +132,26 @@ class ArrowFile:
 
     def load(self) -> Arrays:
         """Return the arrays read-only, mapped from the file where it is local."""
-        batch = self._open().get_batch(0)
-        arrays = {}
-        for field, values in zip(batch.schema, batch.columns, strict=True):
-            shape = json.loads(field.metadata[b"shape"])
-            dtype = field.metadata[b"dtype"].decode()
-            data = values.buffers()[-1] or b""
-            array = np.frombuffer(data, dtype, int(np.prod(shape))).reshape(shape)
-            array.flags.writeable = False
-            arrays[field.name] = array
-        return arrays
+        return _arrays_of(pa.ipc.open_file(self.read_checked()))
+
+
+def _arrays_of(reader: pa.RecordBatchFileReader) -> Arrays:
+    batch = reader.get_batch(0)
+    arrays = {}
+    for field, values in zip(batch.schema, batch.columns, strict=True):
+        description = field.metadata
+        shape = json.loads(description[b"shape"].decode())
+        data = values.buffers()[-1] or b""
+        array = np.frombuffer(data, description[b"dtype"].decode(), math.prod(shape)).reshape(shape)
+        array.flags.writeable = False
+        arrays[field.name] = array
+    return arrays
+
+
+def decode(content: pa.Buffer) -> tuple[Arrays, Any]:
+    """Return the read-only arrays and the metadata in the bytes of an `ArrowFile`."""
+    reader = pa.ipc.open_file(content)
+    return _arrays_of(reader), json.loads(reader.schema.metadata[_METADATA_KEY])
 
 
 def _around_checksum(content: pa.Buffer) -> tuple[memoryview, bytes, memoryview]:
@@ -168,6 +183,11 @@ class Cache:
     def __init__(self, location: Location) -> None:
         self.location = location
         self.used: set[str] = set()
+
+    @classmethod
+    def of_folder(cls, folder: Location) -> "Cache":
+        """Return the cache of a run folder or a workspace."""
+        return cls(folder / "shards")
 
     def existing(self, name: str) -> ArrowFile:
         """Return a file of the cache without marking it as used, so that it may be deleted after the run."""

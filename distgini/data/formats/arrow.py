@@ -143,6 +143,14 @@ class Column:
             return np.empty((0, *self.shape[1:]))
         return _to_numpy(self, self.arrow(start, stop), start)
 
+    def read_text(self, start: int, stop: int) -> pa.Array | None:
+        """Return a column of strings with "" for a null, or None for any other column."""
+        if stop <= start or self.dtype != object:
+            return None
+        values = self.arrow(start, stop)
+        is_text = pa.types.is_string(values.type) or pa.types.is_large_string(values.type)
+        return values.cast(pa.string()).fill_null("") if is_text else None
+
 
 def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
     """Convert a slice of a column, which begins at row `start`, to an array with the column's row shape."""

@@ -95,6 +95,12 @@ def _load_column(file: File, name: str) -> Any:
     return columns[name]
 
 
+def unreadable_column(file: File, name: str, n_rows: int) -> UnreadableArray:
+    return UnreadableArray(
+        (n_rows,), f"{file}: the lists under {name!r} differ in length, or hold no numbers."
+    )
+
+
 def open_records(file: File, _trust: bool) -> dict[str, Array]:
     n_rows, columns = cached_reader(file, lambda: _columns(file))
     if not n_rows:
@@ -102,8 +108,7 @@ def open_records(file: File, _trust: bool) -> dict[str, Array]:
     arrays: dict[str, Array] = {}
     for name, values in columns.items():
         if values is None:
-            reason = f"{file}: the lists under {name!r} differ in length, or hold no numbers."
-            arrays[name] = UnreadableArray((n_rows,), reason)
+            arrays[name] = unreadable_column(file, name, n_rows)
         else:
             arrays[name] = LoadedArray(values.shape, values.dtype, _load_column, (file, name))
     return arrays

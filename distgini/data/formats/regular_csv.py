@@ -6,7 +6,7 @@ import pyarrow.compute as pc
 from distgini.data.formats.table_layout import BLANKS
 from distgini.storage.location import File
 
-_LEAST_BYTES = 1 << 20
+_LEAST_BYTES = 1 << 17
 
 
 def read_columns(file: File, delimiter: str, header: list[str]) -> list[pa.ChunkedArray] | None:

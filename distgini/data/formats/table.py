@@ -2,10 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from itertools import chain, islice
 
 import numpy as np
@@ -39,16 +39,27 @@ def _mostly(pattern: re.Pattern[str], column: pa.ChunkedArray) -> bool:
 
 
 @dataclass(frozen=True)
-class _Table:
+class Table:
+    """A parsed file. One from the cache has some columns in `numbers`, and not as text."""
+
     file: File
     columns: dict[str, pa.ChunkedArray]
-    lines: np.ndarray  # each row's line number in the file
+    lines: np.ndarray | range  # each row's line number in the file
     delimiter: str  # empty for a spreadsheet
     skipped: tuple[str, ...]  # the lines that are neither the header nor rows, in words
+    numbers: dict[str, np.ndarray] = field(default_factory=dict)
+    known_decimal_commas: bool | None = None
+
+    @cached_property
+    def guarded_titles(self) -> set[str]:
+        """The columns in which a cell starts with an apostrophe, which `text.unguard` may remove."""
+        return {title for title, cells in self.columns.items() if pc.any(pc.starts_with(cells, "'")).as_py()}
 
     @cached_property
     def has_decimal_commas(self) -> bool:
         """Whether commas mark decimals. It is decided for the whole file, since 52,000 could be either."""
+        if self.known_decimal_commas is not None:
+            return self.known_decimal_commas
         numeric = [column for column in self.columns.values() if _mostly(NUMBER, column)]
         cells = pa.chunked_array([chunk for column in numeric for chunk in column.chunks], pa.string())
         commas = cells.filter(pc.match_substring(cells, ","))
@@ -106,7 +117,7 @@ def _titles(file: File, header: list[str] | None, width: int) -> list[str]:
     return titles
 
 
-def _parse(file: File, hints: HeaderHints) -> _Table:
+def _parse(file: File, hints: HeaderHints) -> Table:
     """Read a whole table: find its header among the first lines, and then collect the cells by column."""
     lines, delimiter = table_lines.read_lines(file, hints)
     sample = list(islice(lines, SAMPLE_LINES))
@@ -132,27 +143,27 @@ def _parse(file: File, hints: HeaderHints) -> _Table:
         columns, line_numbers, repeats = _read_body(file, chain(sample[first_row:], lines), header, width)
         skipped += repeats
     by_title = dict(zip(_titles(file, header, width), columns, strict=True))
-    return _Table(file, by_title, line_numbers, delimiter, tuple(skipped))
+    return Table(file, by_title, line_numbers, delimiter, tuple(skipped))
 
 
-def _cached_table(file: File, hints: HeaderHints) -> _Table:
+def _cached_table(file: File, hints: HeaderHints) -> Table:
     return cached_reader((file, hints), lambda: _parse(file, hints))
 
 
 @dataclass(frozen=True)
 class TextColumn:
-    """A table's column as text. It holds no cells itself: each process parses the file once."""
+    """A table's column as text. It holds no cells itself, since it is pickled for the workers."""
 
     file: File
-    hints: HeaderHints
+    get_table: Callable[[], Table]
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype = np.dtype(object)  # noqa: RUF009
     allows_missing: bool = False  # an empty cell, or one such as NA, is a missing value
 
     @property
-    def table(self) -> _Table:
-        return _cached_table(self.file, self.hints)
+    def table(self) -> Table:
+        return self.get_table()
 
     def line(self, row: int) -> int:
         return int(self.table.lines[row])
@@ -163,8 +174,17 @@ class TextColumn:
             return np.array([None if cell in MISSING_CELLS else text.unguard(cell) for cell in cells], object)
         return np.array([text.unguard(cell) for cell in cells], object)
 
+    def read_text(self, start: int, stop: int) -> pa.Array | None:
+        """Return the cells as they are, or None if `read` would change any."""
+        if self.allows_missing or self.dtype != object or self.name in self.table.guarded_titles:
+            return None
+        cells = self.table.columns[self.name][start:stop]
+        return cells.chunk(0) if cells.num_chunks == 1 else cells.combine_chunks()
+
     def is_numeric(self) -> bool:
         """Return whether most of the first cells are numbers. A column of only missing values counts too."""
+        if self.name in self.table.numbers:
+            return True
         cells = self.table.columns[self.name]
         if self.allows_missing:
             cells = cells.filter(pc.invert(pc.is_in(cells, pa.array(sorted(MISSING_CELLS), cells.type))))
@@ -174,7 +194,7 @@ class TextColumn:
 
     def numbers(self) -> "NumberColumn":
         return NumberColumn(
-            self.file, self.hints, self.name, self.shape, np.dtype(np.float64), self.allows_missing
+            self.file, self.get_table, self.name, self.shape, np.dtype(np.float64), self.allows_missing
         )
 
     def _cell_error(self, row: int, cell: str, wanted: str) -> InputError:
@@ -188,6 +208,8 @@ class TextColumn:
 class NumberColumn(TextColumn):
     def read(self, start: int, stop: int, strict: bool = True) -> np.ndarray:
         """Parse the cells as numbers. A cell that is not a number is an error if `strict`, and else NaN."""
+        if self.name in self.table.numbers:
+            return self.table.numbers[self.name][start:stop].astype(np.float64, copy=False)
         cells = self.table.columns[self.name][start:stop]
         if self.table.has_decimal_commas:
             has_thousands = pc.match_substring_regex(cells, _THOUSANDS_BY_POINT)
@@ -232,6 +254,8 @@ class ListColumn(TextColumn):
         return self
 
     def read(self, start: int, stop: int) -> np.ndarray:
+        if self.name in self.table.numbers:
+            return self.table.numbers[self.name][start:stop].astype(np.float64, copy=False)
         cells = self.table.columns[self.name][start:stop].to_pylist()
         rows = np.empty((len(cells), self.shape[1]))
         for row, cell in enumerate(cells):
@@ -243,14 +267,15 @@ class ListColumn(TextColumn):
 
 
 def open_table(file: File, hints: HeaderHints) -> dict[str, Array]:
-    table = _cached_table(file, hints)
+    get_table = partial(_cached_table, file, hints)
     arrays: dict[str, Array] = {}
-    for name, cells in table.columns.items():
+    for name, cells in get_table().columns.items():
         first_list = _items(cells[0].as_py()) if _mostly(_LIST, cells) else None
         if first_list:
-            arrays[name] = ListColumn(file, hints, name, (len(cells), len(first_list)), np.dtype(np.float64))
+            shape = len(cells), len(first_list)
+            arrays[name] = ListColumn(file, get_table, name, shape, np.dtype(np.float64))
         else:
-            arrays[name] = TextColumn(file, hints, name, (len(cells),))
+            arrays[name] = TextColumn(file, get_table, name, (len(cells),))
     return arrays
 
 

@@ -150,10 +150,13 @@ def _text_lines(file: File, hints: HeaderHints) -> tuple[Iterator[Line], str]:
     return _split_checking_quotes(file, content, delimiter), delimiter
 
 
+def is_spreadsheet(file: File) -> bool:
+    return file.location.read(4) == b"PK\x03\x04"
+
+
 def read_lines(file: File, hints: HeaderHints) -> tuple[Iterator[Line], str]:
     """Return the lines that are not empty, split into cells, and their delimiter. A spreadsheet has none."""
-    is_spreadsheet = file.location.read(4) == b"PK\x03\x04"
-    if is_spreadsheet:
+    if is_spreadsheet(file):
         lines, delimiter = _sheet_lines(file), ""
     else:
         lines, delimiter = _text_lines(file, hints)

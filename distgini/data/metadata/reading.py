@@ -18,14 +18,15 @@ from distgini.data.arrays import Array, is_plain, read_text
 from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset
 from distgini.data.discover import discover_one
-from distgini.data.formats import open_arrays
 from distgini.data.formats.archive import ArchiveRows
 from distgini.data.formats.table_layout import HeaderHints
 from distgini.data.metadata import label_leaks
 from distgini.data.metadata.columns import concatenate_column, from_codes, read_column
 from distgini.data.metadata.table import Metadata
+from distgini.data.parse_cache import Reading, parse_once
 from distgini.data.schema import names
-from distgini.data.schema.file_schema import ColumnChoices, find_id_column
+from distgini.data.schema.file_schema import ColumnChoices, FileSchema, find_id_column
+from distgini.storage.shards import Cache
 from distgini.tasks.classes import Classes
 
 _FILE, _FOLDER = "file", "folder"
@@ -43,18 +44,31 @@ def _check_size(subject: object, n_columns: int, n_rows: int) -> None:
     limits.check(subject, n_columns * n_rows, limits.METADATA_CELLS, "cells of metadata", advice)
 
 
+def _check_table_size(file: object, arrays: dict[str, Array], n_pool_rows: int) -> None:
+    most_rows = max([n_pool_rows, *(array.shape[0] for array in arrays.values())])
+    _check_size(file, len(arrays) - 1, most_rows)  # one column holds the ids
+
+
 class MetadataFile:
     """A table of ids and further columns, matched to a pool's rows."""
 
-    def __init__(self, path: str, pool: Dataset, trust: bool, choices: ColumnChoices) -> None:
+    def __init__(
+        self, path: str, pool: Dataset, trust: bool, choices: ColumnChoices, cache: Cache | None = None
+    ) -> None:
         self.file = file = discover_one(path).file
         limits.check(file, file.size, limits.METADATA_BYTES, "bytes of metadata", "Keep fewer columns.")
-        arrays = open_arrays(file, trust, HeaderHints(ColumnChoices(choices.id).titles))
+
+        def infer_schema(arrays: dict[str, Array]) -> FileSchema:
+            _check_table_size(file, arrays, len(pool))
+            with parsing(file, "metadata"):
+                return FileSchema("frame", (), id=find_id_column(file, arrays, choices))
+
+        hints = HeaderHints(ColumnChoices(choices.id).titles)
+        parsed = parse_once(file, trust, Reading(["metadata", choices.id], hints, infer_schema), cache)
+        arrays, id_title = dict(parsed.columns), parsed.schema.id
+        _check_table_size(file, arrays, len(pool))  # the pool may have grown since the file was cached
+        self.held = parsed.held
         self.titles = tuple(arrays)
-        most_rows = max([len(pool), *(array.shape[0] for array in arrays.values())])
-        _check_size(file, len(arrays) - 1, most_rows)  # one column holds the ids
-        with parsing(file, "metadata"):
-            id_title = find_id_column(file, arrays, choices)
         if id_title is None:
             raise InputError(
                 f"{file}: has no column of ids, by which --metadata is matched to the rows. It has "

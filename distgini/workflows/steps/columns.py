@@ -72,6 +72,7 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
     """Run the models over the pool and, `with_train`, over the training rows if a method needs those."""
     start_time = time.perf_counter()
     files, options = inputs.files, inputs.options
+    files.keep_parsed(inputs.folder.cache)
     if inputs.model:
         model, engine = load_own_model(inputs, job, inputs.model)
         width = model.info.width

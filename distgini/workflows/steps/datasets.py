@@ -10,6 +10,7 @@ from distgini.data.dataset import Dataset
 from distgini.data.schema.file_schema import ColumnChoices, Content
 from distgini.models.base import ModelFile
 from distgini.options.ranking import QueueOptions
+from distgini.storage.shards import Cache
 from distgini.workflows.steps import model_rows
 
 _TABLE_CONTENTS = {"inputs", "records", "frame"}  # the ways in which one table can be read
@@ -18,10 +19,11 @@ _TABLE_CONTENTS = {"inputs", "records", "frame"}  # the ways in which one table 
 class Datasets:
     """Opens rows under one job's options, and remembers them, so that a change of their files is noticed."""
 
-    def __init__(self, options: QueueOptions, model: ModelFile | None, watches_content: bool) -> None:
-        """With `watches_content`, saved arrays are hashed, since a job reads them several times."""
+    def __init__(self, options: QueueOptions, model: ModelFile | None, cache: Cache | None) -> None:
+        """`cache` is that of the job's folder. Without one, the files are only being looked at."""
         self._options = options
-        self._watches_content = watches_content
+        self._cache = cache
+        self._may_write = False
         self.choices = ColumnChoices(options.id_column, options.label_column)
         self._model_content, self._model_choices = model_rows.choose_content(
             model, options.inputs, options.trust, replace(self.choices, data=options.text_column)
@@ -33,12 +35,30 @@ class Datasets:
     def all(self) -> list[Dataset]:
         return self.for_model + self._others
 
+    def _open(
+        self,
+        paths: Sequence[str],
+        content: Content,
+        choices: ColumnChoices,
+        file_names: dict[str, str] | None = None,
+        column_order: Sequence[str] = (),
+    ) -> Dataset:
+        rows = Dataset(paths, self._options.trust, content, choices, file_names, column_order, self._cache)
+        if self._cache and self._may_write:
+            rows.keep_parsed(self._cache)
+        return rows
+
+    def keep_parsed(self, cache: Cache) -> None:
+        """Store the parsed text files in the cache of the locked folder, and any that are opened later."""
+        self._cache = cache
+        self._may_write = True
+        for rows in self.all:
+            rows.keep_parsed(cache)
+
     def open_for_model(self, paths: Sequence[str], file_names: dict[str, str] | None = None) -> Dataset:
         """Open rows for the model. `file_names` are the names that earlier runs gave to their files."""
         column_order = self.for_model[0].column_order if self.for_model else ()
-        rows = Dataset(
-            paths, self._options.trust, self._model_content, self._model_choices, file_names, column_order
-        )
+        rows = self._open(paths, self._model_content, self._model_choices, file_names, column_order)
         self.for_model.append(rows)
         return rows
 
@@ -50,8 +70,8 @@ class Datasets:
         file_names: dict[str, str] | None = None,
     ) -> Dataset:
         """Open rows that are not for the model, such as saved outputs."""
-        rows = Dataset(paths, self._options.trust, content, replace(self.choices, data=columns), file_names)
-        if self._watches_content:
+        rows = self._open(paths, content, replace(self.choices, data=columns), file_names)
+        if self._cache:  # a job reads saved arrays several times, and must notice a change in between
             rows.remember_content()
         self._others.append(rows)
         return rows
@@ -64,7 +84,7 @@ class Datasets:
             return pool
         if not {content, pool.content} <= _TABLE_CONTENTS:
             raise InputError(f"{other_model}: takes {content}, but the pool holds {pool.content}.")
-        rows = Dataset(options.inputs, options.trust, content, choices)
+        rows = self._open(options.inputs, content, choices)
         self._others.append(rows)
         return rows
 

@@ -13,6 +13,7 @@ from distgini.models import backends
 from distgini.models.base import ModelFile
 from distgini.options.ranking import QueueOptions
 from distgini.storage.location import Location
+from distgini.storage.shards import Cache
 from distgini.workflows.steps import model_rows
 from distgini.workflows.steps.datasets import Datasets
 
@@ -35,6 +36,13 @@ class Files:
     def label_files(self) -> list[LabelFile]:
         return [file for file in (self.truth, self.train_labels, *self.label_store.files) if file]
 
+    def keep_parsed(self, cache: Cache) -> None:
+        """Store the columns of all text files in the cache of the locked folder, for later runs."""
+        self.datasets.keep_parsed(cache)
+        for held in [file.held for file in self.label_files] + [file.held for file in self.metadata]:
+            if held:
+                held.keep_in(cache)
+
 
 def _open_model(options: QueueOptions) -> ModelFile | None:
     if not options.model:
@@ -54,12 +62,12 @@ def _open_train(options: QueueOptions, datasets: Datasets) -> Dataset | None:
 
 
 def _read_labels_of_all(
-    rows: Dataset | None, path: str | None, trust: bool, choices: ColumnChoices
+    rows: Dataset | None, path: str | None, trust: bool, choices: ColumnChoices, cache: Cache | None
 ) -> LabelFile | None:
     """Read a file that must label all `rows`, such as --truth."""
     if path is None or rows is None:
         return None
-    file = read_label_file(discover_one(path), trust, choices)
+    file = read_label_file(discover_one(path), trust, choices, cache)
     goes_by_position = file.ids is None and file.index is None
     if goes_by_position and len(file.values) != len(rows):
         raise InputError(f"{file.name}: has {len(file.values):,} labels, but there are {len(rows):,} rows.")
@@ -87,12 +95,15 @@ def _check_named_columns(files: Files, options: QueueOptions) -> None:
 def open_files(options: QueueOptions, *, wants_train: bool, watches_content: bool) -> Files:
     """Open the model's file, the pool, the labels and the metadata.
 
-    With `watches_content`, saved arrays are hashed, so that a change between two readings is noticed.
+    With `watches_content`, saved arrays are hashed, so that a change between two readings is noticed, and
+    text files are taken from the cache of `options.out` where that has them parsed.
     """
     model = _open_model(options)
-    datasets = Datasets(options, model, watches_content)
+    out = Location.parse(options.out)
+    cache = Cache.of_folder(out) if watches_content else None
+    datasets = Datasets(options, model, cache)
     trust, choices = options.trust, datasets.choices
-    label_store = LabelStore(Location.parse(options.out), options.labels, trust, choices)
+    label_store = LabelStore(out, options.labels, trust, choices)
 
     # Files keep the names that they had where the labels were made, so that their rows keep their ids.
     file_names = label_store.file_names.names
@@ -100,6 +111,7 @@ def open_files(options: QueueOptions, *, wants_train: bool, watches_content: boo
         pool = datasets.open_other(options.probabilities, "outputs", options.output_columns, file_names)
     else:
         pool = datasets.open_for_model(options.inputs, file_names)
+    pool.id_search.expect([ids for file in label_store.files for ids in file.ids_to_find])
     embeddings = datasets.open_other(options.embeddings, "features") if options.embeddings else None
     train = _open_train(options, datasets) if wants_train else None
 
@@ -108,10 +120,10 @@ def open_files(options: QueueOptions, *, wants_train: bool, watches_content: boo
         pool=pool,
         embeddings=embeddings,
         train=train,
-        truth=_read_labels_of_all(pool, options.truth, trust, choices),
-        train_labels=_read_labels_of_all(train, options.train_labels, trust, choices),
+        truth=_read_labels_of_all(pool, options.truth, trust, choices, cache),
+        train_labels=_read_labels_of_all(train, options.train_labels, trust, choices, cache),
         label_store=label_store,
-        metadata=[MetadataFile(path, pool, trust, choices) for path in options.metadata],
+        metadata=[MetadataFile(path, pool, trust, choices, cache) for path in options.metadata],
         datasets=datasets,
     )
     _check_named_columns(files, options)
