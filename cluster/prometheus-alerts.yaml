@@ -8,12 +8,12 @@ groups:
           severity: warning
         annotations:
           summary: The new rows in {{ $labels.workspace }} have drifted. The night's report.html shows them.
-      - alert: DistginiModelBrokeRows
-        expr: distgini_rows_broken > distgini_rows_fixed
+      - alert: DistginiModelWorse
+        expr: distgini_model_worse == 1
         labels:
           severity: warning
         annotations:
-          summary: The new model in {{ $labels.workspace }} broke more labelled rows than it fixed.
+          summary: The new model in {{ $labels.workspace }} is less accurate than the accepted one.
       - alert: DistginiNightMissed
         expr: time() - distgini_last_success_timestamp_seconds > 26 * 3600
         labels:

@@ -5,7 +5,8 @@ from scipy.stats import binom
 from support import classifier, softmax
 
 from distgini.core.types import UNKNOWN
-from distgini.labels.sample import Population, RandomSample
+from distgini.sampling.population import Population
+from distgini.sampling.sample import RandomSample
 from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
 
@@ -31,7 +32,7 @@ def start_sample(predictions, seed, labelled_before=(), guesses=None):
     ties = np.random.default_rng(seed).integers(0, 2**63, n_rows).astype(np.uint64)
     guesses = 1 - predictions.confidence if guesses is None else guesses
     population = Population(ties, np.zeros(n_rows, np.uint64), predictions.key, guesses)
-    return RandomSample.start(population, np.isin(np.arange(n_rows), labelled_before))
+    return RandomSample.without_record(population, np.isin(np.arange(n_rows), labelled_before))
 
 
 def least_sure(predictions, n_rows):

@@ -1,158 +1,112 @@
-"""Estimating a total from a weighted random sample, with an interval that holds at every look.
+"""The one estimator: the mean of values between 0 and 1, from rows that were drawn with known probabilities.
 
-The interval is a betting confidence sequence for weighted sampling without replacement (Shekhar et al.,
-"Risk-limiting financial audits via weighted sampling without replacement", 2023). It holds for all starts of
-the sample's order at once, so the size of the sample may be chosen after seeing it.
+The estimate is a weighted regression on *guesses* of the values that were made before the draws (Särndal et
+al., "Model assisted survey sampling", 1992). Good guesses narrow the interval, and bad ones do not break it.
+
+Each end of the interval adds about one imagined draw that lies at that end and has the largest weight, and
+takes a quantile of the beta distribution with the resulting mean and variance. For equal weights that is
+close to the exact binomial interval; for rare errors it is that of Fay and Feuer (1997). Its coverage is not
+proved, but simulated in benchmarks/margin.py and benchmarks/nights.py.
 """
 
-from bisect import bisect_left
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from distgini.algorithms.ties import scramble
-
-_LOG_THRESHOLD = np.log(2 / 0.05)  # each end of a 95% interval is tested at 2.5%
-_GAP_COST = 2  # the sample reaches past an unlabelled row only for more than this many labelled ones
-_MAX_STAKE = 0.95  # the largest share of its wealth that a bet may lose
-# These two were chosen on the tuning pools of benchmarks/estimate.py.
-_PLANNED_SAMPLES = np.array([[40], [250], [1500]])  # one bettor stakes what is best for each of these sizes
-_PRIOR_DRAWS = 30  # what the guesses count for, in the estimate and in the variance behind the bets
-
-
-def sample_order(keys: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndarray:
-    """Order rows by −ln(1 − u) / weight, where u is a uniform hash of each (n,) uint64 key.
-
-    Each next row is then drawn from those left in proportion to its weight.
-    """
-    uniform = (scramble(keys) >> np.uint64(11)).astype(np.float64) / 2**53  # a float64 holds 53 bits
-    waits = -np.log1p(-uniform)
-    return np.argsort(waits / weights)
-
-
-def sample_size(labelled: np.ndarray) -> int:
-    """Return how many rows at the start of the order make up the sample, from the (n,) mask in that order.
-
-    It is the length that maximises (labelled rows) − 2 · (unlabelled rows). Any length gives a valid
-    interval, but an unlabelled row in the sample widens it, since it must count as both right and wrong.
-    """
-    lengths = np.r_[0, np.flatnonzero(labelled) + 1]  # the best length is 0, or ends at a labelled row
-    n_labelled = np.arange(len(lengths))
-    n_unlabelled = lengths - n_labelled
-    merits = n_labelled - _GAP_COST * n_unlabelled
-    return int(lengths[merits.argmax()])
-
-
-def evidence_of_sampling(labelled: np.ndarray, chance: float) -> float:
-    """Return the evidence that rows were labelled in this order, from the (n,) mask in that order.
-
-    It is the highest log-likelihood ratio, over all starts of the order, of "98% of the rows are labelled"
-    against "a share `chance` is". If the latter is true, the evidence passes ln(1 / α) with a probability
-    of α at most (Ville, 1939).
-    """
-    steps = np.where(labelled, np.log(0.98 / chance), np.log(0.02 / (1 - chance)))
-    return float(np.cumsum(steps).max(initial=0))
+Z_FOR_ONE_LOOK = 1.96  # the normal quantile of a 95% interval
+PRIOR_DRAWS = 30  # what the guesses count for in the regression's slope
+# The imagined draws guard against errors that hide among the sure rows. Their number grows with the errors
+# drawn, since the short study of a very accurate model would pay dearly for them. See benchmarks/margin.py.
+_FEWEST_IMAGINED, _MOST_IMAGINED = 0.85, 1.5
+_ERRORS_PER_IMAGINED = 3
+_ERROR_LEVEL = 0.05
+_MIXTURE_DRAWS = 40  # makes the boundary for every look narrowest at about 300 draws
 
 
 @dataclass(frozen=True)
-class Total:
-    """An estimate of a sum over all rows, with its 95% interval."""
+class Draws:
+    """The k draws from some rows, as (k,) arrays, and what is known of all those rows.
 
-    sample: int  # the labelled draws that it rests on
-    estimate: float
+    A draw's value lies between `least` and `most`. They are equal if it is known, and 0 and 1 for a draw
+    that was skipped, so no reason for skipping one can break the interval.
+    """
+
+    least: np.ndarray
+    most: np.ndarray
+    guesses: np.ndarray
+    probabilities: np.ndarray  # of being among the draws
+    mean_guess: float  # of all rows
+    guess_variance: float
+    largest_share: float  # the most that any one row, if drawn, would tell about the undrawn ones' mean
+
+
+class Mean(NamedTuple):
+    """An estimate of the mean of all rows."""
+
+    value: float
+    variance: float
+
+
+class Interval(NamedTuple):
     low: float
     high: float
-    labels_needed: int | None = None  # to reach a margin, if one was stated
-
-    def shifted(self, known: float) -> "Total":
-        """Add an amount that is known exactly."""
-        return replace(self, estimate=self.estimate + known, low=self.low + known, high=self.high + known)
+    least: Mean  # if every draw has its least value
+    most: Mean
 
 
-def _sum_of_remaining(column: np.ndarray, size: int) -> np.ndarray:
-    """Return, for each of the first `size` rows of an (n,) column, the sum from that row to the end."""
-    return np.cumsum(column[:size][::-1])[::-1] + column[size:].sum()
+def z_for_every_look(n_draws: int) -> float:
+    """Return the normal quantile with which a 95% interval holds however often it is looked at.
 
-
-def _max_of_remaining(column: np.ndarray, size: int) -> np.ndarray:
-    """Return, for each of the first `size` rows of an (n,) column, the maximum from that row to the end."""
-    within_sample = np.maximum.accumulate(column[:size][::-1])[::-1]
-    return np.maximum(within_sample, column[size:].max(initial=0))
-
-
-class _Bets:
-    """Bets that the total is higher than a candidate T. If they win too much, T is ruled out.
-
-    `values` is (draws,), and `guesses` and `weights` are (n,), all in sample order. Draw t, of probability
-    qₜ, gives the unbiased estimate Xₜ = Σ earlier values + Σ remaining guesses + (valueₜ − guessₜ) / qₜ.
-    T is ruled out once the wealth Π (1 + betₜ · (Xₜ − T)) reaches 40. A bet depends only on earlier draws.
+    It is Robbins's normal-mixture boundary, z² = (1 + ρ/n) · ln((1 + n/ρ) / α²), as in the asymptotic
+    confidence sequences of Waudby-Smith et al. (2024). It is about 3 from a hundred draws to many thousands.
     """
-
-    def __init__(self, values: np.ndarray, guesses: np.ndarray, weights: np.ndarray) -> None:
-        size = len(values)
-        remaining_weight = _sum_of_remaining(weights, size)  # qₜ is weightₜ over this
-        centres = np.cumsum(values) - values + _sum_of_remaining(guesses, size)  # Xₜ if the guess is right
-        self.estimates = centres + (values - guesses[:size]) * remaining_weight / weights[:size]
-
-        # Xₜ is lowest if the row with the largest guess for its weight is drawn, and its value is 0.
-        ratios = guesses / weights
-        self._least_estimates = centres - _max_of_remaining(ratios, size) * remaining_weight
-
-        # The variance of Xₜ is forecast from the guesses, and more and more from the earlier draws.
-        prior_variances = remaining_weight * _sum_of_remaining(ratios * (1 - guesses), size) + 1
-        n_earlier = np.arange(size)
-        squares = np.square(self.estimates - centres)
-        square_sums = _PRIOR_DRAWS * prior_variances + np.cumsum(squares) - squares
-        variances = square_sums / (_PRIOR_DRAWS + n_earlier)
-
-        # The stakes are (bettors, draws). Each bettor plans for another size of the sample.
-        planned_sizes = np.maximum(n_earlier, _PLANNED_SAMPLES)
-        self._stakes = np.sqrt(2 * _LOG_THRESHOLD / (variances * planned_sizes))
-
-    def _is_possible(self, total: int) -> bool:
-        """Return whether the bettors' mean wealth stays below the threshold after every draw."""
-        worst_losses = np.maximum(total - self._least_estimates, 1e-9)
-        bets = np.minimum(self._stakes, _MAX_STAKE / worst_losses)
-        log_wealths = np.cumsum(np.log1p(bets * (self.estimates - total)), axis=1)
-        log_joint_wealth = np.logaddexp.reduce(log_wealths, axis=0)
-        n_bettors = len(bets)
-        return bool(log_joint_wealth.max(initial=0) < _LOG_THRESHOLD + np.log(n_bettors))
-
-    def lower_bound(self, known_sum: float, n_unknown: int) -> int:
-        """Return the least total that is not ruled out, of those that the known values leave open."""
-        candidates = range(int(known_sum), int(np.ceil(known_sum)) + n_unknown + 1)
-        first_possible = bisect_left(candidates, True, key=self._is_possible)
-        return candidates[min(first_possible, len(candidates) - 1)]
+    ratio = max(n_draws, 1) / _MIXTURE_DRAWS
+    return math.sqrt((1 + 1 / ratio) * math.log((1 + ratio) / _ERROR_LEVEL**2))
 
 
-def total(values: np.ndarray, guesses: np.ndarray, weights: np.ndarray, expected: np.ndarray) -> Total:
-    """Estimate the sum of values between 0 and 1, with its 95% interval.
+def imagined_draws(n_errors: float) -> float:
+    return min(max(n_errors / _ERRORS_PER_IMAGINED, _FEWEST_IMAGINED), _MOST_IMAGINED)
 
-    The arrays are (n,) and in sample order, with NaN for a value that is not known. The `guesses` must have
-    been fixed before the draws: good ones narrow the interval, and bad ones do not break it. The `expected`
-    values may depend on the labels, since only the estimate uses them. A row of the sample without a label
-    counts as 0 for the lower end and as 1 for the upper.
-    """
-    n_rows = len(values)
-    is_known = ~np.isnan(values)
-    known_sum = float(np.nansum(values))
-    n_unknown = int(np.sum(~is_known))
-    size = sample_size(is_known)
-    drawn = np.nan_to_num(values[:size])
-    is_labelled_draw = is_known[:size]
-    n_draws = int(is_labelled_draw.sum())
 
-    # The upper end follows from the lower end for the complements, 1 − value.
-    bets = _Bets(drawn, guesses, weights)
-    least_total = bets.lower_bound(known_sum, n_unknown)
-    complement_bets = _Bets(np.where(is_labelled_draw, 1 - drawn, 0), 1 - guesses, weights)
-    most_total = n_rows - complement_bets.lower_bound(n_rows - n_unknown - known_sum, n_unknown)
-    low, high = np.clip(sorted([least_total, most_total]), known_sum, known_sum + n_unknown)
+def _regression_mean(values: np.ndarray, draws: Draws) -> Mean:
+    """Return the draws' weighted mean + slope · (mean guess of all rows − weighted mean guess of draws)."""
+    n_draws = len(values)
+    shares = 1 / draws.probabilities / np.sum(1 / draws.probabilities)
+    drawn_guess = shares @ draws.guesses
+    centred = draws.guesses - drawn_guess
+    # The slope is covariance / spread. The prior's term shrinks it toward 0 while the draws are few.
+    spread = shares @ np.square(centred) + PRIOR_DRAWS / n_draws * draws.guess_variance + 1e-12
+    covariance = shares @ (centred * values)
+    residuals = values - shares @ values - centred * covariance / spread
+    # With these shares, the regression estimate is a plain weighted sum of the values.
+    calibrated = shares * (1 + centred * (draws.mean_guess - drawn_guess) / spread)
+    squares = (1 - draws.probabilities) * np.square(calibrated * residuals)
+    variance = squares.sum() * n_draws / max(n_draws - 2, 1)
+    return Mean(float(np.clip(calibrated @ values, 0, 1)), float(variance))
 
-    # The estimate starts from the expected values, and moves to the draws' own estimates as they add up.
-    middle = known_sum + expected[~is_known].sum()
-    if size:
-        rows_left = n_rows - np.flatnonzero(is_labelled_draw)  # later draws leave less to guess
-        sampled = np.average(bets.estimates[is_labelled_draw], weights=1 / rows_left**2)
-        middle = np.average([middle, sampled], weights=[_PRIOR_DRAWS, n_draws])
-    return Total(n_draws, float(np.clip(middle, low, high)), float(low), float(high))
+
+def _upper_bound(estimate: Mean, n_imagined: float, share_of_each: float, z: float) -> float:
+    """Return the interval's upper end, after adding imagined draws whose value is 1."""
+    from scipy.special import betaincinv, ndtr
+
+    share = n_imagined * share_of_each
+    mean = (estimate.value + share) / (1 + share)
+    variance = (estimate.variance + n_imagined * (share_of_each * (1 - mean)) ** 2) / (1 + share) ** 2
+    if mean >= 1 or variance <= 0:
+        return min(mean, 1.0)
+    trials = mean * (1 - mean) / variance  # the size of a uniform sample with this mean and variance
+    return float(betaincinv(mean * trials, (1 - mean) * trials, ndtr(z)))
+
+
+def interval(draws: Draws, z: float = Z_FOR_ONE_LOOK) -> Interval:
+    """Return the interval of the mean of all rows, from at least one draw. `z` is its normal quantile."""
+    least, most = _regression_mean(draws.least, draws), _regression_mean(draws.most, draws)
+    n_of_rarer_outcome = min(draws.most.sum(), np.sum(1 - draws.least))
+    n_imagined = imagined_draws(float(n_of_rarer_outcome))
+    # The lower end follows from the upper end for the complements, 1 − value.
+    complement = Mean(1 - least.value, least.variance)
+    low = 1 - _upper_bound(complement, n_imagined, draws.largest_share, z)
+    high = _upper_bound(most, n_imagined, draws.largest_share, z)
+    return Interval(low, high, least, most)

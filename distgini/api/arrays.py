@@ -7,6 +7,7 @@ import numpy as np
 
 from distgini.algorithms import neighbours
 from distgini.algorithms.evaluation import DetectionCurve
+from distgini.api import defaults
 from distgini.core.errors import InputError, format_shape
 from distgini.methods import catalogue
 from distgini.methods.catalogue import FAISS
@@ -41,7 +42,7 @@ def rank(
     embeddings: Any = None,
     train_embeddings: Any = None,
     budget: int = 100,
-    random_share: float = 0.1,
+    random_share: float = defaults.RANDOM_SHARE,
     margin: float | None = None,
 ) -> "pd.DataFrame":
     """Rank rows by one method, from arrays of any framework. Loads neither Ray nor a framework.
@@ -66,7 +67,7 @@ def rank(
         embeddings, train_embeddings: (rows, width) vectors from an encoder. They also stand in for
             missing features.
         budget, random_share: the length of the queue that "diverse", "badge" and "adaptive" plan for, and
-            the share of it that "adaptive" draws at random.
+            the share of it that is drawn at random. Unless the share is given, only "adaptive" draws.
         margin: the half width, in percentage points, to which the accuracy is wanted. Until it is reached,
             the first `budget` rows are random draws, which the seed and the ids fix. It implies "adaptive",
             except with "disagreement", where it is for the difference from each second opinion.
@@ -74,7 +75,8 @@ def rank(
     Returns:
         In rank order: `rank` (from 1), `id`, `row` (from 0), `score` (higher means label sooner),
         `predicted` and `confidence`. Its `attrs` hold `coverage`, `saturated_at` and `notes`, and the
-        `estimate` of "adaptive" or the `comparison` of "disagreement".
+        `estimate` of a ranking with draws or the `comparison` of "disagreement". Nothing is remembered
+        between calls, so both take it that the model has not been trained on the `labels`.
 
     Raises:
         InputError: if an array is wrong, or one that the method needs is missing.
@@ -83,7 +85,7 @@ def rank(
         if probabilities is not None:
             raise InputError("The method's name comes first, as in rank('consensus', probabilities).")
         method, probabilities = "deepgini", method
-    options = checked_options(outputs, approximate, budget, random_share, margin)
+    options = checked_options(outputs, approximate, budget, defaults.named_share(random_share), margin)
     chosen = catalogue.parse(method)
     if margin and chosen.name != "disagreement":
         chosen = catalogue.parse("adaptive")

@@ -20,6 +20,7 @@ from distgini.core.errors import InputError
 from distgini.data.discover import TABLES
 from distgini.data.formats.suffixes import ARCHIVE_SUFFIXES, IMAGE_SUFFIXES
 from distgini.data.schema import names
+from distgini.labels import trained_on
 from distgini.models.python import held, kinds
 from distgini.models.python.held import InputStyle
 from distgini.storage.location import Location
@@ -122,6 +123,25 @@ def _labels_path(option: str, labels: Any, rows: Any, files: InputFiles) -> Any:
     return files.write(option, [table])
 
 
+def _trained_on_path(rows: Any, files: InputFiles) -> Any:
+    """Store the ids of some rows, which a data frame has in `id` or its index, and a mapping as its keys."""
+    if _is_path(rows):
+        return rows
+    if isinstance(rows, pd.DataFrame):
+        rows = rows.get("id", rows.index)
+    if not isinstance(rows, Iterable):
+        raise InputError(
+            f"trained_on: expected a path, 'none' or the rows' ids, but got {type(rows).__name__}."
+        )
+    listed = list(rows)
+    if listed and isinstance(listed[0], bool | np.bool_):
+        raise InputError(
+            "trained_on: expected the ids of the rows that the model has learnt, but got a mask."
+        )
+    ids = tables.ids_as_text(listed)
+    return files.write("trained_on", [pa.table({"id": ids})]) if len(ids) else trained_on.NONE
+
+
 def _opinion_paths(value: Any, pool: Any, files: InputFiles, stack: ExitStack) -> list[Any]:
     """Return a path or a name for each second opinion. A (model, tokenizer) pair is one opinion."""
     is_several = isinstance(value, list | tuple) and kinds.split_processor(value)[1] is None
@@ -156,6 +176,8 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
             options[option] = _labels_path(option, values[option], rows, files)
     if tables.has_index(values.get("metadata")):
         options["metadata"] = files.write("metadata", [tables.metadata_table(values["metadata"])])
+    if "trained_on" in values:
+        options["trained_on"] = _trained_on_path(values["trained_on"], files)
     if "second_opinion" in values:
         options["second_opinion"] = _opinion_paths(values["second_opinion"], pool, files, stack)
     return options

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Sequence
 from typing import Any, Literal, Never
 
-from distgini.api import objects
+from distgini.api import defaults, objects
 from distgini.api.run import Run
 from distgini.options.ranking import QueueOptions
 from distgini.workflows import prioritize as workflow
@@ -28,7 +28,9 @@ def prioritize(
     method: Names | None = None,
     budget: int | str = 100,
     margin: float | str | None = None,
-    random_share: float = 0.1,
+    random_share: float = defaults.RANDOM_SHARE,
+    window: int | None = None,
+    trained_on: Any = None,
     seed: int = 0,
     probabilities: Rows = None,
     output_columns: Names | None = None,
@@ -87,7 +89,12 @@ def prioritize(
         method: names from `distgini methods`, of which the first makes the queue. Default: "deepgini".
         budget: the queue's length, as a number of rows or as a share such as "5%".
         margin: queue the random rows that tell the accuracy to ± this many percentage points soonest.
-        random_share: the share of the queue of "adaptive" that is drawn at random, for the estimate.
+        random_share: the share of the queue that is drawn at random, for the estimate. Unless it is given,
+            only "adaptive" and the labelling page draw.
+        window: also estimate the accuracy of this many of the last batches, as `recent`. A batch is the
+            rows that one run in the folder saw first.
+        trained_on: the labelled rows that the model has learnt: a path, their ids, a data frame such as
+            `Run.training_set()`, or "none". Default: any that had a label before the model was first seen.
         seed: decides ties and random choices.
         probabilities, output_columns: saved (n, classes) outputs in place of `model` and `inputs`, and which
             of their columns are the classes.
@@ -125,6 +132,7 @@ def prioritize(
     """
     options = dict(locals())  # every argument by its name, so this must stay the first line
     options |= options.pop("misspelt")  # `QueueOptions` refuses them, and suggests the nearest name
+    options["random_share"] = defaults.named_share(random_share)
     is_temporary = out is None
     if is_temporary:
         options["out"] = tempfile.mkdtemp(prefix="distgini-run-")

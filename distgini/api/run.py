@@ -25,6 +25,7 @@ from distgini.storage.location import Location
 from distgini.workflows.add_labels import add_labels, estimate_now
 from distgini.workflows.export_results import read_results
 from distgini.workflows.label import serving
+from distgini.workflows.training_set import read_training_set
 
 _ROWS_SHOWN = 10
 _METHOD_COLUMNS = ["apfd", "apfd_normalized", "found_in_first_tenth", "coverage", "saturated_at", "seconds"]
@@ -114,6 +115,14 @@ class Run(dict[str, Any]):
         """
         return read_results(self._current()).to_pandas()
 
+    def training_set(self) -> pd.DataFrame:
+        """Return the labelled rows that a model may be trained on, with the columns of `results` and `row`.
+
+        It leaves out the random draws, which can then test the new model. Pass it as `trained_on` when you
+        rank with that model.
+        """
+        return read_training_set(self._current()).to_pandas()
+
     @property
     def methods(self) -> pd.DataFrame:
         """One row for each method. Its APFD is known where the rows' true classes were."""
@@ -125,7 +134,9 @@ class Run(dict[str, Any]):
         """The accuracy with its 95% interval from all labels so far, or None until random rows have some."""
         figures = estimate_now(self._current())
         if figures["estimate"] is None:
-            console.say(f"{figures['estimate_withheld']} They are in the queue of method='adaptive'.")
+            console.say(
+                f"{figures['estimate_withheld']} They are in a queue made with random_share=0.3 or margin=3."
+            )
         estimate: dict[str, Any] | None = figures["estimate"]
         return estimate
 

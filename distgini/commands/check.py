@@ -5,8 +5,8 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from distgini.options.base import Options, option
-from distgini.options.values import FilePath, Number, Whole
-from distgini.workflows.check import check
+from distgini.options.values import Count, FilePath, Number, Whole
+from distgini.workflows.check import Tests, check
 
 
 def _share(value: Any) -> Any:
@@ -19,13 +19,21 @@ def _share(value: Any) -> Any:
 class CheckOptions(Options):
     run: FilePath = option(..., "PATH", "A run folder, or a nightly workspace.")
     min_accuracy: Annotated[Number, BeforeValidator(_share)] | None = option(
-        None, "A", "Fail unless the lower end of the accuracy's 95% interval is at least this, such as 0.9."
+        None, "A", "Fail unless the lower end of the accuracy's interval is at least this, such as 0.9."
     )
     max_regressions: Annotated[Whole, Field(ge=0)] | None = option(
         None, "N", "Fail if more labelled rows than this were right in the baseline, and are wrong now."
     )
+    not_worse: Annotated[Number, Field(ge=0, le=100)] | None = option(
+        None,
+        "POINTS",
+        "Fail unless a loss of this many points of accuracy against the baseline is ruled out.",
+    )
+    window: Count | None = option(None, "N", "Test --min-accuracy on the last N batches only.")
     no_drift: bool = option(False, "", "Fail if the night's drift alarm is on.")
-    baseline: FilePath | None = option(None, "PATH", "The run to compare with. Default: the night before.")
+    baseline: FilePath | None = option(
+        None, "PATH", "The run to compare with. Default: the workspace's accepted model."
+    )
     junit: FilePath | None = option(None, "PATH", "Also write the results to this file, as JUnit XML.")
 
     @field_validator("min_accuracy")
@@ -35,19 +43,18 @@ class CheckOptions(Options):
             raise ValueError("must be a share such as 0.95, or have a percent sign, as in 95%")
         return value
 
+    @property
+    def tests(self) -> Tests:
+        return Tests(self.min_accuracy, self.max_regressions, self.not_worse, self.no_drift, self.window)
+
     @model_validator(mode="after")
     def _has_a_test(self) -> Self:
-        if self.min_accuracy is None and self.max_regressions is None and not self.no_drift:
-            raise ValueError("Give at least one test: --min-accuracy, --max-regressions or --no-drift.")
+        if not self.tests.names:
+            raise ValueError(
+                "Give at least one test: --min-accuracy, --not-worse, --max-regressions or --no-drift."
+            )
         return self
 
 
 def run(options: CheckOptions) -> None:
-    check(
-        options.run,
-        min_accuracy=options.min_accuracy,
-        max_regressions=options.max_regressions,
-        no_drift=options.no_drift,
-        baseline_path=options.baseline,
-        junit_path=options.junit,
-    )
+    check(options.run, options.tests, baseline_path=options.baseline, junit_path=options.junit)

@@ -15,6 +15,9 @@ class NightlyOptions(QueueOptions):
         "Healthy rows like the pool's, or a run, to test drift against. Default: the healthy nights.",
     )
     accept_drift: bool = option(False, "", "Take the last alarm's rows and tonight's as the new reference.")
+    accept_model: bool = option(
+        False, "", "Make tonight's model the one that later models are compared with."
+    )
 
 
 def run(options: NightlyOptions) -> None:
@@ -24,4 +27,5 @@ def run(options: NightlyOptions) -> None:
         prometheus_path=options.prometheus,
         reference_paths=options.reference,
         accept_drift=options.accept_drift,
+        accept_model=options.accept_model,
     )

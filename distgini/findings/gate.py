@@ -1,31 +1,29 @@
 """The tests of `distgini check`. One that cannot tell fails, and says what it needs.
 
-`collected` are the labels that people have given, and `truth` the true classes that came with the pool. The
-`sample` is a fixed random order of the rows, from whose labelled start the accuracy is estimated. A *margin*
-is the half width of that estimate's interval, in percentage points.
+A gate is run again and again while labels come in, and would sooner or later pass by luck. So its intervals
+hold at every look, and are wider than those that a run reports. A *draw* is a row that was chosen at random
+to be labelled, and a *margin* is a half width of an interval, in percentage points.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from distgini.algorithms.logistic import sigmoid
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.core.types import UNKNOWN
-from distgini.findings.model_changes import PredictionChanges
-from distgini.findings.row_pairs import pair_rows
-from distgini.labels import estimates
-from distgini.labels.known import labels_and_truth
-from distgini.labels.sample import RandomSample
-from distgini.methods.learner import Learner
-from distgini.runs.ranked_rows import RankedRows
-from distgini.tasks.base import Outcomes
+from distgini.findings.model_changes import ModelComparison
+from distgini.runs.summary import ModelVerdict
+from distgini.sampling.accuracy import Accuracy
 
 _NARROWEST_MARGIN, _WIDEST_MARGIN = 0.5, 10.0  # points
 _MARGIN_SHARE = 0.8  # of the distance to the threshold, which leaves room for the estimate to move
-_LABELS_OF_CHANGED_ROWS = 30
+_FOR_ONE_LOOK = 0.6  # about how much narrower a run's interval is than the gate's, from the same draws
+# A count of regressions means something once this share of the changed rows has a label, or so many draws.
+_SHARE_OF_CHANGED_ROWS, _DRAWS_OF_CHANGED_ROWS = 0.1, 30
+TRAINED_ON_ADVICE = (
+    "To narrow the interval, rank with --trained-on FILE, the ids that it has learnt, or none."
+)
 
 
 @dataclass(frozen=True)
@@ -34,88 +32,96 @@ class Verdict:
     message: str
 
 
-def _counted_accuracy(outcomes: Outcomes, least: float) -> Verdict:
-    accuracy = float(outcomes.is_right.mean())
-    passed = accuracy >= least
-    relation = "at least" if passed else "below"
-    return Verdict(
-        passed, f"{accuracy:.2%} on all {pluralize(len(outcomes), 'row')}, {relation} {least:.2%}."
-    )
+def _accuracy_advice(accuracy: Accuracy, guess: float, least: float) -> str:
+    """Say how many more draws would tell whether an accuracy of about `guess` reaches `least`."""
+    margin = float(np.clip(100 * _MARGIN_SHARE * abs(guess - least), _NARROWEST_MARGIN, _WIDEST_MARGIN))
+    n_needed = accuracy.labels_needed(margin, every_look=True)
+    sentences = []
+    if not accuracy.mistakes.is_labelled[accuracy.rows].all():
+        how_many = f"about {pluralize(n_needed, 'more label')}" if n_needed else "more labels"
+        sentences.append(
+            f"It needs {how_many}, from a queue made with --margin {_FOR_ONE_LOOK * margin:.1f}."
+        )
+    if n_learnt := accuracy.n_maybe_learnt:
+        learnt = pluralize(n_learnt, "labelled row")
+        sentences.append(f"The model may have learnt {learnt}, which prove nothing here.")
+        if not accuracy.is_training_known:
+            sentences.append(TRAINED_ON_ADVICE)
+    return " ".join(sentences)
 
 
-def _telling_margin(accuracy: float, least: float) -> float:
-    """Return a margin, in points, at which the interval around `accuracy` would exclude the threshold."""
-    margin = 100 * _MARGIN_SHARE * abs(accuracy - least)
-    return round(float(np.clip(margin, _NARROWEST_MARGIN, _WIDEST_MARGIN)), 1)
-
-
-def min_accuracy(rows: RankedRows, collected: np.ndarray, sample: RandomSample, least: float) -> Verdict:
-    """Test the lower end of the accuracy's 95% interval, or the accuracy itself if all labels are known."""
-    by_all_labels = rows.outcomes(labels_and_truth(collected, rows.truth, len(rows)))
-    if by_all_labels.is_labelled.all():
-        return _counted_accuracy(by_all_labels, least)
-
-    outcomes = rows.outcomes(collected)
-    learner = Learner(rows.task, rows.signals, rows.metadata.features())
-    error_probability = sigmoid(learner.learn(collected).error_logits)
-
-    def estimate_with(margin: float | None) -> Any:
-        return estimates.estimate_accuracy(sample, outcomes, error_probability, margin)["estimate"]
-
-    estimate = estimate_with(rows.run.margin)
-    if estimate and estimate["accuracy"] is not None:
-        accuracy = estimate["accuracy"]
-        low, high = estimate["accuracy_interval"]
-        sample_size = pluralize(estimate["sample"], "random label")
-        figure = f"about {accuracy:.2%} (95% interval {low:.2%} to {high:.2%}) from {sample_size}"
-        if low >= least:
-            return Verdict(True, f"{figure}, so at least {least:.2%}.")
-        if high < least:
-            return Verdict(False, f"{figure}, so below {least:.2%}.")
-    else:
-        accuracy = 1 - float(error_probability.mean())  # a guess, which only sizes the advice
+def min_accuracy(accuracy: Accuracy, least: float) -> Verdict:
+    """Test the low end of the accuracy's interval. Rows of batches without a draw count as wrong."""
+    n_rows = len(accuracy.rows)
+    mistakes = accuracy.total(accuracy.rows, every_look=True)
+    low, high = 1 - mistakes.high / n_rows, 1 - mistakes.low / n_rows
+    estimate = accuracy.figures()["estimate"]
+    if low == high:
+        figure = f"{low:.2%} on all {pluralize(n_rows, 'row')}"
+    elif estimate is None:
         figure = "no row of the random sample has a label"
-
-    margin = _telling_margin(accuracy, least)
-    n_needed = estimate_with(margin)["labels_needed"]
-    if n_needed:
-        advice = (
-            f"It needs about {pluralize(n_needed, 'more label')}, from a queue made with --margin {margin:g}."
-        )
+    elif not estimate["sample"]:
+        figure = f"between {low:.2%} and {high:.2%} on all {pluralize(n_rows, 'row')}"
     else:
-        advice = f"It may need 0 more labels under --margin {margin:g}, whose interval is narrower."
-    too_few = f"which is too few labels to tell whether it reaches {least:.2%}"
-    return Verdict(False, f"{figure}, {too_few}. {advice}")
-
-
-def compare_runs(
-    rows: RankedRows, collected: np.ndarray, baseline: RankedRows, baseline_collected: np.ndarray
-) -> PredictionChanges:
-    """Compare the predictions of two runs under the labels of both. The later run's labels come first."""
-    pairs = pair_rows(baseline, rows)
-    labels = labels_and_truth(collected, rows.truth, len(rows))[pairs.indexes]
-    old_labels = labels_and_truth(baseline_collected, baseline.truth, len(baseline))[pairs.indexes_before]
-    old_labels = rows.task.translate_labels(old_labels, baseline.task)
-    return PredictionChanges(pairs, np.where(labels == UNKNOWN, old_labels, labels))
-
-
-def max_regressions(changes: PredictionChanges, most: int) -> Verdict:
-    """Test the number of labelled rows that the baseline got right, and this run gets wrong."""
-    counts = changes.summary()
-    if not counts["rows_compared"]:
-        return Verdict(False, "the run and its baseline have no row in common, so nothing can be compared.")
-
-    n_changed, n_broken = counts["predictions_changed"], counts["broken"]
-    n_changed_and_labelled = int(np.sum(changes.differs & changes.is_labelled))
-    could_all_be_broken = n_changed > most and not n_changed_and_labelled
-    if not counts["rows_labelled"] or could_all_be_broken:
-        n_needed = max(min(n_changed, max(most + 1, _LABELS_OF_CHANGED_ROWS)), 1)
-        return Verdict(
-            False,
-            f"{pluralize(n_changed, 'prediction')} changed, and none of those rows has a label, which is "
-            f"too few to tell. At least {pluralize(n_needed, 'label')} needed: rank with the baseline's "
-            "model as --second-opinion and --method disagreement, and label the queue.",
+        draws = pluralize(estimate["sample"], "random label")
+        figure = f"about {estimate['accuracy']:.2%} from {draws} ({low:.2%} to {high:.2%}, at every look)"
+    if estimate and estimate["rows"] < n_rows:
+        figure += (
+            f", with {pluralize(n_rows - estimate['rows'], 'row')} in batches that have no labelled draw"
         )
+
+    if low >= least - 1e-12:
+        return Verdict(True, f"{figure}, {'' if low == high else 'so '}at least {least:.2%}.")
+    if high < least:
+        return Verdict(False, f"{figure}, {'' if low == high else 'so '}below {least:.2%}.")
+    guess = estimate["accuracy"] if estimate else 1 - float(accuracy.sample.guesses.mean())
+    too_few = f"which is too few labels to tell whether it reaches {least:.2%}"
+    return Verdict(False, f"{figure}, {too_few}. {_accuracy_advice(accuracy, guess, least)}")
+
+
+def _not_comparable(why: str, remedy: str) -> Verdict:
+    return Verdict(False, f"it cannot be compared with its baseline, since {why}. {remedy}".strip())
+
+
+@dataclass(frozen=True)
+class Remedies:
+    """What to tell a user whose comparison cannot tell, which depends on where the baseline is from."""
+
+    for_labels: str
+    for_other_rows: str
+
+
+IN_WORKSPACE = Remedies(
+    "Label the workspace's queue, which draws from the rows on which the models differ.",
+    "If that is as it should be, run the night with --accept-model.",
+)
+BETWEEN_RUNS = Remedies(
+    "Rank with the baseline's model as --second-opinion and --method disagreement, and label the queue.",
+    "Run the baseline's model on this pool, with the same names for the classes.",
+)
+
+
+def max_regressions(
+    comparison: ModelComparison, labels: np.ndarray, most: int, remedies: Remedies
+) -> Verdict:
+    """Test the number of labelled rows that the baseline got right, and this run gets wrong."""
+    if why := comparison.why_not_comparable:
+        return _not_comparable(why, remedies.for_other_rows)
+    counts = comparison.counts(labels)
+    n_changed, n_broken = counts["predictions_changed"], counts["broken"]
+    n_labelled = int(np.sum(labels[comparison.disputed] != UNKNOWN))
+
+    could_be_too_many = n_broken <= most < n_broken + n_changed - n_labelled
+    n_missing = int(np.ceil(_SHARE_OF_CHANGED_ROWS * n_changed)) - n_labelled
+    if could_be_too_many and n_missing > 0:
+        n_missing = min(n_missing, _DRAWS_OF_CHANGED_ROWS - comparison.difference(labels).n_draws)
+        if n_missing > 0:
+            return Verdict(
+                False,
+                f"{pluralize(n_changed, 'prediction')} changed, with a label for {n_labelled:,} of them, "
+                f"which is too few to tell. It needs at least {pluralize(n_missing, 'more label')}. "
+                f"{remedies.for_labels}",
+            )
 
     passed = n_broken <= most
     regressions = pluralize(n_broken, "regression")
@@ -125,5 +131,36 @@ def max_regressions(changes: PredictionChanges, most: int) -> Verdict:
     return Verdict(
         passed,
         f"{regressions} among {pluralize(counts['rows_labelled'], 'labelled row')}, {relation} {most:,}. "
-        f"{counts['fixed']:,} fixed; {n_changed - n_changed_and_labelled:,} changed without a label.",
+        f"{counts['fixed']:,} fixed; {n_changed - n_labelled:,} changed without a label.",
     )
+
+
+def not_worse(
+    comparison: ModelComparison, labels: np.ndarray, figures: ModelVerdict, points: float, remedies: Remedies
+) -> Verdict:
+    """Pass if the interval of the difference in accuracy, in `figures`, rules out a loss of `points`."""
+    if figures["difference_interval"] is None:
+        return _not_comparable(str(figures["verdict_withheld"]), remedies.for_other_rows)
+    low, high = (100 * end for end in figures["difference_interval"])
+    if low == high:
+        figure = f"the accuracy differs from the baseline's by {low:+.2f} points"
+    else:
+        draws = pluralize(figures["sample"], "random label")
+        figure = f"from {draws}, the accuracy differs from the baseline's by {low:+.2f} to {high:+.2f} points"
+
+    loss = f"a loss of {points:g} {'point' if points == 1 else 'points'}"
+    if low > -points or low == 0:
+        return Verdict(True, f"{figure}, which rules out {loss}.")
+    if high <= -points:
+        return Verdict(False, f"{figure}, which is {loss} or more.")
+    sentences = [f"{figure}, which does not rule out {loss}."]
+    if not comparison.why_not_comparable:
+        n_needed = comparison.difference(labels).labels_to_tell_from(-points / 100)
+        remedy = BETWEEN_RUNS.for_labels if figures["verdict"] else remedies.for_labels
+        if n_needed:
+            sentences.append(f"It needs about {pluralize(n_needed, 'more label')} to tell. {remedy}")
+    if n_learnt := figures["rows_maybe_learnt"]:
+        sentences.append(f"The model may have learnt {n_learnt:,} of those that differ.")
+        if not figures["training_is_known"]:
+            sentences.append(TRAINED_ON_ADVICE)
+    return Verdict(False, " ".join(sentences))

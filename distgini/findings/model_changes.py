@@ -1,55 +1,198 @@
-"""What a new model has changed: the rows that it predicts otherwise, has fixed, and has broken."""
+"""A model beside an earlier one, its *baseline*: whether it is better, and what it has fixed and broken.
+
+Only random draws can tell which is better. The other labels were chosen for being hard for one of the two,
+so the rows that were fixed and broken are lists to look at, and no score. The *disputed* rows are those on
+which the two disagree. A row's *run index* is its position among the later run's rows.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import numpy as np
+import pyarrow.compute as pc
 
 from distgini.core import text
-from distgini.findings.row_pairs import RowPairs
-from distgini.runs.summary import ModelChanges
+from distgini.core.console import pluralize
+from distgini.core.errors import format_list
+from distgini.core.types import UNKNOWN
+from distgini.runs.rows import RunRows
+from distgini.runs.summary import ModelCounts, ModelVerdict
+from distgini.sampling.accuracy import mistake_values
+from distgini.sampling.comparison_log import disputed_population
+from distgini.sampling.difference import Difference
+from distgini.sampling.evidence import Evidence
+from distgini.sampling.models import KnownModel
+from distgini.sampling.sample import RandomSample
+from distgini.sampling.totals import Values
+from distgini.tasks.base import Outcomes, Predictions, Task
 
 NAME = "model-changes.csv"
 _LISTED_IDS = 20
+_FEWEST_SHARED_ROWS = 200  # unless they are most of the run's rows
 
 
-class PredictionChanges:
-    """Masks over the m rows that two runs share, whose (m,) `labels` are in the later run's terms."""
+@dataclass(frozen=True)
+class Baseline:
+    """What an earlier model said of the m rows that it shares with a run."""
 
-    def __init__(self, pairs: RowPairs, labels: np.ndarray) -> None:
-        self._pairs = pairs
-        self._labels = labels
-        now = pairs.now.task.compare(pairs.predictions, labels)
-        before = pairs.now.task.compare(pairs.predictions_before, labels)
-        self.is_labelled = now.is_labelled
-        self.differs = pairs.predictions.differ_from(pairs.predictions_before)
-        self.is_fixed = before.is_mistake & now.is_right
-        self.is_broken = before.is_right & now.is_mistake
+    run_indexes: np.ndarray
+    task: Task
+    predictions: Predictions  # (m,), in the terms of its own task
+    may_be_learnt: np.ndarray  # (m,)
+    n_rows: int  # of its own run
 
-    def _ids(self, mask: np.ndarray, limit: int | None = None) -> list[str]:
-        indexes = self._pairs.indexes[mask][:limit]
-        return list(self._pairs.now.ids.take(indexes).to_pylist())
+    @classmethod
+    def from_record(cls, evidence: Evidence, model: KnownModel, task: Task) -> Self:
+        """Describe a model that the record of a run's pool knows. `task` is that of the run."""
+        shared = np.flatnonzero(model.has_seen[: evidence.record.n_present])
+        may_be_learnt = evidence.record.may_have_learnt(model)[shared]
+        return cls(shared, model.own_task(task), model.predictions[shared], may_be_learnt, model.n_rows)
 
-    def summary(self) -> ModelChanges:
+    @classmethod
+    def from_run(cls, before: RunRows, now: RunRows) -> tuple[Self, np.ndarray]:
+        """Pair two runs' rows by id and any known content. Also return their indexes in the earlier run."""
+        indexes = pc.index_in(now.ids, value_set=before.ids).fill_null(-1).to_numpy()
+        is_shared = indexes >= 0
+        if now.digests is not None and before.digests is not None:
+            is_shared &= now.digests == before.digests[indexes]
+        indexes = indexes[is_shared]
+        none_learnt = np.zeros(len(indexes), bool)
+        shared = np.flatnonzero(is_shared)
+        return cls(shared, before.task, before.predictions[indexes], none_learnt, len(before)), indexes
+
+
+def _take(values: Values, rows: np.ndarray) -> Values:
+    return Values(values.is_labelled[rows], values.least[rows], values.most[rows])
+
+
+class ModelComparison:
+    """Compares a run's model with a baseline. Labels are (n,), by run index, and are passed as they grow."""
+
+    def __init__(self, rows: RunRows, evidence: Evidence, baseline: Baseline, labels: np.ndarray) -> None:
+        self._rows, self._evidence, self._baseline = rows, evidence, baseline
+        before = rows.task.translate_predictions(baseline.predictions, baseline.task)
+        self._is_disputed = rows.predictions[baseline.run_indexes].differ_from(before)  # of the shared rows
+        self.disputed = baseline.run_indexes[self._is_disputed]
+        self._disputed_before = before[self._is_disputed]
+        self._was_labelled = labels[self.disputed] != UNKNOWN
+
+    @property
+    def n_shared(self) -> int:
+        return len(self._baseline.run_indexes)
+
+    @cached_property
+    def why_not_comparable(self) -> str | None:
+        """Why no number of labels could compare the two, or None if some can."""
+        n_shared, classes = self.n_shared, set(self._rows.task.classes.titles)
+        if not n_shared:
+            return "the two have no row in common"
+        is_most_of_baseline = n_shared >= max(_FEWEST_SHARED_ROWS, self._baseline.n_rows / 2)
+        if n_shared < len(self._rows) / 2 and not is_most_of_baseline:
+            return f"the two share only {n_shared:,} of {pluralize(len(self._rows), 'row')}"
+        if gone := [name for name in self._baseline.task.classes.titles if name not in classes]:
+            return f"classes were renamed or dropped ({format_list(gone, 3)})"
+        return None
+
+    @cached_property
+    def _sample(self) -> RandomSample:
+        """The random order of the disputed rows, which is recorded with the run's other draws."""
+        rows, disputed = self._rows, self.disputed
+        votes = np.c_[rows.predictions.key[disputed], self._disputed_before.key]
+        digests = self._evidence.record.present.digest[disputed]
+        population = disputed_population(rows.ties[disputed], digests, votes)
+        return self._evidence.comparisons.open(population, self._was_labelled)
+
+    def _outcomes_before(self, labels: np.ndarray) -> Outcomes:
+        """Return the baseline's outcomes on the disputed rows."""
+        return self._rows.task.compare(self._disputed_before, labels[self.disputed])
+
+    def difference(self, labels: np.ndarray) -> Difference:
+        """Estimate the difference in accuracy, by the disputed rows' own draws, or the pool's if more."""
+        disputed, evidence = self.disputed, self._evidence
+        mistakes = evidence.mistakes(self._rows.outcomes(labels))
+        may_be_learnt = self._baseline.may_be_learnt[self._is_disputed]
+        is_stale = evidence.record.present.has_stale_label[disputed]
+        before = mistake_values(self._outcomes_before(labels), may_be_learnt, is_stale)
+        own = Difference(
+            self._sample, _take(mistakes, disputed), before, np.arange(len(disputed)), self.n_shared
+        )
+
+        least, most = mistakes.least.copy(), mistakes.most.copy()
+        least[disputed], most[disputed] = before.least, before.most
+        everywhere = Values(mistakes.is_labelled, least, most)
+        of_pool = Difference(evidence.sample, mistakes, everywhere, disputed, self.n_shared)
+        return of_pool if of_pool.n_draws > own.n_draws else own
+
+    def verdict(self, labels: np.ndarray) -> ModelVerdict:
+        """Say whether the model is better or worse, or else how many more labels would tell."""
+        if self.why_not_comparable:
+            return no_verdict(self.why_not_comparable)
+        difference = self.difference(labels)
         return {
-            "rows_compared": len(self._pairs),
-            "predictions_changed": int(self.differs.sum()),
-            "rows_labelled": int(self.is_labelled.sum()),
-            "fixed": int(self.is_fixed.sum()),
-            "broken": int(self.is_broken.sum()),
-            "fixed_ids": self._ids(self.is_fixed, _LISTED_IDS),
-            "broken_ids": self._ids(self.is_broken, _LISTED_IDS),
+            "verdict": difference.verdict,
+            "difference": difference.estimate,
+            "difference_interval": difference.interval,
+            "sample": difference.n_draws,
+            "labels_needed": 0 if difference.verdict else difference.labels_to_tell_from(0),
+            "rows_maybe_learnt": difference.n_maybe_learnt,
+            "training_is_known": self._evidence.record.model.trained_on is not None,
+            "verdict_withheld": None,
         }
 
-    def _lines(self, change: str, mask: np.ndarray) -> list[tuple[str, ...]]:
-        now, before = self._pairs.now, self._pairs.before
-        ids = self._ids(mask)
-        labels = now.task.describe_labels(self._labels[mask])
-        # The earlier task describes its own predictions, whose classes the later model may have dropped.
-        predicted_before = before.task.describe_predictions(
-            before.predictions[self._pairs.indexes_before[mask]]
-        )
-        predicted = now.task.describe_predictions(self._pairs.predictions[mask])
-        return list(zip(ids, [change] * len(ids), labels, predicted_before, predicted, strict=True))
+    def next_draws(
+        self, labels: np.ndarray, can_be_drawn: np.ndarray, count: int | None = None
+    ) -> np.ndarray:
+        """Return the run indexes of the next disputed rows to label, in their random order."""
+        is_labelled = labels[self.disputed] != UNKNOWN
+        return self.disputed[self._sample.next_draws(is_labelled, can_be_drawn[self.disputed], count)]
 
-    def as_csv(self) -> str:
+    def _fixed_and_broken(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return both as masks over the disputed rows."""
+        now, before = self._rows.outcomes(labels)[self.disputed], self._outcomes_before(labels)
+        return before.is_mistake & now.is_right, before.is_right & now.is_mistake
+
+    def _ids(self, mask: np.ndarray, limit: int | None = None) -> list[str]:
+        return list(self._rows.ids_of(self.disputed[mask][:limit]).to_pylist())
+
+    def counts(self, labels: np.ndarray) -> ModelCounts:
+        is_fixed, is_broken = self._fixed_and_broken(labels)
+        return {
+            "rows_compared": self.n_shared,
+            "predictions_changed": len(self.disputed),
+            "rows_labelled": int(np.sum(labels[self._baseline.run_indexes] != UNKNOWN)),
+            "fixed": int(is_fixed.sum()),
+            "broken": int(is_broken.sum()),
+            "fixed_ids": self._ids(is_fixed, _LISTED_IDS),
+            "broken_ids": self._ids(is_broken, _LISTED_IDS),
+        }
+
+    def _lines(self, change: str, mask: np.ndarray, labels: np.ndarray) -> list[tuple[str, ...]]:
+        task, baseline, rows = self._rows.task, self._baseline, self.disputed[mask]
+        # The earlier task describes its own predictions, whose classes the later model may have dropped.
+        before = baseline.task.describe_predictions(baseline.predictions[self._is_disputed][mask])
+        now = task.describe_predictions(self._rows.predictions[rows])
+        changes = [change] * len(rows)
+        return list(
+            zip(self._ids(mask), changes, task.describe_labels(labels[rows]), before, now, strict=True)
+        )
+
+    def as_csv(self, labels: np.ndarray) -> str:
         """List the labelled rows that were broken, and then those that were fixed."""
-        lines = self._lines("broken", self.is_broken) + self._lines("fixed", self.is_fixed)
+        is_fixed, is_broken = self._fixed_and_broken(labels)
+        lines = self._lines("broken", is_broken, labels) + self._lines("fixed", is_fixed, labels)
         return text.csv_text(("id", "change", "label", "predicted_before", "predicted"), lines)
+
+
+def no_verdict(why: str) -> ModelVerdict:
+    """Return the figures for two models that no number of labels could compare."""
+    return {
+        "verdict": None,
+        "difference": None,
+        "difference_interval": None,
+        "sample": 0,
+        "labels_needed": None,
+        "rows_maybe_learnt": 0,
+        "training_is_known": False,
+        "verdict_withheld": why,
+    }

@@ -10,7 +10,6 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from distgini.algorithms.ties import tie_keys
 from distgini.core.types import Arrays
 from distgini.data.dataset import Dataset
 from distgini.data.metadata.table import Metadata
@@ -44,14 +43,13 @@ class FreshRows(RunRows):
     ) -> None:
         """`metadata` covers the whole pool. `digests_of` takes pool indexes; saved outputs have none."""
         self._pool = pool
-        self._seed = seed
         self._digests_of = digests_of
         are_all_readable = ranker.counts.rows == len(pool)
         # Indexing by a slice copies nothing.
         self._readable = slice(None) if are_all_readable else np.sort(ranker.pool.pool_indexes)
 
         predictions = ranker.task.predictions(_ranking_columns(ranker, len(pool)))
-        super().__init__(ranker.task, predictions[self._readable])
+        super().__init__(ranker.task, predictions[self._readable], seed)
         self._metadata = metadata if are_all_readable else metadata.take(self.pool_indexes)
         self.truth = self._without_unreadable(ranker.labels.truth)
         self.collected = self._without_unreadable(ranker.labels.collected)
@@ -71,10 +69,12 @@ class FreshRows(RunRows):
     def ids(self) -> pa.Array:
         return self._pool.ids(self.pool_indexes)
 
-    @cached_property
-    def ties(self) -> np.ndarray:
-        """The seeded hashes of the ids, by which a random sample knows its rows."""
-        return tie_keys(self.ids, self._seed)
+    def ids_of(self, run_indexes: np.ndarray) -> pa.Array:
+        """Read the ids of a few rows, in ascending order, without reading those of all."""
+        return self._pool.ids(self.pool_indexes[run_indexes])
+
+    def _hash_ids(self, seed: int) -> np.ndarray:
+        return self._pool.tie_keys(self.pool_indexes, seed)
 
     @cached_property
     def digests(self) -> np.ndarray | None:

@@ -1,19 +1,13 @@
-"""The order in which the page hands out a run's rows, and the estimate, as labels come in.
+"""The order in which the page hands out a run's likeliest mistakes, as labels come in.
 
-There are two orders: `best_first` has the likeliest mistakes first, and `draws` is the fixed random order
-from which the accuracy is estimated. A *run index* is a row's position among the run's rows. To *thin* is to
-leave out near-duplicates, as --thin asks. The *margin* is the ± to which the accuracy is wanted.
+A *run index* is a row's position among the run's rows. To *thin* is to leave out near-duplicates, as --thin
+asks.
 """
-
-from typing import Any
 
 import numpy as np
 
 from distgini.algorithms.duplicates import DuplicateFilter
-from distgini.algorithms.logistic import sigmoid
 from distgini.core.types import UNKNOWN
-from distgini.labels import estimates
-from distgini.labels.sample import RandomSample
 from distgini.methods import catalogue
 from distgini.methods.learner import Learner
 from distgini.runs.ranked_rows import RankedRows
@@ -26,12 +20,8 @@ _THINNED_AHEAD = 200  # rows that are kept ready beyond the queue
 class RowOrder:
     """All arrays hold run indexes, and `refit` replaces them whole, so other threads may read them."""
 
-    def __init__(
-        self, rows: RankedRows, sample: RandomSample, labels: np.ndarray, margin: float | None
-    ) -> None:
-        self._margin = margin
+    def __init__(self, rows: RankedRows, labels: np.ndarray, draw_probabilities: np.ndarray) -> None:
         self._rows = rows
-        self.sample = sample
         self._learner = Learner(rows.task, rows.signals, rows.metadata.features())
         self._learns = catalogue.parse(rows.run.first_method).entry.learns_on_page
         self._queue, rest = rows.queue_and_rest()
@@ -44,7 +34,7 @@ class RowOrder:
         if rows.run.thin_distance:
             queued_or_labelled = np.union1d(self._queue, np.flatnonzero(labels != UNKNOWN))
             self._start_thinning(rows.run.thin_distance, queued_or_labelled)
-        self.refit(labels)
+        self.refit(labels, draw_probabilities)
 
     def _start_thinning(self, distance: float, kept: np.ndarray) -> None:
         """Count the rows `kept` as distinct, and any other only once it is found to differ from them."""
@@ -68,12 +58,11 @@ class RowOrder:
             self._is_distinct[block] = self._filter.keep(features)
             self._is_judged[block] = True
 
-    def refit(self, labels: np.ndarray) -> None:
-        """Order the unlabelled rows, and estimate the accuracy, from the (n,) labels so far."""
-        logits = self._learner.learn(labels).error_logits
+    def refit(self, labels: np.ndarray, draw_probabilities: np.ndarray) -> None:
+        """Order the unlabelled rows by the (n,) labels so far. Only random draws have a probability."""
         order = self._run_order
         if self._learns and np.sum(labels != UNKNOWN) >= _LABELS_BEFORE_LEARNING:
-            order = np.argsort(-logits)
+            order = np.argsort(-self._learner.learn(labels, draw_probabilities).error_logits)
         order = order[labels[order] == UNKNOWN]
         if self._rows.run.thin_distance:
             # The run has thinned its queue already, so those rows come first.
@@ -82,12 +71,3 @@ class RowOrder:
             self._thin(order)
             order = order[self._is_distinct[order]]
         self.best_first = order
-        self.draws = self.sample.order[labels[self.sample.order] == UNKNOWN]
-        self.estimate: dict[str, Any] = estimates.with_advice(
-            self.sample, self._rows.outcomes(labels), sigmoid(logits), self._margin
-        )
-
-    @property
-    def needs_draws(self) -> bool:
-        """Whether a margin was stated that has not been reached."""
-        return bool(self._margin and self.estimate["estimate"]["labels_needed"])

@@ -1,7 +1,7 @@
 """A labelling session: it hands rows to browser tabs, never one row to two, and stores their labels.
 
 A row goes by its *run index*, its position among the run's rows. Most rows are handed out likeliest mistake
-first, but some are *draws*: the next rows of a fixed random order, from which the accuracy is estimated. A
+first, but some are *draws*: the next rows of a fixed random order, from which estimates are made. A
 *slice* is the rows that share a predicted class or a value of the metadata. A label is stored with the
 *digest*, or hash, of the content that was shown.
 """
@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import chain
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -26,12 +26,14 @@ from distgini.data.previews import Preview
 from distgini.data.row_digests import NO_DIGEST
 from distgini.findings.results import results_table
 from distgini.findings.slices import Slicer
+from distgini.labelling.draws import Draws
 from distgini.labelling.row_order import RowOrder
 from distgini.labels.store import LabelStore, NewLabel
 from distgini.runs.mistakes import MAX_CANDIDATES
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
 from distgini.runs.slice_summary import Slice
+from distgini.sampling.sample import FOR_ACCURACY, FOR_COMPARISON, FOR_SLICE
 from distgini.tasks.base import Outcomes, Rows
 
 LARGE_SIDE = 640
@@ -41,6 +43,7 @@ _LABELS_PER_FIT = 5
 _IDLE_SECONDS = 1.0
 _RECENT_LABELS = 50
 _READ_AHEAD = 32
+_NOT_DRAWN = 0
 
 
 class Change(BaseModel):
@@ -98,6 +101,7 @@ class LabellingSession:
         self._is_closed = False
         self._tabs: dict[str, _Tab] = {}
         self._holders: dict[int, str] = {}  # the tab that has each row
+        self._drawn_for: dict[int, int] = {}  # the purpose of each row that was handed out as a draw
         self._changes_since_fit = 0
         self._draws_owed = 0.0  # grows with each row handed out, and a draw is due at 1
 
@@ -106,10 +110,10 @@ class LabellingSession:
         self._is_open = self._labels == UNKNOWN  # neither labelled nor marked as "cannot tell"
         self._is_open[collected.unsure_rows] = False
         self._recent = deque[int](collected.journal_rows.tolist(), maxlen=_RECENT_LABELS)
-        self._order = RowOrder(rows, store.sample_of_run(rows, self._labels != UNKNOWN), self._labels, margin)
-        # Record what the labels were given for, and the random order, before a later run replaces this one.
+        self._draws = Draws(rows, self._labels, margin)
+        self._order = RowOrder(rows, self._labels, self._draws.probabilities)
+        # Record what the labels were given for, before a later run replaces this one.
         store.preserve(inputs.dataset if rows.run.manifest.inputs else None)
-        store.samples.save(rows.run.model_digest)
         self._thread = threading.Thread(target=self._keep_learning, daemon=True)
         self._thread.start()
 
@@ -130,13 +134,15 @@ class LabellingSession:
         """Read the next rows ahead, and refit the order as labels come in, until the session is closed."""
         while not self._is_closed:
             with suppress(InputError, OSError):  # the request for such a row will report it
-                upcoming = np.r_[self._order.best_first[:_READ_AHEAD], self._order.draws[:_READ_AHEAD]]
+                orders = (self._order.best_first, self._draws.for_accuracy, self._draws.for_comparison)
+                upcoming = np.concatenate([order[:_READ_AHEAD] for order in orders])
                 self.inputs.previews(upcoming, LARGE_SIDE)
             self._wait_for_labels()
             with self._lock:
                 labels = self._labels.copy()
                 self._changes_since_fit = 0
-            self._order.refit(labels)
+            self._draws.refresh(labels)
+            self._order.refit(labels, self._draws.probabilities)
 
     def _tab(self, name: str) -> _Tab:
         """Return a tab's state. Any request renews its hold on its rows."""
@@ -152,18 +158,18 @@ class LabellingSession:
             if is_free and self._is_open[row] and self.inputs.can_be_shown[row] and row not in tab.skipped:
                 yield row
 
-    def _rows_in_focus(self, tab: _Tab, focus: Focus) -> Iterator[tuple[int, bool]]:
-        """Yield a group's lookalikes or a slice's rows, each with whether it is a random draw.
+    def _rows_in_focus(self, tab: _Tab, focus: Focus) -> Iterator[tuple[int, int]]:
+        """Yield a group's lookalikes or a slice's rows, each with what it is drawn for.
 
         A slice gives in turn its likeliest mistake and its next random row, which narrows its interval.
         """
         if focus.group_index is not None and focus.group_index < len(tab.groups):
             for lookalike in self._available(tab, tab.groups[focus.group_index].lookalikes):
-                yield lookalike, False
+                yield lookalike, _NOT_DRAWN
         elif focus.slice_index is not None and focus.slice_index < len(tab.slices):
             entry = tab.slices[focus.slice_index]
             mask = self._slicer.mask(entry["column"], entry["value"])
-            best_first, in_draw_order = self._order.best_first, self._order.draws
+            best_first, in_draw_order = self._order.best_first, self._draws.for_accuracy
             best = self._available(tab, best_first[mask[best_first]])
             draws = self._available(tab, in_draw_order[mask[in_draw_order]])
             while True:
@@ -173,34 +179,44 @@ class LabellingSession:
                 if row is None:
                     return
                 tab.slice_turns += 1
-                yield row, is_random
+                yield row, FOR_SLICE if is_random else _NOT_DRAWN
 
     def _is_draw_due(self) -> bool:
         """Count one more row from the queue, and return whether it is the turn of a random one."""
-        self._draws_owed += 1 if self._order.needs_draws else self._random_share
+        self._draws_owed += 1 if self._draws.is_margin_open else self._random_share
         is_due = self._draws_owed >= 1 - 1e-9  # ten times 0.1 falls just short of 1
         if is_due:
             self._draws_owed -= 1
         return is_due
 
+    def _rows_of_queue(self, tab: _Tab) -> Iterator[tuple[int, int]]:
+        """Yield rows, each with what it is drawn for. A comparison goes before the likeliest mistakes."""
+        for_accuracy = zip(self._available(tab, self._draws.for_accuracy), repeat(FOR_ACCURACY))
+        for_comparison = zip(self._available(tab, self._draws.for_comparison), repeat(FOR_COMPARISON))
+        best = zip(self._available(tab, self._order.best_first), repeat(_NOT_DRAWN))
+        while True:
+            others = chain(for_comparison, best)
+            entry = next(chain(for_accuracy, others) if self._is_draw_due() else others, None)
+            if entry is None:
+                return
+            yield entry
+
     def _reserve(self, name: str, count: int, focus: Focus) -> tuple[list[tuple[int, bool]], bool]:
         """Reserve rows, each with whether it is a random draw. Also return whether the focus has more."""
         tab = self._tab(name)
-        in_focus = self._rows_in_focus(tab, focus)
-        best = self._available(tab, self._order.best_first)
-        draws = self._available(tab, self._order.draws)
+        in_focus, in_queue = self._rows_in_focus(tab, focus), self._rows_of_queue(tab)
         reserved: list[tuple[int, bool]] = []
         has_more = False
         while len(reserved) < count:
-            row, is_random = next(in_focus, (None, False))
-            has_more = row is not None
-            if row is None:
-                is_random = self._is_draw_due()
-                row = next(chain(draws, best) if is_random else best, None)
-            if row is None:
+            entry = next(in_focus, None)
+            has_more = entry is not None
+            entry = entry or next(in_queue, None)
+            if entry is None:
                 break
+            row, purpose = entry
             self._holders[row] = name
-            reserved.append((row, is_random))
+            self._drawn_for[row] = self._drawn_for.get(row, _NOT_DRAWN) | purpose
+            reserved.append((row, purpose != _NOT_DRAWN))
         return reserved, has_more
 
     def hand_out(self, name: str, count: int, focus: Focus, max_side: int) -> tuple[list[Card], bool]:
@@ -266,6 +282,8 @@ class LabellingSession:
                 if not is_only_skipped:
                     labels.append(NewLabel(change.row, change.label, tab.digests[change.row], change.unsure))
             if labels:
+                drawn = [label.run_index for label in labels if self._drawn_for.get(label.run_index)]
+                self._draws.record({row: self._drawn_for[row] for row in drawn})
                 self._store.append(self.rows, labels, source="page")
             for change in changes:
                 self._apply(name, tab, change)
@@ -285,7 +303,7 @@ class LabellingSession:
     def slices(self, name: str) -> tuple[Sequence[Slice], list[str]]:
         """Estimate the slices from the labels so far, worst first. Also return the notes on them."""
         slices = self._slicer.worst_first(
-            self._labels.copy(), self._order.sample, self._order.estimate["estimate"]
+            self._labels.copy(), self._draws.evidence, self._draws.figures["estimate"]
         )
         with self._lock:
             self._tab(name).slices = slices
@@ -303,7 +321,7 @@ class LabellingSession:
             tab = self._tab(name)
             so_far = self._outcomes_of(np.flatnonzero(self._labels != UNKNOWN))
             recent = self._outcomes_of(list(self._recent))
-            return self._order.estimate | {
+            return self._draws.figures | {
                 "labelled": len(so_far),
                 "mistakes": so_far.n_mistakes,
                 "recent": {"rate": recent.n_mistakes / len(recent), "of": len(recent)}

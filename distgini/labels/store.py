@@ -26,9 +26,7 @@ from distgini.labels.files import LabelFile
 from distgini.labels.matching import MatchedLabels
 from distgini.labels.merge import CollectedLabels, DigestLookup, Votes
 from distgini.labels.records import LabelRecord
-from distgini.labels.sample import Population, RandomSample
-from distgini.labels.sample_log import SampleLog
-from distgini.labels.sources import LabelFolder, LabelSources
+from distgini.labels.sources import LabelSources
 from distgini.older_releases import labels as older_labels
 from distgini.older_releases.labels import JournalLine
 from distgini.runs.file_names import PreviousFileNames
@@ -89,16 +87,10 @@ class LabelStore:
     def past_classes(self) -> set[str]:
         return {name for run in self._latest_runs for name in run.known_classes}
 
-    @cached_property
-    def samples(self) -> SampleLog:
-        """The random samples of all those folders. New ones are recorded in `home`."""
-        folders = self._sources.folders
-        locations = [folder.location for folder in folders]
-        return SampleLog(locations, self._own_folder.location, partial(_unrecorded_sample, folders))
-
-    def sample_of_run(self, rows: RankedRows, labelled: np.ndarray) -> RandomSample:
-        """Return the sample for a stored run's accuracy, given the mask of its labelled rows."""
-        return self.samples.open("accuracy", rows.run.seed, _population(rows), labelled)
+    @property
+    def folders(self) -> list[Location]:
+        """Every labels/ folder that the labels came from, and that of `home`."""
+        return [folder.location for folder in self._sources.folders]
 
     def _bound(self, file: LabelFile, pool: Dataset | None) -> LabelFile:
         """Give digests to a file's records that lack them, unless the pool is saved outputs."""
@@ -233,23 +225,9 @@ def _digests_in_run(rows: RankedRows, inputs: Dataset | None, run_indexes: np.nd
     return digests
 
 
-def _population(rows: RankedRows) -> Population:
-    digests = np.zeros(len(rows), np.uint64) if rows.digests is None else rows.digests
-    return Population(rows.ties, digests, rows.predictions.key, rows.signals.error_probability)
-
-
-def _unrecorded_sample(folders: Sequence[LabelFolder]) -> RandomSample | None:
-    """Return the sample that an older release began without recording it, if there is a valid one."""
-    for folder in folders:
-        label_times = [record.time for record in journal.read_records(folder.journal)]
-        first_label_time = min(label_times, default=time.time())
-        older_runs = [run for run in Run.all_in(folder.location.parent) if not run.records_facts]
-        for run in reversed(older_runs):
-            if older_labels.has_valid_sample(run, run.timestamp, first_label_time):
-                rows = RankedRows(run)
-                none_labelled = np.zeros(len(rows), bool)
-                return RandomSample(_population(rows), older_labels.SAMPLE_SALT, none_labelled)
-    return None
+def first_label_time(home: Location) -> float | None:
+    """Return when the first line of a folder's journal was written, or None if it has none."""
+    return min((record.time for record in journal.read_records(home / JOURNAL)), default=None)
 
 
 def _stored_votes(rows: RankedRows, journal_labels: Sequence[MatchedLabels]) -> list[Votes]:

@@ -14,8 +14,8 @@ import numpy as np
 import xxhash
 
 from distgini.core.types import Arrays, Runner, ShardRef, SharedRef, T
-from distgini.methods.signals import MetadataFeatures, Signals
-from distgini.tasks.base import Outcomes, Task
+from distgini.methods.signals import MetadataFeatures
+from distgini.tasks.base import Task
 from distgini.tasks.single_label import SingleLabel
 
 EXACT_POOL_ROWS = 50_000
@@ -30,6 +30,7 @@ class ShardedRows:
     keys: Sequence[str]  # each changes whenever its shard does
     shard_ties: Callable[[int], np.ndarray]  # gives the tie keys of a shard, by its number
     labels: np.ndarray | None = None  # training labels, or those collected for the pool; never the truth
+    draw_probabilities: np.ndarray | None = None  # that each labelled random draw had, and 0 for other rows
 
     def __len__(self) -> int:
         return sum(self.sizes)
@@ -54,20 +55,12 @@ class MethodOptions:
     approximate: bool | None = None  # None: where the pool is large
     cam_bytes: int = 128 << 20  # coverage profiles that take more are spread over the workers
     budget: int = 100  # the length of the queue
-    random_share: float = 0.1  # of the queue
+    random_share: float | None = None  # of the queue, if the user has named one
     margin: float | None = None  # in percentage points of accuracy
 
 
 class Sampler(Protocol):
-    """Gives methods the order of the pool's random samples. `rows` are indexes in shard order."""
-
-    def accuracy_order(self, rows: np.ndarray, signals: Signals) -> np.ndarray:
-        """Return the order in which to draw from all `rows`, as indexes into them and into `signals`."""
-
-    def estimate_accuracy(
-        self, outcomes: Outcomes, error_probability: np.ndarray, margin: float | None
-    ) -> dict[str, Any]:
-        """Return the summary's entries on the accuracy. The arrays follow the rows of `accuracy_order`."""
+    """Gives a method the order of a random sample. `rows` are indexes in shard order."""
 
     def comparison_order(self, rows: np.ndarray, votes: np.ndarray) -> np.ndarray:
         """Return the order in which to draw from the `rows` for which models give the (m, models) `votes`."""

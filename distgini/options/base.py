@@ -54,6 +54,9 @@ class Options(BaseModel):
         return {name: value for name, value in self if name in other.model_fields}
 
     def given_to(self, other: type["Options"]) -> dict[str, Any]:
-        """Like `shared_with`, but without a --scale that was not given, which lets the model decide."""
-        values = self.shared_with(other)
-        return values if "scale" in self.model_fields_set else values | {"scale": None}
+        """Like `shared_with`, but without those options that mean something else if they were not given.
+
+        Without --scale the model decides, and without --random-share the method does.
+        """
+        not_given = {"scale", "random_share"} - self.model_fields_set
+        return {name: value for name, value in self.shared_with(other).items() if name not in not_given}

@@ -156,7 +156,16 @@ class QueueOptions(RankingOptions):
     metadata: Paths = option((), "PATH", "A table of ids and further columns, such as camera or customer.")
     budget: str = option("100", "N|P%", "Rows in queue.csv and the report.")
     random_share: Annotated[Number, Field(ge=0, le=1)] = option(
-        0.1, "F", "The share of adaptive's queue that is drawn at random, to estimate the accuracy."
+        0.1,
+        "F",
+        "The share of the queue that is drawn at random, to estimate the accuracy. "
+        "Unless it is given, only adaptive and the labelling page draw.",
+    )
+    window: Count | None = option(None, "N", "Also estimate the accuracy of the last N batches of new rows.")
+    trained_on: FilePath | None = option(
+        None,
+        "FILE|none",
+        "The ids of the labelled rows that this model has learnt. It is remembered with it.",
     )
     margin: Margin | None = option(
         None,
@@ -210,6 +219,11 @@ class QueueOptions(RankingOptions):
             return self.method
         others = self.method if "method" in self.model_fields_set else ()
         return "adaptive", *(name for name in others if name.lower() != "adaptive")
+
+    @property
+    def named_random_share(self) -> float | None:
+        """The share that the user has given, which then holds for every method."""
+        return self.random_share if "random_share" in self.model_fields_set else None
 
     def queue_length(self, rows: int) -> int:
         """Return the number of rows in the queue, for a pool of this many rows."""

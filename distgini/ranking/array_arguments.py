@@ -209,14 +209,14 @@ def _checked_head(method: Method, value: Any, features: int, width: int) -> InMe
 
 
 def checked_options(
-    outputs: str, approximate: bool | None, budget: int, random_share: float, margin: float | None
+    outputs: str, approximate: bool | None, budget: int, random_share: float | None, margin: float | None
 ) -> MethodOptions:
     if outputs not in ("auto", "probabilities", "logits"):
         raise InputError(f"outputs is {outputs!r}, but must be 'auto', 'probabilities' or 'logits'.")
-    if budget < 1 or not 0 <= random_share <= 1:
-        raise InputError(
-            f"budget is {budget} and random_share {random_share}, but they must be from 1, and from 0 to 1."
-        )
+    if budget < 1:
+        raise InputError(f"budget is {budget}, but must be a number of rows from 1.")
+    if random_share is not None and not 0 <= random_share <= 1:
+        raise InputError(f"random_share is {random_share}, but must be from 0 to 1.")
     if margin is not None and not (isinstance(margin, Real) and 0 < float(margin) < 50):
         raise InputError(f"margin is {margin!r}, but must be percentage points between 0 and 50, such as 3.")
     # No size of coverage profiles reaches `cam_bytes`, so they are never spread over Ray's actors.

@@ -11,18 +11,19 @@ from typing import Any, cast
 import numpy as np
 
 from distgini.core import text
-from distgini.labels.estimates import estimate_difference
 from distgini.labels.known import labels_and_truth
 from distgini.methods import committee
-from distgini.ranking.method_input import PoolSampler
+from distgini.ranking.method_input import ComparisonSampler
 from distgini.ranking.ranker import Ranker
-from distgini.tasks.base import Predictions
+from distgini.sampling.accuracy import mistake_values
+from distgini.sampling.difference import Difference
+from distgini.tasks.base import Outcomes, Predictions
 
 _WORSE = "worse.csv"
 
 
 @dataclass(frozen=True)
-class _Dispute:
+class Dispute:
     """The m rows on which any second opinion differs from the model."""
 
     pool_indexes: np.ndarray
@@ -31,7 +32,7 @@ class _Dispute:
     by_opinion: dict[str, Predictions]  # under the name that the user gave
 
 
-def _dispute(ranker: Ranker) -> _Dispute:
+def find_dispute(ranker: Ranker) -> Dispute:
     disputed = ranker.inputs.shared(committee.disputed_rows)
     rows = ranker.pool.pool_indexes[disputed.rows]
     collected, truth = ranker.labels.collected, ranker.labels.truth
@@ -40,31 +41,57 @@ def _dispute(ranker: Ranker) -> _Dispute:
     )
     by_model, *by_opinions = disputed.predictions
     names = [column.removeprefix("second opinion ") for column in ranker.pool.opinions]
-    return _Dispute(rows, labels, by_model, dict(zip(names, by_opinions, strict=True)))
+    return Dispute(rows, labels, by_model, dict(zip(names, by_opinions, strict=True)))
 
 
-def compare(ranker: Ranker) -> list[dict[str, Any]]:
-    """Return the summary's entry for each second opinion."""
-    task, dispute = ranker.task, _dispute(ranker)
-    sample = cast(PoolSampler, ranker.inputs.sampler).samples["comparison"]
+def _figures(
+    difference: Difference, outcomes: Outcomes, other: Outcomes, margin: float | None
+) -> dict[str, Any]:
+    """Describe a difference. The outcomes are those of the two models on its sample's rows."""
+    withheld = None
+    if difference.estimate is None:
+        remedy = "To learn which is better, label the queue of --method disagreement."
+        withheld = f"{difference.sample.why_no_draws(outcomes.is_labelled)} {remedy}"
+    figures = {
+        "disagreements": len(difference.disputed),
+        "labelled": len(difference.disputed) - difference.n_unlabelled,
+        "better": int(np.sum(outcomes.is_right & other.is_mistake)),
+        "worse": int(np.sum(outcomes.is_mistake & other.is_right)),
+        "difference": difference.estimate,
+        "difference_interval": difference.interval,
+        "difference_withheld": withheld,
+    }
+    if margin:
+        figures |= {"margin": margin, "labels_needed": difference.labels_for_margin(margin)}
+    return figures
+
+
+def compare(
+    ranker: Ranker, dispute: Dispute, may_be_learnt: np.ndarray | None = None
+) -> list[dict[str, Any]]:
+    """Return the summary's entry for each second opinion. `may_be_learnt` is a mask of the dispute's rows."""
+    task, margin = ranker.task, ranker.inputs.options.margin
+    sample = cast(ComparisonSampler, ranker.inputs.sampler).sample
+    assert sample is not None, "finding the dispute opens its sample"
     outcomes = task.compare(dispute.by_model, dispute.labels)
     entries = []
     for name, predictions in dispute.by_opinion.items():
-        figures = estimate_difference(
+        other = task.compare(predictions, dispute.labels)
+        difference = Difference(
             sample,
-            outcomes,
-            other_outcomes=task.compare(predictions, dispute.labels),
-            differs=dispute.by_model.differ_from(predictions),
+            mistakes=mistake_values(outcomes, may_be_learnt),
+            other_mistakes=mistake_values(other),
+            disputed=np.flatnonzero(dispute.by_model.differ_from(predictions)),
             n_rows=len(ranker.pool),
-            margin=ranker.inputs.options.margin,
+            every_look=not margin,  # with a margin, the study stops at a width that was set beforehand
         )
-        entries.append({"second_opinion": name} | figures)
+        entries.append({"second_opinion": name} | _figures(difference, outcomes, other, margin))
     return entries
 
 
-def write_worse_rows(stage: Path, ranker: Ranker) -> None:
+def write_worse_rows(stage: Path, ranker: Ranker, dispute: Dispute) -> None:
     """List the labelled rows that only a second opinion gets right, in the pool's order."""
-    task, dispute = ranker.task, _dispute(ranker)
+    task = ranker.task
     is_mistake = task.compare(dispute.by_model, dispute.labels).is_mistake
     lines = []
     for name, predictions in dispute.by_opinion.items():

@@ -6,65 +6,37 @@ id, and its *digest* a hash of its content. A method is told the collected label
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from distgini.core.types import UNKNOWN, Runner
 from distgini.data.metadata.table import Metadata
 from distgini.inference.columns import Columns
-from distgini.labels import estimates
 from distgini.labels.known import KnownLabels
-from distgini.labels.sample import Population, RandomSample
-from distgini.labels.sample_log import Purpose, SampleLog
 from distgini.methods.base import MethodInput, MethodOptions, ShardedRows
-from distgini.methods.signals import Signals
-from distgini.tasks.base import Outcomes
+from distgini.sampling.comparison_log import ComparisonLog, disputed_population
+from distgini.sampling.sample import RandomSample
 
 
 @dataclass
-class PoolSampler:
-    """Gives methods the random order in which to draw rows, to estimate an accuracy or compare models.
+class ComparisonSampler:
+    """Gives a method the random order in which to draw the rows on which models disagree.
 
     Rows are given as indexes in shard order.
     """
 
     pool: ShardedRows
-    log: SampleLog
-    seed: int
+    log: ComparisonLog
     read_digests: Callable[[], np.ndarray] | None = None  # of all rows, where the pool has any
-    samples: dict[Purpose, RandomSample] = field(default_factory=dict)  # those that have been opened
-
-    @cached_property
-    def _digests(self) -> np.ndarray:
-        return self.read_digests() if self.read_digests else np.zeros(len(self.pool), np.uint64)
-
-    def _open(
-        self, purpose: Purpose, rows: np.ndarray, predictions: np.ndarray, guesses: np.ndarray
-    ) -> np.ndarray:
-        """Find or start the sample of `rows` for a purpose, and return the order of its draws."""
-        if purpose not in self.samples:
-            labels = self.pool.labels
-            labelled = np.zeros(len(rows), bool) if labels is None else labels[rows] != UNKNOWN
-            population = Population(self.pool.ties[rows], self._digests[rows], predictions, guesses)
-            self.samples[purpose] = self.log.open(purpose, self.seed, population, labelled)
-        return self.samples[purpose].order
-
-    def accuracy_order(self, rows: np.ndarray, signals: Signals) -> np.ndarray:
-        return self._open("accuracy", rows, signals.predictions.key, signals.error_probability)
-
-    def estimate_accuracy(
-        self, outcomes: Outcomes, error_probability: np.ndarray, margin: float | None
-    ) -> dict[str, Any]:
-        return estimates.with_advice(self.samples["accuracy"], outcomes, error_probability, margin)
+    sample: RandomSample | None = None  # once it has been opened
 
     def comparison_order(self, rows: np.ndarray, votes: np.ndarray) -> np.ndarray:
-        # The sample is valid while no model's vote changes, so each combination counts as one prediction.
-        _, combinations = np.unique(votes, axis=0, return_inverse=True)
-        even_odds = np.full(len(rows), 0.5)  # that the model is the one that is right
-        return self._open("comparison", rows, combinations.reshape(-1), even_odds)
+        labels = self.pool.labels
+        is_labelled = np.zeros(len(rows), bool) if labels is None else labels[rows] != UNKNOWN
+        digests = self.read_digests()[rows] if self.read_digests else np.zeros(len(rows), np.uint64)
+        self.sample = self.log.open(disputed_population(self.pool.ties[rows], digests, votes), is_labelled)
+        return self.sample.order
 
 
 def _sharded(columns: Columns, labels: np.ndarray | None, seed: int) -> ShardedRows:
@@ -89,18 +61,17 @@ def build_method_input(
     runner: Runner,
     seed: int,
     options: MethodOptions,
-    samples: SampleLog | None = None,
     digests_of: Callable[[np.ndarray], np.ndarray] | None = None,
     metadata: Metadata | None = None,
 ) -> MethodInput:
-    """Without `samples`, no random sample is remembered. `digests_of` maps pool indexes to row digests."""
+    """`digests_of` maps pool indexes to row digests. The sampler remembers nothing until it gets a log."""
     sharded_pool = _sharded(pool, labels.collected, seed)
     read_digests = (lambda: digests_of(pool.pool_indexes)) if digests_of else None
     return MethodInput(
         pool=sharded_pool,
         train=None if train is None else _sharded(train, labels.train, 0),
         runner=runner,
-        sampler=PoolSampler(sharded_pool, samples or SampleLog(), seed, read_digests),
+        sampler=ComparisonSampler(sharded_pool, ComparisonLog(seed), read_digests),
         task=labels.task,
         logits=are_logits,
         columns=pool.names,

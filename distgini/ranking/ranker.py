@@ -20,12 +20,15 @@ from distgini.core.types import UNKNOWN, Arrays
 from distgini.inference.columns import Columns
 from distgini.inference.predictions import reduce_shard
 from distgini.labels.known import KnownLabels
-from distgini.methods.base import MethodInput
+from distgini.methods.base import MethodInput, Scores
 from distgini.methods.catalogue import Method
+from distgini.ranking.draws import score_without_record
 from distgini.ranking.pool_counts import PoolCounts
 from distgini.ranking.stats import RankingStats
 from distgini.storage import external_sort
 from distgini.storage.external_sort import BatchFile
+
+Scorer = Callable[[MethodInput], Scores]
 
 
 class Ranker:
@@ -138,10 +141,10 @@ class Ranker:
             stats.histogram.observe(batch["score"].to_numpy())
             yield batch.drop_columns(["ranked", *self.task.queue_columns])  # which would only slow the sort
 
-    def rank(self, method: Method, consume: Callable[[pa.RecordBatch], None]) -> RankingStats:
-        """Hand the ranking to `consume`, batch by batch. Rows that are labelled already are left out."""
+    def rank(self, score: Scorer, consume: Callable[[pa.RecordBatch], None]) -> RankingStats:
+        """Hand the ranking by `score` to `consume`, batch by batch. Labelled rows are left out."""
         start_time = time.perf_counter()
-        stats = RankingStats(method.score(self.inputs), self.counts)
+        stats = RankingStats(score(self.inputs), self.counts)
         best_first = external_sort.ranked(self._scored_batches(stats), get_tie_keys=self._tie_keys)
         n_ranked = 0
         with closing(best_first):
@@ -158,5 +161,6 @@ class Ranker:
     def table(self, method: Method) -> tuple[pa.Table, RankingStats]:
         """Return a whole ranking in memory, with its figures."""
         batches: list[pa.RecordBatch] = []
-        stats = self.rank(method, lambda batch: batches.append(self.published(batch)))
+        score = partial(score_without_record, method)
+        stats = self.rank(score, lambda batch: batches.append(self.published(batch)))
         return pa.Table.from_batches(batches or [self.published(self.empty_batch())]), stats

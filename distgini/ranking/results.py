@@ -5,7 +5,7 @@ That folder, `stage`, holds the files until the whole run is ready. The *queue* 
 classes that came with the pool, which serve only to evaluate.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass
@@ -27,9 +27,8 @@ from distgini.inference.batching import TRUNCATED
 from distgini.inference.columns import Columns
 from distgini.inference.incremental import InferenceStats
 from distgini.labels.merge import Votes
-from distgini.methods.catalogue import Method
 from distgini.ranking.queue import Queue
-from distgini.ranking.ranker import Ranker
+from distgini.ranking.ranker import Ranker, Scorer
 from distgini.ranking.stats import RankingStats
 from distgini.runs import mistakes
 from distgini.runs.run import LABELLED, ranking_name
@@ -80,7 +79,7 @@ class _RankingWriter:
                 self._file.close()
 
 
-def _write_ranking(ranker: Ranker, method: Method, path: Path, queue: Queue | None) -> RankingStats:
+def _write_ranking(ranker: Ranker, score: Scorer, path: Path, queue: Queue | None) -> RankingStats:
     """Write a method's ranking, and feed it to the queue if there is one."""
     with closing(_RankingWriter(path)) as writer:
 
@@ -89,7 +88,7 @@ def _write_ranking(ranker: Ranker, method: Method, path: Path, queue: Queue | No
                 queue.add(batch)
             writer.write(ranker.published(batch))
 
-        stats = ranker.rank(method, consume)
+        stats = ranker.rank(score, consume)
     if not ranker.counts.ranked:
         pq.write_table(pa.table(ranker.published(ranker.empty_batch())), path)
     return stats
@@ -149,18 +148,20 @@ def _groups(ranker: Ranker) -> list[Group]:
 
 
 def write_rankings(
-    stage: Path, ranker: Ranker, methods: Sequence[Method], thin_distance: float | None
+    stage: Path, ranker: Ranker, scorers: Mapping[str, Scorer], thin_distance: float | None
 ) -> Results:
-    """Write each method's ranking, and fill the queue from the first."""
+    """Write a ranking for each method, by its name and scorer, and fill the queue from the first."""
     queue = Queue(ranker, thin_distance)
     ranker.task.warn_about_truth(ranker.counts.confusion)
     checks.warn_about_predictions(ranker.counts.rows_by_group, ranker.pool.width, ranker.pool.inferred)
     (stage / "rankings").mkdir()
     stats: dict[str, RankingStats] = {}
-    with console.progress("Ranking", len(methods), "methods") as advance:
-        for method in methods:
-            path = stage / ranking_name(method.name)
-            stats[method.name] = _write_ranking(ranker, method, path, queue if method is methods[0] else None)
+    with console.progress("Ranking", len(scorers), "methods") as advance:
+        for name, score in scorers.items():
+            is_first = not stats
+            stats[name] = _write_ranking(
+                ranker, score, stage / ranking_name(name), queue if is_first else None
+            )
             advance(1)
     queue_table = queue.table()
     return Results(_summary(ranker, stats, len(queue_table)), stats, queue_table, _groups(ranker))

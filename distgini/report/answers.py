@@ -10,11 +10,11 @@ import pyarrow as pa
 
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
-from distgini.report import night_wording, wording
+from distgini.report import accuracy_wording, model_wording, night_wording
 from distgini.report.slice_wording import slice_figures, slice_name
 from distgini.runs.drift_summary import is_alarm_on
 from distgini.runs.slice_summary import Slice
-from distgini.runs.summary import Changes, Summary
+from distgini.runs.summary import Changes, Summary, counted_accuracy
 
 
 @dataclass(frozen=True)
@@ -28,20 +28,23 @@ class Answer:
 
 def _accuracy(summary: Summary) -> Answer:
     question = "How accurate?"
-    n_rows, n_wrong = summary["rows"], summary["misclassified"]
-    if n_wrong is not None and summary["rows_with_truth"] == n_rows:
-        detail = f"Counted against the truth: {n_wrong:,} of {pluralize(n_rows, 'row')} are wrong."
-        return Answer(question, f"{1 - n_wrong / n_rows:.1%}", [detail])
+    if (counted := counted_accuracy(summary)) is not None:
+        rows = pluralize(summary["rows"], "row")
+        detail = f"Counted against the truth: {summary['misclassified']:,} of {rows} are wrong."
+        return Answer(question, f"{counted:.1%}", [detail])
 
     estimate = summary.get("estimate")
     if estimate and estimate["accuracy"] is not None:
-        low, high = estimate["accuracy_interval"]
+        covered = accuracy_wording.rows_covered(estimate, summary)
         detail = (
-            f"95% interval {low:.1%} to {high:.1%}, from {pluralize(estimate['sample'], 'random row')}. "
-            f"The labels have shown {pluralize(estimate['mistakes_found'], 'mistake')}, "
+            f"On {covered}: {accuracy_wording.interval_text(estimate)}. "
+            f"The labels have shown {pluralize(estimate['mistakes_found'], 'mistake')} there, "
             f"and about {estimate['mistakes_left']:,} are left."
         )
-        return Answer(question, f"About {estimate['accuracy']:.1%}", [detail])
+        details = [detail, *accuracy_wording.recent_sentences(summary)]
+        if caveats := accuracy_wording.caveats(estimate):
+            details.insert(1, " ".join(caveats))
+        return Answer(question, f"About {estimate['accuracy']:.1%}", details)
 
     usual_reason = "That takes labels of random rows. The queue's are biased toward mistakes."
     return Answer(question, "Not known yet", [summary.get("estimate_withheld") or usual_reason])
@@ -51,14 +54,15 @@ def _changes(changes: Changes) -> Answer:
     drift, model = changes["drift"], changes["model"]
     is_alarm = is_alarm_on(drift)
     if is_alarm:
-        short = "Drift and a new model" if model else "Drift"
+        short = f"Drift. {model_wording.short_verdict(model)}" if model else "Drift"
     elif model:
-        short = "A new model"
+        short = model_wording.short_verdict(model)
     else:
         was_tested = "signals" in drift
         short = "No drift" if was_tested else "Nothing to report"
     section = "drift" if is_alarm else "history"
-    return Answer("What changed?", short, night_wording.news(changes), is_alarm, section)
+    is_worse = model is not None and model["verdict"] == "worse"
+    return Answer("What changed?", short, night_wording.news(changes), is_alarm or is_worse, section)
 
 
 def _weakness(slices: list[Slice]) -> Answer:
@@ -89,7 +93,7 @@ def _next_step(summary: Summary, queue: pa.Table) -> Answer:
     details = ["Use distgini label, or label here and pass the saved file as --labels."]
     estimate = summary.get("estimate")
     if estimate:
-        details += wording.margin_advice(estimate)
+        details += accuracy_wording.margin_advice(estimate)
     elif summary["rows_with_truth"] < summary["rows"]:
         details.append("For the accuracy to ±3 points, rank with --margin 3.")
     return Answer(question, f"Label the queue's {pluralize(len(queue), 'row')}", details, section="queue")

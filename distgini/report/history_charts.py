@@ -62,15 +62,15 @@ def _chart(
     return chart
 
 
-def _accuracy_chart(nights: Sequence[Night]) -> Chart:
-    accuracies = [night["accuracy"] for night in nights]
-    ends = [end for night in nights for end in night["accuracy_interval"] or ()]
+def _accuracy_chart(
+    nights: Sequence[Night], accuracies: Sequence[float | None], intervals: Sequence[list[float] | None]
+) -> Chart:
+    ends = [end for interval in intervals for end in interval or ()]
     axis = _ValueAxis([*accuracies, *ends])
     chart = _chart(nights, accuracies, axis, "accuracy", ".0%")
-    for x, night in zip(_x_positions(nights), nights, strict=True):
-        if night["accuracy_interval"]:
-            low, high = night["accuracy_interval"]
-            chart.whiskers.append(Whisker(x, axis.y(low), axis.y(high)))
+    for x, interval in zip(_x_positions(nights), intervals, strict=True):
+        if interval:
+            chart.whiskers.append(Whisker(x, axis.y(interval[0]), axis.y(interval[1])))
     return chart
 
 
@@ -94,8 +94,14 @@ def history_charts(history: Sequence[Night]) -> list[tuple[str, Chart]]:
     if len(nights) < 2:
         return []
     charts = []
-    if any(night["accuracy"] for night in nights):
-        charts.append(("Accuracy, with its 95% interval", _accuracy_chart(nights)))
+    accuracies = [night["accuracy"] for night in nights]
+    if any(accuracies):
+        chart = _accuracy_chart(nights, accuracies, [night["accuracy_interval"] for night in nights])
+        charts.append(("Accuracy, with its 95% interval", chart))
+    recent = [night.get("recent_accuracy") for night in nights]
+    if any(recent):
+        chart = _accuracy_chart(nights, recent, [night.get("recent_interval") for night in nights])
+        charts.append(("Accuracy of the recent batches, with its 95% interval", chart))
     if any(night["drift_ratio"] for night in nights):
         charts.append(("Drift of each night's new rows", _drift_chart(nights)))
     charts.append(("Mean confidence of the pool", _confidence_chart(nights)))

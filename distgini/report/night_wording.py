@@ -5,25 +5,9 @@ A *night* is one run of `distgini nightly`.
 
 from typing import Any, cast
 
-from distgini.core.console import pluralize
-from distgini.findings import model_changes
 from distgini.report.drift_wording import drift_sentences
-from distgini.runs.summary import Changes, ModelChanges
-
-
-def model_sentence(changes: ModelChanges) -> str:
-    if not changes["rows_compared"]:
-        return "The model changed. The pool has no row of the night before on which to compare the two."
-    sentence = (
-        f"The model changed: {changes['predictions_changed']:,} of "
-        f"{pluralize(changes['rows_compared'], 'prediction')} differ."
-    )
-    if not changes["rows_labelled"]:
-        return f"{sentence} No row has a label to tell which model is right."
-    return (
-        f"{sentence} Of {pluralize(changes['rows_labelled'], 'labelled row')}, it fixed {changes['fixed']:,} "
-        f"and broke {changes['broken']:,} ({model_changes.NAME})."
-    )
+from distgini.report.model_wording import model_sentence
+from distgini.runs.summary import Changes
 
 
 def news(changes: Changes) -> list[str]:

@@ -91,24 +91,42 @@ def _drift_gauges(drift: Drift | None) -> Iterator[_Gauge]:
 
 
 def _model_gauges(model: ModelChanges | None) -> Iterator[_Gauge]:
-    yield _single("model_changed", "1 if the model differs from the night before's.", int(model is not None))
-    if model:
-        n_changed = model["predictions_changed"]
-        yield _single("predictions_changed", "Rows that the new model predicts differently.", n_changed)
-        yield _single("rows_fixed", "Labelled rows that only the new model gets right.", model["fixed"])
-        yield _single("rows_broken", "Labelled rows that only the old model got right.", model["broken"])
+    is_new = model is not None and model["is_new"]
+    yield _single("model_changed", "1 if the model differs from the night before's.", int(is_new))
+    is_worse = model is not None and model["verdict"] == "worse" and not model["accepted"]
+    yield _single("model_worse", "1 while the model is worse than the accepted one.", int(is_worse))
+    if not model:
+        return
+    n_changed = model["predictions_changed"]
+    yield _single("predictions_changed", "Rows that the accepted model predicts differently.", n_changed)
+    yield _single("rows_fixed", "Labelled rows that only the new model gets right. No score.", model["fixed"])
+    yield _single(
+        "rows_broken", "Labelled rows that only the accepted one got right. No score.", model["broken"]
+    )
+    yield _single(
+        "accuracy_difference", "The model's accuracy minus the accepted one's.", model["difference"]
+    )
+    yield from _interval_gauges("accuracy_difference", model["difference_interval"])
+
+
+def _interval_gauges(name: str, interval: list[float] | None) -> Iterator[_Gauge]:
+    if interval:
+        yield _single(f"{name}_low", "The low end of its 95% interval.", interval[0])
+        yield _single(f"{name}_high", "The high end of its 95% interval.", interval[1])
 
 
 def _accuracy_gauges(summary: Summary) -> Iterator[_Gauge]:
     n_weak = sum(entry["weak"] for entry in summary["slices"])
     yield _single("weak_slices", "Slices that are weak beyond chance.", n_weak)
-    estimate = summary["estimate"]
-    if estimate:
-        low, high = estimate["accuracy_interval"]
-        yield _single("estimated_accuracy_low", "The low end of its 95% interval.", low)
-        yield _single("estimated_accuracy_high", "The high end of its 95% interval.", high)
+    estimate, recent = summary["estimate"], summary["recent"]
     accuracy = estimate["accuracy"] if estimate else None
     yield _single("estimated_accuracy", "The model's accuracy, from the random sample.", accuracy)
+    if estimate:
+        yield from _interval_gauges("estimated_accuracy", estimate["accuracy_interval"])
+        yield _single("estimated_rows", "Rows that the estimate covers.", estimate["rows"])
+    if recent:
+        yield _single("recent_accuracy", "The accuracy of the last --window batches.", recent["accuracy"])
+        yield from _interval_gauges("recent_accuracy", recent["accuracy_interval"])
 
 
 def _quoted(value: str) -> str:

@@ -1,8 +1,8 @@
 """What a run found, in the sentences and tables that the terminal and the report share.
 
 The *queue* is the rows to label next. A *slice* is the rows that share a predicted class or a value of the
-metadata. The *margin* is the ± to which the user wants the accuracy. APFD, the average percentage of faults
-detected, is the higher the earlier a ranking puts the mistakes.
+metadata. APFD, the average percentage of faults detected,
+is the higher the earlier a ranking puts the mistakes.
 """
 
 import shlex
@@ -14,9 +14,9 @@ import pyarrow.compute as pc
 from distgini.core import console
 from distgini.core.console import format_optional, pluralize
 from distgini.core.types import UNKNOWN
-from distgini.report import night_wording
+from distgini.report import accuracy_wording, night_wording
 from distgini.report.slice_wording import weak_slices
-from distgini.runs.summary import Comparison, Estimate, Summary
+from distgini.runs.summary import Comparison, Summary
 from distgini.storage.location import Location
 
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
@@ -49,51 +49,6 @@ def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:
     ]
 
 
-def _margin_progress(figures: Estimate | Comparison) -> list[str]:
-    """Say how far off the margin is, if one was stated."""
-    if "margin" not in figures:
-        return []
-    if not figures["labels_needed"]:
-        return [f"The margin of ±{figures['margin']:g} points is reached."]
-    needed = pluralize(figures["labels_needed"], "more label")
-    return [f"To reach ±{figures['margin']:g} points takes about {needed}, from the top of the queue."]
-
-
-def margin_advice(estimate: Estimate) -> list[str]:
-    """Say how many more labels a narrow interval takes, unless it is narrow already."""
-    if "labels_for_3_points" not in estimate:
-        return _margin_progress(estimate)
-    needed = pluralize(estimate["labels_for_3_points"], "more label")
-    return [f"For ±3 points, pass --margin 3, which takes about {needed}."]
-
-
-def _describe_estimate(estimate: Estimate) -> str:
-    low, high = estimate["accuracy_interval"]
-    fewest, most = estimate["mistakes_left_interval"]
-    figures = (
-        f"The labels have shown {pluralize(estimate['mistakes_found'], 'mistake')}. "
-        f"From {pluralize(estimate['sample'], 'random row')}, the model's accuracy is about "
-        f"{estimate['accuracy']:.1%} (95% interval {low:.1%} to {high:.1%}), which leaves about "
-        f"{estimate['mistakes_left']:,} mistakes unlabelled ({fewest:,} to {most:,})."
-    )
-    return " ".join([figures, *margin_advice(estimate)])
-
-
-def _accuracy(summary: Summary) -> list[str]:
-    """Give the estimate, or else say why the labels of `adaptive` support none."""
-    adaptive = summary["methods"].get("adaptive")
-    estimate = (adaptive or summary).get("estimate")
-    if estimate and estimate["accuracy"] is not None:
-        return [_describe_estimate(estimate)]
-    sentences = []
-    why_withheld = adaptive.get("estimate_withheld") if adaptive else None
-    if why_withheld and summary["rows_labelled"]:
-        sentences.append(f"The accuracy is not estimated. {why_withheld}")
-    if estimate:
-        sentences += _margin_progress(estimate)
-    return sentences
-
-
 def _describe_comparison(entry: Comparison, is_queued: bool) -> str:
     """Say how the model compares with a second opinion. `is_queued` if the queue is drawn for that."""
     sentences = [
@@ -112,7 +67,7 @@ def _describe_comparison(entry: Comparison, is_queued: bool) -> str:
     elif why_withheld := entry.get("difference_withheld"):
         sentences.append(why_withheld)
     if is_queued:
-        sentences += _margin_progress(entry)
+        sentences += accuracy_wording.margin_progress(entry)
     return " ".join(sentences)
 
 
@@ -133,7 +88,12 @@ def findings(summary: Summary, queue: pa.Table) -> list[str]:
     """Return the sentences that sum up a run, the most useful first."""
     changes = summary.get("changes")
     news = night_wording.news(changes) if changes else []
-    return [*news, *_accuracy(summary), *weak_slices(summary), *lesser_findings(summary, queue)]
+    return [
+        *news,
+        *accuracy_wording.accuracy_sentences(summary),
+        *weak_slices(summary),
+        *lesser_findings(summary, queue),
+    ]
 
 
 def notes(summary: Summary) -> list[str]:

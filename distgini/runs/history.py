@@ -4,9 +4,10 @@ A *night* is one run of `distgini nightly`, and the *workspace* is the folder th
 """
 
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from distgini.runs.run import Run
+from distgini.runs.summary import counted_accuracy
 from distgini.storage.folder import FORMAT_VERSION, json_bytes
 
 NAME = "history.json"
@@ -22,6 +23,8 @@ class Night(TypedDict):
     confidence_mean: float | None
     accuracy: float | None
     accuracy_interval: list[float] | None
+    recent_accuracy: NotRequired[float | None]  # of the last --window batches
+    recent_interval: NotRequired[list[float] | None]
     drift_alarm: bool
     drift_ratio: float | None  # the largest distance as a multiple of its limit
     model_changed: bool
@@ -32,8 +35,9 @@ def _figures(run: Run) -> Night:
     drift = changes.get("drift") if changes else None
     estimate = run.estimate
     accuracy, interval = None, None
-    if summary["rows_with_truth"] == summary["rows"] and summary["misclassified"] is not None:
-        accuracy = 1 - summary["misclassified"] / summary["rows"]
+    recent, model = summary.get("recent"), changes.get("model") if changes else None
+    if (counted := counted_accuracy(summary)) is not None:
+        accuracy = counted
     elif estimate and estimate["accuracy"] is not None:
         accuracy, interval = estimate["accuracy"], estimate["accuracy_interval"]
     signals = drift.get("signals", {}) if drift else {}
@@ -48,21 +52,24 @@ def _figures(run: Run) -> Night:
         "confidence_mean": summary.get("confidence_mean"),
         "accuracy": accuracy,
         "accuracy_interval": interval,
+        "recent_accuracy": recent["accuracy"] if recent else None,
+        "recent_interval": recent["accuracy_interval"] if recent else None,
         "drift_alarm": bool(drift and drift["alarm"]),
         "drift_ratio": max(drift_ratios, default=None),
-        "model_changed": bool(changes and changes.get("model")),
+        "model_changed": bool(model and model.get("is_new", True)),
     }
 
 
-def extend(stage: Path, last: Run | None, tonight: Run) -> list[Night]:
-    """Write the history up to tonight into `stage`, the folder of unfinished results, and return it.
+def read(night: Run) -> list[Night]:
+    """Return the history up to a night. If it stored none, the nights that are left give it."""
+    if not night.is_night:
+        return []
+    stored = night.folder.read(NAME)
+    return stored["nights"] if stored else [_figures(run) for run in Run.all_in(night.home)]
 
-    If the last night stored none, the summaries of the nights that are left give it.
-    """
-    nights: list[Night] = []
-    if last:
-        stored = last.folder.read(NAME)
-        nights = stored["nights"] if stored else [_figures(run) for run in Run.all_in(last.home)]
-    nights.append(_figures(tonight))
+
+def extend(stage: Path, last: Run | None, tonight: Run) -> list[Night]:
+    """Write the history up to tonight into `stage`, the folder of unfinished results, and return it."""
+    nights = [*(read(last) if last else []), _figures(tonight)]
     (stage / NAME).write_bytes(json_bytes({"format_version": FORMAT_VERSION, "nights": nights}))
     return nights

@@ -21,7 +21,6 @@ from distgini.algorithms import groups, weighing
 from distgini.algorithms.class_model import Candidates, candidates_of
 from distgini.algorithms.groups import Group, GroupedRows
 from distgini.algorithms.outputs import probabilities
-from distgini.algorithms.ties import tie_keys
 from distgini.core.errors import InputError, RunError
 from distgini.core.types import FEATURES
 from distgini.data.dataset import FileSpan
@@ -61,7 +60,7 @@ class RankedRows(RunRows):
             table = pa.concat_tables([table, self.labelled_table.select(columns)])
         self._table = table.sort_by("row").combine_chunks()
         self._are_logits = run.summary["outputs"] == "logits"
-        super().__init__(task, task.predictions_in(self._table))
+        super().__init__(task, task.predictions_in(self._table), run.seed)
 
     @cached_property
     def pool_indexes(self) -> np.ndarray:
@@ -70,11 +69,6 @@ class RankedRows(RunRows):
     @cached_property
     def ids(self) -> pa.Array:
         return self._table["id"].chunk(0)
-
-    def run_indexes(self, pool_indexes: np.ndarray) -> np.ndarray:
-        """Convert pool indexes to run indexes, with −1 for a row that the run does not have."""
-        indexes = np.searchsorted(self.pool_indexes, pool_indexes).clip(max=len(self) - 1)
-        return np.where(self.pool_indexes[indexes] == pool_indexes, indexes, -1)
 
     def id_of(self, run_index: int) -> str:
         return str(self.ids[run_index].as_py())
@@ -96,20 +90,26 @@ class RankedRows(RunRows):
     def truth(self) -> np.ndarray | None:
         return row_facts.read_truth(self.run)
 
-    @cached_property
-    def ties(self) -> np.ndarray:
-        """The seeded hashes of the ids, by which a random sample knows its rows."""
-        return tie_keys(self.ids, self.run.seed)
+    def was_labelled(self) -> np.ndarray:
+        """Return the mask of the rows that had a label when the run was made."""
+        is_labelled = np.zeros(len(self), bool)
+        if self.labelled_table is not None:
+            is_labelled[self.run_indexes(self.labelled_table["row"].to_numpy())] = True
+        return is_labelled
+
+    def queued_and_drawn(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the run indexes of the queue's rows, and of those among them that are random draws."""
+        queue = self.run.read_queue()
+        queued = self.run_indexes(queue["row"].to_numpy())
+        if "random" not in queue.column_names:
+            return queued, queued[:0]
+        return queued, queued[queue["random"].to_numpy(zero_copy_only=False)]
 
     def queue_and_rest(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the run indexes of the queue without its random rows, and of the ranking's other rows."""
-        queue = self.run.read_queue()
-        queued = queue["row"].to_numpy()
-        rest = self._ranked_pool_indexes[~np.isin(self._ranked_pool_indexes, queued)]
-        if "random" in queue.column_names:
-            is_random = queue["random"].to_numpy(zero_copy_only=False)
-            queued, rest = queued[~is_random], np.r_[rest, queued[is_random]]
-        return self.run_indexes(queued), self.run_indexes(rest)
+        queued, drawn = self.queued_and_drawn()
+        ranked = self.run_indexes(self._ranked_pool_indexes)
+        return queued[~np.isin(queued, drawn)], np.r_[ranked[~np.isin(ranked, queued)], drawn]
 
     @cached_property
     def _parts_and_files(self) -> tuple[Sequence[Part], list[File]]:

@@ -1,10 +1,12 @@
 """`RunRows`: what the findings need to know of a run's rows, whether it is stored or still being made."""
 
 from abc import ABC, abstractmethod
+from functools import cache
 
 import numpy as np
 import pyarrow as pa
 
+from distgini.algorithms.ties import tie_keys
 from distgini.data.metadata.table import Metadata
 from distgini.tasks.base import Outcomes, Predictions, Task
 
@@ -15,9 +17,11 @@ class RunRows(ABC):
     The properties take much time or memory in a large pool, so a subclass computes them when first used.
     """
 
-    def __init__(self, task: Task, predictions: Predictions) -> None:
+    def __init__(self, task: Task, predictions: Predictions, seed: int = 0) -> None:
         self.task = task
         self.predictions = predictions
+        self._seed = seed
+        self.hash_ids = cache(self._hash_ids)
 
     def __len__(self) -> int:
         return len(self.predictions)
@@ -25,6 +29,26 @@ class RunRows(ABC):
     def outcomes(self, labels: np.ndarray | None) -> Outcomes:
         """Compare the predictions with (n,) labels. None stands for no label at all."""
         return self.task.compare(self.predictions, labels)
+
+    def run_indexes(self, pool_indexes: np.ndarray) -> np.ndarray:
+        """Convert positions in the pool to indexes into these arrays, with −1 for a row that is not here."""
+        indexes = np.searchsorted(self.pool_indexes, pool_indexes).clip(max=len(self) - 1)
+        return np.where(self.pool_indexes[indexes] == pool_indexes, indexes, -1)
+
+    def ids_of(self, run_indexes: np.ndarray) -> pa.Array:
+        return self.ids.take(run_indexes)
+
+    def _hash_ids(self, seed: int) -> np.ndarray:
+        return tie_keys(self.ids, seed)
+
+    @property
+    def ties(self) -> np.ndarray:
+        """The hashes of the ids under the run's seed, which fix its random orders."""
+        return self.hash_ids(self._seed)
+
+    @property
+    def digests_or_zeros(self) -> np.ndarray:
+        return np.zeros(len(self), np.uint64) if self.digests is None else self.digests
 
     @property
     @abstractmethod

@@ -115,6 +115,10 @@ class Run(dict[str, Any]):
         return home_folder(self.location)
 
     @property
+    def is_night(self) -> bool:
+        return self.home != self.location
+
+    @property
     def timestamp(self) -> float:
         """When the run was made, in seconds since 1970."""
         # Here and below, `summaries` works out what the runs of older releases did not record.
@@ -179,7 +183,7 @@ class Run(dict[str, Any]):
 
     def night_before(self) -> "Run | None":
         """Return the latest finished night before this one that its workspace still keeps."""
-        if self.home == self.location:  # it is no night
+        if not self.is_night:
             return None
         earlier_folders = [folder for folder in night_folders(self.home) if folder.name < self.location.name]
         for folder in reversed(earlier_folders):

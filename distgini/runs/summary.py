@@ -9,8 +9,17 @@ from distgini.runs.drift_summary import Drift
 from distgini.runs.slice_summary import Slice
 
 
+class LeftOutBatch(TypedDict):
+    arrived: str
+    rows: int
+
+
 class Estimate(TypedDict):
     sample: int
+    rows: NotRequired[int]
+    batches_left_out: NotRequired[list[LeftOutBatch]]
+    rows_maybe_learnt: NotRequired[int]
+    training_is_known: NotRequired[bool]
     accuracy: float | None  # None with a margin, until a random row has a label
     accuracy_interval: list[float]
     mistakes_found: int
@@ -50,7 +59,7 @@ class Comparison(TypedDict):
     labels_needed: NotRequired[int]
 
 
-class ModelChanges(TypedDict):
+class ModelCounts(TypedDict):
     rows_compared: int
     predictions_changed: int
     rows_labelled: int
@@ -58,6 +67,24 @@ class ModelChanges(TypedDict):
     broken: int
     fixed_ids: list[str]
     broken_ids: list[str]
+
+
+class ModelVerdict(TypedDict):
+    verdict: Literal["better", "worse"] | None
+    difference: float | None
+    difference_interval: list[float] | None
+    sample: int
+    labels_needed: int | None  # None if no number of labels could tell
+    rows_maybe_learnt: int
+    training_is_known: bool
+    verdict_withheld: str | None
+
+
+class ModelChanges(ModelCounts, ModelVerdict):
+    """The runs of earlier releases have only the counts."""
+
+    is_new: bool  # the night before had another model
+    accepted: bool
 
 
 class Changes(TypedDict):
@@ -110,8 +137,18 @@ class Summary(TypedDict):
     confidence_mean: NotRequired[float]
     estimate: NotRequired[Estimate | None]
     estimate_withheld: NotRequired[str | None]
+    recent: NotRequired[Estimate | None]
+    recent_withheld: NotRequired[str | None]
     metadata: NotRequired[dict[str, Any]]
     slices: NotRequired[list[Slice]]
     slice_notes: NotRequired[list[str]]
     comparison: NotRequired[list[Comparison] | None]
     changes: NotRequired[Changes | None]
+
+
+def counted_accuracy(summary: Summary) -> float | None:
+    """Return the accuracy by a truth for every row, or None without one or if some may be learnt."""
+    estimate, n_wrong = summary.get("estimate"), summary["misclassified"]
+    if n_wrong is None or summary["rows_with_truth"] < summary["rows"]:
+        return None
+    return None if estimate and estimate.get("rows_maybe_learnt") else 1 - n_wrong / summary["rows"]

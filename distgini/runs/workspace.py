@@ -10,6 +10,8 @@ from distgini.runs.run import LATEST, Run, night_folders
 from distgini.storage.folder import LEDGER, Folder, json_bytes
 from distgini.storage.location import Location
 
+_STARTED = ".distgini-night-started"  # is there from the start of a night until it has finished
+
 
 class Workspace(Folder):
     def __init__(self, location: Location) -> None:
@@ -28,8 +30,20 @@ class Workspace(Folder):
         night.check_held = self.check_held
         return night
 
+    def note_start(self) -> None:
+        """Record that a night has begun, so that a gate does not pass on the one before if it fails."""
+        if (self.location / LATEST).exists() and (self.location / LEDGER).exists():
+            (self.location / _STARTED).write(datetime.now(UTC).isoformat(timespec="seconds").encode())
+
+    def unfinished_night(self) -> str | None:
+        """Return when the last night began, if it has failed or is still running."""
+        file = self.location / _STARTED
+        return file.read().decode(errors="replace") if file.file() else None
+
     def point_at(self, run: Run) -> None:
+        """Make a finished night the latest."""
         (self.location / LATEST).write(json_bytes({"run": f"runs/{run.location.name}"}))
+        (self.location / _STARTED).delete()
 
     def prune(self, latest: Run, keep: int) -> None:
         """Remove failed nights, all but the last `keep` finished ones, and shards that none of those uses."""

@@ -16,12 +16,13 @@ from distgini.algorithms import ties
 from distgini.algorithms.outputs import class_count
 from distgini.core.types import UNKNOWN, VIEWS, InMemory, SharedArrays, concatenate
 from distgini.execution.local import LocalRunner
-from distgini.labels.sample_log import SampleLog
 from distgini.methods import catalogue
 from distgini.methods.base import MethodInput, MethodOptions, ShardedRows
 from distgini.methods.catalogue import TRAIN
 from distgini.models.predictor import Predictor
-from distgini.ranking.method_input import PoolSampler
+from distgini.ranking.draws import score_without_record
+from distgini.ranking.method_input import ComparisonSampler
+from distgini.sampling.comparison_log import ComparisonLog
 from distgini.storage.shards import ArrowFile, fingerprint
 from distgini.study.labelled_rows import MappedRows
 from distgini.study.retraining import UNTRAINED, Sweep, Trial
@@ -143,7 +144,7 @@ class Rounds(Sweep):
         pool = _sharded(predictor, t, columns, keys, labels)
         inputs = MethodInput(
             pool=pool,
-            sampler=PoolSampler(pool, SampleLog(), trial.seed),
+            sampler=ComparisonSampler(pool, ComparisonLog(trial.seed)),
             train=train,
             runner=LocalRunner(),
             task=SingleLabel(Classes(class_count(info.width))),
@@ -153,7 +154,7 @@ class Rounds(Sweep):
             head=InMemory(SharedArrays(head)),
             options=replace(self.options, budget=budget),
         )
-        scores = concatenate(method.score(inputs).shards)
+        scores = concatenate(score_without_record(method, inputs).shards)
         return ties.order({name: values.astype(float) for name, values in scores.items()}, keys)
 
     def _choose(self, model: "KerasModel", trial: Trial, previous: _Selection, n_wanted: int) -> _Selection:

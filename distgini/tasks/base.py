@@ -5,7 +5,7 @@ a task compares a label with a prediction, or decides what a model's outputs pre
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -90,6 +90,10 @@ class Task(ABC):
 
     def __init__(self, classes: Classes) -> None:
         self.classes = classes
+
+    def with_classes(self, titles: Sequence[str]) -> Self:
+        """Return the same kind of task for a model with other classes."""
+        return type(self)(Classes(len(titles), tuple(titles)))
 
     # From outputs to predictions.
 

@@ -13,11 +13,11 @@ import pyarrow as pa
 from distgini.core.errors import InputError, format_list
 from distgini.core.types import UNKNOWN
 from distgini.data.row_digests import NO_DIGEST
-from distgini.labelling.row_order import RowOrder
 from distgini.labels.store import LabelStore, NewLabel
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.runs.run_inputs import RunInputs
+from distgini.sampling.opening import evidence_for_stored_run
 from distgini.storage.folder import JOURNAL
 from distgini.storage.lock import locked
 
@@ -72,7 +72,8 @@ def add_labels(run: Run, table: pa.Table) -> None:
 def estimate_now(run: Run) -> dict[str, Any]:
     """Return `estimate` and `estimate_withheld` as the labelling page would show them now."""
     rows = RankedRows(run)
-    store = LabelStore(run.home)
-    labels = store.labels_of_run(rows, inputs=None).labels
-    sample = store.sample_of_run(rows, labels != UNKNOWN)
-    return RowOrder(rows, sample, labels, run.margin).estimate
+    labels = LabelStore(run.home).labels_of_run(rows, inputs=None).labels
+    evidence = evidence_for_stored_run(rows, labels != UNKNOWN)
+    return evidence.accuracy(rows.outcomes(evidence.labels_for_estimate(labels, rows.truth))).figures(
+        run.margin
+    )

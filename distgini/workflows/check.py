@@ -1,8 +1,12 @@
 """`distgini check`: pass or fail a stored run, for CI. It loads neither Ray nor a model.
 
 A *night* is one run of `distgini nightly`, and a *workspace* is the folder that holds the nights. A run's
-`home` is the folder that keeps its labels: the workspace for a night, and else the run's own `location`.
+`home` is the folder that keeps its labels: the workspace for a night, and else the run's own `location`. The
+*baseline* is the run that --baseline names, or else the workspace's accepted model.
 """
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,66 +14,157 @@ from distgini.core import console
 from distgini.core.errors import CheckFailed, InputError
 from distgini.core.types import UNKNOWN
 from distgini.findings import drift_gate, gate
+from distgini.findings.candidate import Candidate, compare_with_accepted
 from distgini.findings.gate import Verdict
+from distgini.findings.model_changes import Baseline, ModelComparison
+from distgini.labels.known import labels_and_truth
 from distgini.labels.store import LabelStore
 from distgini.report import drift_wording, junit
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
+from distgini.runs.workspace import Workspace
+from distgini.sampling.evidence import Evidence
+from distgini.sampling.opening import evidence_for_stored_run
 from distgini.storage.location import Location
 
 
-def _find_baseline(run: Run, path: str | None) -> Run | None:
-    """Return the run at `path`, or else the night before, if the workspace still keeps one."""
+@dataclass(frozen=True)
+class Tests:
+    """What `check` is asked to test. None stands for a test that is not asked for."""
+
+    min_accuracy: float | None
+    max_regressions: int | None
+    not_worse: float | None
+    no_drift: bool
+    window: int | None
+
+    @property
+    def names(self) -> list[str]:
+        asked = {
+            "min-accuracy": self.min_accuracy is not None,
+            "max-regressions": self.max_regressions is not None,
+            "not-worse": self.not_worse is not None,
+            "no-drift": self.no_drift,
+        }
+        return [name for name, is_asked in asked.items() if is_asked]
+
+
+@dataclass(frozen=True)
+class _LabelledRun:
+    """A stored run with the labels that it has by now, which include its truth."""
+
+    rows: RankedRows
+    labels: np.ndarray
+    evidence: Evidence
+
+
+def _open_labelled(run: Run) -> _LabelledRun:
+    rows = RankedRows(run)
+    collected = LabelStore(run.home).labels_of_run(rows, inputs=None).labels
+    evidence = evidence_for_stored_run(rows, collected != UNKNOWN)
+    return _LabelledRun(rows, labels_and_truth(collected, rows.truth, len(rows)), evidence)
+
+
+def _find_baseline(run: Run, path: str | None, flag: str) -> Run | None:
+    """Return the run at `path`, or None if the baseline is the workspace's accepted model."""
     if path is None:
-        if run.location == run.home:
-            raise InputError(f"--max-regressions needs a --baseline, since {run.location} is not a night.")
-        return run.night_before()
+        if not run.is_night:
+            raise InputError(f"{flag} needs a --baseline, since {run.location} is not a night.")
+        # A night of an earlier release knows no accepted model, and is compared with the night before.
+        return None if run.manifest.run_number is not None else run.night_before()
     baseline = Run.open(Location.parse(path))
     if baseline.location == run.location:
         raise InputError(f"--baseline is {baseline.location}, which is the run itself. Name an earlier one.")
     return baseline
 
 
-def _regressions(rows: RankedRows, labels: np.ndarray, baseline_path: str | None, most: int) -> Verdict:
-    """Test that at most `most` labelled rows that the baseline got right are now mistakes."""
-    baseline = _find_baseline(rows.run, baseline_path)
-    if baseline is None:
-        return Verdict(False, "the workspace keeps no earlier night to compare with. Pass a --baseline.")
-    baseline_rows = RankedRows(baseline)
-    baseline_labels = np.full(len(baseline_rows), UNKNOWN)
-    if baseline.home != rows.run.home:  # else the two share their labels
-        with console.muted():  # its warnings are about another run
-            baseline_labels = LabelStore(baseline.home).labels_of_run(baseline_rows, inputs=None).labels
-    return gate.max_regressions(gate.compare_runs(rows, labels, baseline_rows, baseline_labels), most)
+class _AgainstRun:
+    """The tests against a baseline that is a stored run."""
+
+    def __init__(self, run: _LabelledRun, baseline_run: Run) -> None:
+        self._run, self._before = run, RankedRows(baseline_run)
+        self._baseline, self._indexes_before = Baseline.from_run(self._before, run.rows)
+        self._comparison = ModelComparison(run.rows, run.evidence, self._baseline, run.labels)
+
+    @cached_property
+    def _labels_of_both(self) -> np.ndarray:
+        """The run's labels, and the baseline's for the rows that have none."""
+        before, rows = self._before, self._run.rows
+        collected = None
+        if before.run.home != rows.run.home:  # else the two share their labels
+            with console.muted():  # its warnings are about another run
+                collected = LabelStore(before.run.home).labels_of_run(before, inputs=None).labels
+        old_labels = labels_and_truth(collected, before.truth, len(before))[self._indexes_before]
+        labels, shared = self._run.labels.copy(), self._baseline.run_indexes
+        old_labels = rows.task.translate_labels(old_labels, before.task)
+        labels[shared] = np.where(labels[shared] == UNKNOWN, old_labels, labels[shared])
+        return labels
+
+    def max_regressions(self, most: int) -> Verdict:
+        return gate.max_regressions(self._comparison, self._labels_of_both, most, gate.BETWEEN_RUNS)
+
+    def not_worse(self, points: float) -> Verdict:
+        labels = self._run.labels
+        return gate.not_worse(
+            self._comparison, labels, self._comparison.verdict(labels), points, gate.BETWEEN_RUNS
+        )
 
 
-def check(
-    run_path: str,
-    *,
-    min_accuracy: float | None,
-    max_regressions: int | None,
-    no_drift: bool,
-    baseline_path: str | None,
-    junit_path: str | None,
-) -> None:
-    """Print the verdict of each test that is asked for, and raise `CheckFailed` unless all pass."""
-    run = Run.open(Location.parse(run_path))
-    junit_file = junit.target(junit_path)
+class _AgainstAccepted:
+    """The tests against the workspace's accepted model."""
 
-    verdicts: dict[str, Verdict] = {}
-    if min_accuracy is not None or max_regressions is not None:
-        rows = RankedRows(run)
-        store = LabelStore(run.home)
-        labels = store.labels_of_run(rows, inputs=None).labels
-        if min_accuracy is not None:
-            sample = store.sample_of_run(rows, labels != UNKNOWN)
-            verdicts["min-accuracy"] = gate.min_accuracy(rows, labels, sample, min_accuracy)
-        if max_regressions is not None:
-            verdicts["max-regressions"] = _regressions(rows, labels, baseline_path, max_regressions)
-    if no_drift:
+    def __init__(self, run: _LabelledRun) -> None:
+        self._labels = run.labels
+        comparison = compare_with_accepted(run.rows, run.evidence, run.labels)
+        self._candidate = Candidate(comparison, run.evidence.record.model.verdict)
+
+    def max_regressions(self, most: int) -> Verdict:
+        return gate.max_regressions(self._candidate.comparison, self._labels, most, gate.IN_WORKSPACE)
+
+    def not_worse(self, points: float) -> Verdict:
+        figures = self._candidate.verdict(self._labels)
+        return gate.not_worse(self._candidate.comparison, self._labels, figures, points, gate.IN_WORKSPACE)
+
+
+def _test_labels(run: Run, tests: Tests, baseline_path: str | None) -> dict[str, Verdict]:
+    """Run the tests that need labels."""
+    labelled = _open_labelled(run)
+    verdicts = {}
+    if tests.min_accuracy is not None:
+        accuracy = labelled.evidence.accuracy(labelled.rows.outcomes(labelled.labels), tests.window)
+        verdicts["min-accuracy"] = gate.min_accuracy(accuracy, tests.min_accuracy)
+    if tests.max_regressions is None and tests.not_worse is None:
+        return verdicts
+
+    flag = "--not-worse" if tests.max_regressions is None else "--max-regressions"
+    baseline = _find_baseline(run, baseline_path, flag)
+    against = _AgainstRun(labelled, baseline) if baseline else _AgainstAccepted(labelled)
+    if tests.max_regressions is not None:
+        verdicts["max-regressions"] = against.max_regressions(tests.max_regressions)
+    if tests.not_worse is not None:
+        verdicts["not-worse"] = against.not_worse(tests.not_worse)
+    return verdicts
+
+
+def _test(location: Location, run: Run, tests: Tests, baseline_path: str | None) -> dict[str, Verdict]:
+    # A night that is named by its own folder is tested as it is, whatever came after it.
+    started = Workspace(location).unfinished_night() if run.is_night and location == run.home else None
+    if started:
+        message = f"the night that began at {started} has failed or not finished, so nothing is known of it."
+        return dict.fromkeys(tests.names, Verdict(False, f"{message} Run it again."))
+    verdicts = _test_labels(run, tests, baseline_path) if tests.names != ["no-drift"] else {}
+    if tests.no_drift:
         drift = drift_gate.drift_of(run)
         verdicts["no-drift"] = Verdict(drift_gate.passes(drift), drift_wording.gate_message(drift))
+    return verdicts
 
+
+def check(run_path: str, tests: Tests, *, baseline_path: str | None, junit_path: str | None) -> None:
+    """Print the verdict of each test that is asked for, and raise `CheckFailed` unless all pass."""
+    location = Location.parse(run_path)
+    run = Run.open(location)
+    junit_file = junit.target(junit_path)
+    verdicts = _test(location, run, tests, baseline_path)
     for name, verdict in verdicts.items():
         outcome = "PASS" if verdict.passed else "FAIL"
         console.show(f"{outcome} {name}: {verdict.message}".replace("\n", " "))

@@ -20,18 +20,26 @@ from distgini.storage.location import Location
 from distgini.storage.shards import file_digest
 
 
+def open_inputs_if_possible(
+    rows: RankedRows, trust: bool = False, text_columns: tuple[str, ...] = ()
+) -> RunInputs | None:
+    """Open a run's pool where the run found it, or warn that it cannot be read."""
+    try:
+        return RunInputs(rows, (), trust, text_columns)
+    except InputError as error:
+        console.warn(f"The results have no text or path, since the pool cannot be read. {error}")
+        return None
+
+
 def read_results(
     run: Run, inputs: tuple[str, ...] = (), trust: bool = False, text_columns: tuple[str, ...] = ()
 ) -> pa.Table:
     """Return the rows that have a label by now or, while none has, those whose truth the run knew."""
     rows = RankedRows(run, trust)
-    run_inputs = None
-    try:
-        run_inputs = RunInputs(rows, inputs, trust, text_columns)
-    except InputError as error:
-        if inputs:
-            raise
-        console.warn(f"The results have no text or path, since the pool cannot be read. {error}")
+    if inputs:
+        run_inputs: RunInputs | None = RunInputs(rows, inputs, trust, text_columns)
+    else:
+        run_inputs = open_inputs_if_possible(rows, trust, text_columns)
     pool = run_inputs.dataset if run_inputs else None
     collected = LabelStore(run.home).labels_of_run(rows, pool).labels
     labels = labels_or_truth(collected, rows.truth)

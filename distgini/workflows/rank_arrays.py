@@ -9,7 +9,7 @@ from distgini.inference.columns import Columns
 from distgini.labels.known import KnownLabels
 from distgini.methods.base import MethodOptions
 from distgini.methods.catalogue import Method
-from distgini.ranking.comparison import compare
+from distgini.ranking.comparison import compare, find_dispute
 from distgini.ranking.method_input import build_method_input
 from distgini.ranking.ranker import Ranker
 
@@ -43,7 +43,7 @@ def rank_arrays(
         }
         attrs |= scores.details
         if method.name == "disagreement":
-            attrs["comparison"] = compare(ranker)
+            attrs["comparison"] = compare(ranker, find_dispute(ranker))
     ranking = table.to_pandas()
     ranking.attrs = attrs
     return ranking

@@ -7,22 +7,25 @@ T. The *sweep* is all trials. With --labels, the rows labelled so far make T, ex
 those that were drawn at random to estimate the accuracy.
 """
 
+from contextlib import closing
 from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from distgini.core import console
+from distgini.core import console, text
 from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
 from distgini.data.dataset import Dataset
-from distgini.inference.predictions import predict_all
-from distgini.labels.sample import Population
+from distgini.data.metadata.table import Metadata
+from distgini.findings.rows import FreshRows
+from distgini.labels import trained_on
 from distgini.methods import catalogue
 from distgini.methods.base import MethodOptions
 from distgini.options.study import RetrainOptions
 from distgini.report import sweep_report
+from distgini.sampling.evidence import Evidence
 from distgini.storage.folder import SUMMARY, Folder
 from distgini.storage.location import Location
 from distgini.study import splits, sweep_job
@@ -30,11 +33,14 @@ from distgini.study.labelled_rows import LabelledRows
 from distgini.study.retraining import MODEL_NAMES, UNTRAINED, Sweep, Trial
 from distgini.study.rounds import Rounds
 from distgini.study.splits import Split
+from distgini.workflows.steps import sampling
 from distgini.workflows.steps.columns import Computed, compute_columns, provenance
 from distgini.workflows.steps.inputs import Inputs, open_inputs
 from distgini.workflows.steps.job import Job, running
 from distgini.workflows.steps.labels import read_metadata
 from distgini.workflows.steps.rank import make_ranker
+
+_TRAINED_ON = "trained-on.csv"
 
 
 def _ranks_up_front(options: RetrainOptions) -> bool:
@@ -42,29 +48,56 @@ def _ranks_up_front(options: RetrainOptions) -> bool:
     return not (options.labels or options.rounds)
 
 
-def _held_out_sample(options: RetrainOptions, inputs: Inputs, computed: Computed) -> np.ndarray:
-    """Return the mask of the labelled rows that are the random sample, and so stay out of training."""
-    held_out = np.zeros(len(inputs.pool), bool)
-    labels = computed.labels.known.collected
-    if not options.labels or options.train_on_sample or labels is None:
-        return held_out
-    rows = computed.pool.pool_indexes
-    predictions = predict_all(computed.task, computed.are_logits, computed.pool)
-    is_labelled = labels[rows] != UNKNOWN
+def _open_evidence(inputs: Inputs, job: Job, computed: Computed) -> tuple[Evidence, np.ndarray]:
+    """Return what the labels' folders record about the pool's readable rows, and those rows' positions."""
+    seed = inputs.options.seed
+    with closing(make_ranker(inputs, job, computed, Metadata(), seed)) as ranker, console.muted():
+        rows = FreshRows(ranker, inputs.pool, Metadata(), seed, computed.digests_of)
+        return sampling.open_evidence(inputs, ranker, rows), rows.pool_indexes
 
-    def population(seed: int) -> Population:
-        """Describe the rows as a sample knows them: by seeded hashes of their ids, and of their content."""
-        ties = np.concatenate([inputs.pool.tie_keys(part.rows, seed) for part in computed.pool.parts])
-        return Population(ties, computed.digests_of(rows), predictions.key, 1 - predictions.confidence)
 
-    is_drawn = inputs.files.label_store.samples.drawn_rows(population, is_labelled, options.seed)
+def _held_out_sample(options: RetrainOptions, is_labelled: np.ndarray, is_drawn: np.ndarray) -> np.ndarray:
+    """Return the mask of the labelled rows that stay out of training, since they were drawn at random."""
+    if options.train_on_sample:
+        return np.zeros(len(is_drawn), bool)
     if is_drawn.any() and np.array_equal(is_drawn, is_labelled):
         console.warn(
             "Every label is of the random sample, so the model trains on it. Its next run draws a new one."
         )
-        return held_out
-    held_out[rows[is_drawn]] = True
-    return held_out
+        return np.zeros(len(is_drawn), bool)
+    return is_drawn
+
+
+def _label_history(
+    options: RetrainOptions, inputs: Inputs, job: Job, computed: Computed
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return masks of the pool: the rows to keep out of training, and any that the model has learnt."""
+    is_drawn, may_be_learnt = np.zeros((2, len(inputs.pool)), bool)
+    labels = computed.labels.known.collected
+    if not options.labels or labels is None:
+        return is_drawn, may_be_learnt
+    evidence, pool_indexes = _open_evidence(inputs, job, computed)
+    is_labelled = np.zeros(len(inputs.pool), bool)
+    is_labelled[pool_indexes] = labels[pool_indexes] != UNKNOWN
+    is_drawn[pool_indexes] = evidence.is_held_out(is_labelled[pool_indexes])
+    if evidence.record.run:
+        may_be_learnt[pool_indexes] = evidence.may_be_learnt
+    elif not is_drawn.any():
+        console.say("Nothing says which labels are random draws. To keep those out, add --labels RUN/labels.")
+    return _held_out_sample(options, is_labelled, is_drawn), may_be_learnt
+
+
+def _record_training(
+    inputs: Inputs, job: Job, computed: Computed, model_name: str, learnt: np.ndarray
+) -> None:
+    """Stage the ids of the rows that the best model has learnt, and put their hashes into its file."""
+    ids = inputs.pool.ids(learnt)
+    text.write_csv(job.stage / _TRAINED_ON, ["id"], ([row_id] for row_id in ids.to_pylist()))
+    keys = [trained_on.id_keys(ids), computed.digests_of(learnt)]
+    if inputs.trained_on is not None:  # what the model had learnt before, which may have left the pool
+        keys.append(inputs.trained_on)
+    path = job.stage / model_name
+    path.write_bytes(trained_on.with_record(path.read_bytes(), path.suffix, np.unique(np.concatenate(keys))))
 
 
 def _split(
@@ -136,7 +169,7 @@ def _in_rounds(sweep: Sweep, options: RetrainOptions, pool: Dataset, column_name
 
 
 def _plan(
-    options: RetrainOptions, inputs: Inputs, job: Job, computed: Computed
+    options: RetrainOptions, inputs: Inputs, job: Job, computed: Computed, held_out: np.ndarray
 ) -> tuple[Sweep, dict[str, Any]]:
     """Return the sweep, and the summary's entries on its rows."""
     pool, train, known = inputs.pool, inputs.files.train, computed.labels.known
@@ -144,7 +177,6 @@ def _plan(
     truth = np.full(len(pool), UNKNOWN) if known.truth is None else known.truth
     labels_to_train_on = known.collected if options.labels and known.collected is not None else truth
     # The random sample validates, by its collected labels where the truth is not known.
-    held_out = _held_out_sample(options, inputs, computed)
     truth = np.where(held_out & (truth == UNKNOWN), labels_to_train_on, truth)
 
     split = _split(options, pool, computed, truth, held_out)
@@ -187,10 +219,16 @@ def retrain(options: RetrainOptions) -> dict[str, Any]:
             raise InputError(
                 f"{folder.location} holds the model, which the best one could replace. Choose another --out."
             )
-        with running(inputs, [SUMMARY, *sweep_report.NAMES, *MODEL_NAMES]) as job:
+        with running(inputs, [SUMMARY, _TRAINED_ON, *sweep_report.NAMES, *MODEL_NAMES]) as job:
             computed = compute_columns(inputs, job, with_train=_ranks_up_front(options))
-            sweep, row_counts = _plan(options, inputs, job, computed)
+            held_out, learnt_before = _label_history(options, inputs, job, computed)
+            sweep, row_counts = _plan(options, inputs, job, computed, held_out)
             trials = sweep_job.run(sweep, job.ray, folder.cache, job.stage)
+
+            best = trials["best"]
+            added = sweep.added[Trial(best["method"], best["prefix"], best["seed"])]
+            learnt = np.union1d(added.numbers, np.flatnonzero(learnt_before))
+            _record_training(inputs, job, computed, best["model"], learnt)
 
             summary = provenance(inputs, job, computed) | row_counts | trials | {"warnings": warnings}
             sweep_report.write(job.stage, summary)

@@ -27,6 +27,8 @@ export function showStatus(status) {
   byId("found").textContent = withCommas(status.mistakes);
   showHitRate(status.recent);
   showAccuracy(status);
+  showCoverage(status.estimate ?? {});
+  showNote("verdict", status.verdict);
   showMargin(status.estimate ?? {});
   showChangedRows(status.changed);
 }
@@ -52,6 +54,28 @@ function showAccuracy({ estimate, estimate_withheld: whyWithheld, labelled }) {
   }
   byId("withheld").textContent = whyWithheld ?? "";
   byId("withheld").hidden = !whyWithheld || labelled === 0;
+}
+
+/** Show a line of the header, or hide it if it has no text. */
+function showNote(id, text) {
+  byId(id).textContent = text ?? "";
+  byId(id).hidden = !text;
+}
+
+/** Say which rows the accuracy leaves out, and which labels it cannot trust. */
+function showCoverage({ rows, batches_left_out: leftOut = [], rows_maybe_learnt: maybeLearnt }) {
+  const sentences = [];
+  if (leftOut.length) {
+    const others = leftOut.reduce((sum, batch) => sum + batch.rows, 0);
+    sentences.push(
+      `The accuracy covers ${withCommas(rows)} of ${withCommas(rows + others)} rows.`,
+      "The others came in batches that have no labelled random row yet.",
+    );
+  }
+  if (maybeLearnt) {
+    sentences.push(`Labelled rows that the model may have learnt, which prove nothing: ${withCommas(maybeLearnt)}.`);
+  }
+  showNote("coverage", sentences.join(" "));
 }
 
 /** Show the progress toward `--margin`, or else how many labels a margin of 3 points would take. */

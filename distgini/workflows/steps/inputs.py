@@ -4,15 +4,19 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from distgini.algorithms import neighbours
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS
 from distgini.data.dataset import Dataset
+from distgini.labels import trained_on
 from distgini.methods.catalogue import FAISS, HEAD, TRAIN, Method
 from distgini.models.base import NATIVE, ModelSpec
 from distgini.options.ranking import PoolOptions, QueueOptions
 from distgini.runs.run import Run
+from distgini.runs.workspace import Workspace
 from distgini.storage.folder import Folder
 from distgini.workflows.steps import model_rows
 from distgini.workflows.steps.files import Files, open_files
@@ -35,6 +39,11 @@ class Inputs:
     trains: bool
     folder: Folder
     last_run: Run | None  # in that folder
+    trained_on: np.ndarray | None  # hashes of the ids or contents that the model has learnt, if anything says
+
+    @property
+    def is_night(self) -> bool:
+        return isinstance(self.folder, Workspace)
 
     @property
     def pool(self) -> Dataset:
@@ -122,6 +131,27 @@ def model_spec(files: Files, options: QueueOptions) -> ModelSpec | None:
     return replace(spec, hypotheses=hypotheses)
 
 
+def _read_trained_on(files: Files, options: QueueOptions, last_run: Run | None) -> np.ndarray | None:
+    """Return the rows that --trained-on names, with those that `retrain` has recorded in the model's file."""
+    recorded = None
+    if files.model and files.model.backend == "keras" and not files.model.held:
+        recorded = trained_on.read_record(files.model.location)
+    if options.trained_on is None:
+        return recorded
+    # The rows of a file that the last run took may have left the pool since.
+    is_new_file = last_run is None or last_run.summary["settings"].get("trained_on") != options.trained_on
+    named = trained_on.read_keys(
+        options.trained_on, files.pool, options.trust, files.datasets.choices, is_new_file
+    )
+    if recorded is None:
+        return named
+    if not len(named):
+        console.warn(
+            "--trained-on is none, but `retrain` has recorded rows in the model's file. Those count."
+        )
+    return np.r_[named, recorded]
+
+
 def open_inputs(
     command_options: PoolOptions,
     folder: Folder,
@@ -160,4 +190,5 @@ def open_inputs(
         trains=trains,
         folder=folder,
         last_run=last_run,
+        trained_on=_read_trained_on(files, options, last_run),
     )

@@ -9,6 +9,7 @@ from importlib import import_module
 
 from distgini.report import html
 from distgini.report.html import NightSections
+from distgini.sampling.opening import label_folder_of
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
 from distgini.workflows.steps.rank import Ranked
@@ -34,7 +35,10 @@ def publish(inputs: Inputs, job: Job, ranked: Ranked, nights: NightSections | No
     inputs.files.datasets.check_unchanged()
     # Only the run that is about to be replaced can tell what some of the labels were given for.
     label_store.preserve(inputs.pool)
-    label_store.samples.save(run.model_digest)
+    if ranked.record and ranked.sampled:
+        label_folder = label_folder_of(inputs.folder.location)
+        ranked.record.save(label_folder)
+        ranked.sampled.evidence.comparisons.save(label_folder)
     # List the cached files that the run uses, so that they are kept for as long as it is.
     run.manifest = replace(run.manifest, shards=sorted(run.folder.cache.used))
     run.publish(job.stage)

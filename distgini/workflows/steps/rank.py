@@ -14,29 +14,30 @@ import numpy as np
 
 from distgini.data.metadata.reading import PoolMetadata
 from distgini.data.metadata.table import Metadata
-from distgini.findings import accuracy
 from distgini.findings.rows import FreshRows
 from distgini.findings.slices import Slicer
 from distgini.inference import precision
 from distgini.labels import checks
 from distgini.labels.known import labels_or_truth
-from distgini.labels.sample import RandomSample
 from distgini.methods import consensus
 from distgini.methods.base import MethodOptions
 from distgini.methods.signals import Signals
 from distgini.ranking import comparison
 from distgini.ranking.method_input import build_method_input
-from distgini.ranking.ranker import Ranker
+from distgini.ranking.ranker import Ranker, Scorer
 from distgini.ranking.results import Results, write_inference, write_labelled, write_rankings
 from distgini.runs import cached_columns, queue_file, row_facts
 from distgini.runs.file_names import write_file_names
 from distgini.runs.manifest import Manifest, PoolReference
 from distgini.runs.run import Run
+from distgini.sampling.record import PoolRecord
 from distgini.storage.folder import Folder
+from distgini.workflows.steps import sampling
 from distgini.workflows.steps.columns import Computed, provenance
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
 from distgini.workflows.steps.labels import read_metadata
+from distgini.workflows.steps.sampling import Sampled
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class Ranked:
     results: Results
     rows: FreshRows
     metadata: Metadata  # of the whole pool, with its unreadable rows
+    sampled: Sampled | None  # None for a run without labels or draws
+    record: PoolRecord | None  # what its folder is to remember of the pool
 
 
 def make_ranker(
@@ -65,7 +68,7 @@ def make_ranker(
         approximate=options.approximate,
         cam_bytes=int(options.cam_memory * 2**20),
         budget=budget or options.queue_length(len(pool)),
-        random_share=options.random_share,
+        random_share=options.named_random_share,
         margin=options.margin,
     )
     method_input = build_method_input(
@@ -76,7 +79,6 @@ def make_ranker(
         runner=job.runner,
         seed=seed,
         options=method_options,
-        samples=inputs.files.label_store.samples,
         digests_of=computed.digests_of,
         metadata=metadata,
     )
@@ -93,14 +95,6 @@ def _signals(ranker: Ranker) -> tuple[Signals, np.ndarray] | None:
     return method_input.shared(consensus.compute_signals), pool_indexes
 
 
-def _estimate(rows: FreshRows, results: Results, sample: RandomSample | None) -> dict[str, Any]:
-    """Return `estimate` and `estimate_withheld`: those of `adaptive`, else those of any sample so far."""
-    figures = results.figures["methods"].get("adaptive", {})
-    if not figures and sample and rows.collected is not None:
-        figures = accuracy.estimate(rows, rows.collected, sample)
-    return {"estimate": figures.get("estimate"), "estimate_withheld": figures.get("estimate_withheld")}
-
-
 def _slicer(ranker: Ranker, rows: FreshRows) -> Slicer:
     """Return what estimates the slices' error rates. It can use the signals only once there are labels."""
     signals_and_rows = _signals(ranker) if ranker.counts.labelled else None
@@ -111,18 +105,20 @@ def _slicer(ranker: Ranker, rows: FreshRows) -> Slicer:
 
 
 def _findings(
-    inputs: Inputs, ranker: Ranker, rows: FreshRows, results: Results, metadata: PoolMetadata
+    ranker: Ranker, rows: FreshRows, sampled: Sampled | None, metadata: PoolMetadata
 ) -> dict[str, Any]:
     """Return the summary's entries on the accuracy, the metadata and the slices."""
-    sample = accuracy.find_sample(rows, rows.collected, inputs.files.label_store.samples, inputs.options.seed)
-    estimate = _estimate(rows, results, sample)
+    figures = {"estimate": None, "estimate_withheld": None, "recent": None}
+    if sampled:
+        figures |= sampled.figures
     slicer = _slicer(ranker, rows)
     labels = labels_or_truth(rows.collected, rows.truth)
+    evidence = sampled.evidence if sampled else None
     return {
         "confidence_mean": float(rows.predictions.confidence.mean(dtype=np.float64)),
-        **estimate,
+        **figures,
         "metadata": metadata.summary(),
-        "slices": slicer.worst_first(labels, sample, estimate["estimate"]),
+        "slices": slicer.worst_first(labels, evidence, figures["estimate"]),
         "slice_notes": slicer.notes,
     }
 
@@ -143,7 +139,7 @@ def _engine_entries(job: Job, computed: Computed) -> dict[str, Any]:
     }
 
 
-def _manifest(inputs: Inputs, computed: Computed, ranker: Ranker) -> Manifest:
+def _manifest(inputs: Inputs, computed: Computed, ranker: Ranker, record: PoolRecord | None) -> Manifest:
     """Cache what the labelling server needs, and return the manifest that names it."""
     files, cache = inputs.files, inputs.folder.cache
     signals_and_rows = _signals(ranker)
@@ -155,17 +151,21 @@ def _manifest(inputs: Inputs, computed: Computed, ranker: Ranker) -> Manifest:
         signals=cached_columns.save_signals(*signals_and_rows, cache) if signals_and_rows else None,
         timestamp=time.time(),
         known_classes=sorted(files.label_store.past_classes - set(computed.task.classes.titles)),
+        run_number=record.run if record else None,
+        model_number=record.model.number if record else 0,
     )
 
 
-def _write_rankings(inputs: Inputs, job: Job, computed: Computed, ranker: Ranker) -> Results:
+def _write_rankings(
+    inputs: Inputs, job: Job, computed: Computed, ranker: Ranker, scorers: dict[str, Scorer]
+) -> Results:
     """Stage each method's ranking, and the files from which the labelling page gets the other rows."""
     options = inputs.options
     labelled_before = inputs.last_run.summary["rows_labelled"] if inputs.last_run else 0
     checks.warn_about_collected(ranker.counts.labelled, ranker.counts.mistakes_labelled, labelled_before)
 
     thin_distance = options.thin_distance if options.thin else None
-    results = write_rankings(job.stage, ranker, inputs.methods, thin_distance)
+    results = write_rankings(job.stage, ranker, scorers, thin_distance)
     if inputs.model:
         digests = computed.digests_of(results.queue["row"].to_numpy())
         results.queue = queue_file.with_digests(results.queue, digests.tolist())
@@ -175,14 +175,25 @@ def _write_rankings(inputs: Inputs, job: Job, computed: Computed, ranker: Ranker
     return results
 
 
-def _compare_with_opinions(job: Job, ranker: Ranker) -> list[dict[str, Any]] | None:
-    if not ranker.pool.opinions:
+def _compare_with_opinions(
+    job: Job, ranker: Ranker, rows: FreshRows, sampled: Sampled | None
+) -> list[dict[str, Any]] | None:
+    if not ranker.pool.opinions or sampled is None:
         return None
-    comparison.write_worse_rows(job.stage, ranker)
-    return comparison.compare(ranker)
+    dispute = comparison.find_dispute(ranker)
+    comparison.write_worse_rows(job.stage, ranker, dispute)
+    may_be_learnt = sampled.evidence.may_be_learnt[rows.run_indexes(dispute.pool_indexes)]
+    return comparison.compare(ranker, dispute, may_be_learnt)
 
 
-def rank(inputs: Inputs, job: Job, computed: Computed, run_folder: Folder, warnings: list[str]) -> Ranked:
+def rank(
+    inputs: Inputs,
+    job: Job,
+    computed: Computed,
+    run_folder: Folder,
+    warnings: list[str],
+    accept_model: bool = False,
+) -> Ranked:
     """Stage the rankings of a run that is to be published in `run_folder`.
 
     The summary holds the list `warnings` itself, so it also gets those that are added later.
@@ -193,8 +204,14 @@ def rank(inputs: Inputs, job: Job, computed: Computed, run_folder: Folder, warni
     metadata = pool_metadata.metadata
     with closing(make_ranker(inputs, job, computed, metadata, seed)) as ranker:
         seconds_until_ranking = computed.seconds + time.perf_counter() - start_time
-        results = _write_rankings(inputs, job, computed, ranker)
         rows = FreshRows(ranker, inputs.pool, metadata, seed, computed.digests_of if inputs.model else None)
+        sampled = sampling.sample_pool(inputs, computed, ranker, rows, accept_model)
+        scorers = sampling.scorers(inputs.methods, ranker, rows, sampled)
+        results = _write_rankings(inputs, job, computed, ranker, scorers)
+        record = None
+        if sampled:
+            queued = rows.run_indexes(results.queue["row"].to_numpy())
+            record = sampling.record_to_save(sampled, queued, accept_model)
         row_facts.write(job.stage, rows.metadata, rows.truth)
         summary = {
             **provenance(inputs, job, computed),
@@ -202,9 +219,9 @@ def rank(inputs: Inputs, job: Job, computed: Computed, run_folder: Folder, warni
             **_engine_entries(job, computed),
             "inference_seconds": round(seconds_until_ranking, 3),
             **results.figures,
-            **_findings(inputs, ranker, rows, results, pool_metadata),
-            "comparison": _compare_with_opinions(job, ranker),
+            **_findings(ranker, rows, sampled, pool_metadata),
+            "comparison": _compare_with_opinions(job, ranker, rows, sampled),
             "warnings": warnings,
         }
-        manifest = _manifest(inputs, computed, ranker)
-    return Ranked(Run(run_folder, summary, manifest), results, rows, metadata)
+        manifest = _manifest(inputs, computed, ranker, record)
+    return Ranked(Run(run_folder, summary, manifest), results, rows, metadata, sampled, record)

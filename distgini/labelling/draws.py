@@ -1,0 +1,68 @@
+"""The rows that the labelling page draws at random, and what their labels say.
+
+It draws for the accuracy and, while a workspace's new model has no verdict, from the rows on which that
+differs from the accepted one. All arrays hold *run indexes*, the rows' positions among the run's rows. The
+*margin* is the ± to which the accuracy is wanted.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from distgini.core.types import UNKNOWN
+from distgini.findings.candidate import Candidate
+from distgini.labels.known import labels_and_truth
+from distgini.report import model_wording
+from distgini.runs.ranked_rows import RankedRows
+from distgini.sampling.opening import evidence_for_stored_run, label_folder_of
+from distgini.sampling.page_draws import PageDraws
+from distgini.sampling.record import PoolRecord
+
+
+class Draws:
+    """`refresh` replaces its arrays and figures whole, so other threads may read them."""
+
+    def __init__(self, rows: RankedRows, labels: np.ndarray, margin: float | None) -> None:
+        self._rows, self._margin = rows, margin
+        self.evidence = evidence_for_stored_run(rows, labels != UNKNOWN)
+        label_folder = label_folder_of(rows.run.home)
+        self._page_draws = PageDraws(label_folder)
+        if not PoolRecord.exists(label_folder):  # a later run must find the order that the page draws from
+            self.evidence.record.save(label_folder)
+        self._candidate = None
+        if rows.run.is_night:
+            self._candidate = Candidate.find(
+                rows, self.evidence, labels_and_truth(labels, rows.truth, len(rows))
+            )
+        self.refresh(labels)
+
+    def record(self, purposes: dict[int, int]) -> None:
+        """Record what some rows that are about to get their labels were drawn for, by run index."""
+        rows, bits = np.array(list(purposes), np.intp), np.array(list(purposes.values()), np.uint8)
+        records = self.evidence.record.present
+        is_unrecorded = (records.drawn_for[rows] & bits) == 0
+        if is_unrecorded.any():
+            self._page_draws.add(records.id_hash[rows[is_unrecorded]], bits[is_unrecorded])
+            records.drawn_for[rows] |= bits  # in place, so that the evidence's sample has it too
+
+    def refresh(self, labels: np.ndarray) -> None:
+        """Find the next draws, and estimate, from the (n,) labels so far."""
+        rows, evidence = self._rows, self.evidence
+        accuracy = evidence.accuracy(rows.outcomes(evidence.labels_for_estimate(labels, rows.truth)))
+        self.for_accuracy = evidence.sample.next_draws(accuracy.mistakes.is_labelled)
+        self.probabilities = evidence.sample.draw_probabilities(labels != UNKNOWN)
+
+        for_comparison, verdict_text = np.empty(0, np.intp), None
+        if self._candidate:
+            known = labels_and_truth(labels, rows.truth, len(rows))
+            verdict = self._candidate.verdict(known)
+            for_comparison = self._candidate.next_draws(verdict, known, np.ones(len(rows), bool))
+            if not verdict["verdict_withheld"]:
+                verdict_text = " ".join(model_wording.verdict_sentences(verdict))
+        self.for_comparison = for_comparison
+        self.figures: dict[str, Any] = accuracy.figures(self._margin) | {"verdict": verdict_text}
+
+    @property
+    def is_margin_open(self) -> bool:
+        """Whether a margin was stated that has not been reached."""
+        return bool(self._margin and self.figures["estimate"]["labels_needed"])

@@ -1,0 +1,95 @@
+"""How accurate the model is, in the sentences that the terminal and the report share.
+
+A *batch* is the rows that one run saw first, and an estimate covers the batches that have a labelled random
+row. The *margin* is the ± to which the user wants the accuracy.
+"""
+
+from distgini.core.console import pluralize
+from distgini.core.errors import format_list
+from distgini.findings.gate import TRAINED_ON_ADVICE
+from distgini.runs.summary import Comparison, Estimate, Summary
+
+
+def margin_progress(figures: Estimate | Comparison) -> list[str]:
+    """Say how far off the margin is, if one was stated."""
+    if "margin" not in figures:
+        return []
+    if not figures["labels_needed"]:
+        but = ", but for the rows that the model may have learnt" if figures.get("rows_maybe_learnt") else ""
+        return [f"The margin of ±{figures['margin']:g} points is reached{but}."]
+    needed = pluralize(figures["labels_needed"], "more label")
+    return [f"To reach ±{figures['margin']:g} points takes about {needed}, from the top of the queue."]
+
+
+def margin_advice(estimate: Estimate) -> list[str]:
+    """Say how many more labels a narrow interval takes, unless it is narrow already."""
+    if "labels_for_3_points" not in estimate:
+        return margin_progress(estimate)
+    needed = pluralize(estimate["labels_for_3_points"], "more label")
+    return [f"For ±3 points, pass --margin 3, which takes about {needed}."]
+
+
+def interval_text(estimate: Estimate) -> str:
+    low, high = estimate["accuracy_interval"]
+    if estimate["sample"]:
+        return f"95% interval {low:.1%} to {high:.1%}, from {pluralize(estimate['sample'], 'random row')}"
+    return f"between {low:.1%} and {high:.1%}, by the labels alone"
+
+
+def rows_covered(estimate: Estimate, summary: Summary) -> str:
+    n_rows = estimate.get("rows", summary["rows"])
+    if n_rows == summary["rows"]:
+        return f"all {pluralize(n_rows, 'row')}"
+    return f"{n_rows:,} of {pluralize(summary['rows'], 'row')}"
+
+
+def caveats(estimate: Estimate) -> list[str]:
+    """Name the batches that an estimate leaves out, and the rows that the model may have learnt."""
+    sentences = []
+    if batches := estimate.get("batches_left_out"):
+        n_rows = pluralize(sum(batch["rows"] for batch in batches), "row")
+        times = dict.fromkeys(batch["arrived"][:16].replace("T", " ") for batch in reversed(batches))
+        sentences.append(
+            f"It leaves out {n_rows} that came at {format_list(times, 3)} UTC, and have no labelled draw."
+        )
+    if n_learnt := estimate.get("rows_maybe_learnt"):
+        learnt = pluralize(n_learnt, "labelled row")
+        sentences.append(f"The model may have learnt {learnt}, so being right on those proves nothing.")
+        if not estimate.get("training_is_known"):
+            sentences.append(TRAINED_ON_ADVICE)
+    return sentences
+
+
+def recent_sentences(summary: Summary) -> list[str]:
+    """Give the accuracy of the last --window batches, if that was asked for."""
+    window, recent = summary["settings"].get("window"), summary.get("recent")
+    if not window:
+        return []
+    batches = "the last batch" if window == 1 else f"the last {window:,} batches"
+    if recent is None:
+        return [f"The accuracy of {batches} is not known until a random row of it has a label."]
+    rows = pluralize(recent["rows"], "row")
+    return [f"On {rows} of {batches}, it is about {recent['accuracy']:.1%} ({interval_text(recent)})."]
+
+
+def accuracy_sentences(summary: Summary) -> list[str]:
+    """Give the estimate, or else say why the labels support none."""
+    # The runs of the second release have an estimate only in the entry of `adaptive`.
+    figures = summary["methods"].get("adaptive") or summary
+    estimate = figures.get("estimate")
+    if estimate and estimate["accuracy"] is not None:
+        found = pluralize(estimate["mistakes_found"], "mistake")
+        fewest, most = estimate["mistakes_left_interval"]
+        sentences = [
+            f"On {rows_covered(estimate, summary)}, the model's accuracy is about {estimate['accuracy']:.1%} "
+            f"({interval_text(estimate)}). The labels have shown {found} "
+            f"there, which leaves about {estimate['mistakes_left']:,} ({fewest:,} to {most:,})."
+        ]
+        return [
+            " ".join([*sentences, *caveats(estimate), *margin_advice(estimate)]),
+            *recent_sentences(summary),
+        ]
+    sentences = []
+    if (why_withheld := figures.get("estimate_withheld")) and summary["rows_labelled"]:
+        sentences.append(f"The accuracy is not estimated. {why_withheld}")
+    return sentences + (margin_progress(estimate) if estimate else [])

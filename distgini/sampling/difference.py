@@ -1,0 +1,116 @@
+"""Which of two models is more accurate, by a random sample of the rows on which they disagree.
+
+Two models differ only where their predictions do. Such a row *scores* 1 if only the first is right, 0 if
+only the other is, and otherwise ½. With m such rows among n, the difference in accuracy is
+(2 · Σ scores − m) / n. A *margin* is a half width of its interval, in percentage points.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from distgini.sampling import totals
+from distgini.sampling.sample import Progress, RandomSample
+from distgini.sampling.totals import Total, Values
+
+Verdict = Literal["better", "worse"]
+# Until the draws show more, the labels that a verdict takes are forecast for a gap of this many points.
+_ASSUMED_POINTS = 3.0
+_DRAWS_TO_FORECAST_FROM = 30
+
+
+@dataclass(frozen=True)
+class Difference:
+    """The accuracy of one model minus that of another, on `n_rows` rows that both have seen.
+
+    Both models' mistakes cover the sample's rows, of which `disputed` indexes those that they disagree on.
+    With `every_look`, the interval holds however often it is computed while labels come in.
+    """
+
+    sample: RandomSample
+    mistakes: Values
+    other_mistakes: Values
+    disputed: np.ndarray
+    n_rows: int
+    every_look: bool = True
+
+    @cached_property
+    def _scores(self) -> Values:
+        own, other = self.mistakes, self.other_mistakes
+        least = (1.0 + other.least - own.most) / 2
+        most = (1.0 + other.most - own.least) / 2
+        return Values(own.is_labelled, least, most)
+
+    @cached_property
+    def _progress(self) -> Progress:
+        return self.sample.progress(self.mistakes.is_labelled)
+
+    @cached_property
+    def _total(self) -> Total:
+        return totals.total(self.sample, self._progress, self._scores, self.disputed, self.every_look)
+
+    def _as_difference(self, sum_of_scores: float) -> float:
+        return (2 * sum_of_scores - len(self.disputed)) / self.n_rows
+
+    @property
+    def n_draws(self) -> int:
+        """The number of labelled draws among the disputed rows."""
+        return self._total.n_draws
+
+    @property
+    def n_unlabelled(self) -> int:
+        return int(np.sum(~self.mistakes.is_labelled[self.disputed]))
+
+    @property
+    def n_maybe_learnt(self) -> int:
+        """The number of labelled, disputed rows that one of the models may have learnt."""
+        scores = self._scores
+        return int(np.sum((scores.is_labelled & (scores.least != scores.most))[self.disputed]))
+
+    @property
+    def estimate(self) -> float | None:
+        """The difference as a share, or None while it rests on no draw and some disputed row has no label."""
+        if not self.n_draws and self.n_unlabelled:
+            return None
+        return self._as_difference(self._total.estimate)
+
+    @property
+    def interval(self) -> list[float]:
+        return [self._as_difference(self._total.low), self._as_difference(self._total.high)]
+
+    @property
+    def verdict(self) -> Verdict | None:
+        low, high = self.interval
+        if low > 0:
+            return "better"
+        return "worse" if high < 0 else None
+
+    def labels_for_margin(self, margin: float) -> int:
+        """Forecast how many more draws tell the difference to ± `margin` points."""
+        so_far = self._total
+        half_width = margin / 200 * self.n_rows  # of the sum of scores
+        if so_far.high - so_far.low <= 2 * half_width:
+            return 0
+        mean = so_far.estimate / len(self.disputed)
+        return totals.labels_needed(
+            self.sample,
+            self._progress,
+            self._scores,
+            self.disputed,
+            so_far,
+            mean,
+            half_width,
+            self.every_look,
+        )
+
+    def labels_to_tell_from(self, threshold: float) -> int:
+        """Forecast how many more draws tell on which side of a threshold the difference lies."""
+        points = _ASSUMED_POINTS
+        if self.estimate is not None and self.n_draws >= _DRAWS_TO_FORECAST_FROM:
+            # Rows that may have been learnt leave a doubt that no label removes.
+            points = 100 * (abs(self.estimate - threshold) - self._total.doubt / self.n_rows)
+        low, high = self.interval
+        points = min(points, 100 * (high - low) / 3)  # since the present interval is too wide to tell
+        return self.labels_for_margin(points) if points > 0 else self.n_unlabelled

@@ -1,0 +1,76 @@
+"""Recognising a run's rows and its model in the record of the runs before it.
+
+Rows are recognised by their ids and content. Saved outputs have no content, so a file whose outputs are
+unrelated to those that its ids had before is taken to hold new rows.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distgini.sampling import models
+from distgini.sampling.joining import find_keys, find_rows
+from distgini.sampling.models import KnownModel
+from distgini.sampling.record import PoolRecord
+from distgini.sampling.seen_pool import SeenPool
+
+
+@dataclass(frozen=True)
+class Recognised:
+    old_indexes: np.ndarray  # (n,) of each row in the record, or −1 for a new row
+    took_over_id: np.ndarray  # (n,) the new rows whose ids other rows had before
+    model: KnownModel | None  # None if it is not among the known ones
+    is_surely_new: bool = False  # the model differs from the last one, and does not merely share no row
+
+
+def _shared_rows(model: KnownModel, old_indexes: np.ndarray) -> np.ndarray:
+    return np.flatnonzero((old_indexes >= 0) & model.has_seen[old_indexes])
+
+
+def _is_same(model: KnownModel, pool: SeenPool, old_indexes: np.ndarray) -> bool | None:
+    """Return whether a known model is the pool's, or None if nothing tells."""
+    shared = _shared_rows(model, old_indexes)
+    before = model.predictions_for(pool.task, old_indexes[shared])
+    if not models.are_of_one_model(pool.predictions[shared], before, pool.is_labelled[shared]):
+        return False
+    if models.are_enough_to_recognise(len(shared), len(pool), model.n_rows):
+        return True
+    return model.digest == pool.model_digest if model.digest and pool.model_digest else None
+
+
+def _find_model(record: PoolRecord, pool: SeenPool, old_indexes: np.ndarray) -> KnownModel | None:
+    return next((model for model in record.models if _is_same(model, pool, old_indexes)), None)
+
+
+def _in_files_of_other_rows(last_model: KnownModel, pool: SeenPool, old_indexes: np.ndarray) -> np.ndarray:
+    """Return the mask of the rows of saved outputs that have only taken over the ids of other rows."""
+    took_over_id = np.zeros(len(pool), bool)
+    if pool.digests.any():  # the rows were recognised by their content
+        return took_over_id
+    shared = _shared_rows(last_model, old_indexes)
+    for rows in np.split(shared, np.searchsorted(shared, pool.file_starts[1:])):
+        now, before = pool.predictions[rows], last_model.predictions_for(pool.task, old_indexes[rows])
+        if models.are_of_other_rows(now, before):
+            took_over_id[rows] = True
+    return took_over_id
+
+
+def recognise(record: PoolRecord, pool: SeenPool) -> Recognised:
+    id_hashes = pool.id_hashes
+    old_indexes = find_rows(id_hashes, pool.digests, record.rows.id_hash, record.rows.digest)
+    none = np.zeros(len(pool), bool)
+    if model := _find_model(record, pool, old_indexes):
+        return Recognised(old_indexes, none, model)
+
+    took_over_id = _in_files_of_other_rows(record.model, pool, old_indexes)
+    if took_over_id.any():
+        # They may be the rows that had those ids before, as when one night's outputs were broken.
+        earlier = find_keys(id_hashes[took_over_id], record.rows.id_hash[record.n_present :])
+        old_indexes[took_over_id] = np.where(earlier >= 0, earlier + record.n_present, -1)
+        if (earlier >= 0).any() and (model := _find_model(record, pool, old_indexes)):
+            return Recognised(old_indexes, none, model)
+        old_indexes[took_over_id] = -1
+        if model := _find_model(record, pool, old_indexes):
+            return Recognised(old_indexes, took_over_id, model)
+    is_surely_new = _is_same(record.model, pool, old_indexes) is False
+    return Recognised(old_indexes, took_over_id, None, is_surely_new)

@@ -1,0 +1,196 @@
+"""The random sample of a job: continuing its record, choosing the queue's draws, and the estimates.
+
+A *draw* is a row that is chosen at random to be labelled. The *record* is what a folder remembers of its
+pool, its draws and its models from run to run. A row's *run index* is its position among the run's readable
+rows in the pool's order, and *shard order* is that of the blocks of rows that methods work on.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any, cast
+
+import numpy as np
+
+from distgini.core.types import UNKNOWN
+from distgini.findings.candidate import Candidate
+from distgini.findings.rows import FreshRows
+from distgini.labels.known import labels_and_truth
+from distgini.methods.base import MethodInput, Scores
+from distgini.methods.catalogue import Method
+from distgini.ranking import draws
+from distgini.ranking.draws import ADAPTIVE, QueueDraws
+from distgini.ranking.method_input import ComparisonSampler
+from distgini.ranking.ranker import Ranker, Scorer
+from distgini.runs.run import Run
+from distgini.runs.summary import ModelVerdict
+from distgini.sampling import opening
+from distgini.sampling.accuracy import NEARLY_ALL
+from distgini.sampling.evidence import Evidence
+from distgini.sampling.record import PoolRecord
+from distgini.sampling.sample import FOR_ACCURACY, FOR_COMPARISON
+from distgini.sampling.seen_pool import SeenPool
+from distgini.workflows.steps.columns import Computed
+from distgini.workflows.steps.inputs import Inputs
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """What the random sample says before the rankings are made, and the draws that go into them."""
+
+    evidence: Evidence
+    candidate: Candidate | None  # for a night whose model is not the accepted one
+    verdict: ModelVerdict | None
+    draws_by_method: dict[str, QueueDraws]  # by run index, for the methods whose rankings get any
+    figures: dict[str, Any]  # the summary's entries on the accuracy
+
+
+def _needs_record(inputs: Inputs, ranker: Ranker) -> bool:
+    """Return whether the run has anything to estimate or to remember. A plain ranking has not."""
+    options, counts = inputs.options, ranker.counts
+    has_draws = any(draws.draws_for_accuracy(method, ranker.inputs.options) for method in inputs.methods)
+    has_truth_with_gaps = NEARLY_ALL * counts.rows <= counts.with_truth < counts.rows
+    if inputs.is_night or has_draws or counts.labelled or has_truth_with_gaps:
+        return True
+    if options.window or options.second_opinion or inputs.trained_on is not None:
+        return True
+    return any(map(PoolRecord.exists, inputs.files.label_store.folders))
+
+
+def _run_indexes(ranker: Ranker, rows: FreshRows) -> np.ndarray:
+    """Return the run index of each row in shard order."""
+    return rows.run_indexes(ranker.pool.pool_indexes)
+
+
+def _seen_pool(inputs: Inputs, ranker: Ranker, rows: FreshRows) -> SeenPool:
+    def guess_errors() -> np.ndarray:
+        if all(method.name != ADAPTIVE for method in inputs.methods):
+            return 1 - rows.predictions.confidence
+        guesses = np.empty(len(rows))
+        guesses[_run_indexes(ranker, rows)] = draws.guess_errors(ranker.inputs)
+        return guesses
+
+    first_rows = [span.first_row for span in inputs.pool.file_spans] or [0]
+    return SeenPool(
+        task=rows.task,
+        predictions=rows.predictions,
+        hash_ids=rows.hash_ids,
+        digests=rows.digests_or_zeros,
+        is_labelled=rows.outcomes(rows.collected).is_labelled,
+        guess_errors=cache(guess_errors),
+        file_starts=np.searchsorted(rows.pool_indexes, first_rows),
+        seed=inputs.options.seed,
+        model_digest=inputs.model.file.digest if inputs.model else None,
+        trained_on=inputs.trained_on,
+    )
+
+
+def open_evidence(inputs: Inputs, ranker: Ranker, rows: FreshRows) -> Evidence:
+    """Continue the record of the job's folder, or of those that its labels came from."""
+    pool, folders = _seen_pool(inputs, ranker, rows), inputs.files.label_store.folders
+    home = inputs.folder.location
+    if not inputs.is_night:
+        return opening.evidence_for_new_run(pool, folders)
+    if Run.latest_in(home):
+        return opening.evidence_for_new_run(pool, folders, opening.label_folder_of(home))
+    return opening.evidence_for_new_run(pool, folders).accepting_its_model()  # as a workspace's first
+
+
+def _choose_draws(
+    inputs: Inputs,
+    ranker: Ranker,
+    evidence: Evidence,
+    rows: FreshRows,
+    can_be_drawn: np.ndarray,
+    disputed: np.ndarray,
+) -> dict[str, QueueDraws]:
+    """Return the draws of the first method, which makes the queue, and those of `adaptive`."""
+    options, budget = ranker.inputs.options, draws.queue_length(ranker.inputs)
+    accuracy = evidence.accuracy(rows.outcomes(evidence.labels_for_estimate(rows.collected, rows.truth)))
+    if inputs.options.window and not options.margin:
+        can_be_drawn = can_be_drawn & evidence.sample.in_last_batches(inputs.options.window)
+    choose = partial(draws.choose_draws, options=options, accuracy=accuracy, budget=budget)
+
+    first, *others = inputs.methods
+    chosen = {
+        method.name: choose(method, can_be_drawn=can_be_drawn) for method in others if method.name == ADAPTIVE
+    }
+    if draws.draws_for_accuracy(first, options) or len(disputed):
+        chosen[first.name] = choose(first, can_be_drawn=can_be_drawn, disputed=disputed)
+    return chosen
+
+
+def _figures(inputs: Inputs, ranker: Ranker, evidence: Evidence, rows: FreshRows) -> dict[str, Any]:
+    first, options = inputs.methods[0], ranker.inputs.options
+    outcomes = rows.outcomes(evidence.labels_for_estimate(rows.collected, rows.truth))
+    figures = evidence.accuracy(outcomes).figures(draws.accuracy_margin(first, options))
+    if not any(draws.draws_for_accuracy(method, options) for method in inputs.methods):
+        figures["estimate_withheld"] = None  # since nobody has asked for an estimate
+    if inputs.options.window:
+        recent = evidence.accuracy(outcomes, inputs.options.window).figures()
+        figures |= {"recent": recent["estimate"], "recent_withheld": recent["estimate_withheld"]}
+    return figures
+
+
+def sample_pool(
+    inputs: Inputs, computed: Computed, ranker: Ranker, rows: FreshRows, accept_model: bool
+) -> Sampled | None:
+    """Estimate from the draws so far, choose the next ones, and tell the ranker's methods of both."""
+    if not _needs_record(inputs, ranker):
+        return None
+    evidence = open_evidence(inputs, ranker, rows)
+    can_be_drawn = np.ones(len(rows), bool)
+    if computed.labels.collected:
+        unsure = rows.run_indexes(computed.labels.collected.unsure_rows)
+        can_be_drawn[unsure[unsure >= 0]] = False
+
+    labels = labels_and_truth(rows.collected, rows.truth, len(rows))
+    candidate = Candidate.find(rows, evidence, labels) if inputs.is_night else None
+    verdict = candidate.verdict(labels) if candidate else None
+    disputed = draws.NO_ROWS
+    if candidate and verdict and not accept_model:
+        disputed = candidate.next_draws(verdict, labels, can_be_drawn, ranker.inputs.options.budget)
+
+    method_input = ranker.inputs
+    cast(ComparisonSampler, method_input.sampler).log = evidence.comparisons
+    if rows.collected is not None and any(method.name == ADAPTIVE for method in inputs.methods):
+        probabilities = evidence.sample.draw_probabilities(rows.collected != UNKNOWN)
+        method_input.pool.draw_probabilities = probabilities[_run_indexes(ranker, rows)]
+    chosen = _choose_draws(inputs, ranker, evidence, rows, can_be_drawn, disputed)
+    return Sampled(evidence, candidate, verdict, chosen, _figures(inputs, ranker, evidence, rows))
+
+
+def scorers(
+    methods: Sequence[Method], ranker: Ranker, rows: FreshRows, sampled: Sampled | None
+) -> dict[str, Scorer]:
+    """Return, by the name of each method, the function that gives its scores with its draws mixed in."""
+
+    def score(method: Method, method_input: MethodInput) -> Scores:
+        scores = method.score(method_input)
+        if sampled is None or method.name not in sampled.draws_by_method:
+            return scores
+        shard_indexes = np.empty(len(rows), np.intp)
+        shard_indexes[_run_indexes(ranker, rows)] = np.arange(len(rows))
+        drawn = shard_indexes[sampled.draws_by_method[method.name].rows]
+        if method.name == ADAPTIVE:
+            scores.details |= {name: sampled.figures[name] for name in ("estimate", "estimate_withheld")}
+        return draws.with_draws(scores, method_input, drawn)
+
+    return {method.name: partial(score, method) for method in methods}
+
+
+def record_to_save(sampled: Sampled, queued: np.ndarray, accept_model: bool) -> PoolRecord:
+    """Return the record as the run leaves it, once the rows with the run indexes `queued` are handed out."""
+    record = sampled.evidence.record
+    drawn_for, was_queued = record.rows.drawn_for.copy(), record.rows.was_queued.copy()
+    was_queued[queued] = True
+    for chosen in sampled.draws_by_method.values():
+        drawn_for[chosen.for_accuracy] |= FOR_ACCURACY
+        drawn_for[chosen.for_comparison] |= FOR_COMPARISON
+    record = replace(record, rows=replace(record.rows, drawn_for=drawn_for, was_queued=was_queued))
+    if accept_model:
+        return record.accepting_its_model()
+    if sampled.verdict:
+        reached = sampled.verdict if sampled.verdict["verdict"] else None
+        return record.with_model(replace(record.model, verdict=reached))
+    return record
