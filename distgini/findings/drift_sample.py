@@ -2,10 +2,11 @@
 
 A *night* is one run of `distgini nightly`. A sample is the rows with the smallest *keys*, which are hashes,
 so two samples merge into a random sample of both. A `Part` is a block of the model's per-row arrays, with
-each row's *pool index*, its position among all inputs.
+each row's *pool index*, its position among all inputs. *Views* are the model's outputs for slightly altered
+copies of an image.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,9 +14,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from distgini.algorithms.instability import instability
 from distgini.algorithms.projection import narrowed
 from distgini.algorithms.ties import tie_keys
-from distgini.core.types import EMBEDDINGS, FEATURES
+from distgini.core.types import EMBEDDINGS, FEATURES, VIEWS, Arrays
 from distgini.data.metadata.columns import concatenate_column, normalized
 from distgini.data.metadata.table import Metadata
 from distgini.inference.columns import Columns, Part
@@ -27,45 +29,69 @@ _METADATA_PREFIX = "metadata "
 _KEY_SEED = 7919  # any seed but those that users pass, so that the sample is unrelated to the order of ties
 
 
-def row_keys(rows: RunRows) -> np.ndarray:
-    """Hash each row's id and content."""
-    keys = tie_keys(rows.ids, _KEY_SEED)
-    return keys if rows.digests is None else keys ^ rows.digests
+def row_keys(rows: RunRows, indexes: np.ndarray) -> np.ndarray:
+    """Hash the id and the content of some rows."""
+    keys = tie_keys(rows.ids.take(indexes), _KEY_SEED)
+    return keys if rows.digests is None else keys ^ rows.digests[indexes]
 
 
 @dataclass(frozen=True)
 class RowArrays:
-    """Where the rows' features and views are stored. `parts` is empty if there are none."""
+    """Where the rows' features and views are stored, if they have any."""
 
     parts: Sequence[Part] = ()
+    names: frozenset[str] = frozenset()  # of the arrays that the parts hold beside the outputs
     are_logits: bool = False
 
     @classmethod
     def of(cls, columns: Columns, are_logits: bool) -> "RowArrays":
-        return cls(columns.parts if columns.names & {FEATURES, EMBEDDINGS} else (), are_logits)
+        return cls(columns.parts, columns.names, are_logits)
 
+    @property
+    def _features_name(self) -> str | None:
+        return next((name for name in (FEATURES, EMBEDDINGS) if name in self.names), None)
 
-def _gather_features(parts: Sequence[Part], pool_indexes: np.ndarray) -> np.ndarray | None:
-    """Return some rows' features in the order given, projected to few dimensions, or None without any."""
-    order = np.argsort(pool_indexes)
-    ascending = pool_indexes[order]
-    features = None
-    for part in parts:
-        start, stop = np.searchsorted(ascending, [part.pool_indexes[0], part.pool_indexes[-1] + 1])
-        _, in_range, in_part = np.intersect1d(
-            ascending[start:stop], part.rows, assume_unique=True, return_indices=True
-        )
-        if not len(in_range):
-            continue
-        arrays = part.shard.load()
-        vectors = arrays.get(FEATURES, arrays.get(EMBEDDINGS))
-        if vectors is None:
-            return None
-        vectors = narrowed(vectors[in_part])
-        if features is None:
-            features = np.empty((len(pool_indexes), vectors.shape[1]), np.float32)
-        features[order[start + in_range]] = vectors
-    return features
+    def has_more_than(self, sample: "DriftSample") -> bool:
+        """Return whether there are features or views, of which a sample knows nothing."""
+        adds_features = self._features_name is not None and sample.features is None
+        adds_views = VIEWS in self.names and sample.instability is None
+        return adds_features or adds_views
+
+    def _blocks(self, pool_indexes: np.ndarray) -> Iterator[tuple[np.ndarray, Arrays, np.ndarray]]:
+        """Load each part that holds some of these rows.
+
+        Yield those rows' places in `pool_indexes`, the part's arrays, and the rows' places in the arrays.
+        """
+        order = np.argsort(pool_indexes)
+        ascending = pool_indexes[order]
+        for part in self.parts:
+            start, stop = np.searchsorted(ascending, [part.pool_indexes[0], part.pool_indexes[-1] + 1])
+            if start == stop:
+                continue
+            _, in_range, in_part = np.intersect1d(
+                ascending[start:stop], part.rows, assume_unique=True, return_indices=True
+            )
+            if len(in_range):
+                yield order[start + in_range], part.shard.load(), in_part
+
+    def read(self, pool_indexes: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Return some rows' features, projected to few dimensions, and their instability, where known."""
+        features_name, has_views = self._features_name, VIEWS in self.names
+        if features_name is None and not has_views:
+            return None, None
+        places, features, instabilities = [], [], []
+        for places_in_list, arrays, in_part in self._blocks(pool_indexes):
+            places.append(places_in_list)
+            if features_name:
+                features.append(narrowed(arrays[features_name][in_part]))
+            if has_views:
+                outputs, views = arrays["outputs"][in_part], arrays[VIEWS][in_part]
+                instabilities.append(instability(outputs, views, self.are_logits))
+
+        def in_given_order(blocks: list[np.ndarray]) -> np.ndarray | None:
+            return np.concatenate(blocks)[np.argsort(np.concatenate(places))] if blocks else None
+
+        return in_given_order(features), in_given_order(instabilities)
 
 
 @dataclass(frozen=True)
@@ -77,22 +103,27 @@ class DriftSample:
     group_names: np.ndarray  # of the predictions, such as the predicted class
     features: np.ndarray | None
     metadata: Metadata
+    instability: np.ndarray | None = None  # NaN for the rows of nights that stored no views
 
     def __len__(self) -> int:
         return len(self.keys)
 
     @classmethod
-    def draw(cls, rows: RunRows, keys: np.ndarray, mask: np.ndarray, parts: Sequence[Part]) -> "DriftSample":
-        """Sample the rows that a mask keeps. `parts` may hold features."""
+    def draw(cls, rows: RunRows, mask: np.ndarray, arrays: RowArrays) -> "DriftSample":
+        """Sample the rows that a mask keeps."""
         indexes = np.flatnonzero(mask)
-        indexes = indexes[np.argsort(keys[indexes])[:MOST_ROWS]]
+        keys = row_keys(rows, indexes)
+        smallest = np.argsort(keys)[:MOST_ROWS]
+        indexes = indexes[smallest]
         predictions = rows.predictions[indexes]
+        features, instabilities = arrays.read(rows.pool_indexes[indexes])
         return cls(
-            keys[indexes],
+            keys[smallest],
             predictions.confidence.astype(np.float32),
             np.array(rows.task.group_names, object)[predictions.group],
-            _gather_features(parts, rows.pool_indexes[indexes]),
+            features,
             rows.metadata.take(indexes),
+            instabilities,
         )
 
     def take(self, indexes: np.ndarray) -> "DriftSample":
@@ -102,7 +133,16 @@ class DriftSample:
             self.group_names[indexes],
             None if self.features is None else self.features[indexes],
             self.metadata.take(indexes),
+            None if self.instability is None else self.instability[indexes],
         )
+
+    def encoded_groups(self) -> tuple[list[str], np.ndarray]:
+        """Return the names of the groups that occur, and each row's index into them."""
+        encoded = pa.array(self.group_names, pa.string()).dictionary_encode()
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    def _instability_or_nan(self) -> np.ndarray:
+        return np.full(len(self), np.nan, np.float32) if self.instability is None else self.instability
 
     def followed_by(self, other: "DriftSample") -> "DriftSample":
         """Put two samples end to end. The features stay only if both have the same kind."""
@@ -112,6 +152,9 @@ class DriftSample:
         if self.features is not None and other.features is not None:
             has_same_width = self.features.shape[1] == other.features.shape[1]
             features = np.r_[self.features, other.features] if has_same_width else None
+        instabilities = None
+        if self.instability is not None or other.instability is not None:
+            instabilities = np.r_[self._instability_or_nan(), other._instability_or_nan()]
         columns = {
             name: concatenate_column([self.metadata.columns.get(name, len(self)), column])
             for name, column in other.metadata.columns.items()
@@ -122,6 +165,7 @@ class DriftSample:
             np.r_[self.group_names, other.group_names],
             features,
             replace(other.metadata, columns=columns),
+            instabilities,
         )
 
     def merged_with(self, other: "DriftSample") -> "DriftSample":
@@ -139,6 +183,8 @@ class DriftSample:
             columns["features"] = pa.FixedSizeListArray.from_arrays(
                 self.features.ravel(), self.features.shape[1]
             )
+        if self.instability is not None:
+            columns["instability"] = self.instability
         for name, column in self.metadata.columns.items():
             is_text = pa.types.is_dictionary(column.type)
             columns[_METADATA_PREFIX + name] = column.cast(pa.string()) if is_text else column
@@ -155,7 +201,8 @@ class DriftSample:
             if name.startswith(_METADATA_PREFIX)
         }
         keys, confidence, predicted = (table[name].to_numpy() for name in ("key", "confidence", "predicted"))
-        return cls(keys, confidence, predicted, features, Metadata(metadata))
+        instabilities = table["instability"].to_numpy() if "instability" in table.column_names else None
+        return cls(keys, confidence, predicted, features, Metadata(metadata), instabilities)
 
 
 NO_ROWS = DriftSample(np.empty(0, np.uint64), np.empty(0, np.float32), np.empty(0, object), None, Metadata())

@@ -1,14 +1,16 @@
 """What a night's drift test found, in sentences.
 
-A *night* is one run of `distgini nightly`. It tests its new rows for drift by several *signals*: confidence,
-predicted classes and features. Each has a distance from the reference rows, and a limit for that distance.
-A *slice* is the rows that share one value of a column.
+A *night* is one run of `distgini nightly`. It tests its new rows for drift by several *signals*, such as the
+confidence. Each has a distance from the reference rows, and a limit for that distance. A *slice* is the rows
+that share one value of a column.
 """
 
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
-from distgini.findings import drift_watch
-from distgini.runs.drift_summary import Drift, DriftFigure, DriftSlice
+from distgini.findings.drift_alarm import ROWS_FILE
+from distgini.runs.drift_summary import Drift, DriftClass, DriftFigure, DriftSlice, EarlierAlarm
+
+_CLASSES_NAMED = 3
 
 
 def _describe_move(signal: str, figure: DriftFigure) -> str:
@@ -18,26 +20,46 @@ def _describe_move(signal: str, figure: DriftFigure) -> str:
     if signal == "classes":
         growth = f"{figure['grew_most']} went from {figure['before']:.0%} to {figure['now']:.0%}"
         return f"the predicted classes, where {growth} ({size})"
+    if signal == "instability":
+        growth = f"from {figure['before']:.1%} to {figure['now']:.1%} ({size})"
+        return f"the rows that lose their confidence when shifted or blurred, as attacked ones do, {growth}"
     return f"the features ({size})"
+
+
+def _describe_class(entry: DriftClass) -> str:
+    now = f"{entry['share_now']:.2%}" if entry["rows"] else "none"
+    return f"the class {entry['name']}, from {entry['share_before']:.2%} of the rows to {now}"
 
 
 def _where_it_is_clearest(slices: list[DriftSlice]) -> str:
     name, *other_names = (f"{entry['column']} = {entry['value']}" for entry in slices)
     clearest = slices[0]
-    confidence = f"confidence {clearest['confidence_before']:.1%} to {clearest['confidence_now']:.1%}"
-    sentence = f"It is clearest in {name} ({pluralize(clearest['rows'], 'row')}, {confidence})"
+    if clearest.get("is_new"):
+        name += ", which is new"
+    if "grew_most" in clearest:
+        change = (
+            f"class {clearest['grew_most']} {clearest['share_before']:.0%} to {clearest['share_now']:.0%}"
+        )
+    else:
+        change = f"confidence {clearest['confidence_before']:.1%} to {clearest['confidence_now']:.1%}"
+    sentence = f"It is clearest in {name} ({pluralize(clearest['rows'], 'row')}, {change})"
     if other_names:
         sentence += f", then in {format_list(other_names, 2)}"
     return f"{sentence}."
 
 
-def _alarm_text(drift: Drift) -> str:
-    moves = [_describe_move(name, figure) for name, figure in drift["signals"].items() if figure["alarm"]]
-    what_moved = "; ".join(moves) or "the confidence in a slice"
-    sentences = [f"Drift alarm on {pluralize(drift['rows'], 'new row')}. What moved: {what_moved}."]
-    if drift["slices"]:
-        sentences.append(_where_it_is_clearest(drift["slices"]))
-    sentences.append(f"The rows are in {drift_watch.NAME}.")
+def _what_moved(alarm: Drift | EarlierAlarm) -> str:
+    """Say what raised an alarm, where it is clearest, and where its rows are."""
+    moves = [_describe_move(name, figure) for name, figure in alarm["signals"].items() if figure["alarm"]]
+    if not alarm["signals"]["classes"]["alarm"]:
+        moves += map(_describe_class, alarm.get("classes", [])[:_CLASSES_NAMED])
+    if not moves:
+        is_new = alarm["slices"][0].get("is_new")
+        moves = ["the rows of a new value in the metadata" if is_new else "the confidence in a slice"]
+    sentences = [f"What moved: {'; '.join(moves)}."]
+    if alarm["slices"]:
+        sentences.append(_where_it_is_clearest(alarm["slices"]))
+    sentences.append(f"The rows are in {ROWS_FILE}.")
     return " ".join(sentences)
 
 
@@ -53,17 +75,29 @@ def _quiet_text(drift: Drift) -> str:
     return "There are no new rows to test for drift."
 
 
-def drift_sentences(drift: Drift) -> list[str]:
-    if drift["alarm"]:
-        return [_alarm_text(drift)]
-    if "accepted" in drift:
-        return ["The drifted and the new rows were accepted as the reference."]
-    sentences = [_quiet_text(drift)]
-    if drift["earlier_alarm_stands"]:
+def _standing_alarm_sentences(drift: Drift) -> list[str]:
+    sentences = [
+        "The last drift alarm stays on until a healthy night follows, or a night has --accept-drift."
+    ]
+    if "alarm_kept_because" in drift:
+        sentences.append(f"This night could not end it. {drift['alarm_kept_because']}")
+    if earlier := drift.get("earlier_alarm"):
+        new_rows = pluralize(earlier["rows"], "new row")
         sentences.append(
-            "The last drift alarm stays on until a healthy night follows, or a night has --accept-drift."
+            f"It was raised on {new_rows} in the night {earlier['night']}. {_what_moved(earlier)}"
         )
     return sentences
+
+
+def drift_sentences(drift: Drift) -> list[str]:
+    """Say what a night's test found, and what an earlier alarm that stays on had found."""
+    if drift["alarm"]:
+        return [f"Drift alarm on {pluralize(drift['rows'], 'new row')}. {_what_moved(drift)}"]
+    if "accepted" in drift:
+        return ["The drifted and the new rows were accepted as the reference."]
+    if drift["earlier_alarm_stands"]:
+        return [_quiet_text(drift), *_standing_alarm_sentences(drift)]
+    return [_quiet_text(drift)]
 
 
 def gate_message(drift: Drift | None) -> str:

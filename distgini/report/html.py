@@ -15,7 +15,7 @@ from distgini.data.metadata.table import Metadata
 from distgini.data.previews import Preview, read_previews
 from distgini.data.row_digests import DIGEST_COLUMN
 from distgini.ranking.results import Results
-from distgini.report import answers, cards, charts, wording
+from distgini.report import answers, cards, charts, drift_examples, wording
 from distgini.report.history_charts import history_charts
 from distgini.runs import queue_file
 from distgini.runs.history import Night
@@ -26,7 +26,6 @@ from distgini.tasks.base import Task
 NAME = "report.html"
 _MAX_CARDS = 1000
 _THUMBNAIL_SIDE = 128
-_DRIFT_EXAMPLES = 32
 
 
 @dataclass(frozen=True)
@@ -72,11 +71,11 @@ def _render(
     pool: Dataset,
     metadata: Metadata,
     previews: Mapping[int, Preview],
-    nights: NightSections,
+    history: Sequence[Night],
+    drifted: Sequence[drift_examples.Example],
 ) -> str:
     summary, task = run.summary, run.task
     entries = _card_entries(results.queue, task, previews, metadata)
-    drifted_rows = nights.drifted_rows[:_DRIFT_EXAMPLES].tolist()
     # The browser keeps progress per pool, so that it survives a new ranking of the same rows.
     script_data = {
         "store": f"distgini:{fingerprint(pool.uris, summary['classes'])}",
@@ -92,8 +91,8 @@ def _render(
         headline=wording.headline(summary, results.queue),
         answers=answers.answers(summary, results.queue),
         findings=wording.lesser_findings(summary, results.queue),
-        drifted=[{"id": pool.id_of(row), "preview": previews.get(row)} for row in drifted_rows],
-        history=history_charts(nights.history),
+        drifted=drifted,
+        history=history_charts(history),
         notes=wording.notes(summary),
         methods=_without_empty_columns(wording.methods_table(summary)),
         attacks=_without_empty_columns(wording.attacks_table(summary)),
@@ -122,6 +121,7 @@ def write_queue_and_report(
     The queue is the rows to label next. Its CSV file also gets each row's text, if rows are text.
     """
     queued = results.queue["row"].to_numpy()
+    drifted_rows = nights.drifted_rows[: drift_examples.MOST_EXAMPLES]
     previews: dict[int, Preview] = {}
     texts = []
     if pool.content != "outputs":  # saved outputs have nothing to show
@@ -130,8 +130,13 @@ def write_queue_and_report(
         if are_texts:
             previews |= read_previews(pool, queued[_MAX_CARDS:], _THUMBNAIL_SIDE, runner)
             texts = [previews[row].text for row in queued.tolist()]
-        examples = np.r_[cards.example_rows(results.groups), nights.drifted_rows[:_DRIFT_EXAMPLES]]
+        examples = np.r_[cards.example_rows(results.groups), drifted_rows]
         previews |= read_previews(pool, examples, _THUMBNAIL_SIDE, runner)
     queue_file.write(stage, results.queue, run.task, texts, metadata.take(queued))
-    page = _render(run, results, pool, metadata, previews, nights)
+    if len(drifted_rows):
+        drifted = [
+            drift_examples.Example(pool.id_of(row), previews.get(row)) for row in drifted_rows.tolist()
+        ]
+        drift_examples.write(stage, drifted)
+    page = _render(run, results, pool, metadata, previews, nights.history, drift_examples.read(stage))
     (stage / NAME).write_text(page, encoding="utf-8", errors="backslashreplace")

@@ -60,3 +60,32 @@ def test_many_features_of_few_rows_show_no_shift_unless_there_is_one():
         shift, scores = drift.feature_shift(reference, new)
         assert shift.is_drift
         assert np.corrcoef(scores, new[:, 0])[0, 1] > 0.5
+
+
+def test_like_tails_pass_chance_at_most_about_once_in_a_hundred():
+    rng = np.random.default_rng(0)
+    shifts = [drift.tail_shift(rng.random(600), rng.random(300))[0] for _ in range(1000)]
+    assert 0.002 <= np.mean([passes_chance(shift) for shift in shifts]) <= 0.018
+
+
+def test_a_few_more_high_values_show_in_the_tail_before_they_show_in_the_whole():
+    rng = np.random.default_rng(0)
+    reference, new = rng.normal(size=4000), rng.normal(size=1000)
+    new[:60] += 4
+    assert drift.tail_shift(reference, new)[0].is_drift
+    assert not drift.tail_shift(-reference, -new)[0].is_drift
+    assert not drift.value_shift(reference, new, drift.CONFIDENCE_SIZE).is_drift
+
+
+@pytest.mark.parametrize(
+    ("before", "now", "changed"),
+    [
+        ([970, 30], [1000, 0], [1]),
+        ([9900, 100], [9700, 300], [1]),
+        ([5000, 5000, 0], [5000, 4950, 50], [2]),
+        ([995, 5], [1000, 0], []),  # too few to tell
+        ([970_000, 30_000], [960_000, 40_000], []),  # certain, but only a third more
+    ],
+)
+def test_a_class_has_changed_if_its_share_has_by_a_large_factor_beyond_chance(before, now, changed):
+    assert drift.changed_classes(np.array(before), np.array(now)).tolist() == changed

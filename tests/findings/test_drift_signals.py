@@ -88,3 +88,73 @@ def test_the_more_slices_are_searched_the_further_one_must_move(n_cameras, dista
     assert not alarming_signals(result)
     assert result.alarm == is_alarm
     assert [entry["value"] for entry in result.slices] == (["camera 0"] if is_alarm else [])
+
+
+def with_values(rows, name, values, unsure=False):
+    """Give rows one column of metadata, and make those that the mask `unsure` keeps much less sure."""
+    confidence = np.where(unsure, rows.confidence / 2, rows.confidence)
+    return replace(rows, confidence=confidence, metadata=Metadata({name: normalized(pa.array(values))}))
+
+
+IS_FIRST_TWENTIETH = np.arange(2000) < 100
+
+
+@pytest.mark.parametrize("column", ["camera", "file"])
+@pytest.mark.parametrize("fault", [None, "unsure", "one class"])
+def test_a_new_value_raises_the_alarm_only_if_its_rows_are_unlike_the_rest(column, fault):
+    """The other rows keep their camera, but come in a new file."""
+    rng = np.random.default_rng(0)
+    reference = with_values(night(rng, 4000), column, ["old"] * 4000)
+    values = np.where(IS_FIRST_TWENTIETH, "odd", "old" if column == "camera" else "new")
+    new = with_values(night(rng, 2000), column, values, IS_FIRST_TWENTIETH & (fault == "unsure"))
+    if fault == "one class":
+        new.group_names[IS_FIRST_TWENTIETH] = "fox"
+    result = compare(reference, new)
+    assert not alarming_signals(result)
+    assert result.alarm == bool(fault)
+    if fault:
+        [entry] = result.slices
+        assert (entry["value"], entry["is_new"]) == ("odd", True)
+        assert entry.get("grew_most") == ("fox" if fault == "one class" else None)
+        assert sorted(result.typical_first) == list(range(100))
+
+
+def test_the_usual_unsure_rows_raise_no_alarm_in_a_new_file_of_their_own():
+    """The reference is a thin sample of many nights, so it knows none of their files well."""
+    rng = np.random.default_rng(0)
+    old_files = [f"file {row // 10}" for row in range(2000)]
+    reference = with_values(night(rng, 2000), "file", old_files, IS_FIRST_TWENTIETH)
+    files = np.where(IS_FIRST_TWENTIETH, "dark", "light")
+    assert not compare(reference, with_values(night(rng, 2000), "file", files, IS_FIRST_TWENTIETH)).alarm
+
+
+def test_a_new_camera_that_is_like_a_known_weak_one_raises_no_alarm():
+    rng = np.random.default_rng(0)
+    reference, new = (
+        with_values(
+            night(rng, 2000), "camera", np.where(IS_FIRST_TWENTIETH, name, "good"), IS_FIRST_TWENTIETH
+        )
+        for name in ("weak", "its twin")
+    )
+    assert not compare(reference, new).alarm
+
+
+@pytest.mark.parametrize(("share", "n_listed"), [(0, 0), (0.04, 100)], ids=["vanishes", "multiplies"])
+def test_a_rare_class_raises_the_alarm(share, n_listed):
+    rng = np.random.default_rng(0)
+    new = night(rng, 5000, [0.4, 0.3, 0.3 - share, share])
+    result = compare(night(rng, 10_000, [0.4, 0.3, 0.29, 0.01]), new)
+    assert result.alarm
+    assert not alarming_signals(result)
+    assert [entry["name"] for entry in result.classes] == ["fox"]
+    assert np.all(new.group_names[result.typical_first[:n_listed]] == "fox")
+
+
+def test_unstable_rows_raise_the_alarm_also_if_part_of_the_reference_has_no_views():
+    rng = np.random.default_rng(0)
+    reference = night(rng, 2000).merged_with(replace(night(rng, 2000), instability=rng.normal(size=2000)))
+    healthy = replace(night(rng, 2000), instability=rng.normal(size=2000))
+    assert not compare(reference, healthy).alarm
+    result = compare(reference, replace(healthy, instability=healthy.instability + 6 * IS_FIRST_TWENTIETH))
+    assert alarming_signals(result) == ["instability"]
+    assert result.typical_first[:50].max() < 100

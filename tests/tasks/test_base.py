@@ -14,7 +14,7 @@ from distgini.data.dataset import Dataset
 from distgini.data.metadata.table import Metadata
 from distgini.execution.local import LocalRunner
 from distgini.findings import accuracy, drift_signals
-from distgini.findings.drift_sample import DriftSample, row_keys
+from distgini.findings.drift_sample import DriftSample, RowArrays
 from distgini.findings.model_changes import PredictionChanges
 from distgini.findings.row_pairs import pair_rows
 from distgini.findings.rows import FreshRows
@@ -146,7 +146,7 @@ def test_a_new_model_that_gives_one_tag_to_every_row_breaks_rows_and_drifts(tagg
     assert ",broken,b+c,b+c,a+b+c" in changes.as_csv()
 
     every_row = np.ones(len(new_rows), bool)
-    before, now = (DriftSample.draw(rows, row_keys(rows), every_row, ()) for rows in (tagged.rows, new_rows))
+    before, now = (DriftSample.draw(rows, every_row, RowArrays()) for rows in (tagged.rows, new_rows))
     groups = drift_signals.compare(before, now).figures["classes"]
     assert groups["alarm"]
     assert groups["grew_most"] in ("two", "three")

@@ -11,14 +11,14 @@ import pyarrow as pa
 
 from distgini.core import console
 from distgini.core.errors import InputError
-from distgini.core.types import FEATURES
+from distgini.core.types import FEATURES, VIEWS
 from distgini.data.dataset import SUFFIXES, Dataset
 from distgini.data.discover import discover
 from distgini.data.metadata.reading import read_metadata
 from distgini.data.metadata.table import Metadata
-from distgini.findings.drift_sample import DriftSample, row_keys
+from distgini.findings.drift_sample import DriftSample, RowArrays
 from distgini.inference import joining, output_kind
-from distgini.inference.columns import Columns, Part, from_files
+from distgini.inference.columns import Columns, from_files
 from distgini.inference.joining import ColumnSelector
 from distgini.inference.predictions import predict_all
 from distgini.runs.ranked_rows import RankedRows
@@ -67,7 +67,8 @@ def _stored_run(paths: Sequence[str]) -> Run | None:
     return Run.latest_in(location) or Run.read(location)
 
 
-def _stored_rows(inputs: Inputs, task: Task, run: Run) -> RankedRows:
+def _open_stored(inputs: Inputs, task: Task, run: Run) -> tuple[RunRows, RowArrays]:
+    """Open the rows of a run, with the features and views that its shards still hold."""
     if inputs.model and run.model_digest not in (None, inputs.model.file.digest):
         raise InputError(
             f"--reference {run.location} was made with another model, whose outputs would look like "
@@ -75,17 +76,20 @@ def _stored_rows(inputs: Inputs, task: Task, run: Run) -> RankedRows:
         )
     if sorted(run.task.classes.titles) != sorted(task.classes.titles):
         raise InputError(f"--reference {run.location} has other classes than this night.")
-    return RankedRows(run, inputs.options.trust)
+    rows = RankedRows(run, inputs.options.trust)
+    parts = rows.parts
+    names = frozenset(parts[0].shard.load() if parts else ())
+    return rows, RowArrays(parts, names, run.summary["outputs"] == "logits")
 
 
 def _open_like_pool(
     inputs: Inputs, job: Job, computed: Computed, paths: Sequence[str]
-) -> tuple[Dataset, Columns]:
-    """Open rows of the pool's kind. Their columns hold probabilities, and features if the pool has those."""
+) -> tuple[RunRows, RowArrays]:
+    """Open rows of the pool's kind, with features and views if the pool has those."""
     datasets, classes = inputs.files.datasets, computed.task.classes
     if computed.model:
         rows = datasets.open_for_model(paths)
-        names = computed.outputs.columns.names & {FEATURES}
+        names = computed.outputs.columns.names & {FEATURES, VIEWS}
         columns, _ = infer(inputs, job, computed.model, rows, "reference", names)
         class_order = np.arange(classes.count)
         are_logits = computed.are_logits
@@ -95,12 +99,8 @@ def _open_like_pool(
         class_order = joining.class_order("--reference", rows.sources[0].class_names, columns.width, classes)
         are_logits = output_kind.are_logits(columns, job.runner, "auto")
     as_probabilities = ColumnSelector("outputs", are_logits, tuple(class_order.tolist()))
-    return rows, joining.join_columns(columns, columns, ["outputs"], as_probabilities, "--reference")
-
-
-def _sample(rows: RunRows, parts: Sequence[Part]) -> DriftSample:
-    """Sample among all the rows. `parts` are their blocks of per-row arrays, which may hold features."""
-    return DriftSample.draw(rows, row_keys(rows), np.ones(len(rows), bool), parts)
+    converted = joining.join_columns(columns, columns, ["outputs"], as_probabilities, "--reference")
+    return _ReferenceRows(rows, converted, computed.task), RowArrays.of(columns, are_logits)
 
 
 def check_exists(paths: Sequence[str]) -> None:
@@ -114,7 +114,7 @@ def read_reference(inputs: Inputs, job: Job, computed: Computed, paths: Sequence
     """Sample a stored run, or else files of the pool's own kind: the model's inputs, or saved outputs."""
     run = _stored_run(paths)
     if run:
-        rows = _stored_rows(inputs, computed.task, run)
-        return _sample(rows, rows.parts)
-    dataset, columns = _open_like_pool(inputs, job, computed, paths)
-    return _sample(_ReferenceRows(dataset, columns, computed.task), columns.parts)
+        rows, arrays = _open_stored(inputs, computed.task, run)
+    else:
+        rows, arrays = _open_like_pool(inputs, job, computed, paths)
+    return DriftSample.draw(rows, np.ones(len(rows), bool), arrays)
