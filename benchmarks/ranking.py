@@ -14,6 +14,7 @@ from distgini.labels.known import KnownLabels
 from distgini.methods import catalogue, measurements, nns
 from distgini.methods.base import MethodOptions
 from distgini.ranking.array_arguments import ArrayRows
+from distgini.ranking.draws import score_without_record
 from distgini.ranking.method_input import build_method_input
 from distgini.tasks.classes import Classes
 from distgini.tasks.single_label import SingleLabel
@@ -80,16 +81,21 @@ class Pool:
         labels, labelled = np.full(len(self.truth), -1), list(labelled)
         labels[labelled] = self.truth[labelled]
         self.inputs.pool.labels = labels
-        self.inputs.sampler.samples.clear()  # as each call of `rank` finds its sample anew
-        scores = concatenate(catalogue.parse(method).score(self.inputs).shards)
+        scores = concatenate(score_without_record(catalogue.parse(method), self.inputs).shards)
         order = ties.order(
             {name: values.astype(float) for name, values in scores.items()}, self.inputs.pool.ties
         )
         return order[labels[order] < 0]
 
+    def qualities(self, method, rounds, ranker=None):
+        """Rescaled APFD after 0, 1, … `rounds` rounds of 100 labels. The labelled rows count in the order."""
+        ranker = ranker or (lambda labelled: self.order(method, labelled))
+        labelled, figures = [], []
+        for _ in range(rounds + 1):
+            rest = ranker(labelled)
+            figures.append(apfd(np.r_[labelled, rest].astype(int), self.wrong, normalize=True))
+            labelled += rest[:100].tolist()
+        return np.array(figures)
+
     def quality(self, method, rounds=0, ranker=None):
-        """Rescaled APFD. The rows of each round of 100 labels count in the order."""
-        ranker, labelled = ranker or (lambda labelled: self.order(method, labelled)), []
-        for _ in range(rounds):
-            labelled += ranker(labelled)[:100].tolist()
-        return apfd(np.r_[labelled, ranker(labelled)].astype(int), self.wrong, normalize=True)
+        return self.qualities(method, rounds, ranker)[-1]
