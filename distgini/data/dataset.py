@@ -114,7 +114,7 @@ class Dataset:
                 self.files += [file for file in source.data.files if file.size]
         # The pool index of each source's first row, and at the end the number of rows.
         self.starts = np.cumsum([0, *map(len, self.sources)])
-        self.id_search = IdSearch(len(self), self.text)
+        self.id_search = IdSearch(self, has_stored_hashes=all(source.held for source in self.sources))
         if content in ("outputs", "features"):
             self._check_outputs()
         if self.has("id"):

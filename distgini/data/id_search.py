@@ -5,13 +5,17 @@ those of each file of labels. The first search then finds them all, and the late
 """
 
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distgini.algorithms.ties import tie_keys
+
 Respelling = Callable[[pa.Array], pa.Array]
 _BLOCK_ROWS = 1 << 20
+_FILTER_SIZE = 1 << 20
 _MOST_EXPECTED = 1 << 20  # in all, since they are kept as Python's strings
 _LARGE_FILE = 1 << 16  # a file of more ids has a pass of its own
 
@@ -20,12 +24,34 @@ def _unchanged(ids: pa.Array) -> pa.Array:
     return ids
 
 
-class IdSearch:
-    """Finds rows by their ids. `read_text(role, rows)` gives some rows of the column "id" or "index"."""
+class PoolText(Protocol):
+    """What a search needs of a `Dataset`."""
 
-    def __init__(self, n_rows: int, read_text: Callable[[str, np.ndarray], pa.Array]) -> None:
-        self._n_rows = n_rows
-        self._read_text = read_text
+    def __len__(self) -> int: ...
+
+    def text(self, role: str, rows: np.ndarray) -> pa.Array: ...
+
+    def tie_keys(self, rows: np.ndarray, seed: int) -> np.ndarray: ...
+
+
+def _hash_filter(ids: pa.Array) -> np.ndarray:
+    """Return a mask that is set at the last bits of each id's hash, which rules out most other ids."""
+    mask = np.zeros(_FILTER_SIZE, bool)
+    mask[_last_bits(tie_keys(ids, 0))] = True
+    return mask
+
+
+def _last_bits(hashes: np.ndarray) -> np.ndarray:
+    return hashes.view(np.int64) & (_FILTER_SIZE - 1)
+
+
+class IdSearch:
+    """Finds a pool's rows by their ids."""
+
+    def __init__(self, pool: PoolText, has_stored_hashes: bool) -> None:
+        """With `has_stored_hashes`, the pool's `tie_keys` are quicker to get and compare than its ids."""
+        self._pool = pool
+        self._has_stored_hashes = has_stored_hashes
         self._expected = pa.array([], pa.string())
         self._found: dict[tuple[Respelling, str], dict[str, int]] = {}  # the row of each expected id
 
@@ -40,12 +66,17 @@ class IdSearch:
         encoded = respell(ids).dictionary_encode(null_encoding="encode")
         rows = np.full(len(encoded.dictionary), -1)
         hits = np.zeros(len(encoded.dictionary), np.int32)
+        is_exact = respell is _unchanged and role == "id" and not ids.null_count
+        may_be_wanted = _hash_filter(ids) if is_exact and self._has_stored_hashes else None
         step = max(_BLOCK_ROWS, len(ids) // 4)
-        for start in range(0, self._n_rows, step):
-            block = self._read_text(role, np.arange(start, min(start + step, self._n_rows)))
-            id_indexes = pc.index_in(respell(block), value_set=encoded.dictionary).fill_null(-1).to_numpy()
+        for start in range(0, len(self._pool), step):
+            block = np.arange(start, min(start + step, len(self._pool)))
+            if may_be_wanted is not None:
+                block = block[may_be_wanted[_last_bits(self._pool.tie_keys(block, 0))]]
+            block_ids = respell(self._pool.text(role, block))
+            id_indexes = pc.index_in(block_ids, value_set=encoded.dictionary).fill_null(-1).to_numpy()
             is_wanted = id_indexes >= 0
-            rows[id_indexes[is_wanted]] = start + np.flatnonzero(is_wanted)
+            rows[id_indexes[is_wanted]] = block[is_wanted]
             np.add.at(hits, id_indexes[is_wanted], 1)
         return np.where(hits == 1, rows, -1)[encoded.indices.to_numpy()]
 
