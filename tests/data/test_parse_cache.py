@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from support import latest, ranking, summary
 
+from distgini.algorithms.ties import tie_keys
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.data import parse_cache, streams
@@ -207,3 +208,13 @@ def test_a_refused_job_writes_nothing(cli):
     add_night(0)
     cli(*NIGHT, "--id-column", "missing", status=2)
     assert not Path("nights").exists()
+
+
+@pytest.mark.parametrize("id_column", [None, "none"])
+def test_stored_hashes_are_those_of_the_ids_also_across_files(id_column):
+    for number in range(3):
+        add_night(number)
+    pool = open_pool("pool", id=id_column)
+    for rows in (np.arange(6), np.arange(1, 5), np.array([0, 3, 4])):
+        for seed in (0, 1):
+            assert pool.tie_keys(rows, seed).tolist() == tie_keys(pool.ids(rows), seed).tolist()
