@@ -10,6 +10,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
@@ -84,7 +85,9 @@ def _is_utf_8(file: File) -> bool:
 
 def _from_cache(file: File, held: HeldFile, content_digest: str) -> ParsedFile:
     stored = held.metadata["schema"]
-    fields = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
+    fields: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()
+    }
     return ParsedFile(stored_columns.unpack(file, held), FileSchema(**fields), held, content_digest)
 
 
