@@ -175,15 +175,10 @@ class Dataset:
         source, row = self.locate(row)
         return source.data.files[row] if isinstance(source.data, RowFiles) else source.file
 
-    def id_hashes(self) -> np.ndarray:
-        """Return the sorted uint64 hashes of all ids."""
-        keys = self.all_tie_keys(0)
-        keys.sort()
-        return keys
-
     def _check_ids(self) -> None:
         """Refuse repeated ids. To save memory, only the ids whose hashes repeat are compared as text."""
-        hashes = self.id_hashes()
+        hashes = self.all_tie_keys(0)
+        hashes.sort()
         repeated_hashes = hashes[1:][hashes[1:] == hashes[:-1]][:_MOST_REPEATS]
         if not len(repeated_hashes):
             return

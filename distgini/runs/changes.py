@@ -13,8 +13,8 @@ from distgini.storage.shards import Cache, cache_key, digest
 
 
 def save_id_hashes(pool: Dataset, cache: Cache) -> str:
-    """Save the sorted hashes of the pool's ids for the next night to compare with. Return the file's name."""
-    hashes = pool.id_hashes()
+    """Save the hashes of the pool's ids for the next night to compare with. Return the file's name."""
+    hashes = pool.all_tie_keys(0)
     file = cache.file(cache_key("id hashes", digest(hashes)))
     if not file.is_intact():
         file.save({"keys": hashes})
@@ -27,9 +27,15 @@ def _load_id_hashes(run: Run) -> np.ndarray | None:
 
 
 def _count_common(old: np.ndarray, new: np.ndarray) -> int:
-    """Count the values that two sorted arrays share, in blocks so that memory stays small."""
-    n_common = 0
-    for block in np.array_split(new, len(new) // 2**17 + 1):
+    """Count the values that two arrays of distinct values share."""
+    # A pool mostly grows at its end, and then only what follows the equal start needs to be sorted.
+    n_compared = min(len(old), len(new))
+    differs = old[:n_compared] != new[:n_compared]
+    if not differs.any():
+        return n_compared
+    n_common = int(differs.argmax())
+    old, new = np.sort(old[n_common:]), np.sort(new[n_common:])
+    for block in np.array_split(new, len(new) // 2**17 + 1):  # in blocks, so that memory stays small
         positions = np.searchsorted(old, block).clip(max=len(old) - 1)
         n_common += int(np.sum(old[positions] == block))
     return n_common

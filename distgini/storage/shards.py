@@ -22,6 +22,7 @@ from distgini.storage.location import PARTIAL, Location
 # Part of every cache key. Raise it when stored arrays change their meaning, so that old ones are redone.
 _RECIPE = 2
 _MARK = b"distgini-xxh3:"
+_find_mark = re.compile(re.escape(_MARK)).search
 _METADATA_KEY = b"facts"
 _DIGITS = 32
 _NAME = re.compile(r"[0-9a-f]{32}\.(arrow|parquet)")
@@ -75,6 +76,18 @@ def _column(name: str, array: np.ndarray, by_row: bool) -> tuple[pa.Field, pa.Ar
     return pa.field(name, values.type, metadata=metadata), values
 
 
+class _Pieces:
+    """A stream that only collects what is written to it. Arrow hands it the arrays' own memory, uncopied."""
+
+    closed = False
+
+    def __init__(self) -> None:
+        self.pieces: list[Any] = []
+
+    def write(self, piece: Any) -> None:
+        self.pieces.append(piece)
+
+
 @dataclass(frozen=True)
 class ArrowFile:
     """A file of named arrays and JSON metadata, with a checksum."""
@@ -91,20 +104,22 @@ class ArrowFile:
         self.location.write(*self.encode(arrays, metadata, by_row))
 
     def encode(self, arrays: Arrays, metadata: Any = (), by_row: bool = False) -> list[Any]:
-        """Return the bytes that `save` writes, in pieces."""
+        """Return the bytes that `save` writes, in pieces, most of which are views of the arrays."""
         arrays = arrays or {"none": np.empty(0)}  # a record batch needs a column
         columns = [_column(name, array, by_row) for name, array in arrays.items()]
         schema = pa.schema([field for field, _ in columns], metadata={_METADATA_KEY: json.dumps(metadata)})
-        sink = pa.BufferOutputStream()
+        sink = _Pieces()
         with pa.ipc.new_file(sink, schema) as writer:
             batch = pa.record_batch([values for _, values in columns], schema=schema)
             writer.write_batch(batch, custom_metadata={"checksum": _MARK + b"0" * _DIGITS})
         # The zeros only reserve the place of the checksum, which is written there now.
-        before, _, after = _around_checksum(sink.getvalue())
-        return [before, self._checksum(before, after), after]
+        index = next(index for index, piece in enumerate(sink.pieces) if _find_mark(memoryview(piece)))
+        start, _, end = _around_checksum(sink.pieces[index])
+        before, after = [*sink.pieces[:index], start], [end, *sink.pieces[index + 1 :]]
+        return [*before, self._checksum(*before, *after), *after]
 
-    def _checksum(self, before: memoryview, after: memoryview) -> bytes:
-        return digest(self.name.encode(), before, after).encode()
+    def _checksum(self, *pieces: Any) -> bytes:
+        return digest(self.name.encode(), *pieces).encode()
 
     def read_checked(self) -> pa.Buffer:
         """Return the file's bytes, mapped where it is local, or raise `DamagedShard`."""
@@ -157,7 +172,7 @@ def decode(content: pa.Buffer) -> tuple[Arrays, Any]:
 def _around_checksum(content: pa.Buffer) -> tuple[memoryview, bytes, memoryview]:
     """Split a file's content into what precedes the checksum, the checksum, and what follows it."""
     view = memoryview(content)
-    mark = re.search(re.escape(_MARK), view)
+    mark = _find_mark(view)
     start = mark.end() if mark else len(view)
     return view[:start], bytes(view[start : start + _DIGITS]), view[start + _DIGITS :]
 

@@ -14,3 +14,13 @@ def test_nights_compare_classes_by_name(cli):
         cli("nightly", "--probabilities", "p.csv", "--out", "nights")
         shifts.append((summary(latest())["changes"] or {}).get("class_shift"))
     assert shifts == [None, 0, None]
+
+
+def test_rows_that_come_and_go_are_counted_wherever_they_lie(cli):
+    counts = []
+    for ids in ("abc", "abcde", "aedfg", "ae"):
+        pd.DataFrame({"id": list(ids), "cat": 0.3, "dog": 0.7}).to_csv("p.csv", index=False)
+        cli("nightly", "--probabilities", "p.csv", "--out", "nights")
+        changes = summary(latest())["changes"]
+        counts.append(changes and (changes["rows_added"], changes["rows_removed"]))
+    assert counts == [None, (2, 0), (2, 2), (0, 3)]
