@@ -30,8 +30,8 @@ _KEY_SEED = 7919  # any seed but those that users pass, so that the sample is un
 
 
 def row_keys(rows: RunRows, indexes: np.ndarray) -> np.ndarray:
-    """Hash the id and the content of some rows."""
-    keys = tie_keys(rows.ids.take(indexes), _KEY_SEED)
+    """Hash the id and the content of the rows at some ascending indexes."""
+    keys = tie_keys(rows.ids_of(indexes), _KEY_SEED)
     return keys if rows.digests is None else keys ^ rows.digests[indexes]
 
 

@@ -70,6 +70,13 @@ class _Column:
         shares_before, shares_now = self.counts_before / len(self.reference), self.counts_now / len(self.new)
         return (self.counts_before < _FEWEST_ROWS) & (shares_now > _NEW_VALUE_GROWTH * shares_before)
 
+    def has_arrived(self, code: int, n_searched: int) -> bool:
+        """Return whether a value is new, and not just so rare that a small reference may have missed it."""
+        if not self.is_new_value[code]:
+            return False
+        before, now = np.split(self.codes == code, [len(self.reference)])
+        return drift.has_share_risen(before, now, n_searched)
+
     def has_turnover(self, code: int) -> bool:
         """Return whether other new rows than this value's often have a new value too, as with file names."""
         n_others = len(self.new) - self.counts_now[code]
@@ -161,11 +168,13 @@ class _Search:
         return None
 
     def moved(self) -> Iterator[MovedSlice]:
+        n_searched = len(self._candidates)
         for column, code in self._candidates:
             now = column.rows_now(code)
             among_new = now - self._n_reference
-            is_new = column.is_new_value[code] and column.name in self._may_have_new_values
-            if is_new and (entry := self._new_value(column, code)):
+            is_new = column.name in self._may_have_new_values and column.has_arrived(code, n_searched)
+            entry = self._new_value(column, code) if is_new else None
+            if entry:
                 yield MovedSlice(entry, among_new, raises_alarm=True)
                 continue
             is_known = bool(column.counts_before[code] >= _FEWEST_ROWS)

@@ -128,6 +128,14 @@ def test_the_usual_unsure_rows_raise_no_alarm_in_a_new_file_of_their_own():
     assert not compare(reference, with_values(night(rng, 2000), "file", files, IS_FIRST_TWENTIETH)).alarm
 
 
+def test_a_rare_weak_camera_that_a_small_reference_has_missed_is_not_new():
+    rng = np.random.default_rng(0)
+    reference = with_values(night(rng, 100), "camera", ["good"] * 100)
+    is_rare = np.arange(5000) < 50
+    new = with_values(night(rng, 5000), "camera", np.where(is_rare, "weak", "good"), is_rare)
+    assert not compare(reference, new).alarm
+
+
 def test_a_new_camera_that_is_like_a_known_weak_one_raises_no_alarm():
     rng = np.random.default_rng(0)
     reference, new = (
