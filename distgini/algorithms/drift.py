@@ -49,7 +49,7 @@ def _gaps_below(reference: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.
     reference, new = np.sort(reference), np.sort(new)
     values = np.r_[reference, new]
     before, now = (np.searchsorted(sample, values, "right") / len(sample) for sample in (reference, new))
-    return values, now - before
+    return values, np.asarray(now - before)
 
 
 def value_shift(reference: np.ndarray, new: np.ndarray, least_size: float, n_searched: int = 1) -> Shift:
