@@ -99,14 +99,20 @@ def _in_process_rules(options: QueueOptions, specs: Sequence[ModelSpec]) -> InPr
 
 
 def make_ray_runner(
-    options: QueueOptions, folder: Folder, specs: Sequence[ModelSpec], files: Sequence[File], trains: bool
+    options: QueueOptions,
+    folder: Folder,
+    specs: Sequence[ModelSpec],
+    files: Sequence[File],
+    *,
+    trains: bool,
+    needs_gradients: bool,
 ) -> RayRunner:
     """Return the runner of a job that loads the models `specs`, its own first, and reads `files`."""
     request = Request(options.workers, options.gpus_per_worker, options.cpus_per_worker, options.wait, trains)
     if specs and specs[0].file.is_called and request.gpus is None:
         request = replace(request, gpus=0)  # nothing tells whether a function can use one
     find_gpu = partial(backends.gpu_name, specs[0].file.framework) if specs else None
-    # Attacks do far more with a row than to predict it, and training runs on Ray Tune.
-    is_long = trains or folder.kind == "attack"
+    # An attack's gradients take far longer than a prediction, and training runs on Ray Tune.
+    is_long = trains or needs_gradients
     rules = None if is_long else _in_process_rules(options, specs)
     return RayRunner(folder, files, options.address, request, find_gpu, rules)

@@ -36,6 +36,7 @@ class Inputs:
     second_opinions: list[OtherModel | SavedOpinion]
     embedder: OtherModel | None
     clean: Dataset | None  # the rows on which `retrain` looks for forgetting
+    needs_gradients: bool  # as attacks and training do
     trains: bool
     folder: Folder
     last_run: Run | None  # in that folder
@@ -187,6 +188,7 @@ def open_inputs(
         second_opinions=second_opinions,
         embedder=embedder,
         clean=clean,
+        needs_gradients=needs_gradients,
         trains=trains,
         folder=folder,
         last_run=last_run,

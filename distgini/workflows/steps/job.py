@@ -31,7 +31,14 @@ def running(inputs: Inputs, planned: Sequence[str]) -> Iterator[Job]:
     options, folder, datasets = inputs.options, inputs.folder, inputs.files.datasets
     workers_files = [file for spec in inputs.all_models for file in spec.file.all_files]
     workers_files += [file for rows in datasets.all for file in rows.files]
-    ray = make_ray_runner(options, folder, inputs.all_models, workers_files, inputs.trains)
+    ray = make_ray_runner(
+        options,
+        folder,
+        inputs.all_models,
+        workers_files,
+        trains=inputs.trains,
+        needs_gradients=inputs.needs_gradients,
+    )
     runner: Runner = ray if inputs.model else LocalRunner(options.workers or cores())
     reading = datasets.report_reading()
     try:
