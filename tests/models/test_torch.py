@@ -1,6 +1,10 @@
 """PyTorch checkpoints and timm models give the scores that their own library gives."""
 
 import argparse
+import json
+import sys
+from importlib.machinery import ModuleSpec
+from importlib.util import module_from_spec
 from pathlib import Path
 
 import numpy as np
@@ -54,6 +58,25 @@ def test_a_timm_model():
     expected = softmax(module(torch.stack(list(map(transform, images)))).detach().numpy())
     for model in ("model", module):
         assert_scores(prioritize(model, images, workers=1).ranking, expected)
+
+
+@pytest.mark.slow
+def test_a_timm_model_with_its_weights_in_several_files_is_refused(monkeypatch):
+    from safetensors.numpy import save_file
+
+    from distgini.models.transformers import model as transformers_model
+
+    # The refusal comes before any use of timm, so an empty module stands in where it is not installed.
+    monkeypatch.setitem(sys.modules, "timm", module_from_spec(ModuleSpec("timm", None)))
+    Path("model").mkdir()
+    Path("model/config.json").write_text(json.dumps({"architecture": "test_resnet", "pretrained_cfg": {}}))
+    weight_map = {f"layer{part}.weight": f"model-0000{part}-of-00002.safetensors" for part in (1, 2)}
+    Path("model/model.safetensors.index.json").write_text(json.dumps({"weight_map": weight_map}))
+    for name, file in weight_map.items():
+        save_file({name: np.ones(1, np.float32)}, f"model/{file}")
+    spec = ModelSpec(backends.inspect("model", None, False))
+    with pytest.raises(InputError, match="model: a timm model needs its weights in one file"):
+        transformers_model.load(spec)
 
 
 def test_a_module_that_needs_its_layout_keeps_it():
