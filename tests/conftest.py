@@ -1,3 +1,4 @@
+import compileall
 import os
 import re
 import secrets
@@ -10,7 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from support import GATE_CODE, run_in_process
+from support import GATE_CODE, ROOT, run_in_process
 
 
 def pytest_configure(config):
@@ -40,7 +41,9 @@ def pytest_configure(config):
 
 
 def pytest_sessionstart():
-    """A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt."""
+    # Under PYTHONDONTWRITEBYTECODE, each command and Ray worker would compile the package again.
+    compileall.compile_dir(ROOT / "distgini", quiet=1)
+    # A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 

@@ -68,20 +68,48 @@ OVERSIZED = {
 }
 
 
+# It runs each of the commands that it is given as JSON, and prints their exit statuses and messages.
+RUN_COMMANDS = """
+import contextlib, io, json, sys
+from distgini.cli import main
+
+endings = {}
+for name, arguments in json.loads(sys.argv[1]).items():
+    sys.argv[1:] = arguments
+    with contextlib.redirect_stderr(io.StringIO()) as printed:
+        try:
+            main()
+        except SystemExit as ended:
+            endings[name] = ended.code, printed.getvalue()
+print(json.dumps(endings))
+"""
+
+
+@pytest.fixture(scope="module")
+def endings(tmp_path_factory):
+    """The exit status and the message of each oversized run. They share a process, to share its imports."""
+    folder = tmp_path_factory.mktemp("oversized")
+    run = ["prioritize", "--out", str(folder / "run"), "--probabilities"]
+    commands = {"sections": [*run, "p", "--method", "kmnc-1e12-cam"]}
+    for name, (content, _) in OVERSIZED.items():
+        (folder / name).write_bytes(content)
+        commands[name] = [*run, str(folder / name)]
+    ended = capped("-c", RUN_COMMANDS, json.dumps(commands))
+    assert (ended.returncode, ended.stderr) == (0, "")
+    return json.loads(ended.stdout)
+
+
 @pytest.mark.parametrize("name", OVERSIZED)
-def test_oversized_files(name):
-    Path(name).write_bytes(OVERSIZED[name][0])
-    ended = capped("-m", "distgini", "prioritize", "--probabilities", name, "--out", "run")
-    assert (ended.returncode, ended.stderr.count("\n")) == (2, 1), ended.stderr
-    assert OVERSIZED[name][1] in ended.stderr
+def test_oversized_files(name, endings):
+    status, message = endings[name]
+    assert (status, message.count("\n")) == (2, 1), message
+    assert OVERSIZED[name][1] in message
 
 
-def test_too_many_sections():
-    ended = capped(
-        "-m", "distgini", "prioritize", "--probabilities", "p", "--out", "r", "--method", "kmnc-1e12-cam"
-    )
-    assert ended.returncode == 2
-    assert "sections is past the limit" in ended.stderr
+def test_too_many_sections(endings):
+    status, message = endings["sections"]
+    assert status == 2
+    assert "sections is past the limit" in message
 
 
 @pytest.mark.parametrize("side", [11_000, 60_000])

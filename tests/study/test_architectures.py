@@ -9,7 +9,13 @@ from support import summary
 
 
 @pytest.mark.parametrize(
-    ("name", "neurons"), [("lenet1", 42), ("lenet5", 258), ("resnet20", 698), ("vgg16", 7242)]
+    ("name", "neurons"),
+    [
+        ("lenet1", 42),
+        ("lenet5", 258),
+        pytest.param("resnet20", 698, marks=pytest.mark.slow),
+        pytest.param("vgg16", 7242, marks=pytest.mark.slow),
+    ],
 )
 def test_the_architectures_have_the_papers_neurons(name, neurons):
     from distgini.models.keras.model import KerasModel

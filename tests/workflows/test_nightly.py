@@ -12,6 +12,7 @@ from support import latest, options, ranking, summary
 METHODS = ["deepgini", "nbc-0-cam", "dsa", "adaptive"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("ray_running")
 def test_a_night_infers_only_what_is_new_and_equals_a_run_from_nothing(digits, cli):
     def add_images(rows):
