@@ -25,8 +25,8 @@ _BLIND_SHARES = np.geomspace(0.02, 0.95, 25)  # likewise, its share of rows that
 _CALIBRATION_PRIORS = (1.5, 0.3, 0.7)  # standard deviations of the intercept, the slope and the compression
 _SHIFTED_SLICES, _SHIFT_PRIOR = 0.15, 1.5  # the share of slices that have a shift, and its standard deviation
 _BLIND_SLICES, _SURE_BELOW = 0.15, 0.3  # the share that has such rows, and a sure row's error probability
-_WEAK_RATIO = 1.5  # of a weak slice's error rate to that of the other rows
-_UNSURE_RATIO = 2.0  # the same, where the slice's low confidence explains its mistakes
+WEAK_RATIO = 1.5  # of a weak slice's error rate to that of the other rows
+UNSURE_RATIO = 2.0  # the same, where the slice's low confidence explains its mistakes
 _FALSE_ALARMS = 0.02  # the probability that either test calls any slice weak by chance
 
 
@@ -38,7 +38,12 @@ class SliceFigures:
     labelled: np.ndarray
     mistakes_found: np.ndarray
     expected_mistakes: np.ndarray  # found or not
-    p_unexplained: np.ndarray  # of having so many more mistakes than its confidence explains, by chance
+    counts: np.ndarray  # (slices, bins, states) numbers of rows
+    log_likelihoods: np.ndarray  # (slices, hypotheses), of the labels
+
+    @property
+    def error_rates(self) -> np.ndarray:
+        return self.expected_mistakes / self.rows.clip(1)
 
 
 class SliceModel:
@@ -58,7 +63,7 @@ class SliceModel:
             self._cells[block] = _STATES * bins + states
 
         # Count the whole pool as one slice, and calibrate each bin's mean error probability to its labels.
-        counts = self._count(np.zeros(self.n_rows, np.int8), n_slices=1)[0]
+        self.pool_counts = counts = self._count(np.zeros(self.n_rows, np.int8), n_slices=1)[0]
         mean_errors = error_sums / counts.sum(axis=1).clip(1)
         self._logits = _calibrated(log_odds(mean_errors).astype(float), counts)  # (bins,)
         self._unlabelled = counts[:, _UNLABELLED]
@@ -77,6 +82,10 @@ class SliceModel:
             keys = codes[block].astype(np.intp) * cells_per_slice + self._cells[block]
             counts += np.bincount(keys, minlength=len(counts))
         return counts.reshape(n_slices, _BINS, _STATES)
+
+    def count_rows(self, rows: np.ndarray) -> np.ndarray:
+        """Return the (bins, states) numbers of the rows with these indexes."""
+        return np.bincount(self._cells[rows], minlength=_BINS * _STATES).reshape(_BINS, _STATES)
 
     def scale_to(self, mistakes: float) -> None:
         """Shift the logit of the unlabelled rows, so that the pool is expected to hold so many mistakes."""
@@ -107,7 +116,11 @@ class SliceModel:
 
     def figures(self, codes: np.ndarray, n_slices: int) -> SliceFigures:
         """Estimate the slices into which the (n,) `codes` divide the rows."""
-        unlabelled, right, wrong = self._count(codes, n_slices).transpose(2, 0, 1)  # each (slices, bins)
+        return self.figures_of(self._count(codes, n_slices))
+
+    def figures_of(self, counts: np.ndarray) -> SliceFigures:
+        """Estimate slices from their (slices, bins, states) numbers of rows."""
+        unlabelled, right, wrong = counts.transpose(2, 0, 1)  # each (slices, bins)
         errors, prior = self._hypotheses()
         log_likelihoods = wrong @ np.log(errors) + right @ np.log1p(-errors)  # (slices, hypotheses)
 
@@ -121,7 +134,8 @@ class SliceModel:
             labelled=(right + wrong).sum(axis=1),
             mistakes_found=mistakes_found,
             expected_mistakes=mistakes_found + not_found,
-            p_unexplained=_p_unexplained(log_likelihoods),
+            counts=counts,
+            log_likelihoods=log_likelihoods,
         )
 
     def are_weak(self, slices: SliceFigures, n_searched: int) -> np.ndarray:
@@ -130,18 +144,14 @@ class SliceModel:
         The evidence is either more mistakes than the slice's confidence explains, or far more of the
         mistakes found than its share of the rows. Both tests have Bonferroni's correction.
         """
-        rates = slices.expected_mistakes / slices.rows.clip(1)
         other_mistakes = slices.expected_mistakes.sum() - slices.expected_mistakes
         other_rates = other_mistakes / (self.n_rows - slices.rows).clip(1)
-        ratios = rates / other_rates.clip(1e-9)
+        ratios = slices.error_rates / other_rates.clip(1e-9)
         level = _FALSE_ALARMS / max(n_searched, 1)
-        are_weak = (ratios >= _WEAK_RATIO) & (slices.p_unexplained < level)
-        if self.mistakes_found and (ratios >= _UNSURE_RATIO).any():
-            from scipy.special import bdtrc
-
-            # The binomial probability that so many of the mistakes found fall into a slice of this size.
-            p_share = bdtrc(slices.mistakes_found - 1, self.mistakes_found, slices.rows / self.n_rows)
-            are_weak |= (ratios >= _UNSURE_RATIO) & (p_share < level)
+        are_weak = (ratios >= WEAK_RATIO) & (_p_unexplained(slices.log_likelihoods) < level)
+        if self.mistakes_found and (ratios >= UNSURE_RATIO).any():
+            p_share = p_of_share(slices.mistakes_found, self.mistakes_found, slices.rows / self.n_rows)
+            are_weak |= (ratios >= UNSURE_RATIO) & (p_share < level)
         return are_weak & (slices.rows < self.n_rows)
 
 
@@ -155,14 +165,24 @@ def _hypothesis_weights(log_likelihoods: np.ndarray, prior: np.ndarray) -> np.nd
     return weights
 
 
-def _p_unexplained(log_likelihoods: np.ndarray) -> np.ndarray:
-    """Return each slice's one-sided p-value for having more mistakes than its confidence explains.
+def p_of_share(mistakes: np.ndarray, all_mistakes: np.ndarray | int, shares: np.ndarray) -> np.ndarray:
+    """Return the binomial probability that so many of all mistakes fall into these shares of the rows."""
+    from scipy.special import bdtrc
 
-    It is 1 − Φ(√(2·gain)), for the gain in log-likelihood of the best hypothesis with more mistakes.
+    return bdtrc(mistakes - 1, all_mistakes, shares)
+
+
+def p_of_gain(gains: np.ndarray) -> np.ndarray:
+    """Return the one-sided p-value 1 − Φ(√(2·gain)) of each gain in log-likelihood.
+
     That signed root of the likelihood ratio is close to normal even for a handful of mistakes.
     """
-    gains = log_likelihoods[:, _NO_SHIFT:].max(axis=1) - log_likelihoods[:, _NO_SHIFT]
     return np.array([math.erfc(math.sqrt(gain)) / 2 for gain in gains.clip(0)])
+
+
+def _p_unexplained(log_likelihoods: np.ndarray) -> np.ndarray:
+    """Return each slice's p-value for having more mistakes than its confidence explains."""
+    return p_of_gain(log_likelihoods[:, _NO_SHIFT:].max(axis=1) - log_likelihoods[:, _NO_SHIFT])
 
 
 def _calibrated(logits: np.ndarray, counts: np.ndarray) -> np.ndarray:

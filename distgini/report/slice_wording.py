@@ -1,6 +1,6 @@
 """The sentences on slices that the terminal and the report share.
 
-A *slice* is the rows that share a predicted class or a value of the metadata.
+A *slice* is the rows that share a predicted class or a value of the metadata, or two of those.
 """
 
 from distgini.core.console import pluralize
@@ -9,7 +9,7 @@ from distgini.runs.summary import Summary
 
 
 def slice_name(entry: Slice) -> str:
-    return f"{entry['column']} = {entry['value']}"
+    return " and ".join(f"{part['column']} = {part['value']}" for part in entry.get("parts", [entry]))
 
 
 def slice_figures(entry: Slice) -> str:

@@ -144,7 +144,7 @@ def test_a_slice_with_confident_mistakes_leads_and_is_called_weak_in_most_runs()
 @pytest.mark.slow
 @pytest.mark.parametrize("is_queue_first", [False, True])
 def test_the_slices_intervals_hold_their_error_rates(is_queue_first):
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)  # with the model's own seed, the column would follow the true classes
     predictions, truth = simulate_model("overconfident", 2000)
     rows = SimulatedRows(predictions, rng, n_columns=1, n_values=3)
     truth = with_more_mistakes(predictions, truth, rows.values[0] == 0, 0.3, rng)
