@@ -2,7 +2,9 @@
 
 It is bias-corrected temperature scaling (Alexandari et al., 2020), with one temperature for each classifier.
 A row keeps only its likeliest classes and one entry for all others, so that the cost does not grow with the
-number of classes.
+number of classes. That entry has a bias of its own. At a high temperature its many classes together count for
+far more than their summed probability does, and without the bias the fit would explain that by ignoring the
+classifiers.
 """
 
 from dataclasses import dataclass
@@ -16,8 +18,14 @@ _COMPRESSION = 8.0  # a log-probability beyond this counts for less, since such 
 # The standard deviations of the priors on the classifiers' weights and on the classes' biases.
 _WEIGHT_PRIOR = 0.5
 _BIAS_PRIORS = (0.01, 0.7, 2.5)
+_OTHERS_PRIOR = 2.5
 _MAX_BIASES = 100  # only the commonest classes get one
+_LEAST_PROBABILITY = 1e-300  # stands for 0
 OTHERS = -1
+
+
+def _compress(logits: np.ndarray) -> np.ndarray:
+    return _COMPRESSION * np.arcsinh(logits / _COMPRESSION)
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,16 @@ class Candidates:
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Candidates":
         return Candidates(self.classes[rows], self.logits[rows])
+
+    def tempered(self, temperature: float) -> "Candidates":
+        """Return the candidates as they would be if the classifiers' logits were divided by `temperature`.
+
+        A probability of 0 has been rounded or has underflowed, so it counts as the smallest of the others.
+        """
+        logits = _COMPRESSION * np.sinh(self.logits / _COMPRESSION)
+        is_positive = logits > np.log(_LEAST_PROBABILITY) / 1.1  # with room for the row's largest probability
+        lowest = logits.min(where=is_positive, initial=-_COMPRESSION)
+        return Candidates(self.classes, _compress(logits.clip(min=lowest) / temperature))
 
 
 def candidates_of(opinions: list[np.ndarray], predicted: np.ndarray) -> Candidates:
@@ -46,21 +64,20 @@ def candidates_of(opinions: list[np.ndarray], predicted: np.ndarray) -> Candidat
         np.put_along_axis(stacked, classes[:, :-1, None], 0, axis=1)
         kept[:, -1] = stacked.sum(axis=1)
         classes[:, -1] = OTHERS
-    logits = np.log(kept.astype(np.float64).clip(1e-38) / kept.max(axis=1, keepdims=True))
-    compressed = _COMPRESSION * np.arcsinh(logits / _COMPRESSION)
-    return Candidates(classes.astype(np.int32), compressed.astype(np.float32))
+    logits = np.log(kept.astype(np.float64).clip(_LEAST_PROBABILITY) / kept.max(axis=1, keepdims=True))
+    return Candidates(classes.astype(np.int32), _compress(logits).astype(np.float32))
 
 
 @dataclass(frozen=True)
 class ClassModel:
     weights: np.ndarray  # (classifiers,)
-    biases: np.ndarray  # by class. The last is 0, and serves OTHERS and every later class
+    biases: np.ndarray  # by class, then a 0 that serves every later class, and last that of OTHERS
 
     def error_logits(self, candidates: Candidates) -> np.ndarray:
         """Return the (n,) log-odds against the predicted class, ln Σ exp(other score − its score)."""
         # The scores are (k, n), so the first line is that of the predicted classes.
         scores = np.einsum("nkm,m->kn", candidates.logits, self.weights.astype(np.float32), order="C")
-        bias_indexes = np.minimum(candidates.classes.T, len(self.biases) - 1)
+        bias_indexes = np.minimum(candidates.classes.T, len(self.biases) - 2)
         scores += self.biases.astype(np.float32)[bias_indexes]
         leads = (scores[1:] - scores[0]).clip(-80, 80)  # within the range of exp in float32
         return np.log(np.exp(leads).sum(axis=0))
@@ -106,11 +123,12 @@ def fit(candidates: Candidates, labels: np.ndarray, prior_weights: np.ndarray) -
     is_label = candidates.classes == labels[:, None]
     chosen = np.where(is_label.any(axis=1), is_label.argmax(axis=1), is_label.shape[1] - 1)
 
-    # The design has a column for each classifier, and then one for each class that gets a bias.
+    # The design has a column for each classifier, then for each class that gets a bias, and for OTHERS.
     counts = np.bincount(np.r_[candidates.classes[:, 0], labels])
     n_biases = min(int(np.count_nonzero(counts)), _MAX_BIASES)
     frequent = np.argsort(-counts, kind="stable")[:n_biases]
-    class_columns = candidates.classes[:, :, None] == frequent
+    biased = np.r_[frequent, OTHERS]
+    class_columns = candidates.classes[:, :, None] == biased
     design = np.concatenate([candidates.logits, class_columns], axis=2, dtype=np.float64)
     offset = candidates.logits @ prior_weights
 
@@ -118,12 +136,12 @@ def fit(candidates: Candidates, labels: np.ndarray, prior_weights: np.ndarray) -
     weight_scales = np.full(n_classifiers, _WEIGHT_PRIOR / np.sqrt(n_classifiers))
     fits, log_evidences = [], []
     for bias_prior in _BIAS_PRIORS:
-        scales = np.r_[weight_scales, np.full(n_biases, bias_prior)]
+        scales = np.r_[weight_scales, np.full(n_biases, bias_prior), _OTHERS_PRIOR]
         weights, log_evidence = _posterior(design * scales, offset, chosen)
         fits.append(weights * scales)
         log_evidences.append(log_evidence)
     changes = probabilities(np.array(log_evidences), logits=True) @ np.array(fits)
 
-    biases = np.zeros(len(counts) + 1)
-    biases[frequent] = changes[n_classifiers:]
+    biases = np.zeros(len(counts) + 2)
+    biases[biased] = changes[n_classifiers:]
     return ClassModel(prior_weights + changes[:n_classifiers], biases)

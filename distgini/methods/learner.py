@@ -2,6 +2,8 @@
 
 Up to three models are fitted to the labels: a recalibration of the classes, trees on the metadata, and a
 regression on the signals. Each is mixed into `consensus` only as far as it predicts held-out labels better.
+The exception is a pool whose random draws hold more confident mistakes than `consensus` allows. Held-out
+labels cannot confirm the first few of those, so the regression then takes over the share of `consensus`.
 
 `consensus` is each row's probability of being a mistake as it is judged without labels, and the
 *signals* are what it was combined from, such as the votes of a row's neighbours. An *error logit* is
@@ -16,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from distgini.algorithms import class_model
-from distgini.algorithms.logistic import log_odds, posterior
+from distgini.algorithms.logistic import posterior
 from distgini.algorithms.outputs import probabilities
 from distgini.core.types import UNKNOWN
-from distgini.methods import metadata_trees, signal_regression
+from distgini.methods import confident_mistakes, metadata_trees, signal_regression, tempering
 from distgini.methods.signals import MetadataFeatures, Signals
 from distgini.tasks.base import Task
 
@@ -29,12 +31,7 @@ _DESCRIPTIONS = {
     METADATA: "trees on the metadata",
     SIGNALS: "new weights for the signals",
 }
-_PRIOR_ON_CONSENSUS = 0.25  # chosen with each pool left out in benchmarks/learning.py
-# Held-out labels cannot confirm the first few confident mistakes that the regression finds,
-# so it starts this far ahead, in log-likelihood. Both values were set by hand, and
-# benchmarks/learning.py and quality.py show their cost.
-_HEAD_START_ON_OUTPUTS = 2.0
-_HEAD_START_WITH_INPUTS = 12.0
+_PRIOR_ON_CONSENSUS = 0.25  # chosen with each data set left out in benchmarks/learning.py
 # The trees fit noise easily, so any share for them starts this far behind. See benchmarks/metadata.py.
 _METADATA_HANDICAP = 6.0
 _SHARES = (0, 0.25, 0.5, 0.75, 1)  # that each model may have in a mixture
@@ -54,6 +51,7 @@ class Learned:
     error_logits: np.ndarray  # (n,) log-odds of being a mistake
     shares: dict[str, float] = field(default_factory=dict)  # of each fitted model; the rest is `consensus`
     held_out_gain: float = 0  # in log-likelihood, of the best mixture over `consensus`
+    share_by_draws: float = 0  # the part of the regression's share that it owes to confident mistakes
 
     def explanation(self, n_labels: int) -> str:
         """Say how far the labels have moved the order, and why."""
@@ -63,14 +61,11 @@ class Learned:
         used = [f"{share:.0%} to {_DESCRIPTIONS[name]}" for name, share in self.shares.items() if share]
         parts = " and ".join(used)
         reason = f"On held-out labels that gains up to {self.held_out_gain:.1f} in log-likelihood."
-        if self.held_out_gain < 1:
+        if self.share_by_draws > moved / 2:
+            reason = "The random rows hold more confident mistakes than consensus allows."
+        elif self.held_out_gain < 1:
             reason = "Held-out labels neither confirm that yet, nor speak clearly against it."
         return f"The labels moved the order {moved:.0%} of the way from consensus: {parts}. {reason}"
-
-
-def _compress(logits: np.ndarray) -> np.ndarray:
-    """Compress extreme confidence, so that a few labels can overrule it."""
-    return 3 * np.arcsinh(logits / 3)
 
 
 class _Calibration(NamedTuple):
@@ -114,9 +109,12 @@ class Learner:
         self._task = task
         self._signals = signals
         self._metadata = metadata
-        self._consensus = _compress(log_odds(signals.error_probability).astype(np.float64))
+        self._untempered = tempering.error_logits(signals.error_probability)
+        temperature = tempering.temperature(self._untempered)
+        self._consensus = tempering.compress(self._untempered / temperature)
+        self._candidates = signals.candidates.tempered(temperature) if signals.candidates else None
         self._fitters: dict[str, Callable[[np.ndarray, np.ndarray], Predict]] = {}
-        if signals.candidates:
+        if self._candidates:
             self._fitters[CLASSES] = self._fit_classes
         if metadata:
             self._fitters[METADATA] = self._fit_metadata
@@ -127,12 +125,12 @@ class Learner:
         return self._task.compare(self._signals.predictions[known], labels[known]).is_mistake
 
     def _fit_classes(self, known: np.ndarray, labels: np.ndarray) -> Predict:
-        candidates = self._signals.candidates
+        candidates = self._candidates
         assert candidates
         step = 1 + len(known) // _MOST_CLASS_LABELS
         known = known[::step]
         model = class_model.fit(candidates[known], labels[known], self._signals.classifier_weights)
-        return lambda rows: _compress(model.error_logits(candidates[rows]))
+        return lambda rows: tempering.compress(model.error_logits(candidates[rows]))
 
     def _fit_metadata(self, known: np.ndarray, labels: np.ndarray) -> Predict:
         metadata = self._metadata
@@ -140,9 +138,10 @@ class Learner:
         predicted = self._signals.predictions.group
         logits = self._consensus
         is_mistake = self._are_mistakes(known, labels)
-        true_classes = labels[known] if self._task.has_one_class_a_row else None
+        has_two_classes = self._task.has_one_class_a_row and self._task.classes.count == 2
+        binary_labels = labels[known] if has_two_classes else None
         predict = metadata_trees.fit(
-            metadata[known], predicted[known], logits[known], is_mistake, true_classes
+            metadata[known], predicted[known], logits[known], is_mistake, binary_labels
         )
         return lambda rows: predict(metadata[rows], predicted[rows], logits[rows])
 
@@ -165,15 +164,15 @@ class Learner:
                 logits[is_held_out, column] = predict(known[is_held_out])
         return logits
 
-    def _head_starts(self, mixtures: np.ndarray) -> np.ndarray:
-        """Return what each mixture gains or loses in log-likelihood before the labels have their say."""
+    def _log_priors(self, mixtures: np.ndarray) -> np.ndarray:
+        """Return each mixture's log-probability before any label, up to a constant."""
+        priors = np.full(len(mixtures), (1 - _PRIOR_ON_CONSENSUS) / (len(mixtures) - 1))
+        priors[0] = _PRIOR_ON_CONSENSUS
+        log_priors = np.log(priors)
         share_of = dict(zip(self._fitters, mixtures[:, 1:].T, strict=True))
-        has_inputs = self._signals.has_more_than_outputs
-        head_start = _HEAD_START_WITH_INPUTS if has_inputs else _HEAD_START_ON_OUTPUTS
-        head_starts = head_start * share_of[SIGNALS]
         if METADATA in share_of:
-            head_starts -= _METADATA_HANDICAP * (share_of[METADATA] > 0)
-        return head_starts
+            log_priors -= _METADATA_HANDICAP * (share_of[METADATA] > 0)
+        return log_priors
 
     def _choose_shares(self, held_out: np.ndarray, wrong: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the (models,) shares, and the best mixture's gain in log evidence over `consensus`.
@@ -182,12 +181,18 @@ class Learner:
         """
         mixtures = _mixtures(len(self._fitters))
         log_evidences = np.array([_calibrate(held_out @ mixture, wrong).log_evidence for mixture in mixtures])
-        priors = np.full(len(mixtures), (1 - _PRIOR_ON_CONSENSUS) / (len(mixtures) - 1))
-        priors[0] = _PRIOR_ON_CONSENSUS
-        log_posteriors = log_evidences + np.log(priors) + self._head_starts(mixtures)
+        log_posteriors = log_evidences + self._log_priors(mixtures)
         shares = probabilities(log_posteriors, logits=True) @ mixtures[:, 1:]
         shares[shares < _LEAST_SHARE] = 0
         return shares, float(log_evidences.max() - log_evidences[0])
+
+    def _doubt_in_consensus(self, known: np.ndarray, wrong: np.ndarray, is_draw: np.ndarray) -> float:
+        """Return how far the draws refute `consensus`, from 0 to 1.
+
+        That is 1 − 1 / B for a Bayes factor B in favour of confident mistakes, and 0 unless B is above 1.
+        """
+        log_evidence = confident_mistakes.log_evidence(self._consensus[known], wrong > 0, is_draw)
+        return 1 - float(np.exp(-max(log_evidence, 0)))
 
     def learn(self, labels: np.ndarray, draw_probabilities: np.ndarray | None = None) -> Learned:
         """Return every row's error logit, by the mixture of models that the (n,) labels so far support.
@@ -197,7 +202,7 @@ class Learner:
         """
         known = np.flatnonzero(labels != UNKNOWN)
         if len(known) < _FEWEST_LABELS:
-            return Learned(self._consensus)
+            return Learned(tempering.compress(self._untempered))
         # Sort the labelled rows by their content, so that the folds do not depend on the rows' order.
         by_content = np.lexsort([labels[known], self._consensus[known]])
         known = known[by_content]
@@ -205,6 +210,11 @@ class Learner:
         wrong = self._are_mistakes(known, labels).astype(np.float64)
         held_out = self._held_out_logits(known, labels)
         shares, gain = self._choose_shares(held_out, wrong)
+
+        # As far as the draws refute `consensus`, its share goes to the regression, which is the last model.
+        is_draw = np.zeros(len(known), bool) if draw_probabilities is None else draw_probabilities[known] > 0
+        share_by_draws = float(1 - shares.sum()) * self._doubt_in_consensus(known, wrong, is_draw)
+        shares[-1] += share_by_draws
         consensus_share = 1 - shares.sum()
         calibration = _calibrate(held_out @ np.r_[consensus_share, shares], wrong)
 
@@ -215,4 +225,4 @@ class Learner:
             if share:
                 predict = self._fitters[name](known, labels)
                 logits += calibration.slope * share * predict(slice(None))
-        return Learned(logits, share_of, gain)
+        return Learned(logits, share_of, gain, share_by_draws)

@@ -34,20 +34,20 @@ def fit(
     predicted: np.ndarray,
     error_logits: np.ndarray,
     is_mistake: np.ndarray,
-    true_classes: np.ndarray | None,
+    binary_labels: np.ndarray | None,
 ) -> Callable[[MetadataFeatures, np.ndarray, np.ndarray], np.ndarray]:
     """Fit labelled rows, and return a function from the first three arguments to new error logits.
 
     An error logit is the log-odds that a row is a mistake. `error_logits` are those without the metadata.
-    With two classes the trees predict the class, since a region of one class says where the model is wrong
-    whatever it predicts there. With more, or without `true_classes`, they predict `is_mistake`.
+    `binary_labels` are the true classes if the task has just two, and else None. With them the trees predict
+    the class, since a region of one class says where the model is wrong whatever it predicts there. Without
+    them they predict `is_mistake`.
     """
     from sklearn.ensemble import ExtraTreesRegressor
 
     columns, values = _frequent_values(metadata)
-    is_binary, targets = False, is_mistake
-    if true_classes is not None and max(predicted.max(), true_classes.max()) <= 1:
-        is_binary, targets = True, true_classes
+    is_binary = binary_labels is not None
+    targets = is_mistake if binary_labels is None else binary_labels
 
     def design(rows: MetadataFeatures, rows_predicted: np.ndarray, logits: np.ndarray) -> np.ndarray:
         """Return the trees' inputs: the logit, the ordered columns, and a 0 or 1 for each frequent value."""

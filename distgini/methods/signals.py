@@ -69,11 +69,11 @@ class Signals:
 def error_probability_of(opinion: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     """Sum (n, …, classes) probabilities over all classes but the predicted one.
 
-    Computing 1 − p instead would round every confident row to 0.
+    Computing 1 − p instead would round every confident row to 0, and float32 the most confident ones.
     """
     others = opinion.copy()
     others[np.arange(len(others)), ..., predicted] = 0
-    return others.sum(axis=-1).astype(np.float32)
+    return others.sum(axis=-1, dtype=np.float64)
 
 
 def standardised(values: np.ndarray, prior: float) -> np.ndarray:

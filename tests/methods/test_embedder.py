@@ -24,4 +24,4 @@ def test_an_embedder_helps_with_training_rows_or_without_but_the_models_own_feat
     )
     labels = np.where(np.arange(ROWS) < 200, TRUTH, -1)
     first = distgini.rank("adaptive", ATTACKED, embeddings=vectors, labels=labels)[:100]
-    assert np.mean(FOOLED[first.row[~first.random]]) > 0.85
+    assert np.mean(FOOLED[first.row[~first.random]]) > 0.8

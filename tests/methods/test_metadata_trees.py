@@ -41,3 +41,19 @@ def test_adaptive_learns_where_the_metadata_says_that_the_model_is_wrong():
         found.append(np.mean(first.predicted != truth[first.row]))
     assert found[0] < 0.5 < 0.8 < found[1]
     assert metadata_share(run) > 0.4
+
+
+def test_a_task_of_three_classes_is_not_taken_for_two_while_the_labels_show_only_two():
+    p, truth = classifier(3000, n_classes=3)
+    region = pd.DataFrame({"east": np.random.default_rng(1).random(3000)})
+    predicted = p.argmax(axis=1)
+    truth = np.where(region.east > 0.7, 0, truth)
+    labelled = np.flatnonzero((predicted < 2) & (truth < 2))
+    labelled = labelled[(predicted[labelled] == 1) | (region.east[labelled] < 0.7)][:400]
+    labels = dict(zip(labelled.tolist(), truth[labelled].tolist(), strict=True))
+    # Of two classes, a region of class 0 would vouch for every prediction but 1. Here it refutes class 2 too.
+    run = distgini.prioritize(probabilities=p, labels=labels, method="adaptive", metadata=region, out="run")
+    ranked = ranking("run", "adaptive")
+    first = ranked.row[ranked.predicted == 2][:200]
+    assert metadata_share(run) > 0.2
+    assert np.mean(region.east[first] > 0.7) > 0.5
