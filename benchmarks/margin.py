@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 import columns
 import numpy as np
 import published
+from distgini.labels.sample import Population, RandomSample
 from pools import KINDS
 from ppi_py import ppi_mean_ci
 from ranking import Pool
@@ -20,7 +21,6 @@ from subjects import conclude, show
 from distgini.algorithms import margin
 from distgini.algorithms.ties import scramble
 from distgini.core import patching
-from distgini.labels.sample import Population, RandomSample
 from distgini.methods import consensus
 
 RUNS = int(sys.argv[1]) if sys.argv[1:] else 400

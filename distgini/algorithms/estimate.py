@@ -10,12 +10,12 @@ proved, but simulated in benchmarks/margin.py and benchmarks/nights.py.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-Z_FOR_ONE_LOOK = 1.96  # the normal quantile of a 95% interval
 PRIOR_DRAWS = 30  # what the guesses count for in the regression's slope
 # The imagined draws guard against errors that hide among the sure rows. Their number grows with the errors
 # drawn, since the short study of a very accurate model would pay dearly for them. See benchmarks/margin.py.
@@ -23,6 +23,8 @@ _FEWEST_IMAGINED, _MOST_IMAGINED = 0.85, 1.5
 _ERRORS_PER_IMAGINED = 3
 _ERROR_LEVEL = 0.05
 _MIXTURE_DRAWS = 40  # makes the boundary for every look narrowest at about 300 draws
+
+Quantile = Callable[[int], float]  # gives the normal quantile z of an interval from so many draws
 
 
 @dataclass(frozen=True)
@@ -56,14 +58,28 @@ class Interval(NamedTuple):
     most: Mean
 
 
-def z_for_every_look(n_draws: int) -> float:
-    """Return the normal quantile with which a 95% interval holds however often it is looked at.
+def for_one_look(_n_draws: int) -> float:
+    """Return the quantile of an ordinary 95% interval."""
+    return 1.96
+
+
+def for_every_look(n_draws: int) -> float:
+    """Return the quantile with which a 95% interval holds however often it is looked at.
 
     It is Robbins's normal-mixture boundary, z² = (1 + ρ/n) · ln((1 + n/ρ) / α²), as in the asymptotic
     confidence sequences of Waudby-Smith et al. (2024). It is about 3 from a hundred draws to many thousands.
     """
     ratio = max(n_draws, 1) / _MIXTURE_DRAWS
     return math.sqrt((1 + 1 / ratio) * math.log((1 + ratio) / _ERROR_LEVEL**2))
+
+
+def for_every_look_at_one_end(n_draws: int) -> float:
+    """Like `for_every_look`, for a test that only one end of the interval can pass. It is about 2.8.
+
+    It is the one-sided boundary of the same paper, z² = 2 · (1 + ρ/n) · ln(1 + √(1 + n/ρ) / 2α).
+    """
+    ratio = max(n_draws, 1) / _MIXTURE_DRAWS
+    return math.sqrt(2 * (1 + 1 / ratio) * math.log(1 + math.sqrt(1 + ratio) / (2 * _ERROR_LEVEL)))
 
 
 def imagined_draws(n_errors: float) -> float:
@@ -100,7 +116,7 @@ def _upper_bound(estimate: Mean, n_imagined: float, share_of_each: float, z: flo
     return float(betaincinv(mean * trials, (1 - mean) * trials, ndtr(z)))
 
 
-def interval(draws: Draws, z: float = Z_FOR_ONE_LOOK) -> Interval:
+def interval(draws: Draws, z: float) -> Interval:
     """Return the interval of the mean of all rows, from at least one draw. `z` is its normal quantile."""
     least, most = _regression_mean(draws.least, draws), _regression_mean(draws.most, draws)
     n_of_rarer_outcome = min(draws.most.sum(), np.sum(1 - draws.least))

@@ -30,16 +30,16 @@ class Forecast:
         largest_weight = float(weights.mean() / weights.min())  # the least likely draw stands for most rows
         return cls(variance, min(mean, 1 - mean), largest_weight, len(guesses))
 
-    def _half_width(self, n_draws: int, every_look: bool) -> float:
+    def _half_width(self, n_draws: int, quantile: estimate.Quantile) -> float:
         """Return the expected half width of the interval after so many draws."""
-        z = estimate.z_for_every_look(n_draws) if every_look else estimate.Z_FOR_ONE_LOOK
+        z = quantile(n_draws)
         undrawn = 1 - n_draws / self.n_rows
         share = self.largest_weight * undrawn / n_draws
         n_imagined = estimate.imagined_draws(self.error_rate * n_draws)
         deviation = np.sqrt(self.unit_variance * undrawn / n_draws + n_imagined * share**2 / 2)
         return float(z * deviation + n_imagined * share / 2)
 
-    def draws_needed(self, half_width: float, every_look: bool = False) -> int:
+    def draws_needed(self, half_width: float, quantile: estimate.Quantile) -> int:
         """Return the number of draws at which the interval is expected to be this narrow."""
         sizes = range(1, self.n_rows)
-        return 1 + bisect_left(sizes, True, key=lambda size: self._half_width(size, every_look) <= half_width)
+        return 1 + bisect_left(sizes, True, key=lambda size: self._half_width(size, quantile) <= half_width)

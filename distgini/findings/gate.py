@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distgini.algorithms.estimate import for_every_look_at_one_end
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.core.types import UNKNOWN
@@ -18,7 +19,7 @@ from distgini.sampling.accuracy import Accuracy
 
 _NARROWEST_MARGIN, _WIDEST_MARGIN = 0.5, 10.0  # points
 _MARGIN_SHARE = 0.8  # of the distance to the threshold, which leaves room for the estimate to move
-_FOR_ONE_LOOK = 0.6  # about how much narrower a run's interval is than the gate's, from the same draws
+_FOR_ONE_LOOK = 0.7  # about how much narrower a run's interval is than the gate's, from the same draws
 # A count of regressions means something once this share of the changed rows has a label, or so many draws.
 _SHARE_OF_CHANGED_ROWS, _DRAWS_OF_CHANGED_ROWS = 0.1, 30
 TRAINED_ON_ADVICE = (
@@ -35,7 +36,7 @@ class Verdict:
 def _accuracy_advice(accuracy: Accuracy, guess: float, least: float) -> str:
     """Say how many more draws would tell whether an accuracy of about `guess` reaches `least`."""
     margin = float(np.clip(100 * _MARGIN_SHARE * abs(guess - least), _NARROWEST_MARGIN, _WIDEST_MARGIN))
-    n_needed = accuracy.labels_needed(margin, every_look=True)
+    n_needed = accuracy.labels_needed(margin, for_every_look_at_one_end)
     sentences = []
     if not accuracy.mistakes.is_labelled[accuracy.rows].all():
         how_many = f"about {pluralize(n_needed, 'more label')}" if n_needed else "more labels"
@@ -50,11 +51,16 @@ def _accuracy_advice(accuracy: Accuracy, guess: float, least: float) -> str:
     return " ".join(sentences)
 
 
+def accuracy_interval(accuracy: Accuracy) -> tuple[float, float]:
+    """Return the interval at every look, for all rows. One whose batch has no draw may be right or wrong."""
+    mistakes = accuracy.total(accuracy.rows, for_every_look_at_one_end)
+    return 1 - mistakes.high / len(accuracy.rows), 1 - mistakes.low / len(accuracy.rows)
+
+
 def min_accuracy(accuracy: Accuracy, least: float) -> Verdict:
-    """Test the low end of the accuracy's interval. Rows of batches without a draw count as wrong."""
+    """Test the low end of the accuracy's interval."""
     n_rows = len(accuracy.rows)
-    mistakes = accuracy.total(accuracy.rows, every_look=True)
-    low, high = 1 - mistakes.high / n_rows, 1 - mistakes.low / n_rows
+    low, high = accuracy_interval(accuracy)
     estimate = accuracy.figures()["estimate"]
     if low == high:
         figure = f"{low:.2%} on all {pluralize(n_rows, 'row')}"

@@ -10,6 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from distgini.algorithms import estimate
 from distgini.core import text
 from distgini.labels.known import labels_and_truth
 from distgini.methods import committee
@@ -83,7 +84,8 @@ def compare(
             other_mistakes=mistake_values(other),
             disputed=np.flatnonzero(dispute.by_model.differ_from(predictions)),
             n_rows=len(ranker.pool),
-            every_look=not margin,  # with a margin, the study stops at a width that was set beforehand
+            # With a margin, the study stops at a width that was set beforehand, and not at a result.
+            quantile=estimate.for_one_look if margin else estimate.for_every_look,
         )
         entries.append({"second_opinion": name} | _figures(difference, outcomes, other, margin))
     return entries

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from distgini.algorithms.estimate import Quantile, for_one_look
 from distgini.runs.summary import Estimate, LeftOutBatch
 from distgini.sampling import totals
 from distgini.sampling.sample import Progress, RandomSample
@@ -74,9 +75,9 @@ class Accuracy:
         is_open = self.mistakes.is_labelled & (self.mistakes.least != self.mistakes.most)
         return int(is_open[self.rows].sum())
 
-    def total(self, rows: np.ndarray, every_look: bool = False) -> Total:
+    def total(self, rows: np.ndarray, quantile: Quantile = for_one_look) -> Total:
         """Estimate the number of mistakes among some rows."""
-        return totals.total(self.sample, self._progress, self.mistakes, rows, every_look)
+        return totals.total(self.sample, self._progress, self.mistakes, rows, quantile)
 
     @cached_property
     def _covered_total(self) -> Total:
@@ -92,7 +93,7 @@ class Accuracy:
         n_counted = np.sum(progress.is_counted[open_rows] | has_no_draws)
         return float(n_counted + np.sum(1 / self.sample.probabilities(drawn, progress)))
 
-    def labels_needed(self, margin: float, every_look: bool = False) -> int:
+    def labels_needed(self, margin: float, quantile: Quantile = for_one_look) -> int:
         """Forecast how many more draws tell the accuracy of all its rows to ± `margin` points.
 
         If rows that the model may have learnt take up most of the margin, it is for the other rows alone.
@@ -101,16 +102,13 @@ class Accuracy:
         doubt = self._doubt_from_learning()
         if doubt <= half_width:
             half_width -= doubt / 2
-        is_all_covered = len(self.covered_rows) == len(self.rows)
-        of_all = (
-            self._covered_total if is_all_covered and not every_look else self.total(self.rows, every_look)
-        )
+        of_all = self.total(self.rows, quantile)
         if of_all.high - of_all.low - doubt <= 2 * half_width + 1e-9:
             return 0
         so_far = self._covered_total
         error_rate = so_far.estimate / max(len(self.covered_rows), 1)
         return totals.labels_needed(
-            self.sample, self._progress, self.mistakes, self.rows, so_far, error_rate, half_width, every_look
+            self.sample, self._progress, self.mistakes, self.rows, so_far, error_rate, half_width, quantile
         )
 
     def _why_withheld(self) -> str:

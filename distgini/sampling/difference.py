@@ -11,6 +11,7 @@ from typing import Literal
 
 import numpy as np
 
+from distgini.algorithms.estimate import Quantile, for_every_look
 from distgini.sampling import totals
 from distgini.sampling.sample import Progress, RandomSample
 from distgini.sampling.totals import Total, Values
@@ -26,7 +27,7 @@ class Difference:
     """The accuracy of one model minus that of another, on `n_rows` rows that both have seen.
 
     Both models' mistakes cover the sample's rows, of which `disputed` indexes those that they disagree on.
-    With `every_look`, the interval holds however often it is computed while labels come in.
+    By default, the interval holds however often it is computed while labels come in.
     """
 
     sample: RandomSample
@@ -34,7 +35,7 @@ class Difference:
     other_mistakes: Values
     disputed: np.ndarray
     n_rows: int
-    every_look: bool = True
+    quantile: Quantile = for_every_look
 
     @cached_property
     def _scores(self) -> Values:
@@ -49,7 +50,7 @@ class Difference:
 
     @cached_property
     def _total(self) -> Total:
-        return totals.total(self.sample, self._progress, self._scores, self.disputed, self.every_look)
+        return totals.total(self.sample, self._progress, self._scores, self.disputed, self.quantile)
 
     def _as_difference(self, sum_of_scores: float) -> float:
         return (2 * sum_of_scores - len(self.disputed)) / self.n_rows
@@ -102,7 +103,7 @@ class Difference:
             so_far,
             mean,
             half_width,
-            self.every_look,
+            self.quantile,
         )
 
     def labels_to_tell_from(self, threshold: float) -> int:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from distgini.algorithms import estimate
+from distgini.algorithms.estimate import Quantile
 from distgini.algorithms.margin import Forecast
 from distgini.sampling.sample import FOR_SLICE, Progress, RandomSample
 
@@ -57,12 +58,9 @@ def _describe_draws(
 
 
 def total(
-    sample: RandomSample, progress: Progress, values: Values, rows: np.ndarray, every_look: bool = False
+    sample: RandomSample, progress: Progress, values: Values, rows: np.ndarray, quantile: Quantile
 ) -> Total:
-    """Estimate the sum over the rows with these indexes.
-
-    With `every_look`, the interval holds however often it is computed while labels come in, and is wider.
-    """
+    """Estimate the sum over the rows with these indexes. `quantile` says for what use the interval is."""
     least_sum, most_sum = _sum(values.least[rows]), _sum(values.most[rows])
     is_sampled = (progress.times > 0)[sample.batch_indexes[rows]] & ~progress.is_counted[rows]
     sampled, others = rows[is_sampled], rows[~is_sampled]
@@ -71,8 +69,7 @@ def total(
     if not n_draws or least_sum == most_sum:
         return Total(n_draws, (least_sum + most_sum) / 2, least_sum, most_sum, doubt=most_sum - least_sum)
 
-    z = estimate.z_for_every_look(n_draws) if every_look else estimate.Z_FOR_ONE_LOOK
-    mean = estimate.interval(_describe_draws(sample, progress, values, sampled, drawn), z)
+    mean = estimate.interval(_describe_draws(sample, progress, values, sampled, drawn), quantile(n_draws))
     least_of_others, most_of_others = _sum(values.least[others]), _sum(values.most[others])
     low = np.floor(mean.low * len(sampled)) + least_of_others
     high = np.ceil(mean.high * len(sampled)) + most_of_others
@@ -99,7 +96,7 @@ def labels_needed(
     so_far: Total,
     mean: float,
     half_width: float,
-    every_look: bool = False,
+    quantile: Quantile,
 ) -> int:
     """Forecast how many more draws narrow the sum over `rows` to ± `half_width`, which is at least one.
 
@@ -113,7 +110,7 @@ def labels_needed(
         return 0
     weights = sample.weights[among]
     forecast = Forecast.from_draws(sample.guesses[among], weights, so_far.n_draws, so_far.unit_variance, mean)
-    n_planned = forecast.draws_needed(half_width / len(weights), every_look)
+    n_planned = forecast.draws_needed(half_width / len(weights), quantile)
 
     # A draw without a label may still get one. Once the planned draws are made, it counts as skipped, and
     # further draws must make up for it.
@@ -122,7 +119,7 @@ def labels_needed(
     if np.sum(among & progress.is_draw) >= n_planned and is_gap.any():
         gap_rows = np.flatnonzero(is_gap)
         skipped_sum = float(np.sum(1 / sample.probabilities(gap_rows, progress)))
-        n_planned = forecast.draws_needed((half_width - skipped_sum / 2) / len(weights), every_look)
+        n_planned = forecast.draws_needed((half_width - skipped_sum / 2) / len(weights), quantile)
         is_to_label &= ~is_gap
 
     total_weight = weights.sum()
@@ -160,7 +157,7 @@ def intervals_by_group(
         progress = of_pool
         if code in drawn_further:
             progress = of_pool.joined_with(sample.progress(values.is_labelled, codes == code))
-        result = total(sample, progress, values, rows_by_group[code])
+        result = total(sample, progress, values, rows_by_group[code], estimate.for_one_look)
         if result.n_draws >= fewest_draws:
             intervals[code] = result.low, result.high
     return intervals

@@ -1,42 +1,28 @@
-"""The weighted sample, and the interval that holds at every look."""
+"""The one estimator, beside the exact binomial interval, and its boundary for repeated looks."""
 
 import numpy as np
 import pytest
+from scipy.stats import binomtest
 
 from distgini.algorithms import estimate
 
 
-def test_the_interval_is_a_95_percent_one():
-    """With no mistake in n uniform draws, no 95% interval may end below the exact binomial one's end."""
-    values = np.r_[np.zeros(40), np.full(99_960, np.nan)]
-    total = estimate.total(values, np.zeros(100_000), np.ones(100_000), np.zeros(100_000))
-    exact = 1 - 0.025 ** (1 / 40)
-    assert total.low == 0
-    assert exact <= total.high / 100_000 < 1.6 * exact
+@pytest.mark.parametrize("errors", [0, 1, 10, 100])
+def test_with_equal_weights_it_is_close_to_the_exact_binomial_interval(errors):
+    values = (np.arange(200) < errors).astype(float)
+    draws = estimate.Draws(values, values, np.full(200, 0.1), np.full(200, 1e-3), 0.1, 0, 1 / 200)
+    np.testing.assert_allclose(
+        estimate.interval(draws, 1.96)[:2], binomtest(errors, 200).proportion_ci(), atol=0.004
+    )
 
 
-@pytest.mark.parametrize(
-    ("rate", "sample", "skipping"), [(0.01, 50, 0), (0.1, 200, 0), (0.5, 20, 0), (0.2, 200, 0.3)]
-)
-def test_the_interval_holds_beside_biased_labels_skipped_mistakes_and_bad_guesses(rate, sample, skipping):
-    random, held = np.random.default_rng(0), []
-    for seed in range(200):
-        wrong, weights = random.random(2000) < rate, random.uniform(0.25, 1, 2000)
-        order = estimate.sample_order(np.arange(2000, dtype=np.uint64) + np.uint64(seed << 32), weights)
-        labelled = (np.arange(2000) < sample) | (random.random(2000) < np.where(wrong[order], 0.5, 0.05))
-        labelled &= ~(wrong[order] & (random.random(2000) < skipping))
-        found = estimate.total(
-            np.where(labelled, wrong[order], np.nan),
-            weights[order] ** 4 / 2,
-            weights[order],
-            np.full(2000, 0.5),
-        )
-        held.append(found.low <= wrong.sum() <= found.high)
-    assert np.mean(held) >= 0.93
+def test_a_random_walk_seldom_crosses_the_boundary_for_every_look_but_often_that_for_one():
+    sizes = np.arange(1, 3001)
+    scores = np.random.default_rng(0).normal(size=(3000, 3000)).cumsum(axis=1) / np.sqrt(sizes)
 
+    def share_that_crosses(values, quantile):
+        return (values > np.array([quantile(size) for size in sizes])).any(axis=1).mean()
 
-def test_rows_are_drawn_in_proportion_to_their_weight():
-    weights = np.repeat([1.0, 3.0], 50_000)
-    assert np.mean(
-        estimate.sample_order(np.arange(100_000, dtype=np.uint64), weights)[:2000] >= 50_000
-    ) == pytest.approx(0.75, abs=0.03)
+    assert 0.02 < share_that_crosses(np.abs(scores), estimate.for_every_look) < 0.05
+    assert 0.02 < share_that_crosses(scores, estimate.for_every_look_at_one_end) < 0.05
+    assert share_that_crosses(np.abs(scores), estimate.for_one_look) > 0.4

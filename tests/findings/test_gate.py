@@ -20,9 +20,10 @@ def test_the_gate_tests_the_lower_end_and_says_how_many_labels_it_needs(cli):
     cli("prioritize", "--probabilities", "p.npy", "--out", "run")
     low, high = summary()["estimate"]["accuracy_interval"]
     assert low < np.mean(p.argmax(axis=1) == truth) < high
-    cli("check", "--run", "run", "--min-accuracy", low - 0.001)
-    assert "too few labels" in cli("check", "--run", "run", "--min-accuracy", low + 0.001, status=3)
-    assert "so below" in cli("check", "--run", "run", "--min-accuracy", f"{100 * high + 0.1}%", status=3)
+    # The gate is run again and again, so its interval is wider than the run's.
+    cli("check", "--run", "run", "--min-accuracy", low - 0.025)
+    assert "too few labels" in cli("check", "--run", "run", "--min-accuracy", low - 0.005, status=3)
+    assert "so below" in cli("check", "--run", "run", "--min-accuracy", f"{100 * high + 2}%", status=3)
     assert "percent sign" in cli("check", "--run", "run", "--min-accuracy", 90, status=2)
     assert "at least one test" in cli("check", "--run", "run", status=2)
     assert "needs a --baseline" in cli("check", "--run", "run", "--max-regressions", 0, status=2)

@@ -69,5 +69,5 @@ def test_a_new_model_is_news_and_not_drift(night, cli):
     assert [case.find("failure") is not None for case in cases] == [True, False]
     rules = yaml.safe_load((ROOT / "cluster/prometheus-alerts.yaml").read_text())["groups"][0]["rules"]
     used = {word for rule in rules for word in rule["expr"].split() if word.startswith("distgini_")}
-    assert len(used) == 4
+    assert len(used) == 3
     assert used <= metrics().keys()

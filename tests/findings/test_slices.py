@@ -4,7 +4,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from simulation import TASK, assert_is_rare, labels_of, least_sure, simulate_model, start_sample
+from simulation import (
+    TASK,
+    assert_is_rare,
+    draw,
+    evidence_after,
+    labels_of,
+    least_sure,
+    see_pool,
+    simulate_model,
+)
 from support import PageClient, classifier, label, ranking, serving, softmax, summary
 
 import distgini
@@ -12,6 +21,7 @@ from distgini.data.metadata.columns import normalized
 from distgini.data.metadata.table import Metadata
 from distgini.findings.slices import Slicer
 from distgini.runs.rows import RunRows
+from distgini.sampling.sample import FOR_SLICE
 
 N = 6000
 P, CLEAN_TRUTH = classifier(N)
@@ -151,10 +161,15 @@ def test_the_slices_intervals_hold_their_error_rates(is_queue_first):
     is_mistake, queue = predictions.key != truth, least_sure(predictions, 300)
     held, widths = [], []
     for seed in range(40):
-        sample = start_sample(predictions, seed, labelled_before=queue if is_queue_first else ())
-        more_of_one_slice = sample.order[rows.values[0][sample.order] == 0][:250]
-        labels = labels_of(truth, queue, sample.order[:300], more_of_one_slice)
-        for entry in Slicer(rows).worst_first(labels, sample):
+        labels = labels_of(truth, queue if is_queue_first else [])
+        evidence = evidence_after(
+            None, see_pool(predictions, seed, labels, trained_on=np.empty(0, np.uint64))
+        )
+        order = evidence.sample.order
+        more_of_one_slice = order[rows.values[0][order] == 0][:250]
+        evidence.record.rows.drawn_for[more_of_one_slice] |= FOR_SLICE
+        labels = labels_of(truth, queue, draw(evidence, labels, 300), more_of_one_slice)
+        for entry in Slicer(rows).worst_first(labels, evidence):
             values = predictions.group if entry["column"] == "predicted" else rows.values[0]
             low, high = entry["error_rate_interval"]
             held.append(low <= is_mistake[values == int(entry["value"])].mean() <= high)

@@ -7,21 +7,20 @@ from types import SimpleNamespace
 import numpy as np
 import pandas as pd
 import pytest
+from simulation import draw, evidence_after, see_pool
 from sklearn.metrics import roc_auc_score
 
 from distgini.core.types import UNKNOWN
 from distgini.data.dataset import Dataset
 from distgini.data.metadata.table import Metadata
 from distgini.execution.local import LocalRunner
-from distgini.findings import accuracy, drift_signals
+from distgini.findings import drift_signals
 from distgini.findings.drift_sample import DriftSample, RowArrays
-from distgini.findings.model_changes import PredictionChanges
-from distgini.findings.row_pairs import pair_rows
+from distgini.findings.model_changes import Baseline, ModelComparison
 from distgini.findings.rows import FreshRows
 from distgini.findings.slices import Slicer
 from distgini.inference.columns import from_files
 from distgini.labels.known import KnownLabels
-from distgini.labels.sample import Population, RandomSample
 from distgini.methods import uncertainty
 from distgini.methods.base import MethodOptions
 from distgini.methods.catalogue import Entry, Method
@@ -86,7 +85,7 @@ def rank_tags(name, p, truth):
     )
     Path(name).mkdir()
     with closing(Ranker(columns, labels, method_input, 0)) as ranker:
-        results = write_rankings(Path(name), ranker, [BY_UNCERTAINTY], None)
+        results = write_rankings(Path(name), ranker, {BY_UNCERTAINTY.name: BY_UNCERTAINTY.score}, None)
         return results, FreshRows(ranker, pool, Metadata(), 0, None)
 
 
@@ -121,29 +120,37 @@ def test_its_ranking_has_its_own_columns_and_counts_its_mistakes(tagged):
     assert tagged.rows.outcomes(tagged.truth).loss.tolist() == tagged.errors.tolist()
 
 
+def evidence_of(rows):
+    return evidence_after(None, see_pool(rows.predictions, 0, task=rows.task))
+
+
 def test_its_slices_and_its_estimate_count_a_row_with_any_error(tagged):
     rows, is_mistake = tagged.rows, tagged.errors > 0
     rates = {entry["value"]: entry["error_rate"] for entry in Slicer(rows).worst_first(tagged.truth)}
     by_group = pd.Series(is_mistake).groupby((tagged.p >= 0.5).sum(axis=1)).mean()
     assert rates == pytest.approx(dict(zip(Tags.group_names, by_group, strict=True)), abs=1e-6)
 
-    population = Population(rows.ties, 0 * rows.ties, rows.predictions.key, 1 - rows.predictions.confidence)
-    sample = RandomSample.start(population, np.zeros(len(rows), bool))
-    labels = np.full(len(rows), UNKNOWN)
-    labels[sample.order[:500]] = tagged.truth[sample.order[:500]]
-    low, high = accuracy.estimate(rows, labels, sample)["estimate"]["accuracy_interval"]
+    evidence, labels = evidence_of(rows), np.full(len(rows), UNKNOWN)
+    drawn = draw(evidence, labels, 500)
+    labels[drawn] = tagged.truth[drawn]
+    low, high = evidence.accuracy(rows.outcomes(labels)).figures()["estimate"]["accuracy_interval"]
     assert low < 1 - is_mistake.mean() < high < low + 0.15
 
 
 def test_a_new_model_that_gives_one_tag_to_every_row_breaks_rows_and_drifts(tagged):
     new_p = np.c_[np.ones(len(tagged.p)), tagged.p[:, 1:]]
     _, new_rows = rank_tags("new", new_p, tagged.truth)
-    changes = PredictionChanges(pair_rows(tagged.rows, new_rows), tagged.truth)
+    baseline, _ = Baseline.from_run(tagged.rows, new_rows)
+    comparison = ModelComparison(new_rows, evidence_of(new_rows), baseline, tagged.truth)
     was_right, is_right = tagged.errors == 0, ((new_p >= 0.5) == tagged.has_tag).all(axis=1)
-    assert changes.summary()["predictions_changed"] == np.sum(tagged.p[:, 0] < 0.5)
-    assert changes.is_broken.tolist() == (was_right & ~is_right).tolist()
-    assert changes.is_fixed.tolist() == (is_right & ~was_right).tolist()
-    assert ",broken,b+c,b+c,a+b+c" in changes.as_csv()
+    counts, verdict = comparison.counts(tagged.truth), comparison.verdict(tagged.truth)
+    assert counts["predictions_changed"] == np.sum(tagged.p[:, 0] < 0.5)
+    assert (counts["broken"], counts["fixed"]) == (
+        np.sum(was_right & ~is_right),
+        np.sum(is_right & ~was_right),
+    )
+    assert verdict["difference"] == pytest.approx(is_right.mean() - was_right.mean())
+    assert ",broken,b+c,b+c,a+b+c" in comparison.as_csv(tagged.truth)
 
     every_row = np.ones(len(new_rows), bool)
     before, now = (DriftSample.draw(rows, every_row, RowArrays()) for rows in (tagged.rows, new_rows))

@@ -54,7 +54,7 @@ def test_a_night_infers_only_what_is_new_and_equals_a_run_from_nothing(digits, c
     # The memo of stamps.
     assert sum(before[name] != after[name] for name in before.keys() & after.keys()) == 1
 
-    cli("prioritize", *given, "--out", "run")
+    cli("prioritize", *given, "--labels", "nights/labels", "--out", "run")  # which tells it the batches
     for method in METHODS:
         assert ranking(latest(), method).equals(ranking("run", method)), method
     assert not {"m.npy#5", "2.png", "10.png"} & set(ranking().id)
