@@ -10,7 +10,7 @@ import numpy as np
 from distgini.algorithms.outputs import probabilities
 
 _GENTLE_VIEWS = 2  # the shifted and the blurred one; a mirrored digit is no digit
-_DAMPING = 10.0  # for rows that the model is unsure of; chosen on the tuning models of benchmarks/drift.py
+_DAMPING = 10.0  # for rows that the model is unsure of; chosen on MNIST, Fashion-MNIST and CIFAR-10
 _TINY = 1e-30
 
 
