@@ -1,8 +1,9 @@
 """The labels that `--margin 3` takes, and how often its interval holds at the moment that it is reached.
 
-`margin.py RUNS` sets the runs for each pool (400). Every method looks after each 10 labels, and stops as soon
-as its interval is ±3 points. The peers are a uniform sample with the exact binomial interval, and PPI++ on a
-uniform sample with the same guesses. The one tuned constant is chosen for each pool on all the others.
+`margin.py RUNS` sets the runs for each pool (400), and `published` leaves out the pools of images. Every
+method looks after each 10 labels, and stops as soon as its interval is ±3 points. The peers are a uniform
+sample with the exact binomial interval, and PPI++ on a uniform sample with the same guesses. The one tuned
+constant is chosen for each pool on all the others.
 """
 
 import sys
@@ -11,19 +12,22 @@ from concurrent.futures import ProcessPoolExecutor
 import columns
 import numpy as np
 import published
-from distgini.labels.sample import Population, RandomSample
 from pools import KINDS
 from ppi_py import ppi_mean_ci
 from ranking import Pool
 from scipy.special import betaincinv
 from subjects import conclude, show
 
-from distgini.algorithms import margin
+from distgini.algorithms import estimate
 from distgini.algorithms.ties import scramble
 from distgini.core import patching
 from distgini.methods import consensus
+from distgini.sampling.accuracy import Accuracy
+from distgini.sampling.population import Population
+from distgini.sampling.sample import RandomSample
+from distgini.sampling.totals import Values
 
-RUNS = int(sys.argv[1]) if sys.argv[1:] else 400
+RUNS = next((int(word) for word in sys.argv[1:] if word.isdigit()), 400)
 STEP = 10
 HALF_WIDTH = 0.03
 IMAGINED_DRAWS = (1.5, 2.0)
@@ -44,15 +48,15 @@ def until_reached(interval_at, error_rate, first=STEP):
 def simulate(wrong, guesses, seed):
     n_rows = len(wrong)
     ties = scramble(np.arange(n_rows, dtype=np.uint64) + np.uint64(seed << 32))
-    sample = RandomSample.start(
-        Population(ties, 0 * ties, np.zeros(n_rows, int), guesses), np.zeros(n_rows, bool)
-    )
-    values, ordered_guesses, weights = (array[sample.order] for array in (wrong, guesses, sample.weights))
+    population = Population(ties, 0 * ties, np.zeros(n_rows, int), guesses)
+    sample = RandomSample.without_record(population, np.zeros(n_rows, bool))
     shuffled = np.random.default_rng(seed).permutation(n_rows)
 
     def ours(size):
-        known = np.r_[values[:size], np.full(n_rows - size, np.nan)]
-        total = margin.total(known, ordered_guesses, weights, ordered_guesses, HALF_WIDTH * n_rows)
+        is_labelled = np.zeros(n_rows, bool)
+        is_labelled[sample.order[:size]] = True
+        mistakes = Values(is_labelled, least=wrong * is_labelled, most=np.where(is_labelled, wrong, 1))
+        total = Accuracy(sample, mistakes).total(np.arange(n_rows))
         return total.low / n_rows, total.high / n_rows
 
     def uniform(size):
@@ -67,7 +71,7 @@ def simulate(wrong, guesses, seed):
 
     results = [until_reached(uniform, wrong.mean()), until_reached(ppi, wrong.mean(), PPI_FIRST_LOOK)]
     for draws in IMAGINED_DRAWS:
-        with patching.attributes(margin, _MOST_IMAGINED=draws):
+        with patching.attributes(estimate, _MOST_IMAGINED=draws):
             results.append(until_reached(ours, wrong.mean()))
     return results
 
@@ -86,7 +90,9 @@ def choose(others):
 
 
 if __name__ == "__main__":
-    keys = [(name,) for name in published.NAMES] + [(name, kind) for name in columns.TUNED for kind in KINDS]
+    keys = [(name,) for name in published.NAMES]
+    if "published" not in sys.argv:
+        keys += [(name, kind) for name in columns.TUNED for kind in KINDS]
     with ProcessPoolExecutor() as processes:
         by_pool = dict(zip(keys, processes.map(measure, keys), strict=True))
     lines, ratios, held = [], [], []

@@ -1,6 +1,6 @@
 """A team's three questions on the published pools: how accurate, is the new model better, may we ship?
 
-`nights.py [RUNS] [PART ...]` sets the runs for each pool (400), and runs only `week`, `verdict` or `gate`.
+`nights.py [RUNS] [PART ...]` sets the runs for each pool (200), and runs only `week`, `verdict` or `gate`.
 The draws, the estimates and the tests are the product's own, on a workspace in memory.
 """
 
@@ -15,7 +15,7 @@ from team import Team, half_width, holds
 from distgini.findings import gate
 from distgini.findings.candidate import Candidate
 
-RUNS = next((int(word) for word in sys.argv[1:] if word.isdigit()), 400)
+RUNS = next((int(word) for word in sys.argv[1:] if word.isdigit()), 200)
 NIGHTS, BUDGET, SHARE = 7, 100, 0.3
 DISAGREEMENT, GAP = 1 / 8, 0.03
 LOOK_EVERY, MOST_LABELS, LABELS_FOR_VERDICT = 50, 5000, 300
@@ -152,7 +152,7 @@ def not_worse_ever_passes(p, truth, seed):
     return any(gate.not_worse(*look, 1, gate.IN_WORKSPACE).passed for look in looks)
 
 
-def gate_():
+def false_passes():
     by_pool = {
         name: [
             np.mean([ever_passes(p, truth, seed) for seed in range(RUNS)])
@@ -169,7 +169,7 @@ def gate_():
     targets.append(("a false pass on the worst pool, at most .05", shares.max(), shares.max() <= 0.05))
 
 
-parts = {"week": week, "verdict": verdict, "gate": gate_}
+parts = {"week": week, "verdict": verdict, "gate": false_passes}
 for part in [word for word in sys.argv[1:] if word in parts] or parts:
     parts[part]()
 conclude(*targets)

@@ -85,7 +85,7 @@ def assert_estimate(estimate, n_draws, accuracy, interval):
 
 
 def assert_same_draws(estimate, n_draws, accuracy, interval):
-    """The release had another estimator without a margin, and took no care of rows that a model had learnt."""
+    """The release had another estimator without a margin, and did not allow for rows that were learnt."""
     low, high = estimate["accuracy_interval"]
     assert estimate["sample"] == n_draws
     assert low < accuracy < high < low + np.ptp(interval) + estimate["rows_maybe_learnt"] / estimate["rows"]

@@ -22,7 +22,8 @@ PRIOR_DRAWS = 30  # what the guesses count for in the regression's slope
 _FEWEST_IMAGINED, _MOST_IMAGINED = 0.85, 1.5
 _ERRORS_PER_IMAGINED = 3
 _ERROR_LEVEL = 0.05
-_MIXTURE_DRAWS = 40  # makes the boundary for every look narrowest at about 300 draws
+# The ρ of the boundaries for every look. A boundary is narrowest at about eight times as many draws.
+_MIXTURE_DRAWS, _MIXTURE_DRAWS_AT_ONE_END = 40, 15
 
 Quantile = Callable[[int], float]  # gives the normal quantile z of an interval from so many draws
 
@@ -78,7 +79,7 @@ def for_every_look_at_one_end(n_draws: int) -> float:
 
     It is the one-sided boundary of the same paper, z² = 2 · (1 + ρ/n) · ln(1 + √(1 + n/ρ) / 2α).
     """
-    ratio = max(n_draws, 1) / _MIXTURE_DRAWS
+    ratio = max(n_draws, 1) / _MIXTURE_DRAWS_AT_ONE_END
     return math.sqrt(2 * (1 + 1 / ratio) * math.log(1 + math.sqrt(1 + ratio) / (2 * _ERROR_LEVEL)))
 
 

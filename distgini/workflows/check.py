@@ -101,6 +101,9 @@ class _AgainstRun:
         return labels
 
     def max_regressions(self, most: int) -> Verdict:
+        if not self._comparison.why_not_comparable and (self._labels_of_both == UNKNOWN).all():
+            too_few = "neither run has a label, which is too few to tell."
+            return Verdict(False, f"{too_few} {gate.BETWEEN_RUNS.for_labels}")
         return gate.max_regressions(self._comparison, self._labels_of_both, most, gate.BETWEEN_RUNS)
 
     def not_worse(self, points: float) -> Verdict:

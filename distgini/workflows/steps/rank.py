@@ -210,6 +210,8 @@ def rank(
         results = _write_rankings(inputs, job, computed, ranker, scorers)
         record = None
         if sampled:
+            if adaptive := results.figures["methods"].get("adaptive"):  # whose signals the sample may compute
+                adaptive["seconds"] = round(adaptive["seconds"] + sampled.seconds, 3)
             queued = rows.run_indexes(results.queue["row"].to_numpy())
             record = sampling.record_to_save(sampled, queued, accept_model)
         row_facts.write(job.stage, rows.metadata, rows.truth)

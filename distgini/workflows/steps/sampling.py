@@ -5,6 +5,7 @@ pool, its draws and its models from run to run. A row's *run index* is its posit
 rows in the pool's order, and *shard order* is that of the blocks of rows that methods work on.
 """
 
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
@@ -43,6 +44,7 @@ class Sampled:
     verdict: ModelVerdict | None
     draws_by_method: dict[str, QueueDraws]  # by run index, for the methods whose rankings get any
     figures: dict[str, Any]  # the summary's entries on the accuracy
+    seconds: float
 
 
 def _needs_record(inputs: Inputs, ranker: Ranker) -> bool:
@@ -138,6 +140,7 @@ def sample_pool(
     """Estimate from the draws so far, choose the next ones, and tell the ranker's methods of both."""
     if not _needs_record(inputs, ranker):
         return None
+    start_time = time.perf_counter()
     evidence = open_evidence(inputs, ranker, rows)
     can_be_drawn = np.ones(len(rows), bool)
     if computed.labels.collected:
@@ -157,7 +160,8 @@ def sample_pool(
         probabilities = evidence.sample.draw_probabilities(rows.collected != UNKNOWN)
         method_input.pool.draw_probabilities = probabilities[_run_indexes(ranker, rows)]
     chosen = _choose_draws(inputs, ranker, evidence, rows, can_be_drawn, disputed)
-    return Sampled(evidence, candidate, verdict, chosen, _figures(inputs, ranker, evidence, rows))
+    figures = _figures(inputs, ranker, evidence, rows)
+    return Sampled(evidence, candidate, verdict, chosen, figures, time.perf_counter() - start_time)
 
 
 def scorers(
