@@ -1,7 +1,7 @@
 """The tie rule: of two rows with equal scores, the one whose id has the lower seeded hash goes first.
 
 The hash is part of the output format, since changing it would reorder every stored ranking's ties and
-move the random sample that `adaptive` has been collecting.
+move the recorded random samples.
 """
 
 from collections.abc import Callable

@@ -5,7 +5,7 @@ COMMANDS = {
     "label": "Label a run's queue in the browser, while it learns from your labels.",
     "nightly": "Rank a changing pool again, inferring only what is new.",
     "inspect": "Show how the files of a run would be read, without running it.",
-    "check": "Test a run's accuracy, regressions and drift, as a gate for CI.",
+    "check": "Test a run's accuracy, its model beside a baseline, and drift, as a gate for CI.",
     "export": "Write a run's labelled rows as a table, or its queue for labelling elsewhere.",
     "doctor": "Check a machine or a cluster: versions, GPUs and paths.",
     "attack": "Make adversarial rows that fool a model.",

@@ -1,1 +1,1 @@
-"""Labels and the random sample. `LabelStore` is the only reader and merger of collected labels."""
+"""Labels. `LabelStore` is the only reader and merger of collected labels."""
