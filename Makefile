@@ -10,7 +10,7 @@ demo: .venv/.demo
 	$(BIN)/distgini demo
 
 test: .venv/.dev
-	$(PYTEST) -m 'not slow'
+	$(PYTEST) --dist loadgroup -m 'not slow'
 
 test-all: .venv/.dev test-oldest-ray
 	$(PYTEST)

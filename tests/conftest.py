@@ -47,6 +47,19 @@ def pytest_sessionstart():
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+@pytest.hookimpl(tryfirst=True)  # before pytest-xdist reads the groups
+def pytest_collection_modifyitems(items):
+    """Group the tests for `make test`, so that only one of its processes starts Ray and loads the frameworks.
+
+    The files whose quick tests need those are one group, and every other file is a group of its own.
+    """
+    quick = [item for item in items if not item.get_closest_marker("slow")]
+    heavy_files = {item.path for item in quick if {"keras", "ray_running"} & set(item.fixturenames)}
+    for item in items:
+        is_heavy = item.path in heavy_files or item.path.parent.name in ("models", "study")
+        item.add_marker(pytest.mark.xdist_group("frameworks" if is_heavy else item.path.stem))
+
+
 @pytest.fixture(autouse=True)
 def _in_own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -163,10 +163,7 @@ def test_a_model_that_would_convert_wrongly_stays_native(forward, reason, digits
     assert reason in cli(*run, "--engine", "onnxruntime", status=2)
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [pytest.param("keras", marks=pytest.mark.slow), pytest.param("torch", marks=pytest.mark.slow), "onnx"],
-)
+@pytest.mark.parametrize("kind", ["keras", pytest.param("torch", marks=pytest.mark.slow), "onnx"])
 def test_half_precision_is_really_used_and_its_effect_is_measured(kind, digits, cli):
     model, pool, p = ("--model", digits.model), digits.pool, digits.p
     if kind == "torch":

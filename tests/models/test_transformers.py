@@ -53,7 +53,6 @@ def test_text_in_every_form_and_on_its_way_to_people(cli):
     assert TEXTS[1] in [task["data"]["text"] for task in json.loads(Path("tasks/tasks.json").read_text())]
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("ray_running")
 def test_photographs_get_the_models_own_preprocessing_and_names(cli):
     import networks
