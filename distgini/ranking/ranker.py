@@ -46,6 +46,7 @@ class Ranker:
         self.counts = PoolCounts(self.task)
         self._seed = seed
         self._shared_columns = BatchFile()
+        self._labelled = BatchFile()  # the same columns, of only the rows that have a label
         # Reduce each row's outputs to the task's columns, such as its predicted class and its confidence.
         reduce = partial(reduce_shard, self.task, inputs.logits)
         reduced_shards = inputs.runner.map(reduce, pool.shards, cost="light")
@@ -54,6 +55,7 @@ class Ranker:
 
     def close(self) -> None:
         self._shared_columns.close()
+        self._labelled.close()
 
     def _labels_of(self, labels: np.ndarray | None, rows: np.ndarray) -> np.ndarray:
         if labels is None:
@@ -73,7 +75,10 @@ class Ranker:
         shared |= reduced
         if names.has_id_column:  # reading them later, in the order of a ranking, would be slow
             shared["id"] = names.ids(rows)
-        self._shared_columns.append(pa.record_batch(shared))
+        batch = pa.record_batch(shared)
+        self._shared_columns.append(batch)
+        if collected.n_labelled:
+            self._labelled.append(batch.take(np.flatnonzero(collected.is_labelled)))
 
     def _ids(self, batch: pa.RecordBatch) -> pa.Array:
         if "id" in batch.schema.names:
@@ -84,11 +89,12 @@ class Ranker:
         """Add the ids if the batch lacks them, and widen the integers that were narrowed to save space."""
         if "id" not in batch.schema.names:
             batch = batch.append_column("id", self._ids(batch))
-        narrowed = {"truth", *self.task.ranking_columns, *self.task.queue_columns}
-        for index, field in enumerate(batch.schema):
-            if field.name in narrowed and pa.types.is_integer(field.type):
-                batch = batch.set_column(index, field.name, batch[index].cast(pa.int64()))
-        return batch
+        columns = {name: self._widened(name, batch[name]) for name in batch.schema.names}
+        return pa.record_batch(columns)
+
+    def _widened(self, name: str, column: pa.Array) -> pa.Array:
+        was_narrowed = name in ("truth", *self.task.ranking_columns, *self.task.queue_columns)
+        return column.cast(pa.int64()) if was_narrowed and pa.types.is_integer(column.type) else column
 
     def _tie_keys(self, batch: pa.RecordBatch) -> np.ndarray:
         return tie_keys(self._ids(batch), self._seed)
@@ -109,9 +115,14 @@ class Ranker:
         """Yield the columns that all rankings share, shard by shard."""
         return iter(self._shared_columns)
 
-    def rows_where(self, keep: Callable[[pa.RecordBatch], Any], limit: int | None = None) -> pa.Table:
-        """Return the shared columns of the rows that `keep` selects, among all or about `limit` rows."""
-        step = math.ceil(self.counts.rows / limit) if limit else 1
+    def spaced_rows(self, limit: int) -> np.ndarray:
+        """Return the pool indexes of about `limit` rows at equal steps, or of all if they are no more."""
+        step = math.ceil(self.counts.rows / limit)
+        return np.concatenate([part.rows[::step].copy() for part in self.pool.parts])
+
+    def rows_where(self, keep: Callable[[pa.RecordBatch], Any], limit: int) -> pa.Table:
+        """Return the shared columns of the rows that `keep` selects, among about `limit` rows."""
+        step = math.ceil(self.counts.rows / limit)
         kept = []
         for batch in self._shared_columns:
             if step > 1:
@@ -119,14 +130,30 @@ class Ranker:
             kept.append(self._for_readers(batch.filter(keep(batch))))
         return pa.Table.from_batches(kept)
 
+    def labelled_rows(self) -> pa.Table:
+        """Return the shared columns of the rows that have a collected label, of which there must be one."""
+        batches = [self._for_readers(batch) for batch in external_sort.joined(self._labelled)]
+        return pa.Table.from_batches(batches)
+
+    def _rows_at(self, pool_indexes: np.ndarray) -> pa.Table:
+        """Return the shared columns of some rows, in shard order, and read only the shards that have one."""
+        ascending = np.sort(pool_indexes)
+        found = [self._shared_columns[0].slice(0, 0)]
+        for index, part in enumerate(self.pool.parts):
+            start, stop = np.searchsorted(ascending, [part.pool_indexes[0], part.pool_indexes[-1] + 1])
+            if stop > start:
+                is_wanted = np.isin(part.rows, ascending[start:stop])
+                found.append(self._shared_columns[index].take(np.flatnonzero(is_wanted)))
+        return pa.Table.from_batches(found)
+
     def with_queue_columns(self, queue: pa.Table) -> pa.Table:
         """Add the task's columns that only the queue shows, such as the runner-up, after its others."""
         queued_rows = queue["row"].combine_chunks()
-        shared = self.rows_where(lambda batch: pc.is_in(batch["row"], queued_rows))
+        shared = self._rows_at(queued_rows.to_numpy())
         in_queue_order = shared.take(pc.index_in(queued_rows, shared["row"]))
         first_position = queue.schema.get_field_index(self.task.ranking_columns[-1]) + 1
         for position, name in enumerate(self.task.queue_columns, first_position):
-            queue = queue.add_column(position, name, in_queue_order[name])
+            queue = queue.add_column(position, name, self._widened(name, in_queue_order[name]))
         return queue
 
     def _scored_batches(self, stats: RankingStats) -> Iterator[pa.RecordBatch]:

@@ -14,7 +14,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from distgini.algorithms.evaluation import DetectionCurve
@@ -32,7 +31,6 @@ from distgini.ranking.ranker import Ranker, Scorer
 from distgini.ranking.stats import RankingStats
 from distgini.runs import mistakes
 from distgini.runs.run import LABELLED, ranking_name
-from distgini.tasks.base import Outcomes
 
 
 @dataclass
@@ -122,19 +120,20 @@ def _summary(ranker: Ranker, stats: dict[str, RankingStats], n_queued: int) -> d
 def _groups(ranker: Ranker) -> list[Group]:
     """Group the mistakes among the collected labels or, without any, by the truth."""
     task, counts = ranker.task, ranker.counts
-    if counts.labelled:
-        labels, n_mistakes, rows_searched = ranker.labels.collected, counts.mistakes_labelled, None
-    else:
-        labels, n_mistakes = ranker.labels.truth, counts.misclassified
-        rows_searched = 100 * mistakes.MAX_CANDIDATES
+    labels = ranker.labels.collected if counts.labelled else ranker.labels.truth
+    n_mistakes = counts.mistakes_labelled if counts.labelled else counts.misclassified
     if labels is None or not n_mistakes:
         return []
 
-    def outcomes(batch: pa.RecordBatch) -> Outcomes:
-        return task.compare(task.predictions_in(batch), labels[batch["row"].to_numpy()])
+    def is_mistake(rows: pa.RecordBatch | pa.Table) -> np.ndarray:
+        return task.compare(task.predictions_in(rows), labels[rows["row"].to_numpy()]).is_mistake
 
-    wrong = ranker.rows_where(lambda batch: outcomes(batch).is_mistake, rows_searched)
-    unlabelled = ranker.rows_where(lambda batch: ~outcomes(batch).is_labelled, mistakes.MAX_CANDIDATES)
+    if counts.labelled:
+        labelled = ranker.labelled_rows()
+        wrong = labelled.filter(is_mistake(labelled))
+    else:
+        wrong = ranker.rows_where(is_mistake, limit=100 * mistakes.MAX_CANDIDATES)
+    candidates = ranker.spaced_rows(mistakes.MAX_CANDIDATES)
     wrong_rows = wrong["row"].to_numpy()
     return mistakes.group_mistakes(
         ranker.pool.parts,
@@ -142,7 +141,7 @@ def _groups(ranker: Ranker) -> list[Group]:
         are_logits=ranker.inputs.logits,
         mistakes=wrong_rows,
         labels=labels[wrong_rows],
-        candidates=unlabelled["row"].to_numpy(),
+        candidates=candidates[labels[candidates] == UNKNOWN],
         runner=ranker.inputs.runner,
     )
 
@@ -176,7 +175,7 @@ def write_labelled(stage: Path, ranker: Ranker, results: Results, from_other_fil
     labels = ranker.labels.collected
     if labels is None or not ranker.counts.labelled:
         return
-    table = ranker.rows_where(lambda batch: pc.invert(batch["ranked"]))
+    table = ranker.labelled_rows()
     rows = table["row"].to_numpy()
 
     assert from_other_files.times is not None, "merged votes have times"

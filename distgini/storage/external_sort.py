@@ -74,6 +74,11 @@ def _group_batches(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[lis
         yield group
 
 
+def joined(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Join small batches into large ones, since every later step has a cost for each batch."""
+    return map(pa.concat_batches, _group_batches(batches, _RUN_ROWS))
+
+
 def _sort_run(get_tie_keys: TieKeyGetter, batches: list[pa.RecordBatch]) -> pa.RecordBatch:
     run = pa.concat_batches(batches)
     return run.take(_order(run, get_tie_keys))
