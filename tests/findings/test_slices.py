@@ -160,7 +160,7 @@ def test_the_slices_intervals_hold_their_error_rates(is_queue_first):
     truth = with_more_mistakes(predictions, truth, rows.values[0] == 0, 0.3, rng)
     is_mistake, queue = predictions.key != truth, least_sure(predictions, 300)
     held, widths = [], []
-    for seed in range(40):
+    for seed in range(200):
         labels = labels_of(truth, queue if is_queue_first else [])
         evidence = evidence_after(
             None, see_pool(predictions, seed, labels, trained_on=np.empty(0, np.uint64))
