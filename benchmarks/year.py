@@ -4,6 +4,9 @@ Each night adds a CSV file of 10,000 saved outputs with ids, and one of 100 labe
 not run. Instead, the files of 363 nights are written at once, with labels on their least confident rows and
 on random ones. Nights 363 and 364 then make the workspace, and their queues are labelled. The tenth night is
 prepared in the same way. Each timed run starts from a copy of its workspace.
+
+So the pool and the labels are as large as after a year, but the workspace has seen only three batches of
+rows, and only the last two queues' random rows count as draws.
 """
 
 import argparse

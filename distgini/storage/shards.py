@@ -43,7 +43,7 @@ def digest(*pieces: Any) -> str:
 def file_digest(location: Location) -> str:
     hasher = xxhash.xxh3_128()
     with location.open() as stream:
-        while block := stream.read(1 << 18):
+        while block := stream.read(1 << 22):
             hasher.update(block)
     return hasher.hexdigest()
 
