@@ -47,7 +47,8 @@ def qualities(name):
     for metadata in (None, features):
         for pool in pools:
             pool.inputs.read_metadata = lambda metadata=metadata: metadata
-        figures += [np.mean([pool.quality("adaptive", rounds) for pool in pools]) for rounds in (1, 5)]
+        by_round = np.mean([pool.qualities("adaptive", 5) for pool in pools], axis=0)
+        figures += [by_round[1], by_round[5]]
     return figures
 
 

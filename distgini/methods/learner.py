@@ -190,7 +190,11 @@ class Learner:
         """Return how far the draws refute `consensus`, from 0 to 1.
 
         That is 1 − 1 / B for a Bayes factor B in favour of confident mistakes, and 0 unless B is above 1.
+        It is also 0 with only outputs to go by. The regression then cannot tell a confident mistake from
+        other sure rows, and would merely move them all forward.
         """
+        if not self._signals.has_more_than_outputs:
+            return 0.0
         log_evidence = confident_mistakes.log_evidence(self._consensus[known], wrong > 0, is_draw)
         return 1 - float(np.exp(-max(log_evidence, 0)))
 

@@ -8,8 +8,8 @@ first divided by a *temperature*, which changes no order and needs no labels.
 
 import numpy as np
 
-# No pool's median logit stays below this. It was chosen with each data set left out, in
-# benchmarks/learning.py.
+# No pool's median logit stays below this. With each data set left out, benchmarks/learning.py finds little to
+# choose between this and −2.5, which is slower to find the attacked rows of benchmarks/quality.py.
 _LOWEST_MEDIAN = -5.0
 _COMPRESSION = 3.0  # a logit beyond this counts for less and less
 _COARSEST_ROUNDING = 1e-4  # a probability of 0 is taken to be below this, whatever the other rows have

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from method_inputs import fooled_pool
-from support import softmax
+from support import classifier, softmax
 
 import distgini
 from distgini.algorithms.logistic import sigmoid
@@ -96,6 +96,16 @@ def test_draws_tell_confident_mistakes_from_mere_overconfidence(slope, fooled_sh
     is_draw = np.arange(500) >= 450
     is_mistake = (rng.random(500) < sigmoid(slope * logits)) | (is_draw & (rng.random(500) < fooled_share))
     assert (confident_mistakes.log_evidence(logits, is_mistake, is_draw) > 1) == bool(fooled_share)
+
+
+def test_a_weak_and_overconfident_models_surest_rows_are_not_moved_forward():
+    p, truth = classifier(3000, skill=0.6)
+    for seed in range(3):
+        labels = np.full(len(truth), -1)
+        queue = distgini.rank("adaptive", softmax(20 * np.log(p)), seed=seed).row[:100]
+        labels[queue] = truth[queue]
+        ranked = distgini.rank("adaptive", softmax(20 * np.log(p)), labels=labels, seed=seed)
+        assert ranked.attrs["learned"]["shares"]["signals"] < 0.5
 
 
 def test_confident_mistakes_among_the_draws_move_the_order_and_the_ranking_says_so():
