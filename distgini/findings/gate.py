@@ -15,16 +15,13 @@ from distgini.core.errors import format_list
 from distgini.core.types import UNKNOWN
 from distgini.findings.model_changes import ModelComparison
 from distgini.runs.summary import ModelVerdict
-from distgini.sampling.accuracy import Accuracy
+from distgini.sampling.accuracy import TRAINED_ON_ADVICE, Accuracy
 
 _NARROWEST_MARGIN, _WIDEST_MARGIN = 0.5, 10.0  # points
 _MARGIN_SHARE = 0.8  # of the distance to the threshold, which leaves room for the estimate to move
 _FOR_ONE_LOOK = 0.7  # about how much narrower a run's interval is than the gate's, from the same draws
 # A count of regressions means something once this share of the changed rows has a label, or so many draws.
 _SHARE_OF_CHANGED_ROWS, _DRAWS_OF_CHANGED_ROWS = 0.1, 30
-TRAINED_ON_ADVICE = (
-    "To narrow the interval, rank with --trained-on FILE, the ids that it has learnt, or none."
-)
 
 
 @dataclass(frozen=True)
@@ -75,6 +72,8 @@ def min_accuracy(accuracy: Accuracy, least: float) -> Verdict:
         figure += (
             f", with {pluralize(n_rows - estimate['rows'], 'row')} in batches that have no labelled draw"
         )
+    if accuracy.window:
+        figure = f"within --window {accuracy.window}, {figure}"
 
     if low >= least - 1e-12:
         return Verdict(True, f"{figure}, {'' if low == high else 'so '}at least {least:.2%}.")

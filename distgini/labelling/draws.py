@@ -14,6 +14,7 @@ from distgini.findings.candidate import Candidate
 from distgini.labels.known import labels_and_truth
 from distgini.report import model_wording
 from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run import Run
 from distgini.sampling.opening import evidence_for_stored_run, label_folder_of
 from distgini.sampling.page_draws import PageDraws
 from distgini.sampling.record import PoolRecord
@@ -27,7 +28,8 @@ class Draws:
         self.evidence = evidence_for_stored_run(rows, labels != UNKNOWN)
         label_folder = label_folder_of(rows.run.home)
         self._page_draws = PageDraws(label_folder)
-        if not PoolRecord.exists(label_folder):  # a later run must find the order that the page draws from
+        if not PoolRecord.exists(label_folder) and Run.latest_in(rows.run.home) == rows.run:
+            # The next run must find the order that the page draws from.
             self.evidence.record.save(label_folder)
         self._candidate = None
         if rows.run.is_night:

@@ -6,8 +6,8 @@ row. The *margin* is the ± to which the user wants the accuracy.
 
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
-from distgini.findings.gate import TRAINED_ON_ADVICE
 from distgini.runs.summary import Comparison, Estimate, Summary
+from distgini.sampling.accuracy import TRAINED_ON_ADVICE
 
 
 def margin_progress(figures: Estimate | Comparison) -> list[str]:

@@ -6,8 +6,8 @@ first, or the last that a night with --accept-model had.
 
 from distgini.core.console import pluralize
 from distgini.findings import model_changes
-from distgini.findings.gate import TRAINED_ON_ADVICE
 from distgini.runs.summary import ModelChanges, ModelVerdict
+from distgini.sampling.accuracy import TRAINED_ON_ADVICE
 
 
 def _in_points(figures: ModelVerdict) -> str:

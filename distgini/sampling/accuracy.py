@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from distgini.algorithms.estimate import Quantile, for_one_look
+from distgini.core.console import pluralize
 from distgini.runs.summary import Estimate, LeftOutBatch
 from distgini.sampling import totals
 from distgini.sampling.sample import Progress, RandomSample
@@ -21,6 +22,9 @@ from distgini.tasks.base import Outcomes
 
 USUAL_MARGIN = 3.0  # points
 NEARLY_ALL = 0.9  # with this share labelled, a batch needs no draws: its other rows are few enough to bound
+TRAINED_ON_ADVICE = (
+    "To narrow the interval, rank with --trained-on: a file of the ids that it has learnt, or none."
+)
 
 
 def mistake_values(
@@ -56,14 +60,24 @@ class Accuracy:
         return np.flatnonzero(self.sample.in_last_batches(self.window))
 
     @cached_property
+    def _is_unsettled(self) -> np.ndarray:
+        """Which rows have a label that does not settle whether they are mistakes."""
+        return self.mistakes.is_labelled & (self.mistakes.least != self.mistakes.most)
+
+    def _count_by_batch(self, rows: np.ndarray) -> np.ndarray:
+        return np.bincount(self.sample.batch_indexes[rows], minlength=len(self.sample.batches))
+
+    @cached_property
     def _batch_sizes(self) -> np.ndarray:
-        return np.bincount(self.sample.batch_indexes[self.rows], minlength=len(self.sample.batches))
+        return self._count_by_batch(self.rows)
 
     @cached_property
     def _is_batch_covered(self) -> np.ndarray:
-        labelled_batches = self.sample.batch_indexes[self.mistakes.is_labelled]
-        n_labelled = np.bincount(labelled_batches, minlength=len(self.sample.batches))
-        return (self._progress.times > 0) | (n_labelled >= NEARLY_ALL * self._batch_sizes)
+        is_labelled = self.mistakes.is_labelled
+        is_nearly_labelled = self._count_by_batch(is_labelled) >= NEARLY_ALL * self._batch_sizes
+        is_mostly_settled = self._count_by_batch(self._is_unsettled) <= self._batch_sizes / 2
+        is_covered = (self._progress.times > 0) | (is_nearly_labelled & is_mostly_settled)
+        return is_covered | (self._batch_sizes == 0)  # as those outside the window have
 
     @cached_property
     def covered_rows(self) -> np.ndarray:
@@ -71,9 +85,7 @@ class Accuracy:
 
     @cached_property
     def n_maybe_learnt(self) -> int:
-        """The number of labelled rows whose label does not settle whether they are mistakes."""
-        is_open = self.mistakes.is_labelled & (self.mistakes.least != self.mistakes.most)
-        return int(is_open[self.rows].sum())
+        return int(self._is_unsettled[self.rows].sum())
 
     def total(self, rows: np.ndarray, quantile: Quantile = for_one_look) -> Total:
         """Estimate the number of mistakes among some rows."""
@@ -85,9 +97,8 @@ class Accuracy:
 
     def _doubt_from_learning(self) -> float:
         """Return the part of the interval's width, in rows, that no further label can remove."""
-        values, progress = self.mistakes, self._progress
-        is_open = values.is_labelled & (values.least != values.most)
-        open_rows = self.rows[is_open[self.rows]]
+        progress = self._progress
+        open_rows = self.rows[self._is_unsettled[self.rows]]
         drawn = open_rows[progress.is_draw[open_rows]]
         has_no_draws = progress.times[self.sample.batch_indexes[open_rows]] == 0
         n_counted = np.sum(progress.is_counted[open_rows] | has_no_draws)
@@ -112,8 +123,13 @@ class Accuracy:
         )
 
     def _why_withheld(self) -> str:
-        cause = self.sample.why_no_draws(self.mistakes.is_labelled, self.window)
-        return f"{cause} Label the queue's random rows to get an estimate."
+        sentences = [self.sample.why_no_draws(self.mistakes.is_labelled, self.window)]
+        if not self.mistakes.is_labelled[self.rows].all():
+            sentences.append("Label the queue's random rows to get an estimate.")
+        if self.n_maybe_learnt and not self.is_training_known:
+            learnt = pluralize(self.n_maybe_learnt, "labelled row")
+            sentences += [f"The model may have learnt {learnt}.", TRAINED_ON_ADVICE]
+        return " ".join(sentences)
 
     def _left_out(self) -> list[LeftOutBatch]:
         indexes = np.flatnonzero(~self._is_batch_covered).tolist()

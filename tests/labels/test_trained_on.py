@@ -27,6 +27,7 @@ def test_a_model_that_may_have_learnt_every_label_gets_a_wide_true_interval_and_
     team.p = having_learnt(honest, team.is_labelled)
     assert team.night("--accept-model")["estimate"] is None
     assert "may have learnt the earlier draws" in team.printed
+    assert "--trained-on" in team.printed
     team.label()
     estimate = team.night()["estimate"]
     assert estimate["rows_maybe_learnt"] == 500

@@ -8,6 +8,7 @@ or a value of the metadata. A *pool index* is a row's position among all inputs.
 import time
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -204,10 +205,15 @@ def rank(
     metadata = pool_metadata.metadata
     with closing(make_ranker(inputs, job, computed, metadata, seed)) as ranker:
         seconds_until_ranking = computed.seconds + time.perf_counter() - start_time
-        rows = FreshRows(ranker, inputs.pool, metadata, seed, computed.digests_of if inputs.model else None)
-        sampled = sampling.sample_pool(inputs, computed, ranker, rows, accept_model)
-        scorers = sampling.scorers(inputs.methods, ranker, rows, sampled)
+        # The rows take much memory in a large pool, so they are gathered after the sort if they can wait.
+        digests_of = computed.digests_of if inputs.model else None
+        gather_rows = partial(FreshRows, ranker, inputs.pool, metadata, seed, digests_of)
+        sampled = None
+        if sampling.needs_record(inputs, ranker):
+            sampled = sampling.sample_pool(inputs, computed, ranker, gather_rows(), accept_model)
+        scorers = sampling.scorers(inputs.methods, ranker, sampled)
         results = _write_rankings(inputs, job, computed, ranker, scorers)
+        rows = sampled.rows if sampled else gather_rows()
         record = None
         if sampled:
             if adaptive := results.figures["methods"].get("adaptive"):  # whose signals the sample may compute

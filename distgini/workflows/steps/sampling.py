@@ -39,6 +39,7 @@ from distgini.workflows.steps.inputs import Inputs
 class Sampled:
     """What the random sample says before the rankings are made, and the draws that go into them."""
 
+    rows: FreshRows
     evidence: Evidence
     candidate: Candidate | None  # for a night whose model is not the accepted one
     verdict: ModelVerdict | None
@@ -47,7 +48,7 @@ class Sampled:
     seconds: float
 
 
-def _needs_record(inputs: Inputs, ranker: Ranker) -> bool:
+def needs_record(inputs: Inputs, ranker: Ranker) -> bool:
     """Return whether the run has anything to estimate or to remember. A plain ranking has not."""
     options, counts = inputs.options, ranker.counts
     has_draws = any(draws.draws_for_accuracy(method, ranker.inputs.options) for method in inputs.methods)
@@ -126,8 +127,9 @@ def _figures(inputs: Inputs, ranker: Ranker, evidence: Evidence, rows: FreshRows
     first, options = inputs.methods[0], ranker.inputs.options
     outcomes = rows.outcomes(evidence.labels_for_estimate(rows.collected, rows.truth))
     figures = evidence.accuracy(outcomes).figures(draws.accuracy_margin(first, options))
-    if not any(draws.draws_for_accuracy(method, options) for method in inputs.methods):
-        figures["estimate_withheld"] = None  # since nobody has asked for an estimate
+    is_asked_for = any(draws.draws_for_accuracy(method, options) for method in inputs.methods)
+    if not is_asked_for and not (evidence.sample.drawn_for & FOR_ACCURACY).any():
+        figures["estimate_withheld"] = None
     if inputs.options.window:
         recent = evidence.accuracy(outcomes, inputs.options.window).figures()
         figures |= {"recent": recent["estimate"], "recent_withheld": recent["estimate_withheld"]}
@@ -136,10 +138,8 @@ def _figures(inputs: Inputs, ranker: Ranker, evidence: Evidence, rows: FreshRows
 
 def sample_pool(
     inputs: Inputs, computed: Computed, ranker: Ranker, rows: FreshRows, accept_model: bool
-) -> Sampled | None:
+) -> Sampled:
     """Estimate from the draws so far, choose the next ones, and tell the ranker's methods of both."""
-    if not _needs_record(inputs, ranker):
-        return None
     start_time = time.perf_counter()
     evidence = open_evidence(inputs, ranker, rows)
     can_be_drawn = np.ones(len(rows), bool)
@@ -161,20 +161,19 @@ def sample_pool(
         method_input.pool.draw_probabilities = probabilities[_run_indexes(ranker, rows)]
     chosen = _choose_draws(inputs, ranker, evidence, rows, can_be_drawn, disputed)
     figures = _figures(inputs, ranker, evidence, rows)
-    return Sampled(evidence, candidate, verdict, chosen, figures, time.perf_counter() - start_time)
+    return Sampled(rows, evidence, candidate, verdict, chosen, figures, time.perf_counter() - start_time)
 
 
-def scorers(
-    methods: Sequence[Method], ranker: Ranker, rows: FreshRows, sampled: Sampled | None
-) -> dict[str, Scorer]:
+def scorers(methods: Sequence[Method], ranker: Ranker, sampled: Sampled | None) -> dict[str, Scorer]:
     """Return, by the name of each method, the function that gives its scores with its draws mixed in."""
 
     def score(method: Method, method_input: MethodInput) -> Scores:
         scores = method.score(method_input)
         if sampled is None or method.name not in sampled.draws_by_method:
             return scores
-        shard_indexes = np.empty(len(rows), np.intp)
-        shard_indexes[_run_indexes(ranker, rows)] = np.arange(len(rows))
+        run_indexes = _run_indexes(ranker, sampled.rows)
+        shard_indexes = np.empty_like(run_indexes)
+        shard_indexes[run_indexes] = np.arange(len(run_indexes))
         drawn = shard_indexes[sampled.draws_by_method[method.name].rows]
         if method.name == ADAPTIVE:
             scores.details |= {name: sampled.figures[name] for name in ("estimate", "estimate_withheld")}
