@@ -20,6 +20,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 from nights import N_ROWS, TRUTH, Team, accuracy_of, having_learnt, holds, model, rows_of
+from simulation import assert_is_rare
 
 import distgini
 
@@ -75,7 +76,8 @@ class History(RuleBasedStateMachine):
 
         for estimate, window in ((night["estimate"], 0), (night["recent"], 2)):
             if estimate and (rows := self.covered_rows(estimate, window)) is not None:
-                self.misses.append(not holds(estimate["accuracy_interval"], accuracy_of(self.honest, rows)))
+                interval = tuple(estimate["accuracy_interval"])  # which counts once, however long it stands
+                self.misses[interval] = not holds(interval, accuracy_of(self.honest, rows))
         news = night["changes"] and night["changes"]["model"]
         if news and news["verdict"] and not news["accepted"] and self.difference() is not None:
             self.verdicts.append(news["verdict"])
@@ -157,7 +159,7 @@ class History(RuleBasedStateMachine):
 
 @pytest.mark.slow
 def test_random_histories(tmp_path, cli):
-    History.folder, History.cli, History.misses, History.verdicts = tmp_path, staticmethod(cli), [], []
+    History.folder, History.cli, History.misses, History.verdicts = tmp_path, staticmethod(cli), {}, []
     limits = settings(
         max_examples=int(os.environ.get("DISTGINI_STATEFUL_EXAMPLES", 10)),
         stateful_step_count=20,
@@ -167,7 +169,6 @@ def test_random_histories(tmp_path, cli):
         suppress_health_check=list(HealthCheck),
     )
     run_state_machine_as_test(seed(0)(History), settings=limits)
-    print(f"{sum(History.misses)} of {len(History.misses)} intervals miss; {len(History.verdicts)} verdicts")
-    assert len(History.misses) > 50
+    assert len(History.misses) > 30
     assert History.verdicts
-    assert np.mean(History.misses) <= 0.08  # the nights of one history share their draws, and miss together
+    assert_is_rare(list(History.misses.values()))
