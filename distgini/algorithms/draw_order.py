@@ -9,7 +9,8 @@ import numpy as np
 
 from distgini.algorithms.ties import scramble
 
-_GAP_COST = 2  # the sample reaches past an unlabelled row only for more than this many labelled ones
+# The sample reaches past an unlabelled row only for more than this many labelled ones.
+_COST_OF_A_GAP, _COST_OF_A_SKIPPED_DRAW = 2, 0.25
 SHARE_LABELLED_IN_ORDER = 0.98  # of the rows that somebody who follows the order labels
 
 
@@ -26,15 +27,20 @@ def random_order(keys: np.ndarray, weights: np.ndarray | float = 1.0) -> np.ndar
 def sample_size(is_labelled: np.ndarray, was_drawn: np.ndarray | None = None) -> int:
     """Return how many rows at the start of the order make up the sample, from (n,) masks in that order.
 
-    It is the length that maximises (labelled rows) − 2 · (unlabelled rows), since an unlabelled row in the
-    sample widens the interval. The sample ends only at a row that `was_drawn`, so that labels which were
-    chosen in another way never make one.
+    It is the length with the most labelled rows, less a cost for each unlabelled one, since those widen the
+    interval. The sample ends only at a row that `was_drawn`, so that labels which were chosen in another way
+    never make one. Without that mask, any row may have been drawn.
     """
     can_end = is_labelled if was_drawn is None else is_labelled & was_drawn
     lengths = np.r_[0, np.flatnonzero(can_end) + 1]
-    n_labelled = np.r_[0, np.cumsum(is_labelled[: lengths[-1]])][lengths]
-    merits = n_labelled - _GAP_COST * (lengths - n_labelled)
-    return int(lengths[merits.argmax()])
+    start = slice(lengths[-1])
+    costs = (
+        _COST_OF_A_GAP
+        if was_drawn is None
+        else np.where(was_drawn[start], _COST_OF_A_SKIPPED_DRAW, _COST_OF_A_GAP)
+    )
+    merits = np.r_[0, np.cumsum(np.where(is_labelled[start], 1, np.negative(costs)))]
+    return int(lengths[merits[lengths].argmax()])
 
 
 def waiting_time(drawn_weights: np.ndarray, total_weight: float) -> float:

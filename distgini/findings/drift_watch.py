@@ -5,7 +5,7 @@ earlier rows that showed no drift. Rows are recognised by their *keys*, hashes o
 are written to `stage`, the folder of the night's unfinished results.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from distgini.runs.run import Run
 _ROWS_LISTED = 1000
 _FEWEST_ROWS = 20  # on each side of a test
 _FEWEST_TO_TRUST = 200  # fewer could have drifted without an alarm, so they are tested again with more
+_LEAST_SURE = 0.25  # the share of the rows among which a queue finds most of its own
 _NO_INDEXES = np.empty(0, int)
 
 
@@ -79,13 +80,28 @@ def _healthy_again(watch: DriftWatch, tonight: _Tonight) -> DriftSample:
     return tonight.measure_again(np.setdiff1d(watch.healthy.keys, later_keys))
 
 
-def _carried_over(last: Run, tonight: _Tonight, is_new_model: bool) -> DriftWatch:
+def _as_if_not_learnt(again: DriftSample, before: DriftSample, learnt_keys: np.ndarray) -> DriftSample:
+    """Give the rows that a new model has learnt their earlier outputs, which are more like new rows'.
+
+    They were labelled for being hard. If they are still among the least sure, it has not learnt them.
+    """
+    learnt = np.flatnonzero(np.isin(again.keys, learnt_keys))
+    if not len(learnt) or np.median(again.confidence[learnt]) < np.quantile(again.confidence, _LEAST_SURE):
+        return again
+    earlier = np.searchsorted(before.keys, again.keys[learnt])
+    confidence, group_names = again.confidence.copy(), again.group_names.copy()
+    confidence[learnt], group_names[learnt] = before.confidence[earlier], before.group_names[earlier]
+    return replace(again, confidence=confidence, group_names=group_names)
+
+
+def _carried_over(last: Run, tonight: _Tonight, is_new_model: bool, may_be_learnt: np.ndarray) -> DriftWatch:
     """Return what the last night handed on, with the outputs that tonight's model gives."""
     watch = DriftWatch.read(last)
     if not (len(watch.healthy) or len(watch.waiting) or watch.alarm):  # a night of an earlier release
         return DriftWatch(tonight.sample(~tonight.is_new))
     if is_new_model:  # whose other outputs would look like drift
-        watch.healthy = _healthy_again(watch, tonight)
+        learnt_keys = drift_sample.row_keys(tonight.rows, np.flatnonzero(may_be_learnt))
+        watch.healthy = _as_if_not_learnt(_healthy_again(watch, tonight), watch.healthy, learnt_keys)
         watch.waiting = tonight.measure_again(watch.waiting.keys)
         watch.alarming = tonight.measure_again(watch.alarming.keys)
     elif tonight.arrays.has_more_than(watch.healthy):
@@ -212,18 +228,21 @@ def watch_drift(
     is_new: np.ndarray,
     is_new_model: bool,
     *,
+    may_be_learnt: np.ndarray,
     arrays: RowArrays,
     reference: DriftSample | None,
     accept: bool,
 ) -> tuple[Drift, np.ndarray]:
     """Test the rows that the mask `is_new` keeps, and stage what the next night needs.
 
-    `reference` is the user's own, if they named one. With `accept`, the drifted rows become the healthy ones.
+    `may_be_learnt` is the mask of the rows that the model may have been trained on. `reference` is the user's
+    own, if they named one. With `accept`, the drifted rows become the healthy ones.
+
     Return the summary's entry, and the pool indexes of the rows that show tonight's drift, the most typical
     first.
     """
     tonight = _Tonight(rows, is_new, arrays)
-    watch = _carried_over(last, tonight, is_new_model) if last else DriftWatch()
+    watch = _carried_over(last, tonight, is_new_model, may_be_learnt) if last else DriftWatch()
     drift, drifted = _judge(watch, tonight, reference, accept)
     watch.write(stage)
     if watch.alarm:

@@ -15,7 +15,7 @@ from distgini.core.errors import format_list
 from distgini.core.types import UNKNOWN
 from distgini.findings.model_changes import ModelComparison
 from distgini.runs.summary import ModelVerdict
-from distgini.sampling.accuracy import TRAINED_ON_ADVICE, Accuracy
+from distgini.sampling.accuracy import TRAINED_ON_ADVICE, Accuracy, doubts
 
 _NARROWEST_MARGIN, _WIDEST_MARGIN = 0.5, 10.0  # points
 _MARGIN_SHARE = 0.8  # of the distance to the threshold, which leaves room for the estimate to move
@@ -40,11 +40,7 @@ def _accuracy_advice(accuracy: Accuracy, guess: float, least: float) -> str:
         sentences.append(
             f"It needs {how_many}, from a queue made with --margin {_FOR_ONE_LOOK * margin:.1f}."
         )
-    if n_learnt := accuracy.n_maybe_learnt:
-        learnt = pluralize(n_learnt, "labelled row")
-        sentences.append(f"The model may have learnt {learnt}, which prove nothing here.")
-        if not accuracy.is_training_known:
-            sentences.append(TRAINED_ON_ADVICE)
+    sentences += doubts(accuracy.n_skipped, accuracy.n_maybe_learnt, accuracy.is_training_known)
     return " ".join(sentences)
 
 
@@ -93,16 +89,20 @@ class Remedies:
     """What to tell a user whose comparison cannot tell, which depends on where the baseline is from."""
 
     for_labels: str
+    for_labels_after_verdict: str
     for_other_rows: str
 
 
+_BY_DISAGREEMENT = "the baseline's model as --second-opinion and --method disagreement, and label the queue."
 IN_WORKSPACE = Remedies(
-    "Label the workspace's queue, which draws from the rows on which the models differ.",
-    "If that is as it should be, run the night with --accept-model.",
+    for_labels="Label the workspace's queue, which draws from the rows on which the models differ.",
+    for_labels_after_verdict=f"Nights draw for it only until the verdict. Run one with {_BY_DISAGREEMENT}",
+    for_other_rows="If you know that the model is good, run the night with --accept-model.",
 )
 BETWEEN_RUNS = Remedies(
-    "Rank with the baseline's model as --second-opinion and --method disagreement, and label the queue.",
-    "Run the baseline's model on this pool, with the same names for the classes.",
+    for_labels=f"Rank with {_BY_DISAGREEMENT}",
+    for_labels_after_verdict=f"Rank with {_BY_DISAGREEMENT}",
+    for_other_rows="Run the baseline's model on this pool, with the same names for the classes.",
 )
 
 
@@ -160,12 +160,20 @@ def not_worse(
         return Verdict(False, f"{figure}, which is {loss} or more.")
     sentences = [f"{figure}, which does not rule out {loss}."]
     if not comparison.why_not_comparable:
-        n_needed = comparison.difference(labels).labels_to_tell_from(-points / 100)
-        remedy = BETWEEN_RUNS.for_labels if figures["verdict"] else remedies.for_labels
+        n_needed = comparison.labels_to_tell_from(labels, -points / 100)
+        remedy = remedies.for_labels_after_verdict if figures["verdict"] else remedies.for_labels
         if n_needed:
             sentences.append(f"It needs about {pluralize(n_needed, 'more label')} to tell. {remedy}")
     if n_learnt := figures["rows_maybe_learnt"]:
-        sentences.append(f"The model may have learnt {n_learnt:,} of those that differ.")
+        sentences.append(f"Of the rows that differ, {n_learnt:,} may have been learnt, and prove nothing.")
         if not figures["training_is_known"]:
             sentences.append(TRAINED_ON_ADVICE)
     return Verdict(False, " ".join(sentences))
+
+
+def is_the_accepted_model(has_saved_outputs: bool) -> Verdict:
+    """Pass a comparison of a workspace's model with itself, and say that nothing was measured."""
+    message = "the model is the accepted one, so there is nothing to compare."
+    if has_saved_outputs:
+        message += " Saved outputs show another model only if it has also scored rows of earlier nights."
+    return Verdict(True, message)

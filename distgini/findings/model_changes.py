@@ -7,6 +7,7 @@ which the two disagree. A row's *run index* is its position among the later run'
 
 from dataclasses import dataclass
 from functools import cached_property
+from operator import attrgetter
 from typing import Self
 
 import numpy as np
@@ -85,6 +86,8 @@ class ModelComparison:
     def why_not_comparable(self) -> str | None:
         """Why no number of labels could compare the two, or None if some can."""
         n_shared, classes = self.n_shared, set(self._rows.task.classes.titles)
+        if not self._baseline.n_rows:
+            return "the record of that model, in the workspace's labels/, is lost"
         if not n_shared:
             return "the two have no row in common"
         is_most_of_baseline = n_shared >= max(_FEWEST_SHARED_ROWS, self._baseline.n_rows / 2)
@@ -107,22 +110,33 @@ class ModelComparison:
         """Return the baseline's outcomes on the disputed rows."""
         return self._rows.task.compare(self._disputed_before, labels[self.disputed])
 
+    def _mistakes(self, labels: np.ndarray) -> tuple[Values, Values]:
+        """Return the model's mistakes on all rows, and the baseline's on the disputed ones."""
+        may_be_learnt = self._baseline.may_be_learnt[self._is_disputed]
+        is_stale = self._evidence.record.present.has_stale_label[self.disputed]
+        before = mistake_values(self._outcomes_before(labels), may_be_learnt, is_stale)
+        return self._evidence.mistakes(self._rows.outcomes(labels)), before
+
+    def _by_own_draws(self, mistakes: Values, before: Values) -> Difference:
+        all_of_them = np.arange(len(self.disputed))
+        return Difference(self._sample, _take(mistakes, self.disputed), before, all_of_them, self.n_shared)
+
+    def _by_draws_of_the_pool(self, mistakes: Values, before: Values) -> Difference:
+        least, most = mistakes.least.copy(), mistakes.most.copy()
+        least[self.disputed], most[self.disputed] = before.least, before.most
+        everywhere = Values(mistakes.is_labelled, least, most)
+        return Difference(self._evidence.sample, mistakes, everywhere, self.disputed, self.n_shared)
+
     def difference(self, labels: np.ndarray) -> Difference:
         """Estimate the difference in accuracy, by the disputed rows' own draws, or the pool's if more."""
-        disputed, evidence = self.disputed, self._evidence
-        mistakes = evidence.mistakes(self._rows.outcomes(labels))
-        may_be_learnt = self._baseline.may_be_learnt[self._is_disputed]
-        is_stale = evidence.record.present.has_stale_label[disputed]
-        before = mistake_values(self._outcomes_before(labels), may_be_learnt, is_stale)
-        own = Difference(
-            self._sample, _take(mistakes, disputed), before, np.arange(len(disputed)), self.n_shared
+        mistakes = self._mistakes(labels)
+        return max(
+            self._by_own_draws(*mistakes), self._by_draws_of_the_pool(*mistakes), key=attrgetter("n_draws")
         )
 
-        least, most = mistakes.least.copy(), mistakes.most.copy()
-        least[disputed], most[disputed] = before.least, before.most
-        everywhere = Values(mistakes.is_labelled, least, most)
-        of_pool = Difference(evidence.sample, mistakes, everywhere, disputed, self.n_shared)
-        return of_pool if of_pool.n_draws > own.n_draws else own
+    def labels_to_tell_from(self, labels: np.ndarray, threshold: float) -> int:
+        """Forecast how many more of the disputed rows' own draws tell the difference from a threshold."""
+        return self._by_own_draws(*self._mistakes(labels)).labels_to_tell_from(threshold)
 
     def verdict(self, labels: np.ndarray) -> ModelVerdict:
         """Say whether the model is better or worse, or else how many more labels would tell."""
@@ -134,9 +148,9 @@ class ModelComparison:
             "difference": difference.estimate,
             "difference_interval": difference.interval,
             "sample": difference.n_draws,
-            "labels_needed": 0 if difference.verdict else difference.labels_to_tell_from(0),
+            "labels_needed": 0 if difference.verdict else self.labels_to_tell_from(labels, 0),
             "rows_maybe_learnt": difference.n_maybe_learnt,
-            "training_is_known": self._evidence.record.model.trained_on is not None,
+            "training_is_known": self._evidence.is_training_known,
             "verdict_withheld": None,
         }
 

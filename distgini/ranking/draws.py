@@ -80,10 +80,11 @@ def choose_draws(
 
 def _best_rows(columns: Arrays, is_open: np.ndarray, tie_keys: np.ndarray, count: int) -> np.ndarray:
     """Return the first `count` of the open rows in the order of a ranking, without sorting all."""
+    if count < np.count_nonzero(is_open):
+        scores = columns["score"][is_open]
+        scores.partition(-count)
+        is_open = is_open & (columns["score"] >= scores[-count])
     rows = np.flatnonzero(is_open)
-    if count < len(rows):
-        scores = columns["score"][rows]
-        rows = rows[scores >= np.partition(scores, -count)[-count]]
     return rows[ties.order({name: values[rows] for name, values in columns.items()}, tie_keys[rows])[:count]]
 
 
@@ -106,8 +107,9 @@ def queue_length(inputs: MethodInput) -> int:
 def with_draws(scores: Scores, inputs: MethodInput, draws: np.ndarray) -> Scores:
     """Return a method's scores, changed so that the draws lie in the queue, where `random` marks them."""
     columns = concatenate(scores.shards)
-    keys = {"score": columns["score"].astype(np.float64)}
-    keys["then"] = columns.get("then", np.zeros(len(inputs.pool))).astype(np.float64)
+    # `concatenate` has made new arrays, so they may be changed in place.
+    keys = {"score": columns["score"].astype(np.float64, copy=False)}
+    keys["then"] = columns.get("then", np.zeros(len(inputs.pool))).astype(np.float64, copy=False)
     is_random = np.zeros(len(inputs.pool), bool)
     is_random[draws] = True
 

@@ -7,7 +7,7 @@ row. The *margin* is the ± to which the user wants the accuracy.
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.runs.summary import Comparison, Estimate, Summary
-from distgini.sampling.accuracy import TRAINED_ON_ADVICE
+from distgini.sampling.accuracy import doubts
 
 
 def margin_progress(figures: Estimate | Comparison) -> list[str]:
@@ -44,7 +44,7 @@ def rows_covered(estimate: Estimate, summary: Summary) -> str:
 
 
 def caveats(estimate: Estimate) -> list[str]:
-    """Name the batches that an estimate leaves out, and the rows that the model may have learnt."""
+    """Name the batches that an estimate leaves out, and what else widens its interval."""
     sentences = []
     if batches := estimate.get("batches_left_out"):
         n_rows = pluralize(sum(batch["rows"] for batch in batches), "row")
@@ -52,12 +52,8 @@ def caveats(estimate: Estimate) -> list[str]:
         sentences.append(
             f"It leaves out {n_rows} that came at {format_list(times, 3)} UTC, and have no labelled draw."
         )
-    if n_learnt := estimate.get("rows_maybe_learnt"):
-        learnt = pluralize(n_learnt, "labelled row")
-        sentences.append(f"The model may have learnt {learnt}, so being right on those proves nothing.")
-        if not estimate.get("training_is_known"):
-            sentences.append(TRAINED_ON_ADVICE)
-    return sentences
+    n_skipped, n_learnt = estimate.get("draws_skipped", 0), estimate.get("rows_maybe_learnt", 0)
+    return sentences + doubts(n_skipped, n_learnt, estimate.get("training_is_known", False))
 
 
 def recent_sentences(summary: Summary) -> list[str]:

@@ -91,8 +91,10 @@ def _next_step(summary: Summary, queue: pa.Table) -> Answer:
         return Answer(question, "Export the mistakes", ["Use distgini export --format csv --mistakes."])
 
     details = ["Use distgini label, or label here and pass the saved file as --labels."]
-    estimate = summary.get("estimate")
-    if estimate:
+    estimate, model = summary.get("estimate"), changes["model"] if changes else None
+    if model and model["labels_needed"] and not model["accepted"]:
+        details.append("Its random rows decide whether the new model is better.")
+    elif estimate:
         details += accuracy_wording.margin_advice(estimate)
     elif summary["rows_with_truth"] < summary["rows"]:
         details.append("For the accuracy to ±3 points, rank with --margin 3.")

@@ -55,7 +55,7 @@ def _chart(
     chart = Chart("night (UTC)", title, _night_ticks(nights), y_ticks)
     for x, night, value in zip(_x_positions(nights), nights, values, strict=True):
         if night["model_changed"]:
-            chart.marks.append(Tick(x - WIDTH / len(nights) / 2, "new model"))
+            chart.marks.append(Tick(x - WIDTH / len(nights) / 2, "other model"))
         if value is not None:
             chart.dots.append(Dot(x, axis.y(value), night["drift_alarm"], f"{night['created']}: {value:.3g}"))
     chart.lines.append(Line(title, "series-0", " ".join(f"{dot.x:.1f},{dot.y}" for dot in chart.dots)))

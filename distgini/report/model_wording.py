@@ -20,21 +20,21 @@ def _in_points(figures: ModelVerdict) -> str:
 def verdict_sentences(figures: ModelVerdict, can_be_labelled: bool = True) -> list[str]:
     """Say whether the model is better or worse, or else what would tell."""
     if why := figures["verdict_withheld"]:
-        return [f"It cannot be compared with the accepted model, since {why}."]
+        return [f"The model cannot be compared with the accepted one, since {why}."]
     if verdict := figures["verdict"]:
-        return [f"The new model is {verdict} than the accepted one, by {_in_points(figures)}."]
+        return [f"The new model is {verdict} than the accepted one: {_in_points(figures)}."]
     if figures["difference_interval"] == [0, 0]:
         return ["The new model is exactly as accurate as the accepted one, on the rows that both have seen."]
 
-    sentences = ["There is no verdict yet on whether the new model is better or worse."]
-    if figures["difference"] is not None:
-        sentences.append(f"So far it differs by {_in_points(figures)}.")
+    so_far = "" if figures["difference"] is None else f": so far {_in_points(figures)}"
+    sentences = [f"There is no verdict yet on the new model{so_far}."]
     if figures["labels_needed"] and can_be_labelled:
         needed = pluralize(figures["labels_needed"], "more label")
-        sentences.append(f"That takes about {needed}, and the queue draws the rows on which the two differ.")
+        sentences.append(
+            f"One may take {needed}, which the queue draws from the rows on which the two differ."
+        )
     if n_learnt := figures["rows_maybe_learnt"]:
-        learnt = pluralize(n_learnt, "labelled row")
-        sentences.append(f"One of the two may have learnt {learnt} of those.")
+        sentences.append(f"Of the rows that differ, {n_learnt:,} may have been learnt, and prove nothing.")
         if not figures["training_is_known"]:
             sentences.append(TRAINED_ON_ADVICE)
     return sentences
@@ -43,14 +43,14 @@ def verdict_sentences(figures: ModelVerdict, can_be_labelled: bool = True) -> li
 def short_verdict(changes: ModelChanges) -> str:
     if verdict := changes["verdict"]:
         return f"A {verdict} model"
-    return "A new model" if changes["is_new"] else "No verdict on the model"
+    return "Another model" if changes["accepted"] else "A new model, no verdict"
 
 
-def model_sentence(changes: ModelChanges) -> str:
+def model_paragraphs(changes: ModelChanges) -> list[str]:
     """Describe a night's model beside the accepted one. The nights of earlier releases have no verdict."""
     is_new, is_accepted = changes.get("is_new", True), changes.get("accepted", False)
     if is_accepted and changes["rows_compared"] and not changes["predictions_changed"]:
-        return "The model changed, and predicts what the accepted one did."
+        return ["The model changed, and predicts what the accepted one did."]
     opening = "The model changed" if is_new else "The model is not the accepted one"
     if not is_new and is_accepted:
         opening = "The model replaces the accepted one"
@@ -59,12 +59,12 @@ def model_sentence(changes: ModelChanges) -> str:
         opening += f": {changes['predictions_changed']:,} of {compared} differ"
 
     sentences = [f"{opening}."]
-    if "verdict" in changes:
-        sentences += verdict_sentences(changes, can_be_labelled=not is_accepted)
     if changes["fixed"] or changes["broken"]:
         sentences.append(f"The labelled rows that it broke and fixed are in {model_changes.NAME}.")
+    if "verdict" not in changes:
+        return [" ".join(sentences)]
     if is_accepted:
         sentences.append("It is the accepted model from now on.")
-    elif "verdict" in changes and changes["verdict"] != "worse":
-        sentences.append("To make it the baseline, run the night with --accept-model.")
-    return " ".join(sentences)
+    elif changes["verdict"] != "worse":
+        sentences.append("A night with --accept-model makes it the baseline.")
+    return [" ".join(verdict_sentences(changes, can_be_labelled=not is_accepted)), " ".join(sentences)]

@@ -6,7 +6,7 @@ A *night* is one run of `distgini nightly`.
 from typing import Any, cast
 
 from distgini.report.drift_wording import drift_sentences
-from distgini.report.model_wording import model_sentence
+from distgini.report.model_wording import model_paragraphs
 from distgini.runs.summary import Changes
 
 
@@ -14,7 +14,7 @@ def news(changes: Changes) -> list[str]:
     """Return the sentences on a new model and on drift."""
     sentences = []
     if model := changes.get("model"):
-        sentences.append(model_sentence(model))
+        sentences += model_paragraphs(model)
     if drift := changes.get("drift"):
         sentences += drift_sentences(drift)
     return sentences

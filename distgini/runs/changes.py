@@ -59,14 +59,14 @@ def _score_shift(last: Run, tonight: Run, figure: Literal["score_mean", "score_m
     return None if now is None or before is None else now - before
 
 
-def changes_since(last: Run | None, tonight: Run, queue: pa.Table) -> Changes:
+def changes_since(last: Run | None, tonight: Run, queue: pa.Table, n_newly_labelled: int) -> Changes:
     """Compare tonight's run and its queue with the night before."""
     if last is None:
         return {
             "since": None,
             "rows_added": tonight.summary["rows"],
             "rows_removed": 0,
-            "rows_newly_labelled": tonight.summary["rows_labelled"],
+            "rows_newly_labelled": n_newly_labelled,
             "queue_newcomers": len(queue),
             "score_mean_shift": None,
             "score_median_shift": None,
@@ -84,7 +84,7 @@ def changes_since(last: Run | None, tonight: Run, queue: pa.Table) -> Changes:
         "since": f"runs/{last.location.name}",
         "rows_added": added,
         "rows_removed": removed,
-        "rows_newly_labelled": max(tonight.summary["rows_labelled"] - last.summary["rows_labelled"], 0),
+        "rows_newly_labelled": n_newly_labelled,
         "queue_newcomers": len(queue.filter(pc.invert(pc.is_in(queue["id"], queued_before)))),
         "score_mean_shift": _score_shift(last, tonight, "score_mean"),
         "score_median_shift": _score_shift(last, tonight, "score_median"),

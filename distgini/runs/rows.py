@@ -32,6 +32,8 @@ class RunRows(ABC):
 
     def run_indexes(self, pool_indexes: np.ndarray) -> np.ndarray:
         """Convert positions in the pool to indexes into these arrays, with −1 for a row that is not here."""
+        if self.pool_indexes[-1] == len(self) - 1:  # every row could be read, so nothing has to be searched
+            return np.where((pool_indexes >= 0) & (pool_indexes < len(self)), pool_indexes, -1)
         indexes = np.searchsorted(self.pool_indexes, pool_indexes).clip(max=len(self) - 1)
         return np.where(self.pool_indexes[indexes] == pool_indexes, indexes, -1)
 

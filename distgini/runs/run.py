@@ -87,6 +87,11 @@ class Run(dict[str, Any]):
         return [run for run in map(cls.read, [location, *night_folders(location)]) if run]
 
     @classmethod
+    def newest_in(cls, location: Location) -> Self | None:
+        """Like `latest_in`, but go by the nights that are left if the latest or its pointer was deleted."""
+        return cls.latest_in(location) or next(reversed(cls.all_in(location)), None)
+
+    @classmethod
     def open(cls, location: Location) -> Self:
         """Like `latest_in`, but refuse a folder that holds no finished run."""
         run = cls.latest_in(location) or cls.read(location)

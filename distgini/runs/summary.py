@@ -18,6 +18,7 @@ class Estimate(TypedDict):
     sample: int
     rows: NotRequired[int]
     batches_left_out: NotRequired[list[LeftOutBatch]]
+    draws_skipped: NotRequired[int]
     rows_maybe_learnt: NotRequired[int]
     training_is_known: NotRequired[bool]
     accuracy: float | None  # None with a margin, until a random row has a label

@@ -27,6 +27,20 @@ TRAINED_ON_ADVICE = (
 )
 
 
+def doubts(n_skipped: int, n_maybe_learnt: int, is_training_known: bool) -> list[str]:
+    """Say what widens an interval that more draws would not narrow."""
+    sentences = []
+    if n_skipped:
+        skipped = pluralize(n_skipped, "skipped draw")
+        sentences.append(f"The interval is wider for {skipped}, which may be right or wrong.")
+    if n_maybe_learnt:
+        rows = pluralize(n_maybe_learnt, "labelled row")
+        sentences.append(f"The model may have learnt {rows} that it gets right, so those prove nothing.")
+        if not is_training_known:
+            sentences.append(TRAINED_ON_ADVICE)
+    return sentences
+
+
 def mistake_values(
     outcomes: Outcomes, may_be_learnt: np.ndarray | None = None, is_stale: np.ndarray | None = None
 ) -> Values:
@@ -50,6 +64,7 @@ class Accuracy:
     mistakes: Values
     window: int | None = None
     is_training_known: bool = False  # something says which rows the model has learnt
+    is_stale: np.ndarray | None = None  # the rows whose labels were given for other rows of their ids
 
     @cached_property
     def _progress(self) -> Progress:
@@ -85,7 +100,13 @@ class Accuracy:
 
     @cached_property
     def n_maybe_learnt(self) -> int:
-        return int(self._is_unsettled[self.rows].sum())
+        is_learnt = self._is_unsettled if self.is_stale is None else self._is_unsettled & ~self.is_stale
+        return int(is_learnt[self.rows].sum())
+
+    @property
+    def n_skipped(self) -> int:
+        """The number of draws without a label, each of which counts as right and as wrong."""
+        return int(np.sum((self._progress.is_draw & ~self.mistakes.is_labelled)[self.rows]))
 
     def total(self, rows: np.ndarray, quantile: Quantile = for_one_look) -> Total:
         """Estimate the number of mistakes among some rows."""
@@ -126,9 +147,7 @@ class Accuracy:
         sentences = [self.sample.why_no_draws(self.mistakes.is_labelled, self.window)]
         if not self.mistakes.is_labelled[self.rows].all():
             sentences.append("Label the queue's random rows to get an estimate.")
-        if self.n_maybe_learnt and not self.is_training_known:
-            learnt = pluralize(self.n_maybe_learnt, "labelled row")
-            sentences += [f"The model may have learnt {learnt}.", TRAINED_ON_ADVICE]
+        sentences += doubts(0, self.n_maybe_learnt, self.is_training_known)
         return " ".join(sentences)
 
     def _left_out(self) -> list[LeftOutBatch]:
@@ -153,6 +172,7 @@ class Accuracy:
             "mistakes_left": None if is_withheld else n_estimated - n_found,
             "mistakes_left_interval": [int(mistakes.low) - n_found, int(mistakes.high) - n_found],
             "batches_left_out": [] if is_withheld else self._left_out(),
+            "draws_skipped": self.n_skipped,
             "rows_maybe_learnt": self.n_maybe_learnt,
             "training_is_known": self.is_training_known,
         }

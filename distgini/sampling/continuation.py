@@ -163,7 +163,7 @@ def _carried_batches(old: PoolRecord, has_left: np.ndarray, rows: RowRecords) ->
     batches = dict(old.batches)
     for number, n_left in departures.disturbed_batches(old.present, has_left[: old.n_present]).items():
         if number != NO_BATCH:
-            why_new = f"{pluralize(n_left, 'row')} left the pool or changed"
+            why_new = f"{pluralize(n_left, 'row')} of a batch left the pool or changed"
             batches[number] = replace(batches[number], draws_began=old.run + 1, why_new=why_new)
     sizes = np.bincount(rows.batch + 1, minlength=max(batches, default=0) + 2)[1:]
     return {number: batch for number, batch in batches.items() if sizes[number]}

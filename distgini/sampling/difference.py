@@ -70,12 +70,18 @@ class Difference:
         scores = self._scores
         return int(np.sum((scores.is_labelled & (scores.least != scores.most))[self.disputed]))
 
-    @property
+    @cached_property
     def estimate(self) -> float | None:
         """The difference as a share, or None while it rests on no draw and some disputed row has no label."""
         if not self.n_draws and self.n_unlabelled:
             return None
-        return self._as_difference(self._total.estimate)
+        # Neither model gets any credit for a row that it may have learnt.
+        scores = self._scores
+        uncredited = (1.0 + self.other_mistakes.most - self.mistakes.most) / 2
+        least, most = (np.where(scores.is_labelled, uncredited, end) for end in (scores.least, scores.most))
+        values = Values(scores.is_labelled, least, most)
+        total = totals.total(self.sample, self._progress, values, self.disputed, self.quantile)
+        return self._as_difference(total.estimate)
 
     @property
     def interval(self) -> list[float]:
@@ -88,30 +94,28 @@ class Difference:
             return "better"
         return "worse" if high < 0 else None
 
+    def _labels_for(self, half_width: float) -> int:
+        """Forecast how many more draws tell the sum of the scores to ± `half_width`."""
+        so_far, rows = self._total, self.disputed
+        mean = so_far.estimate / max(len(rows), 1)
+        return totals.labels_needed(
+            self.sample, self._progress, self._scores, rows, so_far, mean, half_width, self.quantile
+        )
+
     def labels_for_margin(self, margin: float) -> int:
         """Forecast how many more draws tell the difference to ± `margin` points."""
-        so_far = self._total
-        half_width = margin / 200 * self.n_rows  # of the sum of scores
-        if so_far.high - so_far.low <= 2 * half_width:
-            return 0
-        mean = so_far.estimate / len(self.disputed)
-        return totals.labels_needed(
-            self.sample,
-            self._progress,
-            self._scores,
-            self.disputed,
-            so_far,
-            mean,
-            half_width,
-            self.quantile,
-        )
+        half_width = margin / 200 * self.n_rows
+        return 0 if self._total.high - self._total.low <= 2 * half_width else self._labels_for(half_width)
 
     def labels_to_tell_from(self, threshold: float) -> int:
         """Forecast how many more draws tell on which side of a threshold the difference lies."""
-        points = _ASSUMED_POINTS
+        gap = _ASSUMED_POINTS / 100
         if self.estimate is not None and self.n_draws >= _DRAWS_TO_FORECAST_FROM:
-            # Rows that may have been learnt leave a doubt that no label removes.
-            points = 100 * (abs(self.estimate - threshold) - self._total.doubt / self.n_rows)
-        low, high = self.interval
-        points = min(points, 100 * (high - low) / 3)  # since the present interval is too wide to tell
-        return self.labels_for_margin(points) if points > 0 else self.n_unlabelled
+            gap = abs(self.estimate - threshold)
+        # Rows that may have been learnt leave a doubt that no label removes.
+        half_width = (gap * self.n_rows - self.n_maybe_learnt / 2) / 2  # of the sum of scores
+        if half_width <= 0:
+            return self.n_unlabelled
+        # The estimate is noisy, and so is this forecast. It never promises that a few more will do.
+        at_least = max(self.n_draws // 3, _DRAWS_TO_FORECAST_FROM)
+        return min(max(self._labels_for(half_width), at_least), self.n_unlabelled)

@@ -15,13 +15,14 @@ from distgini.labels.known import labels_and_truth
 from distgini.sampling import totals
 from distgini.sampling.accuracy import Accuracy, mistake_values
 from distgini.sampling.comparison_log import ComparisonLog
-from distgini.sampling.record import PoolRecord, RowRecords
+from distgini.sampling.record import NEVER, PoolRecord, RowRecords
 from distgini.sampling.sample import FOR_ACCURACY, Batch, RandomSample
 from distgini.sampling.totals import Values
 from distgini.storage.location import Location
 from distgini.tasks.base import Outcomes
 
 _WHY_LEARNT = "the model's predictions changed, and it may have learnt the earlier draws"
+_MISTAKES_TO_JUDGE_BY, _SUSPICIOUS_SHARE = 15, 0.1
 
 
 def _order(rows: RowRecords, batch_indexes: np.ndarray, n_batches: int) -> np.ndarray:
@@ -45,6 +46,11 @@ class Evidence:
     @cached_property
     def may_be_learnt(self) -> np.ndarray:
         return self.record.may_have_learnt(self.record.model)
+
+    @property
+    def is_training_known(self) -> bool:
+        """Whether something says what the model has learnt, or it came before every label."""
+        return self.record.model.trained_on is not None or not self.may_be_learnt.any()
 
     @cached_property
     def _batch_numbers(self) -> np.ndarray:
@@ -105,9 +111,8 @@ class Evidence:
         return mistake_values(outcomes, self.may_be_learnt, self.record.present.has_stale_label)
 
     def accuracy(self, outcomes: Outcomes, window: int | None = None) -> Accuracy:
-        return Accuracy(
-            self.sample, self.mistakes(outcomes), window, self.record.model.trained_on is not None
-        )
+        is_stale = self.record.present.has_stale_label
+        return Accuracy(self.sample, self.mistakes(outcomes), window, self.is_training_known, is_stale)
 
     def intervals_by_group(
         self, mistakes: np.ndarray, codes: np.ndarray, fewest_draws: int
@@ -134,6 +139,24 @@ class Evidence:
         disturbed = [number for number, batch in record.batches.items() if batch.draws_began == record.run]
         is_harmless = ~np.isin(record.rows.batch[gone], disturbed)
         return ComparisonLog(self.seed, self.label_folders, record.rows.id_hash[gone][is_harmless])
+
+    def count_labels_since(self, run_number: int) -> int:
+        """Return how many rows have got their first label since an earlier run."""
+        since = self.record.present.labelled_since
+        return int(np.sum((since > run_number) & (since != NEVER)))
+
+    def count_suspicious_labels(self, outcomes: Outcomes) -> int:
+        """Count the earlier labels that the model is said not to have learnt, if it seems to have.
+
+        It does if it makes only a small share of the mistakes that were expected when those rows arrived.
+        """
+        rows = self.record.present
+        is_undeclared = (rows.labelled_since <= self.record.model.first_run) & ~self.may_be_learnt
+        is_undeclared &= outcomes.is_labelled
+        n_expected = rows.guess[is_undeclared].sum()
+        n_mistakes = outcomes.is_mistake[is_undeclared].sum()
+        is_suspicious = n_expected >= _MISTAKES_TO_JUDGE_BY and n_mistakes < _SUSPICIOUS_SHARE * n_expected
+        return int(is_undeclared.sum()) if is_suspicious else 0
 
     def is_newer_than(self, run_number: int) -> np.ndarray:
         """Return the mask of the rows that arrived after an earlier run."""

@@ -10,6 +10,10 @@ def find_keys(keys: np.ndarray, old_keys: np.ndarray) -> np.ndarray:
     n_common = min(len(keys), len(old_keys))
     differing = np.flatnonzero(keys[:n_common] != old_keys[:n_common])
     n_equal = int(differing[0]) if len(differing) else n_common  # a pool mostly grows at its end
+    if n_equal == n_common:  # nothing is left to search
+        indexes = np.arange(len(keys))
+        indexes[n_equal:] = -1
+        return indexes
     found = pc.index_in(pa.array(keys[n_equal:]), value_set=pa.array(old_keys[n_equal:]))
     later = found.fill_null(-1).to_numpy()
     return np.r_[np.arange(n_equal), np.where(later >= 0, later + n_equal, -1)]

@@ -47,7 +47,7 @@ class KnownModel:
         had_only_numbers = self.classes == [str(index) for index in range(task.classes.count)]
         return task if had_only_numbers else task.with_classes(self.classes)
 
-    def predictions_for(self, task: Task, rows: np.ndarray) -> Predictions:
+    def predictions_for(self, task: Task, rows: np.ndarray | slice) -> Predictions:
         """Return its predictions of some rows in the terms of a later model's task."""
         return task.translate_predictions(self.predictions[rows], self.own_task(task))
 

@@ -35,7 +35,7 @@ def _earlier_record(label_folders: Sequence[Location], pool: SeenPool) -> PoolRe
     if records:
         return max(records, key=lambda record: record.time)
     for folder in label_folders:
-        if run := Run.latest_in(folder.parent):
+        if run := Run.newest_in(folder.parent):
             return _from_stored_run(RankedRows(run), folder, pool)
     return None
 

@@ -27,11 +27,18 @@ def _shared_rows(model: KnownModel, old_indexes: np.ndarray) -> np.ndarray:
     return np.flatnonzero((old_indexes >= 0) & model.has_seen[old_indexes])
 
 
+def _without_copying(indexes: np.ndarray) -> np.ndarray | slice:
+    """Return distinct indexes as a slice if they count from 0, as in a pool that has only grown."""
+    counts_from_zero = len(indexes) and indexes[-1] == len(indexes) - 1 and (indexes[1:] > indexes[:-1]).all()
+    return slice(len(indexes)) if counts_from_zero else indexes
+
+
 def _is_same(model: KnownModel, pool: SeenPool, old_indexes: np.ndarray) -> bool | None:
     """Return whether a known model is the pool's, or None if nothing tells."""
     shared = _shared_rows(model, old_indexes)
-    before = model.predictions_for(pool.task, old_indexes[shared])
-    if not models.are_of_one_model(pool.predictions[shared], before, pool.is_labelled[shared]):
+    here, there = _without_copying(shared), _without_copying(old_indexes[shared])
+    before = model.predictions_for(pool.task, there)
+    if not models.are_of_one_model(pool.predictions[here], before, pool.is_labelled[here]):
         return False
     if models.are_enough_to_recognise(len(shared), len(pool), model.n_rows):
         return True

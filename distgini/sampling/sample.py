@@ -48,16 +48,15 @@ class RandomSample:
     guesses: np.ndarray  # each row's probability of being a mistake, as it was judged when its batch arrived
     is_set_aside: np.ndarray  # the row had its label before its batch's present draws began
     drawn_for: np.ndarray  # the bits of what the row was handed out for, or 0
+    is_recorded: bool = True  # if not, nothing says what was handed out, and any label may be a draw
 
     @classmethod
     def of_one_batch(
         cls, order: np.ndarray, guesses: np.ndarray, is_set_aside: np.ndarray, why_new: str = ""
     ) -> Self:
-        """Return a sample without a record of what was handed out, so that any label may be a draw."""
-        drawn_for = np.full(len(order), FOR_ACCURACY, np.uint8)
-        return cls(
-            order, np.zeros(len(order), np.int32), [Batch("", why_new)], guesses, is_set_aside, drawn_for
-        )
+        """Return a sample without a record of what was handed out."""
+        zeros = np.zeros(len(order), np.uint8)
+        return cls(order, zeros, [Batch("", why_new)], guesses, is_set_aside, zeros, is_recorded=False)
 
     @classmethod
     def without_record(cls, population: Population, is_labelled: np.ndarray) -> Self:
@@ -79,11 +78,15 @@ class RandomSample:
 
     def orders(self, among: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Yield the index and the order of each batch, kept to the rows of a mask."""
-        order = self.order[among[self.order]]
-        ends = np.cumsum(np.bincount(self.batch_indexes[order], minlength=len(self.batches)))
-        for index, rows in enumerate(np.split(order, ends[:-1])):
+        for index, order in enumerate(self._batch_orders):
+            rows = order[among[order]]
             if len(rows):
                 yield index, rows
+
+    @cached_property
+    def _batch_orders(self) -> list[np.ndarray]:
+        ends = np.cumsum(np.bincount(self.batch_indexes, minlength=len(self.batches)))
+        return np.split(self.order, ends[:-1])
 
     def progress(self, is_labelled: np.ndarray, slice_mask: np.ndarray | None = None) -> Progress:
         """Find the draws of the whole pool or, with a mask, those that were made within that slice."""
@@ -95,7 +98,9 @@ class RandomSample:
 
         is_draw, times = np.zeros(len(self), bool), np.zeros(len(self.batches))
         for index, rows in self.orders(among):
-            drawn = rows[: draw_order.sample_size(is_labelled[rows], was_drawn[rows])]
+            drawn = rows[
+                : draw_order.sample_size(is_labelled[rows], was_drawn[rows] if self.is_recorded else None)
+            ]
             if len(drawn):
                 is_draw[drawn] = True
                 times[index] = draw_order.waiting_time(self.weights[drawn], self.weights[rows].sum())
@@ -134,7 +139,7 @@ class RandomSample:
         """
         progress = self.progress(is_labelled)
         is_open = ~is_labelled if can_be_drawn is None else ~is_labelled & can_be_drawn
-        is_skipped = is_open & progress.is_draw & (self.drawn_for > 0)
+        is_skipped = is_open & progress.is_draw & ((self.drawn_for > 0) | (not self.is_recorded))
         is_fresh = is_open & ~is_skipped
 
         candidates, densities = [np.empty(0, np.intp)], [np.empty(0)]

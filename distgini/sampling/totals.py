@@ -13,6 +13,9 @@ from distgini.algorithms.estimate import Quantile
 from distgini.algorithms.margin import Forecast
 from distgini.sampling.sample import FOR_SLICE, Progress, RandomSample
 
+# Fewer draws than this give a wild estimate, so it starts from the guesses and moves to the draws' own.
+_DRAWS_TO_TRUST = 20
+
 
 @dataclass(frozen=True)
 class Values:
@@ -36,7 +39,7 @@ class Total:
 
 
 def _sum(values: np.ndarray) -> float:
-    return float(values.sum(dtype=np.float64))
+    return float(np.count_nonzero(values) if values.dtype == bool else values.sum(dtype=np.float64))
 
 
 def _describe_draws(
@@ -77,10 +80,18 @@ def total(
 
     least_estimate = mean.least.value * len(sampled) + least_of_others
     most_estimate = mean.most.value * len(sampled) + most_of_others
+    middle = (least_estimate + most_estimate) / 2
+    if n_draws < _DRAWS_TO_TRUST:
+        is_labelled = values.is_labelled[rows]
+        labelled, unlabelled = rows[is_labelled], rows[~is_labelled]
+        guessed = (_sum(values.least[labelled]) + _sum(values.most[labelled])) / 2 + _sum(
+            sample.guesses[unlabelled]
+        )
+        middle = float(np.interp(n_draws, [0, _DRAWS_TO_TRUST], [guessed, middle]))
     undrawn = max(1 - len(drawn) / len(sampled), 1 / len(sampled))
     return Total(
         n_draws=n_draws,
-        estimate=float(np.clip((least_estimate + most_estimate) / 2, low, high)),
+        estimate=float(np.clip(middle, low, high)),
         low=low,
         high=high,
         doubt=most_estimate - least_estimate,

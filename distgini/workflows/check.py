@@ -141,6 +141,10 @@ def _test_labels(run: Run, tests: Tests, baseline_path: str | None) -> dict[str,
 
     flag = "--not-worse" if tests.max_regressions is None else "--max-regressions"
     baseline = _find_baseline(run, baseline_path, flag)
+    record = labelled.evidence.record
+    if baseline is None and record.model.number == record.accepted:
+        passed = gate.is_the_accepted_model(has_saved_outputs=run.model_digest is None)
+        return verdicts | {name: passed for name in ("max-regressions", "not-worse") if name in tests.names}
     against = _AgainstRun(labelled, baseline) if baseline else _AgainstAccepted(labelled)
     if tests.max_regressions is not None:
         verdicts["max-regressions"] = against.max_regressions(tests.max_regressions)

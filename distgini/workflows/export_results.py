@@ -2,12 +2,14 @@
 
 from contextlib import suppress
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from distgini.core import console
 from distgini.core.errors import InputError
+from distgini.core.types import UNKNOWN
 from distgini.data.discover import InputFile
 from distgini.findings import results
 from distgini.labels.files import read_label_file
@@ -16,6 +18,8 @@ from distgini.labels.store import LabelStore
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.runs.run_inputs import RunInputs
+from distgini.sampling.opening import evidence_for_stored_run, label_folder_of
+from distgini.sampling.record import PoolRecord
 from distgini.storage.location import Location
 from distgini.storage.shards import file_digest
 
@@ -31,6 +35,18 @@ def open_inputs_if_possible(
         return None
 
 
+def _without_stale_labels(rows: RankedRows, labels: np.ndarray) -> np.ndarray:
+    """Leave out the labels of saved outputs that were given before other rows took over their ids."""
+    record = PoolRecord.read(label_folder_of(rows.run.home))
+    if record is None or not record.rows.has_stale_label.any():
+        return labels
+    is_stale = evidence_for_stored_run(rows, labels != UNKNOWN).record.present.has_stale_label
+    if is_stale.any():
+        stale = console.pluralize(int(is_stale.sum()), "label")
+        console.warn(f"The results leave out {stale} from before other rows took over the same ids.")
+    return np.where(is_stale, UNKNOWN, labels)
+
+
 def read_results(
     run: Run, inputs: tuple[str, ...] = (), trust: bool = False, text_columns: tuple[str, ...] = ()
 ) -> pa.Table:
@@ -42,6 +58,7 @@ def read_results(
         run_inputs = open_inputs_if_possible(rows, trust, text_columns)
     pool = run_inputs.dataset if run_inputs else None
     collected = LabelStore(run.home).labels_of_run(rows, pool).labels
+    collected = _without_stale_labels(rows, collected)
     labels = labels_or_truth(collected, rows.truth)
     if labels is not None and labels is not collected:
         console.say("No label has been collected, so the labels here are the run's truth.")

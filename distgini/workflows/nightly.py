@@ -49,7 +49,9 @@ def _model_changes(stage: Path, ranked: Ranked, is_new: bool) -> ModelChanges | 
     rows, sampled, record = ranked.rows, ranked.sampled, ranked.record
     assert sampled and record, "every night keeps a record"
     candidate = sampled.candidate
-    if not is_new and not (candidate and (record.model.is_surely_new or candidate.comparison.n_shared)):
+    # Saved outputs that share no row with the accepted model's may well be of that model.
+    is_known_to_differ = record.model.is_surely_new or record.accepted is None
+    if not is_new and not (candidate and (is_known_to_differ or candidate.comparison.n_shared)):
         return None
     labels = labels_and_truth(rows.collected, rows.truth, len(rows))
     comparison = candidate.comparison if candidate else compare_with_accepted(rows, sampled.evidence, labels)
@@ -69,27 +71,29 @@ def _compare_nights(
 ) -> NightSections:
     """Add what changed to tonight's summary and manifest, and return what else the report shows."""
     tonight = ranked.run
-    last = Run.latest_in(inputs.folder.location)  # read again, now that the workspace is locked
+    last = Run.newest_in(inputs.folder.location)  # read again, now that the workspace is locked
     id_hashes = changes.save_id_hashes(inputs.pool, inputs.folder.cache)
     tonight.manifest = replace(tonight.manifest, id_hashes=id_hashes)
     assert ranked.sampled, "every night keeps a record"
     evidence = ranked.sampled.evidence
-    is_new_row = evidence.is_newer_than((last.manifest.run_number or 0) if last else -1)
+    last_number = (last.manifest.run_number or 0) if last else -1
     is_new_model = last is not None and _is_new_model(last, tonight, evidence.record.model)
     drift, drifted_rows = watch_drift(
         job.stage,
         last,
         ranked.rows,
-        is_new_row,
+        evidence.is_newer_than(last_number),
         is_new_model,
+        may_be_learnt=evidence.may_be_learnt,
         arrays=RowArrays.of(computed.pool, computed.are_logits),
         reference=reference,
         accept=accept_drift,
     )
     tonight.summary["changes"] = None
-    if last is not None or reference is not None:
-        counts = changes.changes_since(last, tonight, ranked.results.queue)
-        model = _model_changes(job.stage, ranked, is_new_model)
+    model = _model_changes(job.stage, ranked, is_new_model)
+    if last is not None or reference is not None or model is not None:
+        n_newly_labelled = evidence.count_labels_since(last_number)
+        counts = changes.changes_since(last, tonight, ranked.results.queue, n_newly_labelled)
         tonight.summary["changes"] = {**counts, "drift": drift, "model": model}
     return NightSections(history.extend(job.stage, last, tonight), drifted_rows)
 

@@ -23,10 +23,11 @@ def read_training_set(run: Run) -> pa.Table:
     rows = RankedRows(run)
     inputs = open_inputs_if_possible(rows)
     labels = LabelStore(run.home).labels_of_run(rows, inputs.dataset if inputs else None).labels
-    is_held_out = evidence_for_stored_run(rows, labels != UNKNOWN).is_held_out(labels != UNKNOWN)
-    if is_held_out.any():
-        held_out = pluralize(int(is_held_out.sum()), "labelled row")
-        console.say(f"It leaves out {held_out} of the random sample, which will test the next model.")
+    evidence = evidence_for_stored_run(rows, labels != UNKNOWN)
+    is_held_out = evidence.is_held_out(labels != UNKNOWN)
+    if n_draws := int(np.sum(is_held_out & ~evidence.record.present.has_stale_label)):
+        draws = pluralize(n_draws, "labelled row")
+        console.say(f"It leaves out {draws} of the random sample, which will test the next model.")
     labels = np.where(is_held_out, UNKNOWN, labels)
     table = results.results_table(rows, labels, inputs)
     return table.add_column(1, "row", pa.array(rows.pool_indexes[labels != UNKNOWN]))

@@ -111,9 +111,28 @@ def test_deleting_the_record_does_not_accept_a_model(team):
     shutil.rmtree("nights/labels")
     team.check("--not-worse", 1, passes=False)
     team.night()
-    team.check("--not-worse", 1, passes=False)
+    assert "is lost" in team.printed
+    assert "is lost" in team.check("--not-worse", 1, passes=False)
     team.night("--accept-model")
-    team.check("--not-worse", 1, passes=True)
+    assert "nothing to compare" in team.check("--not-worse", 1, passes=True)
+
+
+@pytest.mark.parametrize("gone", ["the last night", "the pointer", "every night", "the workspace"])
+def test_the_accepted_model_outlasts_the_nights(team, gone):
+    team.p = model(1.6, seed=1)
+    team.night("--trained-on", "none")
+    team.label()
+    team.night()
+    options = []
+    if gone == "the pointer":
+        Path("nights/latest.json").unlink()
+    elif gone == "the workspace":
+        Path("nights").rename("old")
+        options = ["--labels", "old/labels"]
+    else:
+        shutil.rmtree(latest() if gone == "the last night" else "nights/runs")
+    assert team.night(*options)["changes"]["model"]["verdict"] == "worse"
+    team.check("--not-worse", 1, passes=False)
 
 
 def test_a_count_of_regressions_needs_labels_for_enough_of_the_changed_rows(team):

@@ -56,7 +56,7 @@ def test_the_training_set_has_no_draw_and_naming_it_keeps_the_estimate(team):
     for options in (["--trained-on", "training.csv"], []):  # it is remembered with the model
         night = team.night(*options)
         assert night["estimate"]["accuracy_interval"] == before["accuracy_interval"]
-        assert night["changes"]["model"]["verdict"] is None
+        assert (night["changes"]["model"]["verdict"], night["changes"]["model"]["difference"]) == (None, 0)
     assert "rank with --trained-on" not in team.printed
     team.p = having_learnt(team.p, team.is_labelled)  # but not for the next model
     assert team.night()["estimate"] is None
@@ -68,6 +68,21 @@ def test_with_none_a_new_model_is_estimated_at_once_from_the_old_draws(team):
     assert holds(estimate["accuracy_interval"], accuracy_of(team.p, team.rows))
     assert (estimate["rows"], estimate["rows_maybe_learnt"]) == (2000, 0)
     assert np.ptp(estimate["accuracy_interval"]) < 0.16
+
+
+def test_a_model_that_is_said_to_have_learnt_nothing_but_knows_every_label_gets_a_warning(team):
+    team.p = model(2.4, seed=1)
+    assert not any("--trained-on" in text for text in team.night("--trained-on", "none")["warnings"])
+    team.p = having_learnt(team.p, team.is_labelled)
+    assert any(
+        "--trained-on does not name" in text for text in team.night("--trained-on", "none")["warnings"]
+    )
+
+
+def test_being_sure_of_the_learnt_rows_does_not_make_new_rows_look_drifted(team):
+    team.p = having_learnt(team.p, team.is_labelled)
+    team.add(3000)
+    assert not team.night()["changes"]["drift"]["alarm"]
 
 
 def test_a_new_folder_does_not_wash_the_training_away(team, cli):

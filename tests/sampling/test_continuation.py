@@ -142,6 +142,24 @@ def test_skipped_draws_take_only_a_few_places_in_the_next_queue(cli):
     assert np.isin(rows_of(team.queue.id), queued).sum() == 10
 
 
+def test_many_skipped_draws_widen_the_interval_but_the_others_still_count(cli):
+    team = Team(cli, "--random-share", 1, "--budget", 60)
+    team.add()
+    team.night()
+    team.label(rows_of(team.queue.id)[1::2])
+    estimate = team.night()["estimate"]
+    assert (estimate["sample"], estimate["draws_skipped"]) == (30, 30)
+    assert "wider for 30 skipped draws" in team.printed
+
+
+def test_a_single_draw_does_not_set_the_estimate(cli):
+    team = Team(cli, "--random-share", 1)
+    team.add()
+    team.night()
+    team.label(rows_of(team.queue.id)[:1])
+    assert team.night()["estimate"]["accuracy"] == pytest.approx(accuracy_of(team.p, team.rows), abs=0.07)
+
+
 def test_a_file_whose_ids_start_again_holds_new_rows_whose_old_labels_prove_nothing(team):
     team.night()
     team.p = np.r_[team.p[:1000], model()[3000:4000], team.p[2000:]]
@@ -149,7 +167,8 @@ def test_a_file_whose_ids_start_again_holds_new_rows_whose_old_labels_prove_noth
     assert "1,000 rows are unrelated" in team.printed
     assert (night["changes"]["drift"]["rows"], night["changes"]["model"]) == (1000, None)
     assert_holds(night["estimate"], team, np.arange(1000), 100)
-    assert rows_of(distgini.open_run("nights").training_set().id).max() < 1000
+    run = distgini.open_run("nights")
+    assert max(rows_of(run.training_set().id).max(), rows_of(run.results.id).max()) < 1000
 
 
 def test_a_damaged_record_costs_the_draws_but_no_label_and_no_night(team):

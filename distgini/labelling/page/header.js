@@ -62,18 +62,20 @@ function showNote(id, text) {
   byId(id).hidden = !text;
 }
 
-/** Say which rows the accuracy leaves out, and which labels it cannot trust. */
-function showCoverage({ rows, batches_left_out: leftOut = [], rows_maybe_learnt: maybeLearnt }) {
+/** Say which rows the accuracy leaves out, and what widens its interval. */
+function showCoverage(estimate) {
+  const { rows, batches_left_out: leftOut = [] } = estimate;
   const sentences = [];
   if (leftOut.length) {
-    const others = leftOut.reduce((sum, batch) => sum + batch.rows, 0);
-    sentences.push(
-      `The accuracy covers ${withCommas(rows)} of ${withCommas(rows + others)} rows.`,
-      "The others came in batches that have no labelled random row yet.",
-    );
+    const all = leftOut.reduce((sum, batch) => sum + batch.rows, rows);
+    sentences.push(`The accuracy covers ${withCommas(rows)} of ${withCommas(all)} rows so far.`);
   }
-  if (maybeLearnt) {
-    sentences.push(`Labelled rows that the model may have learnt, which prove nothing: ${withCommas(maybeLearnt)}.`);
+  if (estimate.draws_skipped) {
+    sentences.push(`Skipped random rows, which widen it: ${withCommas(estimate.draws_skipped)}.`);
+  }
+  if (estimate.rows_maybe_learnt) {
+    const count = withCommas(estimate.rows_maybe_learnt);
+    sentences.push(`Right rows that the model may have learnt, which prove nothing: ${count}.`);
   }
   showNote("coverage", sentences.join(" "));
 }

@@ -167,7 +167,7 @@ def open_inputs(
     options = QueueOptions.from_values({"engine": NATIVE} | command_options.given_to(QueueOptions))
     _check_options(options, methods)
     wanted = frozenset(need for method in methods for need in method.entry.needs + method.entry.uses)
-    last_run = Run.latest_in(folder.location)
+    last_run = Run.newest_in(folder.location)
 
     files = open_files(options, wants_train=trains or TRAIN in wanted, watches_content=True)
     paths = dict.fromkeys(options.second_opinion)

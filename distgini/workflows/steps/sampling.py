@@ -13,6 +13,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from distgini.core import console
+from distgini.core.console import pluralize
 from distgini.core.types import UNKNOWN
 from distgini.findings.candidate import Candidate
 from distgini.findings.rows import FreshRows
@@ -23,14 +25,15 @@ from distgini.ranking import draws
 from distgini.ranking.draws import ADAPTIVE, QueueDraws
 from distgini.ranking.method_input import ComparisonSampler
 from distgini.ranking.ranker import Ranker, Scorer
-from distgini.runs.run import Run
 from distgini.runs.summary import ModelVerdict
 from distgini.sampling import opening
-from distgini.sampling.accuracy import NEARLY_ALL
+from distgini.sampling.accuracy import NEARLY_ALL, Accuracy
 from distgini.sampling.evidence import Evidence
 from distgini.sampling.record import PoolRecord
 from distgini.sampling.sample import FOR_ACCURACY, FOR_COMPARISON
 from distgini.sampling.seen_pool import SeenPool
+from distgini.storage.folder import Folder
+from distgini.tasks.base import Outcomes
 from distgini.workflows.steps.columns import Computed
 from distgini.workflows.steps.inputs import Inputs
 
@@ -91,27 +94,28 @@ def _seen_pool(inputs: Inputs, ranker: Ranker, rows: FreshRows) -> SeenPool:
 def open_evidence(inputs: Inputs, ranker: Ranker, rows: FreshRows) -> Evidence:
     """Continue the record of the job's folder, or of those that its labels came from."""
     pool, folders = _seen_pool(inputs, ranker, rows), inputs.files.label_store.folders
-    home = inputs.folder.location
     if not inputs.is_night:
         return opening.evidence_for_new_run(pool, folders)
-    if Run.latest_in(home):
-        return opening.evidence_for_new_run(pool, folders, opening.label_folder_of(home))
-    return opening.evidence_for_new_run(pool, folders).accepting_its_model()  # as a workspace's first
+    own_folder = opening.label_folder_of(inputs.folder.location)
+    if PoolRecord.exists(own_folder) or inputs.last_run:
+        return opening.evidence_for_new_run(pool, folders, own_folder)
+    # A workspace's first model is accepted by itself, unless it goes on with another workspace's labels.
+    evidence = opening.evidence_for_new_run(pool, folders)
+    kinds = [Folder.written(folder.parent)[0] for folder in folders if folder != own_folder]
+    return evidence if "nightly" in kinds else evidence.accepting_its_model()
 
 
 def _choose_draws(
     inputs: Inputs,
     ranker: Ranker,
-    evidence: Evidence,
-    rows: FreshRows,
+    accuracy: Accuracy,
     can_be_drawn: np.ndarray,
     disputed: np.ndarray,
 ) -> dict[str, QueueDraws]:
     """Return the draws of the first method, which makes the queue, and those of `adaptive`."""
     options, budget = ranker.inputs.options, draws.queue_length(ranker.inputs)
-    accuracy = evidence.accuracy(rows.outcomes(evidence.labels_for_estimate(rows.collected, rows.truth)))
     if inputs.options.window and not options.margin:
-        can_be_drawn = can_be_drawn & evidence.sample.in_last_batches(inputs.options.window)
+        can_be_drawn = can_be_drawn & accuracy.sample.in_last_batches(inputs.options.window)
     choose = partial(draws.choose_draws, options=options, accuracy=accuracy, budget=budget)
 
     first, *others = inputs.methods
@@ -123,17 +127,24 @@ def _choose_draws(
     return chosen
 
 
-def _figures(inputs: Inputs, ranker: Ranker, evidence: Evidence, rows: FreshRows) -> dict[str, Any]:
+def _figures(inputs: Inputs, ranker: Ranker, accuracy: Accuracy) -> dict[str, Any]:
     first, options = inputs.methods[0], ranker.inputs.options
-    outcomes = rows.outcomes(evidence.labels_for_estimate(rows.collected, rows.truth))
-    figures = evidence.accuracy(outcomes).figures(draws.accuracy_margin(first, options))
+    figures = accuracy.figures(draws.accuracy_margin(first, options))
     is_asked_for = any(draws.draws_for_accuracy(method, options) for method in inputs.methods)
-    if not is_asked_for and not (evidence.sample.drawn_for & FOR_ACCURACY).any():
+    if not is_asked_for and not (accuracy.sample.drawn_for & FOR_ACCURACY).any():
         figures["estimate_withheld"] = None
     if inputs.options.window:
-        recent = evidence.accuracy(outcomes, inputs.options.window).figures()
+        recent = replace(accuracy, window=inputs.options.window).figures()
         figures |= {"recent": recent["estimate"], "recent_withheld": recent["estimate_withheld"]}
     return figures
+
+
+def _warn_if_more_was_learnt(evidence: Evidence, outcomes: Outcomes) -> None:
+    if n_labels := evidence.count_suspicious_labels(outcomes):
+        console.warn(
+            f"The model gets nearly all of {pluralize(n_labels, 'earlier label')} right, although they were "
+            "hard and --trained-on does not name them. If it has learnt them, its figures are too good."
+        )
 
 
 def sample_pool(
@@ -159,8 +170,11 @@ def sample_pool(
     if rows.collected is not None and any(method.name == ADAPTIVE for method in inputs.methods):
         probabilities = evidence.sample.draw_probabilities(rows.collected != UNKNOWN)
         method_input.pool.draw_probabilities = probabilities[_run_indexes(ranker, rows)]
-    chosen = _choose_draws(inputs, ranker, evidence, rows, can_be_drawn, disputed)
-    figures = _figures(inputs, ranker, evidence, rows)
+    outcomes = rows.outcomes(evidence.labels_for_estimate(rows.collected, rows.truth))
+    _warn_if_more_was_learnt(evidence, outcomes)
+    accuracy = evidence.accuracy(outcomes)
+    chosen = _choose_draws(inputs, ranker, accuracy, can_be_drawn, disputed)
+    figures = _figures(inputs, ranker, accuracy)
     return Sampled(rows, evidence, candidate, verdict, chosen, figures, time.perf_counter() - start_time)
 
 
