@@ -14,7 +14,7 @@ from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.core.types import UNKNOWN
 from distgini.findings.model_changes import ModelComparison
-from distgini.runs.summary import ModelVerdict
+from distgini.runs.summary import Estimate, ModelVerdict
 from distgini.sampling.accuracy import TRAINED_ON_ADVICE, Accuracy, doubts
 
 _NARROWEST_MARGIN, _WIDEST_MARGIN = 0.5, 10.0  # points
@@ -50,38 +50,41 @@ def accuracy_interval(accuracy: Accuracy) -> tuple[float, float]:
     return 1 - mistakes.high / len(accuracy.rows), 1 - mistakes.low / len(accuracy.rows)
 
 
-def min_accuracy(accuracy: Accuracy, least: float) -> Verdict:
-    """Test the low end of the accuracy's interval."""
-    n_rows = len(accuracy.rows)
-    low, high = accuracy_interval(accuracy)
-    estimate = accuracy.figures()["estimate"]
+def _describe_accuracy(estimate: Estimate | None, low: float, high: float, n_rows: int) -> str:
+    """Give the accuracy and the gate's interval, with what they rest on."""
     if low == high:
-        figure = f"{low:.2%} on all {pluralize(n_rows, 'row')}"
-    elif estimate is None:
-        figure = "no row of the random sample has a label"
-    elif not estimate["sample"]:
-        figure = f"between {low:.2%} and {high:.2%} on all {pluralize(n_rows, 'row')}"
-    else:
+        return f"{low:.2%} on all {pluralize(n_rows, 'row')}"
+    if estimate is None:
+        return "no row of the random sample has a label"
+    figure = f"between {low:.2%} and {high:.2%} on all {pluralize(n_rows, 'row')}"
+    if estimate["sample"]:
         draws = pluralize(estimate["sample"], "random label")
         figure = f"about {estimate['accuracy']:.2%} from {draws} ({low:.2%} to {high:.2%}, at every look)"
-    if estimate and estimate["rows"] < n_rows:
-        figure += (
-            f", with {pluralize(n_rows - estimate['rows'], 'row')} in batches that have no labelled draw"
-        )
+    if n_left_out := n_rows - estimate["rows"]:
+        figure += f", with {pluralize(n_left_out, 'row')} in batches that have no labelled draw"
+    return figure
+
+
+def min_accuracy(accuracy: Accuracy, least: float) -> Verdict:
+    """Test the low end of the accuracy's interval."""
+    low, high = accuracy_interval(accuracy)
+    estimate = accuracy.figures()["estimate"]
+    figure = _describe_accuracy(estimate, low, high, len(accuracy.rows))
     if accuracy.window:
         figure = f"within --window {accuracy.window}, {figure}"
 
+    so = "" if low == high else "so "
     if low >= least - 1e-12:
-        return Verdict(True, f"{figure}, {'' if low == high else 'so '}at least {least:.2%}.")
+        return Verdict(True, f"{figure}, {so}at least {least:.2%}.")
     if high < least:
-        return Verdict(False, f"{figure}, {'' if low == high else 'so '}below {least:.2%}.")
+        return Verdict(False, f"{figure}, {so}below {least:.2%}.")
     guess = estimate["accuracy"] if estimate else 1 - float(accuracy.sample.guesses.mean())
     too_few = f"which is too few labels to tell whether it reaches {least:.2%}"
     return Verdict(False, f"{figure}, {too_few}. {_accuracy_advice(accuracy, guess, least)}")
 
 
 def _not_comparable(why: str, remedy: str) -> Verdict:
-    return Verdict(False, f"it cannot be compared with its baseline, since {why}. {remedy}".strip())
+    return Verdict(False, f"it cannot be compared with its baseline, since {why}. {remedy}")
 
 
 @dataclass(frozen=True)

@@ -48,9 +48,9 @@ def _order_batch(rows: RowRecords, members: np.ndarray, pool: SeenPool, run: int
     # The same rows and model had the same order in another folder, so those labels came after the model.
     is_labelled = pool.is_labelled[members]
     draws = population.recognise_draws(order, is_labelled)
-    if len(draws) and (
-        pool.trained_on is not None or not _are_sure_of_the_labelled(population, is_labelled, draws)
-    ):
+    if not len(draws):
+        return
+    if pool.trained_on is not None or not _are_sure_of_the_labelled(population, is_labelled, draws):
         rows.drawn_for[members[draws]] |= FOR_ACCURACY
         rows.labelled_since[members[is_labelled]] = run + 1
 

@@ -16,7 +16,6 @@ from distgini.sampling import totals
 from distgini.sampling.sample import Progress, RandomSample
 from distgini.sampling.totals import Total, Values
 
-Verdict = Literal["better", "worse"]
 # Until the draws show more, the labels that a verdict takes are forecast for a gap of this many points.
 _ASSUMED_POINTS = 3.0
 _DRAWS_TO_FORECAST_FROM = 30
@@ -88,7 +87,7 @@ class Difference:
         return [self._as_difference(self._total.low), self._as_difference(self._total.high)]
 
     @property
-    def verdict(self) -> Verdict | None:
+    def verdict(self) -> Literal["better", "worse"] | None:
         low, high = self.interval
         if low > 0:
             return "better"

@@ -98,9 +98,8 @@ class RandomSample:
 
         is_draw, times = np.zeros(len(self), bool), np.zeros(len(self.batches))
         for index, rows in self.orders(among):
-            drawn = rows[
-                : draw_order.sample_size(is_labelled[rows], was_drawn[rows] if self.is_recorded else None)
-            ]
+            size = draw_order.sample_size(is_labelled[rows], was_drawn[rows] if self.is_recorded else None)
+            drawn = rows[:size]
             if len(drawn):
                 is_draw[drawn] = True
                 times[index] = draw_order.waiting_time(self.weights[drawn], self.weights[rows].sum())
@@ -108,9 +107,8 @@ class RandomSample:
 
     def probabilities(self, rows: np.ndarray, progress: Progress) -> np.ndarray:
         """Return the probability that each of these rows had of being among its batch's draws."""
-        return draw_order.inclusion_probabilities(
-            self.weights[rows], progress.times[self.batch_indexes[rows]]
-        )
+        times = progress.times[self.batch_indexes[rows]]
+        return draw_order.inclusion_probabilities(self.weights[rows], times)
 
     def draw_probabilities(self, is_labelled: np.ndarray) -> np.ndarray:
         """Return the (n,) probabilities that the labelled draws had of being drawn, and 0 for other rows."""

@@ -34,7 +34,6 @@ class Total:
     estimate: float
     low: float
     high: float
-    doubt: float = 0  # the part of the interval's width that comes from values which are not known exactly
     unit_variance: float = 0  # of the rows' mean as one draw would estimate it
 
 
@@ -60,6 +59,14 @@ def _describe_draws(
     )
 
 
+def _guessed_total(sample: RandomSample, values: Values, rows: np.ndarray) -> float:
+    """Return the sum if every unlabelled row's guess were right."""
+    is_labelled = values.is_labelled[rows]
+    labelled, unlabelled = rows[is_labelled], rows[~is_labelled]
+    known = (_sum(values.least[labelled]) + _sum(values.most[labelled])) / 2
+    return known + _sum(sample.guesses[unlabelled])
+
+
 def total(
     sample: RandomSample, progress: Progress, values: Values, rows: np.ndarray, quantile: Quantile
 ) -> Total:
@@ -70,7 +77,7 @@ def total(
     drawn = sampled[progress.is_draw[sampled]]
     n_draws = int(values.is_labelled[drawn].sum())
     if not n_draws or least_sum == most_sum:
-        return Total(n_draws, (least_sum + most_sum) / 2, least_sum, most_sum, doubt=most_sum - least_sum)
+        return Total(n_draws, (least_sum + most_sum) / 2, least_sum, most_sum)
 
     mean = estimate.interval(_describe_draws(sample, progress, values, sampled, drawn), quantile(n_draws))
     least_of_others, most_of_others = _sum(values.least[others]), _sum(values.most[others])
@@ -82,11 +89,7 @@ def total(
     most_estimate = mean.most.value * len(sampled) + most_of_others
     middle = (least_estimate + most_estimate) / 2
     if n_draws < _DRAWS_TO_TRUST:
-        is_labelled = values.is_labelled[rows]
-        labelled, unlabelled = rows[is_labelled], rows[~is_labelled]
-        guessed = (_sum(values.least[labelled]) + _sum(values.most[labelled])) / 2 + _sum(
-            sample.guesses[unlabelled]
-        )
+        guessed = _guessed_total(sample, values, rows)
         middle = float(np.interp(n_draws, [0, _DRAWS_TO_TRUST], [guessed, middle]))
     undrawn = max(1 - len(drawn) / len(sampled), 1 / len(sampled))
     return Total(
@@ -94,7 +97,6 @@ def total(
         estimate=float(np.clip(middle, low, high)),
         low=low,
         high=high,
-        doubt=most_estimate - least_estimate,
         unit_variance=(mean.least.variance + mean.most.variance) / 2 * len(drawn) / undrawn,
     )
 
@@ -109,9 +111,10 @@ def labels_needed(
     half_width: float,
     quantile: Quantile,
 ) -> int:
-    """Forecast how many more draws narrow the sum over `rows` to ± `half_width`, which is at least one.
+    """Forecast how many more draws narrow the sum over `rows` to ± `half_width`.
 
-    `so_far` and `mean` are what the draws have shown of all of those rows or of some.
+    `so_far` and `mean` are what the draws have shown of all of those rows or of some. The caller has found
+    the interval too wide, so the answer is at least one while any row lacks a label.
     """
     among = np.zeros(len(sample), bool)
     among[rows] = True
@@ -159,9 +162,8 @@ def intervals_by_group(
     if not candidates:
         return {}
     ends = np.cumsum(np.bincount(codes))
-    rows_by_group = np.split(
-        np.argsort(codes.astype(np.min_scalar_type(len(ends))), kind="stable"), ends[:-1]
-    )
+    narrow_codes = codes.astype(np.min_scalar_type(len(ends)))  # which NumPy sorts in linear time
+    rows_by_group = np.split(np.argsort(narrow_codes, kind="stable"), ends[:-1])
 
     intervals = {}
     for code in candidates:
