@@ -10,11 +10,13 @@ def drift_of(run: Run) -> Drift | None:
     return changes.get("drift") if changes else None
 
 
+def count_untested_rows(drift: Drift) -> int:
+    """Return how many of the newest rows could not be tested. --accept-drift makes a test needless."""
+    if "signals" in drift or "accepted" in drift:
+        return 0
+    return drift["rows"] or drift.get("earlier_rows_untested", 0)
+
+
 def passes(drift: Drift | None) -> bool:
-    """Pass if no drift alarm is on, unless the run has new rows that could not be tested."""
-    if drift is None or is_alarm_on(drift):
-        return False
-    was_tested = "signals" in drift
-    # There were no new rows, or --accept-drift made them the reference.
-    needed_no_test = not drift["rows"] or "accepted" in drift
-    return was_tested or needed_no_test
+    """Pass if no drift alarm is on, unless the newest rows could not be tested."""
+    return drift is not None and not is_alarm_on(drift) and not count_untested_rows(drift)

@@ -15,6 +15,7 @@ import pyarrow as pa
 from distgini.core import text
 from distgini.findings import drift_sample, drift_signals
 from distgini.findings.drift_alarm import ROWS_FILE, StandingAlarm
+from distgini.findings.drift_gate import count_untested_rows, drift_of
 from distgini.findings.drift_sample import NO_ROWS, DriftSample, RowArrays
 from distgini.findings.drift_signals import DriftResult
 from distgini.runs.drift_summary import Drift
@@ -244,6 +245,9 @@ def watch_drift(
     tonight = _Tonight(rows, is_new, arrays)
     watch = _carried_over(last, tonight, is_new_model, may_be_learnt) if last else DriftWatch()
     drift, drifted = _judge(watch, tonight, reference, accept)
+    last_drift = drift_of(last) if last else None
+    if last_drift and not drift["rows"] and not accept and count_untested_rows(last_drift):
+        drift["earlier_rows_untested"] = count_untested_rows(last_drift)  # so that a retry does not pass them
     watch.write(stage)
     if watch.alarm:
         watch.alarm.hand_on(stage, drift)

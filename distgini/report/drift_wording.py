@@ -72,6 +72,12 @@ def _quiet_text(drift: Drift) -> str:
         return f"No drift in {new_rows} (nearest its limit: {nearest}, {figure})."
     if drift["rows"]:
         return f"Drift was not tested on {new_rows}. {drift['untested']}"
+    if n_untested := drift.get("earlier_rows_untested"):
+        untested = pluralize(n_untested, "new row")
+        return (
+            f"The last {untested} could not be tested for drift, and none has come since. "
+            "That stays so until more rows are tested, or a night has --accept-drift."
+        )
     return "There are no new rows to test for drift."
 
 

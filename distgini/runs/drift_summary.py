@@ -53,6 +53,7 @@ class Drift(TypedDict):
     untested: str | None
     earlier_alarm_stands: bool
     accepted: NotRequired[bool]
+    earlier_rows_untested: NotRequired[int]  # in a night without new rows, those of the last one that had any
     rows_tested: NotRequired[int]
     reference_rows: NotRequired[int]
     signals: NotRequired[dict[str, DriftFigure]]

@@ -2,39 +2,20 @@
 
 import json
 import re
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
+from drifting_pool import CHECK, add_rows, metrics, run_night
 from scipy.stats import ks_2samp
 from support import classifier, latest, save_onnx, summary
-
-NIGHT = ("nightly", "--probabilities", "pool", "--out", "nights", "--prometheus", "night.prom")
-CHECK = ("check", "--run", "nights")
-
-
-def add_rows(number, n_rows=1000, skill=2.2, bad_camera=None):
-    Path("pool").mkdir(exist_ok=True)
-    p, cameras = classifier(n_rows, skill, seed=number)[0], np.array(list("abcdefgh"))[np.arange(n_rows) % 8]
-    p = np.where((cameras == bad_camera)[:, None], classifier(n_rows, 1.0, seed=number)[0], p)
-    np.savez(f"pool/{number}.npz", p=p, camera=cameras)
 
 
 @pytest.fixture
 def night(cli):
-    def run(*options):
-        cli(*NIGHT, *options)
-        changes = summary(latest())["changes"]
-        return changes and changes["drift"]
-
-    return run
-
-
-def metrics():
-    families = text_string_to_metric_families(Path("night.prom").read_text())
-    return {sample.name: sample.value for family in families for sample in family.samples}
+    return partial(run_night, cli)
 
 
 def test_drifted_nights_keep_alarming_until_they_are_accepted(night, cli):
@@ -60,6 +41,17 @@ def test_drifted_nights_keep_alarming_until_they_are_accepted(night, cli):
     assert [entry["drift_alarm"] for entry in history] == [False, False, True, True, False, False, False]
     assert len(list(Path("nights/runs").iterdir())) == 1
     assert (latest() / "report.html").read_text().count('<circle class="alarm"') == 4  # in two charts
+
+
+def test_a_retry_does_not_pass_rows_that_could_not_be_tested(night, cli):
+    add_rows(0)
+    night()
+    add_rows(1, 10, skill=0.5)
+    for _ in range(3):
+        night()
+        assert "10 new rows" in cli(*CHECK, "--no-drift", status=3)
+    night("--accept-drift")
+    cli(*CHECK, "--no-drift")
 
 
 def test_a_small_but_certain_change_is_no_alarm(night):

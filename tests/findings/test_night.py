@@ -1,5 +1,6 @@
 """A new model and replaced rows, over real nights."""
 
+from functools import partial
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -7,33 +8,13 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from prometheus_client.parser import text_string_to_metric_families
+from drifting_pool import CHECK, add_rows, metrics, run_night
 from support import ROOT, PageClient, classifier, label, latest, summary
-
-NIGHT = ("nightly", "--probabilities", "pool", "--out", "nights", "--prometheus", "night.prom")
-CHECK = ("check", "--run", "nights")
-
-
-def add_rows(number, n_rows=1000, skill=2.2, bad_camera=None):
-    Path("pool").mkdir(exist_ok=True)
-    p, cameras = classifier(n_rows, skill, seed=number)[0], np.array(list("abcdefgh"))[np.arange(n_rows) % 8]
-    p = np.where((cameras == bad_camera)[:, None], classifier(n_rows, 1.0, seed=number)[0], p)
-    np.savez(f"pool/{number}.npz", p=p, camera=cameras)
 
 
 @pytest.fixture
 def night(cli):
-    def run(*options):
-        cli(*NIGHT, *options)
-        changes = summary(latest())["changes"]
-        return changes and changes["drift"]
-
-    return run
-
-
-def metrics():
-    families = text_string_to_metric_families(Path("night.prom").read_text())
-    return {sample.name: sample.value for family in families for sample in family.samples}
+    return partial(run_night, cli)
 
 
 def test_a_file_of_outputs_that_is_replaced_by_other_rows_is_tested_for_drift(night):
