@@ -9,6 +9,8 @@ import pyarrow as pa
 
 def cell_to_text(value: Any) -> str:
     """Convert a label or an id to text: 3.0 becomes "3", and a missing value becomes ""."""
+    if type(value) is str:  # as nearly all are
+        return value
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
     if value is None or (isinstance(value, float) and math.isnan(value)):
