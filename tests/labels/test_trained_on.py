@@ -112,7 +112,7 @@ def test_a_truth_does_not_count_the_rows_that_were_learnt():
     ("name", "content", "error"),
     [
         ("ids.txt", "r1\nr2\nr3\n", None),
-        ("ids.txt", "first\nr2\nr3\n", None),  # which looks as if it had a header
+        ("ids.txt", "first\n7\n8\n", None),  # which looks as if it had a header
         ("ids.csv", "weight,id\n1,r1\n2,r2\n3,r3\n4,gone\n", None),
         ("ids.csv", "id\nx1\nx2\n", "none of its ids, such as 'x1', is in the pool"),
         ("ids.csv", "a,b\nr1,r2\n", "has no column of ids"),
@@ -123,7 +123,7 @@ def test_the_file_of_ids_is_read_whole_or_refused(cli, name, content, error):
     pool = (
         pd.DataFrame(np.eye(4)[TRUTH[:50]])
         .add_prefix("p_")
-        .assign(id=["first", *ids_of(range(1, 50))], label=TRUTH[:50])
+        .assign(id=["first", "7", "8", *ids_of(range(47))], label=TRUTH[:50])
     )
     pool.to_csv("pool.csv", index=False)
     Path(name).write_text(content)
