@@ -33,9 +33,8 @@ class Draws:
             self.evidence.record.save(label_folder)
         self._candidate = None
         if rows.run.is_night:
-            self._candidate = Candidate.find(
-                rows, self.evidence, labels_and_truth(labels, rows.truth, len(rows))
-            )
+            known = labels_and_truth(labels, rows.truth, len(rows))
+            self._candidate = Candidate.find(rows, self.evidence, known)
         self.refresh(labels)
 
     def record(self, purposes: dict[int, int]) -> None:

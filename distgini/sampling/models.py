@@ -63,17 +63,22 @@ def outputs_differ(predictions: Predictions, others: Predictions) -> np.ndarray:
     return predictions.differ_from(others) | (np.abs(predictions.confidence - others.confidence) > _ROUNDING)
 
 
-def are_of_one_model(predictions: Predictions, others: Predictions, is_labelled: np.ndarray) -> bool:
-    """Return whether two runs' predictions of the same rows differ only as two devices' do."""
-    confidence_change = np.abs(predictions.confidence[is_labelled] - others.confidence[is_labelled])
-    if confidence_change.max(initial=0) > _BEYOND_ANY_DEVICE:  # it may have learnt just these few rows
+def are_of_one_model(predictions: Predictions, others: Predictions, matters: np.ndarray) -> bool:
+    """Return whether two runs' predictions of the same rows differ only as two devices' do.
+
+    A few rows may differ, but none of the mask `matters` by more than a device could make it.
+    """
+    now, before = predictions[matters], others[matters]
+    has_moved = np.abs(now.confidence - before.confidence) > _BEYOND_ANY_DEVICE
+    has_flipped = now.differ_from(before) & (now.confidence > 0.5 + _BEYOND_ANY_DEVICE)
+    if has_moved.any() or has_flipped.any():
         return False
     return bool(outputs_differ(predictions, others).sum() <= _STRAY_SHARE * len(predictions))
 
 
-def are_enough_to_recognise(n_shared: int, n_rows: int, other_n_rows: int) -> bool:
-    """Return whether equal outputs on so many shared rows show that two runs had the same model."""
-    return n_shared >= min(_FEWEST_ROWS_TO_RECOGNISE, n_rows, other_n_rows)
+def are_enough_to_recognise(n_shared: int, n_rows: int, do_files_differ: bool) -> bool:
+    """Return whether equal outputs on so many of the smaller run's rows show that two runs had one model."""
+    return n_shared >= (n_rows / 2 if do_files_differ else min(_FEWEST_ROWS_TO_RECOGNISE, n_rows))
 
 
 def _agree_only_by_chance(groups: np.ndarray, other_groups: np.ndarray) -> bool:

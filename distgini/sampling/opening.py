@@ -68,6 +68,7 @@ def evidence_for_stored_run(rows: RankedRows, is_labelled: np.ndarray) -> Eviden
         guess_errors=lambda: rows.signals.error_probability,
         file_starts=np.zeros(1, int),
         seed=run.seed,
+        has_truth=rows.outcomes(rows.truth).is_labelled,
         model_digest=run.model_digest,
     )
     with console.muted():  # the run has said what there is to say about its rows

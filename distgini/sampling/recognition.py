@@ -38,11 +38,15 @@ def _is_same(model: KnownModel, pool: SeenPool, old_indexes: np.ndarray) -> bool
     shared = _shared_rows(model, old_indexes)
     here, there = _without_copying(shared), _without_copying(old_indexes[shared])
     before = model.predictions_for(pool.task, there)
-    if not models.are_of_one_model(pool.predictions[here], before, pool.is_labelled[here]):
+    are_files_known = bool(model.digest and pool.model_digest)
+    do_files_differ = are_files_known and model.digest != pool.model_digest
+    # A model may have learnt, or broken, just a few of the rows whose class is known.
+    matters = (pool.is_labelled | pool.has_truth)[here] | do_files_differ
+    if not models.are_of_one_model(pool.predictions[here], before, matters):
         return False
-    if models.are_enough_to_recognise(len(shared), len(pool), model.n_rows):
+    if models.are_enough_to_recognise(len(shared), min(len(pool), model.n_rows), do_files_differ):
         return True
-    return model.digest == pool.model_digest if model.digest and pool.model_digest else None
+    return not do_files_differ if are_files_known else None
 
 
 def _find_model(record: PoolRecord, pool: SeenPool, old_indexes: np.ndarray) -> KnownModel | None:

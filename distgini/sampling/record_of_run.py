@@ -96,10 +96,8 @@ def record_of_run(rows: RankedRows, label_folder: Location, is_labelled_now: np.
         first_run = min(first_run, number - 1)  # the model was there when that sample began
 
     predictions = replace(rows.predictions, confidence=rows.predictions.confidence.astype(np.float32))
-    classes = run.task.classes.titles
-    model = KnownModel(
-        run.manifest.model_number, first_run, run.model_digest, classes, predictions, len(rows)
-    )
+    classes, model_number = run.task.classes.titles, run.manifest.model_number
+    model = KnownModel(model_number, first_run, run.model_digest, classes, predictions, len(rows))
     # If the record was lost while a model awaited acceptance, the accepted one is not known any more.
     changes = run.summary.get("changes")
     is_accepted = not (changes and (news := changes.get("model")) and news.get("accepted") is False)

@@ -21,6 +21,7 @@ class SeenPool:
     guess_errors: Callable[[], np.ndarray]  # gives each row's probability of being a mistake, without labels
     file_starts: np.ndarray  # the index of each file's first row
     seed: int
+    has_truth: np.ndarray | bool = False
     model_digest: str | None = None  # a hash of the model's files
     trained_on: np.ndarray | None = None  # hashes of the ids or contents that it has learnt, if anything says
 

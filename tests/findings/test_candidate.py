@@ -144,6 +144,16 @@ def test_a_count_of_regressions_needs_labels_for_enough_of_the_changed_rows(team
     assert "too few to tell" in team.check("--max-regressions", 5, passes=False)
 
 
+def test_a_model_that_breaks_only_a_few_rows_of_the_truth_is_another_model(cli):
+    p = model()
+    few = np.flatnonzero((p.argmax(axis=1) == TRUTH) & (p.max(axis=1) > 0.9))[:3]
+    for _ in range(2):
+        np.savez("p.npz", p=p, y=TRUTH)
+        cli("nightly", "--probabilities", "p.npz", "--out", "nights")
+        p[few] = np.roll(p[few], 1, axis=1)
+    assert "3 regressions" in cli("check", "--run", "nights", "--max-regressions", 2, status=3)
+
+
 def test_the_accuracy_of_old_batches_does_not_pass_a_new_one(cli):
     team = Team(cli, "--random-share", 1, "--budget", 300)
     team.days(1)

@@ -86,6 +86,7 @@ def _seen_pool(inputs: Inputs, ranker: Ranker, rows: FreshRows) -> SeenPool:
         guess_errors=cache(guess_errors),
         file_starts=np.searchsorted(rows.pool_indexes, first_rows),
         seed=inputs.options.seed,
+        has_truth=rows.outcomes(rows.truth).is_labelled,
         model_digest=inputs.model.file.digest if inputs.model else None,
         trained_on=inputs.trained_on,
     )
