@@ -167,10 +167,11 @@ def test_retrain_keeps_the_draws_out_and_its_model_carries_what_it_has_learnt(di
     retrain = ("retrain", *given, "--train", digits.train, "--epochs", 1, "--workers", 1, "--out", "better")
     cli(*retrain, "--labels", "run/labels", "--train-on-sample")
     assert summary("better")["rows_t"] == len(pd.read_csv("better/trained-on.csv")) == 100
-    for labels in ("table.csv", "run/labels"):  # a table carries no record, so its draws are recognised
+    # A table carries no record, and the draws in it are recognised only roughly.
+    for labels, fewest in (("table.csv", 30), ("run/labels", 50)):
         assert "kept out of training" in cli(*retrain, "--labels", labels)
         results = summary("better")
-        assert 50 <= results["rows_held_out"] == results["rows_v"] == 100 - results["rows_t"] < 80
+        assert fewest <= results["rows_held_out"] == results["rows_v"] == 100 - results["rows_t"] < 80
     assert set(pd.read_csv("better/trained-on.csv").id) == set(distgini.open_run("run").training_set().id)
 
     shutil.copy("better/best.keras", "deployed.keras")

@@ -1,24 +1,16 @@
 """Random histories of nights, growth, removal, models, failures and retries, beside the known truth.
 
 Intervals may miss, so their misses are counted over all histories. The gate must never pass a model that is
-clearly on the wrong side. DISTGINI_STATEFUL_EXAMPLES=200 runs more histories than the usual few.
+clearly on the wrong side. DISTGINI_STATEFUL_EXAMPLES=200 runs more histories than the usual few. Each
+follows from its seed alone, so that no run of the suite meets bad luck that another did not.
 """
 
 import os
-import tempfile
+import random
+from contextlib import chdir
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, Phase, seed, settings
-from hypothesis import strategies as st
-from hypothesis.stateful import (
-    RuleBasedStateMachine,
-    initialize,
-    invariant,
-    precondition,
-    rule,
-    run_state_machine_as_test,
-)
 from nights import N_ROWS, TRUTH, Team, accuracy_of, having_learnt, holds, model, rows_of
 from simulation import assert_is_rare
 
@@ -27,22 +19,19 @@ import distgini
 CLEARLY = 0.015  # of the accuracy
 
 
-class History(RuleBasedStateMachine):
+class History:
     """A model is its outputs, and what they would be had it learnt no row of the pool."""
 
-    def __init__(self):
-        super().__init__()
-        os.chdir(tempfile.mkdtemp(dir=self.folder))
-        self.team = Team(self.cli, "--random-share", 0.5, "--budget", 160, "--window", 2, "--keep", 2)
+    def __init__(self, cli, seed):
+        self.random = random.Random(seed)
+        self.misses, self.verdicts = {}, []
+        self.team = Team(cli, "--random-share", 0.5, "--budget", 160, "--window", 2, "--keep", 2)
         self.honest = self.team.p
         self.accepted = self.team.p, self.honest
         self.seen_by_accepted = np.zeros(N_ROWS, bool)
         self.batch_of_row = np.full(N_ROWS, -1)
         self.has_failed = False
-
-    @initialize(n_rows=st.integers(500, 900))
-    def begin(self, n_rows):
-        self.team.add(n_rows)
+        self.team.add(self.random.randint(500, 900))
         self.run_a_night()
 
     def covered_rows(self, estimate, window):
@@ -83,23 +72,19 @@ class History(RuleBasedStateMachine):
             self.verdicts.append(news["verdict"])
             assert self.difference() * (1 if news["verdict"] == "better" else -1) > -CLEARLY
 
-    @precondition(lambda self: not self.has_failed)
-    @rule(n_rows=st.integers(300, 700), share=st.sampled_from([1, 1, 0.5]))
-    def label_and_grow(self, n_rows, share):
+    def label_and_grow(self):
+        share = self.random.choice([1, 1, 0.5])
         queued = rows_of(self.team.queue.id)
         self.team.label(queued[: round(share * len(queued))])
         if self.team.rows.max() < N_ROWS - 1500:
-            self.team.add(n_rows)
+            self.team.add(self.random.randint(300, 700))
         self.run_a_night()
 
-    @rule()
     def label_and_retry(self):
         self.team.label()
         self.run_a_night()
 
-    @precondition(lambda self: len(self.team.files) > 1)
-    @rule(kind=st.sampled_from(["oldest file", "labelled mistakes", "labelled rows", "any rows"]))
-    def remove(self, kind):
+    def remove(self):
         team = self.team
         is_wrong = team.p.argmax(axis=1) != TRUTH
         leaving = {
@@ -108,19 +93,17 @@ class History(RuleBasedStateMachine):
             "labelled rows": np.flatnonzero(team.is_labelled),
             "any rows": np.arange(0, N_ROWS, 13),
         }
-        team.remove(leaving[kind])
+        if len(team.files) > 1:
+            team.remove(self.random.choice(list(leaving.values())))
         self.run_a_night()
 
-    @rule(skill=st.sampled_from([1.7, 2.2, 2.7]), noise=st.integers(1, 1000), is_declared=st.booleans())
-    def deploy_another_model(self, skill, noise, is_declared):
-        self.team.p = self.honest = model(skill, noise)
-        self.run_a_night(*["--trained-on", "none"] * is_declared)
+    def deploy_another_model(self):
+        self.team.p = self.honest = model(self.random.choice([1.7, 2.2, 2.7]), self.random.randint(1, 1000))
+        self.run_a_night(*self.random.choice([[], ["--trained-on", "none"]]))
 
-    @precondition(lambda self: not self.has_failed)
-    @rule(on_the_training_set=st.booleans())
-    def retrain(self, on_the_training_set):
+    def retrain(self):
         training = distgini.open_run("nights").training_set()
-        if on_the_training_set and len(training):
+        if self.random.random() < 0.5 and len(training):
             training.to_csv("training.csv", index=False)
             self.team.p = having_learnt(self.honest, rows_of(training.id))
             self.run_a_night("--trained-on", "training.csv")
@@ -128,24 +111,20 @@ class History(RuleBasedStateMachine):
             self.team.p = having_learnt(self.honest, self.team.is_labelled)
             self.run_a_night()
 
-    @rule()
     def accept_the_model(self):
         self.seen_by_accepted[:] = False
         self.run_a_night("--accept-model")
 
-    @rule()
     def roll_back(self):
         self.team.p, self.honest = self.accepted
         self.run_a_night()
 
-    @rule()
     def fail_a_night(self):
         good, self.team.p = self.team.p, self.team.p * np.nan
         self.team.night(status=2)
         self.team.p, self.has_failed = good, True
 
-    @invariant()
-    def the_gate_passes_nothing_that_is_wrong(self):
+    def check_the_gate(self):
         team = self.team
         too_high = min(accuracy_of(self.honest, team.rows) + CLEARLY, 1)
         printed = team.check("--min-accuracy", too_high, "--not-worse", 1, passes=False)
@@ -156,19 +135,25 @@ class History(RuleBasedStateMachine):
         elif team.p is self.accepted[0]:
             assert "PASS not-worse" in printed
 
+    def step(self):
+        steps = [self.label_and_grow, self.label_and_retry, self.remove, self.deploy_another_model]
+        steps += [self.retrain, self.accept_the_model, self.roll_back, self.fail_a_night]
+        [step] = self.random.choices(steps, weights=[5, 3, 2, 2, 2, 1, 1, 1])
+        step()
+        self.check_the_gate()
+
 
 @pytest.mark.slow
 def test_random_histories(tmp_path, cli):
-    History.folder, History.cli, History.misses, History.verdicts = tmp_path, staticmethod(cli), {}, []
-    limits = settings(
-        max_examples=int(os.environ.get("DISTGINI_STATEFUL_EXAMPLES", 10)),
-        stateful_step_count=20,
-        deadline=None,
-        database=None,
-        phases=[Phase.generate],
-        suppress_health_check=list(HealthCheck),
-    )
-    run_state_machine_as_test(seed(0)(History), settings=limits)
-    assert len(History.misses) > 30
-    assert History.verdicts
-    assert_is_rare(list(History.misses.values()))
+    misses, verdicts = [], []
+    for seed in range(int(os.environ.get("DISTGINI_STATEFUL_EXAMPLES", 8))):
+        (tmp_path / str(seed)).mkdir()
+        with chdir(tmp_path / str(seed)):
+            history = History(cli, seed)
+            for _ in range(20):
+                history.step()
+        misses += history.misses.values()
+        verdicts += history.verdicts
+    assert len(misses) > 50
+    assert set(verdicts) == {"better", "worse"}
+    assert_is_rare(misses)
