@@ -71,8 +71,8 @@ class Difference:
 
     @cached_property
     def estimate(self) -> float | None:
-        """The difference as a share, or None while it rests on no draw and some disputed row has no label."""
-        if not self.n_draws and self.n_unlabelled:
+        """The difference as a share, or None while there is neither a draw nor anything certain."""
+        if not self.n_draws and self.n_unlabelled and not self.verdict:
             return None
         # Neither model gets any credit for a row that it may have learnt.
         scores = self._scores

@@ -144,6 +144,15 @@ def test_a_count_of_regressions_needs_labels_for_enough_of_the_changed_rows(team
     assert "too few to tell" in team.check("--max-regressions", 5, passes=False)
 
 
+def test_labels_of_most_disputed_rows_give_a_verdict_without_a_draw(team):
+    old, team.p = team.p, model(1.2, seed=1)
+    disputed = np.flatnonzero((old.argmax(axis=1) != team.p.argmax(axis=1))[:4000])
+    team.label(disputed[20:])
+    news = team.night("--trained-on", "none")["changes"]["model"]
+    assert (news["verdict"], news["sample"]) == ("worse", 0)
+    assert holds(news["difference_interval"], news["difference"])
+
+
 def test_a_model_that_breaks_only_a_few_rows_of_the_truth_is_another_model(cli):
     p = model()
     few = np.flatnonzero((p.argmax(axis=1) == TRUTH) & (p.max(axis=1) > 0.9))[:3]

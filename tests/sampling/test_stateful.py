@@ -60,7 +60,9 @@ class History:
         self.batch_of_row[team.rows[self.batch_of_row[team.rows] < 0]] = self.batch_of_row.max() + 1
         if "--accept-model" in options:
             self.accepted = team.p, self.honest
-        if team.p is self.accepted[0]:
+        # Saved outputs are recognised as the accepted model's only by rows that it has seen.
+        is_first = not self.seen_by_accepted.any()
+        if team.p is self.accepted[0] and (is_first or self.seen_by_accepted[team.rows].any()):
             self.seen_by_accepted[team.rows] = True
 
         for estimate, window in ((night["estimate"], 0), (night["recent"], 2)):
@@ -132,7 +134,7 @@ class History:
         difference = self.difference()
         if self.has_failed or (difference is not None and difference < -0.01 - CLEARLY):
             assert "FAIL not-worse" in printed
-        elif team.p is self.accepted[0]:
+        elif team.p is self.accepted[0] and difference is not None:
             assert "PASS not-worse" in printed
 
     def step(self):
