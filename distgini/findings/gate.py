@@ -168,7 +168,7 @@ def not_worse(
         if n_needed:
             sentences.append(f"It needs about {pluralize(n_needed, 'more label')} to tell. {remedy}")
     if n_learnt := figures["rows_maybe_learnt"]:
-        sentences.append(f"Of the rows that differ, {n_learnt:,} may have been learnt, and prove nothing.")
+        sentences.append(f"The interval allows for {pluralize(n_learnt, 'row')} that may have been learnt.")
         if not figures["training_is_known"]:
             sentences.append(TRAINED_ON_ADVICE)
     return Verdict(False, " ".join(sentences))

@@ -42,13 +42,15 @@ class Baseline:
     predictions: Predictions  # (m,), in the terms of its own task
     may_be_learnt: np.ndarray  # (m,)
     n_rows: int  # of its own run
+    last_run: int | None = None  # its number, if the record of the later run's pool knows it
 
     @classmethod
     def from_record(cls, evidence: Evidence, model: KnownModel, task: Task) -> Self:
         """Describe a model that the record of a run's pool knows. `task` is that of the run."""
         shared = np.flatnonzero(model.has_seen[: evidence.record.n_present])
         may_be_learnt = evidence.record.may_have_learnt(model)[shared]
-        return cls(shared, model.own_task(task), model.predictions[shared], may_be_learnt, model.n_rows)
+        predictions = model.predictions[shared]
+        return cls(shared, model.own_task(task), predictions, may_be_learnt, model.n_rows, model.last_run)
 
     @classmethod
     def from_run(cls, before: RunRows, now: RunRows) -> tuple[Self, np.ndarray]:
@@ -117,15 +119,31 @@ class ModelComparison:
         before = mistake_values(self._outcomes_before(labels), may_be_learnt, is_stale)
         return self._evidence.mistakes(self._rows.outcomes(labels)), before
 
+    def _count_hidden(self, mistakes: Values) -> int:
+        """Count the rows on which the two may agree only because the model has learnt them.
+
+        Left out are those that were queued for being hard for the baseline, since on such rows another model
+        gains more than it loses. The draws, and the rows that were queued for another model, may hide a loss.
+        """
+        baseline, records = self._baseline, self._evidence.record.present
+        rows = baseline.run_indexes[~self._is_disputed & ~baseline.may_be_learnt]
+        rows = rows[mistakes.is_labelled[rows] & self._evidence.may_be_learnt[rows] & ~mistakes.least[rows]]
+        may_hide_a_loss = records.drawn_for[rows] > 0
+        if baseline.last_run is not None:  # the labels of its last queue were first seen in the run after
+            may_hide_a_loss |= records.labelled_since[rows] > baseline.last_run + 1
+        return int(may_hide_a_loss.sum())
+
     def _by_own_draws(self, mistakes: Values, before: Values) -> Difference:
-        all_of_them = np.arange(len(self.disputed))
-        return Difference(self._sample, _take(mistakes, self.disputed), before, all_of_them, self.n_shared)
+        own, all_of_them = _take(mistakes, self.disputed), np.arange(len(self.disputed))
+        n_hidden = self._count_hidden(mistakes)
+        return Difference(self._sample, own, before, all_of_them, self.n_shared, n_hidden=n_hidden)
 
     def _by_draws_of_the_pool(self, mistakes: Values, before: Values) -> Difference:
         least, most = mistakes.least.copy(), mistakes.most.copy()
         least[self.disputed], most[self.disputed] = before.least, before.most
         everywhere = Values(mistakes.is_labelled, least, most)
-        return Difference(self._evidence.sample, mistakes, everywhere, self.disputed, self.n_shared)
+        sample, n_hidden = self._evidence.sample, self._count_hidden(mistakes)
+        return Difference(sample, mistakes, everywhere, self.disputed, self.n_shared, n_hidden=n_hidden)
 
     def difference(self, labels: np.ndarray) -> Difference:
         """Estimate the difference in accuracy, by the disputed rows' own draws, or the pool's if more."""

@@ -34,7 +34,7 @@ def verdict_sentences(figures: ModelVerdict, can_be_labelled: bool = True) -> li
             f"One may take {needed}, which the queue draws from the rows on which the two differ."
         )
     if n_learnt := figures["rows_maybe_learnt"]:
-        sentences.append(f"Of the rows that differ, {n_learnt:,} may have been learnt, and prove nothing.")
+        sentences.append(f"The interval allows for {pluralize(n_learnt, 'row')} that may have been learnt.")
         if not figures["training_is_known"]:
             sentences.append(TRAINED_ON_ADVICE)
     return sentences

@@ -155,7 +155,7 @@ def _carried_models(old: PoolRecord, pool: SeenPool, found: Recognised, kept: np
         for age, model in enumerate(others, start=1)
         if age < _MODELS_KEPT or model.number == old.accepted
     ]
-    return [_with_outputs(current, pool), *others]
+    return [replace(_with_outputs(current, pool), last_run=old.run + 1), *others]
 
 
 def _carried_batches(old: PoolRecord, has_left: np.ndarray, rows: RowRecords) -> dict[int, BatchRecord]:

@@ -35,6 +35,7 @@ class Difference:
     disputed: np.ndarray
     n_rows: int
     quantile: Quantile = for_every_look
+    n_hidden: int = 0  # rows on which the two may agree only because the first has learnt them
 
     @cached_property
     def _scores(self) -> Values:
@@ -65,9 +66,10 @@ class Difference:
 
     @property
     def n_maybe_learnt(self) -> int:
-        """The number of labelled, disputed rows that one of the models may have learnt."""
+        """The number of labelled rows that prove nothing, since one of the models may have learnt them."""
         scores = self._scores
-        return int(np.sum((scores.is_labelled & (scores.least != scores.most))[self.disputed]))
+        is_unsettled = scores.is_labelled & (scores.least != scores.most)
+        return int(is_unsettled[self.disputed].sum()) + self.n_hidden
 
     @cached_property
     def estimate(self) -> float | None:
@@ -84,7 +86,8 @@ class Difference:
 
     @property
     def interval(self) -> list[float]:
-        return [self._as_difference(self._total.low), self._as_difference(self._total.high)]
+        low = self._as_difference(self._total.low) - self.n_hidden / self.n_rows
+        return [low, self._as_difference(self._total.high)]
 
     @property
     def verdict(self) -> Literal["better", "worse"] | None:

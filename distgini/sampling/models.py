@@ -29,6 +29,7 @@ class KnownModel:
     predictions: Predictions  # of the record's rows, with a confidence of NaN for those it has not seen
     n_rows: int  # in its last run
     is_surely_new: bool = False  # its files or its outputs showed that it differs from the model before
+    last_run: int = 0
     trained_on: np.ndarray | None = None  # hashes of the ids or contents that it has learnt, if anything says
     verdict: ModelVerdict | None = None  # against the accepted model, once that is in
 

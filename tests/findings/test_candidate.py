@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from nights import CLASSES, TRUTH, Team, accuracy_of, holds, model, rows_of
+from nights import CLASSES, TRUTH, Team, accuracy_of, having_learnt, holds, model, rows_of
 from support import PageClient, eventually, label, latest
 
 import distgini
@@ -142,6 +142,15 @@ def test_a_count_of_regressions_needs_labels_for_enough_of_the_changed_rows(team
     team.label(surest[:3])
     team.night()
     assert "too few to tell" in team.check("--max-regressions", 5, passes=False)
+
+
+def test_a_worse_model_cannot_pass_by_learning_the_rows_that_showed_it(team):
+    team.p = model(1.7, seed=1)
+    team.night("--trained-on", "none", "--budget", 2000)
+    team.label()
+    team.p = having_learnt(team.p, team.is_labelled)
+    assert team.night()["changes"]["model"]["verdict"] is None
+    team.check("--not-worse", 1, passes=False)
 
 
 def test_labels_of_most_disputed_rows_give_a_verdict_without_a_draw(team):
