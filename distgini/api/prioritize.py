@@ -34,11 +34,13 @@ def prioritize(
     seed: int = 0,
     probabilities: Rows = None,
     output_columns: Names | None = None,
+    prediction_column: str | None = None,
     embeddings: Rows = None,
     train_embeddings: Rows = None,
     labels: Labels = None,
     truth: Labels = None,
     classes: Sequence[Any] | None = None,
+    threshold: Any = None,
     hypothesis_template: str | None = None,
     metadata: Any = None,
     second_opinion: Any = None,
@@ -66,6 +68,7 @@ def prioritize(
     cam_memory: float = 128,
     engine: Literal["auto", "native", "onnxruntime"] = "auto",
     precision: Literal["full", "half"] = "full",
+    screen: bool = False,
     workers: int | None = None,
     gpus_per_worker: float | None = None,
     cpus_per_worker: int | None = None,
@@ -98,10 +101,13 @@ def prioritize(
         seed: decides ties and random choices.
         probabilities, output_columns: saved (n, classes) outputs in place of `model` and `inputs`, and which
             of their columns are the classes.
+        prediction_column: the column of saved outputs that holds the class that was predicted, or "none".
         embeddings, train_embeddings: saved features of the same rows, and of the training rows.
         labels: the labels so far, as paths or as a dict or series from ids to classes.
         truth: every row's true class, which is used only to evaluate. Default: the pool's own labels.
         classes: the class names, in the order of the model's outputs.
+        threshold: the probability from which the model predicts the second of two classes, or one for each
+            class as a list, a dict or a file. Default: the model's own, else the likeliest class.
         hypothesis_template: a sentence with {} for the class, to classify zero-shot by entailment.
         metadata: paths or a data frame of further columns, by which the rows are sliced.
         second_opinion: another classifier or its outputs, or a list of those.
@@ -121,6 +127,8 @@ def prioritize(
         layer, features: the layers whose neurons count, and the one whose output is the features.
         cam_memory: the megabytes of coverage profiles beyond which they are sharded over actors.
         engine, precision: what runs the model, and how exactly.
+        screen: run a cheap copy of the model over the pool, and the model itself only over the rows that
+            could reach the queue, the draws and the labelled rows.
         workers, gpus_per_worker, cpus_per_worker, address: Ray's actors, what each reserves, and a cluster
             to join. Without them, short work stays in this process.
         wait: the seconds to wait for a GPU or a core.

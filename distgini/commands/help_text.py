@@ -45,11 +45,13 @@ _PANELS = {
     "Training": "epochs learning_rate optimizer train_batch_size best_epoch train_on_sample clean",
     "Downloading": "data mirror",
     "Comparing methods": "prefix seeds rounds selection split protocol retrain_method retrain_epochs",
-    "Labels and classes": "labels classes truth metadata random_share window trained_on hypothesis_template",
+    "Labels and classes": "labels classes truth metadata threshold hypothesis_template",
+    "Estimating the accuracy": "random_share window trained_on",
     "Finding more mistakes": "second_opinion train train_labels embedder embeddings train_embeddings",
-    "Reading files": "id_column label_column text_column output_columns outputs trust",
+    "Reading files": "id_column label_column text_column output_columns prediction_column outputs trust",
     "Loading and feeding the model": "scale mean std resize input_shape model_code model_output batch_size",
     "Tuning the methods": "thin thin_distance seed approximate layer features cam_memory",
-    "Workers and Ray": "engine precision workers gpus_per_worker cpus_per_worker address wait shard_rows",
+    "Running the model faster": "screen engine precision",
+    "Workers and Ray": "workers gpus_per_worker cpus_per_worker address wait shard_rows",
 }
 PANEL_OF_OPTION = {name: title for title, names in _PANELS.items() for name in names.split()}

@@ -145,6 +145,9 @@ class QueueOptions(RankingOptions):
     output_columns: Titles = option(
         (), "A,B,…", "The columns of --probabilities, in the order of the classes; * matches any text."
     )
+    prediction_column: str | None = option(
+        None, "NAME", "The column of --probabilities that holds the class that was predicted, or none."
+    )
     embeddings: Paths = option((), "PATH", "Saved features of the same rows, beside --probabilities.")
     train_embeddings: Paths = option((), "PATH", "Saved features of the training rows.")
     second_opinion: Paths = option(
@@ -160,6 +163,9 @@ class QueueOptions(RankingOptions):
         "F",
         "The share of the queue that is drawn at random, to estimate the accuracy. "
         "Unless it is given, only adaptive and the labelling page draw.",
+    )
+    threshold: str | None = option(
+        None, "T|FILE", "The model's decision threshold: one number, or one for each class. Default: its own."
     )
     window: Count | None = option(None, "N", "Also estimate the accuracy of the last N batches of new rows.")
     trained_on: FilePath | None = option(
@@ -177,6 +183,9 @@ class QueueOptions(RankingOptions):
     )
     precision: Annotated[Literal["full", "half"], Word] = option(
         "full", "NAME", "full, or half for a GPU or a CPU with bfloat16."
+    )
+    screen: bool = option(
+        False, "", "Run a cheap copy of the model over the pool, and the model over the rows that matter."
     )
     thin: bool = option(False, "", "Leave near-duplicates out of the queue.")
     thin_distance: Positive = option(
