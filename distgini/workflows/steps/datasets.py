@@ -11,7 +11,7 @@ from distgini.data.schema.file_schema import ColumnChoices, Content
 from distgini.models.base import ModelFile
 from distgini.options.ranking import QueueOptions
 from distgini.storage.shards import Cache
-from distgini.workflows.steps import model_rows
+from distgini.workflows.steps.content import choose_content
 
 _TABLE_CONTENTS = {"inputs", "records", "frame"}  # the ways in which one table can be read
 
@@ -25,7 +25,7 @@ class Datasets:
         self._cache = cache
         self._may_write = False
         self.choices = ColumnChoices(options.id_column, options.label_column)
-        self._model_content, self._model_choices = model_rows.choose_content(
+        self._model_content, self._model_choices = choose_content(
             model, options.inputs, options.trust, replace(self.choices, data=options.text_column)
         )
         self.for_model: list[Dataset] = []  # the pool first
@@ -79,7 +79,7 @@ class Datasets:
     def pool_for(self, other_model: ModelFile) -> Dataset:
         """Return the pool as another model takes it, which may be by other columns than the first one's."""
         options, pool = self._options, self.for_model[0]
-        content, choices = model_rows.choose_content(other_model, options.inputs, options.trust, self.choices)
+        content, choices = choose_content(other_model, options.inputs, options.trust, self.choices)
         if content == pool.content and choices.data in ((), pool.choices.data):
             return pool
         if not {content, pool.content} <= _TABLE_CONTENTS:
