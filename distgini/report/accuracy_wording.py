@@ -9,6 +9,14 @@ from distgini.core.errors import format_list
 from distgini.runs.summary import Comparison, Estimate, Summary
 from distgini.sampling.accuracy import doubts
 
+_WIDEST_FOR_A_HEADLINE = 0.3  # beside a wider interval, a single figure suggests more than is known
+
+
+def has_headline(estimate: Estimate) -> bool:
+    """Return whether an estimate's interval is narrow enough for its accuracy to be shown as one figure."""
+    low, high = estimate["accuracy_interval"]
+    return estimate["accuracy"] is not None and high - low <= _WIDEST_FOR_A_HEADLINE
+
 
 def margin_progress(figures: Estimate | Comparison) -> list[str]:
     """Say how far off the margin is, if one was stated."""
