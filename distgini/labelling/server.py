@@ -62,14 +62,26 @@ def _notes(session: LabellingSession) -> list[str]:
     return notes
 
 
-def application(session: LabellingSession, token: str, blind: bool, page: dict[str, Any]) -> Flask:
-    """Build the web application. `page` fills its template. With `blind`, no prediction leaves the server."""
+def application(
+    session: LabellingSession, token: str, blind: bool, page: dict[str, Any], can_be_framed: bool = False
+) -> Flask:
+    """Build the web application. `page` fills its template. With `blind`, no prediction leaves the server.
+
+    With `can_be_framed` another page, such as a notebook, may show it in a frame. A notebook's origin can be
+    any, so none is named. Only a page that knows the token can load it, and none can read it.
+    """
     app = Flask(__name__, static_folder=None)
     rows = session.rows
     nonce = secrets.token_urlsafe()
     classes = rows.task.classes.titles
     templates = cards.templates("distgini.labelling")
     macros = cast(Any, templates.get_template("parts.html").module)
+    policy = (
+        f"default-src 'none'; img-src data:; connect-src 'self'; script-src 'nonce-{nonce}'; "
+        f"style-src 'nonce-{nonce}'"
+    )
+    if not can_be_framed:
+        policy += "; frame-ancestors 'none'"
     app.config["MAX_CONTENT_LENGTH"] = _MAX_BYTES
     app.before_request(lambda: _check_request(token))
     for kind in (HTTPException, OSError, InputError, ValidationError):
@@ -77,10 +89,7 @@ def application(session: LabellingSession, token: str, blind: bool, page: dict[s
 
     @app.after_request
     def add_security_headers(response: Response) -> Response:
-        response.headers["Content-Security-Policy"] = (
-            f"default-src 'none'; img-src data:; connect-src 'self'; script-src 'nonce-{nonce}'; "
-            f"style-src 'nonce-{nonce}'; frame-ancestors 'none'"
-        )
+        response.headers["Content-Security-Policy"] = policy
         response.headers["Cache-Control"] = "no-store"
         response.headers["Referrer-Policy"] = "same-origin"
         response.headers["X-Content-Type-Options"] = "nosniff"

@@ -12,7 +12,8 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import chain, repeat
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -26,14 +27,13 @@ from distgini.data.previews import Preview
 from distgini.data.row_digests import NO_DIGEST
 from distgini.findings.results import results_table
 from distgini.findings.slices import Slicer
-from distgini.labelling.draws import Draws
-from distgini.labelling.row_order import RowOrder
+from distgini.labelling.row_queue import NOT_DRAWN, RowQueue, available
 from distgini.labels.store import LabelStore, NewLabel
 from distgini.runs.mistakes import MAX_CANDIDATES
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
 from distgini.runs.slice_summary import Slice
-from distgini.sampling.sample import FOR_ACCURACY, FOR_COMPARISON, FOR_SLICE
+from distgini.sampling.sample import FOR_SLICE
 from distgini.tasks.base import Outcomes, Rows
 
 LARGE_SIDE = 640
@@ -43,7 +43,6 @@ _LABELS_PER_FIT = 5
 _IDLE_SECONDS = 1.0
 _RECENT_LABELS = 50
 _READ_AHEAD = 32
-_NOT_DRAWN = 0
 
 
 class Change(BaseModel):
@@ -95,7 +94,6 @@ class LabellingSession:
         self.inputs = inputs
         self._store = store
         self._slicer = Slicer(rows, rows.signals if rows.run.manifest.signals else None)
-        self._random_share = random_share
         self._lock = threading.Lock()
         self._wake_learner = threading.Event()
         self._is_closed = False
@@ -103,15 +101,15 @@ class LabellingSession:
         self._holders: dict[int, str] = {}  # the tab that has each row
         self._drawn_for: dict[int, int] = {}  # the purpose of each row that was handed out as a draw
         self._changes_since_fit = 0
-        self._draws_owed = 0.0  # grows with each row handed out, and a draw is due at 1
 
         collected = store.labels_of_run(rows, inputs.dataset)
         self._labels = collected.labels.astype(np.int32)
         self._is_open = self._labels == UNKNOWN  # neither labelled nor marked as "cannot tell"
         self._is_open[collected.unsure_rows] = False
         self._recent = deque[int](collected.journal_rows.tolist(), maxlen=_RECENT_LABELS)
-        self._draws = Draws(rows, self._labels, margin)
-        self._order = RowOrder(rows, self._labels, self._draws.probabilities)
+        is_unsure = ~self._is_open & (self._labels == UNKNOWN)
+        self._queue = RowQueue(rows, self._labels, is_unsure, random_share, margin)
+        self._draws, self._order = self._queue.draws, self._queue.order
         # Record what the labels were given for, before a later run replaces this one.
         store.preserve(inputs.dataset if rows.run.manifest.inputs else None)
         self._thread = threading.Thread(target=self._keep_learning, daemon=True)
@@ -141,8 +139,7 @@ class LabellingSession:
             with self._lock:
                 labels = self._labels.copy()
                 self._changes_since_fit = 0
-            self._draws.refresh(labels)
-            self._order.refit(labels, self._draws.probabilities)
+            self._queue.refit(labels)
 
     def _tab(self, name: str) -> _Tab:
         """Return a tab's state. Any request renews its hold on its rows."""
@@ -150,13 +147,14 @@ class LabellingSession:
         tab.last_seen = time.monotonic()
         return tab
 
+    def _is_available(self, tab: _Tab, row: int) -> bool:
+        """Return whether a row may be handed to a tab now."""
+        holder = self._holders.get(row)
+        is_free = holder is None or time.monotonic() - self._tabs[holder].last_seen > _LEASE_SECONDS
+        return is_free and self._is_open[row] and self.inputs.can_be_shown[row] and row not in tab.skipped
+
     def _available(self, tab: _Tab, run_indexes: np.ndarray) -> Iterator[int]:
-        """Yield those of the rows that may be handed to a tab now."""
-        for row in map(int, run_indexes):
-            holder = self._holders.get(row)
-            is_free = holder is None or time.monotonic() - self._tabs[holder].last_seen > _LEASE_SECONDS
-            if is_free and self._is_open[row] and self.inputs.can_be_shown[row] and row not in tab.skipped:
-                yield row
+        return available(run_indexes, partial(self._is_available, tab))
 
     def _rows_in_focus(self, tab: _Tab, focus: Focus) -> Iterator[tuple[int, int]]:
         """Yield a group's lookalikes or a slice's rows, each with what it is drawn for.
@@ -165,7 +163,7 @@ class LabellingSession:
         """
         if focus.group_index is not None and focus.group_index < len(tab.groups):
             for lookalike in self._available(tab, tab.groups[focus.group_index].lookalikes):
-                yield lookalike, _NOT_DRAWN
+                yield lookalike, NOT_DRAWN
         elif focus.slice_index is not None and focus.slice_index < len(tab.slices):
             entry = tab.slices[focus.slice_index]
             mask = self._slicer.mask(entry["column"], entry["value"])
@@ -179,32 +177,15 @@ class LabellingSession:
                 if row is None:
                     return
                 tab.slice_turns += 1
-                yield row, FOR_SLICE if is_random else _NOT_DRAWN
-
-    def _is_draw_due(self) -> bool:
-        """Count one more row from the queue, and return whether it is the turn of a random one."""
-        self._draws_owed += 1 if self._draws.is_margin_open else self._random_share
-        is_due = self._draws_owed >= 1 - 1e-9  # ten times 0.1 falls just short of 1
-        if is_due:
-            self._draws_owed -= 1
-        return is_due
-
-    def _rows_of_queue(self, tab: _Tab) -> Iterator[tuple[int, int]]:
-        """Yield rows, each with what it is drawn for. A comparison goes before the likeliest mistakes."""
-        for_accuracy = zip(self._available(tab, self._draws.for_accuracy), repeat(FOR_ACCURACY))
-        for_comparison = zip(self._available(tab, self._draws.for_comparison), repeat(FOR_COMPARISON))
-        best = zip(self._available(tab, self._order.best_first), repeat(_NOT_DRAWN))
-        while True:
-            others = chain(for_comparison, best)
-            entry = next(chain(for_accuracy, others) if self._is_draw_due() else others, None)
-            if entry is None:
-                return
-            yield entry
+                yield row, FOR_SLICE if is_random else NOT_DRAWN
 
     def _reserve(self, name: str, count: int, focus: Focus) -> tuple[list[tuple[int, bool]], bool]:
         """Reserve rows, each with whether it is a random draw. Also return whether the focus has more."""
         tab = self._tab(name)
-        in_focus, in_queue = self._rows_in_focus(tab, focus), self._rows_of_queue(tab)
+        in_focus, in_queue = (
+            self._rows_in_focus(tab, focus),
+            self._queue.take(partial(self._is_available, tab)),
+        )
         reserved: list[tuple[int, bool]] = []
         has_more = False
         while len(reserved) < count:
@@ -215,8 +196,8 @@ class LabellingSession:
                 break
             row, purpose = entry
             self._holders[row] = name
-            self._drawn_for[row] = self._drawn_for.get(row, _NOT_DRAWN) | purpose
-            reserved.append((row, purpose != _NOT_DRAWN))
+            self._drawn_for[row] = self._drawn_for.get(row, NOT_DRAWN) | purpose
+            reserved.append((row, purpose != NOT_DRAWN))
         return reserved, has_more
 
     def hand_out(self, name: str, count: int, focus: Focus, max_side: int) -> tuple[list[Card], bool]:

@@ -57,8 +57,11 @@ def open_session(options: LabelOptions) -> LabellingSession:
 
 
 @contextmanager
-def serving(options: LabelOptions) -> Iterator[Serving]:
-    """Lock a run's labels, and make the server of its page. Print the page's address."""
+def serving(options: LabelOptions, can_be_framed: bool = False) -> Iterator[Serving]:
+    """Lock a run's labels, and make the server of its page. Print the page's address.
+
+    With `can_be_framed`, a notebook may show the page in a frame.
+    """
     from distgini.labelling import server  # Flask is slow to import, and most users of `Run` need none
 
     location = Location.parse(options.run)
@@ -69,7 +72,8 @@ def serving(options: LabelOptions) -> Iterator[Serving]:
     advice = "Open the address that it printed; several tabs and people can share it."
     with locked(journal.parent, advice), closing(open_session(options)) as session:
         page = {"run": str(location), "labels": shlex.quote(str(journal.parent))}
-        listener = server.listening(server.application(session, token, options.blind, page), options.port)
+        application = server.application(session, token, options.blind, page, can_be_framed)
+        listener = server.listening(application, options.port)
         url = f"http://127.0.0.1:{listener.effective_port}/?token={token}"
         console.show(url)
         console.say(f"Each label is saved in {journal} as you give it. Ctrl-C stops the server.")
