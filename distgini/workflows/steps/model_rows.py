@@ -19,7 +19,7 @@ from distgini.models.base import ModelFile, ModelSpec, Preprocessing
 from distgini.models.transformers.file import with_preprocessing
 from distgini.options.ranking import ModelOptions
 from distgini.tasks.classes import normalize_name
-from distgini.workflows.steps.content import choose_content, try_to_open  # noqa: F401
+from distgini.workflows.steps.content import try_to_open
 
 _DEFAULT_HYPOTHESIS = "This example is {}."
 
