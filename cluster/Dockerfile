@@ -26,5 +26,5 @@ COPY cluster/svhn-adversarial.sh cluster/
 USER 1000
 # The launcher mounts Ray's token below HOME, and GKE mounts the driver outside the loader's path.
 ENV HOME=/home/ray LD_LIBRARY_PATH=/usr/local/nvidia/lib64
-ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility RAY_USAGE_STATS_ENABLED=0
+ENV NVIDIA_DRIVER_CAPABILITIES=compute,utility RAY_USAGE_STATS_ENABLED=0 ORT_DISABLE_TELEMETRY=1
 CMD ["distgini", "--help"]

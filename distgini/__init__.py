@@ -4,6 +4,7 @@ The names below are the whole public interface; every submodule is private. They
 that `distgini --help` and each Ray worker import only what they need.
 """
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +15,10 @@ if TYPE_CHECKING:
     from distgini.api.arrays import apfd, rank
     from distgini.api.prioritize import prioritize
     from distgini.api.run import Run, open_run
+
+# ONNX Runtime reports to Microsoft unless this is set before it is imported. It is set here, since every
+# process of a run imports this file first: the driver, its children, and the workers of any cluster.
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
 
 __all__ = ["InputError", "Run", "RunError", "apfd", "open_run", "prioritize", "rank"]
 _MODULES = {"apfd": "arrays", "rank": "arrays", "prioritize": "prioritize", "Run": "run", "open_run": "run"}
