@@ -19,7 +19,7 @@ from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.execution import cluster
 from distgini.execution.access import Access
-from distgini.execution.calls import Failure, Retries, call_safely, get_result, hide_foreign_gpus
+from distgini.execution.calls import Failure, Retries, call_safely, get_result, hide_foreign_gpus, no_answer
 from distgini.execution.devices import Device, new_device
 from distgini.execution.patience import Patience
 from distgini.execution.resources import Deadline, Resources
@@ -88,7 +88,7 @@ class _Actor:
     info: Device | None = None  # None until that call has answered
     calls: deque[tuple[Any, _Work]] = field(default_factory=deque)  # unanswered, the oldest first
     busy_since: float = 0  # when its oldest call's turn came
-    has_answered: bool = False  # so it has loaded its model
+    has_loaded: bool = False  # it has answered a call that ran the model
 
     @property
     def seconds_busy(self) -> float:
@@ -96,6 +96,12 @@ class _Actor:
 
     def holds(self, work: _Work) -> bool:
         return any(held is work for _, held in self.calls)
+
+    def answers_within(self, seconds: float) -> bool:
+        """Return whether its oldest call has an answer after at most so many seconds."""
+        oldest_call, _ = self.calls[0]
+        answered, _ = ray.wait([oldest_call], timeout=seconds)
+        return bool(answered)
 
 
 class ActorPool:
@@ -147,7 +153,10 @@ class ActorPool:
             actor.handle.run.remote(function, item)
 
     def map(self, function: Callable[[Any], T], items: Sequence[Any]) -> Iterator[tuple[int, T, Device]]:
-        """Yield each item's index, its result and its actor's entry in `devices`, as the items finish."""
+        """Yield each item's index, its result and its actor's entry in `devices`, as the items finish.
+
+        A result whose `was_inferred` is false was found in the cache, so its time does not set the pace.
+        """
         waiting = deque(_Work(number, item, Retries(item)) for number, item in enumerate(items))
         n_left = len(waiting)
         shared = ray.put(function)  # once, and not with every call
@@ -169,7 +178,7 @@ class ActorPool:
                 self._register(actor, result)
             elif isinstance(result, Failure):
                 self._fail(actor, result, waiting)
-            elif work := self._accept(actor, waiting):
+            elif work := self._accept(actor, waiting, ran_model=getattr(result, "was_inferred", True)):
                 n_left -= 1
                 yield work.number, result, actor.info
 
@@ -207,7 +216,7 @@ class ActorPool:
                     self._give(actor, waiting.popleft(), function)
 
     def _is_overdue(self, actor: _Actor) -> bool:
-        return actor.seconds_busy > self._patience.overdue_after(actor.has_answered)
+        return actor.seconds_busy > self._patience.overdue_after(actor.has_loaded)
 
     def _share_overdue_work(self, waiting: deque[_Work], function: Any) -> None:
         """Give each overdue call's work to an actor that is getting on. Without one, give up in the end."""
@@ -217,9 +226,9 @@ class ActorPool:
             if work and helpers and self._are_all_holders_overdue(work):
                 least_busy = min(helpers, key=lambda actor: len(actor.calls))
                 self._give(least_busy, work, function)
-            elif late.seconds_busy > self._patience.lost_after():
-                failure = Failure(f"its worker has not answered for {late.seconds_busy:.0f} s")
-                self._fail(late, failure, waiting)
+            elif late.seconds_busy > self._patience.lost_after() and not late.answers_within(0):
+                self._patience.note_loss()
+                self._fail(late, no_answer(late.seconds_busy), waiting)
 
     def _can_help(self, actor: _Actor, late: _Actor) -> bool:
         """Return whether an actor has room for a call, and has got on since `late` began its own."""
@@ -230,12 +239,14 @@ class ActorPool:
     def _are_all_holders_overdue(self, work: _Work) -> bool:
         return all(self._is_overdue(actor) for actor in self._actors if actor.holds(work))
 
-    def _accept(self, actor: _Actor, waiting: deque[_Work]) -> _Work | None:
+    def _accept(self, actor: _Actor, waiting: deque[_Work], ran_model: bool) -> _Work | None:
         """Take an actor's answer. Return its work, unless another actor has answered that already."""
-        self._patience.observe(actor.seconds_busy, is_first=not actor.has_answered)
+        if ran_model:
+            self._patience.observe(actor.seconds_busy, is_first=not actor.has_loaded)
+            actor.has_loaded = True
         _, work = actor.calls.popleft()
         start_time = actor.busy_since
-        actor.busy_since, actor.has_answered = time.monotonic(), True
+        actor.busy_since = time.monotonic()
         if work.is_done:
             return None
         work.is_done = True
@@ -248,9 +259,7 @@ class ActorPool:
     def _replace_if_stuck(self, actor: _Actor, waiting: deque[_Work]) -> None:
         """Replace an actor that another has overtaken, unless it answers within a short grace."""
         grace = min(_GRACE_SHARE * actor.seconds_busy, _LONGEST_GRACE)
-        oldest_call, _ = actor.calls[0]
-        answered, _ = ray.wait([oldest_call], timeout=grace)
-        if actor.info and not answered:
+        if actor.info and not actor.answers_within(grace):
             console.warn(
                 f"The worker with process id {actor.info['pid']} was stuck for {actor.seconds_busy:.0f} s. "
                 "Another did its overdue work, and it was replaced."

@@ -21,6 +21,11 @@ class Failure:
     error: Exception | str  # an InputError or RunError is final; any other error is text, and is retried
 
 
+def no_answer(seconds: float) -> Failure:
+    """Return the failure of a call that was given up after so many seconds."""
+    return Failure(f"its worker has not answered for {seconds:.0f} s. If it is merely slow, raise --wait.")
+
+
 def hide_foreign_gpus() -> None:
     """Hide all GPUs from a worker that reserved none. It would otherwise see them all."""
     if not ray.get_gpu_ids():

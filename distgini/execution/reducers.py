@@ -6,10 +6,10 @@ of several actors holds a share of the rows.
 """
 
 import time
+import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from itertools import islice
 from typing import Any, TypeVar, cast
 
@@ -18,11 +18,21 @@ import ray
 from distgini.core import console
 from distgini.core.errors import RunError
 from distgini.core.types import Broadcast
-from distgini.execution.calls import ATTEMPTS, Failure, Retries, call_safely, get_result, hide_foreign_gpus
+from distgini.execution import activity
+from distgini.execution.calls import (
+    ATTEMPTS,
+    Failure,
+    Retries,
+    call_safely,
+    get_result,
+    hide_foreign_gpus,
+    no_answer,
+)
 from distgini.execution.patience import Patience
 from distgini.execution.resources import Deadline, Resources
 
 T = TypeVar("T")
+_SECONDS_TO_END = 30  # for a cancelled task to free its core. Ray kills a frozen one after about five
 
 
 @ray.remote(max_retries=0)
@@ -55,6 +65,7 @@ def in_new_process(function: Callable[[], T], resources: Resources, seconds: flo
     call = single_call.options(**resources.options).remote(function)
     answered, _ = ray.wait([call], timeout=seconds)
     if not answered:
+        ray.cancel(call, force=True)
         raise ChildProcessError(f"no answer in {seconds:g} s")
     result = get_result(call)
     if isinstance(result, Failure):
@@ -75,20 +86,57 @@ def _name(item: Any) -> str:
     return f"the shard {shard.file.location}" if hasattr(shard, "file") else "a reducer's task"
 
 
-def _first_result(reference: Any, submit: Callable[[], Any], patience: Patience) -> Any:
-    """Wait for a task. Each time that it is overdue submit it once more, and take whichever answers first."""
-    references = [reference]
-    start_time = time.monotonic()
-    while True:
-        ready, _ = ray.wait(references, timeout=patience.task_overdue_after())
-        if ready:
-            break
-        references.append(submit())
-        patience.grow()
-    if ready[0] != reference:
-        console.warn("A reducer was stuck, so another did its overdue work.")
-    patience.observe(time.monotonic() - start_time)
-    return get_result(ready[0])
+class _Task:
+    """A reducer for some items. It starts at once, and gets a second copy if it seems stuck."""
+
+    def __init__(self, function: Any, items: list[Any], resources: Resources) -> None:
+        self.items = items
+        self._function = function
+        self._resources = resources
+        self._name = f"reducer-{uuid.uuid4().hex[:12]}"
+        self._copies = [self._submit()]
+
+    def _submit(self) -> Any:
+        return reducer.options(name=self._name, **self._resources.options).remote(self._function, self.items)
+
+    def _cancel(self, copies: list[Any]) -> None:
+        """End these copies by force, since each keeps a core and its memory until it ends."""
+        for copy in copies:
+            answered, _ = ray.wait([copy], timeout=0)
+            if not answered:
+                ray.cancel(copy, force=True)
+
+    def _has_answer(self, within_seconds: float) -> bool:
+        answered, _ = ray.wait(self._copies, timeout=within_seconds)
+        return bool(answered)
+
+    def result(self, patience: Patience) -> Any:
+        """Wait for the first copy that answers, and return its results or its `Failure`."""
+        start_time = time.monotonic()
+        while not self._has_answer(patience.task_overdue_after()):
+            is_computing = activity.is_computing(self._name)
+            if self._has_answer(0):  # it came while the task was being watched
+                break
+            seconds = time.monotonic() - start_time
+            # A task that computes may take any time, unless others of its kind have shown what is usual.
+            if seconds > patience.task_lost_after() and (patience.knows_pace or not is_computing):
+                self._cancel(self._copies)
+                ray.wait(self._copies, num_returns=len(self._copies), timeout=_SECONDS_TO_END)
+                patience.note_loss()
+                return no_answer(seconds)
+            if not is_computing and len(self._copies) == 1:
+                self._copies.append(self._submit())
+                patience.grow()
+
+        answered, others = ray.wait(self._copies)
+        self._cancel(others)
+        result = get_result(answered[0])
+        if isinstance(result, Failure):
+            return result
+        if answered[0] != self._copies[0]:
+            console.warn("A reducer was stuck, so another did its overdue work.")
+        patience.observe(time.monotonic() - start_time)
+        return result
 
 
 def in_order(
@@ -98,23 +146,21 @@ def in_order(
 
     At most `window` tasks run ahead, so that their results do not pile up.
     """
-    task = reducer.options(**resources.options)
     shared = ray.put(function)
     remaining, patience = iter(items), Patience(resources.wait)
-    running: deque[tuple[list[Any], Any]] = deque()
+    running = deque[_Task]()
     while True:
         while len(running) < window and (task_items := list(islice(remaining, batch))):
-            running.append((task_items, task.remote(shared, task_items)))
+            running.append(_Task(shared, task_items, resources))
         if not running:
             return
-        task_items, reference = running.popleft()
-        retries = Retries(_name(task_items[0]))
-        submit = partial(task.remote, shared, task_items)
-        results = _first_result(reference, submit, patience)
+        task = running.popleft()
+        retries = Retries(_name(task.items[0]))
+        results = task.result(patience)
         while isinstance(results, Failure):
             retries.record(results)
             wait_for_resources(resources)
-            results = _first_result(submit(), submit, patience)
+            results = _Task(shared, task.items, resources).result(patience)
         yield from results
 
 

@@ -40,7 +40,7 @@ class AttackResult:
     record: ArrowFile  # the l2, linf and l0 of each success; as metadata, `seconds` and the file's hash
     name: str  # of the Parquet file, once it is published
     file: Location | None  # where it is now; None if no row succeeded
-    fresh: bool  # computed now, and not found in the cache
+    was_inferred: bool  # computed now, and not found in the cache
 
 
 @lru_cache(maxsize=1)
@@ -149,9 +149,9 @@ class Attacker:
         metadata = record.metadata()
         if metadata:
             if metadata["digest"] is None:  # no row fooled the model
-                return AttackResult(record, name, None, fresh=False)
+                return AttackResult(record, name, None, was_inferred=False)
             # An earlier run has published the file, or was stopped while it lay in the cache.
             for file in (self.out / name, self.cache / f"{key}.parquet"):
                 if file.file() and file_digest(file) == metadata["digest"]:
-                    return AttackResult(record, name, file, fresh=False)
-        return AttackResult(record, name, self._attack(task, rows, readable, record), fresh=True)
+                    return AttackResult(record, name, file, was_inferred=False)
+        return AttackResult(record, name, self._attack(task, rows, readable, record), was_inferred=True)

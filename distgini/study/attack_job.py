@@ -88,7 +88,7 @@ def run(attacker: Attacker, tasks: Sequence[AttackTask], runner: RayRunner) -> l
 
 def summary(done: list[FinishedTask], attacks: Sequence[str]) -> dict[str, Any]:
     """Return the summary's entries on the attacks."""
-    n_reused = sum(len(task.places) for task, result in done if not result.fresh)
+    n_reused = sum(len(task.places) for task, result in done if not result.was_inferred)
     figures = {}
     for name in attacks:
         figures[name] = _figures([finished for finished in done if finished.task.attack == name])
