@@ -48,6 +48,11 @@ def resolve(command: str, config: str | None = None, **values_given: Any) -> Any
         stored |= {"model": None, "inputs": None}
     elif "model" in values_given:
         stored |= dict.fromkeys(("probabilities", "output_columns", "embeddings", "train_embeddings"))
+    # Likewise, a threshold and a column of predictions set each other aside.
+    if "threshold" in values_given or "model" in values_given:
+        stored["prediction_column"] = None
+    if values_given.get("prediction_column", "none") != "none":
+        stored["threshold"] = None
     for_this_command = {name: value for name, value in stored.items() if name in kind.model_fields}
     return kind.from_values(for_this_command | values_given)
 

@@ -7,10 +7,10 @@ the same 0, and confident rows are most of a pool.
 import numpy as np
 
 
-def _others(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _others(p: np.ndarray, top: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return `p` with each row's top class set to zero, and the (n,) sums of what is left."""
     others = p.copy()
-    others[np.arange(len(p)), p.argmax(axis=1)] = 0
+    others[np.arange(len(p)), p.argmax(axis=1) if top is None else top] = 0
     return others, np.einsum("ij->i", others)
 
 
@@ -35,6 +35,6 @@ def margin(p: np.ndarray) -> np.ndarray:
     return rest + others.max(axis=1)
 
 
-def least_confidence(p: np.ndarray) -> np.ndarray:
-    """Return 1 − largest p (Lewis and Gale, 1994)."""
-    return _others(p)[1]
+def least_confidence(p: np.ndarray, predicted: np.ndarray | None = None) -> np.ndarray:
+    """Return 1 − the p of the (n,) predicted classes, by default the likeliest (Lewis and Gale, 1994)."""
+    return _others(p, predicted)[1]

@@ -16,6 +16,7 @@ from distgini.ranking.array_arguments import (
     as_array,
     as_columns,
     checked_options,
+    saved_predictions,
 )
 from distgini.workflows.rank_arrays import rank_arrays
 
@@ -44,6 +45,8 @@ def rank(
     budget: int = 100,
     random_share: float = defaults.RANDOM_SHARE,
     margin: float | None = None,
+    threshold: Any = None,
+    predictions: Any = None,
 ) -> "pd.DataFrame":
     """Rank rows by one method, from arrays of any framework. Loads neither Ray nor a framework.
 
@@ -71,12 +74,15 @@ def rank(
         margin: the half width, in percentage points, to which the accuracy is wanted. Until it is reached,
             the first `budget` rows are random draws, which the seed and the ids fix. It implies "adaptive",
             except with "disagreement", where it is for the difference from each second opinion.
+        threshold: the probability from which the model predicts the second of two classes, or one for each
+            class as a list, a dict or a file. It holds for the second opinions too.
+        predictions: in place of `threshold`, the class that the model has predicted for each row.
 
     Returns:
         In rank order: `rank` (from 1), `id`, `row` (from 0), `score` (higher means label sooner),
-        `predicted` and `confidence`. Its `attrs` hold `coverage`, `saturated_at` and `notes`, and the
-        `estimate` of a ranking with draws or the `comparison` of "disagreement". Nothing is remembered
-        between calls, so both take it that the model has not been trained on the `labels`.
+        `predicted` and `confidence`. Its `attrs` hold `coverage`, `saturated_at` and `notes`, any
+        `decision_rule`, and the `estimate` of a ranking with draws or the `comparison` of "disagreement".
+        Nothing is remembered between calls, so both take it that the model has not learnt the `labels`.
 
     Raises:
         InputError: if an array is wrong, or one that the method needs is missing.
@@ -101,6 +107,7 @@ def rank(
         embeddings=embeddings,
         second_opinions=second_opinions,
         labels=labels,
+        predictions=predictions,
         ids=ids,
         head=head,
         train_activations=train_activations,
@@ -109,7 +116,18 @@ def rank(
         train_labels=train_labels,
     )
     pool, train, known = as_columns(arguments, chosen)
-    return rank_arrays(chosen, pool, train, known, outputs_kind=outputs, seed=int(seed), options=options)
+    predicted = saved_predictions(arguments, known.task)
+    return rank_arrays(
+        chosen,
+        pool,
+        train,
+        known,
+        threshold=threshold,
+        predicted=predicted,
+        outputs_kind=outputs,
+        seed=int(seed),
+        options=options,
+    )
 
 
 def apfd(order: Any, misclassified: Any, normalize: bool = False) -> float | None:

@@ -40,6 +40,7 @@ class Entry:
     needs: tuple[str, ...] = ()
     uses: tuple[str, ...] = ()  # taken where available
     needs_one_class_a_row: bool = True  # it reads the outputs as one distribution over the classes
+    reads_outputs: bool = True  # else a decision threshold cannot change its order
     integer_parameter: str = ""  # the capital that must be a whole number
     learns_on_page: bool = True  # else the labelling page hands out its ranking as it is
 
@@ -54,6 +55,7 @@ def _by_neurons(
         function,
         needs,
         needs_one_class_a_row=False,
+        reads_outputs=False,
         integer_parameter=integer_parameter,
     )
 
@@ -68,9 +70,14 @@ ENTRIES = (
     Entry("deepgini", "Gini impurity of the output", uncertainty.deepgini),
     Entry("entropy", "entropy of the output", uncertainty.entropy),
     Entry("margin", "closeness of the two likeliest classes", uncertainty.margin),
-    Entry("least-confidence", "1 − the top probability", uncertainty.least_confidence),
+    Entry("least-confidence", "1 − the prediction's probability", uncertainty.least_confidence),
     Entry(
-        "random", "a seeded random order", random.random, needs_one_class_a_row=False, learns_on_page=False
+        "random",
+        "a seeded random order",
+        random.random,
+        needs_one_class_a_row=False,
+        reads_outputs=False,
+        learns_on_page=False,
     ),
     _by_neurons("nac-K-ctm", "most neurons above K", coverage.ctm(coverage.nac), (ACTIVATIONS,)),
     _by_neurons("nac-K-cam", "most new neurons above K", coverage.cam(coverage.nac), (ACTIVATIONS,)),
@@ -145,7 +152,10 @@ class Method:
 
     def score(self, inputs: MethodInput) -> Scores:
         self.check_serves(inputs.task)
-        return self.entry.function(inputs, *self.parameters)
+        scores = self.entry.function(inputs, *self.parameters)
+        if inputs.task.thresholds and not self.entry.reads_outputs:
+            scores.notes.append("Its order does not depend on the threshold, though the mistakes do.")
+        return scores
 
     def check_serves(self, task: Task) -> None:
         """Refuse a task for which the method has no meaning."""

@@ -19,47 +19,48 @@ from distgini.tasks.base import Predictions
 from distgini.tasks.single_label import SingleLabel
 
 
-def _variation_ratio(logits: bool, shard: ShardRef) -> Arrays:
-    """Score a shard by its (n, passes, classes) dropout outputs. A pass votes for its likeliest class."""
+def _variation_ratio(task: SingleLabel, logits: bool, shard: ShardRef) -> Arrays:
+    """Score a shard by its (n, passes, classes) dropout outputs. A pass votes for the class it predicts."""
     samples = probabilities(shard.load()[DROPOUT], logits)
-    votes = samples.argmax(axis=2)
+    votes = task.decide(samples)
     passes_agree = votes[:, :, None] == votes[:, None]  # (n, passes, passes)
     plurality = passes_agree.mean(axis=2).max(axis=1)  # the share of the commonest vote
-    return {"score": 1 - plurality, "then": impurity.gini(samples.mean(axis=1))}
+    return {"score": 1 - plurality, "then": impurity.gini(task.rescale(samples.mean(axis=1)))}
 
 
 def mc_dropout(inputs: MethodInput) -> Scores:
     """Score by the share of dropout passes that vote against the majority (Gal and Ghahramani, ICML 2016)."""
-    score = partial(_variation_ratio, inputs.logits)
+    score = partial(_variation_ratio, inputs.single_label, inputs.logits)
     return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
 
 
-def _member_probabilities(opinions: Sequence[str], logits: bool, shard: ShardRef) -> np.ndarray:
+def _member_probabilities(opinions: Sequence[str], logits: bool, arrays: Arrays) -> np.ndarray:
     """Return the (models, n, classes) probabilities of the model and its second opinions."""
-    arrays = shard.load()
     return np.stack([probabilities(arrays["outputs"], logits), *(arrays[name] for name in opinions)])
 
 
-def _mean_softmax(opinions: Sequence[str], logits: bool, shard: ShardRef) -> Arrays:
-    mean = _member_probabilities(opinions, logits, shard).mean(axis=0)
-    return {"score": impurity.least_confidence(mean)}
+def _mean_softmax(task: SingleLabel, opinions: Sequence[str], logits: bool, shard: ShardRef) -> Arrays:
+    mean = _member_probabilities(opinions, logits, shard.load()).mean(axis=0)
+    return {"score": impurity.least_confidence(task.rescale(mean))}
 
 
 def ensemble(inputs: MethodInput) -> Scores:
     """Score by 1 − the largest mean probability of the models (Lakshminarayanan et al., NeurIPS 2017)."""
-    score = partial(_mean_softmax, inputs.opinions, inputs.logits)
+    score = partial(_mean_softmax, inputs.single_label, inputs.opinions, inputs.logits)
     return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
 
 
 def _votes(task: SingleLabel, opinions: Sequence[str], logits: bool, shard: ShardRef) -> Arrays:
     """Return the (n, models) predicted classes and their probabilities, and the (n,) Gini of the mean."""
-    members = _member_probabilities(opinions, logits, shard)
-    votes = task.decide(members)
+    arrays = shard.load()
+    members = _member_probabilities(opinions, logits, arrays)
+    own_votes = task.predicted_classes(arrays, logits, members[0])
+    votes = np.stack([own_votes, *(task.predicted_by_opinion(arrays, name) for name in opinions)])
     confidences = np.take_along_axis(members, votes[..., None], axis=2)[..., 0]
     return {
         "votes": votes.T.astype(np.int32),
         "confidences": confidences.T.astype(np.float32),
-        "gini": impurity.gini(members.mean(axis=0)),
+        "gini": impurity.gini(task.rescale(members.mean(axis=0))),
     }
 
 

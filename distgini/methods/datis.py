@@ -1,7 +1,4 @@
-"""datis (Li et al., ISSTA 2024, first stage): how strongly the nearest training rows back another class.
-
-As in the paper, the predicted class is the likeliest one.
-"""
+"""datis (Li et al., ISSTA 2024, first stage): how strongly the nearest training rows back another class."""
 
 from functools import partial
 
@@ -15,6 +12,7 @@ from distgini.core.types import Arrays, ShardRef, SharedRef
 from distgini.methods import reference
 from distgini.methods.base import MethodInput, Scores
 from distgini.methods.reference import Reference
+from distgini.tasks.single_label import SingleLabel
 
 _TRAIN_NEIGHBOURS = 100
 _TEMPERATURE = 0.1
@@ -44,7 +42,7 @@ def train_opinion(index: SharedRef, features: np.ndarray, classes: int) -> tuple
     return votes / votes.sum(axis=1, keepdims=True), squared[:, 0]
 
 
-def _datis(index: SharedRef, logits: bool, stored: ShardRef) -> Arrays:
+def _datis(index: SharedRef, task: SingleLabel, logits: bool, stored: ShardRef) -> Arrays:
     """Score a shard by the strongest vote for another class, over the vote for the predicted class.
 
     A shard is a slice of the pool's rows. `then` orders those whose scores are equal.
@@ -53,12 +51,12 @@ def _datis(index: SharedRef, logits: bool, stored: ShardRef) -> Arrays:
     p = probabilities(shard["outputs"], logits)
     votes, _ = train_opinion(index, shard["features"], p.shape[1])
     rows = np.arange(len(p))
-    predicted = p.argmax(axis=1)
+    predicted = task.predicted_classes(shard, logits, p)
     support = votes[rows, predicted]
     votes[rows, predicted] = 0
-    return {"score": votes.max(axis=1) / (support + 1e-15), "then": gini(p)}
+    return {"score": votes.max(axis=1) / (support + 1e-15), "then": gini(task.rescale(p))}
 
 
 def datis(inputs: MethodInput) -> Scores:
-    score = partial(_datis, train_index(inputs), inputs.logits)
+    score = partial(_datis, train_index(inputs), inputs.single_label, inputs.logits)
     return Scores(inputs.runner.map(score, inputs.pool.shards, cost="search"))

@@ -31,13 +31,14 @@ def _select_rows(item: tuple[ShardRef, np.ndarray]) -> Arrays:
 
 
 def _read_rows(inputs: MethodInput, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the probabilities and the features of some pool rows, in the order of `rows`."""
+    """Return the probabilities, rescaled by any threshold, and the features of `rows`, in that order."""
     pool = inputs.pool
     masks = pool.split(np.isin(np.arange(len(pool)), rows))
     items = zip(pool.shards, masks, strict=True)
     selected = concatenate(inputs.runner.map(_select_rows, items, cost="light"))
     positions = np.argsort(np.argsort(rows))  # of each row in `selected`, which keeps the pool's order
-    return probabilities(selected["outputs"][positions], inputs.logits), selected[FEATURES][positions]
+    p = probabilities(selected["outputs"][positions], inputs.logits)
+    return inputs.single_label.rescale(p), selected[FEATURES][positions]
 
 
 def _picked_first(inputs: MethodInput, max_candidates: int, max_labelled: int, pick: Picker) -> Scores:

@@ -16,6 +16,7 @@ from distgini.methods import reference, surprise
 from distgini.methods.base import MethodInput
 from distgini.methods.reference import Reference
 from distgini.methods.surprise import Surprise, by_prediction, unseen_class_notes
+from distgini.tasks.single_label import SingleLabel
 
 _MIN_DISTANCE = 1e-12
 _ANCHORS_PER_TASK = 8192
@@ -55,14 +56,14 @@ def _nearest_in(
     return np.sqrt(best), nearest_rows
 
 
-def _anchors(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
+def _anchors(stored: SharedRef, task: SingleLabel, logits: bool, shard: ShardRef) -> Arrays:
     """Compute DSA's numerator: the distance to the nearest training row of the predicted class."""
     indexes = stored.load()
     n_rows = len(shard.load()["outputs"])
     distance = np.empty(n_rows)
     anchor = np.empty(n_rows, np.int32)  # the number of that nearest row
     unseen_classes = []
-    for label, rows, features in by_prediction(shard, logits):
+    for label, rows, features in by_prediction(shard, task, logits):
         among = indexes["classes"] == label
         if not among.any():
             unseen_classes.append(label)
@@ -93,7 +94,7 @@ def distances(inputs: MethodInput) -> Surprise:
     """
     runner = inputs.runner
     indexes = reference.derive(inputs, inputs.training, "dsa", _class_indexes)
-    find_anchors = partial(_anchors, indexes, inputs.logits)
+    find_anchors = partial(_anchors, indexes, inputs.single_label, inputs.logits)
     results = concatenate(runner.map(find_anchors, inputs.pool.shards, cost="search"))
 
     used_anchors = np.flatnonzero(np.bincount(results["anchor"]))

@@ -1,7 +1,7 @@
 """fast (Chen et al., ASE 2024): Gini of the output without the predicted class's least useful features.
 
-As in the paper, the predicted class is the likeliest one. The *head* is the model's last dense layer, whose
-input is the features. So the output without some features follows from it, and the model need not run again.
+The *head* is the model's last dense layer, whose input is the features. So the output without some features
+follows from it, and the model need not run again.
 """
 
 from functools import partial
@@ -14,6 +14,7 @@ from distgini.core.types import Arrays, ShardRef, SharedRef
 from distgini.methods import reference
 from distgini.methods.base import MethodInput, Scores
 from distgini.methods.reference import Reference
+from distgini.tasks.single_label import SingleLabel
 
 _SURE = 0.9  # only training rows with more confidence than this judge the features
 _PRUNED_SHARE = 0.05
@@ -51,18 +52,21 @@ def _masks(stored_head: SharedRef, train: Reference) -> Arrays:
     return {"keep": keep}
 
 
-def _fast(masks: SharedRef, stored_head: SharedRef, logits: bool, stored: ShardRef) -> Arrays:
+def _fast(
+    masks: SharedRef, stored_head: SharedRef, task: SingleLabel, logits: bool, stored: ShardRef
+) -> Arrays:
     """Score a shard by the Gini impurity of the last layer's output for the pruned features."""
     shard, head = stored.load(), stored_head.load()
     p = probabilities(shard["outputs"], logits)
-    is_kept = masks.load()["keep"][p.argmax(axis=1)]
+    is_kept = masks.load()["keep"][task.predicted_classes(shard, logits, p)]
     pruned = shard["features"] * is_kept
     pruned_logits = np.einsum("ij,jk->ik", pruned, head["kernel"], dtype=np.float64) + head["bias"]
-    return {"score": gini(probabilities(pruned_logits, logits=True)), "then": gini(p)}
+    pruned_p = probabilities(pruned_logits, logits=True)
+    return {"score": gini(task.rescale(pruned_p)), "then": gini(task.rescale(p))}
 
 
 def fast(inputs: MethodInput) -> Scores:
     assert inputs.head is not None, "a method whose inputs are missing is refused before it runs"
     masks = reference.derive(inputs, inputs.training, "fast", partial(_masks, inputs.head))
-    score = partial(_fast, masks, inputs.head, inputs.logits)
+    score = partial(_fast, masks, inputs.head, inputs.single_label, inputs.logits)
     return Scores(inputs.runner.map(score, inputs.pool.shards))

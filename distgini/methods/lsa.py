@@ -12,6 +12,7 @@ from distgini.methods import reference, surprise
 from distgini.methods.base import MethodInput
 from distgini.methods.reference import Reference
 from distgini.methods.surprise import Surprise, by_prediction, unseen_class_notes
+from distgini.tasks.single_label import SingleLabel
 
 _MIN_VARIANCE = 1e-5
 _MIN_EIGENVALUE = 1e-10  # of the correlation matrix; below it a direction is rounding noise
@@ -101,13 +102,13 @@ def _log_kernel_sums(densities: SharedArrays, prefix: str, queries: np.ndarray) 
     return sums
 
 
-def _likelihoods(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
+def _likelihoods(stored: SharedRef, task: SingleLabel, logits: bool, shard: ShardRef) -> Arrays:
     """Score a shard by −ln of each row's density under its predicted class."""
     densities = stored.load()
     values = np.empty(len(shard.load()["outputs"]))
     unseen_classes = []
     dropped = []
-    for label, rows, features in by_prediction(shard, logits):
+    for label, rows, features in by_prediction(shard, task, logits):
         prefix = f"{label}/"
         if f"{prefix}mean" not in densities:
             unseen_classes.append(label)
@@ -123,7 +124,7 @@ def likelihoods(inputs: MethodInput) -> Surprise:
     """Return the (n,) values of LSA, which is −ln of the predicted class's density, with notes."""
     builder = partial(_class_densities, classes=inputs.classes)
     densities = reference.derive(inputs, inputs.training, "lsa", builder)
-    score = partial(_likelihoods, densities, inputs.logits)
+    score = partial(_likelihoods, densities, inputs.single_label, inputs.logits)
     results = concatenate(inputs.runner.map(score, inputs.pool.shards, cost="search"))
     notes = unseen_class_notes(results)
     constant, dependent = results["dropped"].max(axis=0)

@@ -12,6 +12,7 @@ from distgini.methods import reference, surprise
 from distgini.methods.base import MethodInput
 from distgini.methods.reference import Reference
 from distgini.methods.surprise import Surprise, by_prediction, unseen_class_notes
+from distgini.tasks.single_label import SingleLabel
 
 _COMPONENTS = 2
 _MIN_ROWS = 3
@@ -40,12 +41,12 @@ def _fitted(fit: Fit, classes: int, train: Reference) -> Arrays:
     return arrays
 
 
-def _surprise(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
+def _surprise(stored: SharedRef, task: SingleLabel, logits: bool, shard: ShardRef) -> Arrays:
     """Score a shard by −ln Σₖ exp(log-density of component k), under the predicted class's Gaussians."""
     fitted = stored.load()
     values = np.empty(len(shard.load()["outputs"]))
     unseen_classes = []
-    for label, rows, features in by_prediction(shard, logits):
+    for label, rows, features in by_prediction(shard, task, logits):
         if f"{label}/means" not in fitted:
             unseen_classes.append(label)
             label = _ALL
@@ -56,7 +57,8 @@ def _surprise(stored: SharedRef, logits: bool, shard: ShardRef) -> Arrays:
 
 def _measure(name: str, fit: Fit, inputs: MethodInput) -> Surprise:
     fitted = reference.derive(inputs, inputs.training, name, partial(_fitted, fit, inputs.classes))
-    results = concatenate(inputs.runner.map(partial(_surprise, fitted, inputs.logits), inputs.pool.shards))
+    measure = partial(_surprise, fitted, inputs.single_label, inputs.logits)
+    results = concatenate(inputs.runner.map(measure, inputs.pool.shards))
     return Surprise(results["surprise"], unseen_class_notes(results))
 
 

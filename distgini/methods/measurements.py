@@ -112,7 +112,7 @@ class ShardMeasurer:
         stored, ties = item
         shard = stored.load()
         p = probabilities(shard["outputs"], self.logits)
-        predicted = self.task.decide(p).astype(np.int32)
+        predicted = self.task.predicted_classes(shard, self.logits, p).astype(np.int32)
         own_opinions, sizes = self._own_opinions(shard, ties, p)
         outside_opinions = self._outside_opinions(shard, ties, p)
 
@@ -120,7 +120,8 @@ class ShardMeasurer:
         for name, opinion in (own_opinions | outside_opinions).items():
             arrays[name] = error_probability_of(opinion, predicted)
         for name, opinion in outside_opinions.items():
-            arrays[_DISAGREES + name] = self.task.decide(opinion) != predicted
+            votes = self.task.predicted_by_opinion(shard | {name: opinion}, name)
+            arrays[_DISAGREES + name] = votes != predicted
         second_opinions = [shard[name] for name in self.opinions]
         candidates = candidates_of([p, *second_opinions], predicted)
         return arrays | {
@@ -183,7 +184,10 @@ def measure_pool(inputs: MethodInput) -> Arrays:
 
     row_sets = [rows for rows in (inputs.pool, inputs.train) if rows]
     identities = [reference.identity(inputs, rows, inputs.approximate) for rows in row_sets]
-    return inputs.runner.derive(f"signals {can_search} {identities}", measure_shards, here=True).load()
+    key = f"signals {can_search} {identities}"
+    if inputs.task.rule:
+        key += f" {inputs.task.rule}"
+    return inputs.runner.derive(key, measure_shards, here=True).load()
 
 
 def measure_by_labels(inputs: MethodInput) -> np.ndarray:

@@ -13,6 +13,7 @@ from distgini.core.types import FEATURES, Arrays, ShardRef, SharedRef
 from distgini.methods import reference
 from distgini.methods.base import MethodInput, Scores
 from distgini.methods.reference import Reference
+from distgini.tasks.single_label import SingleLabel
 
 _POOL_NEIGHBOURS = 10
 
@@ -57,15 +58,15 @@ def pool_opinion(
     return opinion, mean_distance
 
 
-def _nns(index: SharedRef, logits: bool, item: tuple[ShardRef, np.ndarray]) -> Arrays:
+def _nns(index: SharedRef, task: SingleLabel, logits: bool, item: tuple[ShardRef, np.ndarray]) -> Arrays:
     """Score a shard by gini((p + the neighbours' mean p) / 2). `then` orders equal scores."""
     stored, ties = item
     shard = stored.load()
     p = probabilities(shard["outputs"], logits)
     neighbours_p, _ = pool_opinion(index, shard["features"], ties, p)
-    return {"score": gini((p + neighbours_p) / 2), "then": gini(p)}
+    return {"score": gini(task.rescale((p + neighbours_p) / 2)), "then": gini(task.rescale(p))}
 
 
 def nns(inputs: MethodInput) -> Scores:
-    score = partial(_nns, pool_index(inputs), inputs.logits)
+    score = partial(_nns, pool_index(inputs), inputs.single_label, inputs.logits)
     return Scores(inputs.runner.map(score, with_ties(inputs), cost="search"), notes=inputs.search_notes)

@@ -15,6 +15,7 @@ from distgini.core.errors import format_list
 from distgini.core.types import FEATURES, Arrays, ShardRef
 from distgini.methods import coverage
 from distgini.methods.base import MethodInput, Scorer, Scores, per_shard
+from distgini.tasks.single_label import SingleLabel
 
 
 class Surprise(NamedTuple):
@@ -22,14 +23,13 @@ class Surprise(NamedTuple):
     notes: list[str]  # on how they came about
 
 
-def by_prediction(shard: ShardRef, logits: bool) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
-    """Yield each predicted class of a shard, with its rows and their features.
-
-    The papers that define surprise take the likeliest class as the predicted one.
-    """
+def by_prediction(
+    shard: ShardRef, task: SingleLabel, logits: bool
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Yield each predicted class of a shard, with its rows and their features."""
     arrays = shard.load()
     features = arrays[FEATURES]
-    predicted = probabilities(arrays["outputs"], logits).argmax(axis=1)
+    predicted = task.predicted_classes(arrays, logits, probabilities(arrays["outputs"], logits))
     for label in np.unique(predicted):
         rows = np.flatnonzero(predicted == label)
         yield int(label), rows, features[rows]

@@ -3,11 +3,12 @@
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from distgini.models import backends
 from distgini.models.base import ModelFile, Preprocessing
 from distgini.options.base import Options, option
+from distgini.options.thresholds import as_option_text
 from distgini.options.values import (
     COMMAS,
     Count,
@@ -164,8 +165,11 @@ class QueueOptions(RankingOptions):
         "The share of the queue that is drawn at random, to estimate the accuracy. "
         "Unless it is given, only adaptive and the labelling page draw.",
     )
-    threshold: str | None = option(
-        None, "T|FILE", "The model's decision threshold: one number, or one for each class. Default: its own."
+    threshold: Annotated[str, BeforeValidator(as_option_text)] | None = option(
+        None,
+        "T|FILE",
+        "The probability from which the second of two classes is predicted, or CLASS=T,… or a file with one "
+        "for each class. Default: the model's own.",
     )
     window: Count | None = option(None, "N", "Also estimate the accuracy of the last N batches of new rows.")
     trained_on: FilePath | None = option(
@@ -213,6 +217,13 @@ class QueueOptions(RankingOptions):
             raise ValueError("Give --model and --inputs, or saved outputs as --probabilities.")
         if (self.embeddings or self.output_columns) and not self.probabilities:
             raise ValueError("--embeddings and --output-columns go with --probabilities.")
+        if self.prediction_column not in (None, "none"):
+            if not self.probabilities:
+                raise ValueError(
+                    "--prediction-column goes with --probabilities. For a model, pass --threshold."
+                )
+            if self.threshold is not None:
+                raise ValueError("--prediction-column and --threshold both say what is predicted. Give one.")
         if self.train_embeddings and not self.embeddings:
             raise ValueError("--train-embeddings needs --embeddings.")
         if self.embedder and not self.inputs:

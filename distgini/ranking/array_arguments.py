@@ -46,6 +46,7 @@ class ArrayArguments:
     embeddings: Any
     second_opinions: Any
     labels: Any
+    predictions: Any
     ids: Any
     head: Any
     train_activations: Any
@@ -322,3 +323,9 @@ def as_columns(arguments: ArrayArguments, method: Method) -> tuple[Columns, Colu
     )
     collected = _class_indexes("labels", arguments.labels, n_rows, task)
     return pool, train, KnownLabels(task, collected=collected, train=train_labels)
+
+
+def saved_predictions(arguments: ArrayArguments, task: Task) -> np.ndarray | None:
+    """Return the (n,) classes that the caller says were predicted, if any, in the order of the outputs."""
+    predictions = frames.align_rows("predictions", arguments.predictions, arguments.probabilities)
+    return _class_indexes("predictions", predictions, len(arguments.probabilities), task)

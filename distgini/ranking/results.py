@@ -108,6 +108,7 @@ def _summary(ranker: Ranker, stats: dict[str, RankingStats], n_queued: int) -> d
         "outputs": "logits" if ranker.inputs.logits else "probabilities",
         "neurons": sum(pool.layers) if ACTIVATIONS in pool.names else None,
         "classes": ranker.task.classes.titles,
+        "decision_rule": ranker.task.rule_summary,
         "predicted": counts.rows_by_group.tolist(),
         "misclassified": counts.misclassified if counts.with_truth else None,
         "misclassified_unlabelled": curve.mistakes if counts.with_truth else None,

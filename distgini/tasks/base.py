@@ -14,10 +14,17 @@ import pyarrow as pa
 
 from distgini.core.types import UNKNOWN, Arrays
 from distgini.tasks.classes import Classes
+from distgini.tasks.decision_rule import DecisionRule
 
 Rows = np.ndarray | slice | list[int]  # indexes or a mask
 Choice = tuple[int, float]  # a class that a labeller is offered, and the model's probability of it
 Confusion = Mapping[tuple[int, int], int]  # the number of rows, by label and by the prediction's key
+SAVED_PREDICTIONS = "saved predictions"  # a shard's array of the classes that a file says were predicted
+
+
+def predictions_column(opinion: str) -> str:
+    """Return the name of a shard's array of the classes that another classifier predicts, if it has one."""
+    return f"{SAVED_PREDICTIONS} of {opinion}"
 
 
 @dataclass(frozen=True)
@@ -88,8 +95,23 @@ class Task(ABC):
     ranking_columns: ClassVar[tuple[str, ...]]
     queue_columns: ClassVar[tuple[str, ...]]
 
-    def __init__(self, classes: Classes) -> None:
+    def __init__(self, classes: Classes, rule: DecisionRule | None = None) -> None:
+        """`rule` is how the model decides, if it has a threshold or its predictions were saved."""
         self.classes = classes
+        self.rule = rule
+
+    def with_rule(self, rule: DecisionRule | None) -> Self:
+        return type(self)(self.classes, rule)
+
+    @property
+    def rule_summary(self) -> dict[str, Any] | None:
+        """The decision rule, as summary.json holds it."""
+        return self.rule.summary(self.classes.titles) if self.rule else None
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        """The decision threshold of each class, if there are any."""
+        return self.rule.thresholds if self.rule else ()
 
     def with_classes(self, titles: Sequence[str]) -> Self:
         """Return the same kind of task for a model with other classes."""
@@ -100,6 +122,10 @@ class Task(ABC):
     @abstractmethod
     def reduce(self, outputs: np.ndarray, are_logits: bool) -> Arrays:
         """Reduce a batch of outputs to the (n,) `ranking_columns` and `queue_columns`."""
+
+    def reduce_shard(self, arrays: Arrays, are_logits: bool) -> Arrays:
+        """Like `reduce`, but for all arrays of a shard, among which may be SAVED_PREDICTIONS."""
+        return self.reduce(arrays["outputs"], are_logits)
 
     @abstractmethod
     def predictions(self, columns: Mapping[str, np.ndarray]) -> Predictions:
@@ -192,5 +218,10 @@ class Task(ABC):
         """Return the classes to offer for a row, by those of its reduced columns that are given."""
 
     @abstractmethod
-    def choices_from_outputs(self, outputs: np.ndarray, are_logits: bool, most: int) -> list[Choice]:
-        """Like `choices`, but from one row's (width,) outputs, which allow a longer list."""
+    def choices_from_outputs(
+        self, outputs: np.ndarray, are_logits: bool, most: int, key: int | None = None
+    ) -> list[Choice]:
+        """Like `choices`, but from one row's (width,) outputs, which allow a longer list.
+
+        `key` is that of the row's prediction, where it need not follow from the outputs.
+        """

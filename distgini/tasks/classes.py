@@ -16,6 +16,11 @@ from distgini.core.types import UNKNOWN
 
 # The spellings of a blank label, after `normalize_name`.
 MISSING = ("", "-1", "nan", "na", "n/a", "#n/a", "none", "null", "?")
+SEVERAL_LABELS = (
+    "That is multi-label classification, with several labels a row, but distgini needs one class per row. "
+    "To rank one of the labels, save its output alone, beside its own column of 0 and 1."
+)
+_BOOLEANS = {"false": False, "0": False, "true": True, "1": True}
 
 
 def normalize_name(word: str) -> str:
@@ -23,6 +28,11 @@ def normalize_name(word: str) -> str:
     word = unicodedata.normalize("NFC", word.strip()).casefold()
     whole_number = re.fullmatch(r"([-+]?\d{1,18})([.,]0*)?", word)
     return str(int(whole_number[1])) if whole_number else word
+
+
+def as_boolean(word: str) -> bool | None:
+    """Return what True, 1 or 1.0 and False, 0 or 0.0 mean, or None for any other text."""
+    return _BOOLEANS.get(normalize_name(word))
 
 
 def distinct_labels(values: np.ndarray) -> tuple[list[str], np.ndarray]:

@@ -9,7 +9,7 @@ from distgini.algorithms import impurity
 from distgini.algorithms.outputs import probabilities
 from distgini.core.types import UNKNOWN, Arrays
 from distgini.tasks import single_label_checks
-from distgini.tasks.base import Choice, Confusion, Predictions, Task
+from distgini.tasks.base import SAVED_PREDICTIONS, Choice, Confusion, Predictions, Task, predictions_column
 
 # Each column of classes, with the column of their probabilities.
 _CLASS_COLUMNS = {"predicted": "confidence", "runner_up": "runner_up_confidence"}
@@ -17,7 +17,7 @@ _LEAST_PROBABILITY = 1e-12  # keeps the logarithm finite
 
 
 class SingleLabel(Task):
-    """The prediction is the likeliest class, and it is a mistake if the label is another class."""
+    """The prediction is the likeliest class, unless a rule says otherwise. Any other label is a mistake."""
 
     name = "single-label"
     has_one_class_a_row = True
@@ -26,13 +26,36 @@ class SingleLabel(Task):
 
     def decide(self, p: np.ndarray) -> np.ndarray:
         """Return the (…) predicted classes for (…, classes) probabilities. Of equal ones, the first wins."""
-        return p.argmax(axis=-1)
+        return self.rule.decide(p) if self.rule else p.argmax(axis=-1)
+
+    def rescale(self, p: np.ndarray) -> np.ndarray:
+        """Return (…, classes) probabilities, rescaled to be equal on the model's decision boundary."""
+        return self.rule.rescale(p) if self.rule else p
+
+    def predicted_classes(self, arrays: Arrays, are_logits: bool, p: np.ndarray) -> np.ndarray:
+        """Return the (n,) predictions for a shard's arrays, whose outputs give the probabilities `p`."""
+        outputs = arrays["outputs"]
+        if self.thresholds and not are_logits and outputs.dtype.kind == "f" and p.shape[1] == 2:
+            # The model compares its own numbers with the threshold. Normalising them may change their last
+            # digit, and a forest's votes often equal a threshold exactly.
+            p = outputs if outputs.shape[1] == 2 else np.c_[1 - outputs, outputs]
+        decided = self.decide(p)
+        saved = arrays.get(SAVED_PREDICTIONS)
+        return decided if saved is None else np.where(saved == UNKNOWN, decided, saved)
+
+    def predicted_by_opinion(self, arrays: Arrays, name: str) -> np.ndarray:
+        """Return the (n,) predictions of another classifier, whose probabilities a shard has under `name`."""
+        own_predictions = arrays.get(predictions_column(name))
+        return self.decide(arrays[name]) if own_predictions is None else own_predictions
 
     def reduce(self, outputs: np.ndarray, are_logits: bool) -> Arrays:
+        return self.reduce_shard({"outputs": outputs}, are_logits)
+
+    def reduce_shard(self, arrays: Arrays, are_logits: bool) -> Arrays:
         """Return each row's predicted class, the likeliest other class, and the probabilities of both."""
-        p = probabilities(outputs, are_logits)
+        p = probabilities(arrays["outputs"], are_logits)
         rows = np.arange(len(p))
-        predicted = self.decide(p)
+        predicted = self.predicted_classes(arrays, are_logits, p)
         confidence = p[rows, predicted]
         p[rows, predicted] = -1
         runner_up = p.argmax(axis=1)
@@ -47,8 +70,11 @@ class SingleLabel(Task):
         return Predictions(columns["confidence"], group=columns["predicted"], key=columns["predicted"])
 
     def uncertainty(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
-        """Return DeepGini's score, the Gini impurity 1 − Σ p² (Feng et al., ISSTA 2020)."""
-        return impurity.gini(probabilities(outputs, are_logits))
+        """Return DeepGini's score, the Gini impurity 1 − Σ p² (Feng et al., ISSTA 2020).
+
+        With a threshold, p is rescaled, so that the score is highest on the decision boundary.
+        """
+        return impurity.gini(self.rescale(probabilities(outputs, are_logits)))
 
     def as_vectors(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
         """Return the log-probabilities, centred in each row. They are the logits, up to a constant."""
@@ -111,7 +137,12 @@ class SingleLabel(Task):
             if class_column in row
         ]
 
-    def choices_from_outputs(self, outputs: np.ndarray, are_logits: bool, most: int) -> list[Choice]:
+    def choices_from_outputs(
+        self, outputs: np.ndarray, are_logits: bool, most: int, key: int | None = None
+    ) -> list[Choice]:
+        """Return the predicted class, followed by the likeliest others."""
         p = probabilities(outputs, are_logits)
-        likeliest = np.argsort(-p, kind="stable")[:most]
-        return [(int(index), float(p[index])) for index in likeliest]
+        predicted = self.predict(outputs[None], are_logits).key[0] if key is None else key
+        likeliest = np.argsort(-p, kind="stable")
+        offered = np.r_[predicted, likeliest[likeliest != predicted]][:most]
+        return [(int(index), float(p[index])) for index in offered]

@@ -1,0 +1,66 @@
+"""Asking an estimator's own `predict` about a few rows, to see whether it decides as distgini takes it to."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from distgini.algorithms.outputs import probabilities
+from distgini.core.types import UNKNOWN, concatenate
+from distgini.data.dataset import Dataset
+from distgini.inference import samples
+from distgini.inference.columns import Columns, gather
+from distgini.models import backends
+from distgini.models.base import ModelSpec
+from distgini.tasks.base import Task
+from distgini.tasks.classes import Classes, distinct_labels
+
+_SHARDS = 4  # blocks of rows, spread over the pool, so that little has to be read
+_ROWS_OF_EACH_KIND = 500
+
+
+@dataclass(frozen=True)
+class OwnPredictions:
+    """Some m rows of a pool, with what the model's `predict` and distgini say of them."""
+
+    pool_indexes: np.ndarray
+    p: np.ndarray  # (m, classes)
+    by_model: np.ndarray
+    by_task: np.ndarray
+
+
+def _choose_rows(columns: Columns, task: Task, are_logits: bool) -> np.ndarray:
+    """Choose the least sure rows, on which two rules differ first, and as many at equal steps."""
+    positions = np.unique(np.arange(_SHARDS) * len(columns.parts) // _SHARDS)
+    parts = [columns.parts[position] for position in positions]
+    rows = np.concatenate([part.rows for part in parts])
+    uncertainty = np.concatenate(
+        [task.uncertainty(part.shard.load()["outputs"], are_logits) for part in parts]
+    )
+    least_sure = rows[np.argsort(-uncertainty, kind="stable")[:_ROWS_OF_EACH_KIND]]
+    return np.union1d(least_sure, rows[:: max(len(rows) // _ROWS_OF_EACH_KIND, 1)])
+
+
+def _class_indexes(answer: object, n_rows: int, classes: Classes) -> np.ndarray:
+    """Convert what `predict` has returned to class indexes, with UNKNOWN for anything that is no class."""
+    values = np.asarray(answer)
+    if values.size != n_rows:
+        return np.full(n_rows, UNKNOWN)
+    words, codes = distinct_labels(values)
+    indexes = [classes.index_of(word) for word in words]
+    return np.array([UNKNOWN if index is None else index for index in indexes])[codes]
+
+
+def ask(spec: ModelSpec, pool: Dataset, columns: Columns, task: Task, are_logits: bool) -> OwnPredictions:
+    """Call `predict` on some rows whose outputs are in `columns`. It runs in this process, and may raise."""
+    # --classes may have renamed the classes, of which the model knows nothing.
+    has_own_names = len(spec.file.class_names) == task.classes.count
+    classes = Classes(task.classes.count, spec.file.class_names) if has_own_names else task.classes
+    predictor = backends.predictor(spec)
+    sample = list(pool.selections(_choose_rows(columns, task, are_logits)))
+    answers = concatenate(
+        {"rows": rows, "classes": _class_indexes(predictor.model.own_predictions(batch), len(rows), classes)}  # type: ignore[attr-defined]
+        for rows, batch in samples.batches(spec, predictor, sample)
+    )
+    outputs = gather(columns.parts, "outputs", answers["rows"])
+    by_task = task.predict(outputs, are_logits).key
+    return OwnPredictions(answers["rows"], probabilities(outputs, are_logits), answers["classes"], by_task)
