@@ -15,6 +15,7 @@ from distgini.core.errors import format_list
 # A rule comes from --threshold, from the model itself, or from a column of saved predictions.
 Source = Literal["option", "model", "column"]
 _LEAST_THRESHOLD = 1e-12  # stands for 0 in a division
+_FAR_RATIO = 1.5  # of the odds at which two rules cut, such as 0.4 and 0.5
 
 
 @dataclass(frozen=True)
@@ -102,3 +103,14 @@ def has_changed(before: Mapping[str, Any] | None, now: Mapping[str, Any] | None)
     if any(entry and entry["source"] == "column" for entry in (before, now)):
         return False
     return _relative_thresholds(before) != _relative_thresholds(now)
+
+
+def is_far_from(before: Mapping[str, Any] | None, now: Mapping[str, Any] | None) -> bool:
+    """Return whether two rules, fitted or not, differ so much that most rows may change their class."""
+    old, new = _relative_thresholds(before), _relative_thresholds(now)
+    n_classes = max(len(old), len(new))
+    if not n_classes or (old and new and len(old) != len(new)):
+        return False
+    equal = [1 / n_classes] * n_classes
+    ratios = np.maximum(old or equal, _LEAST_THRESHOLD) / np.maximum(new or equal, _LEAST_THRESHOLD)
+    return bool(ratios.max() > _FAR_RATIO * ratios.min())

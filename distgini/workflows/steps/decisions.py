@@ -17,6 +17,7 @@ from distgini.data.schema.file_schema import NONE
 from distgini.inference import own_predict, saved_predictions
 from distgini.inference.columns import Columns
 from distgini.inference.own_predict import OwnPredictions
+from distgini.models import backends
 from distgini.models.base import ModelFile, ModelSpec
 from distgini.models.python import file as python_file
 from distgini.models.python.thresholds import own_rule
@@ -129,6 +130,16 @@ def follow_saved_predictions(
     return task.with_rule(rule), replace(columns, parts=parts)
 
 
+def with_same_column(outputs: Dataset, columns: Columns, task: Task) -> Columns:
+    """Add to other saved outputs their own predictions, from the column that the task follows.
+
+    A file without that column is left to the task's thresholds.
+    """
+    assert task.rule and task.rule.column
+    predicted = saved_predictions.read(outputs, task.rule.column, task.classes)
+    return replace(columns, parts=saved_predictions.with_column(columns.parts, SAVED_PREDICTIONS, predicted))
+
+
 def _remedy(own: OwnPredictions) -> str:
     """Say how to rank by what the model's `predict` says."""
     rule, n_unexplained, _ = fit_rule(own.p, own.by_model)
@@ -150,6 +161,8 @@ def check_against_predict(
     if is_overruled or not _is_estimator(model.file):
         return
     if not hasattr(python_file.load_object(model.file)[0], "predict"):
+        return
+    if not hasattr(backends.predictor(model).model, "own_predictions"):
         return
     try:
         own = own_predict.ask(model, pool, columns, task, are_logits)
