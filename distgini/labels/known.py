@@ -10,12 +10,13 @@ from distgini.tasks.base import Task
 
 @dataclass(frozen=True)
 class KnownLabels:
-    """Each array has a label for every row, with UNKNOWN for gaps, or is None without any."""
+    """Each array of labels has one for every row, with UNKNOWN for gaps, or is None without any."""
 
     task: Task  # which knows what the labels mean
     truth: np.ndarray | None = None  # of the pool, used only to evaluate
     collected: np.ndarray | None = None  # of the pool, so far
     train: np.ndarray | None = None
+    unsure_rows: np.ndarray | None = None  # the pool indexes of the rows that were answered "cannot tell"
 
 
 def labels_or_truth(collected: np.ndarray | None, truth: np.ndarray | None) -> np.ndarray | None:

@@ -1,4 +1,7 @@
-"""The queue, which is the rows to label next: the first rows of the first method's ranking."""
+"""The queue, which is the rows to label next: the first rows of the first method's ranking.
+
+Rows that a labeller has answered with "cannot tell" stay in the rankings, but are left out of the queue.
+"""
 
 import numpy as np
 import pyarrow as pa
@@ -31,12 +34,18 @@ class Queue:
 
     def _thinned(self, candidates: pa.RecordBatch) -> pa.RecordBatch:
         """Drop the near-duplicates of earlier rows, except those drawn at random to estimate the accuracy."""
-        if self._filter is None:
+        if self._filter is None or not len(candidates):
             return candidates
         is_kept = self._filter.keep(gather(self._ranker.pool.parts, FEATURES, candidates["row"].to_numpy()))
         if "random" in candidates.schema.names:  # thinning these would bias the sample
             is_kept |= candidates["random"].to_numpy(zero_copy_only=False)
         return candidates.filter(is_kept)
+
+    def _without_unsure(self, candidates: pa.RecordBatch) -> pa.RecordBatch:
+        unsure_rows = self._ranker.labels.unsure_rows
+        if unsure_rows is None:
+            return candidates
+        return candidates.filter(~np.isin(candidates["row"].to_numpy(), unsure_rows))
 
     def _selected(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         return self._ranker.published(batch).append_column("truth", batch["truth"])
@@ -47,7 +56,7 @@ class Queue:
         for start in range(0, len(batch), _CANDIDATES):
             if not self._free_places:
                 return
-            candidates = self._thinned(batch.slice(start, _CANDIDATES))
+            candidates = self._thinned(self._without_unsure(batch.slice(start, _CANDIDATES)))
             # `take` copies the rows, where a slice would keep the whole batch in memory.
             queued = candidates.take(np.arange(min(len(candidates), self._free_places)))
             self._batches.append(queued)

@@ -97,7 +97,7 @@ def merge_labels(files: Files, labels: UnmergedLabels, digests_of: DigestLookup 
     if collected is None:
         return JobLabels(labels.known, None, labels.counts)
     print_counts("--labels", collected.counts)
-    known = replace(labels.known, collected=collected.labels)
+    known = replace(labels.known, collected=collected.labels, unsure_rows=collected.unsure_rows)
     return JobLabels(known, collected, labels.counts | {"labels": collected.counts})
 
 
