@@ -19,7 +19,7 @@ from distgini.findings.rows import FreshRows
 from distgini.findings.slices import Slicer
 from distgini.inference import precision
 from distgini.labels import checks
-from distgini.labels.known import labels_or_truth
+from distgini.labels.known import labels_and_truth
 from distgini.methods import consensus
 from distgini.methods.base import MethodOptions
 from distgini.methods.signals import Signals
@@ -113,7 +113,7 @@ def _findings(
     if sampled:
         figures |= sampled.figures
     slicer = _slicer(ranker, rows)
-    labels = labels_or_truth(rows.collected, rows.truth)
+    labels = rows.collected if rows.truth is None else labels_and_truth(rows.collected, rows.truth, len(rows))
     evidence = sampled.evidence if sampled else None
     return {
         "confidence_mean": float(rows.predictions.confidence.mean(dtype=np.float64)),
