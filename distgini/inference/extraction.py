@@ -70,7 +70,10 @@ def file_digests(chunk: Chunk) -> list[int]:
 
 def content_digest(chunk: Chunk, rows: np.ndarray, row_digests: np.ndarray) -> str:
     """Hash a chunk's rows with their type, their shape and the order of their columns."""
-    return fingerprint(str(rows.dtype), rows.shape, getattr(chunk.data, "names", ()), digest(row_digests))
+    parts = [str(rows.dtype), rows.shape, getattr(chunk.data, "names", ()), digest(row_digests)]
+    if hasattr(rows, "exact_bytes"):  # a model sees more of a table or a sparse matrix than the digests do
+        parts.append(digest(*rows.exact_bytes()))
+    return fingerprint(*parts)
 
 
 def batcher_for(spec: ModelSpec, predictor: Predictor, threads: int = 0) -> Batcher:

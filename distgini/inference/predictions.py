@@ -10,7 +10,7 @@ def reduce_shard(task: Task, are_logits: bool, shard: ShardRef) -> Arrays:
 
     The shard comes last, for `functools.partial`.
     """
-    return task.reduce(shard.load()["outputs"], are_logits)
+    return task.reduce_shard(shard.load(), are_logits)
 
 
 def predict_all(task: Task, are_logits: bool, columns: Columns) -> Predictions:

@@ -39,7 +39,7 @@ def batches(spec: ModelSpec, predictor: Predictor, sample: Sample) -> list[tuple
         for indexes, batch in batcher_for(spec, predictor).batches(rows[chunk_indexes]):
             row_batches.append((pool_indexes[indexes], batch))
     forms = {(batch.dtype, batch.shape[1:]) for _, batch in row_batches}
-    if len(forms) == 1:  # so they can be one batch
+    if len(forms) == 1 and isinstance(row_batches[0][1], np.ndarray):  # so they can be one batch
         all_indexes, all_rows = zip(*row_batches, strict=True)
         return [(np.concatenate(all_indexes), np.concatenate(all_rows))]
     return row_batches

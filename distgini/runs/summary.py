@@ -129,6 +129,7 @@ class Summary(TypedDict):
     outputs: Literal["logits", "probabilities"]
     neurons: int | None
     classes: list[str]
+    decision_rule: NotRequired[dict[str, Any] | None]
     predicted: list[int]
     misclassified: int | None
     misclassified_unlabelled: int | None

@@ -85,7 +85,7 @@ def _with_outputs(model: KnownModel, pool: SeenPool) -> KnownModel:
         key=np.concatenate([own.key, stored.key]),
     )
     model = replace(model, predictions=predictions, classes=pool.task.classes.titles, n_rows=len(pool))
-    model = replace(model, digest=pool.model_digest or model.digest)
+    model = replace(model, digest=pool.model_digest or model.digest, decision_rule=pool.task.rule_summary)
     if pool.trained_on is None:
         return model
     trained_on = np.unique(pool.trained_on)

@@ -32,6 +32,7 @@ class KnownModel:
     last_run: int = 0
     trained_on: np.ndarray | None = None  # hashes of the ids or contents that it has learnt, if anything says
     verdict: ModelVerdict | None = None  # against the accepted model, once that is in
+    decision_rule: dict[str, Any] | None = None  # in its last run, as the summary has it
 
     @property
     def has_seen(self) -> np.ndarray:

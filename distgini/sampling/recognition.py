@@ -13,6 +13,7 @@ from distgini.sampling.joining import find_keys, find_rows
 from distgini.sampling.models import KnownModel
 from distgini.sampling.record import PoolRecord
 from distgini.sampling.seen_pool import SeenPool
+from distgini.tasks import decision_rule
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ def _without_copying(indexes: np.ndarray) -> np.ndarray | slice:
 
 def _is_same(model: KnownModel, pool: SeenPool, old_indexes: np.ndarray) -> bool | None:
     """Return whether a known model is the pool's, or None if nothing tells."""
+    if decision_rule.has_changed(model.decision_rule, pool.task.rule_summary):
+        return False
     shared = _shared_rows(model, old_indexes)
     here, there = _without_copying(shared), _without_copying(old_indexes[shared])
     before = model.predictions_for(pool.task, there)
@@ -58,6 +61,8 @@ def _in_files_of_other_rows(last_model: KnownModel, pool: SeenPool, old_indexes:
     took_over_id = np.zeros(len(pool), bool)
     if pool.digests.any():  # the rows were recognised by their content
         return took_over_id
+    if decision_rule.is_far_from(last_model.decision_rule, pool.task.rule_summary):
+        return took_over_id  # the same outputs then give predictions that look unrelated
     shared = _shared_rows(last_model, old_indexes)
     for rows in np.split(shared, np.searchsorted(shared, pool.file_starts[1:])):
         now, before = pool.predictions[rows], last_model.predictions_for(pool.task, old_indexes[rows])

@@ -23,7 +23,7 @@ from distgini.inference.incremental import InferenceStats
 from distgini.methods.catalogue import TRAIN
 from distgini.storage import folder
 from distgini.tasks.base import Task
-from distgini.workflows.steps import further_columns
+from distgini.workflows.steps import decisions, deployed, further_columns
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
 from distgini.workflows.steps.labels import JobLabels, choose_task, merge_labels, read_labels
@@ -64,7 +64,10 @@ def _are_logits(inputs: Inputs, job: Job, own_columns: Columns) -> bool:
         kind = "logits"  # as every model of Hugging Face and timm gives
     are_logits = output_kind.are_logits(own_columns, job.runner, kind)
     if are_logits and kind == "auto":
-        console.say("The outputs are taken as logits, since they do not lie between 0 and 1.")
+        console.say(
+            "The outputs are taken as logits, since they do not lie between 0 and 1. They go through a "
+            "softmax, which suits one class a row, and not a multi-label model."
+        )
     return are_logits
 
 
@@ -83,6 +86,7 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
 
     # The labels are read before the long work, so that a wrong one costs no time.
     task = choose_task(files, inputs.model, options.classes, class_count(width))
+    task = decisions.with_threshold(task, files.model, options)
     # After the first run of `distgini nightly`, every labelled row may well have been deleted.
     is_later_night = inputs.last_run is not None and inputs.folder.kind == "nightly"
     unmerged_labels = read_labels(files, task, must_match=not is_later_night)
@@ -97,6 +101,7 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
         train = further_columns.train_columns(inputs, job, model, outputs.columns, labels.known)
     # This comes after all models have run, since on a cluster it takes their workers' cores.
     are_logits = _are_logits(inputs, job, outputs.columns)
+    pool, labels = deployed.as_deployed(inputs, job, pool, labels, are_logits)
     return Computed(model, engine, outputs, are_logits, pool, train, labels, time.perf_counter() - start_time)
 
 

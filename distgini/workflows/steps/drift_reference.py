@@ -25,7 +25,9 @@ from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
 from distgini.storage.location import Location
+from distgini.tasks import decision_rule
 from distgini.tasks.base import Task
+from distgini.workflows.steps import decisions
 from distgini.workflows.steps.columns import Computed
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
@@ -74,6 +76,11 @@ def _open_stored(inputs: Inputs, task: Task, run: Run) -> tuple[RunRows, RowArra
             f"--reference {run.location} was made with another model, whose outputs would look like "
             "drift. Pass its rows as --reference instead."
         )
+    if decision_rule.has_changed(run.task.rule_summary, task.rule_summary):
+        raise InputError(
+            f"--reference {run.location} was made with another threshold, whose predictions would look like "
+            "drift. Pass its rows as --reference instead."
+        )
     if sorted(run.task.classes.titles) != sorted(task.classes.titles):
         raise InputError(f"--reference {run.location} has other classes than this night.")
     rows = RankedRows(run, inputs.options.trust)
@@ -100,7 +107,10 @@ def _open_like_pool(
         are_logits = output_kind.are_logits(columns, job.runner, "auto")
     as_probabilities = ColumnSelector("outputs", are_logits, tuple(class_order.tolist()))
     converted = joining.join_columns(columns, columns, ["outputs"], as_probabilities, "--reference")
-    return _ReferenceRows(rows, converted, computed.task), RowArrays.of(columns, are_logits)
+    task = computed.task
+    if task.rule and task.rule.column:
+        converted = decisions.with_same_column(rows, converted, task)
+    return _ReferenceRows(rows, converted, task), RowArrays.of(columns, are_logits)
 
 
 def check_exists(paths: Sequence[str]) -> None:

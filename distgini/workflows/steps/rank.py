@@ -27,7 +27,7 @@ from distgini.ranking import comparison
 from distgini.ranking.method_input import build_method_input
 from distgini.ranking.ranker import Ranker, Scorer
 from distgini.ranking.results import Results, write_inference, write_labelled, write_rankings
-from distgini.runs import cached_columns, queue_file, row_facts
+from distgini.runs import cached_columns, queue_file, row_facts, second_opinions
 from distgini.runs.file_names import write_file_names
 from distgini.runs.manifest import Manifest, PoolReference
 from distgini.runs.run import Run
@@ -182,6 +182,7 @@ def _compare_with_opinions(
     if not ranker.pool.opinions or sampled is None:
         return None
     dispute = comparison.find_dispute(ranker)
+    second_opinions.write(job.stage, dispute.pool_indexes, dispute.by_opinion.values())
     comparison.write_worse_rows(job.stage, ranker, dispute)
     may_be_learnt = sampled.evidence.may_be_learnt[rows.run_indexes(dispute.pool_indexes)]
     return comparison.compare(ranker, dispute, may_be_learnt)
