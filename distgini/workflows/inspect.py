@@ -32,6 +32,7 @@ from distgini.options.ranking import QueueOptions
 from distgini.tasks.base import Task
 from distgini.tasks.classes import MISSING, Classes, normalize_name
 from distgini.tasks.single_label import SingleLabel
+from distgini.workflows.steps import decisions, multi_label
 from distgini.workflows.steps.files import Files, open_files
 from distgini.workflows.steps.inputs import model_spec
 from distgini.workflows.steps.labels import (
@@ -118,15 +119,20 @@ def _show_label_count(title: str, labels: np.ndarray | None, n_rows: int) -> Non
     console.show(f"{title}: {n_labels:,} of {pluralize(n_rows, 'row')}")
 
 
-def _show_outputs(pool: Dataset, kind: str, known: KnownLabels) -> None:
+def _show_outputs(files: Files, options: QueueOptions, known: KnownLabels) -> None:
     """Say whether the first saved outputs are logits, and give the warnings that a run would give."""
-    all_columns = from_files(pool, None)
+    all_columns = from_files(files.pool, None)
     columns = replace(all_columns, parts=all_columns.parts[:_SHARDS_LOOKED_AT])
-    are_logits = output_kind.are_logits(columns, LocalRunner(), kind)
+    are_logits = output_kind.are_logits(columns, LocalRunner(), options.outputs)
     extent = f", by the first {len(columns):,} rows" if len(columns) < len(all_columns) else ""
     console.show(f"Outputs: {'logits' if are_logits else 'probabilities'}{extent}")
 
-    predictions = predict_all(known.task, are_logits, columns)
+    multi_label.refuse_columns_of_labels(files, options, known.task.classes, are_logits)
+    with redirect_stderr(sys.stdout):
+        task, columns = decisions.follow_saved_predictions(
+            files.pool, columns, known.task, are_logits, options
+        )
+    predictions = predict_all(task, are_logits, columns)
     checks.warn_about_predictions(np.bincount(predictions.group, minlength=2), all_columns.width)
     if known.truth is not None:
         truth = known.truth[: len(predictions)]
@@ -153,6 +159,8 @@ def inspect(options: QueueOptions) -> None:
     task = _known_task(files, model, options.classes)
     if task:
         console.show(f"Classes: {task.classes.count:,}: {format_list(task.classes.titles)}")
+        with redirect_stderr(sys.stdout):
+            task = decisions.with_threshold(task, files.model, options)
     else:
         console.show("Classes: as many as the model gives")
         task = SingleLabel(_classes_in_labels(files))
@@ -164,4 +172,4 @@ def inspect(options: QueueOptions) -> None:
         _show_label_count("Labelled so far", known.collected, len(files.pool))
         read_metadata(files, known)
     if options.probabilities:
-        _show_outputs(files.pool, options.outputs, known)
+        _show_outputs(files, options, known)

@@ -47,6 +47,7 @@ class CalledModel(Model):
 
     def __init__(self, model: Any, style: InputStyle, spec: ModelSpec) -> None:
         self.name = str(spec.file)
+        self._model = model
         self._spec = spec
         self._style = style
         is_estimator = spec.file.kind == "predict_proba"
@@ -93,6 +94,12 @@ class CalledModel(Model):
                 f"{type(error).__name__}: {one_line(error)}"
             ) from error
         return {"outputs": _as_array(result, self.name, len(batch))}
+
+    def own_predictions(self, batch: np.ndarray) -> Any:
+        """Return what an estimator's own `predict` says of a batch."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "X does not have valid feature names")
+            return self._model.predict(self._as_users_batch(batch))
 
     def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
         if example is None:
