@@ -19,6 +19,7 @@ from distgini.data.schema.file_schema import NONE
 from distgini.data.source import Source
 from distgini.labels.checks import conflict_error
 from distgini.labels.counts import MatchCounts
+from distgini.labels.date_folders import without_dates
 from distgini.labels.files import LabelFile
 from distgini.labels.merge import Votes, merge_votes
 from distgini.tasks.base import Task
@@ -64,12 +65,12 @@ def labels_from_file(pool: Dataset, file: LabelFile, task: Task) -> tuple[np.nda
     return by_row, MatchCounts(file.name, n_read, n_matched, len(labels) - n_read, how, str(file.schema))
 
 
-def _folder_levels(ids: list[str]) -> list[np.ndarray]:
+def _folder_levels(ids: list[str], classes: Classes) -> list[np.ndarray]:
     """Return each row's folder at every depth, the outermost first, and then its innermost folder.
 
     A row that lies less deep has "" there. A level that is empty, or repeats another, is left out.
     """
-    paths = [name.split("/")[:-1] for name in ids]
+    paths = without_dates([name.split("/")[:-1] for name in ids], classes.names)
     levels = [list(level) for level in zip_longest(*paths, fillvalue="")]
     levels.append([path[-1] if path else "" for path in paths])
     return [
@@ -103,7 +104,7 @@ def _best_reading(readings: list[_Reading]) -> np.ndarray:
 
 def _labels_from_folders(ids: list[str], classes: Classes) -> np.ndarray | None:
     """Return classes from the rows' subfolders, if one level of those can be read as classes."""
-    levels = _folder_levels(ids)
+    levels = _folder_levels(ids, classes)
     readings = []
     for level in levels:
         with suppress(InputError):
