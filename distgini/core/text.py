@@ -83,5 +83,13 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return stream.getvalue()
 
 
+def read_own_csv(path: Path) -> list[dict[str, str]]:
+    """Return the lines of a file that `write_csv` wrote, with the cells as they were given to it."""
+    with path.open(encoding=_UTF_8, newline="") as file:
+        return [
+            {unguard(title): unguard(cell) for title, cell in line.items()} for line in csv.DictReader(file)
+        ]
+
+
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     path.write_bytes(csv_text(header, rows).encode(errors="backslashreplace"))

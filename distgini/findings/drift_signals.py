@@ -119,6 +119,30 @@ def _typicality(signals: dict[str, _Compared], classes: list[DriftClass], new: D
     return signals["confidence"].typicality
 
 
+def _grown_shares(
+    figure: DriftFigure, classes: list[DriftClass], clearest: DriftSlice | None
+) -> dict[str, float]:
+    """Return by how much the share has grown of each class that the alarm names for its growth."""
+    if clearest and "grew_most" in clearest:
+        return {clearest["grew_most"]: clearest["share_now"] - clearest["share_before"]}
+    growths = {entry["name"]: entry["share_now"] - entry["share_before"] for entry in classes}
+    if figure["alarm"]:
+        growths[figure["grew_most"]] = figure["now"] - figure["before"]
+    return {name: growth for name, growth in growths.items() if growth > 0}
+
+
+def _grown_classes_first(rows: np.ndarray, new: DriftSample, growths: dict[str, float]) -> np.ndarray:
+    """Move to the front the first rows of each class that has grown, as many as it has gained.
+
+    Another signal may have moved with the classes, and the rows most typical of that can be of any class.
+    """
+    is_gained = np.zeros(len(rows), bool)
+    for name, growth in growths.items():
+        of_class = np.flatnonzero(new.group_names[rows] == name)
+        is_gained[of_class[: round(growth * len(rows))]] = True
+    return np.r_[rows[is_gained], rows[~is_gained]]
+
+
 def compare(reference: DriftSample, new: DriftSample) -> DriftResult:
     """Compare two samples that each have a row or more.
 
@@ -147,11 +171,12 @@ def compare(reference: DriftSample, new: DriftSample) -> DriftResult:
             return DriftResult(figures, slices=[], classes=[], alarm=False, typical_first=np.empty(0, int))
 
     rows = moved[0].rows if moved else np.arange(len(new))
-    typicality = _typicality(signals, classes, new)
+    typical_first = rows[np.argsort(-_typicality(signals, classes, new)[rows], kind="stable")]
+    growths = _grown_shares(figures["classes"], classes, moved[0].entry if moved else None)
     return DriftResult(
         figures,
         slices=[one.entry for one in moved[:_MOST_NAMED]],
         classes=classes,
         alarm=True,
-        typical_first=rows[np.argsort(-typicality[rows], kind="stable")],
+        typical_first=_grown_classes_first(typical_first, new, growths),
     )

@@ -18,6 +18,12 @@ def has_headline(estimate: Estimate) -> bool:
     return estimate["accuracy"] is not None and high - low <= _WIDEST_FOR_A_HEADLINE
 
 
+def is_counted(estimate: Estimate) -> bool:
+    """Return whether the labels leave no doubt, since every row that the estimate covers has one."""
+    low, high = estimate["accuracy_interval"]
+    return estimate["accuracy"] is not None and low == high
+
+
 def margin_progress(figures: Estimate | Comparison) -> list[str]:
     """Say how far off the margin is, if one was stated."""
     if "margin" not in figures:
@@ -64,16 +70,40 @@ def caveats(estimate: Estimate) -> list[str]:
     return sentences + doubts(n_skipped, n_learnt, estimate.get("training_is_known", False))
 
 
+def last_batches(window: int) -> str:
+    return "the last batch" if window == 1 else f"the last {window:,} batches"
+
+
+def _figure_text(estimate: Estimate) -> str:
+    """Return the words that follow "the accuracy is"."""
+    if is_counted(estimate):
+        return f"exactly {estimate['accuracy']:.1%}"
+    figure = f"about {estimate['accuracy']:.1%}" if has_headline(estimate) else "not known yet"
+    return f"{figure} ({interval_text(estimate)})"
+
+
+def mistakes_sentence(estimate: Estimate) -> str:
+    """Say how many mistakes were found among an estimate's rows, and how many are left."""
+    found = f"The labels have shown {pluralize(estimate['mistakes_found'], 'mistake')} there"
+    if is_counted(estimate) or not has_headline(estimate):
+        return f"{found}."
+    fewest, most = estimate["mistakes_left_interval"]
+    return f"{found}, which leaves about {estimate['mistakes_left']:,} ({fewest:,} to {most:,})."
+
+
+def estimate_sentence(estimate: Estimate, summary: Summary) -> str:
+    return f"On {rows_covered(estimate, summary)}, the model's accuracy is {_figure_text(estimate)}."
+
+
 def recent_sentences(summary: Summary) -> list[str]:
     """Give the accuracy of the last --window batches, if that was asked for."""
     window, recent = summary["settings"].get("window"), summary.get("recent")
     if not window:
         return []
-    batches = "the last batch" if window == 1 else f"the last {window:,} batches"
+    batches = last_batches(window)
     if recent is None:
         return [f"The accuracy of {batches} is not known until a random row of it has a label."]
-    rows = pluralize(recent["rows"], "row")
-    return [f"On {rows} of {batches}, it is about {recent['accuracy']:.1%} ({interval_text(recent)})."]
+    return [f"On {pluralize(recent['rows'], 'row')} of {batches}, it is {_figure_text(recent)}."]
 
 
 def accuracy_sentences(summary: Summary) -> list[str]:
@@ -82,13 +112,7 @@ def accuracy_sentences(summary: Summary) -> list[str]:
     figures = summary["methods"].get("adaptive") or summary
     estimate = figures.get("estimate")
     if estimate and estimate["accuracy"] is not None:
-        found = pluralize(estimate["mistakes_found"], "mistake")
-        fewest, most = estimate["mistakes_left_interval"]
-        sentences = [
-            f"On {rows_covered(estimate, summary)}, the model's accuracy is about {estimate['accuracy']:.1%} "
-            f"({interval_text(estimate)}). The labels have shown {found} "
-            f"there, which leaves about {estimate['mistakes_left']:,} ({fewest:,} to {most:,})."
-        ]
+        sentences = [estimate_sentence(estimate, summary), mistakes_sentence(estimate)]
         return [
             " ".join([*sentences, *caveats(estimate), *margin_advice(estimate)]),
             *recent_sentences(summary),

@@ -1,110 +1,140 @@
-"""The report's first screen: how accurate the model is, what changed, where it is weak, and what to do.
+"""The answers on the report's first screen: how accurate the model is, what changed, and where it is weak.
 
-Only a *night*, a run of `distgini nightly`, has changes. A *slice* is the rows that share a predicted class
-or a value of the metadata, and the *queue* is the rows to label next.
+They are written for somebody who has not read the manual. Only a *night*, a run of `distgini nightly`, has
+changes. A *slice* is the rows that share a predicted class or a value of the metadata, and a *batch* is the
+rows that one run saw first.
 """
 
-from dataclasses import dataclass
-
-import pyarrow as pa
+from dataclasses import dataclass, field
+from typing import Literal
 
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
-from distgini.report import accuracy_wording, model_wording, night_wording
+from distgini.findings.slices import PREDICTED
+from distgini.report import accuracy_wording, drift_wording, model_wording
 from distgini.report.slice_wording import slice_figures, slice_name
-from distgini.runs.drift_summary import is_alarm_on
+from distgini.runs.drift_summary import Drift, is_alarm_on
 from distgini.runs.slice_summary import Slice
-from distgini.runs.summary import Changes, Summary, counted_accuracy
+from distgini.runs.summary import Estimate, ModelChanges, Summary, counted_accuracy
+
+_NOT_KNOWN = "Not known yet"
 
 
 @dataclass(frozen=True)
 class Answer:
+    topic: Literal["accuracy", "recent", "weakness", "model", "drift"]
     question: str
     short: str
-    details: list[str]
-    is_alarm: bool = False
-    section: str = ""  # the part of the report that has more
+    sentences: list[str]
+    more: list[str] = field(default_factory=list)  # shown on demand
+    tone: Literal["", "good", "bad"] = ""
 
 
-def _accuracy(summary: Summary) -> Answer:
-    question = "How accurate?"
+def _short_accuracy(estimate: Estimate) -> str:
+    if accuracy_wording.is_counted(estimate):
+        return f"{estimate['accuracy']:.1%}"
+    return f"About {estimate['accuracy']:.1%}" if accuracy_wording.has_headline(estimate) else _NOT_KNOWN
+
+
+def _basis(estimate: Estimate, rows: str) -> list[str]:
+    """Say which rows an estimate covers, and how sure it is."""
+    if accuracy_wording.is_counted(estimate):
+        sentences = [f"Counted on {rows}, each of which has a label."]
+    else:
+        sentences = [f"On {rows}: {accuracy_wording.interval_text(estimate)}."]
+    if not accuracy_wording.has_headline(estimate):
+        sentences.append("That is too wide to go by.")
+    if n_left_out := sum(batch["rows"] for batch in estimate.get("batches_left_out", ())):
+        sentences.append(f"The other {n_left_out:,} still need labels.")
+    return sentences
+
+
+def accuracy(summary: Summary) -> Answer:
+    changes = summary.get("changes")
+    question = f"How accurate is the {'new model' if changes and changes['model'] else 'model'}?"
     if (counted := counted_accuracy(summary)) is not None:
         rows = pluralize(summary["rows"], "row")
-        detail = f"Counted against the truth: {summary['misclassified']:,} of {rows} are wrong."
-        return Answer(question, f"{counted:.1%}", [detail])
+        sentence = f"Counted against the truth: {summary['misclassified']:,} of {rows} are wrong."
+        return Answer("accuracy", question, f"{counted:.1%}", [sentence])
 
     estimate = summary.get("estimate")
-    if estimate and estimate["accuracy"] is not None:
-        covered = accuracy_wording.rows_covered(estimate, summary)
-        detail = (
-            f"On {covered}: {accuracy_wording.interval_text(estimate)}. "
-            f"The labels have shown {pluralize(estimate['mistakes_found'], 'mistake')} there, "
-            f"and about {estimate['mistakes_left']:,} are left."
-        )
-        details = [detail, *accuracy_wording.recent_sentences(summary)]
-        if caveats := accuracy_wording.caveats(estimate):
-            details.insert(1, " ".join(caveats))
-        return Answer(question, f"About {estimate['accuracy']:.1%}", details)
+    if not estimate or estimate["accuracy"] is None:
+        usual_reason = "That takes labels of random rows. The queue's are chosen for being likely mistakes."
+        return Answer("accuracy", question, _NOT_KNOWN, [summary.get("estimate_withheld") or usual_reason])
 
-    usual_reason = "That takes labels of random rows. The queue's are biased toward mistakes."
-    return Answer(question, "Not known yet", [summary.get("estimate_withheld") or usual_reason])
+    sentences = _basis(estimate, accuracy_wording.rows_covered(estimate, summary))
+    more = [accuracy_wording.mistakes_sentence(estimate), *accuracy_wording.caveats(estimate)]
+    if "margin" not in estimate:  # else the next steps say how far off it is
+        more += accuracy_wording.margin_advice(estimate)
+    if changes and not summary["settings"].get("window"):
+        more.append("With --window 7, the report also gives the accuracy of the last seven nights' rows.")
+    return Answer("accuracy", question, _short_accuracy(estimate), sentences, more)
 
 
-def _changes(changes: Changes) -> Answer:
-    drift, model = changes["drift"], changes["model"]
-    is_alarm = is_alarm_on(drift)
-    if is_alarm:
-        short = f"Drift. {model_wording.short_verdict(model)}" if model else "Drift"
-    elif model:
-        short = model_wording.short_verdict(model)
-    else:
-        was_tested = "signals" in drift
-        short = "No drift" if was_tested else "Nothing to report"
-    section = "drift" if is_alarm else "history"
-    is_worse = model is not None and model["verdict"] == "worse"
-    return Answer("What changed?", short, night_wording.news(changes), is_alarm or is_worse, section)
+def recent_accuracy(summary: Summary) -> Answer | None:
+    """Give the accuracy of the last --window batches, if that was asked for."""
+    window, recent = summary["settings"].get("window"), summary.get("recent")
+    if not window:
+        return None
+    question, batches = "And on the recent rows?", accuracy_wording.last_batches(window)
+    more = ["A batch is the rows that arrived together, such as those of one night."]
+    if recent is None:
+        sentence = f"No random row of {batches} has a label yet."
+        return Answer("recent", question, _NOT_KNOWN, [sentence], more)
+    sentences = _basis(recent, f"{pluralize(recent['rows'], 'row')} of {batches}")
+    more += accuracy_wording.caveats(recent)
+    return Answer("recent", question, _short_accuracy(recent), sentences, more)
 
 
-def _weakness(slices: list[Slice]) -> Answer:
+def _rows_of(entry: Slice) -> str:
+    is_class = entry["column"] == PREDICTED
+    return f"rows predicted as {entry['value']}" if is_class else f"rows with {slice_name(entry)}"
+
+
+def weakness(slices: list[Slice]) -> Answer:
     question = "Where is it weak?"
     weak = [entry for entry in slices if entry["weak"]]
     if weak:
-        details = [f"{slice_figures(weak[0])}."]
-        if len(weak) > 1:
-            details.append(f"Also weak: {format_list(map(slice_name, weak[1:]), 3)}.")
-        return Answer(question, slice_name(weak[0]), details, section="slices")
-
-    worst = slices[0]
-    has_labels = any(entry["labelled"] for entry in slices)
-    short = "No slice stands out" if has_labels else "Not known yet"
-    detail = f"The highest estimate is for {slice_name(worst)}. {slice_figures(worst)}."
-    return Answer(question, short, [detail], section="slices")
+        others = [f"Also weak: {format_list(map(slice_name, weak[1:]), 3)}."] if len(weak) > 1 else []
+        return Answer("weakness", question, f"On {_rows_of(weak[0])}", [f"{slice_figures(weak[0])}."], others)
+    if not any(entry["labelled"] for entry in slices):
+        sentence = f"That takes labels. The model is least sure of {_rows_of(slices[0])}."
+        return Answer("weakness", question, _NOT_KNOWN, [sentence])
+    highest = f"The highest error rate is that of {_rows_of(slices[0])}. {slice_figures(slices[0])}."
+    sentence = "No class or group of rows is clearly worse than the rest."
+    return Answer("weakness", question, "Nothing stands out", [sentence], [highest])
 
 
-def _next_step(summary: Summary, queue: pa.Table) -> Answer:
-    question = "What next?"
-    changes = summary.get("changes")
-    if changes and is_alarm_on(changes["drift"]):
-        advice = "Fix their source. If they are the new normal, run the night again with --accept-drift."
-        return Answer(question, "Look at the drifted rows", [advice], section="drift")
-    if not len(queue):
-        return Answer(question, "Export the mistakes", ["Use distgini export --format csv --mistakes."])
-
-    details = ["Use distgini label, or label here and pass the saved file as --labels."]
-    estimate, model = summary.get("estimate"), changes["model"] if changes else None
-    if model and model["labels_needed"] and not model["accepted"]:
-        details.append("Its random rows decide whether the new model is better.")
-    elif estimate:
-        details += accuracy_wording.margin_advice(estimate)
-    elif summary["rows_with_truth"] < summary["rows"]:
-        details.append("For the accuracy to ±3 points, rank with --margin 3.")
-    return Answer(question, f"Label the queue's {pluralize(len(queue), 'row')}", details, section="queue")
+def new_model(changes: ModelChanges) -> Answer:
+    question = "Is the new model better?"
+    first, *others = model_wording.verdict_sentences(changes, can_be_labelled=not changes["accepted"])
+    if changes["verdict"] == "better":
+        return Answer("model", question, "Yes, it is better", [first], others, "good")
+    if changes["verdict"] == "worse":
+        return Answer("model", question, "No, it is worse", [first], others, "bad")
+    short = "No verdict yet"
+    if changes["verdict_withheld"]:
+        short = "It cannot be compared"
+    elif changes["difference_interval"] == [0, 0]:
+        short = "It is as good"
+    return Answer("model", question, short, [first], others)
 
 
-def answers(summary: Summary, queue: pa.Table) -> list[Answer]:
-    """Return the answers in the order in which the report shows them. Only a night has one on changes."""
-    shown = [_accuracy(summary)]
-    changes = summary.get("changes")
-    if changes:
-        shown.append(_changes(changes))
-    return [*shown, _weakness(summary["slices"]), _next_step(summary, queue)]
+def drift(figures: Drift) -> Answer:
+    question = "Has the data changed?"
+    if is_alarm_on(figures):
+        short = "Yes: drift alarm" if figures["alarm"] else "The drift alarm stays on"
+        return Answer("drift", question, short, drift_wording.alarm_in_short(figures), tone="bad")
+    details = drift_wording.drift_sentences(figures)
+    if "signals" in figures:
+        sentence = f"The {pluralize(figures['rows'], 'new row')} look like the earlier ones."
+        return Answer("drift", question, "No drift", [sentence], details)
+    return Answer("drift", question, "Accepted as normal" if "accepted" in figures else "Not tested", details)
+
+
+def answers(summary: Summary) -> list[Answer]:
+    """Return the answers that a run has, in the order in which the report shows them."""
+    found = [accuracy(summary), recent_accuracy(summary), weakness(summary["slices"])]
+    if changes := summary.get("changes"):
+        found += [changes["model"] and new_model(changes["model"]), drift(changes["drift"])]
+    return [answer for answer in found if answer]

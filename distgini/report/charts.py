@@ -9,7 +9,7 @@ import numpy as np
 from distgini.algorithms.evaluation import DetectionCurve, Histogram
 
 WIDTH, HEIGHT = 460, 240
-_MAX_CURVES = 6
+_N_COLOURS, _N_DASHES = 8, 3  # as report.css has
 _QUARTERS = np.linspace(0, 1, 5)
 _HEIGHT_OF_ONE = 0.3  # in decades, so that a bin with a single row can be seen
 
@@ -67,21 +67,22 @@ def _points(x: Sequence[float] | np.ndarray, y: Sequence[float] | np.ndarray) ->
 
 
 def mistakes_found(curves: Mapping[str, DetectionCurve]) -> Chart | None:
-    """Chart the first method and the best of the others, between the ideal order and a random one."""
+    """Chart the first method and then the others by APFD, between the ideal order and a random one."""
     first, *others = curves
     n_rows, n_mistakes = curves[first].rows, curves[first].mistakes
     if not n_mistakes:
         return None
-    best_first = sorted(set(others) - {"random"}, key=lambda name: (-(curves[name].apfd() or 0), name))
+    best_first = sorted(others, key=lambda name: (-(curves[name].apfd() or 0), name))
     chart = Chart(
         "share of the rows labelled",
         "share of the mistakes found",
         x_ticks=[Tick(share * WIDTH, f"{share:.0%}") for share in _QUARTERS],
         y_ticks=[Tick((1 - share) * HEIGHT, f"{share:.0%}") for share in _QUARTERS],
     )
-    for number, name in enumerate([first, *best_first][:_MAX_CURVES]):
+    for number, name in enumerate([first, *best_first]):
         points = _points(curves[name].labelled / n_rows, curves[name].found / n_mistakes)
-        chart.lines.append(Line(name, f"series-{number}", points))
+        style = f"series-{number % _N_COLOURS} dashes-{number // _N_COLOURS % _N_DASHES}"
+        chart.lines.append(Line(name, style, points))
     chart.lines.append(Line("ideal", "ideal", _points([0, n_mistakes / n_rows, 1], [0, 1, 1])))
     chart.lines.append(Line("random order", "chance", _points([0, 1], [0, 1])))
     return chart

@@ -4,11 +4,9 @@ They are stored with their previews, since the alarm may stay on after its rows 
 the folder of a run's unfinished results, into which a standing alarm's files have already been copied.
 """
 
-import csv
 import json
 from base64 import b64decode, b64encode
 from collections.abc import Sequence
-from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,10 +15,14 @@ from distgini.data.previews import Preview
 from distgini.findings.drift_alarm import EXAMPLES_FILE, ROWS_FILE
 
 MOST_EXAMPLES = 32
+_MOST_COLUMNS = 3
 
 
 class Example(NamedTuple):
     id: str
+    predicted: str
+    confidence: float
+    metadata: list[tuple[str, str]]  # the first columns that have a value, which may point to the source
     preview: Preview | None  # None for saved outputs
 
 
@@ -34,18 +36,26 @@ def _from_json(stored: dict[str, Any]) -> Preview:
     return Preview(picture, tuple(stored["texts"]), tuple(map(tuple, stored["values"])))
 
 
-def write(stage: Path, examples: Sequence[Example]) -> None:
-    entries = [{"id": row_id, "preview": preview and _to_json(preview)} for row_id, preview in examples]
+def write(stage: Path, ids: Sequence[str], previews: Sequence[Preview | None]) -> None:
+    """Store the previews of the first rows of tonight's alarm."""
+    entries = [
+        {"id": row_id, "preview": preview and _to_json(preview)}
+        for row_id, preview in zip(ids, previews, strict=True)
+    ]
     (stage / EXAMPLES_FILE).write_text(json.dumps(entries), encoding="ascii")
 
 
 def read(stage: Path) -> list[Example]:
-    """Return the staged examples. Of an older release's alarm only the ids are known."""
-    if (stage / EXAMPLES_FILE).exists():
-        entries = json.loads((stage / EXAMPLES_FILE).read_bytes())
-        return [Example(entry["id"], entry["preview"] and _from_json(entry["preview"])) for entry in entries]
+    """Return the first rows of the alarm that is on. An older release's alarm has no previews."""
     if not (stage / ROWS_FILE).exists():
         return []
-    with (stage / ROWS_FILE).open(encoding="utf-8-sig", newline="") as file:
-        lines = islice(csv.DictReader(file), MOST_EXAMPLES)
-        return [Example(text.unguard(line["id"]), None) for line in lines]
+    previews = {}
+    if (stage / EXAMPLES_FILE).exists():
+        entries = json.loads((stage / EXAMPLES_FILE).read_bytes())
+        previews = {entry["id"]: _from_json(entry["preview"]) for entry in entries if entry["preview"]}
+    examples = []
+    for line in text.read_own_csv(stage / ROWS_FILE)[:MOST_EXAMPLES]:
+        row_id, predicted, confidence = line.pop("id"), line.pop("predicted"), float(line.pop("confidence"))
+        metadata = [(name, value) for name, value in line.items() if value][:_MOST_COLUMNS]
+        examples.append(Example(row_id, predicted, confidence, metadata, previews.get(row_id)))
+    return examples

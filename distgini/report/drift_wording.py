@@ -5,25 +5,27 @@ confidence. Each has a distance from the reference rows, and a limit for that di
 that share one value of a column.
 """
 
+from datetime import datetime
+
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.findings.drift_alarm import ROWS_FILE
 from distgini.runs.drift_summary import Drift, DriftClass, DriftFigure, DriftSlice, EarlierAlarm
 
 _CLASSES_NAMED = 3
+_ROWS = f"The rows are in {ROWS_FILE}."
 
 
 def _describe_move(signal: str, figure: DriftFigure) -> str:
-    size = f"distance {figure['distance']:.2f}, limit {figure['limit']:.2f}"
     if signal == "confidence":
-        return f"the confidence, from a mean of {figure['before']:.1%} to {figure['now']:.1%} ({size})"
+        return f"the confidence, from a mean of {figure['before']:.1%} to {figure['now']:.1%}"
     if signal == "classes":
         growth = f"{figure['grew_most']} went from {figure['before']:.0%} to {figure['now']:.0%}"
-        return f"the predicted classes, where {growth} ({size})"
+        return f"the predicted classes, where {growth}"
     if signal == "instability":
-        growth = f"from {figure['before']:.1%} to {figure['now']:.1%} ({size})"
+        growth = f"from {figure['before']:.1%} to {figure['now']:.1%}"
         return f"the rows that lose their confidence when shifted or blurred, as attacked ones do, {growth}"
-    return f"the features ({size})"
+    return "the features"
 
 
 def _describe_class(entry: DriftClass) -> str:
@@ -48,9 +50,13 @@ def _where_it_is_clearest(slices: list[DriftSlice]) -> str:
     return f"{sentence}."
 
 
-def _what_moved(alarm: Drift | EarlierAlarm) -> str:
-    """Say what raised an alarm, where it is clearest, and where its rows are."""
-    moves = [_describe_move(name, figure) for name, figure in alarm["signals"].items() if figure["alarm"]]
+def _what_moved(alarm: Drift | EarlierAlarm, with_distances: bool = True) -> str:
+    """Say what raised an alarm, and where it is clearest."""
+    moves = []
+    for name, figure in alarm["signals"].items():
+        if figure["alarm"]:
+            size = f" (distance {figure['distance']:.2f}, limit {figure['limit']:.2f})"
+            moves.append(_describe_move(name, figure) + (size if with_distances else ""))
     if not alarm["signals"]["classes"]["alarm"]:
         moves += map(_describe_class, alarm.get("classes", [])[:_CLASSES_NAMED])
     if not moves:
@@ -59,7 +65,6 @@ def _what_moved(alarm: Drift | EarlierAlarm) -> str:
     sentences = [f"What moved: {'; '.join(moves)}."]
     if alarm["slices"]:
         sentences.append(_where_it_is_clearest(alarm["slices"]))
-    sentences.append(f"The rows are in {ROWS_FILE}.")
     return " ".join(sentences)
 
 
@@ -90,7 +95,7 @@ def _standing_alarm_sentences(drift: Drift) -> list[str]:
     if earlier := drift.get("earlier_alarm"):
         new_rows = pluralize(earlier["rows"], "new row")
         sentences.append(
-            f"It was raised on {new_rows} in the night {earlier['night']}. {_what_moved(earlier)}"
+            f"It was raised on {new_rows} in the night {earlier['night']}. {_what_moved(earlier)} {_ROWS}"
         )
     return sentences
 
@@ -98,12 +103,25 @@ def _standing_alarm_sentences(drift: Drift) -> list[str]:
 def drift_sentences(drift: Drift) -> list[str]:
     """Say what a night's test found, and what an earlier alarm that stays on had found."""
     if drift["alarm"]:
-        return [f"Drift alarm on {pluralize(drift['rows'], 'new row')}. {_what_moved(drift)}"]
+        return [f"Drift alarm on {pluralize(drift['rows'], 'new row')}. {_what_moved(drift)} {_ROWS}"]
     if "accepted" in drift:
         return ["The drifted and the new rows were accepted as the reference."]
     if drift["earlier_alarm_stands"]:
         return [_quiet_text(drift), *_standing_alarm_sentences(drift)]
     return [_quiet_text(drift)]
+
+
+def alarm_in_short(drift: Drift) -> list[str]:
+    """Say when the alarm that is on was raised and what moved, without the test's own figures."""
+    if drift["alarm"]:
+        opening = f"The {pluralize(drift['rows'], 'new row')} are unlike the earlier ones."
+        return [opening, _what_moved(drift, with_distances=False)]
+    earlier = drift.get("earlier_alarm")
+    if not earlier:
+        return ["An earlier night raised it."]
+    raised = datetime.strptime(earlier["night"][:16], "%Y-%m-%dT%H-%M")  # a night is named by its time
+    opening = f"It was raised on {raised:%Y-%m-%d at %H:%M} UTC, by {pluralize(earlier['rows'], 'new row')}."
+    return [opening, _what_moved(earlier, with_distances=False)]
 
 
 def gate_message(drift: Drift | None) -> str:

@@ -15,11 +15,15 @@ from distgini.data.metadata.table import Metadata
 from distgini.data.previews import Preview, read_previews
 from distgini.data.row_digests import DIGEST_COLUMN
 from distgini.ranking.results import Results
-from distgini.report import answers, cards, charts, drift_examples, wording
+from distgini.report import answers, cards, charts, drift_examples, model_examples, next_steps, wording
+from distgini.report.drift_wording import drift_sentences
 from distgini.report.history_charts import history_charts
+from distgini.report.model_wording import model_paragraphs
 from distgini.runs import queue_file
+from distgini.runs.drift_summary import is_alarm_on
 from distgini.runs.history import Night
 from distgini.runs.run import Run
+from distgini.runs.summary import Changes
 from distgini.storage.shards import fingerprint
 from distgini.tasks.base import Task
 
@@ -36,10 +40,8 @@ class NightSections:
     drifted_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # the most typical first
 
 
-def _without_empty_columns(table: wording.Table | None) -> list[tuple[str, ...]] | None:
+def _without_empty_columns(table: wording.Table) -> list[tuple[str, ...]]:
     """Return a table's lines, the header first, without the columns that have only a title."""
-    if table is None:
-        return None
     header, rows = table
     filled = [index for index in range(len(header)) if any(row[index] for row in rows)]
     return [tuple(line[index] for index in filled) for line in [header, *rows]]
@@ -61,8 +63,17 @@ def _card_entries(
 
 def load_template() -> jinja2.Template:
     """Return the report's template. This compiles all its parts, so that rendering it later is quick."""
-    cards.templates().get_template("parts.html")
+    for part in ("parts.html", "answers.html", "chart.html", "queue.html"):
+        cards.templates().get_template(part)
     return cards.templates().get_template(NAME)
+
+
+def _night_paragraphs(changes: Changes | None) -> dict[str, list[str]]:
+    """Return the text of the sections on a drift alarm and a new model. Each is empty without one."""
+    return {
+        "drift": drift_sentences(changes["drift"]) if changes and is_alarm_on(changes["drift"]) else [],
+        "model": model_paragraphs(changes["model"]) if changes and changes["model"] else [],
+    }
 
 
 def _render(
@@ -73,6 +84,7 @@ def _render(
     previews: Mapping[int, Preview],
     history: Sequence[Night],
     drifted: Sequence[drift_examples.Example],
+    changed: Sequence[model_examples.ChangedRow],
 ) -> str:
     summary, task = run.summary, run.task
     entries = _card_entries(results.queue, task, previews, metadata)
@@ -88,14 +100,18 @@ def _render(
         groups=cards.groups(results.groups, task, previews, pool.id_of),
         summary=summary,
         method=next(iter(summary["methods"])),
-        headline=wording.headline(summary, results.queue),
-        answers=answers.answers(summary, results.queue),
+        headline=next_steps.headline(summary, results.queue),
+        steps=next_steps.next_steps(summary, results.queue),
+        answers=answers.answers(summary),
         findings=wording.lesser_findings(summary, results.queue),
+        **_night_paragraphs(summary.get("changes")),
         drifted=drifted,
+        changed=changed,
+        previews=previews,
         history=history_charts(history),
         notes=wording.notes(summary),
         methods=_without_empty_columns(wording.methods_table(summary)),
-        attacks=_without_empty_columns(wording.attacks_table(summary)),
+        attacks=[(title, _without_empty_columns(table)) for title, table in wording.attack_tables(summary)],
         cards=entries,
         classes=summary["classes"],
         found=charts.mistakes_found(results.curves),
@@ -122,6 +138,7 @@ def write_queue_and_report(
     """
     queued = results.queue["row"].to_numpy()
     drifted_rows = nights.drifted_rows[: drift_examples.MOST_EXAMPLES]
+    changed = model_examples.read(stage, pool)
     previews: dict[int, Preview] = {}
     texts = []
     if pool.content != "outputs":  # saved outputs have nothing to show
@@ -130,13 +147,13 @@ def write_queue_and_report(
         if are_texts:
             previews |= read_previews(pool, queued[_MAX_CARDS:], _THUMBNAIL_SIDE, runner)
             texts = [previews[row].text for row in queued.tolist()]
-        examples = np.r_[cards.example_rows(results.groups), drifted_rows]
+        changed_rows = np.array([one.row for one in changed if one.row >= 0], int)
+        examples = np.r_[cards.example_rows(results.groups), drifted_rows, changed_rows]
         previews |= read_previews(pool, examples, _THUMBNAIL_SIDE, runner)
     queue_file.write(stage, results.queue, run.task, texts, metadata.take(queued))
     if len(drifted_rows):
-        drifted = [
-            drift_examples.Example(pool.id_of(row), previews.get(row)) for row in drifted_rows.tolist()
-        ]
-        drift_examples.write(stage, drifted)
-    page = _render(run, results, pool, metadata, previews, nights.history, drift_examples.read(stage))
+        rows = drifted_rows.tolist()
+        drift_examples.write(stage, [pool.id_of(row) for row in rows], [previews.get(row) for row in rows])
+    drifted = drift_examples.read(stage)
+    page = _render(run, results, pool, metadata, previews, nights.history, drifted, changed)
     (stage / NAME).write_text(page, encoding="utf-8", errors="backslashreplace")

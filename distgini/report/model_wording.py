@@ -40,12 +40,6 @@ def verdict_sentences(figures: ModelVerdict, can_be_labelled: bool = True) -> li
     return sentences
 
 
-def short_verdict(changes: ModelChanges) -> str:
-    if verdict := changes["verdict"]:
-        return f"A {verdict} model"
-    return "Another model" if changes["accepted"] else "A new model, no verdict"
-
-
 def model_paragraphs(changes: ModelChanges) -> list[str]:
     """Describe a night's model beside the accepted one. The nights of earlier releases have no verdict."""
     is_new, is_accepted = changes.get("is_new", True), changes.get("accepted", False)

@@ -32,4 +32,4 @@ def counts(changes: Changes) -> list[str]:
     }
     values = cast(dict[str, Any], changes)
     parts = [words.format(values[name]) for name, words in wording.items() if values[name] is not None]
-    return [f"Since {changes['since']}: {', '.join(parts)}."] if changes["since"] else []
+    return [f"Since the last night: {', '.join(parts)}."] if changes["since"] else []

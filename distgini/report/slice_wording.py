@@ -19,7 +19,7 @@ def slice_figures(entry: Slice) -> str:
         return rate
     if interval := entry["error_rate_interval"]:
         return f"About {rate} (95% interval {interval[0]:.1%} to {interval[1]:.1%})"
-    return f"By a model's estimate, {rate}"
+    return f"Probably {rate}, going by the confidence and the labels so far"
 
 
 def weak_slices(summary: Summary) -> list[str]:

@@ -22,15 +22,6 @@ from distgini.storage.location import Location
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
 
 
-def headline(summary: Summary, queue: pa.Table) -> str:
-    ranked = summary["rows"] - summary["rows_labelled"]
-    if not ranked:
-        return f"Nothing is left to label: all {pluralize(summary['rows'], 'row')} have a label."
-    if len(queue) > 1:
-        return f"Label these {len(queue):,} of {pluralize(ranked, 'row')} first."
-    return "Label this row first."
-
-
 def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:
     """Say how many mistakes the queue holds, if the truth is known."""
     if "truth" not in queue.column_names:
@@ -146,6 +137,29 @@ def attacks_table(summary: Summary) -> Table | None:
         apfd = format_optional(figures["apfd_normalized"], ".4f")
         rows.append((name, f"{counts['rows']:,}", f"{counts['misclassified']:,}", position, apfd))
     return header, rows
+
+
+def attack_tables(summary: Summary) -> list[tuple[str, Table]]:
+    """Tabulate the attacks, and where every method puts their rows. Each table comes with its caption."""
+    attacks = summary["attacks"]
+    if not attacks:
+        return []
+
+    def by_method(key: str, style: str) -> Table:
+        rows: list[tuple[str, ...]] = []
+        for method, figures in summary["methods"].items():
+            by_attack = figures["by_attack"] or {}
+            rows.append((method, *(format_optional(by_attack[name][key], style) for name in attacks)))
+        return ("method", *attacks), rows
+
+    sizes: list[tuple[str, ...]] = [
+        (name, f"{counts['rows']:,}", f"{counts['misclassified']:,}") for name, counts in attacks.items()
+    ]
+    return [
+        ("The attacks", (("attack", "rows", "misclassified"), sizes)),
+        ("Mean position of each attack's rows, where 0% is first", by_method("mean_position", ".1%")),
+        ("Rescaled APFD of each attack's rows among the originals", by_method("apfd_normalized", ".4f")),
+    ]
 
 
 def closing(summary: Summary, queue: pa.Table, folder: Location) -> str:
