@@ -18,6 +18,7 @@ from distgini.report import accuracy_wording, night_wording
 from distgini.report.slice_wording import weak_slices
 from distgini.runs.summary import Comparison, Summary
 from distgini.storage.location import Location
+from distgini.tasks.decision_rule import DecisionRule
 
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
 
@@ -62,9 +63,20 @@ def _describe_comparison(entry: Comparison, is_queued: bool) -> str:
     return " ".join(sentences)
 
 
+def _decision_rule(summary: Summary) -> list[str]:
+    """Say how the model's probabilities become a class, unless the likeliest one simply wins."""
+    rule = DecisionRule.from_summary(summary.get("decision_rule"), summary["classes"])
+    if rule is None:
+        return []
+    if rule.column and not rule.thresholds:
+        return [f"Predictions come from the column {rule.column!r}."]
+    origin = f"Predictions come from the column {rule.column!r}. " if rule.column else ""
+    return [f"{origin}The prediction is {rule.describe(summary['classes'])}."]
+
+
 def lesser_findings(summary: Summary, queue: pa.Table) -> list[str]:
     """Return the sentences that the report puts below its answers."""
-    sentences = _queue_yield(summary, queue)
+    sentences = [*_decision_rule(summary), *_queue_yield(summary, queue)]
     first_method = next(iter(summary["methods"]))
     for entry in summary.get("comparison") or ():
         sentences.append(_describe_comparison(entry, is_queued=first_method == "disagreement"))

@@ -29,7 +29,8 @@ def _vectors_and_predictions(task: Task, are_logits: bool, shard: ShardRef) -> A
     vectors = arrays.get(FEATURES, arrays.get(EMBEDDINGS))
     if vectors is None:
         vectors = task.as_vectors(arrays["outputs"], are_logits)
-    return {"vectors": narrowed(vectors), "predicted": task.predict(arrays["outputs"], are_logits).group}
+    predictions = task.predictions(task.reduce_shard(arrays, are_logits))
+    return {"vectors": narrowed(vectors), "predicted": predictions.group}
 
 
 def _evenly_spaced(values: np.ndarray, limit: int) -> np.ndarray:

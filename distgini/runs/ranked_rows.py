@@ -26,6 +26,7 @@ from distgini.core.types import FEATURES
 from distgini.data.dataset import FileSpan
 from distgini.data.metadata.table import Metadata
 from distgini.execution.local import LocalRunner
+from distgini.inference import saved_predictions
 from distgini.inference.columns import Part, gather, gather_digests
 from distgini.methods.signals import SIGNAL_PRIOR, Signals, regression_features
 from distgini.older_releases import content_proofs
@@ -35,7 +36,7 @@ from distgini.runs.file_names import PreviousFileNames
 from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
 from distgini.storage.location import File
-from distgini.tasks.base import Choice
+from distgini.tasks.base import SAVED_PREDICTIONS, Choice
 
 _CLASSES_PER_ROW = 30  # that the page is told of
 _MAX_OUTPUTS_READ = 1 << 24
@@ -115,7 +116,10 @@ class RankedRows(RunRows):
     def _parts_and_files(self) -> tuple[Sequence[Part], list[File]]:
         if self.run.manifest.inputs:
             return cached_columns.load_inferred_parts(self.run), []
-        return cached_columns.load_saved_parts(self.run, self._trust)
+        parts, files = cached_columns.load_saved_parts(self.run, self._trust)
+        if self.task.rule and self.task.rule.column:  # the predictions need not follow from the outputs
+            parts = saved_predictions.with_column(parts, SAVED_PREDICTIONS, self.predictions.key)
+        return parts, files
 
     @property
     def parts(self) -> Sequence[Part]:
@@ -199,7 +203,8 @@ class RankedRows(RunRows):
             with suppress(*_SHARDS_GONE):
                 part = parts[self._part_indexes[run_index]]
                 outputs = gather([part], "outputs", self.pool_indexes[[run_index]])[0]
-                return self.task.choices_from_outputs(outputs, self._are_logits, _CLASSES_PER_ROW)
+                key = int(self.predictions.key[run_index])
+                return self.task.choices_from_outputs(outputs, self._are_logits, _CLASSES_PER_ROW, key)
         return self.task.choices(self._table.slice(run_index, 1).to_pylist()[0])
 
     def mistake_groups(self, labels: np.ndarray, candidates: np.ndarray) -> list[Group]:

@@ -21,6 +21,7 @@ from distgini.storage.location import Location
 from distgini.storage.shards import Cache
 from distgini.tasks.base import Task
 from distgini.tasks.classes import Classes
+from distgini.tasks.decision_rule import DecisionRule
 from distgini.tasks.single_label import SingleLabel
 
 MANIFEST = "manifest.json"
@@ -137,7 +138,8 @@ class Run(dict[str, Any]):
     @property
     def task(self) -> Task:
         names = tuple(self.summary["classes"])
-        return SingleLabel(Classes(len(names), names))
+        rule = DecisionRule.from_summary(self.get("decision_rule"), names)
+        return SingleLabel(Classes(len(names), names), rule)
 
     @property
     def known_classes(self) -> set[str]:
