@@ -41,6 +41,7 @@ class Entry:
     uses: tuple[str, ...] = ()  # taken where available
     needs_one_class_a_row: bool = True  # it reads the outputs as one distribution over the classes
     reads_outputs: bool = True  # else a decision threshold cannot change its order
+    can_be_screened: bool = False  # a row's score follows from its own outputs alone
     integer_parameter: str = ""  # the capital that must be a whole number
     learns_on_page: bool = True  # else the labelling page hands out its ranking as it is
 
@@ -67,14 +68,20 @@ _SEARCH = (FEATURES, TRAIN, FAISS)
 _ANYTHING = (VIEWS, FEATURES, TRAIN, FAISS, OPINIONS, EMBEDDINGS)
 
 ENTRIES = (
-    Entry("deepgini", "Gini impurity of the output", uncertainty.deepgini),
-    Entry("entropy", "entropy of the output", uncertainty.entropy),
-    Entry("margin", "closeness of the two likeliest classes", uncertainty.margin),
-    Entry("least-confidence", "1 − the prediction's probability", uncertainty.least_confidence),
+    Entry("deepgini", "Gini impurity of the output", uncertainty.deepgini, can_be_screened=True),
+    Entry("entropy", "entropy of the output", uncertainty.entropy, can_be_screened=True),
+    Entry("margin", "closeness of the two likeliest classes", uncertainty.margin, can_be_screened=True),
+    Entry(
+        "least-confidence",
+        "1 − the prediction's probability",
+        uncertainty.least_confidence,
+        can_be_screened=True,
+    ),
     Entry(
         "random",
         "a seeded random order",
         random.random,
+        can_be_screened=True,
         needs_one_class_a_row=False,
         reads_outputs=False,
         learns_on_page=False,

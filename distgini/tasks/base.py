@@ -142,6 +142,10 @@ class Task(ABC):
     def uncertainty(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
         """Return (n,) scores that are higher where the model itself expects more errors."""
 
+    def decision_margin(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
+        """Return how far each row is from another prediction, as (n,) log-odds. 0 promises nothing."""
+        return np.zeros(len(outputs))
+
     @abstractmethod
     def as_vectors(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
         """Return (n, d) vectors that lie close for similar outputs, to group rows that have no features."""

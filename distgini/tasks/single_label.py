@@ -76,6 +76,12 @@ class SingleLabel(Task):
         """
         return impurity.gini(self.rescale(probabilities(outputs, are_logits)))
 
+    def decision_margin(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
+        """Return the log of the ratio of the two largest probabilities, rescaled by any threshold."""
+        p = self.rescale(probabilities(outputs, are_logits))
+        second, first = np.log(np.partition(p, -2, axis=1)[:, -2:].clip(min=_LEAST_PROBABILITY)).T
+        return np.asarray(first - second)
+
     def as_vectors(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
         """Return the log-probabilities, centred in each row. They are the logits, up to a constant."""
         log_p = np.log(probabilities(outputs, are_logits) + _LEAST_PROBABILITY)
