@@ -23,6 +23,7 @@ from distgini.data.metadata.table import Metadata
 from distgini.inference.columns import Columns, Part
 from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
+from distgini.tasks.base import Predictions
 
 MOST_ROWS = 30_000
 _METADATA_PREFIX = "metadata "
@@ -42,6 +43,8 @@ class RowArrays:
     parts: Sequence[Part] = ()
     names: frozenset[str] = frozenset()  # of the arrays that the parts hold beside the outputs
     are_logits: bool = False
+    # By run index, if drift is measured on those of a cheap copy, so that like is compared with like.
+    predictions: Predictions | None = None
 
     @classmethod
     def of(cls, columns: Columns, are_logits: bool) -> "RowArrays":
@@ -115,7 +118,7 @@ class DriftSample:
         keys = row_keys(rows, indexes)
         smallest = np.argsort(keys)[:MOST_ROWS]
         indexes = indexes[smallest]
-        predictions = rows.predictions[indexes]
+        predictions = (rows.predictions if arrays.predictions is None else arrays.predictions)[indexes]
         features, instabilities = arrays.read(rows.pool_indexes[indexes])
         return cls(
             keys[smallest],

@@ -5,7 +5,7 @@ so the rows that were fixed and broken are lists to look at, and no score. The *
 which the two disagree. A row's *run index* is its position among the later run's rows.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
 from typing import Self
@@ -43,6 +43,7 @@ class Baseline:
     may_be_learnt: np.ndarray  # (m,)
     n_rows: int  # of its own run
     last_run: int | None = None  # its number, if the record of the later run's pool knows it
+    predictions_are_exact: bool = True  # if not, a cheap copy of the model made most of them
 
     @classmethod
     def from_record(cls, evidence: Evidence, model: KnownModel, task: Task) -> Self:
@@ -62,7 +63,8 @@ class Baseline:
         indexes = indexes[is_shared]
         none_learnt = np.zeros(len(indexes), bool)
         shared = np.flatnonzero(is_shared)
-        return cls(shared, before.task, before.predictions[indexes], none_learnt, len(before)), indexes
+        baseline = cls(shared, before.task, before.predictions[indexes], none_learnt, len(before))
+        return replace(baseline, predictions_are_exact=before.predictions_are_exact), indexes
 
 
 def _take(values: Values, rows: np.ndarray) -> Values:
@@ -90,6 +92,11 @@ class ModelComparison:
         n_shared, classes = self.n_shared, set(self._rows.task.classes.titles)
         if not self._baseline.n_rows:
             return "the record of that model, in the workspace's labels/, is lost"
+        if not (self._rows.predictions_are_exact and self._baseline.predictions_are_exact):
+            return (
+                "a cheap copy made most predictions of one of the runs (--screen); "
+                "compare them in a workspace of `nightly`, or run without --screen"
+            )
         if not n_shared:
             return "the two have no row in common"
         is_most_of_baseline = n_shared >= max(_FEWEST_SHARED_ROWS, self._baseline.n_rows / 2)

@@ -26,6 +26,8 @@ def results_table(
         "label": pa.array(rows.task.describe_labels(labels[indexes]), pa.string()),
         "correct": outcomes[indexes].is_right,
     }
+    if rows.is_exact is not None:
+        columns["exact"] = rows.is_exact[indexes]
     if inputs:
         columns |= inputs.texts_or_paths(indexes)
     table = rows.metadata.take(indexes).appended_to(pa.table(columns))

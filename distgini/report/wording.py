@@ -74,6 +74,28 @@ def _decision_rule(summary: Summary) -> list[str]:
     return [f"{origin}The prediction is {rule.describe(summary['classes'])}."]
 
 
+def _stand_ins(summary: Summary) -> list[str]:
+    """Say what a cheap copy of the model did, and which stand-in for the model did not pass its check."""
+    entries = cast(dict[str, Any], summary)
+    sentences = []
+    screening = entries.get("screening")
+    if screening and screening["copy"]:
+        sentences.append(
+            f"A cheap copy of the model ({screening['copy']}) screened the pool, and the model itself saw "
+            f"{screening['rows_exact']:,} of {pluralize(summary['rows'], 'row')}, the queue among them. "
+            "The confidence in the other rows is rough."
+        )
+    findings = {
+        "differs": "differed from the model's own outputs, so the model itself was used",
+        "varies": "could not be checked, since the model's own outputs vary from call to call",
+        "skipped": "could not be checked against the model",
+    }
+    for check in entries.get("checked") or ():
+        if check["result"] in findings:
+            sentences.append(f"The {check['what']} of {check['model']} {findings[check['result']]}.")
+    return sentences
+
+
 def lesser_findings(summary: Summary, queue: pa.Table) -> list[str]:
     """Return the sentences that the report puts below its answers."""
     sentences = [*_decision_rule(summary), *_queue_yield(summary, queue)]
@@ -82,6 +104,7 @@ def lesser_findings(summary: Summary, queue: pa.Table) -> list[str]:
         sentences.append(_describe_comparison(entry, is_queued=first_method == "disagreement"))
     if changes := summary.get("changes"):
         sentences += night_wording.counts(changes)
+    sentences += _stand_ins(summary)
     if n_unreadable := summary["rows_unreadable"]:
         sentences.append(f"{pluralize(n_unreadable, 'file')} could not be read; see unreadable.csv.")
     return sentences

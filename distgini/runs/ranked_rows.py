@@ -62,6 +62,16 @@ class RankedRows(RunRows):
         self._table = table.sort_by("row").combine_chunks()
         self._are_logits = run.summary["outputs"] == "logits"
         super().__init__(task, task.predictions_in(self._table), run.seed)
+        screening = run.get("screening")
+        if screening and screening["copy"]:
+            self.predictions_are_exact = screening["predictions_are_exact"]
+            self.is_exact = self._read_is_exact()
+
+    def _read_is_exact(self) -> np.ndarray:
+        is_exact = np.ones(len(self), bool)  # as the labelled rows are, which have left the ranking
+        in_ranking = self.run.read_ranking(self.run.first_method, ["exact"])["exact"].to_numpy()
+        is_exact[self.run_indexes(self._ranked_pool_indexes)] = in_ranking
+        return is_exact
 
     @cached_property
     def pool_indexes(self) -> np.ndarray:

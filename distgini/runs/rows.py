@@ -17,6 +17,10 @@ class RunRows(ABC):
     The properties take much time or memory in a large pool, so a subclass computes them when first used.
     """
 
+    # With --screen, the (n,) mask of the rows that the model itself has seen, and not only its cheap copy.
+    is_exact: np.ndarray | None = None
+    predictions_are_exact = True  # the model has seen every row whose class such a copy could have got wrong
+
     def __init__(self, task: Task, predictions: Predictions, seed: int = 0) -> None:
         self.task = task
         self.predictions = predictions
