@@ -4,15 +4,23 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from itertools import islice, repeat, takewhile
 from typing import Any
 
+from distgini.core.cpu_quota import quota_in_cores
 from distgini.core.types import T
+
+_quota = cache(quota_in_cores)
 
 
 def cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    """Return the number of cores that this process may use, by its CPU affinity and its container's quota."""
+    n_cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    quota = _quota()
+    if quota is None:
+        return n_cores
+    return max(min(n_cores, int(quota)), 1)
 
 
 def run_ahead(items: Iterator[T], window: int) -> Iterator[T]:

@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
-from distgini.core import console
+from distgini.core import console, threads
 from distgini.core.errors import InputError, RunError, one_line
 from distgini.execution import embedded, quick_start
 
@@ -65,7 +65,8 @@ def _start_embedded(cores: int | None, needs_runtime_envs: bool) -> Iterator[Non
                 quick_start.without_unused_processes(dead_port),
                 console.silenced(),  # Ray announces a new token, whatever its level of logging
             ):
-                _init(address="local", num_cpus=cores, include_dashboard=False)
+                # Ray's own count would ignore `taskset` and the cores that a batch scheduler has granted.
+                _init(address="local", num_cpus=cores or threads.cores(), include_dashboard=False)
             yield
         finally:
             _shut_down()
@@ -122,8 +123,8 @@ def will_embed(address: str | None) -> bool:
 def connected(address: str | None, cores: int | None, needs_runtime_envs: bool = True) -> Iterator[bool]:
     """Keep Ray running for a block, and yield whether it is embedded. A caller's own Ray is left running.
 
-    An embedded Ray gets `cores` cores, or all of them for None. It starts sooner without runtime
-    environments, which Ray Tune needs.
+    An embedded Ray gets `cores` cores, or for None all that this process may use. It starts sooner without
+    runtime environments, which Ray Tune needs.
     """
     if is_running():
         yield _is_embedded.get()
