@@ -5,7 +5,8 @@
 # wheels, and the host supplies only its driver.
 FROM python:3.11-slim-bookworm
 ARG DEVICE=cpu
-# Further extras, such as torch beside DEVICE=cpu.
+# Further extras, such as torch beside DEVICE=cpu. torch, peft and timm all bring PyTorch, whose cuDNN would
+# overwrite TensorFlow's: on a GPU they need DEVICE=gpu-torch.
 ARG EXTRAS=tf-keras
 
 # KubeRay probes with wget, and the cluster launcher copies with rsync.
@@ -18,6 +19,8 @@ COPY pyproject.toml constraints.txt README.md /src/
 COPY distgini /src/distgini
 # boto3 is for the cluster launcher's autoscaler on AWS.
 RUN pip install --no-cache-dir --constraint /src/constraints.txt "/src[${DEVICE},tf-keras,${EXTRAS}]" boto3
+# Fail here, and not in the first run, if the extras have overwritten each other.
+RUN python -c "from distgini.workflows.doctor_checks import exit_on_mixture; exit_on_mixture()"
 
 WORKDIR /app
 COPY jobs jobs

@@ -2,10 +2,10 @@
 
 import shutil
 import sys
-import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from importlib.metadata import distributions
 from importlib.util import find_spec
 from pathlib import Path
 from types import ModuleType
@@ -13,10 +13,12 @@ from typing import Any
 
 from distgini.core.errors import InputError, RunError, one_line
 from distgini.models.base import ModelFile
+from distgini.models.temporary_folder import temporary_folder
 from distgini.storage.location import File, Location
 from distgini.storage.shards import file_digest, fingerprint
 
 SINGLE_SCORE = "regression or scoring, with a single output"  # as a model's `other_task`
+_EXTRAS_WITH_TORCH = ("torch", "peft", "timm")
 _code_folders: set[str] = set()  # that `run_code` has added to the module search path
 
 
@@ -45,14 +47,28 @@ def untrusted(name: object, what: str) -> InputError:
     )
 
 
+def is_installed(package: str) -> bool:
+    return any(distributions(name=package))
+
+
+def _how_to_install(extra: str) -> str:
+    """Return how to get an extra, without overwriting the GPU build of another framework."""
+    if extra in _EXTRAS_WITH_TORCH and is_installed("nvidia-cudnn-cu12") and not is_installed("torch"):
+        extras = "gpu-torch" if extra == "torch" else f"gpu-torch,{extra}"
+        return (
+            "PyTorch would overwrite TensorFlow's cuDNN in this environment, "
+            f"so make a new one, and there run: pip install '.[{extras}]'"
+        )
+    if extra == "onnx" and is_installed("onnxruntime-gpu"):
+        extra = "gpu-onnx"
+    return f"Install distgini with its `{extra}` extra: pip install '.[{extra}]'"
+
+
 def require(name: object, extra: str, *modules: str) -> None:
     """Refuse the model `name` if one of the modules is not installed, and name the extra that brings it."""
     for module in modules:
         if find_spec(module) is None:
-            raise InputError(
-                f"{name}: needs {module}, which is not installed. "
-                f"Install distgini with its `{extra}` extra: pip install '.[{extra}]'"
-            )
+            raise InputError(f"{name}: needs {module}, which is not installed. {_how_to_install(extra)}")
 
 
 def model_digest(files: Sequence[tuple[str, File]], code: File | None) -> str:
@@ -71,10 +87,10 @@ def local_copy(model: ModelFile) -> Iterator[Path]:
 
     The originals may be on S3 or may change, so the copies are checked against the model's digest.
     """
-    with tempfile.TemporaryDirectory() as folder:
+    with temporary_folder() as folder:
         copies = []
         for name, file in _with_code(model.files, model.code):
-            target = Path(folder, name)
+            target = folder / name
             copies.append((name, Location(str(target))))
             target.parent.mkdir(parents=True, exist_ok=True)
             with file.location.open() as source, target.open("wb") as sink:
@@ -84,7 +100,7 @@ def local_copy(model: ModelFile) -> Iterator[Path]:
             raise RunError(
                 f"{model} changed during the run, so nothing was published. Run the command again."
             )
-        yield Path(folder)
+        yield folder
 
 
 def run_code(model: ModelFile, folder: Path) -> dict[str, Any]:

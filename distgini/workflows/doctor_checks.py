@@ -7,7 +7,6 @@ import re
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
-from importlib.metadata import distributions
 from importlib.util import find_spec
 
 import numpy as np
@@ -15,6 +14,7 @@ import numpy as np
 from distgini.algorithms import neighbours
 from distgini.core.errors import InputError, format_list, one_line
 from distgini.models import backends
+from distgini.models.files import is_installed
 from distgini.models.transformers import hub
 from distgini.storage.folder import versions
 from distgini.storage.location import Location
@@ -32,7 +32,7 @@ class _Framework:
 
     @property
     def has_gpu_build(self) -> bool:
-        return all(map(_is_installed, self.gpu_packages))
+        return all(map(is_installed, self.gpu_packages))
 
 
 FRAMEWORKS = {
@@ -102,18 +102,22 @@ def same_versions(wanted: dict[str, str], _has_gpu: bool) -> Finding:
     return Finding(", ".join(f"{name} {version}" for name, version in installed.items()))
 
 
-def _is_installed(package: str) -> bool:
-    return any(distributions(name=package))
-
-
 def no_mixture(_has_gpu: bool) -> Finding:
     """Check that no two installed packages have overwritten each other."""
-    if clashes := [" and ".join(pair) for pair in _CLASHES if all(map(_is_installed, pair))]:
+    if clashes := [" and ".join(pair) for pair in _CLASHES if all(map(is_installed, pair))]:
         return Finding(
             f"{'; '.join(clashes)} are both installed, and overwrite each other",
-            "Make a new environment with exactly one of the extras cpu, gpu, gpu-torch and gpu-onnx.",
+            "Make a new environment with exactly one of the extras cpu, gpu, gpu-torch and gpu-onnx. "
+            "The extras torch, peft and timm all bring PyTorch, so they go with gpu-torch and not with gpu.",
         )
     return Finding("no packages that overwrite each other")
+
+
+def exit_on_mixture() -> None:
+    """End the program if `no_mixture` fails. The build of the container image calls this."""
+    finding = no_mixture(False)
+    if finding.remedy:
+        raise SystemExit(f"{finding.text}. {finding.remedy}")
 
 
 def framework(name: str, has_gpu: bool) -> Finding:

@@ -2,6 +2,9 @@
 
 import json
 import os
+import shlex
+import subprocess
+import sys
 import tomllib
 from importlib.metadata import distributions
 from pathlib import Path
@@ -13,7 +16,7 @@ from support import ROOT, distgini, save_onnx, summary
 from distgini import InputError
 from distgini.algorithms import neighbours
 from distgini.core.threads import cores
-from distgini.models import backends
+from distgini.models import backends, files
 from distgini.models.base import ModelSpec
 from distgini.workflows import doctor_checks
 
@@ -32,14 +35,59 @@ RUN = (
 )
 
 
-def test_the_doctor_fails_on_two_stacks_of_cuda(monkeypatch):
-    assert not doctor_checks.no_mixture(False).remedy
-    for name in ("nvidia_cudnn_cu12", "nvidia_cudnn_cu13"):
+def pretend_installed(*names):
+    """Make the folder `site` look as if these packages were installed in it."""
+    for name in names:
         Path(f"site/{name}-9.0.dist-info").mkdir(parents=True)
         Path(f"site/{name}-9.0.dist-info/METADATA").write_text(f"Name: {name}\nVersion: 9.0\n")
+
+
+def test_the_doctor_fails_on_two_stacks_of_cuda(monkeypatch):
+    assert not doctor_checks.no_mixture(False).remedy
+    pretend_installed("nvidia_cudnn_cu12", "nvidia_cudnn_cu13")
     monkeypatch.syspath_prepend("site")
     assert any(distributions(name="nvidia-cudnn-cu12"))
     assert "exactly one of the extras" in doctor_checks.no_mixture(False).remedy
+
+
+@pytest.mark.slow
+def test_the_build_of_the_image_fails_on_two_stacks_of_cuda():
+    lines = (ROOT / "cluster/Dockerfile").read_text().splitlines()
+    [step] = [shlex.split(line)[2:] for line in lines if line.startswith("RUN python ")]
+    subprocess.run([sys.executable, *step], check=True)
+    pretend_installed("nvidia_cudnn_cu12", "nvidia_cudnn_cu13")
+    ended = subprocess.run([sys.executable, *step], cwd="site", capture_output=True, text=True)
+    assert ended.returncode == 1
+    assert "torch, peft and timm" in ended.stderr
+
+
+@pytest.mark.parametrize(
+    ("installed", "extra", "advice"),
+    [
+        ([], "peft", r"its `peft` extra: pip install '.\[peft]'"),
+        (["nvidia-cudnn-cu12"], "torch", r"a new one.*'.\[gpu-torch]'"),
+        (["nvidia-cudnn-cu12"], "timm", r"a new one.*'.\[gpu-torch,timm]'"),
+        (["nvidia-cudnn-cu12"], "onnx", r"'.\[onnx]'"),
+        (["onnxruntime-gpu"], "onnx", r"'.\[gpu-onnx]'"),
+    ],
+)
+def test_the_advice_for_a_missing_package_spares_the_gpu_build(installed, extra, advice, monkeypatch):
+    monkeypatch.setattr(files, "is_installed", installed.__contains__)
+    with pytest.raises(InputError, match=advice):
+        files.require("model", extra, "a_package_that_is_missing")
+
+
+@pytest.mark.parametrize("model", ["folder", "folder/model.onnx"])
+def test_an_onnx_model_with_a_tokenizer_names_the_extra_that_has_transformers(model, monkeypatch, cli):
+    Path("folder").mkdir()
+    save_onnx("folder/model.onnx", "g (int64[N,3] input_ids) => (float[N,3] y) { y = Cast<to=1>(input_ids) }")
+    Path("folder/config.json").write_text("{}")
+    Path("folder/vocab.txt").write_text("word")
+    Path("pool.txt").write_text("one text\nand another\n")
+    monkeypatch.setitem(sys.modules, "transformers", None)  # which hides it
+    printed = cli("prioritize", "--model", model, "--inputs", "pool.txt", "--out", "run", status=2)
+    assert "needs transformers" in printed
+    assert "'.[torch]'" in printed
 
 
 def test_every_extra_that_the_doctor_advises_exists():

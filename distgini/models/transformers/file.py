@@ -116,7 +116,7 @@ def _describe_onnx(folder: Location, title: object, trust: bool) -> ModelFile:
         raise InputError(
             f"{title}: has several ONNX files: {format_list(sorted(names))}. Pass one as --model."
         )
-    files.require(title, "onnx", "transformers")
+    files.require(title, "torch", "transformers")
     model = with_preprocessing(onnx_file.inspect(folder / names[0], None, trust))
     if model is None:
         raise InputError(

@@ -43,9 +43,14 @@ def _with_processor_beside_it(model: ModelFile, options: ModelOptions, paths: Se
         return model
     if with_processor.takes_text:
         tokens = try_to_open(paths, options.trust, "records", ColumnChoices(data=model.input_names))
-        return model if tokens else with_processor
-    rows = try_to_open(paths, options.trust, "inputs", ColumnChoices())
-    return with_processor if rows and rows.sources[0].is_encoded else model
+        are_raw = not tokens
+    else:
+        rows = try_to_open(paths, options.trust, "inputs", ColumnChoices())
+        are_raw = rows is not None and rows.sources[0].is_encoded
+    if not are_raw:
+        return model
+    files.require(f"The preprocessing beside {model}", "torch", "transformers")
+    return with_processor
 
 
 def with_own_preprocessing(model: ModelFile, options: ModelOptions, paths: Sequence[str]) -> ModelFile:
