@@ -9,7 +9,8 @@ from support import assert_scores, save_onnx, softmax
 
 from distgini import prioritize
 from distgini.models import backends
-from distgini.models.base import ModelSpec
+from distgini.models.base import ModelSpec, Preprocessing
+from distgini.models.export import NotConvertible
 from distgini.models.predictor import Predictor
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -79,3 +80,51 @@ def test_an_onnx_layer_is_averaged_before_it_leaves_the_device():
     assert {
         len(output.shape) for session in model._sessions.values() for output in session.get_outputs()
     } == {2}
+
+
+def test_half_precision_never_serialises_a_model_with_its_external_weights(monkeypatch):
+    import onnx
+
+    random = np.random.default_rng(0)
+    kernel, rows = np.float32(random.normal(size=(64, 200)) / 8), np.float32(random.normal(size=(5, 64)))
+    save_onnx("m.onnx", "g (float[N,64] x) => (float[N,200] p) { z = MatMul(x, kernel) p = Softmax(z) }")
+    graph = onnx.load("m.onnx")
+    graph.graph.initializer.append(onnx.numpy_helper.from_array(kernel, "kernel"))
+    onnx.save(graph, "m.onnx", save_as_external_data=True, location="m.data")
+
+    # The limit of 2 GiB is lowered until even the halved weights exceed it.
+    serialize = onnx.ModelProto.SerializeToString
+
+    def serialize_within_limit(model, **options):
+        content = serialize(model, **options)
+        assert len(content) < kernel.nbytes / 4
+        return content
+
+    monkeypatch.setattr(onnx.ModelProto, "SerializeToString", serialize_within_limit)
+    model = backends.load(ModelSpec(backends.inspect("m.onnx", None, False), precision="half"))
+    error = np.abs(model.forward(rows, frozenset())["outputs"] / softmax(rows @ kernel) - 1).max()
+    assert 1e-5 < error < 1e-2  # rounded, but no more than that
+
+
+def test_an_exported_graph_stands_alone_and_gives_the_same_outputs():
+    import onnx
+
+    from distgini.models.onnx.converted import ConvertedModel
+
+    graph = """g (float[N,16,16,3] x) => (float[N,16,16,400] other, float[N,1,1,400] logits) {
+        other = MatMul(x, kernel)
+        logits = ReduceMean<axes=[1,2]>(other)
+    }"""
+    save_onnx("m.onnx", graph)
+    saved = onnx.load("m.onnx")
+    kernel = np.float32(np.random.default_rng(0).normal(size=(3, 400)))
+    saved.graph.initializer.append(onnx.numpy_helper.from_array(kernel, "kernel"))
+    onnx.save(saved, "m.onnx", save_as_external_data=True, location="m.data")
+    model = backends.load(ModelSpec(backends.inspect("m.onnx", None, False), Preprocessing(mean=(0.5,))))
+    copy = ConvertedModel("copy", model.export(), model.describe()[0])
+    expected = (PIXELS / 255 - 0.5).mean(axis=(1, 2)) @ kernel
+    np.testing.assert_allclose(copy.forward(PIXELS, frozenset())["outputs"], expected, atol=1e-5)
+
+    save_onnx("ids.onnx", "g (int64[N,3] x) => (float[N,3] y) { y = Cast<to=1>(x) }")
+    with pytest.raises(NotConvertible, match="one input of floats"):
+        backends.load(ModelSpec(backends.inspect("ids.onnx", None, False))).export()

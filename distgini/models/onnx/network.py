@@ -7,7 +7,8 @@ A *neuron* is one channel of a layer, averaged over its positions. The *head* is
 import re
 import weakref
 from contextlib import ExitStack
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -20,11 +21,13 @@ from distgini.core.errors import InputError, format_shape, one_line
 from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
 from distgini.models import batch_sizes, files, structure
 from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing
+from distgini.models.export import Exported, NotConvertible
 from distgini.models.onnx import metadata, runtime
 from distgini.models.onnx.feeder import Feeder
 from distgini.models.onnx.file import declared_shape, inputs
 from distgini.models.onnx.graph import Graph, add_mean
 from distgini.models.onnx.half import to_half
+from distgini.models.onnx.standalone import standalone_graph
 
 _OUTPUT = "output"
 _EMBEDDINGS = re.compile(r"last_hidden_state|pooler_output|(sentence_|image_|text_)?embed(ding)?s?")
@@ -64,7 +67,9 @@ class OnnxModel(Model):
         cleanup = ExitStack()
         weakref.finalize(self, cleanup.close)
         self._folder = cleanup.enter_context(files.local_copy(spec.file))
-        self._model = onnx.load(self._folder / spec.file.first_file_name, load_external_data=False)
+        self._path = self._folder / spec.file.first_file_name
+        self._model = onnx.load(self._path, load_external_data=False)
+        self._declared_outputs = [deepcopy(value) for value in self._model.graph.output]
         self._graph = Graph(self._model.graph, self.name, spec.output, self._folder)
         self._inputs = inputs(self._model.graph)
 
@@ -135,13 +140,15 @@ class OnnxModel(Model):
         rows = self._preprocessing.apply_to_batch(rows, self.input_shape, integers=dtype.kind in "iub")
         return np.ascontiguousarray(rows, dtype)
 
+    def _set_outputs(self, values: list[Any]) -> None:
+        del self._model.graph.output[:]
+        self._model.graph.output.extend(values)
+
     def _new_session(self, tensors: tuple[str, ...]) -> Any:
         """Make these tensors the outputs of the graph, and start a session that computes them."""
-        del self._model.graph.output[:]
-        self._model.graph.output.extend(onnx.ValueInfoProto(name=name) for name in tensors)
-        path = self._folder / self._spec.file.first_file_name
-        path.write_bytes(self._model.SerializeToString())
-        return runtime.new_session(str(path))
+        self._set_outputs([onnx.ValueInfoProto(name=name) for name in tensors])
+        self._path.write_bytes(self._model.SerializeToString())
+        return runtime.new_session(str(self._path))
 
     def _run(self, batch: Any, tensors: list[str]) -> dict[str, np.ndarray]:
         """Run the graph on a batch, and return its output and the named inner tensors."""
@@ -293,9 +300,19 @@ class OnnxModel(Model):
 
     def use_half_precision(self) -> None:
         self.describe()  # The structure is found by comparing outputs, which needs full precision.
-        with files.local_copy(self._spec.file) as folder:
-            self._model = to_half(onnx.load(folder / self._spec.file.first_file_name))
         self._sessions = {}
+        self._set_outputs(self._declared_outputs)
+        self._model = to_half(self._model, self._path)
+
+    def _standalone_graph(self) -> bytes:
+        n_bytes = sum(file.size for _, file in self._spec.file.files)
+        return standalone_graph(self._model, self._graph.output, self._folder, n_bytes)
+
+    def export(self) -> Exported:
+        takes_floats = len(self._inputs) == 1 and self._dtype(self._inputs[0]) == np.float32
+        if not (takes_floats and self.input_shape):
+            raise NotConvertible("only a model with one input of floats, or with a tokenizer, is copied")
+        return Exported(self._standalone_graph(), asdict(self._preprocessing))
 
     def is_out_of_memory(self, error: Exception) -> bool:
         return runtime.is_out_of_memory(error)

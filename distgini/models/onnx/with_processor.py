@@ -1,10 +1,13 @@
 """An ONNX model with the Transformers tokenizer or image processor that was saved beside it."""
 
+from dataclasses import asdict, replace
+
 import numpy as np
 
 from distgini.core.errors import InputError
 from distgini.core.types import Arrays
 from distgini.models.base import ModelSpec
+from distgini.models.export import Exported, NotConvertible
 from distgini.models.onnx.network import OnnxModel
 from distgini.models.transformers.preprocessing import (
     ImagePreprocessor,
@@ -22,6 +25,12 @@ class OnnxImageModel(OnnxModel):
         self.preprocess = preprocessor
         self.input_shape = preprocessor.shape
         self.use_preprocessing(preprocessor.preprocessing)
+        self._recipe = preprocessor.recipe
+
+    def export(self) -> Exported:
+        if self._recipe is None:
+            raise NotConvertible("its image processor cannot be reproduced without its library")
+        return replace(super().export(), image_recipe=asdict(self._recipe))
 
 
 class OnnxTextModel(OnnxModel):
@@ -54,3 +63,11 @@ class OnnxTextModel(OnnxModel):
 
     def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
         return self._text.in_groups(batch, lambda rows: OnnxModel.forward(self, rows, columns))
+
+    def export(self) -> Exported:
+        if self._fixed_length:
+            raise NotConvertible("it takes texts of one length only")
+        for value in self._inputs:
+            if value.name not in (*self._text.kinds, "attention_mask") or self._dtype(value) != np.int64:
+                raise NotConvertible(f"its tokenizer does not give {value.name!r} as the graph takes it")
+        return Exported(self._standalone_graph(), {}, tokenizer=self._text.to_json())
