@@ -21,6 +21,17 @@ _MAX_INLINE_CLASSES = 30
 _CONFIGURATION = "labelling-config.xml"
 
 
+def _choice_attributes(title: str) -> dict[str, str]:
+    """Return what Label Studio needs to show a class, and to store exactly its name.
+
+    It takes a $ anywhere in a `value` for the start of a variable. Such a name is therefore shown with a
+    look-alike, and the real one is the `alias`, which Label Studio stores in place of the value.
+    """
+    if "$" not in title:
+        return {"value": title}
+    return {"value": title.replace("$", "\N{FULLWIDTH DOLLAR SIGN}"), "alias": title}
+
+
 def _configuration(kind: str, titles: Sequence[str]) -> bytes:
     """Return the XML of Label Studio's labelling interface for images or text."""
     view = ElementTree.Element("View")
@@ -33,11 +44,7 @@ def _configuration(kind: str, titles: Sequence[str]) -> bytes:
     layout = {"layout": "select"} if is_long else {"showInline": "true"}
     choices = ElementTree.SubElement(view, "Choices", layout, name=CHOICE_FIELD, toName=kind, choice="single")
     for title in titles:
-        if title.startswith("$"):
-            raise InputError(
-                f"Label Studio would read the class {title!r} as a variable. Rename it in --classes."
-            )
-        ElementTree.SubElement(choices, "Choice", value=title)
+        ElementTree.SubElement(choices, "Choice", _choice_attributes(title))
     ElementTree.indent(view)
     return bytes(ElementTree.tostring(view, "utf-8") + b"\n")
 
