@@ -20,3 +20,21 @@ groups:
           severity: warning
         annotations:
           summary: No night in {{ $labels.workspace }} has finished for more than a day.
+      # The rule above is silent where its series is missing, so the next two watch for that.
+      - alert: DistginiNoMetrics
+        expr: absent(distgini_last_success_timestamp_seconds)
+        for: 26h
+        labels:
+          severity: warning
+        annotations:
+          summary: No workspace reports. No night has ever finished, or the file or its collector is gone.
+      # For one workspace among several. A workspace that was given up stops firing after a week.
+      - alert: DistginiMetricsLost
+        expr: >-
+          max by (workspace) (last_over_time(distgini_last_success_timestamp_seconds[7d]))
+          unless on (workspace) distgini_last_success_timestamp_seconds
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: The metrics of {{ $labels.workspace }} are gone. Check its file and node_exporter.

@@ -91,6 +91,39 @@ def test_systemd_accepts_the_units():
     assert "distgini" not in checked.stderr  # an unknown key is only a warning
 
 
+def test_an_alert_watches_for_the_absence_of_the_last_success():
+    [group] = load("prometheus-alerts.yaml")["groups"]
+    assert "absent(distgini_last_success_timestamp_seconds)" in [rule["expr"] for rule in group["rules"]]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("promtool"), reason="Prometheus is not installed")
+@pytest.mark.parametrize(
+    ("hours_reported", "firing"),
+    [
+        ({}, ['alertname="DistginiNoMetrics"']),
+        ({"a": 30}, []),
+        ({"a": 30, "b": 10}, ['alertname="DistginiMetricsLost",workspace="b"']),
+    ],
+)
+def test_prometheus_alerts_when_a_workspace_does_not_report(hours_reported, firing):
+    name = "distgini_last_success_timestamp_seconds"
+    series = [
+        {"series": f'{name}{{workspace="{workspace}"}}', "values": f"0+300x{12 * hours}"}
+        for workspace, hours in hours_reported.items()
+    ]
+    query = {
+        "expr": 'sum by (alertname, workspace) (ALERTS{alertstate="firing"})',
+        "eval_time": "28h",
+        "exp_samples": [{"labels": f"{{{labels}}}", "value": 1} for labels in firing],
+    }
+    test = {"interval": "5m", "input_series": series, "promql_expr_test": [query]}
+    rules = {"rule_files": [str(CLUSTER / "prometheus-alerts.yaml")], "evaluation_interval": "5m"}
+    Path("test.yaml").write_text(yaml.safe_dump(rules | {"tests": [test]}))
+    tested = subprocess.run(["promtool", "test", "rules", "test.yaml"], capture_output=True, text=True)
+    assert tested.returncode == 0, tested.stdout + tested.stderr
+
+
 def entry_points():
     script = (ROOT / load("kubernetes/rayjob.yaml")["spec"]["entrypoint"]).read_text().replace("\\\n", "")
     pod = load("kubernetes/cronjob.yaml")["spec"]["jobTemplate"]["spec"]["template"]["spec"]
