@@ -49,7 +49,10 @@ def target(path: str | None) -> Location | None:
     if location.suffix != ".prom":
         raise InputError(f"--prometheus is {location}, but node_exporter reads only files that end in .prom.")
     if location.is_folder() or (location.exists() and not _is_ours(location)):
-        raise InputError(f"--prometheus {location} exists and is not distgini's, so it will not be replaced.")
+        raise InputError(
+            f"--prometheus {location} exists and is not distgini's, so it will not be replaced. "
+            "Name another file."
+        )
     return location
 
 

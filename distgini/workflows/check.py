@@ -5,8 +5,10 @@ A *night* is one run of `distgini nightly`, and a *workspace* is the folder that
 *baseline* is the run that --baseline names, or else the workspace's accepted model.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -168,10 +170,14 @@ def _test(location: Location, run: Run, tests: Tests, baseline_path: str | None)
 
 def check(run_path: str, tests: Tests, *, baseline_path: str | None, junit_path: str | None) -> None:
     """Print the verdict of each test that is asked for, and raise `CheckFailed` unless all pass."""
-    location = Location.parse(run_path)
-    run = Run.open(location)
     junit_file = junit.target(junit_path)
-    verdicts = _test(location, run, tests, baseline_path)
+    try:
+        location = Location.parse(run_path)
+        run = Run.open(location)
+        verdicts = _test(location, run, tests, baseline_path)
+    except BaseException as error:  # which includes an interruption
+        junit.write_error(junit_path, run_path, tests.names, error)
+        raise
     for name, verdict in verdicts.items():
         outcome = "PASS" if verdict.passed else "FAIL"
         console.show(f"{outcome} {name}: {verdict.message}".replace("\n", " "))
@@ -179,3 +185,8 @@ def check(run_path: str, tests: Tests, *, baseline_path: str | None, junit_path:
         junit_file.write(junit.render(str(run.location), verdicts))
     if not all(verdict.passed for verdict in verdicts.values()):
         raise CheckFailed
+
+
+def report_refused_options(given: Mapping[str, Any], error: InputError) -> None:
+    """Put the refusal of the command line's own options into the report that --junit names, if any."""
+    junit.write_error(given.get("junit"), given.get("run") or "", ["options"], error)
