@@ -59,15 +59,45 @@ def single_call(function: Callable[[], Any]) -> Any:
     return call_safely(function)
 
 
-def in_new_process(function: Callable[[], T], resources: Resources, seconds: float) -> T:
-    """Call a function in a worker that then ends. A crash or no answer is a ChildProcessError."""
-    wait_for_resources(resources)
-    call = single_call.options(**resources.options).remote(function)
-    answered, _ = ray.wait([call], timeout=seconds)
-    if not answered:
-        ray.cancel(call, force=True)
-        raise ChildProcessError(f"no answer in {seconds:g} s")
-    result = get_result(call)
+@ray.remote
+class SingleCaller:
+    """A worker for one call. Unlike a task, it can tell that it has been given its core."""
+
+    def start(self) -> None:
+        hide_foreign_gpus()
+
+    def call(self, function: Callable[[], Any]) -> Any:
+        return call_safely(function)
+
+    def end(self) -> None:
+        ray.actor.exit_actor()
+
+
+def in_new_process(
+    function: Callable[[], T],
+    resources: Resources,
+    seconds: float,
+    meanwhile: Callable[[], None] = lambda: None,
+) -> T:
+    """Call a function in a worker that then ends. A crash or no answer is a ChildProcessError.
+
+    `meanwhile` is called here once that worker has its core, and the `seconds` count from when it returns.
+    """
+    worker = SingleCaller.options(**resources.options).remote()  # type: ignore[attr-defined]
+    try:
+        started = worker.start.remote()
+        call = worker.call.remote(function)
+        worker.end.remote()  # which frees the core at once, since `meanwhile` may be waiting for it
+        deadline = Deadline(resources)
+        while not ray.wait([started], timeout=0.5)[0]:
+            deadline.check()
+        meanwhile()
+        answered, _ = ray.wait([call], timeout=seconds)
+        if not answered:
+            raise ChildProcessError(f"no answer in {seconds:g} s")
+        result = get_result(call)
+    finally:
+        ray.kill(worker)
     if isinstance(result, Failure):
         raise result.error if isinstance(result.error, Exception) else ChildProcessError(result.error)
     return cast(T, result)

@@ -165,7 +165,7 @@ class RayRunner(ExitStack):
             self._use_ray()
             from distgini.execution import reducers
 
-            return reducers.in_new_process(function, Resources(0, self._request.wait), seconds)
+            return reducers.in_new_process(function, Resources(0, self._request.wait), seconds, meanwhile)
         with NewProcess(function) as process:
             meanwhile()
             self._do_chores()

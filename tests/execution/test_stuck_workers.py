@@ -170,3 +170,22 @@ def test_a_new_process_that_crashes_or_hangs_is_reported():
         process.result(60)
     with NewProcess(signal.pause) as process, pytest.raises(ChildProcessError, match="did not answer"):
         process.result(0.5)
+
+
+@pytest.mark.slow
+def test_a_single_call_on_ray_runs_beside_other_work_and_then_frees_its_core():
+    signal_file = Path("meanwhile").absolute()
+
+    def wait_for_the_other_work():
+        while not signal_file.exists():
+            time.sleep(0.05)
+        return "done"
+
+    def meanwhile():
+        signal_file.touch()
+        reducers.wait_for_resources(WholeMachine(0, 60))
+
+    assert reducers.in_new_process(wait_for_the_other_work, Resources(0, 60), 60, meanwhile) == "done"
+    with pytest.raises(ChildProcessError, match="no answer"):
+        reducers.in_new_process(signal.pause, Resources(0, 60), 0.5)
+    reducers.wait_for_resources(WholeMachine(0, 60))
