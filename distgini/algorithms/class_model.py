@@ -28,6 +28,11 @@ def _compress(logits: np.ndarray) -> np.ndarray:
     return _COMPRESSION * np.arcsinh(logits / _COMPRESSION)
 
 
+def uncompress(logits: np.ndarray) -> np.ndarray:
+    """Return the log-probabilities, up to a constant in each row, that `Candidates.logits` stand for."""
+    return _COMPRESSION * np.sinh(logits / _COMPRESSION)
+
+
 @dataclass(frozen=True)
 class Candidates:
     """Each row's likeliest classes, the predicted one first. The last may be OTHERS, for all the rest."""
@@ -43,7 +48,7 @@ class Candidates:
 
         A probability of 0 has been rounded or has underflowed, so it counts as the smallest of the others.
         """
-        logits = _COMPRESSION * np.sinh(self.logits / _COMPRESSION)
+        logits = uncompress(self.logits)
         is_positive = logits > np.log(_LEAST_PROBABILITY) / 1.1  # with room for the row's largest probability
         lowest = logits.min(where=is_positive, initial=-_COMPRESSION)
         return Candidates(self.classes, _compress(logits.clip(min=lowest) / temperature))
