@@ -176,7 +176,8 @@ def are_logits(
     if wrong_sum:
         raise InputError(
             f"{wrong_sum}, but the probabilities of a row sum to 1. "
-            "Independent sigmoids are not a distribution over classes: "
-            f"end the model with a softmax. {advice}"
+            "Independent sigmoids are not a distribution over classes: they are multi-label classification, "
+            f"but distgini needs one class per row. If each row has one, end the model with a softmax. "
+            f"{advice}"
         )
     return False

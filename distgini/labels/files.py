@@ -73,9 +73,10 @@ class LabelFile:
         def describe(index: int) -> str:
             return self.describe_row(index if entries is None else int(entries[index]))
 
-        titles = self.schema.class_names
-        if titles and set(titles) == set(task.classes.names):  # a column for each class, in any order
-            values = values[:, [titles.index(name) for name in task.classes.names]]
+        indexes = [task.classes.index_of_name(title) for title in self.schema.class_names]
+        in_order = range(task.classes.count)
+        if len(indexes) == len(in_order) and set(indexes) == set(in_order):  # a column for each class
+            values = values[:, [indexes.index(index) for index in in_order]]
         return task.parse_labels(values, describe)
 
 

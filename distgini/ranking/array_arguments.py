@@ -24,6 +24,7 @@ from distgini.core.types import (
     InMemory,
     SharedArrays,
 )
+from distgini.data.schema.output_columns import distinctive_parts
 from distgini.execution.local import LocalRunner
 from distgini.inference import output_kind
 from distgini.inference.columns import Columns, from_arrays
@@ -32,7 +33,7 @@ from distgini.methods.base import MethodOptions
 from distgini.methods.catalogue import HEAD, TRAIN, Method
 from distgini.ranking import frames
 from distgini.tasks.base import Task
-from distgini.tasks.classes import Classes
+from distgini.tasks.classes import Classes, classes_of_outputs, distinct_labels, normalize_name
 from distgini.tasks.single_label import SingleLabel
 
 
@@ -282,18 +283,26 @@ def _with_embeddings_as_features(arguments: ArrayArguments) -> ArrayArguments:
     return replace(arguments, features=arguments.embeddings, train_features=train_features)
 
 
-def _task_of(outputs: Any, width: int) -> Task:
-    """Return the task, whose classes are named by the titles of a data frame unless those are numbers."""
-    titles = frames.column_names(outputs)
-    are_class_names = width > 1 and not any(title.isdecimal() for title in titles)
-    return SingleLabel(Classes(class_count(width), titles if are_class_names else ()))
+def _task_of(arguments: ArrayArguments, width: int) -> Task:
+    """Return the task, whose classes are named by the titles of a data frame, as those of a file are."""
+    titles, count = frames.column_names(arguments.probabilities), class_count(width)
+    if len(titles) != count:
+        return SingleLabel(Classes(count))
+
+    def has_label_zero() -> bool:
+        given = (arguments.labels, arguments.train_labels, arguments.predictions)
+        arrays = [as_array(labels) for labels in given if labels is not None]
+        return any("0" in map(normalize_name, distinct_labels(array)[0]) for array in arrays)
+
+    classes = classes_of_outputs(count, (), titles, "probabilities", has_label_zero)
+    return SingleLabel(replace(classes, aliases=tuple(distinctive_parts(titles))))
 
 
 def as_columns(arguments: ArrayArguments, method: Method) -> tuple[Columns, Columns | None, KnownLabels]:
     """Check the arrays that a method takes. Return the pool's columns, the training rows', and the labels."""
     outputs = _as_matrix("probabilities", arguments.probabilities, finite=False)
     n_rows, width = outputs.shape
-    task = _task_of(arguments.probabilities, width)
+    task = _task_of(arguments, width)
     arguments = _with_embeddings_as_features(_aligned(arguments))
 
     arrays = _wanted_arrays(

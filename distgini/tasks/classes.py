@@ -1,10 +1,19 @@
-"""A classifier's classes, and the conversion of labels in any form to class indexes."""
+"""A classifier's classes, and the one rule by which a label in any form is matched to one of them.
+
+A label means the first of these that fits. Letter case is ignored, and 1.0 equals 1.
+
+1. The class of that name.
+2. The class whose column of outputs has that title, such as p_cat or k3.
+3. Of two classes, the one that is the same truth value: True is 1, and False is 0.
+4. No class at all, if it is blank or a word such as NA.
+5. The class at that position, counted from 0, unless the classes' names are numbers themselves.
+"""
 
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -40,8 +49,7 @@ def distinct_labels(values: np.ndarray) -> tuple[list[str], np.ndarray]:
     values = values.reshape(-1)
     if values.dtype.kind in "biuf":
         distinct = np.unique(values)
-        # Multiplying by 1 turns False and True into 0 and 1.
-        return [cell_to_text(value * 1) for value in distinct.tolist()], np.searchsorted(distinct, values)
+        return [cell_to_text(value) for value in distinct.tolist()], np.searchsorted(distinct, values)
     encoded = as_text(values).dictionary_encode()
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
 
@@ -52,6 +60,7 @@ class Classes:
 
     count: int
     names: tuple[str, ...] = ()
+    aliases: tuple[str, ...] = field(default=(), compare=False)  # another spelling of each, if there is one
 
     def __post_init__(self) -> None:
         if self.names and len(self.names) != self.count:
@@ -78,21 +87,58 @@ class Classes:
         return by_name | {name: index for index, name in enumerate(self.names)}
 
     @cached_property
+    def _index_by_alias(self) -> dict[str, int]:
+        """The class index for each alias. A number is none, since it may as well be a position."""
+        aliases = [normalize_name(alias) for alias in self.aliases]
+        counts = Counter(aliases)
+        return {
+            alias: index
+            for index, alias in enumerate(aliases)
+            if counts[alias] == 1 and not alias.isdecimal()
+        }
+
+    @cached_property
     def _has_numbers_as_names(self) -> bool:
         return any(name.isdigit() for name in self._index_by_name)
 
-    def index_of(self, label: str) -> int | None:
-        """Return the class that a name or a number means, UNKNOWN for a blank, or None for anything else."""
-        normalized = normalize_name(label)
-        for spelling in (label, normalized):
+    def _index_of_truth_value(self, label: str) -> int | None:
+        """Return the class that True or False means, or that 1 or 0 means where those are the classes."""
+        value = as_boolean(label)
+        if value is None or self.count != 2:
+            return None
+        # Names such as `true` and `FALSE` may be plain words, beside which a number is a position.
+        if set(self.names) == {"False", "True"}:
+            return self.names.index(str(value))
+        if normalize_name(label).isdecimal():
+            return None
+        return self._index_by_name.get(str(int(value))) if self.names else int(value)
+
+    def index_of_name(self, name: str) -> int | None:
+        """Return the class that has this name, in any of its spellings. A position does not count."""
+        normalized = normalize_name(name)
+        for spelling in (name, normalized):
             if spelling in self._index_by_name:
                 return self._index_by_name[spelling]
+        if normalized in self._index_by_alias:
+            return self._index_by_alias[normalized]
+        if not self.names and normalized.isdecimal() and int(normalized) < self.count:
+            return int(normalized)  # a class without a name goes by its number
+        return self._index_of_truth_value(name)
+
+    def index_of(self, label: str) -> int | None:
+        """Return the class that a label means, UNKNOWN for a blank, or None for anything else."""
+        index = self.index_of_name(label)
+        if index is not None:
+            return index
+        normalized = normalize_name(label)
         if normalized in MISSING:
             return UNKNOWN
-        # Where the names are numbers themselves, a number is a name and never an index.
-        if not self._has_numbers_as_names and normalized.isdecimal() and int(normalized) < self.count:
+        if self._has_numbers_as_names:
+            return None
+        if normalized.isdecimal() and int(normalized) < self.count:
             return int(normalized)
-        return None
+        value = as_boolean(label)
+        return int(value) if value is not None and self.count == 2 else None
 
     def indexes(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
         """Convert names, numbers or one-hot rows to (n,) class indexes, with UNKNOWN for a blank label.
@@ -109,6 +155,10 @@ class Classes:
                 "The labels are −1 and 1 only, and −1 is taken as unknown. If it is the first of the two "
                 "classes, pass --classes=-1,1."
             )
+        if self.names == ("True", "False") and given_labels & {"0", "1"}:
+            console.warn(
+                "The classes are True and False in that order. The label 1 is taken as True, 0 as False."
+            )
         # Look up each distinct label once. `codes` then spreads the results over the rows.
         table = np.empty(len(labels), self.index_type)
         for code, label in enumerate(labels):
@@ -121,6 +171,10 @@ class Classes:
 
     def _explain(self, word: str) -> str:
         """Return the end of the error message for a label that is no class."""
+        parts = [part.strip(" '\"") for part in re.split(r"[,;|+/]", word.strip("[](){}"))]
+        for several in (parts, word.strip("[](){}").replace("'", "").split()):
+            if len(several) > 1 and all(part and self.index_of(part) is not None for part in several):
+                return f"{word!r}. {SEVERAL_LABELS}"
         if self.names:
             known = f"the {self.count} classes are {format_list(self.names)}.{did_you_mean(word, self.names)}"
             return f"{word!r}, but {known} Fix the label or --classes."
@@ -131,7 +185,11 @@ class Classes:
         )
 
     def _from_one_hot(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
-        if values.shape[1:] != (self.count,) or values.dtype.kind not in "biuf":
+        if values.dtype.kind not in "biuf":
+            raise InputError(
+                f"{describe_row(0)} has a label of {format_shape(values.shape[1:])} values. {SEVERAL_LABELS}"
+            )
+        if values.shape[1:] != (self.count,):
             raise InputError(
                 f"{describe_row(0)} has a label of {format_shape(values.shape[1:])} values, "
                 f"but one-hot rows for {self.count} classes are needed, or one class per row."
@@ -139,8 +197,10 @@ class Classes:
         is_one_hot = np.isin(values, (0, 1)).all(axis=1) & (values.sum(axis=1) == 1)
         if not is_one_hot.all():
             row = int(is_one_hot.argmin())
+            has_several = np.isin(values, (0, 1)).all() and (values.sum(axis=1) > 1).any()
             raise InputError(
                 f"{describe_row(row)} has the label {format_list(values[row])}, which is not one-hot."
+                + (f" {SEVERAL_LABELS}" if has_several else "")
             )
         return values.argmax(axis=1).astype(np.int32)
 

@@ -112,8 +112,8 @@ class SingleLabel(Task):
         titles, old_titles = self.classes.titles, origin.classes.titles
         if titles == old_titles:
             return labels
-        index_by_title = {title: index for index, title in enumerate(titles)}
-        new_indexes = [index_by_title.get(title, len(titles) + old) for old, title in enumerate(old_titles)]
+        matches = [self.classes.index_of_name(title) for title in old_titles]
+        new_indexes = [len(titles) + old if new is None else new for old, new in enumerate(matches)]
         return np.array([*new_indexes, UNKNOWN])[labels]  # UNKNOWN is −1, so it takes the last entry
 
     def warn_about_truth(self, confusion: Confusion) -> None:

@@ -254,7 +254,7 @@ def find(file: object, columns: Sequence[Column]) -> Sequence[Column]:
     return logits
 
 
-def _distinctive_parts(titles: Sequence[str]) -> list[str]:
+def distinctive_parts(titles: Sequence[str]) -> list[str]:
     """Return the titles without the words that all of them begin or end with: `cat` for p_cat."""
     prefix = os.path.commonprefix(list(titles))  # noqa: RUF071 (these are no paths)
     suffix = os.path.commonprefix([title[::-1] for title in titles])[::-1]  # noqa: RUF071
@@ -287,7 +287,7 @@ def with_classes(columns: Sequence[Column]) -> tuple[Sequence[Column], tuple[str
         return columns, ()
     if all(title.isdecimal() for title in titles):
         return columns, tuple(titles)
-    words = _distinctive_parts(titles)
+    words = distinctive_parts(titles)
     if len(set(words)) < len(words) or not all(words):
         return columns, tuple(titles)
     if all(word.isdecimal() for word in words):

@@ -65,7 +65,9 @@ def _name_classes(files: Files, model: ModelSpec | None, user_names: tuple[str, 
     if model and model.file.class_names and not model.hypotheses:
         return classes_of_outputs(count, user_names, model.file.class_names, model.file, has_label_zero)
     if files.pool.content == "outputs":
-        return classes_of_outputs(count, user_names, first.class_names, first.file, has_label_zero)
+        classes = classes_of_outputs(count, user_names, first.class_names, first.file, has_label_zero)
+        has_column_for_each = len(first.schema.data) == count
+        return replace(classes, aliases=first.schema.data) if has_column_for_each else classes
     names_in_pool = first.class_names if len(first.class_names) == count else ()
     return Classes(count, user_names or names_in_pool)
 
