@@ -1,7 +1,7 @@
 """Dividing rows into slices by a column: one for each value, or for each quantile bin of numbers."""
 
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,9 @@ _FEW_VALUES = 20  # a column of numbers with more is divided into bins
 _BINS = 5
 _MOST_VALUES = 1000  # the rarer ones share a slice
 _QUANTILE_ROWS = 1 << 16
+_UNITS_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+# A duration or a time of day as pandas and Python write them, or a duration of ISO 8601.
+_DURATION = r"^(-?\d+ days?(,? \+?\d+:\d\d:\d\d(\.\d+)?)?|\d+:\d\d:\d\d(\.\d+)?|P(\d+D|T\d)[\dTHMS.]*)$"
 
 
 @dataclass(frozen=True)
@@ -40,7 +43,9 @@ def _by_value(column: pa.Array) -> Grouping:
 
 
 def _as_floats(column: pa.Array) -> np.ndarray:
-    """Return numbers or times as floats, with NaN where one is missing. Times count seconds since 1970."""
+    """Return a column as floats, with NaN for gaps. Durations count seconds, and times those since 1970."""
+    if pa.types.is_duration(column.type):
+        return _as_floats(column.cast(pa.int64())) / _UNITS_PER_SECOND[column.type.unit]
     if pa.types.is_timestamp(column.type):
         column = column.cast(pa.timestamp("s", column.type.tz), safe=False).cast(pa.int64())
     return column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
@@ -54,9 +59,11 @@ def _bin_codes(values: np.ndarray, n_bins: int) -> np.ndarray:
     return np.where(np.isnan(values), n_bins, np.searchsorted(edges, values)).astype(np.int16)
 
 
-def _range_title(low: float, high: float, is_time: bool, digits: int) -> str:
+def _range_title(low: float, high: float, kind: pa.DataType, digits: int) -> str:
     def written(value: float) -> str:
-        if is_time:
+        if pa.types.is_duration(kind):
+            return f"-{timedelta(seconds=-value)}" if value < 0 else str(timedelta(seconds=value))
+        if pa.types.is_timestamp(kind):
             return datetime.fromtimestamp(value, UTC).strftime("%Y-%m-%d %H:%M:%S").removesuffix(" 00:00:00")
         return str(int(value)) if value.is_integer() and abs(value) < 1e15 else f"{value:.{digits}g}"
 
@@ -64,7 +71,7 @@ def _range_title(low: float, high: float, is_time: bool, digits: int) -> str:
 
 
 def _by_quantile(column: pa.Array) -> Grouping:
-    """Divide numbers or times into about equally large slices, each titled with its range."""
+    """Divide numbers, times or durations into about equally large slices, each titled with its range."""
     values = _as_floats(column)
     codes = _bin_codes(values, _BINS)
     lows, highs = np.full(_BINS + 1, np.inf), np.full(_BINS + 1, -np.inf)
@@ -72,10 +79,11 @@ def _by_quantile(column: pa.Array) -> Grouping:
         np.minimum.at(lows, codes, values)
         np.maximum.at(highs, codes, values)
     used = np.flatnonzero(np.bincount(codes))
-    is_time = pa.types.is_timestamp(column.type)
     for digits in (4, 7, 17):  # as few as tell the bins apart
         titles = [
-            MISSING if code == _BINS else _range_title(float(lows[code]), float(highs[code]), is_time, digits)
+            MISSING
+            if code == _BINS
+            else _range_title(float(lows[code]), float(highs[code]), column.type, digits)
             for code in used
         ]
         if len(set(titles)) == len(titles):
@@ -101,6 +109,19 @@ def _as_times(column: pa.Array) -> pa.Array | None:
     return None
 
 
+def _as_durations(column: pa.Array) -> pa.Array | None:
+    """Read text such as 0:01:10 or `2 days 03:00:00` as durations, or return None if it is not that."""
+    if not pc.all(pc.match_substring_regex(column.dictionary, _DURATION)).as_py():
+        return None
+    import pandas as pd
+
+    try:
+        durations = pd.to_timedelta(column.dictionary.to_pylist())
+    except ValueError:
+        return None
+    return pa.array(durations).take(column.indices)
+
+
 def _by_value_unless_ids(column: pa.Array, n_values: int) -> Grouping | None:
     n_present = len(column) - column.null_count
     is_like_id = n_values > 2 and 2 * n_values > n_present
@@ -120,9 +141,10 @@ def group_rows(name: str, column: pa.Array) -> Grouping | None:
     is_text = pa.types.is_dictionary(column.type)
     if is_text:
         n_values = pc.count_distinct(column.indices).as_py()
-        times = _as_times(column) if n_values > _FEW_VALUES else None
-        if times is not None:
-            return _by_quantile(times)
+        for parse in (_as_times, _as_durations) if n_values > _FEW_VALUES else ():
+            times = parse(column)
+            if times is not None:
+                return _by_quantile(times)
         return _by_value_unless_ids(column, n_values)
     if not _has_many_values(column):
         return _by_value(column)

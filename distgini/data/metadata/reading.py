@@ -5,6 +5,7 @@ The pool is read by *source*, which is one file of many rows or a run of image o
 """
 
 import posixpath
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,21 +22,39 @@ from distgini.data.discover import discover_one
 from distgini.data.formats.archive import ArchiveRows
 from distgini.data.formats.table_layout import HeaderHints
 from distgini.data.metadata import label_leaks
-from distgini.data.metadata.columns import concatenate_column, from_codes, read_column
-from distgini.data.metadata.table import Metadata
+from distgini.data.metadata.columns import from_codes, read_across_files, read_column
+from distgini.data.metadata.table import Metadata, is_reserved
 from distgini.data.parse_cache import Reading, parse_once
 from distgini.data.schema import names
 from distgini.data.schema.file_schema import ColumnChoices, FileSchema, find_id_column
+from distgini.data.source import Source
 from distgini.storage.shards import Cache
 from distgini.tasks.classes import Classes
 
 _FILE, _FOLDER = "file", "folder"
+_PREDICTED = "predicted"  # the slices by the predicted class have this name, so no metadata may
+_NOT_PLAIN = "it does not hold one number or text for each row"
 
 
-def _is_descriptive(name: str) -> bool:
-    """Return whether a column says something about its row, unlike an index or a model's output."""
-    role = names.role(name)
-    return role not in ("index", "prediction", "source", "other") or name.lower() == "split"
+def _why_not_metadata(name: str) -> str | None:
+    """Return why a column of any table says nothing about its rows, or None if it may."""
+    if name.lower() in ("distgini_id", "distgini_digest"):
+        return "it is distgini's own"
+    if re.fullmatch(r"unnamed: 0|__index_level_\d+__", name.lower()):
+        return "it is the index of a data frame"
+    return None
+
+
+def _why_not_metadata_in_pool(name: str, source: Source) -> str | None:
+    """Like `_why_not_metadata`, for a column that lies beside the pool's data, which it may only repeat."""
+    if name not in source.other_columns:
+        return _NOT_PLAIN
+    if names.role(name) == "source" and "attack" in source.role_columns:
+        return "it names the row that was attacked"
+    is_output = names.role(name) == "prediction" or name.lower() == "confidence"
+    if is_output:
+        return "it is named like a model's output. To use it, pass it in --metadata"
+    return _why_not_metadata(name)
 
 
 def _check_size(subject: object, n_columns: int, n_rows: int) -> None:
@@ -77,11 +96,12 @@ class MetadataFile:
         ids = read_text(arrays.pop(id_title), file)
         if not len(ids):
             raise InputError(f"{file}: has no rows.")
-        self._arrays = {
-            name: array
+        reasons = {
+            name: _why_not_metadata(name) if is_plain(array, len(ids)) else _NOT_PLAIN
             for name, array in arrays.items()
-            if is_plain(array, len(ids)) and _is_descriptive(name)
         }
+        self.left_out = {name: reason for name, reason in reasons.items() if reason}
+        self._arrays = {name: array for name, array in arrays.items() if name not in self.left_out}
         if not self._arrays:
             raise InputError(f"{file}: has no column of metadata beside its ids in {id_title!r}.")
         self._match(pool, ids, id_title)
@@ -129,24 +149,40 @@ class MetadataFile:
 
     def read(self) -> dict[str, pa.Array]:
         """Return the columns in the pool's order."""
-        return {name: read_column(array, self.file).take(self._lines) for name, array in self._arrays.items()}
+        return {
+            name: read_column(array, name, self.file).take(self._lines)
+            for name, array in self._arrays.items()
+        }
 
 
-def _other_columns(pool: Dataset) -> dict[str, pa.Array]:
-    """Read those columns of the pool's files that have no other role."""
-    titles = dict.fromkeys(name for source in pool.sources for name in source.other_columns)
-    wanted = list(filter(_is_descriptive, titles))
+def _unclaimed_titles(source: Source) -> list[str]:
+    schema = source.schema
+    claimed = {*schema.data, schema.id, schema.label, schema.index}
+    return [name for name in dict.fromkeys([*schema.columns, *source.other_columns]) if name not in claimed]
+
+
+def _other_columns(pool: Dataset) -> tuple[dict[str, pa.Array], dict[str, str]]:
+    """Read those columns of the pool's files that have no other role. Also return why any is left out."""
+    reasons = [
+        (name, _why_not_metadata_in_pool(name, source))
+        for source in pool.sources
+        for name in _unclaimed_titles(source)
+    ]
+    wanted = list(dict.fromkeys(name for name, reason in reasons if not reason))
+    left_out = {name: reason for name, reason in reasons if reason and name not in wanted}
     try:
         _check_size("The pool's other columns", len(wanted), len(pool))
     except InputError as error:  # the ranking does not need them
         console.warn(f"{error} None is used; pass those as --metadata.")
-        return {}
-    pieces: dict[str, list[pa.Array | int]] = {name: [] for name in wanted}
-    for source in pool.sources:
-        for name in wanted:
-            array: Array | None = source.other_columns.get(name)
-            pieces[name].append(len(source) if array is None else read_column(array, source.file))
-    return {name: concatenate_column(column) for name, column in pieces.items()}
+        return {}, left_out | dict.fromkeys(wanted, "the pool has too many such columns")
+    columns = {}
+    for name in wanted:
+        pieces = [
+            (source.other_columns[name], source.file) if name in source.other_columns else len(source)
+            for source in pool.sources
+        ]
+        columns[name] = read_across_files(pieces, name)
+    return columns, left_out
 
 
 def _folder_column(pool: Dataset, classes: Classes, labels: np.ndarray | None) -> pa.Array | None:
@@ -214,12 +250,22 @@ def without_labels(
     return kept, reasons
 
 
+def _unused_name(name: str, columns: dict[str, pa.Array]) -> str:
+    while name in columns:
+        name = f"metadata_{name}"
+    return name
+
+
 def read_metadata(
     pool: Dataset, files: list[MetadataFile], classes: Classes, labels: np.ndarray | None
 ) -> PoolMetadata:
     """Collect the metadata. `labels` are the rows' known classes, which serve only to recognise copies."""
-    columns = _other_columns(pool)
+    # The line on how the pool's files are read has already named the columns that are not for the model.
+    columns, not_metadata = _other_columns(pool)
     for file in files:
+        for name, reason in file.left_out.items():
+            console.say(f"The column {name!r} of {file.file} is not used as metadata, since {reason}.")
+        not_metadata |= file.left_out
         file_columns = file.read()
         if repeated := sorted(columns.keys() & file_columns.keys()):
             console.warn(
@@ -233,6 +279,11 @@ def read_metadata(
     kept, left_out = without_labels(columns | origins, classes, labels)
     if kept:
         console.say(f"Metadata: {format_list(kept)}.")
+    for name in filter(is_reserved, kept):
+        console.say(f"The queue and the results have the metadata {name!r} as `metadata_{name}`.")
+    if _PREDICTED in kept:
+        kept = {_unused_name(name, kept) if name == _PREDICTED else name: kept[name] for name in kept}
+    left_out |= {name: reason for name, reason in not_metadata.items() if name not in columns}
     # A row's file, folder or attack may give its class away, so these serve for slices but not for learning.
     unlearned = (*origins, *(name for name in kept if names.role(name) == "attack"))
     return PoolMetadata(Metadata(kept, unlearned), left_out, [file.counts for file in files])

@@ -18,9 +18,13 @@ _RESERVED = {
 }  # fmt: skip
 
 
+def is_reserved(name: str) -> bool:
+    return name.lower() in _RESERVED
+
+
 @dataclass(frozen=True)
 class Metadata:
-    """Each column holds numbers, times, or dictionary-encoded text. A missing value is null."""
+    """Each column holds numbers, times, durations or dictionary-encoded text. A missing value is null."""
 
     columns: dict[str, pa.Array] = field(default_factory=dict)
     # Columns that tell where a row came from. They may give its class away, so no method learns from them.
@@ -46,7 +50,7 @@ class Metadata:
     def appended_to(self, table: pa.Table) -> pa.Table:
         """Add the columns to a table of the same rows, under names that the table does not use."""
         for name, column in self.columns.items():
-            while name.lower() in _RESERVED or name in table.column_names:
+            while is_reserved(name) or name in table.column_names:
                 name = f"metadata_{name}"
             is_text = pa.types.is_dictionary(column.type)
             table = table.append_column(name, pc.cast(column, pa.string()) if is_text else column)
