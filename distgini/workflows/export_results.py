@@ -1,18 +1,14 @@
 """Reading a run's labelled rows as a table, and writing that to one file."""
 
-from contextlib import suppress
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from distgini.core import console
+from distgini.core import console, text
 from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
-from distgini.data.discover import InputFile
 from distgini.findings import results
-from distgini.labels.files import read_label_file
 from distgini.labels.known import labels_or_truth
 from distgini.labels.store import LabelStore
 from distgini.runs.ranked_rows import RankedRows
@@ -21,7 +17,7 @@ from distgini.runs.run_inputs import RunInputs
 from distgini.sampling.opening import evidence_for_stored_run, label_folder_of
 from distgini.sampling.record import PoolRecord
 from distgini.storage.location import Location
-from distgini.storage.shards import file_digest
+from distgini.workflows import earlier_export
 
 
 def open_inputs_if_possible(
@@ -65,44 +61,25 @@ def read_results(
     return results.results_table(rows, labels, run_inputs)
 
 
-def _make_room(out: Location, table: pa.Table) -> None:
-    """Refuse to replace a file that is not an export, and keep one that has labels which the run lacks."""
-    if out.is_folder():
-        raise InputError(f"--out {out} is a folder, but this format writes one file. Name that file.")
-    file = out.file()
-    if file is None or not file.size:
-        return
-    existing = None
-    with suppress(InputError), console.muted():
-        existing = read_label_file(InputFile(out.name, file), False)
-    if existing is None or not existing.is_export:
-        raise InputError(f"--out {out} exists and is not an export of distgini, so it will not be replaced.")
-    if not existing.ids:
-        return
-    in_run = set(zip(table["id"].to_pylist(), table["label"].to_pylist(), strict=True))
-    in_file = set(zip(existing.ids.to_pylist(), existing.values.tolist(), strict=True))
-    if in_file - in_run:
-        stem, _, suffix = out.name.rpartition(".")
-        copy = out.parent / f"{stem}.earlier-{file_digest(out)[:8]}.{suffix}"
-        copy.write(out.read())
-        console.warn(f"{out} held labels that the run does not have. It is kept as {copy}.")
-
-
 def write_results(table: pa.Table, out: Location, file_format: str, only_mistakes: bool) -> None:
     if out.suffix != f".{file_format}" and not out.is_folder():
         raise InputError(
             f"--out is {out}, but --format {file_format} writes a file that ends in .{file_format}."
         )
-    _make_room(out, table)
-    n_labelled = len(table)
-    if only_mistakes:
-        table = table.filter(~pc.field("correct"))
+    written = table.filter(~pc.field("correct")) if only_mistakes else table
+    added = earlier_export.make_room(out, table, written)
     if file_format == "csv":
-        out.write(results.as_csv(table).encode(errors="backslashreplace"))
+        columns = written.to_pydict() | {
+            name: earlier_export.verbatim(cells) for name, cells in added.items()
+        }
+        content = text.csv_text(list(columns), zip(*columns.values(), strict=True))
+        out.write(content.encode(errors="backslashreplace"))
     else:
-        content = pa.BufferOutputStream()
-        pq.write_table(table, content)
-        out.write(content.getvalue())
-    labelled = console.pluralize(n_labelled, "labelled row")
-    what = f"the {console.pluralize(len(table), 'mistake')} among {labelled}" if only_mistakes else labelled
+        for name, cells in added.items():
+            written = written.append_column(name, cells)
+        stream = pa.BufferOutputStream()
+        pq.write_table(written, stream)
+        out.write(stream.getvalue())
+    labelled = console.pluralize(len(table), "labelled row")
+    what = f"the {console.pluralize(len(written), 'mistake')} among {labelled}" if only_mistakes else labelled
     console.say(f"Wrote {what} to {out}.")
