@@ -8,6 +8,7 @@ from typing import Any, Literal, Never
 
 from distgini.api import defaults, objects
 from distgini.api.run import Run
+from distgini.core import console
 from distgini.options.ranking import QueueOptions
 from distgini.workflows import prioritize as workflow
 
@@ -75,6 +76,7 @@ def prioritize(
     address: str | None = None,
     wait: float = 600,
     shard_rows: int | None = None,
+    quiet: bool = False,
     **misspelt: Never,
 ) -> Run:
     """Rank a pool by how likely the model is to be wrong on each row, as `distgini prioritize` does.
@@ -133,6 +135,7 @@ def prioritize(
             to join. Without them, short work stays in this process.
         wait: the seconds to wait for a GPU or a core.
         shard_rows: the most rows in a shard.
+        quiet: print no progress and no findings, but only warnings. The command has no such option.
 
     Raises:
         InputError: for a wrong object, file or option, and for a keyword that is none of these.
@@ -140,6 +143,7 @@ def prioritize(
     """
     options = dict(locals())  # every argument by its name, so this must stay the first line
     options |= options.pop("misspelt")  # `QueueOptions` refuses them, and suggests the nearest name
+    del options["quiet"]
     options["random_share"] = defaults.named_share(random_share)
     is_temporary = out is None
     if is_temporary:
@@ -147,7 +151,7 @@ def prioritize(
     if text_column is None and _are_pairs(inputs):
         options["text_column"] = ["text", "text_pair"]
     try:
-        with objects.as_paths(options) as paths:
+        with console.quiet(bool(quiet)), objects.as_paths(options) as paths:
             ranked = workflow.prioritize(QueueOptions.from_values(paths))
     except BaseException:
         if is_temporary:

@@ -1,33 +1,41 @@
 """`distgini.Run`: a finished run as data frames, to which labels can be added."""
 
 import atexit
-import html
 import os
 import shutil
-import sys
-import threading
-from contextlib import ExitStack
+from contextlib import suppress
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from distgini.api import tables
+from distgini.api.notebook import LabellingPage, Report, RowsFrame, views
 from distgini.core import console
+from distgini.core.console import pluralize
 from distgini.core.errors import InputError
+from distgini.core.types import UNKNOWN
 from distgini.data.row_digests import DIGEST_COLUMN
 from distgini.options.stored_run import LabelOptions
-from distgini.report import wording
+from distgini.report import accuracy_wording, html, night_wording, wording
+from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run as StoredRun
+from distgini.runs.run_inputs import RunInputs
 from distgini.storage.folder import JOURNAL
 from distgini.storage.location import Location
-from distgini.workflows.add_labels import add_labels, estimate_now
+from distgini.workflows.add_labels import add_labels
 from distgini.workflows.export_results import read_results
-from distgini.workflows.label import serving
+from distgini.workflows.labels_so_far import LabelsSoFar
+from distgini.workflows.next_rows import read_content, read_next_rows
 from distgini.workflows.training_set import read_training_set
 
-_ROWS_SHOWN = 10
+_ROWS_SHOWN = 5
+_SLICE_COLUMNS = [
+    "column", "value", "rows", "labelled", "mistakes_found",
+    "error_rate", "error_rate_interval", "basis", "weak",
+]  # fmt: skip
 _METHOD_COLUMNS = ["apfd", "apfd_normalized", "found_in_first_tenth", "coverage", "saturated_at", "seconds"]
 
 
@@ -35,38 +43,6 @@ def _delete_unless_labelled(folder: str, process_id: int) -> None:
     """Delete a temporary run unless it has a file of labels. A forked process leaves that to its parent."""
     if os.getpid() == process_id and not os.path.exists(os.path.join(folder, JOURNAL)):
         shutil.rmtree(folder, ignore_errors=True)
-
-
-class LabellingPage:
-    """The labelling page, served at `url` until `stop` is called or Python ends."""
-
-    def __init__(self, options: LabelOptions) -> None:
-        self._cleanup = ExitStack()
-        page = self._cleanup.enter_context(serving(options))
-        self._server, self.url = page.listener, page.url
-        # A script waits for Ctrl-C at its end, so that the page outlives it.
-        self._thread = threading.Thread(target=self._server.run, daemon=hasattr(sys, "ps1"))
-        self._thread.start()
-
-    def stop(self) -> None:
-        if self._thread.is_alive():
-            from distgini.labelling import server
-
-            server.stop(self._server)
-            self._thread.join()
-        self._cleanup.close()
-
-    def __enter__(self) -> "LabellingPage":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.stop()
-
-    def __repr__(self) -> str:
-        return self.url
-
-    def _repr_html_(self) -> str:
-        return f'<a href="{html.escape(self.url)}" target="_blank">Open the labelling page</a>'
 
 
 class Run(dict[str, Any]):
@@ -98,14 +74,62 @@ class Run(dict[str, Any]):
         return self._stored
 
     @cached_property
+    def _opened_rows(self) -> RankedRows:
+        return RankedRows(self._stored)
+
+    @property
+    def _rows(self) -> RankedRows:
+        """Its rows, which are read once, unless a later run has taken its place."""
+        self._current()
+        return self._opened_rows
+
+    @cached_property
+    def _inputs(self) -> RunInputs:
+        return RunInputs(self._rows, moved_to=(), trust=False)
+
+    def _with_predicted_names(self, table: pa.Table) -> pd.DataFrame:
+        task = self._stored.task
+        names = pa.array(task.describe_predictions(task.predictions_in(table)), pa.string())
+        return table.add_column(
+            table.column_names.index("predicted") + 1, "predicted_name", names
+        ).to_pandas()
+
+    @cached_property
     def ranking(self) -> pd.DataFrame:
-        """The unlabelled rows, best first: `rank`, `id`, `row`, `score`, `predicted` and `confidence`."""
-        return self._current().read_ranking(self._stored.first_method).to_pandas()
+        """The rows that had no label when the run was made, best first.
+
+        It has `rank`, `id`, `row`, `score`, `predicted` (an index), `predicted_name` and `confidence`.
+        """
+        return self._with_predicted_names(self._current().read_ranking(self._stored.first_method))
 
     @cached_property
     def queue(self) -> pd.DataFrame:
-        """The rows to label next, with the columns of `ranking`."""
-        return self._current().read_queue().to_pandas().drop(columns=DIGEST_COLUMN, errors="ignore")
+        """The rows that the run chose to be labelled, with the columns of `ranking`. `next` moves on."""
+        queue = self._with_predicted_names(self._current().read_queue())
+        return queue.drop(columns=DIGEST_COLUMN, errors="ignore")
+
+    def next(self, n: int = 10) -> pd.DataFrame:
+        """Return the next `n` rows to label, or as many as are left. It does not run the model.
+
+        They are those that the labelling page would hand out. The order learns from all labels so far, and
+        some rows are random draws, which give the `estimate`. Until labels are added, the rows stay the same.
+
+        Returns:
+            A data frame with `id`, `row`, `predicted` (an index), `predicted_name`, `confidence` and
+            `random`, and then each row's `text`, its `image` or its columns, and the metadata. Give it a
+            column `label`, and pass it to `add_labels`.
+        """
+        if not isinstance(n, Integral) or n < 0:
+            raise InputError(f"n is {n!r}, but must be a whole number of rows, such as 10.")
+        return RowsFrame(read_next_rows(self._rows, self._inputs, int(n)))
+
+    @property
+    def slices(self) -> pd.DataFrame:
+        """The error rate of each predicted class and value of the metadata by all labels so far, worst first.
+
+        Its columns are the keys of the summary's `slices`.
+        """
+        return pd.DataFrame(LabelsSoFar(self._rows).slices(), columns=_SLICE_COLUMNS)
 
     @property
     def results(self) -> pd.DataFrame:
@@ -132,16 +156,16 @@ class Run(dict[str, Any]):
     @property
     def estimate(self) -> dict[str, Any] | None:
         """The accuracy with its 95% interval from all labels so far, or None until random rows have some."""
-        figures = estimate_now(self._current())
+        figures = LabelsSoFar(self._rows).figures
         if figures["estimate"] is None:
             console.say(
-                f"{figures['estimate_withheld']} They are in a queue made with random_share=0.3 or margin=3."
+                f"{figures['estimate_withheld']} They are in `next()`, and in a queue made with margin=3."
             )
         estimate: dict[str, Any] | None = figures["estimate"]
         return estimate
 
     def add_labels(self, labels: Any, classes: Any = None) -> None:
-        """Store labels in the run's folder, all or none. `estimate` and the next run there use them.
+        """Store labels in the run's folder, all or none. `next`, `estimate` and later runs use them.
 
         Args:
             labels: a dict or a series from ids to classes, or a data frame with `id` and `label`. A class
@@ -154,37 +178,82 @@ class Run(dict[str, Any]):
             table = pa.table({"id": tables.ids_as_text(labels), "label": tables.label_text(classes)})
         else:
             raise InputError(f"There are {len(labels):,} ids, but {len(classes):,} classes.")
-        add_labels(self._current(), table)
+        add_labels(self._rows, table)
 
     def label(self, **options: Any) -> LabellingPage:
-        """Serve the labelling page, and return at once. The options are those of `distgini label`."""
+        """Serve the labelling page, and return at once. The options are those of `distgini label`.
+
+        A notebook shows the result in its cell, and `browser=False` keeps it from also opening in a tab.
+        """
         if self._page:
             self._page.stop()
         values = options | {"run": self._current().location.uri}
         self._page = LabellingPage(LabelOptions.from_values(values))
         return self._page
 
-    def _sentences(self) -> list[str]:
-        summary = self._stored.summary
-        counts = f"{summary['rows'] - summary['rows_labelled']:,} rows ranked by {self._stored.first_method}"
-        findings = wording.findings(summary, pa.Table.from_pandas(self.queue))
-        return [
-            f"{counts}, in {self.path}.",
-            *findings,
-            *(f"Warning: {text}" for text in summary["warnings"]),
-        ]
+    def report(self) -> Report:
+        """Return the run's report, which a notebook shows in its cell. Its `path` is that of report.html."""
+        file = self._current().location / html.NAME
+        if not file.file():
+            raise InputError(f"{file}: is gone. Rank the pool again to get a new report.")
+        notes = self._news(self._labels_so_far())
+        if notes:
+            notes.append("The report shows the run as it was. Rank again into the same folder to renew it.")
+        return Report(file.uri, file.read().decode(), notes)
 
-    def _repr_html_(self) -> str:
-        paragraphs = "".join(f"<p>{html.escape(sentence)}</p>" for sentence in self._sentences())
-        first_rows = self.queue.head(_ROWS_SHOWN)
-        task = self._stored.task
-        predicted = task.describe_predictions(task.predictions_in(pa.Table.from_pandas(first_rows)))
-        shown = first_rows[["rank", "id", "score", "confidence"]].assign(predicted=predicted)
-        table = shown.to_html(index=False)
-        return f"{paragraphs}<p>Label these first:</p>{table}"
+    def _labels_so_far(self) -> LabelsSoFar | None:
+        """Read the labels, unless none can have been added. That spares reading a large pool's rows."""
+        return LabelsSoFar(self._rows) if (self._current().home / JOURNAL).file() else None
+
+    def _news(self, so_far: LabelsSoFar | None) -> list[str]:
+        """Say what the labels since the run have told, if there are any."""
+        if so_far is None or not so_far.n_changed:
+            return []
+        added = f"{pluralize(so_far.n_changed, 'label')} came or changed since the run."
+        return [added, *accuracy_wording.estimate_sentences(so_far.figures, self._stored.summary)]
+
+    def _sentences(self, so_far: LabelsSoFar | None) -> list[str]:
+        summary = self._stored.summary
+        if sentences := self._news(so_far):  # which have made the run's own estimates out of date
+            sentences += night_wording.news(changes) if (changes := summary.get("changes")) else []
+        else:
+            sentences = wording.findings(summary, self._stored.read_queue())
+        sentences += [f"Warning: {text}" for text in summary["warnings"]]
+        return wording.without_internal_paths(sentences, summary)
+
+    def _first_rows(self, so_far: LabelsSoFar | None) -> RowsFrame:
+        """Return the queue's first rows that have no label, with their content if it can still be read."""
+        queue = self.queue
+        if so_far:
+            queue = queue[so_far.labels[self._rows.run_indexes(queue["row"].to_numpy())] == UNKNOWN]
+        first = queue.head(_ROWS_SHOWN).reset_index(drop=True)
+        shown = first[["rank", "id", "predicted_name", "confidence"]]
+        if self._stored.manifest.inputs:
+            with suppress(InputError, OSError):
+                content = read_content(self._inputs, self._rows.run_indexes(first["row"].to_numpy()))
+                shown = pd.concat([shown, content], axis=1)
+        return RowsFrame(shown)
+
+    def _title(self) -> str:
+        summary = self._stored.summary
+        ranked = pluralize(summary["rows"] - summary["rows_labelled"], "row")
+        queued = f"{summary['rows_queued']:,} queued"
+        return f"{ranked} ranked by {self._stored.first_method}, {queued}, in {self.path}"
+
+    def __repr__(self) -> str:
+        return f"<Run: {self._title()}>"
 
     def _repr_pretty_(self, printer: Any, _is_cycle: bool) -> None:
-        printer.text("\n".join(self._sentences()))
+        printer.text(repr(self))  # IPython would otherwise print it as the dict that it is
+
+    def _repr_html_(self) -> str:
+        try:
+            so_far = self._labels_so_far()
+        except InputError as error:  # a later run has replaced it, which must not make showing it fail
+            return str(views().run(self._title(), [str(error)], ""))
+        first_rows = self._first_rows(so_far)
+        table = first_rows._repr_html_() if len(first_rows) else ""
+        return str(views().run(self._title(), self._sentences(so_far), table))
 
 
 def open_run(path: str | os.PathLike[str]) -> Run:

@@ -13,6 +13,7 @@ from contextvars import ContextVar
 _LOG_SECONDS = 10
 _collectors: list[list[str]] = []
 _is_muted = ContextVar("is_muted", default=False)
+_is_quiet = ContextVar("is_quiet", default=False)
 
 
 def printable(text: str) -> str:
@@ -21,8 +22,8 @@ def printable(text: str) -> str:
 
 
 def say(message: str) -> None:
-    """Print a message on standard error, unless messages are muted."""
-    if not _is_muted.get():
+    """Print a message on standard error, unless messages are muted or only warnings are wanted."""
+    if not (_is_muted.get() or _is_quiet.get()):
         print(printable(message), file=sys.stderr, flush=True)
 
 
@@ -38,7 +39,17 @@ def warn(message: str) -> None:
         return
     for collector in _collectors:
         collector.append(message)
-    say(f"Warning: {message}")
+    print(printable(f"Warning: {message}"), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def quiet(is_quiet: bool = True) -> Iterator[None]:
+    """Drop messages and progress, but not warnings."""
+    token = _is_quiet.set(is_quiet)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 @contextmanager
@@ -64,7 +75,7 @@ def collected_warnings() -> Iterator[list[str]]:
 @contextmanager
 def progress(title: str, total: int, unit: str = "rows") -> Iterator[Callable[[int], None]]:
     """Show a progress bar, and yield the function to call with each amount of work done."""
-    if sys.stderr.isatty():
+    if sys.stderr.isatty() and not _is_quiet.get():
         from rich.console import Console
         from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 

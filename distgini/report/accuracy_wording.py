@@ -4,6 +4,9 @@ A *batch* is the rows that one run saw first, and an estimate covers the batches
 row. The *margin* is the ± to which the user wants the accuracy.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.runs.summary import Comparison, Estimate, Summary
@@ -91,10 +94,6 @@ def mistakes_sentence(estimate: Estimate) -> str:
     return f"{found}, which leaves about {estimate['mistakes_left']:,} ({fewest:,} to {most:,})."
 
 
-def estimate_sentence(estimate: Estimate, summary: Summary) -> str:
-    return f"On {rows_covered(estimate, summary)}, the model's accuracy is {_figure_text(estimate)}."
-
-
 def recent_sentences(summary: Summary) -> list[str]:
     """Give the accuracy of the last --window batches, if that was asked for."""
     window, recent = summary["settings"].get("window"), summary.get("recent")
@@ -106,18 +105,24 @@ def recent_sentences(summary: Summary) -> list[str]:
     return [f"On {pluralize(recent['rows'], 'row')} of {batches}, it is {_figure_text(recent)}."]
 
 
-def accuracy_sentences(summary: Summary) -> list[str]:
-    """Give the estimate, or else say why the labels support none."""
-    # The runs of the second release have an estimate only in the entry of `adaptive`.
-    figures = summary["methods"].get("adaptive") or summary
+def estimate_sentences(figures: Mapping[str, Any], summary: Summary) -> list[str]:
+    """Give the `estimate` among some figures of a run, or else their `estimate_withheld`."""
     estimate = figures.get("estimate")
     if estimate and estimate["accuracy"] is not None:
-        sentences = [estimate_sentence(estimate, summary), mistakes_sentence(estimate)]
+        opening = f"On {rows_covered(estimate, summary)}, the model's accuracy is {_figure_text(estimate)}."
         return [
-            " ".join([*sentences, *caveats(estimate), *margin_advice(estimate)]),
-            *recent_sentences(summary),
+            " ".join([opening, mistakes_sentence(estimate), *caveats(estimate), *margin_advice(estimate)])
         ]
     sentences = []
     if (why_withheld := figures.get("estimate_withheld")) and summary["rows_labelled"]:
         sentences.append(f"The accuracy is not estimated. {why_withheld}")
     return sentences + (margin_progress(estimate) if estimate else [])
+
+
+def accuracy_sentences(summary: Summary) -> list[str]:
+    """Give a run's estimates, or else say why its labels support none."""
+    # The runs of the second release have an estimate only in the entry of `adaptive`.
+    figures = summary["methods"].get("adaptive") or summary
+    estimate = figures.get("estimate")
+    has_accuracy = estimate and estimate["accuracy"] is not None
+    return estimate_sentences(figures, summary) + (recent_sentences(summary) if has_accuracy else [])

@@ -5,6 +5,7 @@ metadata. APFD, the average percentage of faults detected,
 is the higher the earlier a ranking puts the mistakes.
 """
 
+import re
 import shlex
 from typing import Any, cast
 
@@ -16,11 +17,20 @@ from distgini.core.console import format_optional, pluralize
 from distgini.core.types import UNKNOWN
 from distgini.report import accuracy_wording, night_wording
 from distgini.report.slice_wording import weak_slices
+from distgini.runs.run import COPIED_INPUTS
 from distgini.runs.summary import Comparison, Summary
 from distgini.storage.location import Location
 from distgini.tasks.decision_rule import DecisionRule
 
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
+
+
+def without_internal_paths(sentences: list[str], summary: Summary) -> list[str]:
+    """Name by its keyword each file that is only a copy of an object that was passed from Python."""
+    folder = Location.parse(summary["settings"]["out"]) / COPIED_INPUTS
+    spellings = "|".join(map(re.escape, (folder.uri, str(folder))))
+    copy = re.compile(rf"(?:{spellings})/(\w+)-[0-9a-f]+\.arrow")
+    return [copy.sub(r"the `\1` passed from Python", sentence) for sentence in sentences]
 
 
 def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:

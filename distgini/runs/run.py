@@ -28,6 +28,7 @@ MANIFEST = "manifest.json"
 LATEST = "latest.json"  # in a workspace, where it names the latest night
 QUEUE_CSV, QUEUE_PARQUET = "queue.csv", "queue.parquet"
 LABELLED = ".distgini-labelled.parquet"  # the rows that have left the rankings
+COPIED_INPUTS = ".distgini-inputs"  # the folder of the rows and labels that were passed as objects
 _NIGHT_NAME = re.compile(r"\d{4}-\d\d-\d\dT\d\d-\d\d-\d\d\.\d{3}Z")
 
 

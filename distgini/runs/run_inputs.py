@@ -9,6 +9,7 @@ import threading
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -24,7 +25,9 @@ from distgini.older_releases.content_proofs import ProofChecker
 from distgini.runs.file_names import PreviousFileNames, reopen_pool
 from distgini.runs.manifest import Manifest
 from distgini.runs.ranked_rows import RankedRows
-from distgini.runs.run import Run
+from distgini.runs.row_values import read_values
+from distgini.runs.run import COPIED_INPUTS, Run
+from distgini.storage.location import File
 
 _CACHED_PREVIEWS = 4000
 
@@ -37,6 +40,11 @@ def _has_files(path: str, manifest: Manifest) -> bool:
         return bool(discover([path], SUFFIXES[manifest.pool.content if manifest.pool else "inputs"]))
     except InputError:
         return False
+
+
+def _users_path(file: File) -> str:
+    """Return a file's address, or "" for the copy that was made of rows which were passed from Python."""
+    return "" if file.location.parent.name == COPIED_INPUTS else file.location.uri
 
 
 def _open_dataset(run: Run, paths: Sequence[str], trust: bool, text_columns: Sequence[str]) -> Dataset:
@@ -163,7 +171,7 @@ class RunInputs:
             return {}
         if self.dataset.content != "text":
             rows = self._dataset_rows[run_indexes].tolist()
-            paths = [self.dataset.file_of(row).location.uri if row >= 0 else "" for row in rows]
+            paths = [_users_path(self.dataset.file_of(row)) if row >= 0 else "" for row in rows]
             return {"path": pa.array([path.encode(errors="backslashreplace") for path in paths], pa.string())}
         previews = self.previews(run_indexes, None)
         texts = [previews[index].texts if index in previews else ("",) for index in run_indexes.tolist()]
@@ -171,6 +179,11 @@ class RunInputs:
         if any(len(pair) > 1 for pair in texts):
             columns["text_pair"] = pa.array(["".join(pair[1:]) for pair in texts], pa.string())
         return columns
+
+    def values(self, run_indexes: np.ndarray) -> list[dict[str, Any]]:
+        """Return the values of a table's rows by their titles. `previews` must have shown those rows."""
+        assert self.dataset
+        return read_values(self.dataset, self._dataset_rows[run_indexes])
 
     def previews(self, run_indexes: np.ndarray, max_side: int | None) -> dict[int, Preview]:
         """Return previews by run index. A row that has gone or changed is left out, and marked as such."""

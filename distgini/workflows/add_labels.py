@@ -1,11 +1,9 @@
-"""Adding labels to a finished run from Python, and estimating the accuracy from all labels so far.
+"""Adding labels to a finished run from Python.
 
 The labels go to the run's journal, the file to which the labelling page also appends. Each is stored with a
 digest, a hash of its row's content, so that it is not used once that row changes. A row's *run index* is its
 index among the run's rows, in the pool's order.
 """
-
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,7 +15,6 @@ from distgini.labels.store import LabelStore, NewLabel
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.runs.run_inputs import RunInputs
-from distgini.sampling.opening import evidence_for_stored_run
 from distgini.storage.folder import JOURNAL
 from distgini.storage.lock import locked
 
@@ -54,12 +51,16 @@ def _digests(rows: RankedRows, run_indexes: list[int]) -> dict[int, int]:
     return {index: int(preview.digest) for index, preview in previews.items()}
 
 
-def add_labels(run: Run, table: pa.Table) -> None:
-    """Add all of a table's labels to the run's journal, or none. A blank `label` takes one back."""
-    rows = RankedRows(run)
-    labels = _label_by_run_index(rows, table)
+def check_is_on_disk(run: Run) -> None:
     if run.home.scheme:  # it is in an object store, such as s3://
         raise InputError(f"{run.home}: labels are kept on a disk. Copy the run here, and label the copy.")
+
+
+def add_labels(rows: RankedRows, table: pa.Table) -> None:
+    """Add all of a table's labels to the run's journal, or none. A blank `label` takes one back."""
+    run = rows.run
+    labels = _label_by_run_index(rows, table)
+    check_is_on_disk(run)
     digests = _digests(rows, list(labels))
     new_labels = [
         NewLabel(index, None if label == UNKNOWN else label, digests.get(index, NO_DIGEST))
@@ -67,13 +68,3 @@ def add_labels(run: Run, table: pa.Table) -> None:
     ]
     with locked((run.home / JOURNAL).parent, "Stop its labelling page first."):
         LabelStore(run.home).append(rows, new_labels, source="python")
-
-
-def estimate_now(run: Run) -> dict[str, Any]:
-    """Return `estimate` and `estimate_withheld` as the labelling page would show them now."""
-    rows = RankedRows(run)
-    labels = LabelStore(run.home).labels_of_run(rows, inputs=None).labels
-    evidence = evidence_for_stored_run(rows, labels != UNKNOWN)
-    return evidence.accuracy(rows.outcomes(evidence.labels_for_estimate(labels, rows.truth))).figures(
-        run.margin
-    )

@@ -17,7 +17,7 @@ KEYWORDS = {
 
 
 def test_it_has_every_option_of_the_command_with_a_type_and_a_description():
-    assert KEYWORDS.keys() == QueueOptions.model_fields.keys()
+    assert KEYWORDS.keys() == QueueOptions.model_fields.keys() | {"quiet"}
     assert all(parameter.annotation is not parameter.empty for parameter in KEYWORDS.values())
     titles = re.findall(r"^ {4}([\w, ]+):", inspect.getdoc(distgini.prioritize), re.MULTILINE)
     assert KEYWORDS.keys() <= {name for title in titles for name in title.split(", ")}
@@ -25,7 +25,7 @@ def test_it_has_every_option_of_the_command_with_a_type_and_a_description():
 
 def test_its_defaults_are_those_of_the_command():
     required = {"model": "model.onnx", "inputs": "pool", "out": "run"}
-    defaults = {name: parameter.default for name, parameter in KEYWORDS.items()}
+    defaults = {name: parameter.default for name, parameter in KEYWORDS.items() if name != "quiet"}
     in_python = QueueOptions.from_values(defaults | required)
     assert in_python.model_dump() == QueueOptions.from_values(required).model_dump()
     # Giving either of these changes what happens, even at its default value.

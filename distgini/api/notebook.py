@@ -1,0 +1,111 @@
+"""What a notebook shows of a run: its rows, its report and its labelling page."""
+
+import base64
+import io
+import secrets
+import sys
+import threading
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any, cast
+
+import pandas as pd
+from PIL import Image
+
+from distgini.options.stored_run import LabelOptions
+from distgini.report import cards
+from distgini.workflows.label import serving
+
+_THUMBNAIL_SIDE = 128
+
+
+def views() -> Any:
+    """Return the macros of notebook.html, which escape every text that they are given."""
+    return cast(Any, cards.templates().get_template("notebook.html").module)
+
+
+def _thumbnail_url(image: Image.Image) -> str:
+    thumbnail, content = image.copy(), io.BytesIO()
+    thumbnail.thumbnail((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE))
+    thumbnail.save(content, "PNG")
+    return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
+
+
+class RowsFrame(pd.DataFrame):
+    """A data frame that a notebook shows with its whole texts, and with its images as pictures."""
+
+    @property
+    def _constructor(self) -> type["RowsFrame"]:
+        return RowsFrame
+
+    def _repr_html_(self) -> str | None:
+        # pandas escapes every cell, so each image goes through it as a word that no user's text holds.
+        images: dict[str, Image.Image] = {}
+
+        def to_word(cell: Any) -> Any:
+            if not isinstance(cell, Image.Image):
+                return cell
+            word = secrets.token_hex(16)
+            images[word] = cell
+            return word
+
+        plain = pd.DataFrame(self).copy()
+        if "image" in plain:
+            plain["image"] = plain["image"].map(to_word)
+        with pd.option_context("display.max_colwidth", None):
+            table = plain._repr_html_()
+        if table is None:  # the user has turned pandas' HTML off
+            return None
+        for word, image in images.items():
+            if word in table:
+                table = table.replace(word, views().picture(_thumbnail_url(image)))
+        return str(views().rows(table))
+
+
+class Report:
+    """A run's report.html, which a notebook shows in a frame. `path` is the file."""
+
+    def __init__(self, path: str, page: str, notes: Sequence[str]) -> None:
+        self.path = path
+        self._page = page
+        self._notes = notes
+
+    def __repr__(self) -> str:
+        return "\n".join([self.path, *self._notes])
+
+    def _repr_html_(self) -> str:
+        # Without a base of its own, a link to a section would load the notebook into the frame.
+        page = self._page.replace("<head>", '<head><base href="about:srcdoc">', 1)
+        return str(views().report(page, self._notes))
+
+
+class LabellingPage:
+    """The labelling page, served at `url` until `stop` is called or Python ends. A notebook shows it."""
+
+    def __init__(self, options: LabelOptions) -> None:
+        self._cleanup = ExitStack()
+        page = self._cleanup.enter_context(serving(options, can_be_framed=True))
+        self._server, self.url = page.listener, page.url
+        # A script waits for Ctrl-C at its end, so that the page outlives it.
+        self._thread = threading.Thread(target=self._server.run, daemon=hasattr(sys, "ps1"))
+        self._thread.start()
+
+    def stop(self) -> None:
+        if self._thread.is_alive():
+            from distgini.labelling import server
+
+            server.stop(self._server)
+            self._thread.join()
+        self._cleanup.close()
+
+    def __enter__(self) -> "LabellingPage":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.stop()
+
+    def __repr__(self) -> str:
+        return self.url
+
+    def _repr_html_(self) -> str:
+        return str(views().labelling_page(self.url, self._thread.is_alive()))

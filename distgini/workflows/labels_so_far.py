@@ -1,0 +1,54 @@
+"""What a finished run's labels say by now, with those that were added after it.
+
+A *slice* is the rows that share a predicted class or a value of the metadata.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from distgini.core.types import UNKNOWN
+from distgini.findings.slices import Slicer
+from distgini.labels.known import labels_and_truth
+from distgini.labels.store import LabelStore
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.slice_summary import Slice
+from distgini.sampling.evidence import Evidence
+from distgini.sampling.opening import evidence_for_stored_run
+
+
+class LabelsSoFar:
+    """`labels` are (n,), in the order of the run's rows, and are read once."""
+
+    def __init__(self, rows: RankedRows) -> None:
+        self._rows = rows
+        self.labels = LabelStore(rows.run.home).labels_of_run(rows, inputs=None).labels
+
+    @cached_property
+    def n_changed(self) -> int:
+        """The number of labels that were added, corrected or taken back since the run."""
+        in_run, table = np.full(len(self.labels), UNKNOWN), self._rows.labelled_table
+        if table is not None:
+            in_run[self._rows.run_indexes(table["row"].to_numpy())] = table["label"].to_numpy()
+        return int(np.count_nonzero(self.labels != in_run))
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        return evidence_for_stored_run(self._rows, self.labels != UNKNOWN)
+
+    @cached_property
+    def figures(self) -> dict[str, Any]:
+        """`estimate` and `estimate_withheld`, as the labelling page would show them."""
+        rows = self._rows
+        outcomes = rows.outcomes(self._evidence.labels_for_estimate(self.labels, rows.truth))
+        return self._evidence.accuracy(outcomes).figures(rows.run.margin)
+
+    def slices(self) -> list[Slice]:
+        """Return the slices, worst first. Without a new label they are the run's own."""
+        rows = self._rows
+        if not self.n_changed and "slices" in rows.run.summary:
+            return rows.run.summary["slices"]
+        slicer = Slicer(rows, rows.signals if rows.run.manifest.signals else None)
+        known = labels_and_truth(self.labels, rows.truth, len(rows))
+        return slicer.worst_first(known, self._evidence, self.figures["estimate"])
