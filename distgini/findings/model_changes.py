@@ -89,7 +89,7 @@ class ModelComparison:
     @cached_property
     def why_not_comparable(self) -> str | None:
         """Why no number of labels could compare the two, or None if some can."""
-        n_shared, classes = self.n_shared, set(self._rows.task.classes.titles)
+        n_shared, classes = self.n_shared, self._rows.task.classes
         if not self._baseline.n_rows:
             return "the record of that model, in the workspace's labels/, is lost"
         if not (self._rows.predictions_are_exact and self._baseline.predictions_are_exact):
@@ -102,7 +102,8 @@ class ModelComparison:
         is_most_of_baseline = n_shared >= max(_FEWEST_SHARED_ROWS, self._baseline.n_rows / 2)
         if n_shared < len(self._rows) / 2 and not is_most_of_baseline:
             return f"the two share only {n_shared:,} of {pluralize(len(self._rows), 'row')}"
-        if gone := [name for name in self._baseline.task.classes.titles if name not in classes]:
+        old_titles = self._baseline.task.classes.titles
+        if gone := [name for name in old_titles if classes.index_of_name(name) is None]:
             return f"classes were renamed or dropped ({format_list(gone, 3)})"
         return None
 
