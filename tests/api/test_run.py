@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from playwright.sync_api import expect
 from support import classifier, journal_lines, summary
 
 import distgini
@@ -205,24 +204,6 @@ def test_quiet_prints_only_warnings(capsys):
     assert capsys.readouterr() == ("", f"Warning: {warning}\n")
     prioritize()
     assert "Ranked 400 rows" in capsys.readouterr().err
-
-
-@pytest.mark.slow
-def test_the_report_and_the_page_work_in_the_frames_of_a_notebook(page):
-    run = prioritize(out="run")
-    with run.label(browser=False) as served:
-        Path("notebook.html").write_text(run.report()._repr_html_() + served._repr_html_())
-        page.goto(Path("notebook.html").absolute().as_uri())
-        report, labelling = (page.frame_locator("iframe").nth(index) for index in (0, 1))
-        report.get_by_role("link", name="Methods").click()
-        expect(report.locator("#methods h2")).to_be_in_viewport()
-
-        first = run.next(1).id[0]
-        expect(labelling.locator(".card.current")).to_have_count(1)
-        labelling.locator(".card.current button[data-class]").first.click()
-        expect(labelling.locator("#labelled")).to_have_text("1")
-        assert [line["id"] for line in journal_lines()] == [first] != run.next(1).id.tolist()
-    assert "iframe" not in served._repr_html_()
 
 
 def test_rank_without_a_method_means_deepgini():

@@ -93,7 +93,7 @@ def test_the_gate_fails_while_it_cannot_tell_and_passes_again_once_the_cause_is_
         team.remove(team.rows[1:])
         team.add(2000)
     elif fault == "renamed classes":
-        team.classes = np.char.upper(CLASSES)
+        team.classes = np.char.add(CLASSES, "s")
     else:
         team.p = p[::-1] * (np.nan if fault == "failed night" else 1)
     for _ in range(2):  # a second try changes nothing
