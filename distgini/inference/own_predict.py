@@ -1,6 +1,8 @@
 """Asking an estimator's own `predict` about a few rows, to see whether it decides as distgini takes it to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from distgini.inference import samples
 from distgini.inference.columns import Columns, gather
 from distgini.models import backends
 from distgini.models.base import ModelSpec
+from distgini.models.python.model import CalledModel
 from distgini.tasks.base import Task
 from distgini.tasks.classes import Classes, distinct_labels
 
@@ -40,25 +43,28 @@ def _choose_rows(columns: Columns, task: Task, are_logits: bool) -> np.ndarray:
     return np.union1d(least_sure, rows[:: max(len(rows) // _ROWS_OF_EACH_KIND, 1)])
 
 
-def _class_indexes(answer: object, n_rows: int, classes: Classes) -> np.ndarray:
-    """Convert what `predict` has returned to class indexes, with UNKNOWN for anything that is no class."""
+def _class_indexes(answer: object, n_rows: int, namings: Sequence[Classes]) -> np.ndarray:
+    """Convert what `predict` has returned to class indexes, by the first of the namings that fits it."""
     values = np.asarray(answer)
-    if values.size != n_rows:
-        return np.full(n_rows, UNKNOWN)
-    words, codes = distinct_labels(values)
-    indexes = [classes.index_of(word) for word in words]
-    return np.array([UNKNOWN if index is None else index for index in indexes])[codes]
+    if values.size == n_rows:
+        words, codes = distinct_labels(values)
+        for classes in namings:
+            indexes = [classes.index_of(word) for word in words]
+            if None not in indexes:
+                return np.array(indexes)[codes]
+    return np.full(n_rows, UNKNOWN)
 
 
 def ask(spec: ModelSpec, pool: Dataset, columns: Columns, task: Task, are_logits: bool) -> OwnPredictions:
     """Call `predict` on some rows whose outputs are in `columns`. It runs in this process, and may raise."""
     # --classes may have renamed the classes, of which the model knows nothing.
     has_own_names = len(spec.file.class_names) == task.classes.count
-    classes = Classes(task.classes.count, spec.file.class_names) if has_own_names else task.classes
+    namings = [Classes(task.classes.count, spec.file.class_names if has_own_names else ()), task.classes]
     predictor = backends.predictor(spec)
     sample = list(pool.selections(_choose_rows(columns, task, are_logits)))
+    model = cast(CalledModel, predictor.model)
     answers = concatenate(
-        {"rows": rows, "classes": _class_indexes(predictor.model.own_predictions(batch), len(rows), classes)}  # type: ignore[attr-defined]
+        {"rows": rows, "classes": _class_indexes(model.own_predictions(batch), len(rows), namings)}
         for rows, batch in samples.batches(spec, predictor, sample)
     )
     outputs = gather(columns.parts, "outputs", answers["rows"])

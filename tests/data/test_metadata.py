@@ -8,6 +8,7 @@ import pytest
 from PIL import Image
 from support import classifier, save_onnx, summary
 
+import distgini
 from distgini.core import limits
 
 P, TRUTH = classifier(300, n_classes=3)
@@ -101,3 +102,68 @@ def test_folders_are_metadata_unless_they_are_classes_and_changed_rows_lose_thei
     Image.fromarray(np.zeros((2, 2), np.uint8)).save(path)
     cli(*rank, "judged", "--truth", "r.csv")
     assert summary("judged")["rows_with_truth"] == 15
+
+
+def slice_sizes(column):
+    return {entry["value"]: entry["rows"] for entry in summary()["slices"] if entry["column"] == column}
+
+
+def test_a_column_that_is_named_like_one_of_ours_is_kept_or_accounted_for(cli):
+    titles = ["rank", "row", "index", "source_id", "confidence", "predicted", "prediction"]
+    columns = {title: np.resize([f"{title} a", f"{title} b"], 300) for title in titles}
+    pd.DataFrame({"id": IDS, **columns, "tags": [[1, 2]] * 300}).to_parquet("more.parquet")
+    pd.read_csv("p.csv").assign(pred=NAMES[P.argmax(axis=1)], source_id=7).to_csv("p.csv", index=False)
+    cli(*RANK, "--metadata", "more.parquet")
+    queue = pd.read_parquet("run/queue.parquet")
+    for title, values in columns.items():
+        assert list(queue.get(f"metadata_{title}", queue.get(title))) == list(values[queue.row])
+    assert set(summary()["metadata"]["left_out"]) == {"pred", "tags"}
+    assert set(slice_sizes("predicted")) == set(NAMES)
+    assert slice_sizes("metadata_predicted") == {"predicted a": 150, "predicted b": 150}
+
+
+@pytest.mark.parametrize(
+    ("title", "cells", "expected"),
+    [
+        ("app", ["2.1", "2.10", "3"], None),
+        ("app", ["2.9", "2.10"], None),
+        ("os_version", ["2.10", "2.20"], None),
+        ("month", ["2024.01", "2024.10"], None),
+        ("well", ["1E2", "10E1"], None),
+        ("price", ["2.10", "2.25"], ["2.1", "2.25"]),
+        ("doors", ["2", "2.0", "3.0"], ["2", "3"]),
+    ],
+)
+def test_cells_that_only_look_like_numbers_stay_text(cli, title, cells, expected):
+    pd.DataFrame({"id": IDS, title: np.resize(cells, 300)}).to_csv("more.csv", index=False)
+    cli(*RANK, "--metadata", "more.csv")
+    assert set(slice_sizes(title)) == set(expected or cells)
+
+
+def test_versions_in_different_files_stay_apart(cli):
+    table = pd.read_csv("p.csv")
+    table[:100].assign(app="2.1").to_csv("a.csv", index=False)
+    table[100:150].to_csv("b.csv", index=False)
+    table[150:].assign(app="2.10").to_csv("c.csv", index=False)
+    cli("prioritize", "--probabilities", "[abc].csv", "--out", "run")
+    assert slice_sizes("app") == {"2.1": 100, "(missing)": 50, "2.10": 150}
+
+
+@pytest.mark.parametrize("kind", ["csv", "parquet", "npz", "frame"])
+def test_durations_fall_into_fifths_and_months_keep_their_names(cli, kind):
+    waits = pd.to_timedelta(np.arange(300) * 1500, unit="ms")
+    months = pd.period_range("2024-11", periods=3, freq="M").repeat(100)
+    table = pd.DataFrame({"id": IDS, "wait": waits, "month": months})
+    if kind == "frame":
+        distgini.prioritize(probabilities="p.csv", metadata=table, out="run")
+    else:
+        if kind == "npz":
+            np.savez("more.npz", id=IDS, wait=waits.to_numpy(), month=np.array(months.astype(str), "M8[M]"))
+        else:
+            getattr(table, f"to_{kind}")(f"more.{kind}", index=False)
+        cli(*RANK, "--metadata", f"more.{kind}")
+    assert slice_sizes("month") == {"2024-11": 100, "2024-12": 100, "2025-01": 100}
+    assert len(slice_sizes("wait")) == 5
+    assert slice_sizes("wait")["0:00:00 to 0:01:30"] == 61
+    queue = pd.read_csv("run/queue.csv")
+    assert list(pd.to_timedelta(queue.wait)) == list(waits[queue.row])

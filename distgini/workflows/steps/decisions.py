@@ -17,7 +17,6 @@ from distgini.data.schema.file_schema import NONE
 from distgini.inference import own_predict, saved_predictions
 from distgini.inference.columns import Columns
 from distgini.inference.own_predict import OwnPredictions
-from distgini.models import backends
 from distgini.models.base import ModelFile, ModelSpec
 from distgini.models.python import file as python_file
 from distgini.models.python.thresholds import own_rule
@@ -39,6 +38,15 @@ def rule_of_model(model: ModelFile | None) -> DecisionRule | None:
     if model is None or not _is_estimator(model):
         return None
     return own_rule(python_file.load_object(model)[0])
+
+
+def implied_class_count(model: ModelFile | None, options: QueueOptions) -> int:
+    """Return the number of classes that a threshold implies before the model has run, or else 0."""
+    if options.threshold is not None:
+        given = thresholds.read(options.threshold)
+        are_only_numbered = all(name.isdecimal() for name in given.names)
+        return max(len(given.values), 2) if are_only_numbered else 0
+    return 2 if rule_of_model(model) else 0
 
 
 def with_threshold(task: Task, model: ModelFile | None, options: QueueOptions) -> Task:
@@ -161,8 +169,6 @@ def check_against_predict(
     if is_overruled or not _is_estimator(model.file):
         return
     if not hasattr(python_file.load_object(model.file)[0], "predict"):
-        return
-    if not hasattr(backends.predictor(model).model, "own_predictions"):
         return
     try:
         own = own_predict.ask(model, pool, columns, task, are_logits)
