@@ -41,7 +41,10 @@ def call_safely(function: Callable[..., Any], *arguments: Any) -> Any:
     except Exception as error:
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
             return Failure(
-                RunError(f"A worker cannot write: {one_line(error)}. Earlier results are untouched.")
+                RunError(
+                    f"A worker cannot write: {one_line(error)}. Earlier results are untouched. "
+                    "Make room or allow writing in --out and $TMPDIR, and the same command resumes."
+                )
             )
         return Failure(f"{type(error).__name__}: {one_line(error)}")
 
@@ -68,6 +71,7 @@ class Retries:
         self._errors.append(failure.error)
         if len(self._errors) == ATTEMPTS:
             raise RunError(
-                f"Gave up on {self._work} after {ATTEMPTS} attempts. The first error: {self._errors[0]}"
+                f"Gave up on {self._work} after {ATTEMPTS} attempts. The first error: {self._errors[0]}\n"
+                "Finished work is kept, so the same command resumes once the cause is gone."
             )
         console.say(f"Trying {self._work} again: {failure.error[:160]}")

@@ -85,7 +85,10 @@ def _check_listens(address: str) -> None:
     try:
         socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
     except OSError as error:
-        raise RunError(f"No Ray cluster answers at {address} ({one_line(error)}).") from error
+        raise RunError(
+            f"No Ray cluster answers at {address} ({one_line(error)}). "
+            "Check the address with `ray status` on the head, or pass --address local for this machine."
+        ) from error
 
 
 @contextmanager
@@ -96,7 +99,11 @@ def _connect_to_cluster(address: str) -> Iterator[None]:
         try:
             _init(address=address)
         except Exception as error:
-            raise RunError(f"Cannot join the Ray cluster at {address}: {one_line(error)}") from error
+            raise RunError(
+                f"Cannot join the Ray cluster at {address} ({one_line(error)}). "
+                "Check that it is running, with the same versions of Ray and Python as here, "
+                "or pass --address local for this machine."
+            ) from error
         yield
     finally:
         _shut_down()

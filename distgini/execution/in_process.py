@@ -127,7 +127,9 @@ class InProcessWorker(InProcessActor):
             # The rest goes to Ray, which tries a failed item again in a new process.
             cause = f"{type(error).__name__}: {one_line(error)}"
             if not self._can_move():
-                raise RunError(f"The model failed: {cause}") from error
+                raise RunError(
+                    f"The model failed: {cause}. Fix that, and the same command resumes."
+                ) from error
             console.say(f"The model failed in this process ({cause}), so Ray's workers try again.")
 
     def _one_by_one(self, call: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:

@@ -222,7 +222,11 @@ def actors_for(factories: Sequence[Callable[[], Any]]) -> Iterator[Broadcast]:
         for answer in answers:
             if isinstance(answer, Failure):
                 error = answer.error
-                raise error if isinstance(error, Exception) else RunError(f"A shard of CAM failed: {error}")
+                if isinstance(error, Exception):
+                    raise error
+                raise RunError(
+                    f"A shard of CAM failed: {error}\nIf it ran out of memory, use more --workers."
+                )
         return answers
 
     try:

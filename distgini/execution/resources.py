@@ -72,7 +72,7 @@ def check_embedded_can_give(resources: Resources, available: Mapping[str, float]
     if resources.decoders > (n_cores := int(available.get("CPU", 0))):
         raise InputError(
             f"--cpus-per-worker is {resources.decoders}, but this machine has "
-            f"{console.pluralize(n_cores, 'core')}."
+            f"{console.pluralize(n_cores, 'core')}. Lower it, or leave it out."
         )
 
 

@@ -96,5 +96,6 @@ def sweep(
             cause = one_line(getattr(failed[0].error, "cause", failed[0].error))
             which = (failed[0].config or {}).get("trial", "")
             raise RunError(
-                f"{len(failed)} of {len(configs)} trials failed {ATTEMPTS} times. One, {which}: {cause}"
+                f"{len(failed)} of {len(configs)} trials failed {ATTEMPTS} times. One, {which}: {cause}\n"
+                "The other trials are kept, so the same command runs only these again."
             )

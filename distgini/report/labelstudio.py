@@ -56,7 +56,10 @@ class Project:
         self._out = out
         self._root = Location.parse(document_root) if document_root else out.parent
         if not out.scheme and not Path(out.path).is_relative_to(self._root.path):
-            raise InputError(f"--out {out} must lie below --document-root {self._root}.")
+            raise InputError(
+                f"--out {out} must lie below --document-root {self._root}, "
+                "since Label Studio serves no other files. Change one, or leave out --document-root."
+            )
 
     def _address(self, image: str) -> str:
         file = self._out / image

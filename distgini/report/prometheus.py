@@ -47,7 +47,10 @@ def target(path: str | None) -> Location | None:
         return None
     location = Location.parse(path)
     if location.suffix != ".prom":
-        raise InputError(f"--prometheus is {location}, but node_exporter reads only files that end in .prom.")
+        raise InputError(
+            f"--prometheus is {location}, but node_exporter reads only files that end in .prom. "
+            "Give it that ending."
+        )
     if location.is_folder() or (location.exists() and not _is_ours(location)):
         raise InputError(
             f"--prometheus {location} exists and is not distgini's, so it will not be replaced. "

@@ -100,7 +100,10 @@ def _download(url: str, checksum: str, target: Path) -> None:
                 f"Cannot download {url} ({one_line(error)}). Pass a folder of the official files as --data."
             ) from error
         if hasher.hexdigest() != checksum:
-            raise RunError(f"{url} has the MD5 checksum {hasher.hexdigest()}, not the official {checksum}.")
+            raise RunError(
+                f"{url} has the MD5 checksum {hasher.hexdigest()}, not the official {checksum}. "
+                "Try again, or pass a folder of the official files as --data."
+            )
         partial.replace(target)
 
 
@@ -170,7 +173,10 @@ def locate(name: str, data: str | None, mirror: str | None) -> Splits:
     if not _is_complete(official, folder):
         missing = [file for file in official.checksums if not _find(folder, file)]
         if data and missing:
-            raise InputError(f"{folder}: lacks {format_list(missing)}, of the official files of {name}.")
+            raise InputError(
+                f"{folder}: lacks {format_list(missing)}, of the official files of {name}. "
+                "Add what is missing, or leave out --data to download them."
+            )
         site = (mirror or official.site).rstrip("/")
         for file in missing:
             _download(f"{site}/{file}", official.checksums[file], cache / file)

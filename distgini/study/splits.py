@@ -47,7 +47,8 @@ class Split:
         distinct = np.unique(groups[usable])
         if len(distinct) < 2:
             raise InputError(
-                "The pool cannot be split into T and V: it has fewer than two labelled source rows."
+                "The pool cannot be split into T and V: it has fewer than two labelled source rows. "
+                "Label more, or pass the classes of all rows as --truth."
             )
         first = groups < distinct[len(distinct) // 2]
         return cls(usable & first, usable & ~first, groups, is_even=True)
@@ -56,7 +57,10 @@ class Split:
     def by_labels(cls, groups: np.ndarray, usable: np.ndarray, labelled: np.ndarray) -> Self:
         """Make the labelled rows T, and the usable rows of all other groups V."""
         if not labelled.any():
-            raise InputError("--labels labels no row yet, so there is nothing to add.")
+            raise InputError(
+                "--labels labels no row yet, so there is nothing to add. "
+                "Label the queue first, with `distgini label`."
+            )
         return cls(labelled, usable & ~np.isin(groups, groups[labelled]), groups, is_even=False)
 
     def given_clean(self, clean: Dataset, task: Task, seed: int) -> tuple[str, LabelledRows]:
@@ -64,7 +68,8 @@ class Split:
         clean_labels = labels_in_dataset(clean, task)
         if clean_labels is None:
             raise InputError(
-                f"--clean {clean.files[0]} holds no labels, so no accuracy can be measured on it."
+                f"--clean {clean.files[0]} holds no labels, so no accuracy can be measured on it. "
+                "Pass rows with their labels, or leave out --clean."
             )
         keys = groups(clean, by_source=True, seed=seed)
         training_groups = self.groups[self.t]

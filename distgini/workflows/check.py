@@ -71,7 +71,10 @@ def _find_baseline(run: Run, path: str | None, flag: str) -> Run | None:
     """Return the run at `path`, or None if the baseline is the workspace's accepted model."""
     if path is None:
         if not run.is_night:
-            raise InputError(f"{flag} needs a --baseline, since {run.location} is not a night.")
+            raise InputError(
+                f"{flag} needs a --baseline, since {run.location} is not a night. "
+                "Pass the run of the earlier model as --baseline."
+            )
         # A night of an earlier release knows no accepted model, and is compared with the night before.
         return None if run.manifest.run_number is not None else run.night_before()
     baseline = Run.open(Location.parse(path))

@@ -81,7 +81,10 @@ class AttackTarget:
         except LookupError:
             gradient = None
         if gradient is None:
-            raise InputError("The model has no gradient with respect to its input, which every attack needs.")
+            raise InputError(
+                "The model has no gradient with respect to its input, which every attack needs. "
+                "Pass it without the layers that round its input or cast it to integers."
+            )
         return logits, tf.convert_to_tensor(gradient)
 
     def clipped(self, rows: Any) -> Any:
