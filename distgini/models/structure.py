@@ -12,6 +12,7 @@ from distgini.algorithms.outputs import probabilities
 from distgini.core.errors import InputError, did_you_mean, format_list, format_shape
 from distgini.core.shapes import Shape, is_image
 from distgini.core.types import Arrays, T
+from distgini.models import wrappers
 
 
 def chosen_output(model: object, outputs: Mapping[str, T], name: str | None) -> T:
@@ -39,7 +40,7 @@ def check_output_shape(model: object, shape: Shape) -> None:
         task = "segmentation" if len(shape) > 2 else "token classification, object detection or embedding"
         raise InputError(
             f"{model}: gives {format_shape(shape)} values a row, as for {task}, "
-            "but a classifier gives one per class."
+            f"but a classifier gives one per class. {wrappers.advice('')}"
         )
 
 

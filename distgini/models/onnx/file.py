@@ -34,7 +34,10 @@ def _external_files(location: Location, graph: Any) -> list[tuple[str, File]]:
     )
     for name in names:
         if posixpath.normpath(name).startswith(("/", "..")):
-            raise InputError(f"{location}: refers to {name}, which lies outside its folder.")
+            raise InputError(
+                f"{location}: refers to {name}, which lies outside its folder. "
+                "Save the model again with its weights beside it."
+            )
         if (location.parent / name).file() is None:
             raise InputError(
                 f"{location}: keeps its weights in {name}, which is not beside it. Copy that file too."

@@ -1,26 +1,30 @@
 """What an ONNX file's metadata and graph say about its task, classes, columns and pixels."""
 
 import ast
+import re
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from distgini.models import files
+from distgini.models import files, wrappers
 
 _CLASS_KEYS = ("names", "class_names", "classes", "labels", "id2label")
 _FEATURE_KEYS = ("feature_names", "features", "columns")
 _TASKS = {
-    "detect": "object detection",
-    "obb": "object detection",
-    "segment": "segmentation",
+    "detect": wrappers.DETECTION,
+    "obb": wrappers.DETECTION,
+    "segment": wrappers.SEGMENTATION,
     "pose": "pose estimation",
 }
 _TASKS_BY_OPERATION = {
     "LinearRegressor": "regression",
     "SVMRegressor": "regression",
-    "NonMaxSuppression": "object detection",
+    "NonMaxSuppression": wrappers.DETECTION,
 }
+EMBEDDINGS = re.compile(
+    r"last_hidden_state|pooler_output|(sentence_|image_|text_|token_)?embed(ding)?s?"
+)  # as the names of outputs
 _RELABELLING = ("Identity", "Transpose", "Cast", "Reshape", "Flatten", "Resize")
 
 
@@ -67,6 +71,28 @@ def feature_names(model: Any) -> tuple[str, ...]:
     return tuple(_names(_literal(model, _FEATURE_KEYS)))
 
 
+def _task_by_interface(graph: Any) -> str:
+    """Return the task that the names and shapes of a graph's inputs and outputs show, or else ""."""
+    input_names = [value.name for value in graph.input]
+    output_names = [value.name for value in graph.output]
+    takes_tokens = "input_ids" in input_names
+    if any(name.startswith("past_key_values") for name in input_names) and takes_tokens:
+        return wrappers.TEXT_GENERATION
+    if "pred_boxes" in output_names:
+        return wrappers.DETECTION
+    if "start_logits" in output_names:
+        return "question answering"
+    if output_names and all(map(EMBEDDINGS.fullmatch, output_names)):
+        return wrappers.TEXT_EMBEDDING if takes_tokens else wrappers.EMBEDDING
+    if len(output_names) != 1:  # --model-output may choose a classifier's among them
+        return ""
+    # A size that the graph leaves open is 0, and may turn out to be 1.
+    sizes = [size.dim_value for size in graph.output[0].type.tensor_type.shape.dim[1:]]
+    if len(sizes) == 3 and sum(size > 1 for size in sizes) > 1:
+        return wrappers.SEGMENTATION
+    return ""
+
+
 def other_task(model: Any) -> str:
     """Return the model's task if it plainly is not classification, or else ""."""
     declared_task = str(_literal(model, ("task",)))
@@ -82,7 +108,7 @@ def other_task(model: Any) -> str:
         for operation, task in _TASKS_BY_OPERATION.items():
             if operation in operations:
                 return task
-    return ""
+    return _task_by_interface(model.graph)
 
 
 def image_size(model: Any) -> tuple[int, int] | None:

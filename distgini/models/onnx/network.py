@@ -4,7 +4,6 @@ A *neuron* is one channel of a layer, averaged over its positions. The *head* is
 *features* are normally its input. In this file, a `value` is ONNX's description of one input of the graph.
 """
 
-import re
 import weakref
 from contextlib import ExitStack
 from copy import deepcopy
@@ -19,7 +18,7 @@ import onnx
 from distgini.core import text
 from distgini.core.errors import InputError, format_shape, one_line
 from distgini.core.types import ACTIVATIONS, FEATURES, Arrays
-from distgini.models import batch_sizes, files, structure
+from distgini.models import batch_sizes, files, structure, wrappers
 from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing
 from distgini.models.export import Exported, NotConvertible
 from distgini.models.onnx import metadata, runtime
@@ -30,7 +29,6 @@ from distgini.models.onnx.half import to_half
 from distgini.models.onnx.standalone import standalone_graph
 
 _OUTPUT = "output"
-_EMBEDDINGS = re.compile(r"last_hidden_state|pooler_output|(sentence_|image_|text_)?embed(ding)?s?")
 
 
 @dataclass(frozen=True)
@@ -79,7 +77,7 @@ class OnnxModel(Model):
             self.fixed_batch = 1  # so that no row's outputs depend on the other rows of its batch
         if spec.file.fields:  # the graph has several inputs, so a row is a record with a field for each
             self.input_shape = ()
-        elif spec.row_shape and (spec.is_shape_given or not declared_row_shape):
+        elif spec.row_shape and (spec.is_shape_given or not any(declared_row_shape)):
             self.input_shape = spec.row_shape
         else:
             self.input_shape = tuple(declared_row_shape)
@@ -90,10 +88,11 @@ class OnnxModel(Model):
         spec.preprocessing.check(self.input_shape)
         self.use_preprocessing(spec.preprocessing)
         self._means: dict[str, str] = {}  # the name of the mean over height and width, by tensor
-        if not spec.is_encoder and _EMBEDDINGS.fullmatch(self._graph.output):
-            raise InputError(
-                f"{self.name}: gives {self._graph.output!r}, so it is made for embedding and not to classify."
+        if not spec.is_encoder and metadata.EMBEDDINGS.fullmatch(self._graph.output):
+            other_way = (
+                f"Its output is {self._graph.output!r}; if another classifies, name it with --model-output."
             )
+            raise wrappers.refusal(self.name, wrappers.EMBEDDING, other_way=other_way)
 
     def use_preprocessing(self, preprocessing: Preprocessing) -> None:
         """Preprocess on the device if the graph takes one tensor of floats, and else on the host."""
@@ -133,7 +132,8 @@ class OnnxModel(Model):
         if rows.dtype.kind == "U":
             raise InputError(
                 f"{self.name}: takes numbers as {value.name!r}, "
-                f"but the rows hold words such as {rows.flat[0]!r}."
+                f"but the rows hold words such as {str(rows.flat[0])!r}. "
+                "Encode that column as for training, or export the encoder with the model."
             )
         if dtype == np.float64 and rows.dtype == np.float64 and self._preprocessing == Preprocessing():
             return rows  # preprocessing would round them to float32
@@ -162,7 +162,8 @@ class OnnxModel(Model):
             if self.is_out_of_memory(error):
                 raise
             raise InputError(
-                f"{self.name}: fails on rows of {format_shape(batch.shape[1:])} ({one_line(error)})."
+                f"{self.name}: fails on rows of {format_shape(batch.shape[1:])} ({one_line(error)}). "
+                "If it takes another shape, pass that as --input-shape, such as 3,224,224."
             ) from error
 
     def _neurons(self, results: dict[str, np.ndarray], tensor: str) -> np.ndarray:

@@ -55,7 +55,11 @@ class OnnxTextModel(OnnxModel):
         values.setdefault("token_type_ids", np.zeros_like(values["input_ids"]))
         values["position_ids"] = (values["attention_mask"].cumsum(axis=1) - 1).clip(0)
         if unknown := [value.name for value in self._inputs if value.name not in values]:
-            raise InputError(f"{self.name}: takes {unknown[0]!r}, which its tokenizer does not give.")
+            raise InputError(
+                f"{self.name}: takes {unknown[0]!r}, which its tokenizer does not give. "
+                "Export it with the tokenizer's outputs as its only inputs, or feed it in a function of your "
+                "own: --model FILE.py::NAME."
+            )
         return {value.name: values[value.name].astype(self._dtype(value)) for value in self._inputs}
 
     def _probe(self) -> np.ndarray:

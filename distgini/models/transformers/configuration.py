@@ -4,20 +4,39 @@ import re
 from dataclasses import replace
 from typing import Any
 
-from distgini.models import files
+from distgini.models import files, wrappers
 from distgini.models.base import ModelFile
 
 _CLASSIFIERS = re.compile(r"For(Sequence|Image)Classification|ForClassification$")
+_TEXT_FROM_IMAGES = "generating text from images"
 _TASKS_BY_ENDING = {
-    "LMHeadModel": "text generation",
-    "ForCausalLM": "text generation",
-    "ForConditionalGeneration": "text generation",
-    "EncoderDecoderModel": "text generation",
-    "ForMaskedLM": "filling in masked words",
-    "ForCTC": "speech recognition",
-    "CLIPModel": "matching images with texts",
-    "SiglipModel": "matching images with texts",
+    "VisionEncoderDecoderModel": _TEXT_FROM_IMAGES,
+    "SpeechEncoderDecoderModel": wrappers.SPEECH_RECOGNITION,
+    "LMHeadModel": wrappers.TEXT_GENERATION,
+    "ForCausalLM": wrappers.TEXT_GENERATION,
+    "ForConditionalGeneration": wrappers.TEXT_GENERATION,
+    "EncoderDecoderModel": wrappers.TEXT_GENERATION,
+    "MarianMTModel": wrappers.TEXT_GENERATION,
+    "ForMaskedLM": wrappers.MASKED_WORDS,
+    "ForCTC": wrappers.SPEECH_RECOGNITION,
+    "ForSpeechToText": wrappers.SPEECH_RECOGNITION,
+    "VitsModel": "text to speech",
+    "SamModel": "segmenting what is pointed at",
+    "CLIPModel": wrappers.MATCHING,
+    "SiglipModel": wrappers.MATCHING,
+    "Siglip2Model": wrappers.MATCHING,
 }
+_KEYS_OF_AUDIO = {"num_mel_bins", "conv_stride", "input_feat_per_channel", "audio_config", "sampling_rate"}
+
+
+def takes_audio(config: dict[str, Any]) -> bool:
+    return bool(_KEYS_OF_AUDIO & config.keys()) or config.get("model_type") == "moonshine"
+
+
+def is_bare_encoder(config: dict[str, Any]) -> bool:
+    """Return whether it names a class of Transformers that has no head, such as BertModel."""
+    names = config.get("architectures") or ()
+    return bool(names) and all(name.endswith("Model") for name in names) and "auto_map" not in config
 
 
 def _task_of_architecture(architecture: str) -> str | None:
@@ -39,12 +58,24 @@ def other_task(config: dict[str, Any]) -> str:
     # The first architecture whose name tells anything decides.
     tasks = map(_task_of_architecture, config.get("architectures") or ())
     task = next((task for task in tasks if task is not None), "")
+    if task == wrappers.TEXT_GENERATION and config.get("vision_config"):
+        return _TEXT_FROM_IMAGES
+    if task == wrappers.TEXT_GENERATION and takes_audio(config):
+        return wrappers.SPEECH_RECOGNITION
     if task:
         return task
     has_one_label = len(config.get("id2label") or ()) == 1
     if has_one_label and not config.get("problem_type"):
         return files.SINGLE_SCORE
     return ""
+
+
+def task_of_saved_model(config: dict[str, Any]) -> str:
+    """Like `other_task`, for a model that is not a Python object. Only such an object can be given audio."""
+    task = other_task(config)
+    if task or not takes_audio(config):
+        return task
+    return wrappers.EMBEDDING if is_bare_encoder(config) else wrappers.AUDIO_CLASSIFICATION
 
 
 def with_facts(model: ModelFile, config: dict[str, Any], takes_text: bool) -> ModelFile:

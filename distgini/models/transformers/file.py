@@ -13,7 +13,7 @@ from typing import Any
 
 from distgini.core import limits
 from distgini.core.errors import InputError, format_list, parsing
-from distgini.models import files
+from distgini.models import files, wrappers
 from distgini.models.base import ModelFile
 from distgini.models.onnx import file as onnx_file
 from distgini.models.transformers import configuration, hub
@@ -24,12 +24,13 @@ HUB = "hf:"
 ADAPTER_CONFIG = "adapter_config.json"
 _VOCABULARIES = re.compile(r"tokenizer\.json|vocab\.(txt|json)|.*\.model")
 _PROCESSOR_CONFIGS = {"preprocessor_config.json", "processor_config.json"}
+_HEAD_WEIGHTS = re.compile(rb"classif|score|logits_proj")  # in the names of a classification head's weights
 _TEXT_SHARD_ROWS = 256
 _LIBRARIES = ("torch", "transformers", "tokenizers", "peft", "timm")
 _ADAPTER_TASKS = {
-    "CAUSAL_LM": "text generation",
-    "SEQ_2_SEQ_LM": "text generation",
-    "TOKEN_CLS": "token classification",
+    "CAUSAL_LM": wrappers.TEXT_GENERATION,
+    "SEQ_2_SEQ_LM": wrappers.TEXT_GENERATION,
+    "TOKEN_CLS": wrappers.TOKEN_CLASSIFICATION,
     "QUESTION_ANS": "question answering",
 }
 
@@ -103,7 +104,8 @@ def with_preprocessing(onnx_model: ModelFile) -> ModelFile | None:
         input_shape=None,
         shard_rows=max(onnx_model.shard_rows, _TEXT_SHARD_ROWS),
     )
-    return configuration.with_facts(model, _read_config(config_file), takes_text)
+    model = configuration.with_facts(model, _read_config(config_file), takes_text)
+    return replace(model, other_task=model.other_task or onnx_model.other_task)
 
 
 def _describe_onnx(folder: Location, title: object, trust: bool) -> ModelFile:
@@ -111,7 +113,10 @@ def _describe_onnx(folder: Location, title: object, trust: bool) -> ModelFile:
     names = [name for name, _ in folder.walk() if re.fullmatch(r"(onnx/)?[^/]+\.onnx", name)]
     names = hub.weight_files(names)[:1] or names
     if not names:
-        raise InputError(f"{title}: has no model.safetensors, pytorch_model.bin or model.onnx.")
+        raise InputError(
+            f"{title}: has no model.safetensors, pytorch_model.bin or model.onnx. "
+            "Save the model there with save_pretrained."
+        )
     if len(names) > 1:
         raise InputError(
             f"{title}: has several ONNX files: {format_list(sorted(names))}. Pass one as --model."
@@ -160,9 +165,19 @@ def _describe_timm(model: ModelFile, config: dict[str, Any], title: object) -> M
     names = config.get("label_names") or config["pretrained_cfg"].get("label_names") or ()
     if isinstance(names, dict):
         names = [names[index] for index in sorted(names, key=int)]
-    task = "extracting features" if config.get("num_classes") == 0 else ""
+    task = wrappers.EMBEDDING if config.get("num_classes") == 0 else ""
     class_names = files.distinct(list(map(str, names)))
     return replace(model, kind="timm", preprocesses=True, class_names=class_names, other_task=task)
+
+
+def _may_have_head(weights: File) -> bool:
+    """Return False if the header of a safetensors file shows that it holds no classification head."""
+    if weights.location.suffix != ".safetensors":
+        return True
+    header_bytes = int.from_bytes(weights.location.read(8), "little")
+    if header_bytes > limits.MODEL_CONFIG_BYTES:
+        return True
+    return bool(_HEAD_WEIGHTS.search(weights.location.read(8 + header_bytes)))
 
 
 def _describe(folder: Location, title: object, trust: bool, needs_preprocessing: bool) -> ModelFile:
@@ -190,8 +205,13 @@ def _describe(folder: Location, title: object, trust: bool, needs_preprocessing:
     if "pretrained_cfg" in config and "architecture" in config:
         return _describe_timm(model, config, title)
     model = configuration.with_facts(model, config, _takes_text(config, list(small_files)))
-    if needs_preprocessing:
+    model = replace(model, other_task=configuration.task_of_saved_model(config))
+    if needs_preprocessing:  # else it is the base of an adapter, which brings the head too
         _check_preprocessing(model, list(small_files), title)
+        is_encoder = configuration.is_bare_encoder(config) and not any(map(_may_have_head, weights.values()))
+        if is_encoder and model.other_task in ("", files.SINGLE_SCORE):
+            task = wrappers.TEXT_EMBEDDING if model.takes_text else wrappers.EMBEDDING
+            model = replace(model, other_task=task)
     return replace(model, shard_rows=max(model.shard_rows, _TEXT_SHARD_ROWS)) if model.takes_text else model
 
 
@@ -201,6 +221,28 @@ def inspect(
     model = _describe(location, location, trust, needs_preprocessing)
     digest = model.digest or files.model_digest(model.files, None)
     return replace(model, digest=f"{digest} {model.base.digest}" if model.base else digest)
+
+
+def source_in_code(path: str) -> str:
+    """Return the arguments by which Transformers loads the model of a --model path, as Python code."""
+    if not path.startswith(HUB):
+        return repr(path)
+    name, _, revision = path.removeprefix(HUB).partition("@")
+    return f"{name!r}, revision={revision!r}" if revision else repr(name)
+
+
+def refuse_other_task_on_hub(path: str) -> None:
+    """Refuse a Hub model whose configuration names another task, before its weights are downloaded."""
+    if not path.startswith(HUB):
+        return
+    files.require(path, "torch", "huggingface_hub")
+    name, _, revision = path.removeprefix(HUB).partition("@")
+    folder = hub.find_revision(name, revision or None, hub.token())
+    config_file = Location(str(folder / "config.json")).file()
+    task = configuration.task_of_saved_model(_read_config(config_file)) if config_file else ""
+    # A single score may be a logit, and an adapter may turn such a model into a classifier.
+    if task not in ("", files.SINGLE_SCORE) and not hub.has_file(name, folder.name, ADAPTER_CONFIG):
+        raise wrappers.refusal(path, task, source_in_code(path))
 
 
 def from_hub(path: str, trust: bool, needs_preprocessing: bool = True) -> ModelFile:

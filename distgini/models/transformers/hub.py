@@ -7,6 +7,7 @@ from pathlib import Path
 
 from distgini.core import console
 from distgini.core.errors import InputError, one_line
+from distgini.models import wrappers
 
 SMALL_FILE_SUFFIXES = (".json", ".txt", ".model", ".codes")
 # For each form of weights, the most preferred first: the names of its files, and the patterns to download.
@@ -52,8 +53,24 @@ def find_revision(name: str, revision: str | None, access_token: str | None) -> 
     raise _refusal(name, failures[0]) from failures[0]
 
 
+def has_file(name: str, revision: str, file_name: str) -> bool:
+    """Return whether a small file of a model is in the cache or can be fetched."""
+    from huggingface_hub import hf_hub_download
+
+    try:
+        hf_hub_download(name, file_name, revision=revision, token=token())
+    except Exception:
+        return False
+    return True
+
+
 def _refusal(name: str, error: Exception) -> InputError:
     """Turn a failed download into an error that tells a wrong name from a Hub that is out of reach."""
+    if type(error).__name__ in ("EntryNotFoundError", "RemoteEntryNotFoundError"):
+        return InputError(
+            f"hf:{name}: has no config.json, so it is not a model of Transformers or timm. If it is an ONNX "
+            f"or Keras classifier, download its file and pass that. {wrappers.advice('')}"
+        )
     answer = getattr(error, "response", None) or getattr(error.__cause__, "response", None)
     if getattr(answer, "status_code", 0) in (401, 403, 404) or type(error).__name__ == "HFValidationError":
         return InputError(
@@ -61,7 +78,8 @@ def _refusal(name: str, error: Exception) -> InputError:
             "Check the name, or set HF_TOKEN."
         )
     return InputError(
-        f"hf:{name}: is not in the cache, and the Hub cannot be reached ({one_line(error)[:120]})."
+        f"hf:{name}: is not in the cache, and the Hub cannot be reached ({one_line(error)[:120]}). "
+        "Download it on another machine, and pass its folder as --model."
     )
 
 

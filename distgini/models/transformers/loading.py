@@ -36,7 +36,11 @@ def model_folder(file: ModelFile) -> Iterator[Path]:
 def load_error(file: ModelFile, cause: str, error: Exception) -> InputError:
     if "trust_remote_code" in str(error):
         return files.untrusted(file, "Python code of its own")
-    return InputError(f"{file}: Transformers cannot load it as a classifier of images or text ({cause}).")
+    return InputError(
+        f"{file}: Transformers cannot load it as a classifier of images or text ({cause}). "
+        "Check that its files are complete and that Transformers is new enough for it. "
+        "Else load it in a function of your own: --model FILE.py::NAME."
+    )
 
 
 def _from_pretrained(folder: Path, spec: ModelSpec, **options: Any) -> tuple[Any, list[str]]:

@@ -166,7 +166,8 @@ def from_object(module: Any, processor: Any, spec: ModelSpec) -> TorchNetwork:
         return torch_model.from_object(module, spec)
     if not spec.is_encoder and module.base_model is module:
         raise InputError(
-            f"{spec.file}: is an encoder without a classification head. It can serve as embedder=."
+            f"{spec.file}: is an encoder without a classification head. It can serve as embedder=. "
+            "To classify, pass a function that embeds a batch and returns a classifier's probabilities."
         )
     if processor is None:
         processor = loading.find_processor(module, spec.file)

@@ -10,13 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from distgini.core import console
-from distgini.core.errors import InputError, format_list
+from distgini.core.errors import InputError, format_list, format_shape
+from distgini.core.shapes import channels_first, is_image
 from distgini.data.dataset import Dataset
 from distgini.data.schema.file_schema import ColumnChoices
 from distgini.inference import reshape
-from distgini.models import files
+from distgini.models import files, wrappers
 from distgini.models.base import ModelFile, ModelSpec, Preprocessing
-from distgini.models.transformers.file import with_preprocessing
+from distgini.models.transformers.file import HUB, source_in_code, with_preprocessing
 from distgini.options.ranking import ModelOptions
 from distgini.tasks.classes import normalize_name
 from distgini.workflows.steps.content import try_to_open
@@ -62,15 +63,24 @@ def with_own_preprocessing(model: ModelFile, options: ModelOptions, paths: Seque
     return model
 
 
+def _source_in_code(model: ModelFile) -> str | None:
+    """Return the arguments by which Transformers loads a model, as Python code, or None if it does not."""
+    if model.framework != "transformers" or model.kind == "timm":
+        return None
+    if model.backend == "python":
+        return repr("THE-FOLDER-OF-YOUR-MODEL")
+    return source_in_code(f"{HUB}{model.hub}@{model.revision}" if model.hub else str(model.location))
+
+
 def check_is_classifier(model: ModelFile, class_names: Sequence[str]) -> None:
-    """Refuse a model that says that it is made for another task."""
-    if model.other_task == files.SINGLE_SCORE and len(class_names) == 2:
-        return
+    """Refuse a model that says that it is made for another task, and show how a function would wrap it."""
+    other_way = ""
+    if model.other_task == files.SINGLE_SCORE:
+        if len(class_names) == 2:
+            return
+        other_way = "If it is the logit of the second of two classes, name both with --classes."
     if model.other_task:
-        message = f"{model}: is made for {model.other_task}, but distgini needs one class for each row."
-        if model.other_task == files.SINGLE_SCORE:
-            message += " If it is the logit of the second of two classes, name both with --classes."
-        raise InputError(message)
+        raise wrappers.refusal(model, model.other_task, _source_in_code(model), other_way)
 
 
 def zero_shot_hypotheses(
@@ -79,7 +89,9 @@ def zero_shot_hypotheses(
     """Return a sentence for each class if a model of entailment is to classify single texts, else nothing."""
     if model.entailment_class is None or n_text_columns == 2:
         if template:
-            raise InputError("--hypothesis-template is for a model of entailment and one column of text.")
+            raise InputError(
+                "--hypothesis-template is for a model of entailment and one column of text. Leave it out."
+            )
         return ()
     are_models_own = set(map(normalize_name, class_names)) == set(map(normalize_name, model.class_names))
     if len(class_names) < 2 or are_models_own:
@@ -100,6 +112,37 @@ def _shape_of_arrays(model: ModelFile, rows: Dataset) -> tuple[int, ...] | None:
     if model.preprocesses or model.fields or first.is_encoded:
         return None
     return first.data.shape[1:]
+
+
+def _missing_shape(model: ModelFile, rows: str) -> InputError:
+    return InputError(
+        f"{model}: does not declare its input's shape, and {rows} do not tell it. Pass the shape of one row "
+        "as --input-shape, such as 3,224,224 if the channels come first, or else 224,224,3."
+    )
+
+
+def _check_takes_image_files(model: ModelFile, datasets: Sequence[Dataset]) -> None:
+    """Refuse image files for a network that declares no shape, since they could be decoded to any."""
+    # These back ends know without loading the model that it declares none. An exported program does.
+    declares_none = model.framework in ("torch", "onnx") and model.kind != "pt2"
+    brings_its_own = model.preprocesses or model.takes_text or model.fields
+    has_images = any(source.is_encoded for rows in datasets for source in rows.sources)
+    if declares_none and has_images and not brings_its_own:
+        raise _missing_shape(model, "image files")
+
+
+def _shape_for_open_axes(model: ModelFile, datasets: Sequence[Dataset]) -> tuple[int, ...] | None:
+    """Return the shape of the rows for an ONNX graph that gives no size for any axis of its input."""
+    _check_takes_image_files(model, datasets)
+    n_axes = len(model.input_shape or ())
+    shapes = {tuple(source.data.shape[1:]) for rows in datasets for source in rows.sources}
+    shape = shapes.pop() if len(shapes) == 1 else None
+    if n_axes < 3:  # such as tokens, whose number may differ from file to file
+        return shape if shape and len(shape) == n_axes else None
+    # ONNX convolves with the channels first, so images that have them last may need to be transposed.
+    if shape is None or len(shape) != n_axes or (is_image(shape) and not channels_first(shape)):
+        raise _missing_shape(model, f"rows of {format_shape(shape)}" if shape else "the rows")
+    return shape
 
 
 def _raw_rows(model: ModelFile, datasets: Sequence[Dataset], options: ModelOptions) -> str:
@@ -148,6 +191,9 @@ def model_spec(
     raw_rows = _raw_rows(model, datasets, options)
     row_shape = options.input_shape or None
     declared_shape = row_shape or model.input_shape
+    if declared_shape and not any(declared_shape) and model.backend == "onnx":
+        row_shape = _shape_for_open_axes(model, datasets)
+        declared_shape = row_shape or declared_shape
     if declared_shape:
         for rows in datasets:
             reshape.check_fits(rows, declared_shape, bool(resize))
@@ -155,6 +201,8 @@ def model_spec(
         row_shape = (resize, resize, 3)
     elif datasets and not raw_rows:
         row_shape = _shape_of_arrays(model, datasets[0])
+        if row_shape is None:
+            _check_takes_image_files(model, datasets)
     return ModelSpec(
         file=model,
         preprocessing=Preprocessing(_scale(model, datasets, options), options.mean, options.std),

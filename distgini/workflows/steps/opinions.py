@@ -61,7 +61,7 @@ def _like_first_model(
         return file, options
 
     borrowed = {"scale", "mean", "std", "resize"}
-    if not file.input_shape:
+    if not any(file.input_shape or ()):
         borrowed.add("input_shape")
     return file, options.model_copy(update=job.model_dump(include=borrowed & job.model_fields_set))
 

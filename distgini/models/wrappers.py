@@ -1,0 +1,214 @@
+"""Refusing a model that is no classifier, with the function that would make one of it.
+
+Such a *wrapper* takes a batch of rows and returns a probability for each class, and distgini runs it like any
+other Python function. Each one here asks an example question, which the user replaces with their own.
+"""
+
+from dataclasses import dataclass
+from textwrap import dedent, indent
+
+from distgini.core.errors import InputError
+
+# Tasks that several back ends recognise. Each completes "The model is made for …".
+TEXT_GENERATION = "text generation (a language model)"
+TOKEN_CLASSIFICATION = "token classification"
+DETECTION = "object detection"
+SEGMENTATION = "segmentation"
+SPEECH_RECOGNITION = "speech recognition"
+AUDIO_CLASSIFICATION = "audio classification"
+MASKED_WORDS = "filling in masked words"
+MATCHING = "matching images with texts"
+TEXT_EMBEDDING = "embedding texts (a sentence encoder)"
+EMBEDDING = "embedding (an encoder)"
+
+
+@dataclass(frozen=True)
+class _Wrapper:
+    gives: str  # completes "The function gives …"
+    code: str = ""  # for a Transformers model, with SOURCE in place of the arguments that name it
+
+
+_SKELETON = """
+    def predict(rows):
+        outputs = ...  # run your model on this batch
+        return ...  # an array of (rows, classes) probabilities
+"""
+_TOKENS = _Wrapper(
+    "the probability that a text holds an entity",
+    """
+    from transformers import pipeline
+    find = pipeline("token-classification", SOURCE)
+
+    def predict(texts):
+        best = [max((entity["score"] for entity in find(text)), default=0.0) for text in texts]
+        return [[1 - p, p] for p in best]
+    """,
+)
+_BOXES = _Wrapper(
+    "the probability that an image shows any object",
+    """
+    from transformers import pipeline
+    find = pipeline("object-detection", SOURCE, threshold=0.0)
+
+    def predict(images):
+        best = [max((box["score"] for box in find(image)), default=0.0) for image in images]
+        return [[1 - p, p] for p in best]
+    """,
+)
+_SEGMENTS = _Wrapper(
+    "the probability that an image shows any object",
+    """
+    from transformers import pipeline
+    find = pipeline("image-segmentation", SOURCE, threshold=0.0)
+
+    def predict(images):
+        best = [max((part["score"] or 0.0 for part in find(image)), default=0.0) for image in images]
+        return [[1 - p, p] for p in best]
+    """,
+)
+_PIXELS = _Wrapper(
+    "each class's share of an image's pixels",
+    """
+    from transformers import AutoImageProcessor, AutoModelForSemanticSegmentation
+    processor = AutoImageProcessor.from_pretrained(SOURCE, backend="pil")
+    model = AutoModelForSemanticSegmentation.from_pretrained(SOURCE).requires_grad_(False)
+
+    def predict(images):
+        pixels = processor([image.convert("RGB") for image in images], return_tensors="pt")
+        return model(**pixels).logits.softmax(1).mean((2, 3))
+    """,
+)
+_NEXT_WORD = _Wrapper(
+    "the probability of each class's word as the answer to a prompt",
+    """
+    from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
+    has_encoder = AutoConfig.from_pretrained(SOURCE).is_encoder_decoder
+    model = (AutoModelForSeq2SeqLM if has_encoder else AutoModelForCausalLM).from_pretrained(SOURCE)
+    tokenizer = AutoTokenizer.from_pretrained(SOURCE)
+    words = [tokenizer.encode(word, add_special_tokens=False)[0] for word in (" negative", " positive")]
+
+    def answer(text):
+        prompt = tokenizer(f"Review: {text}\\nPositive or negative? Answer:", return_tensors="pt")
+        step = model.generate(**prompt, max_new_tokens=1, output_logits=True, return_dict_in_generate=True)
+        return step.logits[0][0, words].softmax(0).tolist()
+
+    def predict(texts):
+        return [answer(text) for text in texts]
+    """,
+)
+_MASKED_WORD = _Wrapper(
+    "the probability of each class's word in a gap",
+    """
+    from transformers import AutoModelForMaskedLM, AutoTokenizer
+    model = AutoModelForMaskedLM.from_pretrained(SOURCE).requires_grad_(False)
+    tokenizer = AutoTokenizer.from_pretrained(SOURCE)
+    words = [tokenizer.encode(word, add_special_tokens=False)[0] for word in (" bad", " good")]
+
+    def predict(texts):
+        prompts = [f"It was {tokenizer.mask_token}. {text}" for text in texts]
+        tokens = tokenizer(prompts, padding=True, truncation=True, return_tensors="pt")
+        gaps = (tokens["input_ids"] == tokenizer.mask_token_id).int().argmax(1)
+        return model(**tokens).logits[range(len(texts)), gaps][:, words].softmax(1)
+    """,
+)
+_SIMILAR_TEXT = _Wrapper(
+    "how near a text is to a description of each class",
+    """
+    import torch
+    from transformers import pipeline
+    encode = pipeline("feature-extraction", SOURCE, truncation=True, return_tensors=True)
+
+    def embed(texts):
+        return torch.nn.functional.normalize(torch.cat([encode(text).mean(1) for text in texts]))
+
+    classes = embed(["a bad review", "a good review"])
+
+    def predict(texts):
+        return (20 * embed(texts) @ classes.T).softmax(1)
+    """,
+)
+_CAPTIONS = _Wrapper(
+    "how well an image fits a caption for each class",
+    """
+    from transformers import AutoModel, AutoProcessor
+    model = AutoModel.from_pretrained(SOURCE).requires_grad_(False)
+    processor = AutoProcessor.from_pretrained(SOURCE)
+    captions = ["a photo of a cat", "a photo of a dog"]
+
+    def predict(images):
+        inputs = processor(text=captions, images=images, padding="max_length", return_tensors="pt")
+        return model(**inputs).logits_per_image.softmax(1)
+    """,
+)
+_TRANSCRIPT = _Wrapper(
+    "what a classifier of text says of each transcript",
+    """
+    from transformers import pipeline
+    transcribe = pipeline("automatic-speech-recognition", SOURCE)
+    classify = pipeline("text-classification", "YOUR-TEXT-CLASSIFIER", top_k=None)
+
+    def predict(waves):  # an array of (recordings, samples), at the model's sampling rate
+        answers = classify([transcribe(wave)["text"] for wave in waves])
+        return [[one["score"] for one in sorted(answer, key=lambda one: one["label"])] for answer in answers]
+    """,
+)
+_SOUNDS = _Wrapper(
+    "its probabilities for recordings that are saved as arrays",
+    """
+    from transformers import AutoFeatureExtractor, AutoModelForAudioClassification
+    extract = AutoFeatureExtractor.from_pretrained(SOURCE)
+    model = AutoModelForAudioClassification.from_pretrained(SOURCE).requires_grad_(False)
+
+    def predict(waves):  # an array of (recordings, samples), at the model's sampling rate
+        inputs = extract(list(waves), sampling_rate=extract.sampling_rate, return_tensors="pt")
+        return model(**inputs).logits.softmax(1)
+    """,
+)
+_OWN_HEAD = _Wrapper("what a classifier that you have fitted to its vectors says")
+
+# The first entry whose words are in the name of a task serves it.
+_WRAPPERS = {
+    TOKEN_CLASSIFICATION: _TOKENS,
+    "zero shot": _Wrapper("the probability that an image shows what you ask for"),
+    DETECTION: _BOXES,
+    "semantic segmentation": _PIXELS,
+    SEGMENTATION: _SEGMENTS,
+    TEXT_GENERATION: _NEXT_WORD,
+    MASKED_WORDS: _MASKED_WORD,
+    TEXT_EMBEDDING: _SIMILAR_TEXT,
+    EMBEDDING: _OWN_HEAD,
+    MATCHING: _CAPTIONS,
+    SPEECH_RECOGNITION: _TRANSCRIPT,
+    AUDIO_CLASSIFICATION: _SOUNDS,
+    "multi-label": _Wrapper("1 - p and p for the one label that matters most"),
+    "regression": _Wrapper("the probabilities that the value lies below and above a limit"),
+    "question answering": _Wrapper("the probability that a text holds an answer"),
+}
+_ANY_OTHER = _Wrapper("a probability for each answer to your question about a row")
+
+
+def advice(task: str, source: str | None = None) -> str:
+    """Return the wrapper for a model of this task, and how to use it.
+
+    `source` is the arguments by which Transformers loads the model, as Python code. Without it, only the
+    outline of the function is given.
+    """
+    wrapper = next((wrapper for words, wrapper in _WRAPPERS.items() if words in task), _ANY_OTHER)
+    code = dedent(wrapper.code).replace("SOURCE", source) if source and wrapper.code else dedent(_SKELETON)
+    return (
+        f"Wrap it in a function that gives, say, {wrapper.gives}. "
+        "Adapt this one, save it as wrapper.py, and pass --model wrapper.py::predict:\n"
+        f"{indent(code, '    ')}"
+    )
+
+
+def refusal(model: object, task: str, source: str | None = None, other_way: str = "") -> InputError:
+    """Return the error for a model that is made for another task. `other_way` is a sentence of advice."""
+    sentences = [f"{model}: is made for {task}, but distgini needs one class for each row."]
+    if task == AUDIO_CLASSIFICATION:
+        sentences = [f"{model}: is made for {task}, but distgini prepares only images, texts and tables."]
+    if task in (TEXT_EMBEDDING, EMBEDDING, MASKED_WORDS):
+        sentences.append("Beside a classifier, it can serve as --embedder.")
+    if other_way:
+        sentences.append(other_way)
+    return InputError(" ".join([*sentences, advice(task, source)]))

@@ -1,0 +1,138 @@
+"""A model that is no classifier is named as what it is, with a function that does make one of it."""
+
+import json
+from pathlib import Path
+from textwrap import dedent
+
+import numpy as np
+import pytest
+from PIL import Image
+from support import save_onnx
+
+from distgini import InputError, prioritize
+from distgini.models import wrappers
+
+RUN = ("prioritize", "--inputs", "pool.txt", "--out", "run", "--model")
+
+
+@pytest.fixture(autouse=True)
+def _pool(_in_own_folder):
+    Path("pool.txt").write_text("one text\nand another\n")
+
+
+def code_in(message):
+    return dedent("\n".join(line for line in message.splitlines() if line.startswith("    ")))
+
+
+def save_folder(config, weight="encoder.weight"):
+    from safetensors.numpy import save_file
+
+    Path("model").mkdir()
+    Path("model/config.json").write_text(json.dumps(config))
+    Path("model/vocab.txt").write_text("word")
+    save_file({weight: np.zeros(1)}, "model/model.safetensors")
+
+
+@pytest.mark.parametrize(
+    ("architecture", "more", "task"),
+    [
+        ("BertForTokenClassification", {}, "token classification"),
+        ("DetrForObjectDetection", {}, "object detection"),
+        ("LlamaForCausalLM", {}, "a language model"),
+        ("T5ForConditionalGeneration", {}, "a language model"),
+        ("WhisperForConditionalGeneration", {"num_mel_bins": 80}, "speech recognition"),
+        ("Wav2Vec2ForCTC", {}, "speech recognition"),
+        ("Wav2Vec2ForSequenceClassification", {"conv_stride": [5]}, "audio classification"),
+        ("LlavaForConditionalGeneration", {"vision_config": {"size": 1}}, "text from images"),
+        ("SegformerForSemanticSegmentation", {}, "semantic segmentation"),
+        ("Mask2FormerForUniversalSegmentation", {}, "segmentation"),
+        ("DPTForDepthEstimation", {}, "depth estimation"),
+        ("MPNetModel", {"vocab_size": 1}, "a sentence encoder"),
+    ],
+)
+def test_a_folder_of_another_task_is_named_before_any_work(architecture, more, task, cli):
+    save_folder({"architectures": [architecture]} | more)
+    printed = cli(*RUN, "model", status=2)
+    assert task in printed.partition(", but distgini")[0]
+    assert "def predict(" in code_in(printed)
+    compile(code_in(printed), "wrapper.py", "exec")
+    assert not Path("run").exists()
+
+
+def test_a_classifier_whose_configuration_names_only_its_encoder_is_not_refused():
+    from distgini.models import backends
+
+    save_folder({"architectures": ["BertModel"], "vocab_size": 1}, weight="classifier.weight")
+    assert not backends.inspect("model", None, False).other_task
+
+
+@pytest.mark.parametrize(
+    ("signature", "task"),
+    [
+        ("(float[N,3,8,8] x) => (float[N,3,8,8] y) { y = Relu(x) }", "segmentation"),
+        ("(float[N,3] x) => (float[N,3] logits, float[N,3] pred_boxes) { logits = Relu(x) }", "detection"),
+        ("(float[N,3] x) => (float[N,3] embeddings) { embeddings = Relu(x) }", "an encoder"),
+    ],
+)
+def test_an_onnx_graph_of_another_task_is_named_before_any_work(signature, task, cli):
+    save_onnx("m.onnx", f"g {signature}")
+    printed = cli(*RUN, "m.onnx", status=2)
+    assert task in printed.partition(", but distgini")[0]
+    assert "def predict(" in code_in(printed)
+
+
+def test_a_path_stays_text_in_the_code():
+    from distgini.models.transformers.file import source_in_code
+
+    path = 'it\'s "SOURCE" {0}\\n'
+    assert eval(source_in_code(path)) == path
+    assert repr(path) in wrappers.advice(wrappers.DETECTION, source_in_code(path))
+
+
+def tiny_model(kind):
+    """Return the parts of a model with random weights, and some rows for it."""
+    import small_models as small
+    import transformers
+
+    tokenizer = small.tokenizer(mask_token="blue")
+    if kind in ("TokenClassification", "MaskedLM"):
+        return (small.bert(head=kind), tokenizer), small.texts(3)
+    if kind == "encoder":
+        return (small.bert().bert, tokenizer), small.texts(3)
+    if kind == "language model":
+        config = transformers.GPT2Config(vocab_size=len(small.WORDS), n_embd=8, n_layer=1, n_head=2)
+        return (transformers.GPT2LMHeadModel(config), tokenizer), small.texts(3)
+
+    images = list(map(Image.fromarray, np.random.default_rng(0).integers(0, 256, (3, 32, 32, 3), np.uint8)))
+    size = {"height": 32, "width": 32}
+    if kind == "segmentation":
+        config = transformers.SegformerConfig(
+            hidden_sizes=[8] * 4, num_attention_heads=[1] * 4, sr_ratios=[1] * 4
+        )
+        processor = transformers.SegformerImageProcessorPil(size=size)
+        return (transformers.SegformerForSemanticSegmentation(config), processor), images
+    config = transformers.YolosConfig(
+        hidden_size=8, num_hidden_layers=1, num_attention_heads=2, intermediate_size=8, image_size=[32, 32]
+    )
+    return (
+        transformers.YolosForObjectDetection(config),
+        transformers.YolosImageProcessorPil(size=size),
+    ), images
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "kind", ["TokenClassification", "MaskedLM", "encoder", "language model", "segmentation", "detection"]
+)
+def test_the_function_that_is_shown_runs_as_it_is(kind):
+    parts, rows = tiny_model(kind)
+    for part in parts:
+        part.save_pretrained("model")
+    with pytest.raises(InputError) as refusal:
+        prioritize("model", rows)
+    defined = {}
+    exec(code_in(str(refusal.value)), defined)
+    run = prioritize(defined["predict"], rows)
+    assert len(run.ranking) == len(rows)
+    assert run.ranking.score.between(0, 0.5 + 1e-6).all()
