@@ -136,7 +136,9 @@ def entry_points():
 
 
 def documented_commands():
-    pages = "".join(page.read_text() for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
+    paths = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    # The tutorial's commands rely on its settings file, and test_tutorial.py runs them.
+    pages = "".join(page.read_text() for page in paths if page.name != "tutorial.md")
     return re.findall(r"^distgini [a-z]+ --.*", pages.replace("\\\n", ""), re.MULTILINE)
 
 
