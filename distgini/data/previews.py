@@ -1,19 +1,22 @@
 """Rows as people see them: a picture, a text, or a table row's values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from distgini.core import text
+from distgini.core.console import pluralize
 from distgini.core.types import Runner
 from distgini.data import images
 from distgini.data.arrays import StackedColumns
 from distgini.data.dataset import Dataset, Selection
 from distgini.data.row_digests import NO_DIGEST, digest_rows
 
-_MAX_VALUES = 60
+MISSING = "(missing)"
+_FEW_VALUES = 60  # that a preview has, unless it is to be whole
+_MOST_PAIRS = 300  # in a whole preview; further values are one text, which takes far less memory
 
 
 @dataclass(frozen=True)
@@ -22,55 +25,76 @@ class Preview:
     texts: tuple[str, ...] = ()  # one, or a pair
     values: tuple[tuple[str, str], ...] = ()  # each with its column's title
     digest: int = NO_DIGEST  # the hash of the content that it shows
+    more_values: str = ""  # a line for each further column, or else the number of those left out
 
     @property
     def text(self) -> str:
-        return "\n".join(self.texts or (f"{title}: {value}" for title, value in self.values))
+        return "\n".join(self.texts or filter(None, [_as_lines(self.values), self.more_values]))
 
 
-def _value(value: object) -> str:
+def _as_lines(values: Iterable[tuple[str, str]]) -> str:
+    return "\n".join(f"{title}: {value}" for title, value in values)
+
+
+def _value(value: object, whole: bool) -> str:
     if isinstance(value, np.ndarray):
-        return " ".join(map(_value, value.reshape(-1)[:_MAX_VALUES]))
+        shown = value.reshape(-1)[: None if whole else _FEW_VALUES]
+        return " ".join(_value(number, whole) for number in shown) + (" …" if len(shown) < value.size else "")
+    if value is None or value != value:  # NaN and NaT differ from themselves
+        return MISSING
     return f"{value:.10g}" if isinstance(value, np.float64) else str(value)
 
 
-def _preview(row: object, is_text: bool, titles: Sequence[str], max_side: int | None) -> Preview:
-    """Show a row as text, as a record's fields, as a picture, or else as its first values."""
+def _of_values(titles: Sequence[str], row: np.void | np.ndarray, whole: bool) -> Preview:
+    """Show a record's fields, or a vector's numbers."""
+    n_shown = len(row) if whole else min(len(row), _FEW_VALUES)
+    pairs = [(titles[index] if titles else str(index), _value(row[index], whole)) for index in range(n_shown)]
+    more_values = _as_lines(pairs[_MOST_PAIRS:])
+    if n_shown < len(row):
+        more_values = f"({pluralize(len(row) - n_shown, 'more column')}, which distgini label shows)"
+    return Preview(values=tuple(pairs[:_MOST_PAIRS]), more_values=more_values)
+
+
+def _preview(row: object, is_text: bool, titles: Sequence[str], max_side: int | None, whole: bool) -> Preview:
+    """Show a row as text, as a record's fields, as a picture, or else as its values."""
     if is_text:
         if isinstance(row, bytes):
             return Preview(texts=tuple(text.fields(row)))
         return Preview(texts=(f"({row})",))  # the reason why its file could not be read
     if isinstance(row, np.void):
-        field_names = (row.dtype.names or ())[:_MAX_VALUES]
-        return Preview(values=tuple((name, _value(row[name])) for name in field_names))
+        return _of_values(row.dtype.names or (), row, whole)
     try:
         picture = images.picture(row, max_side)  # type: ignore[arg-type]
     except images.Unreadable as reason:
         return Preview(texts=(f"({reason})",))
     if picture:
         return Preview(picture)
-    values = np.ravel(row)[:_MAX_VALUES]  # type: ignore[call-overload]
-    titles = titles or [str(index) for index in range(len(values))]
-    return Preview(values=tuple(zip(titles, map(_value, values), strict=False)))
+    values = np.ravel(row)  # type: ignore[call-overload]
+    return _of_values(titles if len(titles) == len(values) else (), values, whole)
 
 
-def _read_selection(is_text: bool, max_side: int | None, selection: Selection) -> list[tuple[int, Preview]]:
+def _read_selection(
+    is_text: bool, max_side: int | None, whole: bool, selection: Selection
+) -> list[tuple[int, Preview]]:
     """Read some rows, and return the pool index and the preview of each."""
     data = selection.chunk.data
     titles = data.names if isinstance(data, StackedColumns) and all(data.names) else ()
     rows = selection.chunk.read()[selection.chunk_indexes]
     digests = digest_rows(data, rows).tolist()
     return [
-        (pool_index, replace(_preview(row, is_text, titles, max_side), digest=digest))
+        (pool_index, replace(_preview(row, is_text, titles, max_side, whole), digest=digest))
         for pool_index, row, digest in zip(selection.pool_indexes.tolist(), rows, digests, strict=True)
     ]
 
 
 def read_previews(
-    pool: Dataset, rows: np.ndarray, max_side: int | None, runner: Runner | None = None
+    pool: Dataset, rows: np.ndarray, max_side: int | None, runner: Runner | None = None, whole: bool = False
 ) -> Iterator[tuple[int, Preview]]:
-    """Yield the pool index and the preview of each of these rows, in no set order."""
-    read = partial(_read_selection, pool.content == "text", max_side)
+    """Yield the pool index and the preview of each of these rows, in no set order.
+
+    Of a wide table it has only the first columns, unless it is to be `whole`.
+    """
+    read = partial(_read_selection, pool.content == "text", max_side, whole)
     selections = pool.selections(np.unique(rows))
     results = runner.map(read, selections, cost="light") if runner else map(read, selections)
     for previews in results:
