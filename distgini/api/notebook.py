@@ -5,13 +5,13 @@ import io
 import secrets
 import sys
 import threading
-from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any, cast
 
 import pandas as pd
 from PIL import Image
 
+from distgini.core import console
 from distgini.options.stored_run import LabelOptions
 from distgini.report import cards
 from distgini.workflows.label import serving
@@ -65,18 +65,18 @@ class RowsFrame(pd.DataFrame):
 class Report:
     """A run's report.html, which a notebook shows in a frame. `path` is the file."""
 
-    def __init__(self, path: str, page: str, notes: Sequence[str]) -> None:
+    def __init__(self, path: str, page: str, note: str) -> None:
         self.path = path
         self._page = page
-        self._notes = notes
+        self._note = note
 
     def __repr__(self) -> str:
-        return "\n".join([self.path, *self._notes])
+        return f"<Report: {self.path}>"
 
     def _repr_html_(self) -> str:
         # Without a base of its own, a link to a section would load the notebook into the frame.
         page = self._page.replace("<head>", '<head><base href="about:srcdoc">', 1)
-        return str(views().report(page, self._notes))
+        return str(views().report(page, self._note))
 
 
 class LabellingPage:
@@ -84,10 +84,12 @@ class LabellingPage:
 
     def __init__(self, options: LabelOptions) -> None:
         self._cleanup = ExitStack()
-        page = self._cleanup.enter_context(serving(options, can_be_framed=True))
+        is_interactive = hasattr(sys, "ps1")
+        with console.quiet(is_interactive):  # where Ctrl-C does not stop it, as the message would say
+            page = self._cleanup.enter_context(serving(options, can_be_framed=True))
         self._server, self.url = page.listener, page.url
         # A script waits for Ctrl-C at its end, so that the page outlives it.
-        self._thread = threading.Thread(target=self._server.run, daemon=hasattr(sys, "ps1"))
+        self._thread = threading.Thread(target=self._server.run, daemon=is_interactive)
         self._thread.start()
 
     def stop(self) -> None:
@@ -97,6 +99,7 @@ class LabellingPage:
             server.stop(self._server)
             self._thread.join()
         self._cleanup.close()
+        self._server = None  # which holds all of the run's rows
 
     def __enter__(self) -> "LabellingPage":
         return self
@@ -109,3 +112,14 @@ class LabellingPage:
 
     def _repr_html_(self) -> str:
         return str(views().labelling_page(self.url, self._thread.is_alive()))
+
+
+_pages_by_folder: dict[str, LabellingPage] = {}
+
+
+def serve_page(folder: str, options: LabelOptions) -> LabellingPage:
+    """Serve a folder's page in place of any earlier one, to which a notebook may hold no reference."""
+    if earlier := _pages_by_folder.pop(folder, None):
+        earlier.stop()
+    _pages_by_folder[folder] = LabellingPage(options)
+    return _pages_by_folder[folder]

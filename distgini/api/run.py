@@ -12,14 +12,14 @@ import pandas as pd
 import pyarrow as pa
 
 from distgini.api import tables
-from distgini.api.notebook import LabellingPage, Report, RowsFrame, views
+from distgini.api.notebook import LabellingPage, Report, RowsFrame, serve_page, views
 from distgini.core import console
 from distgini.core.console import pluralize
 from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
 from distgini.data.row_digests import DIGEST_COLUMN
 from distgini.options.stored_run import LabelOptions
-from distgini.report import accuracy_wording, html, night_wording, wording
+from distgini.report import accuracy_wording, html, night_wording, renewal, wording
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run as StoredRun
 from distgini.runs.run_inputs import RunInputs
@@ -51,12 +51,11 @@ class Run(dict[str, Any]):
     def __init__(self, stored: StoredRun, is_temporary: bool = False) -> None:
         super().__init__(stored)
         self._stored = stored
-        self._page: LabellingPage | None = None
         if is_temporary:
             atexit.register(_delete_unless_labelled, self.path, os.getpid())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A copy or a pickle is a plain dict, since a run may hold a live server.
+        # A copy or a pickle is a plain dict, since a run may hold open files and locks.
         return dict, (dict(self),)
 
     @property
@@ -184,38 +183,39 @@ class Run(dict[str, Any]):
         """Serve the labelling page, and return at once. The options are those of `distgini label`.
 
         A notebook shows the result in its cell, and `browser=False` keeps it from also opening in a tab.
+        Any earlier page that this process serves of the same folder stops.
         """
-        if self._page:
-            self._page.stop()
         values = options | {"run": self._current().location.uri}
-        self._page = LabellingPage(LabelOptions.from_values(values))
-        return self._page
+        return serve_page(self.path, LabelOptions.from_values(values))
 
     def report(self) -> Report:
         """Return the run's report, which a notebook shows in its cell. Its `path` is that of report.html."""
         file = self._current().location / html.NAME
         if not file.file():
             raise InputError(f"{file}: is gone. Rank the pool again to get a new report.")
-        notes = self._news(self._labels_so_far())
-        if notes:
-            notes.append("The report shows the run as it was. Rank again into the same folder to renew it.")
-        return Report(file.uri, file.read().decode(), notes)
+        page, so_far = file.read().decode(), self._labels_so_far()
+        if so_far is None or not so_far.n_changed:
+            return Report(file.uri, page, note="")
+        labels = f"the {pluralize(so_far.n_changed, 'label')} that came or changed since the run"
+        note = f"This report is without {labels}."
+        if renewal.can_be_renewed(page):
+            page = renewal.with_new_figures(page, so_far.summary())
+            note = f"The accuracy and the slices here include {labels}. The rest and the file do not."
+        return Report(file.uri, page, f"{note} Rank again into the same folder to renew it all.")
 
     def _labels_so_far(self) -> LabelsSoFar | None:
         """Read the labels, unless none can have been added. That spares reading a large pool's rows."""
         return LabelsSoFar(self._rows) if (self._current().home / JOURNAL).file() else None
 
-    def _news(self, so_far: LabelsSoFar | None) -> list[str]:
-        """Say what the labels since the run have told, if there are any."""
-        if so_far is None or not so_far.n_changed:
-            return []
-        added = f"{pluralize(so_far.n_changed, 'label')} came or changed since the run."
-        return [added, *accuracy_wording.estimate_sentences(so_far.figures, self._stored.summary)]
-
     def _sentences(self, so_far: LabelsSoFar | None) -> list[str]:
         summary = self._stored.summary
-        if sentences := self._news(so_far):  # which have made the run's own estimates out of date
-            sentences += night_wording.news(changes) if (changes := summary.get("changes")) else []
+        if so_far and so_far.n_changed:  # which have made the run's own estimates out of date
+            changes = summary.get("changes")
+            sentences = [
+                f"{pluralize(so_far.n_changed, 'label')} came or changed since the run.",
+                *accuracy_wording.estimate_sentences(so_far.figures, summary),
+                *(night_wording.news(changes) if changes else ()),
+            ]
         else:
             sentences = wording.findings(summary, self._stored.read_queue())
         sentences += [f"Warning: {text}" for text in summary["warnings"]]

@@ -29,6 +29,13 @@ class Answer:
     more: list[str] = field(default_factory=list)  # shown on demand
     tone: Literal["", "good", "bad"] = ""
 
+    @property
+    def section(self) -> str:
+        """The part of the report that has more on it, if there is one."""
+        if self.topic == "drift":
+            return "drift" if self.tone == "bad" else ""
+        return {"weakness": "slices", "model": "model"}.get(self.topic, "")
+
 
 def _short_accuracy(estimate: Estimate) -> str:
     if accuracy_wording.is_counted(estimate):

@@ -66,5 +66,6 @@ def add_labels(rows: RankedRows, table: pa.Table) -> None:
         NewLabel(index, None if label == UNKNOWN else label, digests.get(index, NO_DIGEST))
         for index, label in labels.items()
     ]
-    with locked((run.home / JOURNAL).parent, "Stop its labelling page first."):
+    advice = "Stop its labelling page first: with Ctrl-C, or with `stop()` on what `run.label()` returns."
+    with locked((run.home / JOURNAL).parent, advice):
         LabelStore(run.home).append(rows, new_labels, source="python")

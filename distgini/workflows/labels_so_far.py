@@ -4,7 +4,7 @@ A *slice* is the rows that share a predicted class or a value of the metadata.
 """
 
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from distgini.labels.known import labels_and_truth
 from distgini.labels.store import LabelStore
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.slice_summary import Slice
+from distgini.runs.summary import Summary
+from distgini.sampling.accuracy import Accuracy
 from distgini.sampling.evidence import Evidence
 from distgini.sampling.opening import evidence_for_stored_run
 
@@ -37,12 +39,14 @@ class LabelsSoFar:
     def _evidence(self) -> Evidence:
         return evidence_for_stored_run(self._rows, self.labels != UNKNOWN)
 
+    def _accuracy(self, window: int | None = None) -> Accuracy:
+        labels = self._evidence.labels_for_estimate(self.labels, self._rows.truth)
+        return self._evidence.accuracy(self._rows.outcomes(labels), window)
+
     @cached_property
     def figures(self) -> dict[str, Any]:
         """`estimate` and `estimate_withheld`, as the labelling page would show them."""
-        rows = self._rows
-        outcomes = rows.outcomes(self._evidence.labels_for_estimate(self.labels, rows.truth))
-        return self._evidence.accuracy(outcomes).figures(rows.run.margin)
+        return self._accuracy().figures(self._rows.run.margin)
 
     def slices(self) -> list[Slice]:
         """Return the slices, worst first. Without a new label they are the run's own."""
@@ -52,3 +56,11 @@ class LabelsSoFar:
         slicer = Slicer(rows, rows.signals if rows.run.manifest.signals else None)
         known = labels_and_truth(self.labels, rows.truth, len(rows))
         return slicer.worst_first(known, self._evidence, self.figures["estimate"])
+
+    def summary(self) -> Summary:
+        """Return the run's summary with the estimates and the slices as they are now."""
+        run = self._rows.run
+        entries = {**run, **self.figures, "slices": self.slices()}
+        if window := run.summary["settings"].get("window"):
+            entries["recent"] = self._accuracy(window).figures()["estimate"]
+        return cast(Summary, entries)

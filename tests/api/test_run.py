@@ -179,10 +179,13 @@ def test_slices_are_a_data_frame_that_follows_the_labels():
 def test_it_shows_what_the_labels_since_have_told_even_once_it_is_replaced():
     run = prioritize(out="run")
     assert repr(run) == f"<Run: 400 rows ranked by adaptive, 40 queued, in {run.path}>"
-    assert "since the run" not in run._repr_html_() + repr(run.report())
+    assert "since the run" not in run._repr_html_() + run.report()._repr_html_()
     run.add_labels(range(400), TRUTH)
-    accuracy = f"exactly {np.mean(PROBABILITIES.argmax(axis=1) == TRUTH):.1%}"
-    assert accuracy in run._repr_html_() and accuracy in run.report()._repr_html_()
+    accuracy = f"{np.mean(PROBABILITIES.argmax(axis=1) == TRUTH):.1%}"
+    assert f"exactly {accuracy}" in run._repr_html_()
+    report = html.unescape(run.report()._repr_html_())
+    assert f"<h2>{accuracy}</h2>" in report and report.count(">counted<") == len(NAMES)
+    assert "Not known yet" not in report and "<c>" not in report
     prioritize(out="run")
     assert "no longer holds this run" in run._repr_html_()
 
@@ -204,6 +207,13 @@ def test_quiet_prints_only_warnings(capsys):
     assert capsys.readouterr() == ("", f"Warning: {warning}\n")
     prioritize()
     assert "Ranked 400 rows" in capsys.readouterr().err
+
+
+def test_the_next_rounds_page_takes_the_place_of_the_last():
+    first = prioritize(out="run").label(browser=False)
+    with prioritize(out="run").label(browser=False) as second:
+        assert b"<html" in urllib.request.urlopen(second.url).read()
+        assert "iframe" in second._repr_html_() and "iframe" not in first._repr_html_()
 
 
 def test_rank_without_a_method_means_deepgini():
