@@ -85,6 +85,7 @@ def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def read_own_csv(path: Path) -> list[dict[str, str]]:
     """Return the lines of a file that `write_csv` wrote, with the cells as they were given to it."""
+    csv.field_size_limit(max(csv.field_size_limit(), path.stat().st_size))  # a cell may be a long text
     with path.open(encoding=_UTF_8, newline="") as file:
         return [
             {unguard(title): unguard(cell) for title, cell in line.items()} for line in csv.DictReader(file)

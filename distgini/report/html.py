@@ -13,18 +13,17 @@ from distgini.core.types import Runner
 from distgini.data.dataset import Dataset
 from distgini.data.metadata.table import Metadata
 from distgini.data.previews import Preview, read_previews
-from distgini.data.row_digests import DIGEST_COLUMN
 from distgini.ranking.results import Results
 from distgini.report import answers, cards, charts, drift_examples, model_examples, next_steps, wording
 from distgini.report.drift_wording import drift_sentences
 from distgini.report.history_charts import history_charts
 from distgini.report.model_wording import model_paragraphs
+from distgini.report.script_data import script_data
 from distgini.runs import queue_file
 from distgini.runs.drift_summary import is_alarm_on
 from distgini.runs.history import Night
 from distgini.runs.run import Run
 from distgini.runs.summary import Changes
-from distgini.storage.shards import fingerprint
 from distgini.tasks.base import Task
 
 NAME = "report.html"
@@ -88,14 +87,6 @@ def _render(
 ) -> str:
     summary, task = run.summary, run.task
     entries = _card_entries(results.queue, task, previews, metadata)
-    # The browser keeps progress per pool, so that it survives a new ranking of the same rows.
-    script_data = {
-        "store": f"distgini:{fingerprint(pool.uris, summary['classes'])}",
-        "task": task.name,
-        "classes": summary["classes"],
-        "ids": [entry["id"] for entry in entries],
-        "digests": [entry.get(DIGEST_COLUMN, "") for entry in entries],
-    }
     return load_template().render(
         groups=cards.groups(results.groups, task, previews, pool.id_of),
         summary=summary,
@@ -119,7 +110,7 @@ def _render(
         scores=charts.scores(next(iter(results.stats.values())).histogram),
         width=charts.WIDTH,
         height=charts.HEIGHT,
-        data=script_data,
+        data=script_data(run, pool, entries),
     )
 
 

@@ -1,4 +1,4 @@
-"""The entry `changes.drift` of a night's summary.json, as types. docs/drift.md says what each means."""
+"""The entry `changes.drift` of a night's summary.json, as types. docs/reference.md says what each means."""
 
 from typing import NotRequired, TypedDict
 

@@ -139,7 +139,7 @@ class RunInputs:
             return any(file.location.file() != file for file in files)
 
         try:
-            by_row = dict(read_previews(self.dataset, dataset_rows, max_side))
+            by_row = dict(read_previews(self.dataset, dataset_rows, max_side, whole=True))
             previews = [by_row[row] for row in dataset_rows.tolist()]
             is_ranked_content = self._has_ranked_content(run_indexes, previews)
         except (InputError, OSError):

@@ -57,3 +57,9 @@ def test_formulas_are_guarded_and_come_back_unchanged():
     assert header == ["'=title"]
     assert row == ["'=1+1", "'+1", "'-1", "'@sum", "''=1", "'quoted", "a=b", "-1"]
     assert [text.unguard(cell) for cell in row[:-1]] == cells
+
+
+def test_a_written_table_reads_back_cell_for_cell(tmp_path):
+    cells = ["=1+1", "'=1", "two\r\nlines", "long " * 40_000]
+    text.write_csv(tmp_path / "table.csv", ["-title"], [[cell] for cell in cells])
+    assert text.read_own_csv(tmp_path / "table.csv") == [{"-title": cell} for cell in cells]

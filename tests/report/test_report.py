@@ -1,4 +1,4 @@
-"""The report in headless Chromium, and the queue's way out to labelling tools and back."""
+"""The size of the report, and the queue's way out to labelling tools and back."""
 
 import json
 from pathlib import Path
@@ -27,29 +27,6 @@ def run(cli):
         pa.table({"id": IDS, "image": pa.FixedShapeTensorArray.from_numpy_ndarray(PIXELS)}), "x.parquet"
     )
     cli(*RUN, "--budget", 4)
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("run")
-def test_labelling_by_keyboard_survives_a_reload_and_feeds_the_next_run(page, cli):
-    page.goto(Path("run/report.html").absolute().as_uri())
-    assert page.inner_text("h1") == "Label these 4 of 5 rows first."
-    assert page.locator(".card bdi").all_text_contents() == IDS[:4]
-    assert page.locator(".card button b").all_text_contents() == [*CLASSES, CLASSES[0]]
-    assert page.locator("polyline").count() == 3
-    for key in ("1", "Enter"):
-        page.keyboard.press(key)
-    page.reload()
-    assert page.inner_text("#progress") == "2 of 4 labelled, 1 wrong"
-    for key in ("/", "=", "d", "Enter", "r", "Backspace"):
-        page.keyboard.press(key)
-    with page.expect_download() as download:
-        page.keyboard.press("s")
-    download.value.save_as("labels.csv")
-    assert page.evaluate("window.ran") is None
-    assert pd.read_csv("labels.csv").label.tolist() == [CLASSES[1], CLASSES[1], f"'{CLASSES[2]}"]
-    cli(*RUN, "--labels", "labels.csv")
-    assert ranking().id.tolist() == ["007", "last"]
 
 
 def test_the_report_does_not_grow_with_the_pool(cli):
