@@ -8,6 +8,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 from distgini.core import limits, text
@@ -23,6 +24,7 @@ from distgini.tasks.decision_rule import DecisionRule
 
 _FORMS = "Give a number such as 0.2, a number for each class such as cat=0.2,dog=0.5, or a file of those."
 _TITLES = ("threshold", "thresholds", "cutoff", "cut-off", "cut_off")
+_CLASS_TITLES = ("class", "classes", "label", "name", "class_name", "category")
 
 
 @dataclass(frozen=True)
@@ -102,35 +104,40 @@ def _given(origin: str, cells: Sequence[Any], names: Sequence[Any] = ()) -> Give
     return GivenThresholds(origin, values, tuple(cell_to_text(name).strip() for name in names))
 
 
-def _from_rows(origin: str, rows: list[list[str]]) -> GivenThresholds:
-    """Read a table that has a line for each class, or a column for each, with or without titles."""
-    titles = [cell.lower() for cell in rows[0]]
-    for position, title in enumerate(titles):
-        if title in _TITLES and len(rows) > 1:
-            if any(len(row) != len(titles) for row in rows):
-                raise InputError(f"{origin}: not every line has a class and a threshold.")
-            # The classes are in the first other column, unless that is an index beside them.
-            others = [index for index in range(len(titles)) if index != position]
-            others.sort(key=lambda index: titles[index] in ("", "index"))
-            names = [row[others[0]] for row in rows[1:]] if others else []
-            return _given(origin, [row[position] for row in rows[1:]], names)
-
-    widths = {len(row) for row in rows}
-    if len(widths) > 1:
-        raise InputError(f"{origin}: its lines differ in length. Give each a class and its threshold.")
-    if widths == {2} and len(rows) > 1 and NUMBER.fullmatch(rows[0][1]) and not _is_fraction(rows[1][0]):
-        return _given(origin, [value for _, value in rows], [name for name, _ in rows])
-    if len(rows) == 1 and widths == {2} and not NUMBER.fullmatch(rows[0][0]):
-        return _given(origin, rows[0][1:], rows[0][:1])
-    if len(rows) == 1 or (widths == {1} and NUMBER.fullmatch(rows[0][0])):
-        return _given(origin, [cell for row in rows for cell in row])
-    if len(rows) == 2 and NUMBER.fullmatch(rows[1][0]):
-        return _given(origin, rows[1], rows[0])
-    raise InputError(f"{origin}: has no column named `threshold` beside a column of classes.")
+def _from_titled_column(origin: str, titles: list[str], lines: list[list[str]]) -> GivenThresholds:
+    """Read a table with a column of thresholds, and perhaps one of their classes."""
+    position = next(index for index, title in enumerate(titles) if title in _TITLES)
+    others = [index for index in range(len(titles)) if index != position]
+    # The classes are under a title such as `class`, or else in the first column that is no index.
+    others.sort(key=lambda index: (titles[index] not in _CLASS_TITLES, titles[index] in ("", "index")))
+    names = [line[others[0]] for line in lines] if others else []
+    return _given(origin, [line[position] for line in lines], names)
 
 
 def _is_fraction(cell: str) -> bool:
     return bool(NUMBER.fullmatch(cell)) and not cell.isdecimal()
+
+
+def _from_rows(origin: str, rows: list[list[str]]) -> GivenThresholds:
+    """Read a table that has a line for each class, or a column for each. Its rows are equally long."""
+    first, *others = rows
+    titles = [cell.lower() for cell in first]
+    if set(titles) & set(_TITLES):
+        return _from_titled_column(origin, titles, others)
+    if first == ["", "0"]:  # as pandas heads a series without a name
+        rows = others
+    elif not first[0] and len(others) == 1:  # the index of a data frame with one row
+        rows = [row[1:] for row in rows]
+
+    columns = list(zip(*rows, strict=True))
+    has_line_for_each = len(columns) == 2 and not any(map(_is_fraction, columns[0]))
+    if has_line_for_each and NUMBER.fullmatch(rows[0][1]):
+        return _given(origin, columns[1], names=columns[0])
+    if len(rows) == 2 and not any(map(_is_fraction, rows[0])):
+        return _given(origin, rows[1], names=rows[0])
+    if len(rows) <= 1 or len(columns) == 1:
+        return _given(origin, [cell for row in rows for cell in row])
+    raise InputError(f"{origin}: has no column named `threshold` beside a column of classes.")
 
 
 def _from_json(origin: str, source: str) -> GivenThresholds:
@@ -148,15 +155,15 @@ def _from_json(origin: str, source: str) -> GivenThresholds:
 
 
 def _table_rows(file: File) -> list[list[str]]:
-    """Return a table's lines from its titles on. Lines above the titles are a caption."""
+    """Return a table's lines from its titles on, without any caption above them or any empty column."""
     lines, _ = table_lines.read_lines(file, NO_HINTS)
     rows = [cells for _, cells in lines]
     for index, cells in enumerate(rows):
         if any(cell.lower() in _TITLES for cell in cells):
             rows = rows[index:]
             break
-    n_columns = max((index + 1 for row in rows for index, cell in enumerate(row) if cell), default=0)
-    return [row[:n_columns] for row in rows]
+    columns = [column for column in zip_longest(*rows, fillvalue="") if any(column)]
+    return [list(row) for row in zip(*columns, strict=True)]
 
 
 def _array_rows(file: File) -> list[list[str]]:

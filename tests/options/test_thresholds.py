@@ -42,6 +42,9 @@ def test_values(value):
         ("t.csv", ",class,threshold\n0,emu,0.1\n1,cat,0.6\n2,dog,0.3\n"),
         ("t.csv", "emu,0.1\ncat,0.6\ndog,0.3\n"),
         ("t.csv", "emu,cat,dog\n0.1,0.6,0.3\n"),
+        ("t.csv", ",emu,cat,dog\n0,0.1,0.6,0.3\n"),
+        ("t.csv", ",0\nemu,0.1\ncat,0.6\ndog,0.3\n"),
+        ("t.csv", "f1,,threshold,label\n0.8,,0.1,emu\n0.7,,0.6,cat\n0.9,,0.3,dog\n"),
         ("t.txt", "6e-01\n3e-01\n1e-01\n"),
     ],
 )
