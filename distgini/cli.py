@@ -57,6 +57,18 @@ def resolve(command: str, config: str | None = None, **values_given: Any) -> Any
     return kind.from_values(for_this_command | values_given)
 
 
+def _checked_options(command: str, given: dict[str, Any]) -> Any:
+    """Call `resolve`. If `check` refuses its options, its JUnit report says so."""
+    try:
+        return resolve(command, **given)
+    except InputError as error:
+        if command == "check":
+            from distgini.workflows.check import report_refused_options
+
+            report_refused_options(given, error)
+        raise
+
+
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     """Describe an option to Typer. Its value arrives as text or None, and the options class checks it."""
     from distgini.options import base, values
@@ -104,7 +116,7 @@ def _command(command: str) -> Callable[..., None]:
 
     def run(**options: Any) -> None:
         try:
-            _run_function(command)(resolve(command, **options))
+            _run_function(command)(_checked_options(command, options))
         except InputError as error:
             _fail(f"Error: {error}", 2)
         except CheckFailed:

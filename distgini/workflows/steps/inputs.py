@@ -18,7 +18,7 @@ from distgini.options.ranking import PoolOptions, QueueOptions
 from distgini.runs.run import Run
 from distgini.runs.workspace import Workspace
 from distgini.storage.folder import Folder
-from distgini.workflows.steps import model_rows
+from distgini.workflows.steps import keras_only, model_rows
 from distgini.workflows.steps.files import Files, open_files
 from distgini.workflows.steps.opinions import OtherModel, SavedOpinion, open_embedder, open_second_opinion
 
@@ -112,13 +112,6 @@ def _warn_about_unused_models(
         )
 
 
-def _check_is_keras(files: Files, command: str) -> None:
-    if files.model and (files.model.backend != "keras" or files.model.fields):
-        raise InputError(
-            f"`distgini {command}` takes only Keras models with one input, and {files.model} is not one."
-        )
-
-
 def model_spec(files: Files, options: QueueOptions) -> ModelSpec | None:
     """Return how to load and feed the model, if there is one, after checking that its rows fit it."""
     if files.model is None:
@@ -169,13 +162,15 @@ def open_inputs(
     wanted = frozenset(need for method in methods for need in method.entry.needs + method.entry.uses)
     last_run = Run.newest_in(folder.location)
 
+    if needs_gradients:
+        keras_only.check_path(options.model, folder.kind)
     files = open_files(options, wants_train=trains or TRAIN in wanted, watches_content=True)
     paths = dict.fromkeys(options.second_opinion)
     second_opinions = [open_second_opinion(path, files, options) for path in paths]
     embedder = open_embedder(options.embedder, files, options) if options.embedder else None
     _warn_about_unused_models(options, methods, wanted)
     if needs_gradients:
-        _check_is_keras(files, folder.kind)
+        keras_only.check_model(files.model, folder.kind)
     clean = files.datasets.open_for_model(clean_paths) if clean_paths else None
 
     return Inputs(
