@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distgini.core.cells import cell_to_text
+from distgini.data.formats.table import MISSING_CELLS
 from distgini.data.schema import names
 
 MISSING, OTHERS = "(missing)", "(others)"
@@ -111,12 +112,14 @@ def _as_times(column: pa.Array) -> pa.Array | None:
 
 def _as_durations(column: pa.Array) -> pa.Array | None:
     """Read text such as 0:01:10 or `2 days 03:00:00` as durations, or return None if it is not that."""
-    if not pc.all(pc.match_substring_regex(column.dictionary, _DURATION)).as_py():
+    cells = pc.replace_substring(column.dictionary, "\xa0", " ")
+    cells = pc.if_else(pc.is_in(cells, pa.array([*sorted(MISSING_CELLS), "NaT"])), None, cells)
+    if not pc.all(pc.match_substring_regex(cells, _DURATION)).as_py():
         return None
     import pandas as pd
 
     try:
-        durations = pd.to_timedelta(column.dictionary.to_pylist())
+        durations = pd.to_timedelta(cells.to_pylist())
     except ValueError:
         return None
     return pa.array(durations).take(column.indices)
