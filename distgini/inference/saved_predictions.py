@@ -3,7 +3,7 @@
 The outputs are read in *shards*, which are blocks of rows, and a `Part` is a shard with its rows' positions.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from distgini.core.types import UNKNOWN, Arrays, ShardRef
 from distgini.data.arrays import read_text
 from distgini.data.dataset import Dataset
 from distgini.data.schema import names
+from distgini.data.schema.column import Column
 from distgini.data.source import Source
 from distgini.inference.columns import Columns, Part, gather
 from distgini.storage.shards import digest
@@ -23,6 +24,7 @@ from distgini.tasks.fitted_rule import FittedRule, fit_rule
 
 _PREDICTION_WORDS = {"pred", "preds", "predict", "predicted", "prediction", "predictions", "hat", "yhat"}
 _CLASS_WORDS = {"y", "label", "labels", "class", "name", "id", "index", "idx", "model", "final"}
+_FEWEST_ROWS_TO_NOTICE = 30  # in fewer, any column may follow a threshold by chance
 _MOST_VALUES_FITTED = 1 << 22  # of the outputs; a larger pool's thresholds are fitted to some of its rows
 
 
@@ -95,6 +97,23 @@ def fit(columns: Columns, predicted: np.ndarray, are_logits: bool) -> FittedRule
         return FittedRule(DecisionRule("column"), 0, 0)
     rows = rows[:: 1 + len(rows) * columns.width // _MOST_VALUES_FITTED]
     return fit_rule(probabilities(gather(columns.parts, "outputs", rows), are_logits), predicted[rows])
+
+
+def unnoticed_columns(
+    outputs: Dataset, columns: Columns, classes: Classes, are_logits: bool
+) -> Iterator[tuple[str, DecisionRule]]:
+    """Yield the columns whose first rows are just what some threshold predicts, whatever their titles."""
+    source = outputs.sources[0]
+    for title, array in source.other_columns.items():
+        words = Column(title, array).words
+        index_by_word = {word: classes.index_of(word) for word in set(words)}
+        indexes = set(index_by_word.values())
+        if len(words) < _FEWEST_ROWS_TO_NOTICE or len(indexes) < 2 or indexes & {None, UNKNOWN}:
+            continue
+        p = probabilities(gather(columns.parts, "outputs", np.arange(len(words))), are_logits)
+        fitted = fit_rule(p, np.array([index_by_word[word] for word in words]))
+        if fitted.rule.thresholds and not fitted.n_unexplained:
+            yield title, fitted.rule
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,15 @@ Those records are the *journal*, to which the labelling page appends, and the la
 run's table of rows to label. A *digest* is a hash of a row's content.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
 from distgini.core.errors import InputError, parsing
-from distgini.data.arrays import Array, StackedColumns, read_all, read_text
+from distgini.data.arrays import Array, StackedColumns, UnreadableArray, read_all, read_text
 from distgini.data.discover import InputFile
 from distgini.data.formats import records
 from distgini.data.formats.table_layout import HeaderHints
@@ -26,6 +27,7 @@ from distgini.labels.records import LabelRecord
 from distgini.storage.held_file import HeldFile
 from distgini.storage.shards import Cache
 from distgini.tasks.base import Task
+from distgini.tasks.classes import SEVERAL_LABELS
 
 _EXPORT_COLUMNS = {"id", "predicted", "confidence", "label", "correct"}
 # A table that has all these columns is a copy of a queue, wherever it lies.
@@ -105,6 +107,17 @@ def _parse_digests(cells: Sequence[object], describe_row: Callable[[int], str]) 
     return digests
 
 
+@contextmanager
+def explaining_lists(labels: Array) -> Iterator[None]:
+    """While a column of labels is read, say what it means if that fails because they are uneven lists."""
+    try:
+        yield
+    except InputError as error:
+        if len(labels.shape) == 1 and not isinstance(labels, UnreadableArray):
+            raise
+        raise InputError(f"{error} Are these lists of a row's labels? {SEVERAL_LABELS}") from None
+
+
 def _from_label_studio(name: str, tasks: list[label_studio.LabelledTask]) -> LabelFile:
     def describe_row(index: int) -> str:
         return f"{name}: {tasks[index].id!r}"
@@ -141,7 +154,8 @@ def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices, cach
         array = columns[0].array
         if len(columns) > 1:
             array = StackedColumns(tuple(column.numbers for column in columns))
-        values = read_all(array, file)
+        with explaining_lists(columns[0].array):
+            values = read_all(array, file)
         ids = text_column(schema.id)
         index = text_column(schema.index)
         digests = text_column(DIGEST_COLUMN)

@@ -4,6 +4,7 @@
 classes that were predicted. Failing those, the prediction is the likeliest class.
 """
 
+import shlex
 from dataclasses import replace
 
 import numpy as np
@@ -122,6 +123,15 @@ def saved_rule(
     return replace(fitted.rule, column=title), predicted
 
 
+def _warn_about_unnoticed(outputs: Dataset, columns: Columns, task: Task, are_logits: bool) -> None:
+    for title, rule in saved_predictions.unnoticed_columns(outputs, columns, task.classes, are_logits):
+        console.warn(
+            f"The prediction is taken to be the likeliest class, but the column {title!r} holds "
+            f"{rule.describe(task.classes.titles)}. If that is what the deployed model predicted, pass "
+            f"--prediction-column {shlex.quote(title)}, and otherwise `--prediction-column none`."
+        )
+
+
 def follow_saved_predictions(
     outputs: Dataset, columns: Columns, task: Task, are_logits: bool, options: QueueOptions
 ) -> tuple[Task, Columns]:
@@ -132,6 +142,8 @@ def follow_saved_predictions(
         return task, columns
     found = saved_rule(outputs, columns, task, are_logits, options.prediction_column)
     if found is None:
+        if options.prediction_column is None:
+            _warn_about_unnoticed(outputs, columns, task, are_logits)
         return task, columns
     rule, predicted = found
     parts = saved_predictions.with_column(columns.parts, SAVED_PREDICTIONS, predicted)

@@ -8,10 +8,14 @@ only while its row has that content.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from distgini.core.cells import as_text
 from distgini.data.metadata import reading
 from distgini.data.metadata.reading import PoolMetadata
+from distgini.data.source import Source
 from distgini.labels.counts import MatchCounts, print_counts
+from distgini.labels.files import explaining_lists
 from distgini.labels.known import KnownLabels
 from distgini.labels.merge import DigestLookup
 from distgini.labels.store import CollectedLabels, MatchedLabels
@@ -41,12 +45,16 @@ class JobLabels:
     counts: dict[str, list[MatchCounts]]  # what became of the labels in each file, by option
 
 
+def _first_labels(source: Source) -> np.ndarray:
+    labels = source.role_columns["labels"]
+    with explaining_lists(labels):
+        return labels.read(0, min(len(source), _LABELS_LOOKED_AT))
+
+
 def distinct_labels(files: Files) -> set[str]:
     """Return the distinct labels of all files, as text. One-hot rows are left out."""
     columns = [file.values for file in files.label_files]
-    for source in files.pool.sources:
-        if "labels" in source.role_columns:
-            columns.append(source.role_columns["labels"].read(0, min(len(source), _LABELS_LOOKED_AT)))
+    columns += [_first_labels(source) for source in files.pool.sources if "labels" in source.role_columns]
     labels: set[str] = set()
     for values in columns:
         if values.size == len(values):
@@ -82,6 +90,9 @@ def read_labels(files: Files, task: Task, must_match: bool) -> UnmergedLabels:
 
     With `must_match`, tables of collected labels that match no row at all are taken for a mistake.
     """
+    first = files.pool.sources[0]
+    if files.truth is None and "labels" in first.role_columns:
+        _first_labels(first)  # refuses lists of several labels a row, by that name
     truth, truth_counts = read_truth(files.pool, files.truth, task)
     print_counts("--truth", truth_counts)
     train, train_counts = read_truth(files.train, files.train_labels, task) if files.train else (None, [])
