@@ -52,6 +52,16 @@ class InputFiles:
         self._names.add(target.name)
         return target.uri
 
+    def with_option_names(self, message: str) -> str:
+        """Return a message with the name of the caller's argument in place of each of these files."""
+        for name in self._names:
+            location = self._folder / name
+            option, _, _ = name.rpartition("-")
+            message = (
+                message.replace(location.uri, option).replace(str(location), option).replace(name, option)
+            )
+        return message
+
     def delete_unused(self) -> None:
         """Delete the files of earlier calls that this one has not written again."""
         for name in set(self._folder.children()) - self._names:

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from distgini.api import tables
+from distgini.api import frames, tables
+from distgini.api.frames import StoredTable
 from distgini.api.input_files import InputFiles
 from distgini.core.cells import as_text
 from distgini.core.errors import InputError
@@ -22,7 +23,7 @@ from distgini.data.formats.suffixes import ARCHIVE_SUFFIXES, IMAGE_SUFFIXES
 from distgini.data.schema import names
 from distgini.labels import trained_on
 from distgini.models.python import held, kinds
-from distgini.models.python.held import InputStyle
+from distgini.models.python.input_style import InputStyle
 from distgini.storage.location import Location
 
 # The options that take rows, each with the title of the column that an array becomes.
@@ -69,7 +70,7 @@ def _with_ids(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
     for table in batches:
         has_ids = any(names.role(title) == "id" for title in table.column_names)
         if not has_ids:
-            table = table.append_column(tables.ID, as_text(np.arange(start, start + len(table))))
+            table = table.append_column(names.OWN_ID, as_text(np.arange(start, start + len(table))))
         yield table
         start += len(table)
 
@@ -86,23 +87,45 @@ def _holds_tensors(inputs: Any) -> bool:
     return is_of_torch or type(inputs).__name__ == "DataLoader"
 
 
-def _input_style(model: Any, inputs: Any) -> InputStyle:
+def _is_called(model: Any) -> bool:
+    return not _is_path(model) and kinds.kind_of(model, "model") in ("function", "predict_proba")
+
+
+def _store_table(option: str, rows: Any, model: Any = None) -> StoredTable | None:
+    """Store rows that are a table. Cells of text and dictionaries count as one for a model that is called."""
+    if _as_paths(rows) is not None:
+        return None
+    stored = frames.store_table(option, rows)
+    if stored or model is None or not _is_called(model):
+        return stored
+    if isinstance(rows, list) and kinds.takes_dicts(model):
+        return frames.store_dicts(option, rows)
+    return frames.store_cells(option, rows)
+
+
+def _input_style(model: Any, inputs: Any, stored: StoredTable | None) -> InputStyle:
     """Return the form in which the caller holds the rows, so that the model can get them in the same."""
-    if isinstance(inputs, pd.DataFrame):
-        return tables.frame_style(inputs)
+    if stored:
+        return stored.style
+    if tables.is_sparse(inputs):
+        return InputStyle("sparse", type(inputs)((1, 1)))
     listed_paths = None if _is_path(inputs) else _as_paths(inputs)
-    if listed_paths and kinds.kind_of(model, "model") in ("function", "predict_proba"):
+    if listed_paths and _is_called(model):
         are_rows = all(map(_is_one_row, listed_paths[:_STRINGS_TRIED]))
         return InputStyle("paths" if are_rows else "")
     return InputStyle("tensor" if _holds_tensors(inputs) else "")
 
 
-def _rows_path(option: str, rows: Any, files: InputFiles, style: InputStyle) -> Any:
+def _rows_path(
+    option: str, rows: Any, stored: StoredTable | None, files: InputFiles, model_opens_paths: bool = False
+) -> Any:
     """Return the path of a file of the rows, or the paths that they are already."""
+    if stored:
+        return files.write(option, [stored.table])
     paths = _as_paths(rows)
     if paths is not None:
-        does_model_open_them = style.kind == "paths" and option in ("inputs", "train")
-        return files.write(option, [tables.path_table(paths)]) if does_model_open_them else paths
+        are_rows = model_opens_paths and option in ("inputs", "train")
+        return files.write(option, [tables.path_table(paths)]) if are_rows else paths
     batches = tables.row_tables(option, rows, _ARRAY_TITLES.get(option, "outputs"))
     # Only the pool gets ids. Arrays that lie beside it are matched to it by position.
     if option in ("inputs", "probabilities"):
@@ -142,7 +165,9 @@ def _trained_on_path(rows: Any, files: InputFiles) -> Any:
     return files.write("trained_on", [pa.table({"id": ids})]) if len(ids) else trained_on.NONE
 
 
-def _opinion_paths(value: Any, pool: Any, files: InputFiles, stack: ExitStack) -> list[Any]:
+def _opinion_paths(
+    value: Any, pool: Any, stored_pool: StoredTable | None, files: InputFiles, stack: ExitStack
+) -> list[Any]:
     """Return a path or a name for each second opinion. A (model, tokenizer) pair is one opinion."""
     is_several = isinstance(value, list | tuple) and kinds.split_processor(value)[1] is None
     paths = []
@@ -150,9 +175,11 @@ def _opinion_paths(value: Any, pool: Any, files: InputFiles, stack: ExitStack) -
         if _is_path(opinion):
             paths.append(opinion)
         elif hasattr(opinion, "shape") and not callable(opinion):  # saved outputs
-            paths.append(_rows_path("second_opinion", opinion, files, InputStyle()))
+            paths.append(
+                _rows_path("second_opinion", opinion, _store_table("second_opinion", opinion), files)
+            )
         else:
-            paths.append(stack.enter_context(held.holding(opinion, _input_style(opinion, pool))))
+            paths.append(stack.enter_context(held.holding(opinion, _input_style(opinion, pool, stored_pool))))
     return paths
 
 
@@ -160,17 +187,21 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
     """Write the rows and labels to `files`, and hold each model under a name until `stack` closes."""
     options = dict(values)
     pool = values.get("inputs", values.get("probabilities"))
+    stored = {
+        option: _store_table(option, values[option], values.get("model") if option == "inputs" else None)
+        for option in _ARRAY_TITLES
+        if option in values
+    }
     model_style = InputStyle()
     for option in ("model", "embedder"):
         if option in values and not _is_path(values[option]):
             kinds.kind_of(values[option], option)  # refuses an object that is no model
-            style = _input_style(values[option], pool)
+            style = _input_style(values[option], pool, stored.get("inputs"))
             options[option] = stack.enter_context(held.holding(values[option], style))
             if option == "model":
                 model_style = style
-    for option in _ARRAY_TITLES:
-        if option in values:
-            options[option] = _rows_path(option, values[option], files, model_style)
+    for option, table in stored.items():
+        options[option] = _rows_path(option, values[option], table, files, model_style.kind == "paths")
     for option, rows in (("truth", pool), ("labels", pool), ("train_labels", values.get("train"))):
         if option in values:
             options[option] = _labels_path(option, values[option], rows, files)
@@ -179,7 +210,9 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
     if "trained_on" in values:
         options["trained_on"] = _trained_on_path(values["trained_on"], files)
     if "second_opinion" in values:
-        options["second_opinion"] = _opinion_paths(values["second_opinion"], pool, files, stack)
+        options["second_opinion"] = _opinion_paths(
+            values["second_opinion"], pool, stored.get("inputs"), files, stack
+        )
     return options
 
 
@@ -191,7 +224,8 @@ def as_paths(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     with ExitStack() as stack:
         try:
             yield _replace_objects(values, files, stack)
-        except InputError:
+        except InputError as error:
             files.delete_new()
+            error.args = (files.with_option_names(str(error)),)
             raise
     files.delete_unused()

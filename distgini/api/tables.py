@@ -4,7 +4,6 @@ Throughout, `option` is the name of the argument that held the data, for error m
 """
 
 import io
-import json
 import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -15,12 +14,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from distgini.core.cells import as_text, cell_to_text
-from distgini.core.errors import InputError, format_list, format_shape, one_line
-from distgini.models.python.held import InputStyle
+from distgini.api.frames import ids_as_text as ids_as_text
+from distgini.api.frames import store_table
+from distgini.core.cells import cell_to_text
+from distgini.core.errors import InputError, format_list, format_shape
+from distgini.data.formats import sparse
+from distgini.data.schema.names import OWN_ID
 from distgini.ranking.array_arguments import as_array
 
-ID = "distgini_id"
 _BATCH_ROWS = 256
 _BATCH_BYTES = 1 << 26
 _EXPECTED = "an array, a tensor, a data frame, a Dataset, or a list of texts, images or paths"
@@ -34,75 +35,14 @@ def is_tensor(value: Any) -> bool:
     return hasattr(value, "detach") and hasattr(value, "shape")
 
 
-def ids_as_text(ids: Iterable[Any]) -> pa.Array:
-    """Convert ids to text. The levels of a MultiIndex are joined with `|`."""
-    dtype = getattr(ids, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype.kind in "iu":  # plain integers are converted all at once
-        return as_text(np.asarray(ids))
-    parts = (value if isinstance(value, tuple) else (value,) for value in ids)
-    return pa.array(["|".join(map(cell_to_text, levels)) for levels in parts], pa.string())
-
-
-def _index_ids(option: str, index: pd.Index) -> pa.Array:
-    if index.has_duplicates:
-        raise InputError(
-            f"{option}: its index gives the rows' ids, but repeats {index[index.duplicated()][0]!r}. "
-            "Call reset_index(drop=True) first."
-        )
-    return ids_as_text(index)
-
-
-def _is_json_column(column: pd.Series) -> bool:
-    """Return whether a column holds objects of mixed types, or lists, which Arrow would change."""
-    if column.dtype != object:
-        return False
-    kinds = set(map(type, column.dropna()))
-    return kinds != {str} and kinds <= {str, int, float, bool, list, dict}
-
-
-def frame_style(frame: pd.DataFrame) -> InputStyle:
-    """Return what is needed, beside its Arrow table, to give a model the same data frame again."""
-    missing_values = []
-    for title, column in frame.items():
-        # Arrow has one kind of missing value, where such a column may hold None, NaN or NA.
-        if column.dtype == object and column.hasnans:
-            missing_values.append((str(title), column[column.isna()].iloc[0]))
-    json_columns = tuple(str(title) for title, column in frame.items() if _is_json_column(column))
-    template = frame.iloc[:0].reset_index(drop=True).copy()
-    return InputStyle(
-        frame_template=template, missing_values=tuple(missing_values), json_columns=json_columns
-    )
-
-
-def _frame_column(option: str, title: Any, column: pd.Series) -> pa.Array:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        names = pa.array([str(category) for category in column.cat.categories], pa.string())
-        codes = column.cat.codes.to_numpy()
-        return names.take(pa.array(codes, mask=codes < 0))
-    try:
-        if _is_json_column(column):
-            return pa.array([json.dumps(cell) for cell in column.where(column.notna(), None)], pa.string())
-        return pa.array(column, from_pandas=True)
-    except (pa.ArrowException, TypeError) as error:
-        raise InputError(
-            f"{option}: its column {title!r} holds objects that cannot be stored ({one_line(error)})."
-        ) from None
-
-
-def _frame_table(option: str, frame: pd.DataFrame) -> pa.Table:
-    titles = [str(title) for title in frame.columns]
-    if len(set(titles)) < len(titles):
-        raise InputError(
-            f"{option}: has several columns titled {max(titles, key=titles.count)!r}. Rename them."
-        )
-    columns = {str(title): _frame_column(option, title, column) for title, column in frame.items()}
-    return pa.table(columns | {ID: _index_ids(option, frame.index)})
-
-
 def metadata_table(metadata: pd.DataFrame | pd.Series) -> pa.Table:
     """Convert metadata, whose ids are its column `id`, or else its index."""
     frame = pd.DataFrame(metadata)
-    return _frame_table("metadata", frame.set_index("id") if "id" in frame else frame)
+    stored = store_table("metadata", frame.set_index("id") if "id" in frame else frame)
+    assert stored
+    return stored.table.select(
+        [name for name in stored.table.column_names if not name.startswith("distgini:")]
+    )
 
 
 def _tensor_column(rows: np.ndarray) -> pa.Array:
@@ -211,25 +151,18 @@ def _items(option: str, rows: Any) -> Iterable[Any]:
     return (rows[index] for index in range(len(rows)))
 
 
-def _as_frame(table: Any) -> pd.DataFrame:
-    """Convert a series, or a table of Polars or Arrow, to a pandas data frame."""
-    if hasattr(table, "to_pandas"):
-        table = table.to_pandas()
-    if isinstance(table, pd.Series):
-        holds_texts = table.empty or isinstance(table.iloc[0], str)
-        return pd.DataFrame({"text" if holds_texts else "x": table})
-    return table
+def is_sparse(value: Any) -> bool:
+    return hasattr(value, "tocsr")
 
 
 def row_tables(option: str, rows: Any, array_title: str = "x") -> Iterator[pa.Table]:
-    """Yield the rows as tables. Only those of a data frame or a series have ids."""
+    """Yield rows that are no data frame as tables. Saved outputs and features are never left sparse."""
     if _is_hugging_face_dataset(rows):
         yield from _hugging_face_tables(option, rows)
-    elif has_index(rows) or hasattr(rows, "to_pandas"):
-        yield _frame_table(option, _as_frame(rows))
+    elif is_sparse(rows) and option in ("inputs", "train") and rows.ndim == 2:
+        yield sparse.to_arrow(array_title, rows.tocsr())
     elif _is_array_of_numbers(rows):
-        sliceable = rows.tocsr() if hasattr(rows, "tocsr") else rows
-        yield from _array_tables(option, sliceable, array_title)
+        yield from _array_tables(option, rows.tocsr() if is_sparse(rows) else rows, array_title)
     else:
         yield from _item_tables(option, _items(option, rows))
 
@@ -237,7 +170,7 @@ def row_tables(option: str, rows: Any, array_title: str = "x") -> Iterator[pa.Ta
 def path_table(paths: Sequence[Any]) -> pa.Table:
     """Return a table of files' absolute paths, whose ids are the paths as they were given."""
     return pa.table(
-        {"path": [os.path.abspath(path) for path in paths], ID: [os.fspath(path) for path in paths]}
+        {"path": [os.path.abspath(path) for path in paths], OWN_ID: [os.fspath(path) for path in paths]}
     )
 
 

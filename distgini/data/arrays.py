@@ -27,7 +27,10 @@ class Array(Protocol):
     def dtype(self) -> np.dtype: ...
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        """Read the rows from `start` up to `stop`. Text and encoded images come as object arrays."""
+        """Read the rows from `start` up to `stop`. Text and encoded images come as object arrays.
+
+        For a function or an estimator, a table or a sparse matrix comes as a class of core/table_rows.py.
+        """
 
 
 def _check_size(array: Array, name: object) -> None:
@@ -179,13 +182,15 @@ def is_plain(array: Array, n_rows: int) -> bool:
 
 
 @dataclass(frozen=True)
-class RecordRows:
-    """Rows for a model of several inputs or of a data frame, as records with a field for each column."""
+class ColumnsByTitle:
+    """Rows that are made of columns of any types."""
 
     names: tuple[str, ...]
     columns: tuple[Array, ...]
-    keeps_objects: bool = False  # if not, they become text, and a missing one becomes ""
-    dtype: np.dtype = np.dtype("V8")  # noqa: RUF009
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype("V8")
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -194,6 +199,13 @@ class RecordRows:
     @property
     def row_bytes(self) -> int:
         return sum(math.prod(column.shape[1:]) * column.dtype.itemsize for column in self.columns)
+
+
+@dataclass(frozen=True)
+class RecordRows(ColumnsByTitle):
+    """Rows as records with a field for each column, such as those for a model of several inputs."""
+
+    keeps_objects: bool = False  # if not, they become text, and a missing one becomes ""
 
     def read(self, start: int, stop: int) -> np.ndarray:
         fields = {}

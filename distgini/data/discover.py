@@ -131,6 +131,9 @@ def _files(path: str, suffixes: Sequence[str], queues: bool) -> list[tuple[str, 
     """Return the files that a path stands for, without those that merely lie beside the data."""
     try:
         files = list(_expand(path, suffixes, queues))
+        if not files and ".npy" in suffixes:  # tables count as a network's rows only where nothing else does
+            tables = _expand(path, TABLE_SUFFIXES + RECORD_SUFFIXES, queues)
+            files = [(name, file) for name, file in tables if file.location.name not in METADATA]
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({one_line(error)}).") from error
     if not files:

@@ -76,7 +76,9 @@ def _is_utf_8(file: File) -> bool:
     try:
         with file.location.open() as stream:
             while block := stream.read(1 << 20):
-                decoder.decode(block)
+                has_unfinished_character = bool(decoder.getstate()[0])
+                if has_unfinished_character or not block.isascii():  # which is much quicker than decoding
+                    decoder.decode(block)
         decoder.decode(b"", final=True)
     except UnicodeDecodeError:
         return False

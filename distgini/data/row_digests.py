@@ -7,34 +7,31 @@ from typing import Any
 import numpy as np
 import xxhash
 
+from distgini.core.table_rows import SparseRows, TableRows
 from distgini.data.arrays import Array, StackedColumns
 from distgini.data.dataset import Dataset
+from distgini.data.table_digests import cell_bytes, sparse_row_bytes, table_row_bytes
 
 NO_DIGEST = 0  # the content is not known, as for saved outputs
 DIGEST_COLUMN = "distgini_digest"  # in the tables and tasks that distgini writes for people to label
 
 
-def _record_bytes(record: np.void, names: list[str]) -> bytes:
-    """Serialise a record so that the widths and types chosen for its chunk make no difference."""
-    fields = (np.asarray(record[name]) for name in names)
-    return b"".join(
-        repr(field.tolist()).encode() if field.dtype.kind in "USO" else field.astype(np.float64).tobytes()
-        for field in fields
-    )
-
-
-def digest_rows(array: Array, rows: np.ndarray) -> np.ndarray:
+def digest_rows(array: Array, rows: np.ndarray | TableRows | SparseRows) -> np.ndarray:
     """Return the (n,) uint64 XXH3 hashes of n rows that were read from `array`.
 
     A table's columns are hashed in the order of their titles, so moving a column changes no digest.
     """
     hash_bytes: Callable[[Any], int] = xxhash.xxh3_64_intdigest
     contents: Iterable[Any]
-    if rows.dtype == object:
+    if isinstance(rows, TableRows):
+        contents = table_row_bytes(rows)
+    elif isinstance(rows, SparseRows):
+        contents = sparse_row_bytes(rows)
+    elif rows.dtype == object:
         contents = (row if isinstance(row, bytes) else repr(row).encode() for row in rows)
     elif rows.dtype.names:
         names = sorted(rows.dtype.names, key=str.lower)
-        contents = (_record_bytes(record, names) for record in rows)
+        contents = (b"".join(cell_bytes(record[name]) for name in names) for record in rows)
     else:
         if isinstance(array, StackedColumns) and array.names:
             rows = rows[:, np.argsort([name.lower() for name in array.names], kind="stable")]

@@ -15,11 +15,15 @@ import pyarrow.compute as pc
 
 from distgini.algorithms.ties import tie_keys
 from distgini.core import console, limits
+from distgini.core.column_types import TEXT
 from distgini.core.errors import InputError, format_list, format_shape, parsing
+from distgini.core.table_rows import HIDDEN
 from distgini.core.types import Arrays
+from distgini.data import frames
 from distgini.data.arrays import (
     ENCODED,
     Array,
+    ColumnsByTitle,
     RecordRows,
     StackedColumns,
     TextRows,
@@ -28,7 +32,8 @@ from distgini.data.arrays import (
     text_of_rows,
 )
 from distgini.data.discover import InputFile
-from distgini.data.formats import table
+from distgini.data.formats import arrow, table
+from distgini.data.formats.sparse import SparseArray
 from distgini.data.formats.table import TextColumn
 from distgini.data.formats.table_layout import HeaderHints
 from distgini.data.parse_cache import ParsedFile, Reading, WhatToStore, parse_once
@@ -124,23 +129,27 @@ def positional_ids(file_names: str | pa.Array, rows: np.ndarray) -> pa.Array:
 
 def where(file: File, array: Array, row: int) -> str:
     """Describe a row's place for an error message, such as "pool.csv: line 7"."""
-    if isinstance(array, StackedColumns | TextRows | RecordRows):
+    if isinstance(array, StackedColumns | TextRows | ColumnsByTitle):
         array = array.columns[0]
     if isinstance(array, TextColumn):
         return f"{file}: line {array.line(row)}"
     return f"{file}: row {row}"
 
 
-def _data_array(file: File, arrays: dict[str, Array], schema: FileSchema) -> Array:
+def _data_array(file: File, arrays: dict[str, Array], schema: FileSchema, takes_sparse: bool) -> Array:
     """Combine the columns that the schema names into one array of rows, and check its type and size."""
     columns = [Column(name, arrays[name]) for name in schema.data]
     if schema.content == "text":
         return TextRows(tuple(column.array for column in columns))
     if schema.lists_files:
         return listed_files(file, columns[0].array)
-    if schema.content in ("records", "frame"):
+    if schema.content == "frame":
+        return frames.frame_rows(arrays, schema)
+    if schema.content == "records":
         fields = tuple(column.numbers if column.is_numeric else column.array for column in columns)
-        return RecordRows(schema.data, fields, keeps_objects=schema.content == "frame")
+        return RecordRows(schema.data, fields)
+    if takes_sparse and isinstance(columns[0].array, SparseArray):
+        return replace(columns[0].array, stays_sparse=True)
     if len(columns) > 1 and not all(column.is_plain for column in columns):
         raise InputError(
             f"{file}: {format_list(schema.data)} are not all columns of single numbers. Name one array."
@@ -173,7 +182,7 @@ def _allowing_missing(arrays: dict[str, Array]) -> dict[str, Array]:
 def in_column_order(source: Source, titles: Sequence[str]) -> Source:
     """Put a table's columns in the order of `titles`. One with other columns is returned as it is."""
     data = source.data
-    if not isinstance(data, StackedColumns | RecordRows):
+    if not isinstance(data, StackedColumns | ColumnsByTitle):
         return source
     present = [title.lower() for title in data.names]
     wanted = [title.lower() for title in titles]
@@ -193,7 +202,8 @@ def in_column_order(source: Source, titles: Sequence[str]) -> Source:
     order = [present.index(title) for title in wanted]
     ordered = tuple(data.names[index] for index in order)
     data = replace(data, names=ordered, columns=tuple(data.columns[index] for index in order))
-    return replace(source, data=data, schema=replace(source.schema, data=ordered))
+    types = tuple(source.schema.types[index] for index in order) if source.schema.types else ()
+    return replace(source, data=data, schema=replace(source.schema, data=ordered, types=types))
 
 
 def _role_columns(file: File, arrays: dict[str, Array], schema: FileSchema, n_rows: int) -> dict[str, Array]:
@@ -213,7 +223,7 @@ def _role_columns(file: File, arrays: dict[str, Array], schema: FileSchema, n_ro
             )
         if column.shape[0] != n_rows:
             raise InputError(f"{file}: has {n_rows:,} rows, but {title!r} has {column.shape[0]:,}.")
-        columns[role] = column
+        columns[role] = column.alone() if isinstance(column, arrow.Column) else column
     return columns
 
 
@@ -225,8 +235,11 @@ def _data_columns(arrays: dict[str, Array], choices: ColumnChoices) -> dict[str,
 def _infer_schema(
     input_file: InputFile, content: Content, choices: ColumnChoices, arrays: dict[str, Array]
 ) -> FileSchema:
+    visible = {name: array for name, array in arrays.items() if not name.startswith(HIDDEN)}
     with parsing(input_file.file, "data"):
-        return infer_schema(input_file.file, _data_columns(arrays, choices), content, input_file.key, choices)
+        return infer_schema(
+            input_file.file, _data_columns(visible, choices), content, input_file.key, choices
+        )
 
 
 def _id_hashes(name: str, arrays: dict[str, Array], schema: FileSchema) -> Arrays:
@@ -252,12 +265,23 @@ def _what_to_store(
     data_arrays = _data_columns(arrays, choices)
     if schema.content == "text" or schema.lists_files:
         as_numbers = []
-    elif schema.content in ("records", "frame"):
+    elif schema.content == "frame":
+        as_numbers = frames.titles_of_numbers(data_arrays, schema)
+    elif schema.content == "records":
         as_numbers = [title for title in schema.data if Column(title, data_arrays[title]).is_numeric]
     else:
         as_numbers = list(schema.data)
     columns = arrays | {title: data_arrays[title] for title in as_numbers}
     return WhatToStore(columns, set(as_numbers), _id_hashes(name, arrays, schema))
+
+
+def _header_hints(input_file: InputFile, content: Content, choices: ColumnChoices) -> HeaderHints:
+    hints = HeaderHints(choices.titles, holds_text=content == "text", only_start=choices.only_start)
+    text_titles = [hint.title for hint in choices.hints if hint.kind == TEXT]
+    if content != "frame" or input_file.key or "" in text_titles:  # a hint without a title goes by position
+        return hints
+    text_titles += filter(None, (choices.id, choices.label))
+    return replace(hints, holds_features=True, feature_titles=choices.data, text_titles=tuple(text_titles))
 
 
 def _parse(
@@ -270,7 +294,7 @@ def _parse(
         return ParsedFile(lines, infer(lines))
     reading = Reading(
         options=[content, input_file.name, input_file.key, vars(choices)],
-        hints=HeaderHints(choices.titles, holds_text=content == "text"),
+        hints=_header_hints(input_file, content, choices),
         infer_schema=infer,
         what_to_store=partial(_what_to_store, input_file.name, choices),
     )
@@ -284,7 +308,7 @@ def open_source(
     file = input_file.file
     parsed = _parse(input_file, content, trust, choices, cache)
     arrays, schema = parsed.columns, parsed.schema
-    data = _data_array(file, _data_columns(arrays, choices), schema)
+    data = _data_array(file, _data_columns(arrays, choices), schema, choices.takes_sparse)
     n_rows = data.shape[0]
     limits.check(file, n_rows, limits.ROWS, "rows")
 
@@ -295,7 +319,9 @@ def open_source(
         class_names = getattr(role_columns.get("labels"), "class_names", ())
     claimed = {*schema.data, schema.id, schema.label, schema.index}
     other_columns = {
-        name: array for name, array in arrays.items() if name not in claimed and is_plain(array, n_rows)
+        name: array
+        for name, array in arrays.items()
+        if name not in claimed and is_plain(array, n_rows) and not name.startswith(HIDDEN)
     }
     return Source(
         file=file,

@@ -21,6 +21,8 @@ from distgini.core.types import UNKNOWN
 from distgini.data.arrays import ENCODED
 from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset
+from distgini.data.formats.sparse import SparseArray
+from distgini.data.schema.file_schema import FileSchema
 from distgini.data.source import Source
 from distgini.execution.local import LocalRunner
 from distgini.inference import checks, joining, output_kind
@@ -46,12 +48,14 @@ from distgini.workflows.steps.opinions import SavedOpinion, open_second_opinion
 
 _SHARDS_LOOKED_AT = 8  # a shard is a block of consecutive rows
 _IDS_SHOWN = 3
+_TITLES_SHOWN = 30
 
 
 def _describe_array(source: Source) -> str:
     if source.data.dtype == ENCODED:
         return "an image file"
-    return f"{format_shape(source.data.shape[1:])} {source.data.dtype}"
+    is_sparse = isinstance(source.data, SparseArray) and source.data.stays_sparse
+    return f"{format_shape(source.data.shape[1:])} {source.data.dtype}{', sparse' if is_sparse else ''}"
 
 
 def _describe_row(rows: Dataset) -> str:
@@ -59,7 +63,23 @@ def _describe_row(rows: Dataset) -> str:
         return "a text"
     if rows.content == "records":
         return "a record"
+    if rows.content == "frame":
+        return f"a row of {pluralize(len(rows.sources[0].schema.data), 'column')}"
     return format_list(dict.fromkeys(map(_describe_array, rows.sources)), 3)
+
+
+def _show_types(schema: FileSchema) -> None:
+    """Show in which type a model of data frames gets each column."""
+    titles_by_reading: dict[str, list[str]] = {}
+    for title, column_type in zip(schema.data, schema.types, strict=False):
+        reading = column_type.kind
+        if column_type.values_like_missing:
+            reading += f", in which {format_list(map(repr, column_type.values_like_missing))} is not missing"
+        if column_type.is_from_model:
+            reading += " (as the model knows it)"
+        titles_by_reading.setdefault(reading, []).append(title)
+    for reading, titles in titles_by_reading.items():
+        console.show(f"    {reading}: {format_list(map(repr, titles), _TITLES_SHOWN)}")
 
 
 def _show_rows(title: str, rows: Dataset | None) -> None:
@@ -74,6 +94,7 @@ def _show_rows(title: str, rows: Dataset | None) -> None:
     for files, _, schema in rows.schemas:
         if str(schema):
             console.show(f"  {files}: {schema}")
+        _show_types(schema)
 
 
 def _show_model(model: ModelFile) -> None:

@@ -58,7 +58,7 @@ def all_that_is_read(path, content, cached, **choices):
         data = source.data.read(0, len(pool))
         return {
             "schema": source.schema,
-            "data": (data.dtype, repr(data.tolist())),
+            "data": (data.dtype, repr(getattr(data, "table", None) or data.tolist())),
             "ids": pool.ids(rows).to_pylist(),
             "ties": [pool.tie_keys(rows[1:], seed).tolist() for seed in (0, 1)],
             "places": [pool.where(row) for row in rows],

@@ -74,7 +74,7 @@ def test_the_content_decides_which_column_is_which(cli, table, ids, classes):
 
 def test_the_reading_is_said_recorded_and_can_be_inspected(cli):
     csv(frame(id=IDS).assign(pred_label=TOP, label=TRUTH))
-    said = "ids from 'id'; outputs from 'cat', 'dog', 'fox'; labels from 'label'; left out 'pred_label'"
+    said = "ids from 'id'; outputs from 'cat', 'dog', 'fox'; labels from 'label'; other columns: 'pred_label'"
     shown = cli("inspect", "--probabilities", "p.csv")
     assert all(
         part in shown

@@ -4,6 +4,7 @@ import json
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -11,8 +12,11 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from distgini.core import limits
+from distgini.core.column_types import BOOLEAN, INTEGER, NUMBER, TEXT
 from distgini.core.errors import InputError, format_shape
+from distgini.core.table_rows import HIDDEN
 from distgini.data.arrays import ENCODED, Array
+from distgini.data.formats import sparse
 from distgini.data.streams import READER_LOCK, cached_reader
 from distgini.storage.location import File
 
@@ -20,11 +24,11 @@ _BATCH_BYTES = 1 << 23
 _PAST_ANY_END = 1 << 62
 
 
-def _parquet(file: File) -> pq.ParquetFile:
+def parquet_reader(file: File) -> pq.ParquetFile:
     return pq.ParquetFile(file.location.open(), buffer_size=1 << 20, pre_buffer=False)
 
 
-def _ipc_batches(file: File) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+def ipc_batches(file: File) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
     if file.location.read(6) != b"ARROW1":
         stream = pa.ipc.open_stream(file.location.map())
         return stream.schema, iter(stream)
@@ -52,14 +56,14 @@ class _Cursor:
         if self._parquet:
             self._seek_row_group(row)
         else:
-            _, batches = _ipc_batches(self._file)
+            _, batches = ipc_batches(self._file)
             self._unread = (batch.select(self._names) for batch in batches)
             self._start = 0
         self._stop = self._start
 
     def _seek_row_group(self, row: int) -> None:
         """Start reading a Parquet file at the row group of a row, in batches of about `_BATCH_BYTES`."""
-        reader = _parquet(self._file)
+        reader = parquet_reader(self._file)
         groups = [reader.metadata.row_group(index) for index in range(reader.num_row_groups)]
         stops = np.cumsum([group.num_rows for group in groups])
         index = int(np.searchsorted(stops, row, side="right"))
@@ -116,21 +120,32 @@ class Column:
     row_bytes: int = 0  # on average
     class_names: tuple[str, ...] = ()
     struct_field: str = "bytes"  # a Hugging Face image holds a file's bytes, or only its path
+    type_name: str = ""  # for people
 
-    def arrow(self, start: int, stop: int) -> pa.Array:
+    def alone(self) -> "Column":
+        """Return the same column with a cursor of its own, for reading it without the others."""
+        return replace(self, read_with=(self.name,))
+
+    def read_with_others(self, start: int, stop: int) -> pa.Table:
         cursor = cached_reader(
             (self.file, self.read_with), lambda: _Cursor(self.file, self.parquet, self.read_with)
         )
         with READER_LOCK:
-            return cursor.read(start, stop)[self.name].combine_chunks()
+            return cursor.read(start, stop)
+
+    def arrow(self, start: int, stop: int) -> pa.Array:
+        return self.read_with_others(start, stop)[self.name].combine_chunks()
+
+    def stored_values(self) -> pa.ChunkedArray:
+        """Read the whole column as it is stored."""
+        if self.parquet:
+            return parquet_reader(self.file).read([self.name])[self.name]
+        _, batches = ipc_batches(self.file)
+        return pa.chunked_array(batch[self.name] for batch in batches)
 
     def read_whole(self) -> pa.Array:
         """Read all rows of a column of single values, with names in place of Hugging Face's class numbers."""
-        if self.parquet:
-            values = _parquet(self.file).read([self.name])[self.name].combine_chunks()
-        else:
-            _, batches = _ipc_batches(self.file)
-            values = pa.chunked_array(batch[self.name] for batch in batches).combine_chunks()
+        values = self.stored_values().combine_chunks()
         values.validate(full=True)
         if pa.types.is_struct(values.type):
             return pc.struct_field(values, self.struct_field)
@@ -148,6 +163,8 @@ class Column:
         if stop <= start or self.dtype != object:
             return None
         values = self.arrow(start, stop)
+        if pa.types.is_dictionary(values.type):
+            values = values.dictionary_decode()
         is_text = pa.types.is_string(values.type) or pa.types.is_large_string(values.type)
         return values.cast(pa.string()).fill_null("") if is_text else None
 
@@ -213,6 +230,27 @@ def _hugging_face_class_names(schema: pa.Schema) -> dict[str, tuple[str, ...]]:
     }
 
 
+def _type_name(kind: pa.DataType) -> str:
+    if pa.types.is_dictionary(kind):
+        return "category"
+    if pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind):
+        return TEXT
+    if pa.types.is_floating(kind):
+        return NUMBER
+    if pa.types.is_integer(kind):
+        return INTEGER
+    return BOOLEAN if pa.types.is_boolean(kind) else str(getattr(kind, "extension_name", kind))
+
+
+def _sparse_column(file: File, parquet: bool, field: pa.Field, rows: int, size: int) -> Array:
+    entries = Column(file, parquet, field.name, (field.name,), (rows,), np.dtype(object))
+    width = int(field.metadata[sparse.WIDTH])
+    dtype = np.dtype(field.type.value_type["value"].type.to_pandas_dtype())
+    return sparse.SparseArray(
+        (rows, width), dtype, partial(sparse.from_arrow, entries.arrow, width), size // rows
+    )
+
+
 def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int) -> dict[str, Array]:
     """Describe each readable column of a file that has `rows` rows and `size` unpacked bytes."""
     if not rows:
@@ -222,7 +260,12 @@ def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int)
     columns: dict[str, Array] = {}
     for field in schema:
         kind, name = field.type, field.name
-        if _holds_files(kind):
+        if name.startswith(HIDDEN):
+            read_with = plain if name in plain else (name,)
+            columns[name] = Column(file, parquet, name, read_with, (rows,), np.dtype(object))
+        elif sparse.WIDTH in (field.metadata or {}):
+            columns[name] = _sparse_column(file, parquet, field, rows, size)
+        elif _holds_files(kind):
             column = Column(file, parquet, name, (name,), (rows,), ENCODED, row_bytes=size // rows)
             first_cell = column.arrow(0, 1)[0].as_py()
             if isinstance(first_cell, dict) and not first_cell["bytes"] and first_cell.get("path"):
@@ -238,12 +281,13 @@ def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int)
                 shape=(rows, *first_row.shape[1:]),
                 dtype=first_row.dtype,
                 class_names=class_names.get(name, ()),
+                type_name=_type_name(kind),
             )
     return columns
 
 
 def open_parquet(file: File, _trust: bool) -> dict[str, Array]:
-    reader = _parquet(file)
+    reader = parquet_reader(file)
     sizes = [reader.metadata.row_group(number).total_byte_size for number in range(reader.num_row_groups)]
     advice = "Write it with smaller row groups."
     limits.check(file, max(sizes, default=0), limits.UNPACKED_BYTES, "unpacked bytes in a row group", advice)
@@ -251,5 +295,5 @@ def open_parquet(file: File, _trust: bool) -> dict[str, Array]:
 
 
 def open_ipc(file: File, _trust: bool) -> dict[str, Array]:
-    schema, batches = _ipc_batches(file)
+    schema, batches = ipc_batches(file)
     return _columns(file, False, schema, sum(map(len, batches)), file.size)

@@ -9,7 +9,7 @@ import numpy as np
 from distgini.core import limits
 from distgini.core.errors import InputError
 from distgini.data.arrays import Array, LoadedArray, RawArray, UnreadableArray, column_major
-from distgini.data.formats import tensors
+from distgini.data.formats import sparse, tensors
 from distgini.data.streams import Stream
 from distgini.storage.location import File
 
@@ -74,6 +74,8 @@ def open_npz(file: File, trust: bool) -> dict[str, Array]:
     for member in members:
         if member.filename.endswith("/data.pkl"):
             return tensors.open_torch(file, member)
+    if {member.filename.removesuffix(".npy") for member in members} > sparse.NPZ_KEYS:
+        return {"": sparse.open_npz(file, sum(member.file_size for member in members))}
     arrays = {
         member.filename.removesuffix(".npy"): _array(_member(file, member), trust, member.file_size)
         for member in members

@@ -38,6 +38,8 @@ def _text(name: str, arrays: Arrays) -> pa.Array:
 
 def _narrowed(numbers: np.ndarray) -> np.ndarray:
     """Return floats as bytes if that loses nothing, as for a table of pixels."""
+    if (numbers[:16] != numbers[:16].round()).any():  # which spares a pass over most columns
+        return numbers
     with np.errstate(invalid="ignore"):
         as_bytes = numbers.astype(np.uint8)
     is_exact = np.array_equal(as_bytes, numbers) and not np.signbit(numbers).any()
@@ -52,6 +54,8 @@ def _pack_table(columns: Mapping[str, TextColumn], as_numbers: Collection[str]) 
             arrays[str(index)] = _narrowed(column.numbers().read(0, column.shape[0]))
         else:
             arrays |= _text_arrays(str(index), pa.concat_arrays(table.columns[title].chunks))
+        if title in table.untrimmed:
+            arrays |= _text_arrays(f"{index} untrimmed", pa.concat_arrays(table.untrimmed[title].chunks))
     # Line numbers mostly count up by one, and then only the first is stored.
     lines = np.asarray(table.lines)
     if lines[-1] - lines[0] != len(lines) - 1:
@@ -84,21 +88,25 @@ class _StoredTable:
     @cached_property
     def _table(self) -> Table:
         arrays, layout = self.held.arrays, self.held.metadata["table"]
-        texts, numbers = {}, {}
+        texts, numbers, untrimmed = {}, {}, {}
         for index, title in enumerate(layout["shapes"]):
             if str(index) in arrays:
                 numbers[title] = arrays[str(index)]
             else:
                 texts[title] = pa.chunked_array([_text(str(index), arrays)])
+            if f"{index} untrimmed bytes" in arrays:
+                untrimmed[title] = pa.chunked_array([_text(f"{index} untrimmed", arrays)])
         first_line = layout["first_line"]
         return Table(
             file=self.file,
+            titles=list(layout["shapes"]),
             columns=texts,
             lines=arrays.get("lines", range(first_line, first_line + layout["rows"])),
             delimiter=layout["delimiter"],
             skipped=tuple(layout["skipped"]),
             numbers=numbers,
             known_decimal_commas=layout["decimal_commas"],
+            untrimmed=untrimmed,
         )
 
 

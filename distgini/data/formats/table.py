@@ -4,15 +4,17 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from distgini.core import limits, text
+from distgini.core.column_types import MISSING_CELLS as MISSING_CELLS
 from distgini.core.errors import InputError
 from distgini.data.arrays import Array, LoadedArray
 from distgini.data.formats import regular_csv, table_layout, table_lines
@@ -22,9 +24,8 @@ from distgini.data.streams import cached_reader
 from distgini.storage.location import File
 
 _CHUNK_CELLS = 1 << 19
+_PLAIN_NUMBER = re.compile(r"-?\d+(\.\d*)?([eE][-+]?\d+)?", re.ASCII)
 _LIST = re.compile(r"(?:\w+\()?\[+([^\[\]]*)\]+(?:,[^\[\]]*)?\)?")  # also as NumPy and PyTorch print one
-# What pandas takes for a missing value.
-MISSING_CELLS = frozenset(["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "None"])
 _THOUSANDS_BY_COMMA = r"^[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$"  # 1,234.5
 _THOUSANDS_BY_POINT = r"^[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?$"  # 1.234,5
 # Numbers such as 1.5, 1.2345, 0.123 and 1,234,567 are written only where the decimal mark is a point.
@@ -38,17 +39,25 @@ def _mostly(pattern: re.Pattern[str], column: pa.ChunkedArray) -> bool:
     return sum(bool(pattern.fullmatch(cell)) for cell in cells) * 2 >= max(len(cells), 1)
 
 
+def _is_missing(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pc.is_in(cells, pa.array(sorted(MISSING_CELLS), cells.type))
+
+
 @dataclass(frozen=True)
 class Table:
-    """A parsed file. One from the cache has some columns in `numbers`, and not as text."""
+    """A parsed file. One that is large or from the cache has some columns in `numbers`, and not as text."""
 
     file: File
+    titles: list[str]
     columns: dict[str, pa.ChunkedArray]
     lines: np.ndarray | range  # each row's line number in the file
     delimiter: str  # empty for a spreadsheet
     skipped: tuple[str, ...]  # the lines that are neither the header nor rows, in words
     numbers: dict[str, np.ndarray] = field(default_factory=dict)
     known_decimal_commas: bool | None = None
+    # For a model of data frames: the columns that have blanks at the ends of some cells, with those blanks.
+    untrimmed: dict[str, pa.ChunkedArray] = field(default_factory=dict)
+    has_padded_titles: bool = False
 
     @cached_property
     def guarded_titles(self) -> set[str]:
@@ -117,8 +126,18 @@ def _titles(file: File, header: list[str] | None, width: int) -> list[str]:
     return titles
 
 
-def _parse(file: File, hints: HeaderHints) -> Table:
-    """Read a whole table: find its header among the first lines, and then collect the cells by column."""
+class _Start(NamedTuple):
+    """A table as far as its first lines show it."""
+
+    header: list[str] | None
+    width: int
+    above_table: list[Line]
+    first_rows: list[Line]
+    later_rows: Iterator[Line]
+    delimiter: str
+
+
+def _read_start(file: File, hints: HeaderHints) -> _Start:
     lines, delimiter = table_lines.read_lines(file, hints)
     sample = list(islice(lines, SAMPLE_LINES))
     if not sample:
@@ -132,18 +151,72 @@ def _parse(file: File, hints: HeaderHints) -> Table:
         width = len(trimmed(first_cells))
         above_table = sample[:first_row]
     limits.check(file, width, limits.CLASSES + 16, "columns")
-    skipped = [f"line {line_number}, above the table" for line_number, _ in above_table]
+    return _Start(header, width, above_table, sample[first_row:], lines, delimiter)
 
-    columns = None
-    if header and not above_table:
-        columns = regular_csv.read_columns(file, delimiter, header)
-    if columns:
-        line_numbers = np.arange(2, len(columns[0]) + 2)
-    else:
-        columns, line_numbers, repeats = _read_body(file, chain(sample[first_row:], lines), header, width)
-        skipped += repeats
-    by_title = dict(zip(_titles(file, header, width), columns, strict=True))
-    return Table(file, by_title, line_numbers, delimiter, tuple(skipped))
+
+def _has_plain_fractions(cells: list[str]) -> bool:
+    """Return whether cells are numbers without any mark but a decimal point, and some have fractions."""
+    present = [cell for cell in cells if cell not in MISSING_CELLS]
+    are_plain = all(_PLAIN_NUMBER.fullmatch(cell) for cell in present)
+    return are_plain and any(re.search(_SHOWS_DECIMAL_POINT, cell) for cell in present)
+
+
+def _parse_regular(file: File, start: _Start, hints: HeaderHints) -> Table | None:
+    """Read a table whose first line is its header with Arrow, or return None if it is not regular enough."""
+    if not start.header or not start.first_rows or start.first_rows[0][0] != 2:
+        return None
+    features = hints.features_among(start.header)
+    first_columns = zip(*(cells for _, cells in start.first_rows), strict=False)
+    as_numbers = {
+        title
+        for title, cells in zip(start.header, first_columns, strict=False)
+        if title in features and _has_plain_fractions(list(cells))
+    }
+    columns = regular_csv.read_columns(file, start.delimiter, start.header, as_numbers, hints.holds_features)
+    if columns is None:
+        return None
+    titles = _titles(file, start.header, start.width)
+    by_title = dict(zip(titles, columns, strict=True))
+    as_written = {title: column for title, column in by_title.items() if column.type == pa.string()}
+    texts = {title: regular_csv.trim(column) for title, column in as_written.items()}
+    numbers = {title: column.to_numpy() for title, column in by_title.items() if title not in texts}
+    untrimmed = {}
+    if hints.holds_features:
+        untrimmed = {title: column for title, column in as_written.items() if not column.equals(texts[title])}
+    first_line = file.location.read(1 << 12).partition(b"\n")[0]
+    return Table(
+        file=file,
+        titles=titles,
+        columns=texts,
+        lines=range(2, len(columns[0]) + 2),
+        delimiter=start.delimiter,
+        skipped=(),
+        numbers=numbers,
+        known_decimal_commas=False if numbers else None,
+        untrimmed=untrimmed,
+        has_padded_titles=any(
+            pair.encode() in first_line for pair in (f"{start.delimiter} ", f" {start.delimiter}")
+        ),
+    )
+
+
+def _parse(file: File, hints: HeaderHints) -> Table:
+    """Read a whole table: find its header among the first lines, and then collect the cells by column."""
+    # A large file is decoded by Python only if Arrow cannot read it.
+    is_large = file.size > table_lines.START_BYTES and not table_lines.is_spreadsheet(file)
+    start = _read_start(file, replace(hints, only_start=is_large))
+    if not hints.only_start:
+        if regular := _parse_regular(file, start, hints):
+            return regular
+        start = _read_start(file, hints) if is_large else start
+    body = chain(start.first_rows, start.later_rows)
+    if hints.only_start:
+        body = chain(islice(body, SAMPLE_LINES))
+    columns, line_numbers, repeats = _read_body(file, body, start.header, start.width)
+    skipped = [f"line {line_number}, above the table" for line_number, _ in start.above_table] + repeats
+    titles = _titles(file, start.header, start.width)
+    by_title = dict(zip(titles, columns, strict=True))
+    return Table(file, titles, by_title, line_numbers, start.delimiter, tuple(skipped))
 
 
 def _cached_table(file: File, hints: HeaderHints) -> Table:
@@ -186,11 +259,13 @@ class TextColumn:
         if self.name in self.table.numbers:
             return True
         cells = self.table.columns[self.name]
-        if self.allows_missing:
-            cells = cells.filter(pc.invert(pc.is_in(cells, pa.array(sorted(MISSING_CELLS), cells.type))))
-            if not len(cells):
-                return True
-        return _mostly(NUMBER, cells)
+        if not self.allows_missing:
+            return _mostly(NUMBER, cells)
+        first_cells = cells[: 10 * SAMPLE_LINES]
+        present = first_cells.filter(pc.invert(_is_missing(first_cells)))
+        if len(present) < SAMPLE_LINES:
+            present = cells.filter(pc.invert(_is_missing(cells)))
+        return not len(present) or _mostly(NUMBER, present)
 
     def numbers(self) -> "NumberColumn":
         return NumberColumn(
@@ -216,11 +291,14 @@ class NumberColumn(TextColumn):
             without_thousands = pc.if_else(has_thousands, pc.replace_substring(cells, ".", ""), cells)
             plain = pc.replace_substring(without_thousands, ",", ".")
         else:
+            with suppress(pa.ArrowInvalid):  # nearly always there is nothing to remove
+                return cells.cast(pa.float64()).to_numpy()
             plain = pc.replace_substring(cells, ",", "")
         with suppress(pa.ArrowInvalid):
-            return plain.cast(pa.float64()).to_numpy()
+            present = pc.if_else(_is_missing(plain), None, plain) if self.allows_missing else plain
+            return present.cast(pa.float64()).to_numpy()
 
-        # Some cell is a percentage, is missing or is no number, so go through them one by one.
+        # Some cell is a percentage or is no number, so go through them one by one.
         values = np.full(len(cells), np.nan)
         for row, cell in enumerate(map(text.unguard, plain.to_pylist())):
             if NUMBER.fullmatch(cell) and cell.count(".") < 2:
@@ -269,13 +347,16 @@ class ListColumn(TextColumn):
 def open_table(file: File, hints: HeaderHints) -> dict[str, Array]:
     get_table = partial(_cached_table, file, hints)
     arrays: dict[str, Array] = {}
-    for name, cells in get_table().columns.items():
-        first_list = _items(cells[0].as_py()) if _mostly(_LIST, cells) else None
+    table = get_table()
+    n_rows = len(table.lines)
+    for name in table.titles:
+        cells = table.columns.get(name)
+        first_list = _items(cells[0].as_py()) if cells is not None and _mostly(_LIST, cells) else None
         if first_list:
-            shape = len(cells), len(first_list)
+            shape = n_rows, len(first_list)
             arrays[name] = ListColumn(file, get_table, name, shape, np.dtype(np.float64))
         else:
-            arrays[name] = TextColumn(file, get_table, name, (len(cells),))
+            arrays[name] = TextColumn(file, get_table, name, (n_rows,))
     return arrays
 
 

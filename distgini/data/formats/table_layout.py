@@ -8,6 +8,7 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import chain
 
+from distgini.core.column_types import comparable_title
 from distgini.data.schema import names
 
 Line = tuple[int, list[str]]  # its number from 1, and its cells
@@ -43,10 +44,27 @@ class HeaderHints:
 
     titles: tuple[str, ...] = ()  # column names that the user or the model gave
     holds_text: bool = False
+    holds_features: bool = False  # its columns go to a model, so the text of their numbers is not needed
+    feature_titles: tuple[str, ...] = ()  # those columns, if they are not all that have no usual name
+    text_titles: tuple[str, ...] = ()  # the columns whose text is needed all the same
+    only_start: bool = False  # the first rows are enough
 
     def name_a_cell(self, cells: list[str]) -> bool:
         """Return whether one of the cells is one of the known titles, in any letter case."""
         return bool({title.lower() for title in self.titles} & {cell.strip().lower() for cell in cells})
+
+    def features_among(self, titles: list[str]) -> set[str]:
+        """Return the columns that may be parsed as numbers at once, without keeping their text."""
+        if not self.holds_features:
+            return set()
+        features = set(map(comparable_title, self.feature_titles))
+        texts = set(map(comparable_title, self.text_titles))
+        return {
+            title
+            for title in titles
+            if title and not names.role(title) and comparable_title(title) not in texts
+            if not features or comparable_title(title) in features
+        }
 
 
 NO_HINTS = HeaderHints()

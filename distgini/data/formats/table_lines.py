@@ -13,6 +13,7 @@ from distgini.data.formats.table_layout import BLANKS, NUMBER, ONE_WORD, SAMPLE_
 from distgini.data.schema import names
 from distgini.storage.location import File
 
+START_BYTES = 1 << 18  # so much at least is read where only a file's start is wanted
 _NO_DELIMITER = "\x1f"  # a control character that no table holds, so that each line is one cell
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
 # A Markdown code block. The groups are the blank lines before it, and what lies between its fences.
@@ -138,9 +139,22 @@ def _split_checking_quotes(file: File, content: str, delimiter: str) -> Iterator
     return _split(content, delimiter)
 
 
+def _read_start(file: File) -> bytes:
+    """Return some whole lines from a file's start, which are more than a sample unless the file ends."""
+    size = START_BYTES
+    while size < file.size:
+        start = file.location.read(size)
+        start = start[: start.rfind(b"\n") + 1]
+        is_cut_cleanly = b"\0" not in start and start.count(b'"') % 2 == 0  # UTF-16 has zeros
+        if is_cut_cleanly and start.count(b"\n") > 2 * SAMPLE_LINES:
+            return start
+        size *= 3
+    return file.location.read()
+
+
 def _text_lines(file: File, hints: HeaderHints) -> tuple[Iterator[Line], str]:
     limits.check(file, file.size, limits.UNPACKED_BYTES, "bytes of text", "Save it as Parquet.")
-    content = text.decode(file.location.read(), file)
+    content = text.decode(_read_start(file) if hints.only_start else file.location.read(), file)
     if fenced := _CODE_FENCE.match(content):  # the table was pasted from Markdown
         content = fenced[1] + fenced[2]
     if declared := re.match(r'"?sep=(.)"?[\r\n]', content):  # Excel's first line, such as sep=;

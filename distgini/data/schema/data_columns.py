@@ -5,7 +5,10 @@ suggests, or "" for an unknown title. It is *plain* if each entry is one number 
 each entry is a whole array or image.
 """
 
-from distgini.core.errors import InputError
+from collections.abc import Sequence
+
+from distgini.core.column_types import ColumnHint, comparable_title
+from distgini.core.errors import InputError, did_you_mean, format_list
 from distgini.data.schema import names
 from distgini.data.schema.column import Column
 from distgini.data.schema.unclaimed import UnclaimedColumns
@@ -69,6 +72,27 @@ def frame_columns(columns: UnclaimedColumns, is_id_named: bool, is_label_named: 
         roles.append("labels")
     left_out = {column.name for column in map(columns.first_with_role, roles) if column}
     return [column for column in columns.values() if column.name not in left_out]
+
+
+def named_frame_columns(
+    columns: UnclaimedColumns, titles: Sequence[str], hints: Sequence[ColumnHint]
+) -> list[Column]:
+    """Find the columns that a model names. One of them may be the id too, and one that it drops may lack."""
+    by_title = {comparable_title(column.name): column for column in columns.all}
+    by_exact_title = {column.name: column for column in columns.all}
+    unused = {hint.title for hint in hints if not hint.is_used}
+    found = []
+    for title in titles:
+        column = by_exact_title.get(title) or by_title.get(comparable_title(title))
+        if column:
+            found.append(column)
+        elif title not in unused:
+            present = [name for name in by_exact_title if not name.startswith("distgini_")]
+            raise InputError(
+                f"{columns.file}: has no {title!r}, a column that the model was fitted to."
+                f"{did_you_mean(title, set(present) - set(titles))} It has {format_list(present)}."
+            )
+    return found
 
 
 def text_column(columns: UnclaimedColumns) -> Column:

@@ -8,16 +8,18 @@ of a name such as x_test that says which rows it holds.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 
+from distgini.core.column_types import ColumnHint, ColumnType
 from distgini.core.errors import InputError, format_list
 from distgini.data.arrays import Array
 from distgini.data.formats.table import TextColumn
 from distgini.data.schema import data_columns, names, output_columns
 from distgini.data.schema.column import Column
+from distgini.data.schema.column_types import choose_types
 from distgini.data.schema.unclaimed import UnclaimedColumns
 
 # What a file is read as. "inputs" are images or numbers, "records" are the named inputs of a model that has
@@ -35,6 +37,12 @@ class ColumnChoices:
     data: tuple[str, ...] = ()  # the outputs, the texts, or the fields of a record
     allows_missing: bool = False  # the model takes missing values
     lists_files: bool = False  # the model takes files, so a column of paths wins over columns of numbers
+    only_start: bool = False  # the first rows of a text table are enough, since it is only being tried
+    takes_sparse: bool = False  # the model gets a sparse matrix as one
+    hints: tuple[ColumnHint, ...] = ()  # what a model of data frames knows about its columns
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "hints", tuple(map(ColumnHint.from_json, self.hints)))  # JSON has lists
 
     @property
     def titles(self) -> tuple[str, ...]:
@@ -58,6 +66,10 @@ class FileSchema:
     class_names: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
     lists_files: bool = False  # the data column holds paths, and the rows are those files
+    types: tuple[ColumnType, ...] = ()  # of each of `data`, for a model of data frames
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "types", tuple(map(ColumnType.from_json, self.types)))  # JSON has lists
 
     def __str__(self) -> str:
         def quoted(titles: Sequence[str]) -> str:
@@ -71,7 +83,7 @@ class FileSchema:
         if self.label:
             parts.append(f"labels from {self.label!r}")
         if self.left_out:
-            parts.append(f"left out {format_list(self.left_out, 6)}")
+            parts.append(f"other columns: {format_list(self.left_out, 6)}")
         return "; ".join(parts)
 
     def summary(self) -> dict[str, Any]:
@@ -199,7 +211,10 @@ def infer_schema(
 
     # Next comes the data.
     patterns = (key,) if key else choices.data
-    data = columns.matching(patterns) if patterns else _guess_data(columns, content, choices)
+    if content == "frame" and patterns and not key:
+        data: Sequence[Column] = data_columns.named_frame_columns(columns, patterns, choices.hints)
+    else:
+        data = columns.matching(patterns) if patterns else _guess_data(columns, content, choices)
     if not data:
         raise _no_data_error(columns)
     lists_files = False
@@ -222,7 +237,8 @@ def infer_schema(
             id_name = columns.claim(guess)
         elif lists_files:
             id_name = data[0].name
-    return _build_schema(columns, content, data, id_name, class_names, label_name, lists_files)
+    schema = _build_schema(columns, content, data, id_name, class_names, label_name, lists_files)
+    return replace(schema, types=choose_types(data, choices.hints)) if content == "frame" else schema
 
 
 def find_id_column(file: object, arrays: dict[str, Array], choices: ColumnChoices) -> str | None:

@@ -6,6 +6,7 @@ A *role* is the use that a name suggests. "attack" and "source" are those of the
 
 import re
 
+OWN_ID = "distgini_id"  # the column in which distgini writes the ids that a run gives its rows
 # The names that suggest each role. Within a role, an earlier name wins over a later one.
 _ROLES = {
     "id": (

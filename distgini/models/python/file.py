@@ -14,7 +14,7 @@ from distgini.core.errors import InputError, did_you_mean, one_line
 from distgini.models import files, loaded_files
 from distgini.models.base import ModelFile
 from distgini.models.python import held, kinds
-from distgini.models.python.held import InputStyle
+from distgini.models.python.input_style import InputStyle
 from distgini.models.transformers import configuration
 from distgini.storage.location import File, Location
 from distgini.storage.shards import fingerprint

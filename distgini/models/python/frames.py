@@ -1,55 +1,68 @@
-"""Turning stored records back into the data frame that a model was trained on."""
+"""Making the data frame that a caller passed again, from the Arrow table in which it was stored."""
 
 import json
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
-from distgini.models.python.held import InputStyle
-
-
-def _inferred_frame(records: np.ndarray) -> Any:
-    """Build a data frame of rows that were read from a file, with the types that pandas infers."""
-    import pandas as pd
-
-    columns = {}
-    for name in records.dtype.names or ():
-        values = records[name]
-        columns[name] = pd.Series(list(values)) if values.ndim > 1 else values
-    return pd.DataFrame(columns).infer_objects().fillna(np.nan)
+from distgini.core.table_rows import INDEX
+from distgini.models.python.input_style import ODD, InputStyle, StoredColumn
 
 
-def _restored_column(values: np.ndarray, dtype: Any, is_json: bool) -> Any:
-    """Undo the way in which a column of this pandas type was stored."""
-    import pandas as pd
-
-    if is_json:
-        column = pd.Series([json.loads(cell) for cell in values], dtype=object)
-    elif isinstance(dtype, pd.CategoricalDtype):  # stored as text
-        codes = pd.Index(dtype.categories.map(str)).get_indexer(pd.Index(values, dtype=object))
-        column = pd.Series(pd.Categorical.from_codes(codes, dtype=dtype))
+def _restore_objects(
+    column: pa.ChunkedArray, stored: StoredColumn, odd: pa.ChunkedArray | None
+) -> np.ndarray:
+    if stored.encoding == "json":
+        cells = np.fromiter(map(json.loads, column.to_pylist()), object, len(column))
+    elif stored.encoding == "arrays" or pa.types.is_string(column.type):
+        cells = np.array(column.to_numpy())
     else:
-        cells = list(values) if values.ndim > 1 else values
-        column = pd.Series(cells, dtype=object if values.dtype == object else None)
-        if isinstance(dtype, pd.DatetimeTZDtype):  # stored in UTC
-            column = column.dt.tz_localize("UTC")
-    return column.astype(dtype)
+        cells = np.fromiter(column.to_pylist(), object, len(column))
+    if odd is not None:
+        odd_cells = np.fromiter(stored.odd_cells, object, len(stored.odd_cells))
+        cells[odd.is_valid().to_numpy()] = odd_cells[odd.drop_null().to_numpy()]
+    return cells
 
 
-def as_frame(records: np.ndarray, style: InputStyle) -> Any:
-    """Rebuild a data frame, with the titles, types and kinds of missing value that the caller's had."""
-    import pandas as pd
+def _restore_column(table: pa.Table, title: str, stored: StoredColumn) -> Any:
+    column, dtype = table[title], stored.dtype
+    if pd.api.types.is_object_dtype(dtype):
+        odd = table[ODD + title] if stored.odd_cells else None
+        return pd.Series(_restore_objects(column, stored, odd), dtype=object)
+    if isinstance(dtype, np.dtype):
+        return column.to_numpy().astype(dtype, copy=False)
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes = column.combine_chunks().indices.fill_null(-1).to_numpy(zero_copy_only=False, writable=True)
+        return pd.Categorical.from_codes(codes, dtype=dtype)
+    if hasattr(dtype, "__from_arrow__"):
+        return dtype.__from_arrow__(column)
+    return column.to_pandas().astype(dtype)
 
-    template = style.frame_template
-    if template is None:
-        return _inferred_frame(records)
-    titles = {str(title): title for title in template.columns}  # a title need not be text
-    missing_values = dict(style.missing_values)
-    columns = {}
-    for name in records.dtype.names or ():
-        title = titles[name]
-        column = _restored_column(records[name], template[title].dtype, name in style.json_columns)
-        if name in missing_values:
-            column[column.isna()] = missing_values[name]
-        columns[title] = column
-    return pd.DataFrame(columns)
+
+def pandas_frame(table: pa.Table, titles: tuple[str, ...], style: InputStyle) -> pd.DataFrame:
+    """Return these columns with the titles, types, missing values and index that the caller's had.
+
+    An index that only counted the rows counts those of the batch, as code that joins new frames to it needs.
+    """
+    stored = dict(style.columns)
+    frame = pd.DataFrame({title: _restore_column(table, title, stored[title]) for title in titles})
+    positions = {title: position for position, title in enumerate(stored)}
+    frame.columns = style.titles[[positions[title] for title in titles]]
+    levels = []
+    for level, name in enumerate(style.index_names):
+        title = f"{INDEX}{level}"
+        values = _restore_column(table, title, stored[title])
+        levels.append(pd.Index(values, dtype=stored[title].dtype, name=name, tupleize_cols=False))
+    if levels:
+        frame.index = levels[0] if len(levels) == 1 else pd.MultiIndex.from_arrays(levels)
+    return frame
+
+
+def polars_frame(table: pa.Table, titles: tuple[str, ...], style: InputStyle | None = None) -> Any:
+    """Return these columns as a data frame of Polars, with the types of the caller's if there was one."""
+    import polars
+
+    frame: Any = polars.from_arrow(table.select(titles))
+    return frame.cast(dict(style.template.select(titles).schema)) if style else frame

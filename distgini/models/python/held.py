@@ -8,7 +8,6 @@ import sys
 import uuid
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
@@ -16,21 +15,10 @@ import cloudpickle
 
 from distgini.models.held_object import HeldObject
 from distgini.models.loaded_files import is_users_file
+from distgini.models.python.input_style import InputStyle
 from distgini.storage.shards import digest
 
 PREFIX = "python:"
-
-
-@dataclass(frozen=True)
-class InputStyle:
-    """How the caller held the inputs, so that the model gets its batches in the same form."""
-
-    kind: str = ""  # "tensor", "paths", or "" for whatever the rows' content suggests
-    frame_template: Any = None  # an empty data frame with the titles and types of the columns
-    missing_values: tuple[tuple[str, Any], ...] = ()  # None or NaN, for each column of plain objects
-    json_columns: tuple[str, ...] = ()  # whose cells are of several types, and so are stored as JSON
-
-
 _held: dict[str, HeldObject] = {}
 
 

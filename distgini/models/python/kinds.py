@@ -115,12 +115,23 @@ def feature_names(model: Any) -> tuple[str, ...]:
     return ()
 
 
-def takes_text(model: Any) -> bool:
-    """Return whether an estimator is a pipeline that begins with one of scikit-learn's text vectorisers."""
+def _first_step(model: Any) -> Any:
+    """Return the part of a pipeline that gets its input."""
     while True:
         if steps := getattr(model, "steps", None) or getattr(model, "transformer_list", None):
             _, model = steps[0]
         elif hasattr(model, "best_estimator_"):
             model = model.best_estimator_
         else:
-            return hasattr(model, "build_analyzer")
+            return model
+
+
+def takes_text(model: Any) -> bool:
+    """Return whether an estimator is a pipeline that begins with one of scikit-learn's text vectorisers."""
+    return hasattr(_first_step(model), "build_analyzer")
+
+
+def takes_dicts(model: Any) -> bool:
+    """Return whether an estimator is a pipeline that begins with a vectoriser of dictionaries."""
+    step = _first_step(model)
+    return _is_instance(step, "sklearn", "DictVectorizer") or getattr(step, "input_type", None) == "dict"

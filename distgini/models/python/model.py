@@ -7,16 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from distgini.core import text
 from distgini.core.errors import InputError, format_shape, one_line
 from distgini.core.types import Arrays
 from distgini.models import structure
-from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing
+from distgini.models.base import Model, ModelInfo, ModelSpec
 from distgini.models.python import file, kinds
-from distgini.models.python.frames import as_frame
-from distgini.models.python.held import InputStyle
-
-_ESTIMATOR_BATCH_ROWS = 4096
+from distgini.models.python.batch_forms import BatchForms, Form
+from distgini.models.python.input_style import InputStyle
 
 
 def _as_array(result: Any, name: str, n_rows: int) -> np.ndarray:
@@ -40,6 +37,11 @@ def _as_array(result: Any, name: str, n_rows: int) -> np.ndarray:
     return values.reshape(n_rows, -1).astype(np.float32 if values.dtype == np.float32 else np.float64)
 
 
+def _kind_of_rows(batch: Any) -> object:
+    """Return what tells the batches of different files apart, as far as their forms differ."""
+    return type(batch), batch.dtype.kind
+
+
 class CalledModel(Model):
     """A function or a `predict_proba`. It gets each batch in the form in which the user would pass it."""
 
@@ -48,38 +50,14 @@ class CalledModel(Model):
     def __init__(self, model: Any, style: InputStyle, spec: ModelSpec) -> None:
         self.name = str(spec.file)
         self._model = model
-        self._spec = spec
-        self._style = style
         is_estimator = spec.file.kind == "predict_proba"
         self._predict: Callable[[Any], Any] = model.predict_proba if is_estimator else model
-        self._was_fitted_to_array = (
-            is_estimator and hasattr(model, "n_features_in_") and not spec.file.feature_names
-        )
+        self._forms = BatchForms(model, style, spec)
+        self._working_forms: dict[object, Form] = {}  # by `_kind_of_rows`
         self.input_shape = spec.row_shape or ()
-        self.preferred_batch = _ESTIMATOR_BATCH_ROWS if is_estimator and spec.raw_rows != "images" else None
+        self.preferred_batch = spec.file.shard_rows if is_estimator and spec.raw_rows != "images" else None
 
-    def _as_users_batch(self, rows: np.ndarray) -> Any:
-        """Convert rows to what the model expects: a data frame, a list, a tensor or an array."""
-        if rows.dtype.names:
-            frame = as_frame(rows, self._style)
-            if self._was_fitted_to_array and self._style.frame_template is None:
-                return frame.to_numpy()
-            return frame
-        if self._spec.raw_rows == "texts":
-            return [cells[0] if len(cells) == 1 else tuple(cells) for cells in map(text.fields, rows)]
-        if rows.dtype == object:  # Pillow images, or paths
-            return list(rows)
-        if self._spec.preprocessing != Preprocessing():
-            rows = self._spec.preprocessing.apply_to_batch(rows, rows.shape[1:], integers=False)
-        rows = np.array(rows)  # the model may write to it
-        if self._spec.file.feature_names and rows.shape[1:] == (len(self._spec.file.feature_names),):
-            import pandas as pd
-
-            return pd.DataFrame(rows, columns=self._spec.file.feature_names)
-        return import_module("torch").from_numpy(rows) if self._style.kind == "tensor" else rows
-
-    def forward(self, batch: np.ndarray, columns: frozenset[str]) -> Arrays:
-        users_batch = self._as_users_batch(batch)
+    def _call(self, users_batch: Any, n_rows: int) -> np.ndarray:
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "X does not have valid feature names")
@@ -88,18 +66,47 @@ class CalledModel(Model):
             if self.is_out_of_memory(error):
                 raise
             shape = getattr(users_batch, "shape", None)
-            contents = format_shape(shape) if shape else f"{len(batch)} {type(users_batch[0]).__name__}"
+            contents = format_shape(shape) if shape else f"{n_rows} {type(users_batch[0]).__name__}"
             raise InputError(
                 f"{self.name}: failed on a batch, a {type(users_batch).__name__} of {contents}, with "
                 f"{type(error).__name__}: {one_line(error)}"
             ) from error
-        return {"outputs": _as_array(result, self.name, len(batch))}
+        return _as_array(result, self.name, n_rows)
 
-    def own_predictions(self, batch: np.ndarray) -> Any:
+    def _find_form(self, batch: Any) -> np.ndarray:
+        """Return the outputs for the first form that the model takes, and keep to that form from now on."""
+        errors = []
+        for form in self._forms.of(batch):
+            try:
+                users_batch = form(batch)
+            except (TypeError, ValueError) as error:
+                errors.append(InputError(f"{self.name}: the rows do not have its types ({one_line(error)})."))
+                continue
+            if users_batch is None:
+                continue
+            try:
+                outputs = self._call(users_batch, len(batch))
+            except InputError as error:
+                errors.append(error)
+                continue
+            self._working_forms[_kind_of_rows(batch)] = form
+            return outputs
+        raise errors[0]
+
+    def forward(self, batch: Any, columns: frozenset[str]) -> Arrays:
+        form = self._working_forms.get(_kind_of_rows(batch))
+        users_batch = form(batch) if form else None
+        if users_batch is None:
+            return {"outputs": self._find_form(batch)}
+        return {"outputs": self._call(users_batch, len(batch))}
+
+    def own_predictions(self, batch: Any) -> Any:
         """Return what an estimator's own `predict` says of a batch."""
+        if _kind_of_rows(batch) not in self._working_forms:
+            self._find_form(batch)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "X does not have valid feature names")
-            return self._model.predict(self._as_users_batch(batch))
+            return self._model.predict(self._working_forms[_kind_of_rows(batch)](batch))
 
     def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
         if example is None:

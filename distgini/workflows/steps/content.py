@@ -15,15 +15,18 @@ from distgini.data.dataset import SUFFIXES, Dataset
 from distgini.data.discover import discover
 from distgini.data.schema.file_schema import ColumnChoices, Content
 from distgini.models.base import ModelFile
+from distgini.models.python import file as python_file
+from distgini.models.python.input_style import InputStyle
+from distgini.models.python.known_columns import column_hints
 
 
 def try_to_open(
     paths: Sequence[str], trust: bool, content: Content, choices: ColumnChoices
 ) -> Dataset | None:
-    """Open the first file of a pool in one way, or return None if it cannot be read so."""
+    """Open the start of a pool in one way, or return None if it cannot be read so."""
     with suppress(InputError), console.muted():
         first = discover(paths, SUFFIXES[content])[0]
-        return Dataset([first.address.removesuffix("::")], trust, content, choices)
+        return Dataset([first.address.removesuffix("::")], trust, content, replace(choices, only_start=True))
     return None
 
 
@@ -40,6 +43,38 @@ def _content_for_function(paths: Sequence[str], trust: bool, choices: ColumnChoi
     if texts and texts.input_files[0].file.location.suffix == ".txt" and not arrays:
         return "text"
     return "frame" if frame else "inputs"
+
+
+def _titles_in_frame(model: ModelFile, style: InputStyle, choices: ColumnChoices) -> tuple[str, ...]:
+    """Return the columns of a caller's data frame that the model gets: those that it names, or else all."""
+    titles = tuple(str(title) for title in style.titles if str(title) not in (choices.label, choices.id))
+    # Titles that are no text, such as 0, 1 and 2, go by position.
+    has_no_text = not any(isinstance(title, str) for title in style.titles)
+    goes_by_position = has_no_text and not set(model.feature_names) <= set(titles)
+    if goes_by_position and len(titles) == len(model.feature_names):
+        return titles
+    return model.feature_names or titles
+
+
+def _content_for_called_model(
+    model: ModelFile, paths: Sequence[str], trust: bool, choices: ColumnChoices
+) -> tuple[Content, ColumnChoices]:
+    loaded, style = python_file.load_object(model)
+    hints = column_hints(loaded) if model.kind == "predict_proba" else ()
+    frame_choices = replace(choices, data=model.feature_names, hints=hints)
+
+    # A caller in Python has shown in which form the model takes its rows.
+    if style.kind in ("pandas", "cells", "dicts"):
+        return "frame", replace(frame_choices, data=_titles_in_frame(model, style, choices))
+    if style.kind == "paths":
+        return "inputs", replace(choices, data=("path",), lists_files=True)
+
+    if model.feature_names and try_to_open(paths, trust, "frame", frame_choices):
+        return "frame", frame_choices
+    content = _content_for_function(paths, trust, choices)
+    if content == "inputs" or (content == "text" and not model.feature_names):
+        return content, choices
+    return "frame", frame_choices
 
 
 def choose_content(
@@ -61,15 +96,7 @@ def choose_content(
         takes_images = model.preprocesses or len(model.input_shape or ()) == 3
         return "inputs", replace(choices, lists_files=takes_images)
 
-    # A caller in Python has shown in which form the model takes its rows.
-    style = model.held.content[1] if model.held else None
-    if style and style.frame_template is not None and model.is_called:
-        titles = [str(title) for title in style.frame_template.columns if str(title) != choices.label]
-        return "frame", replace(choices, data=model.feature_names or tuple(titles))
-    if style and style.kind == "paths":
-        return "inputs", replace(choices, data=("path",), lists_files=True)
-    content = _content_for_function(paths, trust, choices)
-    if model.feature_names and content != "inputs":
-        content = "frame" if model.is_called else "inputs"
-        choices = replace(choices, data=model.feature_names)
-    return content, choices
+    if not model.is_called:
+        is_table = _content_for_function(paths, trust, choices) != "inputs"
+        return "inputs", replace(choices, data=model.feature_names) if is_table else choices
+    return _content_for_called_model(model, paths, trust, replace(choices, takes_sparse=True))

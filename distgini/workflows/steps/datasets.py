@@ -7,6 +7,7 @@ from typing import Any
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.data.dataset import Dataset
+from distgini.data.formats.sparse import SparseArray
 from distgini.data.schema.file_schema import ColumnChoices, Content
 from distgini.models.base import ModelFile
 from distgini.options.ranking import QueueOptions
@@ -44,6 +45,10 @@ class Datasets:
         column_order: Sequence[str] = (),
     ) -> Dataset:
         rows = Dataset(paths, self._options.trust, content, choices, file_names, column_order, self._cache)
+        for files, _, schema in rows.schemas:
+            for column_type in schema.types:
+                if column_type.doubt:
+                    console.warn(f"{files}: {column_type.doubt}")
         if self._cache and self._may_write:
             rows.keep_parsed(self._cache)
         return rows
@@ -80,7 +85,16 @@ class Datasets:
         """Return the pool as another model takes it, which may be by other columns than the first one's."""
         options, pool = self._options, self.for_model[0]
         content, choices = choose_content(other_model, options.inputs, options.trust, self.choices)
-        if content == pool.content and choices.data in ((), pool.choices.data):
+        # Models of data frames may read one file in different types, and only some take a sparse matrix.
+        is_sparse = isinstance(pool.sources[0].data, SparseArray)
+        has_same_types = choices.hints == pool.choices.hints or content != "frame"
+        has_same_form = choices.takes_sparse == pool.choices.takes_sparse or not is_sparse
+        if (
+            content == pool.content
+            and choices.data in ((), pool.choices.data)
+            and has_same_types
+            and has_same_form
+        ):
             return pool
         if not {content, pool.content} <= _TABLE_CONTENTS:
             raise InputError(f"{other_model}: takes {content}, but the pool holds {pool.content}.")
