@@ -103,6 +103,15 @@ def _store_table(option: str, rows: Any, model: Any = None) -> StoredTable | Non
     return frames.store_cells(option, rows)
 
 
+def _check_index(option: str, rows: Any) -> None:
+    if tables.has_index(rows) and rows.index.has_duplicates:
+        repeated = rows.index[rows.index.duplicated()].tolist()[0]
+        raise InputError(
+            f"{option}: its index gives the rows' ids, but repeats {repeated!r}. "
+            "Call reset_index(drop=True) first, or name a column of ids as id_column."
+        )
+
+
 def _input_style(model: Any, inputs: Any, stored: StoredTable | None) -> InputStyle:
     """Return the form in which the caller holds the rows, so that the model can get them in the same."""
     if stored:
@@ -201,6 +210,8 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
             if option == "model":
                 model_style = style
     for option, table in stored.items():
+        if table and values.get("id_column") not in table.table.column_names:
+            _check_index(option, values[option])
         options[option] = _rows_path(option, values[option], table, files, model_style.kind == "paths")
     for option, rows in (("truth", pool), ("labels", pool), ("train_labels", values.get("train"))):
         if option in values:

@@ -106,15 +106,16 @@ def _show_model(model: ModelFile) -> None:
     console.show(f"Model: {model} ({', '.join(facts)})")
 
 
-def _known_task(files: Files, model: ModelSpec | None, user_names: tuple[str, ...]) -> Task | None:
+def _known_task(files: Files, model: ModelSpec | None, options: QueueOptions) -> Task | None:
     """Return the task, or None if only the loaded model could tell how many classes it has."""
     first = files.pool.sources[0]
     if files.pool.content == "outputs":
         n_classes = class_count(math.prod(first.data.shape[1:]))
     else:
         model_names = model.file.class_names if model else ()
-        n_classes = len(user_names or model_names or first.class_names)
-    return choose_task(files, model, user_names, n_classes) if n_classes else None
+        n_classes = len(options.classes or model_names or first.class_names)
+        n_classes = n_classes or decisions.implied_class_count(files.model, options)
+    return choose_task(files, model, options.classes, n_classes) if n_classes else None
 
 
 def _classes_in_labels(files: Files) -> Classes:
@@ -177,7 +178,7 @@ def inspect(options: QueueOptions) -> None:
             _show_rows("Second opinion", opinion.outputs)
             joining.align_rows(opinion.outputs, files.pool)  # refuses outputs of other rows
 
-    task = _known_task(files, model, options.classes)
+    task = _known_task(files, model, options)
     if task:
         console.show(f"Classes: {task.classes.count:,}: {format_list(task.classes.titles)}")
         with redirect_stderr(sys.stdout):

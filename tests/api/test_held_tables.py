@@ -1,4 +1,4 @@
-"""Whatever table or sparse matrix the caller holds reaches the model as the caller's own call would pass it."""
+"""Whatever table or sparse matrix the caller holds reaches the model as their own call would pass it."""
 
 import datetime
 import decimal

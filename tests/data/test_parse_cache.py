@@ -63,7 +63,9 @@ def all_that_is_read(path, content, cached, **choices):
             "ties": [pool.tie_keys(rows[1:], seed).tolist() for seed in (0, 1)],
             "places": [pool.where(row) for row in rows],
             "labels": pool.text("labels", rows).to_pylist(),
-            "others": [read_column(column, path).to_pylist() for column in source.other_columns.values()],
+            "others": [
+                read_column(column, name, path).to_pylist() for name, column in source.other_columns.items()
+            ],
             "warnings": warnings,
         }
 

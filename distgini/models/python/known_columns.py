@@ -64,7 +64,7 @@ def _of_xgboost(model: Any, keys: Sequence[Key]) -> Known:
 
 
 def lightgbm_categories(model: Any) -> tuple[list[list[Any]], list[int]]:
-    """Return the values of each `category` column, and the positions of those columns that are not ordered."""
+    """Return the values of each `category` column, and the positions of those that are not ordered."""
     return model.booster_.pandas_categorical or [], sorted(
         model.booster_.params.get("categorical_column") or ()
     )

@@ -11,6 +11,7 @@ from distgini.labels.files import LabelFile, read_label_file
 from distgini.labels.store import LabelStore
 from distgini.models import backends
 from distgini.models.base import ModelFile
+from distgini.models.transformers.file import refuse_other_task_on_hub
 from distgini.options.ranking import QueueOptions
 from distgini.storage.location import Location
 from distgini.storage.shards import Cache
@@ -48,6 +49,7 @@ def _open_model(options: QueueOptions) -> ModelFile | None:
     if not options.model:
         return None
     with backends.advising_a_function(options.model):
+        refuse_other_task_on_hub(options.model)
         model = model_rows.with_own_preprocessing(options.model_file(), options, options.inputs)
         model_rows.check_is_classifier(model, options.classes)
     return model
