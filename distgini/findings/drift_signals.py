@@ -114,33 +114,37 @@ def _typicality(signals: dict[str, _Compared], classes: list[DriftClass], new: D
         if name in signals and signals[name].figure["alarm"]:
             return signals[name].typicality
     if classes:
-        grown = [entry["name"] for entry in classes if entry["share_now"] > entry["share_before"]]
-        return np.asarray(np.isin(new.group_names, np.array(grown, object)) - new.confidence / 2)
+        return -new.confidence
     return signals["confidence"].typicality
 
 
-def _grown_shares(
+def _moved_shares(
     figure: DriftFigure, classes: list[DriftClass], clearest: DriftSlice | None
 ) -> dict[str, float]:
-    """Return by how much the share has grown of each class that the alarm names for its growth."""
+    """Return how far the share has moved of each class that the alarm names, the furthest first.
+
+    A class that has shrunk counts only if none has grown as much, since else it has just made room.
+    """
     if clearest and "grew_most" in clearest:
         return {clearest["grew_most"]: clearest["share_now"] - clearest["share_before"]}
-    growths = {entry["name"]: entry["share_now"] - entry["share_before"] for entry in classes}
+    changes = {entry["name"]: entry["share_now"] - entry["share_before"] for entry in classes}
     if figure["alarm"]:
-        growths[figure["grew_most"]] = figure["now"] - figure["before"]
-    return {name: growth for name, growth in growths.items() if growth > 0}
+        changes[figure["grew_most"]] = figure["now"] - figure["before"]
+    largest_growth = max([0, *changes.values()])
+    moves = {name: abs(move) for name, move in changes.items() if move > 0 or -move > largest_growth + 1e-9}
+    return dict(sorted(moves.items(), key=lambda entry: -entry[1]))
 
 
-def _grown_classes_first(rows: np.ndarray, new: DriftSample, growths: dict[str, float]) -> np.ndarray:
-    """Move to the front the first rows of each class that has grown, as many as it has gained.
+def _moved_classes_first(rows: np.ndarray, new: DriftSample, moves: dict[str, float]) -> np.ndarray:
+    """Bring to the front the first rows of each class whose share has moved, as many as it has moved by.
 
     Another signal may have moved with the classes, and the rows most typical of that can be of any class.
     """
-    is_gained = np.zeros(len(rows), bool)
-    for name, growth in growths.items():
+    places = np.full(len(rows), len(moves))
+    for place, (name, move) in enumerate(moves.items()):
         of_class = np.flatnonzero(new.group_names[rows] == name)
-        is_gained[of_class[: round(growth * len(rows))]] = True
-    return np.r_[rows[is_gained], rows[~is_gained]]
+        places[of_class[: round(move * len(rows))]] = place
+    return rows[np.argsort(places, kind="stable")]
 
 
 def compare(reference: DriftSample, new: DriftSample) -> DriftResult:
@@ -172,11 +176,11 @@ def compare(reference: DriftSample, new: DriftSample) -> DriftResult:
 
     rows = moved[0].rows if moved else np.arange(len(new))
     typical_first = rows[np.argsort(-_typicality(signals, classes, new)[rows], kind="stable")]
-    growths = _grown_shares(figures["classes"], classes, moved[0].entry if moved else None)
+    moves = _moved_shares(figures["classes"], classes, moved[0].entry if moved else None)
     return DriftResult(
         figures,
         slices=[one.entry for one in moved[:_MOST_NAMED]],
         classes=classes,
         alarm=True,
-        typical_first=_grown_classes_first(typical_first, new, growths),
+        typical_first=_moved_classes_first(typical_first, new, moves),
     )

@@ -66,8 +66,9 @@ def accuracy(summary: Summary) -> Answer:
 
     estimate = summary.get("estimate")
     if not estimate or estimate["accuracy"] is None:
-        usual_reason = "That takes labels of random rows. The queue's are chosen for being likely mistakes."
-        return Answer("accuracy", question, _NOT_KNOWN, [summary.get("estimate_withheld") or usual_reason])
+        sentence = "That takes labels of rows that were drawn at random, and not for being likely mistakes."
+        why_withheld = summary.get("estimate_withheld")
+        return Answer("accuracy", question, _NOT_KNOWN, [sentence], [why_withheld] if why_withheld else [])
 
     sentences = _basis(estimate, accuracy_wording.rows_covered(estimate, summary))
     more = [accuracy_wording.mistakes_sentence(estimate), *accuracy_wording.caveats(estimate)]
@@ -108,7 +109,7 @@ def weakness(slices: list[Slice]) -> Answer:
         sentence = f"That takes labels. The model is least sure of {_rows_of(slices[0])}."
         return Answer("weakness", question, _NOT_KNOWN, [sentence])
     highest = f"The highest error rate is that of {_rows_of(slices[0])}. {slice_figures(slices[0])}."
-    sentence = "No class or group of rows is clearly worse than the rest."
+    sentence = "So far, no class or group of rows is clearly worse than the rest."
     return Answer("weakness", question, "Nothing stands out", [sentence], [highest])
 
 

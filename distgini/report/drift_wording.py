@@ -57,8 +57,11 @@ def _what_moved(alarm: Drift | EarlierAlarm, with_distances: bool = True) -> str
         if figure["alarm"]:
             size = f" (distance {figure['distance']:.2f}, limit {figure['limit']:.2f})"
             moves.append(_describe_move(name, figure) + (size if with_distances else ""))
-    if not alarm["signals"]["classes"]["alarm"]:
-        moves += map(_describe_class, alarm.get("classes", [])[:_CLASSES_NAMED])
+    classes, shares = alarm.get("classes", []), alarm["signals"]["classes"]
+    if shares["alarm"]:  # which has named the class that grew most, so only a larger fall is news
+        growth = shares["now"] - shares["before"]
+        classes = [entry for entry in classes if entry["share_before"] - entry["share_now"] > growth + 1e-9]
+    moves += map(_describe_class, classes[:_CLASSES_NAMED])
     if not moves:
         is_new = alarm["slices"][0].get("is_new")
         moves = ["the rows of a new value in the metadata" if is_new else "the confidence in a slice"]

@@ -56,6 +56,9 @@ def _step_for_model(model: ModelChanges) -> Step | None:
     if model["verdict"] == "better" and not model["accepted"]:
         advice = "If nothing that it broke matters, run the next night with"
         return Step("Accept the new model", "model", advice, "--accept-model")
+    if model["verdict"] is None and model["rows_maybe_learnt"] and not model["training_is_known"]:
+        advice = "Until then, earlier labels prove little. Pass a file of their ids, or none, as"
+        return Step("Say which labelled rows the new model has learnt", "model", advice, "--trained-on")
     return None
 
 
@@ -66,6 +69,9 @@ def _why_label(summary: Summary, queue: pa.Table, model: ModelChanges | None) ->
     estimate = summary.get("estimate")
     if estimate and "margin" in estimate:
         return " ".join(accuracy_wording.margin_progress(estimate))
+    if estimate and not accuracy_wording.has_headline(estimate) and "labels_for_3_points" in estimate:
+        needed = pluralize(estimate["labels_for_3_points"], "more label")
+        return f"To know the accuracy soonest, rank with --margin 3, which takes about {needed}."
     if "random" in queue.column_names and any(queue["random"].to_pylist()):
         return "They are likely mistakes, and random rows that tell the accuracy."
     if estimate is None and counted_accuracy(summary) is None:

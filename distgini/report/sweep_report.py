@@ -77,6 +77,7 @@ def closing(summary: dict[str, Any], folder: Location) -> str:
     paragraphs = [
         f"{pluralize(len(summary['trials']), 'trial')}. "
         f"T has {pluralize(summary['rows_t'], 'row')} and V has {summary['rows_v']:,}. "
+        "T is what the model may be trained on, and V is held out to measure it. "
         f"The {summary['rows_clean']:,} clean rows are from {summary['clean']}."
     ]
     if summary["rows_held_out"]:

@@ -10,6 +10,7 @@ from distgini.data.metadata.columns import normalized
 from distgini.data.metadata.table import Metadata
 from distgini.findings.drift_sample import DriftSample
 from distgini.findings.drift_signals import compare
+from distgini.report.drift_wording import alarm_in_short
 
 CLASSES = np.array(["cat", "dog", "emu", "fox"], object)
 USUAL_SHARES = [0.4, 0.3, 0.2, 0.1]
@@ -156,6 +157,20 @@ def test_a_rare_class_raises_the_alarm(share, n_listed):
     assert not alarming_signals(result)
     assert [entry["name"] for entry in result.classes] == ["fox"]
     assert np.all(new.group_names[result.typical_first[:n_listed]] == "fox")
+
+
+@pytest.mark.parametrize(
+    "shares", [[0.25, 0.3, 0.35, 0.1], [0.53, 0.43, 0.02, 0.02]], ids=["grows", "shrinks"]
+)
+def test_the_class_that_moved_most_is_named_and_shown_although_the_confidence_moved_too(shares):
+    rng = np.random.default_rng(0)
+    new = night(rng, 2000, shares)
+    new = replace(new, confidence=new.confidence**2)
+    result = compare(night(rng, 3000), new)
+    assert alarming_signals(result) == ["confidence", "classes"]
+    assert set(new.group_names[result.typical_first[:20]]) == {"emu"}
+    drift = {"alarm": True, "rows": 2000, "signals": result.figures, "classes": result.classes, "slices": []}
+    assert "emu" in " ".join(alarm_in_short(drift))
 
 
 def test_unstable_rows_raise_the_alarm_also_if_part_of_the_reference_has_no_views():
