@@ -32,15 +32,13 @@ class OwnPredictions:
 
 
 def _choose_rows(columns: Columns, task: Task, are_logits: bool) -> np.ndarray:
-    """Choose the least sure rows, on which two rules differ first, and as many at equal steps."""
+    """Choose the rows nearest to the boundary, on which two rules differ first, and some at equal steps."""
     positions = np.unique(np.arange(_SHARDS) * len(columns.parts) // _SHARDS)
     parts = [columns.parts[position] for position in positions]
     rows = np.concatenate([part.rows for part in parts])
-    uncertainty = np.concatenate(
-        [task.uncertainty(part.shard.load()["outputs"], are_logits) for part in parts]
-    )
-    least_sure = rows[np.argsort(-uncertainty, kind="stable")[:_ROWS_OF_EACH_KIND]]
-    return np.union1d(least_sure, rows[:: max(len(rows) // _ROWS_OF_EACH_KIND, 1)])
+    margins = [task.decision_margin(part.shard.load()["outputs"], are_logits) for part in parts]
+    nearest = rows[np.argsort(np.concatenate(margins), kind="stable")[:_ROWS_OF_EACH_KIND]]
+    return np.union1d(nearest, rows[:: max(len(rows) // _ROWS_OF_EACH_KIND, 1)])
 
 
 def _class_indexes(answer: object, n_rows: int, namings: Sequence[Classes]) -> np.ndarray:

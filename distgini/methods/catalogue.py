@@ -160,7 +160,7 @@ class Method:
     def score(self, inputs: MethodInput) -> Scores:
         self.check_serves(inputs.task)
         scores = self.entry.function(inputs, *self.parameters)
-        if inputs.task.thresholds and not self.entry.reads_outputs:
+        if inputs.task.has_unequal_thresholds and not self.entry.reads_outputs:
             scores.notes.append("Its order does not depend on the threshold, though the mistakes do.")
         return scores
 

@@ -25,7 +25,8 @@ def _variation_ratio(task: SingleLabel, logits: bool, shard: ShardRef) -> Arrays
     votes = task.decide(samples)
     passes_agree = votes[:, :, None] == votes[:, None]  # (n, passes, passes)
     plurality = passes_agree.mean(axis=2).max(axis=1)  # the share of the commonest vote
-    return {"score": 1 - plurality, "then": impurity.gini(task.rescale(samples.mean(axis=1)))}
+    mean = samples.mean(axis=1)
+    return {"score": 1 - plurality, "then": task.doubt(mean, task.decide(mean))}
 
 
 def mc_dropout(inputs: MethodInput) -> Scores:
@@ -40,8 +41,11 @@ def _member_probabilities(opinions: Sequence[str], logits: bool, arrays: Arrays)
 
 
 def _mean_softmax(task: SingleLabel, opinions: Sequence[str], logits: bool, shard: ShardRef) -> Arrays:
-    mean = _member_probabilities(opinions, logits, shard.load()).mean(axis=0)
-    return {"score": impurity.least_confidence(task.rescale(mean))}
+    arrays = shard.load()
+    members = _member_probabilities(opinions, logits, arrays)
+    # Under a threshold, what counts is how little the models together believe the model's own decision.
+    predicted = task.predicted_classes(arrays, logits, members[0]) if task.has_unequal_thresholds else None
+    return {"score": impurity.least_confidence(members.mean(axis=0), predicted)}
 
 
 def ensemble(inputs: MethodInput) -> Scores:
@@ -60,7 +64,7 @@ def _votes(task: SingleLabel, opinions: Sequence[str], logits: bool, shard: Shar
     return {
         "votes": votes.T.astype(np.int32),
         "confidences": confidences.T.astype(np.float32),
-        "gini": impurity.gini(task.rescale(members.mean(axis=0))),
+        "gini": task.doubt(members.mean(axis=0), own_votes),
     }
 
 

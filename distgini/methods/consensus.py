@@ -92,7 +92,6 @@ def consensus(inputs: MethodInput) -> Scores:
     """Score each row by the signals' combined probability that it is a mistake."""
     signals = inputs.shared(compute_signals)
     scores = scores_with_notes(inputs, signals, score=signals.error_probability)
-    # With the output as its only signal, this is DeepGini. Under a threshold the two differ.
-    if len(signals.weights) == 1 and not inputs.task.thresholds:
+    if len(signals.weights) == 1:  # with the output as its only signal, this is DeepGini
         scores.shards = uncertainty.deepgini(inputs).shards
     return scores

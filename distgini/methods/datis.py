@@ -5,7 +5,6 @@ from functools import partial
 import numpy as np
 
 from distgini.algorithms import neighbours
-from distgini.algorithms.impurity import gini
 from distgini.algorithms.neighbours import Index, unit
 from distgini.algorithms.outputs import probabilities
 from distgini.core.types import Arrays, ShardRef, SharedRef
@@ -54,7 +53,7 @@ def _datis(index: SharedRef, task: SingleLabel, logits: bool, stored: ShardRef) 
     predicted = task.predicted_classes(shard, logits, p)
     support = votes[rows, predicted]
     votes[rows, predicted] = 0
-    return {"score": votes.max(axis=1) / (support + 1e-15), "then": gini(task.rescale(p))}
+    return {"score": votes.max(axis=1) / (support + 1e-15), "then": task.doubt(p, predicted)}
 
 
 def datis(inputs: MethodInput) -> Scores:

@@ -8,7 +8,6 @@ from functools import partial
 
 import numpy as np
 
-from distgini.algorithms.impurity import gini
 from distgini.algorithms.outputs import probabilities
 from distgini.core.types import Arrays, ShardRef, SharedRef
 from distgini.methods import reference
@@ -58,11 +57,12 @@ def _fast(
     """Score a shard by the Gini impurity of the last layer's output for the pruned features."""
     shard, head = stored.load(), stored_head.load()
     p = probabilities(shard["outputs"], logits)
-    is_kept = masks.load()["keep"][task.predicted_classes(shard, logits, p)]
+    predicted = task.predicted_classes(shard, logits, p)
+    is_kept = masks.load()["keep"][predicted]
     pruned = shard["features"] * is_kept
     pruned_logits = np.einsum("ij,jk->ik", pruned, head["kernel"], dtype=np.float64) + head["bias"]
     pruned_p = probabilities(pruned_logits, logits=True)
-    return {"score": gini(task.rescale(pruned_p)), "then": gini(task.rescale(p))}
+    return {"score": task.doubt(pruned_p, predicted), "then": task.doubt(p, predicted)}
 
 
 def fast(inputs: MethodInput) -> Scores:

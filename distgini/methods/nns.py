@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from distgini.algorithms import neighbours
-from distgini.algorithms.impurity import gini
 from distgini.algorithms.neighbours import Index, unit
 from distgini.algorithms.outputs import probabilities
 from distgini.core.types import FEATURES, Arrays, ShardRef, SharedRef
@@ -64,7 +63,8 @@ def _nns(index: SharedRef, task: SingleLabel, logits: bool, item: tuple[ShardRef
     shard = stored.load()
     p = probabilities(shard["outputs"], logits)
     neighbours_p, _ = pool_opinion(index, shard["features"], ties, p)
-    return {"score": gini(task.rescale((p + neighbours_p) / 2)), "then": gini(task.rescale(p))}
+    predicted = task.predicted_classes(shard, logits, p)
+    return {"score": task.doubt((p + neighbours_p) / 2, predicted), "then": task.doubt(p, predicted)}
 
 
 def nns(inputs: MethodInput) -> Scores:

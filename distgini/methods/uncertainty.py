@@ -1,7 +1,7 @@
 """deepgini, entropy, margin and least-confidence: a formula on each row's output.
 
-Under a decision threshold, the first three are highest on the decision boundary, from both of its sides.
-least-confidence stays the probability of a mistake, so it starts with the rows that only just pass it.
+Under a decision threshold, all four start at its boundary. deepgini and least-confidence then score by the
+probability of a mistake, so they start on the side of the less likely class. entropy and margin take both.
 """
 
 from collections.abc import Callable
@@ -38,11 +38,13 @@ def _uncertainty(task: Task, logits: bool, shard: ShardRef) -> Arrays:
 
 def deepgini(inputs: MethodInput) -> Scores:
     """Score by the task's own uncertainty, which for one class a row is the Gini impurity."""
+    if inputs.task.has_one_class_a_row and inputs.task.has_unequal_thresholds:
+        return least_confidence(inputs)  # the same score, which also follows any saved predictions
     score = partial(_uncertainty, inputs.task, inputs.logits)
     return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
 
 
-def _doubt(task: SingleLabel, logits: bool, shard: ShardRef) -> Arrays:
+def _least_confidence(task: SingleLabel, logits: bool, shard: ShardRef) -> Arrays:
     arrays = shard.load()
     p = probabilities(arrays["outputs"], logits)
     return {"score": impurity.least_confidence(p, task.predicted_classes(arrays, logits, p))}
@@ -50,7 +52,7 @@ def _doubt(task: SingleLabel, logits: bool, shard: ShardRef) -> Arrays:
 
 def least_confidence(inputs: MethodInput) -> Scores:
     """Score by 1 − the probability of the predicted class."""
-    score = partial(_doubt, inputs.single_label, inputs.logits)
+    score = partial(_least_confidence, inputs.single_label, inputs.logits)
     return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
 
 

@@ -113,6 +113,11 @@ class Task(ABC):
         """The decision threshold of each class, if there are any."""
         return self.rule.thresholds if self.rule else ()
 
+    @property
+    def has_unequal_thresholds(self) -> bool:
+        """Whether a class may be predicted although another is likelier."""
+        return len(set(self.thresholds)) > 1
+
     def with_classes(self, titles: Sequence[str]) -> Self:
         """Return the same kind of task for a model with other classes."""
         return type(self)(Classes(len(titles), tuple(titles)))

@@ -69,12 +69,20 @@ class SingleLabel(Task):
     def predictions(self, columns: Mapping[str, np.ndarray]) -> Predictions:
         return Predictions(columns["confidence"], group=columns["predicted"], key=columns["predicted"])
 
-    def uncertainty(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
-        """Return DeepGini's score, the Gini impurity 1 − Σ p² (Feng et al., ISSTA 2020).
+    def doubt(self, p: np.ndarray, predicted: np.ndarray) -> np.ndarray:
+        """Return DeepGini's score for (n, classes) probabilities, 1 − Σ p² (Feng et al., ISSTA 2020).
 
-        With a threshold, p is rescaled, so that the score is highest on the decision boundary.
+        That impurity is the probability of a mistake if the prediction were drawn from p, and knows nothing
+        of a threshold. So under one, the score is the probability that the `predicted` class is wrong. It is
+        highest for the rows that only just pass the decision boundary.
         """
-        return impurity.gini(self.rescale(probabilities(outputs, are_logits)))
+        return impurity.least_confidence(p, predicted) if self.has_unequal_thresholds else impurity.gini(p)
+
+    def uncertainty(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
+        p = probabilities(outputs, are_logits)
+        if not self.has_unequal_thresholds:  # which saves deciding
+            return impurity.gini(p)
+        return self.doubt(p, self.predicted_classes({"outputs": outputs}, are_logits, p))
 
     def decision_margin(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
         """Return the log of the ratio of the two largest probabilities, rescaled by any threshold."""

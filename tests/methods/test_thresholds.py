@@ -32,13 +32,16 @@ def test_a_method_follows_the_threshold_or_says_that_it_does_not(method):
     assert says_so == (list(ranked.row) == list(plain.row))
 
 
-def test_deepgini_is_the_impurity_of_the_ratios_to_the_thresholds():
-    ratios = P / THRESHOLDS
-    expected = gini(ratios / ratios.sum(axis=1, keepdims=True))
-    np.testing.assert_allclose(by_row(distgini.rank(P, threshold=THRESHOLDS)), expected, atol=1e-12)
+def test_margin_is_highest_on_both_sides_of_the_boundary():
+    ranked = distgini.rank("margin", np.array([0.5, 0.21, 0.01, 0.195, 0.2]), threshold=0.2)
+    assert list(ranked.row) == [4, 3, 1, 0, 2]
 
 
-@pytest.mark.parametrize("method", ["least-confidence", "consensus"])
+def test_equal_thresholds_leave_deepgini_as_it_is():
+    np.testing.assert_allclose(by_row(distgini.rank(P, threshold=[0.3] * 3)), gini(P), atol=1e-12)
+
+
+@pytest.mark.parametrize("method", ["deepgini", "least-confidence", "consensus"])
 @pytest.mark.parametrize("rule", [{"threshold": THRESHOLDS}, {"predictions": DECIDED}])
 def test_some_methods_score_by_the_probability_that_the_decision_is_wrong(method, rule):
     expected = 1 - P[np.arange(len(P)), DECIDED]
