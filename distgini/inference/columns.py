@@ -65,11 +65,14 @@ class Part:
 
     def select(self, shard_indexes: np.ndarray, pool_indexes: np.ndarray) -> "Part":
         """Return the shard's rows at `shard_indexes`, as the pool's rows `pool_indexes`."""
-        return Part(Subset(self.shard, shard_indexes), pool_indexes, digest(self.key.encode(), shard_indexes))
+        key = digest(self.key.encode(), shard_indexes)
+        if isinstance(self.shard, Subset):
+            return Part(Subset(self.shard.shard, self.shard.shard_indexes[shard_indexes]), pool_indexes, key)
+        return Part(Subset(self.shard, shard_indexes), pool_indexes, key)
 
     def only(self, kept: np.ndarray) -> "Part":
         """Return those of its rows that a mask over the part keeps."""
-        return self.select(np.flatnonzero(kept), self.rows[kept])
+        return self if kept.all() else self.select(np.flatnonzero(kept), self.rows[kept])
 
 
 @dataclass(frozen=True)

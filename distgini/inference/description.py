@@ -29,6 +29,7 @@ class DescribedModel:
     spec: ModelSpec
     info: ModelInfo
     head: SharedRef | None
+    reuses_native_shards: bool = False  # it is a converted copy, and the original's shards serve too
 
 
 def from_stored(spec: ModelSpec, stored: dict[str, Any], file: ArrowFile, cache: Cache) -> DescribedModel:

@@ -1,10 +1,10 @@
-"""Choosing between a model's own framework and ONNX Runtime, and converting the model for the latter.
+"""Choosing between a model's own framework and ONNX Runtime, by converting the model and timing both.
 
-Whichever of the two runs the model is its *engine*, and the model's own framework is the *native* one. Cached
-results (shards) belong to one engine, so a change of engine runs the model on every row again.
+Whichever of the two runs the model is its *engine*, and the model's own framework is the *native* one.
+Results are cached in *shards*, which are blocks of rows.
 """
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.util import find_spec
@@ -17,20 +17,31 @@ from distgini.core.threads import cores
 from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES
 from distgini.data.dataset import Dataset
 from distgini.execution.runner import RayRunner
-from distgini.inference import conversion, converted_store, cost, description, extraction, samples
+from distgini.inference import (
+    conversion,
+    converted_store,
+    cost,
+    description,
+    extraction,
+    generations,
+    stand_ins,
+)
+from distgini.inference.agreement import Agreement
 from distgini.inference.description import DescribedModel
-from distgini.models import backends, batch_sizes, loaded_files
+from distgini.models import backends, batch_sizes
 from distgini.models.base import NATIVE, ONNX_RUNTIME, ModelSpec
-from distgini.storage.shards import ArrowFile, Cache, cache_key
+from distgini.storage.location import Location
+from distgini.storage.shards import ArrowFile, Cache
 
-# Input values for each core, from which converting repays its few seconds: on two cores, 33,000 images of
-# 32×32 or 660 of 224×224. See benchmarks/engines.py.
+# Input values for each core, from which converting a model of images repays its few seconds: on two cores,
+# 33,000 images of 32×32 or 660 of 224×224. See benchmarks/engines.py.
 _VALUES_TO_REPAY = 5e7
+# The guessed seconds for each core from which any other model is tried: 3,000 sentences for DistilBERT.
+_SECONDS_TO_REPAY = 40
 _USUAL_IMAGE = (224, 224, 3)
-_LEAST_SPEEDUP = 0.9  # below 1, since its workers also save importing the framework
-# A converted model is compared with the original on about this many input values, in so many rows.
-_CHECKED_VALUES = 1 << 19
-_FEWEST_CHECKED, _MOST_CHECKED = 4, 64
+_IMPORT_SECONDS = 3  # that a worker saves by not importing the framework
+# With so few workers, importing the framework in each would slow the conversion by more than they could gain.
+_TOO_FEW_TO_WORK_MEANWHILE = 2
 _CONVERTERS = {"keras": "tf2onnx", "torch": "onnx", "transformers": "onnx"}
 
 
@@ -39,10 +50,17 @@ class EngineChoice:
     name: str
     reason: str
     model: DescribedModel | None = None  # the converted one
+    row_seconds: float | None = None  # on one core, if that has been measured
+    fresh_check: Agreement | None = None  # of the converted model with the original, if it was made just now
 
 
 class _StaysNative(Exception):
     """The model is not converted. The message gives the reason, worded to follow "…, since"."""
+
+
+def _one_after_another(*steps: Callable[[], None]) -> None:
+    for step in steps:
+        step()
 
 
 @dataclass(frozen=True)
@@ -52,15 +70,22 @@ class EngineChooser:
     wanted: Collection[str]  # the columns that the methods need or use
     runner: RayRunner
     cache: Cache
+    engine_before: str | None  # that of the last run in the folder, if it had this model
+    n_rows_to_run: int  # roughly those that the last run did not have
+    # Runs the native model over the pool until a file exists, to use the time that the conversion takes.
+    run_natively_until: Callable[[Location], None] | None = None
+    # More work for the converting process, which has the model loaded, and whether that repays converting.
+    after_converting: Callable[[], None] | None = None
+    is_worth_converting: bool = False
 
-    def choose(self, asked: str, engine_before: str | None) -> EngineChoice:
-        """Follow --engine. `engine_before` is that of the last run in the folder, if there was one."""
+    def choose(self, asked: str) -> EngineChoice:
+        """Follow --engine."""
         if self.spec.file.backend == "onnx":
             return EngineChoice(ONNX_RUNTIME, "it is an ONNX model")
         if asked == NATIVE:
             return EngineChoice(NATIVE, "--engine is native")
         try:
-            return self._onnx_runtime(is_required=asked == ONNX_RUNTIME, engine_before=engine_before)
+            return self._onnx_runtime(is_required=asked == ONNX_RUNTIME)
         except _StaysNative as reason:
             if asked == ONNX_RUNTIME:
                 raise InputError(
@@ -89,50 +114,63 @@ class EngineChooser:
             return declared_shape
         return _USUAL_IMAGE if first.is_encoded or spec.file.preprocesses else first.data.shape[1:]
 
-    def _check_worthwhile(self, is_cached: bool) -> None:
-        file = self.spec.file
-        if file.backend == "python":
-            raise _StaysNative("a Python object is converted only on request")
-        if file.takes_text or file.is_transformer:
-            raise _StaysNative(
-                "matrix products, of which a transformer consists, are no faster in ONNX Runtime"
-            )
-        if is_cached:
-            return
-        if not is_image(self._row_shape):
-            raise _StaysNative("only models of images gain from ONNX Runtime")
-        if len(self.pool) * batch_sizes.row_values(self._row_shape) < _VALUES_TO_REPAY * cores():
-            raise _StaysNative("the pool is too small to repay converting the model")
+    def _repays_converting(self) -> bool:
+        n_rows = self.n_rows_to_run / cores()
+        if is_image(self._row_shape) and not self.spec.file.takes_text:
+            return n_rows * batch_sizes.row_values(self._row_shape) >= _VALUES_TO_REPAY
+        return n_rows * cost.guess_seconds(self.spec, self.pool) / len(self.pool) >= _SECONDS_TO_REPAY
 
-    def _onnx_runtime(self, is_required: bool, engine_before: str | None) -> EngineChoice:
+    def _check_worthwhile(self, is_cached: bool) -> None:
+        if generations.has_copy_differed(self.spec, self.cache):
+            raise _StaysNative("a converted copy of it once gave other outputs")
+        if not self.is_worth_converting:
+            if self.spec.file.backend == "python":
+                raise _StaysNative("a Python object is converted only on request")
+            if self.engine_before == NATIVE and not self._repays_converting():
+                raise _StaysNative("the last run in this folder did, and its shards are reused")
+            if not is_cached and not self._repays_converting():
+                raise _StaysNative("the pool is too small to repay converting the model")
+        if self.runner.may_use_gpus():
+            raise _StaysNative("ONNX Runtime has not been measured to be faster on a GPU")
+
+    def _check_faster(self, row_seconds: dict[str, float]) -> None:
+        seconds_lost = (row_seconds[ONNX_RUNTIME] - row_seconds[NATIVE]) * self.n_rows_to_run / cores()
+        if seconds_lost > _IMPORT_SECONDS:
+            share = row_seconds[NATIVE] / row_seconds[ONNX_RUNTIME]
+            raise self._announced(f"ONNX Runtime had only {share:.2f} of its speed", is_required=False)
+
+    def _onnx_runtime(self, is_required: bool) -> EngineChoice:
         """Return the converted model, or raise `_StaysNative`."""
         self._check_possible()
-        # Speed decides only if neither --engine nor the shards of the last run do.
-        goes_by_speed = not is_required and engine_before != ONNX_RUNTIME
-        if goes_by_speed and engine_before == NATIVE:
-            raise _StaysNative("the last run in this folder did, and its shards are reused")
         spec = replace(self.spec, engine=ONNX_RUNTIME, engine_versions=backends.converter_versions())
-        file = self.cache.existing(cache_key("converted", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))
-        facts = self._stored_facts(file)
+        file = converted_store.file_for("converted", spec, self.cache)
+        stored_facts = converted_store.valid_facts(file)
+        # Speed decides only if neither --engine nor the shards of the last run do.
+        goes_by_speed = not is_required and self.engine_before != ONNX_RUNTIME
         if goes_by_speed:
-            self._check_worthwhile(is_cached=bool(facts))
-            if self.runner.may_use_gpus():
-                raise _StaysNative("ONNX Runtime has not been measured to be faster on a GPU")
-        facts = facts or self._convert(file)
+            self._check_worthwhile(is_cached=bool(stored_facts))
+        facts = stored_facts or self._convert(file, is_required)
         if facts["failure"]:
             raise self._announced(facts["failure"], is_required)
         if FEATURES in self.wanted and facts["info"]["features"] and not facts["gives_features"]:
             raise self._announced(
                 "a method uses features, which the converted model does not give", is_required
             )
-        if goes_by_speed and facts["speedup"] < _LEAST_SPEEDUP:
-            raise self._announced(f"ONNX Runtime had only {facts['speedup']:.2f} of its speed", is_required)
+        row_seconds = facts["row_seconds"]
+        if goes_by_speed:
+            self._check_faster(row_seconds)
+
+        speedup = row_seconds[NATIVE] / row_seconds[ONNX_RUNTIME]
         reason = (
-            f"on {facts['rows_checked']} rows it is within {facts['deviation']:.1g} of the native outputs"
+            f"it measured {speedup:.1f} times the native speed, and on {facts['rows_checked']} rows it is "
+            f"within {facts['deviation']:.1g} of the native outputs"
         )
         console.say(f"The model runs in ONNX Runtime: {reason}.")
         spec = replace(spec, converted=self.cache.file(file.name).location)
-        return EngineChoice(ONNX_RUNTIME, reason, description.from_stored(spec, facts, file, self.cache))
+        model = description.from_stored(spec, facts, file, self.cache)
+        model = replace(model, reuses_native_shards=not is_required)
+        check = None if stored_facts else Agreement("agrees", facts["rows_checked"], facts["deviation"])
+        return EngineChoice(ONNX_RUNTIME, reason, model, row_seconds[ONNX_RUNTIME], check)
 
     @staticmethod
     def _announced(reason: str, is_required: bool) -> _StaysNative:
@@ -141,35 +179,33 @@ class EngineChooser:
             console.say(f"The model runs in its own framework, since {reason}.")
         return _StaysNative(reason)
 
-    @staticmethod
-    def _stored_facts(file: ArrowFile) -> dict[str, Any] | None:
-        """Return what an earlier conversion found, in this folder or another, if that is still valid."""
-        facts = file.metadata()
-        if not facts and converted_store.fetch(file):
-            facts = file.metadata()
-        return facts if facts and loaded_files.are_unchanged(facts["loaded_files"]) else None
-
-    def _convert(self, file: ArrowFile) -> dict[str, Any]:
-        """Convert the model in another process, while whatever will run it gets ready."""
-        if self.spec.file.takes_text:
-            n_rows = _MOST_CHECKED // 4
+    def _while_converting(self, file: ArrowFile, is_required: bool) -> None:
+        """Start whatever will run the model. If that is many workers, they begin with the native one."""
+        seconds = cost.guess_seconds(self.spec, self.pool)
+        actors = self.runner.actors(len(self.pool), ONNX_RUNTIME, seconds)
+        has_many_workers = self.runner.workers > _TOO_FEW_TO_WORK_MEANWHILE
+        if self.runner.is_in_process:
+            extraction.import_engine(None)
+        elif self.run_natively_until and has_many_workers and not is_required:
+            self.run_natively_until(file.location)
         else:
-            n_rows = _CHECKED_VALUES // batch_sizes.row_values(self._row_shape)
-        sample = samples.draw(self.pool, min(max(n_rows, _FEWEST_CHECKED), _MOST_CHECKED))
+            actors.warm(extraction.import_engine, None)
+
+    def _convert(self, file: ArrowFile, is_required: bool) -> dict[str, Any]:
+        """Convert the model in another process, and return what that has found."""
         console.say("Converting the model to ONNX, once.")
-
-        def start_actors() -> None:
-            seconds = cost.guess_seconds(self.spec, self.pool)
-            actors = self.runner.actors(len(self.pool), ONNX_RUNTIME, seconds)
-            if self.runner.is_in_process:
-                extraction.import_engine(None)
-            else:
-                actors.warm(extraction.import_engine, None)
-
+        n_rows = stand_ins.rows_to_check(self.spec, self.pool)
+        candidates = stand_ins.candidates(self.pool, n_rows)
+        steps: list[Callable[[], None]] = [partial(conversion.convert, self.spec, candidates, n_rows, file)]
+        if self.after_converting:
+            steps.append(self.after_converting)
+        file.location.delete()  # an outdated one would be taken for the end of the conversion
         try:
-            self.runner.in_new_process(partial(conversion.convert, self.spec, sample, file), start_actors)
+            meanwhile = partial(self._while_converting, file, is_required)
+            self.runner.in_new_process(partial(_one_after_another, *steps), meanwhile)
         except ChildProcessError as error:
-            return {"failure": f"converting it failed ({error})"}
+            if not file.is_intact():
+                return {"failure": f"converting it failed ({error})"}
         converted_store.keep(file)
         facts: dict[str, Any] = file.metadata()
         return facts

@@ -8,6 +8,7 @@ again wherever those rows come from. Its *columns* are the arrays that it holds 
 import time
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from importlib import import_module
 from itertools import combinations
 from typing import Any
@@ -63,6 +64,12 @@ class FinishedShard:
         return self.device is not None
 
 
+class Abandoned:
+    """In place of a shard: the model's converted copy has become ready, and will run this chunk sooner."""
+
+    was_inferred = False
+
+
 def file_digests(chunk: Chunk) -> list[int]:
     """Return the digest of each row of a chunk of files."""
     return list(digest_rows(chunk.data, chunk.read()).tolist())
@@ -89,7 +96,7 @@ def batcher_for(spec: ModelSpec, predictor: Predictor, threads: int = 0) -> Batc
     )
 
 
-def _rows_for_model(spec: ModelSpec, chunk: Chunk, rows: np.ndarray) -> np.ndarray:
+def rows_for_model(spec: ModelSpec, chunk: Chunk, rows: np.ndarray) -> np.ndarray:
     if spec.raw_rows == "paths" and isinstance(chunk.data, RowFiles):
         return np.array([file.location.uri for file in chunk.data.files], object)
     return rows
@@ -131,6 +138,11 @@ class Extraction:
     cache: Location
     decoders: int = 0  # threads; with none, rows are decoded between batches
     listed: np.ndarray | None = None  # the `name_hashes` of the cache's files, where asking for each is slow
+    reuses_native_shards: bool = False  # for a converted model
+    until: Location | None = None  # the file of a conversion that is under way, whose arrival ends the work
+
+    def _is_over(self) -> bool:
+        return self.until is not None and self.until.file() is not None
 
     def _may_exist(self, file: ArrowFile) -> bool:
         if self.listed is None:
@@ -139,18 +151,26 @@ class Extraction:
         position = np.searchsorted(self.listed, wanted)
         return bool(position < len(self.listed) and self.listed[position] == wanted)
 
-    def _file(self, content: str, columns: frozenset[str]) -> ArrowFile:
-        return ArrowFile(self.cache / f"{cache_key(self.spec.identity(columns), content)}.arrow")
+    def _file(self, spec: ModelSpec, content: str, columns: frozenset[str]) -> ArrowFile:
+        return ArrowFile(self.cache / f"{cache_key(spec.identity(columns), content)}.arrow")
+
+    @cached_property
+    def _specs(self) -> list[ModelSpec]:
+        """The ways of running the model whose shards may be used."""
+        return [self.spec, self.spec.native] if self.reuses_native_shards else [self.spec]
 
     def candidates(self, content: str) -> Iterator[ArrowFile]:
         """Yield the shard that has exactly the wanted columns, and then those that have more."""
         others = [column for column in _OPTIONAL_COLUMNS if column not in self.columns]
         for count in range(len(others) + 1):
             for extra in combinations(others, count):
-                yield self._file(content, self.columns.union(extra))
+                for spec in self._specs:
+                    yield self._file(spec, content, self.columns.union(extra))
 
-    def prepare(self, chunk: Chunk) -> FinishedShard | _PreparedChunk:
+    def prepare(self, chunk: Chunk) -> FinishedShard | Abandoned | _PreparedChunk:
         """Read a chunk. Return its shard if that exists, and else start decoding its rows."""
+        if self._is_over():
+            return Abandoned()
         start_time = time.perf_counter()
         rows = chunk.read()
         row_digests = digest_rows(chunk.data, rows)
@@ -170,33 +190,39 @@ class Extraction:
             encoded_row_digests=row_digests.tolist() if rows.dtype == object else [],
         )
         batcher = batcher_for(self.spec, predictor, self.decoders)
-        decoded = batcher.batches(_rows_for_model(self.spec, chunk, rows))
+        decoded = batcher.batches(rows_for_model(self.spec, chunk, rows))
         batches: Iterator[Any] = ((indexes, predictor.stage(batch)) for indexes, batch in decoded)
         if self.decoders:
             batches = run_ahead(batches, _STAGED_AHEAD)
         start_time = time.perf_counter() - reading_seconds  # loading the model is not waiting for input
         return _PreparedChunk(predictor, batcher, batches, facts, row_digests, start_time)
 
-    def __call__(self, prepared: FinishedShard | _PreparedChunk) -> FinishedShard | _ComputedChunk:
+    def __call__(
+        self, prepared: FinishedShard | Abandoned | _PreparedChunk
+    ) -> FinishedShard | Abandoned | _ComputedChunk:
         """Run the model on a prepared chunk. Only this holds the device."""
         global _device_free_since
-        if isinstance(prepared, FinishedShard):
+        if not isinstance(prepared, _PreparedChunk):
             return prepared
         # Waiting for input counts only from when the device had nothing else to do.
         since = max(prepared.start_time, _device_free_since)
-        busy_seconds, chunk_indexes, results = 0.0, [], []
+        busy_seconds, n_rows_done, chunk_indexes, results = 0.0, 0, [], []
         for batch_indexes, batch in prepared.batches:
+            is_mostly_done = n_rows_done > len(prepared.row_digests) / 2
+            if not is_mostly_done and self._is_over():
+                return Abandoned()
             start_time = time.perf_counter()
             results.append(prepared.predictor.predict(batch, self.columns))
             chunk_indexes.append(batch_indexes)
+            n_rows_done += len(batch_indexes)
             busy_seconds += time.perf_counter() - start_time
         waited_seconds = time.perf_counter() - since - busy_seconds
         _device_free_since = time.perf_counter()
         return _ComputedChunk(prepared, chunk_indexes, results, busy_seconds, waited_seconds)
 
-    def finish(self, computed: FinishedShard | _ComputedChunk) -> FinishedShard:
+    def finish(self, computed: FinishedShard | Abandoned | _ComputedChunk) -> FinishedShard | Abandoned:
         """Save the shard."""
-        if isinstance(computed, FinishedShard):
+        if not isinstance(computed, _ComputedChunk):
             return computed
         prepared, arrays = computed.prepared, {}
         if computed.results:
@@ -206,7 +232,7 @@ class Extraction:
             arrays = {name: values[order] for name, values in arrays.items()}
         batcher = prepared.batcher
         facts = replace(prepared.facts, unreadable=sorted(batcher.unreadable.items()), notes=batcher.notes)
-        file = self._file(facts.content, self.columns)
+        file = self._file(self.spec, facts.content, self.columns)
         file.save(arrays, asdict(facts), by_row=True)
         device = prepared.predictor.model.device()
         return FinishedShard(file.name, facts, device, computed.busy_seconds, computed.waited_seconds)
@@ -234,7 +260,7 @@ def describe(example: Chunk, spec: ModelSpec) -> tuple[ModelInfo, Arrays, Loaded
     loaded = backends.loaded_model(spec)
     batch = None
     if spec.file.is_called:  # a function may not accept made-up rows
-        rows = _rows_for_model(spec, example, example.read())
+        rows = rows_for_model(spec, example, example.read())
         first = next(batcher_for(spec, loaded.predictor).batches(rows), None)
         if first is None:
             raise InputError(f"{example}: none of these first rows can be read.")

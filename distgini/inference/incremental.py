@@ -29,9 +29,9 @@ from distgini.execution.runner import RayRunner
 from distgini.inference import cost, extraction
 from distgini.inference.columns import Columns, Part, PoolIndexes
 from distgini.inference.description import DescribedModel
-from distgini.inference.extraction import Extraction, FinishedShard
+from distgini.inference.extraction import Abandoned, Extraction, FinishedShard
 from distgini.models import batch_sizes
-from distgini.storage.location import File
+from distgini.storage.location import File, Location
 from distgini.storage.shards import Cache, cache_key, fingerprint
 
 
@@ -66,10 +66,22 @@ def _places_by_digest(shards: Sequence[FinishedShard]) -> dict[int | None, tuple
 class IncrementalInference:
     """Gets the shards of one data set: `plan` finds those that exist, and `infer` makes the rest."""
 
-    def __init__(self, pool: Dataset, role: str, job: Extraction, runner: RayRunner, cache: Cache) -> None:
+    def __init__(
+        self,
+        pool: Dataset,
+        role: str,
+        model: DescribedModel,
+        names: frozenset[str],
+        runner: RayRunner,
+        cache: Cache,
+    ) -> None:
+        """`role` says in messages what the rows are, and `names` are the columns beside the outputs."""
         self._pool = pool
         self._role = role
-        self._job = job
+        self._model = model
+        self._job = Extraction(
+            model.spec, names, cache.location, reuses_native_shards=model.reuses_native_shards
+        )
         self._runner = runner
         self._cache = cache
         self._memo_file = cache.file(cache_key("memo", role))
@@ -80,6 +92,7 @@ class IncrementalInference:
         self._missing: list[tuple[PoolIndexes, Chunk]] = []  # the chunks that have no shard yet
         self._parts: list[Part] = []
         self._cached_names = set(cache.location.children())
+        self.reused: list[Part] = []  # the parts whose shards existed already
         self.stats = InferenceStats()
 
     def _chunk_stamp(self, pool_indexes: PoolIndexes, chunk: Chunk) -> str:
@@ -108,8 +121,10 @@ class IncrementalInference:
             part = self._readable_rows(shard, part, chunk_indexes)
         if len(part.pool_indexes):
             self._parts.append(part)
-        if shard.was_inferred:
-            stats.rows_inferred += len(part.pool_indexes)
+            if shard.was_inferred:
+                stats.rows_inferred += len(part.pool_indexes)
+            else:
+                self.reused.append(part)
         if shard.facts.max_value is not None:
             stats.max_value = max(shard.facts.max_value, stats.max_value or 0)
 
@@ -197,10 +212,24 @@ class IncrementalInference:
         for group in file_groups(files, new_rows, shard_rows, multiple=batch_rows, tapers=True):
             self._missing.append((np.array(group), files_chunk([files[row] for row in group])))
 
-    def plan(self, shard_rows: int, batch_rows: int) -> None:
+    def plan(self, shard_rows: int | None) -> None:
         """Cut the rows into shards of at most `shard_rows`, and where possible of whole batches."""
+        spec, runner = self._model.spec, self._runner
+        # A shard holds whole batches of the largest size that a worker may choose, so that few are padded.
+        may_use_gpu = runner.expects_gpus or (not runner.is_in_process and runner.may_use_gpus())
+        room = batch_sizes.GPU_VALUES if may_use_gpu else batch_sizes.CPU_VALUES
+        largest_default = batch_sizes.rows_that_fit(
+            batch_sizes.row_values(self._model.info.input_shape), room
+        )
+        batch_rows = spec.batch_size or min(largest_default, spec.file.shard_rows)
+        shard_rows = shard_rows or batch_sizes.shard_rows(spec.file.shard_rows, batch_rows, may_use_gpu)
         self._plan_arrays(shard_rows, batch_rows)
         self._plan_row_files(shard_rows, batch_rows)
+
+    @property
+    def n_missing_rows(self) -> int:
+        """The number of rows for which `plan` has found no shard."""
+        return sum(len(chunk) for _, chunk in self._missing)
 
     def _add_to_memo(self, pool_indexes: PoolIndexes, chunk: Chunk, shard: FinishedShard) -> None:
         """Note which content a chunk's files held at the time stamps that they have."""
@@ -224,17 +253,21 @@ class IncrementalInference:
                 return False
         return True
 
-    def _run_model(self) -> None:
+    def _run_model(self, until: Location | None = None) -> None:
         """Make the missing shards."""
-        total = sum(len(chunk) for _, chunk in self._missing)
+        total = self.n_missing_rows
+        if not total:
+            return
         seconds = cost.guess_seconds(self._job.spec, self._pool) * total / len(self._pool)
         actors = self._runner.actors(total, self._job.spec.runtime, seconds)
         start_time = time.perf_counter()
         # On an object store, one listing here spares the workers a request for each candidate shard.
         listed = extraction.name_hashes(self._cached_names) if self._cache.location.scheme else None
-        job: Any = replace(self._job, decoders=self._runner.decoders, listed=listed)
+        job: Any = replace(self._job, decoders=self._runner.decoders, listed=listed, until=until)
         with console.progress(f"Running the model on the {self._role}", total) as advance:
             for task_index, shard, worker in actors.map(job, [chunk for _, chunk in self._missing]):
+                if isinstance(shard, Abandoned):
+                    continue
                 pool_indexes, chunk = self._missing[task_index]
                 self._use(shard, pool_indexes)
                 self._add_to_memo(pool_indexes, chunk, shard)
@@ -248,18 +281,27 @@ class IncrementalInference:
                 advance(len(chunk))
         self.stats.seconds = time.perf_counter() - start_time
 
-    def infer(self) -> list[Part]:
-        """Make the missing shards, update the memo, and return all parts in the pool's order."""
-        if self._missing:
-            self._run_model()
-        # Raise if a file changed during the run. One that seems only touched is read again to make sure.
-        self._pool.has_same_content = self._has_same_content
-        self._pool.check_unchanged()
+    def _save_memo(self) -> None:
         memo = {"stamps": self._content_by_stamp, "groups": sorted(self._file_groups)}
         if memo != self._last_memo:
             self._memo_file.save({}, memo)
+
+    def infer_until(self, file: Location) -> None:
+        """Make missing shards for as long as a file does not exist. A later plan finds them."""
+        self._run_model(until=file)
+        self._save_memo()
+
+    def infer(self) -> Columns:
+        """Make the missing shards, and return the columns of all rows."""
+        self._run_model()
+        # Raise if a file changed during the run. One that seems only touched is read again to make sure.
+        self._pool.has_same_content = self._has_same_content
+        self._pool.check_unchanged()
+        self._save_memo()
         self._report_unreadable()
-        return sorted(self._parts, key=lambda part: part.pool_indexes[0])
+        parts = sorted(self._parts, key=lambda part: part.pool_indexes[0])
+        info, names = self._model.info, self._job.columns
+        return Columns(self._pool, parts, info.width, names, info.neurons, self._model.head, inferred=True)
 
     def _report_unreadable(self) -> None:
         unreadable = self.stats.unreadable
@@ -273,27 +315,3 @@ class IncrementalInference:
             f"Unreadable images left out of the {self._role}: {len(unreadable):,}, "
             f"such as {where} ({reason})."
         )
-
-
-def infer(
-    rows: Dataset,
-    role: str,
-    model: DescribedModel,
-    names: frozenset[str],
-    runner: RayRunner,
-    cache: Cache,
-    shard_rows: int | None,
-) -> tuple[Columns, InferenceStats]:
-    """Return the model's outputs and the other named columns. `role` names the rows, such as "pool"."""
-    spec, info = model.spec, model.info
-    # A shard holds whole batches of the largest size that a worker may choose, so that few are padded.
-    may_use_gpu = runner.expects_gpus
-    room = batch_sizes.GPU_VALUES if may_use_gpu else batch_sizes.CPU_VALUES
-    largest_default = batch_sizes.rows_that_fit(batch_sizes.row_values(info.input_shape), room)
-    batch_rows = spec.batch_size or min(largest_default, spec.file.shard_rows)
-    shard_rows = shard_rows or batch_sizes.shard_rows(spec.file.shard_rows, batch_rows, may_use_gpu)
-
-    inference = IncrementalInference(rows, role, Extraction(spec, names, cache.location), runner, cache)
-    inference.plan(shard_rows, batch_rows)
-    parts = inference.infer()
-    return Columns(rows, parts, info.width, names, info.neurons, model.head, inferred=True), inference.stats

@@ -128,6 +128,9 @@ def class_order(title: object, names: Sequence[str], width: int, classes: Classe
         has_repeats = len(set(other_names)) < len(other_names)
         indexes = {name: index for index, name in enumerate(other_names)}
         return by_position if has_repeats else np.array([indexes[name] for name in model_names])
+    own_indexes = [classes.index_of_name(name) for name in names]
+    if set(own_indexes) == set(range(classes.count)):  # such as False and True for 0 and 1
+        return np.array([own_indexes.index(index) for index in range(classes.count)])
     if other_names and not _are_words(other_names):  # they are class numbers, perhaps in another order
         return np.argsort([int(name) for name in other_names])
     if _are_words(model_names) and _are_words(other_names):

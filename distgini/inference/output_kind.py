@@ -46,3 +46,11 @@ def check_finite(columns: Columns, runner: Runner) -> None:
             raise InputError(
                 f"{where} gives NaN or infinite values, but they must be finite. Fix or remove that row."
             )
+
+
+def rows_not_finite(columns: Columns, n_rows: int) -> np.ndarray:
+    """Return the mask, over a pool of `n_rows`, of the rows with NaN or an infinite value as an output."""
+    is_broken = np.zeros(n_rows, bool)
+    for part in columns.parts:
+        is_broken[part.rows] = ~np.isfinite(part.shard.load()["outputs"]).all(axis=1)
+    return is_broken

@@ -1,21 +1,21 @@
-"""Measuring on a sample how far half precision moves the ranking."""
+"""What --precision half does to a run: how far it moves the ranking, and whether it overflows."""
 
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from distgini.algorithms import weighing
-from distgini.core import console
-from distgini.core.types import Arrays
+from distgini.algorithms.outputs import Fault, output_stats
+from distgini.core import console, processor
+from distgini.core.errors import InputError
+from distgini.core.types import Arrays, Runner, ShardRef
 from distgini.data.dataset import Dataset
 from distgini.execution.runner import RayRunner
 from distgini.inference import samples
 from distgini.inference.columns import Columns, gather
-from distgini.inference.samples import POOL_INDEXES, Sample
-from distgini.models import backends
+from distgini.inference.samples import POOL_INDEXES
 from distgini.models.base import ONNX_RUNTIME, ModelSpec
 from distgini.storage.shards import Cache, cache_key
 from distgini.tasks.base import Task
@@ -26,33 +26,37 @@ _SAMPLE_ROWS = 512
 _LEAST_CORRELATION, _LEAST_KEPT, _MOST_CHANGED = 0.99, 0.9, 0.01
 
 
-def _outputs(spec: ModelSpec, sample: Sample) -> Arrays:
-    return samples.predict(spec, backends.predictor(spec), sample, frozenset())
-
-
 def full_outputs(spec: ModelSpec, pool: Dataset, runner: RayRunner, cache: Cache) -> Arrays:
     """Return the `outputs` and `pool_indexes` of a sample of the pool, in full precision."""
     spec = replace(spec, precision="full")
     file = cache.file(cache_key("full precision", spec.identity(), pool.identity))
     if not file.is_intact():
         actors = runner.actors(len(pool), spec.runtime)
-        [(_, arrays, _)] = actors.map(partial(_outputs, spec), [samples.draw(pool, _SAMPLE_ROWS)])
+        [(_, arrays, _)] = actors.map(partial(samples.outputs, spec), [samples.spread(pool, _SAMPLE_ROWS)])
         file.save(arrays)
     return file.load()
 
 
-def _lacks_half_instructions() -> bool:
-    """Return whether this machine's processor is known to have no bfloat16 arithmetic."""
-    try:
-        return "bf16" not in Path("/proc/cpuinfo").read_text()
-    except OSError:
-        return False
+def _first_not_finite(shard: ShardRef) -> Fault | None:
+    return output_stats(shard.load()).not_finite
+
+
+def refuse_overflow(columns: Columns, runner: Runner) -> None:
+    """Refuse values that are not finite as the fault of half precision, which is likelier than the row's."""
+    faults = runner.map(_first_not_finite, columns.shards, cost="light")
+    for part, fault in zip(columns.parts, faults, strict=True):
+        if fault:
+            where = columns.row_names.where(int(part.pool_indexes[fault.row]))
+            raise InputError(
+                f"The model's values for {where} are not finite in half precision, whose float16 ends at "
+                "65,504. Use --precision full, which also shows whether that row is sound."
+            )
 
 
 def warn_if_emulated(spec: ModelSpec, devices: list[dict[str, Any]]) -> None:
     """Warn if half precision ran on a processor, or in an engine, that only emulates it."""
     ran_on_cpu = any(worker["device"] == "CPU" for worker in devices)
-    if ran_on_cpu and (spec.runtime == ONNX_RUNTIME or _lacks_half_instructions()):
+    if ran_on_cpu and (spec.runtime == ONNX_RUNTIME or processor.lacks_bfloat16()):
         console.warn("Half precision was emulated on this CPU, which is slower than --precision full.")
 
 

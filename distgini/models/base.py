@@ -176,10 +176,16 @@ class ModelSpec:
     raw_rows: str = ""  # "arrays", "images", "texts" or "paths" for a model that gets its rows as they are
     hypotheses: tuple[str, ...] = ()  # one sentence for each class, to classify zero-shot
     loaded_files: LoadedFiles = ()  # that the model's code reads; known once the model is described
-    precision: str = "full"
+    precision: str = "full"  # or "half"; a cheap copy for screening may also be "int8"
     engine: str = NATIVE
     engine_versions: tuple[str, ...] = ()  # of ONNX Runtime and the converters, if they are used
     converted: Location | None = None  # the file of the converted model
+    generation: str = ""  # changes when a check finds that what was cached of the model is out of date
+
+    @property
+    def native(self) -> "ModelSpec":
+        """The same model in its own framework."""
+        return replace(self, engine=NATIVE, engine_versions=(), converted=None)
 
     @property
     def runtime(self) -> str:
@@ -193,7 +199,9 @@ class ModelSpec:
     @cached_property
     def _settings(self) -> dict[str, Any]:
         """Every field that can change a shard. A new field is in the cache key unless it is listed here."""
-        left_out = ("file", "batch_size", "layers", "feature_layer", "converted")
+        left_out = ["file", "batch_size", "layers", "feature_layer", "converted"]
+        if not self.generation:  # so that the shards of releases without it keep their names
+            left_out.append("generation")
         settings = {
             item.name: repr(getattr(self, item.name)) for item in fields(self) if item.name not in left_out
         }
@@ -251,6 +259,7 @@ class Model(ABC):
     fixed_batch: int | None = None
     preferred_batch: int | None = None
     pads_batches = True  # a short batch may be filled up with copies of a row
+    has_half_weights = False  # so it rounds coarsely even in what is its full precision
     takes_raw_integers = False  # uint8 is not to become 0..1
     # Of a model that brings its own: from a Pillow image to a row, or from texts to tokens (see `Batcher`).
     preprocess: Callable[[Any], np.ndarray] | None = None

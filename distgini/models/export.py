@@ -21,3 +21,8 @@ class Exported:
     preprocessing: dict[str, Any]  # the fields of a `Preprocessing`
     image_recipe: dict[str, Any] | None = None  # the fields of an `ImageRecipe`
     tokenizer: dict[str, Any] = field(default_factory=dict)  # from `TextPreprocessor.to_json`
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """All but the graph, as JSON can hold it."""
+        return {name: value for name, value in vars(self).items() if name != "graph"}

@@ -38,7 +38,7 @@ class Predictor:
         self._first_batch_lock = threading.Lock()
         self._columns_run: set[frozenset[str]] = set()
 
-    def _rows_per_batch(self, rows: np.ndarray) -> int:
+    def rows_per_batch(self, rows: np.ndarray) -> int:
         if self.model.tokenize and not self.model.fixed_batch and self.batch_size > 1:
             return batch_sizes.texts_per_batch(self.batch_size, rows.shape[-1])
         return self.batch_size
@@ -77,7 +77,7 @@ class Predictor:
                 return self._forward(rows, columns)
             return self._forward(self.stage(all_rows[part]), columns)
 
-        return self.in_batches(len(all_rows), run, lambda: self._rows_per_batch(all_rows))
+        return self.in_batches(len(all_rows), run, lambda: self.rows_per_batch(all_rows))
 
     def _forward(self, batch: StagedBatch, columns: frozenset[str]) -> Arrays:
         model, content = self.model, batch.content

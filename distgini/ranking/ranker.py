@@ -38,13 +38,22 @@ class Ranker:
     code of its `attack`, whether it is `ranked` or has a label already, and the task's own columns.
     """
 
-    def __init__(self, pool: Columns, labels: KnownLabels, inputs: MethodInput, seed: int) -> None:
+    def __init__(
+        self,
+        pool: Columns,
+        labels: KnownLabels,
+        inputs: MethodInput,
+        seed: int,
+        is_exact: np.ndarray | None = None,
+    ) -> None:
+        """With --screen, `is_exact` marks by pool index the rows whose outputs are not a cheap copy's."""
         self.pool = pool
         self.labels = labels
         self.inputs = inputs
         self.task = labels.task
         self.counts = PoolCounts(self.task)
         self._seed = seed
+        self._is_exact = is_exact
         self._shared_columns = BatchFile()
         self._labelled = BatchFile()  # the same columns, of only the rows that have a label
         # Reduce each row's outputs to the task's columns, such as its predicted class and its confidence.
@@ -73,6 +82,8 @@ class Ranker:
 
         shared = {"row": rows, "truth": truth, "attack": attack_codes, "ranked": ~collected.is_labelled}
         shared |= reduced
+        if self._is_exact is not None:
+            shared["exact"] = self._is_exact[rows]
         if names.has_id_column:  # reading them later, in the order of a ranking, would be slow
             shared["id"] = names.ids(rows)
         batch = pa.record_batch(shared)
@@ -101,7 +112,7 @@ class Ranker:
 
     def published(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         """Select the columns of a ranking that users get. Only some methods mark rows as `random`."""
-        names = ("rank", "id", "row", "score", *self.task.ranking_columns, "random")
+        names = ("rank", "id", "row", "score", *self.task.ranking_columns, "random", "exact")
         return batch.select([name for name in names if name in batch.schema.names])
 
     def empty_batch(self) -> pa.RecordBatch:

@@ -40,6 +40,7 @@ class Manifest:
     id_hashes: str | None = None  # the cached file of the hashes of the pool's ids
     timestamp: float | None = None  # finer than the summary's `created`
     known_classes: list[str] = field(default_factory=list)  # that earlier runs in its folder had
+    cheap_copy: str | None = None  # a hash of the copy of the model that screened the pool
     # The numbers of the run and of its model, as the record of its folder's pool counts them, if it has one.
     run_number: int | None = None
     model_number: int = 0

@@ -124,6 +124,8 @@ class Summary(TypedDict):
     engine: NotRequired[str | None]
     engine_reason: NotRequired[str | None]
     half_precision: NotRequired[dict[str, Any] | None]
+    screening: NotRequired[dict[str, Any] | None]
+    checked: NotRequired[list[dict[str, Any]]]
     rows_per_second: int | None
     inference_seconds: float
     outputs: Literal["logits", "probabilities"]

@@ -40,7 +40,9 @@ def _order_batch(rows: RowRecords, members: np.ndarray, pool: SeenPool, run: int
     """Give the rows of a new batch their turns, and recognise any draws that were made from that order."""
     guesses = pool.guess_errors()[members].astype(np.float32)
     id_hashes = pool.hash_ids(pool.seed)[members]
-    population = Population(id_hashes, pool.digests[members], pool.predictions.key[members], guesses)
+    # The order says which rows are made exact, so under --screen it may depend only on the cheap copy.
+    predictions = pool.predictions if pool.copys_predictions is None else pool.copys_predictions
+    population = Population(id_hashes, pool.digests[members], predictions.key[members], guesses)
     order = population.order(population.salt())
     rows.guess[members] = guesses
     rows.turn[members[order]] = np.arange(len(members))
@@ -84,6 +86,11 @@ def _with_outputs(model: KnownModel, pool: SeenPool) -> KnownModel:
         group=np.concatenate([own.group, stored.group]),
         key=np.concatenate([own.key, stored.key]),
     )
+    is_rough = None
+    if pool.is_rough is not None or model.is_rough is not None:
+        is_rough = np.zeros(len(predictions), bool) if model.is_rough is None else model.is_rough.copy()
+        is_rough[: len(pool)] = False if pool.is_rough is None else pool.is_rough
+    model = replace(model, is_rough=is_rough)
     model = replace(model, predictions=predictions, classes=pool.task.classes.titles, n_rows=len(pool))
     model = replace(model, digest=pool.model_digest or model.digest, decision_rule=pool.task.rule_summary)
     if pool.trained_on is None:

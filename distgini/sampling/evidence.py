@@ -42,6 +42,7 @@ class Evidence:
     record: PoolRecord
     label_folders: Sequence[Location]  # that the run's labels came from
     seed: int  # the run's
+    is_guessed: np.ndarray | None = None  # the rows whose prediction a cheap copy may have got wrong
 
     @cached_property
     def may_be_learnt(self) -> np.ndarray:
@@ -108,7 +109,10 @@ class Evidence:
 
     def mistakes(self, outcomes: Outcomes) -> Values:
         """Return what the labels prove about the model's mistakes on rows that it has not learnt."""
-        return mistake_values(outcomes, self.may_be_learnt, self.record.present.has_stale_label)
+        proves_nothing = self.record.present.has_stale_label
+        if self.is_guessed is not None:
+            proves_nothing = proves_nothing | self.is_guessed
+        return mistake_values(outcomes, self.may_be_learnt, proves_nothing)
 
     def accuracy(self, outcomes: Outcomes, window: int | None = None) -> Accuracy:
         is_stale = self.record.present.has_stale_label

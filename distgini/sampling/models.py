@@ -33,6 +33,7 @@ class KnownModel:
     trained_on: np.ndarray | None = None  # hashes of the ids or contents that it has learnt, if anything says
     verdict: ModelVerdict | None = None  # against the accepted model, once that is in
     decision_rule: dict[str, Any] | None = None  # in its last run, as the summary has it
+    is_rough: np.ndarray | None = None  # under --screen, the rows that only its cheap copy has seen
 
     @property
     def has_seen(self) -> np.ndarray:
@@ -42,7 +43,8 @@ class KnownModel:
         """Keep the predictions of some rows. An index of −1 stands for a row that it has not seen."""
         taken = self.predictions[indexes]
         confidence = np.where(indexes >= 0, taken.confidence, np.float32(np.nan))
-        return replace(self, predictions=replace(taken, confidence=confidence))
+        is_rough = None if self.is_rough is None else self.is_rough[indexes]
+        return replace(self, predictions=replace(taken, confidence=confidence), is_rough=is_rough)
 
     def own_task(self, task: Task) -> Task:
         """Return its task, given a later model's. Classes that had only numbers have since been named."""
@@ -55,9 +57,8 @@ class KnownModel:
 
     def facts(self) -> dict[str, Any]:
         """Return all but its arrays."""
-        return {
-            name: value for name, value in vars(self).items() if name not in ("predictions", "trained_on")
-        }
+        arrays = ("predictions", "trained_on", "is_rough")
+        return {name: value for name, value in vars(self).items() if name not in arrays}
 
 
 def outputs_differ(predictions: Predictions, others: Predictions) -> np.ndarray:

@@ -70,9 +70,11 @@ def evidence_for_stored_run(rows: RankedRows, is_labelled: np.ndarray) -> Eviden
         seed=run.seed,
         has_truth=rows.outcomes(rows.truth).is_labelled,
         model_digest=run.model_digest,
+        is_rough=None if rows.is_exact is None else ~rows.is_exact,
     )
     with console.muted():  # the run has said what there is to say about its rows
         earlier = PoolRecord.read(label_folder) or record_of_run(rows, label_folder, is_labelled)
         record = continue_record(earlier, pool)
     PageDraws(label_folder).mark_in(record.present, is_labelled)
-    return Evidence(record, [label_folder], run.seed)
+    is_guessed = None if rows.predictions_are_exact else pool.is_rough
+    return Evidence(record, [label_folder], run.seed, is_guessed)

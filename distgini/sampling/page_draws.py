@@ -15,20 +15,24 @@ from distgini.storage.shards import ArrowFile
 class PageDraws:
     def __init__(self, label_folder: Location) -> None:
         self._file = ArrowFile(label_folder / SAMPLES_FOLDER / "page.arrow")
-        self._keys, self._purposes = np.empty(0, np.uint64), np.empty(0, np.uint8)
-        if self._file.is_intact():
-            arrays = self._file.load()
-            self._keys, self._purposes = arrays["key"], arrays["drawn_for"]
+
+    def _load(self) -> tuple[np.ndarray, np.ndarray]:
+        """Read the rows' keys and purposes afresh, since a notebook may draw while a page is open."""
+        if not self._file.is_intact():
+            return np.empty(0, np.uint64), np.empty(0, np.uint8)
+        arrays = self._file.load()
+        return arrays["key"], arrays["drawn_for"]
 
     def add(self, id_hashes: np.ndarray, purposes: np.ndarray) -> None:
         """Record what some rows were drawn for, and return once that is on the disk."""
-        keys, purposes = np.r_[self._keys, id_hashes], np.r_[self._purposes, purposes].astype(np.uint8)
+        old_keys, old_purposes = self._load()
+        keys, purposes = np.r_[old_keys, id_hashes], np.r_[old_purposes, purposes].astype(np.uint8)
         self._file.save({"key": keys, "drawn_for": purposes}, by_row=True)
-        self._keys, self._purposes = keys, purposes
 
     def mark_in(self, rows: RowRecords, is_labelled: np.ndarray) -> None:
         """Add the page's draws to the records of a run's rows. It records only those that get a label."""
         labelled = np.flatnonzero(is_labelled)
-        for purpose in np.unique(self._purposes).tolist():
-            is_drawn = np.isin(rows.id_hash[labelled], self._keys[self._purposes == purpose])
+        keys, purposes = self._load()
+        for purpose in np.unique(purposes).tolist():
+            is_drawn = np.isin(rows.id_hash[labelled], keys[purposes == purpose])
             rows.drawn_for[labelled[is_drawn]] |= purpose

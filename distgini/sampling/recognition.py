@@ -39,6 +39,11 @@ def _is_same(model: KnownModel, pool: SeenPool, old_indexes: np.ndarray) -> bool
     if decision_rule.has_changed(model.decision_rule, pool.task.rule_summary):
         return False
     shared = _shared_rows(model, old_indexes)
+    # A cheap copy's outputs say nothing of whether two models are one.
+    if pool.is_rough is not None:
+        shared = shared[~pool.is_rough[shared]]
+    if model.is_rough is not None:
+        shared = shared[~model.is_rough[old_indexes[shared]]]
     here, there = _without_copying(shared), _without_copying(old_indexes[shared])
     before = model.predictions_for(pool.task, there)
     are_files_known = bool(model.digest and pool.model_digest)

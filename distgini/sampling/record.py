@@ -123,6 +123,8 @@ class PoolRecord:
             arrays |= {f"{name} {model.number}": values for name, values in vars(model.predictions).items()}
             if model.trained_on is not None:
                 arrays[f"trained_on {model.number}"] = model.trained_on
+            if model.is_rough is not None:
+                arrays[f"is_rough {model.number}"] = model.is_rough
         facts = {
             "run": self.run,
             "time": time.time(),
@@ -153,8 +155,8 @@ class PoolRecord:
         for entry in facts.pop("models"):
             number = entry["number"]
             predictions = Predictions(*(arrays[f"{field.name} {number}"] for field in fields(Predictions)))
-            trained_on = arrays.get(f"trained_on {number}")
-            models.append(KnownModel(**entry, predictions=predictions, trained_on=trained_on))
+            optional = {name: arrays.get(f"{name} {number}") for name in ("trained_on", "is_rough")}
+            models.append(KnownModel(**entry | optional, predictions=predictions))
         rows = RowRecords(*(arrays[field.name] for field in fields(RowRecords)))
         batches = {number: BatchRecord(**entry) for number, entry in facts.pop("batches")}
         return cls(**facts, rows=rows, batches=batches, models=models)

@@ -98,6 +98,7 @@ def record_of_run(rows: RankedRows, label_folder: Location, is_labelled_now: np.
     predictions = replace(rows.predictions, confidence=rows.predictions.confidence.astype(np.float32))
     classes, model_number = run.task.classes.titles, run.manifest.model_number
     model = KnownModel(model_number, first_run, run.model_digest, classes, predictions, len(rows))
+    model = replace(model, is_rough=None if rows.is_exact is None else ~rows.is_exact)
     model = replace(model, last_run=number, decision_rule=run.task.rule_summary)
     # If the record was lost while a model awaited acceptance, the accepted one is not known any more.
     changes = run.summary.get("changes")

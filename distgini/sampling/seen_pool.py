@@ -24,6 +24,9 @@ class SeenPool:
     has_truth: np.ndarray | bool = False
     model_digest: str | None = None  # a hash of the model's files
     trained_on: np.ndarray | None = None  # hashes of the ids or contents that it has learnt, if anything says
+    # Under --screen, a cheap copy of the model has made the predictions of some rows, which are *rough*.
+    is_rough: np.ndarray | None = None
+    copys_predictions: Predictions | None = None  # of all rows
 
     @property
     def id_hashes(self) -> np.ndarray:

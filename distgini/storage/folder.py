@@ -1,6 +1,6 @@
 """An output folder, which one run claims and fills all at once, without touching the user's files.
 
-A ledger names the files that distgini wrote. Nothing else is ever replaced or deleted, and a CSV file that
+A ledger names the files that distgini wrote. Nothing else is ever replaced or deleted, and a table that
 somebody has edited since (say, by typing labels into the queue) is kept under another name.
 """
 
@@ -30,8 +30,10 @@ SUMMARY = "summary.json"
 JOURNAL = "labels/journal.jsonl"
 # What distgini writes into a folder without naming it in the ledger.
 UNLISTED = re.compile(
-    r"shards/[0-9a-f]{32}\.(arrow|parquet)|latest\.json|\w+\.edited-[0-9a-f]{8}\.csv|" + JOURNAL
+    r"shards/[0-9a-f]{32}\.(arrow|parquet)|latest\.json|[\w/.+-]+\.edited-[0-9a-f]{8}\.(csv|parquet)|"
+    + JOURNAL
 )
+_USERS_TABLES = re.compile(r".*\.csv|queue\.parquet|rankings/.*\.parquet")  # which people may add to
 _STAGING = ".distgini-staging"
 
 
@@ -98,7 +100,7 @@ class Folder:
         return ledger["kind"], list(ledger["files"])
 
     def _read_ledger(self) -> dict[str, list[str]]:
-        """Return each file that distgini wrote and, for CSV files, the hashes that it has unless edited."""
+        """Return each file that distgini wrote and, for tables, the hashes that it has unless edited."""
         ledger = self.read(LEDGER) or {"kind": self.kind, "files": {}}
         if ledger["kind"] != self.kind:
             raise InputError(
@@ -160,7 +162,8 @@ class Folder:
             return
         current_digest = file_digest(file)
         if current_digest not in digests:
-            copy = self.location / f"{name.removesuffix('.csv')}.edited-{current_digest[:8]}.csv"
+            stem, _, suffix = name.rpartition(".")
+            copy = self.location / f"{stem}.edited-{current_digest[:8]}.{suffix}"
             copy.write(file.read())
             console.warn(f"{file} was edited since distgini wrote it. Your version is kept as {copy}.")
 
@@ -184,7 +187,7 @@ class Folder:
         self._refuse_foreign([*staged, *stored])
         old = self._read_ledger()
         new = {
-            name: [file_digest(Location(str(path)))] if name.endswith(".csv") else []
+            name: [file_digest(Location(str(path)))] if _USERS_TABLES.fullmatch(name) else []
             for name, path in staged.items()
         }
         new |= {name: [] for name in stored}

@@ -27,7 +27,7 @@ from distgini.runs.summary import ModelChanges
 from distgini.runs.workspace import Workspace
 from distgini.sampling.models import KnownModel
 from distgini.storage.location import Location
-from distgini.workflows.steps import drift_reference
+from distgini.workflows.steps import drift_reference, screening
 from distgini.workflows.steps.columns import Computed, compute_columns
 from distgini.workflows.steps.inputs import Inputs, open_inputs
 from distgini.workflows.steps.job import Job, running
@@ -78,14 +78,20 @@ def _compare_nights(
     evidence = ranked.sampled.evidence
     last_number = (last.manifest.run_number or 0) if last else -1
     is_new_model = last is not None and _is_new_model(last, tonight, evidence.record.model)
+    # Under --screen, drift is measured on the cheap copy alone. Another copy's outputs would look like drift.
+    has_other_copy = last is not None and last.manifest.cheap_copy != tonight.manifest.cheap_copy
+    arrays = RowArrays.of(computed.pool, computed.are_logits)
+    if computed.screened:
+        arrays = RowArrays.of(computed.screened.rough, computed.are_logits)
+        arrays = replace(arrays, predictions=computed.screened.rough_predictions)
     drift, drifted_rows = watch_drift(
         job.stage,
         last,
         ranked.rows,
         evidence.is_newer_than(last_number),
-        is_new_model,
+        is_new_model or has_other_copy,
         may_be_learnt=evidence.may_be_learnt,
-        arrays=RowArrays.of(computed.pool, computed.are_logits),
+        arrays=arrays,
         reference=reference,
         accept=accept_drift,
     )
@@ -114,6 +120,7 @@ def nightly(
         raise InputError("--accept-drift changes the workspace's own reference. Leave out --reference.")
     workspace.note_start()
     with console.collected_warnings() as warnings:
+        screening.check_options(options)
         inputs = open_inputs(options, workspace, catalogue.parse_all(options.methods))
         metrics_file = prometheus.target(prometheus_path)
         drift_reference.check_exists(reference_paths)
@@ -121,7 +128,7 @@ def nightly(
             workspace.note_start()  # again, since a night that ended meanwhile has removed the note
             night_folder = workspace.new_night()
             prepare_while_waiting(job)
-            computed = compute_columns(inputs, job)
+            computed = screening.screen(inputs, job, compute_columns(inputs, job), accept_model)
             ranked = rank(inputs, job, computed, night_folder, warnings, accept_model)
 
             reference = None

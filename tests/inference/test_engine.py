@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -49,10 +50,8 @@ def test_auto_converts_a_large_pool_once_and_a_workspace_keeps_its_engine(digits
     assert night("small") == ("native", len(digits.x), False)
     with monkeypatch.context() as patch:
         patch.setattr(engine, "_VALUES_TO_REPAY", 1)
-        patch.setattr(engine, "_LEAST_SPEEDUP", 0)
         assert night("small") == ("native", 0, False)
         assert night("large") == ("onnxruntime", len(digits.x), True)
-    monkeypatch.setattr(engine, "_LEAST_SPEEDUP", 0)
     assert night("large") == ("onnxruntime", 0, False)
     assert night("cached") == ("onnxruntime", len(digits.x), False)
     assert night("cached", "--engine", "native") == ("native", len(digits.x), False)
@@ -137,6 +136,7 @@ def test_converted_transformers_models_keep_their_preprocessing(cli):
     ("forward", "reason"),
     [
         ("super().forward(x * 0 if x.max() > 5 else x)", "branches on the values"),
+        ("super().forward(x * 0 if len(x[x > 5]) else x)", "branches on the values"),
         ("super().forward(x * 0.5 if torch.jit.is_tracing() else x)", "outputs differ by"),
     ],
 )
@@ -161,6 +161,85 @@ def test_a_model_that_would_convert_wrongly_stays_native(forward, reason, digits
     assert summary()["engine"] == "native"
     assert_scores(ranking(), digits.p)
     assert reason in cli(*run, "--engine", "onnxruntime", status=2)
+
+
+@pytest.mark.parametrize(
+    ("forward", "branches"),
+    [
+        (lambda x: max(x.flatten().tolist()) > 5, True),
+        (lambda x: x.numpy().max() > 5, True),
+        (lambda x: np.max(np.asarray(x)) > 5, True),
+        (lambda x: len(x.nonzero()), True),
+        (lambda x: len(x.unique()), True),
+        (lambda x: x.masked_select(x > 5).numel(), True),
+        (lambda x: x[x > 5].shape[0], True),
+        (lambda x: float(x.sum()), True),
+        (lambda x: x.where(x > 5, 0)[:, x.argsort()[0]] if x.shape[1] == 3 else x, False),
+    ],
+)
+def test_every_way_of_reading_a_tensors_values_counts_as_a_branch(forward, branches):
+    import torch
+
+    from distgini.models.export import NotConvertible
+    from distgini.models.torch.export import refuse_branches
+
+    with pytest.raises(NotConvertible) if branches else nullcontext():
+        refuse_branches(lambda: forward(torch.ones(2, 3)))
+
+
+@pytest.mark.slow
+def test_a_model_of_text_whose_own_code_branches_is_not_converted():
+    import torch
+
+    from distgini.models.export import NotConvertible
+    from distgini.models.torch.export import to_onnx
+
+    module = torch.nn.Embedding(9, 2)
+
+    def run(ids):
+        return module(ids).mean(1) * (2 if (ids == 7).any() else 1)
+
+    with pytest.raises(NotConvertible, match="branches"):
+        to_onnx(module, run, {"input_ids": torch.ones(2, 3, dtype=int)}, (0, 1), is_program=False)
+
+
+@pytest.mark.slow
+def test_many_workers_run_the_native_model_until_its_copy_is_ready(digits, cli, monkeypatch):
+    save_torch(digits)
+    # The export waits until the workers have run some rows, and they then wait for its result.
+    Path("code.py").write_text(
+        f"""{Path(CODE).read_text()}
+import glob, time
+class Slow(Net):
+    def forward(self, x):
+        def n_shards():
+            return len(glob.glob({str(Path("run/shards").absolute())!r} + "/*.arrow"))
+        while torch.jit.is_tracing() and n_shards() < 8:
+            time.sleep(0.1)
+        if not torch.jit.is_tracing() and n_shards() >= 8 and len(x) == 8 and "ray" in sys.modules:
+            time.sleep(1)
+        return super().forward(x)
+import sys
+"""
+    )
+    monkeypatch.setattr(engine, "_VALUES_TO_REPAY", 1)
+    monkeypatch.setattr(engine, "_TOO_FEW_TO_WORK_MEANWHILE", 1)
+    model = ("--model", "net.pt", "--model-code", "code.py::Slow")
+    cli("prioritize", *model, "--inputs", digits.pool, "--shard-rows", 8, "--workers", 2, "--out", "run")
+    assert (summary()["engine"], summary()["rows_inferred"]) == ("onnxruntime", len(digits.x))
+    assert_scores(ranking(), digits.p)
+    checked = {entry["what"]: entry["rows"] for entry in summary()["checked"]}
+    assert 0 < checked["reused outputs"] < len(digits.x)  # the native shards, which the copy has taken over
+
+
+def test_a_copy_that_measures_slower_is_used_only_where_the_import_would_cost_more():
+    def chooser(n_rows):
+        return engine.EngineChooser(None, None, (), None, None, None, n_rows)
+
+    timings = {"native": 1e-3, "onnxruntime": 1.25e-3}
+    chooser(1000)._check_faster(timings)
+    with pytest.raises(engine._StaysNative, match=r"only 0\.80 of its speed"):
+        chooser(10**8)._check_faster(timings)
 
 
 @pytest.mark.parametrize("kind", ["keras", pytest.param("torch", marks=pytest.mark.slow), "onnx"])
@@ -188,3 +267,11 @@ def test_half_precision_warns_when_it_scrambles_the_ranking(cli):
         "prioritize", "--model", "m.onnx", "--inputs", "x.npy", "--out", "run", "--precision", "half"
     )
     assert "Warning: Half precision moves the ranking far" in printed
+
+
+def test_a_value_that_is_not_finite_in_half_precision_is_not_blamed_on_the_row(cli):
+    save_onnx("m.onnx", "g (float[N,2] x) => (float[N,2] z) { z = Exp(x) }")
+    np.save("x.npy", np.float32([[1, 2], [3, 400]]))
+    run = ("prioritize", "--model", "m.onnx", "--inputs", "x.npy", "--out", "run")
+    assert "--precision" not in cli(*run, status=2)
+    assert "Use --precision full" in cli(*run, "--precision", "half", status=2)

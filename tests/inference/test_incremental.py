@@ -70,3 +70,16 @@ def test_a_second_opinion_takes_its_inputs_by_name(cli):
     options = ("--second-opinion", "old.onnx", "--method", "disagreement", "--out", "run")
     cli("prioritize", "--model", "new.onnx", "--inputs", "x.csv", *options)
     assert summary()["comparison"][0]["disagreements"] == 0
+
+
+@pytest.mark.usefixtures("ray_running")
+def test_a_small_shard_is_not_padded_to_a_large_batch(cli):
+    # The first output of this graph is the size of the batch that it gets.
+    graph = (
+        "g (float[N,2] x) => (float[N,2] z) <float[2] first = {1, 0}> "
+        "{ s = Shape<end=1>(x) n = Cast<to=1>(s) m = Mul(n, first) z = Add(x, m) }"
+    )
+    save_onnx("m.onnx", graph)
+    np.save("x.npy", np.zeros((64, 2), np.float32))
+    cli("prioritize", "--model", "m.onnx", "--inputs", "x.npy", "--shard-rows", 4, "--out", "run")
+    assert by_row(ranking(), "confidence") == pytest.approx(softmax(np.array([[4.0, 0]]))[0, 0])

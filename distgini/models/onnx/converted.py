@@ -1,5 +1,6 @@
 """A model of another framework that was converted to ONNX. It runs without importing that framework."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -55,6 +56,13 @@ class ConvertedModel(Model):
         if text:
             return text.in_groups(batch, lambda rows: self._run(text.model_inputs(rows), columns))
         return self._run({self._inputs[0]: self._feeder.preprocessed(batch)}, columns)
+
+    def feeds(self, rows: np.ndarray) -> Iterator[dict[str, np.ndarray]]:
+        """Yield the graph's input for each row of floats alone, as a quantiser wants them."""
+        for row in rows:
+            batch = np.repeat(row[None], self.fixed_batch or 1, axis=0)
+            values = self._feeder.preprocessed(self.stage(batch))
+            yield {self._inputs[0]: values if isinstance(values, np.ndarray) else values.numpy()}
 
     def forward_views(self, batch: Any) -> list[np.ndarray]:
         """Return the outputs for each slightly altered copy of the images."""

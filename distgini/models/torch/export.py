@@ -2,34 +2,72 @@
 
 import io
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from distgini.models.export import OPSET, NotConvertible
+from distgini.models.loaded_files import is_users_file
 
 _MOST_BYTES = 2_000_000_000  # a graph in memory ends at 2 GiB
+_BRANCHES = "its code branches on the values of its inputs"
+_DEPENDS_ON_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+# The methods that hand a tensor's values to Python without any operation that PyTorch dispatches.
+_WAYS_OUT = ("tolist", "numpy", "__array__", "__dlpack__", "data_ptr", "__repr__", "__format__")
 
 
-class _ValueWatcher(TorchDispatchMode):
-    """Notices when Python reads a tensor's value, which a trace would fix at that of its example."""
+class _OperationWatcher(TorchDispatchMode):
+    """Notices an operation whose result, or the shape of whose result, tells Python about tensors' values."""
 
-    has_read_values = False
+    has_seen_one = False
 
     def __torch_dispatch__(self, function: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if function.overloadpacket.__name__ in ("_local_scalar_dense", "is_nonzero", "equal"):
-            self.has_read_values = True
+        name = function.overloadpacket.__name__
+        if name == "index":  # whose shape depends on values only if an index is a mask
+            indexes = [index for index in args[1] if index is not None]
+            self.has_seen_one |= any(index.dtype in (torch.bool, torch.uint8) for index in indexes)
+        elif name == "is_nonzero" or _DEPENDS_ON_VALUES.intersection(function.tags):
+            self.has_seen_one = True
+        return function(*args, **(kwargs or {}))
+
+
+class _MethodWatcher(TorchFunctionMode):
+    """Notices when a tensor's values leave PyTorch."""
+
+    has_seen_one = False
+
+    def __torch_function__(self, function: Any, _types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.has_seen_one |= getattr(function, "__name__", "") in _WAYS_OUT
         return function(*args, **(kwargs or {}))
 
 
 def refuse_branches(run: Callable[[], Any]) -> None:
-    """Raise `NotConvertible` if the Python code of `run` reads the value of a tensor."""
-    with _ValueWatcher() as watcher:
+    """Raise `NotConvertible` if the Python code of `run` can learn anything of a tensor's values.
+
+    A trace would keep only the path that its example takes.
+    """
+    with _MethodWatcher() as methods, _OperationWatcher() as operations:
         run()
-    if watcher.has_read_values:
-        raise NotConvertible("its code branches on the values of its inputs")
+    if methods.has_seen_one or operations.has_seen_one:
+        raise NotConvertible(_BRANCHES)
+
+
+@contextmanager
+def _refusing_users_branches() -> Iterator[None]:
+    """Raise `NotConvertible` if the tracer warns of the user's own code within the block.
+
+    This is for models of Transformers, which look at their masks' values except when they are traced.
+    """
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    for warning in caught:
+        if warning.category is torch.jit.TracerWarning and is_users_file(warning.filename):
+            raise NotConvertible(_BRANCHES)
 
 
 class _WithFeatures(torch.nn.Module):
@@ -71,7 +109,10 @@ def to_onnx(
         raise NotConvertible("its weights are larger than 2 GB")
     wrapper, inputs = _WithFeatures(module, run), tuple(examples.values())
     wrapper.training = False
-    with warnings.catch_warnings(action="ignore"), torch.no_grad():
+    # A model of text cannot be watched by `refuse_branches`, so the tracer's warnings have to do.
+    takes_tokens = not inputs[0].is_floating_point()
+    watching = _refusing_users_branches() if takes_tokens else warnings.catch_warnings(action="ignore")
+    with watching, torch.no_grad():
         if is_program:
             axes = dict.fromkeys(free_axes, torch.export.Dim.AUTO)
             program = torch.export.export(wrapper, inputs, dynamic_shapes=(tuple(axes for _ in inputs),))

@@ -70,6 +70,7 @@ class TorchNetwork(Model):
         self.note = ""
         weights = [weight for weight in module.parameters() if weight.is_floating_point()]
         self.float_type = weights[0].dtype if weights else torch.float32
+        self.has_half_weights = self.float_type in (torch.float16, torch.bfloat16)
         self.torch_device = weights[0].device if weights else loading.device()
         self.feeder: Feeder | None = None  # for a module whose one input is floats
         self.preprocessing = spec.preprocessing

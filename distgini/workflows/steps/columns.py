@@ -15,33 +15,47 @@ import numpy as np
 from distgini.algorithms.outputs import class_count
 from distgini.core import console
 from distgini.core.errors import InputError
-from distgini.inference import checks, output_kind
+from distgini.inference import checks, output_kind, precision
 from distgini.inference.columns import Columns, from_files, gather_digests
 from distgini.inference.description import DescribedModel
-from distgini.inference.engine import EngineChoice
 from distgini.inference.incremental import InferenceStats
 from distgini.methods.catalogue import TRAIN
 from distgini.storage import folder
-from distgini.tasks.base import Task
+from distgini.tasks.base import Predictions, Task
 from distgini.workflows.steps import decisions, deployed, further_columns
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
 from distgini.workflows.steps.labels import JobLabels, choose_task, merge_labels, read_labels
-from distgini.workflows.steps.models import OwnOutputs, infer_pool, load_own_model
+from distgini.workflows.steps.own_model import OwnOutputs, infer_pool, load_own_model
+
+
+@dataclass(frozen=True)
+class Screened:
+    """What --screen leaves of a cheap copy's outputs. A row is *exact* if the model itself has seen it."""
+
+    is_exact: np.ndarray  # by pool index
+    rough: Columns  # the copy's columns of all rows
+    rough_predictions: Predictions  # of the readable rows, in the pool's order
+    predictions_are_exact: bool  # every row whose prediction the copy may have got wrong is exact
 
 
 @dataclass(frozen=True)
 class Computed:
     """What a job knows of its pool before any method has run."""
 
-    model: DescribedModel | None  # None for saved outputs, as is the engine
-    engine: EngineChoice | None
     outputs: OwnOutputs
     are_logits: bool
     pool: Columns  # its own columns, joined with those of other models
     train: Columns | None
     labels: JobLabels
     seconds: float
+    was_out_of_date: bool  # a check has found that a model changed in a way that its files do not show
+    screened: Screened | None = None  # with --screen, once the rows that matter are exact
+
+    @property
+    def model(self) -> DescribedModel | None:
+        """The job's own model, or None for saved outputs."""
+        return self.outputs.own_model.model if self.outputs.own_model else None
 
     @property
     def task(self) -> Task:
@@ -59,6 +73,8 @@ def _digests(own_columns: Columns, pool_indexes: np.ndarray) -> np.ndarray:
 
 
 def _are_logits(inputs: Inputs, job: Job, own_columns: Columns) -> bool:
+    if inputs.model and inputs.options.precision == "half":
+        precision.refuse_overflow(own_columns, job.runner)
     kind = inputs.options.outputs
     if kind == "auto" and inputs.model and inputs.model.file.preprocesses:
         kind = "logits"  # as every model of Hugging Face and timm gives
@@ -77,10 +93,10 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
     files, options = inputs.files, inputs.options
     files.keep_parsed(inputs.folder.cache)
     if inputs.model:
-        model, engine = load_own_model(inputs, job, inputs.model)
-        width = model.info.width
+        own = load_own_model(inputs, job, inputs.model)
+        width = own.model.info.width
     else:
-        model, engine = None, None
+        own = None
         saved_outputs = from_files(inputs.pool, options.shard_rows)
         width = saved_outputs.width
 
@@ -93,16 +109,18 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
     if inputs.trains and unmerged_labels.known.train is None:
         raise InputError(f"--train {options.train[0]} holds no labels. Pass them as --train-labels.")
 
-    outputs = infer_pool(inputs, job, model) if model else OwnOutputs(saved_outputs, InferenceStats())
+    outputs = infer_pool(inputs, job, own) if own else OwnOutputs(saved_outputs, InferenceStats())
     labels = merge_labels(files, unmerged_labels, partial(_digests, outputs.columns))
     pool = further_columns.with_other_models(inputs, job, outputs.columns, task.classes)
     train = None
     if with_train and TRAIN in inputs.wanted:
+        model = outputs.own_model.model if outputs.own_model else None
         train = further_columns.train_columns(inputs, job, model, outputs.columns, labels.known)
     # This comes after all models have run, since on a cluster it takes their workers' cores.
     are_logits = _are_logits(inputs, job, outputs.columns)
     pool, labels = deployed.as_deployed(inputs, job, pool, labels, are_logits)
-    return Computed(model, engine, outputs, are_logits, pool, train, labels, time.perf_counter() - start_time)
+    seconds = time.perf_counter() - start_time
+    return Computed(outputs, are_logits, pool, train, labels, seconds, job.checks.has_any_failed)
 
 
 def provenance(inputs: Inputs, job: Job, computed: Computed) -> dict[str, Any]:
@@ -117,5 +135,10 @@ def provenance(inputs: Inputs, job: Job, computed: Computed) -> dict[str, Any]:
         for option, counts_by_file in computed.labels.counts.items()
         if counts_by_file
     }
-    entries = {"model": model, "reading": job.reading, "label_files": label_files}
+    entries = {
+        "model": model,
+        "reading": job.reading,
+        "label_files": label_files,
+        "checked": job.checks.entries,
+    }
     return folder.provenance(inputs.settings, job.ray.devices) | entries

@@ -31,7 +31,7 @@ from distgini.workflows.steps import decisions
 from distgini.workflows.steps.columns import Computed
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
-from distgini.workflows.steps.models import infer
+from distgini.workflows.steps.models import infer, plan
 
 
 class _ReferenceRows(RunRows):
@@ -94,10 +94,13 @@ def _open_like_pool(
 ) -> tuple[RunRows, RowArrays]:
     """Open rows of the pool's kind, with features and views if the pool has those."""
     datasets, classes = inputs.files.datasets, computed.task.classes
-    if computed.model:
+    if own := computed.outputs.own_model:
         rows = datasets.open_for_model(paths)
         names = computed.outputs.columns.names & {FEATURES, VIEWS}
-        columns, _ = infer(inputs, job, computed.model, rows, "reference", names)
+        if computed.screened:  # the pool's drift is measured on the cheap copy, and so is the reference's
+            columns = plan(inputs, job, own.for_all_rows, rows, "reference", names).infer()
+        else:
+            columns = infer(inputs, job, own.model, rows, "reference", names)
         class_order = np.arange(classes.count)
         are_logits = computed.are_logits
     else:
@@ -123,6 +126,11 @@ def check_exists(paths: Sequence[str]) -> None:
 def read_reference(inputs: Inputs, job: Job, computed: Computed, paths: Sequence[str]) -> DriftSample:
     """Sample a stored run, or else files of the pool's own kind: the model's inputs, or saved outputs."""
     run = _stored_run(paths)
+    if run and (run.manifest.cheap_copy or computed.screened):
+        raise InputError(
+            f"--reference {run.location} cannot be compared with this night, since one of them has a cheap "
+            "copy's outputs (--screen), which would look like drift. Pass its rows as --reference instead."
+        )
     if run:
         rows, arrays = _open_stored(inputs, computed.task, run)
     else:

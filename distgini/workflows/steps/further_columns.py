@@ -37,7 +37,7 @@ def _with_opinion(
     if isinstance(opinion, OtherModel):
         model = describe_model(inputs, job, opinion.spec, [opinion.rows])
         order = joining.class_order(opinion.title, opinion.class_names, model.info.width, classes)
-        other, _ = infer(inputs, job, model, opinion.rows, f"pool, for {opinion.title}", frozenset())
+        other = infer(inputs, job, model, opinion.rows, f"pool, for {opinion.title}", frozenset())
         rows = None  # they are the pool's own
     else:
         other = from_files(opinion.outputs, None)
@@ -62,7 +62,7 @@ def _with_embedder(inputs: Inputs, job: Job, columns: Columns, rows: Dataset, ro
     # An encoder's outputs are its vectors. Those of a classifier are its features.
     has_features = model.info.features and not spec.is_encoder
     names = frozenset([FEATURES] if has_features else [])
-    other, _ = infer(inputs, job, model, rows, f"{role}, for the embedder", names)
+    other = infer(inputs, job, model, rows, f"{role}, for the embedder", names)
     selector = ColumnSelector(FEATURES if has_features else "outputs")
     return joining.join_columns(columns, other, [EMBEDDINGS], selector, spec.file)
 
@@ -99,6 +99,6 @@ def train_columns(
     compared = pool.names & {ACTIVATIONS, FEATURES}
     if model is None or not (compared or inputs.embedder):
         return None
-    columns, _ = infer(inputs, job, model, files.train, "training rows", compared)
+    columns = infer(inputs, job, model, files.train, "training rows", compared)
     output_kind.check_finite(columns, job.runner)
     return _with_embedder(inputs, job, columns, files.train, "training rows")

@@ -12,6 +12,7 @@ from distgini.core.types import Runner
 from distgini.data import arrays
 from distgini.execution.local import LocalRunner
 from distgini.execution.runner import RayRunner
+from distgini.inference.stand_ins import StandInChecks
 from distgini.models import backends
 from distgini.workflows.runners import make_ray_runner
 from distgini.workflows.steps.inputs import Inputs
@@ -23,6 +24,7 @@ class Job:
     runner: Runner  # runs the work on blocks of outputs, which for saved outputs takes only threads
     stage: Path  # the results are written here, and moved into the job's folder when all are whole
     reading: list[dict[str, Any]]  # how each file is read, for the summary
+    checks: StandInChecks  # of stored outputs and converted copies, against the models themselves
 
 
 @contextmanager
@@ -43,7 +45,7 @@ def running(inputs: Inputs, planned: Sequence[str]) -> Iterator[Job]:
     reading = datasets.report_reading()
     try:
         with folder.claimed(planned), ray, folder.staging() as stage:
-            yield Job(ray, runner, stage, reading)
+            yield Job(ray, runner, stage, reading, StandInChecks(ray, folder.cache))
     except InputError:
         datasets.check_unchanged()  # a file that is being rewritten looks like a damaged one
         raise

@@ -1,36 +1,35 @@
-"""Loading a job's models on its workers, and running them over rows.
+"""Describing any of a job's models, and running it over some rows.
 
 The results are *columns*, arrays such as outputs or features with an entry for each row. They are cached in
-*shards*, which are blocks of rows. The *engine* is what runs a model: its own framework, or ONNX Runtime.
+*shards*, which are blocks of rows. Shards that are reused are checked against the model.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from distgini.core.errors import InputError
-from distgini.core.types import FEATURES, Arrays
+from distgini.core.errors import RunError
 from distgini.data.dataset import Dataset
-from distgini.inference import checks, description, incremental, precision, reshape
+from distgini.inference import description, generations, reshape
 from distgini.inference.columns import Columns
 from distgini.inference.description import DescribedModel
-from distgini.inference.engine import EngineChoice, EngineChooser
-from distgini.inference.incremental import InferenceStats
+from distgini.inference.incremental import IncrementalInference
+from distgini.inference.stand_ins import OutOfDate
 from distgini.models import backends
 from distgini.models.base import ModelSpec
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
 
 
-@dataclass(frozen=True)
-class OwnOutputs:
-    """The pool's columns from the job's own model or from its saved outputs, and how they came about."""
+def for_this_folder(inputs: Inputs, spec: ModelSpec) -> ModelSpec:
+    """Return a model under the name that the folder's cache has for it, with batches that fit its shards."""
+    if shard_rows := inputs.options.shard_rows:  # a batch that is larger than a shard would only be padded
+        file = replace(spec.file, shard_rows=min(spec.file.shard_rows, shard_rows))
+        spec = replace(spec, file=file, batch_size=spec.batch_size and min(spec.batch_size, shard_rows))
+    return generations.current(spec, inputs.folder.cache)
 
-    columns: Columns
-    stats: InferenceStats
-    in_full_precision: Arrays | None = None  # a sample of the outputs, if the model ran in half precision
 
-
-def _check_rows_fit(spec: ModelSpec, model: DescribedModel, datasets: Sequence[Dataset]) -> None:
+def check_rows_fit(model: DescribedModel, datasets: Sequence[Dataset]) -> None:
+    spec = model.spec
     if spec.raw_rows:  # a function takes its rows as they are
         return
     can_resize = bool(spec.resize) or spec.file.preprocesses
@@ -41,56 +40,46 @@ def _check_rows_fit(spec: ModelSpec, model: DescribedModel, datasets: Sequence[D
 def describe_model(inputs: Inputs, job: Job, spec: ModelSpec, datasets: Sequence[Dataset]) -> DescribedModel:
     """Learn what a model takes and gives, and refuse those of its `datasets` that do not fit it."""
     with backends.advising_a_function(str(spec.file)):
-        model = description.describe(spec, job.ray, inputs.folder.cache, datasets)
-    _check_rows_fit(spec, model, datasets)
+        model = description.describe(for_this_folder(inputs, spec), job.ray, inputs.folder.cache, datasets)
+    check_rows_fit(model, datasets)
     return model
 
 
-def load_own_model(inputs: Inputs, job: Job, spec: ModelSpec) -> tuple[DescribedModel, EngineChoice]:
-    """Choose the engine that runs the job's own model, and describe the model as that engine has it."""
-    options, datasets = inputs.options, inputs.files.datasets.for_model
-    wanted = set(inputs.wanted)
-    if options.thin:  # which finds near-duplicates by their features
-        wanted.add(FEATURES)
-    spec_in_precision = replace(spec, precision=options.precision)
-    chooser = EngineChooser(spec_in_precision, inputs.pool, wanted, job.ray, inputs.folder.cache)
-    engine = chooser.choose(options.engine, inputs.last_run.engine if inputs.last_run else None)
-    if engine.model:  # a converted copy, which was described when it was made
-        model = engine.model
-        _check_rows_fit(spec, model, datasets)
-    else:
-        model = describe_model(inputs, job, spec, datasets)
-    return replace(model, spec=replace(model.spec, precision=options.precision)), engine
+def describe_afresh(inputs: Inputs, job: Job, outdated: DescribedModel, rows: Dataset) -> DescribedModel:
+    """Describe a model in its own framework, after a check has found its stored outputs out of date."""
+    spec = replace(outdated.spec.native, precision="full", loaded_files=())
+    model = describe_model(inputs, job, spec, [rows])
+    if model.info.width != outdated.info.width:
+        raise RunError(
+            f"{spec.file} now has {model.info.width} outputs, where it had {outdated.info.width}. Nothing "
+            "was published. Run the command again."
+        )
+    return replace(model, spec=replace(model.spec, precision=outdated.spec.precision))
+
+
+def plan(
+    inputs: Inputs, job: Job, model: DescribedModel, rows: Dataset, role: str, names: frozenset[str]
+) -> IncrementalInference:
+    """Find the shards that exist of a model's outputs and the columns `names`.
+
+    `role` says in messages what the rows are.
+    """
+    inference = IncrementalInference(rows, role, model, names, job.ray, inputs.folder.cache)
+    inference.plan(inputs.options.shard_rows)
+    return inference
 
 
 def infer(
     inputs: Inputs, job: Job, model: DescribedModel, rows: Dataset, role: str, names: frozenset[str]
-) -> tuple[Columns, InferenceStats]:
-    """Return a model's outputs and the columns `names`, running it only over rows that have no shard yet.
-
-    `role` says in messages what the rows are.
-    """
-    return incremental.infer(
-        rows, role, model, names, job.ray, inputs.folder.cache, inputs.options.shard_rows
-    )
-
-
-def infer_pool(inputs: Inputs, job: Job, model: DescribedModel) -> OwnOutputs:
-    """Run the job's own model over the pool, once for all methods."""
-    needs = [(method.name, need) for method in inputs.methods for need in method.entry.needs]
-    if inputs.options.thin:
-        needs.append(("--thin", FEATURES))
-    names = description.columns_for(model, needs, set(inputs.wanted))
-
-    # The sample comes first, while the workers still hold the model in full precision.
-    in_full_precision = None
-    if inputs.options.precision == "half":
-        if model.spec.file.is_called:
-            raise InputError(
-                f"{model.spec.file}: distgini cannot change its precision. Leave out --precision."
-            )
-        in_full_precision = precision.full_outputs(model.spec, inputs.pool, job.ray, inputs.folder.cache)
-
-    columns, stats = infer(inputs, job, model, inputs.pool, "pool", names)
-    checks.warn_about_inputs(model, inputs.pool, stats)
-    return OwnOutputs(columns, stats, in_full_precision)
+) -> Columns:
+    """Return a model's outputs and the columns `names`, running it only over rows that have no shard yet."""
+    inference = plan(inputs, job, model, rows, role, names)
+    columns = inference.infer()
+    if job.checks.are_skipped and not inference.n_missing_rows:
+        job.checks.skip(model.spec)
+        return columns
+    try:
+        job.checks.check_stored_outputs(model.spec, rows, inference.reused)
+    except OutOfDate:
+        return plan(inputs, job, describe_afresh(inputs, job, model, rows), rows, role, names).infer()
+    return columns

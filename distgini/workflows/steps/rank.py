@@ -83,7 +83,20 @@ def make_ranker(
         digests_of=computed.digests_of,
         metadata=metadata,
     )
-    return Ranker(pool, labels, method_input, seed)
+    is_exact = None
+    if options.screen:
+        is_exact = computed.screened.is_exact if computed.screened else np.ones(len(inputs.pool), bool)
+    return Ranker(pool, labels, method_input, seed, is_exact)
+
+
+def fresh_rows(inputs: Inputs, computed: Computed, ranker: Ranker, metadata: Metadata) -> FreshRows:
+    """Gather the ranker's rows in memory."""
+    digests_of = computed.digests_of if inputs.model else None
+    rows = FreshRows(ranker, inputs.pool, metadata, inputs.options.seed, digests_of)
+    if computed.screened:
+        rows.is_exact = computed.screened.is_exact[rows.pool_indexes]
+        rows.predictions_are_exact = computed.screened.predictions_are_exact
+    return rows
 
 
 def _signals(ranker: Ranker) -> tuple[Signals, np.ndarray] | None:
@@ -124,19 +137,33 @@ def _findings(
     }
 
 
+def _screening_entry(computed: Computed) -> dict[str, Any] | None:
+    outputs, screened = computed.outputs, computed.screened
+    if outputs.own_model is None or outputs.own_model.copy is None:
+        return None
+    return {
+        "copy": outputs.own_model.copy.name,
+        "reason": outputs.own_model.copy.reason,
+        "rows_exact": int(screened.is_exact.sum()) if screened else len(computed.pool),
+        "rows_made_exact": outputs.exact.n_rows_run if outputs.exact else outputs.stats.rows_inferred,
+        "predictions_are_exact": screened.predictions_are_exact if screened else True,
+    }
+
+
 def _engine_entries(job: Job, computed: Computed) -> dict[str, Any]:
     """Return the summary's entries on how the model was run."""
-    outputs, engine = computed.outputs, computed.engine
+    outputs, own = computed.outputs, computed.outputs.own_model
     half_precision = None
-    if computed.model and outputs.in_full_precision is not None:
+    if own and outputs.in_full_precision is not None:
         half_precision = precision.compare(
             outputs.in_full_precision, outputs.columns, computed.task, computed.are_logits
         )
-        precision.warn_if_emulated(computed.model.spec, job.ray.devices)
+        precision.warn_if_emulated(own.model.spec, job.ray.devices)
     return {
-        "engine": engine.name if engine else None,
-        "engine_reason": engine.reason if engine else None,
+        "engine": own.engine.name if own else None,
+        "engine_reason": own.engine.reason if own else None,
         "half_precision": half_precision,
+        "screening": _screening_entry(computed),
     }
 
 
@@ -152,6 +179,7 @@ def _manifest(inputs: Inputs, computed: Computed, ranker: Ranker, record: PoolRe
         signals=cached_columns.save_signals(*signals_and_rows, cache) if signals_and_rows else None,
         timestamp=time.time(),
         known_classes=sorted(files.label_store.past_classes - set(computed.task.classes.titles)),
+        cheap_copy=computed.outputs.own_model.copy_key if computed.outputs.own_model else None,
         run_number=record.run if record else None,
         model_number=record.model.number if record else 0,
     )
@@ -207,10 +235,9 @@ def rank(
     with closing(make_ranker(inputs, job, computed, metadata, seed)) as ranker:
         seconds_until_ranking = computed.seconds + time.perf_counter() - start_time
         # The rows take much memory in a large pool, so they are gathered after the sort if they can wait.
-        digests_of = computed.digests_of if inputs.model else None
-        gather_rows = partial(FreshRows, ranker, inputs.pool, metadata, seed, digests_of)
+        gather_rows = partial(fresh_rows, inputs, computed, ranker, metadata)
         sampled = None
-        if sampling.needs_record(inputs, ranker):
+        if computed.screened or sampling.needs_record(inputs, ranker):
             sampled = sampling.sample_pool(inputs, computed, ranker, gather_rows(), accept_model)
         scorers = sampling.scorers(inputs.methods, ranker, sampled)
         results = _write_rankings(inputs, job, computed, ranker, scorers)

@@ -68,8 +68,14 @@ def _run_indexes(ranker: Ranker, rows: FreshRows) -> np.ndarray:
     return rows.run_indexes(ranker.pool.pool_indexes)
 
 
-def _seen_pool(inputs: Inputs, ranker: Ranker, rows: FreshRows) -> SeenPool:
+def _seen_pool(inputs: Inputs, ranker: Ranker, rows: FreshRows, computed: Computed | None) -> SeenPool:
+    copys_predictions = computed.screened.rough_predictions if computed and computed.screened else None
+    # Where a check has shown that the model has changed, its files do not tell which model it is.
+    is_known_by_files = not (computed and computed.was_out_of_date)
+
     def guess_errors() -> np.ndarray:
+        if copys_predictions is not None:
+            return 1 - copys_predictions.confidence
         if all(method.name != ADAPTIVE for method in inputs.methods):
             return 1 - rows.predictions.confidence
         guesses = np.empty(len(rows))
@@ -87,14 +93,18 @@ def _seen_pool(inputs: Inputs, ranker: Ranker, rows: FreshRows) -> SeenPool:
         file_starts=np.searchsorted(rows.pool_indexes, first_rows),
         seed=inputs.options.seed,
         has_truth=rows.outcomes(rows.truth).is_labelled,
-        model_digest=inputs.model.file.digest if inputs.model else None,
+        model_digest=inputs.model.file.digest if inputs.model and is_known_by_files else None,
         trained_on=inputs.trained_on,
+        is_rough=None if rows.is_exact is None else ~rows.is_exact,
+        copys_predictions=copys_predictions,
     )
 
 
-def open_evidence(inputs: Inputs, ranker: Ranker, rows: FreshRows) -> Evidence:
+def open_evidence(
+    inputs: Inputs, ranker: Ranker, rows: FreshRows, computed: Computed | None = None
+) -> Evidence:
     """Continue the record of the job's folder, or of those that its labels came from."""
-    pool, folders = _seen_pool(inputs, ranker, rows), inputs.files.label_store.folders
+    pool, folders = _seen_pool(inputs, ranker, rows, computed), inputs.files.label_store.folders
     if not inputs.is_night:
         return opening.evidence_for_new_run(pool, folders)
     own_folder = opening.label_folder_of(inputs.folder.location)
@@ -153,7 +163,7 @@ def sample_pool(
 ) -> Sampled:
     """Estimate from the draws so far, choose the next ones, and tell the ranker's methods of both."""
     start_time = time.perf_counter()
-    evidence = open_evidence(inputs, ranker, rows)
+    evidence = open_evidence(inputs, ranker, rows, computed)
     can_be_drawn = np.ones(len(rows), bool)
     if computed.labels.collected:
         unsure = rows.run_indexes(computed.labels.collected.unsure_rows)
