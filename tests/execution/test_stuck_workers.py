@@ -89,11 +89,19 @@ class WholeMachine(Resources):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("impatient")
 def test_a_frozen_reducer_that_holds_the_only_core_is_ended_and_tried_again(monkeypatch):
-    monkeypatch.setattr(patience.Patience, "task_lost_after", lambda _: 5 if Path("frozen").exists() else 60)
-    assert list(reducers.in_order(freezing_once(1), range(3), WholeMachine(0, 60), 1, 1)) == [0, 1, 4]
-    assert not psutil.pid_exists(int(Path("frozen").read_text()))
+    mark, limits = Path("frozen"), iter([0.1, 0.1])
+
+    def overdue_twice(_):
+        eventually(lambda: mark.exists() and mark.read_text(), "the task to freeze")
+        return next(limits, 120)
+
+    # At the first look it gets a second copy, which finds no core. At the second it is lost.
+    lost_limits = iter([120, 0])
+    monkeypatch.setattr(patience.Patience, "task_overdue_after", overdue_twice)
+    monkeypatch.setattr(patience.Patience, "task_lost_after", lambda _: next(lost_limits))
+    assert list(reducers.in_order(freezing_once(3), [3], WholeMachine(0, 60), 1, 1)) == [9]
+    eventually(lambda: not psutil.pid_exists(int(mark.read_text())), "the frozen worker to be killed", 60)
 
 
 @pytest.mark.slow
