@@ -1,5 +1,10 @@
-import pytest
+from pathlib import Path
 
+import numpy as np
+import pytest
+from PIL import Image
+
+import distgini
 from distgini.labels.date_folders import without_dates
 
 
@@ -62,3 +67,19 @@ def test_other_names_stay(folders):
 
 def test_dates_that_are_named_as_classes_stay():
     assert kept("1950 1960", ["1950", "1960", "1970"]) == "1950 1960"
+
+
+@pytest.mark.parametrize(
+    ("folders", "n_with_truth"),
+    [
+        ("2025-03-01 2025-03-02 2025-03-03", 0),
+        ("2025/03/01 2025/03/02", 0),
+        ("2025-03-01/a 2025-03-02/b 2025-03-03/c", 3),
+    ],
+)
+def test_a_run_takes_no_truth_from_dates_although_they_are_as_many_as_the_classes(folders, n_with_truth):
+    for number, folder in enumerate(folders.split()):
+        Path("pool", folder).mkdir(parents=True)
+        Image.new("L", (8, 8), number).save(f"pool/{folder}/{number}.png")
+    run = distgini.prioritize(lambda images: np.tile([0.5, 0.3, 0.2], (len(images), 1)), "pool")
+    assert run["rows_with_truth"] == n_with_truth

@@ -27,6 +27,7 @@ def test_a_case_has_only_the_attributes_that_jenkins_accepts_and_the_suite_names
     [
         (("--run", "absent", "--min-accuracy", 0.5), "absent"),
         (("--run", "run", "--not-worse", 1), "needs a --baseline"),
+        (("--run", "run", "--min-accuracy", 95), "must be a share"),
     ],
 )
 def test_a_refusal_replaces_the_report_that_passed(words, cause, cli):
