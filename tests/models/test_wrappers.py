@@ -1,13 +1,16 @@
 """A model that is no classifier is named as what it is, with a function that does make one of it."""
 
 import json
+import os
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 from textwrap import dedent
 
 import numpy as np
 import pytest
 from PIL import Image
-from support import save_onnx
+from support import distgini, save_onnx
 
 from distgini import InputError, prioritize
 from distgini.models import wrappers
@@ -79,6 +82,55 @@ def test_an_onnx_graph_of_another_task_is_named_before_any_work(signature, task,
     printed = cli(*RUN, "m.onnx", status=2)
     assert task in printed.partition(", but distgini")[0]
     assert "def predict(" in code_in(printed)
+
+
+@pytest.fixture
+def hub():
+    """A Hub on this machine, whose model owner/speaker has a config.json. Yields its settings and its log."""
+    config, asked = json.dumps({"architectures": ["LlamaForCausalLM"]}).encode(), []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_HEAD(self):
+            asked.append(self.path)
+            exists = self.path.startswith("/owner/speaker/resolve/") and self.path.endswith("/config.json")
+            self.send_response(200 if exists else 404)
+            self.send_header("X-Repo-Commit", "a" * 40)
+            self.send_header(*(("ETag", '"1"') if exists else ("X-Error-Code", "EntryNotFound")))
+            self.send_header("Content-Length", str(len(config)))
+            self.end_headers()
+
+        def do_GET(self):
+            self.do_HEAD()
+            self.wfile.write(config)
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("HF_")}
+        address = f"http://127.0.0.1:{server.server_port}"
+        yield environment | {"HF_ENDPOINT": address, "HF_HOME": "cache", "NO_PROXY": "127.0.0.1"}, asked
+        server.shutdown()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "words"), [("speaker", "a language model"), ("other", "has no config.json, so")]
+)
+def test_a_hub_model_of_another_kind_is_named_before_its_weights_are_asked_for(name, words, hub):
+    environment, asked = hub
+    with distgini(*RUN, f"hf:owner/{name}", environment=environment) as refused:
+        printed = refused.finish(2)
+    assert words in printed
+    assert "def predict(" in printed
+    assert all(path.endswith("config.json") for path in asked if "owner" in path)
+
+
+@pytest.mark.slow
+def test_a_broken_tokenizer_beside_an_onnx_model_is_refused_and_not_tried_again(cli):
+    Path("model").mkdir()
+    save_onnx("model/model.onnx", "g (int64[N,3] input_ids) => (float[N,3] y) { y = Cast<to=1>(input_ids) }")
+    Path("model/config.json").write_text('{"model_type": "bert"}')
+    Path("model/tokenizer.json").write_text("{")
+    assert "cannot load the tokenizer" in cli(*RUN, "model", status=2)
 
 
 def test_a_path_stays_text_in_the_code():

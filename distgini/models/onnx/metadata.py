@@ -22,6 +22,11 @@ _TASKS_BY_OPERATION = {
     "SVMRegressor": "regression",
     "NonMaxSuppression": wrappers.DETECTION,
 }
+_TASKS_BY_OUTPUT = {
+    "pred_boxes": wrappers.DETECTION,
+    "start_logits": "question answering",
+    "waveform": "generating speech or sound",
+}
 EMBEDDINGS = re.compile(
     r"last_hidden_state|pooler_output|(sentence_|image_|text_|token_)?embed(ding)?s?"
 )  # as the names of outputs
@@ -78,10 +83,9 @@ def _task_by_interface(graph: Any) -> str:
     takes_tokens = "input_ids" in input_names
     if any(name.startswith("past_key_values") for name in input_names) and takes_tokens:
         return wrappers.TEXT_GENERATION
-    if "pred_boxes" in output_names:
-        return wrappers.DETECTION
-    if "start_logits" in output_names:
-        return "question answering"
+    for name in output_names:
+        if name in _TASKS_BY_OUTPUT:
+            return _TASKS_BY_OUTPUT[name]
     if output_names and all(map(EMBEDDINGS.fullmatch, output_names)):
         return wrappers.TEXT_EMBEDDING if takes_tokens else wrappers.EMBEDDING
     if len(output_names) != 1:  # --model-output may choose a classifier's among them

@@ -1,12 +1,15 @@
 """An ONNX model with the Transformers tokenizer or image processor that was saved beside it."""
 
 from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from distgini.core.errors import InputError
+from distgini.core.errors import InputError, one_line
 from distgini.core.types import Arrays
-from distgini.models.base import ModelSpec
+from distgini.models import files
+from distgini.models.base import ModelFile, ModelSpec
 from distgini.models.export import Exported, NotConvertible
 from distgini.models.onnx.network import OnnxModel
 from distgini.models.transformers.preprocessing import (
@@ -17,11 +20,23 @@ from distgini.models.transformers.preprocessing import (
 )
 
 
+def _load_processor_and_config(folder: Path, file: ModelFile) -> tuple[Any, Any]:
+    try:
+        return load_processor(folder, file.takes_text, file.trust), load_config(folder, file.trust)
+    except Exception as error:  # the tokenizers library raises nothing more specific
+        if "trust_remote_code" in str(error):
+            raise files.untrusted(file, "Python code of its own") from error
+        part = "tokenizer" if file.takes_text else "image processor"
+        raise InputError(
+            f"{file}: Transformers cannot load the {part} or the config.json beside it ({one_line(error)}). "
+            "Save them again with save_pretrained, or prepare the rows in a function: --model FILE.py::NAME."
+        ) from error
+
+
 class OnnxImageModel(OnnxModel):
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        processor = load_processor(self._folder, takes_text=False, trust=spec.file.trust)
-        preprocessor = ImagePreprocessor(processor, load_config(self._folder, spec.file.trust))
+        preprocessor = ImagePreprocessor(*_load_processor_and_config(self._folder, spec.file))
         self.preprocess = preprocessor
         self.input_shape = preprocessor.shape
         self.use_preprocessing(preprocessor.preprocessing)
@@ -38,8 +53,7 @@ class OnnxTextModel(OnnxModel):
 
     def __init__(self, spec: ModelSpec) -> None:
         super().__init__(spec)
-        tokenizer = load_processor(self._folder, takes_text=True, trust=spec.file.trust)
-        self.tokenize = self._text = text_preprocessor(tokenizer, load_config(self._folder, spec.file.trust))
+        self.tokenize = self._text = text_preprocessor(*_load_processor_and_config(self._folder, spec.file))
         self._fixed_length = self.input_shape[0] if self.input_shape else None
         self._text.limit_tokens(self._fixed_length)
         self.input_shape = (None,)

@@ -74,7 +74,7 @@ def _refusal(name: str, error: Exception) -> InputError:
     answer = getattr(error, "response", None) or getattr(error.__cause__, "response", None)
     if getattr(answer, "status_code", 0) in (401, 403, 404) or type(error).__name__ == "HFValidationError":
         return InputError(
-            f"hf:{name}: the Hub has no such model or revision, or it is private. "
+            f"hf:{name}: the Hub has no such model or revision, or it is private or has no config.json. "
             "Check the name, or set HF_TOKEN."
         )
     return InputError(
