@@ -297,6 +297,11 @@ class Dataset:
     def has_id_column(self) -> bool:
         return self.has("id")
 
+    @property
+    def has_frame_index(self) -> bool:
+        """Whether the rows were passed as a data frame or a series of pandas, whose index names them."""
+        return self.sources[0].has_frame_index
+
     def ids(self, rows: np.ndarray) -> pa.Array:
         """Return the ids of the rows, which must ascend if any file has an id column."""
         if self.has_id_column:

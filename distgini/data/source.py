@@ -17,7 +17,7 @@ from distgini.algorithms.ties import tie_keys
 from distgini.core import console, limits
 from distgini.core.column_types import TEXT
 from distgini.core.errors import InputError, format_list, format_shape, parsing
-from distgini.core.table_rows import HIDDEN
+from distgini.core.table_rows import HIDDEN, INDEX
 from distgini.core.types import Arrays
 from distgini.data import frames
 from distgini.data.arrays import (
@@ -46,6 +46,7 @@ from distgini.storage.location import File
 from distgini.storage.shards import Cache, fingerprint
 
 ID_BLOCK = 1 << 17  # so many ids are made or read at a time
+SECOND_KEY = "second key"  # the role of what else names the rows of a caller's table: see row_matching.py
 _ID_HASHES = "id hashes"  # the name of an array in a cached file
 
 
@@ -63,6 +64,7 @@ class Source:
     other_columns: dict[str, Array] = field(default_factory=dict)  # by title: those that may be metadata
     held: HeldFile | None = None  # the cached file of a parsed text file's columns
     content_digest: str | None = None  # of a file that has one of those
+    has_frame_index: bool = False  # it holds a caller's data frame
 
     def __len__(self) -> int:
         return self.data.shape[0]
@@ -212,6 +214,10 @@ def _role_columns(file: File, arrays: dict[str, Array], schema: FileSchema, n_ro
     for name in arrays:
         if names.role(name) in ("attack", "source") and name not in (*schema.data, schema.id, schema.label):
             titles.setdefault(names.role(name), name)
+    if names.OWN_ID in arrays and schema.id is not None:
+        second_key = "id" if schema.id == names.OWN_ID else names.OWN_ID
+        if second_key in arrays and is_plain(arrays[second_key], n_rows):
+            titles[SECOND_KEY] = second_key
     columns = {}
     for role, title in titles.items():
         if title is None:
@@ -334,4 +340,5 @@ def open_source(
         other_columns=other_columns,
         held=parsed.held,
         content_digest=parsed.content_digest,
+        has_frame_index=f"{INDEX}0" in arrays,
     )

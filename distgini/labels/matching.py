@@ -13,8 +13,9 @@ import numpy as np
 import pyarrow as pa
 
 from distgini.core.types import UNKNOWN
-from distgini.data import id_lookup
+from distgini.data import id_lookup, row_matching
 from distgini.data.dataset import Dataset, FileSpan
+from distgini.data.schema.names import SERIES_INDEX
 from distgini.labels.files import LabelFile
 from distgini.labels.records import LabelRecord
 from distgini.tasks.base import Task
@@ -55,6 +56,14 @@ def find_recorded_rows(pool: PoolIds, records: Sequence[LabelRecord]) -> np.ndar
     present = {span.address for span in pool.file_spans}
     by_address = id_lookup.find_by_address(pool.file_spans, ids, pa.array(addresses, pa.string()))
     return np.where([address in present for address in addresses], by_address, rows).astype(np.int64)
+
+
+def lines_of(file: LabelFile) -> row_matching.Lines:
+    """Return what names the rows of a user's table."""
+    is_series = file.schema.index == SERIES_INDEX
+    return row_matching.Lines(
+        file.name, len(file.values), file.ids, file.index, file.has_exact_ids, is_series
+    )
 
 
 def _with_first_line(pool: Dataset, file: LabelFile) -> LabelFile:
@@ -115,10 +124,7 @@ def match_records(pool: PoolIds, file: LabelFile, task: Task, past_classes: Coll
 
 
 def match_table(pool: Dataset, file: LabelFile, task: Task, past_classes: Collection[str]) -> MatchedLabels:
-    """Match a table of the user's by its ids, or else by its index."""
+    """Match a table of the user's by the rule of data/row_matching.py."""
     file = _with_first_line(pool, file)
-    if file.ids is None:
-        rows, how = id_lookup.find_by_index(pool, file.index), "by index"
-    else:
-        rows, how = id_lookup.find_by_id(pool, file.ids, loosely=not file.has_exact_ids)
+    rows, how = row_matching.match(pool, lines_of(file), "some rows")
     return MatchedLabels(file, rows, _parse_labels(file, rows, task, past_classes), how)

@@ -10,7 +10,7 @@ import numpy as np
 from distgini.core import console
 from distgini.core.errors import InputError, format_list, parsing
 from distgini.core.types import UNKNOWN
-from distgini.data import id_lookup
+from distgini.data import id_lookup, row_matching
 from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset
 from distgini.data.formats.archive import ArchiveRows
@@ -21,6 +21,7 @@ from distgini.labels.checks import conflict_error
 from distgini.labels.counts import MatchCounts
 from distgini.labels.date_folders import without_dates
 from distgini.labels.files import LabelFile
+from distgini.labels.matching import lines_of
 from distgini.labels.merge import Votes, merge_votes
 from distgini.tasks.base import Task
 from distgini.tasks.classes import Classes, normalize_name
@@ -44,15 +45,14 @@ def _rows_of_export(pool: Dataset, file: LabelFile) -> np.ndarray:
 
 
 def labels_from_file(pool: Dataset, file: LabelFile, task: Task) -> tuple[np.ndarray, MatchCounts]:
-    """Return a label for every row, matched by id if the file has ids, and else by position."""
-    rows: np.ndarray | None
+    """Return a label for every row, from a file that must cover the pool."""
     if file.is_export and file.ids is not None:
         rows, how = _rows_of_export(pool, file), "by id"
     else:
-        rows, how = id_lookup.complete(pool, file.name, len(file.values), file.ids, file.index)
+        rows, how = row_matching.match(pool, lines_of(file), "truth")
     labels = file.parse(task)
     is_label = labels != UNKNOWN
-    if rows is None:  # the file has one line for each row, in the pool's order
+    if np.array_equal(rows, np.arange(len(pool))):
         by_row, is_matched = labels, is_label
     else:
         is_matched = is_label & (rows >= 0)

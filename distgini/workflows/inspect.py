@@ -18,6 +18,7 @@ from distgini.core import console, limits
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list, format_shape
 from distgini.core.types import UNKNOWN
+from distgini.data import row_matching
 from distgini.data.arrays import ENCODED
 from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset
@@ -25,7 +26,7 @@ from distgini.data.formats.sparse import SparseArray
 from distgini.data.schema.file_schema import FileSchema
 from distgini.data.source import Source
 from distgini.execution.local import LocalRunner
-from distgini.inference import checks, joining, output_kind
+from distgini.inference import checks, output_kind
 from distgini.inference.columns import from_files
 from distgini.inference.predictions import predict_all
 from distgini.labels.known import KnownLabels
@@ -176,7 +177,7 @@ def inspect(options: QueueOptions) -> None:
         opinion = open_second_opinion(path, files, options)
         if isinstance(opinion, SavedOpinion):
             _show_rows("Second opinion", opinion.outputs)
-            joining.align_rows(opinion.outputs, files.pool)  # refuses outputs of other rows
+            row_matching.align_rows(opinion.outputs, files.pool)  # refuses outputs of other rows
 
     task = _known_task(files, model, options)
     if task:

@@ -21,6 +21,7 @@ from distgini.data.schema import data_columns, names, output_columns
 from distgini.data.schema.column import Column
 from distgini.data.schema.column_types import choose_types
 from distgini.data.schema.unclaimed import UnclaimedColumns
+from distgini.tasks.classes import SEVERAL_LABELS
 
 # What a file is read as. "inputs" are images or numbers, "records" are the named inputs of a model that has
 # several, and "frame" is the columns of a data frame.
@@ -241,11 +242,22 @@ def infer_schema(
     return replace(schema, types=choose_types(data, choices.hints)) if content == "frame" else schema
 
 
-def find_id_column(file: object, arrays: dict[str, Array], choices: ColumnChoices) -> str | None:
-    """Return the name of the column of ids in a table of metadata."""
+def _claim_callers_index(columns: UnclaimedColumns) -> str | None:
+    return columns.claim(columns.get(names.FRAME_INDEX) or columns.get(names.SERIES_INDEX))
+
+
+def infer_key_schema(file: object, arrays: dict[str, Array], choices: ColumnChoices) -> FileSchema:
+    """Decide which columns of a table beside the pool, such as metadata, are its ids and its index."""
     columns = UnclaimedColumns(file, arrays)
-    column = columns.named(choices.id) or _guess_id(columns) or columns.first_with_role("index")
-    return column.name if column else None
+    index_name = _claim_callers_index(columns)
+    id_column = columns.named(choices.id)
+    if index_name is not None:  # a caller's table, which has its ids before its index if it has any
+        is_first = columns.all[0].name == index_name
+        return FileSchema("frame", (), id=None if is_first else columns.all[0].name, index=index_name)
+    column = id_column or _guess_id(columns) or columns.first_with_role("index")
+    if column and column.role == "index" and not id_column:
+        return FileSchema("frame", (), index=column.name)
+    return FileSchema("frame", (), id=column.name if column else None)
 
 
 def _are_one_hot(columns: Sequence[Column]) -> bool:
@@ -265,6 +277,8 @@ def _unnamed_labels(columns: UnclaimedColumns, has_id: bool) -> list[Column]:
             return rest
         if len(rest) == 2 and not has_id:
             return rest[1:]
+    if len(rest) > 1 and all(column.is_numeric and np.isin(column.values, (0, 1)).all() for column in rest):
+        raise InputError(f"{columns.file}: has 1 in several columns of a row. {SEVERAL_LABELS}")
     raise InputError(
         f"{columns.file}: has no column named `label`. "
         f"Name one with --label-column. It holds {columns.inventory}."
@@ -289,6 +303,7 @@ def infer_label_schema(
 ) -> FileSchema:
     """Decide how a file of labels is read. The labels are the schema's `data`."""
     columns = UnclaimedColumns(file, arrays)
+    index_name = _claim_callers_index(columns)
     may_guess_id = choices.id != NONE
     id_name = columns.claim(columns.named(choices.id))
     if id_name is None and may_guess_id:
@@ -306,4 +321,11 @@ def infer_label_schema(
     if id_name is None and may_guess_id:
         id_name = columns.claim(_first_of_pair(columns, data[0]) or _guess_id(columns))
     _, class_names = output_columns.with_classes(data)
-    return _build_schema(columns, "labels", data, id_name, class_names)
+    schema = _build_schema(columns, "labels", data, id_name, class_names)
+    return replace(schema, index=index_name or schema.index)
+
+
+def find_id_column(file: object, arrays: dict[str, Array], choices: ColumnChoices) -> str | None:
+    """Return the name of the column of ids in a table of metadata."""
+    schema = infer_key_schema(file, arrays, choices)
+    return schema.id or schema.index

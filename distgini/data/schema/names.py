@@ -7,6 +7,8 @@ A *role* is the use that a name suggests. "attack" and "source" are those of the
 import re
 
 OWN_ID = "distgini_id"  # the column in which distgini writes the ids that a run gives its rows
+# The columns in which it writes the index of a caller's data frame or series that lies beside the pool.
+FRAME_INDEX, SERIES_INDEX = "distgini_index", "distgini_series_index"
 # The names that suggest each role. Within a role, an earlier name wins over a later one.
 _ROLES = {
     "id": (
@@ -24,7 +26,7 @@ _ROLES = {
     "text": "text sentence",
     "attack": "attack",
     "source": "source_id",
-    "index": "index idx row",
+    "index": f"index idx row {FRAME_INDEX} {SERIES_INDEX}",
     "prediction": "predicted prediction predictions predict pred preds y_pred",
     "other": "rank confidence split distgini_digest",
 }
