@@ -30,7 +30,7 @@ def _of_scikit_learn(model: Any) -> DecisionRule | None:
         threshold = model.best_threshold_
         # The positive class of a tuned threshold is that of the score which it was tuned for.
         scorer = getattr(model, "_curve_scorer", None)
-        positive_label = scorer._get_pos_label() if hasattr(scorer, "_get_pos_label") else None
+        positive_label = scorer._get_pos_label() if scorer is not None else None
     else:
         threshold, positive_label = model.threshold, model.pos_label
     is_on_decision_function = model.response_method == "decision_function"
