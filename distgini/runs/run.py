@@ -140,7 +140,9 @@ class Run(dict[str, Any]):
     def task(self) -> Task:
         names = tuple(self.summary["classes"])
         rule = DecisionRule.from_summary(self.get("decision_rule"), names)
-        return SingleLabel(Classes(len(names), names), rule)
+        # A label may also be the title of a column of saved outputs, such as p_cat.
+        titles = tuple((self.get("reading") or [{}])[0].get("outputs") or ())
+        return SingleLabel(Classes(len(names), names, titles if len(titles) == len(names) else ()), rule)
 
     @property
     def known_classes(self) -> set[str]:

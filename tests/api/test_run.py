@@ -216,5 +216,12 @@ def test_the_next_rounds_page_takes_the_place_of_the_last():
         assert "iframe" in second._repr_html_() and "iframe" not in first._repr_html_()
 
 
+def test_a_label_may_be_the_title_of_a_column_of_the_saved_outputs():
+    pd.DataFrame(PROBABILITIES, columns=["p_a", "p_b", "p_c", "p_d"]).to_csv("p.csv", index=False)
+    run = distgini.prioritize(probabilities="p.csv", out="run")
+    run.add_labels({run.queue.id[0]: "p_c"})
+    assert run.results.label.tolist() == [run["classes"][2]] != ["p_c"]
+
+
 def test_rank_without_a_method_means_deepgini():
     pd.testing.assert_frame_equal(distgini.rank(PROBABILITIES), distgini.rank("deepgini", PROBABILITIES))
