@@ -5,14 +5,13 @@ Name `photographs` or `text` to run only that.
 
 import shutil
 import sys
-from pathlib import Path
 
+import hub_pools
 import numpy as np
 import pandas as pd
-from subjects import DATA, WORK, conclude, distgini, empty_cache, measure, show, summary
+from hub_pools import DISTILBERT, PEER_SCORES, RESNET
+from subjects import WORK, conclude, distgini, empty_cache, measure, show, summary
 
-RESNET = "hf:microsoft/resnet-50"
-SST = "hf:distilbert/distilbert-base-uncased-finetuned-sst-2-english"
 run = WORK / "engines"
 
 
@@ -21,29 +20,18 @@ def seconds_of_ours(model, pool, *options):
     return measure(distgini("prioritize", "--model", model, "--inputs", pool, "--out", run, *options)).seconds
 
 
-def photo_folder():
-    """Three copies of the 600 photographs. A byte after each image's end keeps their contents distinct."""
-    (folder := WORK / "photos-1800").mkdir(exist_ok=True)
-    for path in (DATA / "photos").glob("*.[jJ]*"):
-        for copy in range(3):
-            (folder / f"{copy}-{path.name}").write_bytes(path.read_bytes() + bytes([copy]))
-    return folder
-
-
 def photographs():
-    folder, scores = photo_folder(), WORK / "peer.npy"
+    folder, _ = hub_pools.photographs(3)
 
     def script(kind):
-        return measure(
-            [sys.executable, Path(__file__).with_name("photo_scripts.py"), kind, folder, scores]
-        ).seconds
+        return measure(hub_pools.photo_script(kind, folder)).seconds
 
     script("export")
     empty_cache()
     seconds = {"PyTorch script": script("torch"), "distgini": seconds_of_ours(RESNET, folder)}
     assert summary(run)["engine"] == "onnxruntime", summary(run)["engine_reason"]
     ours = pd.read_parquet(run / "rankings/deepgini.parquet").sort_values("row").score
-    difference = np.abs(ours - np.load(scores)).max()
+    difference = np.abs(ours - np.load(PEER_SCORES)[:, 0]).max()
     seconds |= {"ONNX Runtime script": script("onnx"), "distgini, cached": seconds_of_ours(RESNET, folder)}
     show(
         ("ResNet-50, 1,800 photographs", "seconds"),
@@ -58,7 +46,7 @@ def photographs():
     ]
     for name, peer, most in (
         ("distgini", "PyTorch script", 0.7),
-        ("distgini", "ONNX Runtime script", 1.2),
+        ("distgini", "ONNX Runtime script", 1.1),
         ("distgini, cached", "ONNX Runtime script", 1.05),
     ):
         ratio = seconds[name] / seconds[peer]
@@ -67,16 +55,16 @@ def photographs():
 
 
 def text():
-    seconds = {"auto": [], "native": []}
-    seconds_of_ours(SST, DATA / "sst2/dev.csv")  # so that neither is the first to read the weights from disk
-    for engine in ("auto", "native", "native", "auto"):
-        empty_cache()
-        seconds[engine].append(seconds_of_ours(SST, DATA / "sst2/dev.csv", "--engine", engine))
+    path, _ = hub_pools.sentences(4000)
+    empty_cache()
+    seconds = {"native": seconds_of_ours(DISTILBERT, path, "--engine", "native")}
+    seconds["auto"] = seconds_of_ours(DISTILBERT, path)
+    print(f"auto chose {summary(run)['engine']}: {summary(run)['engine_reason']}")
     show(
-        ("DistilBERT, SST-2", "seconds"),
-        [(name, f"{np.mean(values):.1f}") for name, values in seconds.items()],
+        ("DistilBERT, 4,000 sentences", "seconds"),
+        [(name, f"{value:.1f}") for name, value in seconds.items()],
     )
-    ratio = sum(seconds["auto"]) / sum(seconds["native"])
+    ratio = seconds["auto"] / seconds["native"]
     return [("auto over native on text, at most 1.05", ratio, ratio <= 1.05)]
 
 

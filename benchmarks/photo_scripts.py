@@ -55,7 +55,7 @@ def scores(paths):
             forward(np.stack([pixels(path) for path in paths[start : start + BATCH]]).transpose(0, 3, 1, 2))
         )
     p = np.exp((logits := np.concatenate(logits)) - logits.max(axis=1, keepdims=True))
-    return 1 - np.square(p / p.sum(axis=1, keepdims=True)).sum(axis=1)
+    return np.c_[1 - np.square(p / p.sum(axis=1, keepdims=True)).sum(axis=1), p.argmax(axis=1)]
 
 
 if kind == "export":

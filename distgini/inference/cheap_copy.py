@@ -17,7 +17,7 @@ from distgini.inference import converted_store, copy_trial, cost, stand_ins
 from distgini.inference.copy_trial import BFLOAT16, INT8
 from distgini.inference.description import DescribedModel
 from distgini.inference.engine import EngineChoice
-from distgini.models.base import ModelSpec
+from distgini.models.base import NATIVE, ModelSpec
 from distgini.storage.shards import ArrowFile, Cache
 
 # The seconds for each core from which a pool repays trying the copies: if they are only guessed, and the
@@ -40,12 +40,14 @@ class CopyChooser:
     spec: ModelSpec
     pool: Dataset
     budget: int  # the rows of the queue
+    asked_engine: str  # under --engine native there is no ONNX graph, and so no copy in int8
     runner: RayRunner
     cache: Cache
 
     @cached_property
     def _file(self) -> ArrowFile:
-        return converted_store.file_for("cheap copies", self.spec, self.cache)
+        kind = "cheap copies without ONNX" if self.asked_engine == NATIVE else "cheap copies"
+        return converted_store.file_for(kind, self.spec, self.cache)
 
     @property
     def _why_impossible(self) -> str | None:
@@ -133,6 +135,8 @@ class CopyChooser:
         if self._why_impossible:
             return CopyChoice(None, self._why_impossible)
         if self.runner.may_use_gpus():
+            if self.spec.file.is_changed_by_half_precision:
+                return CopyChoice(None, "half precision would change the Keras object itself")
             return CopyChoice("float16", "a GPU is fastest in half precision", self._in_half(model))
         facts = self._timings(engine)
         if isinstance(facts, str):

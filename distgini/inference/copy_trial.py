@@ -64,6 +64,8 @@ def _in_int8(name: str, full: Exported, info: ModelInfo, row_batches: Batches) -
 def _in_bfloat16(spec: ModelSpec) -> Predictor:
     if spec.file.backend == "onnx":
         raise _Useless("ONNX Runtime has none on a CPU")
+    if spec.file.is_changed_by_half_precision:
+        raise _Useless("it would change the Keras object itself")
     if not processor.has_bfloat16():
         raise _Useless("this processor has no instructions for it")
     return backends.loaded_model(replace(spec, precision="half")).predictor

@@ -27,6 +27,10 @@ from distgini.storage.location import File, Location
 NATIVE, ONNX_RUNTIME = "native", "onnxruntime"  # the engines
 
 
+class NoHalfPrecision(InputError):
+    """A model cannot be made to compute in half precision."""
+
+
 @dataclass(frozen=True)
 class ModelFile:
     """A model's files, or the object that stands in for them, and what they say about the model."""
@@ -85,6 +89,11 @@ class ModelFile:
         if self.backend == "python" and not self.is_called:
             return self.kind
         return self.backend
+
+    @property
+    def is_changed_by_half_precision(self) -> bool:
+        """Whether it is a Keras object, whose layers keep half precision once they have been given it."""
+        return self.backend == "python" and self.framework == "keras"
 
     @property
     def entailment_class(self) -> int | None:
@@ -298,7 +307,9 @@ class Model(ABC):
         return [self.forward(view, frozenset())["outputs"] for view in views(images, height_axis)]
 
     def use_half_precision(self) -> None:
-        raise InputError(f"{self.name}: distgini cannot change its precision. Leave out --precision half.")
+        raise NoHalfPrecision(
+            f"{self.name}: distgini cannot change its precision. Leave out --precision half."
+        )
 
     def export(self) -> Exported:
         """Export the network to ONNX, or raise `NotConvertible`."""

@@ -192,3 +192,13 @@ def test_what_it_cannot_serve_is_refused_before_any_work(options, reason, cli):
         "prioritize", "--model", "m.onnx", "--inputs", "x.npy", "--screen", *options, "--out", "run", status=2
     )
     assert re.search(reason, " ".join(printed.split()))
+
+
+@pytest.mark.slow
+def test_under_a_threshold_the_rows_at_its_boundary_are_exact(given, network, cli):
+    threshold = ("--threshold", "0.1,0.5,0.5,0.5,0.5")
+    cli("prioritize", *given, *threshold, "--out", "run")
+    cli("prioritize", *given[:-1], *threshold, "--out", "full")
+    assert not ranking().exact.all()
+    assert len(set(ranking().row[:BUDGET]) & set(ranking("full").row[:BUDGET])) >= BUDGET - 1
+    assert np.sum(by_row(ranking(), "predicted") != by_row(ranking("full"), "predicted")) <= 1

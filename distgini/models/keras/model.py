@@ -17,7 +17,7 @@ from distgini.core.errors import InputError, format_shape, one_line
 from distgini.core.shapes import Shape, channels_first
 from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, VIEWS, Arrays
 from distgini.models import structure
-from distgini.models.base import Model, ModelInfo, ModelSpec, Preprocessing, as_float_rows
+from distgini.models.base import Model, ModelInfo, ModelSpec, NoHalfPrecision, Preprocessing, as_float_rows
 from distgini.models.export import Exported, NotConvertible
 from distgini.models.keras import export, layers, loading, runtime
 from distgini.models.keras.runtime import tensorflow
@@ -300,7 +300,7 @@ class KerasModel(Model):
     def use_half_precision(self) -> None:
         """Use half precision before the last dense layer, so that the probabilities keep their digits."""
         if not hasattr(self.model, "quantize"):  # Keras 2 lacks this method
-            raise InputError(
+            raise NoHalfPrecision(
                 f"{self.name}: only Keras 3 models can change their precision. Leave out --precision."
             )
         calls: list[layers.Call] = []

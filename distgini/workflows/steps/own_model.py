@@ -20,7 +20,7 @@ from distgini.inference.exact_rows import ExactRows
 from distgini.inference.incremental import IncrementalInference, InferenceStats
 from distgini.inference.output_kind import rows_not_finite
 from distgini.inference.stand_ins import OutOfDate
-from distgini.models.base import NATIVE, ModelSpec
+from distgini.models.base import NATIVE, ModelSpec, NoHalfPrecision
 from distgini.storage.location import Location
 from distgini.storage.shards import cache_key
 from distgini.workflows.steps import models
@@ -96,9 +96,8 @@ def load_own_model(inputs: Inputs, job: Job, spec: ModelSpec) -> OwnModel:
     options, datasets = inputs.options, inputs.files.datasets.for_model
     spec = models.for_this_folder(inputs, spec)
     engines, head_start = _engine_chooser(inputs, job, spec), InferenceStats()
-    copies = CopyChooser(
-        spec, inputs.pool, options.queue_length(len(inputs.pool)), job.ray, inputs.folder.cache
-    )
+    budget = options.queue_length(len(inputs.pool))
+    copies = CopyChooser(spec, inputs.pool, budget, options.engine, job.ray, inputs.folder.cache)
     if options.screen:
         engines = replace(
             engines, after_converting=copies.trial(), is_worth_converting=copies.looks_worthwhile
@@ -181,5 +180,10 @@ def infer_pool(inputs: Inputs, job: Job, own: OwnModel) -> OwnOutputs:
         model = models.describe_afresh(inputs, job, own.model, inputs.pool)
         no_copy = CopyChoice(None, reason) if own.copy else None
         outputs = _infer_pool(inputs, job, OwnModel(model, EngineChoice(NATIVE, reason), no_copy))
+    except NoHalfPrecision:
+        if own.copy is None:
+            raise
+        console.say("The model has no half precision after all, so it runs on every row itself.")
+        return infer_pool(inputs, job, replace(own, copy=CopyChoice(None, "it has no half precision")))
     checks.warn_about_inputs(own.model, inputs.pool, outputs.stats)
     return outputs

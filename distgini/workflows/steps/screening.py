@@ -202,12 +202,13 @@ def screen(inputs: Inputs, job: Job, computed: Computed, accept_model: bool = Fa
     console.say("Running the model itself on the rows that matter.")
     make_exact = _Screening(inputs, computed, exact)
     make_exact.labelled_rows()
-    make_exact.rows_near_the_queue()
-    # A verdict on a new model rests on every row's prediction, and a truth is compared with each.
-    needs_prediction = np.full(len(inputs.pool), inputs.is_night)
+    # A verdict on a new model rests on every row's prediction, and a truth is compared with each. Under a
+    # decision threshold, a row's score jumps when its prediction changes.
+    needs_prediction = np.full(len(inputs.pool), inputs.is_night or bool(computed.task.thresholds))
     if (truth := computed.labels.known.truth) is not None:
         needs_prediction |= truth != UNKNOWN
     make_exact.rows_of_doubtful_prediction(needs_prediction)
+    make_exact.rows_near_the_queue()
 
     rough = computed.pool
     rough_predictions = predict_all(computed.task, computed.are_logits, rough)[np.argsort(rough.pool_indexes)]
