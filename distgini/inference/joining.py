@@ -11,11 +11,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distgini.algorithms.outputs import class_count, probabilities
-from distgini.core import console
 from distgini.core.errors import InputError, format_list
 from distgini.core.types import Arrays, ShardRef
-from distgini.data import id_lookup
-from distgini.data.dataset import Dataset
 from distgini.inference.columns import Columns, Part
 from distgini.storage.shards import digest
 from distgini.tasks.classes import Classes, normalize_name
@@ -89,27 +86,6 @@ def join_columns(
         shard = _JoinedShard(part.shard, tuple(names), pieces, order, selector)
         parts.append(Part(shard, part.pool_indexes, key))
     return replace(pool, parts=parts, names=pool.names.union(names))
-
-
-def align_rows(saved: Dataset, pool: Dataset) -> np.ndarray | None:
-    """Return each pool row's index in saved outputs or features, or None if they go by position."""
-    all_rows, name = np.arange(len(saved)), format_list(saved.files, 2)
-    # Rows are matched by the file's column of ids, or else by the index that a data frame left in it.
-    role = "id" if saved.has("id") else "index"
-    keys = saved.text(role, all_rows) if saved.has(role) else None
-    if role == "id" and not pool.has("id") and len(saved) == len(pool):
-        # The ids may still be those that distgini gives to rows without any.
-        found_rows = id_lookup.find_by_id(pool, keys)[0]
-        if found_rows.max() < 0:
-            console.warn(f"{name} has ids but the pool has none, so their rows are matched by position.")
-            return None
-    ids, indexes = (keys, None) if role == "id" else (None, keys)
-    rows, _ = id_lookup.complete(pool, name, len(saved), ids, indexes)
-    if rows is None:
-        return None
-    saved_rows = np.empty(len(pool), np.int64)
-    saved_rows[rows[rows >= 0]] = all_rows[rows >= 0]
-    return saved_rows
 
 
 def _are_words(names: Sequence[str]) -> bool:

@@ -15,6 +15,7 @@ import numpy as np
 from distgini.algorithms.class_model import Candidates
 from distgini.core.errors import InputError
 from distgini.core.types import FEATURES, Arrays
+from distgini.data import row_matching
 from distgini.data.dataset import Dataset
 from distgini.inference import joining
 from distgini.inference.columns import Columns, Part, Subset, from_files
@@ -111,7 +112,7 @@ def load_saved_parts(run: Run, trust: bool) -> tuple[Sequence[Part], list[File]]
             return columns.parts, outputs.files
         choices = replace(outputs.choices, data=())
         vectors = Dataset(run.manifest.embeddings, trust, "features", choices, cache=run.folder.cache)
-        rows = joining.align_rows(vectors, outputs)
+        rows = row_matching.align_rows(vectors, outputs)
         columns = joining.join_columns(
             columns, from_files(vectors, None), [FEATURES], ColumnSelector(), "--embeddings", rows
         )

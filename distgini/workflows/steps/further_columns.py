@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from distgini.core.errors import InputError
 from distgini.core.types import ACTIVATIONS, EMBEDDINGS, FEATURES, UNKNOWN
+from distgini.data import row_matching
 from distgini.data.dataset import Dataset
 from distgini.inference import joining, output_kind
 from distgini.inference.columns import Columns, from_files
@@ -23,7 +24,7 @@ from distgini.workflows.steps.opinions import OtherModel, SavedOpinion
 
 def _with_saved_embeddings(inputs: Inputs, job: Job, columns: Columns, embeddings: Dataset) -> Columns:
     saved = from_files(embeddings, None)
-    rows = joining.align_rows(embeddings, inputs.pool)
+    rows = row_matching.align_rows(embeddings, inputs.pool)
     output_kind.check_finite(saved, job.runner)
     return joining.join_columns(
         columns, saved, [FEATURES, EMBEDDINGS], ColumnSelector(), "--embeddings", rows
@@ -41,7 +42,7 @@ def _with_opinion(
         rows = None  # they are the pool's own
     else:
         other = from_files(opinion.outputs, None)
-        rows = joining.align_rows(opinion.outputs, inputs.pool)
+        rows = row_matching.align_rows(opinion.outputs, inputs.pool)
         class_names = opinion.outputs.sources[0].class_names
         order = joining.class_order(opinion.title, class_names, other.width, classes)
     are_logits = output_kind.are_logits(other, job.runner, "auto")
