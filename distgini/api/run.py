@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from distgini.api import tables
+from distgini.api import beside_pool, frames
 from distgini.api.notebook import LabellingPage, Report, RowsFrame, serve_page, views
 from distgini.core import console
 from distgini.core.console import pluralize
@@ -172,9 +172,9 @@ class Run(dict[str, Any]):
             classes: if given, the class of each id in `labels`, which then is a list of ids.
         """
         if classes is None:
-            table = tables.labels_by_id("labels", labels)
+            table = beside_pool.labels_by_run_id(labels)
         elif len(labels) == len(classes):
-            table = pa.table({"id": tables.ids_as_text(labels), "label": tables.label_text(classes)})
+            table = pa.table({"id": frames.ids_as_text(labels), "label": beside_pool.label_text(classes)})
         else:
             raise InputError(f"There are {len(labels):,} ids, but {len(classes):,} classes.")
         add_labels(self._rows, table)
