@@ -9,6 +9,7 @@ const WITHOUT_DOM = [
   STORE,
   SERVER,
   "distgini/report/page/browser_storage.js",
+  "distgini/report/page/earlier_reports.js",
   "distgini/report/page/labels_csv.js",
   "distgini/report/page/editors/class_names.js",
 ];
@@ -64,7 +65,7 @@ export default [
   },
   {
     files: [SERVER],
-    languageOptions: { globals: { fetch: "readonly", URL: "readonly" } },
+    languageOptions: { globals: { AbortSignal: "readonly", fetch: "readonly", URL: "readonly" } },
   },
   {
     files: ["tests/**/*.js"],

@@ -42,6 +42,8 @@ def _value(value: object, whole: bool) -> str:
         return " ".join(_value(number, whole) for number in shown) + (" …" if len(shown) < value.size else "")
     if value is None or value != value:  # NaN and NaT differ from themselves
         return MISSING
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, unit="auto")).replace("T", " ")
     return f"{value:.10g}" if isinstance(value, np.float64) else str(value)
 
 

@@ -11,10 +11,13 @@ import numpy as np
 
 from distgini.core.types import UNKNOWN
 from distgini.findings.candidate import Candidate
+from distgini.labelling.margin import Margin, answers_needed
 from distgini.labels.known import labels_and_truth
 from distgini.report import model_wording
+from distgini.report.accuracy_wording import has_headline
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
+from distgini.sampling.accuracy import USUAL_MARGIN, Accuracy
 from distgini.sampling.opening import evidence_for_stored_run, label_folder_of
 from distgini.sampling.page_draws import PageDraws
 from distgini.sampling.record import PoolRecord
@@ -23,10 +26,13 @@ from distgini.sampling.record import PoolRecord
 class Draws:
     """`refresh` replaces its arrays and figures whole, so other threads may read them."""
 
-    def __init__(self, rows: RankedRows, labels: np.ndarray, margin: float | None) -> None:
-        self._rows, self._margin = rows, margin
+    def __init__(
+        self, rows: RankedRows, labels: np.ndarray, is_unsure: np.ndarray, margin: float | None
+    ) -> None:
+        self._rows = rows
         self.evidence = evidence_for_stored_run(rows, labels != UNKNOWN)
         label_folder = label_folder_of(rows.run.home)
+        self._margin = Margin(margin, label_folder, rows.run.timestamp) if margin else None
         self._page_draws = PageDraws(label_folder)
         if not PoolRecord.exists(label_folder) and Run.latest_in(rows.run.home) == rows.run:
             # The next run must find the order that the page draws from.
@@ -35,7 +41,7 @@ class Draws:
         if rows.run.is_night:
             known = labels_and_truth(labels, rows.truth, len(rows))
             self._candidate = Candidate.find(rows, self.evidence, known)
-        self.refresh(labels)
+        self.refresh(labels, is_unsure)
 
     def record(self, purposes: dict[int, int]) -> None:
         """Record what some rows that are about to get their labels were drawn for, by run index."""
@@ -46,22 +52,48 @@ class Draws:
             self._page_draws.add(records.id_hash[rows[is_unrecorded]], bits[is_unrecorded])
             records.drawn_for[rows] |= bits  # in place, so that the evidence's sample has it too
 
-    def refresh(self, labels: np.ndarray) -> None:
-        """Find the next draws, and estimate, from the (n,) labels so far."""
+    def refresh(self, labels: np.ndarray, is_unsure: np.ndarray) -> None:
+        """Find the next draws, and estimate, from the (n,) labels and the mask of "cannot tell"."""
         rows, evidence = self._rows, self.evidence
         accuracy = evidence.accuracy(rows.outcomes(evidence.labels_for_estimate(labels, rows.truth)))
-        self.for_accuracy = evidence.sample.next_draws(accuracy.mistakes.is_labelled)
+        next_draws = evidence.sample.next_draws(accuracy.mistakes.is_labelled, ~is_unsure)
+        self.for_accuracy = self._while_exact(next_draws)
+        self.is_cut_short = len(self.for_accuracy) < len(next_draws)
         self.probabilities = evidence.sample.draw_probabilities(labels != UNKNOWN)
 
         for_comparison, verdict_text = np.empty(0, np.intp), None
         if self._candidate:
             known = labels_and_truth(labels, rows.truth, len(rows))
             verdict = self._candidate.verdict(known)
-            for_comparison = self._candidate.next_draws(verdict, known, np.ones(len(rows), bool))
+            for_comparison = self._candidate.next_draws(verdict, known, ~is_unsure)
             if not verdict["verdict_withheld"]:
                 verdict_text = " ".join(model_wording.verdict_sentences(verdict))
-        self.for_comparison = for_comparison
-        self.figures: dict[str, Any] = accuracy.figures(self._margin) | {"verdict": verdict_text}
+        self.for_comparison = self._while_exact(for_comparison)
+        self.figures: dict[str, Any] = self._figures(accuracy, is_unsure) | {"verdict": verdict_text}
+
+    def _while_exact(self, draws: np.ndarray) -> np.ndarray:
+        """Return the draws before the first that only a copy of the model has seen, as under --screen.
+
+        To step over that row would leave a gap in the sample.
+        """
+        is_exact = self._rows.is_exact
+        if is_exact is None or is_exact[draws].all():
+            return draws
+        return draws[: is_exact[draws].argmin()]
+
+    def _figures(self, accuracy: Accuracy, is_unsure: np.ndarray) -> dict[str, Any]:
+        """Return the accuracy's figures, with forecasts that allow for "cannot tell"."""
+        margin = self._margin
+        figures = accuracy.figures(margin.points if margin else None)
+        estimate = figures["estimate"]
+        if margin:
+            estimate["labels_needed"] = margin.update(accuracy, is_unsure, estimate)
+        elif estimate and "labels_for_3_points" in estimate and is_unsure.any():
+            estimate["labels_for_3_points"] = answers_needed(accuracy, is_unsure, USUAL_MARGIN)
+        return figures | {
+            "has_headline": bool(estimate and has_headline(estimate)),
+            "margin_outcome": margin.outcome if margin else None,
+        }
 
     @property
     def is_margin_open(self) -> bool:

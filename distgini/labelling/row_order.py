@@ -64,6 +64,8 @@ class RowOrder:
         if self._learns and np.sum(labels != UNKNOWN) >= _LABELS_BEFORE_LEARNING:
             order = np.argsort(-self._learner.learn(labels, draw_probabilities).error_logits)
         order = order[labels[order] == UNKNOWN]
+        if self._rows.is_exact is not None:  # under --screen, only a copy of the model has seen the others
+            order = order[self._rows.is_exact[order]]
         if self._rows.run.thin_distance:
             # The run has thinned its queue already, so those rows come first.
             is_queued = np.isin(order, self._queue)

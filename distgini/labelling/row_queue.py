@@ -33,16 +33,17 @@ class RowQueue:
         margin: float | None,
     ) -> None:
         self._random_share = random_share
-        self.draws = Draws(rows, labels, margin)
+        self._has_inexact_rows = rows.is_exact is not None and not rows.is_exact.all()
+        self.draws = Draws(rows, labels, is_unsure, margin)
         self.order = RowOrder(rows, labels, self.draws.probabilities)
         # This grows with each row that is handed out, and a draw is due at 1. It goes on from the earlier
         # answers, so that whoever takes only a few rows at a time still gets draws.
         n_answered = np.count_nonzero((labels != UNKNOWN) | is_unsure)
         self._draws_owed = round(n_answered * random_share, 9) % 1
 
-    def refit(self, labels: np.ndarray) -> None:
+    def refit(self, labels: np.ndarray, is_unsure: np.ndarray) -> None:
         """Estimate and order again. Other threads may take rows meanwhile."""
-        self.draws.refresh(labels)
+        self.draws.refresh(labels, is_unsure)
         self.order.refit(labels, self.draws.probabilities)
 
     def _is_draw_due(self) -> bool:
@@ -52,6 +53,13 @@ class RowQueue:
         if is_due:
             self._draws_owed -= 1
         return is_due
+
+    def needs_exact_rows(self, is_open: IsAvailable) -> bool:
+        """Return whether rows are wanted that only a copy of the model has seen, as under --screen."""
+        wants_draws = self.draws.is_margin_open or self._random_share > 0
+        if wants_draws and self.draws.is_cut_short and not any(map(is_open, self.draws.for_accuracy)):
+            return True
+        return self._has_inexact_rows and not any(map(is_open, self.order.best_first))
 
     def take(self, is_available: IsAvailable) -> Iterator[tuple[int, int]]:
         """Yield rows, each with its purpose. The caller must make each unavailable before it takes the next.

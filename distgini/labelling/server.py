@@ -13,12 +13,16 @@ from pydantic import BaseModel, Field, ValidationError
 from werkzeug.exceptions import HTTPException
 
 from distgini.core.errors import InputError, one_line
+from distgini.core.types import UNKNOWN
 from distgini.findings.results import as_csv
+from distgini.findings.slices import PREDICTED
+from distgini.labelling import card_entries
+from distgini.labelling.review import Query
 from distgini.labelling.session import LARGE_SIDE, Change, Focus, LabellingSession
 from distgini.report import cards
 
 _MAX_BYTES = 1 << 16
-_SMALL_SIDE = 192
+_SMALL_SIDE, _REVIEW_SIDE = 192, 320  # of pictures, in pixels
 _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 
@@ -31,6 +35,10 @@ class _Request(BaseModel):
     mistakes: bool = False  # the results are to hold only the mistakes
     large: bool = True  # the size of the pictures
     labels: Annotated[list[Change], Field(max_length=200)] = []
+    in_review: bool = False  # the labels were given in the list of all answers
+    query: Query | None = None  # for a new list of answers
+    start: Annotated[int, Field(ge=0)] = 0  # the position in that list
+    idle: bool = False  # nobody has used the tab since its last request
 
 
 def _check_request(token: str) -> None:
@@ -41,10 +49,13 @@ def _check_request(token: str) -> None:
         abort(403, "This server answers only its own page, on loopback.")
     sent_token = request.headers.get("X-Token") or request.args.get("token", "")
     if not secrets.compare_digest(sent_token.encode(), token.encode()):
-        abort(403, "The token is missing or old. Open the address that distgini label printed last.")
+        abort(403, "This address is old or incomplete. Open the one that distgini label printed last.")
 
 
-def _error_response(error: Exception) -> tuple[Response, int]:
+def _error_response(error: Exception) -> tuple[Response | str, int]:
+    if isinstance(error, HTTPException) and request.method == "GET":  # a person has opened the address
+        page = cards.templates("distgini.labelling").get_template("refused.html")
+        return page.render(reason=error.description), error.code or 400
     if isinstance(error, HTTPException):
         return jsonify(error=error.description), error.code or 400
     if isinstance(error, OSError):
@@ -53,12 +64,15 @@ def _error_response(error: Exception) -> tuple[Response, int]:
     return jsonify(error=one_line(error)), 400
 
 
-def _notes(session: LabellingSession) -> list[str]:
+def _notes(session: LabellingSession, blind: bool) -> list[str]:
     notes = []
     if not session.rows.parts:  # the files of the model's outputs
         notes.append("This run's outputs are gone, so only its predictions show. Run it again to get more.")
     if session.inputs.dataset is None:
         notes.append("This run ranked saved outputs, so only ids show. Pass the rows themselves as --inputs.")
+    task = session.rows.task
+    if task.rule and task.thresholds and not blind:
+        notes.append(f"The prediction is {task.rule.describe(task.classes.titles)}.")
     return notes
 
 
@@ -99,27 +113,34 @@ def application(
     def index() -> str:
         data = {"task": rows.task.name, "classes": classes, "blind": blind}
         template = templates.get_template("label.html")
-        return template.render(page, nonce=nonce, notes=_notes(session), rows=len(rows), data=data)
+        return template.render(page, nonce=nonce, notes=_notes(session, blind), rows=len(rows), data=data)
+
+    def render(entries: list[dict[str, Any]]) -> str:
+        return "".join(macros.card(entry, classes, whole=True) for entry in entries)
 
     def next_cards(call: _Request) -> dict[str, Any]:
         side = LARGE_SIDE if call.large else _SMALL_SIDE
         handed_out, has_more = session.hand_out(call.tab, call.count, Focus(call.like, call.slice), side)
-        entries = [
-            {
-                "row": card.run_index,
-                "id": rows.id_of(card.run_index),
-                "preview": card.preview,
-                "random": card.is_random,
-                "metadata": rows.metadata.texts(card.run_index),
-                "choices": [] if blind else rows.choices(card.run_index),
-            }
-            for card in handed_out
-        ]
+        entries = [card_entries.entry(session, card, blind) for card in handed_out]
+        return {"cards": render(entries), "rows": [card.run_index for card in handed_out], "like": has_more}
+
+    def review(call: _Request) -> dict[str, Any]:
+        if blind and call.query and call.query.tells_predictions:
+            abort(403, "That filter would tell the predictions, which --blind hides.")
+        listed, total = session.list_answers(call.tab, call.query, call.start, call.count, _REVIEW_SIDE)
         return {
-            "cards": "".join(macros.card(entry, classes) for entry in entries),
-            "rows": [card.run_index for card in handed_out],
-            "like": has_more,
+            "cards": render([card_entries.review_entry(session, card, blind) for card in listed]),
+            "rows": [card.run_index for card in listed],
+            "labels": [None if card.label == UNKNOWN else card.label for card in listed],
+            "unsure": [card.is_unsure for card in listed],
+            "total": total,
         }
+
+    def review_slices(_call: _Request) -> dict[str, Any]:
+        values_by_column = session.review.slices()
+        if blind:
+            del values_by_column[PREDICTED]
+        return {"columns": list(values_by_column.items())}
 
     def mistake_groups(call: _Request) -> dict[str, Any]:
         groups = [] if blind else session.mistake_groups(call.tab)
@@ -139,7 +160,9 @@ def application(
         "groups": mistake_groups,
         "slices": slices,
         "results": results,
-        "labels": lambda call: session.store(call.tab, call.labels),
+        "labels": lambda call: session.store(call.tab, call.labels, call.in_review),
+        "review": review,
+        "review_slices": review_slices,
         "release": lambda call: session.release(call.tab),
         "status": lambda call: None,
     }
@@ -147,6 +170,8 @@ def application(
     @app.post(f"/api/<any({', '.join(handlers)}):name>")
     def answer(name: str) -> Response:
         call = _Request.model_validate_json(request.get_data())
+        if not call.idle:
+            session.note_use(call.tab)
         return jsonify((handlers[name](call) or {}) | {"status": session.status(call.tab)})
 
     return app

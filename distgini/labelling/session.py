@@ -7,13 +7,11 @@ first, but some are *draws*: the next rows of a fixed random order, from which e
 """
 
 import threading
-import time
-from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -27,21 +25,20 @@ from distgini.data.previews import Preview
 from distgini.data.row_digests import NO_DIGEST
 from distgini.findings.results import results_table
 from distgini.findings.slices import Slicer
+from distgini.labelling.answers import PAGE, REVIEW, Answers
+from distgini.labelling.review import Query, Review
 from distgini.labelling.row_queue import NOT_DRAWN, RowQueue, available
+from distgini.labelling.tabs import Shown, Tab, Tabs
 from distgini.labels.store import LabelStore, NewLabel
 from distgini.runs.mistakes import MAX_CANDIDATES
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
 from distgini.runs.slice_summary import Slice
 from distgini.sampling.sample import FOR_SLICE
-from distgini.tasks.base import Outcomes, Rows
 
 LARGE_SIDE = 640
-# A tab that is silent for so long loses its rows to others.
-_LEASE_SECONDS = 180  # a browser wakes a hidden tab only once a minute
 _LABELS_PER_FIT = 5
 _IDLE_SECONDS = 1.0
-_RECENT_LABELS = 50
 _READ_AHEAD = 32
 
 
@@ -67,20 +64,12 @@ class Card:
     run_index: int
     is_random: bool
     preview: Preview | None
-
-
-@dataclass
-class _Tab:
-    last_seen: float = 0
-    digests: dict[int, int] = field(default_factory=dict)  # of what it was shown, for every row that it got
-    skipped: set[int] = field(default_factory=set)
-    groups: Sequence[Group] = ()
-    slices: Sequence[Slice] = ()
-    slice_turns: int = 0  # rows handed out from slices
+    label: int = UNKNOWN
+    is_unsure: bool = False
 
 
 class LabellingSession:
-    """Rows go by run index. A thread refits the order after every few labels."""
+    """Rows go by run index, and tabs by name. A thread refits the order after every few labels."""
 
     def __init__(
         self,
@@ -92,23 +81,17 @@ class LabellingSession:
     ) -> None:
         self.rows = rows
         self.inputs = inputs
-        self._store = store
         self._slicer = Slicer(rows, rows.signals if rows.run.manifest.signals else None)
         self._lock = threading.Lock()
         self._wake_learner = threading.Event()
         self._is_closed = False
-        self._tabs: dict[str, _Tab] = {}
-        self._holders: dict[int, str] = {}  # the tab that has each row
+        self._tabs = Tabs()
         self._drawn_for: dict[int, int] = {}  # the purpose of each row that was handed out as a draw
         self._changes_since_fit = 0
 
-        collected = store.labels_of_run(rows, inputs.dataset)
-        self._labels = collected.labels.astype(np.int32)
-        self._is_open = self._labels == UNKNOWN  # neither labelled nor marked as "cannot tell"
-        self._is_open[collected.unsure_rows] = False
-        self._recent = deque[int](collected.journal_rows.tolist(), maxlen=_RECENT_LABELS)
-        is_unsure = ~self._is_open & (self._labels == UNKNOWN)
-        self._queue = RowQueue(rows, self._labels, is_unsure, random_share, margin)
+        self.answers = Answers(rows, store, store.labels_of_run(rows, inputs.dataset))
+        self.review = Review(rows, inputs, self.answers, self._slicer)
+        self._queue = RowQueue(rows, self.answers.labels, self.answers.is_unsure, random_share, margin)
         self._draws, self._order = self._queue.draws, self._queue.order
         # Record what the labels were given for, before a later run replaces this one.
         store.preserve(inputs.dataset if rows.run.manifest.inputs else None)
@@ -119,6 +102,8 @@ class LabellingSession:
         self._is_closed = True
         self._wake_learner.set()
         self._thread.join()
+
+    # Learning.
 
     def _wait_for_labels(self) -> None:
         """Return once several labels have come in, or any has and the labeller pauses, or on closing."""
@@ -137,39 +122,43 @@ class LabellingSession:
                 self.inputs.previews(upcoming, LARGE_SIDE)
             self._wait_for_labels()
             with self._lock:
-                labels = self._labels.copy()
+                labels, is_unsure = self.answers.labels.copy(), self.answers.is_unsure.copy()
                 self._changes_since_fit = 0
-            self._queue.refit(labels)
+            self._queue.refit(labels, is_unsure)
 
-    def _tab(self, name: str) -> _Tab:
-        """Return a tab's state. Any request renews its hold on its rows."""
-        tab = self._tabs.setdefault(name, _Tab())
-        tab.last_seen = time.monotonic()
-        return tab
+    # Handing out rows.
 
-    def _is_available(self, tab: _Tab, row: int) -> bool:
-        """Return whether a row may be handed to a tab now."""
-        holder = self._holders.get(row)
-        is_free = holder is None or time.monotonic() - self._tabs[holder].last_seen > _LEASE_SECONDS
-        return is_free and self._is_open[row] and self.inputs.can_be_shown[row] and row not in tab.skipped
+    def note_use(self, name: str) -> None:
+        """Note that somebody is using a tab, which renews its hold on its rows."""
+        with self._lock:
+            self._tabs.note_use(self._tabs[name])
 
-    def _available(self, tab: _Tab, run_indexes: np.ndarray) -> Iterator[int]:
-        return available(run_indexes, partial(self._is_available, tab))
+    def _is_draw(self, row: int) -> bool:
+        return self._drawn_for.get(row, NOT_DRAWN) != NOT_DRAWN
 
-    def _rows_in_focus(self, tab: _Tab, focus: Focus) -> Iterator[tuple[int, int]]:
+    def _is_unclaimed(self, row: int) -> bool:
+        """Return whether a row needs an answer, can be shown, and is held by no tab."""
+        is_wanted = self.answers.is_open(row) and self.inputs.can_be_shown[row]
+        return is_wanted and self._tabs.is_free(row, self._is_draw(row))
+
+    def _is_available(self, tab: Tab, row: int) -> bool:
+        return row not in tab.skipped and self._is_unclaimed(row)
+
+    def _rows_in_focus(self, tab: Tab, focus: Focus) -> Iterator[tuple[int, int]]:
         """Yield a group's lookalikes or a slice's rows, each with what it is drawn for.
 
         A slice gives in turn its likeliest mistake and its next random row, which narrows its interval.
         """
+        is_available = partial(self._is_available, tab)
         if focus.group_index is not None and focus.group_index < len(tab.groups):
-            for lookalike in self._available(tab, tab.groups[focus.group_index].lookalikes):
+            for lookalike in available(tab.groups[focus.group_index].lookalikes, is_available):
                 yield lookalike, NOT_DRAWN
         elif focus.slice_index is not None and focus.slice_index < len(tab.slices):
             entry = tab.slices[focus.slice_index]
             mask = self._slicer.mask(entry["column"], entry["value"])
             best_first, in_draw_order = self._order.best_first, self._draws.for_accuracy
-            best = self._available(tab, best_first[mask[best_first]])
-            draws = self._available(tab, in_draw_order[mask[in_draw_order]])
+            best = available(best_first[mask[best_first]], is_available)
+            draws = available(in_draw_order[mask[in_draw_order]], is_available)
             while True:
                 is_random = tab.slice_turns % 2 == 1
                 candidates = chain(draws, best) if is_random else chain(best, draws)
@@ -179,135 +168,183 @@ class LabellingSession:
                 tab.slice_turns += 1
                 yield row, FOR_SLICE if is_random else NOT_DRAWN
 
-    def _reserve(self, name: str, count: int, focus: Focus) -> tuple[list[tuple[int, bool]], bool]:
-        """Reserve rows, each with whether it is a random draw. Also return whether the focus has more."""
-        tab = self._tab(name)
-        in_focus, in_queue = (
-            self._rows_in_focus(tab, focus),
-            self._queue.take(partial(self._is_available, tab)),
-        )
-        reserved: list[tuple[int, bool]] = []
-        has_more = False
-        while len(reserved) < count:
-            entry = next(in_focus, None)
-            has_more = entry is not None
-            entry = entry or next(in_queue, None)
-            if entry is None:
-                break
-            row, purpose = entry
-            self._holders[row] = name
-            self._drawn_for[row] = self._drawn_for.get(row, NOT_DRAWN) | purpose
-            reserved.append((row, purpose != NOT_DRAWN))
+    def _rows_of_queue(self, tab: Tab) -> Iterator[tuple[int, int]]:
+        """Yield the queue's rows, each with what it is drawn for.
+
+        The rows that the tab has skipped return when their time has come, or when it has nothing else to do.
+        """
+        for row in filter(self._is_unclaimed, tab.skipped_rows_due()):
+            yield row, NOT_DRAWN
+        yield from self._queue.take(partial(self._is_available, tab))
+        if not self._tabs.holds_any(tab):
+            for row in filter(self._is_unclaimed, list(tab.skipped)):
+                yield row, NOT_DRAWN
+
+    def _reserve(self, tab: Tab, count: int, focus: Focus) -> tuple[list[int], bool]:
+        """Reserve rows for a tab. Also return whether its focus has more."""
+        self._tabs.note_use(tab)
+        reserved: list[int] = []
+
+        def reserve_from(entries: Iterator[tuple[int, int]]) -> None:
+            for row, purpose in islice(entries, count - len(reserved)):
+                self._tabs.hold(tab, row)
+                self._drawn_for[row] = self._drawn_for.get(row, NOT_DRAWN) | purpose
+                reserved.append(row)
+
+        reserve_from(self._rows_in_focus(tab, focus))
+        has_more = len(reserved) == count
+        reserve_from(self._rows_of_queue(tab))
         return reserved, has_more
+
+    def _cards(self, tab: Tab, rows: list[int], previews: dict[int, Preview]) -> list[Card]:
+        """Make the cards of some rows, and note what the tab is shown of each."""
+        has_content = bool(self.rows.run.manifest.inputs)  # saved outputs go by id, whatever is shown
+        answers, cards = self.answers, []
+        with self._lock:
+            for row in rows:
+                preview = previews.get(row)
+                digest = preview.digest if preview and has_content else NO_DIGEST
+                tab.shown[row] = Shown(digest, int(answers.numbers[row]))
+                label, is_unsure = int(answers.labels[row]), bool(answers.is_unsure[row])
+                cards.append(Card(row, self._is_draw(row), preview, label, is_unsure))
+        return cards
 
     def hand_out(self, name: str, count: int, focus: Focus, max_side: int) -> tuple[list[Card], bool]:
         """Give a tab its next rows, first those in its focus. Also return whether that has more."""
-        cards: list[Card] = []
+        shown: list[int] = []
+        previews: dict[int, Preview] = {}
         while True:
             with self._lock:
-                reserved, has_more = self._reserve(name, count - len(cards), focus)
+                tab = self._tabs[name]
+                reserved, has_more = self._reserve(tab, count - len(shown), focus)
             try:
-                previews = self.inputs.previews(np.array([row for row, _ in reserved], int), max_side)
+                previews |= self.inputs.previews(np.array(reserved, int), max_side)
             except (InputError, OSError):
-                with self._lock:
-                    for row in [*(row for row, _ in reserved), *(card.run_index for card in cards)]:
-                        self._holders.pop(row, None)
+                self._let_go(tab, [*reserved, *shown])
                 raise
             # A row that has changed since the run has no preview, and the next one takes its place.
-            shows_only_ids = self.inputs.dataset is None
-            shown = [(row, is_random) for row, is_random in reserved if row in previews or shows_only_ids]
-            cards += [Card(row, is_random, previews.get(row)) for row, is_random in shown]
-            if len(shown) == len(reserved):
-                break
-        has_content = bool(self.rows.run.manifest.inputs)  # saved outputs go by id, whatever is shown
+            changed = [row for row in reserved if row not in previews and self.inputs.dataset is not None]
+            shown += [row for row in reserved if row not in changed]
+            if not changed:
+                return self._cards(tab, shown, previews), has_more
+            self._let_go(tab, changed)
+
+    def _let_go(self, tab: Tab, rows: Sequence[int]) -> None:
         with self._lock:
-            for card in cards:
-                digest = card.preview.digest if card.preview and has_content else NO_DIGEST
-                self._tab(name).digests[card.run_index] = digest
-        return cards, has_more
+            for row in rows:
+                self._tabs.let_go(tab, row)
 
     def release(self, name: str) -> None:
         """Put a tab's unlabelled rows back in the queue."""
         with self._lock:
-            for row in self._tab(name).digests:
-                if self._is_open[row] and self._holders.get(row) == name:
-                    del self._holders[row]
+            tab = self._tabs[name]
+            waiting = list(tab.waiting)
+        self._let_go(tab, waiting)
 
-    def _apply(self, name: str, tab: _Tab, change: Change) -> None:
-        row = change.row
-        self._labels[row] = UNKNOWN if change.label is None else change.label
-        self._is_open[row] = change.label is None and not change.unsure
-        if row in self._recent:
-            self._recent.remove(row)
-        if change.label is not None:
-            self._recent.append(row)
-        self._holders[row] = name
-        tab.skipped.discard(row)
-        if change.skip:
-            tab.skipped.add(row)
-            del self._holders[row]
+    def list_answers(
+        self, name: str, query: Query | None, start: int, count: int, max_side: int
+    ) -> tuple[list[Card], int]:
+        """Return a part of the list of answers, and the list's length.
 
-    def store(self, name: str, changes: Sequence[Change]) -> None:
+        Without a query it is the list that the tab last asked for, so no correction shifts its pages.
+        """
+        with self._lock:
+            tab = self._tabs[name]
+        if query:
+            tab.listed = self.review.find(query)
+        rows = tab.listed[start : start + count]
+        return self._cards(tab, rows.tolist(), self.inputs.previews(rows, max_side)), len(tab.listed)
+
+    # Storing answers.
+
+    def _has_passed_to_another(self, tab: Tab, row: int) -> bool:
+        """Return whether another tab holds a row, or has answered it since this one was shown it."""
+        is_outdated = row in tab.shown and tab.shown[row].answer_number != self.answers.numbers[row]
+        return is_outdated or self._tabs.is_held_by_another(tab, row)
+
+    def _new_label(self, tab: Tab, change: Change) -> NewLabel:
+        """Return what a change is stored as, or refuse it."""
+        is_valid = change.label is None or self.rows.task.is_label(change.label)
+        if change.row not in tab.shown or not is_valid:
+            raise InputError("This page was not given that row or class. Reload it.")
+        if self._has_passed_to_another(tab, change.row):
+            raise InputError("Somebody else has this row now, or has answered it since it was shown here.")
+        digest = tab.shown[change.row].digest
+        if digest == NO_DIGEST and not self.inputs.can_be_shown[change.row]:
+            raise InputError("This row has changed or gone since the run. Rank the pool again to label it.")
+        new = NewLabel(change.row, change.label, digest, change.unsure)
+        self.answers.check(new)
+        return new
+
+    def store(self, name: str, changes: Sequence[Change], is_review: bool = False) -> None:
         """Save a tab's labels, and return once they are on the disk. If this raises, nothing has changed."""
         with self._lock:
-            tab = self._tab(name)
-            for change in changes:
-                is_valid = change.label is None or self.rows.task.is_label(change.label)
-                if change.row not in tab.digests or not is_valid:
-                    raise InputError("This page was not given that row or class. Reload it.")
-                if self._holders.get(change.row, name) != name:
-                    raise InputError("Somebody else has this row now.")
+            tab = self._tabs[name]
             labels = []
             for change in changes:
-                is_only_skipped = change.skip and change.label is None and self._is_open[change.row]
+                new = self._new_label(tab, change)
+                is_only_skipped = change.skip and change.label is None and self.answers.is_open(change.row)
                 if not is_only_skipped:
-                    labels.append(NewLabel(change.row, change.label, tab.digests[change.row], change.unsure))
+                    labels.append(new)
             if labels:
-                drawn = [label.run_index for label in labels if self._drawn_for.get(label.run_index)]
+                drawn = [label.run_index for label in labels if self._is_draw(label.run_index)]
                 self._draws.record({row: self._drawn_for[row] for row in drawn})
-                self._store.append(self.rows, labels, source="page")
+                self.answers.save(labels, REVIEW if is_review else PAGE)
             for change in changes:
-                self._apply(name, tab, change)
+                self._note_change(tab, change)
             self._changes_since_fit += len(labels)
             if self._changes_since_fit >= _LABELS_PER_FIT:
                 self._wake_learner.set()
 
+    def _note_change(self, tab: Tab, change: Change) -> None:
+        row = change.row
+        tab.shown[row] = tab.shown[row]._replace(answer_number=int(self.answers.numbers[row]))
+        if self.answers.is_open(row) and not change.skip:  # its answer was taken back
+            self._tabs.hold(tab, row)
+            return
+        self._tabs.note_answer(tab, row)
+        if change.skip:
+            tab.skip(row)
+
+    # What the labels say.
+
     def mistake_groups(self, name: str) -> Sequence[Group]:
         """Group the mistakes so far, with lookalikes from among the most suspect rows."""
+        labels = self.answers.labels_to_judge_by()
         order = self._order.best_first[: 2 * MAX_CANDIDATES]
-        candidates = order[self._is_open[order] & self.inputs.can_be_shown[order]][:MAX_CANDIDATES]
-        groups = self.rows.mistake_groups(self._labels.copy(), candidates)
+        is_open = (labels[order] == UNKNOWN) & ~self.answers.is_unsure[order]
+        candidates = order[is_open & self.inputs.can_be_shown[order]][:MAX_CANDIDATES]
+        groups = self.rows.mistake_groups(labels, candidates)
         with self._lock:
-            self._tab(name).groups = groups
+            self._tabs[name].groups = groups
         return groups
 
     def slices(self, name: str) -> tuple[Sequence[Slice], list[str]]:
         """Estimate the slices from the labels so far, worst first. Also return the notes on them."""
         slices = self._slicer.worst_first(
-            self._labels.copy(), self._draws.evidence, self._draws.figures["estimate"]
+            self.answers.labels_to_judge_by(), self._draws.evidence, self._draws.figures["estimate"]
         )
         with self._lock:
-            self._tab(name).slices = slices
+            self._tabs[name].slices = slices
         return slices, self._slicer.notes
 
     def results(self, only_mistakes: bool) -> pa.Table:
-        return results_table(self.rows, self._labels.copy(), self.inputs, only_mistakes)
-
-    def _outcomes_of(self, run_indexes: Rows) -> Outcomes:
-        return self.rows.task.compare(self.rows.predictions[run_indexes], self._labels[run_indexes])
+        return results_table(self.rows, self.answers.labels.copy(), self.inputs, only_mistakes)
 
     def status(self, name: str) -> dict[str, Any]:
         """Return the figures that the page shows, and the tab's rows that have passed to another."""
         with self._lock:
-            tab = self._tab(name)
-            so_far = self._outcomes_of(np.flatnonzero(self._labels != UNKNOWN))
-            recent = self._outcomes_of(list(self._recent))
+            tab = self._tabs[name]
+            so_far = self.answers.outcomes(np.flatnonzero(self.answers.labels != UNKNOWN))
+            recent = self.answers.outcomes(np.array(self.answers.recent, int))
             return self._draws.figures | {
                 "labelled": len(so_far),
                 "mistakes": so_far.n_mistakes,
+                "unsure": int(np.count_nonzero(self.answers.is_unsure)),
                 "recent": {"rate": recent.n_mistakes / len(recent), "of": len(recent)}
                 if len(recent)
                 else None,
-                "lost": [row for row in tab.digests if self._holders.get(row, name) != name],
-                "changed": int(np.sum(~self.inputs.can_be_shown)),
+                "lost": [row for row in tab.waiting if self._has_passed_to_another(tab, row)],
+                "needs_exact_rows": self._queue.needs_exact_rows(self.answers.is_open),
+                "changed": len(self.rows) - int(np.count_nonzero(self.inputs.can_be_shown)),
             }

@@ -31,6 +31,14 @@ def _shortened(text: str) -> str:
     return text if len(text) <= _MAX_CHARACTERS else f"{text[:_MAX_CHARACTERS]}…"
 
 
+def _excerpt(text: str) -> str:
+    """Shorten a row's content, and say where the rest is."""
+    if len(text) <= _MAX_CHARACTERS:
+        return text
+    n_left_out = pluralize(len(text) - _MAX_CHARACTERS, "more character")
+    return f"{_shortened(text)} ({n_left_out}, which distgini label shows)"
+
+
 @cache
 def templates(*packages: str) -> jinja2.Environment:
     """Return the templates in the page/ folders of this package and the given ones."""
@@ -44,6 +52,7 @@ def templates(*packages: str) -> jinja2.Environment:
     )
     environment.filters["data_url"] = _data_url
     environment.filters["shortened"] = _shortened
+    environment.filters["excerpt"] = _excerpt
     environment.globals["inline_script"] = inline_script
     return environment
 

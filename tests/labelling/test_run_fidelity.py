@@ -12,7 +12,7 @@ from PIL import Image
 from support import PageClient, classifier, eventually, label, save_onnx, softmax
 
 from distgini.core import patching
-from distgini.labelling import session
+from distgini.labelling import tabs
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.storage.location import Location
@@ -137,8 +137,54 @@ def test_a_row_that_nobody_can_tell_is_not_handed_out_again(cli):
         page.call("release")
         assert row not in page.call("next", count=5)["rows"]
         page.call("release")
-        with patching.attributes(session, _LEASE_SECONDS=-1):
+        with patching.attributes(tabs, _LEASE_SECONDS=-1):
             assert row not in page.call("next", "two", count=5)["rows"]
+
+
+@pytest.mark.parametrize("method", ["deepgini", "adaptive"])
+def test_the_next_queue_has_the_skipped_rows_and_not_those_that_nobody_can_tell(cli, method):
+    np.save("p.npy", P[:300])
+    cli(*SAVED, "--method", method, "--budget", 50)
+    with PageClient(random_share=0) as page:
+        rows = page.call("next", count=10)["rows"]
+        changes = [{"row": row, "unsure" if place < 5 else "skip": True} for place, row in enumerate(rows)]
+        page.call("labels", labels=changes)
+    cli(*SAVED, "--method", method, "--budget", 50)
+    queue = set(pd.read_parquet("run/queue.parquet").row)
+    assert (len(queue), queue & set(rows)) == (50, set(rows[5:]))
+
+
+def test_a_skipped_row_returns_after_a_while_or_when_nothing_else_is_left(cli):
+    np.save("p.npy", P[:50])
+    cli(*SAVED)
+    with PageClient(random_share=0) as page:
+        [skipped] = page.call("next")["rows"]
+        for n_others in (20, 29):  # the second time it would wait for 40, but the pool ends
+            page.call("labels", labels=[{"row": skipped, "skip": True}])
+            assert skipped not in label(page, TRUTH, n_others - 1) + label(page, TRUTH, 1)
+            assert page.call("next")["rows"] == [skipped]
+
+
+def test_a_tab_keeps_its_rows_only_while_somebody_uses_it(cli):
+    np.save("p.npy", P[:100])
+    cli(*SAVED)
+    with PageClient(random_share=1) as page:
+        used, idle = (page.call("next", tab, count=2)["rows"] for tab in ("used", "idle"))
+        label(page, TRUTH, 60)
+        page.call("status", "used")
+        page.call("status", "idle", idle=True)
+        assert set(label(page, TRUTH, 100)) & {*used, *idle} == set(idle)
+        assert sorted(page.call("status", "idle")["status"]["lost"]) == sorted(idle)
+        page.call("labels", "idle", status=400, labels=[{"row": idle[0], "label": 0}])
+
+
+def test_a_card_has_all_of_a_long_text(cli):
+    text = "word " * 2000 + "the end"
+    pd.DataFrame(P[:2], columns=list("wxyz")).assign(id=["a", "b"]).to_csv("p.csv", index=False)
+    pd.DataFrame({"id": ["a", "b"], "text": text}).to_csv("x.csv", index=False)
+    cli("prioritize", "--probabilities", "p.csv", "--out", "run")
+    with PageClient(inputs="x.csv") as page:
+        assert text in page.call("next")["cards"]
 
 
 def test_outputs_that_are_rewritten_while_it_serves_are_not_shown_as_the_runs(cli):

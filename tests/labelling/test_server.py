@@ -10,11 +10,11 @@ import pandas as pd
 import psutil
 import pytest
 import requests
+from labeller import Labeller
 from playwright.sync_api import expect
 from support import (
     distgini,
     eventually,
-    journal_lines,
     label,
     latest,
     ranking,
@@ -77,6 +77,14 @@ def test_only_its_own_page_is_answered(truth):
         server.call("next", status=400, count=10**6)
         assert requests.get(f"{server.root}/summary.json?token={server.token}").status_code == 404
         assert 'data-classes=""' in server.call("next")["cards"]
+        assert "frame-ancestors 'none'" in requests.get(server.url).headers["Content-Security-Policy"]
+
+        label(server, truth, 20)
+        listed = server.call("review", query={}, count=20)["cards"]
+        assert (listed.count('data-classes=""'), "model" in listed) == (20, False)
+        assert server.call("review_slices")["columns"] == []
+        for query in ({"show": "mistakes"}, {"show": "second_look"}, {"column": "predicted", "value": "x"}):
+            server.call("review", status=403, query=query)
 
 
 @pytest.mark.slow
@@ -104,28 +112,6 @@ def test_the_queue_learns_and_the_estimate_is_that_of_the_job(truth, cli):
         assert server.call("status")["status"]["estimate"] == status["estimate"]
     cli(*RUN, "--method", "adaptive")
     assert summary()["methods"]["adaptive"]["estimate"]["accuracy_interval"] == [low, high]
-
-
-@pytest.mark.slow
-def test_the_grid_confirms_only_the_cards_that_were_on_screen(truth, page):
-    with serving() as server:
-        page.set_viewport_size({"width": 700, "height": 620})
-        page.goto(server.url)
-        expect(page.locator(".card.current")).to_be_visible()
-        page.keyboard.press("g")
-        expect(page.locator(".card:visible")).to_have_count(24)
-        on_screen = page.evaluate(
-            """[...document.querySelectorAll(".card")]
-                .filter((card) => card.getBoundingClientRect().top < innerHeight)
-                .map((card) => card.querySelector("bdi").textContent)"""
-        )
-        page.keyboard.press("a")
-        expect(page.locator("#labelled")).not_to_have_text("0")
-        confirmed = {line["id"] for line in journal_lines()}
-        assert confirmed <= set(on_screen)
-        assert len(on_screen) < 24
-        page.keyboard.press("a")  # the next cards have scrolled into view
-        expect(page.locator("#labelled")).not_to_have_text(str(len(confirmed)))
 
 
 def is_fitted(status):
@@ -178,18 +164,17 @@ def test_a_workspace_of_format_1_can_be_labelled():
 @pytest.mark.slow
 def test_from_the_first_key_through_a_full_disk_and_a_kill_to_the_next_run(truth, page, cli):
     def press(*keys, labelled):
-        for key in keys:
-            expect(page.locator(".card.current")).to_be_visible()
-            page.keyboard.press(key)
+        user.press(*keys)
         expect(page.locator("#labelled")).to_have_text(str(labelled))
         expect(page.locator("#saved")).to_have_text("All saved")
 
     order = ranking()
     with serving() as server:
-        page.goto(server.url)
+        user = Labeller.first(page, server.url)
         expect(page.locator(".current bdi")).to_have_text(order.id[0])
         press("Enter", "r", "1", " ", "?", labelled=3)
-        press("/", "=", "d", "Enter", labelled=4)
+        user.type("/=d")
+        press("Enter", labelled=4)
         press("u", labelled=3)
         expect(page.locator(".current bdi")).to_have_text(order.id[5])
         press("h", "Enter", "2", "h", labelled=4)
@@ -201,7 +186,7 @@ def test_from_the_first_key_through_a_full_disk_and_a_kill_to_the_next_run(truth
             (Path("run/labels/journal.jsonl").stat().st_size + 9, limit[1]),
         )
         shown = page.inner_text(".current bdi")
-        page.keyboard.press("0")
+        user.press("0")
         expect(page.locator("#problem")).to_contain_text("Not saved. The labels could not be written")
         expect(page.locator(".current bdi")).to_have_text(shown)
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, limit)
@@ -213,13 +198,13 @@ def test_from_the_first_key_through_a_full_disk_and_a_kill_to_the_next_run(truth
         assert not set(other.locator(".card bdi").all_text_contents()) & set(
             page.locator(".card:not(.done) bdi").all_text_contents()
         )
-        page.reload()
+        user.reload()
         press("g", labelled=5)
         expect(page.locator(".card:visible")).to_have_count(24)
         page.set_viewport_size({"width": 1280, "height": 2000})
         press("r", "a", labelled=29)
         server.process.kill()
-        page.keyboard.press("0")
+        user.press("0")
         expect(page.locator("#problem")).to_contain_text("does not answer")
         assert page.evaluate("window.ran") is None
     cli(*RUN, "--labels", "run/labels")

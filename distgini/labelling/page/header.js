@@ -1,6 +1,6 @@
-// The figures and messages at the top of the live page.
+// The figures at the top of the live page, and the notes on them.
 
-import { byId } from "../../report/page/dom.js";
+import { byId, counted, showText } from "../../report/page/dom.js";
 
 function withCommas(count) {
   return count.toLocaleString("en");
@@ -10,15 +10,8 @@ function asPercent(share) {
   return `${(100 * share).toFixed(1)}%`;
 }
 
-function moreLabels(count) {
-  const noun = count === 1 ? "label" : "labels";
-  return `about ${withCommas(count)} more ${noun}`;
-}
-
-/** Show what has gone wrong. An empty message hides the last one. */
-export function showProblem(message) {
-  byId("problem").textContent = message;
-  byId("problem").hidden = !message;
+function asRange([low, high]) {
+  return `${asPercent(low)} to ${asPercent(high)}`;
 }
 
 /** Show the status that the server sends with each answer. */
@@ -28,9 +21,10 @@ export function showStatus(status) {
   showHitRate(status.recent);
   showAccuracy(status);
   showCoverage(status.estimate ?? {});
-  showNote("verdict", status.verdict);
-  showMargin(status.estimate ?? {});
+  showText(byId("verdict"), status.verdict);
+  showMargin(status);
   showChangedRows(status.changed);
+  byId("inexact").hidden = !status.needs_exact_rows;
 }
 
 function showHitRate(recent) {
@@ -43,23 +37,17 @@ function showHitRate(recent) {
   }
 }
 
-function showAccuracy({ estimate, estimate_withheld: whyWithheld, labelled }) {
-  if (whyWithheld) {
-    byId("accuracy").textContent = "–";
-    byId("interval").textContent = "accuracy, not yet known";
-  } else {
-    const [low, high] = estimate.accuracy_interval;
-    byId("accuracy").textContent = asPercent(estimate.accuracy);
-    byId("interval").textContent = `accuracy, ${asPercent(low)} to ${asPercent(high)}`;
+/** Show the accuracy as one figure only once its interval is narrow enough for that to mean something. */
+function showAccuracy({ estimate, estimate_withheld: whyWithheld, has_headline: hasHeadline, labelled }) {
+  byId("accuracy").textContent = hasHeadline ? asPercent(estimate.accuracy) : "–";
+  byId("interval").textContent =
+    `accuracy, ${hasHeadline ? asRange(estimate.accuracy_interval) : "not yet known"}`;
+  let why = whyWithheld;
+  if (!hasHeadline && !whyWithheld) {
+    const range = asRange(estimate.accuracy_interval);
+    why = `By ${counted(estimate.sample, "random row")}, the accuracy may be anything from ${range}.`;
   }
-  byId("withheld").textContent = whyWithheld ?? "";
-  byId("withheld").hidden = !whyWithheld || labelled === 0;
-}
-
-/** Show a line of the header, or hide it if it has no text. */
-function showNote(id, text) {
-  byId(id).textContent = text ?? "";
-  byId(id).hidden = !text;
+  showText(byId("withheld"), labelled > 0 ? why : "");
 }
 
 /** Say which rows the accuracy leaves out, and what widens its interval. */
@@ -71,39 +59,49 @@ function showCoverage(estimate) {
     sentences.push(`The accuracy covers ${withCommas(rows)} of ${withCommas(all)} rows so far.`);
   }
   if (estimate.draws_skipped) {
-    sentences.push(`Skipped random rows, which widen it: ${withCommas(estimate.draws_skipped)}.`);
+    sentences.push(
+      `Random rows without a label, which widen the interval: ${withCommas(estimate.draws_skipped)}.`,
+    );
   }
   if (estimate.rows_maybe_learnt) {
     const count = withCommas(estimate.rows_maybe_learnt);
     sentences.push(`Right rows that the model may have learnt, which prove nothing: ${count}.`);
   }
-  showNote("coverage", sentences.join(" "));
+  showText(byId("coverage"), sentences.join(" "));
 }
 
 /** Show the progress toward `--margin`, or else how many labels a margin of 3 points would take. */
-function showMargin(estimate) {
-  const hasMargin = estimate.margin !== undefined;
-  const hasForecast = estimate.labels_for_3_points !== undefined;
-  byId("margin").hidden = !hasMargin && !hasForecast;
-  byId("margin-progress").hidden = !hasMargin;
-  if (hasMargin) {
-    showProgressToMargin(estimate);
-  } else if (hasForecast) {
-    const cost = moreLabels(estimate.labels_for_3_points);
-    byId("margin-note").textContent = `For ±3 points, restart with --margin 3, which takes ${cost}.`;
+function showMargin({ estimate, margin_outcome: outcome }) {
+  const { margin, sample, labels_needed: needed, labels_for_3_points: neededFor3 } = estimate ?? {};
+  byId("margin").hidden = !margin && !neededFor3;
+  byId("margin-progress").hidden = !margin;
+  if (outcome) {
+    byId("margin-note").textContent = describeOutcome(margin, outcome);
+    byId("margin-progress").value = 1;
+  } else if (margin) {
+    byId("margin-note").textContent = describeGoal(estimate);
+    byId("margin-progress").value = sample / (sample + needed);
+  } else if (neededFor3) {
+    const cost = counted(neededFor3, "more label");
+    byId("margin-note").textContent = `For ±3 points, restart with --margin 3, which takes about ${cost}.`;
   }
 }
 
-function showProgressToMargin({ margin, sample, labels_needed: needed }) {
-  if (needed) {
-    const goal = `To know the accuracy to ±${margin} points: ${moreLabels(needed)}.`;
-    byId("margin-note").textContent = `${goal} Until then, every row is drawn at random.`;
-    byId("margin-progress").value = sample / (sample + needed);
-  } else {
-    const result = `The accuracy is known to ±${margin} points.`;
-    byId("margin-note").textContent = `${result} From here on, the likeliest mistakes come first.`;
-    byId("margin-progress").value = 1;
-  }
+function describeGoal({ margin, labels_needed: needed, draws_skipped: nSkipped }) {
+  const goal = `To know the accuracy to ±${margin} points: about ${counted(needed, "more label")}.`;
+  const caveat = nSkipped ? " Random rows without a label make that rough, and may put it out of reach." : "";
+  return `${goal} Until then, every row is drawn at random.${caveat}`;
+}
+
+/** Say what the draws reached as an interval, since that need not be centred on the figure. */
+function describeOutcome(margin, { sample, interval, is_reached: isReached }) {
+  const width = (100 * (interval[1] - interval[0])).toFixed(1);
+  const found = `${counted(sample, "random row")} gave ${asRange(interval)}, an interval ${width} points wide.`;
+  const outcome = isReached
+    ? `The margin of ±${margin} points is reached: ${found}`
+    : `The margin of ±${margin} points is out of reach: ${found} More would hardly narrow it, since too many ` +
+      "rows prove nothing. Labels for those marked “cannot tell” would help; they are under Review.";
+  return `${outcome} From here on, the likeliest mistakes come first.`;
 }
 
 function showChangedRows(count) {

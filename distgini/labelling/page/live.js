@@ -1,12 +1,14 @@
 // The script of the page that `distgini label` serves. The server hands out its rows and keeps its labels.
 
-import { byId, downloadCsv, focusCurrentCard, pageData, setText } from "../../report/page/dom.js";
+import { byId, downloadCsv, focusCurrentCard, isBlind, pageData, showHint } from "../../report/page/dom.js";
 import { createEditor } from "../../report/page/editors/choose.js";
 import { QueueView } from "../../report/page/queue_view.js";
 import { CANNOT_TELL, SKIPPED, Store } from "../../report/page/store.js";
 import { Feed } from "./feed.js";
-import { Grid } from "./grid.js";
-import { showProblem, showStatus } from "./header.js";
+import { confirmSeenRows, isGrid } from "./grid.js";
+import { showStatus } from "./header.js";
+import { Problems } from "./problems.js";
+import { Review } from "./review.js";
 import { connectSections } from "./sections.js";
 import { Server } from "./server.js";
 
@@ -19,28 +21,54 @@ const BLIND_MODE = "blind";
 const data = pageData();
 const server = new Server(location.href, receiveStatus);
 const store = new Store(server);
+const problems = new Problems(store);
 const editor = createEditor(data, giveLabel);
 const view = new QueueView(store, editor);
-const grid = new Grid(store, view, editor);
-const feed = new Feed(store, server, view, grid);
+const feed = new Feed(store, server, view);
+const review = new Review(store, server, view, data.classes);
+let isInUse = true; // whether there was any input since the last poll
+let isPolling = false;
 
-const TOOLBAR = [
-  { id: "undo", key: "u", action: () => store.undo() },
-  { id: "skip", key: " ", action: () => giveLabel(SKIPPED) },
-  { id: "unsure", key: "?", action: () => giveLabel(CANNOT_TELL) },
-  { id: "all", key: "a", action: () => grid.confirmSeenRows() },
-  { id: GRID_MODE, key: "g", action: () => toggleMode(GRID_MODE) },
-  { id: BLIND_MODE, key: "h", action: () => toggleMode(BLIND_MODE) },
-];
+const isInQueue = () => !server.isReviewing;
+const hasCard = () => store.current !== undefined;
 
-/** Label the current row and go on to one that is waiting. Without a label, clear the row's and stay. */
+// The actions of the toolbar's buttons, by their ids. keyboard.js says what an action has.
+const TOOLBAR = {
+  undo: { key: "u", run: () => store.undo(), isOn: () => store.canUndo, needsNoCard: true },
+  skip: { key: " ", run: skip, isOn: () => isInQueue() && hasCard() },
+  unsure: { key: "?", run: () => giveLabel(CANNOT_TELL), isOn: hasCard },
+  keep: { key: "k", run: keepLabel, isOn: () => !isInQueue() && hasCard() && store.hasLabel(store.current) },
+  all: {
+    key: "a",
+    run: () => confirmSeenRows(store, view, editor),
+    isOn: () => isInQueue() && isGrid() && !isBlind() && store.waiting.length > 0,
+  },
+  [GRID_MODE]: { key: "g", run: () => toggleMode(GRID_MODE), isOn: isInQueue, needsNoCard: true },
+  // Under --blind, the page has no predictions to show.
+  [BLIND_MODE]: { key: "h", run: () => toggleMode(BLIND_MODE), isOn: () => !data.blind, needsNoCard: true },
+};
+
+/** Label the current row, or clear its label. In the queue, a label leads on to a row that is waiting. */
 function giveLabel(label) {
-  if (!store.current) {
-    return;
-  }
-  store.setLabels([{ row: store.current, label }]);
-  if (label !== undefined) {
+  if (view.labelCurrent(label) && label !== undefined && isInQueue()) {
     store.selectNextWaiting();
+  }
+}
+
+/** Go on to another row. One that has an answer keeps it. */
+function skip() {
+  if (store.hasLabel(store.current)) {
+    store.selectNextWaiting();
+  } else {
+    giveLabel(SKIPPED);
+  }
+}
+
+/** Give the current row's answer again, so that it is no longer offered for a second look. */
+function keepLabel() {
+  if (view.labelCurrent(store.labelOf(store.current))) {
+    showHint("The label is kept.");
+    store.move(1);
   }
 }
 
@@ -50,60 +78,68 @@ function refill() {
 
 function receiveStatus(status) {
   showStatus(status);
-  // While this tab slept, the server may have given its rows to another.
-  store.remove(store.waiting.filter((row) => status.lost.includes(row.runIndex)));
+  problems.noteAnswer();
+  // While this tab was idle, the server may have given its rows to another.
+  const lost = store.waiting.filter((row) => status.lost.includes(row.runIndex));
+  if (lost.includes(store.current)) {
+    view.gestures.noteSurprise();
+    showHint("Another tab has taken that row.");
+  }
+  feed.isPaused ||= lost.length > 0 && !isInUse;
+  store.remove(lost);
 }
 
-function showSaving() {
-  if (store.hasUnsavedChanges) {
-    setText(byId("saved"), "Saving…");
+function noteUse() {
+  isInUse = true;
+  if (feed.isPaused) {
+    feed.isPaused = false;
+    refill();
   }
 }
 
-async function afterSave(error) {
-  if (error) {
-    showProblem(`Not saved. ${error.message}`);
-    setText(byId("saved"), "Not saved");
-  } else {
-    showProblem("");
-    setText(byId("saved"), store.hasUnsavedChanges ? "Saving…" : "All saved");
-  }
-  await feed.fill();
-}
-
-/** Ask for the status, which renews this tab's hold on its rows and brings the newest figures. */
+/** Ask for the newest figures. If the tab is in use, that also renews its hold on its rows. */
 function poll() {
-  if (store.hasUnsavedChanges) {
+  if (store.hasUnsavedChanges || isPolling) {
     return; // the answer to the save does the same
   }
+  isPolling = true;
   store.inTurn(async () => {
-    await server.call("status");
-    await feed.fill();
+    const idle = !isInUse;
+    isInUse = false;
+    try {
+      await server.call("status", { idle });
+      await feed.fill();
+    } finally {
+      isPolling = false;
+    }
   });
 }
 
-function toggleMode(mode) {
-  if (mode === BLIND_MODE && data.blind) {
-    return; // under --blind, the page has no predictions to show
+/** Use sessionStorage, which a browser may deny to a page in a frame. */
+function withSessionStorage(use) {
+  try {
+    return use(sessionStorage);
+  } catch {
+    return null;
   }
+}
+
+function toggleMode(mode) {
   const isOn = document.body.classList.toggle(mode);
   byId(mode).ariaPressed = isOn;
-  sessionStorage.setItem(mode, isOn ? "on" : "");
+  withSessionStorage((storage) => storage.setItem(mode, isOn ? "on" : ""));
+  if (!isInQueue()) {
+    store.inTurn(() => review.setShown(true)); // whose filters depend on whether predictions show
+    return;
+  }
   if (mode === GRID_MODE) {
     store.moveToPast(store.queue.filter((row) => store.hasLabel(row)));
   }
   store.ensureSelection();
   focusCurrentCard();
+  enableButtons();
+  view.refresh();
   refill();
-}
-
-/** Turn on the modes that were on before the tab was reloaded. */
-function restoreModes() {
-  for (const mode of [GRID_MODE, BLIND_MODE]) {
-    if (sessionStorage.getItem(mode)) {
-      toggleMode(mode);
-    }
-  }
 }
 
 async function downloadResults() {
@@ -111,16 +147,31 @@ async function downloadResults() {
   downloadCsv("results.csv", answer.csv);
 }
 
-/** Run an action when a button is clicked. The card gets the focus back, so that Enter labels again. */
-function connectButton(id, action) {
-  byId(id).addEventListener("click", () => {
-    action();
-    focusCurrentCard();
-  });
+function enableButtons() {
+  for (const [id, { isOn }] of Object.entries(TOOLBAR)) {
+    byId(id).disabled = !isOn();
+  }
+}
+
+/** Make the toolbar's buttons work. The card gets the focus back, so that Enter labels again. */
+function connectToolbar() {
+  for (const [id, { key, run, isOn }] of Object.entries(TOOLBAR)) {
+    byId(id).querySelector("kbd").dataset.key = key;
+    byId(id).addEventListener("click", () => {
+      run();
+      focusCurrentCard();
+    });
+    const isModeOn = withSessionStorage((storage) => storage.getItem(id)); // from before a reload
+    if (isModeOn && isOn()) {
+      run();
+    }
+  }
+  store.on("change", enableButtons);
+  store.on("select", enableButtons);
 }
 
 function warnOfUnsavedLabels(event) {
-  if (store.hasUnsavedChanges) {
+  if (store.hasUnsavedChanges || store.failures.length > 0) {
     event.preventDefault();
   }
 }
@@ -132,23 +183,19 @@ function releaseRows() {
 }
 
 function start() {
-  store.on("change", showSaving);
-  store.on("save", afterSave);
-  store.on("error", (error) => showProblem(error.message));
+  store.on("save", () => feed.fill());
   view.followSelection();
+  view.listenForKeys(new Map(Object.values(TOOLBAR).map((action) => [action.key, action])), refill);
+  connectToolbar();
+  connectSections({ store, server, view, feed, review });
+  byId("save-results").addEventListener("click", () => store.inTurn(downloadResults));
 
-  view.listenForKeys(new Map(TOOLBAR.map(({ key, action }) => [key, action])), refill);
-  for (const { id, action } of TOOLBAR) {
-    connectButton(id, action);
+  for (const type of ["keydown", "pointerdown", "pointermove", "wheel"]) {
+    addEventListener(type, noteUse, { passive: true });
   }
-  connectButton("save-results", () => store.inTurn(downloadResults));
-  connectSections(store, server, feed);
-
   addEventListener("beforeunload", warnOfUnsavedLabels);
   addEventListener("pagehide", releaseRows);
   setInterval(poll, POLL_MILLISECONDS);
-
-  restoreModes();
   refill();
 }
 

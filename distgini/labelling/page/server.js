@@ -4,7 +4,10 @@
 
 import { CANNOT_TELL, isSetAside, SKIPPED } from "../../report/page/store.js";
 
-const NO_ANSWER = "The server does not answer. Start distgini label again, and open its new address.";
+const NO_ANSWER =
+  "The server does not answer. If it has stopped, start distgini label again, and open its new address.";
+const SECONDS_TO_SAVE = 30; // after which a save counts as lost
+const SLOW_ROUTES = ["groups", "slices", "results", "review"];
 
 /** Turn a change of the store into a `Change` of session.py. */
 function asRequest({ row, label }) {
@@ -18,6 +21,9 @@ function asRequest({ row, label }) {
 }
 
 export class Server {
+  /** Whether labels are being given in the list of all answers, and not in the queue. */
+  isReviewing = false;
+
   #address;
   #onStatus;
   #tab = Math.random().toString(36).slice(2) + Date.now().toString(36);
@@ -30,9 +36,8 @@ export class Server {
 
   /** Call one of the server's routes and return its answer. An error has a message for the user. */
   async call(route, fields = {}) {
-    const response = await this.#post(route, fields);
-    const answer = await response.json();
-    if (!response.ok) {
+    const { isOk, answer } = await this.#post(route, fields);
+    if (!isOk) {
       throw new Error(answer.error);
     }
     this.#onStatus(answer.status);
@@ -41,19 +46,22 @@ export class Server {
 
   /** Save changes, and return them once the server has them on its disk. */
   async save(changes) {
-    await this.call("labels", { labels: changes.map(asRequest) });
+    await this.call("labels", { labels: changes.map(asRequest), in_review: this.isReviewing });
     return changes;
   }
 
   async #post(route, fields) {
     try {
-      return await fetch(new URL(`api/${route}`, this.#address), {
+      const response = await fetch(new URL(`api/${route}`, this.#address), {
         method: "POST",
         headers: { "Content-Type": "application/json", "X-Token": this.#address.searchParams.get("token") },
         body: JSON.stringify({ tab: this.#tab, ...fields }),
         // A request goes through even if the tab closes meanwhile, but a closed tab needs no more rows.
         keepalive: route !== "next",
+        // The saves wait their turn behind a poll or a fetch, so those must end too.
+        signal: SLOW_ROUTES.includes(route) ? null : AbortSignal.timeout(1000 * SECONDS_TO_SAVE),
       });
+      return { isOk: response.ok, answer: await response.json() };
     } catch (error) {
       throw new Error(NO_ANSWER, { cause: error });
     }

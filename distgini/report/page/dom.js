@@ -19,10 +19,19 @@ export function currentCard() {
   return document.querySelector(".card.current");
 }
 
+/** Give the current card the focus and scroll to it, unless the user is busy elsewhere. */
 export function focusCurrentCard() {
-  const card = currentCard();
-  card?.focus({ preventScroll: true });
-  card?.scrollIntoView({ block: "nearest" });
+  const isInIdleFrame = window.top !== window && !document.hasFocus(); // as in a notebook
+  const isInForm = document.activeElement?.closest("form");
+  if (!isInIdleFrame && !isInForm) {
+    currentCard()?.focus({ preventScroll: true });
+    currentCard()?.scrollIntoView({ block: "nearest" });
+  }
+}
+
+/** Return a count with its noun, such as "1,200 labels". */
+export function counted(count, noun) {
+  return `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 }
 
 /** Set an element's text only if it differs, since a screen reader reads a status out whenever it is set. */
@@ -32,14 +41,20 @@ export function setText(element, text) {
   }
 }
 
-/** Run the action that a map holds for a pressed key. Keys with Ctrl, Cmd or Alt are left to the browser. */
-export function runKey(event, actions) {
-  const action = actions.get(event.key);
-  const hasModifier = event.ctrlKey || event.metaKey || event.altKey;
-  if (action && !hasModifier) {
-    event.preventDefault();
-    action();
-  }
+/** Show an element with a text, or hide it if there is none. */
+export function showText(element, text) {
+  setText(element, text ?? "");
+  element.hidden = !text;
+}
+
+const HINT_MILLISECONDS = 2500;
+let hintTimer;
+
+/** Say for a moment why a key or a click did nothing. An empty text hides the last hint. */
+export function showHint(text) {
+  clearTimeout(hintTimer);
+  setText(byId("hint"), text);
+  hintTimer = setTimeout(() => setText(byId("hint"), ""), HINT_MILLISECONDS);
 }
 
 export function downloadCsv(name, text) {

@@ -8,12 +8,12 @@ function quote(text) {
   return `"${harmless.replaceAll('"', '""')}"`;
 }
 
-/** Return a line for each labelled row of a store, under a header. `describe` turns a label into text. */
-export function labelsCsv(store, describe) {
-  const hasDigests = store.rows.some((row) => row.digest);
+/** Return a line for each `{ row, label }`, under a header. `describe` turns a label into text. */
+export function labelsCsv(labels, describe) {
+  const hasDigests = labels.some(({ row }) => row.digest);
   const lines = [hasDigests ? "id,label,distgini_digest" : "id,label"];
-  for (const row of store.rows.filter((row) => store.hasLabel(row))) {
-    const cells = [row.id, describe(store.labelOf(row))];
+  for (const { row, label } of labels) {
+    const cells = [row.id, describe(label)];
     if (hasDigests) {
       cells.push(row.digest);
     }

@@ -1,11 +1,33 @@
 // Shows a store's rows on their cards, and passes keys and clicks on to the store and the editor.
 
-import { byId, currentCard, focusCurrentCard, runKey, setText } from "./dom.js";
+import { byId, currentCard, focusCurrentCard, setText } from "./dom.js";
+import { Gestures } from "./gestures.js";
+import { Keyboard } from "./keyboard.js";
 import { isSetAside } from "./store.js";
 
+const SHARE_TO_SCROLL = 0.85; // of a long content's height, for one key
+
+/** Return the parts of the current card that are too long to show whole. */
+function overflowingParts() {
+  const parts = currentCard()?.querySelectorAll(".text, .metadata") ?? [];
+  return [...parts].filter((part) => part.scrollHeight > part.clientHeight + 1);
+}
+
+function scrollAction(direction) {
+  const run = () => {
+    for (const part of overflowingParts()) {
+      part.scrollBy(0, direction * SHARE_TO_SCROLL * part.clientHeight);
+    }
+  };
+  return { run, isOn: () => overflowingParts().length > 0, repeats: true };
+}
+
 export class QueueView {
+  gestures = new Gestures();
+
   #store;
   #editor;
+  #keyboard;
   #cards = new Map(); // by row
 
   constructor(store, editor) {
@@ -13,6 +35,7 @@ export class QueueView {
     this.#editor = editor;
     store.on("change", () => this.#drawCards());
     store.on("select", () => this.#markCurrent());
+    store.on("save", (error) => error && this.gestures.noteSurprise());
     byId("cards").addEventListener("click", (event) => this.#click(event.target));
   }
 
@@ -27,7 +50,10 @@ export class QueueView {
 
   /** From now on, give the focus to each card that is selected, and scroll to it. */
   followSelection() {
-    this.#store.on("select", focusCurrentCard);
+    this.#store.on("select", () => {
+      focusCurrentCard();
+      this.gestures.look();
+    });
   }
 
   /**
@@ -36,24 +62,64 @@ export class QueueView {
    * Where two of these name the same key, the later one has it. `afterMove` is called after each arrow.
    */
   listenForKeys(pageKeys, afterMove) {
-    const move = (places) => {
-      this.#store.move(places);
-      afterMove?.();
-    };
+    const move = (countPlaces) => ({
+      run: () => {
+        this.#store.move(countPlaces());
+        afterMove?.();
+      },
+      repeats: true,
+    });
     const actions = new Map([
-      ["ArrowRight", () => move(1)],
-      ["ArrowLeft", () => move(-1)],
-      ["ArrowDown", () => move(this.#countColumns())],
-      ["ArrowUp", () => move(-this.#countColumns())],
+      ["ArrowRight", move(() => 1)],
+      ["ArrowLeft", move(() => -1)],
+      ["ArrowDown", move(() => this.#countColumns())],
+      ["ArrowUp", move(() => -this.#countColumns())],
+      ["PageDown", scrollAction(1)],
+      ["PageUp", scrollAction(-1)],
       ...this.#editor.keys,
       ...pageKeys,
     ]);
-    document.addEventListener("keydown", (event) => {
-      const isQueueHidden = byId("cards").closest("[hidden]") !== null;
-      if (!isQueueHidden && !isForFocusedControl(event)) {
-        runKey(event, actions);
-      }
-    });
+    this.#keyboard = new Keyboard(actions, this.#editor, this.gestures, this);
+    this.refresh();
+  }
+
+  /** Bring the hints on the keys up to date, and note which cards are on screen. */
+  refresh() {
+    const hasCard = currentCard() !== null;
+    byId("typed").disabled = !hasCard;
+    for (const hint of document.querySelectorAll("[data-key]")) {
+      hint.classList.toggle("off", !this.#keyboard?.isOn(hint.dataset.key, hasCard));
+    }
+    // A card that gets the focus must not end up under the toolbar.
+    byId("cards").style.setProperty("--toolbar-height", `${byId("toolbar").offsetHeight}px`);
+    this.gestures.look();
+  }
+
+  isCurrentInView() {
+    return this.gestures.isOnScreen(currentCard());
+  }
+
+  /** If the current card is out of sight, select one that is in view. Return whether there is any. */
+  selectCardInView() {
+    if (this.isCurrentInView()) {
+      return true;
+    }
+    const inView = this.#store.queue.filter((row) => this.gestures.isOnScreen(this.cardOf(row)));
+    if (inView.length > 0) {
+      this.#store.select(inView.find((row) => !this.#store.hasLabel(row)) ?? inView[0]);
+      this.gestures.noteSurprise();
+    }
+    return inView.length > 0;
+  }
+
+  /** Give the current row a label, if the gesture can have been meant for it. Return whether it was. */
+  labelCurrent(label) {
+    const row = this.#store.current;
+    if (!row || !this.gestures.mayLabel(this.cardOf(row))) {
+      return false;
+    }
+    this.#store.setLabels([{ row, label }]);
+    return true;
   }
 
   /** Return whether the editor takes a row's label to show a mistake of the model. */
@@ -75,6 +141,7 @@ export class QueueView {
         this.#cards.delete(row);
       }
     }
+    this.refresh();
   }
 
   #drawCard(row, card) {
@@ -91,9 +158,17 @@ export class QueueView {
     }
   }
 
+  /** Mark the current card. It is the only one that Tab stops at. */
   #markCurrent() {
-    currentCard()?.classList.remove("current");
-    this.cardOf(this.#store.current)?.classList.add("current");
+    const [old, card] = [currentCard(), this.cardOf(this.#store.current)];
+    if (old !== card) {
+      this.#editor.stopTyping(); // which was meant for the old card
+    }
+    old?.classList.remove("current");
+    old?.setAttribute("tabindex", "-1");
+    card?.classList.add("current");
+    card?.setAttribute("tabindex", "0");
+    this.refresh();
   }
 
   #click(target) {
@@ -111,13 +186,4 @@ export class QueueView {
     const firstLine = shown.filter((card) => card.offsetTop === cards[0].offsetTop);
     return Math.max(firstLine.length, 1);
   }
-}
-
-/** Return whether a key is typed into a field, or presses a link or a button outside the cards. */
-function isForFocusedControl({ key, target }) {
-  if (target.matches("input")) {
-    return true;
-  }
-  const isPress = key === "Enter" || key === " ";
-  return isPress && target.closest("a, button:not(.card *)") !== null;
 }

@@ -2,6 +2,9 @@
 //
 // A row is any object that the storage can make sense of. A label is an integer, one of the two words
 // below, or undefined for none. A change is `{ row, label }`.
+//
+// A step is what one gesture did: its `changes`, and as `before` the changes that take it back. The step of an
+// undo also has the step that it has `undone`.
 
 export const CANNOT_TELL = "cannot tell";
 export const SKIPPED = "skipped";
@@ -17,8 +20,9 @@ export class Store {
   #past = new WeakSet(); // the rows that have left the queue, and that undo can bring back
   #current;
   #savedLabels = new WeakMap(); // by row
-  #unsavedSteps = []; // the oldest first; a step is the list of changes that one gesture made
-  #undoSteps = []; // for each step, the changes that take it back
+  #unsavedSteps = []; // the oldest first
+  #history = []; // the steps that undo can take back
+  #failures = new Map(); // by row
   #lastTurn = Promise.resolve();
   #listeners = { change: [], select: [], save: [], error: [] };
 
@@ -70,8 +74,7 @@ export class Store {
   /** Append rows to the queue. `savedChanges` gives the labels that they have already. */
   add(rows, savedChanges = []) {
     this.#rows.push(...rows);
-    this.#noteSaved(savedChanges);
-    this.#notify("change");
+    this.noteSaved(savedChanges);
   }
 
   /** Take rows out of the queue, but remember them for undo. */
@@ -88,6 +91,7 @@ export class Store {
       return;
     }
     this.#rows = this.#rows.filter((row) => !rows.includes(row));
+    this.#dropFromHistory(rows);
     this.#notify("change");
     if (!this.#rows.includes(this.#current)) {
       this.select(this.waiting[0]);
@@ -150,40 +154,71 @@ export class Store {
   }
 
   #lastUnsavedChange(row) {
-    return this.#unsavedSteps.flat().findLast((change) => change.row === row);
+    return this.#unsavedSteps.flatMap((step) => step.changes).findLast((change) => change.row === row);
   }
 
   /** Make changes that are saved together, and that one undo takes back. */
   setLabels(changes) {
-    if (changes.length === 0) {
-      return;
+    if (changes.length > 0) {
+      const step = { changes };
+      this.#history.push(step);
+      this.#apply(step);
     }
-    const before = changes.map(({ row }) => ({ row, label: this.labelOf(row) }));
-    this.#undoSteps.push(before);
-    this.#apply(changes);
+  }
+
+  get canUndo() {
+    return this.#history.length > 0;
   }
 
   /** Take back the last step, and select its first row. Rows that were removed since keep their labels. */
   undo() {
-    const step = this.#undoSteps.pop() ?? [];
-    const changes = step.filter(({ row }) => this.#rows.includes(row));
-    if (changes.length === 0) {
-      return;
+    const undone = this.#history.pop();
+    if (undone) {
+      this.#apply({ changes: undone.before, undone });
+      this.#returnTo(undone.before);
     }
-    this.#apply(changes);
-    this.#returnTo(changes);
+  }
+
+  /** Take in labels that the storage has saved. Undo never takes back what another tab has changed. */
+  noteSaved(changes) {
+    const news = changes.filter(({ row, label }) => this.#savedLabels.get(row) !== label);
+    for (const { row, label } of news) {
+      this.#savedLabels.set(row, label);
+    }
+    this.#dropFromHistory(news.map(({ row }) => row));
+    this.#notify("change");
+  }
+
+  #dropFromHistory(rows) {
+    for (const step of this.#history) {
+      step.before = step.before.filter(({ row }) => !rows.includes(row));
+    }
+    this.#history = this.#history.filter((step) => step.before.length > 0);
   }
 
   /** Put the rows of some changes back in the queue, and select the first. */
   #returnTo(changes) {
-    for (const { row } of changes) {
+    const rows = changes.map(({ row }) => row).filter((row) => this.#rows.includes(row));
+    for (const row of rows) {
       this.#past.delete(row);
     }
     this.#notify("change");
-    this.select(changes[0].row);
+    if (rows.length > 0) {
+      this.select(rows[0]);
+    }
   }
 
   // Saving
+
+  /** The changes that could not be saved, each with its `error`, until their rows are saved again. */
+  get failures() {
+    return [...this.#failures.values()];
+  }
+
+  dismissFailures() {
+    this.#failures.clear();
+    this.#notify("change");
+  }
 
   /**
    * Run some work once all that came before it has ended, and return a promise of its end.
@@ -195,33 +230,59 @@ export class Store {
     return this.#lastTurn;
   }
 
-  /** Let changes show at once, so that nobody waits for the storage, and save them in their turn. */
-  #apply(changes) {
-    this.#unsavedSteps.push(changes);
+  /** Let a step show at once, so that nobody waits for the storage, and save it in its turn. */
+  #apply(step) {
+    this.#addUnsaved(step);
     this.#notify("change");
-    this.inTurn(() => this.#save(changes));
+    this.inTurn(() => this.#save(step));
   }
 
-  async #save(changes) {
-    let failure;
+  #addUnsaved(step) {
+    step.before = step.changes.map(({ row }) => ({ row, label: this.labelOf(row) }));
+    this.#unsavedSteps.push(step);
+  }
+
+  async #save(step) {
+    let saved;
     try {
-      this.#noteSaved(await this.#storage.save(changes));
+      saved = step.changes.length > 0 ? await this.#storage.save(step.changes) : [];
     } catch (error) {
-      failure = error;
+      this.#takeBackFailed(step, error);
+      await this.#notify("save", error);
+      return;
     }
-    // From here on the rows show their saved labels, so a step that failed is taken back.
     this.#unsavedSteps.shift();
-    if (failure) {
-      this.#returnTo(changes);
-    } else {
-      this.#notify("change");
+    for (const { row, label } of step.changes) {
+      this.#savedLabels.set(row, label);
+      this.#failures.delete(row);
     }
-    await this.#notify("save", failure);
+    this.noteSaved(saved);
+    await this.#notify("save");
   }
 
-  #noteSaved(changes) {
-    for (const { row, label } of changes) {
-      this.#savedLabels.set(row, label);
+  /** Go on as if a step had never been made, but remember that it failed. */
+  #takeBackFailed(step, error) {
+    const laterSteps = this.#unsavedSteps.slice(1);
+    for (const change of step.changes) {
+      this.#failures.set(change.row, { ...change, error });
     }
+    step.before = []; // so an undo of it that is still waiting does nothing
+    this.#history = this.#history.filter((other) => other !== step);
+    if (step.undone && laterSteps.length === 0) {
+      this.#history.push(step.undone); // which can then be tried again
+    }
+
+    // The later steps were made on top of this one, so what each of them replaces is worked out again.
+    this.#unsavedSteps = [];
+    for (const later of laterSteps) {
+      later.changes = later.undone ? later.undone.before : later.changes;
+      this.#addUnsaved(later);
+    }
+    this.#dropFromHistory(this.#history.flatMap(rowsOf).filter((row) => !this.#rows.includes(row)));
+    this.#returnTo(step.changes);
   }
+}
+
+function rowsOf(step) {
+  return step.before.map(({ row }) => row);
 }

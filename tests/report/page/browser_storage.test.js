@@ -91,6 +91,47 @@ test("when the browser's storage is full, the page says so and holds on to every
   await tab.give(2, 2);
   assert.equal(tab.storage.isPersistent, false);
   assert.deepEqual(tab.labels(), [0, 1, 2]);
+  isFull = false;
+  await tab.give(0, 1);
+  assert.equal(tab.storage.isPersistent, true);
+  assert.deepEqual(openTab().labels(), [1, 1, 2]);
+});
+
+test("a damaged item is kept, and so are the labels that can still be read in it", async () => {
+  const texts = ['[["a\\u00001",1],["b\\u00002",', '[["a\\u00001",1],null]', "{}"];
+  const salvaged = [];
+  for (const text of texts) {
+    items.set(ITEM, text);
+    const tab = openTab();
+    await tab.give(2, 0);
+    assert.equal(items.get(tab.storage.nameOfDamagedCopy), text);
+    salvaged.push(openTab().labels()[0]);
+  }
+  assert.deepEqual(salvaged, [1, 1, undefined]);
+  assert.equal(items.size, 1 + texts.length);
+});
+
+test("a damaged item that cannot be copied is not overwritten", async () => {
+  items.set(ITEM, "[[");
+  const storage = openLocalStorage();
+  const setItem = (name, text) => (name === ITEM ? storage.setItem(name, text) : assert.fail("No room."));
+  const tab = openTab({ open: () => ({ ...storage, setItem }) });
+  await tab.give(0, 1);
+  assert.deepEqual([items.get(ITEM), tab.storage.isPersistent, tab.labels()[0]], ["[[", false, 1]);
+});
+
+test("the labels of earlier rounds are kept for the file, with one for each id", async () => {
+  const first = openTab();
+  for (const position of [0, 1, 2]) {
+    await first.give(position, 1);
+  }
+  const second = openTab({ ids: ["b", "c", "d"], digests: ["8", "9", "4"] });
+  await second.give(0, 2);
+  const lines = second.storage.allLabels().map(({ row, label }) => [row.id, row.digest, label]);
+  assert.deepEqual(lines, [
+    ["a", "1", 1],
+    ["b", "8", 2],
+  ]);
 });
 
 test("a browser that blocks storage can still label", async () => {
@@ -108,14 +149,15 @@ test("labels.csv has the labelled rows, with nothing that a spreadsheet would ru
   const ids = ['say "hi", twice', "unlabelled", "'=1+1"];
   const describe = (label) => ["cat", "@dog"][label];
   const tab = openTab({ ids });
-  await tab.give(2, 1);
   await tab.give(0, 0);
+  await tab.give(2, 1);
   assert.equal(
-    labelsCsv(tab.store, describe),
+    labelsCsv(tab.storage.allLabels(), describe),
     `id,label,distgini_digest\r\n"say ""hi"", twice","cat","1"\r\n"''=1+1","'@dog","3"\r\n`,
   );
 
+  items.clear();
   const withoutDigests = openTab({ ids: ["a"], digests: [""] });
   await withoutDigests.give(0, 0);
-  assert.equal(labelsCsv(withoutDigests.store, describe), 'id,label\r\n"a","cat"\r\n');
+  assert.equal(labelsCsv(withoutDigests.storage.allLabels(), describe), 'id,label\r\n"a","cat"\r\n');
 });

@@ -167,6 +167,20 @@ describe("a save that fails", () => {
     assert.deepEqual(labels(), [2, 1, undefined, undefined]);
   });
 
+  test("is remembered past the good saves of other rows, until its own row is saved", async () => {
+    give(a, 1);
+    give(b, 1);
+    await storage.refuse();
+    await storage.accept();
+    assert.deepEqual(
+      store.failures.map(({ row }) => row),
+      [a],
+    );
+    give(a, 1);
+    await storage.accept();
+    assert.deepEqual(store.failures, []);
+  });
+
   test("never falls back on a label that was not saved either", async () => {
     give(a, 1);
     give(a, 2);
@@ -228,14 +242,22 @@ describe("undo", () => {
     assert.equal(store.labelOf(a), CANNOT_TELL);
   });
 
-  test("after a failed save leaves the step before it alone", async () => {
+  test("passes over a step that failed", async () => {
     give(a, 1);
     await storage.accept();
     give(b, 2);
     await storage.refuse();
     store.undo();
     await storage.accept();
-    assert.deepEqual(labels(), [1, undefined, undefined, undefined]);
+    assert.deepEqual([storage.saved.get(a), store.canUndo], [undefined, false]);
+  });
+
+  test("leaves alone what another tab has changed since", async () => {
+    give(a, 1);
+    await storage.accept();
+    store.noteSaved([{ row: a, label: 2 }]);
+    store.undo();
+    assert.equal(store.labelOf(a), 2);
   });
 });
 
@@ -257,5 +279,57 @@ test("listeners have always heard of the newest state", async () => {
   for (const step of steps) {
     await step();
     assert.deepEqual(drawn, state());
+  }
+});
+
+/** Return a function that gives the same whole numbers below a limit for the same seed. */
+function seededRandom(seed) {
+  let state = seed;
+  return (limit) => {
+    state = (Math.imul(state, 1664525) + 1013904223) >>> 0;
+    return Math.floor((state / 2 ** 32) * limit);
+  };
+}
+
+/** Return each row's label if some steps of the user are made in order. An undo names the step that it undoes. */
+function labelsMeant(steps) {
+  const undone = steps.map((step) => step.undoes);
+  const standing = steps.filter((step) => step.rows && !undone.includes(step));
+  return [a, b, c, d].map((row) => standing.findLast((step) => step.rows.includes(row))?.label);
+}
+
+test("under random labels, undos and slow saves that may fail, only what was meant is saved", async () => {
+  for (let seed = 1; seed <= 150; seed++) {
+    const random = seededRandom(seed);
+    storage = new SlowStorage();
+    store = new Store(storage);
+    store.add([a, b, c, d]);
+    const saved = [];
+    let unsaved = [];
+    for (let turn = 0; turn < 40; turn++) {
+      const steps = [...saved, ...unsaved];
+      const toUndo = steps.findLast((step) => step.rows && !steps.some((other) => other.undoes === step));
+      const choice = random(6);
+      if (choice < 2) {
+        const rows = [a, b, c, d].slice(random(4)).slice(0, 1 + random(2));
+        const label = [0, 1, 2, CANNOT_TELL, undefined][random(5)];
+        store.setLabels(rows.map((row) => ({ row, label })));
+        unsaved.push({ rows, label });
+      } else if (choice === 2) {
+        store.undo();
+        unsaved.push(...(toUndo ? [{ undoes: toUndo }] : []));
+      } else if (choice === 3 && (unsaved[0]?.rows || unsaved.length === 1)) {
+        await storage.refuse();
+        const failed = unsaved.shift();
+        unsaved = unsaved.filter((step) => step.undoes !== failed);
+        assert.notDeepEqual(store.failures, [], `seed ${seed}`);
+      } else if (unsaved.length > 0) {
+        await storage.accept();
+        saved.push(unsaved.shift());
+      }
+      const inStorage = store.rows.map((row) => storage.saved.get(row));
+      assert.deepEqual(inStorage, labelsMeant(saved), `seed ${seed}`);
+      assert.deepEqual(labels(), labelsMeant([...saved, ...unsaved]), `seed ${seed}`);
+    }
   }
 });

@@ -3,12 +3,16 @@
 // Its constructor takes the page's data and `giveLabel(label)`, which labels the current row or, without a
 // label, clears it. It reads a row's prediction from the row's card, and it has:
 //
-//   keys                     a map from keys to actions
+//   keys                     a map from keys to actions, which keyboard.js describes
+//   type(text)               begins to type a label for the current row, with this text
+//   stopTyping()             drops what was typed
+//   beginsALabel(text)       whether typing a label may begin with this text
+//   isALabel(text)           whether the text is a whole label
 //   click(target)            acts on a click inside the current card
 //   showLabel(card, label)   shows a label and whether it reveals a mistake, or no label for undefined
 //   isMistake(card, label)   whether the label contradicts the card's prediction
 //   predictedLabel(card)     the label which says that the card's prediction is right
-//   describe(label)          the label as text, for labels.csv
+//   describe(label)          the label as text
 
 import { SingleLabelEditor } from "./single_label.js";
 

@@ -1,7 +1,9 @@
 // Which class a key or a typed text stands for.
 
-const MAX_MATCHES = 8;
 const DIGIT_COUNT = 10;
+const ACCENTS = /[\u0300-\u036f]/g;
+const SEPARATORS = /[\s_-]+/;
+const BEGINS_A_WORD = 2; // a grade
 
 export function hasNumberAsName(classes) {
   return classes.some((name) => /^\d+$/.test(name));
@@ -11,9 +13,10 @@ export function hasNumberAsName(classes) {
  * Return the key of each class, or an empty list if single keys will not do.
  *
  * A digit is a class's place in the list. But where names are numbers, 3 must mean the class named 3.
+ * Where a longer name begins with a digit, as "2 stars" does, a digit must begin to type it.
  */
 export function digitKeys(classes) {
-  if (classes.length > DIGIT_COUNT) {
+  if (classes.length > DIGIT_COUNT || classes.some((name) => /^\d./.test(name))) {
     return [];
   }
   if (!hasNumberAsName(classes)) {
@@ -23,21 +26,38 @@ export function digitKeys(classes) {
   return hasLongName ? [] : classes;
 }
 
+/** Split a name into words, in lower case and without accents. Underscores and hyphens count as spaces. */
+function wordsOf(name) {
+  const plain = name.normalize("NFD").replace(ACCENTS, "").toLowerCase();
+  return plain.split(SEPARATORS).filter((word) => word !== "");
+}
+
 /** Grade how well a name fits a typed text, from 0 for the best. Return undefined if it does not fit. */
 function gradeOf(name, typed) {
-  const lowerName = name.toLowerCase();
-  const text = typed.trim().toLowerCase();
-  if (lowerName === text) {
-    return name === typed ? 0 : 1;
+  if (name === typed) {
+    return 0;
   }
-  if (lowerName.startsWith(text) || lowerName.includes(` ${text}`)) {
-    return 2;
+  const words = wordsOf(name);
+  const text = wordsOf(typed).join("");
+  if (text === "") {
+    return name.includes(typed.trim()) ? BEGINS_A_WORD : undefined; // a name may be as short as "-"
   }
-  return lowerName.includes(text) ? 3 : undefined;
+  if (words.join("") === text) {
+    return 1;
+  }
+  if (words.some((_, position) => words.slice(position).join("").startsWith(text))) {
+    return BEGINS_A_WORD;
+  }
+  return words.join("").includes(text) ? BEGINS_A_WORD + 1 : undefined;
+}
+
+/** Return whether a typed text is the start of any word of a class's name. */
+export function beginsAName(classes, typed) {
+  return classes.some((name) => gradeOf(name, typed) <= BEGINS_A_WORD);
 }
 
 /**
- * Return the indexes of the first few classes whose names hold a typed text, in any case.
+ * Return the indexes of the classes whose names hold a typed text, whatever its case, spaces and underscores.
  *
  * The exact name comes first, then names with a word that begins with the text, and then the rest.
  * Among equals, the classes of `likeliest` lead, in its order.
@@ -52,5 +72,5 @@ export function findClasses(classes, typed, likeliest) {
     }
   }
   matches.sort((one, other) => one.grade - other.grade || one.place - other.place);
-  return matches.slice(0, MAX_MATCHES).map((match) => match.index);
+  return matches.map((match) => match.index);
 }

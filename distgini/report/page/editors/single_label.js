@@ -2,7 +2,7 @@
 
 import { byId, currentCard, isBlind, setText } from "../dom.js";
 import { ClassPicker } from "./class_picker.js";
-import { digitKeys, hasNumberAsName } from "./class_names.js";
+import { beginsAName, digitKeys, hasNumberAsName } from "./class_names.js";
 
 /** Return the classes that the model finds likeliest for a card, its prediction first. */
 function likeliestClasses(card) {
@@ -15,27 +15,53 @@ function suggestedClasses() {
   return isBlind() ? [] : likeliestClasses(currentCard());
 }
 
+function legendEntry(key, name) {
+  const entry = document.createElement("span");
+  const shownKey = document.createElement("kbd");
+  shownKey.textContent = key;
+  entry.append(shownKey, ` ${name}`);
+  return entry;
+}
+
 export class SingleLabelEditor {
   keys;
   #classes;
   #giveLabel;
+  #picker;
 
   constructor({ classes }, giveLabel) {
     this.#classes = classes;
     this.#giveLabel = giveLabel;
-    const picker = new ClassPicker(classes, suggestedClasses, giveLabel);
+    this.#picker = new ClassPicker(classes, suggestedClasses, giveLabel);
+    const clear = { run: () => giveLabel(undefined), isOn: () => currentCard()?.matches(".done") };
     this.keys = new Map([
-      ["Enter", () => this.#giveSuggestion(0)],
-      ["r", () => this.#giveSuggestion(1)],
-      ["Backspace", () => giveLabel(undefined)],
-      ["Delete", () => giveLabel(undefined)],
-      ["/", () => picker.open()],
+      ["Enter", this.#suggestion(0)],
+      ["r", this.#suggestion(1)],
+      ["Backspace", clear],
+      ["Delete", clear],
+      ["/", { run: () => this.type("") }],
     ]);
     this.#addDigitKeys();
   }
 
+  type(text) {
+    this.#picker.open(text);
+  }
+
+  stopTyping() {
+    this.#picker.close();
+  }
+
+  beginsALabel(text) {
+    return beginsAName(this.#classes, text);
+  }
+
+  isALabel(text) {
+    return this.#classes.some((name) => name.toLowerCase() === text);
+  }
+
   click(target) {
-    const button = target.closest("button");
+    const button = target.closest("button[data-class]");
     if (button) {
       this.#giveLabel(Number(button.dataset.class));
     }
@@ -48,7 +74,8 @@ export class SingleLabelEditor {
   }
 
   isMistake(card, label) {
-    return label !== this.predictedLabel(card);
+    const predicted = this.predictedLabel(card);
+    return predicted !== undefined && label !== predicted;
   }
 
   predictedLabel(card) {
@@ -59,27 +86,30 @@ export class SingleLabelEditor {
     return this.#classes[label];
   }
 
-  /** Label the current row with the model's first choice for place 0, or with its runner-up for 1. */
-  #giveSuggestion(place) {
-    const suggested = suggestedClasses();
-    if (place < suggested.length) {
-      this.#giveLabel(suggested[place]);
-    }
+  /** Return the action that gives the model's first choice for place 0, or its runner-up for 1. */
+  #suggestion(place) {
+    return {
+      run: () => this.#giveLabel(suggestedClasses()[place]),
+      isOn: () => place < suggestedClasses().length,
+    };
   }
 
   /** Give each class a key, if there are few enough, and show the hints that apply. */
   #addDigitKeys() {
     const keys = digitKeys(this.#classes);
     for (const [label, key] of keys.entries()) {
-      this.keys.set(key, () => this.#giveLabel(label));
+      this.keys.set(key, { run: () => this.#giveLabel(label) });
     }
     byId("digits").hidden = keys.length === 0;
+    const sorted = keys.toSorted();
+    byId("digits").querySelector("kbd").textContent = `${sorted.at(0)}–${sorted.at(-1)}`;
 
     const needsLegend = keys.length > 0 && !hasNumberAsName(this.#classes);
     byId("numbering").hidden = !needsLegend;
     if (needsLegend) {
-      const entries = this.#classes.map((name, label) => `${keys[label]} ${name}`);
-      byId("numbering").textContent = entries.join(" · ");
+      byId("numbering").replaceChildren(
+        ...this.#classes.map((name, label) => legendEntry(keys[label], name)),
+      );
     }
   }
 }

@@ -1,0 +1,105 @@
+"""What has been said of each row of a run: a label, "cannot tell", or nothing yet.
+
+All rows go by *run index*, their position among the run's rows. The *journal* is the file to which the page
+appends each answer.
+"""
+
+from collections import deque
+
+import numpy as np
+import pyarrow as pa
+
+from distgini.core.errors import InputError
+from distgini.core.types import UNKNOWN
+from distgini.labels.merge import FROM_A_TABLE, CollectedLabels
+from distgini.labels.store import LabelStore, NewLabel
+from distgini.runs.ranked_rows import RankedRows
+from distgini.tasks.base import Outcomes, Rows
+
+PAGE, REVIEW = "page", "review"  # the `source` of an answer in the journal
+_RECENT_LABELS = 50
+_ALL = slice(None)
+
+
+class Answers:
+    """The arrays are (n,), and change in place."""
+
+    def __init__(self, rows: RankedRows, store: LabelStore, collected: CollectedLabels) -> None:
+        self._rows, self._store = rows, store
+        self.labels = collected.labels.astype(np.int32)
+        self.is_unsure = np.zeros(len(rows), bool)
+        self.is_unsure[collected.unsure_rows] = True
+        self.is_unsure &= self.labels == UNKNOWN
+        self.recent = deque[int](collected.journal_rows.tolist(), maxlen=_RECENT_LABELS)
+
+        # Answers are numbered from 1 in the order in which they were given. A row has that of its last one.
+        self.numbers = np.zeros(len(rows), np.int64)
+        self.is_reviewed = np.zeros(len(rows), bool)  # its last answer was given in the list of all labels
+        self.count = 0
+        self._number_the_journal()
+
+        votes = collected.from_other_files
+        self._is_in_other_file = np.zeros(len(rows), bool)
+        self._is_in_other_file[votes.rows] = True
+        self.is_in_table = np.zeros(len(rows), bool)  # of the user's, which overrules the journal
+        self.is_in_table[votes.rows[votes.times_for_sorting() == FROM_A_TABLE]] = True
+
+    def _number_the_journal(self) -> None:
+        records = [record for file in self._store.files for record in file.records or ()]
+        if not records:
+            return
+        ids = pa.array([record.id for record in records], pa.string())
+        run_indexes = self._rows.run_indexes(self._rows.find(ids))
+        is_found = run_indexes >= 0
+        self.count = len(records)
+        self.numbers[run_indexes[is_found]] = 1 + np.flatnonzero(is_found)
+        is_from_review = np.array([record.source == REVIEW for record in records])
+        self.is_reviewed[run_indexes[is_found]] = is_from_review[is_found]
+
+    def is_open(self, row: int) -> bool:
+        """Return whether a row has no answer."""
+        return bool(self.labels[row] == UNKNOWN and not self.is_unsure[row])
+
+    def labels_to_judge_by(self, run_indexes: Rows = _ALL) -> np.ndarray:
+        """Return some rows' labels in a new array, but none where the prediction is that of a copy."""
+        labels, is_exact = self.labels[run_indexes], self._rows.is_exact
+        return labels.copy() if is_exact is None else np.where(is_exact[run_indexes], labels, UNKNOWN)
+
+    def outcomes(self, run_indexes: np.ndarray) -> Outcomes:
+        return self._rows.task.compare(
+            self._rows.predictions[run_indexes], self.labels_to_judge_by(run_indexes)
+        )
+
+    def check(self, new: NewLabel) -> None:
+        """Refuse an answer that another file of labels would overrule as soon as the run is opened again."""
+        row = new.run_index
+        if self.is_in_table[row] and new.label != self.labels[row]:
+            raise InputError(
+                f"The label of {self._rows.id_of(row)} is in a table that was passed as --labels, which "
+                "overrules this page. Correct it there."
+            )
+        if self._is_in_other_file[row] and new.label is None:
+            raise InputError(
+                f"The label of {self._rows.id_of(row)} is in a file that was passed as --labels. "
+                "This page can change it, but only that file can take it back."
+            )
+
+    def save(self, answers: list[NewLabel], source: str) -> None:
+        """Return once the answers are on the disk. If this raises, nothing has changed."""
+        self._store.append(self._rows, answers, source)
+        for new in answers:
+            row = new.run_index
+            self.count += 1
+            self.labels[row] = UNKNOWN if new.label is None else new.label
+            self.is_unsure[row] = new.unsure and new.label is None
+            self.numbers[row] = self.count
+            self.is_reviewed[row] = source == REVIEW
+            self._note_recent(row, source)
+
+    def _note_recent(self, row: int, source: str) -> None:
+        """Keep `recent` to the queue's latest labels. A correction does not make a row recent."""
+        is_labelled = self.labels[row] != UNKNOWN
+        if row in self.recent and not is_labelled:
+            self.recent.remove(row)
+        if row not in self.recent and is_labelled and source == PAGE:
+            self.recent.append(row)
