@@ -17,14 +17,15 @@ from distgini.core import console
 from distgini.core.cells import as_text
 from distgini.core.console import pluralize
 from distgini.core.errors import InputError, format_list, parsing
-from distgini.data import id_lookup
+from distgini.data import id_lookup, row_matching
 from distgini.data.arrays import read_all
 from distgini.data.dataset import Dataset
 from distgini.data.discover import discover_one
 from distgini.data.formats import open_arrays
 from distgini.data.formats.table_layout import HeaderHints
+from distgini.data.row_matching import Lines
 from distgini.data.schema import names
-from distgini.data.schema.file_schema import ColumnChoices
+from distgini.data.schema.file_schema import ColumnChoices, infer_key_schema
 from distgini.storage.location import File, Location
 
 NONE = "none"
@@ -64,9 +65,11 @@ def read_record(model: Location) -> np.ndarray | None:
     return None
 
 
-def _read_ids(file: File, trust: bool, choices: ColumnChoices) -> tuple[pa.Array, str | None]:
-    """Return a file's ids, and the title of its only column if that may be the first id instead."""
+def _read_lines(file: File, trust: bool, choices: ColumnChoices) -> tuple[Lines, str | None]:
+    """Return what names a file's rows, and the title of its only column if that may be the first id."""
     arrays = open_arrays(file, trust, HeaderHints(ColumnChoices(choices.id).titles))
+    if names.FRAME_INDEX in arrays:  # a caller's data frame
+        return row_matching.lines_of_table(file, arrays, infer_key_schema(file, arrays, choices)), None
     titles = [title for title in arrays if title == choices.id or names.role(title) == "id"]
     if not titles and len(arrays) != 1:
         raise InputError(
@@ -79,7 +82,9 @@ def _read_ids(file: File, trust: bool, choices: ColumnChoices) -> tuple[pa.Array
         if values.size != len(values):
             raise InputError(f"{file}: has several values in a row, but --trained-on takes one id in each.")
         ids = as_text(values)
-    return ids.filter(pc.not_equal(ids, "")), None if titles else title
+    ids = ids.filter(pc.not_equal(ids, ""))
+    is_from_run = title == names.OWN_ID or {"predicted", "confidence"} <= arrays.keys()
+    return Lines(file, len(ids), ids, has_run_ids=is_from_run), None if titles else title
 
 
 def read_keys(path: str, pool: Dataset, trust: bool, choices: ColumnChoices, must_match: bool) -> np.ndarray:
@@ -90,16 +95,15 @@ def read_keys(path: str, pool: Dataset, trust: bool, choices: ColumnChoices, mus
     if path.lower() == NONE:
         return np.empty(0, np.uint64)
     file = discover_one(path).file
-    ids, title = _read_ids(file, trust, choices)
+    lines, title = _read_lines(file, trust, choices)
     if title and id_lookup.find_by_id(pool, pa.array([title]))[0][0] >= 0:  # the list has no header
-        ids = pa.concat_arrays([pa.array([title]), ids])
-    if not len(ids):
+        lines = Lines(file, lines.count + 1, pa.concat_arrays([pa.array([title]), lines.ids]))
+    ids = lines.index if lines.ids is None else lines.ids
+    if ids is None or not len(ids):
         raise InputError(
             f"{file}: has no ids. If the model has learnt no row of the pool, pass --trained-on none."
         )
-    rows, how = id_lookup.find_by_id(pool, ids)
-    if not pool.has("id") and (rows < 0).all():
-        rows, how = id_lookup.find_by_index(pool, ids), "by index"
+    rows, how = row_matching.match(pool, lines, "some rows")
     matched = np.unique(rows[rows >= 0])
     if must_match and not len(matched):
         raise InputError(

@@ -14,8 +14,8 @@ import pyarrow as pa
 
 from distgini.core import console, limits
 from distgini.core.errors import InputError, format_list, parsing
-from distgini.data import id_lookup
-from distgini.data.arrays import Array, is_plain, read_text
+from distgini.data import row_matching
+from distgini.data.arrays import Array, is_plain
 from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset
 from distgini.data.discover import discover_one
@@ -26,7 +26,7 @@ from distgini.data.metadata.columns import from_codes, read_across_files, read_c
 from distgini.data.metadata.table import Metadata, is_reserved
 from distgini.data.parse_cache import Reading, parse_once
 from distgini.data.schema import names
-from distgini.data.schema.file_schema import ColumnChoices, FileSchema, find_id_column
+from distgini.data.schema.file_schema import ColumnChoices, FileSchema, infer_key_schema
 from distgini.data.source import Source
 from distgini.storage.shards import Cache
 from distgini.tasks.classes import Classes
@@ -80,7 +80,7 @@ class MetadataFile:
         def infer_schema(arrays: dict[str, Array]) -> FileSchema:
             _check_table_size(file, arrays, len(pool))
             with parsing(file, "metadata"):
-                return FileSchema("frame", (), id=find_id_column(file, arrays, choices))
+                return infer_key_schema(file, arrays, choices)
 
         hints = HeaderHints(ColumnChoices(choices.id).titles)
         parsed = parse_once(file, trust, Reading(["metadata", choices.id], hints, infer_schema), cache)
@@ -88,29 +88,32 @@ class MetadataFile:
         _check_table_size(file, arrays, len(pool))  # the pool may have grown since the file was cached
         self.held = parsed.held
         self.titles = tuple(arrays)
-        if id_title is None:
-            raise InputError(
-                f"{file}: has no column of ids, by which --metadata is matched to the rows. It has "
-                f"{format_list(arrays)}. Name it `id`, or choose it with --id-column."
-            )
-        ids = read_text(arrays.pop(id_title), file)
-        if not len(ids):
+        lines = row_matching.lines_of_table(file, arrays, parsed.schema)
+        if not lines.count:
             raise InputError(f"{file}: has no rows.")
+        if lines.ids is None and lines.index is None and lines.count != len(pool):
+            raise InputError(
+                f"{file}: has no column of ids, and {lines.count:,} lines for the pool's {len(pool):,} rows. "
+                f"It has {format_list(arrays)}. Name one `id`, or choose it with --id-column."
+            )
+        arrays = {
+            name: array for name, array in arrays.items() if name not in (id_title, parsed.schema.index)
+        }
         reasons = {
-            name: _why_not_metadata(name) if is_plain(array, len(ids)) else _NOT_PLAIN
+            name: _why_not_metadata(name) if is_plain(array, lines.count) else _NOT_PLAIN
             for name, array in arrays.items()
         }
         self.left_out = {name: reason for name, reason in reasons.items() if reason}
         self._arrays = {name: array for name, array in arrays.items() if name not in self.left_out}
         if not self._arrays:
-            raise InputError(f"{file}: has no column of metadata beside its ids in {id_title!r}.")
-        self._match(pool, ids, id_title)
+            raise InputError(f"{file}: has no column of metadata beside its ids.")
+        self._match(pool, lines, id_title)
 
-    def _match(self, pool: Dataset, ids: pa.Array, id_title: str) -> None:
+    def _match(self, pool: Dataset, file_lines: row_matching.Lines, id_title: str | None) -> None:
         """Find each row's line in this file, and report the lines and rows that have no partner."""
-        rows, how = id_lookup.find_by_id(pool, ids)
-        if not pool.has("id") and (rows < 0).all():
-            rows, how = id_lookup.find_by_index(pool, ids), "by index"
+        rows, how = row_matching.match(pool, file_lines, "metadata")
+        ids = file_lines.index if file_lines.ids is None else file_lines.ids
+        ids = pa.array(np.arange(file_lines.count)) if ids is None else ids
         matched = np.flatnonzero(rows >= 0)
         if not len(matched):
             raise InputError(
@@ -135,7 +138,8 @@ class MetadataFile:
             "ignored": n_ignored_lines,
             "rows_without": n_rows_without,
         }
-        console.say(f"--metadata {self.file} (ids from {id_title!r}): {len(matched):,} rows matched {how}.")
+        source = f" (ids from {id_title!r})" if id_title else ""
+        console.say(f"--metadata {self.file}{source}: {len(matched):,} rows matched {how}.")
         if n_ignored_lines:
             console.warn(
                 f"{self.file}: the pool has no row for {console.pluralize(n_ignored_lines, 'id')}, "

@@ -9,6 +9,7 @@ import numpy as np
 
 from distgini.core import console
 from distgini.core.types import UNKNOWN
+from distgini.data import row_matching
 from distgini.inference import joining, output_kind, saved_predictions
 from distgini.inference.columns import Columns, from_files
 from distgini.tasks.base import Task, predictions_column
@@ -31,7 +32,7 @@ def _saved_by_opinion(inputs: Inputs, job: Job, opinion: SavedOpinion, task: Tas
         order = joining.class_order(
             opinion.title, outputs.sources[0].class_names, columns.width, task.classes
         )
-        rows = joining.align_rows(outputs, inputs.pool)
+        rows = row_matching.align_rows(outputs, inputs.pool)
         are_logits = output_kind.are_logits(columns, job.runner, "auto")
     selector = joining.ColumnSelector("outputs", are_logits, tuple(order.tolist()))
     in_class_order = joining.join_columns(columns, columns, ["outputs"], selector, opinion.title)
