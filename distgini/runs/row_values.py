@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from distgini.core.table_rows import SparseRows
 from distgini.data.arrays import StackedColumns
 from distgini.data.dataset import Dataset
 
@@ -15,13 +16,23 @@ def _by_title(row: Any, titles: tuple[str, ...]) -> dict[str, Any]:
     return dict(zip(titles or (f"x{index}" for index in range(len(values))), values, strict=True))
 
 
+def _sparse_entries(rows: SparseRows) -> list[dict[str, Any]]:
+    """Give each row a single value, since a sparse matrix may have a million columns."""
+    return [
+        {"entries": dict(zip(row.indices.tolist(), row.data.tolist(), strict=True))} for row in rows.matrix
+    ]
+
+
 def read_values(pool: Dataset, rows: np.ndarray) -> list[dict[str, Any]]:
     """Return each row's values by their columns' titles. Those of an array are called x0, x1 and so on."""
-    by_row = {}
+    by_row: dict[int, dict[str, Any]] = {}
     for selection in pool.selections(np.unique(rows)):
         data = selection.chunk.data
         titles = data.names if isinstance(data, StackedColumns) and all(data.names) else ()
         selected = selection.chunk.read()[selection.chunk_indexes]
-        for pool_index, row in zip(selection.pool_indexes.tolist(), selected, strict=True):
-            by_row[pool_index] = _by_title(row, titles)
+        if isinstance(selected, SparseRows):
+            values = _sparse_entries(selected)
+        else:
+            values = [_by_title(row, titles) for row in selected]
+        by_row.update(zip(selection.pool_indexes.tolist(), values, strict=True))
     return [by_row[row] for row in rows.tolist()]

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from support import classifier, journal_lines, summary
 
 import distgini
@@ -150,6 +151,12 @@ def test_next_has_the_text_the_image_or_the_columns_of_each_row():
         [row, "ab"[row % 2], plans.plan.iloc[row]] for row in rows.row
     ]
     assert rows.input_confidence.isna().all() and rows.confidence.notna().all()
+
+
+def test_next_has_the_entries_of_a_sparse_matrixs_rows():
+    matrix = scipy.sparse.csr_matrix(np.diag(np.arange(20.0)))
+    rows = distgini.prioritize(lambda batch: unsure_of(range(batch.shape[0])), matrix).next(20)
+    assert rows.entries.tolist() == [{row: row} if row else {} for row in rows.row]
 
 
 def test_next_passes_over_a_row_that_has_changed_since_the_run():
