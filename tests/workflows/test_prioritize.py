@@ -100,7 +100,7 @@ def test_only_missing_damaged_or_changed_work_is_done_again(digits, cli, keras):
         file for file in Path("run/shards").iterdir() if "outputs" in pa.ipc.open_file(file).schema.names
     ]
     assert [pa.ipc.open_file(file).schema.names for file in shards] == [["outputs", "row_digests"]] * 4
-    assert (inferred(), summary()["devices"]) == (0, [])
+    assert (inferred(), summary()["checked"][0]["result"]) == (0, "agrees")
 
     content = bytearray(shards[0].read_bytes())
     content[len(content) // 2] ^= 1

@@ -75,7 +75,7 @@ def _suggest(inputs: Inputs, job: Job, computed: Computed) -> None:
     is_slow = stats.seconds > _SLOW_RUN_SECONDS
     is_slow = is_slow and stats.seconds * job.ray.workers / stats.rows_inferred > _SLOW_ROW_SECONDS
     is_large = stats.rows_inferred >= _FEWEST_ROWS_PER_QUEUED * options.queue_length(len(inputs.pool))
-    has_gpu = any(worker["device"] != "CPU" for worker in job.ray.devices)
+    has_gpu = any(worker["device"] not in (None, "CPU") for worker in job.ray.devices)
     if is_slow and is_large and (has_gpu or processor.has_int8_products() or processor.has_bfloat16()):
         console.say(f"The model took {stats.seconds:.0f} s. With --screen, this queue may take half of that.")
 
