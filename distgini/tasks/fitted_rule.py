@@ -14,11 +14,20 @@ class FittedRule(NamedTuple):
     rule: DecisionRule
     n_unexplained: int  # of the rows that it was fitted to
     n_rows: int
+    correlation: float = 1  # of the predictions with the probabilities, where some rows are unexplained
 
 
 def _count_not_likeliest(p: np.ndarray, predicted: np.ndarray) -> int:
     """Count the rows of (n, classes) probabilities whose predicted class is less likely than another."""
     return int(np.sum(p[np.arange(len(p)), predicted] < p.max(axis=1) - _ROUNDING))
+
+
+def _correlation(p: np.ndarray, predicted: np.ndarray) -> float:
+    """Return the correlation of (n, classes) probabilities with the one-hot predictions, class by class."""
+    one_hot = predicted[:, None] == np.arange(p.shape[1])
+    centred_p, centred_one_hot = p - p.mean(axis=0), one_hot - one_hot.mean(axis=0)
+    scale = np.linalg.norm(centred_p) * np.linalg.norm(centred_one_hot)
+    return float(np.sum(centred_p * centred_one_hot) / scale) if scale else 0.0
 
 
 def fit_rule(p: np.ndarray, predicted: np.ndarray) -> FittedRule:
@@ -36,6 +45,6 @@ def fit_rule(p: np.ndarray, predicted: np.ndarray) -> FittedRule:
         thresholds = threshold_fit.for_each_class(p, predicted)
         rule = likeliest if thresholds is None else DecisionRule("column", tuple(thresholds.tolist()))
     n_unexplained = int(np.sum(rule.decide(p) != predicted))
-    if 2 * n_unexplained < n_exceptions:
-        return FittedRule(rule, n_unexplained, len(p))
-    return FittedRule(likeliest, n_exceptions, len(p))
+    if 2 * n_unexplained >= n_exceptions:
+        rule, n_unexplained = likeliest, n_exceptions
+    return FittedRule(rule, n_unexplained, len(p), _correlation(p, predicted))

@@ -125,7 +125,7 @@ class SingleLabel(Task):
         return np.array([*new_indexes, UNKNOWN])[labels]  # UNKNOWN is −1, so it takes the last entry
 
     def warn_about_truth(self, confusion: Confusion) -> None:
-        single_label_checks.warn_about_truth(confusion, self.classes)
+        single_label_checks.warn_about_truth(confusion, self.classes, self.has_unequal_thresholds)
 
     @property
     def group_names(self) -> list[str]:

@@ -1,5 +1,7 @@
 """Signs in a classifier's confusion matrix that the true classes, or their order, are not what they seem."""
 
+from collections import Counter
+
 import numpy as np
 
 from distgini.core import console
@@ -42,7 +44,14 @@ def _warning_about_order(confusion: Confusion, classes: Classes, n_rows: int, n_
     )
 
 
-def warn_about_truth(confusion: Confusion, classes: Classes) -> None:
+def _mean_recall(confusion: Confusion) -> float:
+    sizes = Counter[int]()
+    for (label, _), n_rows in confusion.items():
+        sizes[label] += n_rows
+    return sum(confusion.get((label, label), 0) / size for label, size in sizes.items()) / max(len(sizes), 1)
+
+
+def warn_about_truth(confusion: Confusion, classes: Classes, has_threshold: bool) -> None:
     """Warn if the true labels equal the predictions, fit another order of the classes, or look random."""
     n_rows = sum(confusion.values())
     n_right = sum(confusion.get((index, index), 0) for index in range(classes.count))
@@ -54,6 +63,8 @@ def warn_about_truth(confusion: Confusion, classes: Classes) -> None:
             f"The labels equal the predictions in all {n_rows:,} rows. If they are the model's own "
             "predictions, name the true ones with --label-column, or pass `--label-column none`."
         )
+    elif has_threshold and _mean_recall(confusion) > chance:
+        return  # a threshold may give up much accuracy on purpose, in order to find a rare class
     elif warning := _warning_about_order(confusion, classes, n_rows, n_right):
         console.warn(warning)
     elif n_rows >= _FEWEST_ROWS_NEAR_CHANCE and n_right / n_rows < near_chance:

@@ -200,6 +200,22 @@ def test_a_column_that_only_looks_like_predictions_is_named_and_not_used(cli, co
     np.testing.assert_array_equal(predicted(), P_FRAUD > 0.5)
 
 
+def test_predictions_under_several_thresholds_are_followed(cli):
+    decided = np.resize([0.03, 0.6], 600) <= P_FRAUD
+    save_outputs(y_pred=decided)
+    assert "which no threshold explains" in cli(*RANK)
+    np.testing.assert_array_equal(predicted(), decided)
+
+
+def test_the_low_accuracy_of_a_low_threshold_is_no_sign_of_wrong_classes(cli):
+    save_outputs(label=NAMES[Y])
+    cli(*RANK, "--threshold", 0.03)
+    assert summary()["misclassified"] > 300
+    assert summary()["warnings"] == []
+    save_outputs(label=NAMES[1 - Y])
+    assert "Check --classes" in cli(*RANK, "--threshold", 0.3)
+
+
 def test_a_column_of_any_title_that_follows_a_threshold_is_pointed_out(cli):
     save_outputs(blocked=(P_FRAUD >= 0.2).astype(int), weekend=np.arange(600) % 2)
     cli(*RANK)

@@ -27,7 +27,10 @@ from distgini.tasks.base import SAVED_PREDICTIONS, Task
 from distgini.tasks.decision_rule import DecisionRule
 from distgini.tasks.fitted_rule import FittedRule, fit_rule
 
-_MOST_UNEXPLAINED = 0.2  # of the rows; beyond it, a column that nobody has named is not of these outputs
+# A column that nobody has named is not of these outputs if it fails both of these. One that mixes several
+# thresholds, say one for each country, fails only the first.
+_MOST_UNEXPLAINED = 0.2  # of the rows
+_LEAST_CORRELATION = 0.3
 
 
 def _is_estimator(model: ModelFile | None) -> bool:
@@ -106,7 +109,8 @@ def saved_rule(
     if not fitted.n_rows:
         console.warn(f"{subject} is empty, so the prediction is the likeliest class.")
         return None
-    if name is None and fitted.n_unexplained > _MOST_UNEXPLAINED * fitted.n_rows:
+    is_explained = fitted.n_unexplained <= _MOST_UNEXPLAINED * fitted.n_rows
+    if name is None and not is_explained and fitted.correlation < _LEAST_CORRELATION:
         console.warn(
             f"{subject} is not taken for the predictions, since it does not follow from the outputs in "
             f"{fitted.n_unexplained:,} of {pluralize(fitted.n_rows, 'row')}. If it holds what the deployed "
@@ -162,8 +166,9 @@ def with_same_column(outputs: Dataset, columns: Columns, task: Task) -> Columns:
 
 def _remedy(own: OwnPredictions) -> str:
     """Say how to rank by what the model's `predict` says."""
-    rule, n_unexplained, _ = fit_rule(own.p, own.by_model)
-    if rule.thresholds and not n_unexplained:
+    fitted = fit_rule(own.p, own.by_model)
+    rule = fitted.rule
+    if rule.thresholds and not fitted.n_unexplained:
         values = rule.thresholds if rule.positive is None else rule.thresholds[1:]
         written = ",".join(f"{value:.6g}" for value in values)
         return f"On these rows it acts like --threshold {written}. Pass its exact threshold in that way."

@@ -10,6 +10,7 @@ import numpy as np
 from distgini.core import console
 from distgini.core.types import UNKNOWN
 from distgini.data import row_matching
+from distgini.data.schema.file_schema import NONE
 from distgini.inference import joining, output_kind, saved_predictions
 from distgini.inference.columns import Columns, from_files
 from distgini.tasks.base import Task, predictions_column
@@ -25,13 +26,11 @@ from distgini.workflows.steps.opinions import OtherModel, SavedOpinion
 def _saved_by_opinion(inputs: Inputs, job: Job, opinion: SavedOpinion, task: Task) -> np.ndarray | None:
     """Return the saved predictions of a second opinion in the pool's order, if it has any."""
     outputs = opinion.outputs
-    if not saved_predictions.likely_titles(outputs):
+    if inputs.options.prediction_column == NONE or not saved_predictions.likely_titles(outputs):
         return None
-    columns = from_files(outputs, None)
+    columns, class_names = from_files(outputs, None), outputs.sources[0].class_names
     with console.muted():  # the same has been said when its outputs were joined to the pool
-        order = joining.class_order(
-            opinion.title, outputs.sources[0].class_names, columns.width, task.classes
-        )
+        order = joining.class_order(opinion.title, class_names, columns.width, task.classes)
         rows = row_matching.align_rows(outputs, inputs.pool)
         are_logits = output_kind.are_logits(columns, job.runner, "auto")
     selector = joining.ColumnSelector("outputs", are_logits, tuple(order.tolist()))
@@ -72,9 +71,8 @@ def _with_opinions_predictions(inputs: Inputs, job: Job, pool: Columns, task: Ta
             predicted[part.rows] = rule.decide(part.shard.load()[name])
         if saved is not None:
             predicted = np.where(saved == UNKNOWN, predicted, saved)
-        pool = replace(
-            pool, parts=saved_predictions.with_column(pool.parts, predictions_column(name), predicted)
-        )
+        parts = saved_predictions.with_column(pool.parts, predictions_column(name), predicted)
+        pool = replace(pool, parts=parts)
     return pool
 
 
