@@ -13,14 +13,14 @@ from distgini.storage.location import Location
 from distgini.storage.shards import file_digest
 
 _FOLDER = ".distgini-inputs"
-_BATCH_ROWS = 4096
+_BATCH_ROWS = 1 << 15  # as many as the largest shard has, which is then read without a copy
 
 
 def _write_arrow(option: str, path: Path, tables: Iterator[pa.Table], schema: pa.Schema) -> None:
     with pa.ipc.new_file(str(path), schema) as writer:
         for table in tables:
             try:
-                writer.write_table(table.cast(schema), max_chunksize=_BATCH_ROWS)
+                writer.write_table(table if table.schema == schema else table.cast(schema), _BATCH_ROWS)
             except (pa.ArrowException, ValueError) as error:
                 raise InputError(f"{option}: its rows differ in type or shape ({one_line(error)}).") from None
 

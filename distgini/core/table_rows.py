@@ -19,6 +19,13 @@ INDEX = f"{HIDDEN}index:"  # before a number: that level of a data frame's index
 HAS_NULLS = b"distgini_has_nulls"
 
 
+def as_numpy(column: pa.ChunkedArray) -> np.ndarray:
+    """Convert a column, without a copy where it is in one piece."""
+    piece = column.chunk(0) if column.num_chunks == 1 else column
+    values: np.ndarray = piece.to_numpy(zero_copy_only=False)
+    return values
+
+
 def _record(cells: dict[str, Any]) -> np.void:
     records = np.empty(1, [(title or " ", object) for title in cells])
     records[0] = tuple(cells.values())

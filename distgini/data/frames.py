@@ -90,11 +90,10 @@ class TextFrameRows(ColumnsByTitle):
 class ArrowFrameRows(ColumnsByTitle):
     """The columns of a Parquet or Arrow file."""
 
-    hidden: Mapping[str, arrow.Column]  # by the title that each has in a `TableRows`
+    reader: arrow_tables.TableReader  # of these columns and the hidden ones
 
     def read(self, start: int, stop: int) -> Any:
-        columns = dict(zip(self.names, self.columns, strict=True)) | dict(self.hidden)
-        return TableRows(arrow_tables.read_table(columns, start, stop), self.names)
+        return TableRows(self.reader.read(start, stop), self.names)
 
 
 def _hidden_columns(arrays: Mapping[str, arrow.Column], titles: tuple[str, ...]) -> dict[str, arrow.Column]:
@@ -134,7 +133,8 @@ def frame_rows(arrays: Mapping[str, Array], schema: FileSchema) -> Array:
     columns = tuple(arrays[title] for title in titles)
     arrow_columns = {name: array for name, array in arrays.items() if isinstance(array, arrow.Column)}
     if arrow_columns:
-        return ArrowFrameRows(titles, columns, _hidden_columns(arrow_columns, titles))
+        wanted = {title: arrow_columns[title] for title in titles} | _hidden_columns(arrow_columns, titles)
+        return ArrowFrameRows(titles, columns, arrow_tables.TableReader(wanted))
     if _has_plain_cells(arrays, schema):
         return TextFrameRows(titles, columns, dict(zip(titles, schema.types, strict=True)))
     described = [Column(title, arrays[title]) for title in titles]

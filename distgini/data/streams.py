@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, BinaryIO, TypeVar, cast
 
 import numpy as np
+import pyarrow as pa
 
 from distgini.core.errors import InputError
 from distgini.storage.location import File
@@ -35,6 +36,11 @@ def cached_reader(key: Hashable, opener: Callable[[], T]) -> T:
         while len(_open_readers) > _MOST_OPEN_READERS:
             _open_readers.popitem(last=False)
     return reader
+
+
+def open_for_arrow(file: File) -> pa.NativeFile:
+    """Open a file for Arrow's threads. A local one is not mapped, since it may be cut short meanwhile."""
+    return file.location.map() if file.location.scheme else pa.OSFile(file.location.path)
 
 
 def close_all() -> None:

@@ -5,16 +5,16 @@ titles: a number, a date or a list of numbers as 64-bit floats, and anything els
 """
 
 from collections.abc import Iterable, Iterator
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distgini.core.table_rows import SparseRows, TableRows
+from distgini.core.table_rows import SparseRows, TableRows, as_numpy
 
-_BLOCK_BYTES = 1 << 19  # so much is put together at a time, which a core's cache holds
+_BLOCK_BYTES, _FEWEST_BLOCK_ROWS = 800_000, 250  # a power of two would crowd a few lines of the cache
 # A row of a sparse matrix is hashed as its dense form would be, unless that takes too long.
 _MOST_DENSE_COLUMNS = 1 << 17
 
@@ -39,7 +39,7 @@ def _is_always_a_number(kind: pa.DataType) -> bool:
 def _column_bytes(column: pa.ChunkedArray) -> np.ndarray | pa.Array:
     """Return a column as a NumPy array of numbers, or else as an Arrow array of each cell's bytes."""
     if _is_always_a_number(column.type):
-        values: np.ndarray = column.to_numpy()
+        values = as_numpy(column)
         return values.view(np.int64) if values.dtype.kind in "mM" else values
     cells = column.combine_chunks()
     if isinstance(cells.type, pa.BaseExtensionType):
@@ -57,15 +57,12 @@ def _column_bytes(column: pa.ChunkedArray) -> np.ndarray | pa.Array:
     return serialised.take(encoded.indices).fill_null(cell_bytes(None))
 
 
-def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
-    """Return n numbers from each column as (n, columns) floats, row after row."""
-    n_rows = len(columns[0])
-    by_column = np.stack(columns, dtype=np.float64, casting="unsafe")
-    by_row = np.empty((n_rows, len(columns)))
-    step = max(_BLOCK_BYTES // (8 * len(columns)), 8)
-    for start in range(0, n_rows, step):
-        by_row[start : start + step] = by_column[:, start : start + step].T
-    return by_row
+def _blocks_of_rows(columns: list[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yield the columns' numbers as (rows, columns) floats, in blocks that a core's cache holds."""
+    step = max(_BLOCK_BYTES // (8 * len(columns)), _FEWEST_BLOCK_ROWS)
+    for start in range(0, len(columns[0]), step):
+        by_column = np.array([column[start : start + step] for column in columns], np.float64)
+        yield np.ascontiguousarray(by_column.T)
 
 
 def _as_binary(rows: np.ndarray) -> pa.Array:
@@ -76,17 +73,16 @@ def _as_binary(rows: np.ndarray) -> pa.Array:
 def table_row_bytes(rows: TableRows) -> Iterable[Any]:
     """Return a buffer for each row."""
     columns = [_column_bytes(rows.table[title]) for title in sorted(rows.titles, key=str.lower)]
-    pieces: list[Any] = []
+    if all(isinstance(column, np.ndarray) for column in columns):
+        return chain.from_iterable(_blocks_of_rows(columns))
+    pieces: list[pa.Array] = []
     for are_numbers, group in groupby(columns, lambda column: isinstance(column, np.ndarray)):
         neighbours = list(group)
-        pieces += [_side_by_side(neighbours)] if are_numbers else neighbours
-    if len(pieces) == 1 and isinstance(pieces[0], np.ndarray):
-        return pieces[0]
-    binary = [_as_binary(piece) if isinstance(piece, np.ndarray) else piece for piece in pieces]
-    joined: np.ndarray = pc.binary_join_element_wise(*binary, pa.scalar(b"", pa.large_binary())).to_numpy(
-        zero_copy_only=False
-    )
-    return joined
+        pieces += (
+            [_as_binary(np.concatenate(list(_blocks_of_rows(neighbours))))] if are_numbers else neighbours
+        )
+    joined = pc.binary_join_element_wise(*pieces, pa.scalar(b"", pa.large_binary()))
+    return list(joined.to_numpy(zero_copy_only=False))
 
 
 def sparse_row_bytes(rows: SparseRows) -> Iterator[Any]:

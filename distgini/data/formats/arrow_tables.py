@@ -5,17 +5,20 @@ would differ from batch to batch.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from distgini.core.table_rows import HAS_NULLS
 from distgini.data.formats.arrow import Column, ipc_batches, parquet_reader
-from distgini.data.streams import cached_reader
+from distgini.data.streams import cached_reader, open_for_arrow
 from distgini.storage.location import File
+
+_MOST_KEPT_BYTES = 1 << 30
 
 
 def _changes_with_nulls(kind: pa.DataType) -> bool:
@@ -94,16 +97,54 @@ def _with_all_categories(values: pa.ChunkedArray, categories: pa.Array) -> pa.Ch
     return pa.chunked_array(chunks)
 
 
-def read_table(columns: Mapping[str, Any], start: int, stop: int) -> pa.Table:
-    """Read some rows of these `Column`s of one file, and give them the titles that are their keys."""
-    whole_file = _whole_file(next(iter(columns.values())))
-    tables: dict[int, pa.Table] = {}  # plain columns share one tuple of names, and are read together
-    values_by_title = {}
-    for title, column in columns.items():
-        if id(column.read_with) not in tables:
-            tables[id(column.read_with)] = column.read_with_others(start, stop)
-        values = tables[id(column.read_with)][column.name]
-        if column.parquet and pa.types.is_dictionary(values.type):  # an Arrow file has one dictionary
-            values = _with_all_categories(values, whole_file.categories(column))
-        values_by_title[title] = values
-    return pa.table(values_by_title, metadata=whole_file.metadata)
+class TableReader:
+    """Reads some columns of one file, and gives them the titles that are their keys.
+
+    A few scattered rows of a Parquet file take as long to decode as all of them, and a run asks for such rows
+    several times. So the process that has opened the file keeps it decoded, unless it is large. A worker gets
+    a copy of the reader, which does not.
+    """
+
+    def __init__(self, columns: Mapping[str, Column], may_keep: bool = True) -> None:
+        self._columns = columns
+        self._first = next(iter(columns.values()))
+        self._may_keep = may_keep and self._first.parquet
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return TableReader, (self._columns, False)
+
+    @cached_property
+    def _kept(self) -> pa.Table | None:
+        if not self._may_keep:
+            return None
+        with pq.ParquetFile(open_for_arrow(self._first.file)) as reader:
+            groups = map(reader.metadata.row_group, range(reader.num_row_groups))
+            unpacked_bytes = sum(group.total_byte_size for group in groups)
+            n_cells = reader.metadata.num_rows * len(self._columns)
+            if max(unpacked_bytes, 8 * n_cells) > _MOST_KEPT_BYTES:
+                return None
+            table = reader.read([column.name for column in self._columns.values()])
+        table.validate(full=True)
+        return table
+
+    def _stored_values(self, start: int, stop: int) -> Iterator[pa.ChunkedArray]:
+        if self._kept is not None:
+            rows = self._kept[start:stop]
+            yield from (rows[column.name] for column in self._columns.values())
+            return
+        tables: dict[int, pa.Table] = {}  # plain columns share one tuple of names, and are read together
+        for column in self._columns.values():
+            if id(column.read_with) not in tables:
+                tables[id(column.read_with)] = column.read_with_others(start, stop)
+            yield tables[id(column.read_with)][column.name]
+
+    def read(self, start: int, stop: int) -> pa.Table:
+        whole_file = _whole_file(self._first)
+        values_by_title = {}
+        for (title, column), values in zip(
+            self._columns.items(), self._stored_values(start, stop), strict=True
+        ):
+            if column.parquet and pa.types.is_dictionary(values.type):  # an Arrow file has one dictionary
+                values = _with_all_categories(values, whole_file.categories(column))
+            values_by_title[title] = values
+        return pa.table(values_by_title, metadata=whole_file.metadata)

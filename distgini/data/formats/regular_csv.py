@@ -8,21 +8,17 @@ import pyarrow.compute as pc
 
 from distgini.core.column_types import MISSING_CELLS
 from distgini.data.formats.table_layout import BLANKS
+from distgini.data.streams import open_for_arrow
 from distgini.storage.location import File
 
 _LEAST_BYTES = 1 << 17
 _PARSED_BYTES = 1 << 22  # by one thread at a time
 
 
-def _open(file: File) -> pa.NativeFile:
-    """Open a file for Arrow. A local one is not mapped, since it may be cut short meanwhile."""
-    return file.location.map() if file.location.scheme else pa.OSFile(file.location.path)
-
-
 def _special_bytes_in(file: File) -> set[bytes]:
     """Return which of a quotation mark, a zero byte and Ctrl-Z a file has."""
     found: set[bytes] = set()
-    with _open(file) as stream:
+    with open_for_arrow(file) as stream:
         while block := stream.read(_PARSED_BYTES):
             found.update(byte for byte in (b'"', b"\0", b"\x1a") if byte in block)
     return found
@@ -34,7 +30,7 @@ def _parse(file: File, delimiter: str, types: list[pa.DataType], has_quotes: boo
     titles = [str(index) for index in range(len(types))]
     try:
         return csv.read_csv(
-            _open(file),
+            open_for_arrow(file),
             csv.ReadOptions(column_names=titles, skip_rows=1, block_size=_PARSED_BYTES),
             csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False, newlines_in_values=has_quotes),
             csv.ConvertOptions(column_types=dict(zip(titles, types, strict=True)), null_values=MISSING_CELLS),

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from distgini.core.table_rows import INDEX
+from distgini.core.table_rows import INDEX, as_numpy
 from distgini.models.python.input_style import ODD, InputStyle, StoredColumn
 
 
@@ -32,7 +32,7 @@ def _restore_column(table: pa.Table, title: str, stored: StoredColumn) -> Any:
         odd = table[ODD + title] if stored.odd_cells else None
         return pd.Series(_restore_objects(column, stored, odd), dtype=object)
     if isinstance(dtype, np.dtype):
-        return column.to_numpy().astype(dtype, copy=False)
+        return as_numpy(column).astype(dtype, copy=False)
     if isinstance(dtype, pd.CategoricalDtype):
         codes = column.combine_chunks().indices.fill_null(-1).to_numpy(zero_copy_only=False, writable=True)
         return pd.Categorical.from_codes(codes, dtype=dtype)

@@ -1,6 +1,6 @@
 """Opening and checking the files that the options name. This needs no Ray, and loads no model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from distgini.core.errors import InputError, did_you_mean
 from distgini.data.dataset import Dataset
@@ -17,6 +17,8 @@ from distgini.storage.location import Location
 from distgini.storage.shards import Cache
 from distgini.workflows.steps import model_rows
 from distgini.workflows.steps.datasets import Datasets
+
+_LARGE_TABLE_ROWS, _LARGE_SHARD_ROWS = 1 << 18, 1 << 15
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,14 @@ def _open_model(options: QueueOptions) -> ModelFile | None:
         refuse_other_task_on_hub(options.model)
         model = model_rows.with_own_preprocessing(options.model_file(), options, options.inputs)
         model_rows.check_is_classifier(model, options.classes)
+    return model
+
+
+def _with_shard_size(model: ModelFile | None, pool: Dataset) -> ModelFile | None:
+    """Give an estimator larger shards of a large table, since each call of it has a fixed cost."""
+    is_large_table = len(pool) >= _LARGE_TABLE_ROWS and not pool.sources[0].is_encoded
+    if model and model.kind == "predict_proba" and is_large_table:
+        return replace(model, shard_rows=_LARGE_SHARD_ROWS)
     return model
 
 
@@ -118,7 +128,7 @@ def open_files(options: QueueOptions, *, wants_train: bool, watches_content: boo
     train = _open_train(options, datasets) if wants_train else None
 
     files = Files(
-        model=model,
+        model=_with_shard_size(model, pool),
         pool=pool,
         embeddings=embeddings,
         train=train,
