@@ -7,13 +7,15 @@ import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from distgini.api import frames, tables
+from distgini.api import beside_pool, frames, tables
+from distgini.api.beside_pool import PoolFacts
 from distgini.api.frames import StoredTable
 from distgini.api.input_files import InputFiles
 from distgini.core.cells import as_text
@@ -142,36 +144,31 @@ def _rows_path(
     return files.write(option, batches)
 
 
-def _labels_path(option: str, labels: Any, rows: Any, files: InputFiles) -> Any:
-    """Store labels by id if they and their rows have ids, and else by position."""
-    is_list_of_paths = option == "labels" and _as_paths(labels) is not None
+def _pool_facts(values: Mapping[str, Any], pool: Any, stored: StoredTable | None) -> PoolFacts:
+    facts = PoolFacts(values.get("id_column"), values.get("label_column"))
+    if stored is None:
+        return replace(facts, is_numbered=_as_paths(pool) is None)
+    id_type = stored.table["id"].type if "id" in stored.table.column_names else None
+    return replace(
+        facts,
+        has_id_column=id_type is not None and facts.id_column is None,
+        has_text_id_column=id_type in (pa.string(), pa.large_string()),
+        is_numbered=not tables.has_index(pool) or pool.index.dtype.kind in "iu",
+    )
+
+
+def _labels_path(option: str, labels: Any, pool: PoolFacts, files: InputFiles) -> Any:
+    is_list_of_paths = option == "labels" and not tables.has_index(labels) and _as_paths(labels) is not None
     if _is_path(labels) or is_list_of_paths:
         return labels
-    have_both_an_index = tables.has_index(labels) and tables.has_index(rows)
-    if option == "labels" or isinstance(labels, Mapping | pd.DataFrame) or have_both_an_index:
-        table = tables.labels_by_id(option, labels)
-    else:
-        table = pa.table({"label": tables.label_text(labels)})
-    return files.write(option, [table])
+    return files.write(option, [beside_pool.labels_table(option, labels, pool)])
 
 
-def _trained_on_path(rows: Any, files: InputFiles) -> Any:
-    """Store the ids of some rows, which a data frame has in `id` or its index, and a mapping as its keys."""
+def _trained_on_path(rows: Any, pool: PoolFacts, files: InputFiles) -> Any:
     if _is_path(rows):
         return rows
-    if isinstance(rows, pd.DataFrame):
-        rows = rows.get("id", rows.index)
-    if not isinstance(rows, Iterable):
-        raise InputError(
-            f"trained_on: expected a path, 'none' or the rows' ids, but got {type(rows).__name__}."
-        )
-    listed = list(rows)
-    if listed and isinstance(listed[0], bool | np.bool_):
-        raise InputError(
-            "trained_on: expected the ids of the rows that the model has learnt, but got a mask."
-        )
-    ids = tables.ids_as_text(listed)
-    return files.write("trained_on", [pa.table({"id": ids})]) if len(ids) else trained_on.NONE
+    table = beside_pool.learnt_rows_table(rows, pool)
+    return files.write("trained_on", [table]) if len(table) else trained_on.NONE
 
 
 def _opinion_paths(
@@ -213,13 +210,18 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
         if table and values.get("id_column") not in table.table.column_names:
             _check_index(option, values[option])
         options[option] = _rows_path(option, values[option], table, files, model_style.kind == "paths")
-    for option, rows in (("truth", pool), ("labels", pool), ("train_labels", values.get("train"))):
+
+    pool_facts = _pool_facts(values, pool, stored.get("inputs") or stored.get("probabilities"))
+    train_facts = _pool_facts(values, values.get("train"), stored.get("train"))
+    for option, facts in (("truth", pool_facts), ("labels", pool_facts), ("train_labels", train_facts)):
         if option in values:
-            options[option] = _labels_path(option, values[option], rows, files)
-    if tables.has_index(values.get("metadata")):
-        options["metadata"] = files.write("metadata", [tables.metadata_table(values["metadata"])])
+            options[option] = _labels_path(option, values[option], facts, files)
+    if beside_pool.is_table(values.get("metadata")):
+        options["metadata"] = files.write(
+            "metadata", [beside_pool.metadata_table(values["metadata"], pool_facts)]
+        )
     if "trained_on" in values:
-        options["trained_on"] = _trained_on_path(values["trained_on"], files)
+        options["trained_on"] = _trained_on_path(values["trained_on"], pool_facts, files)
     if "second_opinion" in values:
         options["second_opinion"] = _opinion_paths(
             values["second_opinion"], pool, stored.get("inputs"), files, stack

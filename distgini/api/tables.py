@@ -1,4 +1,4 @@
-"""Converting the rows and labels that a caller holds in memory to Arrow tables, a batch at a time.
+"""Converting the arrays, data sets and lists that a caller holds to Arrow tables, a batch at a time.
 
 Throughout, `option` is the name of the argument that held the data, for error messages.
 """
@@ -14,9 +14,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from distgini.api.frames import ids_as_text as ids_as_text
-from distgini.api.frames import store_table
-from distgini.core.cells import cell_to_text
 from distgini.core.errors import InputError, format_list, format_shape
 from distgini.data.formats import sparse
 from distgini.data.schema.names import OWN_ID
@@ -33,16 +30,6 @@ def has_index(value: Any) -> bool:
 
 def is_tensor(value: Any) -> bool:
     return hasattr(value, "detach") and hasattr(value, "shape")
-
-
-def metadata_table(metadata: pd.DataFrame | pd.Series) -> pa.Table:
-    """Convert metadata, whose ids are its column `id`, or else its index."""
-    frame = pd.DataFrame(metadata)
-    stored = store_table("metadata", frame.set_index("id") if "id" in frame else frame)
-    assert stored
-    return stored.table.select(
-        [name for name in stored.table.column_names if not name.startswith("distgini:")]
-    )
 
 
 def _tensor_column(rows: np.ndarray) -> pa.Array:
@@ -171,33 +158,4 @@ def path_table(paths: Sequence[Any]) -> pa.Table:
     """Return a table of files' absolute paths, whose ids are the paths as they were given."""
     return pa.table(
         {"path": [os.path.abspath(path) for path in paths], OWN_ID: [os.fspath(path) for path in paths]}
-    )
-
-
-def label_text(values: Any) -> pa.Array:
-    """Convert classes to text, with "" for a missing one."""
-    if is_tensor(values):
-        values = as_array(values)
-    if isinstance(values, np.ndarray) and values.shape[1:] not in ((), (1,)):
-        raise InputError(f"Expected one class for each row, but got {format_shape(values.shape)}.")
-    labels = (label.item() if hasattr(label, "item") else label for label in values)
-    return pa.array(["" if pd.isna(label) else cell_to_text(label) for label in labels], pa.string())
-
-
-def labels_by_id(option: str, labels: Any) -> pa.Table:
-    """Return the `id` and `label` of a mapping, a series, or a data frame with a `label` column."""
-    if isinstance(labels, pd.DataFrame):
-        if "correct" in labels and {"id", "label"} <= set(labels):  # `Run.results`, with its digests
-            return pa.Table.from_pandas(labels, preserve_index=False)
-        if "label" not in labels:
-            raise InputError(f"{option}: has no column `label`. It has {format_list(labels.columns)}.")
-        ids = labels.get("id", labels.index)
-        return pa.table({"id": ids_as_text(ids), "label": label_text(labels["label"])})
-    if isinstance(labels, pd.Series):
-        return pa.table({"id": ids_as_text(labels.index), "label": label_text(labels)})
-    if isinstance(labels, Mapping):
-        return pa.table({"id": ids_as_text(labels), "label": label_text(list(labels.values()))})
-    raise InputError(
-        f"{option}: expected a dict or a series from ids to classes, or a data frame with `id` and `label`, "
-        f"but got {type(labels).__name__}."
     )

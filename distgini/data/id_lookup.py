@@ -11,9 +11,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from distgini.core import console
-from distgini.core.errors import InputError, format_list
-from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset, FileSpan
 
 
@@ -117,77 +114,3 @@ def find_by_index(pool: Dataset, index: pa.Array) -> np.ndarray:
     """Return the row, or −1, for each entry of a data frame's index, by the pool's ids or its own index."""
     role = "id" if pool.has("id") else "index"
     return pool.id_search.find(index, _normalize, role) if pool.has(role) else np.full(len(index), -1)
-
-
-def warn_about_order(pool: Dataset, name: object) -> None:
-    """Warn that a file is matched by position, if the pool's order depends on how file names sort."""
-    if isinstance(pool.sources[0].data, RowFiles):
-        order = pool.ids(np.arange(min(len(pool), 4))).to_pylist()
-    elif len(pool.sources) > 1:
-        order = [source.name for source in pool.sources]
-    else:
-        return
-    first_files = format_list(order, 4)
-    console.warn(
-        f"{name} has no ids, so it is matched by position to the files in this order: {first_files}. "
-        "Names sort as text, 10 before 2. If its order is another, add ids, or give the files one by one."
-    )
-
-
-def _are_row_numbers(ids: pa.Array, n_rows: int) -> bool:
-    """Return whether ids just count the rows in order, from 0 or from 1."""
-    return any(ids.equals(pa.array(np.arange(start, start + n_rows)).cast(pa.string())) for start in (0, 1))
-
-
-def _is_count(index: pa.Array) -> bool:
-    """Return whether an index rises by one from row to row."""
-    if not pc.all(pc.utf8_is_digit(index)).as_py():
-        return False
-    return bool((np.diff(index.cast(pa.int64()).to_numpy()) == 1).all())
-
-
-def _uncovered_error(
-    pool: Dataset, name: object, ids: pa.Array, rows: np.ndarray, is_covered: np.ndarray
-) -> InputError:
-    """Return the error for a file whose `ids`, which were found in `rows`, leave rows of the pool out."""
-    examples = f"The first row without one is {pool.id_of(int(is_covered.argmin()))!r}"
-    if (rows < 0).any():
-        examples += f"; its own first unmatched id is {ids[int(rows.argmin())].as_py()!r}"
-    return InputError(
-        f"{name}: has entries for {is_covered.sum():,} of the {len(pool):,} rows. {examples}. "
-        "List every row by the pool's ids, or choose the column with --id-column; "
-        "`--id-column none` matches by position."
-    )
-
-
-def complete(
-    pool: Dataset, name: object, count: int, ids: pa.Array | None, index: pa.Array | None
-) -> tuple[np.ndarray | None, str]:
-    """Match a file of `count` rows that must cover the whole pool, by its ids, its index or its order.
-
-    Return the pool's row for each of the file's rows, or None if they go by position, and a description of
-    how they were matched. Ids or an index that do not match are refused, unless they only count the rows.
-    """
-    if ids is not None:
-        rows, how = find_by_id(pool, ids)
-        is_covered = np.zeros(len(pool), bool)
-        is_covered[rows[rows >= 0]] = True
-        if is_covered.all():
-            return rows, how
-        if pool.has("id") or not _are_row_numbers(ids, len(pool)):
-            raise _uncovered_error(pool, name, ids, rows, is_covered)
-    elif index is not None:
-        rows = find_by_index(pool, index)
-        if len(np.unique(rows[rows >= 0])) == len(pool):
-            return rows, "by index"
-        if not _is_count(index) and pool.has("id"):
-            raise InputError(
-                f"{name}: its index, such as {index[int(rows.argmin())].as_py()!r}, "
-                f"does not cover the pool's ids, such as {pool.id_of(0)!r}. "
-                "If both files have the same order, pass `--id-column none`."
-            )
-    if count != len(pool):
-        entries = "labels" if ids is None else "entries"
-        raise InputError(f"{name}: has {count:,} {entries}, but there are {len(pool):,} rows.")
-    warn_about_order(pool, name)
-    return None, "by position"

@@ -323,9 +323,3 @@ def infer_label_schema(
     _, class_names = output_columns.with_classes(data)
     schema = _build_schema(columns, "labels", data, id_name, class_names)
     return replace(schema, index=index_name or schema.index)
-
-
-def find_id_column(file: object, arrays: dict[str, Array], choices: ColumnChoices) -> str | None:
-    """Return the name of the column of ids in a table of metadata."""
-    schema = infer_key_schema(file, arrays, choices)
-    return schema.id or schema.index
