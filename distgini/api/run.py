@@ -28,7 +28,7 @@ from distgini.storage.location import Location
 from distgini.workflows.add_labels import add_labels
 from distgini.workflows.export_results import read_results
 from distgini.workflows.labels_so_far import LabelsSoFar
-from distgini.workflows.next_rows import read_content, read_next_rows
+from distgini.workflows.next_rows import open_inputs, read_content, read_next_rows
 from distgini.workflows.training_set import read_training_set
 
 _ROWS_SHOWN = 5
@@ -83,8 +83,8 @@ class Run(dict[str, Any]):
         return self._opened_rows
 
     @cached_property
-    def _inputs(self) -> RunInputs:
-        return RunInputs(self._rows, moved_to=(), trust=False)
+    def _inputs(self) -> RunInputs | None:
+        return open_inputs(self._rows)
 
     def _with_predicted_names(self, table: pa.Table) -> pd.DataFrame:
         task = self._stored.task
@@ -228,7 +228,7 @@ class Run(dict[str, Any]):
             queue = queue[so_far.labels[self._rows.run_indexes(queue["row"].to_numpy())] == UNKNOWN]
         first = queue.head(_ROWS_SHOWN).reset_index(drop=True)
         shown = first[["rank", "id", "predicted_name", "confidence"]]
-        if self._stored.manifest.inputs:
+        if self._stored.manifest.inputs and self._inputs:
             with suppress(InputError, OSError):
                 content = read_content(self._inputs, self._rows.run_indexes(first["row"].to_numpy()))
                 shown = pd.concat([shown, content], axis=1)

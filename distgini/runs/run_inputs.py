@@ -27,7 +27,7 @@ from distgini.runs.manifest import Manifest
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.row_values import read_values
 from distgini.runs.run import COPIED_INPUTS, Run
-from distgini.storage.location import File
+from distgini.storage.location import File, Location
 
 _CACHED_PREVIEWS = 4000
 
@@ -40,6 +40,13 @@ def _has_files(path: str, manifest: Manifest) -> bool:
         return bool(discover([path], SUFFIXES[manifest.pool.content if manifest.pool else "inputs"]))
     except InputError:
         return False
+
+
+def _where_it_is_now(path: str, run: Run) -> str:
+    """Return an input's path. The copy of rows that were passed from Python moves with the run's folder."""
+    location = Location.parse(path)
+    copy = run.home / COPIED_INPUTS / location.name
+    return copy.uri if location.parent.name == COPIED_INPUTS and copy.file() else path
 
 
 def _users_path(file: File) -> str:
@@ -77,7 +84,7 @@ class RunInputs:
         self, rows: RankedRows, moved_to: Sequence[str], trust: bool, text_columns: Sequence[str] = ()
     ) -> None:
         self._rows = rows
-        self._paths = moved_to or rows.run.manifest.inputs
+        self._paths = moved_to or [_where_it_is_now(path, rows.run) for path in rows.run.manifest.inputs]
         self._trust = trust
         self._text_columns = text_columns
         self._lock = threading.Lock()

@@ -12,6 +12,8 @@ import pandas as pd
 import pyarrow as pa
 from PIL import Image
 
+from distgini.core import console
+from distgini.core.errors import InputError
 from distgini.labelling.row_queue import next_rows
 from distgini.labels.store import LabelStore
 from distgini.runs.ranked_rows import RankedRows
@@ -22,9 +24,20 @@ _IMAGE_SIDE = 640
 _TITLES_OF_LABELS = ("label", "correct")  # by which `Run.add_labels` reads a data frame
 
 
-def _choose(rows: RankedRows, inputs: RunInputs, count: int) -> dict[int, bool]:
+def open_inputs(rows: RankedRows) -> RunInputs | None:
+    """Open a run's pool, or warn that it cannot be read."""
+    try:
+        return RunInputs(rows, moved_to=(), trust=False)
+    except InputError as error:
+        console.warn(f"The rows come without their content, since the pool cannot be read. {error}")
+        return None
+
+
+def _choose(rows: RankedRows, inputs: RunInputs | None, count: int) -> dict[int, bool]:
     """Return whether each of the next rows is a draw, by its run index."""
-    collected = LabelStore(rows.run.home).labels_of_run(rows, inputs.dataset)
+    collected = LabelStore(rows.run.home).labels_of_run(rows, inputs.dataset if inputs else None)
+    if inputs is None:
+        return dict(next_rows(rows, collected.labels, collected.unsure_rows, np.ones(len(rows), bool), count))
     while True:
         chosen = dict(next_rows(rows, collected.labels, collected.unsure_rows, inputs.can_be_shown, count))
         run_indexes = np.array(list(chosen), int)
@@ -55,11 +68,13 @@ def read_content(inputs: RunInputs, run_indexes: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def read_next_rows(rows: RankedRows, inputs: RunInputs, count: int) -> pd.DataFrame:
+def read_next_rows(rows: RankedRows, inputs: RunInputs | None, count: int) -> pd.DataFrame:
     """Return up to `count` unlabelled rows, each with its prediction, its content and its metadata."""
     check_is_on_disk(rows.run)
     is_draw = _choose(rows, inputs, count)
     run_indexes = np.array(list(is_draw), int)
+    if len(run_indexes) < count and rows.is_exact is not None and not rows.is_exact.all():
+        console.warn("Only the model's cheap copy has seen the other rows. Rank again to get more of them.")
     predictions = rows.predictions[run_indexes]
     own_columns = {
         "id": rows.ids_of(run_indexes),
@@ -69,10 +84,8 @@ def read_next_rows(rows: RankedRows, inputs: RunInputs, count: int) -> pd.DataFr
         "confidence": predictions.confidence,
         "random": np.array(list(is_draw.values()), bool),
     }
-    if rows.is_exact is not None:
-        own_columns["exact"] = rows.is_exact[run_indexes]
     table = pa.table(own_columns)
-    content = read_content(inputs, run_indexes)
+    content = read_content(inputs, run_indexes) if inputs else pd.DataFrame()
     taken = {*own_columns, *_TITLES_OF_LABELS}
     content = content.rename(columns=lambda title: f"input_{title}" if title in taken else title)
 

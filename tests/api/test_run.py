@@ -3,6 +3,7 @@
 import html
 import json
 import pickle
+import shutil
 import urllib.request
 from pathlib import Path
 
@@ -10,7 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from support import classifier, journal_lines, summary
+from playwright.sync_api import expect
+from support import classifier, journal_lines, summary, unpack
 
 import distgini
 from distgini import InputError
@@ -228,6 +230,48 @@ def test_a_label_may_be_the_title_of_a_column_of_the_saved_outputs():
     run = distgini.prioritize(probabilities="p.csv", out="run")
     run.add_labels({run.queue.id[0]: "p_c"})
     assert run.results.label.tolist() == [run["classes"][2]] != ["p_c"]
+
+
+def test_next_finds_the_rows_of_a_moved_folder_and_does_without_a_pool_that_is_gone(capsys):
+    texts = [f"the review number {row}" for row in range(20)]
+    rows = distgini.prioritize(unsure_of, texts, out="run").next(3)
+    Path("run").rename("moved")
+    pd.testing.assert_frame_equal(distgini.open_run("moved").next(3), rows)
+    shutil.rmtree("moved/.distgini-inputs")
+    assert distgini.open_run("moved").next(3).id.tolist() == rows.id.tolist()
+    assert "without their content" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("archive", ["format-1", "format-1-journal", "format-1-monitoring"])
+def test_a_notebook_shows_the_runs_of_earlier_releases(archive):
+    unpack(f"{archive}.tar.gz")
+    run = distgini.open_run("nights")
+    assert "rows ranked" in run._repr_html_()
+    rows = run.next(2)
+    assert len(rows) == 2 and set(rows.id) <= set(run.ranking.id)
+    assert run.slices.rows[run.slices.column == "predicted"].sum() >= len(run.ranking)
+    assert "&lt;h1&gt;" in run.report()._repr_html_()
+
+
+@pytest.mark.slow
+def test_the_report_and_the_page_work_in_the_frames_of_a_notebook(page):
+    run = prioritize(out="run")
+    with run.label(browser=False) as served:
+        Path("notebook.html").write_text(run.report()._repr_html_() + served._repr_html_())
+        page.set_viewport_size({"width": 1000, "height": 1600})
+        page.goto(Path("notebook.html").absolute().as_uri())
+        report, labelling = (page.frame_locator("iframe").nth(index) for index in (0, 1))
+        report.get_by_role("link", name="Methods").click()
+        expect(report.locator("#methods h2")).to_be_in_viewport(timeout=30_000)
+
+        first = run.next(1).id[0]
+        labelling.locator(".card.current").wait_for()
+        page.wait_for_timeout(600)  # the page drops a click that comes with the card
+        labelling.locator(".card.current button[data-class]").first.click()
+        expect(labelling.locator("#labelled")).to_have_text("1", timeout=30_000)
+        assert [line["id"] for line in journal_lines()] == [first] != run.next(1).id.tolist()
+    assert "iframe" not in served._repr_html_()
 
 
 def test_rank_without_a_method_means_deepgini():

@@ -181,3 +181,6 @@ def test_it_can_be_read_on_a_phone_in_the_dark_and_by_keyboard(page, bad_week):
         reached.append(page.evaluate("document.activeElement.textContent"))
         assert len(reached) < 20
     assert "Do not ship the new model." in reached
+    page.keyboard.press("Enter")
+    assert "It leaves out 1,000 rows" in page.inner_text("#accuracy-answer")
+    assert page.inner_text("#progress").startswith("0 ")  # that key has labelled nothing
