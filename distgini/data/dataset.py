@@ -36,6 +36,7 @@ from distgini.storage.location import File, Location
 from distgini.storage.shards import Cache, file_digest, fingerprint
 
 _MOST_REPEATS = 1 << 10  # of the repeated hashes, only so many are looked up
+_SELECTED_ROWS, _SELECTED_FRAME_ROWS = 1 << 12, 1 << 15  # a data frame costs more to make than to fill
 _TEXTS = (*TABLE_SUFFIXES, *RECORD_SUFFIXES, ".parquet", ".arrow", *ARCHIVE_SUFFIXES)
 # The files that count as data, by what the rows are to be read as.
 SUFFIXES = {
@@ -381,8 +382,9 @@ class Dataset:
                 for group in file_groups(data.files, range(len(source)), max_rows):
                     yield first + group[0], files_chunk([data.files[row] for row in group])
 
-    def selections(self, rows: np.ndarray, max_rows: int = 4096) -> Iterator[Selection]:
+    def selections(self, rows: np.ndarray, max_rows: int | None = None) -> Iterator[Selection]:
         """Yield what has to be read in order to get some ascending rows."""
+        max_rows = max_rows or (_SELECTED_FRAME_ROWS if self.content == "frame" else _SELECTED_ROWS)
         # Of files that are one row each, only the wanted ones are read.
         for first, source in self._sources_between(rows):
             if isinstance(source.data, RowFiles):

@@ -275,7 +275,8 @@ def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int)
             limits.check(file, _values_per_row(kind), limits.ROW_BYTES, "values in a row")
             read_with = plain if name in plain else (name,)
             column = Column(file, parquet, name, read_with, (rows,), np.dtype(object))
-            first_row = column.read(0, 1)  # It shows the real shape and type.
+            # The first row shows the shape and the type. That of a single value is known without reading.
+            first_row = _to_numpy(column, pa.array([], kind), 0) if name in plain else column.read(0, 1)
             columns[name] = replace(
                 column,
                 shape=(rows, *first_row.shape[1:]),

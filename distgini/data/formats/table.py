@@ -177,9 +177,9 @@ def _parse_regular(file: File, start: _Start, hints: HeaderHints) -> Table | Non
         return None
     titles = _titles(file, start.header, start.width)
     by_title = dict(zip(titles, columns, strict=True))
-    as_written = {title: column for title, column in by_title.items() if column.type == pa.string()}
+    as_written = {title: column for title, column in by_title.items() if not isinstance(column, np.ndarray)}
     texts = {title: regular_csv.trim(column) for title, column in as_written.items()}
-    numbers = {title: column.to_numpy() for title, column in by_title.items() if title not in texts}
+    numbers = {title: column for title, column in by_title.items() if title not in texts}
     untrimmed = {}
     if hints.holds_features:
         untrimmed = {title: column for title, column in as_written.items() if not column.equals(texts[title])}
