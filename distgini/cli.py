@@ -44,10 +44,11 @@ def resolve(command: str, config: str | None = None, **values_given: Any) -> Any
     stored = settings_file.read(config, _every_option) if kind.model_fields else {}
     values_given = {name: value for name, value in values_given.items() if value not in (None, [], ())}
     # A model on the command line sets aside the file's saved outputs, and the other way round.
-    if "probabilities" in values_given:
-        stored |= {"model": None, "inputs": None}
+    if "probabilities" in values_given or "predictions" in values_given:
+        stored |= dict.fromkeys(("model", "inputs", "prompt", "base_url", "probabilities", "predictions"))
     elif "model" in values_given:
-        stored |= dict.fromkeys(("probabilities", "output_columns", "embeddings", "train_embeddings"))
+        stored |= dict.fromkeys(("probabilities", "predictions", "output_columns"))
+        stored |= dict.fromkeys(("embeddings", "train_embeddings"))
     # Likewise, a threshold and a column of predictions set each other aside.
     if "threshold" in values_given or "model" in values_given:
         stored["prediction_column"] = None

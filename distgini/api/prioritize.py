@@ -9,6 +9,7 @@ from typing import Any, Literal, Never
 from distgini.api import defaults, objects
 from distgini.api.run import Run
 from distgini.core import console
+from distgini.core.errors import InputError
 from distgini.options.ranking import QueueOptions
 from distgini.workflows import prioritize as workflow
 
@@ -34,6 +35,7 @@ def prioritize(
     trained_on: Any = None,
     seed: int = 0,
     probabilities: Rows = None,
+    predictions: Rows = None,
     output_columns: Names | None = None,
     prediction_column: str | None = None,
     embeddings: Rows = None,
@@ -43,6 +45,10 @@ def prioritize(
     classes: Sequence[Any] | None = None,
     threshold: Any = None,
     hypothesis_template: str | None = None,
+    prompt: Path | None = None,
+    base_url: str | None = None,
+    concurrency: int = 8,
+    check_answers: bool = False,
     metadata: Any = None,
     second_opinion: Any = None,
     embedder: Model = None,
@@ -103,6 +109,7 @@ def prioritize(
         seed: decides ties and random choices.
         probabilities, output_columns: saved (n, classes) outputs in place of `model` and `inputs`, and which
             of their columns are the classes.
+        predictions: another name for `probabilities`.
         prediction_column: the column of saved outputs that holds the class that was predicted, or "none".
         embeddings, train_embeddings: saved features of the same rows, and of the training rows.
         labels: the labels so far, as paths or as a dict or series from ids to classes.
@@ -111,6 +118,9 @@ def prioritize(
         threshold: the probability from which the model predicts the second of two classes, or one for each
             class as a list, a dict or a file. Default: the model's own, else the likeliest class.
         hypothesis_template: a sentence with {} for the class, to classify zero-shot by entailment.
+        prompt: a file with {text} in it, by which a language model chooses among `classes`.
+        base_url, concurrency: the server of a model "openai:NAME", and the most requests to it at a time.
+        check_answers: ask that server again about a few rows, to check their stored answers.
         metadata: paths or a data frame of further columns, by which the rows are sliced.
         second_opinion: another classifier or its outputs, or a list of those.
         embedder: a pretrained encoder, such as "hf:facebook/dinov2-small".
@@ -144,6 +154,10 @@ def prioritize(
     options = dict(locals())  # every argument by its name, so this must stay the first line
     options |= options.pop("misspelt")  # `QueueOptions` refuses them, and suggests the nearest name
     del options["quiet"]
+    if predictions is not None:
+        if probabilities is not None:
+            raise InputError("predictions is another name for probabilities. Give one of them.")
+        options["probabilities"] = options.pop("predictions")
     options["random_share"] = defaults.named_share(random_share)
     is_temporary = out is None
     if is_temporary:

@@ -46,9 +46,12 @@ _PANELS = {
     "Downloading": "data mirror",
     "Comparing methods": "prefix seeds rounds selection split protocol retrain_method retrain_epochs",
     "Labels and classes": "labels classes truth metadata threshold hypothesis_template",
+    "Language models": "prompt base_url concurrency check_answers",
     "Estimating the accuracy": "random_share window trained_on",
     "Finding more mistakes": "second_opinion train train_labels embedder embeddings train_embeddings",
-    "Reading files": "id_column label_column text_column output_columns prediction_column outputs trust",
+    "Reading files": (
+        "id_column label_column text_column predictions output_columns prediction_column outputs trust"
+    ),
     "Loading and feeding the model": "scale mean std resize input_shape model_code model_output batch_size",
     "Tuning the methods": "thin thin_distance seed approximate layer features cam_memory",
     "Running the model faster": "screen engine precision",

@@ -1,7 +1,7 @@
 """The options of a job that runs a model over a pool. Each class adds to the one before it."""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
@@ -143,6 +143,17 @@ class RankingOptions(PoolOptions):
 
 class QueueOptions(RankingOptions):
     probabilities: Paths = option((), "PATH", "Saved outputs, in place of --model and --inputs.")
+    predictions: Paths = option((), "PATH", "Another name for --probabilities.")
+    prompt: FilePath | None = option(
+        None, "FILE", "A prompt with {text} in it, by which a language model chooses among --classes."
+    )
+    base_url: str | None = option(
+        None, "URL", "The server of --model openai:NAME, such as http://localhost:8000/v1."
+    )
+    concurrency: Count = option(8, "N", "The most requests that the server of --base-url gets at a time.")
+    check_answers: bool = option(
+        False, "", "Ask that server again about a few rows, to check that their stored answers still hold."
+    )
     output_columns: Titles = option(
         (), "A,B,…", "The columns of --probabilities, in the order of the classes; * matches any text."
     )
@@ -195,6 +206,16 @@ class QueueOptions(RankingOptions):
     thin_distance: Positive = option(
         0.1, "F", "How near a duplicate is for --thin, relative to its features' length."
     )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _predictions_as_probabilities(cls, values: dict[str, Any]) -> dict[str, Any]:
+        """Move --predictions to --probabilities, so that the rest of the code knows only one name."""
+        if not values.get("predictions"):
+            return values
+        if values.get("probabilities"):
+            raise ValueError("--predictions is another name for --probabilities. Give one of them.")
+        return values | {"probabilities": values["predictions"], "predictions": ()}
 
     @field_validator("budget")
     @classmethod
