@@ -128,6 +128,29 @@ def test_a_gpu_that_cannot_be_used_is_found_by_the_doctor_and_passed_over_by_a_r
     )
 
 
+def test_screening_on_a_gpu_uses_half_precision_and_keeps_the_queue():
+    import onnx
+
+    random = np.random.default_rng(0)
+    kernel, rows = np.float32(random.normal(size=(16, 5))), np.float32(random.normal(size=(3000, 16)))
+    save_onnx("m.onnx", "g (float[N,16] x) => (float[N,5] p) { z = MatMul(x, kernel) p = Softmax(z) }")
+    model = onnx.load("m.onnx")
+    model.graph.initializer.append(onnx.numpy_helper.from_array(kernel, "kernel"))
+    onnx.save(model, "m.onnx")
+    np.save("x.npy", rows)
+    given = ("--model", "m.onnx", "--inputs", "x.npy", "--out", "run", "--screen", "--budget", 20)
+    with (
+        cluster_of({"num_cpus": 2, "num_gpus": 1}) as (cluster, _),
+        distgini("prioritize", *given, "--gpus-per-worker", 1, "--address", cluster.address) as running,
+    ):
+        running.finish()
+    ranked, purity = ranking(), np.square(softmax(rows @ kernel)).sum(axis=1)
+    assert summary()["screening"]["copy"] == "float16"
+    assert ranked.exact[:20].all()
+    assert ranked.exact.mean() < 0.5
+    assert ranked.row[:20].tolist() == np.argsort(purity)[:20].tolist()
+
+
 def test_a_version_that_is_not_embedded_still_joins_the_cluster_that_ray_address_names():
     save_onnx("m.onnx")
     np.save("x.npy", rows := np.eye(3, dtype=np.float32))
