@@ -32,7 +32,6 @@ from distgini.execution.patience import Patience
 from distgini.execution.resources import Deadline, Resources
 
 T = TypeVar("T")
-_SECONDS_TO_END = 30  # for a cancelled task to free its core. Ray kills a frozen one after about five
 
 
 @ray.remote(max_retries=0)
@@ -131,10 +130,11 @@ class _Task:
 
     def _cancel(self, copies: list[Any]) -> None:
         """End these copies by force, since each keeps a core and its memory until it ends."""
-        for copy in copies:
-            answered, _ = ray.wait([copy], timeout=0)
-            if not answered:
-                ray.cancel(copy, force=True)
+        unfinished = [copy for copy in copies if not ray.wait([copy], timeout=0)[0]]
+        for copy in unfinished:
+            ray.cancel(copy, force=True)
+        if unfinished:
+            activity.kill(self._name)
 
     def _has_answer(self, within_seconds: float) -> bool:
         answered, _ = ray.wait(self._copies, timeout=within_seconds)
@@ -151,7 +151,6 @@ class _Task:
             # A task that computes may take any time, unless others of its kind have shown what is usual.
             if seconds > patience.task_lost_after() and (patience.knows_pace or not is_computing):
                 self._cancel(self._copies)
-                ray.wait(self._copies, num_returns=len(self._copies), timeout=_SECONDS_TO_END)
                 patience.note_loss()
                 return no_answer(seconds)
             if not is_computing and len(self._copies) == 1:
