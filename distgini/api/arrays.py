@@ -46,7 +46,7 @@ def rank(
     random_share: float = defaults.RANDOM_SHARE,
     margin: float | None = None,
     threshold: Any = None,
-    predictions: Any = None,
+    predicted: Any = None,
 ) -> "pd.DataFrame":
     """Rank rows by one method, from arrays of any framework. Loads neither Ray nor a framework.
 
@@ -76,7 +76,7 @@ def rank(
             except with "disagreement", where it is for the difference from each second opinion.
         threshold: the probability from which the model predicts the second of two classes, or one for each
             class as a list, a dict or a file. It holds for the second opinions too.
-        predictions: in place of `threshold`, the class that the model has predicted for each row.
+        predicted: in place of `threshold`, the class that the model has predicted for each row.
 
     Returns:
         In rank order: `rank` (from 1), `id`, `row` (from 0), `score` (higher means label sooner),
@@ -107,7 +107,7 @@ def rank(
         embeddings=embeddings,
         second_opinions=second_opinions,
         labels=labels,
-        predictions=predictions,
+        predicted=predicted,
         ids=ids,
         head=head,
         train_activations=train_activations,
@@ -116,14 +116,14 @@ def rank(
         train_labels=train_labels,
     )
     pool, train, known = as_columns(arguments, chosen)
-    predicted = saved_predictions(arguments, known.task)
+    decided = saved_predictions(arguments, known.task)
     return rank_arrays(
         chosen,
         pool,
         train,
         known,
         threshold=threshold,
-        predicted=predicted,
+        predicted=decided,
         outputs_kind=outputs,
         seed=int(seed),
         options=options,

@@ -47,7 +47,7 @@ class ArrayArguments:
     embeddings: Any
     second_opinions: Any
     labels: Any
-    predictions: Any
+    predicted: Any
     ids: Any
     head: Any
     train_activations: Any
@@ -290,7 +290,7 @@ def _task_of(arguments: ArrayArguments, width: int) -> Task:
         return SingleLabel(Classes(count))
 
     def has_label_zero() -> bool:
-        given = (arguments.labels, arguments.train_labels, arguments.predictions)
+        given = (arguments.labels, arguments.train_labels, arguments.predicted)
         arrays = [as_array(labels) for labels in given if labels is not None]
         return any("0" in map(normalize_name, distinct_labels(array)[0]) for array in arrays)
 
@@ -336,5 +336,5 @@ def as_columns(arguments: ArrayArguments, method: Method) -> tuple[Columns, Colu
 
 def saved_predictions(arguments: ArrayArguments, task: Task) -> np.ndarray | None:
     """Return the (n,) classes that the caller says were predicted, if any, in the order of the outputs."""
-    predictions = frames.align_rows("predictions", arguments.predictions, arguments.probabilities)
-    return _class_indexes("predictions", predictions, len(arguments.probabilities), task)
+    predictions = frames.align_rows("predicted", arguments.predicted, arguments.probabilities)
+    return _class_indexes("predicted", predictions, len(arguments.probabilities), task)

@@ -28,14 +28,14 @@ def _as_deployed(
 ) -> tuple[Task, Columns]:
     """Return the task and the pool under the caller's threshold, or with the (n,) predicted classes."""
     if threshold is not None and predicted is not None:
-        raise InputError("threshold and predictions both say what is predicted. Give one.")
+        raise InputError("threshold= and predicted= both say what is predicted. Give one.")
     if threshold is not None:
         return task.with_rule(thresholds.read_value(threshold).single_label_rule(task.classes)), pool
     if predicted is None:
         return task, pool
     rule = saved_predictions.fit(pool, predicted, are_logits).rule
     parts = saved_predictions.with_column(pool.parts, SAVED_PREDICTIONS, predicted)
-    return task.with_rule(replace(rule, column="predictions")), replace(pool, parts=parts)
+    return task.with_rule(replace(rule, column="predicted")), replace(pool, parts=parts)
 
 
 def rank_arrays(

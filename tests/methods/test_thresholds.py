@@ -42,7 +42,7 @@ def test_equal_thresholds_leave_deepgini_as_it_is():
 
 
 @pytest.mark.parametrize("method", ["deepgini", "least-confidence", "consensus"])
-@pytest.mark.parametrize("rule", [{"threshold": THRESHOLDS}, {"predictions": DECIDED}])
+@pytest.mark.parametrize("rule", [{"threshold": THRESHOLDS}, {"predicted": DECIDED}])
 def test_some_methods_score_by_the_probability_that_the_decision_is_wrong(method, rule):
     expected = 1 - P[np.arange(len(P)), DECIDED]
     np.testing.assert_allclose(by_row(distgini.rank(method, P, **rule)), expected, atol=1e-6)

@@ -51,7 +51,7 @@ def test_labels_may_be_the_titles_of_the_outputs(cli, titles):
 )
 def test_rank_matches_labels_as_a_run_does(titles, names):
     p, truth = classifier(100, skill=1, n_classes=3)
-    ranked = distgini.rank(pd.DataFrame(p, columns=titles), predictions=np.array(names)[truth])
+    ranked = distgini.rank(pd.DataFrame(p, columns=titles), predicted=np.array(names)[truth])
     assert list(ranked.sort_values("row").predicted) == list(truth)
 
 
