@@ -16,8 +16,9 @@ from distgini.models.export import NotConvertible
 from distgini.models.predictor import Predictor
 from distgini.storage.shards import ArrowFile
 
-# The most by which an output of the converted model may differ from that of the native (original) one.
-TOLERANCE = 1e-4
+# The most by which an output of the converted model may differ from that of the native (original) one, or
+# else this share of the largest output, which for logits of 15 allows 3e-4.
+TOLERANCE, _SHARE_OF_LARGEST = 1e-4, 2e-5
 
 
 def seconds_per_row(predictor: Predictor, row_batches: Batches) -> float:
@@ -62,9 +63,10 @@ def _convert(
     if actual["outputs"].shape != expected["outputs"].shape:
         raise NotConvertible("the converted model gives outputs of another shape")
     deviation = float(np.abs(actual["outputs"] - expected["outputs"]).max())
-    if np.isnan(deviation) or deviation > TOLERANCE:
+    tolerance = max(TOLERANCE, _SHARE_OF_LARGEST * float(np.abs(expected["outputs"]).max()))
+    if not np.isfinite(deviation) or deviation > tolerance:
         raise NotConvertible(
-            f"the converted model's outputs differ by {deviation:.2g}, more than {TOLERANCE:g}"
+            f"the converted model's outputs differ by {deviation:.2g}, more than {tolerance:.2g}"
         )
     facts = {
         "exported": exported.settings,

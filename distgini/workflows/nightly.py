@@ -27,7 +27,7 @@ from distgini.runs.summary import ModelChanges
 from distgini.runs.workspace import Workspace
 from distgini.sampling.models import KnownModel
 from distgini.storage.location import Location
-from distgini.workflows.steps import drift_reference, screening
+from distgini.workflows.steps import drift_reference, screening, screening_advice
 from distgini.workflows.steps.columns import Computed, compute_columns
 from distgini.workflows.steps.inputs import Inputs, open_inputs
 from distgini.workflows.steps.job import Job, running
@@ -120,7 +120,7 @@ def nightly(
         raise InputError("--accept-drift changes the workspace's own reference. Leave out --reference.")
     workspace.note_start()
     with console.collected_warnings() as warnings:
-        screening.check_options(options)
+        screening_advice.check_options(options)
         inputs = open_inputs(options, workspace, catalogue.parse_all(options.methods))
         metrics_file = prometheus.target(prometheus_path)
         drift_reference.check_exists(reference_paths)

@@ -10,7 +10,7 @@ from distgini.report import html, wording
 from distgini.runs.run import MANIFEST, QUEUE_CSV, QUEUE_PARQUET, ranking_name
 from distgini.storage.folder import SUMMARY, Folder
 from distgini.storage.location import Location
-from distgini.workflows.steps import screening
+from distgini.workflows.steps import screening, screening_advice
 from distgini.workflows.steps.columns import compute_columns
 from distgini.workflows.steps.inputs import open_inputs
 from distgini.workflows.steps.job import running
@@ -28,7 +28,7 @@ def prioritize(options: QueueOptions) -> Ranked:
     folder = Folder(Location.parse(options.out), "prioritize")
     methods = catalogue.parse_all(options.methods)
     with console.collected_warnings() as warnings:
-        screening.check_options(options)
+        screening_advice.check_options(options)
         inputs = open_inputs(options, folder, methods)
         with running(inputs, _planned_files(methods)) as job:
             prepare_while_waiting(job)

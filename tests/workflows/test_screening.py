@@ -12,7 +12,7 @@ from support import PageClient, by_row, latest, ranking, softmax, summary
 
 import distgini
 from distgini.inference import cheap_copy
-from distgini.workflows.steps import screening
+from distgini.workflows.steps import screening_advice
 
 pytestmark = pytest.mark.usefixtures("ray_running")
 N_ROWS, BUDGET = 4000, 40
@@ -168,11 +168,11 @@ def test_a_quick_model_runs_on_every_row_itself(network, cli):
 
 
 def test_a_slow_run_mentions_screening_if_that_could_serve_it(given, cli, monkeypatch):
-    monkeypatch.setattr(screening.processor, "has_int8_products", lambda: True)
+    monkeypatch.setattr(screening_advice.processor, "has_int8_products", lambda: True)
     run = ("prioritize", *given[:-1])
     assert "--screen" not in cli(*run, "--out", "quick")
-    monkeypatch.setattr(screening, "_SLOW_RUN_SECONDS", 0)
-    monkeypatch.setattr(screening, "_SLOW_ROW_SECONDS", 0)
+    monkeypatch.setattr(screening_advice, "_SLOW_RUN_SECONDS", 0)
+    monkeypatch.setattr(screening_advice, "_SLOW_ROW_SECONDS", 0)
     assert "With --screen" in cli(*run, "--out", "slow")
     assert "--screen" not in cli(*run, "--out", "slow")  # which reuses everything
 

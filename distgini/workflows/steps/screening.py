@@ -13,8 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from distgini.algorithms import screening
-from distgini.core import console, processor
-from distgini.core.errors import InputError, format_list
+from distgini.core import console
 from distgini.core.threads import cores
 from distgini.core.types import UNKNOWN, concatenate
 from distgini.data.metadata.table import Metadata
@@ -22,11 +21,9 @@ from distgini.execution.local import LocalRunner
 from distgini.inference.columns import Columns, gather
 from distgini.inference.exact_rows import ExactRows
 from distgini.inference.predictions import predict_all
-from distgini.methods import catalogue
 from distgini.methods.base import MethodOptions
-from distgini.options.ranking import QueueOptions
 from distgini.ranking.method_input import build_method_input
-from distgini.workflows.steps import sampling
+from distgini.workflows.steps import sampling, screening_advice
 from distgini.workflows.steps.columns import Computed, Screened
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
@@ -36,48 +33,6 @@ from distgini.workflows.steps.rank import fresh_rows, make_ranker
 _FEWEST_ROWS, _GROWTH, _MOST_MISSES = 64, 1.25, 0.2
 _PROBES = 32  # rows from anywhere in the pool, on which the copy must not be far off
 _PROBE_SEED = 6007  # any but those that users pass, so that the probes are unrelated to the order of ties
-# A run is told of --screen if the model took this long, and on one core this long for a row.
-_SLOW_RUN_SECONDS, _SLOW_ROW_SECONDS = 60, 0.002
-_FEWEST_ROWS_PER_QUEUED = 40
-
-
-def _why_not_screenable(options: QueueOptions) -> str | None:
-    """Return why --screen does not go with the other options, or None if it does."""
-    if not options.model:
-        return "runs a cheap copy of the model, so it needs --model and --inputs"
-    if options.precision != "full":
-        return "chooses a cheap precision itself. Leave out --precision"
-    if options.margin:
-        return "cannot serve --margin, which ranks by adaptive. Draw rows with --random-share instead"
-    for method in catalogue.parse_all(options.methods):
-        if not method.entry.can_be_screened:
-            names = [entry.pattern for entry in catalogue.ENTRIES if entry.can_be_screened]
-            return (
-                f"cannot serve {method.name}, whose score for a row depends on more than that row's outputs. "
-                f"It serves {format_list(names, len(names))}"
-            )
-    for name in ("thin", "second_opinion"):
-        if getattr(options, name):
-            return f"cannot serve --{name.replace('_', '-')}, which needs the model itself on every row"
-    return None
-
-
-def check_options(options: QueueOptions) -> None:
-    if options.screen and (reason := _why_not_screenable(options)):
-        raise InputError(f"--screen {reason}.")
-
-
-def _suggest(inputs: Inputs, job: Job, computed: Computed) -> None:
-    """Mention --screen after a run that it would have shortened a lot."""
-    stats, options = computed.outputs.stats, inputs.options
-    if inputs.model is None or inputs.model.file.is_called or _why_not_screenable(options):
-        return
-    is_slow = stats.seconds > _SLOW_RUN_SECONDS
-    is_slow = is_slow and stats.seconds * job.ray.workers / stats.rows_inferred > _SLOW_ROW_SECONDS
-    is_large = stats.rows_inferred >= _FEWEST_ROWS_PER_QUEUED * options.queue_length(len(inputs.pool))
-    has_gpu = any(worker["device"] not in (None, "CPU") for worker in job.ray.devices)
-    if is_slow and is_large and (has_gpu or processor.has_int8_products() or processor.has_bfloat16()):
-        console.say(f"The model took {stats.seconds:.0f} s. With --screen, this queue may take half of that.")
 
 
 def _go_down(
@@ -195,7 +150,7 @@ def screen(inputs: Inputs, job: Job, computed: Computed, accept_model: bool = Fa
     exact = computed.outputs.exact
     if exact is None:
         if not inputs.options.screen:
-            _suggest(inputs, job, computed)
+            screening_advice.suggest(inputs, job, computed)
         return computed
 
     start_time = time.perf_counter()
