@@ -58,11 +58,10 @@ def measure(name, model, form, pool, folder):
         np.testing.assert_allclose(run.ranking.sort_values("row").confidence, expected.max(axis=1), atol=1e-6)
     allowed = 1.5 * (reading + predicting) + 3
     print(f"{name}, {form}: reading {reading:.2f} s, predict_proba {predicting:.2f} s, distgini {ours:.2f} s")
-    return (
-        f"{name}, {form}: time over 1.5 times the own call plus 3 s, at most 1",
-        ours / allowed,
-        ours <= allowed,
-    )
+    if form != "frame":
+        print(f"  without allowing for the reading, the ratio would be {ours / (1.5 * predicting + 3):.2f}")
+    wording = f"{name}, {form}: time over 1.5 times the own call plus 3 s, at most 1"
+    return wording, ours / allowed, ours <= allowed
 
 
 def main():

@@ -16,6 +16,7 @@ class ColumnHint(NamedTuple):
     values_like_missing: tuple[str, ...] = ()  # those of MISSING_CELLS that are values to it, such as NA
     is_used: bool = True  # if not, the model drops the column, and a table may lack it
     lists_values: bool = False  # so a cell that is spelt a little differently can be corrected
+    is_from_model: bool = True  # if not, it is what the pool's other files show
 
     @classmethod
     def from_json(cls, stored: Sequence[Any]) -> Self:

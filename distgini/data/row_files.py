@@ -6,7 +6,7 @@ columns. A file of many rows is one source, and so is a run of images or documen
 
 import posixpath
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -17,7 +17,9 @@ from distgini.data.arrays import Array, is_plain, read_all
 from distgini.data.chunks import RowFiles
 from distgini.data.discover import METADATA, InputFile
 from distgini.data.formats import open_arrays
+from distgini.data.frames import TextFrameRows
 from distgini.data.schema import names
+from distgini.data.schema.column_types import hints_from_other_files
 from distgini.data.schema.file_schema import NONE, ColumnChoices, Content, FileSchema
 from distgini.data.source import Source, open_source
 from distgini.storage.location import File
@@ -115,15 +117,13 @@ def _source_of_files(input_files: Sequence[InputFile], content: Content, choices
     )
 
 
-def open_sources(
+def _open_each(
     input_files: Sequence[InputFile],
     content: Content,
     trust: bool,
     choices: ColumnChoices,
     cache: Cache | None,
 ) -> Iterator[Source]:
-    """Open each file as a source. Consecutive files that are one row each make one source together."""
-
     def is_row(input_file: InputFile) -> bool:
         if content == "text":
             return input_file.file.location.suffix == ".txt" and not input_file.is_named_directly
@@ -134,3 +134,23 @@ def open_sources(
             yield _source_of_files(list(group), content, choices)
         else:
             yield from (open_source(input_file, content, trust, choices, cache) for input_file in group)
+
+
+def open_sources(
+    input_files: Sequence[InputFile],
+    content: Content,
+    trust: bool,
+    choices: ColumnChoices,
+    cache: Cache | None,
+) -> list[Source]:
+    """Open each file as a source. Consecutive files that are one row each make one source together."""
+    sources = list(_open_each(input_files, content, trust, choices, cache))
+    # A column is text in all CSV files or in none, also if only one has a code such as 01234.
+    tables = [source.data for source in sources if isinstance(source.data, TextFrameRows)]
+    hints = hints_from_other_files([table.types for table in tables])
+    goes_by_position = any(not hint.title for hint in choices.hints)
+    if not hints or goes_by_position:
+        return sources
+    return list(
+        _open_each(input_files, content, trust, replace(choices, hints=(*choices.hints, *hints)), cache)
+    )

@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 from random_tables import LIBRARIES, fitted_table
 from scipy import sparse
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import VotingClassifier
@@ -47,6 +48,14 @@ def test_our_outputs_are_the_models_own_on_random_files(library):
             assert_scores(run.ranking, model.predict_proba(frame), 1e-6)
 
 
+class OwnStep(BaseEstimator, TransformerMixin):
+    def fit(self, rows, classes):
+        return self
+
+    def transform(self, rows):
+        return rows
+
+
 def regions():
     frame = pd.DataFrame(
         {
@@ -72,6 +81,7 @@ def regions():
         lambda model: FixedThresholdClassifier(model),
         lambda model: VotingClassifier([("only", model)], voting="soft"),
         lambda model: make_pipeline(FunctionTransformer(pd.DataFrame.copy), model),
+        lambda model: make_pipeline(OwnStep(), model),
     ],
 )
 def test_the_types_are_found_inside_other_estimators(wrap):
@@ -109,6 +119,30 @@ def test_a_function_gets_what_pandas_would_read_but_for_codes():
     assert [title for title in expected for warning in warnings if repr(title) in warning] == [
         "zip", "region", "town", "ticket"
     ]  # fmt: skip
+
+
+def test_a_column_is_text_in_all_files_of_a_folder_or_in_none():
+    Path("pool").mkdir()
+    Path("pool/1.csv").write_text("zip,town,size\n1234,,1.5\n")
+    Path("pool/2.csv").write_text("zip,town,size\n01234,Rome,2.5\n")
+    batches, _ = frame_from("pool")
+    assert [batch.zip[0] for batch in batches[:2]] == ["1234", "01234"]
+    assert batches[0].dtypes.equals(batches[1].dtypes)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_running")
+def test_workers_get_the_same_types():
+    model, frame, classes = regions()
+    model.fit(frame, classes)
+    frame.to_csv("pool.csv", index=False)
+    frame.to_parquet("pool.parquet")
+    for pool in (frame, "pool.csv", "pool.parquet"):
+        run = distgini.prioritize(model, pool, workers=2, shard_rows=8)
+        assert_scores(run.ranking, model.predict_proba(frame), 1e-6)
+    matrix = sparse.csr_matrix(model[0].transform(frame))
+    run = distgini.prioritize(model[1], matrix, workers=2, shard_rows=8)
+    assert_scores(run.ranking, model.predict_proba(frame), 1e-6)
 
 
 def test_a_model_that_fails_on_text_gets_it_as_dates_or_numbers():
@@ -154,6 +188,7 @@ def test_a_saved_sparse_matrix_is_a_pool():
     np.testing.assert_allclose(by_row(run.ranking, "confidence"), [0.6, 0.6, 0.8, 1], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_folder_of_csv_files_is_a_pool_for_a_network():
     rows = np.random.default_rng(0).normal(size=(6, 3))
     Path("pool").mkdir()

@@ -4,7 +4,7 @@ The model's hint decides where it has one. Otherwise a column is read as pandas 
 codes such as 01234 stay text, as does NA in a column that marks its missing values by empty cells.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -97,7 +97,7 @@ def _type_of_trimmed_cells(column: TextColumn, hint: ColumnHint) -> ColumnType:
         kept = distinct.filter(_is_among(distinct, hint.values_like_missing)).to_pylist()
         may_know_numbers = not hint.lists_values and _are_integers(values)
         doubt = _doubt_about_zeros(column.name, values) if may_know_numbers else ""
-        return ColumnType(TEXT, tuple(sorted(kept)), are_numbers, is_from_model=True, doubt=doubt)
+        return ColumnType(TEXT, tuple(sorted(kept)), are_numbers, hint.is_from_model, doubt)
     if are_numbers:
         return _type_of_numbers(column.name, values, len(values) < len(distinct), hint)
     if stray_word and hint.kind == NUMBER:
@@ -133,6 +133,20 @@ def _hints_for(columns: Sequence[Column], hints: Sequence[ColumnHint]) -> list[C
         by_title.get(column.name) or by_title.get(comparable_title(column.name), ColumnHint(column.name))
         for column in columns
     ]
+
+
+def hints_from_other_files(types_by_file: Sequence[Mapping[str, ColumnType]]) -> list[ColumnHint]:
+    """Return a hint for each column that one file has as text, and that another file reads differently."""
+    hints = []
+    for title in dict.fromkeys(title for types in types_by_file for title in types):
+        readings = {
+            (types[title].kind, types[title].values_like_missing) for types in types_by_file if title in types
+        }
+        is_from_model = any(types[title].is_from_model for types in types_by_file if title in types)
+        if len(readings) > 1 and not is_from_model and any(kind == TEXT for kind, _ in readings):
+            values = sorted({value for _, values in readings for value in values})
+            hints.append(ColumnHint(title, TEXT, tuple(values), is_from_model=False))
+    return hints
 
 
 def choose_types(columns: Sequence[Column], hints: Sequence[ColumnHint]) -> tuple[ColumnType, ...]:

@@ -4,6 +4,7 @@ Where the model tells nothing, the frame is what pandas would read from that fil
 """
 
 import json
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
@@ -52,18 +53,21 @@ def read_frame(rows: np.ndarray | TableRows, feature_names: Sequence[str]) -> pd
     return frame[list(own_titles.values())].set_axis(list(own_titles), axis=1)
 
 
+def _spelling(value: Any) -> str:
+    return unicodedata.normalize("NFC", cell_to_text(value).strip())
+
+
 def _as_known_values(column: pd.Series, known: np.ndarray) -> pd.Series:
     """Replace each value by the known one that is written alike, such as 7 by "7", or "a" by " a"."""
     if known.dtype.kind in "mM":
         return column if column.dtype.kind in "mM" else column.astype(object).astype(known.dtype)
     present = [value for value in known if not pd.isna(value)]
     codes, distinct = pd.factorize(column)
-    by_text = {cell_to_text(value).strip(): value for value in present}
+    by_text = {_spelling(value): value for value in present}
     known_values = set(present)
     old_values = list(distinct)
     new_values = [
-        value if value in known_values else by_text.get(cell_to_text(value).strip(), value)
-        for value in old_values
+        value if value in known_values else by_text.get(_spelling(value), value) for value in old_values
     ]
     # An encoder tells None from NaN, but a file does not.
     missing = next((value for value in known if pd.isna(value)), np.nan)

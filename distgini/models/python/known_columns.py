@@ -181,7 +181,8 @@ def _of_scikit_learn(model: Any, keys: Sequence[Key]) -> Known:
     if wrapped is not None:
         return wrapped
     takes_anything = type(model).__name__ in ("FunctionTransformer", "SimpleImputer", "DummyClassifier")
-    return {} if takes_anything else _numbers(keys)
+    wraps_a_pipeline = hasattr(getattr(model, "estimator", None), "steps")
+    return {} if takes_anything or wraps_a_pipeline else _numbers(keys)
 
 
 def _known(model: Any, keys: Sequence[Key]) -> Known:
@@ -228,8 +229,20 @@ def _hint(title: str, column: KnownColumn) -> ColumnHint:
     )
 
 
+def _behind_own_step(model: Any) -> Known:
+    """Return what a pipeline's later steps know by title, for one whose first step records no titles."""
+    steps = [step for _, step in getattr(getattr(model, "best_estimator_", model), "steps", ())]
+    for position, step in enumerate(steps):
+        if titles := kinds.feature_names(step):
+            known = _of_pipeline(steps[position:], titles)
+            return {title: replace(column, is_direct=False) for title, column in known.items()}
+    return {}
+
+
 def column_hints(model: Any) -> tuple[ColumnHint, ...]:
     """Return what the reader of a table needs to know of `known_columns`."""
     columns = known_columns(model)
+    if not columns:
+        return tuple(_hint(str(title), column) for title, column in _behind_own_step(model).items())
     titles = kinds.feature_names(model) or [""] * len(columns)
     return tuple(map(_hint, titles, columns))
