@@ -6,6 +6,9 @@ is *missed* if the model would have put it among the wanted ones.
 
 import numpy as np
 
+# The least depth to judge from. About one row in a hundred moves far more than the others in a copy in int8,
+# and fewer rows may show none of those.
+LEAST_DEPTH = 300
 _TAIL_SHARE, _FEWEST_IN_TAIL = 0.2, 5  # of the gaps, the largest, to which the tail is fitted
 
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
+from distgini.algorithms.screening import LEAST_DEPTH
 from distgini.core import console
 from distgini.core.threads import cores
 from distgini.data.dataset import Dataset
@@ -49,12 +50,16 @@ class CopyChooser:
         kind = "cheap copies without ONNX" if self.asked_engine == NATIVE else "cheap copies"
         return converted_store.file_for(kind, self.spec, self.cache)
 
+    def _exact_share(self, copy: str) -> float:
+        """Return roughly the share of the pool that the model itself has to see beside a copy."""
+        return max(_EXACT_ROWS_PER_QUEUED[copy] * self.budget, LEAST_DEPTH) / len(self.pool)
+
     @property
     def _why_impossible(self) -> str | None:
         file = self.spec.file
         if file.is_called or (file.held and file.held.pickled is None):
             return "only a network that can be saved has one"
-        if min(_EXACT_ROWS_PER_QUEUED.values()) * self.budget >= len(self.pool):
+        if min(map(self._exact_share, _EXACT_ROWS_PER_QUEUED)) >= 1:
             return "most rows of so small a pool could reach the queue"
         return None
 
@@ -115,12 +120,12 @@ class CopyChooser:
         return DescribedModel(replace(model.spec.native, precision="half"), model.info, model.head)
 
     def _fastest(self, model: DescribedModel, engine: EngineChoice, facts: dict[str, Any]) -> CopyChoice:
-        row_seconds, n_rows = facts["row_seconds"], len(self.pool)
+        row_seconds = facts["row_seconds"]
         own_seconds = row_seconds.get(engine.name) or max(row_seconds.values())
         shares, findings = {}, []  # of the time that the model alone would take
-        for name, exact_rows_per_queued in _EXACT_ROWS_PER_QUEUED.items():
+        for name in (INT8, BFLOAT16):
             if name in row_seconds:
-                shares[name] = row_seconds[name] / own_seconds + exact_rows_per_queued * self.budget / n_rows
+                shares[name] = row_seconds[name] / own_seconds + self._exact_share(name)
                 findings.append(f"{name} measured {own_seconds / row_seconds[name]:.1f} times its speed")
             else:
                 findings.append(f"{name} is ruled out, since {facts['failures'][name]}")

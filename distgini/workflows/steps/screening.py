@@ -30,7 +30,7 @@ from distgini.workflows.steps.job import Job
 from distgini.workflows.steps.rank import fresh_rows, make_ranker
 
 # The model goes down the copy's order in such steps, until it expects to miss no more than this many rows.
-_FEWEST_ROWS, _GROWTH, _MOST_MISSES = 64, 1.25, 0.2
+_GROWTH, _MOST_MISSES = 1.25, 0.2
 _PROBES = 32  # rows from anywhere in the pool, on which the copy must not be far off
 _PROBE_SEED = 6007  # any but those that users pass, so that the probes are unrelated to the order of ties
 
@@ -39,7 +39,7 @@ def _go_down(
     order: np.ndarray, first_depth: int, exact: ExactRows, misses: Callable[[np.ndarray], float]
 ) -> None:
     """Make ever more of the first rows of an order exact, until `misses(those rows)` is small."""
-    depth = max(first_depth, _FEWEST_ROWS)
+    depth = max(first_depth, screening.LEAST_DEPTH)
     while True:
         exact.add(order[:depth])
         if depth >= len(order) or misses(order[:depth]) <= _MOST_MISSES:
@@ -90,7 +90,7 @@ class _Screening:
         budget = self._inputs.options.queue_length(len(self._readable))
         # The smallest hashes of the ids are a random choice that is the same in the next run.
         probes = open_rows[np.argsort(self._inputs.pool.tie_keys(open_rows, _PROBE_SEED))[:_PROBES]]
-        self._exact.add(np.r_[order[: 2 * budget], probes])
+        self._exact.add(probes)
 
         def misses(first_rows: np.ndarray) -> float:
             scores = self._scores(self._exact.columns())
