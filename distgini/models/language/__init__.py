@@ -1,0 +1,1 @@
+"""Language models as classifiers: their prompts, and the servers that run them."""
