@@ -86,9 +86,8 @@ def _decision_rule(summary: Summary) -> list[str]:
 
 def _stand_ins(summary: Summary) -> list[str]:
     """Say what a cheap copy of the model did, and which stand-in for the model did not pass its check."""
-    entries = cast(dict[str, Any], summary)
     sentences = []
-    screening = entries.get("screening")
+    screening = summary.get("screening")
     if screening and screening["copy"]:
         sentences.append(
             f"A cheap copy of the model ({screening['copy']}) screened the pool, and the model itself saw "
@@ -100,7 +99,7 @@ def _stand_ins(summary: Summary) -> list[str]:
         "varies": "could not be checked, since the model's own outputs vary from call to call",
         "skipped": "could not be checked against the model",
     }
-    for check in entries.get("checked") or ():
+    for check in summary.get("checked") or ():
         if check["result"] in findings:
             sentences.append(f"The {check['what']} of {check['model']} {findings[check['result']]}.")
     return sentences
