@@ -16,7 +16,7 @@ import pyarrow as pa
 from distgini.api import frames
 from distgini.api.frames import as_pandas, ids_as_text
 from distgini.api.tables import is_tensor
-from distgini.core.cells import as_text, cell_to_text
+from distgini.core.cells import cell_to_text
 from distgini.core.errors import InputError, format_list, format_shape
 from distgini.data.schema import names
 from distgini.data.schema.names import FRAME_INDEX, OWN_ID, SERIES_INDEX
@@ -44,6 +44,8 @@ def _refuse_several_labels(option: str, matrix: np.ndarray) -> None:
 
 
 def _one_label(label: Any) -> str:
+    if type(label) is str:
+        return label
     if isinstance(label, list | tuple | set):
         [label] = label
     label = label.item() if hasattr(label, "item") else label
@@ -56,9 +58,13 @@ def label_text(values: Any, option: str = "labels") -> pa.Array:
     if isinstance(values, np.ndarray) and values.shape[1:] not in ((), (1,)):
         _refuse_several_labels(option, values)
         raise InputError(f"{option}: expected one class for each row, but got {format_shape(values.shape)}.")
-    dtype = getattr(values, "dtype", None)
-    if isinstance(dtype, np.dtype) and dtype.kind in "iu":
-        return as_text(np.asarray(values))
+    if isinstance(values, np.ndarray | pd.Series) and not pd.api.types.is_object_dtype(
+        values
+    ):  # each class is converted once
+        codes, classes = pd.factorize(
+            values.reshape(-1) if isinstance(values, np.ndarray) else values, use_na_sentinel=False
+        )
+        return pa.array(map(_one_label, classes), pa.string()).take(codes)
     labels = list(values)
     for label in islice(labels, _LABELS_TRIED):
         n_labels = label.size if isinstance(label, np.ndarray) else 1
@@ -138,7 +144,13 @@ def labels_table(option: str, labels: Any, pool: PoolFacts) -> pa.Table:
         if columns or option != "labels":
             return pa.table(columns | {title if title == pool.label_column else "label": values})
     elif isinstance(labels, pd.Series):
-        return pa.table({SERIES_INDEX: ids_as_text(labels.index), "label": label_text(labels, option)})
+        holds_ids = labels.index.name is not None and labels.index.name in (pool.id_column, "id")
+        return pa.table(
+            {
+                FRAME_INDEX if holds_ids else SERIES_INDEX: ids_as_text(labels.index),
+                "label": label_text(labels, option),
+            }
+        )
     elif isinstance(value, Mapping):
         ids = {OWN_ID if pool.has_id_column else "id": ids_as_text(value)}
         return pa.table(ids | {"label": label_text(list(value.values()), option)})

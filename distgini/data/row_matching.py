@@ -126,15 +126,19 @@ def _doubt(pool: Dataset, lines: Lines) -> str:
     )
 
 
+def _is_numbered_series(pool: Dataset, lines: Lines) -> bool:
+    """Return whether the lines are a series with numbers for an index, beside a pool of another kind."""
+    return lines.is_series and not pool.has_frame_index and pc.all(pc.ascii_is_decimal(lines.index)).as_py()
+
+
 def _settle_doubt(pool: Dataset, lines: Lines, use: Use, by_index: Match) -> Match:
     """Choose between the index and the position, which both fit. Where a release chose, it is kept."""
     assert lines.index is not None
     is_array = not pool.has_frame_index and _is_only_numbered(pool)
     is_unnamed_file = not pool.has("id") and not pool.has("index")
-    is_plain_series = lines.is_series and not pool.has_frame_index and (is_array or _counts_up(lines.index))
     if use == "some rows":
         match = by_index
-    elif is_unnamed_file or is_plain_series:
+    elif is_unnamed_file or _is_numbered_series(pool, lines):
         match = _by_position(pool, lines, use)
     elif (is_array and _is_object(pool)) or (use == "outputs" and _counts_up(lines.index)):
         raise InputError(_doubt(pool, lines))
@@ -177,6 +181,9 @@ def _match_index(pool: Dataset, lines: Lines, use: Use) -> Match:
     may_go_by_position = use != "some rows" and lines.count == len(pool)
     if may_go_by_position and pool.choices.id == NONE:
         return _by_position(pool, lines, use)
+    is_longer_series = use == "truth" and lines.count > len(pool) and _is_numbered_series(pool, lines)
+    if is_longer_series and (_is_only_numbered(pool) or _counts_up(index)):  # nothing says which rows
+        return _by_position(pool, lines, use)
     rows = _find_index(pool, index)
     if pool.has(SECOND_KEY):
         rows = _choose_key(pool, lines, index, rows, is_index=True)
@@ -185,7 +192,8 @@ def _match_index(pool: Dataset, lines: Lines, use: Use) -> Match:
     if lines.count == len(pool) and _covers(rows, pool):
         # Two indexes that were both chosen are trusted. One that only counts may have been meant, or not.
         has_one_count = _is_default_index(index) or _is_only_numbered(pool)
-        is_in_doubt = has_one_count and _reorders_all(rows, pool)
+        may_mean_position = has_one_count or (use == "truth" and _is_numbered_series(pool, lines))
+        is_in_doubt = may_mean_position and _reorders_all(rows, pool)
         return _settle_doubt(pool, lines, use, by_index) if is_in_doubt else by_index
     if may_go_by_position and not pool.has("id") and _is_shuffled_count(index):
         return _settle_doubt(pool, lines, use, by_index)
@@ -193,8 +201,11 @@ def _match_index(pool: Dataset, lines: Lines, use: Use) -> Match:
     is_series_beside_files = lines.is_series and not pool.has_frame_index
     if may_go_by_position and (_counts_up(index) or _is_only_numbered(pool) or is_series_beside_files):
         # Metadata need not cover the pool, so an index that names some of a data frame's rows fits too.
-        if use == "metadata" and pool.has_frame_index and (rows >= 0).any() and not _is_default_index(index):
+        fits_in_part = use == "metadata" and (rows >= 0).any()
+        if fits_in_part and pool.has_frame_index and not _is_default_index(index):
             raise InputError(_doubt(pool, lines))
+        if fits_in_part and not pool.has_frame_index and not _is_only_numbered(pool):
+            console.warn(f"{lines.name}: its index names only some rows of the pool, so it goes by position.")
         return _by_position(pool, lines, use)
     _refuse_index_of_another_table(pool, lines, rows)
     if use in ("truth", "outputs") and not _covers(rows, pool):

@@ -54,15 +54,13 @@ def _column_bytes(column: pa.ChunkedArray) -> np.ndarray | pa.Array:
     encoded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()
     distinct = encoded.dictionary.to_numpy(zero_copy_only=False)
     serialised = pa.array(map(cell_bytes, distinct), pa.large_binary())
-    return serialised.take(encoded.indices).fill_null(cell_bytes(None))
+    taken = serialised.take(encoded.indices)
+    return taken.fill_null(cell_bytes(None)) if taken.null_count else taken
 
 
-def _blocks_of_rows(columns: list[np.ndarray]) -> Iterator[np.ndarray]:
-    """Yield the columns' numbers as (rows, columns) floats, in blocks that a core's cache holds."""
-    step = max(_BLOCK_BYTES // (8 * len(columns)), _FEWEST_BLOCK_ROWS)
-    for start in range(0, len(columns[0]), step):
-        by_column = np.array([column[start : start + step] for column in columns], np.float64)
-        yield np.ascontiguousarray(by_column.T)
+def _side_by_side(columns: list[np.ndarray]) -> np.ndarray:
+    """Return n numbers from each column as (n, columns) floats, row after row."""
+    return np.ascontiguousarray(np.array(columns, np.float64).T)
 
 
 def _as_binary(rows: np.ndarray) -> pa.Array:
@@ -70,19 +68,24 @@ def _as_binary(rows: np.ndarray) -> pa.Array:
     return pa.Array.from_buffers(pa.large_binary(), len(rows), [None, *map(pa.py_buffer, (offsets, rows))])
 
 
-def table_row_bytes(rows: TableRows) -> Iterable[Any]:
-    """Return a buffer for each row."""
-    columns = [_column_bytes(rows.table[title]) for title in sorted(rows.titles, key=str.lower)]
+def _joined(columns: list[Any]) -> Iterable[Any]:
+    """Return a buffer for each row of some columns that `_column_bytes` has made."""
     if all(isinstance(column, np.ndarray) for column in columns):
-        return chain.from_iterable(_blocks_of_rows(columns))
+        return _side_by_side(columns)
     pieces: list[pa.Array] = []
     for are_numbers, group in groupby(columns, lambda column: isinstance(column, np.ndarray)):
         neighbours = list(group)
-        pieces += (
-            [_as_binary(np.concatenate(list(_blocks_of_rows(neighbours))))] if are_numbers else neighbours
-        )
+        pieces += [_as_binary(_side_by_side(neighbours))] if are_numbers else neighbours
     joined = pc.binary_join_element_wise(*pieces, pa.scalar(b"", pa.large_binary()))
     return list(joined.to_numpy(zero_copy_only=False))
+
+
+def table_row_bytes(rows: TableRows) -> Iterable[Any]:
+    """Return a buffer for each row. They are put together in blocks that a core's cache holds."""
+    columns = [_column_bytes(rows.table[title]) for title in sorted(rows.titles, key=str.lower)]
+    step = max(_BLOCK_BYTES // (8 * len(columns)), _FEWEST_BLOCK_ROWS)
+    blocks = ([column[start : start + step] for column in columns] for start in range(0, len(rows), step))
+    return chain.from_iterable(map(_joined, blocks))
 
 
 def sparse_row_bytes(rows: SparseRows) -> Iterator[Any]:

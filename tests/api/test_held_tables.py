@@ -105,6 +105,12 @@ def test_tables_of_polars_and_arrow_keep_their_types():
     assert batches_of(table)[0].equals(table)
 
 
+def test_a_named_column_of_ids_is_kept_from_the_model_and_none_of_ours_is_added():
+    frame = pl.DataFrame({"id": ["a", "b"], "x": [1.5, 2], "z": [1, 2]})
+    for rows in (frame, frame.to_arrow(), frame.to_pandas()):
+        assert batches_of(rows, id_column="id")[0].shape == (2, 2)
+
+
 def test_a_function_of_pandas_still_gets_a_table_of_polars_and_a_list_function_a_series():
     frame = pl.DataFrame({"a": [0.1, 0.7], "b": [0.9, 0.3]})
     assert_scores(distgini.prioritize(lambda rows: rows.iloc[:, :2].values, frame).ranking, frame.to_numpy())

@@ -77,6 +77,13 @@ def test_where_index_and_position_disagree_the_message_tells_how_to_choose():
     assert_own(rank(SHUFFLED[OUTPUTS], truth=FRAME.label, metadata=FRAME.site), SHUFFLED, 2)
 
 
+def test_a_series_beside_an_array_or_a_file_is_not_taken_for_ids_in_silence():
+    with pytest.raises(InputError, match="has 24 labels, but there are 16 rows"):
+        rank(SPLIT[OUTPUTS].to_numpy(), truth=FRAME.label)
+    pool = saved(SHUFFLED[["id", *OUTPUTS]], "pool.csv", index=False)
+    assert_own(rank(pool, truth=SHUFFLED.label, metadata=FRAME[["id", "site"]]), SHUFFLED, doubts=1)
+
+
 def test_labels_never_go_by_position():
     with pytest.raises(InputError, match=r"labels: its index has .* only numbered from 0"):
         rank(SPLIT[OUTPUTS].to_numpy(), labels=SPLIT.label)

@@ -97,8 +97,14 @@ class BatchForms:
         def pandas_frame(rows: TableRows) -> Any:
             return frames.pandas_frame(rows.for_model(), rows.titles, style)
 
+        def own_titles(rows: TableRows) -> tuple[str, ...]:
+            """Leave out the rows' numbers, which count among the data if another column gives the ids."""
+            template = style.template
+            titles = set(template.names if style.kind == "arrow" else template.columns)
+            return tuple(title for title in rows.titles if title in titles)
+
         def arrow_table(rows: TableRows) -> Any:
-            return rows.for_model().select(rows.titles).replace_schema_metadata()
+            return rows.for_model().select(own_titles(rows)).replace_schema_metadata()
 
         def cells(rows: TableRows) -> Any:
             array = pandas_frame(rows).to_numpy(object)
@@ -108,7 +114,7 @@ class BatchForms:
             "pandas": [pandas_frame, lambda rows: pandas_frame(rows).reset_index(drop=True)],
             "series": [lambda rows: self._series(pandas_frame(rows).iloc[:, 0]), pandas_frame],
             "polars": [
-                lambda rows: frames.polars_frame(rows.for_model(), rows.titles, style),
+                lambda rows: frames.polars_frame(rows.for_model(), own_titles(rows), style),
                 lambda rows: arrow_table(rows).to_pandas(),
             ],
             "arrow": [arrow_table, lambda rows: arrow_table(rows).to_pandas()],

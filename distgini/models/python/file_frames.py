@@ -83,14 +83,20 @@ def _as_known_values(column: pd.Series, known: np.ndarray) -> pd.Series:
 def _as_category(column: pd.Series, known: np.ndarray) -> pd.Series:
     """Return a column with the model's categories, and after them any that it has not seen."""
     categories = pd.Index(known).infer_objects()
-    distinct = pd.Index(list(column.dropna().unique()))
+    codes, values = pd.factorize(column)
+    distinct = pd.Index(list(values))
     unseen = distinct[~distinct.isin(categories)]
     if len(unseen):
         categories = categories.append(unseen)
-    return pd.Series(pd.Categorical.from_codes(categories.get_indexer(column), categories), column.index)
+    new_codes = np.append(categories.get_indexer(distinct), -1)[codes]  # a missing value has the code −1
+    return pd.Series(pd.Categorical.from_codes(new_codes, categories), column.index)
 
 
 def _with_known_type(column: pd.Series, known: KnownColumn) -> pd.Series:
+    if known.is_categorical and isinstance(column.dtype, pd.CategoricalDtype):
+        known_categories = pd.Index(known.values).infer_objects()
+        if column.dtype.categories.equals(known_categories):
+            return column.cat.as_unordered() if column.dtype.ordered else column
     if known.values is not None:
         column = _as_known_values(column, known.values)
         return _as_category(column, known.values) if known.is_categorical else column
