@@ -35,7 +35,7 @@ class Answers:
         # Answers are numbered from 1 in the order in which they were given. A row has that of its last one.
         self.numbers = np.zeros(len(rows), np.int64)
         self.is_reviewed = np.zeros(len(rows), bool)  # its last answer was given in the list of all labels
-        self.count = 0
+        self._last_number = 0
         self._number_the_journal()
 
         votes = collected.from_other_files
@@ -43,6 +43,15 @@ class Answers:
         self._is_in_other_file[votes.rows] = True
         self.is_in_table = np.zeros(len(rows), bool)  # of the user's, which overrules the journal
         self.is_in_table[votes.rows[votes.times_for_sorting() == FROM_A_TABLE]] = True
+        self.totals = self._count(_ALL)
+
+    def _count(self, run_indexes: Rows) -> dict[str, int]:
+        """Count some rows' answers of each kind."""
+        return {
+            "labelled": int(np.count_nonzero(self.labels[run_indexes] != UNKNOWN)),
+            "mistakes": self.outcomes(run_indexes).n_mistakes,
+            "unsure": int(np.count_nonzero(self.is_unsure[run_indexes])),
+        }
 
     def _number_the_journal(self) -> None:
         records = [record for file in self._store.files for record in file.records or ()]
@@ -51,7 +60,7 @@ class Answers:
         ids = pa.array([record.id for record in records], pa.string())
         run_indexes = self._rows.run_indexes(self._rows.find(ids))
         is_found = run_indexes >= 0
-        self.count = len(records)
+        self._last_number = len(records)
         self.numbers[run_indexes[is_found]] = 1 + np.flatnonzero(is_found)
         is_from_review = np.array([record.source == REVIEW for record in records])
         self.is_reviewed[run_indexes[is_found]] = is_from_review[is_found]
@@ -65,7 +74,7 @@ class Answers:
         labels, is_exact = self.labels[run_indexes], self._rows.is_exact
         return labels.copy() if is_exact is None else np.where(is_exact[run_indexes], labels, UNKNOWN)
 
-    def outcomes(self, run_indexes: np.ndarray) -> Outcomes:
+    def outcomes(self, run_indexes: Rows) -> Outcomes:
         return self._rows.task.compare(
             self._rows.predictions[run_indexes], self.labels_to_judge_by(run_indexes)
         )
@@ -87,14 +96,18 @@ class Answers:
     def save(self, answers: list[NewLabel], source: str) -> None:
         """Return once the answers are on the disk. If this raises, nothing has changed."""
         self._store.append(self._rows, answers, source)
+        changed = np.unique([new.run_index for new in answers])
+        before = self._count(changed)
         for new in answers:
             row = new.run_index
-            self.count += 1
+            self._last_number += 1
             self.labels[row] = UNKNOWN if new.label is None else new.label
             self.is_unsure[row] = new.unsure and new.label is None
-            self.numbers[row] = self.count
+            self.numbers[row] = self._last_number
             self.is_reviewed[row] = source == REVIEW
             self._note_recent(row, source)
+        for kind, count in self._count(changed).items():
+            self.totals[kind] += count - before[kind]
 
     def _note_recent(self, row: int, source: str) -> None:
         """Keep `recent` to the queue's latest labels. A correction does not make a row recent."""

@@ -5,6 +5,7 @@ class or a value of the metadata. A label's *support* is the probability that a 
 """
 
 import threading
+from contextlib import suppress
 from typing import Annotated, Literal
 
 import numpy as np
@@ -12,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic import BaseModel, Field, NonNegativeInt
 
+from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
 from distgini.findings.slices import PREDICTED, Slicer
 from distgini.labelling.answers import Answers
@@ -19,7 +21,7 @@ from distgini.labelling.second_look import Support
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
 
-_TEXTS_AT_ONCE = 4000  # few enough that other requests for rows do not wait long
+_TEXTS_AT_ONCE = 2000  # few enough that other requests for rows do not wait long
 _MOST_SUPPORT = 1 / 3  # a label with more, on average, is not offered for a second look
 
 
@@ -47,7 +49,7 @@ def _holds(texts: pa.Array, word: str) -> np.ndarray:
 
 
 class _Texts:
-    """The content of rows that are text. Each row is read once, when it is first searched."""
+    """The content of rows that are text. Each row is read only once."""
 
     def __init__(self, n_rows: int, inputs: RunInputs) -> None:
         self._inputs = inputs
@@ -55,7 +57,7 @@ class _Texts:
         self._texts = pa.array([], pa.large_string())
         self._positions = np.full(n_rows, -1, np.int32)
 
-    def of(self, rows: np.ndarray) -> pa.Array:
+    def read(self, rows: np.ndarray) -> None:
         with self._lock:
             unread = np.sort(rows[self._positions[rows] < 0])
             blocks = [self._texts]
@@ -65,7 +67,11 @@ class _Texts:
                 texts = [previews[row].text if row in previews else None for row in block.tolist()]
                 blocks.append(pa.array(texts, pa.large_string()))
             self._positions[unread] = len(self._texts) + np.arange(len(unread))
-            self._texts = pa.concat_arrays(blocks)
+            self._texts = pa.concat_arrays(blocks) if len(unread) else self._texts
+
+    def of(self, rows: np.ndarray) -> pa.Array:
+        self.read(rows)
+        with self._lock:
             return self._texts.take(self._positions[rows])
 
 
@@ -75,9 +81,16 @@ class Review:
         self.support = Support(rows)
         is_text = inputs.dataset is not None and inputs.dataset.content == "text"
         self._texts = _Texts(len(rows), inputs) if is_text else None
+        self._is_in_use = False
 
     def _answered(self) -> np.ndarray:
         return np.flatnonzero((self._answers.labels != UNKNOWN) | self._answers.is_unsure)
+
+    def prepare_search(self) -> None:
+        """Once anybody has opened the list, read the texts that a search will need."""
+        if self._texts and self._is_in_use:
+            with suppress(InputError, OSError):  # the search will report it
+                self._texts.read(self._answered())
 
     def slices(self) -> dict[str, list[str]]:
         """Return the values of each column that any row with an answer has."""
@@ -114,6 +127,7 @@ class Review:
 
     def find(self, query: Query) -> np.ndarray:
         """Return the rows that pass the query, the latest first or, for a second look, the most doubtful."""
+        self._is_in_use = True
         rows = self._answered()
         labels = self._answers.labels[rows]
         is_kept = np.ones(len(rows), bool)

@@ -18,7 +18,7 @@ _THINNED_AHEAD = 200  # rows that are kept ready beyond the queue
 
 
 class RowOrder:
-    """All arrays hold run indexes, and `refit` replaces them whole, so other threads may read them."""
+    """All arrays hold run indexes, and `best_first` is replaced whole, so other threads may read it."""
 
     def __init__(self, rows: RankedRows, labels: np.ndarray, draw_probabilities: np.ndarray) -> None:
         self._rows = rows
@@ -34,7 +34,7 @@ class RowOrder:
         if rows.run.thin_distance:
             queued_or_labelled = np.union1d(self._queue, np.flatnonzero(labels != UNKNOWN))
             self._start_thinning(rows.run.thin_distance, queued_or_labelled)
-        self.refit(labels, draw_probabilities)
+        self.best_first = self.fit(labels, draw_probabilities)
 
     def _start_thinning(self, distance: float, kept: np.ndarray) -> None:
         """Count the rows `kept` as distinct, and any other only once it is found to differ from them."""
@@ -58,7 +58,7 @@ class RowOrder:
             self._is_distinct[block] = self._filter.keep(features)
             self._is_judged[block] = True
 
-    def refit(self, labels: np.ndarray, draw_probabilities: np.ndarray) -> None:
+    def fit(self, labels: np.ndarray, draw_probabilities: np.ndarray) -> np.ndarray:
         """Order the unlabelled rows by the (n,) labels so far. Only random draws have a probability."""
         order = self._run_order
         if self._learns and np.sum(labels != UNKNOWN) >= _LABELS_BEFORE_LEARNING:
@@ -72,4 +72,4 @@ class RowOrder:
             order = np.r_[order[is_queued], order[~is_queued]]
             self._thin(order)
             order = order[self._is_distinct[order]]
-        self.best_first = order
+        return order

@@ -41,10 +41,15 @@ class RowQueue:
         n_answered = np.count_nonzero((labels != UNKNOWN) | is_unsure)
         self._draws_owed = round(n_answered * random_share, 9) % 1
 
-    def refit(self, labels: np.ndarray, is_unsure: np.ndarray) -> None:
-        """Estimate and order again. Other threads may take rows meanwhile."""
+    def refit(self, labels: np.ndarray, is_unsure: np.ndarray, prepare: Callable[[np.ndarray], None]) -> None:
+        """Estimate and order again. Other threads may take rows meanwhile.
+
+        `prepare` gets the new order of the likeliest mistakes before any row is taken from it.
+        """
         self.draws.refresh(labels, is_unsure)
-        self.order.refit(labels, self.draws.probabilities)
+        best_first = self.order.fit(labels, self.draws.probabilities)
+        prepare(best_first)
+        self.order.best_first = best_first
 
     def _is_draw_due(self) -> bool:
         """Count one more row from the queue, and return whether it is the turn of a random one."""

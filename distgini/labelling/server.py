@@ -17,8 +17,9 @@ from distgini.core.types import UNKNOWN
 from distgini.findings.results import as_csv
 from distgini.findings.slices import PREDICTED
 from distgini.labelling import card_entries
+from distgini.labelling.read_ahead import LARGE_SIDE
 from distgini.labelling.review import Query
-from distgini.labelling.session import LARGE_SIDE, Change, Focus, LabellingSession
+from distgini.labelling.session import Change, Focus, LabellingSession
 from distgini.report import cards
 
 _MAX_BYTES = 1 << 16

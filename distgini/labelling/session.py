@@ -8,7 +8,6 @@ first, but some are *draws*: the next rows of a fixed random order, from which e
 
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, islice
@@ -26,6 +25,7 @@ from distgini.data.row_digests import NO_DIGEST
 from distgini.findings.results import results_table
 from distgini.findings.slices import Slicer
 from distgini.labelling.answers import PAGE, REVIEW, Answers
+from distgini.labelling.read_ahead import ReadAhead
 from distgini.labelling.review import Query, Review
 from distgini.labelling.row_queue import NOT_DRAWN, RowQueue, available
 from distgini.labelling.tabs import Shown, Tab, Tabs
@@ -36,10 +36,9 @@ from distgini.runs.run_inputs import RunInputs
 from distgini.runs.slice_summary import Slice
 from distgini.sampling.sample import FOR_SLICE
 
-LARGE_SIDE = 640
 _LABELS_PER_FIT = 5
 _IDLE_SECONDS = 1.0
-_READ_AHEAD = 32
+_READ_AHEAD = 48  # rows of each order
 
 
 class Change(BaseModel):
@@ -85,6 +84,7 @@ class LabellingSession:
         self._lock = threading.Lock()
         self._wake_learner = threading.Event()
         self._is_closed = False
+        self._read_ahead = ReadAhead(inputs)
         self._tabs = Tabs()
         self._drawn_for: dict[int, int] = {}  # the purpose of each row that was handed out as a draw
         self._changes_since_fit = 0
@@ -113,18 +113,26 @@ class LabellingSession:
                 break
         self._wake_learner.clear()
 
+    def _read_next_rows(self, best_first: np.ndarray) -> None:
+        orders = (best_first, self._draws.for_accuracy, self._draws.for_comparison)
+        upcoming = [
+            row for order in orders for row in islice(available(order, self.answers.is_open), _READ_AHEAD)
+        ]
+        self._read_ahead.read(np.array(upcoming, int))
+
     def _keep_learning(self) -> None:
         """Read the next rows ahead, and refit the order as labels come in, until the session is closed."""
+        self._read_next_rows(self._order.best_first)
+        self._wait_for_labels()
         while not self._is_closed:
-            with suppress(InputError, OSError):  # the request for such a row will report it
-                orders = (self._order.best_first, self._draws.for_accuracy, self._draws.for_comparison)
-                upcoming = np.concatenate([order[:_READ_AHEAD] for order in orders])
-                self.inputs.previews(upcoming, LARGE_SIDE)
-            self._wait_for_labels()
+            self.review.prepare_search()
             with self._lock:
                 labels, is_unsure = self.answers.labels.copy(), self.answers.is_unsure.copy()
+                has_news = self._changes_since_fit > 0
                 self._changes_since_fit = 0
-            self._queue.refit(labels, is_unsure)
+            if has_news:
+                self._queue.refit(labels, is_unsure, self._read_next_rows)
+            self._wait_for_labels()
 
     # Handing out rows.
 
@@ -218,7 +226,7 @@ class LabellingSession:
                 tab = self._tabs[name]
                 reserved, has_more = self._reserve(tab, count - len(shown), focus)
             try:
-                previews |= self.inputs.previews(np.array(reserved, int), max_side)
+                previews |= self._read_ahead.previews(reserved, max_side)
             except (InputError, OSError):
                 self._let_go(tab, [*reserved, *shown])
                 raise
@@ -253,7 +261,9 @@ class LabellingSession:
         if query:
             tab.listed = self.review.find(query)
         rows = tab.listed[start : start + count]
-        return self._cards(tab, rows.tolist(), self.inputs.previews(rows, max_side)), len(tab.listed)
+        cards = self._cards(tab, rows.tolist(), self.inputs.previews(rows, max_side))
+        self._wake_learner.set()  # to prepare the search
+        return cards, len(tab.listed)
 
     # Storing answers.
 
@@ -335,16 +345,16 @@ class LabellingSession:
         """Return the figures that the page shows, and the tab's rows that have passed to another."""
         with self._lock:
             tab = self._tabs[name]
-            so_far = self.answers.outcomes(np.flatnonzero(self.answers.labels != UNKNOWN))
             recent = self.answers.outcomes(np.array(self.answers.recent, int))
-            return self._draws.figures | {
-                "labelled": len(so_far),
-                "mistakes": so_far.n_mistakes,
-                "unsure": int(np.count_nonzero(self.answers.is_unsure)),
-                "recent": {"rate": recent.n_mistakes / len(recent), "of": len(recent)}
-                if len(recent)
-                else None,
-                "lost": [row for row in tab.waiting if self._has_passed_to_another(tab, row)],
-                "needs_exact_rows": self._queue.needs_exact_rows(self.answers.is_open),
-                "changed": len(self.rows) - int(np.count_nonzero(self.inputs.can_be_shown)),
-            }
+            return (
+                self._draws.figures
+                | self.answers.totals
+                | {
+                    "recent": {"rate": recent.n_mistakes / len(recent), "of": len(recent)}
+                    if len(recent)
+                    else None,
+                    "lost": [row for row in tab.waiting if self._has_passed_to_another(tab, row)],
+                    "needs_exact_rows": self._queue.needs_exact_rows(self.answers.is_open),
+                    "changed": len(self.rows) - int(np.count_nonzero(self.inputs.can_be_shown)),
+                }
+            )

@@ -122,6 +122,7 @@ export class Review {
     if (!this.#server.isReviewing) {
       return;
     }
+    setText(byId("listed"), "Searching…");
     const answer = await this.#server.call("review", { query, start, count: ROWS_A_PAGE });
     this.#start = start;
     this.#total = answer.total;
