@@ -140,12 +140,16 @@ def search_in_pandas(labelled, word):
 
 
 def measure_review(call, labelled):
-    """Time the first page of each list, for the first time and then as the median of five."""
+    """Time the first page of each list, as the median of five.
+
+    The first time is given apart, since the server then reads the labelled texts for its search.
+    """
+    firsts = {name: timed(call, "review", query=query, count=24)[1] for name, query in QUERIES.items()}
     medians = {}
     for name, query in QUERIES.items():
-        answers, waits = zip(*(timed(call, "review", query=query, count=24) for _ in range(6)), strict=True)
-        medians[name] = np.median(waits[1:])
-        print(f"Review, {name}: {answers[0]['total']:,} rows, {waits[0]:.0f} ms, then {medians[name]:.0f} ms")
+        answers, waits = zip(*(timed(call, "review", query=query, count=24) for _ in range(5)), strict=True)
+        medians[name] = np.median(waits)
+        print(f"Review, {name}: {firsts[name]:.0f} ms at first, then {medians[name]:.0f} ms")
     found, waits = zip(*(timed(search_in_pandas, labelled, "word123") for _ in range(5)), strict=True)
     assert len(found[0]) == answers[0]["total"], "both must find the same rows"
     ratio, slowest = medians["search"] / np.median(waits), max(medians.values())

@@ -47,7 +47,7 @@ def _value(value: object, whole: bool) -> str:
     return f"{value:.10g}" if isinstance(value, np.float64) else str(value)
 
 
-def _of_values(titles: Sequence[str], row: np.void | np.ndarray, whole: bool) -> Preview:
+def _of_values(titles: Sequence[str], row: Sequence[object] | np.ndarray, whole: bool) -> Preview:
     """Show a record's fields, or a vector's numbers."""
     n_shown = len(row) if whole else min(len(row), _FEW_VALUES)
     pairs = [(titles[index] if titles else str(index), _value(row[index], whole)) for index in range(n_shown)]
@@ -64,7 +64,8 @@ def _preview(row: object, is_text: bool, titles: Sequence[str], max_side: int | 
             return Preview(texts=tuple(text.fields(row)))
         return Preview(texts=(f"({row})",))  # the reason why its file could not be read
     if isinstance(row, np.void):
-        return _of_values(row.dtype.names or (), row, whole)
+        field_names = row.dtype.names or ()
+        return _of_values(field_names, [row[name] for name in field_names], whole)
     try:
         picture = images.picture(row, max_side)  # type: ignore[arg-type]
     except images.Unreadable as reason:

@@ -25,17 +25,13 @@ def entry(session: LabellingSession, card: Card, blind: bool) -> dict[str, Any]:
     }
 
 
-def _percent(share: float) -> str:
-    return "under 0.1%" if share < 0.001 else f"{share:.1%}"
-
-
 def _support_note(session: LabellingSession, card: Card) -> str:
     """Say what probability the classifiers give a card's label, if the model predicts something else."""
     row, label = np.array([card.run_index]), np.array([card.label])
     if not session.answers.outcomes(row).n_mistakes:
         return ""
     by_model, *by_opinions = session.review.support.of(row, label)[0].tolist()
-    note = f"The model gives this label {_percent(by_model)} at most."
+    note = f"The model gives this label at most {max(by_model, 0.001):.1%}."
     if by_opinions:
         n_for = sum(support > 0.5 for support in by_opinions)
         note += f" Second opinions that back it: {n_for} of {len(by_opinions)}."

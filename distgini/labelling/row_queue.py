@@ -38,7 +38,7 @@ class RowQueue:
         self.order = RowOrder(rows, labels, self.draws.probabilities)
         # This grows with each row that is handed out, and a draw is due at 1. It goes on from the earlier
         # answers, so that whoever takes only a few rows at a time still gets draws.
-        n_answered = np.count_nonzero((labels != UNKNOWN) | is_unsure)
+        n_answered = int(np.count_nonzero((labels != UNKNOWN) | is_unsure))
         self._draws_owed = round(n_answered * random_share, 9) % 1
 
     def refit(self, labels: np.ndarray, is_unsure: np.ndarray, prepare: Callable[[np.ndarray], None]) -> None:

@@ -38,7 +38,7 @@ from distgini.sampling.sample import FOR_SLICE
 
 _LABELS_PER_FIT = 5
 _IDLE_SECONDS = 1.0
-_READ_AHEAD = 48  # rows of each order
+_FEWEST_READ_AHEAD, _MOST_READ_AHEAD = 48, 400  # rows of each order
 
 
 class Change(BaseModel):
@@ -114,10 +114,10 @@ class LabellingSession:
         self._wake_learner.clear()
 
     def _read_next_rows(self, best_first: np.ndarray) -> None:
+        """Read enough rows to last through the next fit, which takes seconds once there are many labels."""
+        count = min(_FEWEST_READ_AHEAD + 2 * self._changes_since_fit, _MOST_READ_AHEAD)
         orders = (best_first, self._draws.for_accuracy, self._draws.for_comparison)
-        upcoming = [
-            row for order in orders for row in islice(available(order, self.answers.is_open), _READ_AHEAD)
-        ]
+        upcoming = [row for order in orders for row in islice(available(order, self.answers.is_open), count)]
         self._read_ahead.read(np.array(upcoming, int))
 
     def _keep_learning(self) -> None:

@@ -211,7 +211,7 @@ def test_the_controls_fit_and_all_of_a_row_can_be_reached(page, cli, size):
         user.press("PageDown")
         assert page.locator(".current .text").evaluate("text => text.scrollTop") > 50
 
-        hints = page.locator("#key-hints kbd:visible, #toolbar kbd:visible")
+        hints = page.locator("#toolbar kbd:visible")
         assert ("Enter" in hints.all_text_contents()) == (size[0] > 600)
         assert not {"a", "u", "k", "Backspace"} & set(hints.all_text_contents())
         user.press("h")

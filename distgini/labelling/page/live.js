@@ -76,9 +76,9 @@ function refill() {
   store.inTurn(() => feed.fill());
 }
 
-function receiveStatus(status) {
+function receiveStatus(status, route) {
   showStatus(status);
-  problems.noteAnswer();
+  problems.noteAnswer(route);
   // While this tab was idle, the server may have given its rows to another.
   const lost = store.waiting.filter((row) => status.lost.includes(row.runIndex));
   if (lost.includes(store.current)) {

@@ -25,12 +25,17 @@ export class Problems {
       this.#lastError = error;
       this.#show();
     });
-    byId("dismiss").addEventListener("click", () => store.dismissFailures());
+    byId("dismiss").addEventListener("click", () => {
+      this.#lastError = undefined;
+      store.dismissFailures();
+    });
   }
 
-  /** Note that the server has answered, so that a message about the connection goes. */
-  noteAnswer() {
-    this.#lastError = undefined;
+  /** Note that a route has answered, so that a message about it or about the connection goes. */
+  noteAnswer(route) {
+    if (this.#lastError?.cause || this.#lastError?.route === route) {
+      this.#lastError = undefined;
+    }
     for (const failure of this.#store.failures) {
       if (failure.error.cause) {
         failure.error = new Error("The connection was lost, and is back now.");
@@ -43,7 +48,7 @@ export class Problems {
     const { failures, hasUnsavedChanges } = this.#store;
     const hasFailures = failures.length > 0;
     showText(byId("problem"), hasFailures ? describeFailures(failures) : this.#lastError?.message);
-    byId("dismiss").hidden = !hasFailures;
+    byId("dismiss").hidden = byId("problem").hidden;
     byId("saved").classList.toggle("failed", hasFailures);
     if (hasFailures) {
       setText(byId("saved"), `${failures.length.toLocaleString("en")} not saved`);

@@ -28,19 +28,23 @@ export class Server {
   #onStatus;
   #tab = Math.random().toString(36).slice(2) + Date.now().toString(36);
 
-  /** `address` is the page's own, with the token. `onStatus` gets the status that comes with each answer. */
+  /** `address` is the page's own, with the token. `onStatus` gets each answer's status, and its route. */
   constructor(address, onStatus) {
     this.#address = new URL(address);
     this.#onStatus = onStatus;
   }
 
-  /** Call one of the server's routes and return its answer. An error has a message for the user. */
+  /**
+   * Call one of the server's routes and return its answer.
+   *
+   * An error has a message for the user, and the `route` that refused or, if none answered, a `cause`.
+   */
   async call(route, fields = {}) {
     const { isOk, answer } = await this.#post(route, fields);
     if (!isOk) {
-      throw new Error(answer.error);
+      throw Object.assign(new Error(answer.error), { route });
     }
-    this.#onStatus(answer.status);
+    this.#onStatus(answer.status, route);
     return answer;
   }
 
