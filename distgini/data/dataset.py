@@ -172,6 +172,15 @@ class Dataset:
             if source.name
         ]
 
+    @cached_property
+    def failures(self) -> dict[int, str]:
+        """Why rows of a language model's saved answers have no answer, by pool index."""
+        return {
+            start + row: reason
+            for start, source in zip(self.starts.tolist(), self.sources, strict=False)
+            for row, reason in (source.failures or {}).items()
+        }
+
     def file_of(self, row: int) -> File:
         source, row = self.locate(row)
         return source.data.files[row] if isinstance(source.data, RowFiles) else source.file

@@ -38,6 +38,7 @@ from distgini.data.formats.table import TextColumn
 from distgini.data.formats.table_layout import HeaderHints
 from distgini.data.parse_cache import ParsedFile, Reading, WhatToStore, parse_once
 from distgini.data.path_tables import listed_files
+from distgini.data.saved_answers import open_answers
 from distgini.data.schema import names
 from distgini.data.schema.column import Column
 from distgini.data.schema.file_schema import ColumnChoices, Content, FileSchema, infer_schema
@@ -65,6 +66,8 @@ class Source:
     held: HeldFile | None = None  # the cached file of a parsed text file's columns
     content_digest: str | None = None  # of a file that has one of those
     has_frame_index: bool = False  # it holds a caller's data frame
+    # Only if it holds a language model's answers: why a row has none, by its index in the file.
+    failures: dict[int, str] | None = None
 
     def __len__(self) -> int:
         return self.data.shape[0]
@@ -299,7 +302,7 @@ def _parse(
         lines = table.open_lines(file)
         return ParsedFile(lines, infer(lines))
     reading = Reading(
-        options=[content, input_file.name, input_file.key, vars(choices)],
+        options=[content, input_file.name, input_file.key, vars(replace(choices, classes=()))],
         hints=_header_hints(input_file, content, choices),
         infer_schema=infer,
         what_to_store=partial(_what_to_store, input_file.name, choices),
@@ -312,7 +315,12 @@ def open_source(
 ) -> Source:
     """Open one file of a pool, and decide what each of its columns is. `cache` may have it parsed."""
     file = input_file.file
-    parsed = _parse(input_file, content, trust, choices, cache)
+    may_be_answers = content == "outputs" and not (choices.data or input_file.key)
+    answers = open_answers(file, choices) if may_be_answers else None
+    if answers:
+        parsed = ParsedFile(answers.columns, answers.schema)
+    else:
+        parsed = _parse(input_file, content, trust, choices, cache)
     arrays, schema = parsed.columns, parsed.schema
     data = _data_array(file, _data_columns(arrays, choices), schema, choices.takes_sparse)
     n_rows = data.shape[0]
@@ -341,4 +349,5 @@ def open_source(
         held=parsed.held,
         content_digest=parsed.content_digest,
         has_frame_index=f"{INDEX}0" in arrays,
+        failures=answers.failures if answers else None,
     )

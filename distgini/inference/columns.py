@@ -12,6 +12,7 @@ from typing import Protocol
 import numpy as np
 import pyarrow as pa
 
+from distgini.core.errors import InputError
 from distgini.core.types import ACTIVATIONS, ROW_DIGESTS, Arrays, ShardRef, SharedRef
 from distgini.data.chunks import Chunk
 from distgini.data.dataset import Dataset
@@ -141,13 +142,20 @@ class _SavedShard:
 
 
 def from_files(outputs: Dataset, shard_rows: int | None) -> Columns:
-    """Wrap saved outputs as columns, which are read from their files on demand."""
+    """Wrap saved outputs as columns, which are read from their files on demand. Failures are left out."""
     width = math.prod(outputs.sources[0].data.shape[1:])
     parts = [
         Part(_SavedShard(chunk), range(first, first + len(chunk)), f"{outputs.identity} {first}")
         for first, chunk in outputs.chunks(shard_rows or max(_SAVED_SHARD_VALUES // width, 1))
     ]
-    return Columns(outputs, parts, width)
+    columns = Columns(outputs, parts, width)
+    if not outputs.failures:
+        return columns
+    if len(outputs.failures) == len(outputs):
+        raise InputError(f"{outputs.files[0]}: no row has an answer. For the first, {outputs.failures[0]}.")
+    is_answered = np.ones(len(outputs), bool)
+    is_answered[list(outputs.failures)] = False
+    return columns.only(is_answered)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from distgini.data.dataset import Dataset
 from distgini.execution.runner import RayRunner
 from distgini.inference import cost, extraction
 from distgini.methods.catalogue import HEAD
-from distgini.models import loaded_files
+from distgini.models import loaded_files, structure
 from distgini.models.base import ModelInfo, ModelSpec
 from distgini.storage.shards import ArrowFile, Cache, SharedFile, cache_key
 
@@ -51,6 +51,10 @@ def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, datasets: Sequenc
 
     The returned spec also lists the user's other files that the model's code has read.
     """
+    if spec.file.server:  # which gives the classes' probabilities and nothing else
+        width = len(spec.file.class_names)
+        output_layer = structure.layer_entry("output", "Output", width, is_counted=True)
+        return DescribedModel(spec, ModelInfo((None,), width, [output_layer]), None)
     file = cache.file(cache_key("description", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))
     stored = file.metadata()
     if stored is None or not loaded_files.are_unchanged(stored["loaded_files"]):

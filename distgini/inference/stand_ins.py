@@ -20,7 +20,9 @@ from distgini.execution.runner import RayRunner
 from distgini.inference import agreement, converted_store, cost, generations, samples
 from distgini.inference.agreement import Agreement
 from distgini.inference.columns import Part, gather
+from distgini.inference.served import ServedInference
 from distgini.models.base import ModelSpec
+from distgini.models.prompt import Server
 from distgini.storage.shards import ArrowFile, Cache
 
 STORED_OUTPUTS, CONVERTED_COPY = "reused outputs", "converted copy"
@@ -115,9 +117,22 @@ class StandInChecks:
         self.runner.shutdown()  # its actors may be too few for the whole pool
         raise OutOfDate
 
+    def _check_stored_answers(
+        self, spec: ModelSpec, server: Server, pool: Dataset, parts: Sequence[Part]
+    ) -> None:
+        """Ask a server again about a few rows, but only if the user wants that, since requests cost money."""
+        if not server.checks_answers:
+            return
+        rows, stored = _varied_rows(parts, _FEWEST_ROWS)
+        if found := ServedInference(pool, "pool", spec.file, self.cache).check(rows, stored):
+            self._judge(STORED_OUTPUTS, spec, pool, found)
+
     def check_stored_outputs(self, spec: ModelSpec, pool: Dataset, parts: Sequence[Part]) -> None:
         """Compare reused shards with the model. If that is a converted copy, it has been checked itself."""
         if not parts:
+            return
+        if spec.file.server:
+            self._check_stored_answers(spec, spec.file.server, pool, parts)
             return
         rows, stored = _varied_rows(parts, rows_to_check(spec, pool))
         compare = partial(agreement.of_stored_outputs, spec, rows, stored)

@@ -21,6 +21,7 @@ from distgini.models import batch_sizes
 from distgini.models.export import Exported, NotConvertible
 from distgini.models.held_object import HeldObject
 from distgini.models.loaded_files import LoadedFiles
+from distgini.models.prompt import Prompt, Server
 from distgini.models.views import views
 from distgini.storage.location import File, Location
 
@@ -50,6 +51,8 @@ class ModelFile:
     hub: str = ""  # the name under which each node fetches it
     hub_token: str | None = field(default=None, repr=False, compare=False)
     revision: str | None = None
+    prompt: Prompt | None = None  # by which a language model classifies
+    server: Server | None = None  # that runs it, so that no worker loads it
     libraries: tuple[str, ...] = ()  # the packages that run it
     library_versions: tuple[str, ...] = ()
     shard_rows: int = 4096  # fewer for a large model, so that work spreads and an interruption loses little
@@ -70,6 +73,8 @@ class ModelFile:
     def __str__(self) -> str:
         if self.held:
             return self.held.name
+        if self.server:
+            return f"openai:{self.server.model_name}"
         if self.backend == "python" and self.function:
             return f"{self.location}::{self.function}"
         return f"hf:{self.hub}" if self.hub else str(self.location)
@@ -98,7 +103,7 @@ class ModelFile:
     @property
     def entailment_class(self) -> int | None:
         """The index of the class `entailment`, if it is a PyTorch model of natural language inference."""
-        if not self.takes_text or self.framework != "transformers":
+        if not self.takes_text or self.framework != "transformers" or self.prompt:
             return None
         indexes = (index for index, name in enumerate(self.class_names) if name.lower().startswith("entail"))
         return next(indexes, None)

@@ -78,24 +78,6 @@ _PIXELS = _Wrapper(
         return model(**pixels).logits.softmax(1).mean((2, 3))
     """,
 )
-_NEXT_WORD = _Wrapper(
-    "the probability of each class's word as the answer to a prompt",
-    """
-    from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
-    has_encoder = AutoConfig.from_pretrained(SOURCE).is_encoder_decoder
-    model = (AutoModelForSeq2SeqLM if has_encoder else AutoModelForCausalLM).from_pretrained(SOURCE)
-    tokenizer = AutoTokenizer.from_pretrained(SOURCE)
-    words = [tokenizer.encode(word, add_special_tokens=False)[0] for word in (" negative", " positive")]
-
-    def answer(text):
-        prompt = tokenizer(f"Review: {text}\\nPositive or negative? Answer:", return_tensors="pt")
-        step = model.generate(**prompt, max_new_tokens=1, output_logits=True, return_dict_in_generate=True)
-        return step.logits[0][0, words].softmax(0).tolist()
-
-    def predict(texts):
-        return [answer(text) for text in texts]
-    """,
-)
 _MASKED_WORD = _Wrapper(
     "the probability of each class's word in a gap",
     """
@@ -173,7 +155,6 @@ _WRAPPERS = {
     DETECTION: _BOXES,
     "semantic segmentation": _PIXELS,
     SEGMENTATION: _SEGMENTS,
-    TEXT_GENERATION: _NEXT_WORD,
     MASKED_WORDS: _MASKED_WORD,
     TEXT_EMBEDDING: _SIMILAR_TEXT,
     EMBEDDING: _OWN_HEAD,
@@ -204,6 +185,11 @@ def advice(task: str, source: str | None = None) -> str:
 
 def refusal(model: object, task: str, source: str | None = None, other_way: str = "") -> InputError:
     """Return the error for a model that is made for another task. `other_way` is a sentence of advice."""
+    if task == TEXT_GENERATION and source:
+        return InputError(
+            f"{model}: is made for {task}. To classify with it, pass --prompt, a file with {{text}} where a "
+            "row's text goes, and the answers as --classes. See docs/language-models.md."
+        )
     sentences = [f"{model}: is made for {task}, but distgini needs one class for each row."]
     if task == AUDIO_CLASSIFICATION:
         sentences = [f"{model}: is made for {task}, but distgini prepares only images, texts and tables."]

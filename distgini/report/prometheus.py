@@ -19,7 +19,7 @@ _FIGURES = {
     "rows_inferred": "Rows on which the model ran.",
     "rows_reused": "Rows whose shards were there already.",
     "rows_labelled": "Rows that have left the ranking with a label.",
-    "rows_unreadable": "Images that could not be decoded.",
+    "rows_unreadable": "Images that could not be decoded, and rows for which a request failed.",
     "misclassified": "Rows whose truth differs from the prediction.",
     "rows_added": "Rows added since the run before.",
     "rows_removed": "Rows removed since the run before.",

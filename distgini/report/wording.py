@@ -115,7 +115,12 @@ def lesser_findings(summary: Summary, queue: pa.Table) -> list[str]:
         sentences += night_wording.counts(changes)
     sentences += _stand_ins(summary)
     if n_unreadable := summary["rows_unreadable"]:
-        sentences.append(f"{pluralize(n_unreadable, 'file')} could not be read; see unreadable.csv.")
+        if summary.get("off_label") is None:
+            sentences.append(f"{pluralize(n_unreadable, 'file')} could not be read; see unreadable.csv.")
+        else:
+            sentences.append(f"{pluralize(n_unreadable, 'row')} got no answer; see unreadable.csv.")
+    if (off_label := summary.get("off_label")) is not None:
+        sentences.append(f"{off_label:.1%} of the language model's probability is on no class.")
     return sentences
 
 

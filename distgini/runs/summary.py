@@ -129,6 +129,7 @@ class Summary(TypedDict):
     rows_per_second: int | None
     inference_seconds: float
     outputs: Literal["logits", "probabilities"]
+    off_label: NotRequired[float | None]
     neurons: int | None
     classes: list[str]
     decision_rule: NotRequired[dict[str, Any] | None]

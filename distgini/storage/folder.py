@@ -31,6 +31,7 @@ JOURNAL = "labels/journal.jsonl"
 # What distgini writes into a folder without naming it in the ledger.
 UNLISTED = re.compile(
     r"shards/[0-9a-f]{32}\.(arrow|parquet)|latest\.json|[\w/.+-]+\.edited-[0-9a-f]{8}\.(csv|parquet)|"
+    + r"answers/[0-9a-f]{32}/[0-9a-f]{32}\.(jsonl|outdated)|"
     + JOURNAL
 )
 _USERS_TABLES = re.compile(r".*\.csv|queue\.parquet|rankings/.*\.parquet")  # which people may add to

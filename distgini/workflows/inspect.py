@@ -10,11 +10,12 @@ from collections import Counter
 from contextlib import redirect_stderr
 from dataclasses import replace
 from pathlib import PurePosixPath
+from textwrap import indent
 
 import numpy as np
 
 from distgini.algorithms.outputs import class_count
-from distgini.core import console, limits
+from distgini.core import console, limits, text
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list, format_shape
 from distgini.core.types import UNKNOWN
@@ -29,13 +30,16 @@ from distgini.execution.local import LocalRunner
 from distgini.inference import checks, output_kind
 from distgini.inference.columns import from_files
 from distgini.inference.predictions import predict_all
+from distgini.inference.served import ServedInference
 from distgini.labels.known import KnownLabels
 from distgini.models.base import ModelFile, ModelSpec
 from distgini.options.ranking import QueueOptions
+from distgini.storage.location import Location
+from distgini.storage.shards import Cache
 from distgini.tasks.base import Task
 from distgini.tasks.classes import MISSING, Classes, normalize_name
 from distgini.tasks.single_label import SingleLabel
-from distgini.workflows.steps import decisions, multi_label
+from distgini.workflows.steps import decisions, language, multi_label
 from distgini.workflows.steps.files import Files, open_files
 from distgini.workflows.steps.inputs import model_spec
 from distgini.workflows.steps.labels import (
@@ -107,6 +111,20 @@ def _show_model(model: ModelFile) -> None:
     console.show(f"Model: {model} ({', '.join(facts)})")
 
 
+def _show_prompt(model: ModelFile, pool: Dataset, out: Location) -> None:
+    """Show what a language model would be asked about the first row, and how many requests a run needs."""
+    if model.prompt is None:
+        return
+    _, first_chunk = next(pool.chunks(1))
+    [first_row] = first_chunk.read()
+    if isinstance(first_row, bytes):
+        console.show(f"Prompt for the first row:\n{indent(model.prompt.fill(text.fields(first_row)), '  ')}")
+    if model.server:
+        inference = ServedInference(pool, "pool", model, Cache.of_folder(out))
+        inference.plan(None)
+        console.show(f"A run into {out} needs {inference.describe_requests()}")
+
+
 def _known_task(files: Files, model: ModelSpec | None, options: QueueOptions) -> Task | None:
     """Return the task, or None if only the loaded model could tell how many classes it has."""
     first = files.pool.sources[0]
@@ -149,6 +167,11 @@ def _show_outputs(files: Files, options: QueueOptions, known: KnownLabels) -> No
     are_logits = output_kind.are_logits(columns, LocalRunner(), options.outputs)
     extent = f", by the first {len(columns):,} rows" if len(columns) < len(all_columns) else ""
     console.show(f"Outputs: {'logits' if are_logits else 'probabilities'}{extent}")
+    if language.are_answers(None, files.pool):
+        with redirect_stderr(sys.stdout):
+            language.warn_about_failures(files.pool)
+            share = language.report_off_label(all_columns, known.task.classes.titles)
+        console.show(f"Off label: {share:.1%} of the probability is on no class")
 
     multi_label.refuse_columns_of_labels(files, options, known.task.classes, are_logits)
     with redirect_stderr(sys.stdout):
@@ -158,7 +181,7 @@ def _show_outputs(files: Files, options: QueueOptions, known: KnownLabels) -> No
     predictions = predict_all(task, are_logits, columns)
     checks.warn_about_predictions(np.bincount(predictions.group, minlength=2), all_columns.width)
     if known.truth is not None:
-        truth = known.truth[: len(predictions)]
+        truth = known.truth[columns.pool_indexes]
         has_truth = truth != UNKNOWN
         pairs = zip(truth[has_truth].tolist(), predictions.key[has_truth].tolist(), strict=True)
         known.task.warn_about_truth(Counter(pairs))
@@ -173,6 +196,7 @@ def inspect(options: QueueOptions) -> None:
     model = model_spec(files, options)
     if model:
         _show_model(model.file)
+        _show_prompt(model.file, files.pool, Location.parse(options.out))
     for path in options.second_opinion:
         opinion = open_second_opinion(path, files, options)
         if isinstance(opinion, SavedOpinion):

@@ -109,10 +109,16 @@ def make_ray_runner(
 ) -> RayRunner:
     """Return the runner of a job that loads the models `specs`, its own first, and reads `files`."""
     request = Request(options.workers, options.gpus_per_worker, options.cpus_per_worker, options.wait, trains)
+    is_served = bool(specs) and specs[0].file.server is not None
+    specs = [spec for spec in specs if not spec.file.server]  # no worker loads those
+    if is_served and not specs:
+        request = replace(request, gpus=0)
     if specs and specs[0].file.is_called and request.gpus is None:
         request = replace(request, gpus=0)  # nothing tells whether a function can use one
     find_gpu = partial(backends.gpu_name, specs[0].file.framework) if specs else None
     # An attack's gradients take far longer than a prediction, and training runs on Ray Tune.
     is_long = trains or needs_gradients
     rules = None if is_long else _in_process_rules(options, specs)
+    if is_served and not specs:
+        rules = _rules_for_files(options, specs)
     return RayRunner(folder, files, options.address, request, find_gpu, rules)

@@ -41,8 +41,6 @@ def save_folder(config, weight="encoder.weight"):
     [
         ("BertForTokenClassification", {}, "token classification"),
         ("DetrForObjectDetection", {}, "object detection"),
-        ("LlamaForCausalLM", {}, "a language model"),
-        ("T5ForConditionalGeneration", {}, "a language model"),
         ("WhisperForConditionalGeneration", {"num_mel_bins": 80}, "speech recognition"),
         ("Wav2Vec2ForCTC", {}, "speech recognition"),
         ("Wav2Vec2ForSequenceClassification", {"conv_stride": [5]}, "audio classification"),
@@ -120,7 +118,7 @@ def test_a_hub_model_of_another_kind_is_named_before_its_weights_are_asked_for(n
     with distgini(*RUN, f"hf:owner/{name}", environment=environment) as refused:
         printed = refused.finish(2)
     assert words in printed
-    assert "def predict(" in printed
+    assert ("pass --prompt" if name == "speaker" else "def predict(") in printed
     assert all(path.endswith("config.json") for path in asked if "owner" in path)
 
 
@@ -151,9 +149,6 @@ def tiny_model(kind):
         return (small.bert(head=kind), tokenizer), small.texts(3)
     if kind == "encoder":
         return (small.bert().bert, tokenizer), small.texts(3)
-    if kind == "language model":
-        config = transformers.GPT2Config(vocab_size=len(small.WORDS), n_embd=8, n_layer=1, n_head=2)
-        return (transformers.GPT2LMHeadModel(config), tokenizer), small.texts(3)
 
     images = list(map(Image.fromarray, np.random.default_rng(0).integers(0, 256, (3, 32, 32, 3), np.uint8)))
     size = {"height": 32, "width": 32}
@@ -174,9 +169,7 @@ def tiny_model(kind):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(
-    "kind", ["TokenClassification", "MaskedLM", "encoder", "language model", "segmentation", "detection"]
-)
+@pytest.mark.parametrize("kind", ["TokenClassification", "MaskedLM", "encoder", "segmentation", "detection"])
 def test_the_function_that_is_shown_runs_as_it_is(kind):
     parts, rows = tiny_model(kind)
     for part in parts:

@@ -82,12 +82,18 @@ def _column(values: list[Any]) -> np.ndarray | None:
     return np.array(values, object)
 
 
-def _columns(file: File) -> tuple[int, dict[str, np.ndarray | None]]:
-    """Return the number of records, and their values by column."""
-    records = [_flatten("", record) for record in load(file)]
+def columns_of(file: File, nested_records: list[Any]) -> dict[str, np.ndarray | None]:
+    """Return the values of a file's records by column, with None for a column that is no array."""
+    records = [_flatten("", record) for record in nested_records]
     titles = dict.fromkeys(title for record in records for title in record)
     limits.check(file, len(titles) * len(records), limits.UNPACKED_BYTES // 8, "cells")
-    return len(records), {title: _column([record.get(title) for record in records]) for title in titles}
+    return {title: _column([record.get(title) for record in records]) for title in titles}
+
+
+def _columns(file: File) -> tuple[int, dict[str, np.ndarray | None]]:
+    """Return the number of records, and their values by column."""
+    records = load(file)
+    return len(records), columns_of(file, records)
 
 
 def _load_column(file: File, name: str) -> Any:

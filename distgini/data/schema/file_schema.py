@@ -41,9 +41,11 @@ class ColumnChoices:
     only_start: bool = False  # the first rows of a text table are enough, since it is only being tried
     takes_sparse: bool = False  # the model gets a sparse matrix as one
     hints: tuple[ColumnHint, ...] = ()  # what a model of data frames knows about its columns
+    classes: tuple[str, ...] = ()  # to look for, if saved outputs are a language model's answers
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hints", tuple(map(ColumnHint.from_json, self.hints)))  # JSON has lists
+        object.__setattr__(self, "classes", tuple(self.classes))
 
     @property
     def titles(self) -> tuple[str, ...]:

@@ -10,6 +10,7 @@ from distgini.core.errors import InputError, one_line
 from distgini.models import wrappers
 
 SMALL_FILE_SUFFIXES = (".json", ".txt", ".model", ".codes")
+CHAT_TEMPLATE = "chat_template.jinja"
 # For each form of weights, the most preferred first: the names of its files, and the patterns to download.
 _WEIGHTS = (
     (r"adapter_model\.safetensors", ["adapter_model.safetensors"]),
@@ -93,6 +94,7 @@ def fetch(name: str, revision: str | None, trust: bool, access_token: str | None
     import huggingface_hub as hub
 
     small_files = [f"*{suffix}" for suffix in (*SMALL_FILE_SUFFIXES, *([".py"] if trust else []))]
+    small_files.append(CHAT_TEMPLATE)
     cached = _weights_in(folder)
     if not cached:
         console.say(f"Downloading {name} from the Hugging Face Hub.")

@@ -14,7 +14,7 @@ from distgini.models import files
 from distgini.models.base import ModelFile, ModelSpec
 from distgini.models.torch.loading import device
 from distgini.models.transformers import hub
-from distgini.models.transformers.preprocessing import load_processor
+from distgini.models.transformers.preprocessing import load_config, load_processor
 
 _PROCESSOR_FILES = ("tokenizer_config.json", "preprocessor_config.json", "processor_config.json")
 
@@ -45,15 +45,21 @@ def load_error(file: ModelFile, cause: str, error: Exception) -> InputError:
 
 def _from_pretrained(folder: Path, spec: ModelSpec, **options: Any) -> tuple[Any, list[str]]:
     """Return the module, and the names of its weights that the folder lacks."""
+    dtype = torch.float32
     if spec.is_encoder:
         auto_class = transformers.AutoModel
+    elif spec.file.prompt:
+        has_encoder = load_config(folder, spec.file.trust).is_encoder_decoder
+        auto_class = transformers.AutoModelForSeq2SeqLM if has_encoder else transformers.AutoModelForCausalLM
+        if device().type == "cuda":  # where float32 would double the memory of a large model
+            dtype = "auto"
     elif spec.file.takes_text:
         auto_class = transformers.AutoModelForSequenceClassification
     else:
         auto_class = transformers.AutoModelForImageClassification
     module, report = auto_class.from_pretrained(
         folder,
-        dtype=torch.float32,
+        dtype=dtype,
         trust_remote_code=spec.file.trust,
         output_loading_info=True,
         local_files_only=True,

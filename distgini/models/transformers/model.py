@@ -21,6 +21,7 @@ from distgini.models.torch.network import gpu_name as gpu_name
 from distgini.models.torch.network import why_no_gpu as why_no_gpu
 from distgini.models.transformers import loading
 from distgini.models.transformers.preprocessing import ImagePreprocessor, load_processor, text_preprocessor
+from distgini.models.transformers.prompted import PromptedModel
 
 _SMALL_IMAGE = 48  # pixels
 _SMALL_IMAGE_PATCHES = 7  # a side. Enlarging a small image to the usual 16 takes five times as long
@@ -153,6 +154,8 @@ class ZeroShotModel(TextModel):
 
 
 def _adapt(module: Any, processor: Any, spec: ModelSpec) -> TorchNetwork:
+    if spec.file.prompt:
+        return PromptedModel(module, processor, spec)
     if not spec.file.takes_text:
         return ImageModel(module, processor, spec)
     if spec.hypotheses:
@@ -164,7 +167,7 @@ def from_object(module: Any, processor: Any, spec: ModelSpec) -> TorchNetwork:
     """Adapt a loaded model. Without a processor, it takes the one in the folder that it was loaded from."""
     if not spec.file.preprocesses:  # the rows are its tokens or pixel values already
         return torch_model.from_object(module, spec)
-    if not spec.is_encoder and module.base_model is module:
+    if not (spec.is_encoder or spec.file.prompt) and module.base_model is module:
         raise InputError(
             f"{spec.file}: is an encoder without a classification head. It can serve as embedder=. "
             "To classify, pass a function that embeds a batch and returns a classifier's probabilities."

@@ -22,7 +22,7 @@ from distgini.inference.incremental import InferenceStats
 from distgini.methods.catalogue import TRAIN
 from distgini.storage import folder
 from distgini.tasks.base import Predictions, Task
-from distgini.workflows.steps import decisions, deployed, further_columns
+from distgini.workflows.steps import decisions, deployed, further_columns, language
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
 from distgini.workflows.steps.labels import JobLabels, choose_task, merge_labels, read_labels
@@ -76,7 +76,9 @@ def _are_logits(inputs: Inputs, job: Job, own_columns: Columns) -> bool:
     if inputs.model and inputs.options.precision == "half":
         precision.refuse_overflow(own_columns, job.runner)
     kind = inputs.options.outputs
-    if kind == "auto" and inputs.model and inputs.model.file.preprocesses:
+    if language.are_answers(inputs.files.model, inputs.pool):
+        kind = "logits"  # a softmax normalises the classes' log-probabilities
+    elif kind == "auto" and inputs.model and inputs.model.file.preprocesses:
         kind = "logits"  # as every model of Hugging Face and timm gives
     are_logits = output_kind.are_logits(own_columns, job.runner, kind)
     if are_logits and kind == "auto":
@@ -99,6 +101,7 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
         own = None
         saved_outputs = from_files(inputs.pool, options.shard_rows)
         width = saved_outputs.width
+        language.warn_about_failures(inputs.pool)
 
     # The labels are read before the long work, so that a wrong one costs no time.
     task = choose_task(files, inputs.model, options.classes, class_count(width))
@@ -109,7 +112,11 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
     if inputs.trains and unmerged_labels.known.train is None:
         raise InputError(f"--train {options.train[0]} holds no labels. Pass them as --train-labels.")
 
-    outputs = infer_pool(inputs, job, own) if own else OwnOutputs(saved_outputs, InferenceStats())
+    outputs = (
+        infer_pool(inputs, job, own)
+        if own
+        else OwnOutputs(saved_outputs, InferenceStats(unreadable=inputs.pool.failures))
+    )
     labels = merge_labels(files, unmerged_labels, partial(_digests, outputs.columns))
     pool = further_columns.with_other_models(inputs, job, outputs.columns, task.classes)
     train = None
@@ -135,8 +142,12 @@ def provenance(inputs: Inputs, job: Job, computed: Computed) -> dict[str, Any]:
         for option, counts_by_file in computed.labels.counts.items()
         if counts_by_file
     }
+    off_label = None
+    if language.are_answers(inputs.files.model, inputs.pool):
+        off_label = language.report_off_label(computed.outputs.columns, computed.task.classes.titles)
     entries = {
         "model": model,
+        "off_label": off_label,
         "reading": job.reading,
         "label_files": label_files,
         "checked": job.checks.entries,

@@ -75,7 +75,8 @@ class Datasets:
         file_names: dict[str, str] | None = None,
     ) -> Dataset:
         """Open rows that are not for the model, such as saved outputs."""
-        rows = self._open(paths, content, replace(self.choices, data=columns), file_names)
+        classes = self._options.classes if content == "outputs" else ()
+        rows = self._open(paths, content, replace(self.choices, data=columns, classes=classes), file_names)
         if self._cache:  # a job reads saved arrays several times, and must notice a change in between
             rows.remember_content()
         self._others.append(rows)

@@ -15,7 +15,7 @@ from distgini.models.transformers.file import refuse_other_task_on_hub
 from distgini.options.ranking import QueueOptions
 from distgini.storage.location import Location
 from distgini.storage.shards import Cache
-from distgini.workflows.steps import model_rows
+from distgini.workflows.steps import language, model_rows
 from distgini.workflows.steps.datasets import Datasets
 
 _LARGE_TABLE_ROWS, _LARGE_SHARD_ROWS = 1 << 18, 1 << 15
@@ -50,6 +50,8 @@ class Files:
 def _open_model(options: QueueOptions) -> ModelFile | None:
     if not options.model:
         return None
+    if language.is_asked_for(options.model, options):
+        return language.open_model(options, options)
     with backends.advising_a_function(options.model):
         refuse_other_task_on_hub(options.model)
         model = model_rows.with_own_preprocessing(options.model_file(), options, options.inputs)

@@ -14,6 +14,7 @@ from distgini.data.dataset import Dataset
 from distgini.labels import trained_on
 from distgini.methods.catalogue import FAISS, HEAD, TRAIN, Method
 from distgini.models.base import NATIVE, ModelSpec
+from distgini.models.language.file import check_text_columns
 from distgini.options.ranking import PoolOptions, QueueOptions
 from distgini.runs.run import Run
 from distgini.runs.workspace import Workspace
@@ -119,6 +120,8 @@ def model_spec(files: Files, options: QueueOptions) -> ModelSpec | None:
     datasets = files.datasets.for_model
     spec = model_rows.model_spec(options, files.model, datasets, options.layer, options.features)
     n_text_columns = len(files.pool.sources[0].schema.data)
+    if files.model.prompt:
+        check_text_columns(files.model.prompt, n_text_columns)
     hypotheses = model_rows.zero_shot_hypotheses(
         files.model, options.classes, options.hypothesis_template, n_text_columns
     )

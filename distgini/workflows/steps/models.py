@@ -13,11 +13,14 @@ from distgini.inference import description, generations, reshape
 from distgini.inference.columns import Columns
 from distgini.inference.description import DescribedModel
 from distgini.inference.incremental import IncrementalInference
+from distgini.inference.served import ServedInference
 from distgini.inference.stand_ins import OutOfDate
 from distgini.models import backends
 from distgini.models.base import ModelSpec
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
+
+Inference = IncrementalInference | ServedInference
 
 
 def for_this_folder(inputs: Inputs, spec: ModelSpec) -> ModelSpec:
@@ -59,12 +62,16 @@ def describe_afresh(inputs: Inputs, job: Job, outdated: DescribedModel, rows: Da
 
 def plan(
     inputs: Inputs, job: Job, model: DescribedModel, rows: Dataset, role: str, names: frozenset[str]
-) -> IncrementalInference:
+) -> Inference:
     """Find the shards that exist of a model's outputs and the columns `names`.
 
     `role` says in messages what the rows are.
     """
-    inference = IncrementalInference(rows, role, model, names, job.ray, inputs.folder.cache)
+    inference: Inference
+    if model.spec.file.server:
+        inference = ServedInference(rows, role, model.spec.file, inputs.folder.cache)
+    else:
+        inference = IncrementalInference(rows, role, model, names, job.ray, inputs.folder.cache)
     inference.plan(inputs.options.shard_rows)
     return inference
 

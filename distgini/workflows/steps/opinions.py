@@ -10,11 +10,13 @@ from distgini.core.errors import InputError
 from distgini.data.dataset import Dataset
 from distgini.models import backends
 from distgini.models.base import ModelFile, ModelSpec
+from distgini.models.language.file import SERVED, with_prompt
+from distgini.models.wrappers import TEXT_GENERATION
 from distgini.options import settings_file
 from distgini.options.base import option
 from distgini.options.ranking import ModelOptions, QueueOptions
-from distgini.options.values import Titles
-from distgini.workflows.steps import model_rows
+from distgini.options.values import FilePath, Titles
+from distgini.workflows.steps import language, model_rows
 from distgini.workflows.steps.files import Files
 
 
@@ -22,6 +24,8 @@ class _OtherModelOptions(ModelOptions):
     """The keys of the TOML file that describes another model."""
 
     classes: Titles = option((), "A,B,…", "Class names, in the order of this model's outputs.")
+    prompt: FilePath | None = option(None, "FILE", "The prompt, if this is a language model.")
+    base_url: str | None = option(None, "URL", "The server of a model openai:NAME.")
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,15 @@ def _from_settings_file(path: str, job: QueueOptions) -> tuple[ModelFile, _Other
     options = _OtherModelOptions.from_values({"trust": job.trust} | settings)
     if not options.model:
         raise InputError(f"{path}: names no `model`.")
+    as_job = job.model_copy(
+        update={
+            "prompt": options.prompt,
+            "base_url": options.base_url,
+            "classes": options.classes or job.classes,
+        }
+    )
+    if language.is_asked_for(options.model, as_job):
+        return language.open_model(options, as_job), options
     return model_rows.with_own_preprocessing(options.model_file(), options, job.inputs), options
 
 
@@ -53,7 +66,11 @@ def _like_first_model(
     options = _OtherModelOptions.from_values(
         {"model": path, "trust": job.trust, "batch_size": job.batch_size}
     )
+    if path.startswith(SERVED):
+        return language.open_model(options, job), options
     file = backends.inspect(path, job.model_code, job.trust)
+    if first and first.prompt and file.other_task == TEXT_GENERATION:
+        return with_prompt(file, first.prompt), options
     if first is None or first.backend != file.backend:  # --model-code is written for the first's framework
         file = backends.inspect(path, None, job.trust)
     file = model_rows.with_own_preprocessing(file, options, job.inputs)
@@ -86,7 +103,8 @@ def _open_model(path: str, files: Files, job: QueueOptions, must_classify: bool)
 def open_second_opinion(path: str, files: Files, job: QueueOptions) -> OtherModel | SavedOpinion:
     """Open another classifier, the TOML file of its options, or its saved outputs."""
     are_weights_for_model_code = "::" in (job.model_code or "") and backends.holds_weights(path)
-    if path.endswith(".toml") or backends.is_model(path) or are_weights_for_model_code:
+    is_model = path.endswith(".toml") or path.startswith(SERVED) or backends.is_model(path)
+    if is_model or are_weights_for_model_code:
         return _open_model(path, files, job, must_classify=True)
     return SavedOpinion(path, files.datasets.open_other([path], "outputs"))
 

@@ -72,6 +72,7 @@ def _run_natively(inputs: Inputs, job: Job, spec: ModelSpec, stats: InferenceSta
     """Run the native model over the pool until a file exists, and note in `stats` how far it got."""
     model = models.describe_model(inputs, job, spec, inputs.files.datasets.for_model)
     inference = models.plan(inputs, job, model, inputs.pool, _POOL, _column_names(inputs, model))
+    assert isinstance(inference, IncrementalInference), "a model on a server is not converted"
     inference.infer_until(until)
     stats.rows_inferred, stats.seconds = inference.stats.rows_inferred, inference.stats.seconds
 
@@ -131,7 +132,7 @@ def _sample_in_full_precision(inputs: Inputs, job: Job, spec: ModelSpec) -> Arra
     return precision.full_outputs(spec, inputs.pool, job.ray, inputs.folder.cache)
 
 
-def _infer_beside_check(inputs: Inputs, job: Job, own: OwnModel, inference: IncrementalInference) -> Columns:
+def _infer_beside_check(inputs: Inputs, job: Job, own: OwnModel, inference: models.Inference) -> Columns:
     """Make the missing shards. A copy that an earlier run converted is checked meanwhile."""
     spec = own.model.spec
     if own.engine.fresh_check:
@@ -152,7 +153,7 @@ def _infer_pool(inputs: Inputs, job: Job, own: OwnModel) -> OwnOutputs:
     inference = models.plan(inputs, job, own.for_all_rows, pool, _POOL, names)
     is_screened = own.for_all_rows is not own.model
     has_work = inference.n_missing_rows or own.head_start.rows_inferred or is_screened
-    if inputs.is_night and not has_work:
+    if inputs.is_night and not (has_work or inputs.options.check_answers):
         job.checks.skip(spec)
         return OwnOutputs(inference.infer(), inference.stats, own, in_full_precision)
 

@@ -45,7 +45,8 @@ def check_options(options: QueueOptions) -> None:
 def suggest(inputs: Inputs, job: Job, computed: Computed) -> None:
     """Mention --screen after a run that it would have shortened a lot."""
     stats, options = computed.outputs.stats, inputs.options
-    if inputs.model is None or inputs.model.file.is_called or _why_not_screenable(options):
+    has_no_copy = inputs.model is None or inputs.model.file.is_called or inputs.model.file.prompt
+    if has_no_copy or _why_not_screenable(options):
         return
     is_slow = stats.seconds > _SLOW_RUN_SECONDS
     is_slow = is_slow and stats.seconds * job.ray.workers / stats.rows_inferred > _SLOW_ROW_SECONDS
