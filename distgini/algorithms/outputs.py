@@ -12,6 +12,7 @@ from distgini.core.types import Arrays
 
 _RANGE_SLACK = 1e-3  # how far rounding may take a probability below 0 or above 1
 _SAMPLE = 256  # the first rows of each shard, which are checked for looking like ranks
+_FEWEST_ROWS_OF_A_SOFTMAX = 20
 _ALSO_FINITE = ("activations", "features", "views")
 
 
@@ -57,6 +58,8 @@ class OutputStats:
     not_finite: Fault | None = None
     out_of_range: Fault | None = None
     wrong_sum: Fault | None = None
+    rows_out_of_range: int = 0
+    has_negative: bool = False
 
 
 def _count_falling(values: np.ndarray) -> int:
@@ -104,12 +107,13 @@ def output_stats(arrays: Arrays) -> OutputStats:
     falling = _count_falling(values[:_SAMPLE])
 
     # Most shards hold clean probabilities and nothing else, which a few quick passes confirm.
-    is_plain = values.min() >= 0 and values.max() <= 1 and np.abs(sums - 1).max() <= slack
-    if is_plain and arrays.keys().isdisjoint(_ALSO_FINITE):
-        return OutputStats(rows=len(values), distributions=len(values), percentages=0, falling=falling)
+    has_wrong_sum = (np.abs(sums - 1) > slack) & (width > 1)
+    wrong_sum = _first_faulty_sum(sums, has_wrong_sum)
+    if values.min() >= 0 and values.max() <= 1 and arrays.keys().isdisjoint(_ALSO_FINITE):
+        distributions = int(np.sum(~has_wrong_sum))
+        return OutputStats(len(values), distributions, percentages=0, falling=falling, wrong_sum=wrong_sum)
 
     is_outside = (values < -_RANGE_SLACK) | (values > 1 + _RANGE_SLACK)
-    has_wrong_sum = (np.abs(sums - 1) > slack) & (width > 1)
     percentages = 0
     if (values >= 0).all():
         percentages = int(np.sum(np.abs(sums - 100) < 100 * slack))
@@ -120,7 +124,9 @@ def output_stats(arrays: Arrays) -> OutputStats:
         falling=falling,
         not_finite=_first_not_finite(arrays),
         out_of_range=_first_faulty_value(values, is_outside),
-        wrong_sum=_first_faulty_sum(sums, has_wrong_sum),
+        wrong_sum=wrong_sum,
+        rows_out_of_range=int(np.sum(is_outside.any(axis=1))),
+        has_negative=bool((values < -_RANGE_SLACK).any()),
     )
 
 
@@ -136,8 +142,32 @@ def _warn_if_ranks(shards: list[OutputStats], width: int) -> None:
         )
 
 
+def _are_independent_logits(shards: list[OutputStats], kind: str, out_of_range: str | None) -> bool:
+    """Decide for a multi-label model, whose probabilities need not sum to anything."""
+    n_rows = sum(shard.rows for shard in shards)
+    if not out_of_range:
+        if n_rows >= _FEWEST_ROWS_OF_A_SOFTMAX and sum(shard.distributions for shard in shards) == n_rows:
+            console.warn(
+                "The outputs of every row sum to 1, as those of a softmax do. If each row has exactly one "
+                "class, pass --task single-label. Otherwise save the logits, or a sigmoid of each."
+            )
+        return False
+    # Logits are negative for the classes that are absent, in most rows. Percentages never are.
+    are_mostly_outside = sum(shard.rows_out_of_range for shard in shards) > n_rows / 2
+    if kind == "auto" and are_mostly_outside and any(shard.has_negative for shard in shards):
+        return True
+    raise InputError(
+        f"{out_of_range}, but probabilities lie between 0 and 1. Divide percentages by 100. If these are "
+        "logits, pass --outputs logits."
+    )
+
+
 def are_logits(
-    stats: Iterable[OutputStats], kind: str, name_row: Callable[[int, int], str], width: int
+    stats: Iterable[OutputStats],
+    kind: str,
+    name_row: Callable[[int, int], str],
+    width: int,
+    has_one_class_a_row: bool = True,
 ) -> bool:
     """Decide whether the whole run's outputs are logits, or refuse them if they fit neither kind.
 
@@ -161,6 +191,8 @@ def are_logits(
 
     advice = "If these are logits, pass --outputs logits."
     out_of_range = describe_first(shard.out_of_range for shard in shards)
+    if not has_one_class_a_row:
+        return _are_independent_logits(shards, kind, out_of_range)
     if out_of_range:
         n_rows = sum(shard.rows for shard in shards)
         are_percentages = width > 1 and sum(shard.percentages for shard in shards) == n_rows
@@ -176,8 +208,8 @@ def are_logits(
     if wrong_sum:
         raise InputError(
             f"{wrong_sum}, but the probabilities of a row sum to 1. "
-            "Independent sigmoids are not a distribution over classes: they are multi-label classification, "
-            f"but distgini needs one class per row. If each row has one, end the model with a softmax. "
+            "Independent sigmoids are not a distribution over classes: they are multi-label classification. "
+            "For that, pass --task multi-label. If each row has one class, end the model with a softmax. "
             f"{advice}"
         )
     return False

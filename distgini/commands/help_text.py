@@ -45,7 +45,7 @@ _PANELS = {
     "Training": "epochs learning_rate optimizer train_batch_size best_epoch train_on_sample clean",
     "Downloading": "data mirror",
     "Comparing methods": "prefix seeds rounds selection split protocol retrain_method retrain_epochs",
-    "Labels and classes": "labels classes truth metadata threshold hypothesis_template",
+    "Labels and classes": "labels classes truth metadata task threshold hypothesis_template",
     "Language models": "prompt base_url concurrency check_answers",
     "Estimating the accuracy": "random_share window trained_on",
     "Finding more mistakes": "second_opinion train train_labels embedder embeddings train_embeddings",

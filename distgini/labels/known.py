@@ -27,7 +27,7 @@ def labels_or_truth(collected: np.ndarray | None, truth: np.ndarray | None) -> n
 
 def labels_and_truth(collected: np.ndarray | None, truth: np.ndarray | None, n_rows: int) -> np.ndarray:
     """Return every known label. Where the truth differs from a collected label, the latter is used."""
-    known = np.full(n_rows, UNKNOWN, np.int32)
+    known = np.full(n_rows, UNKNOWN, np.int32)  # `where` widens it for labels that need more
     for labels in (truth, collected):
         if labels is not None:
             known = np.where(labels == UNKNOWN, known, labels)

@@ -78,6 +78,13 @@ ENTRIES = (
         can_be_screened=True,
     ),
     Entry(
+        "expected-errors",
+        "the errors that the model itself expects",
+        uncertainty.expected_errors,
+        can_be_screened=True,
+        needs_one_class_a_row=False,
+    ),
+    Entry(
         "random",
         "a seeded random order",
         random.random,
@@ -164,10 +171,18 @@ class Method:
             scores.notes.append("Its order does not depend on the threshold, though the mistakes do.")
         return scores
 
-    def check_serves(self, task: Task) -> None:
+    def wants(self, task: Task | type[Task]) -> tuple[str, ...]:
+        """Return what it needs, and what else it would use. Further signals are opinions on one class."""
+        return self.entry.needs + (self.entry.uses if task.has_one_class_a_row else ())
+
+    def check_serves(self, task: Task | type[Task]) -> None:
         """Refuse a task for which the method has no meaning."""
         if self.entry.needs_one_class_a_row and not task.has_one_class_a_row:
-            raise InputError(f"{self.name} needs one class for each row, but the task is {task.name}.")
+            others = ", ".join(entry.pattern for entry in ENTRIES if not entry.needs_one_class_a_row)
+            raise InputError(
+                f"{self.name} needs one class for each row, but the task is {task.name}. These methods work "
+                f"for it: {others}."
+            )
 
 
 def _parameter(name: str, entry: Entry, letter: str, text: str) -> float:

@@ -1,4 +1,4 @@
-"""deepgini, entropy, margin and least-confidence: a formula on each row's output.
+"""deepgini, entropy, margin, least-confidence and expected-errors: a formula on each row's output.
 
 Under a decision threshold, all four start at its boundary. deepgini and least-confidence then score by the
 probability of a mistake, so they start on the side of the less likely class. entropy and margin take both.
@@ -39,22 +39,21 @@ def _uncertainty(task: Task, logits: bool, shard: ShardRef) -> Arrays:
 def deepgini(inputs: MethodInput) -> Scores:
     """Score by the task's own uncertainty, which for one class a row is the Gini impurity."""
     if inputs.task.has_one_class_a_row and inputs.task.has_unequal_thresholds:
-        return least_confidence(inputs)  # the same score, which also follows any saved predictions
+        return expected_errors(inputs)  # the same score, which also follows any saved predictions
     score = partial(_uncertainty, inputs.task, inputs.logits)
     return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
 
 
-def _least_confidence(task: SingleLabel, logits: bool, shard: ShardRef) -> Arrays:
-    arrays = shard.load()
-    p = probabilities(arrays["outputs"], logits)
-    return {"score": impurity.least_confidence(p, task.predicted_classes(arrays, logits, p))}
+def _expected_errors(task: Task, logits: bool, shard: ShardRef) -> Arrays:
+    return {"score": task.expected_errors(shard.load(), logits)}
 
 
-def least_confidence(inputs: MethodInput) -> Scores:
-    """Score by 1 − the probability of the predicted class."""
-    score = partial(_least_confidence, inputs.single_label, inputs.logits)
+def expected_errors(inputs: MethodInput) -> Scores:
+    """Score by the number of a row's decisions that the model itself expects to be wrong."""
+    score = partial(_expected_errors, inputs.task, inputs.logits)
     return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
 
 
+least_confidence = expected_errors  # of one class a row: 1 − the probability of the predicted class
 entropy = _method_from(impurity.entropy)
 margin = _method_from(impurity.margin)

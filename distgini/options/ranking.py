@@ -23,6 +23,7 @@ from distgini.options.values import (
     Whole,
     Word,
 )
+from distgini.tasks.catalogue import TASKS
 
 MODEL_HELP = "The classifier: a model's file or Hugging Face folder, hf:OWNER/NAME, or FILE.py::NAME."
 
@@ -144,6 +145,9 @@ class RankingOptions(PoolOptions):
 class QueueOptions(RankingOptions):
     probabilities: Paths = option((), "PATH", "Saved outputs, in place of --model and --inputs.")
     predictions: Paths = option((), "PATH", "Another name for --probabilities.")
+    task: Annotated[Literal["single-label", "multi-label"], Word] | None = option(
+        None, "NAME", "single-label or multi-label. Default: what the model declares, else single-label."
+    )
     prompt: FilePath | None = option(
         None, "FILE", "A prompt with {text} in it, by which a language model chooses among --classes."
     )
@@ -180,7 +184,7 @@ class QueueOptions(RankingOptions):
         None,
         "T|FILE",
         "The probability from which the second of two classes is predicted, or CLASS=T,… or a file with one "
-        "for each class. Default: the model's own.",
+        "for each class. Under multi-label, one number serves every class. Default: the model's own.",
     )
     window: Count | None = option(None, "N", "Also estimate the accuracy of the last N batches of new rows.")
     trained_on: FilePath | None = option(
@@ -254,8 +258,15 @@ class QueueOptions(RankingOptions):
         return self
 
     @property
+    def has_default_method(self) -> bool:
+        """Whether neither --method nor --margin has chosen a method, so that the task does."""
+        return not self.margin and "method" not in self.model_fields_set
+
+    @property
     def methods(self) -> tuple[str, ...]:
         """The methods to run. With a margin, one that draws a sample makes the queue."""
+        if self.task and self.has_default_method:
+            return (TASKS[self.task].default_method,)
         if not self.margin or self.method[0].lower() == "disagreement":
             return self.method
         others = self.method if "method" in self.model_fields_set else ()

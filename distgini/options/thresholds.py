@@ -19,8 +19,9 @@ from distgini.data.formats import open_arrays, table_lines
 from distgini.data.formats.suffixes import TABLE_SUFFIXES
 from distgini.data.formats.table_layout import NO_HINTS, NUMBER
 from distgini.storage.location import File, Location
+from distgini.tasks.base import Task
 from distgini.tasks.classes import Classes
-from distgini.tasks.decision_rule import DecisionRule
+from distgini.tasks.decision_rule import USUAL_THRESHOLD, DecisionRule
 
 _FORMS = "Give a number such as 0.2, a number for each class such as cat=0.2,dog=0.5, or a file of those."
 _TITLES = ("threshold", "thresholds", "cutoff", "cut-off", "cut_off")
@@ -46,6 +47,24 @@ class GivenThresholds:
                 raise InputError(f"{self.origin}: has two thresholds for the class {name!r}. Keep one.")
             by_class[index] = value
         return by_class
+
+    def rule_for(self, task: Task) -> DecisionRule:
+        classes = task.classes
+        return self.single_label_rule(classes) if task.has_one_class_a_row else self._independent(classes)
+
+    def _independent(self, classes: Classes) -> DecisionRule:
+        """Return the rule for any number of classes a row. A lone number serves every class."""
+        if self.names:
+            by_class = self._by_class(classes)
+            values = tuple(by_class.get(index, USUAL_THRESHOLD) for index in range(classes.count))
+        else:
+            values = self.values * classes.count if len(self.values) == 1 else self.values
+        if len(values) != classes.count:
+            raise InputError(
+                f"{self.origin}: gives {len(values)} thresholds for the {classes.count} classes "
+                f"{format_list(classes.titles)}. Give one for all, one for each, or name their classes."
+            )
+        return DecisionRule("option", values, is_independent=True)
 
     def single_label_rule(self, classes: Classes) -> DecisionRule:
         """Return the rule for a model with one class a row. A lone number is that of the second of two."""

@@ -42,7 +42,8 @@ class ComparisonSampler:
 def _sharded(columns: Columns, labels: np.ndarray | None, seed: int) -> ShardedRows:
     parts = columns.parts
     if labels is not None:
-        labels = np.concatenate([labels[part.rows] for part in parts], dtype=np.int32)
+        labels = np.concatenate([labels[part.rows] for part in parts])
+        labels = labels.astype(np.result_type(labels, np.int32))
     return ShardedRows(
         shards=columns.shards,
         sizes=[len(part.pool_indexes) for part in parts],

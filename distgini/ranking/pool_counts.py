@@ -14,6 +14,7 @@ from distgini.tasks.base import Outcomes, Predictions, Task
 
 ORIGINAL = "none"  # the attack of a row that is not adversarial
 ORIGINAL_CODE = 0
+_MOST_PAIRS = 10_000  # where nearly every row may have a label of its own, the first shards have to do
 _MOST_ATTACKS = 64  # any further ones are counted together, as "others"
 
 
@@ -33,7 +34,8 @@ class PoolCounts:
     def __init__(self, task: Task) -> None:
         self._task = task
         self.rows = 0
-        self.rows_by_group = np.zeros(len(task.group_names), np.int64)  # by predicted class
+        self.rows_by_group = np.zeros(len(task.group_names), np.int64)
+        self._rows_by_class: list[np.ndarray] = []  # of each shard
         self.labelled = 0
         self.mistakes_labelled = 0
         self.with_truth = 0
@@ -44,6 +46,11 @@ class PoolCounts:
     @property
     def ranked(self) -> int:
         return self.rows - self.labelled
+
+    @property
+    def rows_by_class(self) -> np.ndarray:
+        """For each class, the number of rows for which it is predicted."""
+        return np.asarray(np.sum(self._rows_by_class, axis=0))
 
     @property
     def attacks(self) -> dict[str, AttackCounts]:
@@ -72,6 +79,7 @@ class PoolCounts:
         by_truth = self._task.compare(predictions, truth)
         self.rows += len(predictions)
         self.rows_by_group += np.bincount(predictions.group, minlength=len(self.rows_by_group))
+        self._rows_by_class.append(self._task.count_classes(predictions))
         self.labelled += collected.n_labelled
         self.mistakes_labelled += collected.n_mistakes
         self.with_truth += by_truth.n_labelled
@@ -88,9 +96,12 @@ class PoolCounts:
 
     def _add_to_confusion(self, truth: np.ndarray, keys: np.ndarray) -> None:
         # Each pair becomes one number, since counting numbers is many times quicker than counting pairs.
+        if not self._task.has_one_class_a_row and len(self.confusion) > _MOST_PAIRS:
+            return
+        labels, label_indexes = np.unique(truth, return_inverse=True)
         distinct_keys, key_indexes = np.unique(keys, return_inverse=True)
-        pair_numbers = truth.astype(np.int64) * len(distinct_keys) + key_indexes
+        pair_numbers = label_indexes * len(distinct_keys) + key_indexes
         numbers, sizes = np.unique(pair_numbers, return_counts=True)
         for number, n_rows in zip(numbers.tolist(), sizes.tolist(), strict=True):
-            label, key_index = divmod(number, len(distinct_keys))
-            self.confusion[label, int(distinct_keys[key_index])] += n_rows
+            label_index, key_index = divmod(number, len(distinct_keys))
+            self.confusion[int(labels[label_index]), int(distinct_keys[key_index])] += n_rows

@@ -20,6 +20,7 @@ Rows = np.ndarray | slice | list[int]  # indexes or a mask
 Choice = tuple[int, float]  # a class that a labeller is offered, and the model's probability of it
 Confusion = Mapping[tuple[int, int], int]  # the number of rows, by label and by the prediction's key
 SAVED_PREDICTIONS = "saved predictions"  # a shard's array of the classes that a file says were predicted
+ANNOTATIONS = ".distgini-annotations.parquet"  # the file in which a run keeps `Task.annotations`
 
 
 def predictions_column(opinion: str) -> str:
@@ -91,6 +92,7 @@ class Task(ABC):
 
     name: ClassVar[str]
     has_one_class_a_row: ClassVar[bool]
+    default_method: ClassVar[str] = "deepgini"
     # The columns of `reduce` that every ranking stores, and those that only the queue shows.
     ranking_columns: ClassVar[tuple[str, ...]]
     queue_columns: ClassVar[tuple[str, ...]]
@@ -122,11 +124,21 @@ class Task(ABC):
         """Return the same kind of task for a model with other classes."""
         return type(self)(Classes(len(titles), tuple(titles)))
 
+    def annotations(self) -> pa.Table | None:
+        """Return the table into which its labels point, if they do. A run stores it."""
+        return None
+
+    def restore_annotations(self, load: Callable[[], pa.Table | None]) -> None:  # noqa: B027
+        """Take that table from a stored run, by calling `load` once it is needed."""
+
     # From outputs to predictions.
 
     @abstractmethod
     def reduce(self, outputs: np.ndarray, are_logits: bool) -> Arrays:
-        """Reduce a batch of outputs to the (n,) `ranking_columns` and `queue_columns`."""
+        """Reduce a batch of outputs to the (n,) `ranking_columns` and `queue_columns`.
+
+        Any further array is only for `predictions`, and is not stored.
+        """
 
     def reduce_shard(self, arrays: Arrays, are_logits: bool) -> Arrays:
         """Like `reduce`, but for all arrays of a shard, among which may be SAVED_PREDICTIONS."""
@@ -142,6 +154,14 @@ class Task(ABC):
     def predictions_in(self, table: pa.Table | pa.RecordBatch) -> Predictions:
         """Return the predictions in a ranking, a queue, or a batch of either."""
         return self.predictions({name: table[name].to_numpy() for name in self.ranking_columns})
+
+    def count_classes(self, predictions: Predictions) -> np.ndarray:
+        """Return for each class the number of rows for which it is predicted."""
+        return np.bincount(predictions.group, minlength=len(self.group_names))
+
+    def expected_errors(self, arrays: Arrays, are_logits: bool) -> np.ndarray:
+        """Return the (n,) numbers of errors that the model itself expects, from a shard's arrays."""
+        return 1 - self.predictions(self.reduce_shard(arrays, are_logits)).confidence
 
     @abstractmethod
     def uncertainty(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
@@ -173,6 +193,10 @@ class Task(ABC):
     @abstractmethod
     def parse_labels(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
         """Convert a user's labels of n rows to (n,) integers, or raise an `InputError` that names the row."""
+
+    def parse_truth(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
+        """Like `parse_labels`, for labels that are meant to cover every row."""
+        return self.parse_labels(values, describe_row)
 
     # Comparing.
 

@@ -26,8 +26,7 @@ from distgini.core.types import UNKNOWN
 # The spellings of a blank label, after `normalize_name`.
 MISSING = ("", "-1", "nan", "na", "n/a", "#n/a", "none", "null", "?")
 SEVERAL_LABELS = (
-    "That is multi-label classification, with several labels a row, but distgini needs one class per row. "
-    "To rank one of the labels, save its output alone, beside its own column of 0 and 1."
+    "That is multi-label classification, and not one class per row. For that, pass --task multi-label."
 )
 _BOOLEANS = {"false": False, "0": False, "true": True, "1": True}
 

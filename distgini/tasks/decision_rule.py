@@ -2,6 +2,7 @@
 
 Of two classes, the *positive* one is predicted if its probability p reaches its threshold t. With more, the
 class with the largest p / t is predicted. That is the same rule, if the other class has the threshold 1 − t.
+The classes of a multi-label model are *independent*: each is predicted if its own p reaches its own t.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,7 @@ from distgini.core.errors import format_list
 
 # A rule comes from --threshold, from the model itself, or from a column of saved predictions.
 Source = Literal["option", "model", "column"]
+USUAL_THRESHOLD = 0.5  # of an independent class
 _LEAST_THRESHOLD = 1e-12  # stands for 0 in a division
 _FAR_RATIO = 1.5  # of the odds at which two rules cut, such as 0.4 and 0.5
 
@@ -27,6 +29,7 @@ class DecisionRule:
     positive: int | None = None  # the index of the positive class, if there are thresholds for two classes
     is_strict: bool = False  # the positive class must exceed its threshold, and not just reach it
     column: str | None = None
+    is_independent: bool = False  # then the task applies the thresholds, and not `decide` and `rescale`
 
     @classmethod
     def for_two_classes(
@@ -65,7 +68,11 @@ class DecisionRule:
             relation = "above" if self.is_strict else "at least"
             threshold = self.thresholds[self.positive]
             return f"class {titles[self.positive]!r} if its probability is {relation} {threshold:.6g}"
+        if self.is_independent and len(set(self.thresholds)) == 1:
+            return f"every class whose probability is at least {self.thresholds[0]:.6g}"
         pairs = (f"{title} {value:.3g}" for title, value in zip(titles, self.thresholds, strict=True))
+        if self.is_independent:
+            return f"every class whose probability reaches its threshold ({format_list(pairs, 6)})"
         return f"the class with the largest ratio of probability to threshold ({format_list(pairs, 6)})"
 
     def summary(self, titles: Sequence[str]) -> dict[str, Any]:
@@ -76,7 +83,7 @@ class DecisionRule:
             "positive_class": None if self.positive is None else titles[self.positive],
             "strict": self.is_strict,
             "column": self.column,
-        }
+        } | ({"independent": True} if self.is_independent else {})
 
     @classmethod
     def from_summary(cls, entry: Mapping[str, Any] | None, titles: Sequence[str]) -> Self | None:
@@ -84,12 +91,15 @@ class DecisionRule:
             return None
         positive = None if entry["positive_class"] is None else titles.index(entry["positive_class"])
         thresholds = tuple(entry["thresholds"] or ())
-        return cls(entry["source"], thresholds, positive, entry["strict"], entry["column"])
+        is_independent = entry.get("independent", False)
+        return cls(entry["source"], thresholds, positive, entry["strict"], entry["column"], is_independent)
 
 
 def _relative_thresholds(entry: Mapping[str, Any] | None) -> list[float]:
     """Return a rule's thresholds as shares of their sum, or none if they favour no class."""
     thresholds = entry["thresholds"] if entry else None
+    if entry and thresholds and entry.get("independent"):  # each class stands against its own absence
+        thresholds = [*thresholds, *(1 - threshold for threshold in thresholds)]
     if not thresholds or len(set(thresholds)) == 1:
         return []
     return [round(threshold / sum(thresholds), 12) for threshold in thresholds]

@@ -78,6 +78,11 @@ class SingleLabel(Task):
         """
         return impurity.least_confidence(p, predicted) if self.has_unequal_thresholds else impurity.gini(p)
 
+    def expected_errors(self, arrays: Arrays, are_logits: bool) -> np.ndarray:
+        """Return the probability that the predicted class is wrong."""
+        p = probabilities(arrays["outputs"], are_logits)
+        return impurity.least_confidence(p, self.predicted_classes(arrays, are_logits, p))
+
     def uncertainty(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
         p = probabilities(outputs, are_logits)
         if not self.has_unequal_thresholds:  # which saves deciding

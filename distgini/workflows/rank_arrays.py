@@ -30,7 +30,7 @@ def _as_deployed(
     if threshold is not None and predicted is not None:
         raise InputError("threshold= and predicted= both say what is predicted. Give one.")
     if threshold is not None:
-        return task.with_rule(thresholds.read_value(threshold).single_label_rule(task.classes)), pool
+        return task.with_rule(thresholds.read_value(threshold).rule_for(task)), pool
     if predicted is None:
         return task, pool
     rule = saved_predictions.fit(pool, predicted, are_logits).rule

@@ -15,6 +15,7 @@ from distgini.methods.signals import MetadataFeatures
 _RESERVED = {
     "rank", "id", "row", "score", "predicted", "predicted_name", "confidence", "runner_up", "runner_up_name",
     "runner_up_confidence", "truth", "random", "label", "correct", "distgini_id", "distgini_digest",
+    "predicted_group", "doubtful", "doubtful_name", "doubtful_probability",
 }  # fmt: skip
 
 

@@ -56,10 +56,10 @@ def implied_class_count(model: ModelFile | None, options: QueueOptions) -> int:
 def with_threshold(task: Task, model: ModelFile | None, options: QueueOptions) -> Task:
     """Give a task the rule of --threshold, or else the model's own. This needs no outputs."""
     titles = task.classes.titles
-    rule = rule_of_model(model) if task.classes.count == 2 else None
+    rule = rule_of_model(model) if task.classes.count == 2 and task.has_one_class_a_row else None
     if options.threshold is not None:
         overruled = " That overrules the model's own threshold." if rule else ""
-        rule = thresholds.read(options.threshold).single_label_rule(task.classes)
+        rule = thresholds.read(options.threshold).rule_for(task)
         console.say(f"By --threshold, the prediction is {rule.describe(titles)}.{overruled}")
     elif rule:
         console.say(f"By the model's own threshold, the prediction is {rule.describe(titles)}.")

@@ -84,6 +84,8 @@ def as_deployed(
     A model's own `predict` is checked against that task, and outputs of several labels a row are refused.
     """
     task = labels.known.task
+    if not task.has_one_class_a_row:  # thresholds alone decide
+        return pool, labels
     multi_label.refuse_columns_of_labels(inputs.files, inputs.options, task.classes, are_logits)
     if inputs.model:
         decisions.check_against_predict(inputs.model, inputs.pool, pool, task, are_logits)

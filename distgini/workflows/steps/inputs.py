@@ -11,7 +11,9 @@ from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.types import ACTIVATIONS, DROPOUT, EMBEDDINGS, FEATURES, OPINIONS
 from distgini.data.dataset import Dataset
+from distgini.data.schema.file_schema import NONE
 from distgini.labels import trained_on
+from distgini.methods import catalogue
 from distgini.methods.catalogue import FAISS, HEAD, TRAIN, Method
 from distgini.models.base import NATIVE, ModelSpec
 from distgini.models.language.file import check_text_columns
@@ -19,8 +21,11 @@ from distgini.options.ranking import PoolOptions, QueueOptions
 from distgini.runs.run import Run
 from distgini.runs.workspace import Workspace
 from distgini.storage.folder import Folder
+from distgini.tasks.base import Task
+from distgini.tasks.catalogue import TASKS, name_in
 from distgini.workflows.steps import keras_only, model_rows
 from distgini.workflows.steps.files import Files, open_files
+from distgini.workflows.steps.labels import kind_of_task
 from distgini.workflows.steps.opinions import OtherModel, SavedOpinion, open_embedder, open_second_opinion
 
 
@@ -101,6 +106,35 @@ def _check_options(options: QueueOptions, methods: Sequence[Method]) -> None:
         raise InputError("--thin compares the rows' features. Give --model and --inputs, or --embeddings.")
 
 
+def _methods_for(task: type[Task], methods: Sequence[Method], options: QueueOptions) -> Sequence[Method]:
+    """Return the methods, with the task's own in place of the default, or refuse one that cannot serve it."""
+    if methods and not task.has_one_class_a_row and options.has_default_method:
+        return [catalogue.parse(task.default_method)]
+    for method in methods:
+        method.check_serves(task)
+    return methods
+
+
+def _check_task(task: type[Task], options: QueueOptions, last_run: Run | None, folder: Folder) -> None:
+    """Refuse options that the task cannot follow, and a folder whose labels are of another task."""
+    if last_run and name_in(last_run) != task.name:
+        raise InputError(
+            f"{folder.location}: holds a {name_in(last_run)} run, but this one is {task.name}, and their "
+            f"labels do not mean the same. Pass --task {name_in(last_run)}, or another folder."
+        )
+    if task.has_one_class_a_row:
+        return
+    given = {
+        "--second-opinion": options.second_opinion,
+        "--embedder": options.embedder,
+        "--prompt": options.prompt,
+        "--prediction-column": options.prediction_column not in (None, NONE),
+    }
+    for flag, is_given in given.items():
+        if is_given:
+            raise InputError(f"{flag} needs one class for each row, but the task is {task.name}.")
+
+
 def _warn_about_unused_models(
     options: QueueOptions, methods: Sequence[Method], wanted: frozenset[str]
 ) -> None:
@@ -161,13 +195,19 @@ def open_inputs(
     """Open all that a job into `folder` reads. One that `needs_gradients` takes only a Keras model."""
     # A command without --engine attacks or trains the model, which only its own framework can do.
     options = QueueOptions.from_values({"engine": NATIVE} | command_options.given_to(QueueOptions))
+    if options.task:
+        methods = _methods_for(TASKS[options.task], methods, options)
     _check_options(options, methods)
-    wanted = frozenset(need for method in methods for need in method.entry.needs + method.entry.uses)
     last_run = Run.newest_in(folder.location)
 
     if needs_gradients:
         keras_only.check_path(options.model, folder.kind)
-    files = open_files(options, wants_train=trains or TRAIN in wanted, watches_content=True)
+    wants_train = trains or any(TRAIN in method.entry.needs + method.entry.uses for method in methods)
+    files = open_files(options, wants_train=wants_train, watches_content=True)
+    task = kind_of_task(files, options)
+    _check_task(task, options, last_run, folder)
+    methods = _methods_for(task, methods, options)
+    wanted = frozenset(need for method in methods for need in method.wants(task))
     paths = dict.fromkeys(options.second_opinion)
     second_opinions = [open_second_opinion(path, files, options) for path in paths]
     embedder = open_embedder(options.embedder, files, options) if options.embedder else None

@@ -10,7 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distgini.algorithms.outputs import class_count
 from distgini.core.cells import as_text
+from distgini.core.errors import InputError
 from distgini.data.metadata import reading
 from distgini.data.metadata.reading import PoolMetadata
 from distgini.data.source import Source
@@ -21,7 +23,9 @@ from distgini.labels.merge import DigestLookup
 from distgini.labels.store import CollectedLabels, MatchedLabels
 from distgini.labels.truth import read_truth
 from distgini.models.base import ModelSpec
+from distgini.options.ranking import QueueOptions
 from distgini.tasks.base import Task
+from distgini.tasks.catalogue import TASKS
 from distgini.tasks.classes import Classes, classes_of_outputs, normalize_name
 from distgini.tasks.single_label import SingleLabel
 from distgini.workflows.steps.files import Files
@@ -85,13 +89,30 @@ def choose_task(files: Files, model: ModelSpec | None, user_names: tuple[str, ..
     return SingleLabel(_name_classes(files, model, user_names, n_classes))
 
 
+def kind_of_task(files: Files, options: QueueOptions) -> type[Task]:
+    """Return the task that --task names, else the one that the model declares, else single-label."""
+    declared = getattr(files.model, "task", "")
+    return TASKS[options.task or declared or SingleLabel.name]
+
+
+def task_of(files: Files, model: ModelSpec | None, options: QueueOptions, width: int) -> Task:
+    """Return the task of a model, or of saved outputs, with `width` outputs for each row."""
+    kind = kind_of_task(files, options)
+    if width == 1 and not kind.has_one_class_a_row:
+        raise InputError(
+            f"The task is {kind.name}, but there is only one output. That is a choice between two classes: "
+            "pass --task single-label."
+        )
+    return kind(_name_classes(files, model, options.classes, class_count(width)))
+
+
 def read_labels(files: Files, task: Task, must_match: bool) -> UnmergedLabels:
     """Read every file of labels. This needs no outputs, so a wrong label is refused before the model runs.
 
     With `must_match`, tables of collected labels that match no row at all are taken for a mistake.
     """
     first = files.pool.sources[0]
-    if files.truth is None and "labels" in first.role_columns:
+    if files.truth is None and "labels" in first.role_columns and task.has_one_class_a_row:
         _first_labels(first)  # refuses lists of several labels a row, by that name
     truth, truth_counts = read_truth(files.pool, files.truth, task)
     print_counts("--truth", truth_counts)
