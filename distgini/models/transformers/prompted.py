@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from transformers.activations import NewGELUActivation
 
 from distgini.core.types import Arrays
 from distgini.models import structure
@@ -24,10 +25,20 @@ from distgini.models.transformers.answer_tokens import AnswerTokens, Tokens
 _TOLERANCE, _HALF_TOLERANCE = 1e-3, 0.05  # of a log-probability, relative to its size
 
 
+def _fuse_activations(module: Any) -> None:
+    """Replace the GELU of T5 and GPT-2, which takes eight operations, by PyTorch's own for that formula."""
+    for parent in list(module.modules()):
+        for name, child in parent.named_children():
+            if isinstance(child, NewGELUActivation):
+                setattr(parent, name, torch.nn.GELU(approximate="tanh"))
+
+
 class PromptedModel(TorchNetwork):
     def __init__(self, module: Any, tokenizer: Any, spec: ModelSpec) -> None:
         assert spec.file.prompt
         super().__init__(module, spec)
+        if spec.file.backend != "python":  # a user's own object is left as it is
+            _fuse_activations(module)
         self.input_shape = (None,)
         self._n_classes = len(spec.file.prompt.classes)
         self.tokenize = self._tokens = AnswerTokens(tokenizer, module.config, spec.file.prompt, self.name)
