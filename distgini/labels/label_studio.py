@@ -3,6 +3,7 @@
 In its terms, a *task* is one row to label, and a *control* is a field of the form, such as a list of choices.
 """
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -24,6 +25,7 @@ _NO_CONTROLS = {
     "rank",
     "annotator",
     "annotation_id",
+    "was_cancelled",
     "created_at",
     "updated_at",
     "lead_time",
@@ -86,8 +88,28 @@ class LabelledTask:
     is_from_distgini: bool  # `distgini export` wrote the task, and so its id
 
 
-def labelled_tasks(file: File, tasks: list[Any], control: str | None) -> list[LabelledTask]:
-    """Return the class of each task. A row on which annotations disagree is reported and stays unlabelled."""
+def _single_classes(task: dict[str, Any], control: str) -> Iterator[str]:
+    """Yield every class that anybody chose for a task."""
+    return (choice for choice_control, choice in _choices(task) if choice_control == control)
+
+
+def _class_lists(task: dict[str, Any], control: str) -> Iterator[str]:
+    """Yield the classes of each annotation as a list in JSON. One without a choice says that none applies."""
+    if "data" in task:
+        submitted = [one for one in task.get("annotations") or () if not one.get("was_cancelled")]
+        annotations = [{"data": {}, "annotations": [one]} for one in submitted]
+    else:  # JSON-MIN, in which a task that nobody has annotated has a record too
+        is_annotated = task.get("annotation_id") not in (None, "") or task.get(control) not in (None, "")
+        annotations = [task] if is_annotated and not task.get("was_cancelled") else []
+    for annotation in annotations:
+        yield json.dumps(sorted(set(_single_classes(annotation, control))), ensure_ascii=False)
+
+
+def labelled_tasks(
+    file: File, tasks: list[Any], control: str | None, has_one_class_a_row: bool = True
+) -> list[LabelledTask]:
+    """Return the label of each task. A row on which annotations disagree is reported and stays unlabelled."""
+    labels_in = _single_classes if has_one_class_a_row else _class_lists
     control = _control(file, tasks, control)
     chosen: dict[tuple[str, str | None, bool], set[str]] = {}  # by id, digest, and whether the id is ours
     for task_index, task in enumerate(tasks):
@@ -98,7 +120,7 @@ def labelled_tasks(file: File, tasks: list[Any], control: str | None) -> list[La
                 f"{file}: task {task_index} has no {ID_FIELD}. Import tasks made by `distgini export`."
             )
         choices = chosen.setdefault((str(row_id), data.get(DIGEST_COLUMN), ID_FIELD in data), set())
-        choices.update(choice for choice_control, choice in _choices(task) if choice_control == control)
+        choices.update(labels_in(task, control))
     disputed = [
         f"{row_id!r} ({' or '.join(sorted(choices))})"
         for (row_id, _, _), choices in chosen.items()

@@ -18,6 +18,7 @@ from distgini.storage.location import File, Location
 from distgini.storage.shards import file_digest, fingerprint
 
 SINGLE_SCORE = "regression or scoring, with a single output"  # as a model's `other_task`
+MULTI_LABEL = "multi-label"  # as a model's `task`
 _EXTRAS_WITH_TORCH = ("torch", "peft", "timm")
 _code_folders: set[str] = set()  # that `run_code` has added to the module search path
 

@@ -15,6 +15,7 @@ from distgini.data.row_digests import DIGEST_COLUMN
 from distgini.labels.label_studio import CHOICE_FIELD, ID_FIELD
 from distgini.storage.location import Location
 from distgini.tasks.base import Task
+from distgini.tasks.multi_label import MultiLabel
 
 _TASKS_PER_FILE = 100_000  # one import takes at most 250,000 tasks or 200 MB
 _MAX_INLINE_CLASSES = 30
@@ -32,8 +33,18 @@ def _choice_attributes(title: str) -> dict[str, str]:
     return {"value": title.replace("$", "\N{FULLWIDTH DOLLAR SIGN}"), "alias": title}
 
 
-def _configuration(kind: str, titles: Sequence[str]) -> bytes:
+def _predicted_classes(queue: pa.Table, task: Task) -> list[list[str]]:
+    """Return the names of the classes that are predicted for each row."""
+    predictions = task.predictions_in(queue)
+    if isinstance(task, MultiLabel):
+        titles = task.classes.titles
+        return [[titles[index] for index in task.classes_in(key)] for key in predictions.key.tolist()]
+    return [[name] for name in task.describe_predictions(predictions)]
+
+
+def _configuration(kind: str, task: Task) -> bytes:
     """Return the XML of Label Studio's labelling interface for images or text."""
+    titles = task.classes.titles
     view = ElementTree.Element("View")
     is_long = len(titles) > _MAX_INLINE_CLASSES
     if kind == "image":
@@ -42,7 +53,10 @@ def _configuration(kind: str, titles: Sequence[str]) -> bytes:
         ElementTree.SubElement(view, "Text", name=kind, value="$text")
     # A long list is a menu that can be searched.
     layout = {"layout": "select"} if is_long else {"showInline": "true"}
-    choices = ElementTree.SubElement(view, "Choices", layout, name=CHOICE_FIELD, toName=kind, choice="single")
+    how_many = "single" if task.has_one_class_a_row else "multiple"
+    if not task.has_one_class_a_row:
+        ElementTree.SubElement(view, "Header", value="Choose every class that applies, or none.", size="5")
+    choices = ElementTree.SubElement(view, "Choices", layout, name=CHOICE_FIELD, toName=kind, choice=how_many)
     for title in titles:
         ElementTree.SubElement(choices, "Choice", _choice_attributes(title))
     ElementTree.indent(view)
@@ -77,17 +91,18 @@ class Project:
         method: str,
     ) -> None:
         """Write the configuration and the tasks. `cells` are the paths of the images, or the texts."""
-        (folder / _CONFIGURATION).write_bytes(_configuration(kind, task.classes.titles))
-        predicted = task.describe_predictions(task.predictions_in(queue))
+        (folder / _CONFIGURATION).write_bytes(_configuration(kind, task))
+        predicted = _predicted_classes(queue, task)
         tasks = []
         for position, (entry, cell) in enumerate(zip(queue.to_pylist(), cells, strict=True), 1):
             choice = {"from_name": CHOICE_FIELD, "to_name": kind, "type": "choices"}
-            result = choice | {"value": {"choices": [predicted[position - 1]]}}
+            names = predicted[position - 1]
+            results = [choice | {"value": {"choices": names}}] if names else []
             # Label Studio's uncertainty sampling serves the lowest score first, so the score rises with rank.
             prediction = {
                 "model_version": f"distgini-{method}",
                 "score": position / len(queue),
-                "result": [result],
+                "result": results,
             }
             data = {
                 kind: self._address(cell) if kind == "image" else cell,

@@ -8,6 +8,7 @@ from distgini.models.python import file as python_file
 from distgini.models.torch import file as torch_file
 from distgini.models.transformers import file as transformers_file
 from distgini.storage.location import Location
+from distgini.tasks.base import Task
 
 _OTHER_WAYS = {
     "retrain": (
@@ -43,3 +44,12 @@ def check_model(model: ModelFile | None, command: str) -> None:
     """Refuse an opened model unless it is a Keras model with one input."""
     if model and (model.backend != "keras" or model.fields):
         raise _refusal(model, command)
+
+
+def check_task(task: type[Task], command: str) -> None:
+    """Refuse a task other than single-label, since the attacks and the training loss need one class a row."""
+    if not task.has_one_class_a_row:
+        raise InputError(
+            f"The model is {task.name}, but `attack`, `retrain` and `reproduce` need one class for each row. "
+            f"{_OTHER_WAYS.get(command, '')}".strip()
+        )
