@@ -6,6 +6,7 @@ labels and shards that they share. Every folder of results has a `LEDGER`, which
 """
 
 import re
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, cast
 
@@ -19,10 +20,8 @@ from distgini.runs.summary import Estimate, Summary
 from distgini.storage.folder import FORMAT_VERSION, LEDGER, SUMMARY, Folder, json_bytes
 from distgini.storage.location import Location
 from distgini.storage.shards import Cache
-from distgini.tasks.base import Task
-from distgini.tasks.classes import Classes
-from distgini.tasks.decision_rule import DecisionRule
-from distgini.tasks.single_label import SingleLabel
+from distgini.tasks import catalogue
+from distgini.tasks.base import ANNOTATIONS, Task
 
 MANIFEST = "manifest.json"
 LATEST = "latest.json"  # in a workspace, where it names the latest night
@@ -136,13 +135,12 @@ class Run(dict[str, Any]):
         """Whether it records row digests and its random sample, which the first two releases did not."""
         return self.manifest.timestamp is not None
 
-    @property
+    @cached_property
     def task(self) -> Task:
-        names = tuple(self.summary["classes"])
-        rule = DecisionRule.from_summary(self.get("decision_rule"), names)
-        # A label may also be the title of a column of saved outputs, such as p_cat.
-        titles = tuple((self.get("reading") or [{}])[0].get("outputs") or ())
-        return SingleLabel(Classes(len(names), names, titles if len(titles) == len(names) else ()), rule)
+        return catalogue.from_summary(self, self._read_annotations)
+
+    def _read_annotations(self) -> pa.Table | None:
+        return self.read_table(ANNOTATIONS) if (self.location / ANNOTATIONS).file() else None
 
     @property
     def known_classes(self) -> set[str]:
