@@ -26,7 +26,7 @@ class Answers:
 
     def __init__(self, rows: RankedRows, store: LabelStore, collected: CollectedLabels) -> None:
         self._rows, self._store = rows, store
-        self.labels = collected.labels.astype(np.int32)
+        self.labels = collected.labels.astype(np.promote_types(np.int32, rows.task.label_type))
         self.is_unsure = np.zeros(len(rows), bool)
         self.is_unsure[collected.unsure_rows] = True
         self.is_unsure &= self.labels == UNKNOWN

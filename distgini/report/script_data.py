@@ -42,4 +42,6 @@ def script_data(run: Run, pool: Dataset, queue: Sequence[Mapping[str, Any]]) -> 
         "classes": classes,
         "ids": [row["id"] for row in queue],
         "digests": [row.get(DIGEST_COLUMN, "") for row in queue],
+        # What each row is, where the pool's truth shows a mistake.
+        "truths": [None if row["truth"] is None else run.task.describe_label(row["truth"]) for row in queue],
     }
