@@ -42,6 +42,7 @@ def prioritize(
     train_embeddings: Rows = None,
     labels: Labels = None,
     truth: Labels = None,
+    task: Literal["single-label", "multi-label"] | None = None,
     classes: Sequence[Any] | None = None,
     threshold: Any = None,
     hypothesis_template: str | None = None,
@@ -97,7 +98,8 @@ def prioritize(
             Face `Dataset`. The ids are a data frame's index, or else the rows' numbers.
         out: the folder for the results and labels. Pass the same one again for the next round. Default: a
             temporary folder, which is kept only if it gets labels.
-        method: names from `distgini methods`, of which the first makes the queue. Default: "deepgini".
+        method: names from `distgini methods`, of which the first makes the queue. Default: "deepgini",
+            or "expected-errors" for a multi-label model.
         budget: the queue's length, as a number of rows or as a share such as "5%".
         margin: queue the random rows that tell the accuracy to ± this many percentage points soonest.
         random_share: the share of the queue that is drawn at random, for the estimate. Unless it is given,
@@ -114,6 +116,7 @@ def prioritize(
         embeddings, train_embeddings: saved features of the same rows, and of the training rows.
         labels: the labels so far, as paths or as a dict or series from ids to classes.
         truth: every row's true class, which is used only to evaluate. Default: the pool's own labels.
+        task: "multi-label" if a row may have any number of classes. Default: what the model or file declares.
         classes: the class names, in the order of the model's outputs.
         threshold: the probability from which the model predicts the second of two classes, or one for each
             class as a list, a dict or a file. Default: the model's own, else the likeliest class.
