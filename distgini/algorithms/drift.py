@@ -142,6 +142,24 @@ def changed_classes(reference_counts: np.ndarray, new_counts: np.ndarray) -> np.
     return changed[np.argsort(-evidence[changed], kind="stable")]
 
 
+def moved_shares(
+    reference_counts: np.ndarray, n_reference: int, new_counts: np.ndarray, n_new: int
+) -> np.ndarray:
+    """Return the classes whose share of the rows has moved, the furthest first. A row may have several.
+
+    The counts are (classes,). A share has moved if it did so by the factor of `changed_classes`, or by the
+    difference of `share_shift`, beyond chance among all the classes.
+    """
+    n_searched = max(len(new_counts), 1)
+    rise = _evidence_of_rise(new_counts, n_new, reference_counts, n_reference)
+    fall = _evidence_of_rise(reference_counts, n_reference, new_counts, n_new)
+    has_multiplied = np.maximum(rise, fall) > math.log(2 * n_searched / _CHANCE_LEVEL)
+    moves = np.abs(new_counts / n_new - reference_counts / n_reference)
+    has_shifted = moves > _largest_share_chance(n_reference, n_new, n_searched) + CLASS_SIZE
+    moved = np.flatnonzero(has_multiplied | has_shifted)
+    return moved[np.argsort(-moves[moved], kind="stable")]
+
+
 def class_shift(reference_counts: np.ndarray, new_counts: np.ndarray) -> Shift:
     """Return the total variation distance ½·Σ|p − q| of two (classes,) counts. Chance is by permutation."""
     totals = (reference_counts + new_counts).astype(np.int64)

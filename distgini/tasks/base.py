@@ -194,6 +194,10 @@ class Task(ABC):
     def parse_labels(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
         """Convert a user's labels of n rows to (n,) integers, or raise an `InputError` that names the row."""
 
+    def decode(self, labels: np.ndarray) -> np.ndarray:
+        """Convert (n,) labels or keys of predictions to (n, classes) truth values. UNKNOWN has no class."""
+        return labels[:, None] == np.arange(self.classes.count)
+
     def parse_truth(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
         """Like `parse_labels`, for labels that are meant to cover every row."""
         return self.parse_labels(values, describe_row)

@@ -20,6 +20,7 @@ EVERY_FAMILY = [
 ]
 COVERAGE = ("nac", "nbc", "snac", "tknc", "kmnc")
 WITHOUT_OUTPUTS = [name for name in EVERY_FAMILY if name.startswith(COVERAGE) or name == "random"]
+FOR_EVERY_TASK = [*WITHOUT_OUTPUTS, "expected-errors", "adaptive"]
 
 
 @pytest.mark.parametrize("method", [name for name in EVERY_FAMILY if name != "mc-dropout"])
@@ -66,7 +67,7 @@ def inputs_for(task):
     )
 
 
-@pytest.mark.parametrize("name", [name for name in EVERY_FAMILY if name not in WITHOUT_OUTPUTS])
+@pytest.mark.parametrize("name", [name for name in EVERY_FAMILY if name not in FOR_EVERY_TASK])
 def test_a_method_that_needs_one_class_a_row_is_refused_for_another_task(name):
     with pytest.raises(InputError, match=f"{name} needs one class for each row, but the task is tagging"):
         catalogue.parse(name).score(inputs_for(Tagging(Classes(3))))

@@ -38,8 +38,9 @@ def _agreement(column: pa.Array, labels: np.ndarray) -> float | None:
     if len(rows) < _FEWEST_LABELS:
         return None
     codes = pc.dictionary_encode(column.take(rows).cast(pa.string()), null_encoding="encode").indices
-    pairs, sizes = np.unique(np.c_[codes.to_numpy(), labels[rows]], axis=0, return_counts=True)
-    if len(rows) - np.bincount(labels[rows]).max() < max(5, len(rows) / 10):
+    _, label_codes = np.unique(labels[rows], return_inverse=True)  # a label may be a very large number
+    pairs, sizes = np.unique(np.c_[codes.to_numpy(), label_codes], axis=0, return_counts=True)
+    if len(rows) - np.bincount(label_codes).max() < max(5, len(rows) / 10):
         return None  # nearly all have one class, so any constant column would agree
     if len(np.unique(pairs[:, 1])) > len(rows) / 2:
         return None  # nearly all have a class of their own, so any column of ids would agree
