@@ -13,7 +13,7 @@ def _output_stats(shard: ShardRef) -> OutputStats:
     return outputs.output_stats(shard.load())
 
 
-def are_logits(columns: Columns, runner: Runner, kind: str) -> bool:
+def are_logits(columns: Columns, runner: Runner, kind: str, has_one_class_a_row: bool = True) -> bool:
     """Decide for all rows whether the outputs are logits. Values that fit neither kind are refused.
 
     `kind` is what the user says they are: "logits", "probabilities" or "auto".
@@ -25,7 +25,7 @@ def are_logits(columns: Columns, runner: Runner, kind: str) -> bool:
         return f"The output for {where}" if columns.inferred else where
 
     stats = runner.map(_output_stats, columns.shards, cost="light")
-    return outputs.are_logits(stats, kind, name_row, columns.width)
+    return outputs.are_logits(stats, kind, name_row, columns.width, has_one_class_a_row)
 
 
 def _first_non_finite_row(shard: ShardRef) -> int | None:

@@ -58,6 +58,7 @@ class ModelFile:
     shard_rows: int = 4096  # fewer for a large model, so that work spreads and an interruption loses little
 
     class_names: tuple[str, ...] = ()
+    task: str = ""  # "multi-label", if it says that it is that
     other_task: str = ""  # such as "regression", if it says that it is no classifier
     input_shape: Shape | None = None
     input_names: tuple[str, ...] = ()

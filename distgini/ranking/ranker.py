@@ -81,7 +81,7 @@ class Ranker:
         self.counts.add(predictions, truth, collected, attack_codes)
 
         shared = {"row": rows, "truth": truth, "attack": attack_codes, "ranked": ~collected.is_labelled}
-        shared |= reduced
+        shared |= {name: reduced[name] for name in (*self.task.ranking_columns, *self.task.queue_columns)}
         if self._is_exact is not None:
             shared["exact"] = self._is_exact[rows]
         if names.has_id_column:  # reading them later, in the order of a ranking, would be slow

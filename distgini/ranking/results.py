@@ -31,6 +31,7 @@ from distgini.ranking.ranker import Ranker, Scorer
 from distgini.ranking.stats import RankingStats
 from distgini.runs import mistakes
 from distgini.runs.run import LABELLED, ranking_name
+from distgini.tasks.base import ANNOTATIONS
 
 
 @dataclass
@@ -107,9 +108,10 @@ def _summary(ranker: Ranker, stats: dict[str, RankingStats], n_queued: int) -> d
         "rows_queued": n_queued,
         "outputs": "logits" if ranker.inputs.logits else "probabilities",
         "neurons": sum(pool.layers) if ACTIVATIONS in pool.names else None,
+        "task": ranker.task.name,
         "classes": ranker.task.classes.titles,
         "decision_rule": ranker.task.rule_summary,
-        "predicted": counts.rows_by_group.tolist(),
+        "predicted": counts.rows_by_class.tolist(),
         "misclassified": counts.misclassified if counts.with_truth else None,
         "misclassified_unlabelled": curve.mistakes if counts.with_truth else None,
         "rows_unlabelled_with_truth": curve.rows,
@@ -153,7 +155,8 @@ def write_rankings(
     """Write a ranking for each method, by its name and scorer, and fill the queue from the first."""
     queue = Queue(ranker, thin_distance)
     ranker.task.warn_about_truth(ranker.counts.confusion)
-    checks.warn_about_predictions(ranker.counts.rows_by_group, ranker.pool.width, ranker.pool.inferred)
+    if ranker.task.has_one_class_a_row:
+        checks.warn_about_predictions(ranker.counts.rows_by_group, ranker.pool.width, ranker.pool.inferred)
     (stage / "rankings").mkdir()
     stats: dict[str, RankingStats] = {}
     with console.progress("Ranking", len(scorers), "methods") as advance:
@@ -163,6 +166,8 @@ def write_rankings(
                 ranker, score, stage / ranking_name(name), queue if is_first else None
             )
             advance(1)
+    if (annotations := ranker.task.annotations()) is not None:
+        pq.write_table(annotations, stage / ANNOTATIONS, use_dictionary=False)
     queue_table = queue.table()
     return Results(_summary(ranker, stats, len(queue_table)), stats, queue_table, _groups(ranker))
 
@@ -182,13 +187,14 @@ def write_labelled(stage: Path, ranker: Ranker, results: Results, from_other_fil
     assert from_other_files.times is not None, "merged votes have times"
     has_vote = np.isin(rows, from_other_files.rows)
     vote_indexes = np.searchsorted(from_other_files.rows, rows[has_vote])
-    file_labels = np.full(len(rows), UNKNOWN, np.int32)
+    label_type = np.result_type(ranker.task.label_type, np.int32)
+    file_labels = np.full(len(rows), UNKNOWN, label_type)
     file_labels[has_vote] = from_other_files.labels[vote_indexes]
     file_times = np.zeros(len(rows))
     file_times[has_vote] = from_other_files.times[vote_indexes]
 
     columns = {name: table[name] for name in ("id", "row", *ranker.task.ranking_columns)}
-    columns["label"] = labels[rows].astype(np.int32)
+    columns["label"] = labels[rows].astype(label_type)
     columns["file_label"] = file_labels
     columns["file_label_time"] = file_times
     for name, stats in results.stats.items():

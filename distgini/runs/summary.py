@@ -131,6 +131,7 @@ class Summary(TypedDict):
     outputs: Literal["logits", "probabilities"]
     off_label: NotRequired[float | None]
     neurons: int | None
+    task: NotRequired[str]
     classes: list[str]
     decision_rule: NotRequired[dict[str, Any] | None]
     predicted: list[int]

@@ -30,7 +30,7 @@ def prioritize(options: QueueOptions) -> Ranked:
     with console.collected_warnings() as warnings:
         screening_advice.check_options(options)
         inputs = open_inputs(options, folder, methods)
-        with running(inputs, _planned_files(methods)) as job:
+        with running(inputs, _planned_files(inputs.methods)) as job:
             prepare_while_waiting(job)
             computed = screening.screen(inputs, job, compute_columns(inputs, job))
             ranked = rank(inputs, job, computed, folder, warnings)

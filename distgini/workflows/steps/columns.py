@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from distgini.algorithms.outputs import class_count
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.inference import checks, output_kind, precision
@@ -25,7 +24,7 @@ from distgini.tasks.base import Predictions, Task
 from distgini.workflows.steps import decisions, deployed, further_columns, language
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
-from distgini.workflows.steps.labels import JobLabels, choose_task, merge_labels, read_labels
+from distgini.workflows.steps.labels import JobLabels, merge_labels, read_labels, task_of
 from distgini.workflows.steps.own_model import OwnOutputs, infer_pool, load_own_model
 
 
@@ -72,7 +71,7 @@ def _digests(own_columns: Columns, pool_indexes: np.ndarray) -> np.ndarray:
     return gather_digests(own_columns.parts, pool_indexes)
 
 
-def _are_logits(inputs: Inputs, job: Job, own_columns: Columns) -> bool:
+def _are_logits(inputs: Inputs, job: Job, own_columns: Columns, task: Task) -> bool:
     if inputs.model and inputs.options.precision == "half":
         precision.refuse_overflow(own_columns, job.runner)
     kind = inputs.options.outputs
@@ -80,12 +79,11 @@ def _are_logits(inputs: Inputs, job: Job, own_columns: Columns) -> bool:
         kind = "logits"  # a softmax normalises the classes' log-probabilities
     elif kind == "auto" and inputs.model and inputs.model.file.preprocesses:
         kind = "logits"  # as every model of Hugging Face and timm gives
-    are_logits = output_kind.are_logits(own_columns, job.runner, kind)
+    are_logits = output_kind.are_logits(own_columns, job.runner, kind, task.has_one_class_a_row)
     if are_logits and kind == "auto":
-        console.say(
-            "The outputs are taken as logits, since they do not lie between 0 and 1. They go through a "
-            "softmax, which suits one class a row, and not a multi-label model."
-        )
+        softmax = "They go through a softmax. For a multi-label model, pass --task multi-label."
+        conversion = softmax if task.has_one_class_a_row else "Each goes through a sigmoid."
+        console.say(f"The outputs are taken as logits, since they do not lie between 0 and 1. {conversion}")
     return are_logits
 
 
@@ -104,7 +102,7 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
         language.warn_about_failures(inputs.pool)
 
     # The labels are read before the long work, so that a wrong one costs no time.
-    task = choose_task(files, inputs.model, options.classes, class_count(width))
+    task = task_of(files, inputs.model, options, width)
     task = decisions.with_threshold(task, files.model, options)
     # After the first run of `distgini nightly`, every labelled row may well have been deleted.
     is_later_night = inputs.last_run is not None and inputs.folder.kind == "nightly"
@@ -124,7 +122,7 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
         model = outputs.own_model.model if outputs.own_model else None
         train = further_columns.train_columns(inputs, job, model, outputs.columns, labels.known)
     # This comes after all models have run, since on a cluster it takes their workers' cores.
-    are_logits = _are_logits(inputs, job, outputs.columns)
+    are_logits = _are_logits(inputs, job, outputs.columns, task)
     pool, labels = deployed.as_deployed(inputs, job, pool, labels, are_logits)
     seconds = time.perf_counter() - start_time
     return Computed(outputs, are_logits, pool, train, labels, seconds, job.checks.has_any_failed)
