@@ -44,7 +44,10 @@ def _class_of(name: str, classes: Classes) -> int | None:
 def _names_in_brackets(text: str) -> list[str] | None:
     """Return the entries of a list as JSON, Python or NumPy writes it, or None for any other text."""
     with suppress(ValueError, RecursionError):
-        if isinstance(entries := json.loads(text), list):
+        entries = json.loads(text)
+        if isinstance(entries, dict):  # as in Label Studio's CSV files
+            entries = entries.get("choices")
+        if isinstance(entries, list):
             return [cell_to_text(entry) for entry in entries]
     quoted = _QUOTED.findall(text)
     if quoted and not _QUOTED.sub("", text).strip("[](){}, \n"):

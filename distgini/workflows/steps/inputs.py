@@ -205,6 +205,10 @@ def open_inputs(
     wants_train = trains or any(TRAIN in method.entry.needs + method.entry.uses for method in methods)
     files = open_files(options, wants_train=wants_train, watches_content=True)
     task = kind_of_task(files, options)
+    if needs_gradients:
+        keras_only.check_task(task, folder.kind)
+    if not options.task and not task.has_one_class_a_row:
+        console.say(f"{files.model} is taken to be {task.name}. If it is not, pass --task single-label.")
     _check_task(task, options, last_run, folder)
     methods = _methods_for(task, methods, options)
     wanted = frozenset(need for method in methods for need in method.wants(task))
