@@ -11,6 +11,7 @@ from typing import Any
 from distgini.core import limits
 from distgini.core.errors import InputError, parsing
 from distgini.core.shapes import Shape
+from distgini.models import sigmoid_head
 from distgini.models.base import ModelFile
 from distgini.models.files import existing, model_digest, untrusted
 from distgini.storage.location import File, Location
@@ -49,6 +50,13 @@ def _h5_config(file: File) -> Any:
     raise InputError(
         f"{file}: is an HDF5 file with no Keras model in it. Save one with model.save('model.keras')."
     )
+
+
+def _h5_training_config(file: File) -> Any:
+    import h5py
+
+    with file.location.open() as stream, h5py.File(stream, "r") as content:
+        return json.loads(content.attrs.get("training_config", "{}"))
 
 
 def _keras_config(file: File) -> Any:
@@ -175,6 +183,7 @@ def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
         location = location.parent
     fields: tuple[str, ...] = ()
     shape = None
+    task = ""
     if location.is_folder() and not (location / "model.weights.h5").exists():
         kind = "savedmodel"
         files = _saved_model_files(location, trust)
@@ -184,6 +193,8 @@ def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
             if not trust:
                 _refuse_code(location, config, has_code=code is not None)
             fields = _input_names(config)
+            training_config = _h5_training_config(files[0][1]) if kind == "h5" else None
+            task = sigmoid_head.task_of_config(config, training_config)
             if not code and not fields:
                 shape = _input_shape(config)
     return ModelFile(
@@ -197,4 +208,5 @@ def inspect(location: Location, code: File | None, trust: bool) -> ModelFile:
         libraries=_LIBRARIES,
         input_shape=shape,
         fields=fields,
+        task=task,
     )
