@@ -56,7 +56,7 @@ class Options(BaseModel):
     def given_to(self, other: type["Options"]) -> dict[str, Any]:
         """Like `shared_with`, but without those options that mean something else if they were not given.
 
-        Without --scale the model decides, and without --random-share the method does.
+        Without --scale the model decides, without --random-share the method, and without --method the task.
         """
-        not_given = {"scale", "random_share"} - self.model_fields_set
+        not_given = {"scale", "random_share", "method"} - self.model_fields_set
         return {name: value for name, value in self.shared_with(other).items() if name not in not_given}
