@@ -9,7 +9,7 @@ import numpy as np
 # The least depth to judge from. About one row in a hundred moves far more than the others in a copy in int8,
 # and fewer rows may show none of those.
 LEAST_DEPTH = 300
-_TAIL_SHARE, _FEWEST_IN_TAIL = 0.2, 5  # of the gaps, the largest, to which the tail is fitted
+_TAIL_SHARE, _FEWEST_IN_TAIL = 0.1, 5  # of the gaps, the largest, to which the tail is fitted
 
 
 def expected_misses(gaps: np.ndarray, distances: np.ndarray) -> float:

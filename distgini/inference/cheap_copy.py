@@ -25,7 +25,7 @@ from distgini.storage.shards import ArrowFile, Cache
 # model has still to be loaded and converted; and if the conversion has measured them.
 _GUESSED_SECONDS_TO_REPAY, _MEASURED_SECONDS_TO_REPAY = 20, 10
 # About so many rows go through the model itself for each row of the queue. See benchmarks/screening.py.
-_EXACT_ROWS_PER_QUEUED = {INT8: 8, BFLOAT16: 3}
+_EXACT_ROWS_PER_QUEUED = {INT8: 10, BFLOAT16: 3}
 _MOST_TIME = 0.85  # of that without a copy, for a copy to be used
 
 

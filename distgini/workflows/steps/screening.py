@@ -30,7 +30,7 @@ from distgini.workflows.steps.job import Job
 from distgini.workflows.steps.rank import fresh_rows, make_ranker
 
 # The model goes down the copy's order in such steps, until it expects to miss no more than this many rows.
-_GROWTH, _MOST_MISSES = 1.25, 0.2
+_GROWTH, _MOST_MISSES = 1.15, 0.5
 _PROBES = 32  # rows from anywhere in the pool, on which the copy must not be far off
 _PROBE_SEED = 6007  # any but those that users pass, so that the probes are unrelated to the order of ties
 
