@@ -29,8 +29,10 @@ from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
 from distgini.workflows.steps.rank import fresh_rows, make_ranker
 
-# The model goes down the copy's order in such steps, until it expects to miss no more than this many rows.
-_GROWTH, _MOST_MISSES = 1.15, 0.5
+# The model goes down the copy's order until it expects to miss no more than this many rows. Each step has a
+# cost of its own, so the steps are long while it expects to miss many.
+_MOST_MISSES, _MANY_MISSES = 0.5, 3
+_SHORT_STEP, _LONG_STEP = 1.15, 1.5
 _PROBES = 32  # rows from anywhere in the pool, on which the copy must not be far off
 _PROBE_SEED = 6007  # any but those that users pass, so that the probes are unrelated to the order of ties
 
@@ -42,9 +44,10 @@ def _go_down(
     depth = max(first_depth, screening.LEAST_DEPTH)
     while True:
         exact.add(order[:depth])
-        if depth >= len(order) or misses(order[:depth]) <= _MOST_MISSES:
+        n_misses = misses(order[:depth]) if depth < len(order) else 0
+        if n_misses <= _MOST_MISSES:
             return
-        depth = int(depth * _GROWTH)
+        depth = int(depth * (_LONG_STEP if n_misses > _MANY_MISSES else _SHORT_STEP))
 
 
 class _Screening:
