@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from distgini.core.types import Arrays
 from distgini.inference import samples
 from distgini.inference.samples import POOL_INDEXES, Batches, Sample
 from distgini.models import backends
@@ -84,17 +85,20 @@ def of_stored_outputs(
     return compare(spec, predictor, row_batches, stored[is_readable])
 
 
+def _by_copy(spec: ModelSpec, candidates: Sample, n_rows: int) -> Arrays:
+    """Run a converted copy on `n_rows` of the candidates that are unlike each other, and free it again."""
+    copy = Predictor(backends.load(spec))
+    return samples.predict(copy, samples.most_varied(samples.batches(spec, copy, candidates), n_rows))
+
+
 def of_converted_copy(spec: ModelSpec, candidates: Sample, n_rows: int) -> Agreement:
-    """Compare a converted copy with the original, on `n_rows` of the candidates that are unlike each other.
+    """Compare a converted copy with the original, on `n_rows` of the candidates.
 
     Each reads the rows for itself, since the copy also has a copy of the preprocessing.
     """
-    native = backends.loaded_model(spec.native).predictor
-    row_batches = samples.most_varied(samples.batches(spec, native, candidates), n_rows)
-    if not row_batches:
+    by_copy = _by_copy(spec, candidates, n_rows)
+    if not by_copy:
         return Agreement("agrees", 0)
-    chosen = np.concatenate([pool_indexes for pool_indexes, _ in row_batches])
-
-    copy = Predictor(backends.load(spec))
-    by_copy = samples.predict(copy, samples.batches(spec, copy, samples.narrowed(candidates, chosen)))
+    native = backends.loaded_model(spec.native).predictor
+    row_batches = samples.batches(spec, native, samples.narrowed(candidates, by_copy[POOL_INDEXES]))
     return compare(spec, native, row_batches, by_copy["outputs"])
