@@ -18,6 +18,7 @@ from distgini.ranking.array_arguments import (
     checked_options,
     saved_predictions,
 )
+from distgini.tasks.catalogue import TASKS
 from distgini.workflows.rank_arrays import rank_arrays
 
 if TYPE_CHECKING:
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 
 
 def rank(
-    method: Any = "deepgini",
+    method: Any = defaults.METHOD,
     probabilities: Any = None,
     *,
     activations: Sequence[Any] | None = None,
@@ -47,6 +48,7 @@ def rank(
     margin: float | None = None,
     threshold: Any = None,
     predicted: Any = None,
+    task: Literal["single-label", "multi-label"] = "single-label",
 ) -> "pd.DataFrame":
     """Rank rows by one method, from arrays of any framework. Loads neither Ray nor a framework.
 
@@ -55,13 +57,15 @@ def rank(
 
     Args:
         method: a name that `distgini methods` lists, such as "deepgini" or "kmnc-1000-cam". It may be left
-            out: `rank(p)` means `rank("deepgini", p)`.
+            out: `rank(p)` means `rank("deepgini", p)`, or "expected-errors" for a multi-label model.
         probabilities: (n, classes) outputs. Values outside 0..1 are taken as logits.
         activations, train_activations: one (rows, neurons) array per layer, for coverage.
         features, train_features: (rows, features) arrays, for surprise and the neighbour methods.
         train_labels: the class index of each training row.
         head: the (features, classes) kernel and the bias of the last dense layer, for "fast".
         labels: the class of each row that is labelled already, else -1. Those rows leave the ranking.
+            For multi-label, a list of classes for each row, else None; or a matrix of 0 and 1, with -1 or
+            NaN throughout a row that has no label.
         ids: a distinct name for each row. Default: its number.
         seed: with the ids, decides ties.
         outputs: what `probabilities` holds, where "auto" goes by the values.
@@ -75,12 +79,15 @@ def rank(
             the first `budget` rows are random draws, which the seed and the ids fix. It implies "adaptive",
             except with "disagreement", where it is for the difference from each second opinion.
         threshold: the probability from which the model predicts the second of two classes, or one for each
-            class as a list, a dict or a file. It holds for the second opinions too.
+            class as a list, a dict or a file. It holds for the second opinions too. For multi-label, one
+            number serves every class.
         predicted: in place of `threshold`, the class that the model has predicted for each row.
+        task: "multi-label" if a row may have any number of classes, each with a probability of its own.
 
     Returns:
         In rank order: `rank` (from 1), `id`, `row` (from 0), `score` (higher means label sooner),
-        `predicted` and `confidence`. Its `attrs` hold `coverage`, `saturated_at` and `notes`, any
+        `predicted` and `confidence`; for multi-label, `predicted_name` lists the classes in `predicted`.
+        Its `attrs` hold `coverage`, `saturated_at` and `notes`, any
         `decision_rule`, and the `estimate` of a ranking with draws or the `comparison` of "disagreement".
         Nothing is remembered between calls, so both take it that the model has not learnt the `labels`.
 
@@ -90,11 +97,15 @@ def rank(
     if not isinstance(method, str):
         if probabilities is not None:
             raise InputError("The method's name comes first, as in rank('consensus', probabilities).")
-        method, probabilities = "deepgini", method
+        method, probabilities = defaults.METHOD, method
+    if task not in TASKS:
+        raise InputError(f"task is {task!r}, but must be {' or '.join(map(repr, TASKS))}.")
+    kind = TASKS[task]
     options = checked_options(outputs, approximate, budget, defaults.named_share(random_share), margin)
-    chosen = catalogue.parse(method)
+    chosen = catalogue.parse(kind.default_method if method is defaults.METHOD else method)
     if margin and chosen.name != "disagreement":
         chosen = catalogue.parse("adaptive")
+    chosen.check_serves(kind)
     if probabilities is None:
         raise InputError("rank needs probabilities=, the model's outputs.")
     if FAISS in chosen.entry.needs:
@@ -115,7 +126,7 @@ def rank(
         train_embeddings=train_embeddings,
         train_labels=train_labels,
     )
-    pool, train, known = as_columns(arguments, chosen)
+    pool, train, known = as_columns(arguments, chosen, kind)
     decided = saved_predictions(arguments, known.task)
     return rank_arrays(
         chosen,

@@ -5,6 +5,11 @@ class _DefaultShare(float):
     """A float with an identity of its own."""
 
 
+class _DefaultMethod(str):
+    """A text with an identity of its own."""
+
+
+METHOD: str = _DefaultMethod("deepgini")  # which stands for the task's own default
 RANDOM_SHARE: float = _DefaultShare(0.1)
 
 

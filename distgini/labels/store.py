@@ -84,6 +84,11 @@ class LabelStore:
         return PreviousFileNames(self._latest_runs)
 
     @property
+    def last_nights(self) -> list[Run]:
+        """The latest run of each workspace that labels came from, and of `home` if that is one."""
+        return [run for run in self._latest_runs if run.is_night]
+
+    @property
     def past_classes(self) -> set[str]:
         return {name for run in self._latest_runs for name in run.known_classes}
 

@@ -138,7 +138,13 @@ ENTRIES = (
         "badge", "large and varied gradients, to train on", diverse.badge, (FEATURES,), learns_on_page=False
     ),
     Entry("consensus", "the best ranking without labels", consensus.consensus, uses=_ANYTHING),
-    Entry("adaptive", "consensus that learns from --labels", adaptive.adaptive, uses=(*_ANYTHING, LABELS)),
+    Entry(
+        "adaptive",
+        "consensus that learns from --labels",
+        adaptive.adaptive,
+        uses=(*_ANYTHING, LABELS),
+        needs_one_class_a_row=False,
+    ),
 )
 
 # The methods that the DeepGini paper compares, for which the name `paper` stands.
@@ -171,9 +177,9 @@ class Method:
             scores.notes.append("Its order does not depend on the threshold, though the mistakes do.")
         return scores
 
-    def wants(self, task: Task | type[Task]) -> tuple[str, ...]:
-        """Return what it needs, and what else it would use. Further signals are opinions on one class."""
-        return self.entry.needs + (self.entry.uses if task.has_one_class_a_row else ())
+    def uses(self, task: type[Task]) -> tuple[str, ...]:
+        """Return what it takes where that is available. All such signals are opinions on one class."""
+        return self.entry.uses if task.has_one_class_a_row else ()
 
     def check_serves(self, task: Task | type[Task]) -> None:
         """Refuse a task for which the method has no meaning."""

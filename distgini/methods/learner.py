@@ -7,7 +7,7 @@ labels cannot confirm the first few of those, so the regression then takes over 
 
 `consensus` is each row's probability of being a mistake as it is judged without labels, and the
 *signals* are what it was combined from, such as the votes of a row's neighbours. An *error logit* is
-the log-odds of a mistake.
+the log-odds of a mistake. For a multi-label model, its own probability of any error stands for `consensus`.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distgini.algorithms import class_model
+from distgini.algorithms import class_calibration, class_model
 from distgini.algorithms.logistic import posterior
 from distgini.algorithms.outputs import probabilities
 from distgini.core.types import UNKNOWN
@@ -116,6 +116,8 @@ class Learner:
         self._fitters: dict[str, Callable[[np.ndarray, np.ndarray], Predict]] = {}
         if self._candidates:
             self._fitters[CLASSES] = self._fit_classes
+        if signals.decisions:
+            self._fitters[CLASSES] = self._fit_each_class
         if metadata:
             self._fitters[METADATA] = self._fit_metadata
         self._fitters[SIGNALS] = self._fit_signals
@@ -131,6 +133,14 @@ class Learner:
         known = known[::step]
         model = class_model.fit(candidates[known], labels[known], self._signals.classifier_weights)
         return lambda rows: tempering.compress(model.error_logits(candidates[rows]))
+
+    def _fit_each_class(self, known: np.ndarray, labels: np.ndarray) -> Predict:
+        task, decisions = self._task, self._signals.decisions
+        assert decisions
+        known = known[:: 1 + len(known) // _MOST_CLASS_LABELS]
+        is_wrong = task.decode(self._signals.predictions.key[known]) != task.decode(labels[known])
+        model = class_calibration.fit(decisions[known], is_wrong)
+        return lambda rows: tempering.compress(model.error_logits(decisions[rows]))
 
     def _fit_metadata(self, known: np.ndarray, labels: np.ndarray) -> Predict:
         metadata = self._metadata

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distgini.algorithms.class_calibration import Decisions
 from distgini.algorithms.class_model import Candidates
 from distgini.algorithms.logistic import log_odds
 from distgini.tasks.base import Predictions
@@ -49,6 +50,7 @@ class Signals:
     candidates: Candidates | None = None
     # How much the model and each second opinion count before any label.
     classifier_weights: np.ndarray = field(default_factory=lambda: np.ones(1))
+    decisions: Decisions | None = None  # of a multi-label model, in place of the candidates
 
     def take(self, rows: np.ndarray) -> "Signals":
         return replace(
@@ -57,13 +59,14 @@ class Signals:
             error_probability=self.error_probability[rows],
             evidence=self.evidence[rows],
             candidates=self.candidates[rows] if self.candidates else None,
+            decisions=self.decisions[rows] if self.decisions else None,
         )
 
     @property
     def has_more_than_outputs(self) -> bool:
         """Whether there is evidence beyond the classifiers' outputs, such as a row's neighbours."""
         n_output_features = 1 + len(self.classifier_weights)  # the combination, and each classifier
-        return bool(self.evidence.shape[1] > n_output_features)
+        return not self.decisions and bool(self.evidence.shape[1] > n_output_features)
 
 
 def error_probability_of(opinion: np.ndarray, predicted: np.ndarray) -> np.ndarray:

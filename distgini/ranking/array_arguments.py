@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from distgini.algorithms.outputs import class_count, probabilities
 from distgini.algorithms.ties import scramble, tie_keys
-from distgini.core.errors import InputError, format_shape
+from distgini.core.errors import InputError, format_list, format_shape
 from distgini.core.types import (
     ACTIVATIONS,
     DROPOUT,
@@ -34,7 +34,6 @@ from distgini.methods.catalogue import HEAD, TRAIN, Method
 from distgini.ranking import frames
 from distgini.tasks.base import Task
 from distgini.tasks.classes import Classes, classes_of_outputs, distinct_labels, normalize_name
-from distgini.tasks.single_label import SingleLabel
 
 
 @dataclass(frozen=True)
@@ -140,13 +139,38 @@ def _checked_ids(value: Any, rows: int) -> pa.Array | None:
     return ids
 
 
+def _as_sets(name: str, value: Any, classes: Classes) -> np.ndarray:
+    """Convert labels of several classes a row to an (n, classes) matrix, or else to n cells."""
+    if hasattr(value, "toarray"):  # a sparse matrix
+        return as_array(value.toarray())
+    if titles := frames.column_names(value):
+        order = [classes.index_of_name(title) for title in titles]
+        if classes.names and len(titles) == classes.count and set(order) == set(range(classes.count)):
+            value = value.iloc[:, np.argsort(np.array(order))]
+        elif len(titles) > 1 and any(index is not None for index in order):
+            raise InputError(
+                f"{name} has the columns {format_list(titles)}, but the classes are "
+                f"{format_list(classes.titles)}."
+            )
+        return value.to_numpy(object, na_value=None)
+    if not isinstance(value, list | tuple):
+        return as_array(value)
+    cells = np.empty(len(value), object)  # lists of equal length are lists all the same
+    for row, cell in enumerate(value):
+        cells[row] = cell
+    return cells
+
+
 def _class_indexes(name: str, value: Any, rows: int, task: Task) -> np.ndarray | None:
     if value is None:
         return None
-    values = np.atleast_1d(as_array(value))
+    values = np.atleast_1d(
+        as_array(value) if task.has_one_class_a_row else _as_sets(name, value, task.classes)
+    )
     if len(values) != rows:
         raise InputError(f"{name} has {len(values):,} entries, but there are {rows:,} rows.")
-    return task.parse_labels(values, lambda row: f"{name}: row {row}").astype(np.int32)
+    labels = task.parse_labels(values, lambda row: f"{name}: row {row}")
+    return labels.astype(np.result_type(labels, np.int32))
 
 
 def _wanted_arrays(
@@ -283,26 +307,47 @@ def _with_embeddings_as_features(arguments: ArrayArguments) -> ArrayArguments:
     return replace(arguments, features=arguments.embeddings, train_features=train_features)
 
 
-def _task_of(arguments: ArrayArguments, width: int) -> Task:
+def _check_several_classes(arguments: ArrayArguments, width: int, kind: type[Task]) -> None:
+    """Refuse the arguments that have a meaning only with one class a row."""
+    if width == 1:
+        raise InputError(f"The task is {kind.name}, but probabilities has one column. Leave task= out.")
+    opinions = arguments.second_opinions
+    given = {
+        "predicted": arguments.predicted is not None,
+        "second_opinions": opinions is not None and len(opinions) > 0,
+    }
+    for name, is_given in given.items():
+        if is_given:
+            raise InputError(f"{name}= needs one class for each row, but the task is {kind.name}.")
+
+
+def _task_of(arguments: ArrayArguments, width: int, kind: type[Task]) -> Task:
     """Return the task, whose classes are named by the titles of a data frame, as those of a file are."""
     titles, count = frames.column_names(arguments.probabilities), class_count(width)
+    if not kind.has_one_class_a_row:
+        _check_several_classes(arguments, width, kind)
     if len(titles) != count:
-        return SingleLabel(Classes(count))
+        return kind(Classes(count))
 
     def has_label_zero() -> bool:
+        if not kind.has_one_class_a_row:  # whose 0 may say that a class is absent
+            return False
         given = (arguments.labels, arguments.train_labels, arguments.predicted)
         arrays = [as_array(labels) for labels in given if labels is not None]
         return any("0" in map(normalize_name, distinct_labels(array)[0]) for array in arrays)
 
     classes = classes_of_outputs(count, (), titles, "probabilities", has_label_zero)
-    return SingleLabel(replace(classes, aliases=tuple(distinctive_parts(titles))))
+    return kind(replace(classes, aliases=tuple(distinctive_parts(titles))))
 
 
-def as_columns(arguments: ArrayArguments, method: Method) -> tuple[Columns, Columns | None, KnownLabels]:
+def as_columns(
+    arguments: ArrayArguments, method: Method, kind: type[Task]
+) -> tuple[Columns, Columns | None, KnownLabels]:
     """Check the arrays that a method takes. Return the pool's columns, the training rows', and the labels."""
     outputs = _as_matrix("probabilities", arguments.probabilities, finite=False)
     n_rows, width = outputs.shape
-    task = _task_of(arguments, width)
+    task = _task_of(arguments, width, kind)
+    method = replace(method, entry=replace(method.entry, uses=method.uses(kind)))
     arguments = _with_embeddings_as_features(_aligned(arguments))
 
     arrays = _wanted_arrays(

@@ -131,6 +131,9 @@ class Task(ABC):
     def restore_annotations(self, load: Callable[[], pa.Table | None]) -> None:  # noqa: B027
         """Take that table from a stored run, by calling `load` once it is needed."""
 
+    def include_annotations(self, other: "Task") -> None:  # noqa: B027
+        """Add the table of an earlier run's task, so that the predictions of that run can be read."""
+
     # From outputs to predictions.
 
     @abstractmethod

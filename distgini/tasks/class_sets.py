@@ -1,8 +1,11 @@
 """`ClassSets`: one integer for each set of classes, which is how a multi-label row's label is held.
 
-A set has the same integer in every process and run. With up to 53 classes, the integer's bits are the classes
-themselves, the first class in the lowest bit. With more it is a hash, which points into a table of the sets
-that have been seen. Either is below 2⁵³, so that JSON and JavaScript keep it exactly.
+The integer depends only on the positions of the set's classes, so it is the same in every process and run.
+For a set among the first 52 classes, its bits are the classes themselves, the first class in the lowest bit.
+For any other set it is a hash, which points into a table of the sets that have been seen. Either is below
+2⁵³, so that JSON and JavaScript keep it exactly.
+
+A *packed* set is a row of 64-bit *words*, with a bit for each class.
 """
 
 import threading
@@ -14,101 +17,107 @@ import pyarrow as pa
 
 from distgini.algorithms.ties import scramble
 
-_BITS = 53
+_PLAIN_BITS = 52
+_FIRST_HASH = 1 << _PLAIN_BITS
 LoadTable = Callable[[], pa.Table | None]
 
 
 def pack(has_class: np.ndarray) -> np.ndarray:
-    """Convert (n, classes) truth values to (n, words) integers of 64 bits each."""
+    """Convert (n, classes) truth values to (n, words) packed sets."""
     packed = np.packbits(has_class, axis=1, bitorder="little")
     padded = np.zeros((len(packed), -(-packed.shape[1] // 8) * 8), np.uint8)
     padded[:, : packed.shape[1]] = packed
     return padded.view("<u8")
 
 
-class ClassSets:
-    """The sets of `n_classes` classes. `load` returns what `as_table` gave in a stored run."""
+def unpack(words: np.ndarray, n_classes: int) -> np.ndarray:
+    """Convert packed sets to (n, classes) truth values."""
+    return np.unpackbits(words.view(np.uint8), axis=1, count=n_classes, bitorder="little").view(bool)
 
-    def __init__(self, n_classes: int, load: LoadTable | None = None) -> None:
-        self._n_classes = n_classes
+
+def codes_of(words: np.ndarray) -> np.ndarray:
+    """Return the (n,) integers of packed sets. The empty set has 0."""
+    codes = words[:, 0].copy()
+    is_hashed = codes >= _FIRST_HASH
+    for column in words.T[1:]:
+        is_hashed |= column != 0
+    hashes = np.zeros(np.count_nonzero(is_hashed), np.uint64)
+    for position, column in enumerate(words[is_hashed].T):
+        # An empty word adds nothing, so that further classes leave a set its integer.
+        hashes ^= scramble(scramble(column) ^ np.uint64(position)) * (column != 0)
+    codes[is_hashed] = hashes >> np.uint64(64 - _PLAIN_BITS) | np.uint64(_FIRST_HASH)
+    return codes.astype(np.int64)
+
+
+def _widened(words: np.ndarray, width: int) -> np.ndarray:
+    return words if words.shape[1] == width else np.pad(words, ((0, 0), (0, width - words.shape[1])))
+
+
+class ClassSets:
+    """The table of the hashed sets that have been seen. `load` returns what `as_table` gave a stored run."""
+
+    def __init__(self, load: LoadTable | None = None) -> None:
         self._load = load
         self._lock = threading.Lock()
         self._codes = np.zeros(1, np.int64)  # ascending, and at first only that of the empty set
-        self._words = pack(np.zeros((1, n_classes), bool))
+        self._words = np.zeros((1, 1), "<u8")
         self._unsorted: list[tuple[np.ndarray, np.ndarray]] = []
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._n_classes,)  # a worker only computes integers, which needs no table
-
-    @property
-    def needs_table(self) -> bool:
-        return self._n_classes > _BITS
-
-    def codes_of(self, words: np.ndarray) -> np.ndarray:
-        """Return the (n,) integers of packed sets, without remembering the sets. The empty one has 0."""
-        if not self.needs_table:
-            return words[:, 0].astype(np.int64)
-        hashes = np.zeros(len(words), np.uint64)
-        for column in words.T:
-            hashes = scramble(hashes ^ column)
-        return np.where(words.any(axis=1), hashes >> np.uint64(64 - _BITS), 0).astype(np.int64)
+        return type(self), ()  # a worker only computes integers, which needs no table
 
     def remember(self, codes: np.ndarray, words: np.ndarray) -> None:
-        if self.needs_table:
+        """Add (n,) integers and their packed sets to the table, as far as they are hashes."""
+        is_hashed = codes >= _FIRST_HASH
+        if is_hashed.any():
             with self._lock:
-                self._unsorted.append((codes, words))
+                self._unsorted.append((codes[is_hashed], words[is_hashed]))
 
-    def encode(self, has_class: np.ndarray) -> np.ndarray:
-        """Return the (n,) integers of (n, classes) truth values."""
-        words = pack(has_class)
-        codes = self.codes_of(words)
-        self.remember(codes, words)
-        return codes
+    def include(self, other: "ClassSets") -> None:
+        if other is not self:
+            self.remember(*other._table())
+
+    def _sort_in(self) -> None:
+        width = max(self._words.shape[1], *(words.shape[1] for _, words in self._unsorted))
+        words = np.concatenate([_widened(words, width) for _, words in self._unsorted])
+        codes, first = np.unique(np.concatenate([codes for codes, _ in self._unsorted]), return_index=True)
+        places = np.searchsorted(self._codes, codes)
+        is_new = self._codes.take(places, mode="clip") != codes
+        if is_new.any():
+            self._codes = np.insert(self._codes, places[is_new], codes[is_new])
+            self._words = np.insert(
+                _widened(self._words, width), places[is_new], words[first[is_new]], axis=0
+            )
+        self._unsorted = []
 
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the ascending integers of all sets seen so far, and the packed sets."""
+        """Return the ascending integers in the table, and their packed sets."""
         with self._lock:
             if self._load and (stored := self._load()):
                 code_column, *word_columns = (column.to_numpy() for column in stored.columns)
                 self._unsorted.append((code_column, np.stack(word_columns, axis=1)))
             self._load = None
             if self._unsorted:
-                codes, words = map(np.concatenate, zip(*self._unsorted, strict=True))
-                codes, first = np.unique(codes, return_index=True)
-                places = np.searchsorted(self._codes, codes)
-                is_new = self._codes.take(places, mode="clip") != codes
-                if is_new.any():
-                    self._codes = np.insert(self._codes, places[is_new], codes[is_new])
-                    self._words = np.insert(self._words, places[is_new], words[first[is_new]], axis=0)
-                self._unsorted = []
+                self._sort_in()
             return self._codes, self._words
 
     def look_up(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the packed sets of (n,) integers, and which integers stand for one. The others are empty."""
+        """Return the packed sets of (n,) integers, and which of those stand for one. The others are empty."""
         codes = codes.astype(np.int64, copy=False)
-        if not self.needs_table:
-            is_known = (codes >= 0) & (codes < 1 << self._n_classes)
-            return (codes * is_known).astype("<u8")[:, None], is_known
-        known_codes, words = self._table()
-        places = np.searchsorted(known_codes, codes)
-        is_known = known_codes.take(places, mode="clip") == codes
-        return words.take(places * is_known, axis=0), is_known
-
-    def decode(self, codes: np.ndarray) -> np.ndarray:
-        """Return the (n, classes) truth values of (n,) integers. One that stands for no set has no class."""
-        words, _ = self.look_up(codes)
-        return np.unpackbits(words.view(np.uint8), axis=1, count=self._n_classes, bitorder="little").view(
-            bool
-        )
-
-    def include(self, other: "ClassSets") -> None:
-        """Remember the sets that another model of the same classes has seen."""
-        if other is not self and self.needs_table:
-            self.remember(*other._table())
+        is_known = (codes >= 0) & (codes < _FIRST_HASH)
+        words = (codes * is_known).astype("<u8")[:, None]
+        hashed = np.flatnonzero(codes >= _FIRST_HASH)
+        if not len(hashed):
+            return words, is_known
+        known_codes, known_words = self._table()
+        places = np.searchsorted(known_codes, codes[hashed])
+        is_known[hashed] = known_codes.take(places, mode="clip") == codes[hashed]
+        words = _widened(words, known_words.shape[1])
+        words[hashed] = known_words.take(places * is_known[hashed], axis=0)
+        return words, is_known
 
     def as_table(self) -> pa.Table | None:
         """Return what a run must store so that its integers can be read again, if it must store anything."""
-        if not self.needs_table:
-            return None
         codes, words = self._table()
-        return pa.table({"label": codes} | {f"bits {64 * i}": column for i, column in enumerate(words.T)})
+        columns = {"label": codes} | {f"word {index}": column for index, column in enumerate(words.T)}
+        return pa.table(columns) if len(codes) > 1 else None

@@ -22,7 +22,7 @@ from distgini.tasks.decision_rule import USUAL_THRESHOLD, DecisionRule
 _PACKED_SETS = "packed sets"  # beside the reduced columns, it takes the sets from a worker to the table
 _LEAST_PROBABILITY = 1e-7  # keeps the log-odds finite
 _FEWEST_ROWS_ALL_RIGHT = 50
-_NOT_STORED = "(other classes)"  # what an earlier model said, if its run and so its table are gone
+_NOT_STORED = "(other classes)"  # for a set that only a run which has been deleted had in its table
 
 
 class MultiLabel(Task):
@@ -36,7 +36,7 @@ class MultiLabel(Task):
 
     def __init__(self, classes: Classes, rule: DecisionRule | None = None) -> None:
         super().__init__(classes, rule)
-        self._sets = ClassSets(classes.count)
+        self._sets = ClassSets()
 
     def with_rule(self, rule: DecisionRule | None) -> Self:
         task = super().with_rule(rule)
@@ -45,15 +45,18 @@ class MultiLabel(Task):
 
     def with_classes(self, titles: Sequence[str]) -> Self:
         task = super().with_classes(titles)
-        if len(titles) == self.classes.count:  # a set's integer depends only on the positions of its classes
-            task._sets = self._sets
+        task._sets = self._sets
         return task
 
     def annotations(self) -> pa.Table | None:
         return self._sets.as_table()
 
     def restore_annotations(self, load: LoadTable) -> None:
-        self._sets = ClassSets(self.classes.count, load)
+        self._sets = ClassSets(load)
+
+    def include_annotations(self, other: Task) -> None:
+        if isinstance(other, MultiLabel):
+            self._sets.include(other._sets)
 
     @property
     def class_thresholds(self) -> np.ndarray:
@@ -68,11 +71,14 @@ class MultiLabel(Task):
 
     def encode(self, has_class: np.ndarray) -> np.ndarray:
         """Convert (n, classes) truth values to (n,) labels."""
-        return self._sets.encode(has_class)
+        words = class_sets.pack(has_class)
+        labels = class_sets.codes_of(words)
+        self._sets.remember(labels, words)
+        return labels
 
     def decode(self, labels: np.ndarray) -> np.ndarray:
-        """Convert (n,) labels or keys of predictions to (n, classes) truth values. UNKNOWN has no class."""
-        return self._sets.decode(labels)
+        words, _ = self._sets.look_up(labels)
+        return class_sets.unpack(words, self.classes.count)
 
     def label_of(self, indexes: Sequence[int]) -> int:
         """Return the label of a row that has the classes at these indexes."""
@@ -116,12 +122,13 @@ class MultiLabel(Task):
         doubtful = doubts.argmax(axis=1)
         doubtful_outputs = outputs[np.arange(len(outputs)), doubtful]
         return {
-            "predicted": self._sets.codes_of(words),
+            "predicted": class_sets.codes_of(words),
             "confidence": np.subtract(1, doubts, out=doubts).prod(axis=1).astype(np.float64),
             "predicted_group": self._groups(is_said, words),
             "doubtful": doubtful.astype(self.classes.index_type),
             "doubtful_probability": self.probabilities(doubtful_outputs, are_logits).astype(np.float64),
-        } | ({_PACKED_SETS: words} if self._sets.needs_table else {})
+            _PACKED_SETS: words,
+        }
 
     def predictions(self, columns: Mapping[str, np.ndarray]) -> Predictions:
         if _PACKED_SETS in columns:
@@ -157,7 +164,7 @@ class MultiLabel(Task):
         return np.min_scalar_type(-(1 << min(self.classes.count, 63)))
 
     def is_label(self, number: int) -> bool:
-        return 0 <= number < 1 << 63 and bool(self._sets.look_up(np.array([number]))[1][0])
+        return 0 <= number < 1 << 63 and self.label_of(self.classes_in(number)) == number
 
     def parse_label(self, text: str) -> int | None:
         try:
@@ -184,7 +191,8 @@ class MultiLabel(Task):
         errors = np.zeros(len(labels), np.min_scalar_type(self.classes.count))
         wrong = np.flatnonzero((labels != predictions.key) & (labels != UNKNOWN))
         if len(wrong):
-            (said, _), (true, _) = map(self._sets.look_up, (predictions.key[wrong], labels[wrong]))
+            words, _ = self._sets.look_up(np.r_[predictions.key[wrong], labels[wrong]])
+            said, true = np.split(words, 2)
             errors[wrong] = np.bitwise_count(said ^ true).sum(axis=1).clip(min=1)
         return errors
 
@@ -200,7 +208,7 @@ class MultiLabel(Task):
         if not isinstance(origin, MultiLabel):
             raise InputError(f"A {origin.name} model cannot be compared with a {self.name} one.")
         if origin.classes.titles == self.classes.titles:
-            self._sets.include(origin._sets)
+            self.include_annotations(origin)
             return labels
         distinct, of_row = np.unique(labels, return_inverse=True)
         had_class = origin.decode(distinct)

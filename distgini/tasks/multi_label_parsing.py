@@ -72,6 +72,12 @@ def _from_lists(values: np.ndarray, classes: Classes, describe_row: DescribeRow,
         for entry, text in enumerate(texts)
         if not class_lists.is_blank(text, classes)
     }
+    # Like a row of a matrix, a list of −1 or NaN throughout is no label.
+    lists = {
+        entry: names
+        for entry, names in lists.items()
+        if not (names and all(class_lists.is_blank(name, classes) for name in names))
+    }
     # Of two classes, [0, 1] is also the list of both. Only another row, such as [1, 1], shows that it is not.
     as_flags = all(class_lists.are_flags(names, classes) for names in lists.values())
     as_flags = as_flags and any(len(set(names)) < len(names) for names in lists.values())

@@ -52,7 +52,7 @@ def rank_arrays(
 ) -> "pd.DataFrame":
     """Return the ranking, with all else that the method reports in its `attrs`."""
     runner = LocalRunner()
-    are_logits = output_kind.are_logits(pool, runner, outputs_kind)
+    are_logits = output_kind.are_logits(pool, runner, outputs_kind, labels.task.has_one_class_a_row)
     task, pool = _as_deployed(labels.task, pool, are_logits, threshold, predicted)
     labels = replace(labels, task=task)
     method_input = build_method_input(
@@ -72,5 +72,7 @@ def rank_arrays(
         if method.name == "disagreement":
             attrs["comparison"] = compare(ranker, find_dispute(ranker))
     ranking = table.to_pandas()
+    if not task.has_one_class_a_row:  # whose `predicted` is no class's index
+        ranking["predicted_name"] = task.describe_predictions(task.predictions_in(table))
     ranking.attrs = attrs
     return ranking

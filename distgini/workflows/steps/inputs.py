@@ -20,7 +20,7 @@ from distgini.models.language.file import check_text_columns
 from distgini.options.ranking import PoolOptions, QueueOptions
 from distgini.runs.run import Run
 from distgini.runs.workspace import Workspace
-from distgini.storage.folder import Folder
+from distgini.storage.folder import JOURNAL, Folder
 from distgini.tasks.base import Task
 from distgini.tasks.catalogue import TASKS, name_in
 from distgini.workflows.steps import keras_only, model_rows
@@ -117,7 +117,7 @@ def _methods_for(task: type[Task], methods: Sequence[Method], options: QueueOpti
 
 def _check_task(task: type[Task], options: QueueOptions, last_run: Run | None, folder: Folder) -> None:
     """Refuse options that the task cannot follow, and a folder whose labels are of another task."""
-    if last_run and name_in(last_run) != task.name:
+    if last_run and name_in(last_run) != task.name and (folder.location / JOURNAL).parent.children():
         raise InputError(
             f"{folder.location}: holds a {name_in(last_run)} run, but this one is {task.name}, and their "
             f"labels do not mean the same. Pass --task {name_in(last_run)}, or another folder."
@@ -211,7 +211,7 @@ def open_inputs(
         console.say(f"{files.model} is taken to be {task.name}. If it is not, pass --task single-label.")
     _check_task(task, options, last_run, folder)
     methods = _methods_for(task, methods, options)
-    wanted = frozenset(need for method in methods for need in method.wants(task))
+    wanted = frozenset(need for method in methods for need in method.entry.needs + method.uses(task))
     paths = dict.fromkeys(options.second_opinion)
     second_opinions = [open_second_opinion(path, files, options) for path in paths]
     embedder = open_embedder(options.embedder, files, options) if options.embedder else None
@@ -220,9 +220,12 @@ def open_inputs(
         keras_only.check_model(files.model, folder.kind)
     clean = files.datasets.open_for_model(clean_paths) if clean_paths else None
 
+    settings = command_options.model_dump(mode="json")
+    if options.has_default_method and not task.has_one_class_a_row:
+        settings["method"] = [task.default_method]
     return Inputs(
         options=options,
-        settings=command_options.model_dump(mode="json"),
+        settings=settings,
         methods=methods,
         wanted=wanted,
         files=files,

@@ -91,7 +91,7 @@ def choose_task(files: Files, model: ModelSpec | None, user_names: tuple[str, ..
 
 def kind_of_task(files: Files, options: QueueOptions) -> type[Task]:
     """Return the task that --task names, else the one that the model declares, else single-label."""
-    declared = getattr(files.model, "task", "")
+    declared = files.model.task if files.model else ""
     if files.model and files.model.framework == "keras" and options.outputs == "logits":
         declared = ""  # which only its last sigmoid suggested, and the user says that the outputs are none
     return TASKS[options.task or declared or SingleLabel.name]
@@ -113,6 +113,9 @@ def read_labels(files: Files, task: Task, must_match: bool) -> UnmergedLabels:
 
     With `must_match`, tables of collected labels that match no row at all are taken for a mistake.
     """
+    if not task.has_one_class_a_row:  # a workspace remembers what earlier models predicted
+        for night in files.label_store.last_nights:
+            task.include_annotations(night.task)
     first = files.pool.sources[0]
     if files.truth is None and "labels" in first.role_columns and task.has_one_class_a_row:
         _first_labels(first)  # refuses lists of several labels a row, by that name
