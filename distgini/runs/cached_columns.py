@@ -12,6 +12,7 @@ from typing import cast
 
 import numpy as np
 
+from distgini.algorithms.class_calibration import Decisions
 from distgini.algorithms.class_model import Candidates
 from distgini.core.errors import InputError
 from distgini.core.types import FEATURES, Arrays
@@ -47,6 +48,8 @@ def save_signals(signals: Signals, pool_indexes: np.ndarray, cache: Cache) -> st
         arrays["candidates"] = signals.candidates.classes
         arrays["candidate logits"] = signals.candidates.logits
         arrays["classifier weights"] = signals.classifier_weights
+    if signals.decisions:
+        arrays |= signals.decisions.as_arrays()
     return _save(cache, "signals", arrays | {"rows": pool_indexes})
 
 
@@ -59,7 +62,7 @@ def load_signals(run: Run, predictions: Predictions) -> Signals | None:
     order = np.argsort(arrays["rows"])
     signals = Signals(predictions, arrays["doubt"][order], arrays["evidence"][order])
     if "candidates" not in arrays:
-        return signals
+        return replace(signals, decisions=Decisions.from_arrays(arrays, order))
     candidates = Candidates(arrays["candidates"], arrays["candidate logits"])[order]
     return replace(signals, candidates=candidates, classifier_weights=arrays["classifier weights"])
 
