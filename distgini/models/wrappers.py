@@ -161,7 +161,6 @@ _WRAPPERS = {
     MATCHING: _CAPTIONS,
     SPEECH_RECOGNITION: _TRANSCRIPT,
     AUDIO_CLASSIFICATION: _SOUNDS,
-    "multi-label": _Wrapper("1 - p and p for the one label that matters most"),
     "regression": _Wrapper("the probabilities that the value lies below and above a limit"),
     "question answering": _Wrapper("the probability that a text holds an answer"),
 }

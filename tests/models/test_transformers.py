@@ -149,7 +149,6 @@ def save(*parts, folder="model"):
         ({"head": "TokenClassification"}, "token classification"),
         ({"head": "QuestionAnswering"}, "question answering"),
         ({"head": "MaskedLM"}, "masked words"),
-        ({"problem_type": "multi_label_classification"}, "multi-label"),
         ({"names": ["score"]}, "regression"),
     ],
 )

@@ -51,10 +51,17 @@ def _task_of_architecture(architecture: str) -> str | None:
     return None
 
 
+def declared_task(config: dict[str, Any]) -> str:
+    """Return "multi-label" if a classifier was trained with a sigmoid for each class, and else ""."""
+    has_one_label = len(config.get("id2label") or ()) == 1  # which is a choice between two classes
+    is_multi_label = config.get("problem_type") == "multi_label_classification" and not has_one_label
+    return files.MULTI_LABEL if is_multi_label else ""
+
+
 def other_task(config: dict[str, Any]) -> str:
-    """Return the model's task if it does not give one class for a row, or else ""."""
-    if config.get("problem_type") in ("regression", "multi_label_classification"):
-        return str(config["problem_type"]).replace("multi_label_", "multi-label ")
+    """Return the model's task if it does not classify rows, or else ""."""
+    if config.get("problem_type") == "regression":
+        return "regression"
     # The first architecture whose name tells anything decides.
     tasks = map(_task_of_architecture, config.get("architectures") or ())
     task = next((task for task in tasks if task is not None), "")
@@ -87,5 +94,6 @@ def with_facts(model: ModelFile, config: dict[str, Any], takes_text: bool) -> Mo
         takes_text=takes_text,
         is_transformer=any("heads" in key for key in config.get("vision_config") or config),
         class_names=files.distinct([titles[index] for index in sorted(titles)]) if len(titles) > 1 else (),
+        task=declared_task(config),
         other_task=other_task(config),
     )

@@ -80,15 +80,35 @@ def _check_preprocessing(model: ModelFile, names: list[str], title: object) -> N
         )
 
 
-def with_preprocessing(onnx_model: ModelFile) -> ModelFile | None:
-    """Return an ONNX model with the tokenizer or the processor beside it, or None if there is none."""
+def _config_beside(onnx_model: ModelFile) -> File | None:
     folder = onnx_model.location.parent
     if folder.name == "onnx" and not (folder / "config.json").exists():  # as the Hub lays models out
         folder = folder.parent
-    config_file = (folder / "config.json").file()
+    return (folder / "config.json").file()
+
+
+def with_task_beside_it(onnx_model: ModelFile) -> ModelFile:
+    """Return an export from Transformers with the task and the classes of its config.json, if it has a task.
+
+    This serves where its tokenizer or processor is not used, since its logits must still not meet a softmax.
+    """
+    is_export = {"input_ids", "pixel_values"} & set(onnx_model.input_names)
+    config_file = _config_beside(onnx_model) if is_export else None
+    if config_file is None:
+        return onnx_model
+    described = configuration.with_facts(onnx_model, _read_config(config_file), takes_text=False)
+    if not described.task:
+        return onnx_model
+    class_names = onnx_model.class_names or described.class_names
+    return replace(onnx_model, task=described.task, class_names=class_names)
+
+
+def with_preprocessing(onnx_model: ModelFile) -> ModelFile | None:
+    """Return an ONNX model with the tokenizer or the processor beside it, or None if there is none."""
+    config_file = _config_beside(onnx_model)
     if config_file is None:
         return None
-    small_files = _small_files(folder, onnx_model.trust)
+    small_files = _small_files(config_file.location.parent, onnx_model.trust)
     takes_text = "input_ids" in onnx_model.input_names and _has_tokenizer(list(small_files))
     takes_images = onnx_model.input_names == ("pixel_values",) and _PROCESSOR_CONFIGS & set(small_files)
     if not takes_text and not takes_images:
@@ -155,7 +175,7 @@ def _describe_adapter(model: ModelFile, small_files: dict[str, File], title: obj
     if "config.json" in small_files:
         model = configuration.with_facts(model, _read_config(small_files["config.json"]), base.takes_text)
     elif not base.other_task:
-        model = replace(model, class_names=base.class_names)
+        model = replace(model, class_names=base.class_names, task=base.task)
     other_task = _ADAPTER_TASKS.get(config.get("task_type") or "", "")
     return replace(model, other_task=other_task, shard_rows=base.shard_rows)
 

@@ -17,7 +17,7 @@ from distgini.data.schema.file_schema import ColumnChoices
 from distgini.inference import reshape
 from distgini.models import files, wrappers
 from distgini.models.base import ModelFile, ModelSpec, Preprocessing
-from distgini.models.transformers.file import HUB, source_in_code, with_preprocessing
+from distgini.models.transformers.file import HUB, source_in_code, with_preprocessing, with_task_beside_it
 from distgini.options.ranking import ModelOptions
 from distgini.tasks.classes import normalize_name
 from distgini.workflows.steps.content import try_to_open
@@ -58,8 +58,9 @@ def with_own_preprocessing(model: ModelFile, options: ModelOptions, paths: Seque
     """Use a model's tokenizer or processor, unless the options or the rows show that they are not wanted."""
     if model.backend == "python" and model.preprocesses:
         return _without_unwanted_processor(model, options, paths)
-    if model.backend == "onnx" and not (model.preprocesses or options.has_preprocessing):
-        return _with_processor_beside_it(model, options, paths)
+    if model.backend == "onnx" and not model.preprocesses:
+        model = with_task_beside_it(model)
+        return model if options.has_preprocessing else _with_processor_beside_it(model, options, paths)
     return model
 
 

@@ -95,6 +95,11 @@ def _open_model(path: str, files: Files, job: QueueOptions, must_classify: bool)
         file, options = _like_first_model(path, files.model, job)
     if must_classify:
         model_rows.check_is_classifier(file, options.classes or job.classes)
+        if file.task and job.task != "single-label":
+            raise InputError(
+                f"{file}: is {file.task}, but a second opinion must give one class for each row. "
+                "Pass another model, or use this one as --embedder."
+            )
     rows = files.datasets.pool_for(file)
     spec = model_rows.model_spec(options, file, [rows])
     return OtherModel(path, spec, rows, options.classes or file.class_names)
