@@ -6,7 +6,6 @@ data/row_matching.py, as for files. Throughout, `option` is the name of the argu
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,13 @@ import pyarrow as pa
 
 from distgini.api import frames
 from distgini.api.frames import as_pandas, ids_as_text
-from distgini.api.tables import is_tensor
+from distgini.api.tables import is_sparse, is_tensor, tensor_column
 from distgini.core.cells import cell_to_text
-from distgini.core.errors import InputError, format_list, format_shape
+from distgini.core.errors import InputError, format_list
 from distgini.data.schema import names
 from distgini.data.schema.names import FRAME_INDEX, OWN_ID, SERIES_INDEX
 from distgini.ranking.array_arguments import as_array
-from distgini.tasks.classes import SEVERAL_LABELS
-
-_LABELS_TRIED = 1000
+from distgini.tasks import class_lists
 
 
 @dataclass(frozen=True)
@@ -37,43 +34,57 @@ class PoolFacts:
     is_numbered: bool = True  # it is an object whose rows have numbers for ids
 
 
-def _refuse_several_labels(option: str, matrix: np.ndarray) -> None:
-    are_flags = matrix.dtype.kind in "biuf" and np.isin(matrix, (0, 1)).all()
-    if matrix.ndim == 2 and are_flags and (matrix.sum(axis=1) > 1).any():
-        raise InputError(f"{option}: has 1 in several columns of a row. {SEVERAL_LABELS}")
-
-
 def _one_label(label: Any) -> str:
+    """Convert a row's class to text, or the list of its classes to JSON."""
     if type(label) is str:
         return label
-    if isinstance(label, list | tuple | set):
-        [label] = label
+    if is_tensor(label):
+        label = as_array(label)
+    if isinstance(label, np.ndarray) and label.ndim:
+        label = label.tolist()
+    if isinstance(label, list | tuple | set | frozenset):
+        entries = sorted(label, key=str) if isinstance(label, set | frozenset) else list(label)
+        texts = list(map(_one_label, entries))
+        return texts[0] if len(texts) == 1 else class_lists.cell_as_text(texts)
     label = label.item() if hasattr(label, "item") else label
     return "" if pd.isna(label) else cell_to_text(label)
 
 
-def label_text(values: Any, option: str = "labels") -> pa.Array:
-    """Convert classes to text, with "" for a missing one."""
+def _as_matrix(values: Any) -> np.ndarray | None:
+    """Convert an array, a tensor or a sparse matrix of several numbers a row. Else return None."""
+    if len(getattr(values, "shape", ())) < 2 or values.shape[1:] == (1,) or is_table(values):
+        return None
+    if is_sparse(values):
+        matrix = values.tocsr()
+        return (matrix.astype(np.int8) if np.isin(matrix.data, (0, 1)).all() else matrix).toarray()
+    matrix = as_array(values)
+    return matrix if matrix.dtype.kind in "biuf" else None
+
+
+def label_text(values: Any) -> pa.Array:
+    """Convert each row's label to text, with "" for a missing one."""
+    matrix = _as_matrix(values)
+    if matrix is not None:
+        # Of two classes, [0, 1] could also be the list of both. Their indexes leave no doubt.
+        is_pairs_of_flags = matrix.shape[1:] == (2,) and np.isin(matrix, (0, 1)).all()
+        values = list(map(np.flatnonzero, matrix) if is_pairs_of_flags else matrix)
     values = as_array(values) if is_tensor(values) else as_pandas(values)
-    if isinstance(values, np.ndarray) and values.shape[1:] not in ((), (1,)):
-        _refuse_several_labels(option, values)
-        raise InputError(f"{option}: expected one class for each row, but got {format_shape(values.shape)}.")
-    if isinstance(values, np.ndarray | pd.Series) and not pd.api.types.is_object_dtype(
-        values
-    ):  # each class is converted once
-        codes, classes = pd.factorize(
-            values.reshape(-1) if isinstance(values, np.ndarray) else values, use_na_sentinel=False
-        )
+    if isinstance(values, np.ndarray) and values.shape[1:] == (1,):
+        values = values[:, 0]
+    has_one_type = isinstance(values, np.ndarray | pd.Series) and not pd.api.types.is_object_dtype(values)
+    if has_one_type and values.ndim == 1:  # each class is converted once
+        codes, classes = pd.factorize(values, use_na_sentinel=False)
         return pa.array(map(_one_label, classes), pa.string()).take(codes)
-    labels = list(values)
-    for label in islice(labels, _LABELS_TRIED):
-        n_labels = label.size if isinstance(label, np.ndarray) else 1
-        if n_labels != 1 or (isinstance(label, list | tuple | set) and len(label) != 1):
-            raise InputError(f"{option}: its rows are lists of labels. {SEVERAL_LABELS}")
-    try:
-        return pa.array(map(_one_label, labels), pa.string())
-    except ValueError:
-        raise InputError(f"{option}: some of its rows are lists of labels. {SEVERAL_LABELS}") from None
+    return pa.array(map(_one_label, values), pa.string())
+
+
+def _label_column(values: Any) -> pa.Array:
+    """Convert labels to text, except that a matrix stays one."""
+    matrix = _as_matrix(values)
+    if matrix is None:
+        return label_text(values)
+    are_flags = np.count_nonzero(matrix == 1) == np.count_nonzero(matrix)
+    return tensor_column(matrix.astype(np.int8) if are_flags else matrix)
 
 
 def _holds_text(column: Any) -> bool:
@@ -113,19 +124,36 @@ def _has_index(value: Any, as_frame: pd.DataFrame | pd.Series) -> bool:
     return isinstance(value, pd.DataFrame | pd.Series) or not frames.counts_rows(as_frame.index)
 
 
-def _label_title(option: str, frame: pd.DataFrame, pool: PoolFacts) -> Any:
-    """Return the title of a data frame's labels: the named one, `label`, one like it, or the only one."""
-    others = [title for title in frame if title != _id_title(frame, pool)]
-    named_like_labels = [title for title in others if names.role(str(title)) == "labels"]
-    for title in (pool.label_column, "label", *sorted(named_like_labels, key=names.precedence)):
-        if title in frame:
-            return title
-    if len(others) == 1:
-        return others[0]
-    _refuse_several_labels(option, frame[others].to_numpy())
+def _is_flag(column: pd.Series) -> bool:
+    return column.dtype.kind in "biuf" and bool(column.dropna().isin([0, 1]).all()) and column.count() > 0
+
+
+def _label_titles(option: str, frame: pd.DataFrame, pool: PoolFacts) -> list[Any]:
+    """Return the titles of a data frame's labels: one column, or one of 0 and 1 for each class."""
+    if pool.label_column in frame:
+        return [pool.label_column]
+    id_title = _id_title(frame, pool)
+    others = [title for title in frame if title != id_title]
+    named = sorted((title for title in others if names.role(str(title)) == "labels"), key=names.precedence)
+    if "label" in frame or len(others) == 1:
+        return ["label"] if "label" in frame else others
+    flags = [title for title in others if _is_flag(frame[title])]
+    if len(flags) > 1 and set(named) <= set(flags) and (len(flags) == len(others) or not named):
+        return flags
+    if named:
+        return named[:1]
     raise InputError(
         f"{option}: has no column `label`. Name one as label_column. It has {format_list(frame.columns)}."
     )
+
+
+def _label_columns(option: str, frame: pd.DataFrame, pool: PoolFacts) -> dict[str, pa.Array]:
+    titles = _label_titles(option, frame, pool)
+    if len(titles) == 1:
+        return {titles[0] if titles[0] == pool.label_column else "label": label_text(frame[titles[0]])}
+    if frames.counts_rows(pd.Index(titles)):  # they name no classes
+        return {"label": _label_column(frame[titles].to_numpy(np.float32, na_value=np.nan))}
+    return {str(title): pa.array(frame[title].astype("Int8")) for title in titles}
 
 
 def _is_results(frame: pd.DataFrame) -> bool:
@@ -138,24 +166,23 @@ def labels_table(option: str, labels: Any, pool: PoolFacts) -> pa.Table:
     if isinstance(value, pd.DataFrame) and _is_results(value):  # `Run.results`, with its digests
         return pa.Table.from_pandas(value, preserve_index=False)
     if isinstance(value, pd.DataFrame):
-        title = _label_title(option, value, pool)
+        label_columns = _label_columns(option, value, pool)
         columns = _key_columns(value, _has_index(labels, value), pool)
-        values = label_text(value[title], option)
         if columns or option != "labels":
-            return pa.table(columns | {title if title == pool.label_column else "label": values})
+            return pa.table(columns | label_columns)
     elif isinstance(labels, pd.Series):
         holds_ids = labels.index.name is not None and labels.index.name in (pool.id_column, "id")
         return pa.table(
             {
                 FRAME_INDEX if holds_ids else SERIES_INDEX: ids_as_text(labels.index),
-                "label": label_text(labels, option),
+                "label": label_text(labels),
             }
         )
     elif isinstance(value, Mapping):
         ids = {OWN_ID if pool.has_id_column else "id": ids_as_text(value)}
-        return pa.table(ids | {"label": label_text(list(value.values()), option)})
+        return pa.table(ids | {"label": label_text(list(value.values()))})
     elif option != "labels" and isinstance(value, Iterable):
-        return pa.table({"label": label_text(value, option)})
+        return pa.table({"label": _label_column(value)})
     elif option != "labels":
         raise InputError(f"{option}: expected a class for each row, but got {type(labels).__name__}.")
     raise InputError(
@@ -168,7 +195,21 @@ def labels_by_run_id(labels: Any) -> pa.Table:
     """Return the `id` and `label` of labels for a finished run, which knows its rows by its own ids alone."""
     table = labels_table("labels", labels, PoolFacts())
     id_title = next(title for title in ("id", FRAME_INDEX, SERIES_INDEX) if title in table.column_names)
-    return pa.table({"id": table[id_title].cast(pa.string()), "label": table["label"]})
+    ids = table[id_title].cast(pa.string())
+    if "label" in table.column_names:
+        column = table["label"].combine_chunks()
+        is_matrix = isinstance(column, pa.FixedShapeTensorArray)
+        return pa.table({"id": ids, "label": label_text(column.to_numpy_ndarray()) if is_matrix else column})
+    # It has a column of 0 and 1 for each class.
+    flags = table.drop_columns([title for title in table.column_names if title in ("id", FRAME_INDEX)])
+    lists = []
+    for row in flags.to_pylist():
+        if None in row.values() and any(flag is not None for flag in row.values()):
+            raise InputError(
+                "labels: a row has 0 or 1 for only some classes. Fill it, or leave it all blank."
+            )
+        lists.append(None if None in row.values() else [title for title, flag in row.items() if flag])
+    return pa.table({"id": ids, "label": label_text(lists)})
 
 
 def _metadata_column(column: pd.Series) -> pa.Array:

@@ -24,9 +24,10 @@ from distgini.data.discover import TABLES
 from distgini.data.formats.suffixes import ARCHIVE_SUFFIXES, IMAGE_SUFFIXES
 from distgini.data.schema import names
 from distgini.labels import trained_on
-from distgini.models.python import held, kinds
+from distgini.models.python import held, kinds, multi_label
 from distgini.models.python.input_style import InputStyle
 from distgini.storage.location import Location
+from distgini.tasks.multi_label import MultiLabel
 
 # The options that take rows, each with the title of the column that an array becomes.
 _ARRAY_TITLES = {
@@ -233,6 +234,9 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
 def as_paths(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """Yield the options with text in place of every object. The models' names last as long as the context."""
     values = {name: value for name, value in arguments.items() if value is not None}
+    if multi_label.is_list_by_class(values.get("probabilities")):
+        values["probabilities"] = multi_label.positive_columns(values["probabilities"])
+        values.setdefault("task", MultiLabel.name)
     files = InputFiles(Location.parse(os.fspath(values["out"])))
     with ExitStack() as stack:
         try:

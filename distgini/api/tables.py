@@ -32,7 +32,7 @@ def is_tensor(value: Any) -> bool:
     return hasattr(value, "detach") and hasattr(value, "shape")
 
 
-def _tensor_column(rows: np.ndarray) -> pa.Array:
+def tensor_column(rows: np.ndarray) -> pa.Array:
     """Convert an (n, …) array to one column of n entries. Arrow needs the native byte order."""
     flat = pa.array(np.ascontiguousarray(rows, rows.dtype.newbyteorder("=")).reshape(-1))
     if rows.ndim == 1:
@@ -49,7 +49,7 @@ def _array_tables(option: str, array: Any, title: str) -> Iterator[pa.Table]:
     for start in range(0, array.shape[0], step):
         rows = array[start : start + step]
         dense = rows.toarray() if hasattr(rows, "toarray") else as_array(rows)
-        yield pa.table({title: _tensor_column(dense)})
+        yield pa.table({title: tensor_column(dense)})
 
 
 def _image_bytes(image: Any) -> bytes:
@@ -77,7 +77,7 @@ def _item_column(option: str, title: str, items: Sequence[Any]) -> tuple[str, pa
     if rows.dtype.kind not in "biuf":
         kinds = format_list(sorted({type(item).__name__ for item in items}))
         raise InputError(f"{option}: expected {_EXPECTED}, but its items are {kinds}.")
-    return title or "x", _tensor_column(rows)
+    return title or "x", tensor_column(rows)
 
 
 def _item_fields(item: Any) -> Mapping[str, Any]:

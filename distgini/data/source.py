@@ -36,6 +36,7 @@ from distgini.data.formats import arrow, table
 from distgini.data.formats.sparse import SparseArray
 from distgini.data.formats.table import TextColumn
 from distgini.data.formats.table_layout import HeaderHints
+from distgini.data.label_arrays import label_array
 from distgini.data.parse_cache import ParsedFile, Reading, WhatToStore, parse_once
 from distgini.data.path_tables import listed_files
 from distgini.data.saved_answers import open_answers
@@ -327,11 +328,16 @@ def open_source(
     limits.check(file, n_rows, limits.ROWS, "rows")
 
     role_columns = _role_columns(file, arrays, schema, n_rows)
+    label_titles = schema.label_flags or ([schema.label] if schema.label else [])
+    if choices.is_multi_label and label_titles:
+        role_columns["labels"] = label_array(
+            file, [Column(name, arrays[name]) for name in label_titles], True
+        )
     if content == "outputs":
         class_names = schema.class_names
     else:  # a Hugging Face data set keeps them with its column of labels
         class_names = getattr(role_columns.get("labels"), "class_names", ())
-    claimed = {*schema.data, schema.id, schema.label, schema.index}
+    claimed = {*schema.data, *schema.label_flags, schema.id, schema.label, schema.index}
     other_columns = {
         name: array
         for name, array in arrays.items()

@@ -11,11 +11,12 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from distgini.core.errors import InputError, parsing
-from distgini.data.arrays import Array, StackedColumns, UnreadableArray, read_all, read_text
+from distgini.core.errors import InputError, format_list, parsing
+from distgini.data.arrays import Array, UnreadableArray, read_all, read_text
 from distgini.data.discover import InputFile
 from distgini.data.formats import records
 from distgini.data.formats.table_layout import HeaderHints
+from distgini.data.label_arrays import label_array
 from distgini.data.parse_cache import Reading, parse_once
 from distgini.data.row_digests import DIGEST_COLUMN, parse_digest
 from distgini.data.schema import names
@@ -68,7 +69,7 @@ class LabelFile:
         """Whether `distgini export` wrote it, so that it lists only the labelled rows."""
         return _EXPORT_COLUMNS.issubset(self.schema.columns)
 
-    def parse(self, task: Task, entries: np.ndarray | None = None) -> np.ndarray:
+    def parse(self, task: Task, entries: np.ndarray | None = None, is_truth: bool = False) -> np.ndarray:
         """Convert all labels, or those at the indexes `entries`, to the task's integers."""
         values = self.values if entries is None else self.values[entries]
 
@@ -79,7 +80,14 @@ class LabelFile:
         in_order = range(task.classes.count)
         if len(indexes) == len(in_order) and set(indexes) == set(in_order):  # a column for each class
             values = values[:, [indexes.index(index) for index in in_order]]
-        return task.parse_labels(values, describe)
+        elif not task.has_one_class_a_row and any(
+            index not in (None, at) for at, index in enumerate(indexes)
+        ):
+            raise InputError(
+                f"{self.name}: has the columns {format_list(self.schema.data)}, but the classes are "
+                f"{format_list(task.classes.titles)}. Give it one column for each class, titled like it."
+            )
+        return task.parse_truth(values, describe) if is_truth else task.parse_labels(values, describe)
 
 
 def from_records(name: str, label_records: Sequence[LabelRecord]) -> LabelFile:
@@ -151,16 +159,16 @@ def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices, cach
 
     with parsing(file, "labels"):
         columns = [Column(name, arrays[name]) for name in schema.data]
-        array = columns[0].array
-        if len(columns) > 1:
-            array = StackedColumns(tuple(column.numbers for column in columns))
+        array = label_array(file, columns, choices.is_multi_label)
         with explaining_lists(columns[0].array):
             values = read_all(array, file)
         ids = text_column(schema.id)
         index = text_column(schema.index)
         digests = text_column(DIGEST_COLUMN)
     is_one_row_of_numbers = values.ndim == 2 and len(values) == 1 and values.dtype.kind in "iuf"
-    if is_one_row_of_numbers and values.max(initial=0) > 1:  # so it is not one-hot, but a row vector
+    if (
+        is_one_row_of_numbers and not choices.is_multi_label and values.max(initial=0) > 1
+    ):  # so it is not one-hot, but a row vector
         values = values[0]
     # A column with a title such as `index` counts as ids only if the user says so.
     if schema.id and names.role(schema.id) == "index" and schema.id != choices.id:

@@ -97,7 +97,7 @@ def _parse_labels(
 
     `past_classes` are those of earlier runs. None says that every label is some model's class.
     """
-    labels = np.full(len(rows), UNUSABLE, np.int32)
+    labels = np.full(len(rows), UNUSABLE, np.result_type(task.label_type, np.int32))
     to_parse = rows >= 0
     has_one_cell_each = file.values.size == len(file.values)
     if has_one_cell_each and len(rows):

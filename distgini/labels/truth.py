@@ -14,6 +14,7 @@ from distgini.data import id_lookup, row_matching
 from distgini.data.chunks import RowFiles
 from distgini.data.dataset import Dataset
 from distgini.data.formats.archive import ArchiveRows
+from distgini.data.label_arrays import ArrowLists
 from distgini.data.row_digests import NO_DIGEST, read_digests
 from distgini.data.schema.file_schema import NONE
 from distgini.data.source import Source
@@ -50,7 +51,7 @@ def labels_from_file(pool: Dataset, file: LabelFile, task: Task) -> tuple[np.nda
         rows, how = _rows_of_export(pool, file), "by id"
     else:
         rows, how = row_matching.match(pool, lines_of(file), "truth")
-    labels = file.parse(task)
+    labels = file.parse(task, is_truth=True)
     is_label = labels != UNKNOWN
     if np.array_equal(rows, np.arange(len(pool))):
         by_row, is_matched = labels, is_label
@@ -141,10 +142,14 @@ def _labels_from_column(source: Source, task: Task) -> np.ndarray:
     blocks = []
     for start in range(0, len(source), _BLOCK_ROWS):
         with parsing(source.file, "a file with labels"):
-            values = array.read(start, min(start + _BLOCK_ROWS, len(source)))
-        if by_name and values.dtype.kind == "i" and values.max() < len(names):
+            stop = min(start + _BLOCK_ROWS, len(source))
+            if isinstance(array, ArrowLists):
+                values = array.read(start, stop, by_name=bool(by_name))
+            else:
+                values = array.read(start, stop)
+        if by_name and task.has_one_class_a_row and values.dtype.kind == "i" and values.max() < len(names):
             values = np.array([*names, ""], object)[values.clip(-1)]  # its −1 becomes a blank
-        blocks.append(task.parse_labels(values, partial(_where_in_block, source, start)))
+        blocks.append(task.parse_truth(values, partial(_where_in_block, source, start)))
     return np.concatenate(blocks)
 
 
@@ -158,7 +163,7 @@ def labels_in_dataset(pool: Dataset, task: Task) -> np.ndarray | None:
         source_labels = None
         if "labels" in source.role_columns:
             source_labels = _labels_from_column(source, task)
-        elif is_file_for_each_row and pool.choices.label != NONE:
+        elif is_file_for_each_row and pool.choices.label != NONE and task.has_one_class_a_row:
             source_labels = _labels_from_folders(source.ids(0, len(source)).to_pylist(), task.classes)
         if source_labels is not None and (source_labels != UNKNOWN).any():
             if labels is None:

@@ -14,7 +14,6 @@ from textwrap import indent
 
 import numpy as np
 
-from distgini.algorithms.outputs import class_count
 from distgini.core import console, limits, text
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list, format_shape
@@ -43,11 +42,12 @@ from distgini.workflows.steps import decisions, language, multi_label
 from distgini.workflows.steps.files import Files, open_files
 from distgini.workflows.steps.inputs import model_spec
 from distgini.workflows.steps.labels import (
-    choose_task,
     distinct_labels,
+    kind_of_task,
     merge_labels,
     read_labels,
     read_metadata,
+    task_of,
 )
 from distgini.workflows.steps.opinions import SavedOpinion, open_second_opinion
 
@@ -129,12 +129,13 @@ def _known_task(files: Files, model: ModelSpec | None, options: QueueOptions) ->
     """Return the task, or None if only the loaded model could tell how many classes it has."""
     first = files.pool.sources[0]
     if files.pool.content == "outputs":
-        n_classes = class_count(math.prod(first.data.shape[1:]))
+        width = math.prod(first.data.shape[1:])
     else:
         model_names = model.file.class_names if model else ()
-        n_classes = len(options.classes or model_names or first.class_names)
-        n_classes = n_classes or decisions.implied_class_count(files.model, options)
-    return choose_task(files, model, options.classes, n_classes) if n_classes else None
+        width = len(options.classes or model_names or first.class_names)
+        if kind_of_task(files, options).has_one_class_a_row:
+            width = width or decisions.implied_class_count(files.model, options)
+    return task_of(files, model, options, width) if width else None
 
 
 def _classes_in_labels(files: Files) -> Classes:
@@ -164,7 +165,9 @@ def _show_outputs(files: Files, options: QueueOptions, known: KnownLabels) -> No
     """Say whether the first saved outputs are logits, and give the warnings that a run would give."""
     all_columns = from_files(files.pool, None)
     columns = replace(all_columns, parts=all_columns.parts[:_SHARDS_LOOKED_AT])
-    are_logits = output_kind.are_logits(columns, LocalRunner(), options.outputs)
+    are_logits = output_kind.are_logits(
+        columns, LocalRunner(), options.outputs, known.task.has_one_class_a_row
+    )
     extent = f", by the first {len(columns):,} rows" if len(columns) < len(all_columns) else ""
     console.show(f"Outputs: {'logits' if are_logits else 'probabilities'}{extent}")
     if language.are_answers(None, files.pool):
@@ -173,13 +176,17 @@ def _show_outputs(files: Files, options: QueueOptions, known: KnownLabels) -> No
             share = language.report_off_label(all_columns, known.task.classes.titles)
         console.show(f"Off label: {share:.1%} of the probability is on no class")
 
-    multi_label.refuse_columns_of_labels(files, options, known.task.classes, are_logits)
-    with redirect_stderr(sys.stdout):
-        task, columns = decisions.follow_saved_predictions(
-            files.pool, columns, known.task, are_logits, options
-        )
+    task = known.task
+    if task.has_one_class_a_row:
+        multi_label.refuse_columns_of_labels(files, options, task.classes, are_logits)
+        with redirect_stderr(sys.stdout):
+            task, columns = decisions.follow_saved_predictions(files.pool, columns, task, are_logits, options)
     predictions = predict_all(task, are_logits, columns)
-    checks.warn_about_predictions(np.bincount(predictions.group, minlength=2), all_columns.width)
+    if task.has_one_class_a_row:
+        checks.warn_about_predictions(np.bincount(predictions.group, minlength=2), all_columns.width)
+    else:
+        counts = zip(task.classes.titles, task.count_classes(predictions).tolist(), strict=True)
+        console.show(f"Predicted{extent}: {format_list(f'{title} {count:,}' for title, count in counts)}")
     if known.truth is not None:
         truth = known.truth[columns.pool_indexes]
         has_truth = truth != UNKNOWN
@@ -203,6 +210,9 @@ def inspect(options: QueueOptions) -> None:
             _show_rows("Second opinion", opinion.outputs)
             row_matching.align_rows(opinion.outputs, files.pool)  # refuses outputs of other rows
 
+    kind = kind_of_task(files, options)
+    if kind is not SingleLabel:
+        console.show(f"Task: {kind.name}")
     task = _known_task(files, model, options)
     if task:
         console.show(f"Classes: {task.classes.count:,}: {format_list(task.classes.titles)}")
@@ -210,6 +220,9 @@ def inspect(options: QueueOptions) -> None:
             task = decisions.with_threshold(task, files.model, options)
     else:
         console.show("Classes: as many as the model gives")
+        if kind is not SingleLabel:
+            console.show("Labels and metadata: not checked, since that needs the classes. Pass --classes.")
+            return
         task = SingleLabel(_classes_in_labels(files))
 
     # What a run says in passing is this command's result, so it goes to standard output.

@@ -121,6 +121,7 @@ class Column:
     class_names: tuple[str, ...] = ()
     struct_field: str = "bytes"  # a Hugging Face image holds a file's bytes, or only its path
     type_name: str = ""  # for people
+    holds_lists: bool = False  # whose type allows any length
 
     def alone(self) -> "Column":
         """Return the same column with a cursor of its own, for reading it without the others."""
@@ -223,11 +224,14 @@ def _hugging_face_class_names(schema: pa.Schema) -> dict[str, tuple[str, ...]]:
     """Return the class names that a Hugging Face data set has stored for its columns."""
     stored = json.loads((schema.metadata or {}).get(b"huggingface", "{}"))
     features = stored.get("info", {}).get("features", {})
-    return {
-        name: tuple(feature.get("names") or ())
-        for name, feature in features.items()
-        if isinstance(feature, dict)
-    }
+    class_names = {}
+    for name, feature in features.items():
+        if isinstance(feature, list) and feature:  # a list of classes, as older versions describe it
+            feature = feature[0]
+        if isinstance(feature, dict):
+            entry = feature["feature"] if isinstance(feature.get("feature"), dict) else feature
+            class_names[name] = tuple(entry.get("names") or ())
+    return class_names
 
 
 def _type_name(kind: pa.DataType) -> str:
@@ -249,6 +253,14 @@ def _sparse_column(file: File, parquet: bool, field: pa.Field, rows: int, size: 
     return sparse.SparseArray(
         (rows, width), dtype, partial(sparse.from_arrow, entries.arrow, width), size // rows
     )
+
+
+def _first_row(column: Column, kind: pa.DataType) -> np.ndarray:
+    """Return an array with a column's row shape and type. That of a single value is known without reading."""
+    if _is_plain(kind):
+        return _to_numpy(column, pa.array([], kind), 0)
+    is_gap = _is_list(kind) and not column.arrow(0, 1)[0].is_valid  # such as a row without a label
+    return np.empty((0, 0), object) if is_gap else column.read(0, 1)
 
 
 def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int) -> dict[str, Array]:
@@ -275,14 +287,14 @@ def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int)
             limits.check(file, _values_per_row(kind), limits.ROW_BYTES, "values in a row")
             read_with = plain if name in plain else (name,)
             column = Column(file, parquet, name, read_with, (rows,), np.dtype(object))
-            # The first row shows the shape and the type. That of a single value is known without reading.
-            first_row = _to_numpy(column, pa.array([], kind), 0) if name in plain else column.read(0, 1)
+            first_row = _first_row(column, kind)
             columns[name] = replace(
                 column,
                 shape=(rows, *first_row.shape[1:]),
                 dtype=first_row.dtype,
                 class_names=class_names.get(name, ()),
                 type_name=_type_name(kind),
+                holds_lists=pa.types.is_list(kind) or pa.types.is_large_list(kind),
             )
     return columns
 

@@ -101,6 +101,11 @@ def _load_column(file: File, name: str) -> Any:
     return columns[name]
 
 
+def cells(file: File, name: str) -> list[Any]:
+    """Return a column's values as JSON has them, also if they are lists of different lengths."""
+    return [_flatten("", record).get(name) for record in load(file)]
+
+
 def unreadable_column(file: File, name: str, n_rows: int) -> UnreadableArray:
     return UnreadableArray(
         (n_rows,), f"{file}: the lists under {name!r} differ in length, or hold no numbers."

@@ -5,6 +5,7 @@ only enclose cells.
 """
 
 from collections.abc import Collection, Iterator
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -19,7 +20,7 @@ _LEAST_BYTES = 1 << 17
 _PIECE_BYTES = 1 << 24  # so much is parsed at a time, so that the numbers are never held twice
 _THREAD_BYTES = 1 << 21
 
-Cells = pa.ChunkedArray | np.ndarray  # text, or floats with NaN for a missing one
+Cells: TypeAlias = pa.ChunkedArray | np.ndarray  # text, or floats with NaN for a missing one
 
 
 class _Irregular(Exception):

@@ -17,7 +17,7 @@ from distgini.core.column_types import ColumnHint, ColumnType
 from distgini.core.errors import InputError, format_list
 from distgini.data.arrays import Array
 from distgini.data.formats.table import TextColumn
-from distgini.data.schema import data_columns, names, output_columns
+from distgini.data.schema import data_columns, multi_label_columns, names, output_columns
 from distgini.data.schema.column import Column
 from distgini.data.schema.column_types import choose_types
 from distgini.data.schema.unclaimed import UnclaimedColumns
@@ -39,11 +39,14 @@ class ColumnChoices:
     allows_missing: bool = False  # the model takes missing values
     lists_files: bool = False  # the model takes files, so a column of paths wins over columns of numbers
     only_start: bool = False  # the first rows of a text table are enough, since it is only being tried
+    is_multi_label: bool = False  # a row may have any number of classes
+    label_classes: tuple[str, ...] = ()  # those, if they are known, so that a column for each can be found
     takes_sparse: bool = False  # the model gets a sparse matrix as one
     hints: tuple[ColumnHint, ...] = ()  # what a model of data frames knows about its columns
     classes: tuple[str, ...] = ()  # to look for, if saved outputs are a language model's answers
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "label_classes", tuple(self.label_classes))
         object.__setattr__(self, "hints", tuple(map(ColumnHint.from_json, self.hints)))  # JSON has lists
         object.__setattr__(self, "classes", tuple(self.classes))
 
@@ -69,6 +72,7 @@ class FileSchema:
     class_names: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
     lists_files: bool = False  # the data column holds paths, and the rows are those files
+    label_flags: tuple[str, ...] = ()  # in place of `label`: a column of 0 and 1 for each class
     types: tuple[ColumnType, ...] = ()  # of each of `data`, for a model of data frames
 
     def __post_init__(self) -> None:
@@ -85,6 +89,8 @@ class FileSchema:
             parts.append(f"{self.content} from {quoted(self.data)}")
         if self.label:
             parts.append(f"labels from {self.label!r}")
+        if self.label_flags:
+            parts.append(f"labels from {quoted(self.label_flags)}")
         if self.left_out:
             parts.append(f"other columns: {format_list(self.left_out, 6)}")
         return "; ".join(parts)
@@ -101,7 +107,8 @@ class FileSchema:
 def _guess_data(columns: UnclaimedColumns, content: Content, choices: ColumnChoices) -> Sequence[Column]:
     """Return the columns that hold this kind of content. The result is empty if there are none."""
     if content == "outputs":
-        return output_columns.find(columns.file, list(columns.values()))
+        find = multi_label_columns.find_outputs if choices.is_multi_label else output_columns.find
+        return find(columns.file, list(columns.values()))
     if content == "text":
         return [data_columns.text_column(columns)]
     if content == "frame":
@@ -200,6 +207,18 @@ def _no_data_error(columns: UnclaimedColumns) -> InputError:
     )
 
 
+def _width(outputs: Sequence[Column]) -> int:
+    return len(outputs) if outputs[0].is_plain else outputs[0].array.shape[-1]
+
+
+def _claim_flags(columns: UnclaimedColumns, classes: Sequence[str]) -> tuple[str, ...]:
+    """Claim a column of 0 and 1 for each class, if the file has them all."""
+    flags = multi_label_columns.find_flags_of_classes(list(columns.values()), classes)
+    for column in flags:
+        columns.claim(column)
+    return tuple(column.name for column in flags)
+
+
 def infer_schema(
     file: object, arrays: dict[str, Array], content: Content, key: str, choices: ColumnChoices
 ) -> FileSchema:
@@ -211,6 +230,10 @@ def infer_schema(
     has_rows = any(array.shape[0] for array in arrays.values())
     if not has_rows:
         return FileSchema(content, tuple(arrays)[:1])
+
+    # A column of 0 and 1 for each class would be taken for a model's inputs.
+    may_have_flags = choices.is_multi_label and label_name is None and choices.label != NONE
+    flags = _claim_flags(columns, choices.label_classes) if may_have_flags and content != "outputs" else ()
 
     # Next comes the data.
     patterns = (key,) if key else choices.data
@@ -230,9 +253,13 @@ def infer_schema(
     for column in data:
         columns.pop(column.name, None)  # a column of paths may have been claimed as the id
 
+    if may_have_flags and content == "outputs":
+        numbered = tuple(map(str, range(_width(data))))
+        flags = _claim_flags(columns, class_names or choices.label_classes) or _claim_flags(columns, numbered)
+
     # The label and the id are guessed among the rest. Those of x_test must be of the test split too.
     split = names.split(data[0].name) if len(data) == 1 else ""
-    if label_name is None and choices.label != NONE:
+    if label_name is None and choices.label != NONE and not flags:
         label_name = columns.claim(_guess_label(columns, split) or _second_of_unnamed_pair(columns))
     if id_name is None and choices.id != NONE:
         guess = _guess_id(columns, split, class_names)
@@ -241,6 +268,7 @@ def infer_schema(
         elif lists_files:
             id_name = data[0].name
     schema = _build_schema(columns, content, data, id_name, class_names, label_name, lists_files)
+    schema = replace(schema, label_flags=flags)
     return replace(schema, types=choose_types(data, choices.hints)) if content == "frame" else schema
 
 
@@ -308,11 +336,21 @@ def infer_label_schema(
     index_name = _claim_callers_index(columns)
     may_guess_id = choices.id != NONE
     id_name = columns.claim(columns.named(choices.id))
-    if id_name is None and may_guess_id:
-        id_name = columns.claim(columns.first_with_role("id"))
+    named_like_ids = [
+        column
+        for column in columns.with_role("id")
+        if not (choices.is_multi_label and column.name != "id" and multi_label_columns.is_flag(column))
+    ]
+    if id_name is None and may_guess_id and named_like_ids:
+        id_name = columns.claim(named_like_ids[0])
 
+    flags = []
+    if choices.is_multi_label and not columns.named(choices.label):
+        flags = multi_label_columns.find_labels(list(columns.values()), choices.label_classes)
     if key:
         data = columns.matching([key])
+    elif flags:
+        data = flags
     else:
         chosen = columns.named(choices.label) if choices.label else None
         named = chosen or _guess_label(columns, split=None)
@@ -322,6 +360,8 @@ def infer_label_schema(
 
     if id_name is None and may_guess_id:
         id_name = columns.claim(_first_of_pair(columns, data[0]) or _guess_id(columns))
-    _, class_names = output_columns.with_classes(data)
-    schema = _build_schema(columns, "labels", data, id_name, class_names)
+    ordered, class_names = output_columns.with_classes(data)
+    if flags and flags == multi_label_columns.find_flags_of_classes(flags, choices.label_classes):
+        ordered, class_names = flags, ()  # they are in the order of the classes already
+    schema = _build_schema(columns, "labels", ordered, id_name, class_names)
     return replace(schema, index=index_name or schema.index)

@@ -13,11 +13,13 @@ from typing import Any, NamedTuple
 from distgini.core.errors import InputError, did_you_mean, one_line
 from distgini.models import files, loaded_files
 from distgini.models.base import ModelFile
-from distgini.models.python import held, kinds
+from distgini.models.python import held, kinds, multi_label
 from distgini.models.python.input_style import InputStyle
 from distgini.models.transformers import configuration
 from distgini.storage.location import File, Location
 from distgini.storage.shards import fingerprint
+from distgini.tasks.classes import as_boolean
+from distgini.tasks.multi_label import MultiLabel
 
 _PICKLE_SUFFIXES = (".joblib", ".pkl", ".pickle", ".sav")
 _ESTIMATOR_PACKAGES = re.compile(rb"sklearn|xgboost|lightgbm|catboost|imblearn")
@@ -129,9 +131,14 @@ def _with_facts(model: ModelFile) -> ModelFile:
         return replace(model, preprocesses="input_size" in getattr(loaded, "pretrained_cfg", ()))
     if kind == "predict_proba":
         kinds.check_fitted(loaded, str(model))
+    is_multi_label = kind == "predict_proba" and multi_label.is_multi_label(loaded, str(model))
+    class_names = kinds.class_names(loaded)
+    if is_multi_label and all(as_boolean(name) is not None or name.isdecimal() for name in class_names):
+        class_names = ()  # they are the values of each target, or only number the targets
     return replace(
         model,
-        class_names=kinds.class_names(loaded, str(model)),
+        task=MultiLabel.name if is_multi_label else "",
+        class_names=class_names,
         feature_names=kinds.feature_names(loaded),
         takes_text=kinds.takes_text(loaded),
         takes_missing_values=True,

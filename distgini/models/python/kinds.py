@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from distgini.core.errors import InputError
 from distgini.models import files
+from distgini.models.python import multi_label
 
 Kind = Literal["transformers", "torch", "keras", "predict_proba", "function"]
 EXPECTED = (
@@ -86,15 +87,11 @@ def check_fitted(model: Any, name: str) -> None:
         raise InputError(f"{name}: is made for clustering, but distgini needs a classifier.")
 
 
-def class_names(model: Any, name: str) -> tuple[str, ...]:
-    """Return an estimator's `classes_` as text. Several lists of classes mean several targets."""
-    classes = getattr(model, "classes_", ())
-    if classes is None:
+def class_names(model: Any) -> tuple[str, ...]:
+    """Return an estimator's `classes_` as text. One with several targets does not name them."""
+    classes = getattr(model, "classes_", None)
+    if classes is None or multi_label.classes_by_target(model):
         return ()
-    if any(hasattr(entry, "__len__") and not isinstance(entry, str | bytes) for entry in classes):
-        raise InputError(
-            f"{name}: is made for multi-label classification, but distgini needs one class per row."
-        )
     values = classes.tolist() if hasattr(classes, "tolist") else classes
     return files.distinct(
         [str(int(value) if isinstance(value, float) and value.is_integer() else value) for value in values]

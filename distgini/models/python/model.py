@@ -11,7 +11,7 @@ from distgini.core.errors import InputError, format_shape, one_line
 from distgini.core.types import Arrays
 from distgini.models import structure
 from distgini.models.base import Model, ModelInfo, ModelSpec
-from distgini.models.python import file, kinds
+from distgini.models.python import file, kinds, multi_label
 from distgini.models.python.batch_forms import BatchForms, Form
 from distgini.models.python.input_style import InputStyle
 
@@ -21,6 +21,8 @@ def _as_array(result: Any, name: str, n_rows: int) -> np.ndarray:
     result = getattr(result, "logits", result)
     if hasattr(result, "detach"):
         result = result.detach().cpu().double()
+    if hasattr(result, "toarray"):
+        result = result.toarray()
     expected = f"{name}: expected one probability per class for each of {n_rows:,} rows, but"
     try:
         values = np.asarray(result)
@@ -71,6 +73,8 @@ class CalledModel(Model):
                 f"{self.name}: failed on a batch, a {type(users_batch).__name__} of {contents}, with "
                 f"{type(error).__name__}: {one_line(error)}"
             ) from error
+        if multi_label.is_list_by_class(result) and len(result[0]) == n_rows:
+            result = multi_label.positive_columns(result, multi_label.classes_by_target(self._model))
         return _as_array(result, self.name, n_rows)
 
     def _find_form(self, batch: Any) -> np.ndarray:

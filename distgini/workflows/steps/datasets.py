@@ -12,6 +12,7 @@ from distgini.data.schema.file_schema import ColumnChoices, Content
 from distgini.models.base import ModelFile
 from distgini.options.ranking import QueueOptions
 from distgini.storage.shards import Cache
+from distgini.tasks.multi_label import MultiLabel
 from distgini.workflows.steps.content import choose_content
 
 _TABLE_CONTENTS = {"inputs", "records", "frame"}  # the ways in which one table can be read
@@ -26,6 +27,9 @@ class Datasets:
         self._cache = cache
         self._may_write = False
         self.choices = ColumnChoices(options.id_column, options.label_column)
+        if (options.task or (model.task if model else "")) == MultiLabel.name:
+            classes = options.classes or (model.class_names if model else ())
+            self.choices = replace(self.choices, is_multi_label=True, label_classes=classes)
         self._model_content, self._model_choices = choose_content(
             model, options.inputs, options.trust, replace(self.choices, data=options.text_column)
         )

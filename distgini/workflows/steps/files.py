@@ -126,6 +126,8 @@ def open_files(options: QueueOptions, *, wants_train: bool, watches_content: boo
     else:
         pool = datasets.open_for_model(options.inputs, file_names)
     pool.id_search.expect([ids for file in label_store.files for ids in file.ids_to_find])
+    if choices.is_multi_label and not choices.label_classes:
+        choices = replace(choices, label_classes=pool.sources[0].class_names)
     embeddings = datasets.open_other(options.embeddings, "features") if options.embeddings else None
     train = _open_train(options, datasets) if wants_train else None
 
