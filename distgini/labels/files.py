@@ -208,5 +208,6 @@ def read_label_file(
         with parsing(file, "JSON"):
             tasks = records.load(file)
             if label_studio.is_export(tasks):
-                return _from_label_studio(str(file), label_studio.labelled_tasks(file, tasks, choices.label))
+                labelled = label_studio.labelled_tasks(file, tasks, choices.label, not choices.is_multi_label)
+                return _from_label_studio(str(file), labelled)
     return _from_table(input_file, trust, choices, cache)

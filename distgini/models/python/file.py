@@ -11,7 +11,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from distgini.core.errors import InputError, did_you_mean, one_line
-from distgini.models import files, loaded_files
+from distgini.models import files, loaded_files, sigmoid_head
 from distgini.models.base import ModelFile
 from distgini.models.python import held, kinds, multi_label
 from distgini.models.python.input_style import InputStyle
@@ -126,7 +126,9 @@ def _with_facts(model: ModelFile) -> ModelFile:
         return replace(configuration.with_facts(model, config, takes_text), shard_rows=256)
     if kind == "keras":
         names = tuple(tensor.name for tensor in getattr(loaded, "inputs", None) or ())
-        return replace(model, fields=names if len(names) > 1 else ())
+        return replace(
+            model, fields=names if len(names) > 1 else (), task=sigmoid_head.task_of_object(loaded)
+        )
     if kind == "torch":  # a module from timm knows its own preprocessing
         return replace(model, preprocesses="input_size" in getattr(loaded, "pretrained_cfg", ()))
     if kind == "predict_proba":
