@@ -199,7 +199,9 @@ def _match_index(pool: Dataset, lines: Lines, use: Use) -> Match:
         return _settle_doubt(pool, lines, use, by_index)
 
     is_series_beside_files = lines.is_series and not pool.has_frame_index
-    if may_go_by_position and (_counts_up(index) or _is_only_numbered(pool) or is_series_beside_files):
+    # Beside a data frame, 200, 201, 202 is the index of another part of it. In a file it may be a mere count.
+    only_counts = _is_default_index(index) if pool.has_frame_index else _counts_up(index)
+    if may_go_by_position and (only_counts or _is_only_numbered(pool) or is_series_beside_files):
         # Metadata need not cover the pool, so an index that names some of a data frame's rows fits too.
         fits_in_part = use == "metadata" and (rows >= 0).any()
         if fits_in_part and pool.has_frame_index and not _is_default_index(index):
@@ -209,7 +211,7 @@ def _match_index(pool: Dataset, lines: Lines, use: Use) -> Match:
         return _by_position(pool, lines, use)
     _refuse_index_of_another_table(pool, lines, rows)
     if use in ("truth", "outputs") and not _covers(rows, pool):
-        if _counts_up(index) or not pool.has("id"):
+        if lines.count != len(pool) and (only_counts or not pool.has("id")):
             return _by_position(pool, lines, use)  # which names both lengths
         raise InputError(
             f"{lines.name}: its index, such as {index[int(rows.argmin())].as_py()!r}, does not cover the "

@@ -84,6 +84,11 @@ def test_a_series_beside_an_array_or_a_file_is_not_taken_for_ids_in_silence():
     assert_own(rank(pool, truth=SHUFFLED.label, metadata=FRAME[["id", "site"]]), SHUFFLED, doubts=1)
 
 
+def test_the_truth_of_another_part_of_the_frame_is_refused():
+    with pytest.raises(InputError, match="its index, such as '16', does not cover the pool's ids"):
+        rank(FRAME[OUTPUTS][8:16], truth=FRAME.label[16:])
+
+
 def test_labels_never_go_by_position():
     with pytest.raises(InputError, match=r"labels: its index has .* only numbered from 0"):
         rank(SPLIT[OUTPUTS].to_numpy(), labels=SPLIT.label)

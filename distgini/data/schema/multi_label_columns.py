@@ -110,6 +110,8 @@ def find_labels(columns: Sequence[Column], classes: Sequence[str]) -> list[Colum
     """Return the flag columns of a file of labels, or none if it has one column that lists the classes."""
     if of_classes := find_flags_of_classes(columns, classes):
         return of_classes
+    if any(column.name.lower() in ("label", "labels") for column in columns):
+        return []
     has_lists = any(column.role == "labels" and not is_flag(column) for column in columns)
     flags = [
         column for column in columns if is_flag(column) and not names.hints_at(column.name, "prediction")

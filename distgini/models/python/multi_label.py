@@ -46,10 +46,10 @@ def is_multi_label(model: Any, name: str) -> bool:
                 f"`lambda rows: model.predict_proba(rows)[{index}]`."
             )
     estimator = _last_step(model)
-    if hasattr(estimator, "get_booster"):  # XGBoost
+    if hasattr(estimator, "get_booster") and estimator.__sklearn_is_fitted__():  # XGBoost
         learner = json.loads(estimator.get_booster().save_config())["learner"]
         return int(learner["learner_model_param"].get("num_target", 1)) > 1
-    if hasattr(estimator, "get_all_params"):  # CatBoost
+    if hasattr(estimator, "get_all_params") and estimator.is_fitted():  # CatBoost
         return estimator.get_all_params().get("loss_function") in ("MultiLogloss", "MultiCrossEntropy")
     is_network_of_sigmoids = (
         getattr(estimator, "out_activation_", "") == "logistic" and estimator.n_outputs_ > 1
