@@ -4,7 +4,7 @@ No sum can confirm such outputs, so they are found by their titles and values. A
 0 and 1, or False and True, or blanks.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -82,17 +82,23 @@ def find_outputs(file: object, columns: Sequence[Column]) -> Sequence[Column]:
     return outputs
 
 
+def _without_marks(words: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    """Yield a title's words without those at one end that mark a truth: `cat` for y_true_cat."""
+    are_marks = [word in _TRUTH_WORDS or names.role(word) == "labels" for word in words]
+    for n_marks in range(1, len(words)):
+        if all(are_marks[:n_marks]):
+            yield words[n_marks:]
+        if all(are_marks[-n_marks:]):
+            yield words[:-n_marks]
+
+
 def find_flags_of_classes(columns: Sequence[Column], classes: Sequence[str]) -> list[Column]:
     """Return a flag column for each class, titled `cat` or such as `label_cat`, or else none."""
     plain = [
         column for column in columns if column.is_plain and not names.hints_at(column.name, "prediction")
     ]
     by_title = {tuple(names.words(column.name)): column for column in plain}
-    by_rest = {
-        tuple(word for word in words if word not in _TRUTH_WORDS and names.role(word) != "labels"): column
-        for words, column in by_title.items()
-        if _is_titled_like(column, "labels")
-    }
+    by_rest = {rest: column for words, column in by_title.items() for rest in _without_marks(words)}
     exact = {column.name: column for column in columns}
     keys = [tuple(names.words(name)) for name in classes]
     for found in (
