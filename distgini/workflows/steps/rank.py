@@ -260,4 +260,6 @@ def rank(
             "warnings": warnings,
         }
         manifest = _manifest(inputs, computed, ranker, record)
-    return Ranked(Run(run_folder, summary, manifest), results, rows, metadata, sampled, record)
+    run = Run(run_folder, summary, manifest)
+    run.task.include_annotations(computed.task)  # which it cannot read from its folder until it is published
+    return Ranked(run, results, rows, metadata, sampled, record)
