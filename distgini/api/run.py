@@ -131,6 +131,17 @@ class Run(dict[str, Any]):
         return pd.DataFrame(LabelsSoFar(self._rows).slices(), columns=_SLICE_COLUMNS)
 
     @property
+    def class_errors(self) -> pd.DataFrame:
+        """Each class's false and missed counts by all labels so far, with its precision and recall.
+
+        Its columns are the keys of the summary's `class_errors`. Only a multi-label run has it.
+        """
+        entries = LabelsSoFar(self._rows).class_errors()
+        if entries is None:
+            raise InputError("This run has one class a row, so `slices` has the errors of each class.")
+        return pd.DataFrame(entries)
+
+    @property
     def results(self) -> pd.DataFrame:
         """The rows that have a label by now.
 

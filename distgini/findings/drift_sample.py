@@ -23,7 +23,7 @@ from distgini.data.metadata.table import Metadata
 from distgini.inference.columns import Columns, Part
 from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
-from distgini.tasks.base import Predictions
+from distgini.tasks.base import Predictions, Task
 
 MOST_ROWS = 30_000
 _METADATA_PREFIX = "metadata "
@@ -97,6 +97,14 @@ class RowArrays:
         return in_given_order(features), in_given_order(instabilities)
 
 
+def _class_lists(task: Task, predictions: Predictions) -> pa.Array:
+    """Return the list of the names of each row's predicted classes."""
+    keys, of_row = np.unique(predictions.key, return_inverse=True)
+    titles = np.array(task.classes.titles, object)
+    lists = [titles[has_class].tolist() for has_class in task.decode(keys)]
+    return pa.array(lists, pa.list_(pa.string())).take(of_row)
+
+
 @dataclass(frozen=True)
 class DriftSample:
     """Rows in the order of their keys, which is a random one."""
@@ -107,6 +115,7 @@ class DriftSample:
     features: np.ndarray | None
     metadata: Metadata
     instability: np.ndarray | None = None  # NaN for the rows of nights that stored no views
+    class_lists: pa.Array | None = None  # the names of each row's predicted classes, if it may have several
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -127,6 +136,7 @@ class DriftSample:
             features,
             rows.metadata.take(indexes),
             instabilities,
+            None if rows.task.has_one_class_a_row else _class_lists(rows.task, predictions),
         )
 
     def take(self, indexes: np.ndarray) -> "DriftSample":
@@ -137,12 +147,29 @@ class DriftSample:
             None if self.features is None else self.features[indexes],
             self.metadata.take(indexes),
             None if self.instability is None else self.instability[indexes],
+            None if self.class_lists is None else self.class_lists.take(indexes),
         )
 
     def encoded_groups(self) -> tuple[list[str], np.ndarray]:
         """Return the names of the groups that occur, and each row's index into them."""
         encoded = pa.array(self.group_names, pa.string()).dictionary_encode()
         return encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+
+    def classes_by_row(self) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """Return the names in `class_lists`, and for each of its entries the name's index and the row."""
+        assert self.class_lists is not None
+        encoded = self.class_lists.flatten().dictionary_encode()
+        rows = np.repeat(np.arange(len(self)), self.class_lists.value_lengths().to_numpy())
+        return encoded.dictionary.to_pylist(), encoded.indices.to_numpy(), rows
+
+    def is_predicted_as(self, name: str) -> np.ndarray:
+        """Return the mask of the rows whose group, or one of whose classes, has a name."""
+        mask = np.asarray(self.group_names == name)
+        if self.class_lists is not None:
+            names, codes, rows = self.classes_by_row()
+            if name in names:
+                mask[rows[codes == names.index(name)]] = True
+        return mask
 
     def _instability_or_nan(self) -> np.ndarray:
         return np.full(len(self), np.nan, np.float32) if self.instability is None else self.instability
@@ -158,6 +185,9 @@ class DriftSample:
         instabilities = None
         if self.instability is not None or other.instability is not None:
             instabilities = np.r_[self._instability_or_nan(), other._instability_or_nan()]
+        class_lists = None
+        if self.class_lists is not None and other.class_lists is not None:
+            class_lists = pa.concat_arrays([self.class_lists, other.class_lists])
         columns = {
             name: concatenate_column([self.metadata.columns.get(name, len(self)), column])
             for name, column in other.metadata.columns.items()
@@ -169,6 +199,7 @@ class DriftSample:
             features,
             replace(other.metadata, columns=columns),
             instabilities,
+            class_lists,
         )
 
     def merged_with(self, other: "DriftSample") -> "DriftSample":
@@ -188,6 +219,8 @@ class DriftSample:
             )
         if self.instability is not None:
             columns["instability"] = self.instability
+        if self.class_lists is not None:
+            columns["classes"] = self.class_lists
         for name, column in self.metadata.columns.items():
             is_text = pa.types.is_dictionary(column.type)
             columns[_METADATA_PREFIX + name] = column.cast(pa.string()) if is_text else column
@@ -205,7 +238,10 @@ class DriftSample:
         }
         keys, confidence, predicted = (table[name].to_numpy() for name in ("key", "confidence", "predicted"))
         instabilities = table["instability"].to_numpy() if "instability" in table.column_names else None
-        return cls(keys, confidence, predicted, features, Metadata(metadata), instabilities)
+        class_lists = None
+        if "classes" in table.column_names:
+            class_lists = table["classes"].combine_chunks().cast(pa.list_(pa.string()))
+        return cls(keys, confidence, predicted, features, Metadata(metadata), instabilities, class_lists)
 
 
 NO_ROWS = DriftSample(np.empty(0, np.uint64), np.empty(0, np.float32), np.empty(0, object), None, Metadata())

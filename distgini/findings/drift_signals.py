@@ -11,7 +11,7 @@ import numpy as np
 
 from distgini.algorithms import drift
 from distgini.algorithms.drift import Shift
-from distgini.findings import drift_slices
+from distgini.findings import drift_classes, drift_slices
 from distgini.findings.drift_sample import DriftSample
 from distgini.runs.drift_summary import DriftClass, DriftFigure, DriftSlice
 
@@ -142,7 +142,7 @@ def _moved_classes_first(rows: np.ndarray, new: DriftSample, moves: dict[str, fl
     """
     places = np.full(len(rows), len(moves))
     for place, (name, move) in enumerate(moves.items()):
-        of_class = np.flatnonzero(new.group_names[rows] == name)
+        of_class = np.flatnonzero(new.is_predicted_as(name)[rows])
         places[of_class[: round(move * len(rows))]] = place
     return rows[np.argsort(places, kind="stable")]
 
@@ -163,7 +163,10 @@ def compare(reference: DriftSample, new: DriftSample) -> DriftResult:
     }
     signals = {name: signal for name, signal in compared.items() if signal}
     figures = {name: signal.figure for name, signal in signals.items()}
-    classes = _changed_classes(counts)
+    if both.class_lists is None:
+        classes = _changed_classes(counts)
+    else:
+        classes = drift_classes.moved_classes(both, len(reference))[:_MOST_NAMED]
 
     moved = drift_slices.moved_slices(reference, both)
     if any(figure["alarm"] for figure in figures.values()):

@@ -11,6 +11,7 @@ from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.runs.summary import Comparison, Estimate, Summary
 from distgini.sampling.accuracy import doubts
+from distgini.tasks.single_label import SingleLabel
 
 _WIDEST_FOR_A_HEADLINE = 0.3  # beside a wider interval, a single figure suggests more than is known
 
@@ -19,6 +20,11 @@ def has_headline(estimate: Estimate) -> bool:
     """Return whether an estimate's interval is narrow enough for its accuracy to be shown as one figure."""
     low, high = estimate["accuracy_interval"]
     return estimate["accuracy"] is not None and high - low <= _WIDEST_FOR_A_HEADLINE
+
+
+def has_several_decisions(summary: Summary) -> bool:
+    """Return whether a row can be partly right. The accuracy is then the share that is wholly right."""
+    return summary.get("task", SingleLabel.name) != SingleLabel.name
 
 
 def is_counted(estimate: Estimate) -> bool:
@@ -109,7 +115,10 @@ def estimate_sentences(figures: Mapping[str, Any], summary: Summary) -> list[str
     """Give the `estimate` among some figures of a run, or else their `estimate_withheld`."""
     estimate = figures.get("estimate")
     if estimate and estimate["accuracy"] is not None:
-        opening = f"On {rows_covered(estimate, summary)}, the model's accuracy is {_figure_text(estimate)}."
+        measure = (
+            "the share that is wholly right" if has_several_decisions(summary) else "the model's accuracy"
+        )
+        opening = f"On {rows_covered(estimate, summary)}, {measure} is {_figure_text(estimate)}."
         return [
             " ".join([opening, mistakes_sentence(estimate), *caveats(estimate), *margin_advice(estimate)])
         ]

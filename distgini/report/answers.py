@@ -59,9 +59,12 @@ def _basis(estimate: Estimate, rows: str) -> list[str]:
 def accuracy(summary: Summary) -> Answer:
     changes = summary.get("changes")
     question = f"How accurate is the {'new model' if changes and changes['model'] else 'model'}?"
+    wrong = "are wrong"
+    if accuracy_wording.has_several_decisions(summary):
+        question, wrong = "How many rows are wholly right?", "have an error"
     if (counted := counted_accuracy(summary)) is not None:
         rows = pluralize(summary["rows"], "row")
-        sentence = f"Counted against the truth: {summary['misclassified']:,} of {rows} are wrong."
+        sentence = f"Counted against the truth: {summary['misclassified']:,} of {rows} {wrong}."
         return Answer("accuracy", question, f"{counted:.1%}", [sentence])
 
     estimate = summary.get("estimate")

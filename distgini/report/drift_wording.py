@@ -58,9 +58,14 @@ def _what_moved(alarm: Drift | EarlierAlarm, with_distances: bool = True) -> str
             size = f" (distance {figure['distance']:.2f}, limit {figure['limit']:.2f})"
             moves.append(_describe_move(name, figure) + (size if with_distances else ""))
     classes, shares = alarm.get("classes", []), alarm["signals"]["classes"]
-    if shares["alarm"]:  # which has named the class that grew most, so only a larger fall is news
+    if shares["alarm"]:  # which has named the class that grew most. One that only made room is no news.
         growth = shares["now"] - shares["before"]
-        classes = [entry for entry in classes if entry["share_before"] - entry["share_now"] > growth + 1e-9]
+        classes = [
+            entry
+            for entry in classes
+            if entry["name"] != shares["grew_most"]
+            and not 0 <= entry["share_before"] - entry["share_now"] <= growth + 1e-9
+        ]
     moves += map(_describe_class, classes[:_CLASSES_NAMED])
     if not moves:
         is_new = alarm["slices"][0].get("is_new")

@@ -15,6 +15,7 @@ from distgini.data.metadata.table import Metadata
 from distgini.data.previews import Preview, read_previews
 from distgini.ranking.results import Results
 from distgini.report import answers, cards, charts, drift_examples, model_examples, next_steps, wording
+from distgini.report.class_wording import table_lines
 from distgini.report.drift_wording import drift_sentences
 from distgini.report.history_charts import history_charts
 from distgini.report.model_wording import model_paragraphs
@@ -97,6 +98,7 @@ def _render(
         warnings=wording.without_internal_paths(summary["warnings"], summary),
         findings=wording.without_internal_paths(wording.lesser_findings(summary, results.queue), summary),
         **_night_paragraphs(summary.get("changes")),
+        class_lines=table_lines(errors) if (errors := summary.get("class_errors")) else [],
         drifted=drifted,
         changed=changed,
         previews=previews,

@@ -7,6 +7,7 @@ import re
 from typing import Any, cast
 
 from distgini.report import answers, cards
+from distgini.report.class_wording import table_lines
 from distgini.runs.summary import Summary
 
 
@@ -21,9 +22,11 @@ def can_be_renewed(page: str) -> bool:
 
 
 def with_new_figures(page: str, summary: Summary) -> str:
-    """Return the report with the `estimate`, `recent` and `slices` of a newer summary."""
+    """Return the report with the `estimate`, `recent`, `slices` and `class_errors` of a newer summary."""
     macros = cast(Any, cards.templates().get_template("answers.html").module)
     for answer in answers.answers(summary):
         if answer.topic in ("accuracy", "recent", "weakness"):
             page = _replace_element(page, "article", f"{answer.topic}-answer", macros.answer(answer))
+    if errors := summary.get("class_errors"):
+        page = _replace_element(page, "section", "classes", macros.class_errors(table_lines(errors)))
     return _replace_element(page, "section", "slices", macros.slices(summary))

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from distgini.core import console
 from distgini.core.console import format_optional, pluralize
 from distgini.core.types import UNKNOWN
-from distgini.report import accuracy_wording, night_wording
+from distgini.report import accuracy_wording, class_wording, night_wording
 from distgini.report.slice_wording import weak_slices
 from distgini.runs.run import COPIED_INPUTS
 from distgini.runs.summary import Comparison, Summary
@@ -107,7 +107,11 @@ def _stand_ins(summary: Summary) -> list[str]:
 
 def lesser_findings(summary: Summary, queue: pa.Table) -> list[str]:
     """Return the sentences that the report puts below its answers."""
-    sentences = [*_decision_rule(summary), *_queue_yield(summary, queue)]
+    sentences = [
+        *class_wording.worst_classes(summary),
+        *_decision_rule(summary),
+        *_queue_yield(summary, queue),
+    ]
     first_method = next(iter(summary["methods"]))
     for entry in summary.get("comparison") or ():
         sentences.append(_describe_comparison(entry, is_queued=first_method == "disagreement"))

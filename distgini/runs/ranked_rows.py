@@ -28,6 +28,7 @@ from distgini.data.metadata.table import Metadata
 from distgini.execution.local import LocalRunner
 from distgini.inference import saved_predictions
 from distgini.inference.columns import Part, gather, gather_digests
+from distgini.methods import multi_label_signals
 from distgini.methods.signals import SIGNAL_PRIOR, Signals, regression_features
 from distgini.older_releases import content_proofs
 from distgini.older_releases.content_proofs import ContentProof
@@ -37,6 +38,7 @@ from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
 from distgini.storage.location import File
 from distgini.tasks.base import SAVED_PREDICTIONS, Choice
+from distgini.tasks.multi_label import MultiLabel
 
 _CLASSES_PER_ROW = 30  # that the page is told of
 _MAX_OUTPUTS_READ = 1 << 24
@@ -172,6 +174,8 @@ class RankedRows(RunRows):
         stored = cached_columns.load_signals(self.run, self.predictions)
         if stored:
             return stored
+        if isinstance(self.task, MultiLabel) and (outputs := self._outputs()) is not None:
+            return multi_label_signals.from_outputs(self.task, self.predictions, outputs, self._are_logits)
         methods = [name for name in self.run.summary["methods"] if name != "random"]
         scores = map(self._all_scores, methods[:_MAX_RANKINGS_AS_SIGNALS])
         columns = [(weighing.ranks(values), SIGNAL_PRIOR) for values in scores if values is not None]
@@ -179,14 +183,18 @@ class RankedRows(RunRows):
         features = regression_features(error_probability, columns)
         return Signals(self.predictions, error_probability, features, candidates=self._candidates())
 
+    def _outputs(self) -> np.ndarray | None:
+        """Return the model's outputs for all rows, unless they are gone or would take long to read."""
+        if not self.parts or len(self) * self.task.classes.count > _MAX_OUTPUTS_READ:
+            return None
+        return gather(self.parts, "outputs", self.pool_indexes)
+
     def _candidates(self) -> Candidates | None:
-        """Return each row's likeliest classes, unless the outputs are gone or would take long to read."""
-        if not self.task.has_one_class_a_row or not self.parts:
+        """Return each row's likeliest classes, if it has one class and the outputs are at hand."""
+        outputs = self._outputs() if self.task.has_one_class_a_row else None
+        if outputs is None:
             return None
-        if len(self) * self.task.classes.count > _MAX_OUTPUTS_READ:
-            return None
-        p = probabilities(gather(self.parts, "outputs", self.pool_indexes), self._are_logits)
-        return candidates_of([p], self.predictions.group)
+        return candidates_of([probabilities(outputs, self._are_logits)], self.predictions.group)
 
     def _all_scores(self, method: str) -> np.ndarray | None:
         """Return a method's score of every row, or None if the run did not keep those of labelled rows."""

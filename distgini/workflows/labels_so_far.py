@@ -9,9 +9,11 @@ from typing import Any, cast
 import numpy as np
 
 from distgini.core.types import UNKNOWN
+from distgini.findings.class_errors import class_errors
 from distgini.findings.slices import Slicer
 from distgini.labels.known import labels_and_truth
 from distgini.labels.store import LabelStore
+from distgini.runs.class_summary import ClassErrors
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.slice_summary import Slice
 from distgini.runs.summary import Summary
@@ -57,10 +59,17 @@ class LabelsSoFar:
         known = labels_and_truth(self.labels, rows.truth, len(rows))
         return slicer.worst_first(known, self._evidence, self.figures["estimate"])
 
+    def class_errors(self) -> list[ClassErrors] | None:
+        """Return the errors of each class, or None for a task with one class a row."""
+        rows = self._rows
+        if not self.n_changed and "class_errors" in rows.run.summary:
+            return rows.run.summary["class_errors"]
+        return class_errors(rows, labels_and_truth(self.labels, rows.truth, len(rows)), self._evidence)
+
     def summary(self) -> Summary:
         """Return the run's summary with the estimates and the slices as they are now."""
         run = self._rows.run
-        entries = {**run, **self.figures, "slices": self.slices()}
+        entries = {**run, **self.figures, "slices": self.slices(), "class_errors": self.class_errors()}
         if window := run.summary["settings"].get("window"):
             entries["recent"] = self._accuracy(window).figures()["estimate"]
         return cast(Summary, entries)
