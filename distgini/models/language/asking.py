@@ -10,7 +10,8 @@ from distgini.core.logprobs import Answer, NoAnswer, NoLogprobs
 from distgini.models.language.client import Client, Unavailable
 from distgini.models.prompt import Server
 
-_MOST_FAILURES_IN_A_ROW = 16
+# So many failures in a row end the run. Fewer do if the server is at fault and has never answered.
+_MOST_FAILURES, _MOST_FIRST_FAILURES = 16, 2
 
 Result = tuple[int, Answer | NoAnswer]  # with the number that the caller gave to its prompt
 
@@ -32,7 +33,7 @@ class _FailureWatch:
             return
         self._n_failures += 1
         is_hopeless = is_servers_fault and not self.has_answered
-        if is_hopeless or self._n_failures >= _MOST_FAILURES_IN_A_ROW:
+        if self._n_failures >= (_MOST_FIRST_FAILURES if is_hopeless else _MOST_FAILURES):
             raise self._error(result)
 
     def _error(self, failure: NoAnswer) -> Exception:

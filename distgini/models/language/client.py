@@ -58,6 +58,8 @@ class Client:
             "logprobs": True,
             "top_logprobs": _MOST_CANDIDATES,
         }
+        self._settings_lock = threading.Lock()
+        self._are_settings_proven = False  # the server has taken a request with them
         self._paused_until = 0.0
         self._is_stopped = threading.Event()
 
@@ -79,15 +81,18 @@ class Client:
         return describe_error(body)
 
     def _adapt_settings(self, sent: dict[str, Any], message: str) -> bool:
-        """Change a setting that the server has refused. Return whether there was one."""
-        if "max_completion_tokens" in message and "max_tokens" in sent:
-            self._settings = {name: value for name, value in sent.items() if name != "max_tokens"}
-            self._settings["max_completion_tokens"] = _MOST_TOKENS
-            return True
-        if "logprobs" in message.lower() and sent["top_logprobs"] > _FEW_CANDIDATES:
-            self._settings = sent | {"top_logprobs": _FEW_CANDIDATES}
-            return True
-        return False
+        """Change a setting that the server has refused. Return whether they now differ from `sent`."""
+        with self._settings_lock:
+            if self._settings is not sent:  # another thread has changed them
+                return True
+            if self._are_settings_proven:
+                return False
+            if "max_completion_tokens" in message and "max_tokens" in sent:
+                others = {name: value for name, value in sent.items() if name != "max_tokens"}
+                self._settings = others | {"max_completion_tokens": _MOST_TOKENS}
+            elif "logprobs" in message.lower() and sent["top_logprobs"] > _FEW_CANDIDATES:
+                self._settings = sent | {"top_logprobs": _FEW_CANDIDATES}
+            return self._settings is not sent
 
     def _refuse_hopeless(self, error: openai.APIStatusError, message: str) -> None:
         """End the run for an error that every other row would get too."""
@@ -117,9 +122,9 @@ class Client:
         response = self._api.chat.completions.with_raw_response.create(
             model=self._server.model_name, messages=[{"role": "user", "content": prompt}], **settings
         )
-        content = response.http_response.text
+        self._are_settings_proven = True
         try:
-            body = json.loads(content)
+            body = json.loads(response.http_response.text)
         except ValueError:
             raise NoAnswer("the server's response is not JSON") from None
         if isinstance(body, dict) and body.get("error"):  # some gateways report a failure with status 200
@@ -152,7 +157,7 @@ class Client:
         if status not in _STATUSES_OF_OUTAGE and self._adapt_settings(sent, message):
             return 0.0
         reason = f"the request failed with status {status}: {message}"
-        if "logprobs" in message.lower():
+        if "logprobs" in message.lower() and not self._are_settings_proven:
             raise NoLogprobs(reason) from None
         if status < 500 and status not in _STATUSES_OF_OUTAGE:
             raise NoAnswer(reason) from None

@@ -77,6 +77,12 @@ class PromptedModel(TorchNetwork):
             inputs.pop(name, None)
         return self.module(**inputs, return_dict=True)
 
+    def _go_on(self, earlier: Any, **inputs: Any) -> Any:
+        """Return the logits of tokens that follow those of an earlier call, whose result has their cache."""
+        name = "cache" if "cache" in self._parameters else "past_key_values"  # as older model code calls it
+        inputs[name] = copy.deepcopy(getattr(earlier, name))  # since the model extends it in place
+        return self._run(**inputs, use_cache=True).logits
+
     def _logits_with_encoder(self, batch: np.ndarray) -> Iterator[tuple[Tokens, Any]]:
         """Yield the (n, vocabulary) logits after each beginning of a path. The prompts are encoded once."""
         tokens = self._tensor(batch[:, 0])
@@ -96,11 +102,8 @@ class PromptedModel(TorchNetwork):
         first = self._run(**shared, decoder_input_ids=start, use_cache=True)
         yield (), first.logits[:, -1]
         for path in self._paths:
-            cache = copy.deepcopy(first.past_key_values)  # which the model extends in place
             inputs = self._repeated(path, len(batch))
-            logits = self._run(
-                **shared, decoder_input_ids=inputs, past_key_values=cache, use_cache=True
-            ).logits
+            logits = self._go_on(first, **shared, decoder_input_ids=inputs)
             for index in range(len(path)):
                 yield path[: index + 1], logits[:, index]
 
@@ -120,13 +123,12 @@ class PromptedModel(TorchNetwork):
         yield (), first.logits[:, -1]
         for path in self._paths:
             inputs = self._repeated(path, len(batch))
-            logits = self._run(
+            logits = self._go_on(
+                first,
                 input_ids=inputs,
                 attention_mask=torch.cat([mask, torch.ones_like(inputs)], 1),
                 position_ids=positions[:, -1:] + self._tensor(range(1, len(path) + 1)),
-                past_key_values=copy.deepcopy(first.past_key_values),  # which the model extends in place
-                use_cache=True,
-            ).logits
+            )
             for index in range(len(path)):
                 yield path[: index + 1], logits[:, index]
 
