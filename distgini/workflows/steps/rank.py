@@ -15,6 +15,7 @@ import numpy as np
 
 from distgini.data.metadata.reading import PoolMetadata
 from distgini.data.metadata.table import Metadata
+from distgini.findings.class_errors import class_errors
 from distgini.findings.rows import FreshRows
 from distgini.findings.slices import Slicer
 from distgini.inference import precision
@@ -134,6 +135,7 @@ def _findings(
         "metadata": metadata.summary(),
         "slices": slicer.worst_first(labels, evidence, figures["estimate"]),
         "slice_notes": slicer.notes,
+        "class_errors": class_errors(rows, labels, evidence),
     }
 
 
