@@ -20,8 +20,9 @@ from distgini.data.formats import arrow, records
 from distgini.data.formats.suffixes import RECORD_SUFFIXES
 from distgini.data.formats.table import ListColumn, TextColumn
 from distgini.data.schema.column import Column
+from distgini.data.schema.multi_label_columns import as_flag
 from distgini.storage.location import File
-from distgini.tasks.classes import MISSING, as_boolean, normalize_name
+from distgini.tasks.classes import MISSING, normalize_name
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class FlagColumns(ColumnsByTitle):
         codes = cells.indices.to_numpy()
         flags = []
         for code, word in enumerate(cells.dictionary.to_pylist()):
-            flag = UNKNOWN if normalize_name(word) in MISSING else as_boolean(word)
+            flag = UNKNOWN if normalize_name(word) in MISSING else as_flag(word)
             if flag is None:
                 row = start + int(np.argmax(codes == code))
                 place = f"line {column.line(row)}" if isinstance(column, TextColumn) else f"row {row}"

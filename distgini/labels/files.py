@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
+from distgini.core import console
 from distgini.core.errors import InputError, format_list, parsing
 from distgini.data.arrays import Array, UnreadableArray, read_all, read_text
 from distgini.data.discover import InputFile
@@ -22,6 +23,7 @@ from distgini.data.row_digests import DIGEST_COLUMN, parse_digest
 from distgini.data.schema import names
 from distgini.data.schema.column import Column
 from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, FileSchema, infer_label_schema
+from distgini.data.schema.multi_label_columns import is_flag
 from distgini.data.source import where
 from distgini.labels import journal, json_lines, label_studio
 from distgini.labels.records import LabelRecord
@@ -140,6 +142,16 @@ def _from_label_studio(name: str, tasks: list[label_studio.LabelledTask]) -> Lab
     )
 
 
+def _warn_about_further_flags(file: object, arrays: dict[str, Array], schema: FileSchema) -> None:
+    """Warn of columns of 0 and 1 beside those of the classes, since the outputs may lack a class."""
+    used = {*schema.data, schema.id, schema.index}
+    further = [name for name, array in arrays.items() if name not in used and is_flag(Column(name, array))]
+    if further:
+        console.warn(
+            f"{file}: its columns of 0 and 1 {format_list(map(repr, further))} are no class of the model."
+        )
+
+
 def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices, cache: Cache | None) -> LabelFile:
     file = input_file.file
 
@@ -165,6 +177,8 @@ def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices, cach
         ids = text_column(schema.id)
         index = text_column(schema.index)
         digests = text_column(DIGEST_COLUMN)
+    if choices.is_multi_label and len(columns) > 1:
+        _warn_about_further_flags(file, arrays, schema)
     is_one_row_of_numbers = values.ndim == 2 and len(values) == 1 and values.dtype.kind in "iuf"
     if (
         is_one_row_of_numbers and not choices.is_multi_label and values.max(initial=0) > 1

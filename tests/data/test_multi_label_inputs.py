@@ -133,6 +133,13 @@ def test_a_faulty_truth_is_refused_with_its_place():
         rank(outputs, truth=save(gap, "b.csv"))
 
 
+def test_a_class_that_only_the_truth_has_is_announced_and_numpy_may_write_the_truth():
+    run = rank(save(OUTPUTS[NAMES[:3]], "p.csv"), truth=save(FLAGS, "truth.csv"))
+    assert any("'class' are no class of the model" in warning for warning in run["warnings"])
+    np.savetxt("truth.txt", TRUTH)
+    assert_own(rank(P, truth="truth.txt"))
+
+
 def estimator(name):
     if name == "xgboost":
         return __import__(name).XGBClassifier(n_estimators=5, n_jobs=1)

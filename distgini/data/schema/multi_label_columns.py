@@ -5,6 +5,7 @@ No sum can confirm such outputs, so they are found by their titles and values. A
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,11 +17,18 @@ from distgini.tasks.classes import MISSING, as_boolean, normalize_name
 _TRUTH_WORDS = {"true", "gt", "gold", "actual"}  # beside those that `names` knows for labels
 
 
+def as_flag(word: str) -> bool | None:
+    """Return what a cell such as True, 0 or 1.0e+00 means, or None for any other."""
+    with suppress(ValueError):
+        return {0.0: False, 1.0: True}.get(float(word))
+    return as_boolean(word)
+
+
 def is_flag(column: Column) -> bool:
     if not column.is_plain or column.role == "index":
         return False
     words = set(map(normalize_name, set(column.words))).difference(MISSING)
-    return bool(words) and all(as_boolean(word) is not None for word in words)
+    return bool(words) and all(as_flag(word) is not None for word in words)
 
 
 def _is_titled_like(column: Column, role: str) -> bool:
@@ -106,9 +114,11 @@ def find_flags_of_classes(columns: Sequence[Column], classes: Sequence[str]) -> 
         list(map(by_rest.get, keys)),
         list(map(by_title.get, keys)),
     ):
-        flags = [column for column in found if column and is_flag(column)]
-        if len({column.name for column in flags}) == len(classes) > 1:
-            return flags
+        present = [column for column in found if column and column.is_plain]
+        are_all_present = len({column.name for column in present}) == len(classes) > 1
+        # A stray cell is refused later, with its line.
+        if are_all_present and 2 * sum(map(is_flag, present)) > len(classes):
+            return present
     return []
 
 
