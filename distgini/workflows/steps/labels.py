@@ -84,11 +84,6 @@ def _name_classes(files: Files, model: ModelSpec | None, user_names: tuple[str, 
     return Classes(count, user_names or names_in_pool)
 
 
-def choose_task(files: Files, model: ModelSpec | None, user_names: tuple[str, ...], n_classes: int) -> Task:
-    """Return the task of a model, or of saved outputs, with so many classes. `user_names` is --classes."""
-    return SingleLabel(_name_classes(files, model, user_names, n_classes))
-
-
 def kind_of_task(files: Files, options: QueueOptions) -> type[Task]:
     """Return the task that --task names, else the one that the model declares, else single-label."""
     declared = files.model.task if files.model else ""
