@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from distgini.core.errors import InputError
+from distgini.runs.class_summary import ClassErrors
 from distgini.runs.drift_summary import Drift, is_alarm_on, shown_signals
 from distgini.runs.summary import ModelChanges, Summary
 from distgini.storage.location import Location
@@ -135,6 +136,16 @@ def _accuracy_gauges(summary: Summary) -> Iterator[_Gauge]:
         yield from _interval_gauges("recent_accuracy", recent["accuracy_interval"])
 
 
+def _class_gauges(classes: list[ClassErrors] | None) -> Iterator[_Gauge]:
+    """Yield each class's precision and recall, if the task has them. An unknown one is left out."""
+    if not classes:
+        return
+    precisions = {entry["name"]: entry["precision"] for entry in classes}
+    yield _by_label("class_precision", "A class's precision, counted or estimated.", "class", precisions)
+    recalls = {entry["name"]: entry["recall"] for entry in classes}
+    yield _by_label("class_recall", "A class's recall, counted or estimated.", "class", recalls)
+
+
 def _quoted(value: str) -> str:
     return '"' + value.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"") + '"'
 
@@ -158,5 +169,6 @@ def render(summary: Summary, workspace: Location, seconds: float) -> str:
         *_drift_gauges(changes["drift"] if changes else None),
         *_model_gauges(changes["model"] if changes else None),
         *_accuracy_gauges(summary),
+        *_class_gauges(summary.get("class_errors")),
     ]
     return "".join(f"{line}\n" for gauge in gauges for line in _lines(gauge, workspace))

@@ -95,6 +95,8 @@ def test_a_night_reports_each_classs_share_and_is_checked_by_its_wholly_right_ro
     shares = {sample.labels["class"]: sample.value for sample in families["distgini_predicted_share"]}
     assert shares == {"cat": 0.6, "dog, small": 0.4, "bird": 0.4}
     assert families["distgini_misclassified"][0].value == 2
+    for rate, expected in (("precision", [2 / 3, 1 / 2, 1]), ("recall", [1, 1, 2 / 3])):
+        assert [sample.value for sample in families[f"distgini_class_{rate}"]] == pytest.approx(expected)
 
     cli("check", "--run", "nights", "--min-accuracy", 0.6)
     cli("check", "--run", "nights", "--min-accuracy", 0.7, "--junit", "gate.xml", status=3)
