@@ -106,10 +106,10 @@ class StandInChecks:
         if what == CONVERTED_COPY:
             stand_in = "The copy that was converted to ONNX differs"
         console.warn(
-            f"{stand_in} from what {spec.file} gives now: on {pluralize(found.n_rows, 'row')} by up to "
-            f"{found.largest_difference:.2g}, at {pool.where(found.worst_row)}. Something that the model "
-            "depends on may have changed, such as a file, a package or a setting. All that was stored of it "
-            "is dropped, and the model itself runs on every row."
+            f"{stand_in} from what {spec.file} gives now. Among {pluralize(found.n_rows, 'row')} that were "
+            f"checked, the largest difference is {found.largest_difference:.2g}, at "
+            f"{pool.where(found.worst_row)}. Something that the model depends on may have changed, such as a "
+            "file, a package or a setting. All that was stored of it is dropped, and it runs on every row."
         )
         generations.begin_next(spec, self.cache, copy_differed=what == CONVERTED_COPY)
         if what == CONVERTED_COPY and spec.converted:
