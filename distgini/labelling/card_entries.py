@@ -15,13 +15,16 @@ def _is_exact(session: LabellingSession, card: Card) -> bool:
 
 def entry(session: LabellingSession, card: Card, blind: bool) -> dict[str, Any]:
     rows = session.rows
+    shows_prediction = not blind and _is_exact(session, card)
+    predicted = int(rows.predictions.key[card.run_index])
     return {
         "row": card.run_index,
         "id": rows.id_of(card.run_index),
         "preview": card.preview,
         "random": card.is_random,
         "metadata": rows.metadata.texts(card.run_index),
-        "choices": [] if blind or not _is_exact(session, card) else rows.choices(card.run_index),
+        "choices": rows.choices(card.run_index) if shows_prediction else [],
+        "predicted_value": session.editor.to_page(predicted) if shows_prediction else "",
     }
 
 

@@ -18,6 +18,7 @@ from distgini.core.types import UNKNOWN
 from distgini.findings.slices import PREDICTED, Slicer
 from distgini.labelling.answers import Answers
 from distgini.labelling.second_look import Support
+from distgini.report.editors import editor_for
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
 
@@ -30,7 +31,7 @@ class Query(BaseModel):
 
     show: Literal["all", "mistakes", "unsure", "second_look"] = "all"
     search: Annotated[str, Field(max_length=500)] = ""
-    label: NonNegativeInt | None = None
+    label: NonNegativeInt | None = None  # the index of a class that the label names
     column: str | None = None  # of a slice, with its value
     value: str | None = None
 
@@ -136,7 +137,7 @@ class Review:
         elif query.show != "all":
             is_kept &= self._answers.outcomes(rows).is_mistake
         if query.label is not None:
-            is_kept &= labels == query.label
+            is_kept &= editor_for(self._rows.task).has_class(labels, query.label)
         if query.column is not None and query.value is not None:
             is_kept &= self._slicer.mask(query.column, query.value)[rows]
             if query.column == PREDICTED and self._rows.is_exact is not None:

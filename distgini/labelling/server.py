@@ -88,7 +88,12 @@ def application(
     app = Flask(__name__, static_folder=None)
     rows = session.rows
     nonce = secrets.token_urlsafe()
-    classes = rows.task.classes.titles
+    data = {
+        "task": rows.task.name,
+        "classes": rows.task.classes.titles,
+        "accuracyName": session.editor.accuracy_name,
+        "blind": blind,
+    }
     templates = cards.templates("distgini.labelling")
     macros = cast(Any, templates.get_template("parts.html").module)
     policy = (
@@ -112,12 +117,11 @@ def application(
 
     @app.get("/")
     def index() -> str:
-        data = {"task": rows.task.name, "classes": classes, "blind": blind}
         template = templates.get_template("label.html")
         return template.render(page, nonce=nonce, notes=_notes(session, blind), rows=len(rows), data=data)
 
     def render(entries: list[dict[str, Any]]) -> str:
-        return "".join(macros.card(entry, classes, whole=True) for entry in entries)
+        return "".join(macros.card(entry, data, whole=True) for entry in entries)
 
     def next_cards(call: _Request) -> dict[str, Any]:
         side = LARGE_SIDE if call.large else _SMALL_SIDE
@@ -132,7 +136,9 @@ def application(
         return {
             "cards": render([card_entries.review_entry(session, card, blind) for card in listed]),
             "rows": [card.run_index for card in listed],
-            "labels": [None if card.label == UNKNOWN else card.label for card in listed],
+            "labels": [
+                None if card.label == UNKNOWN else session.editor.to_page(card.label) for card in listed
+            ],
             "unsure": [card.is_unsure for card in listed],
             "total": total,
         }

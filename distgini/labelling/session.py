@@ -30,6 +30,7 @@ from distgini.labelling.review import Query, Review
 from distgini.labelling.row_queue import NOT_DRAWN, RowQueue, available
 from distgini.labelling.tabs import Shown, Tab, Tabs
 from distgini.labels.store import LabelStore, NewLabel
+from distgini.report.editors import Value, editor_for
 from distgini.runs.mistakes import MAX_CANDIDATES
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
@@ -45,7 +46,7 @@ class Change(BaseModel):
     """What a tab says about a row, by its run index. Without a label or a flag, it takes a label back."""
 
     row: NonNegativeInt
-    label: NonNegativeInt | None = None
+    label: Value | None = None  # as the task's editor writes it
     unsure: bool = False
     skip: bool = False
 
@@ -80,6 +81,7 @@ class LabellingSession:
     ) -> None:
         self.rows = rows
         self.inputs = inputs
+        self.editor = editor_for(rows.task)
         self._slicer = Slicer(rows, rows.signals if rows.run.manifest.signals else None)
         self._lock = threading.Lock()
         self._wake_learner = threading.Event()
@@ -274,7 +276,8 @@ class LabellingSession:
 
     def _new_label(self, tab: Tab, change: Change) -> NewLabel:
         """Return what a change is stored as, or refuse it."""
-        is_valid = change.label is None or self.rows.task.is_label(change.label)
+        label = None if change.label is None else self.editor.from_page(change.label)
+        is_valid = label is not None or change.label is None
         if change.row not in tab.shown or not is_valid:
             raise InputError("This page was not given that row or class. Reload it.")
         if self._has_passed_to_another(tab, change.row):
@@ -282,7 +285,7 @@ class LabellingSession:
         digest = tab.shown[change.row].digest
         if digest == NO_DIGEST and not self.inputs.can_be_shown[change.row]:
             raise InputError("This row has changed or gone since the run. Rank the pool again to label it.")
-        new = NewLabel(change.row, change.label, digest, change.unsure)
+        new = NewLabel(change.row, label, digest, change.unsure)
         self.answers.check(new)
         return new
 

@@ -9,8 +9,10 @@ from typing import Any
 
 from distgini.data.dataset import Dataset
 from distgini.data.row_digests import DIGEST_COLUMN
+from distgini.report.editors import editor_for
 from distgini.runs.run import Run
 from distgini.storage.shards import fingerprint
+from distgini.tasks.single_label import SingleLabel
 
 _SAMPLE_ROWS = 150
 
@@ -31,17 +33,21 @@ def _sample(run: Run, pool: Dataset) -> list[tuple[str, int, float]]:
 
 def script_data(run: Run, pool: Dataset, queue: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """`queue` holds the columns of each row that has a card."""
-    classes = run.summary["classes"]
+    task, classes = run.task, run.summary["classes"]
+    editor = editor_for(task)
+    # One task's labels mean nothing to another. Releases have had only single-label, and did not name it.
+    meaning = classes if task.name == SingleLabel.name else [task.name, classes]
     sample = _sample(run, pool) if pool.content == "outputs" else None
     return {
-        "store": f"distgini:{fingerprint(pool.uris, classes)}",  # under which releases have kept labels
-        "folder": fingerprint(run.home.uri, classes),
+        "store": f"distgini:{fingerprint(pool.uris, meaning)}",  # under which releases have kept labels
+        "folder": fingerprint(run.home.uri, meaning),
         "sample": sample,
         "version": fingerprint(sample),
-        "task": run.task.name,
+        "task": task.name,
         "classes": classes,
         "ids": [row["id"] for row in queue],
         "digests": [row.get(DIGEST_COLUMN, "") for row in queue],
+        "predicted": [editor.to_page(row["predicted"]) for row in queue],
         # What each row is, where the pool's truth shows a mistake.
-        "truths": [None if row["truth"] is None else run.task.describe_label(row["truth"]) for row in queue],
+        "truths": [None if row["truth"] is None else task.describe_label(row["truth"]) for row in queue],
     }

@@ -76,7 +76,7 @@ def test_only_its_own_page_is_answered(truth):
         server.call("next", status=413, padding="x" * 100_000)
         server.call("next", status=400, count=10**6)
         assert requests.get(f"{server.root}/summary.json?token={server.token}").status_code == 404
-        assert 'data-classes=""' in server.call("next")["cards"]
+        assert 'data-classes="" data-predicted="" data-percents=""' in server.call("next")["cards"]
         assert "frame-ancestors 'none'" in requests.get(server.url).headers["Content-Security-Policy"]
 
         label(server, truth, 20)

@@ -12,7 +12,7 @@ export function isGrid() {
 export function confirmSeenRows(store, view, editor) {
   const seenCards = view.gestures.thoseChecked(store.waiting.map((row) => view.cardOf(row)));
   const seen = store.waiting.filter((row) => seenCards.includes(view.cardOf(row)));
-  store.setLabels(seen.map((row) => ({ row, label: editor.predictedLabel(view.cardOf(row)) })));
+  store.setLabels(seen.map((row) => ({ row, label: editor.labelOnShow(view.cardOf(row)) })));
 
   const next = store.waiting[0];
   if (next && seen.length > 0) {

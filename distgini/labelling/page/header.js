@@ -15,11 +15,11 @@ function asRange([low, high]) {
 }
 
 /** Show the status that the server sends with each answer. */
-export function showStatus(status) {
+export function showStatus(status, accuracyName) {
   byId("labelled").textContent = withCommas(status.labelled);
   byId("found").textContent = withCommas(status.mistakes);
   showHitRate(status.recent);
-  showAccuracy(status);
+  showAccuracy(status, accuracyName);
   showCoverage(status.estimate ?? {});
   showText(byId("verdict"), status.verdict);
   showMargin(status);
@@ -38,10 +38,11 @@ function showHitRate(recent) {
 }
 
 /** Show the accuracy as one figure only once its interval is narrow enough for that to mean something. */
-function showAccuracy({ estimate, estimate_withheld: whyWithheld, has_headline: hasHeadline, labelled }) {
+function showAccuracy(status, name) {
+  const { estimate, estimate_withheld: whyWithheld, has_headline: hasHeadline, labelled } = status;
   byId("accuracy").textContent = hasHeadline ? asPercent(estimate.accuracy) : "–";
   byId("interval").textContent =
-    `accuracy, ${hasHeadline ? asRange(estimate.accuracy_interval) : "not yet known"}`;
+    `${name}, ${hasHeadline ? asRange(estimate.accuracy_interval) : "not yet known"}`;
   let why = whyWithheld;
   if (!hasHeadline && !whyWithheld) {
     const range = asRange(estimate.accuracy_interval);

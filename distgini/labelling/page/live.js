@@ -22,7 +22,7 @@ const data = pageData();
 const server = new Server(location.href, receiveStatus);
 const store = new Store(server);
 const problems = new Problems(store);
-const editor = createEditor(data, giveLabel);
+const editor = createEditor(data, giveLabel, () => view.mayChangeCurrent());
 const view = new QueueView(store, editor);
 const feed = new Feed(store, server, view);
 const review = new Review(store, server, view, data.classes);
@@ -77,7 +77,7 @@ function refill() {
 }
 
 function receiveStatus(status, route) {
-  showStatus(status);
+  showStatus(status, data.accuracyName);
   problems.noteAnswer(route);
   // While this tab was idle, the server may have given its rows to another.
   const lost = store.waiting.filter((row) => status.lost.includes(row.runIndex));
@@ -128,6 +128,7 @@ function toggleMode(mode) {
   const isOn = document.body.classList.toggle(mode);
   byId(mode).ariaPressed = isOn;
   withSessionStorage((storage) => storage.setItem(mode, isOn ? "on" : ""));
+  view.drawCards();
   if (!isInQueue()) {
     store.inTurn(() => review.setShown(true)); // whose filters depend on whether predictions show
     return;

@@ -3,6 +3,9 @@
 // The item is a JSON list of pairs, each a row's key and its label. A row is `{ id, digest }`, and its
 // digest is "" if the run knew nothing of its content.
 
+const JSON_TEXT = String.raw`"(?:[^"\\\p{Cc}]|\\["\\/bfnrt]|\\u[\da-f]{4})*"`;
+const WHOLE_PAIR = new RegExp(String.raw`\[${JSON_TEXT},(?:0|[1-9]\d*|${JSON_TEXT})\]`, "gu");
+
 /** A label belongs to a row's content, so the key holds the digest too. */
 function keyOf(row) {
   return row.digest ? `${row.id}\0${row.digest}` : row.id;
@@ -14,7 +17,8 @@ function rowOf(key) {
 }
 
 function isPair(entry) {
-  return Array.isArray(entry) && typeof entry[0] === "string" && Number.isInteger(entry[1]);
+  const [key, label] = Array.isArray(entry) ? entry : [];
+  return typeof key === "string" && (Number.isInteger(label) || typeof label === "string");
 }
 
 /** Return the pairs that an item's text holds, and whether it holds nothing else. */
@@ -24,7 +28,7 @@ function parse(text) {
     return { pairs: entries.filter(isPair), isIntact: entries.every(isPair) };
   } catch {
     // A text that was cut short still has whole pairs.
-    const pairs = text.match(/\["(?:[^"\\\p{Cc}]|\\["\\/bfnrt]|\\u[\da-f]{4})*",(?:0|[1-9]\d*)\]/gu) ?? [];
+    const pairs = text.match(WHOLE_PAIR) ?? [];
     return { pairs: pairs.map((pair) => JSON.parse(pair)), isIntact: false };
   }
 }

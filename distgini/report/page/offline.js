@@ -14,7 +14,7 @@ const rows = data.ids.map((id, position) => ({ id, digest: data.digests[position
 const reports = new EarlierReports(openLocalStorage, data);
 const storage = new BrowserStorage(openLocalStorage, reports.itemName, rows);
 const store = new Store(storage);
-const editor = createEditor(data, giveLabel);
+const editor = createEditor(data, giveLabel, () => view.mayChangeCurrent());
 const view = new QueueView(store, editor);
 let isDownloaded = true; // whether the last file that was saved has every label
 

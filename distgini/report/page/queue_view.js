@@ -33,7 +33,7 @@ export class QueueView {
   constructor(store, editor) {
     this.#store = store;
     this.#editor = editor;
-    store.on("change", () => this.#drawCards());
+    store.on("change", () => this.drawCards());
     store.on("select", () => this.#markCurrent());
     store.on("save", (error) => error && this.gestures.noteSurprise());
     byId("cards").addEventListener("click", (event) => this.#click(event.target));
@@ -80,19 +80,27 @@ export class QueueView {
       ...pageKeys,
     ]);
     this.#keyboard = new Keyboard(actions, this.#editor, this.gestures, this);
+    // An editor may have changed what its keys do, without a change in the store.
+    for (const type of ["keyup", "click"]) {
+      document.addEventListener(type, () => this.#showHints());
+    }
     this.refresh();
   }
 
   /** Bring the hints on the keys up to date, and note which cards are on screen. */
   refresh() {
+    this.#showHints();
+    // A card that gets the focus must not end up under the toolbar.
+    byId("cards").style.setProperty("--toolbar-height", `${byId("toolbar").offsetHeight}px`);
+    this.gestures.look();
+  }
+
+  #showHints() {
     const hasCard = currentCard() !== null;
     byId("typed").disabled = !hasCard;
     for (const hint of document.querySelectorAll("[data-key]")) {
       hint.classList.toggle("off", !this.#keyboard?.isOn(hint.dataset.key, hasCard));
     }
-    // A card that gets the focus must not end up under the toolbar.
-    byId("cards").style.setProperty("--toolbar-height", `${byId("toolbar").offsetHeight}px`);
-    this.gestures.look();
   }
 
   isCurrentInView() {
@@ -112,13 +120,17 @@ export class QueueView {
     return inView.length > 0;
   }
 
+  /** Return whether the gesture can have been meant for the current card. If not, the user is told. */
+  mayChangeCurrent() {
+    return this.#store.current !== undefined && this.gestures.mayLabel(this.cardOf(this.#store.current));
+  }
+
   /** Give the current row a label, if the gesture can have been meant for it. Return whether it was. */
   labelCurrent(label) {
-    const row = this.#store.current;
-    if (!row || !this.gestures.mayLabel(this.cardOf(row))) {
+    if (!this.mayChangeCurrent()) {
       return false;
     }
-    this.#store.setLabels([{ row, label }]);
+    this.#store.setLabels([{ row: this.#store.current, label }]);
     return true;
   }
 
@@ -131,7 +143,7 @@ export class QueueView {
     return this.#editor.isMistake(this.cardOf(row), label);
   }
 
-  #drawCards() {
+  drawCards() {
     const rows = new Set(this.#store.rows);
     for (const [row, card] of this.#cards) {
       if (rows.has(row)) {

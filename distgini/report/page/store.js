@@ -1,7 +1,7 @@
 // The queue, its labels and the undo history. The pages draw what is here, and this file knows no DOM.
 //
-// A row is any object that the storage can make sense of. A label is an integer, one of the two words
-// below, or undefined for none. A change is `{ row, label }`.
+// A row is any object that the storage can make sense of. A label is a number or a text of its editor's, one
+// of the two words below, or undefined for none. A change is `{ row, label }`.
 //
 // A step is what one gesture did: its `changes`, and as `before` the changes that take it back. The step of an
 // undo also has the step that it has `undone`.

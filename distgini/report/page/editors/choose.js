@@ -1,7 +1,9 @@
 // An editor is all that the pages know of a task: how a label is given and shown, and what a mistake is.
 //
 // Its constructor takes the page's data and `giveLabel(label)`, which labels the current row or, without a
-// label, clears it. It reads a row's prediction from the row's card, and it has:
+// label, clears it. If a label takes several gestures, it asks `mayChange()` before each whether that can be
+// meant for the current card. A label is a number or a text, as report/editors.py makes it. The editor reads a
+// row's prediction from the row's card, and it has:
 //
 //   keys                     a map from keys to actions, which keyboard.js describes
 //   type(text)               begins to type a label for the current row, with this text
@@ -11,14 +13,18 @@
 //   click(target)            acts on a click inside the current card
 //   showLabel(card, label)   shows a label and whether it reveals a mistake, or no label for undefined
 //   isMistake(card, label)   whether the label contradicts the card's prediction
-//   predictedLabel(card)     the label which says that the card's prediction is right
-//   describe(label)          the label as text
+//   labelOnShow(card)        the label which says that what the card shows is right
+//   describe(label)          the label as text, for labels.csv
 
+import { MultiLabelEditor } from "./multi_label.js";
 import { SingleLabelEditor } from "./single_label.js";
 
-const EDITORS = new Map([["single-label", SingleLabelEditor]]);
+const EDITORS = new Map([
+  ["single-label", SingleLabelEditor],
+  ["multi-label", MultiLabelEditor],
+]);
 
-export function createEditor(data, giveLabel) {
+export function createEditor(data, giveLabel, mayChange) {
   const Editor = EDITORS.get(data.task);
-  return new Editor(data, giveLabel);
+  return new Editor(data, giveLabel, mayChange);
 }

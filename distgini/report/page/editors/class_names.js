@@ -51,6 +51,11 @@ function gradeOf(name, typed) {
   return words.join("").includes(text) ? BEGINS_A_WORD + 1 : undefined;
 }
 
+/** Return whether a text in lower case is the whole name of any class. */
+export function isAName(classes, text) {
+  return classes.some((name) => name.toLowerCase() === text);
+}
+
 /** Return whether a typed text is the start of any word of a class's name. */
 export function beginsAName(classes, typed) {
   return classes.some((name) => gradeOf(name, typed) <= BEGINS_A_WORD);

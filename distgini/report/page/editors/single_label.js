@@ -2,7 +2,7 @@
 
 import { byId, currentCard, isBlind, setText } from "../dom.js";
 import { ClassPicker } from "./class_picker.js";
-import { beginsAName, digitKeys, hasNumberAsName } from "./class_names.js";
+import { beginsAName, digitKeys, hasNumberAsName, isAName } from "./class_names.js";
 
 /** Return the classes that the model finds likeliest for a card, its prediction first. */
 function likeliestClasses(card) {
@@ -57,7 +57,7 @@ export class SingleLabelEditor {
   }
 
   isALabel(text) {
-    return this.#classes.some((name) => name.toLowerCase() === text);
+    return isAName(this.#classes, text);
   }
 
   click(target) {
@@ -74,11 +74,11 @@ export class SingleLabelEditor {
   }
 
   isMistake(card, label) {
-    const predicted = this.predictedLabel(card);
+    const predicted = this.labelOnShow(card);
     return predicted !== undefined && label !== predicted;
   }
 
-  predictedLabel(card) {
+  labelOnShow(card) {
     return likeliestClasses(card)[0];
   }
 
