@@ -11,13 +11,12 @@ import numpy as np
 
 from distgini.core.types import UNKNOWN
 from distgini.findings.candidate import Candidate
-from distgini.labelling.margin import Margin, answers_needed
+from distgini.labelling.margin import Margin, figures_with_forecast
 from distgini.labels.known import labels_and_truth
 from distgini.report import model_wording
 from distgini.report.accuracy_wording import has_headline
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
-from distgini.sampling.accuracy import USUAL_MARGIN, Accuracy
 from distgini.sampling.opening import evidence_for_stored_run, label_folder_of
 from distgini.sampling.page_draws import PageDraws
 from distgini.sampling.record import PoolRecord
@@ -32,7 +31,7 @@ class Draws:
         self._rows = rows
         self.evidence = evidence_for_stored_run(rows, labels != UNKNOWN)
         label_folder = label_folder_of(rows.run.home)
-        self._margin = Margin(margin, label_folder, rows.run.timestamp) if margin else None
+        self._margin = Margin(margin, rows.run) if margin else None
         self._page_draws = PageDraws(label_folder)
         if not PoolRecord.exists(label_folder) and Run.latest_in(rows.run.home) == rows.run:
             # The next run must find the order that the page draws from.
@@ -69,7 +68,15 @@ class Draws:
             if not verdict["verdict_withheld"]:
                 verdict_text = " ".join(model_wording.verdict_sentences(verdict))
         self.for_comparison = self._while_exact(for_comparison)
-        self.figures: dict[str, Any] = self._figures(accuracy, is_unsure) | {"verdict": verdict_text}
+
+        figures = figures_with_forecast(accuracy, is_unsure, self._margin)
+        if self._margin:
+            self._margin.save()
+        self.figures: dict[str, Any] = figures | {
+            "has_headline": bool(figures["estimate"] and has_headline(figures["estimate"])),
+            "margin_outcome": self._margin.outcome if self._margin else None,
+            "verdict": verdict_text,
+        }
 
     def _while_exact(self, draws: np.ndarray) -> np.ndarray:
         """Return the draws before the first that only a copy of the model has seen, as under --screen.
@@ -80,20 +87,6 @@ class Draws:
         if is_exact is None or is_exact[draws].all():
             return draws
         return draws[: is_exact[draws].argmin()]
-
-    def _figures(self, accuracy: Accuracy, is_unsure: np.ndarray) -> dict[str, Any]:
-        """Return the accuracy's figures, with forecasts that allow for "cannot tell"."""
-        margin = self._margin
-        figures = accuracy.figures(margin.points if margin else None)
-        estimate = figures["estimate"]
-        if margin:
-            estimate["labels_needed"] = margin.update(accuracy, is_unsure, estimate)
-        elif estimate and "labels_for_3_points" in estimate and is_unsure.any():
-            estimate["labels_for_3_points"] = answers_needed(accuracy, is_unsure, USUAL_MARGIN)
-        return figures | {
-            "has_headline": bool(estimate and has_headline(estimate)),
-            "margin_outcome": margin.outcome if margin else None,
-        }
 
     @property
     def is_margin_open(self) -> bool:

@@ -7,15 +7,16 @@ interval's one end and as wrong for the other, so more draws do not narrow that 
 import json
 from contextlib import suppress
 from dataclasses import replace
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
+from distgini.runs.run import Run
 from distgini.runs.summary import Estimate
-from distgini.sampling.accuracy import Accuracy
+from distgini.sampling.accuracy import USUAL_MARGIN, Accuracy
 from distgini.sampling.comparison_log import SAMPLES_FOLDER
+from distgini.sampling.opening import label_folder_of
 from distgini.sampling.totals import Values
-from distgini.storage.location import Location
 
 _PRIOR_DRAWS = 10  # so many draws without a "cannot tell" are assumed, which calms the first forecasts
 
@@ -73,15 +74,16 @@ class Margin:
     server, unless labels that it rests on are taken back.
     """
 
-    def __init__(self, points: float, label_folder: Location, run_timestamp: float) -> None:
+    def __init__(self, points: float, run: Run) -> None:
         self.points = points
         self.outcome: Outcome | None = None
-        self._file = label_folder / SAMPLES_FOLDER / "margin.json"
-        self._key = [run_timestamp, points]
+        self._file = label_folder_of(run.home) / SAMPLES_FOLDER / "margin.json"
+        self._key = [run.timestamp, points]
         with suppress(OSError, ValueError, KeyError):  # without the file, the outcome is found again
             stored = json.loads(self._file.read()) if self._file.file() else {}
             if stored["key"] == self._key:
                 self.outcome = stored["outcome"]
+        self._saved_outcome = self.outcome
 
     def update(self, accuracy: Accuracy, is_unsure: np.ndarray, estimate: Estimate) -> int:
         """Note the newest estimate, and return how many more draws the margin takes."""
@@ -102,8 +104,24 @@ class Margin:
                     "interval": estimate["accuracy_interval"],
                     "is_reached": is_reached,
                 }
-        if outcome != self.outcome:
-            self.outcome = outcome
-            with suppress(OSError):  # a full disk is reported when a label cannot be saved
-                self._file.write(json.dumps({"key": self._key, "outcome": outcome}).encode())
+        self.outcome = outcome
         return 0 if outcome else n_needed
+
+    def save(self) -> None:
+        if self.outcome != self._saved_outcome:
+            with suppress(OSError):  # a full disk is reported when a label cannot be saved
+                self._file.write(json.dumps({"key": self._key, "outcome": self.outcome}).encode())
+                self._saved_outcome = self.outcome
+
+
+def figures_with_forecast(accuracy: Accuracy, is_unsure: np.ndarray, margin: Margin | None) -> dict[str, Any]:
+    """Return `accuracy.figures`, with forecasts that allow for the (n,) mask of "cannot tell"."""
+    figures = accuracy.figures(margin.points if margin else None)
+    estimate = figures["estimate"]
+    if margin:
+        estimate["labels_needed"] = margin.update(accuracy, is_unsure, estimate)
+    elif estimate and "labels_for_3_points" in estimate and is_unsure.any():
+        del estimate["labels_for_3_points"]
+        if n_needed := answers_needed(accuracy, is_unsure, USUAL_MARGIN):
+            estimate["labels_for_3_points"] = n_needed
+    return figures
