@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from support import PageClient, classifier, label, labels_in_use, softmax
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["ant", "bee", "cat", "dog"]
 P, TRUTH = classifier(400)
 PREDICTED = P.argmax(axis=1)

@@ -15,6 +15,8 @@ from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.storage.location import Location
 
+pytestmark = pytest.mark.slow
+
 P, TRUTH = classifier(200)
 
 

@@ -141,6 +141,7 @@ def test_a_row_that_nobody_can_tell_is_not_handed_out_again(cli):
             assert row not in page.call("next", "two", count=5)["rows"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["deepgini", "adaptive"])
 def test_the_next_queue_has_the_skipped_rows_and_not_those_that_nobody_can_tell(cli, method):
     np.save("p.npy", P[:300])
