@@ -21,7 +21,7 @@ from support import assert_scores
 import distgini
 from distgini import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 Colour = enum.Enum("Colour", "RED BLUE")
 
 
@@ -122,7 +122,6 @@ def test_a_function_of_pandas_still_gets_a_table_of_polars_and_a_list_function_a
 
 
 @pytest.mark.parametrize("library", LIBRARIES)
-@pytest.mark.slow
 def test_our_outputs_are_the_models_own_on_random_frames(library):
     for seed in range(3):
         model, frame = fitted_table(library, seed)
@@ -133,7 +132,6 @@ def test_our_outputs_are_the_models_own_on_random_frames(library):
 
 
 @pytest.mark.parametrize("library", ["xgboost", "lightgbm", "catboost"])
-@pytest.mark.slow
 def test_titles_need_not_be_text(library):
     model, frame = fitted_table(library, 0)
     frame = frame.select_dtypes("number")
@@ -156,7 +154,6 @@ def counts(width=12):
     return matrix, (np.diff(matrix.indptr) > 2).astype(int)
 
 
-@pytest.mark.slow
 def test_every_sparse_format_stays_as_it_is():
     import xgboost
 

@@ -10,6 +10,7 @@ from support import by_row, classifier
 import distgini
 from distgini import InputError
 
+pytestmark = pytest.mark.slow
 N_ROWS = 24
 OUTPUTS = ["p0", "p1", "p2", "p3"]
 P, TRUTH = classifier(N_ROWS, skill=1)

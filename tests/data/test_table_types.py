@@ -24,7 +24,7 @@ from support import assert_scores, by_row, ranking, save_onnx, softmax
 import distgini
 from distgini import InputError
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 def frame_from(path, **options):
@@ -35,7 +35,6 @@ def frame_from(path, **options):
 
 
 @pytest.mark.parametrize("library", LIBRARIES)
-@pytest.mark.slow
 def test_our_outputs_are_the_models_own_on_random_files(library):
     for seed in range(3):
         model, frame = fitted_table(library, seed)
@@ -130,7 +129,6 @@ def test_a_column_is_text_in_all_files_of_a_folder_or_in_none():
     assert batches[0].dtypes.equals(batches[1].dtypes)
 
 
-@pytest.mark.slow
 @pytest.mark.usefixtures("ray_running")
 def test_workers_get_the_same_types():
     model, frame, classes = regions()
@@ -188,7 +186,6 @@ def test_a_saved_sparse_matrix_is_a_pool():
     np.testing.assert_allclose(by_row(run.ranking, "confidence"), [0.6, 0.6, 0.8, 1], atol=1e-6)
 
 
-@pytest.mark.slow
 def test_a_folder_of_csv_files_is_a_pool_for_a_network():
     rows = np.random.default_rng(0).normal(size=(6, 3))
     Path("pool").mkdir()

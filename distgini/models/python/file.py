@@ -120,8 +120,8 @@ def _with_facts(model: ModelFile) -> ModelFile:
     model = replace(model, kind=kind, libraries=libraries)
     if kind == "transformers":
         network, _ = kinds.split_processor(loaded)
-        class_names = [base.__name__ for base in type(network).__mro__]
-        config = network.config.to_dict() | {"architectures": class_names}
+        architectures = [base.__name__ for base in type(network).__mro__]
+        config = network.config.to_dict() | {"architectures": architectures}
         takes_text = network.main_input_name == "input_ids"
         return replace(configuration.with_facts(model, config, takes_text), shard_rows=256)
     if kind == "keras":
