@@ -11,6 +11,7 @@ import numpy as np
 from distgini.core.types import UNKNOWN
 from distgini.findings.class_errors import class_errors
 from distgini.findings.slices import Slicer
+from distgini.labelling.margin import Margin, figures_with_forecast
 from distgini.labels.known import labels_and_truth
 from distgini.labels.store import LabelStore
 from distgini.runs.class_summary import ClassErrors
@@ -27,7 +28,8 @@ class LabelsSoFar:
 
     def __init__(self, rows: RankedRows) -> None:
         self._rows = rows
-        self.labels = LabelStore(rows.run.home).labels_of_run(rows, inputs=None).labels
+        collected = LabelStore(rows.run.home).labels_of_run(rows, inputs=None)
+        self.labels, self._unsure_rows = collected.labels, collected.unsure_rows
 
     @cached_property
     def n_changed(self) -> int:
@@ -48,7 +50,12 @@ class LabelsSoFar:
     @cached_property
     def figures(self) -> dict[str, Any]:
         """`estimate` and `estimate_withheld`, as the labelling page would show them."""
-        return self._accuracy().figures(self._rows.run.margin)
+        run = self._rows.run
+        is_unsure = np.zeros(len(self.labels), bool)
+        is_unsure[self._unsure_rows] = True
+        is_unsure &= self.labels == UNKNOWN
+        margin = Margin(run.margin, run) if run.margin else None
+        return figures_with_forecast(self._accuracy(), is_unsure, margin)
 
     def slices(self) -> list[Slice]:
         """Return the slices, worst first. Without a new label they are the run's own."""
