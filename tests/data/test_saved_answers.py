@@ -107,6 +107,13 @@ def test_answers_that_cannot_be_ranked_are_refused_with_the_remedy(body, classes
         opened(classes)
 
 
+@pytest.mark.parametrize("command", ["prioritize", "inspect"])
+def test_answers_are_not_taken_for_several_labels_a_row(command, cli):
+    write([line(0), line(1)])
+    given = ("--predictions", "answers.jsonl", "--classes", "no,yes", "--task", "multi-label", "--out", "run")
+    assert "name one class for each row" in cli(command, *given, status=2)
+
+
 def test_a_line_that_was_cut_short_is_named():
     Path("answers.jsonl").write_text(json.dumps(line(0)) + "\n" + json.dumps(line(1))[:-9])
     with pytest.raises(InputError, match="line 2 is not JSON"):

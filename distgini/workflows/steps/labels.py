@@ -29,6 +29,7 @@ from distgini.tasks.catalogue import TASKS
 from distgini.tasks.classes import Classes, classes_of_outputs, normalize_name
 from distgini.tasks.single_label import SingleLabel
 from distgini.workflows.steps.files import Files
+from distgini.workflows.steps.language import are_answers
 
 _LABELS_LOOKED_AT = 1 << 16  # of each file of the pool
 
@@ -89,7 +90,13 @@ def kind_of_task(files: Files, options: QueueOptions) -> type[Task]:
     declared = files.model.task if files.model else ""
     if files.model and files.model.framework == "keras" and options.outputs == "logits":
         declared = ""  # which only its last sigmoid suggested, and the user says that the outputs are none
-    return TASKS[options.task or declared or SingleLabel.name]
+    kind = TASKS[options.task or declared or SingleLabel.name]
+    if not kind.has_one_class_a_row and are_answers(None, files.pool):
+        raise InputError(
+            f"{files.pool.files[0]}: holds a language model's answers, which name one class for each row, "
+            f"but the task is {kind.name}. Leave out --task."
+        )
+    return kind
 
 
 def task_of(files: Files, model: ModelSpec | None, options: QueueOptions, width: int) -> Task:
