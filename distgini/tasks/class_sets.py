@@ -101,6 +101,20 @@ class ClassSets:
                 self._sort_in()
             return self._codes, self._words
 
+    def _latest_with(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return what was remembered last, in ascending order, if that has all these integers.
+
+        Each shard is counted as it arrives, and sorting it into the whole table each time would take long.
+        """
+        with self._lock:
+            latest = self._unsorted[-1] if self._unsorted else None
+        if latest is None or len(codes) > len(latest[0]):
+            return None
+        order = np.argsort(latest[0])
+        ascending = latest[0][order]
+        has_all = np.array_equal(ascending.take(np.searchsorted(ascending, codes), mode="clip"), codes)
+        return (ascending, latest[1][order]) if has_all else None
+
     def look_up(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the packed sets of (n,) integers, and which of those stand for one. The others are empty."""
         codes = codes.astype(np.int64, copy=False)
@@ -109,7 +123,7 @@ class ClassSets:
         hashed = np.flatnonzero(codes >= _FIRST_HASH)
         if not len(hashed):
             return words, is_known
-        known_codes, known_words = self._table()
+        known_codes, known_words = self._latest_with(codes[hashed]) or self._table()
         places = np.searchsorted(known_codes, codes[hashed])
         is_known[hashed] = known_codes.take(places, mode="clip") == codes[hashed]
         words = _widened(words, known_words.shape[1])
