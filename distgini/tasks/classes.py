@@ -158,6 +158,7 @@ class Classes:
             console.warn(
                 "The classes are True and False in that order. The label 1 is taken as True, 0 as False."
             )
+        self._warn_if_truth_values_go_by_position(given_labels)
         # Look up each distinct label once. `codes` then spreads the results over the rows.
         table = np.empty(len(labels), self.index_type)
         for code, label in enumerate(labels):
@@ -167,6 +168,18 @@ class Classes:
                 raise InputError(f"{describe_row(row)} has the label {self._explain(label)}")
             table[code] = index
         return table[codes]
+
+    def _warn_if_truth_values_go_by_position(self, given_labels: set[str]) -> None:
+        """Say what True and False are taken for, unless the classes' names leave no doubt."""
+        if self.count != 2 or not self.names or tuple(map(normalize_name, self.names)) == ("no", "yes"):
+            return
+        words = given_labels & {"true", "false"}
+        if any(self.index_of_name(word) is None and self.index_of(word) is not None for word in words):
+            first, second = self.names
+            console.warn(
+                f"The label True is read as {second!r}, the second class, and False as {first!r}. If that is "
+                "wrong, give the classes' names as labels."
+            )
 
     def _explain(self, word: str) -> str:
         """Return the end of the error message for a label that is no class."""

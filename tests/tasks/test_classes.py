@@ -61,3 +61,19 @@ def test_rank_matches_labels_as_a_run_does(titles, names):
 def test_several_labels_a_row_are_named(labels):
     with pytest.raises(InputError, match="multi-label"):
         Classes(3, ("cat", "dog", "emu")).indexes(np.array(labels), str)
+
+
+@pytest.mark.parametrize(
+    ("names", "warns"),
+    [
+        (("fraud", "ok"), True),
+        (("yes", "no"), True),
+        (("no", "yes"), False),
+        (("0", "1"), False),
+        ((), False),
+    ],
+)
+def test_truth_values_that_go_by_position_are_pointed_out(capsys, names, warns):
+    assert Classes(2, names).indexes(np.array([True, False]), str).tolist() == [1, 0]
+    printed = capsys.readouterr().err
+    assert f"True is read as {names[1]!r}" in printed if warns else not printed
