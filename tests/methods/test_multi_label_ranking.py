@@ -33,6 +33,7 @@ def test_of_one_class_a_row_the_expected_errors_are_the_probability_of_a_mistake
     assert by_row(distgini.rank("expected-errors", p)) == pytest.approx(1 - p.max(axis=1))
 
 
+@pytest.mark.slow
 def test_labels_may_be_lists_or_a_frame_whose_columns_go_by_name():
     outputs = pd.DataFrame(P, columns=NAMES)
     truth = pd.DataFrame(P > 0.3, columns=NAMES).astype(float)
@@ -101,3 +102,4 @@ def test_adaptive_corrects_miscalibrated_classes_and_leaves_good_ones_alone(n_cl
         plain.row - 500, is_mistake, True
     )
     assert gain > least_gain
+    assert not shift or learnt.attrs["learned"]["shares"]["classes"] > 0.5
