@@ -18,7 +18,7 @@ pytestmark = pytest.mark.usefixtures("ray_running")
 N_ROWS, BUDGET = 4000, 40
 
 
-def save_network(path, seed=0, change=0.0):
+def save_network(path, seed=0, change=0.0, last="Softmax"):
     """Save a network with random weights, and return the function from images to its probabilities."""
     import onnx
     import onnxruntime
@@ -29,7 +29,7 @@ def save_network(path, seed=0, change=0.0):
     weights["w"] = (dense - dense.mean(axis=0)) / 3
     model = onnx.parser.parse_model(
         '<ir_version: 8, opset_import: ["": 17]> g (float[N,3,8,8] x) => (float[N,5] p) { c = Conv(x, a) '
-        "r = Relu(c) d = Conv(r, b) s = Relu(d) f = Flatten(s) z = MatMul(f, w) p = Softmax(z) }"
+        f"r = Relu(c) d = Conv(r, b) s = Relu(d) f = Flatten(s) z = MatMul(f, w) p = {last}(z) }}"
     )
     arrays = [onnx.numpy_helper.from_array(np.float32(values), name) for name, values in weights.items()]
     model.graph.initializer.extend(arrays)
@@ -203,3 +203,13 @@ def test_under_a_threshold_the_rows_at_its_boundary_are_exact(given, network, cl
     assert not ranking().exact.all()
     assert len(set(ranking().row[:BUDGET]) & set(ranking("full").row[:BUDGET])) >= BUDGET - 2
     assert np.sum(by_row(ranking(), "predicted") != by_row(ranking("full"), "predicted")) <= 2
+
+
+@pytest.mark.slow
+def test_a_multi_label_model_is_screened_by_its_expected_errors(given, network, cli):
+    p = save_network("tags.onnx", last="Sigmoid")(network.x[:N_ROWS])
+    cli("prioritize", "--model", "tags.onnx", *given[2:], "--task", "multi-label", "--out", "run")
+    ranked, expected = ranking("run", "expected-errors"), np.minimum(p, 1 - p).sum(axis=1)
+    assert not ranked.exact.all()
+    assert len(set(ranked.row[:BUDGET]) & set(np.argsort(-expected)[:BUDGET])) >= BUDGET - 2
+    np.testing.assert_allclose(ranked.score[:BUDGET], expected[ranked.row[:BUDGET]], atol=1e-5)
