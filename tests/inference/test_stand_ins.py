@@ -84,7 +84,7 @@ def test_a_quiet_night_says_that_it_checks_nothing_and_the_next_one_finds_a_new_
     night = ("nightly", *FUNCTION, "--out", "nights", "--random-share", 0.5)
     cli(*night)
     queue = pd.read_parquet(latest() / "queue.parquet")
-    pd.DataFrame({"id": queue.id, "label": queue.predicted}).to_csv("labels.csv", index=False)
+    pd.DataFrame({"id": queue.id, "label": (queue.predicted + 1) % 4}).to_csv("labels.csv", index=False)
     assert "used unchecked" in cli(*night, "--labels", "labels.csv")
     assert results(latest()) == [("reused outputs", "skipped")]
     assert summary(latest())["estimate"]["rows_maybe_learnt"] == 0
