@@ -48,7 +48,9 @@ class _Row(NamedTuple):
 
 def _records(file: File) -> Iterator[Any]:
     """Yield a file's records. JSON Lines are read one at a time, since a batch's output is large."""
-    if file.location.suffix == ".json" or b"\0" in file.location.read(4):  # a list, or UTF-16
+    start = file.location.read(4)
+    is_list_or_utf_16 = b"[" in start or b"\0" in start
+    if file.location.suffix == ".json" or is_list_or_utf_16:
         yield from records.load(file)
         return
     with file.location.open() as lines:
