@@ -1,6 +1,6 @@
 """From a pool of texts to its shards, for a language model that a server runs.
 
-Requests only wait, so threads of this process send them, and the key reaches no worker. Answers are stored by
+Requests only wait, so threads of this process send them, and no worker needs the key. Answers are stored by
 their row's *digest*, a hash of its text. The *shards*, which are blocks of rows' outputs, are made from those
 answers in every run. So no change of the pool causes a second request, and a failed one is always sent again.
 """

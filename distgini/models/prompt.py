@@ -21,7 +21,7 @@ class Prompt:
 
 @dataclass(frozen=True)
 class Server:
-    """An API like OpenAI's. Its key is no field, so that it cannot reach a file or another process."""
+    """An API like OpenAI's. Its key is no field, so that it is never stored or sent with a model."""
 
     base_url: str
     model_name: str
