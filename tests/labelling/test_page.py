@@ -67,6 +67,7 @@ def test_one_gesture_labels_only_what_was_on_screen_before_it(page, cli):
             page.mouse.down(click_count=click_count)
             page.mouse.up(click_count=click_count)
             user.think(450)
+        expect(page.locator("#hint")).to_contain_text("a double click counts once")
         user.wait()
         assert len(saved()) == 1
 

@@ -109,7 +109,7 @@ def test_a_card_shows_the_text_and_not_the_numbers_beside_it(cli):
         pd.DataFrame({"id": ids, column: text, "stars": 2, "year": 2020}).to_csv("x.csv", index=False)
         with PageClient(inputs="x.csv") as page:
             card = page.call("next")["cards"]
-        assert (text in card, "2020" in card) == (is_shown, not is_shown)
+        assert (f">{text}<" in card, "2020" in card) == (is_shown, not is_shown)
 
 
 def test_tabs_get_rows_back_and_cannot_label_what_they_were_not_given(cli):
