@@ -130,6 +130,7 @@ def test_a_lost_save_shows_until_its_row_is_saved(page, cli):
     rank(cli)
     with labelling(page) as user:
         user.press("0")
+        expect(page.locator("#not-started")).to_have_count(0)
         first, lost = next(iter(saved())), user.current_id
         page.route("**/api/*", lambda route: route.abort())
         user.press("1")

@@ -44,6 +44,11 @@ def test_keys_label_only_a_card_in_view_and_users_text_stays_text(page, cli):
     page.set_viewport_size({"width": 1000, "height": 400})
     user = Labeller.first(page, REPORT)
     assert page.locator(".card bdi").all_text_contents() == IDS
+    assert page.locator("#not-started").count() == 0
+    without_script = page.context.browser.new_page(java_script_enabled=False)
+    without_script.goto(page.url)
+    expect(without_script.locator("#not-started")).to_be_visible()
+    without_script.close()
     user.press("Enter", "1", "r")
     user.type("rats")
     assert page.inner_text("#progress") == "0 of 4 labelled, 0 wrong"

@@ -201,3 +201,4 @@ function start() {
 }
 
 start();
+byId("not-started").remove();

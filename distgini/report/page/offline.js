@@ -129,3 +129,4 @@ function start() {
 }
 
 start();
+byId("not-started").remove();
