@@ -35,6 +35,9 @@ def _accuracy_advice(accuracy: Accuracy, guess: float, least: float) -> str:
     margin = float(np.clip(100 * _MARGIN_SHARE * abs(guess - least), _NARROWEST_MARGIN, _WIDEST_MARGIN))
     n_needed = accuracy.labels_needed(margin, for_every_look_at_one_end)
     sentences = []
+    estimate = accuracy.figures()["estimate"]
+    if estimate and estimate["rows"] < len(accuracy.rows):
+        sentences.append("Label the queue first, whose draws cover the new rows.")
     if not accuracy.mistakes.is_labelled[accuracy.rows].all():
         how_many = f"about {pluralize(n_needed, 'more label')}" if n_needed else "more labels"
         sentences.append(

@@ -89,7 +89,9 @@ def warn_about_devices(workers: Sequence[Mapping[str, Any]]) -> None:
         )
 
 
-def warn_about_predictions(counts: np.ndarray, width: int, inferred: bool = False) -> None:
+def warn_about_predictions(
+    counts: np.ndarray, width: int, inferred: bool = False, has_threshold: bool = False
+) -> None:
     """Warn if nearly every row has the same prediction.
 
     `counts` has the rows per class, and `width` is the number of outputs a row. They were `inferred` if
@@ -103,6 +105,11 @@ def warn_about_predictions(counts: np.ndarray, width: int, inferred: bool = Fals
             "The single output is read as the probability of the second of two classes, "
             "and every row falls on one side. "
             "If it is the confidence of a top-1 result, save every class's probability instead."
+        )
+    elif has_threshold and n_rows >= fewest_rows and counts.max() >= n_rows * largest_share:
+        console.warn(
+            f"Under the threshold, {counts.max():,} of {n_rows:,} rows get one class. Check that it "
+            "is for the class that you mean: --threshold NAME=T names it."
         )
     elif inferred and n_rows >= fewest_rows and counts.max() >= n_rows * largest_share:
         console.warn(

@@ -70,7 +70,7 @@ def _notes(session: LabellingSession, blind: bool) -> list[str]:
     if not session.rows.parts:  # the files of the model's outputs
         notes.append("This run's outputs are gone, so only its predictions show. Run it again to get more.")
     if session.inputs.dataset is None:
-        notes.append("This run ranked saved outputs, so only ids show. Pass the rows themselves as --inputs.")
+        notes.append("This run ranked saved outputs. To see the rows, give them to distgini label --inputs.")
     task = session.rows.task
     if task.rule and task.thresholds and not blind:
         notes.append(f"The prediction is {task.rule.describe(task.classes.titles)}.")

@@ -236,7 +236,8 @@ class QueueOptions(RankingOptions):
     def _has_rows(self) -> Self:
         if self.probabilities and (self.model or self.inputs):
             raise ValueError(
-                "--probabilities takes the place of --model and --inputs. Give one or the other."
+                "--probabilities takes the place of --model and --inputs, and so does --predictions. Give "
+                "one or the other. To see the rows while labelling, pass them to `distgini label --inputs`."
             )
         if not (self.probabilities or (self.model and self.inputs)):
             raise ValueError("Give --model and --inputs, or saved outputs as --probabilities.")

@@ -156,7 +156,8 @@ def write_rankings(
     queue = Queue(ranker, thin_distance)
     ranker.task.warn_about_truth(ranker.counts.confusion)
     if ranker.task.has_one_class_a_row:
-        checks.warn_about_predictions(ranker.counts.rows_by_group, ranker.pool.width, ranker.pool.inferred)
+        pool, has_threshold = ranker.pool, bool(ranker.task.thresholds)
+        checks.warn_about_predictions(ranker.counts.rows_by_group, pool.width, pool.inferred, has_threshold)
     (stage / "rankings").mkdir()
     stats: dict[str, RankingStats] = {}
     with console.progress("Ranking", len(scorers), "methods") as advance:

@@ -179,9 +179,9 @@ def test_the_accuracy_of_old_batches_does_not_pass_a_new_one(cli):
     team.check("--min-accuracy", 0.7, passes=True)
     team.add()
     team.night()
-    assert "1,000 rows in batches that have no labelled draw" in team.check(
-        "--min-accuracy", 0.7, passes=False
-    )
+    printed = team.check("--min-accuracy", 0.7, passes=False)
+    assert "1,000 rows in batches that have no labelled draw" in printed
+    assert "Label the queue first" in printed
     team.label()
     team.night()
     team.check("--min-accuracy", 0.7, "--window", 1, passes=True)

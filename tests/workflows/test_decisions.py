@@ -337,3 +337,10 @@ def test_uneven_lists_of_labels_are_named(cli, kind):
     assert "multi-label" in cli("prioritize", "--probabilities", f"p.{kind}", "--out", "run", status=2)
     np.save("p.npy", table.iloc[:, :2])
     assert "multi-label" in cli("inspect", "--probabilities", "p.npy", "--truth", f"p.{kind}", status=2)
+
+
+def test_a_threshold_that_leaves_one_class_is_named_as_the_likely_cause(cli):
+    np.save("p.npy", np.random.default_rng(0).dirichlet([20, 20], 300))
+    printed = cli("prioritize", "--probabilities", "p.npy", "--threshold", 0.1, "--out", "run")
+    assert "300 of 300 rows get one class" in printed
+    assert "--threshold NAME=T" in printed

@@ -83,7 +83,8 @@ export class Gestures {
   /** Return whether the current gesture may label a card. If not, tell the user why. */
   mayLabel(card) {
     const refusal = this.#whyNotToLabel(card);
-    showHint(refusal ? `Nothing was labelled: ${refusal}.` : "");
+    const nothing = this.current.isRepeat ? "Nothing more" : "Nothing";
+    showHint(refusal ? `${nothing} was labelled: ${refusal}.` : "");
     if (!refusal) {
       this.#labelledAt = this.current.time;
     }
