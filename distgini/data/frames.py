@@ -93,7 +93,10 @@ class ArrowFrameRows(ColumnsByTitle):
     reader: arrow_tables.TableReader  # of these columns and the hidden ones
 
     def read(self, start: int, stop: int) -> Any:
-        return TableRows(self.reader.read(start, stop), self.names)
+        table = self.reader.read(start, stop)
+        # The names may have been put in the order of another file's columns.
+        hidden = [name for name in table.column_names if name not in self.names]
+        return TableRows(table.select([*self.names, *hidden]), self.names)
 
 
 def _hidden_columns(arrays: Mapping[str, arrow.Column], titles: tuple[str, ...]) -> dict[str, arrow.Column]:
