@@ -90,6 +90,7 @@ class LabellingSession:
         self._tabs = Tabs()
         self._drawn_for: dict[int, int] = {}  # the purpose of each row that was handed out as a draw
         self._changes_since_fit = 0
+        self._is_fitting = False
 
         self.answers = Answers(rows, store, store.labels_of_run(rows, inputs.dataset))
         self.review = Review(rows, inputs, self.answers, self._slicer)
@@ -130,10 +131,11 @@ class LabellingSession:
             self.review.prepare_search()
             with self._lock:
                 labels, is_unsure = self.answers.labels.copy(), self.answers.is_unsure.copy()
-                has_news = self._changes_since_fit > 0
+                self._is_fitting = self._changes_since_fit > 0
                 self._changes_since_fit = 0
-            if has_news:
+            if self._is_fitting:
                 self._queue.refit(labels, is_unsure, self._read_next_rows)
+                self._is_fitting = False
             self._wait_for_labels()
 
     # Handing out rows.
@@ -356,6 +358,7 @@ class LabellingSession:
                     "recent": {"rate": recent.n_mistakes / len(recent), "of": len(recent)}
                     if len(recent)
                     else None,
+                    "is_learning": self._is_fitting or self._changes_since_fit > 0,
                     "lost": [row for row in tab.waiting if self._has_passed_to_another(tab, row)],
                     "needs_exact_rows": self._queue.needs_exact_rows(self.answers.is_open),
                     "changed": len(self.rows) - int(np.count_nonzero(self.inputs.can_be_shown)),

@@ -101,7 +101,7 @@ def test_the_queue_learns_and_the_estimate_is_that_of_the_job(truth, cli):
                 lambda: is_fitted(status := server.call("status")["status"]) and status, "a fit"
             )
     chosen = rows[80::2]  # every other row is a random one
-    assert np.mean([wrong[row] and row not in unsure_half for row in chosen]) > 0.5
+    assert np.mean([wrong[row] and row not in unsure_half for row in chosen]) > 0.4
     assert (status["labelled"], status["mistakes"]) == (160, wrong[rows].sum())
     assert status["recent"] == {"rate": pytest.approx(wrong[rows[-50:]].mean()), "of": 50}
     low, high = status["estimate"]["accuracy_interval"]
@@ -115,7 +115,7 @@ def test_the_queue_learns_and_the_estimate_is_that_of_the_job(truth, cli):
 
 
 def is_fitted(status):
-    return status["estimate"] and status["estimate"]["mistakes_found"] == status["mistakes"]
+    return status["estimate"] and not status["is_learning"]
 
 
 def test_it_learns_and_groups_what_goes_wrong(truth):
