@@ -42,7 +42,10 @@ def prioritize(
     train_embeddings: Rows = None,
     labels: Labels = None,
     truth: Labels = None,
-    task: Literal["single-label", "multi-label"] | None = None,
+    task: Literal["single-label", "multi-label", "detection", "entities"] | None = None,
+    iou: float = 0.5,
+    box_format: Literal["auto", "xywh", "xyxy", "cxcywh", "yolo"] = "auto",
+    first_class: int | None = None,
     classes: Sequence[Any] | None = None,
     threshold: Any = None,
     hypothesis_template: str | None = None,
@@ -116,7 +119,11 @@ def prioritize(
         embeddings, train_embeddings: saved features of the same rows, and of the training rows.
         labels: the labels so far, as paths or as a dict or series from ids to classes.
         truth: every row's true class, which is used only to evaluate. Default: the pool's own labels.
-        task: "multi-label" if a row may have any number of classes. Default: what the model or file declares.
+        task: "multi-label" if a row may have any number of classes, "detection" for boxes, or "entities" for
+            spans of text. Default: what the model or file declares.
+        iou: the intersection over union from which a box matches a true object.
+        box_format: what the four numbers of a predicted box are. Default: checked against the data.
+        first_class: the number by which predicted boxes name the first class. Default: likewise.
         classes: the class names, in the order of the model's outputs.
         threshold: the probability from which the model predicts the second of two classes, or one for each
             class as a list, a dict or a file. Default: the model's own, else the likeliest class.

@@ -10,6 +10,7 @@ MODEL_CONFIG_BYTES = 1 << 26
 ROWS = 1_000_000_000
 ARCHIVE_MEMBERS = 5_000_000
 CLASSES = 100_000
+REGIONS = 10_000  # boxes in one image, or spans in one text
 METADATA_COLUMNS = 100
 METADATA_CELLS = 200_000_000  # columns × rows
 METADATA_BYTES = 1 << 31  # of one file

@@ -72,7 +72,9 @@ def check_file_names(previous: PreviousFileNames, pool: Dataset, label_files: Se
 
 
 def conflict_error(conflict: Conflict, row_id: str, task: Task) -> InputError:
-    first, second = map(task.describe_label, conflict.labels)
+    first, second = task.summarize_labels(np.array(conflict.labels))
+    if first == second:  # they differ only in where their boxes or spans lie
+        first, second = task.describe_labels(np.array(conflict.labels))
     sources = format_list(dict.fromkeys(conflict.sources))
     return InputError(f"{sources}: {row_id!r} is labelled both {first!r} and {second!r}. Keep one.")
 
@@ -121,6 +123,11 @@ def warn_about_problems(problems: Problems, overruled: Sequence[str]) -> None:
         )
     kept = "They are kept, but not used."
     _warn_about(problems.changed, "Labels whose row has changed since it was labelled", kept)
+    _warn_about(
+        list(dict.fromkeys(problems.lapsed)),
+        "Rows that were marked right or wrong, and whose prediction has changed since",
+        "They count as unlabelled. Corrected boxes would serve every model.",
+    )
     _warn_about(problems.retired_class, "Labels of a class that the model no longer has", kept)
     _warn_about(
         problems.unproved,

@@ -1,6 +1,7 @@
 """The one merge of labels, which the job and the labelling server share.
 
-1. A label with a digest applies only to a row that has that content.
+1. A label with a digest applies only to a row that has that content. A verdict, which calls a prediction
+   right or wrong, applies only while the row has that prediction.
 2. Within a journal, the last line about a row is used. Taking a label back affects that journal alone.
 3. Among the journals and the typed queues, the label with the latest recorded time is used.
 4. A user's table has no times. Two tables must agree, and a table overrules distgini's own records.
@@ -21,6 +22,7 @@ from distgini.labels.matching import UNUSABLE, MatchedLabels
 from distgini.tasks.base import Task
 
 DigestLookup = Callable[[np.ndarray], np.ndarray]  # from pool indexes to the rows' digests
+KeyLookup = Callable[[np.ndarray], np.ndarray]  # from pool indexes to the keys of the rows' predictions
 FROM_A_TABLE = np.inf  # in place of a time, so that a table comes after every record
 
 
@@ -53,6 +55,7 @@ class Problems:
     not_in_pool: list[str] = field(default_factory=list)  # one example for each file
     n_not_in_pool: int = 0
     changed: list[str] = field(default_factory=list)
+    lapsed: list[str] = field(default_factory=list)  # verdicts, of rows that have no other label
     retired_class: list[str] = field(default_factory=list)
     unproved: list[str] = field(default_factory=list)
 
@@ -92,16 +95,31 @@ def _has_changed(matched: MatchedLabels, digests_of: DigestLookup) -> np.ndarray
     return has_changed
 
 
+def _with_current_verdicts(matched: MatchedLabels, task: Task, keys_of: KeyLookup | None) -> np.ndarray:
+    """Return a file's labels, with UNKNOWN for each verdict on a prediction that the row no longer has."""
+    entries = np.flatnonzero(task.are_verdicts(matched.labels) & (matched.rows >= 0))
+    if keys_of is None or not len(entries):
+        return matched.labels
+    labels = matched.labels.copy()
+    labels[entries] = task.verdicts_on(keys_of(matched.rows[entries]), labels[entries])
+    return labels
+
+
 def applicable_labels(
-    matched: MatchedLabels, digests_of: DigestLookup, problems: Problems
+    matched: MatchedLabels,
+    task: Task,
+    digests_of: DigestLookup,
+    keys_of: KeyLookup | None,
+    problems: Problems,
 ) -> tuple[Votes, np.ndarray, MatchCounts]:
     """Apply rules 1 and 2 to one file. Return its votes, the rows marked "cannot tell", and its counts."""
-    file, rows, labels = matched.file, matched.rows, matched.labels
+    file, rows, labels = matched.file, matched.rows, _with_current_verdicts(matched, task, keys_of)
     ids = file.index if file.ids is None else file.ids
     assert ids is not None
-    is_label = labels != UNKNOWN
+    is_label = matched.labels != UNKNOWN
+    has_lapsed = is_label & (labels == UNKNOWN)
     has_changed = _has_changed(matched, digests_of)
-    applies = (rows >= 0) & ~has_changed
+    applies = (rows >= 0) & ~has_changed & ~has_lapsed
     is_superseded = np.zeros(len(rows), bool)
     if file.records is not None:
         is_superseded = applies & ~_last_per_row(rows, applies)
@@ -111,6 +129,7 @@ def applicable_labels(
     problems.n_not_in_pool += int(np.sum(is_label & (rows < 0)))
     problems.not_in_pool += ids.filter(is_label & (rows < 0))[:1].to_pylist()
     problems.changed += ids.filter(is_label & has_changed).to_pylist()
+    problems.lapsed += ids.filter(has_lapsed & ~has_changed & ~np.isin(rows, rows[applies])).to_pylist()
     problems.retired_class += ids.filter(applies & (labels == UNUSABLE)).to_pylist()
     records = file.records
     if records is None:  # a user's table
@@ -175,10 +194,12 @@ def merge_files(
     n_rows: int,
     task: Task,
     digests_of: DigestLookup,
+    keys_of: KeyLookup | None,
 ) -> tuple[CollectedLabels, list[Conflict], Problems]:
     """Merge the files' labels with `stored_votes`. Also return the conflicts, and the labels not used.
 
-    `own_journal` is the name of the journal of the folder that the labels are for.
+    `own_journal` is the name of the journal of the folder that the labels are for. Without `keys_of`, the
+    predictions are not known, and no verdict lapses.
     """
     problems = Problems()
     journal_votes: list[Votes] = []  # the folder's own journal, if it has one
@@ -186,7 +207,7 @@ def merge_files(
     unsure_rows = [np.empty(0, int)]
     counts = []
     for labels in matched:
-        votes, file_unsure_rows, file_counts = applicable_labels(labels, digests_of, problems)
+        votes, file_unsure_rows, file_counts = applicable_labels(labels, task, digests_of, keys_of, problems)
         if votes.source == own_journal:
             journal_votes.append(votes)
         else:

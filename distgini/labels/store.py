@@ -24,7 +24,7 @@ from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices
 from distgini.labels import checks, journal, matching, merge, typed
 from distgini.labels.files import LabelFile
 from distgini.labels.matching import MatchedLabels
-from distgini.labels.merge import CollectedLabels, DigestLookup, Votes
+from distgini.labels.merge import CollectedLabels, DigestLookup, KeyLookup, Votes
 from distgini.labels.records import LabelRecord
 from distgini.labels.sources import LabelSources
 from distgini.older_releases import labels as older_labels
@@ -133,16 +133,17 @@ class LabelStore:
         pool: Dataset,
         task: Task,
         digests_of: DigestLookup | None = None,
+        keys_of: KeyLookup | None = None,
     ) -> CollectedLabels | None:
         """Merge what `match` returned, and warn of labels that are not used. Return None without any file.
 
-        `digests_of` saves reading the labelled rows.
+        `digests_of` saves reading the labelled rows. `keys_of` tells which verdicts have lapsed.
         """
         if not matched:
             return None
         digests_of = digests_of or partial(read_digests, pool)
         collected, conflicts, problems = merge.merge_files(
-            matched, (), str(self.journal), len(pool), task, digests_of
+            matched, (), str(self.journal), len(pool), task, digests_of, keys_of
         )
         overruled = []
         for conflict in conflicts:
@@ -170,7 +171,13 @@ class LabelStore:
         digests_of = partial(_digests_in_run, rows, inputs)
         stored_votes = _stored_votes(rows, matched)
         collected, conflicts, problems = merge.merge_files(
-            matched, stored_votes, str(self.journal), len(rows), run.task, digests_of
+            matched,
+            stored_votes,
+            str(self.journal),
+            len(rows),
+            run.task,
+            digests_of,
+            rows.predictions.key.take,
         )
         checks.warn_about_problems(problems, [rows.id_of(conflict.row) for conflict in conflicts])
         return collected

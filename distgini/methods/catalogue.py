@@ -85,6 +85,13 @@ ENTRIES = (
         needs_one_class_a_row=False,
     ),
     Entry(
+        "errors-per-effort",
+        "those errors for each box or word to check",
+        uncertainty.errors_per_effort,
+        can_be_screened=True,
+        needs_one_class_a_row=False,
+    ),
+    Entry(
         "random",
         "a seeded random order",
         random.random,

@@ -1,4 +1,4 @@
-"""deepgini, entropy, margin, least-confidence and expected-errors: a formula on each row's output.
+"""deepgini, entropy, margin, least-confidence and the expected errors: a formula on each row's output.
 
 Under a decision threshold, all four start at its boundary. deepgini and least-confidence then score by the
 probability of a mistake, so they start on the side of the less likely class. entropy and margin take both.
@@ -51,6 +51,16 @@ def _expected_errors(task: Task, logits: bool, shard: ShardRef) -> Arrays:
 def expected_errors(inputs: MethodInput) -> Scores:
     """Score by the number of a row's decisions that the model itself expects to be wrong."""
     score = partial(_expected_errors, inputs.task, inputs.logits)
+    return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
+
+
+def _errors_per_effort(task: Task, logits: bool, shard: ShardRef) -> Arrays:
+    return {"score": task.expected_errors_per_effort(shard.load(), logits)}
+
+
+def errors_per_effort(inputs: MethodInput) -> Scores:
+    """Divide the expected errors by the effort of labelling the row, which grows with its boxes or words."""
+    score = partial(_errors_per_effort, inputs.task, inputs.logits)
     return Scores(inputs.runner.map(score, inputs.pool.shards, cost="light"))
 
 

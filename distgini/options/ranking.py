@@ -145,8 +145,25 @@ class RankingOptions(PoolOptions):
 class QueueOptions(RankingOptions):
     probabilities: Paths = option((), "PATH", "Saved outputs, in place of --model and --inputs.")
     predictions: Paths = option((), "PATH", "Another name for --probabilities.")
-    task: Annotated[Literal["single-label", "multi-label"], Word] | None = option(
-        None, "NAME", "single-label or multi-label. Default: what the model declares, else single-label."
+    task: Annotated[Literal["single-label", "multi-label", "detection", "entities"], Word] | None = option(
+        None,
+        "NAME",
+        "single-label, multi-label, detection or entities. Default: what the model or the file declares, "
+        "else single-label.",
+    )
+    iou: Annotated[Number, Field(gt=0, le=1)] = option(
+        0.5, "F", "The intersection over union from which a box matches a true object."
+    )
+    box_format: Annotated[Literal["auto", "xywh", "xyxy", "cxcywh", "yolo"], Word] = option(
+        "auto",
+        "NAME",
+        "The four numbers of a predicted box: xywh, xyxy, cxcywh, or yolo for cxcywh relative to the image. "
+        "Default: by the file's format, checked against the data.",
+    )
+    first_class: Annotated[Whole, Field(ge=0)] | None = option(
+        None,
+        "N",
+        "The number by which predicted boxes name the first class. Default: checked against the data.",
     )
     prompt: FilePath | None = option(
         None, "FILE", "A prompt with {text} in it, by which a language model chooses among --classes."

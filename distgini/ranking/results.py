@@ -31,7 +31,6 @@ from distgini.ranking.ranker import Ranker, Scorer
 from distgini.ranking.stats import RankingStats
 from distgini.runs import mistakes
 from distgini.runs.run import LABELLED, ranking_name
-from distgini.tasks.base import ANNOTATIONS
 
 
 @dataclass
@@ -109,6 +108,7 @@ def _summary(ranker: Ranker, stats: dict[str, RankingStats], n_queued: int) -> d
         "outputs": "logits" if ranker.inputs.logits else "probabilities",
         "neurons": sum(pool.layers) if ACTIVATIONS in pool.names else None,
         "task": ranker.task.name,
+        "task_settings": ranker.task.settings,
         "classes": ranker.task.classes.titles,
         "decision_rule": ranker.task.rule_summary,
         "predicted": counts.rows_by_class.tolist(),
@@ -167,8 +167,6 @@ def write_rankings(
                 ranker, score, stage / ranking_name(name), queue if is_first else None
             )
             advance(1)
-    if (annotations := ranker.task.annotations()) is not None:
-        pq.write_table(annotations, stage / ANNOTATIONS, use_dictionary=False)
     queue_table = queue.table()
     return Results(_summary(ranker, stats, len(queue_table)), stats, queue_table, _groups(ranker))
 

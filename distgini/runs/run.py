@@ -8,7 +8,7 @@ labels and shards that they share. Every folder of results has a `LEDGER`, which
 import re
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self, cast
+from typing import Any, BinaryIO, Self, cast
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -137,10 +137,11 @@ class Run(dict[str, Any]):
 
     @cached_property
     def task(self) -> Task:
-        return catalogue.from_summary(self, self._read_annotations)
+        return catalogue.from_summary(self, self._open_annotations)
 
-    def _read_annotations(self) -> pa.Table | None:
-        return self.read_table(ANNOTATIONS) if (self.location / ANNOTATIONS).file() else None
+    def _open_annotations(self) -> BinaryIO | None:
+        file = self.location / ANNOTATIONS
+        return file.open() if file.file() else None
 
     @property
     def known_classes(self) -> set[str]:

@@ -133,6 +133,7 @@ class Summary(TypedDict):
     off_label: NotRequired[float | None]
     neurons: int | None
     task: NotRequired[str]
+    task_settings: NotRequired[dict[str, Any]]
     classes: list[str]
     decision_rule: NotRequired[dict[str, Any] | None]
     predicted: list[int]

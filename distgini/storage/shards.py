@@ -15,6 +15,7 @@ import numpy as np
 import pyarrow as pa
 import xxhash
 
+from distgini.core import ragged
 from distgini.core.errors import RunError
 from distgini.core.types import Arrays, SharedArrays
 from distgini.storage.location import PARTIAL, Location
@@ -64,8 +65,18 @@ def _without_copy(flat: np.ndarray) -> pa.Array:
     return pa.Array.from_buffers(kind, len(flat), [None, pa.py_buffer(flat)])
 
 
+def _ragged_column(name: str, rows: np.ndarray) -> tuple[pa.Field, pa.Array]:
+    """Make a list column of a ragged array. Its field's metadata hold the shape and type of the items."""
+    items, counts = ragged.flatten(rows)
+    field, values = _column(name, items, by_row=True)
+    lists = pa.LargeListArray.from_arrays(_without_copy(np.r_[0, np.cumsum(counts)]), values)
+    return pa.field(name, lists.type, metadata=field.metadata | {b"ragged": b""}), lists
+
+
 def _column(name: str, array: np.ndarray, by_row: bool) -> tuple[pa.Field, pa.Array]:
     """Wrap an array as an Arrow column, whose field's metadata hold its shape and type."""
+    if array.dtype == object and by_row:
+        return _ragged_column(name, array)
     values = _without_copy(np.ascontiguousarray(array).reshape(-1))
     if not by_row:  # a single list holds all the values
         offsets = _without_copy(np.array([0, len(values)], np.int64))
@@ -150,6 +161,10 @@ class ArrowFile:
         return _arrays_of(pa.ipc.open_file(self.read_checked()))
 
 
+def _lengths(lists: pa.LargeListArray) -> np.ndarray:
+    return np.diff(np.frombuffer(lists.buffers()[1], np.int64, len(lists) + 1))
+
+
 def _arrays_of(reader: pa.RecordBatchFileReader) -> Arrays:
     batch = reader.get_batch(0)
     arrays = {}
@@ -159,7 +174,8 @@ def _arrays_of(reader: pa.RecordBatchFileReader) -> Arrays:
         data = values.buffers()[-1] or b""
         array = np.frombuffer(data, description[b"dtype"].decode(), math.prod(shape)).reshape(shape)
         array.flags.writeable = False
-        arrays[field.name] = array
+        is_ragged = b"ragged" in description
+        arrays[field.name] = ragged.from_flat(array, _lengths(values)) if is_ragged else array
     return arrays
 
 

@@ -7,7 +7,8 @@ a task compares a label with a prediction, or decides what a model's outputs pre
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from pathlib import Path
+from typing import Any, BinaryIO, ClassVar, Self
 
 import numpy as np
 import pyarrow as pa
@@ -20,7 +21,8 @@ Rows = np.ndarray | slice | list[int]  # indexes or a mask
 Choice = tuple[int, float]  # a class that a labeller is offered, and the model's probability of it
 Confusion = Mapping[tuple[int, int], int]  # the number of rows, by label and by the prediction's key
 SAVED_PREDICTIONS = "saved predictions"  # a shard's array of the classes that a file says were predicted
-ANNOTATIONS = ".distgini-annotations.parquet"  # the file in which a run keeps `Task.annotations`
+ANNOTATIONS = ".distgini-annotations.parquet"  # the file in which a run keeps what its labels stand for
+OpenFile = Callable[[], BinaryIO | None]  # opens that file, if the run has one
 
 
 def predictions_column(opinion: str) -> str:
@@ -92,6 +94,7 @@ class Task(ABC):
 
     name: ClassVar[str]
     has_one_class_a_row: ClassVar[bool]
+    has_regions: ClassVar[bool] = False  # it predicts boxes or spans, and its outputs are a ragged array
     default_method: ClassVar[str] = "deepgini"
     # The columns of `reduce` that every ranking stores, and those that only the queue shows.
     ranking_columns: ClassVar[tuple[str, ...]]
@@ -104,6 +107,11 @@ class Task(ABC):
 
     def with_rule(self, rule: DecisionRule | None) -> Self:
         return type(self)(self.classes, rule)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Any further arguments with which it was made, as summary.json holds them."""
+        return {}
 
     @property
     def rule_summary(self) -> dict[str, Any] | None:
@@ -124,12 +132,14 @@ class Task(ABC):
         """Return the same kind of task for a model with other classes."""
         return type(self)(Classes(len(titles), tuple(titles)))
 
-    def annotations(self) -> pa.Table | None:
-        """Return the table into which its labels point, if they do. A run stores it."""
-        return None
+    def write_annotations(self, path: Path, earlier_keys: np.ndarray) -> None:  # noqa: B027
+        """Store the table into which its labels point, if they do.
 
-    def restore_annotations(self, load: Callable[[], pa.Table | None]) -> None:  # noqa: B027
-        """Take that table from a stored run, by calling `load` once it is needed."""
+        `earlier_keys` are the predictions of earlier models that the run's folder still remembers.
+        """
+
+    def restore_annotations(self, open_file: OpenFile) -> None:  # noqa: B027
+        """Take that table from a stored run, by calling `open_file` once it is needed."""
 
     def include_annotations(self, other: "Task") -> None:  # noqa: B027
         """Add the table of an earlier run's task, so that the predictions of that run can be read."""
@@ -165,6 +175,10 @@ class Task(ABC):
     def expected_errors(self, arrays: Arrays, are_logits: bool) -> np.ndarray:
         """Return the (n,) numbers of errors that the model itself expects, from a shard's arrays."""
         return 1 - self.predictions(self.reduce_shard(arrays, are_logits)).confidence
+
+    def expected_errors_per_effort(self, arrays: Arrays, are_logits: bool) -> np.ndarray:
+        """Divide those by the effort of labelling each row, which for a classifier is always the same."""
+        return self.expected_errors(arrays, are_logits)
 
     @abstractmethod
     def uncertainty(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
@@ -204,6 +218,14 @@ class Task(ABC):
     def parse_truth(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
         """Like `parse_labels`, for labels that are meant to cover every row."""
         return self.parse_labels(values, describe_row)
+
+    def are_verdicts(self, labels: np.ndarray) -> np.ndarray:
+        """Return which labels only say that one prediction is right or wrong, and lapse if that changes."""
+        return np.zeros(len(labels), bool)
+
+    def verdicts_on(self, keys: np.ndarray, verdicts: np.ndarray) -> np.ndarray:
+        """Return (n,) such labels as they apply to the predictions with these keys, or UNKNOWN if lapsed."""
+        return verdicts
 
     # Comparing.
 
@@ -248,6 +270,10 @@ class Task(ABC):
 
     def describe_label(self, label: int) -> str:
         return self.describe_labels(np.array([label]))[0]
+
+    def summarize_labels(self, labels: np.ndarray) -> list[str]:
+        """Return a few words on each label, for a heading or a message."""
+        return self.describe_labels(labels)
 
     @abstractmethod
     def describe_column(self, name: str, values: list[Any]) -> list[str] | None:

@@ -9,17 +9,18 @@ A *packed* set is a row of 64-bit *words*, with a bit for each class.
 """
 
 import threading
-from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from distgini.algorithms.ties import scramble
+from distgini.tasks.base import OpenFile
 
 _PLAIN_BITS = 52
 _FIRST_HASH = 1 << _PLAIN_BITS
-LoadTable = Callable[[], pa.Table | None]
 
 
 def pack(has_class: np.ndarray) -> np.ndarray:
@@ -54,10 +55,10 @@ def _widened(words: np.ndarray, width: int) -> np.ndarray:
 
 
 class ClassSets:
-    """The table of the hashed sets that have been seen. `load` returns what `as_table` gave a stored run."""
+    """The table of the hashed sets that have been seen. `open_file` opens what `write` left in a run."""
 
-    def __init__(self, load: LoadTable | None = None) -> None:
-        self._load = load
+    def __init__(self, open_file: OpenFile | None = None) -> None:
+        self._open_file = open_file
         self._lock = threading.Lock()
         self._codes = np.zeros(1, np.int64)  # ascending, and at first only that of the empty set
         self._words = np.zeros((1, 1), "<u8")
@@ -93,10 +94,12 @@ class ClassSets:
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the ascending integers in the table, and their packed sets."""
         with self._lock:
-            if self._load and (stored := self._load()):
+            if self._open_file and (stream := self._open_file()):
+                with stream:  # without threads, for the reason that `Run.read_table` gives
+                    stored = pq.ParquetFile(stream, pre_buffer=False).read(use_threads=False)
                 code_column, *word_columns = (column.to_numpy() for column in stored.columns)
                 self._unsorted.append((code_column, np.stack(word_columns, axis=1)))
-            self._load = None
+            self._open_file = None
             if self._unsorted:
                 self._sort_in()
             return self._codes, self._words
@@ -130,8 +133,9 @@ class ClassSets:
         words[hashed] = known_words.take(places * is_known[hashed], axis=0)
         return words, is_known
 
-    def as_table(self) -> pa.Table | None:
-        """Return what a run must store so that its integers can be read again, if it must store anything."""
+    def write(self, path: Path) -> None:
+        """Store what a run needs so that its integers can be read again, if it needs anything."""
         codes, words = self._table()
         columns = {"label": codes} | {f"word {index}": column for index, column in enumerate(words.T)}
-        return pa.table(columns) if len(codes) > 1 else None
+        if len(codes) > 1:
+            pq.write_table(pa.table(columns), path, use_dictionary=False)

@@ -5,17 +5,17 @@ if any decision is wrong. A label, like a prediction's key, is the integer that 
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import pyarrow as pa
 
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN, Arrays
 from distgini.tasks import class_lists, class_sets, multi_label_parsing
-from distgini.tasks.base import Choice, Confusion, Predictions, Task
-from distgini.tasks.class_sets import ClassSets, LoadTable
+from distgini.tasks.base import Choice, Confusion, OpenFile, Predictions, Task
+from distgini.tasks.class_sets import ClassSets
 from distgini.tasks.classes import Classes
 from distgini.tasks.decision_rule import USUAL_THRESHOLD, DecisionRule
 
@@ -48,11 +48,11 @@ class MultiLabel(Task):
         task._sets = self._sets
         return task
 
-    def annotations(self) -> pa.Table | None:
-        return self._sets.as_table()
+    def write_annotations(self, path: Path, earlier_keys: np.ndarray) -> None:
+        self._sets.write(path)
 
-    def restore_annotations(self, load: LoadTable) -> None:
-        self._sets = ClassSets(load)
+    def restore_annotations(self, open_file: OpenFile) -> None:
+        self._sets = ClassSets(open_file)
 
     def include_annotations(self, other: Task) -> None:
         if isinstance(other, MultiLabel):

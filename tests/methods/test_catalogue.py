@@ -20,7 +20,7 @@ EVERY_FAMILY = [
 ]
 COVERAGE = ("nac", "nbc", "snac", "tknc", "kmnc")
 WITHOUT_OUTPUTS = [name for name in EVERY_FAMILY if name.startswith(COVERAGE) or name == "random"]
-FOR_EVERY_TASK = [*WITHOUT_OUTPUTS, "expected-errors", "adaptive"]
+FOR_EVERY_TASK = [*WITHOUT_OUTPUTS, "expected-errors", "errors-per-effort", "adaptive"]
 
 
 @pytest.mark.parametrize("method", [name for name in EVERY_FAMILY if name != "mc-dropout"])

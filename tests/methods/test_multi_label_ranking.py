@@ -48,7 +48,12 @@ def test_labels_may_be_lists_or_a_frame_whose_columns_go_by_name():
 @pytest.mark.parametrize(
     ("method", "outputs", "options", "message"),
     [
-        ("deepgini", P, {}, "These methods work for it: expected-errors, random, .*adaptive"),
+        (
+            "deepgini",
+            P,
+            {},
+            "These methods work for it: expected-errors, errors-per-effort, random, .*adaptive",
+        ),
         ("adaptive", P, {"second_opinions": [P]}, "second_opinions= needs one class"),
         ("random", P, {"predicted": P > 0.5}, "predicted= needs one class"),
         ("random", P[:, 0], {}, "has one column"),

@@ -34,7 +34,7 @@ PETS = task_of("cat", "dog", "sea lion")
 
 
 @pytest.mark.parametrize("n_classes", [2, 7, 8, 31, 32, 52, 53, 64, 65, 300])
-def test_errors_are_those_that_scikit_learn_counts_for_any_number_of_classes(n_classes):
+def test_errors_are_those_that_scikit_learn_counts_for_any_number_of_classes(n_classes, tmp_path):
     random = np.random.default_rng(n_classes)
     logits = random.normal(-3, 4, (200, n_classes))
     logits[0], logits[1] = 9, -9
@@ -53,7 +53,9 @@ def test_errors_are_those_that_scikit_learn_counts_for_any_number_of_classes(n_c
     assert [task.parse_label(text) for text in task.describe_labels(labels[:20])] == labels[:20].tolist()
 
     opened_again = MultiLabel(Classes(n_classes))
-    opened_again.restore_annotations(task.annotations)
+    stored = tmp_path / "annotations.parquet"
+    task.write_annotations(stored, earlier_keys=labels[:0])
+    opened_again.restore_annotations(lambda: stored.open("rb") if stored.exists() else None)
     assert np.array_equal(opened_again.decode(labels), truth)
     assert opened_again.is_label(int(labels[5]))
     assert not opened_again.is_label(2**53 + 1)

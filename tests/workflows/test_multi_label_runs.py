@@ -87,7 +87,7 @@ def test_another_threshold_is_a_new_model_that_fixes_and_breaks_rows(cli, n_clas
 
 def test_a_folder_with_a_sample_keeps_its_task_and_one_class_methods_are_refused(cli):
     save_pool(4)
-    assert "expected-errors, random" in cli(*RANK, "--method", "dsa", status=2)
+    assert "expected-errors, errors-per-effort, random" in cli(*RANK, "--method", "dsa", status=2)
     assert "--second-opinion needs one class" in cli(*RANK, "--second-opinion", "p.csv", status=2)
     cli(RANK[0], *RANK[3:])  # which leaves no label and no sample, so that the task may still change
     cli(*RANK, "--method", "adaptive")

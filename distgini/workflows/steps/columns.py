@@ -18,6 +18,7 @@ from distgini.inference import checks, output_kind, precision
 from distgini.inference.columns import Columns, from_files, gather_digests
 from distgini.inference.description import DescribedModel
 from distgini.inference.incremental import InferenceStats
+from distgini.inference.predictions import keys_of_regions
 from distgini.methods.catalogue import TRAIN
 from distgini.storage import folder
 from distgini.tasks.base import Predictions, Task
@@ -72,6 +73,8 @@ def _digests(own_columns: Columns, pool_indexes: np.ndarray) -> np.ndarray:
 
 
 def _are_logits(inputs: Inputs, job: Job, own_columns: Columns, task: Task) -> bool:
+    if task.has_regions:
+        return False
     if inputs.model and inputs.options.precision == "half":
         precision.refuse_overflow(own_columns, job.runner)
     kind = inputs.options.outputs
@@ -115,7 +118,8 @@ def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Comput
         if own
         else OwnOutputs(saved_outputs, InferenceStats(unreadable=inputs.pool.failures))
     )
-    labels = merge_labels(files, unmerged_labels, partial(_digests, outputs.columns))
+    digests_of = partial(_digests, outputs.columns)
+    labels = merge_labels(files, unmerged_labels, digests_of, partial(keys_of_regions, task, outputs.columns))
     pool = further_columns.with_other_models(inputs, job, outputs.columns, task.classes)
     train = None
     if with_train and TRAIN in inputs.wanted:

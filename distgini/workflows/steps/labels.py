@@ -19,7 +19,7 @@ from distgini.data.source import Source
 from distgini.labels.counts import MatchCounts, print_counts
 from distgini.labels.files import explaining_lists
 from distgini.labels.known import KnownLabels
-from distgini.labels.merge import DigestLookup
+from distgini.labels.merge import DigestLookup, KeyLookup
 from distgini.labels.store import CollectedLabels, MatchedLabels
 from distgini.labels.truth import read_truth
 from distgini.models.base import ModelSpec
@@ -132,9 +132,11 @@ def read_labels(files: Files, task: Task, must_match: bool) -> UnmergedLabels:
     )
 
 
-def merge_labels(files: Files, labels: UnmergedLabels, digests_of: DigestLookup | None) -> JobLabels:
+def merge_labels(
+    files: Files, labels: UnmergedLabels, digests_of: DigestLookup | None, keys_of: KeyLookup | None = None
+) -> JobLabels:
     """Merge the collected labels. Without `digests_of`, the labelled rows are read to get their digests."""
-    collected = files.label_store.merge(labels.matched, files.pool, labels.known.task, digests_of)
+    collected = files.label_store.merge(labels.matched, files.pool, labels.known.task, digests_of, keys_of)
     if collected is None:
         return JobLabels(labels.known, None, labels.counts)
     print_counts("--labels", collected.counts)

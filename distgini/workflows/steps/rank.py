@@ -34,6 +34,7 @@ from distgini.runs.manifest import Manifest, PoolReference
 from distgini.runs.run import Run
 from distgini.sampling.record import PoolRecord
 from distgini.storage.folder import Folder
+from distgini.tasks.base import ANNOTATIONS
 from distgini.workflows.steps import sampling
 from distgini.workflows.steps.columns import Computed, provenance
 from distgini.workflows.steps.inputs import Inputs
@@ -206,6 +207,13 @@ def _write_rankings(
     return results
 
 
+def _write_annotations(job: Job, computed: Computed, record: PoolRecord | None) -> None:
+    """Stage what the run's labels and keys stand for, and those of the models that its folder remembers."""
+    remembered = [model.predictions.key for model in record.models] if record else []
+    earlier_keys = np.concatenate([np.empty(0, np.int64), *remembered])
+    computed.task.write_annotations(job.stage / ANNOTATIONS, earlier_keys)
+
+
 def _compare_with_opinions(
     job: Job, ranker: Ranker, rows: FreshRows, sampled: Sampled | None
 ) -> list[dict[str, Any]] | None:
@@ -250,6 +258,7 @@ def rank(
                 adaptive["seconds"] = round(adaptive["seconds"] + sampled.seconds, 3)
             queued = rows.run_indexes(results.queue["row"].to_numpy())
             record = sampling.record_to_save(sampled, queued, accept_model)
+        _write_annotations(job, computed, record)
         row_facts.write(job.stage, rows.metadata, rows.truth)
         summary = {
             **provenance(inputs, job, computed),
