@@ -51,6 +51,13 @@ class Detection(RegionTask):
         """The threshold of each class, rounded as the scores are."""
         return np.array(self.thresholds or [USUAL_THRESHOLD] * self.classes.count, np.float32)
 
+    def find_class(self, name: str) -> int | None:
+        """A class may also go by its number, as it does in labels from before the classes had names."""
+        index = super().find_class(name)
+        if index is None and name.isdecimal() and int(name) in self.class_numbers:
+            return self.class_numbers.index(int(name))
+        return index
+
     def class_indexes(self, numbers: np.ndarray) -> np.ndarray:
         """Return the index of the class that each number of the outputs names."""
         known = np.array(self.class_numbers)

@@ -7,7 +7,7 @@ for a row that has nothing. A *verdict* only judges a prediction, which it quote
 
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +16,8 @@ import numpy as np
 from distgini.algorithms.matching import Kind
 from distgini.core import limits
 from distgini.core.errors import did_you_mean, format_list
-from distgini.tasks.classes import Classes
 
+FindClass = Callable[[str], int | None]  # from a name to the index of its class
 RIGHT, WRONG = "right", "wrong"  # the verdicts
 _KIND_BY_FLAG = {"difficult": Kind.DIFFICULT, "crowd": Kind.CROWD}
 _LARGEST_COORDINATE = 1 << 24  # up to which float32 holds every whole number
@@ -87,18 +87,20 @@ class RegionForm:
             raise NoLabel(f"has the {self.noun} {place!r}, which is not a range of characters.")
         return list(place)
 
-    def _read_entry(self, entry: Any, classes: Classes) -> tuple[list[float], int, Kind]:
+    def _read_entry(
+        self, entry: Any, find_class: FindClass, titles: Sequence[str]
+    ) -> tuple[list[float], int, Kind]:
         if not isinstance(entry, dict) or not {"class", self.noun} <= entry.keys():
             raise NoLabel(f"has {entry!r:.80} in its label, which must be {self._shape_in_words}.")
         name = str(entry["class"])
-        class_index = classes.index_of_name(name)
+        class_index = find_class(name)
         if class_index is None:
-            known = f"the classes are {format_list(classes.titles)}.{did_you_mean(name, classes.titles)}"
+            known = f"the classes are {format_list(titles)}.{did_you_mean(name, titles)}"
             raise NoLabel(f"has a {self.noun} of the class {name!r:.80}, but {known}")
         kinds = [kind for flag, kind in _KIND_BY_FLAG.items() if entry.get(flag)]
         return self._read_place(entry[self.noun]), class_index, max(kinds, default=Kind.ORDINARY)
 
-    def read(self, value: Any, classes: Classes) -> tuple[np.ndarray, str | None]:
+    def read(self, value: Any, find_class: FindClass, titles: Sequence[str]) -> tuple[np.ndarray, str | None]:
         """Return the regions and any verdict in a text, or in what JSON makes of one. Or raise `NoLabel`."""
         if isinstance(value, str):
             try:
@@ -112,7 +114,7 @@ class RegionForm:
             raise NoLabel(f"has the label {value!r:.80}, but one is {self._shape_in_words}.")
         if len(value) > limits.REGIONS:
             raise NoLabel(f"has {len(value):,} {self.plural}, which is past the limit of {limits.REGIONS:,}.")
-        return np.array([self._read_entry(entry, classes) for entry in value], self.dtype), verdict
+        return np.array([self._read_entry(entry, find_class, titles) for entry in value], self.dtype), verdict
 
 
 _Number = int | float | np.integer | np.floating

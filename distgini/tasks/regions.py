@@ -267,6 +267,10 @@ class RegionTask(Task):
     def label_type(self) -> np.dtype:
         return np.dtype(np.int64)
 
+    def find_class(self, name: str) -> int | None:
+        """Return the index of the class that a label's region names, or None if it names none."""
+        return self.classes.index_of_name(name)
+
     def is_label(self, number: int) -> bool:
         is_well_formed = 0 <= number < 1 << 63 and number & FREE_BITS in _VERDICT_BY_BITS
         return is_well_formed and bool(self.are_stored(np.array([number]))[0])
@@ -280,12 +284,12 @@ class RegionTask(Task):
     def parse_labels(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
         """Convert for each row the text of tasks/region_text.py, or the list that JSON makes of it."""
         marks = np.full(len(values), UNKNOWN)
-        contents = [b""] * len(values)
+        contents, titles = [b""] * len(values), self.classes.titles
         for row, value in enumerate(values):
             if _is_blank(value):
                 continue
             try:
-                regions, verdict = self.form.read(value, self.classes)
+                regions, verdict = self.form.read(value, self.find_class, titles)
             except NoLabel as reason:
                 raise InputError(f"{describe_row(row)} {reason}") from None
             marks[row], contents[row] = _BITS_BY_VERDICT[verdict], regions.tobytes()
@@ -341,7 +345,7 @@ class RegionTask(Task):
         self.include_annotations(origin)
         if origin.classes.titles == self.classes.titles:
             return labels
-        own_indexes = [self.classes.index_of_name(title) for title in origin.classes.titles]
+        own_indexes = [self.find_class(title) for title in origin.classes.titles]
         new_index = np.array([UNKNOWN if index is None else index for index in own_indexes])
         keys = np.empty(len(labels), np.int64)
         for block in in_blocks(len(labels)):

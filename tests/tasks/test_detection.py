@@ -125,6 +125,12 @@ def test_a_label_comes_back_from_its_text_and_from_a_stored_run(tmp_path):
     assert len(pickle.dumps(task)) < 2000
 
 
+def test_a_label_may_name_a_class_by_the_models_number():
+    task = pets(class_numbers=(17, 18))
+    assert label(task, ("18", DOG)) == label(task, ("dog", DOG))
+    assert label(task, ("1", DOG)) is None
+
+
 def test_another_models_classes_are_matched_by_name():
     old, new = pets(), Detection(Classes(2, ("dog", "bird")))
     predictions = old.predict(outputs_of([[*DOG, 0.9, 1], [0, 0, 5, 5, 0.8, 0]]), False)
