@@ -5,7 +5,7 @@ import math
 import warnings
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 
 from distgini.core import limits
 from distgini.core.errors import Unreadable as Unreadable
@@ -14,6 +14,8 @@ from distgini.core.errors import one_line
 # Not all that Pillow knows: some of its readers hand the file to other programs.
 _FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "PPM")
 TRANSPARENT = "transparent"
+FULL_SIZE = "full size"  # in the `info` of an image that was decoded at a reduced size
+_SIDEWAYS = (5, 6, 7, 8)  # the orientations in EXIF that swap the width and the height
 _MODES = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}  # by the number of channels
 
 warnings.filterwarnings("ignore", module="PIL")  # Pillow warns of files that are odd but readable.
@@ -43,6 +45,15 @@ def _on_white(image: Image.Image) -> Image.Image:
     return flattened
 
 
+def _reduce(image: Image.Image, min_side: int) -> None:
+    """Let a JPEG that is yet to be decoded shrink, and note the size at which a viewer shows it."""
+    size = image.size
+    image.draft(None, (min_side, min_side))
+    if image.size != size:
+        is_sideways = image.getexif().get(ExifTags.Base.Orientation) in _SIDEWAYS
+        image.info[FULL_SIZE] = size[::-1] if is_sideways else size
+
+
 def decode_image(content: bytes | str | None, min_side: int | None = None) -> Image.Image:
     """Decode an image to grey or RGB, as a viewer shows it. Text in place of bytes says why there are none.
 
@@ -55,7 +66,7 @@ def decode_image(content: bytes | str | None, min_side: int | None = None) -> Im
         image: Image.Image = Image.open(io.BytesIO(content), formats=_FORMATS)
         limits.check("the image", image.width * image.height, limits.IMAGE_PIXELS, "pixels")
         if min_side:
-            image.draft(None, (min_side, min_side))
+            _reduce(image, min_side)
         ImageOps.exif_transpose(image, in_place=True)
         image = _eight_bits(image)
         if image.has_transparency_data:
@@ -130,11 +141,17 @@ def _pixels(row: np.ndarray) -> np.ndarray | None:
     return values.round().astype(np.uint8)
 
 
-def picture(row: np.ndarray | bytes | str | None, max_side: int | None = None) -> tuple[str, bytes] | None:
-    """Return a row as an image format and its bytes, or None if it is no image. Large ones become JPEG."""
+def picture(
+    row: np.ndarray | bytes | str | None, max_side: int | None = None
+) -> tuple[tuple[str, bytes], tuple[int, int]] | None:
+    """Return a row as an image format and its bytes, or None if it is no image. Large ones become JPEG.
+
+    Also return the width and height that it has before it is scaled down, as a viewer shows it.
+    """
     image = image_from_array(row) if isinstance(row, np.ndarray) else decode_image(row, max_side)
     if image is None:
         return None
+    size = image.info.get(FULL_SIZE, image.size)
     if image.mode != "L":
         image = image.convert("RGB")
     image_format = "jpeg" if max_side and max(image.size) > 64 else "png"
@@ -142,4 +159,4 @@ def picture(row: np.ndarray | bytes | str | None, max_side: int | None = None) -
         image.thumbnail((max_side, max_side))
     content = io.BytesIO()
     image.save(content, image_format)
-    return image_format, content.getvalue()
+    return (image_format, content.getvalue()), size

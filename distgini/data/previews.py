@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,14 @@ _FEW_VALUES = 60  # that a preview has, unless it is to be whole
 _MOST_PAIRS = 300  # in a whole preview; further values are one text, which takes far less memory
 
 
+class Mark(NamedTuple):
+    """A range of a text's characters, and its type."""
+
+    start: int
+    end: int
+    name: str
+
+
 @dataclass(frozen=True)
 class Preview:
     picture: tuple[str, bytes] | None = None  # its format and content
@@ -26,6 +35,9 @@ class Preview:
     values: tuple[tuple[str, str], ...] = ()  # each with its column's title
     digest: int = NO_DIGEST  # the hash of the content that it shows
     more_values: str = ""  # a line for each further column, or else the number of those left out
+    size: tuple[int, int] | None = None  # the image's own width and height; the picture may be smaller
+    has_boxes: bool = False  # a detector's boxes, if it found any, have been drawn into the picture
+    marks: tuple[tuple[Mark, ...], ...] = ()  # if there are any, those of each text in its order
 
     @property
     def text(self) -> str:
@@ -67,11 +79,12 @@ def _preview(row: object, is_text: bool, titles: Sequence[str], max_side: int | 
         field_names = row.dtype.names or ()
         return _of_values(field_names, [row[name] for name in field_names], whole)
     try:
-        picture = images.picture(row, max_side)  # type: ignore[arg-type]
+        picture_and_size = images.picture(row, max_side)  # type: ignore[arg-type]
     except images.Unreadable as reason:
         return Preview(texts=(f"({reason})",))
-    if picture:
-        return Preview(picture)
+    if picture_and_size:
+        picture, size = picture_and_size
+        return Preview(picture, size=size)
     values = np.ravel(row)  # type: ignore[call-overload]
     return _of_values(titles if len(titles) == len(values) else (), values, whole)
 

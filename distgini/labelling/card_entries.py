@@ -6,6 +6,7 @@ import numpy as np
 
 from distgini.core.types import UNKNOWN
 from distgini.labelling.session import Card, LabellingSession
+from distgini.report.region_editors import RegionEditor
 
 
 def _is_exact(session: LabellingSession, card: Card) -> bool:
@@ -17,14 +18,19 @@ def entry(session: LabellingSession, card: Card, blind: bool) -> dict[str, Any]:
     rows = session.rows
     shows_prediction = not blind and _is_exact(session, card)
     predicted = int(rows.predictions.key[card.run_index])
+    regions = None
+    if isinstance(session.editor, RegionEditor):
+        key = predicted if shows_prediction else None
+        regions = session.editor.card_data(card.preview, key, rows.outputs_of(card.run_index))
     return {
         "row": card.run_index,
         "id": rows.id_of(card.run_index),
         "preview": card.preview,
         "random": card.is_random,
         "metadata": rows.metadata.texts(card.run_index),
-        "choices": rows.choices(card.run_index) if shows_prediction else [],
-        "predicted_value": session.editor.to_page(predicted) if shows_prediction else "",
+        "choices": rows.choices(card.run_index) if shows_prediction and not rows.task.has_regions else [],
+        "regions": regions,
+        "predicted_value": session.editor.prediction_on_card(predicted) if shows_prediction else "",
     }
 
 

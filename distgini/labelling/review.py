@@ -107,7 +107,7 @@ class Review:
         distinct, codes = np.unique(labels[is_labelled], return_inverse=True)
         all_codes = np.zeros(len(rows), np.int32)
         all_codes[is_labelled] = codes
-        names = pa.array(self._rows.task.describe_labels(distinct), pa.string())
+        names = pa.array(editor_for(self._rows.task).words_to_search(distinct), pa.string())
         columns = [
             self._rows.ids.take(rows),
             pa.DictionaryArray.from_arrays(all_codes, names, mask=~is_labelled),

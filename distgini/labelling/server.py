@@ -7,6 +7,7 @@ from contextlib import suppress
 from typing import Annotated, Any, cast
 from urllib.parse import urlsplit
 
+import numpy as np
 import waitress
 from flask import Flask, Response, abort, jsonify, request
 from pydantic import BaseModel, Field, ValidationError
@@ -17,13 +18,13 @@ from distgini.core.types import UNKNOWN
 from distgini.findings.results import as_csv
 from distgini.findings.slices import PREDICTED
 from distgini.labelling import card_entries
-from distgini.labelling.read_ahead import LARGE_SIDE
 from distgini.labelling.review import Query
 from distgini.labelling.session import Change, Focus, LabellingSession
 from distgini.report import cards
 
 _MAX_BYTES = 1 << 16
-_SMALL_SIDE, _REVIEW_SIDE = 192, 320  # of pictures, in pixels
+_MAX_BYTES_WITH_REGIONS = 1 << 23  # a label may list thousands of boxes, and a grid saves many labels
+_SHARP_SIDE = 4096  # in pixels, of a picture that somebody has zoomed in on
 _LOOPBACK = ("127.0.0.1", "localhost", "::1")
 
 
@@ -39,6 +40,7 @@ class _Request(BaseModel):
     in_review: bool = False  # the labels were given in the list of all answers
     query: Query | None = None  # for a new list of answers
     start: Annotated[int, Field(ge=0)] = 0  # the position in that list
+    row: Annotated[int, Field(ge=0)] = 0  # whose picture is wanted
     idle: bool = False  # nobody has used the tab since its last request
 
 
@@ -73,7 +75,10 @@ def _notes(session: LabellingSession, blind: bool) -> list[str]:
         notes.append("This run ranked saved outputs. To see the rows, give them to distgini label --inputs.")
     task = session.rows.task
     if task.rule and task.thresholds and not blind:
-        notes.append(f"The prediction is {task.rule.describe(task.classes.titles)}.")
+        rule = task.rule.describe(task.classes.titles)
+        if task.has_regions:
+            rule = rule.replace("every class whose probability", "every box whose score", 1)
+        notes.append(f"The prediction is {rule}.")
     return notes
 
 
@@ -86,13 +91,14 @@ def application(
     any, so none is named. Only a page that knows the token can load it, and none can read it.
     """
     app = Flask(__name__, static_folder=None)
-    rows = session.rows
+    rows, editor = session.rows, session.editor
     nonce = secrets.token_urlsafe()
     data = {
         "task": rows.task.name,
         "classes": rows.task.classes.titles,
-        "accuracyName": session.editor.accuracy_name,
+        "accuracyName": editor.accuracy_name,
         "blind": blind,
+        **editor.settings,
     }
     templates = cards.templates("distgini.labelling")
     macros = cast(Any, templates.get_template("parts.html").module)
@@ -102,7 +108,7 @@ def application(
     )
     if not can_be_framed:
         policy += "; frame-ancestors 'none'"
-    app.config["MAX_CONTENT_LENGTH"] = _MAX_BYTES
+    app.config["MAX_CONTENT_LENGTH"] = _MAX_BYTES_WITH_REGIONS if rows.task.has_regions else _MAX_BYTES
     app.before_request(lambda: _check_request(token))
     for kind in (HTTPException, OSError, InputError, ValidationError):
         app.register_error_handler(kind, _error_response)
@@ -124,7 +130,7 @@ def application(
         return "".join(macros.card(entry, data, whole=True) for entry in entries)
 
     def next_cards(call: _Request) -> dict[str, Any]:
-        side = LARGE_SIDE if call.large else _SMALL_SIDE
+        side = editor.sides.large if call.large else editor.sides.grid
         handed_out, has_more = session.hand_out(call.tab, call.count, Focus(call.like, call.slice), side)
         entries = [card_entries.entry(session, card, blind) for card in handed_out]
         return {"cards": render(entries), "rows": [card.run_index for card in handed_out], "like": has_more}
@@ -132,13 +138,14 @@ def application(
     def review(call: _Request) -> dict[str, Any]:
         if blind and call.query and call.query.tells_predictions:
             abort(403, "That filter would tell the predictions, which --blind hides.")
-        listed, total = session.list_answers(call.tab, call.query, call.start, call.count, _REVIEW_SIDE)
+        listed, total = session.list_answers(
+            call.tab, call.query, call.start, call.count, editor.sides.review
+        )
+        to_page = editor.to_blind_page if blind else editor.to_page
         return {
             "cards": render([card_entries.review_entry(session, card, blind) for card in listed]),
             "rows": [card.run_index for card in listed],
-            "labels": [
-                None if card.label == UNKNOWN else session.editor.to_page(card.label) for card in listed
-            ],
+            "labels": [None if card.label == UNKNOWN else to_page(card.label) for card in listed],
             "unsure": [card.is_unsure for card in listed],
             "total": total,
         }
@@ -149,10 +156,23 @@ def application(
             del values_by_column[PREDICTED]
         return {"columns": list(values_by_column.items())}
 
+    def sharp_picture(call: _Request) -> dict[str, Any]:
+        picture = session.preview_again(call.tab, call.row, _SHARP_SIDE).picture
+        return {"picture": picture and cards.data_url(picture)}
+
+    def keys_and_labels(run_indexes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return rows.predictions.key[run_indexes], session.answers.labels[run_indexes]
+
     def mistake_groups(call: _Request) -> dict[str, Any]:
         groups = [] if blind else session.mistake_groups(call.tab)
-        previews = session.inputs.previews(cards.example_rows(groups), _SMALL_SIDE)
-        return {"groups": macros.mistake_groups(cards.groups(groups, rows.task, previews, rows.id_of), True)}
+        previews = {
+            row: editor.illustrated(preview, int(rows.predictions.key[row]))
+            for row, preview in session.inputs.previews(
+                cards.example_rows(groups), editor.sides.example
+            ).items()
+        }
+        described = cards.groups(groups, rows.task, previews, rows.id_of, keys_and_labels)
+        return {"groups": macros.mistake_groups(described, True)}
 
     def slices(call: _Request) -> dict[str, Any]:
         return {"slices": "" if blind else macros.slice_table(*session.slices(call.tab), True)}
@@ -164,6 +184,7 @@ def application(
 
     handlers: dict[str, Callable[[_Request], dict[str, Any] | None]] = {
         "next": next_cards,
+        "picture": sharp_picture,
         "groups": mistake_groups,
         "slices": slices,
         "results": results,
@@ -200,7 +221,7 @@ def listening(app: Flask, port: int) -> Any:
             app,
             host="127.0.0.1",
             port=port,
-            max_request_body_size=2 * _MAX_BYTES,
+            max_request_body_size=2 * app.config["MAX_CONTENT_LENGTH"],
             max_request_header_size=_MAX_BYTES,
             ident=None,
         )

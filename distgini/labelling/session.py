@@ -30,7 +30,8 @@ from distgini.labelling.review import Query, Review
 from distgini.labelling.row_queue import NOT_DRAWN, RowQueue, available
 from distgini.labelling.tabs import Shown, Tab, Tabs
 from distgini.labels.store import LabelStore, NewLabel
-from distgini.report.editors import Value, editor_for
+from distgini.report.editor import Content, Value
+from distgini.report.editors import editor_for
 from distgini.runs.mistakes import MAX_CANDIDATES
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
@@ -86,7 +87,7 @@ class LabellingSession:
         self._lock = threading.Lock()
         self._wake_learner = threading.Event()
         self._is_closed = False
-        self._read_ahead = ReadAhead(inputs)
+        self._read_ahead = ReadAhead(inputs, self.editor.sides.large)
         self._tabs = Tabs()
         self._drawn_for: dict[int, int] = {}  # the purpose of each row that was handed out as a draw
         self._changes_since_fit = 0
@@ -216,7 +217,7 @@ class LabellingSession:
             for row in rows:
                 preview = previews.get(row)
                 digest = preview.digest if preview and has_content else NO_DIGEST
-                tab.shown[row] = Shown(digest, int(answers.numbers[row]))
+                tab.shown[row] = Shown(digest, int(answers.numbers[row]), Content.of(preview))
                 label, is_unsure = int(answers.labels[row]), bool(answers.is_unsure[row])
                 cards.append(Card(row, self._is_draw(row), preview, label, is_unsure))
         return cards
@@ -240,6 +241,15 @@ class LabellingSession:
             if not changed:
                 return self._cards(tab, shown, previews), has_more
             self._let_go(tab, changed)
+
+    def preview_again(self, name: str, row: int, max_side: int) -> Preview:
+        """Return a row that a tab was shown at another size."""
+        with self._lock:
+            was_shown = row in self._tabs[name].shown
+        previews = self.inputs.previews(np.array([row]), max_side) if was_shown else {}
+        if row not in previews:
+            raise InputError("This page was not given that row, or it has changed since.")
+        return previews[row]
 
     def _let_go(self, tab: Tab, rows: Sequence[int]) -> None:
         with self._lock:
@@ -287,6 +297,9 @@ class LabellingSession:
         digest = tab.shown[change.row].digest
         if digest == NO_DIGEST and not self.inputs.can_be_shown[change.row]:
             raise InputError("This row has changed or gone since the run. Rank the pool again to label it.")
+        key = int(self.rows.predictions.key[change.row])
+        if label is not None and (why := self.editor.why_refused(label, key, tab.shown[change.row].content)):
+            raise InputError(why)
         new = NewLabel(change.row, label, digest, change.unsure)
         self.answers.check(new)
         return new

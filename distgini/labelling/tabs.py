@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distgini.algorithms.groups import Group
+from distgini.report.editor import Content
 from distgini.runs.slice_summary import Slice
 
 # A tab that nobody has used for so long loses its rows to others that ask for them.
@@ -27,6 +28,7 @@ class Shown(NamedTuple):
 
     digest: int  # the hash of the content that it was shown
     answer_number: int  # of the row's last answer at that time, by which a later one is noticed
+    content: Content
 
 
 @dataclass

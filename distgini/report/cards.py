@@ -13,17 +13,23 @@ import numpy as np
 
 from distgini.algorithms.groups import MAX_LOOKALIKES, Group
 from distgini.core.console import pluralize
-from distgini.data.previews import Preview
+from distgini.data.previews import Mark, Preview
+from distgini.report import region_groups
+from distgini.report.region_drawing import pieces
 from distgini.report.scripts import inline_script
 from distgini.tasks.base import Task
+from distgini.tasks.regions import RegionTask
 
 _EXAMPLES = 7
 _MAX_GROUPS = 8
 _SHARE_TO_NAME = 0.6  # of a group's mistakes, for a class to stand in its title
 _MAX_CHARACTERS = 4000
 
+# Returns for some rows the keys of their predictions, and their labels.
+KeysAndLabels = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-def _data_url(picture: tuple[str, bytes]) -> str:
+
+def data_url(picture: tuple[str, bytes]) -> str:
     return f"data:image/{picture[0]};base64,{b64encode(picture[1]).decode()}"
 
 
@@ -39,6 +45,10 @@ def _excerpt(text: str) -> str:
     return f"{_shortened(text)} ({n_left_out}, which distgini label shows)"
 
 
+def _marked_excerpt(text: str, marks: Sequence[Mark]) -> list[tuple[str, str | None]]:
+    return pieces(_excerpt(text), [mark for mark in marks if mark.end <= _MAX_CHARACTERS])
+
+
 @cache
 def templates(*packages: str) -> jinja2.Environment:
     """Return the templates in the page/ folders of this package and the given ones."""
@@ -50,9 +60,10 @@ def templates(*packages: str) -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters["data_url"] = _data_url
+    environment.filters["data_url"] = data_url
     environment.filters["shortened"] = _shortened
     environment.filters["excerpt"] = _excerpt
+    environment.filters["marked_excerpt"] = _marked_excerpt
     environment.globals["inline_script"] = inline_script
     return environment
 
@@ -76,7 +87,9 @@ def _name_commonest(counts: list[tuple[int, int]], name_of: Callable[[int], str]
     return ""
 
 
-def _title(group: Group, task: Task) -> str:
+def _title(group: Group, task: Task, keys_and_labels: KeysAndLabels) -> str:
+    if isinstance(task, RegionTask):
+        return region_groups.title(task, *keys_and_labels(group.mistakes))
     labels = _name_commonest(group.labels, task.describe_label)
     predictions = _name_commonest(group.predictions, lambda index: task.group_names[index])
     if not (labels or predictions):
@@ -84,11 +97,20 @@ def _title(group: Group, task: Task) -> str:
     return f"{labels or 'Several classes'}, taken for {predictions or 'several others'}"
 
 
+def _kind(group: Group, task: Task) -> str:
+    if task.has_regions:
+        return (
+            "alike in what the model finds" if group.is_cluster else "the same label and kind of prediction"
+        )
+    return "alike in their features" if group.is_cluster else "the same confusion"
+
+
 def groups(
     mistake_groups: Sequence[Group],
     task: Task,
     shown: Mapping[int, Preview],
     id_of: Callable[[int], str],
+    keys_and_labels: KeysAndLabels,
 ) -> list[dict[str, Any]]:
     """Describe the first groups for the template. `shown` holds the previews of their `example_rows`."""
 
@@ -97,8 +119,8 @@ def groups(
 
     return [
         {
-            "title": _title(group, task),
-            "kind": "alike in their features" if group.is_cluster else "the same confusion",
+            "title": _title(group, task, keys_and_labels),
+            "kind": _kind(group, task),
             "mistakes": pluralize(len(group.mistakes), "mistake"),
             "lookalikes": pluralize(len(group.lookalikes), "unlabelled lookalike")
             + (" or more" if len(group.lookalikes) == MAX_LOOKALIKES else ""),

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from distgini.core import text
-from distgini.data.previews import Preview
+from distgini.data.previews import Mark, Preview
 from distgini.findings.drift_alarm import EXAMPLES_FILE, ROWS_FILE
 
 MOST_EXAMPLES = 32
@@ -28,12 +28,15 @@ class Example(NamedTuple):
 
 def _to_json(preview: Preview) -> dict[str, Any]:
     picture = (preview.picture[0], b64encode(preview.picture[1]).decode()) if preview.picture else None
-    return {"picture": picture, "texts": preview.texts, "values": preview.values}
+    regions = {"has_boxes": preview.has_boxes, "marks": preview.marks}
+    return {"picture": picture, "texts": preview.texts, "values": preview.values} | regions
 
 
 def _from_json(stored: dict[str, Any]) -> Preview:
     picture = (stored["picture"][0], b64decode(stored["picture"][1])) if stored["picture"] else None
-    return Preview(picture, tuple(stored["texts"]), tuple(map(tuple, stored["values"])))
+    marks = tuple(tuple(Mark(*mark) for mark in of_text) for of_text in stored.get("marks", ()))
+    texts, values = tuple(stored["texts"]), tuple(map(tuple, stored["values"]))
+    return Preview(picture, texts, values, has_boxes=stored.get("has_boxes", False), marks=marks)
 
 
 def write(stage: Path, ids: Sequence[str], previews: Sequence[Preview | None]) -> None:

@@ -1,48 +1,24 @@
-"""The Python side of the pages' editors, of which page/editors/ has one for each task.
-
-In Python a label is an integer that only its task can interpret. A page gets it as a *value*, a number or a
-text that the task's editor understands, and that is equal exactly where two labels are.
-"""
+"""The Python side of each task's editor. Those for classes are here, and the others in region_editors.py."""
 
 import json
 import re
-from abc import ABC, abstractmethod
 
 import numpy as np
 
 from distgini.algorithms.outputs import probabilities
+from distgini.report.editor import Editor, Value
+from distgini.report.region_editors import BoxEditor, SpanEditor
 from distgini.tasks.base import Task
+from distgini.tasks.detection import Detection
+from distgini.tasks.entities import Entities
 from distgini.tasks.multi_label import MultiLabel
 from distgini.tasks.single_label import SingleLabel
-
-Value = int | str
-
-
-class Editor(ABC):
-    accuracy_name = "accuracy"  # what the page calls the share of rows without a mistake
-
-    @abstractmethod
-    def to_page(self, label: int) -> Value:
-        """Return the value of a label, or of a prediction's key."""
-
-    @abstractmethod
-    def from_page(self, value: Value) -> int | None:
-        """Return the label that a page has sent, or None if the value stands for none."""
-
-    @abstractmethod
-    def has_class(self, labels: np.ndarray, index: int) -> np.ndarray:
-        """Return which of (n,) labels name a class. UNKNOWN names none."""
-
-    @abstractmethod
-    def support(self, outputs: np.ndarray, are_logits: bool, labels: np.ndarray) -> np.ndarray:
-        """Return the (n,) most probability that a model's (n, width) outputs leave to the rows' labels."""
 
 
 class _SingleLabelEditor(Editor):
     """A value is the index of a class."""
 
-    def __init__(self, task: SingleLabel) -> None:
-        self._task = task
+    _task: SingleLabel
 
     def to_page(self, label: int) -> Value:
         return label
@@ -61,9 +37,7 @@ class _MultiLabelEditor(Editor):
     """A value is the ascending list of the classes' indexes in JSON, such as "[0,3]"."""
 
     accuracy_name = "wholly right"
-
-    def __init__(self, task: MultiLabel) -> None:
-        self._task = task
+    _task: MultiLabel
 
     def to_page(self, label: int) -> Value:
         return json.dumps(self._task.classes_in(label), separators=(",", ":"))
@@ -87,6 +61,10 @@ class _MultiLabelEditor(Editor):
 
 
 def editor_for(task: Task) -> Editor:
+    if isinstance(task, Detection):
+        return BoxEditor(task)
+    if isinstance(task, Entities):
+        return SpanEditor(task)
     if isinstance(task, MultiLabel):
         return _MultiLabelEditor(task)
     assert isinstance(task, SingleLabel), f"the task {task.name} has no editor"

@@ -23,6 +23,7 @@ class ChangedRow:
     is_fixed: bool  # or else it is broken
     predicted_before: str
     predicted: str
+    regions_before: str | None  # the boxes or spans that the earlier model predicted, as a label's text
 
 
 def read(stage: Path, pool: Dataset) -> list[ChangedRow]:
@@ -37,6 +38,13 @@ def read(stage: Path, pool: Dataset) -> list[ChangedRow]:
         return []
     rows, _ = id_lookup.find_by_id(pool, pa.array([line["id"] for line in lines]), loosely=False)
     return [
-        ChangedRow(line["id"], row, line["change"] == "fixed", line["predicted_before"], line["predicted"])
+        ChangedRow(
+            line["id"],
+            row,
+            line["change"] == "fixed",
+            line["predicted_before"],
+            line["predicted"],
+            line.get("regions_before"),
+        )
         for line, row in zip(lines, rows.tolist(), strict=True)
     ]

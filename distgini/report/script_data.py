@@ -34,10 +34,10 @@ def _sample(run: Run, pool: Dataset) -> list[tuple[str, int, float]]:
 def script_data(run: Run, pool: Dataset, queue: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     """`queue` holds the columns of each row that has a card."""
     task, classes = run.task, run.summary["classes"]
-    editor = editor_for(task)
     # One task's labels mean nothing to another. Releases have had only single-label, and did not name it.
     meaning = classes if task.name == SingleLabel.name else [task.name, classes]
-    sample = _sample(run, pool) if pool.content == "outputs" else None
+    # Boxes and spans cannot be labelled without the rows' content, so they need no sample.
+    sample = _sample(run, pool) if pool.content == "outputs" and not task.has_regions else None
     return {
         "store": f"distgini:{fingerprint(pool.uris, meaning)}",  # under which releases have kept labels
         "folder": fingerprint(run.home.uri, meaning),
@@ -47,7 +47,5 @@ def script_data(run: Run, pool: Dataset, queue: Sequence[Mapping[str, Any]]) -> 
         "classes": classes,
         "ids": [row["id"] for row in queue],
         "digests": [row.get(DIGEST_COLUMN, "") for row in queue],
-        "predicted": [editor.to_page(row["predicted"]) for row in queue],
-        # What each row is, where the pool's truth shows a mistake.
-        "truths": [None if row["truth"] is None else task.describe_label(row["truth"]) for row in queue],
+        **editor_for(task).settings,
     }

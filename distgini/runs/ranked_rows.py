@@ -215,15 +215,21 @@ class RankedRows(RunRows):
                 return gather(parts, FEATURES, self.pool_indexes[run_indexes])
         return None
 
-    def choices(self, run_index: int) -> list[Choice]:
-        """Return the classes to offer for a row. Without the shards, only its prediction is known."""
+    def outputs_of(self, run_index: int) -> np.ndarray | None:
+        """Return the model's outputs for one row, or None if the shards are gone."""
         if parts := self.parts:
             with suppress(*_SHARDS_GONE):
                 part = parts[self._part_indexes[run_index]]
-                outputs = gather([part], "outputs", self.pool_indexes[[run_index]])[0]
-                key = int(self.predictions.key[run_index])
-                return self.task.choices_from_outputs(outputs, self._are_logits, _CLASSES_PER_ROW, key)
-        return self.task.choices(self._table.slice(run_index, 1).to_pylist()[0])
+                return np.asarray(gather([part], "outputs", self.pool_indexes[[run_index]])[0])
+        return None
+
+    def choices(self, run_index: int) -> list[Choice]:
+        """Return the classes to offer for a row. Without the shards, only its prediction is known."""
+        outputs = self.outputs_of(run_index)
+        if outputs is None:
+            return self.task.choices(self._table.slice(run_index, 1).to_pylist()[0])
+        key = int(self.predictions.key[run_index])
+        return self.task.choices_from_outputs(outputs, self._are_logits, _CLASSES_PER_ROW, key)
 
     def mistake_groups(self, labels: np.ndarray, candidates: np.ndarray) -> list[Group]:
         """Group the labelled mistakes, and find their lookalikes among `candidates`, all by run index."""
