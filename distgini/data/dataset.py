@@ -90,20 +90,22 @@ class Dataset:
         previous_names: Mapping[str, str] | None = None,
         column_order: Sequence[str] = (),
         cache: Cache | None = None,
+        opened: Sequence[Source] = (),
     ) -> None:
         """`previous_names` maps a file's address to the name that it had in an earlier run.
 
         Tables are read in `column_order`, or else in the order of the first one's columns. Text files
-        that have been parsed before are taken from `cache`, to which nothing is written here.
+        that have been parsed before are taken from `cache`, to which nothing is written here. If the
+        caller has `opened` the sources already, `paths` only name them.
         """
         self._paths = paths
         self.content = content
         self.choices = choices
-        self.input_files = discover(paths, SUFFIXES[content], previous_names=previous_names)
+        self.input_files = [] if opened else discover(paths, SUFFIXES[content], previous_names=previous_names)
         # Tells whether a touched file still has its content. Whoever hashes the files replaces it.
         self.has_same_content: Callable[[File], bool] = lambda file: False
-        self.files = [input_file.file for input_file in self.input_files]
-        sources = open_sources(self.input_files, content, trust, choices, cache)
+        self.files = [entry.file for entry in opened or self.input_files]
+        sources = opened or open_sources(self.input_files, content, trust, choices, cache)
         self.sources = [source for source in sources if len(source)]
         if not self.sources:
             raise InputError(f"{', '.join(paths)}: is empty; it has no rows to rank.")

@@ -88,6 +88,12 @@ class Columns:
     head: SharedRef | None = None  # the weights of the model's last dense layer
     opinions: tuple[str, ...] = ()  # the names of those columns that are other classifiers' probabilities
     inferred: bool = False  # they came from a model, not from the user
+    is_copied_to_cache: bool = False  # they are the user's, but lie in the cache as a model's do
+
+    @property
+    def is_cached(self) -> bool:
+        """Whether its shards are files of the cache, which also hold the rows' digests."""
+        return self.inferred or self.is_copied_to_cache
 
     def __len__(self) -> int:
         return sum(len(part.pool_indexes) for part in self.parts)

@@ -25,12 +25,14 @@ from distgini.data.schema.column import Column
 from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, FileSchema, infer_label_schema
 from distgini.data.schema.multi_label_columns import is_flag
 from distgini.data.source import where
-from distgini.labels import journal, json_lines, label_studio
+from distgini.labels import journal, json_lines, label_studio, label_studio_regions
 from distgini.labels.records import LabelRecord
 from distgini.storage.held_file import HeldFile
 from distgini.storage.shards import Cache
 from distgini.tasks.base import Task
 from distgini.tasks.classes import SEVERAL_LABELS
+from distgini.tasks.detection import Detection
+from distgini.tasks.region_text import BOXES, SPANS
 
 _EXPORT_COLUMNS = {"id", "predicted", "confidence", "label", "correct"}
 # A table that has all these columns is a copy of a queue, wherever it lies.
@@ -52,6 +54,8 @@ class LabelFile:
     records: Sequence[LabelRecord] | None = None  # if distgini collected the labels, and so knows their times
     n_blank_lines: int = 0  # of a queue, which have no record
     held: HeldFile | None = None  # the cached file of a parsed table's columns
+    # Gives all labels at once, where the file holds boxes or spans. `values` then only has their number.
+    encode: Callable[[Task], np.ndarray] | None = None
 
     @property
     def first_line_id(self) -> str | None:
@@ -73,6 +77,8 @@ class LabelFile:
 
     def parse(self, task: Task, entries: np.ndarray | None = None, is_truth: bool = False) -> np.ndarray:
         """Convert all labels, or those at the indexes `entries`, to the task's integers."""
+        if self.encode:
+            return self.encode(task) if entries is None else self.encode(task)[entries]
         values = self.values if entries is None else self.values[entries]
 
         def describe(index: int) -> str:
@@ -128,7 +134,9 @@ def explaining_lists(labels: Array) -> Iterator[None]:
         raise InputError(f"{error} Are these lists of a row's labels? {SEVERAL_LABELS}") from None
 
 
-def _from_label_studio(name: str, tasks: list[label_studio.LabelledTask]) -> LabelFile:
+def _from_label_studio(
+    name: str, tasks: Sequence[label_studio.LabelledTask | label_studio_regions.AnnotatedRow]
+) -> LabelFile:
     def describe_row(index: int) -> str:
         return f"{name}: {tasks[index].id!r}"
 
@@ -221,6 +229,10 @@ def read_label_file(
     if file.location.suffix == ".json":
         with parsing(file, "JSON"):
             tasks = records.load(file)
+            if label_studio.is_export(tasks) and choices.task:
+                form = BOXES if choices.task == Detection.name else SPANS
+                annotated = label_studio_regions.annotated_rows(file, tasks, form, choices.label)
+                return _from_label_studio(str(file), annotated)
             if label_studio.is_export(tasks):
                 labelled = label_studio.labelled_tasks(file, tasks, choices.label, not choices.is_multi_label)
                 return _from_label_studio(str(file), labelled)

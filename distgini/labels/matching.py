@@ -69,7 +69,7 @@ def lines_of(file: LabelFile) -> row_matching.Lines:
 def _with_first_line(pool: Dataset, file: LabelFile) -> LabelFile:
     """Restore a first line that was taken for the header, if it begins with an id of the pool."""
     schema, ids = file.schema, file.ids
-    if ids is None or file.first_line_id is None:
+    if ids is None or file.first_line_id is None or file.encode:
         return file
     first_id = pa.array([file.first_line_id])
     [row], _ = id_lookup.find_by_id(pool, first_id, loosely=False)
@@ -99,7 +99,7 @@ def _parse_labels(
     """
     labels = np.full(len(rows), UNUSABLE, np.result_type(task.label_type, np.int32))
     to_parse = rows >= 0
-    has_one_cell_each = file.values.size == len(file.values)
+    has_one_cell_each = file.values.size == len(file.values) and file.encode is None
     if has_one_cell_each and len(rows):
         texts, codes = distinct_labels(file.values)
         past_names = None if past_classes is None else set(map(normalize_name, past_classes))

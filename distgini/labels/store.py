@@ -88,6 +88,18 @@ class LabelStore:
         """The latest run of each workspace that labels came from, and of `home` if that is one."""
         return [run for run in self._latest_runs if run.is_night]
 
+    def run_to_continue(self, task_name: str) -> Run | None:
+        """Return the latest run of this task that is a night, or has labels which must stay usable."""
+        for run in self._latest_runs:
+            has_labels = (run.home / JOURNAL).parent.children()
+            if run.task.name == task_name and (run.is_night or has_labels):
+                return run
+        return None
+
+    def add_files(self, files: Sequence[LabelFile]) -> None:
+        """Take further files of --labels, which are in a format that only their task reads."""
+        self.files = [*files, *self.files]
+
     @property
     def past_classes(self) -> set[str]:
         return {name for run in self._latest_runs for name in run.known_classes}

@@ -26,6 +26,11 @@ from distgini.options.values import (
 from distgini.tasks.catalogue import TASKS
 
 MODEL_HELP = "The classifier: a model's file or Hugging Face folder, hf:OWNER/NAME, or FILE.py::NAME."
+INPUTS_BESIDE_OUTPUTS = (
+    "--probabilities takes the place of --model and --inputs, and so does --predictions. Give one or the "
+    "other. To see the rows while labelling, pass them to `distgini label --inputs`. Only the predictions "
+    "for --task detection or entities go with --inputs."
+)
 
 
 class RayOptions(Options):
@@ -144,7 +149,9 @@ class RankingOptions(PoolOptions):
 
 class QueueOptions(RankingOptions):
     probabilities: Paths = option((), "PATH", "Saved outputs, in place of --model and --inputs.")
-    predictions: Paths = option((), "PATH", "Another name for --probabilities.")
+    predictions: Paths = option(
+        (), "PATH", "Another name for --probabilities. Saved boxes or tags may have --inputs beside them."
+    )
     task: Annotated[Literal["single-label", "multi-label", "detection", "entities"], Word] | None = option(
         None,
         "NAME",
@@ -201,7 +208,8 @@ class QueueOptions(RankingOptions):
         None,
         "T|FILE",
         "The probability from which the second of two classes is predicted, or CLASS=T,… or a file with one "
-        "for each class. Under multi-label, one number serves every class. Default: the model's own.",
+        "for each class. Under multi-label or detection, one number serves every class. "
+        "Default: the model's own.",
     )
     window: Count | None = option(None, "N", "Also estimate the accuracy of the last N batches of new rows.")
     trained_on: FilePath | None = option(
@@ -251,11 +259,9 @@ class QueueOptions(RankingOptions):
 
     @model_validator(mode="after")
     def _has_rows(self) -> Self:
-        if self.probabilities and (self.model or self.inputs):
-            raise ValueError(
-                "--probabilities takes the place of --model and --inputs, and so does --predictions. Give "
-                "one or the other. To see the rows while labelling, pass them to `distgini label --inputs`."
-            )
+        is_classifier = self.task is not None and not TASKS[self.task].has_regions
+        if self.probabilities and (self.model or (self.inputs and is_classifier)):
+            raise ValueError(INPUTS_BESIDE_OUTPUTS)
         if not (self.probabilities or (self.model and self.inputs)):
             raise ValueError("Give --model and --inputs, or saved outputs as --probabilities.")
         if (self.embeddings or self.output_columns) and not self.probabilities:

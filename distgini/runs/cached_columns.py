@@ -69,7 +69,7 @@ def load_signals(run: Run, predictions: Predictions) -> Signals | None:
 
 def save_layout(columns: Columns, cache: Cache) -> str | None:
     """Save which shard holds which rows. Return the file's name, or None for saved outputs."""
-    if not columns.inferred:
+    if not columns.is_cached:
         return None
     entries = []  # each shard's name, its first row's pool index, and its number of rows
     arrays = {}  # only for a part that is not a whole shard, or whose rows have gaps
@@ -104,6 +104,8 @@ def load_inferred_parts(run: Run) -> Sequence[Part]:
 
 def load_saved_parts(run: Run, trust: bool) -> tuple[Sequence[Part], list[File]]:
     """Return the parts of a run of saved outputs, and their files. Both are empty if those have changed."""
+    if run.manifest.layout:  # they were copied to the cache
+        return load_inferred_parts(run), []
     if not run.manifest.pool or run.manifest.pool.content != "outputs":
         return [], []
     with suppress(InputError):

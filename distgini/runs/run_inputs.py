@@ -6,7 +6,7 @@ manifest has no `inputs` ranked saved outputs, and never saw its rows' content.
 """
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -30,6 +30,7 @@ from distgini.runs.run import COPIED_INPUTS, Run
 from distgini.storage.location import File, Location
 
 _CACHED_PREVIEWS = 4000
+_SMALLEST_PREVIEW = 8  # pixels
 
 
 def _has_files(path: str, manifest: Manifest) -> bool:
@@ -191,6 +192,16 @@ class RunInputs:
         """Return the values of a table's rows by their titles. `previews` must have shown those rows."""
         assert self.dataset
         return read_values(self.dataset, self._dataset_rows[run_indexes])
+
+    def contents(self, run_indexes: np.ndarray) -> Iterator[tuple[int, Any]]:
+        """Yield the run index and the stored content of each row that is still as it was ranked."""
+        assert self.dataset
+        unchanged = list(self.previews(run_indexes, _SMALLEST_PREVIEW))
+        run_index_of_row = dict(zip(self._dataset_rows[unchanged].tolist(), unchanged, strict=True))
+        for selection in self.dataset.selections(np.array(sorted(run_index_of_row), int)):
+            rows = selection.chunk.read()[selection.chunk_indexes]
+            for pool_index, row in zip(selection.pool_indexes.tolist(), rows, strict=True):
+                yield run_index_of_row[pool_index], row
 
     def previews(self, run_indexes: np.ndarray, max_side: int | None) -> dict[int, Preview]:
         """Return previews by run index. A row that has gone or changed is left out, and marked as such."""

@@ -44,6 +44,7 @@ class ColumnChoices:
     takes_sparse: bool = False  # the model gets a sparse matrix as one
     hints: tuple[ColumnHint, ...] = ()  # what a model of data frames knows about its columns
     classes: tuple[str, ...] = ()  # to look for, if saved outputs are a language model's answers
+    task: str = ""  # "detection" or "entities", whose files have readers of their own
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "label_classes", tuple(self.label_classes))

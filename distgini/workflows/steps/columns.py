@@ -14,7 +14,7 @@ import numpy as np
 
 from distgini.core import console
 from distgini.core.errors import InputError
-from distgini.inference import checks, output_kind, precision
+from distgini.inference import checks, output_kind, precision, cached_regions
 from distgini.inference.columns import Columns, from_files, gather_digests
 from distgini.inference.description import DescribedModel
 from distgini.inference.incremental import InferenceStats
@@ -25,8 +25,9 @@ from distgini.tasks.base import Predictions, Task
 from distgini.workflows.steps import decisions, deployed, further_columns, language
 from distgini.workflows.steps.inputs import Inputs
 from distgini.workflows.steps.job import Job
-from distgini.workflows.steps.labels import JobLabels, merge_labels, read_labels, task_of
+from distgini.workflows.steps.labels import JobLabels, UnmergedLabels, merge_labels, read_labels, task_of
 from distgini.workflows.steps.own_model import OwnOutputs, infer_pool, load_own_model
+from distgini.workflows.steps.regions import RegionFiles
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class Computed:
 
 def _digests(own_columns: Columns, pool_indexes: np.ndarray) -> np.ndarray:
     """Return the digests of some rows' content, from their shards. Saved outputs have none, and give 0."""
-    if not own_columns.inferred:
+    if not own_columns.is_cached:
         return np.zeros(len(pool_indexes), np.uint64)
     return gather_digests(own_columns.parts, pool_indexes)
 
@@ -90,34 +91,53 @@ def _are_logits(inputs: Inputs, job: Job, own_columns: Columns, task: Task) -> b
     return are_logits
 
 
+def _read_labels(inputs: Inputs, task: Task) -> UnmergedLabels:
+    """Give the task its thresholds, and read every file of labels for it."""
+    task = decisions.with_threshold(task, inputs.files.model, inputs.options)
+    # After the first run of `distgini nightly`, every labelled row may well have been deleted.
+    is_later_night = inputs.last_run is not None and inputs.folder.kind == "nightly"
+    labels = read_labels(inputs.files, task, must_match=not is_later_night)
+    if inputs.trains and labels.known.train is None:
+        raise InputError(f"--train {inputs.options.train[0]} holds no labels. Pass them as --train-labels.")
+    return labels
+
+
+def _run_classifier(inputs: Inputs, job: Job) -> tuple[OwnOutputs, UnmergedLabels]:
+    """The labels are read before the long work, so that a wrong one costs no time."""
+    files, options = inputs.files, inputs.options
+    if inputs.model:
+        own = load_own_model(inputs, job, inputs.model)
+        labels = _read_labels(inputs, task_of(files, inputs.model, options, own.model.info.width))
+        return infer_pool(inputs, job, own), labels
+    saved_outputs = from_files(inputs.pool, options.shard_rows)
+    language.warn_about_failures(inputs.pool)
+    labels = _read_labels(inputs, task_of(files, None, options, saved_outputs.width))
+    return OwnOutputs(saved_outputs, InferenceStats(unreadable=inputs.pool.failures)), labels
+
+
+def _run_for_regions(inputs: Inputs, job: Job, regions: RegionFiles) -> tuple[OwnOutputs, UnmergedLabels]:
+    """The model runs first, since only its boxes may tell its classes. They stay cached after an error."""
+    outputs = infer_pool(inputs, job, load_own_model(inputs, job, inputs.model)) if inputs.model else None
+    task = regions.make_task(outputs.columns if outputs else None)
+    assert task is not None, "the outputs are at hand"
+    labels = _read_labels(inputs, task)
+    if outputs is None:
+        cache, shard_rows = inputs.folder.cache, inputs.options.shard_rows
+        columns = cached_regions.store(inputs.pool, regions.read_saved, cache, shard_rows)
+        outputs = OwnOutputs(columns, InferenceStats())
+    return outputs, labels
+
+
 def compute_columns(inputs: Inputs, job: Job, with_train: bool = True) -> Computed:
     """Run the models over the pool and, `with_train`, over the training rows if a method needs those."""
     start_time = time.perf_counter()
-    files, options = inputs.files, inputs.options
+    files = inputs.files
     files.keep_parsed(inputs.folder.cache)
-    if inputs.model:
-        own = load_own_model(inputs, job, inputs.model)
-        width = own.model.info.width
+    if files.regions:
+        outputs, unmerged_labels = _run_for_regions(inputs, job, files.regions)
     else:
-        own = None
-        saved_outputs = from_files(inputs.pool, options.shard_rows)
-        width = saved_outputs.width
-        language.warn_about_failures(inputs.pool)
-
-    # The labels are read before the long work, so that a wrong one costs no time.
-    task = task_of(files, inputs.model, options, width)
-    task = decisions.with_threshold(task, files.model, options)
-    # After the first run of `distgini nightly`, every labelled row may well have been deleted.
-    is_later_night = inputs.last_run is not None and inputs.folder.kind == "nightly"
-    unmerged_labels = read_labels(files, task, must_match=not is_later_night)
-    if inputs.trains and unmerged_labels.known.train is None:
-        raise InputError(f"--train {options.train[0]} holds no labels. Pass them as --train-labels.")
-
-    outputs = (
-        infer_pool(inputs, job, own)
-        if own
-        else OwnOutputs(saved_outputs, InferenceStats(unreadable=inputs.pool.failures))
-    )
+        outputs, unmerged_labels = _run_classifier(inputs, job)
+    task = unmerged_labels.known.task
     digests_of = partial(_digests, outputs.columns)
     labels = merge_labels(files, unmerged_labels, digests_of, partial(keys_of_regions, task, outputs.columns))
     pool = further_columns.with_other_models(inputs, job, outputs.columns, task.classes)
@@ -144,13 +164,14 @@ def provenance(inputs: Inputs, job: Job, computed: Computed) -> dict[str, Any]:
         for option, counts_by_file in computed.labels.counts.items()
         if counts_by_file
     }
+    regions = inputs.files.regions
     off_label = None
     if language.are_answers(inputs.files.model, inputs.pool):
         off_label = language.report_off_label(computed.outputs.columns, computed.task.classes.titles)
     entries = {
         "model": model,
         "off_label": off_label,
-        "reading": job.reading,
+        "reading": job.reading + (regions.reading() if regions else []),
         "label_files": label_files,
         "checked": job.checks.entries,
     }

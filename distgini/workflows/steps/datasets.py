@@ -12,6 +12,7 @@ from distgini.data.schema.file_schema import ColumnChoices, Content
 from distgini.models.base import ModelFile
 from distgini.options.ranking import QueueOptions
 from distgini.storage.shards import Cache
+from distgini.tasks.entities import Entities
 from distgini.tasks.multi_label import MultiLabel
 from distgini.workflows.steps.content import choose_content
 
@@ -21,18 +22,27 @@ _TABLE_CONTENTS = {"inputs", "records", "frame"}  # the ways in which one table 
 class Datasets:
     """Opens rows under one job's options, and remembers them, so that a change of their files is noticed."""
 
-    def __init__(self, options: QueueOptions, model: ModelFile | None, cache: Cache | None) -> None:
-        """`cache` is that of the job's folder. Without one, the files are only being looked at."""
+    def __init__(
+        self, options: QueueOptions, model: ModelFile | None, cache: Cache | None, region_task: str = ""
+    ) -> None:
+        """`cache` is that of the job's folder. Without one, the files are only being looked at.
+
+        `region_task` is the name of the job's task, if that is about boxes or spans.
+        """
         self._options = options
         self._cache = cache
         self._may_write = False
-        self.choices = ColumnChoices(options.id_column, options.label_column)
+        self.choices = ColumnChoices(options.id_column, options.label_column, task=region_task)
         if (options.task or (model.task if model else "")) == MultiLabel.name:
             classes = options.classes or (model.class_names if model else ())
             self.choices = replace(self.choices, is_multi_label=True, label_classes=classes)
         self._model_content, self._model_choices = choose_content(
             model, options.inputs, options.trust, replace(self.choices, data=options.text_column)
         )
+        if region_task == Entities.name:
+            self._model_content = "text"
+        elif region_task and model is None:
+            self._model_choices = replace(self._model_choices, lists_files=True)
         self.for_model: list[Dataset] = []  # the pool first
         self._others: list[Dataset] = []  # saved outputs and features, and the rows of other models
 

@@ -15,8 +15,10 @@ from distgini.models.transformers.file import refuse_other_task_on_hub
 from distgini.options.ranking import QueueOptions
 from distgini.storage.location import Location
 from distgini.storage.shards import Cache
-from distgini.workflows.steps import language, model_rows
+from distgini.tasks.single_label import SingleLabel
+from distgini.workflows.steps import language, model_rows, region_tasks
 from distgini.workflows.steps.datasets import Datasets
+from distgini.workflows.steps.regions import Opening, RegionFiles
 
 _LARGE_TABLE_ROWS, _LARGE_SHARD_ROWS = 1 << 18, 1 << 15
 
@@ -34,6 +36,7 @@ class Files:
     label_store: LabelStore
     metadata: list[MetadataFile]
     datasets: Datasets  # which has opened the rows above, and opens any further ones
+    regions: RegionFiles | None = None  # which has opened the pool and its labels, for boxes or spans
 
     @property
     def label_files(self) -> list[LabelFile]:
@@ -42,12 +45,14 @@ class Files:
     def keep_parsed(self, cache: Cache) -> None:
         """Store the columns of all text files in the cache of the locked folder, for later runs."""
         self.datasets.keep_parsed(cache)
+        if self.regions:
+            self.regions.keep_parsed(cache)
         for held in [file.held for file in self.label_files] + [file.held for file in self.metadata]:
             if held:
                 held.keep_in(cache)
 
 
-def _open_model(options: QueueOptions) -> ModelFile | None:
+def _open_model(options: QueueOptions, task_name: str | None) -> ModelFile | None:
     if not options.model:
         return None
     if language.is_asked_for(options.model, options):
@@ -106,15 +111,57 @@ def _check_named_columns(files: Files, options: QueueOptions) -> None:
             raise InputError(f"{flag} is {name!r}, but no file has that column.{did_you_mean(name, titles)}")
 
 
+def _open_with_regions(
+    kind: type[RegionFiles], options: QueueOptions, model: ModelFile | None, cache: Cache | None
+) -> Files:
+    """Open the files of a task with boxes or spans, which reads its own pool, truth and labels."""
+    datasets = Datasets(options, model, cache, kind.kind.name)
+    trust, choices = options.trust, datasets.choices
+    own_paths = [path for path in options.labels if kind.reads_labels(path)]
+    other_paths = [path for path in options.labels if path not in own_paths]
+    label_store = LabelStore(Location.parse(options.out), other_paths, trust, choices)
+    earlier = label_store.run_to_continue(kind.kind.name)
+    opening = Opening(
+        options=options,
+        model=model,
+        datasets=datasets,
+        file_names=label_store.file_names.names,
+        label_paths=own_paths,
+        earlier=earlier.task if earlier else None,
+        cache=cache,
+        earlier_reading=earlier.get("reading", ()) if earlier else (),
+        is_later_night=earlier is not None and earlier.is_night and earlier.home == label_store.home,
+    )
+    regions = kind(opening)
+    label_store.add_files(regions.labels)
+    return Files(
+        model=model,
+        pool=regions.pool,
+        embeddings=datasets.open_other(options.embeddings, "features") if options.embeddings else None,
+        train=None,
+        truth=regions.truth,
+        train_labels=None,
+        label_store=label_store,
+        metadata=[MetadataFile(path, regions.pool, trust, choices, cache) for path in options.metadata],
+        datasets=datasets,
+        regions=regions,
+    )
+
+
 def open_files(options: QueueOptions, *, wants_train: bool, watches_content: bool) -> Files:
     """Open the model's file, the pool, the labels and the metadata.
 
     With `watches_content`, saved arrays are hashed, so that a change between two readings is noticed, and
     text files are taken from the cache of `options.out` where that has them parsed.
     """
-    model = _open_model(options)
+    named_task = options.task or region_tasks.task_shown_by_files(options)
+    model = _open_model(options, named_task)
+    task_name = options.task or (model.task if model else "") or named_task or SingleLabel.name
+    region_tasks.check_options(options, task_name)
     out = Location.parse(options.out)
     cache = Cache.of_folder(out) if watches_content else None
+    if task_name in region_tasks.FILES_BY_TASK:
+        return _open_with_regions(region_tasks.FILES_BY_TASK[task_name], options, model, cache)
     datasets = Datasets(options, model, cache)
     trust, choices = options.trust, datasets.choices
     label_store = LabelStore(out, options.labels, trust, choices)

@@ -57,6 +57,11 @@ class Inputs:
         return self.files.pool
 
     @property
+    def has_content(self) -> bool:
+        """Whether the pool is the rows themselves, such as images, and not only their saved outputs."""
+        return self.pool.content != "outputs"
+
+    @property
     def all_models(self) -> list[ModelSpec]:
         """Every model that the job loads, its own first."""
         others = [
@@ -208,7 +213,10 @@ def open_inputs(
     if needs_gradients:
         keras_only.check_task(task, folder.kind)
     if not options.task and not task.has_one_class_a_row:
-        console.say(f"{files.model} is taken to be {task.name}. If it is not, pass --task single-label.")
+        if files.regions:
+            console.say(f"The task is taken to be {task.name}. If it is not, pass --task.")
+        else:
+            console.say(f"{files.model} is taken to be {task.name}. If it is not, pass --task single-label.")
     _check_task(task, options, last_run, folder)
     methods = _methods_for(task, methods, options)
     wanted = frozenset(need for method in methods for need in method.entry.needs + method.uses(task))

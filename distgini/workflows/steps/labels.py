@@ -87,6 +87,8 @@ def _name_classes(files: Files, model: ModelSpec | None, user_names: tuple[str, 
 
 def kind_of_task(files: Files, options: QueueOptions) -> type[Task]:
     """Return the task that --task names, else the one that the model declares, else single-label."""
+    if files.regions:
+        return files.regions.kind
     declared = files.model.task if files.model else ""
     if files.model and files.model.framework == "keras" and options.outputs == "logits":
         declared = ""  # which only its last sigmoid suggested, and the user says that the outputs are none

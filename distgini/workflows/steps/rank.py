@@ -93,7 +93,7 @@ def make_ranker(
 
 def fresh_rows(inputs: Inputs, computed: Computed, ranker: Ranker, metadata: Metadata) -> FreshRows:
     """Gather the ranker's rows in memory."""
-    digests_of = computed.digests_of if inputs.model else None
+    digests_of = computed.digests_of if inputs.has_content else None
     rows = FreshRows(ranker, inputs.pool, metadata, inputs.options.seed, digests_of)
     if computed.screened:
         rows.is_exact = computed.screened.is_exact[rows.pool_indexes]
@@ -175,7 +175,7 @@ def _manifest(inputs: Inputs, computed: Computed, ranker: Ranker, record: PoolRe
     files, cache = inputs.files, inputs.folder.cache
     signals_and_rows = _signals(ranker)
     return Manifest(
-        inputs=files.pool.uris if inputs.model else [],
+        inputs=files.pool.uris if inputs.has_content else [],
         pool=PoolReference.from_dataset(files.pool),
         embeddings=files.embeddings.uris if files.embeddings else None,
         layout=cached_columns.save_layout(computed.outputs.columns, cache),
@@ -198,7 +198,7 @@ def _write_rankings(
 
     thin_distance = options.thin_distance if options.thin else None
     results = write_rankings(job.stage, ranker, scorers, thin_distance)
-    if inputs.model:
+    if inputs.has_content:
         digests = computed.digests_of(results.queue["row"].to_numpy())
         results.queue = queue_file.with_digests(results.queue, digests.tolist())
     if computed.labels.collected:
