@@ -20,6 +20,7 @@ from distgini.data.formats.table_layout import HeaderHints
 from distgini.data.label_arrays import label_array
 from distgini.data.parse_cache import Reading, parse_once
 from distgini.data.row_digests import DIGEST_COLUMN, parse_digest
+from distgini.data.row_matching import Match
 from distgini.data.schema import names
 from distgini.data.schema.column import Column
 from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, FileSchema, infer_label_schema
@@ -56,6 +57,7 @@ class LabelFile:
     held: HeldFile | None = None  # the cached file of a parsed table's columns
     # Gives all labels at once, where the file holds boxes or spans. `values` then only has their number.
     encode: Callable[[Task], np.ndarray] | None = None
+    match: Match | None = None  # the pool's row of each label, if the file's reader has found that itself
 
     @property
     def first_line_id(self) -> str | None:

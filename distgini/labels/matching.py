@@ -69,7 +69,7 @@ def lines_of(file: LabelFile) -> row_matching.Lines:
 def _with_first_line(pool: Dataset, file: LabelFile) -> LabelFile:
     """Restore a first line that was taken for the header, if it begins with an id of the pool."""
     schema, ids = file.schema, file.ids
-    if ids is None or file.first_line_id is None or file.encode:
+    if ids is None or file.first_line_id is None or file.match:
         return file
     first_id = pa.array([file.first_line_id])
     [row], _ = id_lookup.find_by_id(pool, first_id, loosely=False)
@@ -126,5 +126,5 @@ def match_records(pool: PoolIds, file: LabelFile, task: Task, past_classes: Coll
 def match_table(pool: Dataset, file: LabelFile, task: Task, past_classes: Collection[str]) -> MatchedLabels:
     """Match a table of the user's by the rule of data/row_matching.py."""
     file = _with_first_line(pool, file)
-    rows, how = row_matching.match(pool, lines_of(file), "some rows")
+    rows, how = file.match or row_matching.match(pool, lines_of(file), "some rows")
     return MatchedLabels(file, rows, _parse_labels(file, rows, task, past_classes), how)

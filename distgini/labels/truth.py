@@ -47,7 +47,9 @@ def _rows_of_export(pool: Dataset, file: LabelFile) -> np.ndarray:
 
 def labels_from_file(pool: Dataset, file: LabelFile, task: Task) -> tuple[np.ndarray, MatchCounts]:
     """Return a label for every row, from a file that must cover the pool."""
-    if file.is_export and file.ids is not None:
+    if file.match:
+        rows, how = file.match
+    elif file.is_export and file.ids is not None:
         rows, how = _rows_of_export(pool, file), "by id"
     else:
         rows, how = row_matching.match(pool, lines_of(file), "truth")

@@ -172,6 +172,18 @@ class QueueOptions(RankingOptions):
         "N",
         "The number by which predicted boxes name the first class. Default: checked against the data.",
     )
+    types: Titles = option(
+        (),
+        "A=B,…",
+        "For entities, how the labels' types map to the model's, as in person=PER,product=O. "
+        "O leaves a type out.",
+    )
+    offsets: Annotated[Literal["auto", "characters", "utf-16", "utf-8", "inclusive"], Word] = option(
+        "auto",
+        "KIND",
+        "For entities, what the offsets of the labels' spans count: characters, utf-16, utf-8, or inclusive "
+        "for characters with the end inside the span. Default: checked against the texts.",
+    )
     prompt: FilePath | None = option(
         None, "FILE", "A prompt with {text} in it, by which a language model chooses among --classes."
     )

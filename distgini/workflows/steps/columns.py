@@ -14,7 +14,7 @@ import numpy as np
 
 from distgini.core import console
 from distgini.core.errors import InputError
-from distgini.inference import checks, output_kind, precision, cached_regions
+from distgini.inference import cached_regions, checks, output_kind, precision
 from distgini.inference.columns import Columns, from_files, gather_digests
 from distgini.inference.description import DescribedModel
 from distgini.inference.incremental import InferenceStats

@@ -204,6 +204,8 @@ def _write_rankings(
     if computed.labels.collected:
         write_labelled(job.stage, ranker, results, computed.labels.collected.from_other_files)
     write_file_names(job.stage, inputs.pool)
+    if inputs.files.regions:
+        inputs.files.regions.write_facts(job.stage)
     return results
 
 

@@ -4,12 +4,13 @@ from distgini.core.errors import InputError
 from distgini.options.base import flag
 from distgini.options.ranking import INPUTS_BESIDE_OUTPUTS, QueueOptions
 from distgini.tasks.detection import Detection
+from distgini.tasks.entities import Entities
 from distgini.workflows.steps.regions import RegionFiles
 
 _ALL: tuple[type[RegionFiles], ...] = ()
 FILES_BY_TASK = {files.kind.name: files for files in _ALL}
 
-_ONLY_FOR_DETECTION = ("iou", "box_format", "first_class")
+_OWN_OPTIONS = {Detection.name: ("iou", "box_format", "first_class"), Entities.name: ("types", "offsets")}
 _ONLY_FOR_CLASSIFIERS = ("output_columns", "train", "train_labels", "train_embeddings", "layer", "features")
 
 
@@ -24,10 +25,11 @@ def _given(options: QueueOptions, names: tuple[str, ...]) -> list[str]:
 
 def check_options(options: QueueOptions, task_name: str) -> None:
     """Refuse the options that mean nothing to a task."""
-    if task_name != Detection.name and (flags := _given(options, _ONLY_FOR_DETECTION)):
-        raise InputError(
-            f"{flags[0]} is for detection, but the task is {task_name}. Leave it out, or see --task."
-        )
+    for owner, names in _OWN_OPTIONS.items():
+        if owner != task_name and (flags := _given(options, names)):
+            raise InputError(
+                f"{flags[0]} is for {owner}, but the task is {task_name}. Leave it out, or see --task."
+            )
     if task_name not in FILES_BY_TASK:
         if options.probabilities and options.inputs:
             raise InputError(INPUTS_BESIDE_OUTPUTS)
@@ -41,7 +43,7 @@ def check_options(options: QueueOptions, task_name: str) -> None:
         )
     if task_name == Detection.name and options.outputs == "logits":
         raise InputError("--outputs logits is for classifiers. The score of a box must lie between 0 and 1.")
-    if task_name != Detection.name and options.threshold is not None:
+    if task_name == Entities.name and options.threshold is not None:
         raise InputError(
             f"--threshold does not apply to {task_name}, where a word gets its likeliest tag. Leave it out."
         )

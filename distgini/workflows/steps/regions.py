@@ -7,6 +7,7 @@ come with --inputs, the pool is the inputs, as it is for a model.
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -71,6 +72,9 @@ class RegionFiles(ABC):
 
     def keep_parsed(self, cache: Cache) -> None:  # noqa: B027
         """Store what has been parsed in the cache of the locked folder, for later runs."""
+
+    def write_facts(self, stage: Path) -> None:  # noqa: B027
+        """Write into the folder of a run's unfinished results what only these files can tell of its rows."""
 
     def reading(self) -> list[dict[str, Any]]:
         """Return any further entries of the summary's `reading`, once the task is made."""
