@@ -47,6 +47,7 @@ _PANELS = {
     "Comparing methods": "prefix seeds rounds selection split protocol retrain_method retrain_epochs",
     "Labels and classes": "labels classes truth metadata task threshold hypothesis_template",
     "Object detection": "iou box_format first_class",
+    "Named entities": "types offsets",
     "Language models": "prompt base_url concurrency check_answers",
     "Estimating the accuracy": "random_share window trained_on",
     "Finding more mistakes": "second_opinion train train_labels embedder embeddings train_embeddings",
