@@ -15,11 +15,12 @@ import numpy as np
 
 from distgini.algorithms.logistic import log_odds
 from distgini.core.types import EMBEDDINGS, UNKNOWN, VIEWS
-from distgini.methods import measurements, multi_label_signals, signal_weights, uncertainty
+from distgini.methods import measurements, multi_label_signals, region_signals, signal_weights, uncertainty
 from distgini.methods.base import MethodInput, Scores, per_shard
 from distgini.methods.measurements import EMBEDDED, POOL, TRAINING, Measurements
 from distgini.methods.signals import VIEW_PRIOR, Signals, regression_features, standardised
 from distgini.tasks.multi_label import MultiLabel
+from distgini.tasks.regions import RegionTask
 
 _LABELS_PER_CLASS = 5  # from this many on, a classifier is fitted to the labelled rows' embeddings
 # What a signal needs, for the note that says why it was not used.
@@ -39,6 +40,8 @@ def compute_signals(inputs: MethodInput) -> Signals:
     """Measure the signals, weigh them, and combine them into one error probability a row, in tie order."""
     if isinstance(inputs.task, MultiLabel):
         return multi_label_signals.compute(inputs, inputs.task, inputs.shared(tie_order))
+    if isinstance(inputs.task, RegionTask):
+        return region_signals.compute(inputs, inputs.task, inputs.shared(tie_order))
     measured = Measurements.from_arrays(measurements.measure_pool(inputs), inputs.shared(tie_order))
     signals = signal_weights.weigh(measured)
     error_probability = signal_weights.weighted_mean(signals)
@@ -60,7 +63,7 @@ def compute_signals(inputs: MethodInput) -> Signals:
 def with_labels(inputs: MethodInput, labels: np.ndarray) -> Signals:
     """Return the signals. Without training rows, add the embedder's classifier fitted to the labels."""
     signals = inputs.shared(compute_signals)
-    if signals.decisions or np.sum(labels != UNKNOWN) < _LABELS_PER_CLASS * inputs.classes:
+    if not inputs.task.has_one_class_a_row or np.sum(labels != UNKNOWN) < _LABELS_PER_CLASS * inputs.classes:
         return signals
     if not inputs.shared(measurements.has_embedder) or measurements.training_rows_have(inputs, EMBEDDINGS):
         return signals
@@ -83,7 +86,7 @@ def _describe_weights(weights: dict[str, float]) -> str:
 
 def scores_with_notes(inputs: MethodInput, signals: Signals, **columns: np.ndarray) -> Scores:
     """Turn columns in tie order into `Scores`, with a note on the signals used and their weights."""
-    notes = [] if signals.decisions else [_describe_weights(signals.weights)]
+    notes = [_describe_weights(signals.weights)] if inputs.task.has_one_class_a_row else []
     if POOL in signals.weights or EMBEDDED in signals.weights:
         notes += inputs.search_notes
     shard_order = np.argsort(inputs.shared(tie_order))

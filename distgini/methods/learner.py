@@ -7,7 +7,8 @@ labels cannot confirm the first few of those, so the regression then takes over 
 
 `consensus` is each row's probability of being a mistake as it is judged without labels, and the
 *signals* are what it was combined from, such as the votes of a row's neighbours. An *error logit* is
-the log-odds of a mistake. For a multi-label model, its own probability of any error stands for `consensus`.
+the log-odds of a mistake. For a multi-label model, its own probability of any error stands for `consensus`,
+and for a detector or a tagger the number of errors that it expects stands for the odds.
 """
 
 from collections.abc import Callable
@@ -203,7 +204,7 @@ class Learner:
         It is also 0 with only outputs to go by. The regression then cannot tell a confident mistake from
         other sure rows, and would merely move them all forward.
         """
-        if not self._signals.has_more_than_outputs:
+        if self._task.has_regions or not self._signals.has_more_than_outputs:
             return 0.0
         log_evidence = confident_mistakes.log_evidence(self._consensus[known], wrong > 0, is_draw)
         return 1 - float(np.exp(-max(log_evidence, 0)))
