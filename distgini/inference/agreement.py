@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from distgini.core.types import Arrays
-from distgini.inference import samples
+from distgini.inference import region_agreement, samples
 from distgini.inference.samples import POOL_INDEXES, Batches, Sample
 from distgini.models import backends
 from distgini.models.base import ModelSpec
@@ -19,6 +19,7 @@ from distgini.models.predictor import Predictor
 # By how much rounding may move an output, as a share of the largest one. Kernels sum in another order for
 # another batch or processor, and a GPU may convolve with a mantissa of ten bits.
 _CPU_TOLERANCE, _GPU_TOLERANCE, _HALF_TOLERANCE = 3e-4, 3e-3, 5e-2
+_LOGIT_SIZE = 4  # as far as it bears on a detector's or a tagger's probabilities, which are what is compared
 _NOISE_FACTOR = 4  # by which a random model's stored outputs may be farther from a pass than another pass is
 
 
@@ -32,8 +33,10 @@ class Agreement:
     worst_row: int = 0  # its index in the pool
 
 
-def _differences(outputs: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Return the (n,) largest difference in each row of two (n, width) arrays. It is ∞ for another width."""
+def _differences(spec: ModelSpec, outputs: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return the (n,) largest difference in each row of two sets of outputs. It is ∞ for another width."""
+    if spec.file.has_regions:
+        return region_agreement.differences(spec.file.task, outputs, others)
     if outputs.shape != others.shape:
         return np.full(len(outputs), np.inf)
     is_same = (outputs == others) | (np.isnan(outputs) & np.isnan(others))
@@ -46,6 +49,8 @@ def _tolerance(spec: ModelSpec, predictor: Predictor, outputs: np.ndarray) -> fl
     share = _CPU_TOLERANCE if predictor.device == "CPU" else _GPU_TOLERANCE
     if spec.precision == "half" or predictor.model.has_half_weights:
         share = _HALF_TOLERANCE
+    if spec.file.has_regions:
+        return share * (1 if share == _HALF_TOLERANCE else _LOGIT_SIZE)
     return share * float(np.abs(outputs[np.isfinite(outputs)]).max(initial=1))
 
 
@@ -62,13 +67,13 @@ def compare(spec: ModelSpec, predictor: Predictor, row_batches: Batches, stand_i
     """Run a model on some rows, and compare a stand-in's outputs, which are in the pool's order."""
     results = samples.predict(predictor, row_batches)
     own = results["outputs"]
-    differences, tolerance = _differences(own, stand_in), _tolerance(spec, predictor, own)
+    differences, tolerance = _differences(spec, own, stand_in), _tolerance(spec, predictor, own)
     figures = len(own), float(differences.max()), int(results[POOL_INDEXES][differences.argmax()])
     if differences.max() <= tolerance:
         return Agreement("agrees", *figures)
 
     # A model that is random, or whose rows affect each other, does not agree with itself either.
-    noise = _differences(own, samples.predict(predictor, _in_halves(row_batches))["outputs"])
+    noise = _differences(spec, own, samples.predict(predictor, _in_halves(row_batches))["outputs"])
     is_noise = noise.max() > tolerance / _NOISE_FACTOR and differences.mean() <= _NOISE_FACTOR * noise.mean()
     return Agreement("varies" if is_noise else "differs", *figures)
 

@@ -59,6 +59,8 @@ class CopyChooser:
         file = self.spec.file
         if file.prompt:
             return "none is made of a language model"
+        if file.has_regions:
+            return "none is made of a detector or a tagger"
         if file.is_called or (file.held and file.held.pickled is None):
             return "only a network that can be saved has one"
         if min(map(self._exact_share, _EXACT_ROWS_PER_QUEUED)) >= 1:

@@ -5,12 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from distgini.core import console
+from distgini.core import console, ragged
 from distgini.data.dataset import Dataset
 from distgini.inference.batching import FLAT, TRUNCATED
+from distgini.inference.columns import Columns
 from distgini.inference.description import DescribedModel
 from distgini.inference.incremental import InferenceStats
-from distgini.models.base import Preprocessing
+from distgini.models.base import ModelFile, Preprocessing
+from distgini.tasks.detection import CORNERS, LEAST_SCORE, SCORE
+
+_FAINT_SCORE = 0.2  # below the thresholds at which most detectors cut by default
+_RELATIVE_EDGE = 2  # past which no box reaches that is relative to its image
 
 
 def _warn_about_scale(model: DescribedModel, pool: Dataset, max_value: float | None) -> None:
@@ -19,7 +24,7 @@ def _warn_about_scale(model: DescribedModel, pool: Dataset, max_value: float | N
     # The scale is settled if the user chose it or the model brings its own preprocessing.
     # A model that `is_called`, such as a plain function, has no layers that would show what it expects.
     is_settled = model.spec.preprocessing != Preprocessing() or model.spec.file.preprocesses
-    if is_settled or info.takes_integers or model.spec.file.is_called:
+    if is_settled or info.takes_integers or model.spec.file.is_called or model.spec.file.has_regions:
         return
     if not info.takes_images:
         if any(source.data.dtype == np.uint8 for source in pool.sources):
@@ -65,6 +70,30 @@ def warn_about_inputs(model: DescribedModel, pool: Dataset, stats: InferenceStat
                 f"The pixels of {count:,} of {len(pool):,} images are nearly constant, or use a small part "
                 f"of their range, {example}. Were 12 bits stored as 16, or the values scaled down twice?"
             )
+
+
+def warn_about_boxes(model: ModelFile, columns: Columns) -> None:
+    """Warn if a detector seems to hold back its faint boxes, or to give them relative to the image."""
+    least_score, farthest_edge = np.inf, 0.0
+    for shard in columns.shards:
+        boxes, _ = ragged.flatten(shard.load()["outputs"])
+        least_score = min(least_score, boxes[:, SCORE].min(initial=np.inf))
+        farthest_edge = max(farthest_edge, boxes[:, CORNERS].max(initial=0))
+        if least_score < _FAINT_SCORE and farthest_edge > _RELATIVE_EDGE:
+            return
+    if np.isinf(least_score):
+        console.warn(f"{model} gives no box for any image. Check its threshold and its preprocessing.")
+        return
+    if farthest_edge <= _RELATIVE_EDGE:
+        console.warn(
+            f"All boxes of {model} lie within {_RELATIVE_EDGE} pixels of the image's corner. If they are "
+            "relative to its size, return them in pixels, or as centre and size with --box-format yolo."
+        )
+    if least_score >= _FAINT_SCORE:
+        console.warn(
+            f"{model} gives no faint boxes: its lowest score is {least_score:.2g}. Those are the only sign of "
+            f"a missed object, so have it return scores down to {LEAST_SCORE}."
+        )
 
 
 def warn_about_devices(workers: Sequence[Mapping[str, Any]]) -> None:

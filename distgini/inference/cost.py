@@ -12,6 +12,7 @@ from distgini.models.base import ModelFile, ModelSpec
 _SECONDS_PER_WEIGHT_BYTE = 1e-10
 # Fitted to JPEG files of 128×128 pixels, and to ImageNet's photographs.
 _SECONDS_PER_IMAGE, _SECONDS_PER_IMAGE_BYTE = 8e-4, 5e-8
+_DETECTOR_FACTOR = 100  # Fitted to DETR, which enlarges a photograph to about 800×1,100 pixels.
 _SMALL_IMAGE, _USUAL_IMAGE = (32, 32, 3), (224, 224, 3)
 
 
@@ -28,6 +29,8 @@ def _model_seconds(spec: ModelSpec) -> float:
     seconds = _weight_bytes(spec.file) * _SECONDS_PER_WEIGHT_BYTE
     if spec.file.takes_text:
         return seconds
+    if spec.file.is_detector:
+        return seconds * _DETECTOR_FACTOR
     shape = spec.file.input_shape or spec.row_shape or _USUAL_IMAGE
     if not is_image(shape):
         return seconds

@@ -53,8 +53,7 @@ def describe(spec: ModelSpec, runner: RayRunner, cache: Cache, datasets: Sequenc
     """
     if spec.file.server:  # which gives the classes' probabilities and nothing else
         width = len(spec.file.class_names)
-        output_layer = structure.layer_entry("output", "Output", width, is_counted=True)
-        return DescribedModel(spec, ModelInfo((None,), width, [output_layer]), None)
+        return DescribedModel(spec, ModelInfo((None,), width, structure.only_output(width)), None)
     file = cache.file(cache_key("description", spec.identity(frozenset([ACTIVATIONS, FEATURES]))))
     stored = file.metadata()
     if stored is None or not loaded_files.are_unchanged(stored["loaded_files"]):

@@ -97,6 +97,8 @@ class EngineChooser:
         spec = self.spec
         if spec.file.prompt:
             raise _StaysNative("a language model is not converted")
+        if spec.file.has_regions:
+            raise _StaysNative("a detector or a tagger is not converted")
         if spec.file.is_called or (spec.file.held and spec.file.held.pickled is None):
             raise _StaysNative("only a PyTorch, Transformers or Keras network that can be saved is converted")
         if spec.precision != "full":

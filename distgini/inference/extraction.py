@@ -19,9 +19,11 @@ from distgini.core.errors import InputError
 from distgini.core.threads import run_ahead
 from distgini.core.types import ACTIVATIONS, DROPOUT, FEATURES, ROW_DIGESTS, VIEWS, Arrays, concatenate
 from distgini.data.chunks import CANNOT_OPEN, Chunk, RowFiles
+from distgini.data.entities.words import SplitText
 from distgini.data.row_digests import digest_rows
 from distgini.inference import reshape
 from distgini.inference.batching import Batcher
+from distgini.inference.region_batching import RegionBatcher, located_rows
 from distgini.models import backends
 from distgini.models.base import ModelInfo, ModelSpec
 from distgini.models.loaded_files import LoadedFiles
@@ -80,12 +82,15 @@ def content_digest(chunk: Chunk, rows: np.ndarray, row_digests: np.ndarray) -> s
     parts = [str(rows.dtype), rows.shape, getattr(chunk.data, "names", ()), digest(row_digests)]
     if hasattr(rows, "exact_bytes"):  # a model sees more of a table or a sparse matrix than the digests do
         parts.append(digest(*rows.exact_bytes()))
+    if rows.dtype == object and any(isinstance(row, SplitText) for row in rows):  # and of texts with words
+        offsets = [row.offsets.tolist() if isinstance(row, SplitText) else None for row in rows]
+        parts.append(fingerprint(offsets))
     return fingerprint(*parts)
 
 
 def batcher_for(spec: ModelSpec, predictor: Predictor, threads: int = 0) -> Batcher:
     model = predictor.model
-    return Batcher(
+    return (RegionBatcher if spec.file.has_regions else Batcher)(
         shape=model.input_shape,
         size=predictor.batch_size,
         resize=spec.resize,
@@ -97,6 +102,8 @@ def batcher_for(spec: ModelSpec, predictor: Predictor, threads: int = 0) -> Batc
 
 
 def rows_for_model(spec: ModelSpec, chunk: Chunk, rows: np.ndarray) -> np.ndarray:
+    if spec.file.has_regions:
+        return located_rows(spec, chunk, rows)
     if spec.raw_rows == "paths" and isinstance(chunk.data, RowFiles):
         return np.array([file.location.uri for file in chunk.data.files], object)
     return rows
@@ -259,7 +266,7 @@ def describe(example: Chunk, spec: ModelSpec) -> tuple[ModelInfo, Arrays, Loaded
     """Return the model's info, its last layer's weights, and the user's other files that it read."""
     loaded = backends.loaded_model(spec)
     batch = None
-    if spec.file.is_called:  # a function may not accept made-up rows
+    if spec.file.is_called and not spec.file.has_regions:  # a function may not accept made-up rows
         rows = rows_for_model(spec, example, example.read())
         first = next(batcher_for(spec, loaded.predictor).batches(rows), None)
         if first is None:

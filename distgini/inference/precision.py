@@ -33,7 +33,7 @@ def full_outputs(spec: ModelSpec, pool: Dataset, runner: RayRunner, cache: Cache
     if not file.is_intact():
         actors = runner.actors(len(pool), spec.runtime)
         [(_, arrays, _)] = actors.map(partial(samples.outputs, spec), [samples.spread(pool, _SAMPLE_ROWS)])
-        file.save(arrays)
+        file.save(arrays, by_row=spec.file.has_regions)
     return file.load()
 
 
@@ -83,7 +83,9 @@ def compare(full: Arrays, columns: Columns, task: Task, are_logits: bool) -> dic
     ranks_in_half = weighing.ranks(task.uncertainty(in_half, are_logits))
     correlation = _rank_correlation(ranks_in_full, ranks_in_half)
     kept = float(np.isin(_first_tenth(ranks_in_full), _first_tenth(ranks_in_half)).mean())
-    changed = float(task.predict(in_full, are_logits).differ_from(task.predict(in_half, are_logits)).mean())
+    # The full predictions serve as labels, so that a box which has only moved a little counts as the same.
+    full_predictions = task.predict(in_full, are_logits)
+    changed = float(task.compare(task.predict(in_half, are_logits), full_predictions.key).is_mistake.mean())
 
     figures = (
         f"on {n_rows:,} rows, the rank correlation with full precision is {correlation:.4f}, "

@@ -25,6 +25,10 @@ def of_rows(pool: Dataset, pool_indexes: np.ndarray) -> Sample:
     return list(pool.selections(np.unique(pool_indexes)))
 
 
+def first_rows(pool: Dataset, n_rows: int) -> Sample:
+    return of_rows(pool, np.arange(min(n_rows, len(pool))))
+
+
 def narrowed(sample: Sample, pool_indexes: np.ndarray) -> Sample:
     """Keep only these rows of a sample."""
     kept = []

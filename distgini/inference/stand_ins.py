@@ -17,7 +17,7 @@ from distgini.core.console import pluralize
 from distgini.core.errors import RunError
 from distgini.data.dataset import Dataset
 from distgini.execution.runner import RayRunner
-from distgini.inference import agreement, converted_store, cost, generations, samples
+from distgini.inference import agreement, converted_store, cost, generations, region_agreement, samples
 from distgini.inference.agreement import Agreement
 from distgini.inference.columns import Part, gather
 from distgini.inference.served import ServedInference
@@ -54,7 +54,8 @@ def _varied_rows(parts: Sequence[Part], n_rows: int) -> tuple[np.ndarray, np.nda
     rows = random.permutation(np.concatenate([part.rows for part in some_parts]))
     rows = np.sort(rows[:_MOST_STORED_ROWS])
     outputs = gather(some_parts, "outputs", rows)
-    chosen = samples.unlike_each_other(outputs, n_rows)
+    points = region_agreement.as_points(outputs) if outputs.dtype == object else outputs
+    chosen = samples.unlike_each_other(points, n_rows)
     return rows[chosen], outputs[chosen]
 
 

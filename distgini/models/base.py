@@ -24,6 +24,8 @@ from distgini.models.loaded_files import LoadedFiles
 from distgini.models.prompt import Prompt, Server
 from distgini.models.views import views
 from distgini.storage.location import File, Location
+from distgini.tasks.detection import Detection
+from distgini.tasks.entities import Entities
 
 NATIVE, ONNX_RUNTIME = "native", "onnxruntime"  # the engines
 
@@ -58,8 +60,12 @@ class ModelFile:
     shard_rows: int = 4096  # fewer for a large model, so that work spreads and an interruption loses little
 
     class_names: tuple[str, ...] = ()
-    task: str = ""  # "multi-label", if it says that it is that
+    task: str = ""  # "multi-label", if it says that it is that; "detection" or "entities" if it is run so
     other_task: str = ""  # such as "regression", if it says that it is no classifier
+    numbered_titles: tuple[tuple[int, str], ...] = ()  # as it declares them, such as in id2label
+    class_numbers: tuple[int, ...] = ()  # by which a detector's boxes name its classes, if it declares any
+    box_format: str = ""  # in which a detector returns its boxes
+    tags: tuple[str, ...] = ()  # of a tagger, in the order of its outputs
     input_shape: Shape | None = None
     input_names: tuple[str, ...] = ()
     fields: tuple[str, ...] = ()  # the names of its inputs, if it has several
@@ -84,6 +90,15 @@ class ModelFile:
     def is_called(self) -> bool:
         """Whether it is a function or has `predict_proba`, so that nothing but its outputs can be seen."""
         return self.backend == "python" and self.kind in ("predict_proba", "function")
+
+    @property
+    def is_detector(self) -> bool:
+        return self.task == Detection.name
+
+    @property
+    def has_regions(self) -> bool:
+        """Whether it is run as a detector or a tagger, whose outputs are a ragged array."""
+        return self.task in (Detection.name, Entities.name)
 
     @property
     def is_callers_object(self) -> bool:
@@ -220,6 +235,8 @@ class ModelSpec:
         settings = {
             item.name: repr(getattr(self, item.name)) for item in fields(self) if item.name not in left_out
         }
+        if self.file.has_regions:
+            settings["regions"] = repr((self.file.task, self.file.box_format, self.file.tags))
         return settings | {
             "model": [self.file.backend, self.file.digest, bool(self.file.hub) and self.file.trust],
             "loaded_files": [(os.path.basename(path), digest) for path, digest in self.loaded_files],
@@ -264,7 +281,7 @@ class ModelInfo:
 
 
 class Model(ABC):
-    """A loaded classifier with its preprocessing. It need not decode, batch or pad.
+    """A loaded model with its preprocessing. It need not decode, batch or pad.
 
     The `batch` that its methods take is an array of rows, or what `stage` has made of one.
     """
@@ -277,7 +294,7 @@ class Model(ABC):
     has_half_weights = False  # so it rounds coarsely even in what is its full precision
     takes_raw_integers = False  # uint8 is not to become 0..1
     # Of a model that brings its own: from a Pillow image to a row, or from texts to tokens (see `Batcher`).
-    preprocess: Callable[[Any], np.ndarray] | None = None
+    preprocess: Callable[[Any], Any] | None = None
     tokenize: Callable[[list[list[str]]], tuple[list[np.ndarray], list[int]]] | None = None
 
     @abstractmethod

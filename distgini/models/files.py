@@ -65,11 +65,15 @@ def _how_to_install(extra: str) -> str:
     return f"Install distgini with its `{extra}` extra: pip install '.[{extra}]'"
 
 
+def missing_package(name: object, extra: str, module: str) -> InputError:
+    return InputError(f"{name}: needs {module}, which is not installed. {_how_to_install(extra)}")
+
+
 def require(name: object, extra: str, *modules: str) -> None:
     """Refuse the model `name` if one of the modules is not installed, and name the extra that brings it."""
     for module in modules:
         if find_spec(module) is None:
-            raise InputError(f"{name}: needs {module}, which is not installed. {_how_to_install(extra)}")
+            raise missing_package(name, extra, module)
 
 
 def model_digest(files: Sequence[tuple[str, File]], code: File | None) -> str:

@@ -59,6 +59,11 @@ def layer_entry(name: str, kind: str, neurons: int, is_counted: bool) -> dict[st
     return {"name": name, "kind": kind, "neurons": neurons, "counted": is_counted}
 
 
+def only_output(width: int) -> list[dict[str, Any]]:
+    """Return the `ModelInfo.layers` of a model of which nothing but its outputs can be seen."""
+    return [layer_entry("output", "Output", width, is_counted=True)]
+
+
 def takes_images(shape: Shape, convolves: bool) -> bool:
     """Return whether rows are images. Two axes may as well be time and channels, unless they are equal."""
     return is_image(shape) and (len(shape) == 3 or convolves or shape[0] == shape[1])

@@ -1,7 +1,8 @@
-"""Refusing a model that is no classifier, with the function that would make one of it.
+"""Refusing a model that distgini does not run, with the function that would let it.
 
-Such a *wrapper* takes a batch of rows and returns a probability for each class, and distgini runs it like any
-other Python function. Each one here asks an example question, which the user replaces with their own.
+Such a *wrapper* takes a batch of rows and returns a probability for each class, or else boxes or tags, and
+distgini runs it like any other Python function. Each one here asks an example question, which the user
+replaces with their own.
 """
 
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from distgini.core.errors import InputError
 TEXT_GENERATION = "text generation (a language model)"
 TOKEN_CLASSIFICATION = "token classification"
 DETECTION = "object detection"
+ZERO_SHOT_DETECTION = "zero shot object detection"
 SEGMENTATION = "segmentation"
 SPEECH_RECOGNITION = "speech recognition"
 AUDIO_CLASSIFICATION = "audio classification"
@@ -22,38 +24,62 @@ TEXT_EMBEDDING = "embedding texts (a sentence encoder)"
 EMBEDDING = "embedding (an encoder)"
 
 
-@dataclass(frozen=True)
-class _Wrapper:
-    gives: str  # completes "The function gives …"
-    code: str = ""  # for a Transformers model, with SOURCE in place of the arguments that name it
-
-
 _SKELETON = """
     def predict(rows):
         outputs = ...  # run your model on this batch
         return ...  # an array of (rows, classes) probabilities
 """
-_TOKENS = _Wrapper(
-    "the probability that a text holds an entity",
-    """
-    from transformers import pipeline
-    find = pipeline("token-classification", SOURCE)
 
-    def predict(texts):
-        best = [max((entity["score"] for entity in find(text)), default=0.0) for text in texts]
-        return [[1 - p, p] for p in best]
+
+@dataclass(frozen=True)
+class _Wrapper:
+    gives: str  # completes "The function gives …"
+    code: str = ""  # for a Transformers model, with SOURCE in place of the arguments that name it
+    outline: str = _SKELETON  # for any other model
+    options: str = ""  # that it needs beside --model
+
+
+_TAGS = _Wrapper(
+    "each word's probability of each tag",
+    outline="""
+    def predict(texts):  # each is a list of words
+        return [...]  # for each text, an array of (words, tags) probabilities
+
+    predict.names = ["O", "B-PER", "I-PER"]  # your tags, in the order of those columns
     """,
+    options=" --task entities",
 )
 _BOXES = _Wrapper(
-    "the probability that an image shows any object",
+    "each image's boxes, with scores down to 0.01",
+    outline="""
+    def predict(images):  # of Pillow
+        found = ...  # run your model, and convert its boxes to corners in each image's own pixels
+        return [{"boxes": boxes, "scores": scores, "labels": labels} for boxes, scores, labels in found]
+    """,
+    options=" --task detection",
+)
+_NAMED_OBJECTS = _Wrapper(
+    "the boxes of the objects that you name",
     """
     from transformers import pipeline
-    find = pipeline("object-detection", SOURCE, threshold=0.0)
+    find = pipeline("zero-shot-object-detection", SOURCE)
+    names = ["cat", "dog"]
+
+    def detect(image):
+        found = find(image, candidate_labels=names, threshold=0.01)
+        return {
+            "boxes": [list(one["box"].values()) for one in found],
+            "scores": [one["score"] for one in found],
+            "labels": [names.index(one["label"]) for one in found],
+        }
 
     def predict(images):
-        best = [max((box["score"] for box in find(image)), default=0.0) for image in images]
-        return [[1 - p, p] for p in best]
+        return [detect(image) for image in images]
+
+    predict.names = names
     """,
+    _BOXES.outline,
+    _BOXES.options,
 )
 _SEGMENTS = _Wrapper(
     "the probability that an image shows any object",
@@ -150,7 +176,8 @@ _OWN_HEAD = _Wrapper("what a classifier that you have fitted to its vectors says
 
 # The first entry whose words are in the name of a task serves it.
 _WRAPPERS = {
-    TOKEN_CLASSIFICATION: _TOKENS,
+    TOKEN_CLASSIFICATION: _TAGS,
+    ZERO_SHOT_DETECTION: _NAMED_OBJECTS,
     "zero shot": _Wrapper("the probability that an image shows what you ask for"),
     DETECTION: _BOXES,
     "semantic segmentation": _PIXELS,
@@ -167,17 +194,23 @@ _WRAPPERS = {
 _ANY_OTHER = _Wrapper("a probability for each answer to your question about a row")
 
 
+def _wrapper_for(task: str) -> _Wrapper:
+    return next((wrapper for words, wrapper in _WRAPPERS.items() if words in task), _ANY_OTHER)
+
+
 def advice(task: str, source: str | None = None) -> str:
     """Return the wrapper for a model of this task, and how to use it.
 
     `source` is the arguments by which Transformers loads the model, as Python code. Without it, only the
     outline of the function is given.
     """
-    wrapper = next((wrapper for words, wrapper in _WRAPPERS.items() if words in task), _ANY_OTHER)
-    code = dedent(wrapper.code).replace("SOURCE", source) if source and wrapper.code else dedent(_SKELETON)
+    wrapper = _wrapper_for(task)
+    code = (
+        dedent(wrapper.code).replace("SOURCE", source) if source and wrapper.code else dedent(wrapper.outline)
+    )
     return (
         f"Wrap it in a function that gives, say, {wrapper.gives}. "
-        "Adapt this one, save it as wrapper.py, and pass --model wrapper.py::predict:\n"
+        f"Adapt this one, save it as wrapper.py, and pass --model wrapper.py::predict{wrapper.options}:\n"
         f"{indent(code, '    ')}"
     )
 
@@ -189,7 +222,9 @@ def refusal(model: object, task: str, source: str | None = None, other_way: str 
             f"{model}: is made for {task}. To classify with it, pass --prompt, a file with {{text}} where a "
             "row's text goes, and the answers as --classes. See docs/language-models.md."
         )
-    sentences = [f"{model}: is made for {task}, but distgini needs one class for each row."]
+    sentences = [f"{model}: is made for {task}, but distgini ranks by classes, boxes or entities."]
+    if _wrapper_for(task).options:
+        sentences = [f"{model}: is made for {task}, but distgini cannot read this kind of model's results."]
     if task == AUDIO_CLASSIFICATION:
         sentences = [f"{model}: is made for {task}, but distgini prepares only images, texts and tables."]
     if task in (TEXT_EMBEDDING, EMBEDDING, MASKED_WORDS):
@@ -197,3 +232,11 @@ def refusal(model: object, task: str, source: str | None = None, other_way: str 
     if other_way:
         sentences.append(other_way)
     return InputError(" ".join([*sentences, advice(task, source)]))
+
+
+def refusal_for_regions(model: object, task: str, made_for: str, source: str | None) -> InputError:
+    """Return the error for a model that cannot be run for the `task` "detection" or "entities"."""
+    wanted = DETECTION if task == "detection" else TOKEN_CLASSIFICATION
+    if wanted in made_for:
+        return refusal(model, made_for, source)
+    return InputError(f"{model}: distgini cannot run this kind of model for {task}. {advice(wanted)}")

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from distgini.core import console
+from distgini.core.errors import InputError
 from distgini.data.dataset import Dataset
-from distgini.models import backends
+from distgini.models import backends, wrappers
 from distgini.options.ranking import ModelOptions
 from distgini.workflows.steps import model_rows
 
@@ -14,6 +15,11 @@ def show_layers(
 ) -> None:
     """Load a model in this process, and print its layers. Any `input_paths` tell the shape of its rows."""
     file = model_rows.with_own_preprocessing(options.model_file(), options, input_paths)
+    if file.other_task in (wrappers.DETECTION, wrappers.TOKEN_CLASSIFICATION):
+        raise InputError(
+            f"{file}: is made for {file.other_task}. Only the layers of a classifier can be listed, since "
+            "the methods for other models read nothing but their outputs."
+        )
     datasets = []
     if input_paths and not (file.takes_text or file.fields):
         datasets.append(Dataset(input_paths, options.trust))

@@ -39,8 +39,8 @@ def save_folder(config, weight="encoder.weight"):
 @pytest.mark.parametrize(
     ("architecture", "more", "task"),
     [
-        ("BertForTokenClassification", {}, "token classification"),
-        ("DetrForObjectDetection", {}, "object detection"),
+        ("OwlViTForObjectDetection", {}, "zero shot object detection"),
+        ("GroundingDinoForObjectDetection", {}, "zero shot object detection"),
         ("WhisperForConditionalGeneration", {"num_mel_bins": 80}, "speech recognition"),
         ("Wav2Vec2ForCTC", {}, "speech recognition"),
         ("Wav2Vec2ForSequenceClassification", {"conv_stride": [5]}, "audio classification"),
@@ -136,7 +136,7 @@ def test_a_path_stays_text_in_the_code():
 
     path = 'it\'s "SOURCE" {0}\\n'
     assert eval(source_in_code(path)) == path
-    assert repr(path) in wrappers.advice(wrappers.DETECTION, source_in_code(path))
+    assert repr(path) in wrappers.advice(wrappers.SEGMENTATION, source_in_code(path))
 
 
 def tiny_model(kind):
@@ -145,31 +145,23 @@ def tiny_model(kind):
     import transformers
 
     tokenizer = small.tokenizer(mask_token="blue")
-    if kind in ("TokenClassification", "MaskedLM"):
+    if kind == "MaskedLM":
         return (small.bert(head=kind), tokenizer), small.texts(3)
     if kind == "encoder":
         return (small.bert().bert, tokenizer), small.texts(3)
 
     images = list(map(Image.fromarray, np.random.default_rng(0).integers(0, 256, (3, 32, 32, 3), np.uint8)))
     size = {"height": 32, "width": 32}
-    if kind == "segmentation":
-        config = transformers.SegformerConfig(
-            hidden_sizes=[8] * 4, num_attention_heads=[1] * 4, sr_ratios=[1] * 4
-        )
-        processor = transformers.SegformerImageProcessorPil(size=size)
-        return (transformers.SegformerForSemanticSegmentation(config), processor), images
-    config = transformers.YolosConfig(
-        hidden_size=8, num_hidden_layers=1, num_attention_heads=2, intermediate_size=8, image_size=[32, 32]
+    config = transformers.SegformerConfig(
+        hidden_sizes=[8] * 4, num_attention_heads=[1] * 4, sr_ratios=[1] * 4
     )
-    return (
-        transformers.YolosForObjectDetection(config),
-        transformers.YolosImageProcessorPil(size=size),
-    ), images
+    processor = transformers.SegformerImageProcessorPil(size=size)
+    return (transformers.SegformerForSemanticSegmentation(config), processor), images
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", ["TokenClassification", "MaskedLM", "encoder", "segmentation", "detection"])
+@pytest.mark.parametrize("kind", ["MaskedLM", "encoder", "segmentation"])
 def test_the_function_that_is_shown_runs_as_it_is(kind):
     parts, rows = tiny_model(kind)
     for part in parts:

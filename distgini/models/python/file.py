@@ -117,7 +117,7 @@ def _with_facts(model: ModelFile) -> ModelFile:
     kind = kinds.kind_of(loaded, str(model))
     # A plain function may use any of the libraries.
     libraries = _LIBRARIES.get(kind) or tuple(name for names in _LIBRARIES.values() for name in names)
-    model = replace(model, kind=kind, libraries=libraries)
+    model = replace(model, kind=kind, libraries=libraries, numbered_titles=kinds.numbered_titles(loaded))
     if kind == "transformers":
         network, _ = kinds.split_processor(loaded)
         architectures = [base.__name__ for base in type(network).__mro__]

@@ -9,7 +9,7 @@ from distgini.models.python import multi_label
 Kind = Literal["transformers", "torch", "keras", "predict_proba", "function"]
 EXPECTED = (
     "a PyTorch module, a Keras model, a Transformers model or pipeline, an object with predict_proba, or a "
-    "function from a batch to probabilities"
+    "function from a batch to probabilities or boxes"
 )
 
 
@@ -19,6 +19,11 @@ def _is_instance(model: Any, package: str, class_name: str) -> bool:
         base.__name__ == class_name and base.__module__.partition(".")[0] == package
         for base in type(model).__mro__
     )
+
+
+def is_of_ultralytics(model: Any) -> bool:
+    """Return whether it is a model such as YOLO, which is a PyTorch module but is called like a function."""
+    return _is_instance(model, "ultralytics", "Model")
 
 
 def split_processor(model: Any) -> tuple[Any, Any]:
@@ -63,7 +68,7 @@ def kind_of(model: Any, name: str) -> Kind:
         return "keras"
     if hasattr(network, "predict_proba") and not isinstance(network, type):
         return "predict_proba"
-    if _is_instance(network, "torch", "Module"):
+    if _is_instance(network, "torch", "Module") and not is_of_ultralytics(network):
         return "torch"
     if callable(network) and not isinstance(network, type):
         return "function"
@@ -96,6 +101,19 @@ def class_names(model: Any) -> tuple[str, ...]:
     return files.distinct(
         [str(int(value) if isinstance(value, float) and value.is_integer() else value) for value in values]
     )
+
+
+def numbered_titles(model: Any) -> tuple[tuple[int, str], ...]:
+    """Return a detector's classes or a tagger's tags, from its attribute `names` as Ultralytics has it.
+
+    That is a list, or a dictionary by number.
+    """
+    names = getattr(model, "names", None)
+    if isinstance(names, list | tuple):
+        names = dict(enumerate(names))
+    if not isinstance(names, dict) or not all(isinstance(number, int) for number in names):
+        return ()
+    return tuple((number, str(names[number])) for number in sorted(names))
 
 
 def feature_names(model: Any) -> tuple[str, ...]:

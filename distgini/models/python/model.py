@@ -13,11 +13,16 @@ from distgini.models import structure
 from distgini.models.base import Model, ModelInfo, ModelSpec
 from distgini.models.python import file, kinds, multi_label
 from distgini.models.python.batch_forms import BatchForms, Form
+from distgini.models.python.called import Called
+from distgini.models.python.detector import CalledDetector
 from distgini.models.python.input_style import InputStyle
+from distgini.models.python.tagger import CalledTagger
+from distgini.models.regions import boxes
 
 
 def _as_array(result: Any, name: str, n_rows: int) -> np.ndarray:
     """Check what a model returned for a batch, and convert it to (n_rows, width) floats."""
+    boxes.refuse_as_classifier(name, result)
     result = getattr(result, "logits", result)
     if hasattr(result, "detach"):
         result = result.detach().cpu().double()
@@ -44,10 +49,8 @@ def _kind_of_rows(batch: Any) -> object:
     return type(batch), batch.dtype.kind
 
 
-class CalledModel(Model):
+class CalledModel(Called):
     """A function or a `predict_proba`. It gets each batch in the form in which the user would pass it."""
-
-    pads_batches = False
 
     def __init__(self, model: Any, style: InputStyle, spec: ModelSpec) -> None:
         self.name = str(spec.file)
@@ -116,20 +119,13 @@ class CalledModel(Model):
         if example is None:
             raise InputError(f"{self.name}: gives only its outputs, so it has no layers to list.")
         width = self.forward(example, frozenset())["outputs"].shape[1]
-        layers = [structure.layer_entry("output", "Output", width, is_counted=True)]
-        return ModelInfo(self.input_shape, width, layers), {}
-
-    def is_out_of_memory(self, error: Exception) -> bool:
-        # PyTorch's and TensorFlow's errors are known by name, so that neither has to be imported.
-        is_from_framework = type(error).__name__ in ("OutOfMemoryError", "ResourceExhaustedError")
-        return is_from_framework or isinstance(error, MemoryError)
-
-    def device(self) -> str:
-        return "CPU"
+        return ModelInfo(self.input_shape, width, structure.only_output(width)), {}
 
 
 def load(spec: ModelSpec) -> Model:
     model, style = file.load_object(spec.file)
+    if spec.file.is_called and spec.file.has_regions:
+        return CalledDetector(model, style, spec) if spec.file.is_detector else CalledTagger(model, spec)
     if spec.file.is_called:
         return CalledModel(model, style, spec)
     network, processor = kinds.split_processor(model)

@@ -22,6 +22,7 @@ from distgini.models import structure
 from distgini.models.base import Model, ModelInfo, ModelSpec
 from distgini.models.export import INPUT, Exported, NotConvertible
 from distgini.models.image_recipe import ImageRecipe
+from distgini.models.regions import boxes
 from distgini.models.torch import export, layers, loading
 from distgini.models.torch.feeder import Feeder
 from distgini.models.torch.half import half_precision
@@ -144,6 +145,7 @@ class TorchNetwork(Model):
 
     def chosen_output(self, outputs: Any) -> Any:
         """Return the classifier's (n, width) tensor among what the module returns."""
+        boxes.refuse_as_classifier(self.name, outputs)
         if not isinstance(outputs, Mapping):
             several = outputs if isinstance(outputs, tuple | list) else [outputs]
             positions = [str(index) for index in range(len(several))]

@@ -10,6 +10,11 @@ from distgini.models.base import ModelFile
 _CLASSIFIERS = re.compile(r"For(Sequence|Image)Classification|ForClassification$")
 _TEXT_FROM_IMAGES = "generating text from images"
 _TASKS_BY_ENDING = {
+    # These need words to look for, although their names end as those of detectors do.
+    "OwlViTForObjectDetection": wrappers.ZERO_SHOT_DETECTION,
+    "Owlv2ForObjectDetection": wrappers.ZERO_SHOT_DETECTION,
+    "GroundingDinoForObjectDetection": wrappers.ZERO_SHOT_DETECTION,
+    "OmDetTurboForObjectDetection": wrappers.ZERO_SHOT_DETECTION,
     "VisionEncoderDecoderModel": _TEXT_FROM_IMAGES,
     "SpeechEncoderDecoderModel": wrappers.SPEECH_RECOGNITION,
     "LMHeadModel": wrappers.TEXT_GENERATION,
@@ -26,6 +31,7 @@ _TASKS_BY_ENDING = {
     "SiglipModel": wrappers.MATCHING,
     "Siglip2Model": wrappers.MATCHING,
 }
+_DEFAULT_TITLES = ((0, "LABEL_0"), (1, "LABEL_1"))  # which Transformers leaves out of config.json
 _KEYS_OF_AUDIO = {"num_mel_bins", "conv_stride", "input_feat_per_channel", "audio_config", "sampling_rate"}
 
 
@@ -94,6 +100,7 @@ def with_facts(model: ModelFile, config: dict[str, Any], takes_text: bool) -> Mo
         takes_text=takes_text,
         is_transformer=any("heads" in key for key in config.get("vision_config") or config),
         class_names=files.distinct([titles[index] for index in sorted(titles)]) if len(titles) > 1 else (),
+        numbered_titles=tuple(sorted(titles.items())) or _DEFAULT_TITLES,
         task=declared_task(config),
         other_task=other_task(config),
     )

@@ -8,6 +8,7 @@ keys, and `shard_rows` is how many rows a worker runs and saves at a time.
 
 import json
 import re
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -67,7 +68,7 @@ def _takes_text(config: dict[str, Any], names: list[str]) -> bool:
 
 def _check_preprocessing(model: ModelFile, names: list[str], title: object) -> None:
     """Refuse a folder whose files, by their `names`, include no tokenizer or image processor."""
-    if model.other_task:
+    if model.other_task not in ("", wrappers.DETECTION, wrappers.TOKEN_CLASSIFICATION):
         return  # the refusal that names the task is the more useful one
     if model.takes_text and not _has_tokenizer(names):
         raise InputError(
@@ -177,6 +178,10 @@ def _describe_adapter(model: ModelFile, small_files: dict[str, File], title: obj
     elif not base.other_task:
         model = replace(model, class_names=base.class_names, task=base.task)
     other_task = _ADAPTER_TASKS.get(config.get("task_type") or "", "")
+    if not config.get("task_type") and base.other_task in (wrappers.DETECTION, wrappers.TOKEN_CLASSIFICATION):
+        other_task = base.other_task
+    if other_task == base.other_task and not model.numbered_titles:
+        model = replace(model, numbered_titles=base.numbered_titles)
     return replace(model, other_task=other_task, shard_rows=base.shard_rows)
 
 
@@ -251,8 +256,8 @@ def source_in_code(path: str) -> str:
     return f"{name!r}, revision={revision!r}" if revision else repr(name)
 
 
-def refuse_other_task_on_hub(path: str) -> None:
-    """Refuse a Hub model whose configuration names another task, before its weights are downloaded."""
+def refuse_other_task_on_hub(path: str, but_for: Collection[str] = ()) -> None:
+    """Refuse a Hub model that is no classifier, `but_for` some tasks, before its weights are downloaded."""
     if not path.startswith(HUB):
         return
     files.require(path, "torch", "huggingface_hub")
@@ -261,7 +266,7 @@ def refuse_other_task_on_hub(path: str) -> None:
     config_file = Location(str(folder / "config.json")).file()
     task = configuration.task_of_saved_model(_read_config(config_file)) if config_file else ""
     # A single score may be a logit, and an adapter may turn such a model into a classifier.
-    if task not in ("", files.SINGLE_SCORE) and not hub.has_file(name, folder.name, ADAPTER_CONFIG):
+    if task not in ("", files.SINGLE_SCORE, *but_for) and not hub.has_file(name, folder.name, ADAPTER_CONFIG):
         raise wrappers.refusal(path, task, source_in_code(path))
 
 

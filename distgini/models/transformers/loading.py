@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +37,11 @@ def model_folder(file: ModelFile) -> Iterator[Path]:
 def load_error(file: ModelFile, cause: str, error: Exception) -> InputError:
     if "trust_remote_code" in str(error):
         return files.untrusted(file, "Python code of its own")
+    if isinstance(error, ImportError) and "timm" in str(error) and find_spec("timm") is None:
+        return files.missing_package(file, "timm", "timm")
+    kind = f"a model for {file.task}" if file.has_regions else "a classifier of images or text"
     return InputError(
-        f"{file}: Transformers cannot load it as a classifier of images or text ({cause}). "
+        f"{file}: Transformers cannot load it as {kind} ({cause}). "
         "Check that its files are complete and that Transformers is new enough for it. "
         "Else load it in a function of your own: --model FILE.py::NAME."
     )
@@ -53,6 +57,10 @@ def _from_pretrained(folder: Path, spec: ModelSpec, **options: Any) -> tuple[Any
         auto_class = transformers.AutoModelForSeq2SeqLM if has_encoder else transformers.AutoModelForCausalLM
         if device().type == "cuda":  # where float32 would double the memory of a large model
             dtype = "auto"
+    elif spec.file.is_detector:
+        auto_class = transformers.AutoModelForObjectDetection
+    elif spec.file.has_regions:
+        auto_class = transformers.AutoModelForTokenClassification
     elif spec.file.takes_text:
         auto_class = transformers.AutoModelForSequenceClassification
     else:
@@ -75,12 +83,22 @@ def _refuse_untrained(file: ModelFile, missing: list[str]) -> None:
     if missing:
         raise InputError(
             f"{file}: has no trained weights for {format_list(missing, 3)}, so its head would be random. "
-            "Give a model that was trained to classify; an encoder can serve as --embedder."
+            "Give a model that was trained for this task; an encoder can serve as --embedder."
         )
 
 
+def _with_gaps_in_classes(folder: Path, spec: ModelSpec) -> tuple[Any, list[str]]:
+    """Load a detector whose id2label skips numbers. Its head may have an output for those too, or not."""
+    n_numbers = max(spec.file.class_numbers) + 1
+    module, missing = _from_pretrained(folder, spec, ignore_mismatched_sizes=True)
+    if not missing:
+        return module, missing
+    return _from_pretrained(folder, spec, id2label={number: str(number) for number in range(n_numbers)})
+
+
 def load_module(folder: Path, spec: ModelSpec) -> Any:
-    module, missing = _from_pretrained(folder, spec)
+    has_gaps = max(spec.file.class_numbers, default=-1) >= len(spec.file.numbered_titles)
+    module, missing = _with_gaps_in_classes(folder, spec) if has_gaps else _from_pretrained(folder, spec)
     _refuse_untrained(spec.file, missing)
     return module.eval().to(device())
 

@@ -1,4 +1,4 @@
-"""A Transformers classifier or encoder, with its own image processor or tokenizer."""
+"""A Transformers classifier or encoder with its image processor or tokenizer, and the choice of any other."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,8 +20,10 @@ from distgini.models.torch.network import TorchNetwork
 from distgini.models.torch.network import gpu_name as gpu_name
 from distgini.models.torch.network import why_no_gpu as why_no_gpu
 from distgini.models.transformers import loading
+from distgini.models.transformers.detector import TransformersDetector
 from distgini.models.transformers.preprocessing import ImagePreprocessor, load_processor, text_preprocessor
 from distgini.models.transformers.prompted import PromptedModel
+from distgini.models.transformers.tagger import TransformersTagger
 
 _SMALL_IMAGE = 48  # pixels
 _SMALL_IMAGE_PATCHES = 7  # a side. Enlarging a small image to the usual 16 takes five times as long
@@ -149,13 +151,16 @@ class ZeroShotModel(TextModel):
 
     def describe(self, example: np.ndarray | None = None) -> tuple[ModelInfo, Arrays]:
         width = len(self.spec.hypotheses)
-        output_layer = structure.layer_entry("output", "Output", width, is_counted=True)
-        return ModelInfo((None,), width, [output_layer]), {}
+        return ModelInfo((None,), width, structure.only_output(width)), {}
 
 
 def _adapt(module: Any, processor: Any, spec: ModelSpec) -> TorchNetwork:
     if spec.file.prompt:
         return PromptedModel(module, processor, spec)
+    if spec.file.is_detector:
+        return TransformersDetector(module, processor, spec)
+    if spec.file.has_regions:
+        return TransformersTagger(module, processor, spec)
     if not spec.file.takes_text:
         return ImageModel(module, processor, spec)
     if spec.hypotheses:

@@ -99,7 +99,7 @@ class ImagePreprocessor:
         return self.recipe(image) if self.recipe else self.by_processor(image)
 
 
-def _max_tokens(tokenizer: Any, config: Any) -> int:
+def max_tokens(tokenizer: Any, config: Any) -> int:
     """Return the length of the longest text that both the tokenizer and the network take."""
     positions = getattr(config, "max_position_embeddings", None) or 0  # XLNet gives −1 for no limit
     if "roberta" in config.model_type or config.model_type in ("mpnet", "camembert"):
@@ -112,4 +112,4 @@ def text_preprocessor(tokenizer: Any, config: Any) -> TextPreprocessor:
     pad_ids = (getattr(config, "pad_token_id", None), tokenizer.pad_token_id, tokenizer.eos_token_id, 0)
     kinds = [kind for kind in ("input_ids", "token_type_ids") if kind in tokenizer("a")]
     pad_id = next(pad_id for pad_id in pad_ids if pad_id is not None)
-    return TextPreprocessor(tokenizer, kinds, _max_tokens(tokenizer, config), pad_id)
+    return TextPreprocessor(tokenizer, kinds, max_tokens(tokenizer, config), pad_id)

@@ -185,5 +185,5 @@ class PromptedModel(TorchNetwork):
             notes.append(f"{self.name} gets the prompt as the user's message in its chat template.")
         if not self._can_batch:
             notes.append(f"{self.name} gives other outputs in a padded batch, so it gets one row at a time.")
-        output_layer = structure.layer_entry("output", "Output", self._n_classes, is_counted=True)
-        return ModelInfo((None,), self._n_classes, [output_layer], note=" ".join(notes)), {}
+        layers = structure.only_output(self._n_classes)
+        return ModelInfo((None,), self._n_classes, layers, note=" ".join(notes)), {}

@@ -77,6 +77,17 @@ def _content_for_called_model(
     return "frame", frame_choices
 
 
+def _choices_for_detector(model: ModelFile, choices: ColumnChoices) -> ColumnChoices:
+    """A table may list the images' files. A function gets those paths themselves if its caller held paths."""
+    takes_paths = model.is_called and python_file.load_object(model)[1].kind == "paths"
+    return replace(choices, lists_files=True, data=("path",) if takes_paths else ())
+
+
+def start_of_images(model: ModelFile, paths: Sequence[str], trust: bool) -> Dataset | None:
+    """Open the start of a pool as a detector would take it, or return None if it cannot be read so."""
+    return try_to_open(paths, trust, "inputs", _choices_for_detector(model, ColumnChoices()))
+
+
 def choose_content(
     model: ModelFile | None, paths: Sequence[str], trust: bool, choices: ColumnChoices
 ) -> tuple[Content, ColumnChoices]:
@@ -89,6 +100,8 @@ def choose_content(
         return "inputs", choices
     if model.takes_text:
         return "text", choices
+    if model.is_detector:
+        return "inputs", _choices_for_detector(model, choices)
     choices = replace(choices, allows_missing=model.takes_missing_values)
     if model.fields:
         return "records", replace(choices, data=model.fields)

@@ -64,7 +64,7 @@ def with_own_preprocessing(model: ModelFile, options: ModelOptions, paths: Seque
     return model
 
 
-def _source_in_code(model: ModelFile) -> str | None:
+def source_of(model: ModelFile) -> str | None:
     """Return the arguments by which Transformers loads a model, as Python code, or None if it does not."""
     if model.framework != "transformers" or model.kind == "timm":
         return None
@@ -76,12 +76,15 @@ def _source_in_code(model: ModelFile) -> str | None:
 def check_is_classifier(model: ModelFile, class_names: Sequence[str]) -> None:
     """Refuse a model that says that it is made for another task, and show how a function would wrap it."""
     other_way = ""
+    is_run_otherwise = model.other_task in (wrappers.DETECTION, wrappers.TOKEN_CLASSIFICATION)
+    if is_run_otherwise and model.framework == "transformers":
+        raise InputError(f"{model}: is made for {model.other_task}, but a classifier is needed here.")
     if model.other_task == files.SINGLE_SCORE:
         if len(class_names) == 2:
             return
         other_way = "If it is the logit of the second of two classes, name both with --classes."
     if model.other_task:
-        raise wrappers.refusal(model, model.other_task, _source_in_code(model), other_way)
+        raise wrappers.refusal(model, model.other_task, source_of(model), other_way)
 
 
 def zero_shot_hypotheses(
@@ -153,7 +156,8 @@ def _raw_rows(model: ModelFile, datasets: Sequence[Dataset], options: ModelOptio
     if not (model.is_called and datasets):
         return ""
     rows = datasets[0]
-    if rows.choices.lists_files:
+    # A detector may be given a table of paths, and then gets the images, unless its caller passed paths.
+    if rows.choices.lists_files and rows.choices.data:
         return "paths"
     if rows.content == "text":
         return "texts"
@@ -200,7 +204,7 @@ def model_spec(
             reshape.check_fits(rows, declared_shape, bool(resize))
     elif model.is_called and resize:
         row_shape = (resize, resize, 3)
-    elif datasets and not raw_rows:
+    elif datasets and not (raw_rows or model.has_regions):
         row_shape = _shape_of_arrays(model, datasets[0])
         if row_shape is None:
             _check_takes_image_files(model, datasets)

@@ -35,7 +35,7 @@ def check_rows_fit(model: DescribedModel, datasets: Sequence[Dataset]) -> None:
     spec = model.spec
     if spec.raw_rows:  # a function takes its rows as they are
         return
-    can_resize = bool(spec.resize) or spec.file.preprocesses
+    can_resize = bool(spec.resize) or spec.file.preprocesses or spec.file.is_detector
     for rows in datasets:
         reshape.check_fits(rows, model.info.input_shape, can_resize)
 

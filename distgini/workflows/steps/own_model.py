@@ -187,4 +187,6 @@ def infer_pool(inputs: Inputs, job: Job, own: OwnModel) -> OwnOutputs:
         console.say("The model has no half precision after all, so it runs on every row itself.")
         return infer_pool(inputs, job, replace(own, copy=CopyChoice(None, "it has no half precision")))
     checks.warn_about_inputs(own.model, inputs.pool, outputs.stats)
+    if own.model.spec.file.is_detector:
+        checks.warn_about_boxes(own.model.spec.file, outputs.columns)
     return outputs

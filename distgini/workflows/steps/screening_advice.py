@@ -45,7 +45,8 @@ def check_options(options: QueueOptions) -> None:
 def suggest(inputs: Inputs, job: Job, computed: Computed) -> None:
     """Mention --screen after a run that it would have shortened a lot."""
     stats, options = computed.outputs.stats, inputs.options
-    has_no_copy = inputs.model is None or inputs.model.file.is_called or inputs.model.file.prompt
+    model = inputs.model.file if inputs.model else None
+    has_no_copy = model is None or model.is_called or model.prompt or model.has_regions
     if has_no_copy or _why_not_screenable(options):
         return
     is_slow = stats.seconds > _SLOW_RUN_SECONDS

@@ -1,0 +1,1 @@
+"""What detectors and taggers share in every framework. A *region* is a box in an image or a span of text."""
