@@ -56,6 +56,7 @@ class Problems:
     n_not_in_pool: int = 0
     changed: list[str] = field(default_factory=list)
     lapsed: list[str] = field(default_factory=list)  # verdicts, of rows that have no other label
+    lapsed_rows: list[int] = field(default_factory=list)  # the pool indexes of all lapsed verdicts
     retired_class: list[str] = field(default_factory=list)
     unproved: list[str] = field(default_factory=list)
 
@@ -69,6 +70,8 @@ class CollectedLabels:
     unsure_rows: np.ndarray
     journal_rows: np.ndarray  # those that the folder's own journal labels, the oldest first
     counts: list[MatchCounts] = field(default_factory=list)
+    # Those that any file has a lapsed verdict for, whether or not they have a label now.
+    lapsed_rows: np.ndarray = field(default_factory=lambda: np.empty(0, int))
 
 
 def _last_per_row(rows: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -130,6 +133,7 @@ def applicable_labels(
     problems.not_in_pool += ids.filter(is_label & (rows < 0))[:1].to_pylist()
     problems.changed += ids.filter(is_label & has_changed).to_pylist()
     problems.lapsed += ids.filter(has_lapsed & ~has_changed & ~np.isin(rows, rows[applies])).to_pylist()
+    problems.lapsed_rows += rows[has_lapsed & ~has_changed].tolist()
     problems.retired_class += ids.filter(applies & (labels == UNUSABLE)).to_pylist()
     records = file.records
     if records is None:  # a user's table
@@ -223,5 +227,6 @@ def merge_files(
         unsure_rows=np.concatenate(unsure_rows),
         journal_rows=journal_votes[0].rows if journal_votes else np.empty(0, int),
         counts=counts,
+        lapsed_rows=np.unique(np.array(problems.lapsed_rows, int)),
     )
     return collected, conflicts, problems

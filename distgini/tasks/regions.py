@@ -60,6 +60,13 @@ class Regions:
     def only(self, is_kept: np.ndarray) -> "Regions":
         return Regions(self.items[is_kept], np.bincount(self.rows[is_kept], minlength=len(self.counts)))
 
+    def sorted_by_place(self) -> "Regions":
+        """Put each row's regions in an order that their scores do not affect, and rounding hardly does."""
+        places = self.items["place"]
+        # Irrational weights keep boxes apart that share an edge, or that mirror each other.
+        positions = places @ np.sqrt([2, 3, 5, 7])[: places.shape[1]]
+        return Regions(self.items[np.lexsort([positions, self.items["class_index"], self.rows])], self.counts)
+
 
 @dataclass(frozen=True)
 class Decided:
@@ -167,7 +174,8 @@ class RegionTask(Task):
             rows = differing[block]
             ones, others = self.regions_of(keys[rows]), self.regions_of(other_keys[rows])
             are_as_many = (ones.counts == others.counts) & (ones.counts > 0)
-            ones, others = ones.only(are_as_many[ones.rows]), others.only(are_as_many[others.rows])
+            ones = ones.only(are_as_many[ones.rows]).sorted_by_place()
+            others = others.only(are_as_many[others.rows]).sorted_by_place()
             has_moved = (np.abs(ones.items["place"] - others.items["place"]) > _SAME_PLACE).any(axis=1)
             has_changed = has_moved | (ones.items["class_index"] != others.items["class_index"])
             are_alike[rows] = are_as_many & (ragged.sum_by_row(has_changed, ones.counts) == 0)

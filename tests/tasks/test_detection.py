@@ -107,6 +107,15 @@ def test_a_verdict_holds_through_rounding_and_lapses_when_the_prediction_changes
         assert outcomes.is_mistake.tolist() == [not is_right] * 2 + [False] * 3
 
 
+def test_predictions_whose_scores_only_change_places_are_alike():
+    task, other = pets(), [10, 60, 50, 90]
+    keys = task.predict(
+        outputs_of([[*DOG, 0.9, 1], [*other, 0.8, 1]], [[*DOG, 0.8, 1], [*other, 0.9, 1]]), False
+    ).key
+    assert keys[0] != keys[1]
+    assert task.are_alike(keys, keys[::-1]).all()
+
+
 def test_a_label_comes_back_from_its_text_and_from_a_stored_run(tmp_path):
     task = pets()
     places = np.sort(np.random.default_rng(0).uniform(0, 999, (4000, 9, 4)), axis=2)
