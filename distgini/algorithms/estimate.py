@@ -104,7 +104,7 @@ def _regression_mean(values: np.ndarray, draws: Draws) -> Mean:
     return Mean(float(np.clip(calibrated @ values, 0, 1)), float(variance))
 
 
-def _upper_bound(estimate: Mean, n_imagined: float, share_of_each: float, z: float) -> float:
+def upper_bound(estimate: Mean, n_imagined: float, share_of_each: float, z: float) -> float:
     """Return the interval's upper end, after adding imagined draws whose value is 1."""
     from scipy.special import betaincinv, ndtr
 
@@ -124,6 +124,6 @@ def interval(draws: Draws, z: float) -> Interval:
     n_imagined = imagined_draws(float(n_of_rarer_outcome))
     # The lower end follows from the upper end for the complements, 1 − value.
     complement = Mean(1 - least.value, least.variance)
-    low = 1 - _upper_bound(complement, n_imagined, draws.largest_share, z)
-    high = _upper_bound(most, n_imagined, draws.largest_share, z)
+    low = 1 - upper_bound(complement, n_imagined, draws.largest_share, z)
+    high = upper_bound(most, n_imagined, draws.largest_share, z)
     return Interval(low, high, least, most)

@@ -3,13 +3,16 @@
 A class is *false* in a row for which it is predicted and which does not have it, and *missed* where it is the
 other way round. Those counts are facts about the labelled rows, most of which were chosen for being hard. So
 the precision and recall are counted only if every row has a label, and else come from the random sample.
+For boxes and spans, `region_errors` does the same.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import TypedDict
 
 import numpy as np
 
-from distgini.runs.class_summary import ClassErrors
+from distgini.findings.region_errors import RegionFindings
+from distgini.runs.class_summary import ClassErrors, RegionErrors
 from distgini.runs.rows import RunRows
 from distgini.sampling.class_rates import FEWEST_DRAWS, ClassRates, Rate
 from distgini.sampling.evidence import Evidence
@@ -64,16 +67,10 @@ def _sampled_rates(rows: RunRows, labels: np.ndarray, evidence: Evidence) -> dic
     return {index: rates.precision_and_recall(said.mask(index), true.mask(index)) for index in indexes}
 
 
-def class_errors(
-    rows: RunRows, labels: np.ndarray | None, evidence: Evidence | None
-) -> list[ClassErrors] | None:
-    """Return an entry for each class from the (n,) labels, those with the most errors first.
-
-    It is None for a task with one class a row, whose slices by the predicted class serve that end.
-    """
+def _multi_label_entries(
+    rows: RunRows, labels: np.ndarray | None, evidence: Evidence | None, n_predicted: Sequence[int]
+) -> list[ClassErrors]:
     task = rows.task
-    if task.has_one_class_a_row:
-        return None
     is_labelled = rows.outcomes(labels).is_labelled
     known = np.empty(0, np.int64) if labels is None else labels[is_labelled]
     right, false, missed = _count(task, rows.predictions.key[is_labelled], known).tolist()
@@ -87,12 +84,12 @@ def class_errors(
         rates = _sampled_rates(rows, labels, evidence)
 
     entries: list[ClassErrors] = []
-    for index, n_predicted in enumerate(task.count_classes(rows.predictions).tolist()):
+    for index, n_rows in enumerate(n_predicted):
         precision, recall = rates.get(index, (None, None))
         entries.append(
             {
                 "name": task.classes.titles[index],
-                "predicted": n_predicted,
+                "predicted": n_rows,
                 "false": false[index],
                 "missed": missed[index],
                 "precision": precision.value if precision else None,
@@ -102,4 +99,41 @@ def class_errors(
                 "basis": "counted" if is_counted else "sample" if precision or recall else None,
             }
         )
-    return sorted(entries, key=lambda entry: -entry["false"] - entry["missed"])
+    return entries
+
+
+class ErrorFigures(TypedDict):
+    class_errors: list[ClassErrors] | None
+    regions: RegionErrors | None
+
+
+def error_figures(
+    rows: RunRows,
+    labels: np.ndarray | None,
+    evidence: Evidence | None,
+    window: int | None = None,
+    n_predicted: Sequence[int] | None = None,
+) -> ErrorFigures:
+    """Return the summary's entries from the (n,) labels. The classes with the most errors come first.
+
+    A task with one class a row has neither, since its slices by the predicted class serve that end.
+    `n_predicted` is the summary's `predicted`, which saves counting that again.
+    """
+    if rows.task.has_one_class_a_row:
+        return {"class_errors": None, "regions": None}
+    if n_predicted is None:
+        n_predicted = rows.task.count_classes(rows.predictions).tolist()
+    regions = None
+    if rows.task.has_regions:
+        findings = RegionFindings(rows, labels, evidence)
+        entries, regions = findings.by_class(n_predicted), findings.summary(window)
+    else:
+        entries = _multi_label_entries(rows, labels, evidence, n_predicted)
+    entries.sort(key=lambda entry: -entry["false"] - entry["missed"])
+    return {"class_errors": entries, "regions": regions}
+
+
+def class_errors(
+    rows: RunRows, labels: np.ndarray | None, evidence: Evidence | None
+) -> list[ClassErrors] | None:
+    return error_figures(rows, labels, evidence)["class_errors"]

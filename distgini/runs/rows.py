@@ -19,6 +19,7 @@ class RunRows(ABC):
 
     # With --screen, the (n,) mask of the rows that the model itself has seen, and not only its cheap copy.
     is_exact: np.ndarray | None = None
+    truth: np.ndarray | None = None
     predictions_are_exact = True  # the model has seen every row whose class such a copy could have got wrong
 
     def __init__(self, task: Task, predictions: Predictions, seed: int = 0) -> None:

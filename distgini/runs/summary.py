@@ -5,7 +5,7 @@ An entry that is not required is missing from the runs of earlier releases, or a
 
 from typing import Any, Literal, NotRequired, TypedDict
 
-from distgini.runs.class_summary import ClassErrors
+from distgini.runs.class_summary import ClassErrors, RegionErrors
 from distgini.runs.drift_summary import Drift
 from distgini.runs.slice_summary import Slice
 
@@ -150,6 +150,7 @@ class Summary(TypedDict):
     metadata: NotRequired[dict[str, Any]]
     slices: NotRequired[list[Slice]]
     class_errors: NotRequired[list[ClassErrors] | None]
+    regions: NotRequired[RegionErrors | None]
     slice_notes: NotRequired[list[str]]
     comparison: NotRequired[list[Comparison] | None]
     changes: NotRequired[Changes | None]
