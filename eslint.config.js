@@ -12,6 +12,10 @@ const WITHOUT_DOM = [
   "distgini/report/page/earlier_reports.js",
   "distgini/report/page/labels_csv.js",
   "distgini/report/page/editors/class_names.js",
+  "distgini/report/page/editors/region_labels.js",
+  "distgini/report/page/editors/region_edit.js",
+  "distgini/report/page/editors/box_geometry.js",
+  "distgini/report/page/editors/text_ranges.js",
 ];
 
 // These are the forms of import and export that distgini/report/scripts.py cannot put into a page.
@@ -59,7 +63,14 @@ export default [
       "no-restricted-globals": ["error", "globalThis"],
       "no-restricted-imports": [
         "error",
-        { patterns: [{ regex: "^(?!.*/store\\.js$)", message: "This module must stay free of the DOM." }] },
+        {
+          patterns: [
+            {
+              regex: "^(?!.*/(store|region_labels)\\.js$)",
+              message: "This module must stay free of the DOM.",
+            },
+          ],
+        },
       ],
     },
   },

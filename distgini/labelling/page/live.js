@@ -11,6 +11,7 @@ import { Problems } from "./problems.js";
 import { Review } from "./review.js";
 import { connectSections } from "./sections.js";
 import { Server } from "./server.js";
+import { sharpenCurrentPicture } from "./sharp_picture.js";
 
 const POLL_MILLISECONDS = 2000;
 
@@ -34,9 +35,9 @@ const hasCard = () => store.current !== undefined;
 
 // The actions of the toolbar's buttons, by their ids. keyboard.js says what an action has.
 const TOOLBAR = {
-  undo: { key: "u", run: () => store.undo(), isOn: () => store.canUndo, needsNoCard: true },
+  undo: { key: "u", run: () => view.undo(), isOn: () => view.canUndo, needsNoCard: true },
   skip: { key: " ", run: skip, isOn: () => isInQueue() && hasCard() },
-  unsure: { key: "?", run: () => giveLabel(CANNOT_TELL), isOn: hasCard },
+  unsure: { key: "?", run: () => view.mayLeaveCurrent() && giveLabel(CANNOT_TELL), isOn: hasCard },
   keep: { key: "k", run: keepLabel, isOn: () => !isInQueue() && hasCard() && store.hasLabel(store.current) },
   all: {
     key: "a",
@@ -57,6 +58,9 @@ function giveLabel(label) {
 
 /** Go on to another row. One that has an answer keeps it. */
 function skip() {
+  if (!view.mayLeaveCurrent()) {
+    return;
+  }
   if (store.hasLabel(store.current)) {
     store.selectNextWaiting();
   } else {
@@ -66,7 +70,7 @@ function skip() {
 
 /** Give the current row's answer again, so that it is no longer offered for a second look. */
 function keepLabel() {
-  if (view.labelCurrent(store.labelOf(store.current))) {
+  if (view.mayLeaveCurrent() && view.labelCurrent(store.labelOf(store.current))) {
     showHint("The label is kept.");
     store.move(1);
   }
@@ -140,6 +144,7 @@ function toggleMode(mode) {
   focusCurrentCard();
   enableButtons();
   view.refresh();
+  sharpenCurrentPicture(server);
   refill();
 }
 
@@ -169,6 +174,7 @@ function connectToolbar() {
   }
   store.on("change", enableButtons);
   store.on("select", enableButtons);
+  byId("cards").addEventListener("edit", enableButtons);
 }
 
 function warnOfUnsavedLabels(event) {
@@ -186,6 +192,8 @@ function releaseRows() {
 function start() {
   store.on("save", () => feed.fill());
   view.followSelection();
+  store.on("select", () => void sharpenCurrentPicture(server));
+  byId("cards").addEventListener("edit", () => sharpenCurrentPicture(server));
   view.listenForKeys(new Map(Object.values(TOOLBAR).map((action) => [action.key, action])), refill);
   connectToolbar();
   connectSections({ store, server, view, feed, review });

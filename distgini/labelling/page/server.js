@@ -7,6 +7,7 @@ import { CANNOT_TELL, isSetAside, SKIPPED } from "../../report/page/store.js";
 const NO_ANSWER =
   "The server does not answer. If it has stopped, start distgini label again, and open its new address.";
 const SECONDS_TO_SAVE = 30; // after which a save counts as lost
+const LONGEST_TO_KEEP_ALIVE = 16_000; // characters; a browser refuses such requests past 64 KB together
 const SLOW_ROUTES = ["groups", "slices", "results", "review"];
 
 /** Turn a change of the store into a `Change` of session.py. */
@@ -55,13 +56,14 @@ export class Server {
   }
 
   async #post(route, fields) {
+    const body = JSON.stringify({ tab: this.#tab, ...fields });
     try {
       const response = await fetch(new URL(`api/${route}`, this.#address), {
         method: "POST",
         headers: { "Content-Type": "application/json", "X-Token": this.#address.searchParams.get("token") },
-        body: JSON.stringify({ tab: this.#tab, ...fields }),
+        body,
         // A request goes through even if the tab closes meanwhile, but a closed tab needs no more rows.
-        keepalive: route !== "next",
+        keepalive: route !== "next" && body.length <= LONGEST_TO_KEEP_ALIVE,
         // The saves wait their turn behind a poll or a fetch, so those must end too.
         signal: SLOW_ROUTES.includes(route) ? null : AbortSignal.timeout(1000 * SECONDS_TO_SAVE),
       });

@@ -43,11 +43,17 @@ export class BrowserStorage {
   #openLocalStorage;
   #itemName;
   #rows;
+  #applies;
   #labels = new Map(); // by key, the latest last; it also holds those of rows that are not in this report
   #unwritten = []; // the changes that the browser has refused so far
 
-  /** `openLocalStorage` is a function, since a browser that blocks storage throws at its mere mention. */
-  constructor(openLocalStorage, itemName, rows) {
+  /**
+   * `openLocalStorage` is a function, since a browser that blocks storage throws at its mere mention.
+   *
+   * A row's label is kept but not used unless `applies(row, label)`. A verdict on another prediction does not.
+   */
+  constructor(openLocalStorage, itemName, rows, applies = () => true) {
+    this.#applies = applies;
     this.#openLocalStorage = openLocalStorage;
     this.#itemName = itemName;
     this.#rows = rows;
@@ -94,7 +100,7 @@ export class BrowserStorage {
     return this.#rows.map((row) => {
       // Earlier releases kept a label under the id alone. It counts until the row's label is changed.
       const label = this.#labels.get(keyOf(row)) ?? this.#labels.get(row.id);
-      return { row, label };
+      return { row, label: label !== undefined && this.#applies(row, label) ? label : undefined };
     });
   }
 

@@ -4,6 +4,16 @@ export function byId(id) {
   return document.getElementById(id);
 }
 
+/** Create an element with some CSS classes, and with children that are elements or texts. */
+export function element(tag, className, ...children) {
+  const created = document.createElement(tag);
+  if (className) {
+    created.className = className;
+  }
+  created.append(...children);
+  return created;
+}
+
 /** Return what Python put into the page as the template's `data`. */
 export function pageData() {
   return JSON.parse(byId("data").textContent);

@@ -2,7 +2,8 @@
 //
 // So a letter acts only after a short pause, in which no other character has followed it. An action is
 // `{ run, isOn }`. Without `isOn`, it is on whenever a card is in view. An action that `repeats` also runs
-// while its key is held, and one that `needsNoCard` also while no card is in view.
+// while its key is held, and one that `needsNoCard` also while no card is in view. A key's name may
+// begin with "Shift+", and `run` is told whether the key is being held.
 
 import { byId, showHint } from "./dom.js";
 
@@ -49,15 +50,26 @@ export class Keyboard {
     document.addEventListener("pointerdown", () => this.#runWaitingLetter());
   }
 
+  #actionOf(key) {
+    const inEdit = this.#editor.keysInEdit?.get(key);
+    return inEdit?.isOn() ? inEdit : this.#actions.get(key);
+  }
+
+  #nameOf({ key, shiftKey }) {
+    const withShift = `Shift+${key}`;
+    const isKnown = this.#actions.has(withShift) || this.#editor.keysInEdit?.has(withShift);
+    return shiftKey && isKnown ? withShift : key;
+  }
+
   /** Return whether a key is a shortcut now. One that is itself a label never is. */
   isOn(key, hasCard) {
-    const action = this.#actions.get(key);
+    const action = this.#actionOf(key);
     const isLabel = isLetter(key) && this.#editor.isALabel(key);
     return Boolean(action && !isLabel && (action.isOn ? action.isOn() : hasCard));
   }
 
   #press(event) {
-    const { key } = event;
+    const key = this.#nameOf(event);
     if (byId("queue").hidden || key === "Shift" || isForSomethingElse(event)) {
       return;
     }
@@ -66,7 +78,7 @@ export class Keyboard {
       return;
     }
     const hasCard = this.#view.selectCardInView();
-    const action = this.#actions.get(key);
+    const action = this.#actionOf(key);
     const isInIgnoredWord = isCharacter(key) && event.timeStamp - this.#lastIgnoredAt < PAUSE;
     const isOn = this.isOn(key, hasCard) && (hasCard || action.needsNoCard) && !isInIgnoredWord;
     if (isOn) {
@@ -88,7 +100,7 @@ export class Keyboard {
       return;
     }
     if (!isLetter(key)) {
-      action.run();
+      action.run(isRepeat);
       return;
     }
     const pause = this.#editor.beginsALabel(key) ? PAUSE_IF_A_LABEL_BEGINS_SO : PAUSE;
@@ -134,7 +146,7 @@ export class Keyboard {
     if (waiting && this.isOn(waiting.key, this.#view.isCurrentInView())) {
       const latest = this.#gestures.current;
       this.#gestures.current = waiting.gesture;
-      this.#actions.get(waiting.key).run();
+      this.#actionOf(waiting.key).run();
       this.#gestures.current = latest;
     }
   }

@@ -1,7 +1,7 @@
 // The script of report.html. Its queue is fixed, and its labels stay in the browser until saved as a file.
 
 import { BrowserStorage } from "./browser_storage.js";
-import { byId, counted, downloadCsv, pageData, setText, showText } from "./dom.js";
+import { byId, counted, downloadCsv, pageData, setText, showHint, showText } from "./dom.js";
 import { EarlierReports } from "./earlier_reports.js";
 import { createEditor } from "./editors/choose.js";
 import { labelsCsv } from "./labels_csv.js";
@@ -12,11 +12,15 @@ const openLocalStorage = () => localStorage;
 const data = pageData();
 const rows = data.ids.map((id, position) => ({ id, digest: data.digests[position] }));
 const reports = new EarlierReports(openLocalStorage, data);
-const storage = new BrowserStorage(openLocalStorage, reports.itemName, rows);
+const storage = new BrowserStorage(openLocalStorage, reports.itemName, rows, applies);
 const store = new Store(storage);
 const editor = createEditor(data, giveLabel, () => view.mayChangeCurrent());
 const view = new QueueView(store, editor);
 let isDownloaded = true; // whether the last file that was saved has every label
+
+function applies(row, label) {
+  return editor.applies?.(view.cardOf(row), label) ?? true;
+}
 
 /** Label the current row and go on. Without a label, clear the row's label and stay. */
 function giveLabel(label) {
@@ -86,6 +90,9 @@ async function downloadLabels() {
   const text = labelsCsv(storage.allLabels(), (label) => editor.describe(label));
   downloadCsv("labels.csv", text);
   isDownloaded = true;
+  if (document.querySelector(".regions.unsaved")) {
+    showHint("The file lacks the changes that you have not saved with Enter.");
+  }
 }
 
 function afterSave() {
@@ -120,7 +127,7 @@ function start() {
   view.listenForKeys(
     new Map([
       ["s", { run: downloadLabels, isOn: () => true, needsNoCard: true }],
-      ["u", { run: () => store.undo(), isOn: () => store.canUndo }],
+      ["u", { run: () => view.undo(), isOn: () => view.canUndo }],
     ]),
   );
   byId("save").addEventListener("click", downloadLabels);

@@ -1,6 +1,6 @@
 // Shows a store's rows on their cards, and passes keys and clicks on to the store and the editor.
 
-import { byId, currentCard, focusCurrentCard, setText } from "./dom.js";
+import { byId, currentCard, focusCurrentCard, setText, showHint } from "./dom.js";
 import { Gestures } from "./gestures.js";
 import { Keyboard } from "./keyboard.js";
 import { isSetAside } from "./store.js";
@@ -37,6 +37,7 @@ export class QueueView {
     store.on("select", () => this.#markCurrent());
     store.on("save", (error) => error && this.gestures.noteSurprise());
     byId("cards").addEventListener("click", (event) => this.#click(event.target));
+    byId("cards").addEventListener("edit", (event) => this.#noteEdit(event));
   }
 
   /** Say which card shows a row. Do so just before the store gets the row. */
@@ -90,6 +91,7 @@ export class QueueView {
   /** Bring the hints on the keys up to date, and note which cards are on screen. */
   refresh() {
     this.#showHints();
+    this.#editor.refresh?.();
     // A card that gets the focus must not end up under the toolbar.
     byId("cards").style.setProperty("--toolbar-height", `${byId("toolbar").offsetHeight}px`);
     this.gestures.look();
@@ -132,6 +134,23 @@ export class QueueView {
     }
     this.#store.setLabels([{ row: this.#store.current, label }]);
     return true;
+  }
+
+  /** Return whether the current row may be set aside or kept as it is. If not, the user is told. */
+  mayLeaveCurrent() {
+    if (this.#editor.hasUnsavedEdit) {
+      showHint("This row has changes. Save them with Enter, or drop them with Escape.");
+    }
+    return !this.#editor.hasUnsavedEdit;
+  }
+
+  get canUndo() {
+    return Boolean(this.#editor.canUndo) || this.#store.canUndo;
+  }
+
+  /** Take back the last change on the current card or, without any, the last label. */
+  undo() {
+    (this.#editor.canUndo ? this.#editor : this.#store).undo();
   }
 
   /** Return whether the editor takes a row's label to show a mistake of the model. */
@@ -183,8 +202,20 @@ export class QueueView {
     this.refresh();
   }
 
+  #rowAt(target) {
+    return this.#store.rows.find((row) => this.cardOf(row).contains(target));
+  }
+
+  #noteEdit({ target, detail }) {
+    if (detail.becomesCurrent && this.#rowAt(target)) {
+      this.#store.select(this.#rowAt(target));
+    } else {
+      this.refresh();
+    }
+  }
+
   #click(target) {
-    const row = this.#store.rows.find((row) => this.cardOf(row).contains(target));
+    const row = this.#rowAt(target);
     if (row) {
       this.#store.select(row);
       this.#editor.click(target);

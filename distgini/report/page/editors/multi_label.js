@@ -3,7 +3,7 @@
 // A label is the ascending list of its classes' indexes in JSON, such as "[0,3]". A card starts with the
 // predicted classes ticked. Keys and clicks change its ticks, and only Enter or its button saves them.
 
-import { byId, currentCard, isBlind, setText } from "../dom.js";
+import { byId, currentCard, element, isBlind, setText } from "../dom.js";
 import { ClassPicker } from "./class_picker.js";
 import { beginsAName, digitKeys, isAName } from "./class_names.js";
 
@@ -26,12 +26,6 @@ function visiblePrediction(card) {
 /** Return the classes of a card whose decisions are likeliest to be wrong, the most doubtful first. */
 function doubtfulClasses(card) {
   return card && !isBlind() ? numbersIn(card.dataset.classes) : [];
-}
-
-function element(tag, text) {
-  const created = document.createElement(tag);
-  created.textContent = text;
-  return created;
 }
 
 /** What a card shows, beyond what the store knows. */
@@ -240,7 +234,7 @@ export class MultiLabelEditor {
     state.listed = this.#classesToList(card);
     card.classList.toggle("unsaved", isUnsaved);
 
-    const save = element("button", isUnsaved ? "Not saved yet: save these" : "Save these");
+    const save = element("button", "", isUnsaved ? "Not saved yet: save these" : "Save these");
     Object.assign(save, { type: "button", className: "save", tabIndex: -1, disabled: !this.#canSave(card) });
     const toggles = state.listed.map((index, place) => this.#createToggle(card, index, place));
     card.querySelector(".toggles").replaceChildren(...toggles, save);
@@ -255,8 +249,8 @@ export class MultiLabelEditor {
     const isPredicted = JSON.parse(visiblePrediction(card) ?? "[]").includes(index);
     const key = this.#hasKeysByPlace ? KEYS_BY_PLACE[place] : this.#keysByClass[index];
     const percent = numbersIn(card.dataset.percents)[doubtfulClasses(card).indexOf(index)];
-    toggle.append(element(isPredicted ? "b" : "span", this.#classes[index]));
-    toggle.append(percent === undefined ? "" : `${percent}%`, key ? element("kbd", key) : "");
+    toggle.append(element(isPredicted ? "b" : "span", "", this.#classes[index]));
+    toggle.append(percent === undefined ? "" : `${percent}%`, key ? element("kbd", "", key) : "");
     return toggle;
   }
 }
