@@ -29,7 +29,7 @@ _MOST_SUPPORT = 1 / 3  # a label with more, on average, is not offered for a sec
 class Query(BaseModel):
     """Which answers to list. A row must pass every filter that is given."""
 
-    show: Literal["all", "mistakes", "unsure", "second_look"] = "all"
+    show: Literal["all", "mistakes", "uncorrected", "unsure", "second_look"] = "all"
     search: Annotated[str, Field(max_length=500)] = ""
     label: NonNegativeInt | None = None  # the index of a class that the label names
     column: str | None = None  # of a slice, with its value
@@ -37,7 +37,7 @@ class Query(BaseModel):
 
     @property
     def tells_predictions(self) -> bool:
-        return self.show in ("mistakes", "second_look") or self.column == PREDICTED
+        return self.show in ("mistakes", "uncorrected", "second_look") or self.column == PREDICTED
 
 
 def _holds(texts: pa.Array, word: str) -> np.ndarray:
@@ -134,6 +134,8 @@ class Review:
         is_kept = np.ones(len(rows), bool)
         if query.show == "unsure":
             is_kept &= labels == UNKNOWN
+        elif query.show == "uncorrected":  # mistakes whose label does not say what is right
+            is_kept &= self._answers.outcomes(rows).is_mistake & self._rows.task.are_verdicts(labels)
         elif query.show != "all":
             is_kept &= self._answers.outcomes(rows).is_mistake
         if query.label is not None:

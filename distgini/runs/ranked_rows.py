@@ -28,7 +28,7 @@ from distgini.data.metadata.table import Metadata
 from distgini.execution.local import LocalRunner
 from distgini.inference import saved_predictions
 from distgini.inference.columns import Part, gather, gather_digests
-from distgini.methods import multi_label_signals
+from distgini.methods import multi_label_signals, region_signals
 from distgini.methods.signals import SIGNAL_PRIOR, Signals, regression_features
 from distgini.older_releases import content_proofs
 from distgini.older_releases.content_proofs import ContentProof
@@ -39,6 +39,7 @@ from distgini.runs.run import Run
 from distgini.storage.location import File
 from distgini.tasks.base import SAVED_PREDICTIONS, Choice
 from distgini.tasks.multi_label import MultiLabel
+from distgini.tasks.regions import RegionTask
 
 _CLASSES_PER_ROW = 30  # that the page is told of
 _MAX_OUTPUTS_READ = 1 << 24
@@ -174,6 +175,11 @@ class RankedRows(RunRows):
         stored = cached_columns.load_signals(self.run, self.predictions)
         if stored:
             return stored
+        if isinstance(self.task, RegionTask) and (parts := self.parts):
+            with suppress(*_SHARDS_GONE):
+                shards = [part.shard for part in parts]
+                pool_indexes = np.concatenate([part.rows for part in parts])
+                return region_signals.from_shards(self.task, self.predictions, shards, pool_indexes)
         if isinstance(self.task, MultiLabel) and (outputs := self._outputs()) is not None:
             return multi_label_signals.from_outputs(self.task, self.predictions, outputs, self._are_logits)
         methods = [name for name in self.run.summary["methods"] if name != "random"]

@@ -20,6 +20,9 @@ export function showStatus(status, accuracyName) {
   byId("found").textContent = withCommas(status.mistakes);
   showHitRate(status.recent);
   showAccuracy(status, accuracyName);
+  if (status.region_rates) {
+    showRegionRates(status.region_rates);
+  }
   showCoverage(status.estimate ?? {});
   showText(byId("verdict"), status.verdict);
   showMargin(status);
@@ -49,6 +52,16 @@ function showAccuracy(status, name) {
     why = `By ${counted(estimate.sample, "random row")}, the accuracy may be anything from ${range}.`;
   }
   showText(byId("withheld"), labelled > 0 ? why : "");
+}
+
+/** Show the precision and the recall of boxes or spans, and what would make them known. */
+function showRegionRates(rates) {
+  for (const name of ["precision", "recall"]) {
+    byId(name).textContent = rates[name].text;
+    byId(`${name}-note`).textContent = rates[name].note;
+  }
+  const where = rates.ids_to_correct.length > 0 ? " Review lists them as “Called wrong, not corrected”." : "";
+  showText(byId("advice"), rates.advice && rates.advice + where);
 }
 
 /** Say which rows the accuracy leaves out, and what widens its interval. */

@@ -27,6 +27,22 @@ function openLocalStorage() {
   };
 }
 
+test("a label that no longer applies is neither shown nor saved in the file, but is kept", () => {
+  const rows = [
+    { id: "a", digest: "1" },
+    { id: "b", digest: "2" },
+  ];
+  new BrowserStorage(openLocalStorage, ITEM, rows).save([{ row: rows[0], label: "old" }]);
+  const later = new BrowserStorage(openLocalStorage, ITEM, rows, (_, label) => label !== "old");
+  later.save([{ row: rows[1], label: "new" }]);
+  assert.deepEqual(
+    later.load().map(({ label }) => label),
+    [undefined, "new"],
+  );
+  assert.deepEqual(later.allLabels(), [{ row: rows[1], label: "new" }]);
+  assert.equal(new BrowserStorage(openLocalStorage, ITEM, rows).load()[0].label, "old");
+});
+
 function openTab({ ids = ["a", "b", "c"], digests = ["1", "2", "3"], open = openLocalStorage } = {}) {
   const rows = ids.map((id, position) => ({ id, digest: digests[position] }));
   const storage = new BrowserStorage(open, ITEM, rows);

@@ -89,7 +89,7 @@ export class BoxEditor extends RegionEditor {
     const label = verdictOn(state.data.predicted, WRONG);
     this.giveLabel(label);
     if (state.label === label && state.card.querySelector(".random")) {
-      showHint("Saved. That was a random row: if you undo and correct its boxes, it also tells the recall.");
+      showHint("Saved. That was a random row: undo and correct it, and it tells precision and recall too.");
     }
   }
 

@@ -8,6 +8,7 @@ export const RIGHT = "right";
 export const WRONG = "wrong";
 
 const SAME_PLACE = 0.1; // pixels, as in tasks/regions.py
+const PLACE_WEIGHTS = [2, 3, 5, 7].map(Math.sqrt);
 
 export function fullLabel(regions) {
   return JSON.stringify(regions);
@@ -43,10 +44,18 @@ function areAlike(ones, others, tolerance) {
   return ones.length === others.length && ones.every((one, index) => isAlike(one, others[index]));
 }
 
+/** Put regions in an order that their scores do not affect, as `Regions.sorted_by_place` does. */
+function sortedByPlace(regions) {
+  const position = (region) =>
+    placeOf(region).reduce((sum, number, index) => sum + number * PLACE_WEIGHTS[index], 0);
+  const byClass = (one, other) => Number(one.class > other.class) - Number(one.class < other.class);
+  return regions.toSorted((one, other) => byClass(one, other) || position(one) - position(other));
+}
+
 /** Return whether a label is a verdict on another prediction than this one. */
 export function hasLapsed(label, predicted) {
   const judged = readLabel(label).predicted;
-  return judged !== undefined && !areAlike(judged, predicted, SAME_PLACE);
+  return judged !== undefined && !areAlike(sortedByPlace(judged), sortedByPlace(predicted), SAME_PLACE);
 }
 
 /** A span is matched as a box of height 1. */
