@@ -5,12 +5,16 @@ appends each answer.
 """
 
 from collections import deque
+from itertools import repeat
 
 import numpy as np
 import pyarrow as pa
 
+from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
+from distgini.data.row_digests import NO_DIGEST
+from distgini.labels.journal_watch import PYTHON, JournalWatch
 from distgini.labels.merge import FROM_A_TABLE, CollectedLabels
 from distgini.labels.store import LabelStore, NewLabel
 from distgini.runs.ranked_rows import RankedRows
@@ -26,6 +30,7 @@ class Answers:
 
     def __init__(self, rows: RankedRows, store: LabelStore, collected: CollectedLabels) -> None:
         self._rows, self._store = rows, store
+        self._watch = JournalWatch(store.journal)
         self.labels = collected.labels.astype(np.promote_types(np.int32, rows.task.label_type))
         self.is_unsure = np.zeros(len(rows), bool)
         self.is_unsure[collected.unsure_rows] = True
@@ -96,6 +101,21 @@ class Answers:
     def save(self, answers: list[NewLabel], source: str) -> None:
         """Return once the answers are on the disk. If this raises, nothing has changed."""
         self._store.append(self._rows, answers, source)
+        self._note(answers, source)
+
+    def catch_up(self) -> int:
+        """Take in the labels that `Run.add_labels` has stored meanwhile, and return their number."""
+        if not self._watch.has_news():
+            return 0
+        with console.muted():  # its warnings were given when the page was opened
+            labels = LabelStore(self._store.home).labels_of_run(self._rows, inputs=None).labels
+        changed = np.flatnonzero(labels != self.labels).tolist()
+        if changed:
+            answers = [None if labels[row] == UNKNOWN else int(labels[row]) for row in changed]
+            self._note(list(map(NewLabel, changed, answers, repeat(NO_DIGEST))), PYTHON)
+        return len(changed)
+
+    def _note(self, answers: list[NewLabel], source: str) -> None:
         changed = np.unique([new.run_index for new in answers])
         before = self._count(changed)
         for new in answers:

@@ -139,6 +139,12 @@ class LabellingSession:
                 self._is_fitting = False
             self._wait_for_labels()
 
+    def _catch_up(self) -> None:
+        """Take in the labels that have come from Python. The caller holds the lock."""
+        if n_changed := self.answers.catch_up():
+            self._changes_since_fit += n_changed
+            self._wake_learner.set()
+
     # Handing out rows.
 
     def note_use(self, name: str) -> None:
@@ -195,6 +201,7 @@ class LabellingSession:
 
     def _reserve(self, tab: Tab, count: int, focus: Focus) -> tuple[list[int], bool]:
         """Reserve rows for a tab. Also return whether its focus has more."""
+        self._catch_up()
         self._tabs.note_use(tab)
         reserved: list[int] = []
 
@@ -307,6 +314,7 @@ class LabellingSession:
     def store(self, name: str, changes: Sequence[Change], is_review: bool = False) -> None:
         """Save a tab's labels, and return once they are on the disk. If this raises, nothing has changed."""
         with self._lock:
+            self._catch_up()
             tab = self._tabs[name]
             labels = []
             for change in changes:
@@ -362,6 +370,7 @@ class LabellingSession:
     def status(self, name: str) -> dict[str, Any]:
         """Return the figures that the page shows, and the tab's rows that have passed to another."""
         with self._lock:
+            self._catch_up()
             tab = self._tabs[name]
             recent = self.answers.outcomes(np.array(self.answers.recent, int))
             return (
