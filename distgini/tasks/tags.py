@@ -1,7 +1,7 @@
 """Tags such as B-PER, and the spans of words that a sequence of them marks.
 
-One rule reads IOB1, IOB2, BIOES and BILOU, as the CoNLL scorer does: a span goes on for as long as its type
-does, unless a tag says that one begins or ends. So an I- tag that continues nothing begins a span.
+One rule reads IOB1, IOB2, BIOES, BMES and BILOU, as the CoNLL scorer does: a span goes on for as long as its
+type does, unless a tag says that one begins or ends. So an I- tag that continues nothing begins a span.
 """
 
 from collections.abc import Sequence
@@ -9,13 +9,16 @@ from collections.abc import Sequence
 import numpy as np
 
 OUTSIDE = "O"
-_BEGINS, _ENDS, _PREFIXES = "BSU", "ELSU", "BIELSU"
+_BEGINS, _ENDS, _PREFIXES = "BSU", "ELSU", "BIMELSU"
+_ONLY_TYPE = "entity"  # of the tags B and I, which data sets with a single type use
 
 
 def split_tag(tag: str) -> tuple[str, str] | None:
     """Return a tag's prefix and type, which are "O" and "" outside any span. Return None if it is no tag."""
     if tag == OUTSIDE:
         return OUTSIDE, ""
+    if tag in ("B", "I", "E", "S"):
+        return tag, _ONLY_TYPE
     is_tag = len(tag) > 2 and tag[0] in _PREFIXES and tag[1] in "-_"
     return (tag[0], tag[2:]) if is_tag else None
 

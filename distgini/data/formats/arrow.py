@@ -220,7 +220,7 @@ def _values_per_row(kind: pa.DataType) -> int:
     return int(math.prod(getattr(kind, "shape", ())))
 
 
-def _hugging_face_class_names(schema: pa.Schema) -> dict[str, tuple[str, ...]]:
+def hugging_face_class_names(schema: pa.Schema) -> dict[str, tuple[str, ...]]:
     """Return the class names that a Hugging Face data set has stored for its columns."""
     stored = json.loads((schema.metadata or {}).get(b"huggingface", "{}"))
     features = stored.get("info", {}).get("features", {})
@@ -263,11 +263,11 @@ def _first_row(column: Column, kind: pa.DataType) -> np.ndarray:
     return np.empty((0, 0), object) if is_gap else column.read(0, 1)
 
 
-def _columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int) -> dict[str, Array]:
+def describe_columns(file: File, parquet: bool, schema: pa.Schema, rows: int, size: int) -> dict[str, Array]:
     """Describe each readable column of a file that has `rows` rows and `size` unpacked bytes."""
     if not rows:
         return {"": Column(file, parquet, name="", read_with=(), shape=(0, 1), dtype=np.dtype(float))}
-    class_names = _hugging_face_class_names(schema)
+    class_names = hugging_face_class_names(schema)
     plain = tuple(field.name for field in schema if _is_plain(field.type))
     columns: dict[str, Array] = {}
     for field in schema:
@@ -304,9 +304,9 @@ def open_parquet(file: File, _trust: bool) -> dict[str, Array]:
     sizes = [reader.metadata.row_group(number).total_byte_size for number in range(reader.num_row_groups)]
     advice = "Write it with smaller row groups."
     limits.check(file, max(sizes, default=0), limits.UNPACKED_BYTES, "unpacked bytes in a row group", advice)
-    return _columns(file, True, reader.schema_arrow, reader.metadata.num_rows, sum(sizes))
+    return describe_columns(file, True, reader.schema_arrow, reader.metadata.num_rows, sum(sizes))
 
 
 def open_ipc(file: File, _trust: bool) -> dict[str, Array]:
     schema, batches = ipc_batches(file)
-    return _columns(file, False, schema, sum(map(len, batches)), file.size)
+    return describe_columns(file, False, schema, sum(map(len, batches)), file.size)
