@@ -39,7 +39,7 @@ _PANELS = {
     "Start here": "run dataset architecture model inputs probabilities out method budget margin config",
     "Labelling page": "port browser blind",
     "Export": "format mistakes document_root",
-    "Tests": "min_accuracy not_worse max_regressions no_drift baseline junit",
+    "Tests": "min_accuracy min_precision min_recall not_worse max_regressions no_drift baseline junit",
     "Nights": "keep prometheus reference accept_drift accept_model",
     "Attacks": "attack epsilon steps bounds",
     "Training": "epochs learning_rate optimizer train_batch_size best_epoch train_on_sample clean",

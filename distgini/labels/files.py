@@ -26,7 +26,7 @@ from distgini.data.schema.column import Column
 from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, FileSchema, infer_label_schema
 from distgini.data.schema.multi_label_columns import is_flag
 from distgini.data.source import where
-from distgini.labels import journal, json_lines, label_studio, label_studio_regions
+from distgini.labels import journal, json_lines, label_studio, label_studio_regions, typed_verdicts
 from distgini.labels.records import LabelRecord
 from distgini.storage.held_file import HeldFile
 from distgini.storage.shards import Cache
@@ -187,6 +187,8 @@ def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices, cach
         ids = text_column(schema.id)
         index = text_column(schema.index)
         digests = text_column(DIGEST_COLUMN)
+        if arrays.keys() >= {"id", "predicted", "confidence"}:  # beside boxes, a label may be right or wrong
+            values = typed_verdicts.with_predictions(values, read_text(arrays["predicted"], file).to_pylist())
     if choices.is_multi_label and len(columns) > 1:
         _warn_about_further_flags(file, arrays, schema)
     is_one_row_of_numbers = values.ndim == 2 and len(values) == 1 and values.dtype.kind in "iuf"

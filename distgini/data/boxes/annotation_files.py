@@ -39,7 +39,9 @@ def _as_yolo(path: str, input_files: list[InputFile], is_known: bool) -> Annotat
     folder = _folder_of(path, box_files)
 
     def read() -> Annotations:
-        return yolo.read_yolo(str(Location.parse(path)), folder, box_files, yolo_folders.find_description(folder))
+        return yolo.read_yolo(
+            str(Location.parse(path)), folder, box_files, yolo_folders.find_description(folder)
+        )
 
     return AnnotationFiles([read], images=yolo_folders.folder_of_images(folder))
 

@@ -51,7 +51,9 @@ def _records(file: File, document: dict[str, Any], key: str) -> Records:
     return records
 
 
-def _column(records: Records, key: str, convert: Callable[[Any], T], describe: DescribeBox, need: str) -> list[T]:
+def _column(
+    records: Records, key: str, convert: Callable[[Any], T], describe: DescribeBox, need: str
+) -> list[T]:
     """Convert one value of every record, or say which record fails, and what is needed."""
     values: list[T] = []
     try:
@@ -94,7 +96,9 @@ def _side(value: Any) -> float:
 
 
 def _read_images(file: File, images: Records) -> ImageNames:
-    ids = _column(images, "id", _id_text, lambda row: f"{file}: row {row} of `images`", "one is a number or text")
+    ids = _column(
+        images, "id", _id_text, lambda row: f"{file}: row {row} of `images`", "one is a number or text"
+    )
     names = [
         str(image.get(_OWN_ID) or image.get("file_name") or image_id)
         for image, image_id in zip(images, ids, strict=True)
@@ -124,7 +128,9 @@ def _read_classes(file: File, categories: Records, numbers_of_boxes: list[int]) 
     return FileClasses(len(ids), tuple(name_by_id[number] for number in ids), tuple(ids))
 
 
-def _indexes(values: Sequence[object], known: Sequence[object], key: str, describe: DescribeBox) -> np.ndarray:
+def _indexes(
+    values: Sequence[object], known: Sequence[object], key: str, describe: DescribeBox
+) -> np.ndarray:
     index_of = {value: index for index, value in enumerate(known)}
     indexes = np.array([index_of.get(value, -1) for value in values], np.int64)
     if (indexes < 0).any():

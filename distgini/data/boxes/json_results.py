@@ -143,7 +143,9 @@ class ResultsParser:
                 record, position = decoder.raw_decode(source, start)
             except json.JSONDecodeError as error:
                 if is_last or len(source) - start > _MOST_RECORD_BYTES:
-                    raise self._error(f"is not JSON ({error.msg}). Check that the file is complete.") from None
+                    raise self._error(
+                        f"is not JSON ({error.msg}). Check that the file is complete."
+                    ) from None
                 break  # the block ends within this record
             image, numbers, category = self._read_record(record)
             images.append(image)
@@ -167,7 +169,9 @@ class ResultsParser:
             table = pyarrow.json.read_json(
                 pa.BufferReader(document),
                 pyarrow.json.ReadOptions(use_threads=False, block_size=len(document) + 1),
-                pyarrow.json.ParseOptions(schema, newlines_in_values=False, unexpected_field_behavior="ignore"),
+                pyarrow.json.ParseOptions(
+                    schema, newlines_in_values=False, unexpected_field_behavior="ignore"
+                ),
             )
         except pa.ArrowException:
             return None
@@ -207,5 +211,7 @@ class ResultsParser:
     def _without_closing_bracket(self, end_of_list: bytes) -> bytes:
         end_of_list = end_of_list.rstrip()
         if not end_of_list.endswith(b"]"):
-            raise InputError(f"{self._file}: ends in the middle of its list. Check that the file is complete.")
+            raise InputError(
+                f"{self._file}: ends in the middle of its list. Check that the file is complete."
+            )
         return end_of_list[:-1]

@@ -80,7 +80,10 @@ def _joined(batches: Iterable[tuple[np.ndarray, np.ndarray]]) -> Iterator[dict[s
 
 def _packed(texts: pa.Array) -> dict[str, np.ndarray]:
     lengths = pc.binary_length(texts).to_numpy()
-    return {"lengths": lengths, "characters": np.frombuffer(texts.buffers()[2] or b"", np.uint8, lengths.sum())}
+    return {
+        "lengths": lengths,
+        "characters": np.frombuffer(texts.buffers()[2] or b"", np.uint8, lengths.sum()),
+    }
 
 
 def _unpacked(arrays: dict[str, np.ndarray]) -> pa.Array:
@@ -153,7 +156,9 @@ class ParsedBoxes:
         parser = ResultsParser(file)
         parsed = cls.of_batches(parser.batches(), key, parser)
         if not file.was_only_touched(file.location.file()):
-            raise RunError(f"{file} changed while it was read, so nothing was published. Run the command again.")
+            raise RunError(
+                f"{file} changed while it was read, so nothing was published. Run the command again."
+            )
         return parsed
 
     def keep_in(self, cache: Cache) -> None:

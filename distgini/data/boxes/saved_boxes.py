@@ -78,14 +78,18 @@ def _from_annotations(boxes: Annotations) -> _Part:
     )
     parsed = ParsedBoxes.of_batches([batch])
     first_class = 1 if classes.ids else 0
-    return _Part(boxes.name, boxes.description, boxes.box_format, first_class, parsed, boxes.describe_box, boxes)
+    return _Part(
+        boxes.name, boxes.description, boxes.box_format, first_class, parsed, boxes.describe_box, boxes
+    )
 
 
 def _from_json(file: File, cache: Cache | None) -> _Part:
     if json_files.is_coco(file):
         return _from_annotations(coco.read_coco(file, with_scores=True))
     parsed = ParsedBoxes.of_results(file, cache)
-    return _Part(str(file), "COCO results", BoxFormat(XYWH), 1, parsed, partial(json_results.describe_record, file))
+    return _Part(
+        str(file), "COCO results", BoxFormat(XYWH), 1, parsed, partial(json_results.describe_record, file)
+    )
 
 
 def _from_text_files(path: str, input_files: Sequence[InputFile]) -> _Part:
@@ -136,7 +140,11 @@ class SavedBoxes:
             raise InputError(f"{self.name}: holds no file of predicted boxes.")
         self.first_file = next(iter(files))
         first = self._parts[0]
-        self.description, self.box_format, self.first_class = first.description, first.box_format, first.first_class
+        self.description, self.box_format, self.first_class = (
+            first.description,
+            first.box_format,
+            first.first_class,
+        )
         for part in self._parts:
             if part.box_format != first.box_format:
                 raise InputError(

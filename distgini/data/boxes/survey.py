@@ -60,7 +60,9 @@ class Survey:
                 self.layouts_with_negative_size.add(layout)
 
 
-def describe_first(blocks: Iterable[Block], is_faulty: Callable[[Block], np.ndarray]) -> tuple[str, np.ndarray]:
+def describe_first(
+    blocks: Iterable[Block], is_faulty: Callable[[Block], np.ndarray]
+) -> tuple[str, np.ndarray]:
     """Return the place and the (6,) values of the first faulty box, of which there must be one."""
     for block in blocks:
         for index in np.flatnonzero(is_faulty(block))[:1].tolist():

@@ -120,12 +120,16 @@ def read_yolo(
     name: str, folder: Location, input_files: Sequence[InputFile], description: Description
 ) -> Annotations:
     """Read the true boxes in the text files of a folder."""
-    boxes = [[_true_box(entry.file, line, description) for line in _lines(entry.file)] for entry in input_files]
+    boxes = [
+        [_true_box(entry.file, line, description) for line in _lines(entry.file)] for entry in input_files
+    ]
     image_indexes = np.repeat(np.arange(len(boxes)), list(map(len, boxes)))
     values = np.array([box for of_image in boxes for box in of_image]).reshape(-1, 5)
     class_indexes = values[:, 4].astype(np.int64)
     renamed = yolo_folders.renamed_images(folder)
-    images = [renamed.get(entry.file.location.path) or yolo_folders.image_name(entry) for entry in input_files]
+    images = [
+        renamed.get(entry.file.location.path) or yolo_folders.image_name(entry) for entry in input_files
+    ]
 
     def describe_box(index: int) -> str:
         image = image_indexes[index]
@@ -135,7 +139,9 @@ def read_yolo(
         name=name,
         description=f"YOLO, classes from {description.file}" if description.names else "YOLO",
         images=ImageNames.of(images),
-        classes=FileClasses(len(description.names) or int(class_indexes.max(initial=-1)) + 1, description.names),
+        classes=FileClasses(
+            len(description.names) or int(class_indexes.max(initial=-1)) + 1, description.names
+        ),
         box_format=YOLO,
         image_indexes=image_indexes,
         places=values[:, :4],

@@ -9,14 +9,12 @@ from distgini.data.metadata.reading import MetadataFile
 from distgini.data.schema.file_schema import NONE, ColumnChoices
 from distgini.labels.files import LabelFile, read_label_file
 from distgini.labels.store import LabelStore
-from distgini.models import backends
 from distgini.models.base import ModelFile
-from distgini.models.transformers.file import refuse_other_task_on_hub
 from distgini.options.ranking import QueueOptions
 from distgini.storage.location import Location
 from distgini.storage.shards import Cache
 from distgini.tasks.single_label import SingleLabel
-from distgini.workflows.steps import language, model_rows, region_tasks
+from distgini.workflows.steps import language, own_model_file, region_tasks
 from distgini.workflows.steps.datasets import Datasets
 from distgini.workflows.steps.regions import Opening, RegionFiles
 
@@ -57,11 +55,7 @@ def _open_model(options: QueueOptions, task_name: str | None) -> ModelFile | Non
         return None
     if language.is_asked_for(options.model, options):
         return language.open_model(options, options)
-    with backends.advising_a_function(options.model):
-        refuse_other_task_on_hub(options.model)
-        model = model_rows.with_own_preprocessing(options.model_file(), options, options.inputs)
-        model_rows.check_is_classifier(model, options.classes)
-    return model
+    return own_model_file.open_model(options, task_name)
 
 
 def _with_shard_size(model: ModelFile | None, pool: Dataset) -> ModelFile | None:

@@ -5,9 +5,10 @@ from distgini.options.base import flag
 from distgini.options.ranking import INPUTS_BESIDE_OUTPUTS, QueueOptions
 from distgini.tasks.detection import Detection
 from distgini.tasks.entities import Entities
+from distgini.workflows.steps.detection import DetectionFiles
 from distgini.workflows.steps.regions import RegionFiles
 
-_ALL: tuple[type[RegionFiles], ...] = ()
+_ALL: tuple[type[RegionFiles], ...] = (DetectionFiles,)
 FILES_BY_TASK = {files.kind.name: files for files in _ALL}
 
 _OWN_OPTIONS = {Detection.name: ("iou", "box_format", "first_class"), Entities.name: ("types", "offsets")}

@@ -1,0 +1,89 @@
+"""`Numbering`: which number in the predictions stands for which class, and the numberings that may be meant.
+
+Predictions count their classes from 0 or from 1, or go by COCO's ids, which have gaps. A class without a name
+is titled by its number.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distgini.data.boxes.annotations import FileClasses
+from distgini.tasks.classes import Classes
+
+# The ids of the 80 classes of the COCO data set, which pretrained models give.
+_COCO_IDS = tuple(sorted(set(range(1, 91)) - {12, 26, 29, 30, 45, 66, 68, 69, 71, 83}))
+_MOST_UNNAMED = 1000  # up to this many classes, those that no box has yet are classes too
+
+
+@dataclass(frozen=True)
+class Numbering:
+    titles: tuple[str, ...]
+    numbers: tuple[int, ...]
+    description: str  # which completes "The classes are numbered …"
+
+    @cached_property
+    def classes(self) -> Classes:
+        return Classes(len(self.titles), self.titles)
+
+    @cached_property
+    def index_of_number(self) -> dict[int, int]:
+        return {number: index for index, number in enumerate(self.numbers)}
+
+    @property
+    def is_named(self) -> bool:
+        return self.titles != tuple(map(str, self.numbers))
+
+    def index_of_name(self, name: str) -> int | None:
+        """Return the class that has this name, or else this number."""
+        index = self.classes.index_of_name(name)
+        return self.index_of_number.get(int(name)) if index is None and name.isdecimal() else index
+
+    def indexes_of(self, classes: FileClasses) -> np.ndarray:
+        """Return the index here, or −1, of each class of a file. Those without names go by position."""
+        if not classes.names:
+            positions = np.arange(classes.count)
+            return np.where(positions < len(self.titles), positions, -1)
+        return np.array(
+            [-1 if index is None else index for index in map(self.index_of_name, classes.names)], int
+        )
+
+    def with_further(self, names: Iterable[str]) -> "Numbering":
+        """Add those classes that it lacks, under numbers that no prediction has."""
+        new = tuple(name for name in dict.fromkeys(names) if self.index_of_name(name) is None)
+        spare = max(self.numbers, default=-1) + 1
+        numbers = (*self.numbers, *range(spare, spare + len(new)))
+        return replace(self, titles=self.titles + new, numbers=numbers)
+
+
+def counted_from(first: int, names: Sequence[str]) -> Numbering:
+    return Numbering(tuple(names), tuple(range(first, first + len(names))), f"from {first}")
+
+
+def with_coco_gaps(names: Sequence[str]) -> Numbering:
+    return Numbering(tuple(names), _COCO_IDS, "by the ids of the COCO data set, which have gaps")
+
+
+def of_names(names: Sequence[str], firsts: Sequence[int]) -> list[Numbering]:
+    """Return the numberings that a list of names may have, which begin with any of `firsts`."""
+    numberings = [counted_from(first, names) for first in firsts]
+    if len(names) == len(_COCO_IDS) and 1 in firsts:
+        numberings.append(with_coco_gaps(names))
+    return numberings
+
+
+def without_names(numbers: set[int], firsts: Sequence[int], n_true_classes: int) -> list[Numbering]:
+    """Return the numberings of classes that are known only by these numbers, and by a truth's count."""
+    numberings = []
+    for first in firsts:
+        last = max(*numbers, first + n_true_classes - 1, first)
+        is_sparse = last - first >= max(_MOST_UNNAMED, n_true_classes)
+        used = (
+            sorted(number for number in numbers if number >= first) if is_sparse else range(first, last + 1)
+        )
+        numberings.append(Numbering(tuple(map(str, used)), tuple(used), f"from {first}"))
+    if 0 < n_true_classes <= len(_COCO_IDS) and 1 in firsts and numbers <= set(_COCO_IDS):
+        numberings.append(with_coco_gaps(list(map(str, _COCO_IDS))))
+    return numberings

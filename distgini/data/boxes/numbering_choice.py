@@ -1,0 +1,230 @@
+"""Choosing the classes of a detector, and the numbers by which its predictions name them.
+
+The names come from --classes, else from the model, else from the truth, else from an earlier run or the
+labels. Of the numberings that may be meant, the likeliest is kept unless the true boxes speak for another.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from distgini.core import console
+from distgini.core.errors import InputError, format_list
+from distgini.data.boxes import numbering as numberings
+from distgini.data.boxes.annotations import FileClasses
+from distgini.data.boxes.evidence import Votes, is_far_more
+from distgini.data.boxes.numbering import Numbering
+from distgini.tasks.classes import normalize_name
+
+_FEWEST_VOTES = 10  # for a share of them to mean anything
+_NEARLY_ALL = 0.8
+
+
+@dataclass(frozen=True)
+class Clues:
+    subject: str  # the predictions' file or the model, for messages
+    seen: set[int]  # the numbers that the predictions have
+    usual_first: int  # in the format of their file
+    given_names: tuple[str, ...]  # --classes
+    given_first: int | None  # --first-class
+    declared: FileClasses | None  # by the model or the predictions' file. It may have ids and no names.
+    reference: FileClasses | None  # of the truth, or else of a file of labels
+    reference_name: str
+    is_truth: bool  # the reference is
+    votes: Votes  # of the predictions on the reference's boxes
+    earlier: Numbering | None
+
+    def n_agreeing(self, numbering: Numbering) -> int:
+        """Return how many boxes have the class of the true object that they lie on, under a numbering."""
+        if self.reference is None:
+            return 0
+        true_indexes, index_of_number = numbering.indexes_of(self.reference), numbering.index_of_number
+        return sum(
+            count
+            for (number, true_class), count in self.votes.items()
+            if index_of_number.get(number) == true_indexes[true_class]
+        )
+
+
+class NumberingChoice(NamedTuple):
+    numbering: Numbering
+    reason: str  # what it was checked against, for people
+
+
+def _plain(names: Sequence[str]) -> list[str]:
+    return list(map(normalize_name, names))
+
+
+def _of_named_boxes(clues: Clues, own_names: tuple[str, ...]) -> Numbering:
+    """Put classes that the predictions only name, and so number in alphabetical order, in a lasting order."""
+    reference = clues.reference
+    reference_names = reference.names if reference and reference.are_ordered else ()
+    titles = clues.given_names or reference_names or (clues.earlier.titles if clues.earlier else ())
+    if not clues.given_names:
+        titles = numberings.counted_from(0, titles).with_further(own_names).titles
+    number_of = {name: number for number, name in enumerate(_plain(own_names))}
+    numbers = [number_of.get(name, len(own_names) + index) for index, name in enumerate(_plain(titles))]
+    return Numbering(titles, tuple(numbers), "not at all, since each box names its own")
+
+
+def _as_declared(clues: Clues, declared: FileClasses) -> Numbering:
+    if not declared.ids:
+        return _of_named_boxes(clues, declared.names)
+    names, given = declared.names, clues.given_names
+    if given and len(given) != len(names):
+        raise InputError(
+            f"--classes names {len(given)} classes, but {clues.subject} has the {len(names)} classes "
+            f"{format_list(names)}. Leave it out, or give a name for each."
+        )
+    if given and set(_plain(given)) == set(_plain(names)) and _plain(given) != _plain(names):
+        raise InputError(
+            f"--classes has the order {format_list(given)}, but {clues.subject} has {format_list(names)}. "
+            "Leave --classes out, or give that order."
+        )
+    if clues.given_first not in (None, declared.ids[0]):
+        return numberings.counted_from(clues.given_first or 0, given or names)
+    return Numbering(given or names, declared.ids, f"as {clues.subject} declares")
+
+
+def _by_ids_of_reference(clues: Clues, names: tuple[str, ...]) -> list[Numbering]:
+    """Return the numbering by a COCO file's ids, or by names that are numbers, if there is one."""
+    reference = clues.reference
+    ids = reference.ids if reference else ()
+    if reference and ids and set(_plain(reference.names)) <= set(_plain(names)):
+        shift = 0 if clues.given_first is None else clues.given_first - ids[0]
+        description = f"by the ids in {clues.reference_name}" + (f", moved by {shift}" if shift else "")
+        by_ids = Numbering(reference.names, tuple(number + shift for number in ids), description)
+        return [by_ids.with_further(names)]
+    numbers = tuple(int(name) for name in names if name.isdecimal() and len(name) < 8)
+    if len(set(numbers)) == len(names) and clues.given_first is None:
+        return [Numbering(names, numbers, "as they are named")]
+    return []
+
+
+def _candidates(clues: Clues) -> list[Numbering]:
+    """Return the numberings that may be meant, the likeliest first."""
+    declared, reference, earlier = clues.declared, clues.reference, clues.earlier
+    if declared and declared.names:
+        return [_as_declared(clues, declared)]
+    firsts = [clues.usual_first, 1 - clues.usual_first] if clues.given_first is None else [clues.given_first]
+    names = clues.given_names or (reference.names if reference else ())
+    candidates = []
+    has_new_names = clues.given_names or (clues.is_truth and names and not all(map(str.isdecimal, names)))
+    if earlier and earlier.is_named and not has_new_names:
+        if clues.given_first in (None, min(earlier.numbers)):
+            candidates.append(earlier)
+        if not names or all(earlier.index_of_name(name) is not None for name in names):
+            names = earlier.titles
+    if not names:
+        known = clues.seen | set(earlier.numbers if earlier else ()) | set(declared.ids if declared else ())
+        return numberings.without_names(known, firsts, reference.count if reference else 0)
+    if declared and len(declared.ids) == len(names) and clues.given_first is None:
+        candidates.append(Numbering(names, declared.ids, f"as {clues.subject} declares"))
+    by_ids, by_position = _by_ids_of_reference(clues, names), numberings.of_names(names, firsts)
+    has_own_order = bool(reference and reference.names and _plain(names) != _plain(reference.names))
+    return candidates + (
+        by_position + by_ids if has_own_order and clues.given_names else by_ids + by_position
+    )
+
+
+def _continues(numbering: Numbering, earlier: Numbering | None) -> bool:
+    """Return whether a numbering means the same as an earlier run's."""
+    if earlier is None or not (earlier.is_named and numbering.is_named):
+        return earlier is None or min(earlier.numbers) == min(numbering.numbers)
+    number_of = dict(zip(_plain(earlier.titles), earlier.numbers, strict=True))
+    pairs = zip(_plain(numbering.titles), numbering.numbers, strict=True)
+    return all(number_of.get(title, number) == number for title, number in pairs)
+
+
+def _fitted(clues: Clues) -> Numbering | None:
+    """Give each number the name that its boxes mostly lie on, for a truth that lists no classes in order."""
+    reference = clues.reference
+    is_overruled = (
+        clues.given_names or clues.given_first is not None or (clues.declared and clues.declared.names)
+    )
+    if reference is None or reference.are_ordered or is_overruled:
+        return None
+    name_of: dict[int, str] = {}
+    for (number, true_class), _ in clues.votes.most_common():
+        if number not in name_of and reference.names[true_class] not in name_of.values():
+            name_of[number] = reference.names[true_class]
+    if not name_of:
+        return None
+    numbers = sorted(name_of)
+    fitted = Numbering(
+        tuple(map(name_of.__getitem__, numbers)), tuple(numbers), "as their boxes match the true ones"
+    )
+    return fitted if clues.seen <= set(numbers) else None
+
+
+def _choose_among(clues: Clues, candidates: list[Numbering]) -> Numbering:
+    def lacks_a_number(numbering: Numbering) -> bool:
+        return not clues.seen <= set(numbering.numbers)
+
+    ordered = sorted(candidates, key=lambda one: (lacks_a_number(one), not _continues(one, clues.earlier)))
+    best = max(ordered, key=clues.n_agreeing)
+    chosen = best if is_far_more(clues.n_agreeing(best), clues.n_agreeing(ordered[0])) else ordered[0]
+    fitted = _fitted(clues)
+    if fitted and (clues.n_agreeing(fitted) >= clues.n_agreeing(chosen) + 3 or lacks_a_number(chosen)):
+        console.warn(
+            f"{clues.reference_name} does not say in which order the classes are. By the boxes that match, "
+            f"{format_list(f'{number} is {title}' for number, title in zip(fitted.numbers, fitted.titles, strict=True))}. "
+            "To be sure, pass them in order as --classes."
+        )
+        return fitted
+    rivals = [one for one in ordered if not lacks_a_number(one) and one.numbers != chosen.numbers]
+    is_by_ids = (
+        clues.reference is not None
+        and chosen.numbers[: len(clues.reference.ids) or None] == clues.reference.ids
+    )
+    is_settled = clues.votes or clues.earlier or clues.given_first is not None or is_by_ids
+    if rivals and chosen.is_named and clues.seen and not is_settled:
+        console.warn(
+            f"{clues.subject}: nothing tells how its classes are numbered. They are taken to count "
+            f"{chosen.description}, so that {chosen.numbers[0]} is {chosen.titles[0]!r}. If not, pass --first-class."
+        )
+    return chosen
+
+
+def _warn_about_misfits(clues: Clues, numbering: Numbering) -> None:
+    """Warn of the class numbers whose boxes nearly all lie on true objects of one other class."""
+    assert clues.reference
+    true_indexes, totals = numbering.indexes_of(clues.reference), Counter[int]()
+    for (number, _), count in clues.votes.items():
+        totals[number] += count
+    misfits = [
+        f"{numbering.titles[numbering.index_of_number[number]]!r} (number {number}) on "
+        f"{clues.reference.title(true_class)}"
+        for (number, true_class), count in clues.votes.most_common()
+        if count >= max(_FEWEST_VOTES, _NEARLY_ALL * totals[number])
+        and numbering.index_of_number.get(number, true_indexes[true_class]) != true_indexes[true_class]
+    ]
+    n_votes, n_agreeing = clues.votes.total(), clues.n_agreeing(numbering)
+    if misfits or (n_votes >= _FEWEST_VOTES and n_agreeing < (1 - _NEARLY_ALL) * n_votes):
+        examples = f": {format_list(misfits, 4)}" if misfits else ""
+        console.warn(
+            f"{clues.subject}: boxes lie on objects that have another class in {clues.reference_name}"
+            f"{examples}. Check the order of --classes, and --first-class."
+        )
+
+
+def choose(clues: Clues) -> NumberingChoice:
+    """The numbering may lack some of the numbers that were seen, if no likely one has them all."""
+    chosen = _choose_among(clues, _candidates(clues))
+    earlier = clues.earlier
+    if earlier and chosen.is_named and earlier.is_named and not _continues(chosen, earlier):
+        if not (clues.declared and clues.declared.names):
+            console.warn(
+                f"{clues.subject}: its classes are numbered {chosen.description}, which differs from the last "
+                "run. If the model numbers them as before, check --classes and --first-class."
+            )
+    if chosen is earlier:
+        chosen = replace(chosen, description="as in the last run")
+    reasons = ["by --first-class"] if clues.given_first is not None else []
+    if clues.votes:
+        _warn_about_misfits(clues, chosen)
+        reasons.append(
+            f"{clues.n_agreeing(chosen):,} of {clues.votes.total():,} boxes on an object have its class"
+        )
+    return NumberingChoice(chosen, "; ".join(reasons))

@@ -1,0 +1,282 @@
+"""Deciding how a detector's boxes are read, and refusing those that are faulty under that reading.
+
+The *reading* is the box format, and the number by which the predictions name each class. Both are checked on
+a sample of the images: against the *reference*, which is the truth or else a file of labels.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from distgini.algorithms.matching import overlaps
+from distgini.core import console, limits, ragged
+from distgini.core.errors import InputError, format_list
+from distgini.data.boxes import evidence, format_choice, numbering_choice
+from distgini.data.boxes.annotations import FileClasses, format_box
+from distgini.data.boxes.box_formats import XYXY, BoxFormat
+from distgini.data.boxes.evidence import Evidence
+from distgini.data.boxes.format_choice import FormatChoice
+from distgini.data.boxes.image_sizes import ImageSizes
+from distgini.data.boxes.numbering import Numbering
+from distgini.data.boxes.numbering_choice import Clues, NumberingChoice
+from distgini.data.boxes.saved_boxes import Block, SavedBoxes
+from distgini.data.boxes.survey import Survey, describe_first
+from distgini.data.dataset import Dataset
+from distgini.inference.columns import Columns
+from distgini.labels.box_files import MatchedBoxFile
+from distgini.models.base import ModelFile
+from distgini.tasks.detection import CLASS_NUMBER, CORNERS, LEAST_SCORE, SCORE, Detection
+from distgini.workflows.steps.regions import Opening
+
+_SAMPLED_IMAGES = 500
+_FAINT_SCORE = 0.15  # a file whose scores all exceed this was saved with a threshold
+_SAME_BOX_IOU = 0.7
+
+
+@dataclass(frozen=True)
+class PredictedBoxes:
+    """The boxes of a file or of a model. Their blocks name each image by an index into `rows`."""
+
+    subject: str  # the file or the model, for messages
+    blocks: Callable[[], Iterator[Block]]
+    rows: np.ndarray  # of each image in the pool, or −1
+    declared: FileClasses | None
+    saved: SavedBoxes | None = None  # None for a model, whose boxes are corners in pixels
+
+    @classmethod
+    def of_files(cls, saved: SavedBoxes, rows: np.ndarray) -> "PredictedBoxes":
+        return cls(saved.name, saved.blocks, rows, saved.classes, saved)
+
+    @classmethod
+    def of_model(cls, model: ModelFile, pool: Dataset, outputs: Columns | None) -> "PredictedBoxes":
+        """Without `outputs`, the model has not run, and only what it declares is known."""
+
+        def describe(rows: np.ndarray, index: int) -> str:
+            return f"The output of {model} for {pool.where(int(rows[index]))}"
+
+        def blocks() -> Iterator[Block]:
+            for part in outputs.parts if outputs else ():
+                values, counts = ragged.flatten(part.shard.load()["outputs"])
+                rows = np.repeat(part.rows, counts)
+                yield Block(rows, values, partial(describe, rows))
+
+        numbers = model.class_numbers
+        declared = FileClasses(len(numbers), model.class_names, numbers) if numbers else None
+        return cls(str(model), blocks, np.arange(len(pool)), declared)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How some predictions are read."""
+
+    box_format: FormatChoice
+    numbering: NumberingChoice
+    counts: np.ndarray  # of the boxes of each image of the predictions
+    least_score: float
+
+    def describe(self) -> list[str]:
+        numbering, reason = self.numbering
+        examples = (
+            f"{number}={title}" for number, title in zip(numbering.numbers, numbering.titles, strict=True)
+        )
+        listed = f": {format_list(examples, 4)}" if numbering.is_named else ", and have no names"
+        return [
+            f"Boxes are {self.box_format.box_format}; {self.box_format.reason}.",
+            f"Classes are numbered {numbering.description}{listed}{f'; {reason}' if reason else ''}.",
+        ]
+
+    def summary(self) -> dict[str, Any]:
+        box_format, numbering = self.box_format.box_format, self.numbering.numbering
+        return {
+            "boxes": int(self.counts.sum()),
+            "least_score": round(self.least_score, 6) if self.counts.any() else None,
+            "box_format": box_format.name,
+            "relative": box_format.is_relative,
+            "box_format_check": self.box_format.reason,
+            "first_class": min(numbering.numbers),
+            "class_numbering": numbering.description,
+            "class_numbering_check": self.numbering.reason or None,
+        }
+
+
+def _choose_sample(boxes: PredictedBoxes, reference: MatchedBoxFile | None) -> np.ndarray:
+    """Return a mask of evenly spaced images of the predictions: of those with true boxes, if there are any."""
+    is_eligible = boxes.rows >= 0
+    if reference and (has_truth := is_eligible & np.isin(boxes.rows, reference.rows_of_boxes)).any():
+        is_eligible = has_truth
+    eligible = np.flatnonzero(is_eligible)
+    eligible = eligible[np.argsort(boxes.rows[eligible])]  # so that the order of the file does not matter
+    is_sampled = np.zeros(len(boxes.rows), bool)
+    is_sampled[eligible[:: 1 + len(eligible) // _SAMPLED_IMAGES]] = True
+    return is_sampled
+
+
+def _gather_evidence(
+    boxes: PredictedBoxes, survey: Survey, reference: MatchedBoxFile | None, sizes: ImageSizes, n_rows: int
+) -> Evidence:
+    rows = boxes.rows[survey.images]
+    is_sampled = np.zeros(n_rows, bool)
+    is_sampled[rows] = True
+    true = reference.true_boxes(is_sampled, sizes)[1] if reference else None
+    return evidence.of_sample(rows, survey.values, sizes.of(rows), true)
+
+
+def _format_of_files(opening: Opening, saved: SavedBoxes, found: Evidence) -> FormatChoice:
+    usual, given = saved.box_format, opening.options.box_format
+    for entry in opening.earlier_reading:
+        if entry.get("format") == saved.description:
+            usual = BoxFormat(BoxFormat.named(entry["box_format"]).layout, entry["relative"])
+    return format_choice.choose(found, usual, None if given == "auto" else given, saved.name)
+
+
+def _format_of_model(opening: Opening, subject: str, found: Evidence) -> FormatChoice:
+    """A model's boxes have been converted by --box-format already, so they can only be checked."""
+    corners = BoxFormat(XYXY)
+    if opening.options.box_format == "auto":
+        stated = BoxFormat(XYXY, is_relative=found.are_relative and found.has_sizes)
+        better = format_choice.better_by_truth(found, stated)
+        if better or stated.is_relative:
+            raise InputError(
+                f"{subject}: its boxes were taken for corners in pixels, but they look like {better or stated}. "
+                "Have it return corners in pixels, or say what it returns with --box-format."
+            )
+    format_choice.warn_about_fit(found, corners, subject)
+    return FormatChoice(corners, format_choice.describe_fit(found, corners))
+
+
+def _with_classes_of_labels(
+    numbering: Numbering, clues: Clues, files: Sequence[MatchedBoxFile], subject: str
+) -> Numbering:
+    """Add the classes that only the true boxes or an earlier run have, unless the user has listed them all."""
+    is_declared = bool(clues.declared and clues.declared.names)
+    if clues.given_names:
+        return numbering
+    for file in files:
+        classes = file.boxes.classes
+        used = np.unique(file.boxes.class_indexes[file.rows_of_boxes >= 0]).tolist()
+        lacking = [classes.names[index] for index in used if classes.names]
+        lacking = [name for name in lacking if numbering.index_of_name(name) is None]
+        if lacking and is_declared and len(lacking) == len(used) > 1:
+            raise InputError(
+                f"{file.boxes.name}: has the classes {format_list(lacking, 6)}, but {subject} has "
+                f"{format_list(numbering.titles, 6)}. Rename the latter with --classes, in their order."
+            )
+        if lacking:
+            console.warn(
+                f"{file.boxes.name}: {subject} does not predict the classes {format_list(lacking, 6)}, so "
+                "their objects count as missed. If it only calls them otherwise, rename its own with --classes."
+            )
+        numbering = numbering.with_further(lacking)
+    return numbering.with_further(clues.earlier.titles if clues.earlier and clues.earlier.is_named else ())
+
+
+def _refuse_negative_size(boxes: PredictedBoxes, survey: Survey, box_format: BoxFormat) -> None:
+    if box_format.layout in survey.layouts_with_negative_size:
+        place, values = describe_first(
+            boxes.blocks(), lambda block: box_format.have_negative_size(block.values[:, CORNERS])
+        )
+        raise InputError(
+            f"{place} has the box {format_box(values[CORNERS])}, whose width or height is negative as "
+            f"{box_format}. Fix or remove it, or see --box-format."
+        )
+
+
+def _refuse_unknown_class(boxes: PredictedBoxes, survey: Survey, numbering: Numbering) -> None:
+    unknown = sorted(survey.class_numbers - set(numbering.numbers))
+    if not unknown:
+        return
+    place, values = describe_first(
+        boxes.blocks(), lambda block: np.isin(block.values[:, CLASS_NUMBER], unknown)
+    )
+    number, declared = int(values[CLASS_NUMBER]), boxes.declared
+    if declared and not declared.ids:
+        problem = f"{declared.title(number)}, but the classes are {format_list(numbering.titles)}"
+    else:
+        known = (f"{one}={title}" for one, title in zip(numbering.numbers, numbering.titles, strict=True))
+        problem = f"{number}, but the classes are numbered {numbering.description}: {format_list(known)}"
+    raise InputError(
+        f"{place} has the class {problem}. Name all of the model's with --classes, or see --first-class."
+    )
+
+
+def _refuse_crowded_image(boxes: PredictedBoxes, survey: Survey) -> None:
+    if survey.counts.max(initial=0) > limits.REGIONS:
+        image = survey.counts.argmax()
+        place, _ = describe_first(boxes.blocks(), lambda block: block.images == image)
+        advice = "Keep the surest ones, or raise the least score."
+        limits.check(place, int(survey.counts[image]), limits.REGIONS, "boxes in one image", advice)
+
+
+def _refuse_repeated_files(saved: SavedBoxes, survey: Survey, box_format: BoxFormat) -> None:
+    """Refuse two files with the same boxes, which would count twice. An image's boxes may be split, though."""
+    order = evidence.surest(survey.images, survey.values[:, SCORE])
+    images, files = survey.images[order], survey.files[order]
+    corners = BoxFormat(box_format.layout).corners(survey.values[order, CORNERS])
+    ones, others = evidence.pairs_in_same_row(images, images)
+    is_across = files[ones] < files[others]
+    ones, others = ones[is_across], others[is_across]
+    is_same = overlaps(corners[ones], corners[others], np.zeros(len(ones), bool)) >= _SAME_BOX_IOU
+    if is_same.any() and 2 * len(np.unique(ones[is_same])) > len(np.unique(ones)):
+        one, other = ones[is_same][0], others[is_same][0]
+        raise InputError(
+            f"{saved.name_of_file(files[one])} and {saved.name_of_file(files[other])} both hold the boxes of "
+            f"the image {saved.images[images[one]]!r}. Pass each image's once, and those of one model only."
+        )
+
+
+def read(
+    opening: Opening,
+    boxes: PredictedBoxes,
+    truth: Sequence[MatchedBoxFile],
+    labels: Sequence[MatchedBoxFile],
+    sizes: ImageSizes,
+    n_rows: int,
+) -> Reading:
+    """Look at every box, and decide how they are read."""
+    options, earlier, saved = opening.options, opening.earlier, boxes.saved
+    reference = max(
+        truth or labels,
+        key=lambda file: (file.boxes.classes.are_ordered, len(file.boxes.places)),
+        default=None,
+    )
+    survey = Survey(boxes.blocks(), _choose_sample(boxes, reference))
+    _refuse_crowded_image(boxes, survey)
+    found = _gather_evidence(boxes, survey, reference, sizes, n_rows)
+    if saved:
+        box_format = _format_of_files(opening, saved, found)
+        _refuse_repeated_files(saved, survey, box_format.box_format)
+    else:
+        box_format = _format_of_model(opening, boxes.subject, found)
+    _refuse_negative_size(boxes, survey, box_format.box_format)
+
+    earlier_numbering = None
+    if isinstance(earlier, Detection):
+        earlier_numbering = Numbering(
+            tuple(earlier.classes.titles), earlier.class_numbers, "as in the last run"
+        )
+    clues = Clues(
+        subject=boxes.subject,
+        seen=survey.class_numbers,
+        usual_first=saved.first_class if saved else 0,
+        given_names=options.classes,
+        given_first=options.first_class,
+        declared=boxes.declared,
+        reference=reference.boxes.classes if reference else None,
+        reference_name=reference.boxes.name if reference else "",
+        is_truth=bool(truth),
+        votes=found.votes(box_format.box_format),
+        earlier=earlier_numbering,
+    )
+    numbering, reason = numbering_choice.choose(clues)
+    _refuse_unknown_class(boxes, survey, numbering)
+    numbering = _with_classes_of_labels(numbering, clues, [*truth, *labels], boxes.subject)
+
+    if saved and survey.counts.any() and survey.least_score > _FAINT_SCORE:
+        console.warn(
+            f"{saved.name}: has no faint boxes: its lowest score is {survey.least_score:.2f}. Those are the only "
+            f"sign of a missed object, so the ranking is better with scores down to {LEAST_SCORE}."
+        )
+    return Reading(box_format, NumberingChoice(numbering, reason), survey.counts, survey.least_score)
