@@ -6,7 +6,7 @@ COMMANDS = {
     "nightly": "Rank a changing pool again, inferring only what is new.",
     "inspect": "Show how the files of a run would be read, without running it.",
     "check": "Test a run's accuracy, its model beside a baseline, and drift, as a gate for CI.",
-    "export": "Write a run's labelled rows as a table, or its queue for labelling elsewhere.",
+    "export": "Write a run's labelled rows as a table or for a trainer, or its queue to label elsewhere.",
     "doctor": "Check a machine or a cluster: versions, GPUs and paths.",
     "attack": "Make adversarial rows that fool a model.",
     "retrain": "Measure what training on a ranking's first rows gains.",
@@ -38,7 +38,7 @@ EXAMPLES = {
 _PANELS = {
     "Start here": "run dataset architecture model inputs probabilities out method budget margin config",
     "Labelling page": "port browser blind",
-    "Export": "format mistakes document_root",
+    "Export": "format mistakes draws document_root",
     "Tests": "min_accuracy min_precision min_recall not_worse max_regressions no_drift baseline junit",
     "Nights": "keep prometheus reference accept_drift accept_model",
     "Attacks": "attack epsilon steps bounds",

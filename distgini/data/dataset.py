@@ -21,6 +21,7 @@ from distgini.core.errors import InputError, RunError, format_list, format_shape
 from distgini.data.arrays import ENCODED
 from distgini.data.chunks import CHUNK_BYTES, Chunk, RowFiles, file_groups, files_chunk, whole_batches
 from distgini.data.discover import TABLES, discover
+from distgini.data.entities import pool as entity_pool
 from distgini.data.formats.suffixes import (
     ARCHIVE_SUFFIXES,
     ARRAY_SUFFIXES,
@@ -29,7 +30,7 @@ from distgini.data.formats.suffixes import (
     TABLE_SUFFIXES,
 )
 from distgini.data.id_search import IdSearch
-from distgini.data.row_files import TextArray, open_sources
+from distgini.data.row_files import TextArray, is_for_tagger, open_sources
 from distgini.data.schema.file_schema import NO_CHOICES, ColumnChoices, Content, FileSchema
 from distgini.data.source import ID_BLOCK, Source, in_column_order, positional_ids
 from distgini.storage.location import File, Location
@@ -47,6 +48,11 @@ SUFFIXES = {
     "text": _TEXTS,
     "records": TABLES,
 }
+
+
+def suffixes_of(content: Content, choices: ColumnChoices) -> tuple[str, ...]:
+    """Return the endings of the files that count as data in a folder."""
+    return entity_pool.SUFFIXES if is_for_tagger(content, choices) else SUFFIXES[content]
 
 
 @dataclass(frozen=True)
@@ -101,7 +107,8 @@ class Dataset:
         self._paths = paths
         self.content = content
         self.choices = choices
-        self.input_files = [] if opened else discover(paths, SUFFIXES[content], previous_names=previous_names)
+        suffixes = suffixes_of(content, choices)
+        self.input_files = [] if opened else discover(paths, suffixes, previous_names=previous_names)
         # Tells whether a touched file still has its content. Whoever hashes the files replaces it.
         self.has_same_content: Callable[[File], bool] = lambda file: False
         self.files = [entry.file for entry in opened or self.input_files]
@@ -234,7 +241,7 @@ class Dataset:
             return {}
         listed = {}
         for path in self._paths:
-            for input_file in discover([path], SUFFIXES[self.content]):
+            for input_file in discover([path], suffixes_of(self.content, self.choices)):
                 if not input_file.is_named_directly:
                     listed[input_file.file.location] = input_file.file
         return listed

@@ -16,6 +16,8 @@ from distgini.core.cells import as_text
 from distgini.data.arrays import Array, is_plain, read_all
 from distgini.data.chunks import RowFiles
 from distgini.data.discover import METADATA, InputFile
+from distgini.data.entities import conll
+from distgini.data.entities import pool as entity_pool
 from distgini.data.formats import open_arrays
 from distgini.data.frames import TextFrameRows
 from distgini.data.schema import names
@@ -24,6 +26,7 @@ from distgini.data.schema.file_schema import NONE, ColumnChoices, Content, FileS
 from distgini.data.source import Source, open_source
 from distgini.storage.location import File
 from distgini.storage.shards import Cache
+from distgini.tasks.entities import Entities
 
 
 @dataclass(frozen=True)
@@ -117,6 +120,10 @@ def _source_of_files(input_files: Sequence[InputFile], content: Content, choices
     )
 
 
+def is_for_tagger(content: Content, choices: ColumnChoices) -> bool:
+    return content == "text" and choices.task == Entities.name
+
+
 def _open_each(
     input_files: Sequence[InputFile],
     content: Content,
@@ -124,16 +131,27 @@ def _open_each(
     choices: ColumnChoices,
     cache: Cache | None,
 ) -> Iterator[Source]:
+    def may_be_document(input_file: InputFile) -> bool:
+        return input_file.file.location.suffix == ".txt" and not input_file.is_named_directly
+
+    for_tagger = is_for_tagger(content, choices)
+    first_document = next(filter(may_be_document, input_files), None) if for_tagger else None
+    are_conll = first_document is not None and conll.is_conll(first_document.file)
+
     def is_row(input_file: InputFile) -> bool:
         if content == "text":
-            return input_file.file.location.suffix == ".txt" and not input_file.is_named_directly
+            return may_be_document(input_file) and not are_conll
         return input_file.is_image
+
+    def open_one(input_file: InputFile) -> Source:
+        source = entity_pool.open_source(input_file, trust, choices) if for_tagger else None
+        return open_source(input_file, content, trust, choices, cache) if source is None else source
 
     for are_rows, group in groupby(input_files, is_row):
         if are_rows:
             yield _source_of_files(list(group), content, choices)
         else:
-            yield from (open_source(input_file, content, trust, choices, cache) for input_file in group)
+            yield from map(open_one, group)
 
 
 def open_sources(

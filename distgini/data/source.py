@@ -139,6 +139,8 @@ def where(file: File, array: Array, row: int) -> str:
         array = array.columns[0]
     if isinstance(array, TextColumn):
         return f"{file}: line {array.line(row)}"
+    if hasattr(array, "where"):  # its rows may take several lines each
+        return str(array.where(row))
     return f"{file}: row {row}"
 
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from distgini.core import console
 from distgini.core.errors import InputError, format_list, parsing
-from distgini.data.arrays import Array, UnreadableArray, read_all, read_text
+from distgini.data.arrays import Array, UnreadableArray, is_plain, read_all, read_text
 from distgini.data.discover import InputFile
 from distgini.data.formats import records
 from distgini.data.formats.table_layout import HeaderHints
@@ -112,7 +112,7 @@ def from_records(name: str, label_records: Sequence[LabelRecord]) -> LabelFile:
     )
 
 
-def _parse_digests(cells: Sequence[object], describe_row: Callable[[int], str]) -> np.ndarray:
+def parse_digests(cells: Sequence[object], describe_row: Callable[[int], str]) -> np.ndarray:
     digests = np.empty(len(cells), np.uint64)
     for index, cell in enumerate(cells):
         try:
@@ -147,7 +147,7 @@ def _from_label_studio(
         ids=pa.array([task.id for task in tasks], pa.string()),
         values=np.array([task.label for task in tasks], object),
         describe_row=describe_row,
-        digests=_parse_digests([task.digest for task in tasks], describe_row),
+        digests=parse_digests([task.digest for task in tasks], describe_row),
         has_exact_ids=all(task.is_from_distgini for task in tasks),
     )
 
@@ -187,7 +187,8 @@ def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices, cach
         ids = text_column(schema.id)
         index = text_column(schema.index)
         digests = text_column(DIGEST_COLUMN)
-        if arrays.keys() >= {"id", "predicted", "confidence"}:  # beside boxes, a label may be right or wrong
+        # Beside predicted boxes or spans, a label may be just "right" or "wrong".
+        if arrays.keys() >= {"id", "predicted", "confidence"} and is_plain(arrays["predicted"], len(values)):
             values = typed_verdicts.with_predictions(values, read_text(arrays["predicted"], file).to_pylist())
     if choices.is_multi_label and len(columns) > 1:
         _warn_about_further_flags(file, arrays, schema)
@@ -214,7 +215,7 @@ def _from_table(input_file: InputFile, trust: bool, choices: ColumnChoices, cach
         describe_row=describe_row,
         schema=schema,
         index=index,
-        digests=None if digests is None else _parse_digests(digests.to_pylist(), describe_row),
+        digests=None if digests is None else parse_digests(digests.to_pylist(), describe_row),
         has_exact_ids=is_from_distgini,
         held=parsed.held,
     )

@@ -17,7 +17,7 @@ import pyarrow as pa
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.data import id_lookup
-from distgini.data.dataset import SUFFIXES, Dataset
+from distgini.data.dataset import SUFFIXES, Dataset, suffixes_of
 from distgini.data.discover import discover
 from distgini.data.previews import Preview, read_previews
 from distgini.data.schema.file_schema import ColumnChoices
@@ -37,8 +37,9 @@ def _has_files(path: str, manifest: Manifest) -> bool:
     """Return whether one of a model's input paths still holds rows. The user's own paths must."""
     if path not in manifest.inputs:
         return True
+    pool = manifest.pool
     try:
-        return bool(discover([path], SUFFIXES[manifest.pool.content if manifest.pool else "inputs"]))
+        return bool(discover([path], suffixes_of(pool.content, pool.choices) if pool else SUFFIXES["inputs"]))
     except InputError:
         return False
 

@@ -50,8 +50,10 @@ from distgini.workflows.steps.labels import (
     task_of,
 )
 from distgini.workflows.steps.opinions import SavedOpinion, open_second_opinion
+from distgini.workflows.steps.regions import RegionFiles
 
 _SHARDS_LOOKED_AT = 8  # a shard is a block of consecutive rows
+_ROWS_WITH_REGIONS = 1 << 13
 _IDS_SHOWN = 3
 _TITLES_SHOWN = 30
 
@@ -64,6 +66,8 @@ def _describe_array(source: Source) -> str:
 
 
 def _describe_row(rows: Dataset) -> str:
+    if rows.content == "outputs" and rows.choices.task:
+        return "the name of an image"
     if rows.content == "text":
         return "a text"
     if rows.content == "records":
@@ -127,6 +131,9 @@ def _show_prompt(model: ModelFile, pool: Dataset, out: Location) -> None:
 
 def _known_task(files: Files, model: ModelSpec | None, options: QueueOptions) -> Task | None:
     """Return the task, or None if only the loaded model could tell how many classes it has."""
+    if files.regions:
+        with redirect_stderr(sys.stdout):
+            return files.regions.make_task(None)
     first = files.pool.sources[0]
     if files.pool.content == "outputs":
         width = math.prod(first.data.shape[1:])
@@ -194,6 +201,21 @@ def _show_outputs(files: Files, options: QueueOptions, known: KnownLabels) -> No
         known.task.warn_about_truth(Counter(pairs))
 
 
+def _show_predicted_regions(regions: RegionFiles, known: KnownLabels) -> None:
+    """Count the first saved boxes or spans, and say how they fare against the truth."""
+    task, n_rows = known.task, min(len(regions.pool), _ROWS_WITH_REGIONS)
+    predictions = task.predict(regions.read_saved(0, n_rows), are_logits=False)
+    extent = f", by the first {n_rows:,} rows" if n_rows < len(regions.pool) else ""
+    counts = sorted(
+        zip(task.count_classes(predictions).tolist(), task.classes.titles, strict=True), reverse=True
+    )
+    listed = format_list(f"{title} {count:,}" for count, title in counts if count)
+    console.show(f"Predicted{extent}: {listed or 'nothing'}")
+    if known.truth is not None:
+        outcomes = task.compare(predictions, known.truth[:n_rows])
+        console.show(f"Mistakes{extent}: {outcomes.n_mistakes:,} of {pluralize(outcomes.n_labelled, 'row')}")
+
+
 def inspect(options: QueueOptions) -> None:
     """Print the rows, the model, the classes, the labels and the metadata, as a run would find them."""
     files = open_files(options, wants_train=True, watches_content=False)
@@ -231,5 +253,7 @@ def inspect(options: QueueOptions) -> None:
         _show_label_count("Truth", known.truth, len(files.pool))
         _show_label_count("Labelled so far", known.collected, len(files.pool))
         read_metadata(files, known)
-    if options.probabilities:
+    if options.probabilities and files.regions:
+        _show_predicted_regions(files.regions, known)
+    elif options.probabilities:
         _show_outputs(files, options, known)

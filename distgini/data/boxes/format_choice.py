@@ -75,7 +75,7 @@ def warn_about_fit(evidence: Evidence, box_format: BoxFormat, subject: str) -> N
 
 
 def choose(evidence: Evidence, usual: BoxFormat, given: str | None, subject: str) -> FormatChoice:
-    """Choose for the file `subject`. `given` is --box-format, and `usual` goes by the file or earlier runs."""
+    """Choose for the file `subject`. `given` is --box-format. `usual` goes by its kind or the last run."""
     start = BoxFormat.named(given) if given else usual
     if len(evidence.rows) and given != "yolo":
         start = BoxFormat(start.layout, evidence.are_relative)

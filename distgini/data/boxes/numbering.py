@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from distgini.core.errors import format_list
 from distgini.data.boxes.annotations import FileClasses
 from distgini.tasks.classes import Classes
 
@@ -35,6 +36,11 @@ class Numbering:
     @property
     def is_named(self) -> bool:
         return self.titles != tuple(map(str, self.numbers))
+
+    def list_pairs(self, limit: int = 12) -> str:
+        """Return a text such as "1=cat, 2=dog", or only the numbers of classes without names."""
+        pairs = (f"{number}={title}" for number, title in zip(self.numbers, self.titles, strict=True))
+        return format_list(pairs if self.is_named else self.numbers, limit)
 
     def index_of_name(self, name: str) -> int | None:
         """Return the class that has this name, or else this number."""

@@ -35,6 +35,10 @@ class Clues:
     votes: Votes  # of the predictions on the reference's boxes
     earlier: Numbering | None
 
+    @property
+    def declares_names(self) -> bool:
+        return bool(self.declared and self.declared.names)
+
     def n_agreeing(self, numbering: Numbering) -> int:
         """Return how many boxes have the class of the true object that they lie on, under a numbering."""
         if self.reference is None:
@@ -140,9 +144,7 @@ def _continues(numbering: Numbering, earlier: Numbering | None) -> bool:
 def _fitted(clues: Clues) -> Numbering | None:
     """Give each number the name that its boxes mostly lie on, for a truth that lists no classes in order."""
     reference = clues.reference
-    is_overruled = (
-        clues.given_names or clues.given_first is not None or (clues.declared and clues.declared.names)
-    )
+    is_overruled = clues.given_names or clues.given_first is not None or clues.declares_names
     if reference is None or reference.are_ordered or is_overruled:
         return None
     name_of: dict[int, str] = {}
@@ -158,6 +160,18 @@ def _fitted(clues: Clues) -> Numbering | None:
     return fitted if clues.seen <= set(numbers) else None
 
 
+def _warn_if_guessed(clues: Clues, chosen: Numbering, possible: list[Numbering]) -> None:
+    ids = clues.reference.ids if clues.reference else ()
+    is_by_ids = bool(ids) and chosen.numbers[: len(ids)] == ids
+    is_settled = clues.votes or clues.earlier or clues.given_first is not None or is_by_ids
+    has_rival = any(one.numbers != chosen.numbers for one in possible)
+    if has_rival and chosen.is_named and clues.seen and not is_settled:
+        console.warn(
+            f"{clues.subject}: nothing tells how its classes are numbered. They are taken to count "
+            f"{chosen.description} ({chosen.list_pairs(2)}). If they do not, pass --first-class."
+        )
+
+
 def _choose_among(clues: Clues, candidates: list[Numbering]) -> Numbering:
     def lacks_a_number(numbering: Numbering) -> bool:
         return not clues.seen <= set(numbering.numbers)
@@ -168,22 +182,11 @@ def _choose_among(clues: Clues, candidates: list[Numbering]) -> Numbering:
     fitted = _fitted(clues)
     if fitted and (clues.n_agreeing(fitted) >= clues.n_agreeing(chosen) + 3 or lacks_a_number(chosen)):
         console.warn(
-            f"{clues.reference_name} does not say in which order the classes are. By the boxes that match, "
-            f"{format_list(f'{number} is {title}' for number, title in zip(fitted.numbers, fitted.titles, strict=True))}. "
-            "To be sure, pass them in order as --classes."
+            f"{clues.reference_name}: does not list its classes in order. The boxes that match suggest "
+            f"{fitted.list_pairs()}. To be sure, pass them in order as --classes."
         )
         return fitted
-    rivals = [one for one in ordered if not lacks_a_number(one) and one.numbers != chosen.numbers]
-    is_by_ids = (
-        clues.reference is not None
-        and chosen.numbers[: len(clues.reference.ids) or None] == clues.reference.ids
-    )
-    is_settled = clues.votes or clues.earlier or clues.given_first is not None or is_by_ids
-    if rivals and chosen.is_named and clues.seen and not is_settled:
-        console.warn(
-            f"{clues.subject}: nothing tells how its classes are numbered. They are taken to count "
-            f"{chosen.description}, so that {chosen.numbers[0]} is {chosen.titles[0]!r}. If not, pass --first-class."
-        )
+    _warn_if_guessed(clues, chosen, [one for one in ordered if not lacks_a_number(one)])
     return chosen
 
 
@@ -213,12 +216,12 @@ def choose(clues: Clues) -> NumberingChoice:
     """The numbering may lack some of the numbers that were seen, if no likely one has them all."""
     chosen = _choose_among(clues, _candidates(clues))
     earlier = clues.earlier
-    if earlier and chosen.is_named and earlier.is_named and not _continues(chosen, earlier):
-        if not (clues.declared and clues.declared.names):
-            console.warn(
-                f"{clues.subject}: its classes are numbered {chosen.description}, which differs from the last "
-                "run. If the model numbers them as before, check --classes and --first-class."
-            )
+    has_changed = earlier and earlier.is_named and chosen.is_named and not _continues(chosen, earlier)
+    if has_changed and not clues.declares_names:
+        console.warn(
+            f"{clues.subject}: its classes are numbered {chosen.description}, which differs from the last "
+            "run. If the model numbers them as before, check --classes and --first-class."
+        )
     if chosen is earlier:
         chosen = replace(chosen, description="as in the last run")
     reasons = ["by --first-class"] if clues.given_first is not None else []

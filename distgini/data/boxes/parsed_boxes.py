@@ -93,7 +93,7 @@ def _unpacked(arrays: dict[str, np.ndarray]) -> pa.Array:
 
 
 class ParsedBoxes:
-    """A block has (k,) indexes into `images`, and (k, 6) values: a box, its score, an index into `classes`."""
+    """A block has (k,) indexes into `images`, and (k, 6) values: box, score and index into `classes`."""
 
     def __init__(self, key: str, folder: Location, images: pa.Array, contents: _Contents) -> None:
         self._key, self._folder = key, folder

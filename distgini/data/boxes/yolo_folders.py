@@ -55,7 +55,7 @@ def image_name(input_file: InputFile) -> str:
 
 
 def folder_of_images(labels: Location) -> Location | None:
-    """Return the images that belong to a folder of labels, or to a data set's own folder, if there are any."""
+    """Return the images that belong to a folder of labels or to a data set's folder, if there are any."""
     beside = Location(_with_images_for_labels(labels.path), labels.scheme, labels.options)
     return next((one for one in (labels / "images", beside) if one != labels and one.is_folder()), None)
 

@@ -109,9 +109,9 @@ class DetectionFiles(RegionFiles):
         no_rows = np.empty(0, np.int64)
         for file in self._labels:
             rows = file.rows_of_boxes
-            if file.boxes.box_format.is_relative and not self._has_images:
-                if np.isnan(self._sizes.of(rows[rows >= 0])).any():
-                    raise _needs_sizes(file.boxes.name)
+            needs_stated_sizes = file.boxes.box_format.is_relative and not self._has_images
+            if needs_stated_sizes and np.isnan(self._sizes.of(rows[rows >= 0])).any():
+                raise _needs_sizes(file.boxes.name)
         self.labels = [file.as_label_file(self._images, self._sizes, no_rows) for file in self._labels]
         if not self._truth:
             return
@@ -129,9 +129,9 @@ class DetectionFiles(RegionFiles):
         if len(differing):
             real, said = self._sizes.of(differing[:1])[0], self._stated_sizes[differing[0]]
             console.warn(
-                f"{len(differing)} of {pluralize(len(rows), 'image')} that were compared have another size than "
-                f"their boxes' file states, such as {self._images[differing[0]]!r} ({real[0]:g}×{real[1]:g}, not "
-                f"{said[0]:g}×{said[1]:g}). Boxes are taken to be in the pixels of the images as they are shown."
+                f"Images of another size than a file of boxes states: {len(differing)} of {len(rows)}, "
+                f"such as {self._images[differing[0]]!r} ({real[0]:g}×{real[1]:g}, and not "
+                f"{said[0]:g}×{said[1]:g}). Boxes are taken to be in the pixels of the images as shown."
             )
 
     def _check_sizes_are_known(self, reading: Reading) -> None:
@@ -143,7 +143,7 @@ class DetectionFiles(RegionFiles):
         if lacks_size.any():
             raise InputError(
                 f"{self._saved.name}: its boxes are relative to the image, but "
-                f"{self.pool.where(int(rows[lacks_size.argmax()]))} cannot be read. Repair or remove that image."
+                f"{self.pool.where(int(rows[lacks_size.argmax()]))} cannot be read. Repair that image."
             )
 
     def _describe_saved(self, reading: Reading) -> str:
@@ -247,5 +247,5 @@ class DetectionFiles(RegionFiles):
 
 def _needs_sizes(name: str) -> InputError:
     return InputError(
-        f"{name}: its boxes are relative to the images, whose sizes are not known. Pass the images as --inputs."
+        f"{name}: its boxes are relative to images whose sizes are not known. Pass the images as --inputs."
     )

@@ -79,10 +79,7 @@ class Reading:
 
     def describe(self) -> list[str]:
         numbering, reason = self.numbering
-        examples = (
-            f"{number}={title}" for number, title in zip(numbering.numbers, numbering.titles, strict=True)
-        )
-        listed = f": {format_list(examples, 4)}" if numbering.is_named else ", and have no names"
+        listed = f": {numbering.list_pairs(4)}" if numbering.is_named else ", and have no names"
         return [
             f"Boxes are {self.box_format.box_format}; {self.box_format.reason}.",
             f"Classes are numbered {numbering.description}{listed}{f'; {reason}' if reason else ''}.",
@@ -103,7 +100,7 @@ class Reading:
 
 
 def _choose_sample(boxes: PredictedBoxes, reference: MatchedBoxFile | None) -> np.ndarray:
-    """Return a mask of evenly spaced images of the predictions: of those with true boxes, if there are any."""
+    """Return a mask of evenly spaced images of the predictions, among those with true boxes if any."""
     is_eligible = boxes.rows >= 0
     if reference and (has_truth := is_eligible & np.isin(boxes.rows, reference.rows_of_boxes)).any():
         is_eligible = has_truth
@@ -140,7 +137,7 @@ def _format_of_model(opening: Opening, subject: str, found: Evidence) -> FormatC
         better = format_choice.better_by_truth(found, stated)
         if better or stated.is_relative:
             raise InputError(
-                f"{subject}: its boxes were taken for corners in pixels, but they look like {better or stated}. "
+                f"{subject}: its boxes are no corners in pixels, but look like {better or stated}. "
                 "Have it return corners in pixels, or say what it returns with --box-format."
             )
     format_choice.warn_about_fit(found, corners, subject)
@@ -150,8 +147,7 @@ def _format_of_model(opening: Opening, subject: str, found: Evidence) -> FormatC
 def _with_classes_of_labels(
     numbering: Numbering, clues: Clues, files: Sequence[MatchedBoxFile], subject: str
 ) -> Numbering:
-    """Add the classes that only the true boxes or an earlier run have, unless the user has listed them all."""
-    is_declared = bool(clues.declared and clues.declared.names)
+    """Add the classes that only the true boxes or an earlier run have, unless --classes lists them all."""
     if clues.given_names:
         return numbering
     for file in files:
@@ -159,7 +155,7 @@ def _with_classes_of_labels(
         used = np.unique(file.boxes.class_indexes[file.rows_of_boxes >= 0]).tolist()
         lacking = [classes.names[index] for index in used if classes.names]
         lacking = [name for name in lacking if numbering.index_of_name(name) is None]
-        if lacking and is_declared and len(lacking) == len(used) > 1:
+        if lacking and clues.declares_names and len(lacking) == len(used) > 1:
             raise InputError(
                 f"{file.boxes.name}: has the classes {format_list(lacking, 6)}, but {subject} has "
                 f"{format_list(numbering.titles, 6)}. Rename the latter with --classes, in their order."
@@ -167,7 +163,7 @@ def _with_classes_of_labels(
         if lacking:
             console.warn(
                 f"{file.boxes.name}: {subject} does not predict the classes {format_list(lacking, 6)}, so "
-                "their objects count as missed. If it only calls them otherwise, rename its own with --classes."
+                "their objects count as missed. If it only calls them otherwise, see --classes."
             )
         numbering = numbering.with_further(lacking)
     return numbering.with_further(clues.earlier.titles if clues.earlier and clues.earlier.is_named else ())
@@ -195,8 +191,7 @@ def _refuse_unknown_class(boxes: PredictedBoxes, survey: Survey, numbering: Numb
     if declared and not declared.ids:
         problem = f"{declared.title(number)}, but the classes are {format_list(numbering.titles)}"
     else:
-        known = (f"{one}={title}" for one, title in zip(numbering.numbers, numbering.titles, strict=True))
-        problem = f"{number}, but the classes are numbered {numbering.description}: {format_list(known)}"
+        problem = f"{number}, but the classes are numbered {numbering.description}: {numbering.list_pairs()}"
     raise InputError(
         f"{place} has the class {problem}. Name all of the model's with --classes, or see --first-class."
     )
@@ -211,7 +206,7 @@ def _refuse_crowded_image(boxes: PredictedBoxes, survey: Survey) -> None:
 
 
 def _refuse_repeated_files(saved: SavedBoxes, survey: Survey, box_format: BoxFormat) -> None:
-    """Refuse two files with the same boxes, which would count twice. An image's boxes may be split, though."""
+    """Refuse two files with the same boxes, which would count twice. Files may share an image's boxes."""
     order = evidence.surest(survey.images, survey.values[:, SCORE])
     images, files = survey.images[order], survey.files[order]
     corners = BoxFormat(box_format.layout).corners(survey.values[order, CORNERS])
@@ -276,7 +271,7 @@ def read(
 
     if saved and survey.counts.any() and survey.least_score > _FAINT_SCORE:
         console.warn(
-            f"{saved.name}: has no faint boxes: its lowest score is {survey.least_score:.2f}. Those are the only "
-            f"sign of a missed object, so the ranking is better with scores down to {LEAST_SCORE}."
+            f"{saved.name}: has no faint boxes: its lowest score is {survey.least_score:.2f}. Those are "
+            f"the only sign of a missed object, so the ranking is better with scores down to {LEAST_SCORE}."
         )
     return Reading(box_format, NumberingChoice(numbering, reason), survey.counts, survey.least_score)

@@ -154,14 +154,15 @@ def unlisted_rows(truth: Sequence[MatchedBoxFile], pool_images: ImageNames) -> n
     unlisted = np.flatnonzero(~is_listed)
     if not len(unlisted):
         return unlisted
-    lack = f"has {int(is_listed.sum()):,} of the pool's {len(is_listed):,} images, and not {pool_images[unlisted[0]]!r}"
+    example = pool_images[unlisted[0]]
+    lack = f"has {int(is_listed.sum()):,} of the pool's {len(is_listed):,} images, and not {example!r}"
     if not is_listed.any() and len(truth[0].rows):
         raise InputError(f"{name}: {lack}. Its own images look like {truth[0].boxes.images[0]!r}.")
     if not all(file.boxes.omits_empty_images for file in truth):
         raise InputError(f"{name}: {lack}. A truth lists every image. To use some, pass it as --labels.")
     tell = console.warn if 4 * len(unlisted) > len(is_listed) else console.say
     tell(
-        f"{name}: {lack}. The others are taken to show no object. If they are unlabelled, pass it as --labels."
+        f"{name}: {lack}. The others are taken to show nothing. If they are unlabelled, pass it as --labels."
     )
     return unlisted
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from distgini.data.metadata.reading import PoolMetadata
 from distgini.data.metadata.table import Metadata
-from distgini.findings.class_errors import class_errors
+from distgini.findings.class_errors import error_figures
 from distgini.findings.rows import FreshRows
 from distgini.findings.slices import Slicer
 from distgini.inference import precision
@@ -121,7 +121,7 @@ def _slicer(ranker: Ranker, rows: FreshRows) -> Slicer:
 
 
 def _findings(
-    ranker: Ranker, rows: FreshRows, sampled: Sampled | None, metadata: PoolMetadata
+    ranker: Ranker, rows: FreshRows, sampled: Sampled | None, metadata: PoolMetadata, window: int | None
 ) -> dict[str, Any]:
     """Return the summary's entries on the accuracy, the metadata and the slices."""
     figures = {"estimate": None, "estimate_withheld": None, "recent": None}
@@ -136,7 +136,7 @@ def _findings(
         "metadata": metadata.summary(),
         "slices": slicer.worst_first(labels, evidence, figures["estimate"]),
         "slice_notes": slicer.notes,
-        "class_errors": class_errors(rows, labels, evidence),
+        **error_figures(rows, labels, evidence, window, ranker.counts.rows_by_class.tolist()),
     }
 
 
@@ -268,7 +268,7 @@ def rank(
             **_engine_entries(job, computed),
             "inference_seconds": round(seconds_until_ranking, 3),
             **results.figures,
-            **_findings(ranker, rows, sampled, pool_metadata),
+            **_findings(ranker, rows, sampled, pool_metadata, inputs.options.window),
             "comparison": _compare_with_opinions(job, ranker, rows, sampled),
             "warnings": warnings,
         }

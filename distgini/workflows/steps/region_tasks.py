@@ -6,9 +6,10 @@ from distgini.options.ranking import INPUTS_BESIDE_OUTPUTS, QueueOptions
 from distgini.tasks.detection import Detection
 from distgini.tasks.entities import Entities
 from distgini.workflows.steps.detection import DetectionFiles
+from distgini.workflows.steps.entities import EntityFiles
 from distgini.workflows.steps.regions import RegionFiles
 
-_ALL: tuple[type[RegionFiles], ...] = (DetectionFiles,)
+_ALL: tuple[type[RegionFiles], ...] = (DetectionFiles, EntityFiles)
 FILES_BY_TASK = {files.kind.name: files for files in _ALL}
 
 _OWN_OPTIONS = {Detection.name: ("iou", "box_format", "first_class"), Entities.name: ("types", "offsets")}
