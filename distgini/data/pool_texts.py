@@ -15,7 +15,7 @@ from distgini.core import console, ragged
 from distgini.core.errors import InputError
 from distgini.data import row_matching
 from distgini.data.dataset import Dataset
-from distgini.data.entities import alignment, words
+from distgini.data.entities import alignment, documents, words
 from distgini.data.entities.pool import TextFileRows
 from distgini.data.entities.text_file import TextFile
 from distgini.data.row_digests import DIGEST_COLUMN
@@ -111,6 +111,13 @@ class PoolTexts:
         for row, text in enumerate(self.texts):
             rows.setdefault(alignment.skeleton(text), []).append(row)
         return rows
+
+    def with_joined_sentences(self, file: TextFile) -> TextFile:
+        """Join the sentences of a CoNLL file that together are one row of the pool."""
+        is_conll = file.tags is not None and file.tags.lines is not None
+        if not is_conll or file.texts == self.texts:
+            return file
+        return documents.joined_like(file, self._rows_by_skeleton)
 
     def _differ(self, texts: list[str], rows: np.ndarray) -> np.ndarray:
         """Return which lines have a row with another text."""

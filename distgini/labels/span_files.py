@@ -103,7 +103,7 @@ class MatchedEntries:
 
     @classmethod
     def find(cls, name: str, files: Sequence[TextFile], texts: PoolTexts, use: Use) -> "MatchedEntries":
-        entries = Entries(name, files)
+        entries = Entries(name, [texts.with_joined_sentences(file) for file in files])
         lines = entries.lines
         if use == "some rows" and entries.texts is None and lines.ids is None and lines.index is None:
             raise InputError(f"{name}: has no ids and no texts, so nothing tells which rows it labels.")
