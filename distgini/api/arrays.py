@@ -7,7 +7,7 @@ import numpy as np
 
 from distgini.algorithms import neighbours
 from distgini.algorithms.evaluation import DetectionCurve
-from distgini.api import defaults
+from distgini.api import defaults, region_objects
 from distgini.core.errors import InputError, format_shape
 from distgini.methods import catalogue
 from distgini.methods.catalogue import FAISS
@@ -18,11 +18,25 @@ from distgini.ranking.array_arguments import (
     checked_options,
     saved_predictions,
 )
+from distgini.tasks.base import Task
 from distgini.tasks.catalogue import TASKS
 from distgini.workflows.rank_arrays import rank_arrays
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def _kind_of_task(task: str, probabilities: Any) -> type[Task]:
+    """Return the task of that name, unless it or the outputs are those of boxes or spans."""
+    task = region_objects.task_of_predictions(probabilities) or task
+    if task not in TASKS:
+        raise InputError(f"task is {task!r}, but must be 'single-label' or 'multi-label'.")
+    if TASKS[task].has_regions:
+        raise InputError(
+            f"rank takes one row of probabilities for each input, which the task {task!r} does not have. "
+            f"Call distgini.prioritize(predictions=…, task={task!r}), whose `ranking` is the same table."
+        )
+    return TASKS[task]
 
 
 def rank(
@@ -83,6 +97,7 @@ def rank(
             number serves every class.
         predicted: in place of `threshold`, the class that the model has predicted for each row.
         task: "multi-label" if a row may have any number of classes, each with a probability of its own.
+            For boxes or spans, call `prioritize`.
 
     Returns:
         In rank order: `rank` (from 1), `id`, `row` (from 0), `score` (higher means label sooner),
@@ -98,9 +113,7 @@ def rank(
         if probabilities is not None:
             raise InputError("The method's name comes first, as in rank('consensus', probabilities).")
         method, probabilities = defaults.METHOD, method
-    if task not in TASKS:
-        raise InputError(f"task is {task!r}, but must be {' or '.join(map(repr, TASKS))}.")
-    kind = TASKS[task]
+    kind = _kind_of_task(task, probabilities)
     options = checked_options(outputs, approximate, budget, defaults.named_share(random_share), margin)
     chosen = catalogue.parse(kind.default_method if method is defaults.METHOD else method)
     if margin and chosen.name != "disagreement":

@@ -1,11 +1,14 @@
-"""The Arrow files in a run's folder that hold the rows and labels which a caller passed as objects."""
+"""The files in a run's folder that hold the rows and labels which a caller passed as objects."""
 
+import json
 import os
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from distgini.core.errors import InputError, one_line
@@ -39,13 +42,24 @@ class InputFiles:
         first = next(batches, None)
         if first is None or not len(first):
             raise InputError(f"{option}: is empty; it has no rows.")
+        tables = chain([first], batches)
+        return self._store(option, ".arrow", lambda path: _write_arrow(option, path, tables, first.schema))
+
+    def write_json(self, option: str, content: Any) -> str:
+        """Write an option's lists and dicts, and return the file's address."""
+        return self._store(option, ".json", lambda path: path.write_text(json.dumps(content, default=str)))
+
+    def write_array(self, option: str, array: np.ndarray) -> str:
+        return self._store(option, ".npy", lambda path: np.save(path, array, allow_pickle=False))
+
+    def _store(self, option: str, suffix: str, write: Callable[[Path], object]) -> str:
         local_folder = None if self._folder.scheme else self._folder.path  # from which a rename can move it
         if local_folder:
             os.makedirs(local_folder, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=local_folder) as scratch:
-            path = Path(scratch, "rows.arrow")
-            _write_arrow(option, path, chain([first], batches), first.schema)
-            target = self._folder / f"{option}-{file_digest(Location(str(path)))[:12]}.arrow"
+            path = Path(scratch, f"rows{suffix}")
+            write(path)
+            target = self._folder / f"{option}-{file_digest(Location(str(path)))[:12]}{suffix}"
             if target.file() is None:
                 target.adopt(path)
                 self._new_files.append(target)
@@ -65,7 +79,7 @@ class InputFiles:
     def delete_unused(self) -> None:
         """Delete the files of earlier calls that this one has not written again."""
         for name in set(self._folder.children()) - self._names:
-            if name.endswith(".arrow"):
+            if name.endswith((".arrow", ".json", ".npy")):
                 (self._folder / name).delete()
 
     def delete_new(self) -> None:

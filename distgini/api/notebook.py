@@ -5,12 +5,14 @@ import io
 import secrets
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any, cast
 
 import pandas as pd
 from PIL import Image
 
+from distgini.api import drawn_regions
 from distgini.core import console
 from distgini.options.stored_run import LabelOptions
 from distgini.report import cards
@@ -31,34 +33,42 @@ def _thumbnail_url(image: Image.Image) -> str:
     return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
 
 
+def _drawing_of(cell: Any) -> Callable[[], str] | None:
+    return (lambda: str(views().picture(_thumbnail_url(cell)))) if isinstance(cell, Image.Image) else None
+
+
 class RowsFrame(pd.DataFrame):
-    """A data frame that a notebook shows with its whole texts, and with its images as pictures."""
+    """A data frame that a notebook shows with its whole texts, its images, and any boxes or spans on them."""
 
     @property
     def _constructor(self) -> type["RowsFrame"]:
         return RowsFrame
 
     def _repr_html_(self) -> str | None:
-        # pandas escapes every cell, so each image goes through it as a word that no user's text holds.
-        images: dict[str, Image.Image] = {}
+        # pandas escapes every cell, so each drawn one goes through it as a word that no user's text holds.
+        drawings: dict[str, Callable[[], str]] = {}
 
-        def to_word(cell: Any) -> Any:
-            if not isinstance(cell, Image.Image):
-                return cell
+        def to_word(draw: Callable[[], str]) -> str:
             word = secrets.token_hex(16)
-            images[word] = cell
+            drawings[word] = draw
             return word
 
         plain = pd.DataFrame(self).copy()
-        if "image" in plain:
-            plain["image"] = plain["image"].map(to_word)
+        drawn = drawn_regions.columns(plain, self.attrs.get(drawn_regions.CLASSES, ()), views())
+        if "image" in plain and "image" not in drawn:
+            drawn["image"] = [_drawing_of(cell) for cell in plain["image"]]
+        for title, draws in drawn.items():
+            cells = zip(draws, plain[title], strict=True)
+            plain[title] = pd.Series(
+                [to_word(draw) if draw else cell for draw, cell in cells], plain.index, object
+            )
         with pd.option_context("display.max_colwidth", None):
             table = plain._repr_html_()
         if table is None:  # the user has turned pandas' HTML off
             return None
-        for word, image in images.items():
-            if word in table:
-                table = table.replace(word, views().picture(_thumbnail_url(image)))
+        for word, draw in drawings.items():
+            if word in table:  # pandas shows only the first and the last of many rows
+                table = table.replace(word, draw())
         return str(views().rows(table))
 
 

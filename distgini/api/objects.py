@@ -5,7 +5,7 @@ Rows and labels are written to Arrow files in the output folder, which the label
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -14,19 +14,18 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from distgini.api import beside_pool, frames, tables
+from distgini.api import beside_pool, box_objects, frames, region_objects, tables, word_objects
 from distgini.api.beside_pool import PoolFacts
 from distgini.api.frames import StoredTable
 from distgini.api.input_files import InputFiles
-from distgini.core.cells import as_text
 from distgini.core.errors import InputError
 from distgini.data.discover import TABLES
 from distgini.data.formats.suffixes import ARCHIVE_SUFFIXES, IMAGE_SUFFIXES
-from distgini.data.schema import names
 from distgini.labels import trained_on
 from distgini.models.python import held, kinds, multi_label
 from distgini.models.python.input_style import InputStyle
 from distgini.storage.location import Location
+from distgini.tasks.catalogue import TASKS
 from distgini.tasks.multi_label import MultiLabel
 
 # The options that take rows, each with the title of the column that an array becomes.
@@ -67,17 +66,6 @@ def _as_paths(value: Any) -> list[Any] | None:
     return list(value) if do_most_look_like_paths else None
 
 
-def _with_ids(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """Number the rows, unless they have ids."""
-    start = 0
-    for table in batches:
-        has_ids = any(names.role(title) == "id" for title in table.column_names)
-        if not has_ids:
-            table = table.append_column(names.OWN_ID, as_text(np.arange(start, start + len(table))))
-        yield table
-        start += len(table)
-
-
 def _is_one_row(path: Any) -> bool:
     """Return whether a path names a file such as a recording, and not one that holds many rows."""
     return os.path.isfile(path) and not os.fspath(path).lower().endswith((*TABLES, *ARCHIVE_SUFFIXES))
@@ -86,8 +74,7 @@ def _is_one_row(path: Any) -> bool:
 def _holds_tensors(inputs: Any) -> bool:
     if isinstance(inputs, list | tuple) and inputs and tables.is_tensor(inputs[0]):
         return True
-    is_of_torch = any(base.__module__.startswith("torch.") for base in type(inputs).__mro__)
-    return is_of_torch or type(inputs).__name__ == "DataLoader"
+    return tables.is_of_torch(inputs)
 
 
 def _is_called(model: Any) -> bool:
@@ -141,7 +128,7 @@ def _rows_path(
     batches = tables.row_tables(option, rows, _ARRAY_TITLES.get(option, "outputs"))
     # Only the pool gets ids. Arrays that lie beside it are matched to it by position.
     if option in ("inputs", "probabilities"):
-        batches = _with_ids(batches)
+        batches = tables.with_ids(batches)
     return files.write(option, batches)
 
 
@@ -194,10 +181,11 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
     """Write the rows and labels to `files`, and hold each model under a name until `stack` closes."""
     options = dict(values)
     pool = values.get("inputs", values.get("probabilities"))
+    has_boxes = box_objects.are_predictions(values.get("probabilities"))
     stored = {
         option: _store_table(option, values[option], values.get("model") if option == "inputs" else None)
         for option in _ARRAY_TITLES
-        if option in values
+        if option in values and not (option == "probabilities" and has_boxes)
     }
     model_style = InputStyle()
     for option in ("model", "embedder"):
@@ -211,6 +199,8 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
         if table and values.get("id_column") not in table.table.column_names:
             _check_index(option, values[option])
         options[option] = _rows_path(option, values[option], table, files, model_style.kind == "paths")
+    if has_boxes:
+        options |= box_objects.predictions_file(values, options.get("inputs"), files)
 
     pool_facts = _pool_facts(values, pool, stored.get("inputs") or stored.get("probabilities"))
     train_facts = _pool_facts(values, values.get("train"), stored.get("train"))
@@ -234,12 +224,20 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
 def as_paths(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """Yield the options with text in place of every object. The models' names last as long as the context."""
     values = {name: value for name, value in arguments.items() if value is not None}
-    if multi_label.is_list_by_class(values.get("probabilities")):
+    task = region_objects.find_task(values)
+    has_regions = task in TASKS and TASKS[task].has_regions
+    if not has_regions and multi_label.is_list_by_class(values.get("probabilities")):
         values["probabilities"] = multi_label.positive_columns(values["probabilities"])
         values.setdefault("task", MultiLabel.name)
     files = InputFiles(Location.parse(os.fspath(values["out"])))
     with ExitStack() as stack:
         try:
+            if task and has_regions:
+                values = region_objects.with_files(values, task, files)
+            elif word_objects.are_lists_of_words(values.get("inputs")) and not _is_called(
+                values.get("model", "")
+            ):
+                values["inputs"] = word_objects.write_words(values["inputs"], files)  # for a tagger's file
             yield _replace_objects(values, files, stack)
         except InputError as error:
             files.delete_new()

@@ -3,7 +3,7 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, Never
 
 from distgini.api import defaults, objects
@@ -46,6 +46,8 @@ def prioritize(
     iou: float = 0.5,
     box_format: Literal["auto", "xywh", "xyxy", "cxcywh", "yolo"] = "auto",
     first_class: int | None = None,
+    types: Mapping[str, str] | Names | None = None,
+    offsets: Literal["auto", "characters", "utf-16", "utf-8", "inclusive"] = "auto",
     classes: Sequence[Any] | None = None,
     threshold: Any = None,
     hypothesis_template: str | None = None,
@@ -96,13 +98,13 @@ def prioritize(
 
     Args:
         model: a path, a PyTorch module, a Keras model, a Transformers pipeline or (model, tokenizer) pair,
-            an object with `predict_proba`, or a function from a batch to probabilities.
-        inputs: paths, an array or a tensor, a data frame, a list of texts or images, or a PyTorch or Hugging
-            Face `Dataset`. The ids are a data frame's index, or else the rows' numbers.
+            an object with `predict_proba`, or a function from a batch to probabilities or boxes.
+        inputs: paths, an array or a tensor, a data frame, a list of texts, images or lists of words, or
+            a PyTorch or Hugging Face `Dataset`. The ids are a data frame's index, or else the rows' numbers.
         out: the folder for the results and labels. Pass the same one again for the next round. Default: a
             temporary folder, which is kept only if it gets labels.
         method: names from `distgini methods`, of which the first makes the queue. Default: "deepgini",
-            or "expected-errors" for a multi-label model.
+            or "expected-errors" for the tasks other than single-label.
         budget: the queue's length, as a number of rows or as a share such as "5%".
         margin: queue the random rows that tell the accuracy to ± this many percentage points soonest.
         random_share: the share of the queue that is drawn at random, for the estimate. Unless it is given,
@@ -114,17 +116,24 @@ def prioritize(
         seed: decides ties and random choices.
         probabilities, output_columns: saved (n, classes) outputs in place of `model` and `inputs`, and which
             of their columns are the classes.
-        predictions: another name for `probabilities`.
+        predictions: another name for `probabilities`. Those of a detector or a tagger may have `inputs`
+            beside them. A detector's are a dict of `boxes`, `scores` and `labels` for each image, as in
+            torchvision, or a list of COCO results, or a COCO dict. A tagger's are a (words, tags) array of
+            probabilities for each text.
         prediction_column: the column of saved outputs that holds the class that was predicted, or "none".
         embeddings, train_embeddings: saved features of the same rows, and of the training rows.
         labels: the labels so far, as paths or as a dict or series from ids to classes.
         truth: every row's true class, which is used only to evaluate. Default: the pool's own labels.
+            For boxes or spans, a row's truth or label has a form that `Run.add_labels` takes. A COCO dict
+            serves for all rows.
         task: "multi-label" if a row may have any number of classes, "detection" for boxes, or "entities" for
             spans of text. Default: what the model or file declares.
         iou: the intersection over union from which a box matches a true object.
         box_format: what the four numbers of a predicted box are. Default: checked against the data.
         first_class: the number by which predicted boxes name the first class. Default: likewise.
-        classes: the class names, in the order of the model's outputs.
+        types: for entities, the model's type for each of the labels' own, as in {"person": "PER"}.
+        offsets: what the offsets of the labels' spans count. Default: checked against the texts.
+        classes: the class names, in the order of the model's outputs. For entities they are the tags.
         threshold: the probability from which the model predicts the second of two classes, or one for each
             class as a list, a dict or a file. Default: the model's own, else the likeliest class.
         hypothesis_template: a sentence with {} for the class, to classify zero-shot by entailment.
@@ -169,6 +178,8 @@ def prioritize(
             raise InputError("predictions is another name for probabilities. Give one of them.")
         options["probabilities"] = options.pop("predictions")
     options["random_share"] = defaults.named_share(random_share)
+    if isinstance(types, Mapping):
+        options["types"] = [f"{own}={of_model}" for own, of_model in types.items()]
     is_temporary = out is None
     if is_temporary:
         options["out"] = tempfile.mkdtemp(prefix="distgini-run-")

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from distgini.api import beside_pool, frames
+from distgini.api import beside_pool, frames, region_labels, run_frames
 from distgini.api.notebook import LabellingPage, Report, RowsFrame, serve_page, views
 from distgini.core import console
 from distgini.core.console import pluralize
@@ -26,7 +26,7 @@ from distgini.runs.run_inputs import RunInputs
 from distgini.storage.folder import JOURNAL
 from distgini.storage.location import Location
 from distgini.workflows.add_labels import add_labels
-from distgini.workflows.export_results import read_results
+from distgini.workflows.export_results import open_labelled, read_results
 from distgini.workflows.labels_so_far import LabelsSoFar
 from distgini.workflows.next_rows import open_inputs, read_content, read_next_rows
 from distgini.workflows.training_set import read_training_set
@@ -86,26 +86,25 @@ class Run(dict[str, Any]):
     def _inputs(self) -> RunInputs | None:
         return open_inputs(self._rows)
 
-    def _with_predicted_names(self, table: pa.Table) -> pd.DataFrame:
-        task = self._stored.task
-        names = pa.array(task.describe_predictions(task.predictions_in(table)), pa.string())
-        return table.add_column(
-            table.column_names.index("predicted") + 1, "predicted_name", names
-        ).to_pandas()
-
     @cached_property
     def ranking(self) -> pd.DataFrame:
         """The rows that had no label when the run was made, best first.
 
-        It has `rank`, `id`, `row`, `score`, `predicted` (an index), `predicted_name` and `confidence`.
+        It has `rank`, `id`, `row`, `score`, `predicted`, `predicted_name` and `confidence`. `predicted` is
+        the index of a row's one class, and for other tasks the same few words as `predicted_name`.
         """
-        return self._with_predicted_names(self._current().read_ranking(self._stored.first_method))
+        ranking = self._current().read_ranking(self._stored.first_method)
+        return run_frames.with_predicted_names(ranking, self._stored.task)
 
     @cached_property
     def queue(self) -> pd.DataFrame:
-        """The rows that the run chose to be labelled, with the columns of `ranking`. `next` moves on."""
-        queue = self._with_predicted_names(self._current().read_queue())
-        return queue.drop(columns=DIGEST_COLUMN, errors="ignore")
+        """The rows that the run chose to be labelled, with the columns of `ranking`. `next` moves on.
+
+        For boxes and spans, `predicted` lists them as in `next`.
+        """
+        table, task = self._current().read_queue(), self._stored.task
+        queue = run_frames.with_predicted_names(table, task).drop(columns=DIGEST_COLUMN, errors="ignore")
+        return run_frames.with_predictions(queue, task, table["predicted"].to_numpy())
 
     def next(self, n: int = 10) -> pd.DataFrame:
         """Return the next `n` rows to label, or as many as are left. It does not run the model.
@@ -116,11 +115,15 @@ class Run(dict[str, Any]):
         Returns:
             A data frame with `id`, `row`, `predicted` (an index), `predicted_name`, `confidence` and
             `random`, and then each row's `text`, its `image` or its columns, and the metadata. Give it a
-            column `label`, and pass it to `add_labels`.
+            column `label`, and pass it to `add_labels`. For a detector, `predicted` is a list such as
+            `[{"class": "dog", "box": [left, top, right, bottom]}]`, in the pixels of `image`. For entities
+            it is one such as `[{"class": "PER", "span": [start, end], "text": "Ann"}]`.
+            A notebook draws both.
         """
         if not isinstance(n, Integral) or n < 0:
             raise InputError(f"n is {n!r}, but must be a whole number of rows, such as 10.")
-        return RowsFrame(read_next_rows(self._rows, self._inputs, int(n)))
+        rows, task = read_next_rows(self._rows, self._inputs, int(n)), self._stored.task
+        return run_frames.to_show(run_frames.with_predictions(rows, task, rows["predicted"].to_numpy()), task)
 
     @property
     def slices(self) -> pd.DataFrame:
@@ -134,28 +137,41 @@ class Run(dict[str, Any]):
     def class_errors(self) -> pd.DataFrame:
         """Each class's false and missed counts by all labels so far, with its precision and recall.
 
-        Its columns are the keys of the summary's `class_errors`. Only a multi-label run has it.
+        Its columns are the keys of the summary's `class_errors`. A run with one class a row has none.
         """
-        entries = LabelsSoFar(self._rows).class_errors()
+        entries = LabelsSoFar(self._rows).errors["class_errors"]
         if entries is None:
             raise InputError("This run has one class a row, so `slices` has the errors of each class.")
         return pd.DataFrame(entries)
+
+    @property
+    def regions(self) -> dict[str, Any]:
+        """The precision and recall of the boxes or spans by all labels so far, with their 95% intervals.
+
+        It also counts each kind of error. Its keys are those of the summary's `regions`.
+        """
+        figures = LabelsSoFar(self._rows).errors["regions"]
+        if figures is None:
+            raise InputError("This run has no boxes or spans. `estimate` has its accuracy.")
+        return dict(figures)
 
     @property
     def results(self) -> pd.DataFrame:
         """The rows that have a label by now.
 
         It has `id`, `predicted`, `confidence`, `label`, `correct`, the text or path, and the metadata.
+        Boxes and spans are lists as in `next`, with a few words on them as `predicted_name` and `label_name`.
         """
-        return read_results(self._current()).to_pandas()
+        return run_frames.of_results(read_results(open_labelled(self._current())), self._stored.task)
 
     def training_set(self) -> pd.DataFrame:
         """Return the labelled rows that a model may be trained on, with the columns of `results` and `row`.
 
         It leaves out the random draws, which can then test the new model. Pass it as `trained_on` when you
-        rank with that model.
+        rank with that model. Boxes or spans that were called right become the `label`, and a row that was
+        only called wrong is left out. For entities it also has each text's `tokens` and IOB2 `tags`.
         """
-        return read_training_set(self._current()).to_pandas()
+        return run_frames.of_results(read_training_set(self._current()), self._stored.task)
 
     @property
     def methods(self) -> pd.DataFrame:
@@ -179,16 +195,24 @@ class Run(dict[str, Any]):
 
         Args:
             labels: a dict or a series from ids to classes, or a data frame with `id` and `label`. A class
-                is a name or a number, and None takes a label back.
+                is a name or a number, and None takes a label back. For boxes and spans, a label is a list
+                as `next` gives it, which is empty if the row has nothing. True and False, or "right" and
+                "wrong", only judge the prediction, and lapse if that changes. A dict of `boxes` and `labels`
+                as in torchvision, (start, end, type) tuples and a tag for each word work too.
             classes: if given, the class of each id in `labels`, which then is a list of ids.
         """
+        has_regions = self._stored.task.has_regions
+        if has_regions and classes is None:
+            labels = region_labels.with_text("labels", labels)
+        elif has_regions:
+            classes = region_labels.with_text("classes", classes)
         if classes is None:
             table = beside_pool.labels_by_run_id(labels)
         elif len(labels) == len(classes):
             table = pa.table({"id": frames.ids_as_text(labels), "label": beside_pool.label_text(classes)})
         else:
             raise InputError(f"There are {len(labels):,} ids, but {len(classes):,} classes.")
-        add_labels(self._rows, table)
+        add_labels(self._rows, self._inputs if has_regions else None, table)
 
     def label(self, **options: Any) -> LabellingPage:
         """Serve the labelling page, and return at once. The options are those of `distgini label`.
@@ -239,11 +263,15 @@ class Run(dict[str, Any]):
             queue = queue[so_far.labels[self._rows.run_indexes(queue["row"].to_numpy())] == UNKNOWN]
         first = queue.head(_ROWS_SHOWN).reset_index(drop=True)
         shown = first[["rank", "id", "predicted_name", "confidence"]]
+        if self._stored.task.has_regions:
+            shown = shown.assign(predicted=first["predicted"])
         if self._stored.manifest.inputs and self._inputs:
             with suppress(InputError, OSError):
-                content = read_content(self._inputs, self._rows.run_indexes(first["row"].to_numpy()))
+                content = read_content(
+                    self._rows, self._inputs, self._rows.run_indexes(first["row"].to_numpy())
+                )
                 shown = pd.concat([shown, content], axis=1)
-        return RowsFrame(shown)
+        return run_frames.to_show(shown, self._stored.task)
 
     def _title(self) -> str:
         summary = self._stored.summary

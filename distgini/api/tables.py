@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from distgini.core.cells import as_text
 from distgini.core.errors import InputError, format_list, format_shape
 from distgini.data.formats import sparse
-from distgini.data.schema.names import OWN_ID
+from distgini.data.schema.names import OWN_ID, role
 from distgini.ranking.array_arguments import as_array
 
 _BATCH_ROWS = 256
@@ -30,6 +31,12 @@ def has_index(value: Any) -> bool:
 
 def is_tensor(value: Any) -> bool:
     return hasattr(value, "detach") and hasattr(value, "shape")
+
+
+def is_of_torch(value: Any) -> bool:
+    """Return whether it is a tensor, a `Dataset` or a `DataLoader` of PyTorch."""
+    has_such_base = any(base.__module__.startswith("torch.") for base in type(value).__mro__)
+    return has_such_base or type(value).__name__ == "DataLoader"
 
 
 def tensor_column(rows: np.ndarray) -> pa.Array:
@@ -72,7 +79,8 @@ def _item_column(option: str, title: str, items: Sequence[Any]) -> tuple[str, pa
         rows = np.stack([as_array(item) for item in items])
     except ValueError:
         raise InputError(
-            f"{option}: its items differ in shape. Resize or pad them, or pass Pillow images."
+            f"{option}: its items differ in shape. Resize or pad them, or pass Pillow images. "
+            "For a detector, pass task='detection'."
         ) from None
     if rows.dtype.kind not in "biuf":
         kinds = format_list(sorted({type(item).__name__ for item in items}))
@@ -111,7 +119,7 @@ def _hugging_face_tables(option: str, dataset: Any) -> Iterator[pa.Table]:
     """Yield a data set's own Arrow tables, unless it streams or transforms its items."""
     is_plain = hasattr(dataset, "format") and dataset.format["type"] != "custom"
     if not is_plain:
-        yield from _item_tables(option, _items(option, dataset))
+        yield from _item_tables(option, items_of(option, dataset))
         return
     metadata = dataset.features.arrow_schema.metadata  # which has the names of its classes
     for table in dataset.with_format("arrow").iter(_BATCH_ROWS):
@@ -124,7 +132,7 @@ def _is_array_of_numbers(value: Any) -> bool:
     return hasattr(value, "shape") and getattr(dtype, "kind", "f") in "biuf"
 
 
-def _items(option: str, rows: Any) -> Iterable[Any]:
+def items_of(option: str, rows: Any) -> Iterable[Any]:
     """Return the items of a list, an iterable, a PyTorch `Dataset`, or the data set of a `DataLoader`."""
     kind = type(rows).__name__
     has_items = isinstance(rows, Iterable) or hasattr(rows, "__getitem__")
@@ -151,7 +159,18 @@ def row_tables(option: str, rows: Any, array_title: str = "x") -> Iterator[pa.Ta
     elif _is_array_of_numbers(rows):
         yield from _array_tables(option, rows.tocsr() if is_sparse(rows) else rows, array_title)
     else:
-        yield from _item_tables(option, _items(option, rows))
+        yield from _item_tables(option, items_of(option, rows))
+
+
+def with_ids(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Number the rows, unless they have ids."""
+    start = 0
+    for table in batches:
+        has_ids = any(role(title) == "id" for title in table.column_names)
+        if not has_ids:
+            table = table.append_column(OWN_ID, as_text(np.arange(start, start + len(table))))
+        yield table
+        start += len(table)
 
 
 def path_table(paths: Sequence[Any]) -> pa.Table:

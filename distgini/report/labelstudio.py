@@ -6,61 +6,18 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 from urllib.parse import quote
-from xml.etree import ElementTree
 
 import pyarrow as pa
 
 from distgini.core.errors import InputError
 from distgini.data.row_digests import DIGEST_COLUMN
 from distgini.labels.label_studio import CHOICE_FIELD, ID_FIELD
+from distgini.report.labelstudio_controls import Shown, configuration, predicted_results
 from distgini.storage.location import Location
 from distgini.tasks.base import Task
-from distgini.tasks.multi_label import MultiLabel
 
 _TASKS_PER_FILE = 100_000  # one import takes at most 250,000 tasks or 200 MB
-_MAX_INLINE_CLASSES = 30
 _CONFIGURATION = "labelling-config.xml"
-
-
-def _choice_attributes(title: str) -> dict[str, str]:
-    """Return what Label Studio needs to show a class, and to store exactly its name.
-
-    It takes a $ anywhere in a `value` for the start of a variable. Such a name is therefore shown with a
-    look-alike, and the real one is the `alias`, which Label Studio stores in place of the value.
-    """
-    if "$" not in title:
-        return {"value": title}
-    return {"value": title.replace("$", "\N{FULLWIDTH DOLLAR SIGN}"), "alias": title}
-
-
-def _predicted_classes(queue: pa.Table, task: Task) -> list[list[str]]:
-    """Return the names of the classes that are predicted for each row."""
-    predictions = task.predictions_in(queue)
-    if isinstance(task, MultiLabel):
-        titles = task.classes.titles
-        return [[titles[index] for index in task.classes_in(key)] for key in predictions.key.tolist()]
-    return [[name] for name in task.describe_predictions(predictions)]
-
-
-def _configuration(kind: str, task: Task) -> bytes:
-    """Return the XML of Label Studio's labelling interface for images or text."""
-    titles = task.classes.titles
-    view = ElementTree.Element("View")
-    is_long = len(titles) > _MAX_INLINE_CLASSES
-    if kind == "image":
-        ElementTree.SubElement(view, "Image", name=kind, value="$image", maxWidth="384px", zoom="true")
-    else:
-        ElementTree.SubElement(view, "Text", name=kind, value="$text")
-    # A long list is a menu that can be searched.
-    layout = {"layout": "select"} if is_long else {"showInline": "true"}
-    how_many = "single" if task.has_one_class_a_row else "multiple"
-    if not task.has_one_class_a_row:
-        ElementTree.SubElement(view, "Header", value="Choose every class that applies, or none.", size="5")
-    choices = ElementTree.SubElement(view, "Choices", layout, name=CHOICE_FIELD, toName=kind, choice=how_many)
-    for title in titles:
-        ElementTree.SubElement(choices, "Choice", _choice_attributes(title))
-    ElementTree.indent(view)
-    return bytes(ElementTree.tostring(view, "utf-8") + b"\n")
 
 
 class Project:
@@ -86,18 +43,19 @@ class Project:
         folder: Path,
         queue: pa.Table,
         kind: str,
-        cells: Sequence[str],
+        shown: Sequence[Shown],
         task: Task,
         method: str,
     ) -> None:
-        """Write the configuration and the tasks. `cells` are the paths of the images, or the texts."""
-        (folder / _CONFIGURATION).write_bytes(_configuration(kind, task))
-        predicted = _predicted_classes(queue, task)
+        """Write the configuration and the tasks. `kind` is "image" or "text"."""
+        (folder / _CONFIGURATION).write_bytes(configuration(kind, task))
+        predicted = predicted_results(queue, task, shown)
         tasks = []
-        for position, (entry, cell) in enumerate(zip(queue.to_pylist(), cells, strict=True), 1):
-            choice = {"from_name": CHOICE_FIELD, "to_name": kind, "type": "choices"}
-            names = predicted[position - 1]
-            results = [choice | {"value": {"choices": names}}] if names else []
+        for position, (entry, row) in enumerate(zip(queue.to_pylist(), shown, strict=True), 1):
+            names = {"from_name": CHOICE_FIELD, "to_name": kind}
+            results = [names | result for result in predicted[position - 1]]
+            # Label Studio may count a Windows line break as one character, which would shift the spans.
+            text = row.content.replace("\r", " ") if task.has_regions else row.content
             # Label Studio's uncertainty sampling serves the lowest score first, so the score rises with rank.
             prediction = {
                 "model_version": f"distgini-{method}",
@@ -105,7 +63,7 @@ class Project:
                 "result": results,
             }
             data = {
-                kind: self._address(cell) if kind == "image" else cell,
+                kind: self._address(row.content) if kind == "image" else text,
                 ID_FIELD: entry["id"],
                 "rank": entry["rank"],
             }

@@ -11,16 +11,30 @@ import pyarrow.parquet as pq
 from distgini.core import text
 from distgini.data.metadata.table import Metadata
 from distgini.data.row_digests import DIGEST_COLUMN, format_digest
+from distgini.runs import region_entries
 from distgini.runs.run import QUEUE_CSV, QUEUE_PARQUET
 from distgini.storage.shards import digest
 from distgini.tasks.base import Task
+from distgini.tasks.regions import RegionTask
+
+
+def readable_columns(queue: pa.Table, task: Task, texts: Sequence[str]) -> dict[str, list[str]]:
+    """Return what people get in place of the numbers that only the task can interpret."""
+    if task.has_one_class_a_row:
+        return {}
+    predictions, group_names = task.predictions_in(queue), task.group_names
+    groups = {"predicted_group": [group_names[group] for group in predictions.group.tolist()]}
+    if isinstance(task, RegionTask):
+        return groups | {"predicted": region_entries.as_cells(task, predictions.key, texts)}
+    return groups | {"predicted": task.describe_predictions(predictions)}
 
 
 def write_csv(path: Path, queue: pa.Table, task: Task, shown: Mapping[str, Sequence[str]]) -> None:
     """Write the queue with the extra columns `shown`, and an empty `label` column for people to fill in."""
     columns: dict[str, Sequence[Any]] = {}
+    readable = readable_columns(queue, task, shown.get("text", ()))
     for name, values in queue.to_pydict().items():
-        columns[name] = values
+        columns[name] = readable.get(name, values)
         words = task.describe_column(name, values)
         if words is not None:
             columns[f"{name}_name"] = words

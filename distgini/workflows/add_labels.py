@@ -11,17 +11,17 @@ import pyarrow as pa
 from distgini.core.errors import InputError, format_list
 from distgini.core.types import UNKNOWN
 from distgini.data.row_digests import NO_DIGEST
+from distgini.labels.journal_watch import PYTHON
 from distgini.labels.store import LabelStore, NewLabel
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.runs.run_inputs import RunInputs
-from distgini.storage.folder import JOURNAL
-from distgini.storage.lock import locked
+from distgini.workflows.add_region_labels import parse_region_labels
 
 _SMALLEST_PREVIEW = 8  # pixels, for a preview of which only the digest is wanted
 
 
-def _label_by_run_index(rows: RankedRows, table: pa.Table) -> dict[int, int]:
+def _label_by_run_index(rows: RankedRows, inputs: RunInputs | None, table: pa.Table) -> dict[int, int]:
     """Match a table's `id` and `label` to the run's rows, and refuse it whole if any line is wrong."""
     ids = table["id"].to_pylist()
     run_indexes = rows.run_indexes(rows.find(table["id"].combine_chunks())).tolist()
@@ -31,7 +31,10 @@ def _label_by_run_index(rows: RankedRows, table: pa.Table) -> dict[int, int]:
             f"The run has no row with the id {format_list(unknown_ids, 3)}. Its first is {rows.id_of(0)!r}."
         )
     texts = np.array(table["label"].to_pylist(), object)
-    labels = rows.task.parse_labels(texts, lambda line: f"The id {ids[line]!r}").tolist()
+    if rows.task.has_regions:
+        labels = parse_region_labels(rows, inputs, np.array(run_indexes, int), texts).tolist()
+    else:
+        labels = rows.task.parse_labels(texts, lambda line: f"The id {ids[line]!r}").tolist()
     by_run_index: dict[int, int] = {}
     for row_id, run_index, label in zip(ids, run_indexes, labels, strict=True):
         if by_run_index.setdefault(run_index, label) != label:
@@ -56,16 +59,17 @@ def check_is_on_disk(run: Run) -> None:
         raise InputError(f"{run.home}: labels are kept on a disk. Copy the run here, and label the copy.")
 
 
-def add_labels(rows: RankedRows, table: pa.Table) -> None:
-    """Add all of a table's labels to the run's journal, or none. A blank `label` takes one back."""
+def add_labels(rows: RankedRows, inputs: RunInputs | None, table: pa.Table) -> None:
+    """Add all of a table's labels to the run's journal, or none. A blank `label` takes one back.
+
+    `inputs` are needed only for spans, which are checked against their texts.
+    """
     run = rows.run
-    labels = _label_by_run_index(rows, table)
+    labels = _label_by_run_index(rows, inputs, table)
     check_is_on_disk(run)
     digests = _digests(rows, list(labels))
     new_labels = [
         NewLabel(index, None if label == UNKNOWN else label, digests.get(index, NO_DIGEST))
         for index, label in labels.items()
     ]
-    advice = "Stop its labelling page first: with Ctrl-C, or with `stop()` on what `run.label()` returns."
-    with locked((run.home / JOURNAL).parent, advice):
-        LabelStore(run.home).append(rows, new_labels, source="python")
+    LabelStore(run.home).append(rows, new_labels, PYTHON)  # which an open labelling page notices

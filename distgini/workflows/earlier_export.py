@@ -23,6 +23,7 @@ from distgini.storage.shards import file_digest
 
 # These follow from the run, so they are written afresh. The labels are compared on their own.
 _OWN_COLUMNS = {"id", "predicted", "confidence", "label", "correct", "exact", DIGEST_COLUMN}
+_WORDS_ON_REGIONS = {"predicted_name", "label_name"}  # which only a table of boxes or spans has
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,8 @@ def make_room(out: Location, results: pa.Table, written: pa.Table) -> dict[str, 
     if not existing.ids:
         return {}
     old_ids, old_columns = existing.ids.to_pylist(), _further_columns(file)
+    if set(results.column_names[:3]) >= _WORDS_ON_REGIONS:
+        old_columns = {name: cells for name, cells in old_columns.items() if name not in _WORDS_ON_REGIONS}
     lines = pc.index_in(written["id"].combine_chunks(), value_set=existing.ids)
     added = {
         name: cells.take(lines) for name, cells in old_columns.items() if name not in written.column_names

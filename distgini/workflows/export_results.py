@@ -1,5 +1,7 @@
 """Reading a run's labelled rows as a table, and writing that to one file."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -43,10 +45,19 @@ def _without_stale_labels(rows: RankedRows, labels: np.ndarray) -> np.ndarray:
     return np.where(is_stale, UNKNOWN, labels)
 
 
-def read_results(
+@dataclass(frozen=True)
+class LabelledRun:
+    """A run's rows with their labels by now or, while none has been collected, with the run's truth."""
+
+    rows: RankedRows
+    inputs: RunInputs | None
+    labels: np.ndarray  # (n,), in the order of the rows
+    is_truth: bool
+
+
+def open_labelled(
     run: Run, inputs: tuple[str, ...] = (), trust: bool = False, text_columns: tuple[str, ...] = ()
-) -> pa.Table:
-    """Return the rows that have a label by now or, while none has, those whose truth the run knew."""
+) -> LabelledRun:
     rows = RankedRows(run, trust)
     if inputs:
         run_inputs: RunInputs | None = RunInputs(rows, inputs, trust, text_columns)
@@ -56,9 +67,14 @@ def read_results(
     collected = LabelStore(run.home).labels_of_run(rows, pool).labels
     collected = _without_stale_labels(rows, collected)
     labels = labels_or_truth(collected, rows.truth)
-    if labels is not None and labels is not collected:
-        console.say("No label has been collected, so the labels here are the run's truth.")
-    return results.results_table(rows, labels, run_inputs)
+    if labels is None or labels is collected:
+        return LabelledRun(rows, run_inputs, collected, is_truth=False)
+    console.say("No label has been collected, so the labels here are the run's truth.")
+    return LabelledRun(rows, run_inputs, labels, is_truth=True)
+
+
+def read_results(labelled: LabelledRun) -> pa.Table:
+    return results.results_table(labelled.rows, labelled.labels, labelled.inputs)
 
 
 def write_results(table: pa.Table, out: Location, file_format: str, only_mistakes: bool) -> None:

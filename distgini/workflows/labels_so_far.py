@@ -9,12 +9,11 @@ from typing import Any, cast
 import numpy as np
 
 from distgini.core.types import UNKNOWN
-from distgini.findings.class_errors import class_errors
+from distgini.findings.class_errors import ErrorFigures, error_figures
 from distgini.findings.slices import Slicer
 from distgini.labelling.margin import Margin, figures_with_forecast
 from distgini.labels.known import labels_and_truth
 from distgini.labels.store import LabelStore
-from distgini.runs.class_summary import ClassErrors
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.slice_summary import Slice
 from distgini.runs.summary import Summary
@@ -66,17 +65,21 @@ class LabelsSoFar:
         known = labels_and_truth(self.labels, rows.truth, len(rows))
         return slicer.worst_first(known, self._evidence, self.figures["estimate"])
 
-    def class_errors(self) -> list[ClassErrors] | None:
-        """Return the errors of each class, or None for a task with one class a row."""
-        rows = self._rows
-        if not self.n_changed and "class_errors" in rows.run.summary:
-            return rows.run.summary["class_errors"]
-        return class_errors(rows, labels_and_truth(self.labels, rows.truth, len(rows)), self._evidence)
+    @cached_property
+    def errors(self) -> ErrorFigures:
+        """`class_errors` and `regions`, each of which is None for a task that has none."""
+        rows, summary = self._rows, self._rows.run.summary
+        if not self.n_changed and "class_errors" in summary:
+            return {"class_errors": summary["class_errors"], "regions": summary.get("regions")}
+        known = labels_and_truth(self.labels, rows.truth, len(rows))
+        return error_figures(
+            rows, known, self._evidence, summary["settings"].get("window"), summary["predicted"]
+        )
 
     def summary(self) -> Summary:
-        """Return the run's summary with the estimates and the slices as they are now."""
+        """Return the run's summary with the estimates, the slices and the errors as they are now."""
         run = self._rows.run
-        entries = {**run, **self.figures, "slices": self.slices(), "class_errors": self.class_errors()}
+        entries = {**run, **self.figures, "slices": self.slices(), **self.errors}
         if window := run.summary["settings"].get("window"):
             entries["recent"] = self._accuracy(window).figures()["estimate"]
         return cast(Summary, entries)

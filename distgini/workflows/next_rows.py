@@ -19,6 +19,7 @@ from distgini.labels.store import LabelStore
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
 from distgini.workflows.add_labels import check_is_on_disk
+from distgini.workflows.training_formats.images import read_images
 
 _IMAGE_SIDE = 640
 _TITLES_OF_LABELS = ("label", "correct")  # by which `Run.add_labels` reads a data frame
@@ -47,7 +48,7 @@ def _choose(rows: RankedRows, inputs: RunInputs | None, count: int) -> dict[int,
             return chosen
 
 
-def read_content(inputs: RunInputs, run_indexes: np.ndarray) -> pd.DataFrame:
+def read_content(rows: RankedRows, inputs: RunInputs, run_indexes: np.ndarray) -> pd.DataFrame:
     """Return the `text` of some rows, their `image` with any `path`, or else their columns.
 
     It is empty for saved outputs, and if one of the rows has changed since the run.
@@ -59,7 +60,12 @@ def read_content(inputs: RunInputs, run_indexes: np.ndarray) -> pd.DataFrame:
     if any(preview.values for preview in previews):
         return pd.DataFrame(inputs.values(run_indexes))
     columns: dict[str, Any] = {}
-    if any(preview.picture for preview in previews):
+    if rows.task.has_regions and any(preview.picture for preview in previews):
+        # Boxes are measured in the image's own pixels. It is decoded only once it is used.
+        images = dict(read_images(rows, inputs, run_indexes))
+        files = map(images.get, run_indexes.tolist())
+        columns["image"] = [file and Image.open(io.BytesIO(file.content)) for file in files]
+    elif any(preview.picture for preview in previews):
         pictures = [preview.picture for preview in previews]
         columns["image"] = [picture and Image.open(io.BytesIO(picture[1])) for picture in pictures]
     for name, values in inputs.texts_or_paths(run_indexes).items():
@@ -85,7 +91,7 @@ def read_next_rows(rows: RankedRows, inputs: RunInputs | None, count: int) -> pd
         "random": np.array(list(is_draw.values()), bool),
     }
     table = pa.table(own_columns)
-    content = read_content(inputs, run_indexes) if inputs else pd.DataFrame()
+    content = read_content(rows, inputs, run_indexes) if inputs else pd.DataFrame()
     taken = {*own_columns, *_TITLES_OF_LABELS}
     content = content.rename(columns=lambda title: f"input_{title}" if title in taken else title)
 

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from playwright.sync_api import expect
-from support import classifier, journal_lines, summary, unpack
+from support import PageClient, classifier, journal_lines, summary, unpack
 
 import distgini
 from distgini import InputError
@@ -77,11 +77,25 @@ def test_the_page_is_served_until_it_is_stopped():
     run = prioritize(out="run")
     with run.label(browser=False) as page:
         assert b"<html" in urllib.request.urlopen(page.url).read()
-        with pytest.raises(InputError, match="Stop its labelling page"):
-            run.add_labels({0: "a"})
-    run.add_labels({0: "a"})
+        run.add_labels({0: "a"})
+    assert run.results.id.tolist() == ["0"]
     with pytest.raises(OSError):
         urllib.request.urlopen(page.url)
+
+
+def test_an_open_page_takes_in_the_labels_that_python_adds():
+    run = prioritize(out="run")
+    with PageClient(random_share=0) as page:
+        first, second = page.call("next", count=2)["rows"]
+        waiting = run.next(10).row.tolist()
+        run.add_labels(dict.fromkeys({first, *waiting} - {second}, "a"))
+        n_added = len(journal_lines())
+        assert (page.status["labelled"], page.status["lost"]) == (n_added, [first])
+        page.call("labels", labels=[{"row": first, "label": 1}], status=400)
+        page.call("labels", labels=[{"row": second, "label": 1}])
+        assert not set(page.call("next", count=20)["rows"]) & set(waiting)
+        run.add_labels({first: None})
+        assert page.status["labelled"] == len(run.results) == n_added
 
 
 def answer(run, rows):

@@ -1,0 +1,163 @@
+"""Writing the images and the predicted boxes that a caller holds to files. The boxes become a COCO file."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distgini.api import frames, region_labels, tables
+from distgini.api.input_files import InputFiles
+from distgini.api.region_labels import is_list, plain
+from distgini.core.errors import InputError, format_list, format_shape
+from distgini.data import images
+from distgini.data.dataset import Dataset
+from distgini.data.schema.file_schema import NONE, ColumnChoices
+from distgini.data.schema.names import OWN_ID
+from distgini.ranking.array_arguments import as_array
+from distgini.storage.location import Location
+from distgini.tasks.detection import Detection
+
+_KEYS = ("boxes", "scores", "labels")
+_RESULT_COLUMNS = {"image_id", "category_id", "bbox", "score"}
+
+
+def is_coco(value: Any) -> bool:
+    """Return whether it is the content of a COCO file."""
+    return isinstance(value, Mapping) and isinstance(value.get("annotations"), list | tuple)
+
+
+def _is_result_of_image(value: Any) -> bool:
+    """Return whether it is one image's boxes as torchvision, Transformers or Ultralytics gives them."""
+    return "boxes" in value if isinstance(value, Mapping) else hasattr(getattr(value, "boxes", None), "xyxy")
+
+
+def _first_of(predictions: Any) -> Any:
+    rows = predictions.values() if isinstance(predictions, Mapping) else predictions
+    return next(iter(rows), None) if isinstance(predictions, Mapping | list | tuple | pd.Series) else None
+
+
+def _are_coco_results(predictions: Any) -> bool:
+    if isinstance(predictions, pd.DataFrame):
+        return _RESULT_COLUMNS.issubset(predictions.columns)
+    first = _first_of(predictions)
+    return is_list(predictions) and isinstance(first, Mapping) and {"image_id", "bbox"} <= first.keys()
+
+
+def are_predictions(value: Any) -> bool:
+    return is_coco(value) or _are_coco_results(value) or _is_result_of_image(_first_of(value))
+
+
+# Images.
+
+
+def _is_pair_with_target(item: Any) -> bool:
+    return isinstance(item, tuple) and len(item) == 2 and isinstance(item[1], Mapping | list)
+
+
+def _as_pillow_images(items: Iterable[Any], targets: list[Any]) -> Iterator[Any]:
+    """Yield each item's image, and append to `targets` the second of each pair."""
+    for number, item in enumerate(items):
+        if _is_pair_with_target(item):
+            item, target = item
+            targets.append(plain(target) if region_labels.is_boxes(target) or target == [] else None)
+        image = item if hasattr(item, "getpixel") else images.image_from_array(as_array(item))
+        if image is None:
+            raise InputError(
+                f"inputs: row {number} is {format_shape(as_array(item).shape)}, and so no image."
+            )
+        yield image
+
+
+def images_and_targets(values: Mapping[str, Any], files: InputFiles) -> dict[str, Any]:
+    """Write arrays of several sizes, or a data set of (image, target) pairs, and return their options."""
+    inputs = values.get("inputs")
+    if tables.is_of_torch(inputs) and not tables.is_tensor(inputs):
+        items = tables.items_of("inputs", inputs)
+    elif isinstance(inputs, list | tuple) and inputs:
+        shapes = {tuple(getattr(item, "shape", ())) for item in inputs}
+        if len(shapes) == 1 and not _is_pair_with_target(inputs[0]):
+            return {}
+        items = inputs
+    else:
+        return {}
+    targets: list[Any] = []
+    batches = tables.row_tables("inputs", _as_pillow_images(items, targets))
+    options: dict[str, Any] = {"inputs": files.write("inputs", tables.with_ids(batches))}
+    if any(map(region_labels.is_boxes, targets)) and "truth" not in values:
+        options |= {} if values.get("label_column") == NONE else {"truth": targets}
+    return options
+
+
+# Predictions.
+
+
+def _ids_in_callers_order(inputs: Any, values: Mapping[str, Any]) -> list[str]:
+    """Return the id of each row of the pool, whose `inputs` are paths by now."""
+    paths = [os.fspath(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
+    choices = ColumnChoices(values.get("id_column"), NONE, task=Detection.name)
+    pool = Dataset(paths, bool(values.get("trust")), "inputs", choices)
+    name_by_address = {entry.address: entry.name for entry in pool.input_files if entry.is_image}
+    names = [name_by_address.get(Location.parse(path).uri) for path in paths]
+    return pool.ids(np.arange(len(pool))).to_pylist() if None in names else list(map(str, names))
+
+
+def _annotations(where: str, result: Any, image_id: int) -> Iterator[dict[str, Any]]:
+    if not _is_result_of_image(result):
+        raise InputError(f"{where} is {result!r:.80}, but must be a dict of {format_list(_KEYS)}.")
+    if not isinstance(result, Mapping):
+        result = dict(zip(_KEYS, (result.boxes.xyxy, result.boxes.conf, result.boxes.cls), strict=True))
+    boxes, scores, classes = parts = [plain(result.get(key)) for key in _KEYS]
+    if not all(isinstance(part, list) and len(part) == len(boxes) for part in parts):
+        raise InputError(f"{where} must have `boxes`, and one of `scores` and of `labels` for each.")
+    for box, score, number in zip(boxes, scores, classes, strict=True):
+        is_box = isinstance(box, list) and len(box) == 4
+        if not (is_box and all(isinstance(part, int | float) for part in (*box, score, number))):
+            raise InputError(
+                f"{where} has the box {box!r:.80} with the score {score!r:.20} and the label {number!r:.40}. "
+                "A box is four numbers, and a label is a class's number, which `classes` names."
+            )
+        if not np.isfinite([*box, score, number]).all():
+            raise InputError(f"{where} has the box {box} with the score {score}, which is not finite.")
+        category_id = int(number) if number % 1 == 0 else number
+        yield {"image_id": image_id, "category_id": category_id, "bbox": box, "score": score}
+
+
+def _ids_and_results(
+    predictions: Any, inputs: Any, values: Mapping[str, Any]
+) -> tuple[list[str], Sequence[Any]]:
+    if isinstance(predictions, Mapping | pd.Series):
+        ids = frames.ids_as_text(predictions.keys()).to_pylist()
+        return ids, [result for _, result in predictions.items()]
+    if inputs is None:
+        return [str(number) for number in range(len(predictions))], predictions
+    ids = _ids_in_callers_order(inputs, values)
+    if len(ids) != len(predictions):
+        raise InputError(
+            f"predictions: has {len(predictions):,} results, but inputs has {len(ids):,} images. "
+            "Give one for each image in the same order, or a dict from the images' ids to their results."
+        )
+    return ids, predictions
+
+
+def predictions_file(values: Mapping[str, Any], inputs: Any, files: InputFiles) -> dict[str, Any]:
+    """Write the predicted boxes, and return their options. `inputs` are the pool's paths, if it has any."""
+    predictions = values["probabilities"]
+    if isinstance(predictions, pd.DataFrame):
+        predictions = predictions.to_dict("records")
+    if is_coco(predictions) or _are_coco_results(predictions):
+        return {"probabilities": files.write_json("probabilities", plain(predictions))}
+    ids, results = _ids_and_results(predictions, inputs, values)
+    content: dict[str, Any] = {
+        "images": [{"id": number, "file_name": row_id, OWN_ID: row_id} for number, row_id in enumerate(ids)],
+        "annotations": [
+            annotation
+            for number, (row_id, result) in enumerate(zip(ids, results, strict=True))
+            for annotation in _annotations(f"predictions: the row {row_id!r}", result, number)
+        ],
+    }
+    if isinstance(names := getattr(results[0], "names", None), Mapping):  # of Ultralytics
+        content["categories"] = [{"id": number, "name": name} for number, name in names.items()]
+    box_format = "xyxy" if values.get("box_format", "auto") == "auto" else values["box_format"]
+    return {"probabilities": files.write_json("probabilities", content), "box_format": box_format}
