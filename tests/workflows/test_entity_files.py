@@ -103,6 +103,8 @@ CONLL_FORMS = {
     "a.conll": CONLL,
     "tabs.tsv": CONLL.replace(" ", "\t").replace("\n\n", "\n\t\n"),
     "header.tsv": "word\ttag\n" + CONLL.replace(" ", "\t"),
+    "reversed.tsv": "Tag\tToken\n" + re.sub(r"(\S+) (\S+)", r"\2\t\1", CONLL),
+    "scores.conll": re.sub(r"(.)\n", r"\1 0.9\n", CONLL),
     "windows.txt": "\ufeff" + CONLL.replace("\n", "\r\n"),
     "utf-16.txt": CONLL.encode("utf-16"),
     "eng.testb": "-DOCSTART- -X- -X- O\n\n" + CONLL.replace(" ", " NN I-NP "),

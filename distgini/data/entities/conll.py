@@ -24,6 +24,8 @@ _SHARED_SUFFIXES = (".txt", ".tsv", ".tab", ".train", ".dev", ".test", ".testa",
 _NEW_DOCUMENT = "-DOCSTART-"
 _ID_COMMENT = re.compile(r"#\s*(?:sent_|distgini_)?id\s*[=: ]\s*([^\t]*[^\s])")
 _BLANKS = " \t"  # any other white space, such as a no-break space, may be a word or lie inside one
+# An empty word must take some room, and a writer of CSV puts a quotation mark in quotation marks.
+_OTHER_SPELLINGS = {"": " ", '""""': '"'}
 _SAMPLE_LINES, _SAMPLE_BYTES = 2000, 1 << 16
 _LONGEST_USUAL_WORD = 15  # longer lines without a space are sentences in Chinese or the like
 
@@ -36,7 +38,7 @@ class _Layout:
     width: int
     word_column: int
     tag_column: int | None  # −1 for the last one
-    has_header: bool
+    header: tuple[str, ...]  # the columns' titles, which few files have
 
     def split(self, line: str) -> list[str]:
         fields = line.rstrip(_BLANKS).split(self.separator)
@@ -78,6 +80,16 @@ def _lines(content: str) -> Iterator[str]:
         start = end + 1
 
 
+def _column_of_tags(rows: list[list[str]], word_column: int, width: int) -> int | None:
+    """Return the last column that holds tags. Only the very last may give them as numbers."""
+    for column in range(width - 1, word_column, -1):
+        cells = [row[column] for row in rows]
+        are_numbers = column == width - 1 and all(cell.isdecimal() for cell in cells)
+        if are_numbers or 3 * sum(map(_is_tag, cells)) >= len(cells):
+            return column
+    return None
+
+
 def _layout(sample: list[str], label_column: str | None = None) -> _Layout:
     lines = [line.strip(_BLANKS) for line in sample]
     lines = [line for line in lines if line and not line.startswith(_NEW_DOCUMENT)]
@@ -85,21 +97,23 @@ def _layout(sample: list[str], label_column: str | None = None) -> _Layout:
     separator = "\t" if 2 * sum("\t" in line for line in lines) >= len(lines) else " "
     rows = [[field for field in line.split(separator) if field] for line in lines]
     width = max(Counter(map(len, rows)).most_common(1)[0][0], 1)
-    has_header = width > 1 and bool(
-        titles.among(rows[0], titles.WORD) and titles.among(rows[0], titles.LABELS)
-    )
-    header, rows = rows[0], [row for row in rows[has_header:] if len(row) == width]
+    word_titles, tag_titles = titles.among(rows[0], titles.WORD), titles.among(rows[0], titles.LABELS)
+    header = rows[0] if word_titles and tag_titles and len(rows[0]) == width else []
+    rows = [row for row in rows[bool(header) :] if len(row) == width]
 
     # GermEval and CoNLL-U number the words of each sentence in the first column.
     is_numbered = width > 2 and sum(row[0].isdecimal() for row in rows) > 0.9 * len(rows)
-    n_tags = sum(_is_tag(row[-1]) or row[-1].isdecimal() for row in rows)
-    tag_column = -1 if width > 1 and 3 * n_tags >= len(rows) else None
-    column_names = [names.untitled(index) for index in range(width)]
-    if label_column in column_names[1:]:
-        tag_column = column_names.index(label_column)
-    elif has_header and label_column in header[:width]:
-        tag_column = header.index(label_column)
-    return _Layout(separator, width, int(is_numbered), tag_column, has_header)
+    word_column = header.index(word_titles[0]) if header else int(is_numbered)
+    named = [names.untitled(index) for index in range(width)]
+    if label_column in named:
+        tag_column: int | None = named.index(label_column)
+    elif header:
+        tag_column = header.index(titles.named(header, label_column) or tag_titles[0])
+    else:
+        tag_column = _column_of_tags(rows, word_column, width)
+    return _Layout(
+        separator, width, word_column, -1 if tag_column == width - 1 else tag_column, tuple(header)
+    )
 
 
 def _first_lines(file: File) -> list[str]:
@@ -140,12 +154,14 @@ def is_conll(file: File) -> bool:
         return True
     layout = _layout(sample)
     rows = [layout.split(line) for line in sample if line.strip() and not line.startswith("#")]
-    if not rows or (layout.has_header and titles.among(rows[0], titles.SENTENCE) and layout.width > 2):
+    if not rows or titles.among(layout.header, titles.SENTENCE):
         return False
-    if layout.width > 1:
-        n_tags = sum(_is_tag(row[-1]) for row in rows)
-        has_outside = any(row[-1] == OUTSIDE for row in rows) and 3 * n_tags >= len(rows)  # tags such as PER
-        if has_outside or 2 * n_tags > len(rows):
+    if layout.tag_column is not None:
+        tags = [row[layout.tag_column] for row in rows if len(row) >= layout.width]
+        n_tags = sum(map(_is_tag, tags))
+        if 2 * n_tags > len(rows) or (
+            OUTSIDE in tags and 3 * n_tags >= len(rows)
+        ):  # the rest may be like PER
             return True
     # Without tags, sentences of single words must show it.
     is_one_word = [" " not in row[0] and len(row[0]) <= _LONGEST_USUAL_WORD for row in rows]
@@ -182,7 +198,7 @@ def _read_lines(file: File, content: str, layout: _Layout) -> tuple[_Sentences, 
     """Return the sentences, and the tag of each word if there are tags."""
     sentences, tags = _Sentences(), []
     distinct_tags: dict[str, str] = {}  # so that millions of tags are a few strings
-    awaits_header = layout.has_header
+    awaits_header = bool(layout.header)
     for number, line in enumerate(_lines(content), 1):
         if not line.strip(_BLANKS) or line.startswith(_NEW_DOCUMENT):
             sentences.end_sentence()
@@ -198,7 +214,8 @@ def _read_lines(file: File, content: str, layout: _Layout) -> tuple[_Sentences, 
                     f"{file}: line {number} is {line!r:.80}, but the others have {layout.width} columns. "
                     "Give each word its tag, and put a blank line between sentences."
                 )
-            sentences.words.append(fields[layout.word_column] or " ")
+            word = fields[layout.word_column]
+            sentences.words.append(_OTHER_SPELLINGS.get(word, word))
             sentences.lines.append(number)
             if layout.tag_column is not None:
                 tag = fields[layout.tag_column]
@@ -219,16 +236,10 @@ def read(file: File, choices: ColumnChoices) -> TextFile:
     counts, word_lines = np.array(sentences.counts, np.int64), np.array(sentences.lines, np.int32)
     offsets = words.offsets_when_joined(np.array(sentences.lengths, np.int32), counts)
     has_ids = bool(sentences.ids) and None not in sentences.ids and choices.id != NONE
-    columns = [names.untitled(index) for index in range(layout.width)]
+    columns = layout.header or tuple(names.untitled(index) for index in range(layout.width))
     label = None if layout.tag_column is None else columns[layout.tag_column]
-    is_label_named = layout.has_header and layout.tag_column not in (None, -1)
-    schema = FileSchema(
-        content="text",
-        data=(columns[layout.word_column],),
-        id="id" if has_ids else None,
-        label=choices.label if is_label_named else label,
-        columns=(*columns, *["id"] * has_ids, *[str(choices.label)] * is_label_named),
-    )
+    id_title = "id" if has_ids else None
+    schema = FileSchema("text", (columns[layout.word_column],), id_title, label, columns=columns)
     return TextFile(
         file=file,
         schema=schema,
