@@ -221,6 +221,20 @@ class EntityFiles(RegionFiles):
         self._compare_with_truth(outputs)
         return self._task
 
+    def check_labels(self, file: LabelFile, rows: np.ndarray, labels: np.ndarray) -> None:
+        """Refuse a span outside its text in a queue or a table, which was read without the texts."""
+        entries = np.flatnonzero((rows >= 0) & (labels > 0))
+        if file.encode or not len(entries):
+            return
+        spans = self._task.regions_of(labels[entries])
+        lengths = np.array([len(self._texts.texts[row]) for row in rows[entries].tolist()])[spans.rows]
+        ends = spans.items["place"][:, 1]
+        for span in np.flatnonzero(ends > lengths)[:1].tolist():
+            raise InputError(
+                f"{file.describe_row(int(entries[spans.rows[span]]))} has a span that ends at {ends[span]}, "
+                f"but its text has {lengths[span]:,} characters."
+            )
+
     def read_saved(self, start: int, stop: int) -> np.ndarray:
         assert self._saved
         return self._saved.read(start, stop)
