@@ -17,6 +17,7 @@ import pyarrow as pa
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.data import id_lookup
+from distgini.data.boxes.image_names import ImageNames, find_images
 from distgini.data.dataset import SUFFIXES, Dataset, suffixes_of
 from distgini.data.discover import discover
 from distgini.data.previews import Preview, read_previews
@@ -28,8 +29,9 @@ from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.row_values import read_values
 from distgini.runs.run import COPIED_INPUTS, Run
 from distgini.storage.location import File, Location
+from distgini.tasks.detection import Detection
 
-_CACHED_PREVIEWS = 4000
+_CACHED_PREVIEWS, _CACHED_BYTES = 4000, 1 << 28
 _SMALLEST_PREVIEW = 8  # pixels
 
 
@@ -65,7 +67,7 @@ def _open_dataset(run: Run, paths: Sequence[str], trust: bool, text_columns: Seq
     if text_columns:
         return Dataset(paths, trust, "text", replace(choices, data=tuple(text_columns)), names)
     texts = None
-    if not run.manifest.inputs:
+    if not run.manifest.inputs and run.task.name != Detection.name:
         with suppress(InputError):
             texts = Dataset(paths, trust, "text", choices, names)
     try:
@@ -108,10 +110,13 @@ class RunInputs:
         if not self._is_unchanged:
             # The user's own file beside saved outputs may spell the ids differently.
             dataset_rows = id_lookup.find_by_id(dataset, rows.ids, loosely=not manifest.inputs)[0]
+        if rows.task.name == Detection.name and not manifest.inputs:  # whose ids may be COCO's numbers
+            images = ImageNames(dataset.ids(np.arange(len(dataset))))
+            dataset_rows, _ = find_images(ImageNames(rows.ids), images, rows.run.location)
         if (dataset_rows < 0).all():
             is_first_opening = self.dataset is None
             has_as_many_rows = len(dataset) == rows.run.summary["rows"]
-            if manifest.inputs or not (is_first_opening and has_as_many_rows):
+            if manifest.inputs or rows.task.has_regions or not (is_first_opening and has_as_many_rows):
                 raise InputError(
                     f"No row of the run, such as {rows.id_of(0)!r}, is in {dataset.uris[0]}. "
                     "Pass the pool as --inputs."
@@ -162,6 +167,14 @@ class RunInputs:
             if self.can_be_shown[run_index]:
                 self._cache[run_index, max_side] = preview
         return True
+
+    def _trim_cache(self) -> None:
+        """Drop the oldest previews. Many are kept, since a compressed file is slow to read at random."""
+        n_bytes = 0
+        for age, (key, preview) in enumerate(reversed(list(self._cache.items()))):
+            n_bytes += len(preview.picture[1]) if preview.picture else 0
+            if age >= _CACHED_PREVIEWS or n_bytes > _CACHED_BYTES:
+                del self._cache[key]
 
     def _reopen(self) -> None:
         """Open the changed files again, if ids or digests can tell which of their rows are the run's."""
@@ -218,6 +231,6 @@ class RunInputs:
             previews = {
                 index: self._cache[index, max_side] for index in wanted if (index, max_side) in self._cache
             }
-            for key in list(self._cache)[:-_CACHED_PREVIEWS]:  # a compressed file is slow to read at random
-                del self._cache[key]
+            if len(missing):
+                self._trim_cache()
         return previews

@@ -31,6 +31,8 @@ def publish(inputs: Inputs, job: Job, ranked: Ranked, nights: NightSections | No
         metadata=ranked.metadata,
         runner=job.runner,
         nights=nights or NightSections(),
+        rows=ranked.rows,
+        parts=ranked.parts,
     )
     inputs.files.datasets.check_unchanged()
     # Only the run that is about to be replaced can tell what some of the labels were given for.

@@ -6,6 +6,7 @@ or a value of the metadata. A *pool index* is a row's position among all inputs.
 """
 
 import time
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +20,7 @@ from distgini.findings.class_errors import error_figures
 from distgini.findings.rows import FreshRows
 from distgini.findings.slices import Slicer
 from distgini.inference import precision
+from distgini.inference.columns import Part
 from distgini.labels import checks
 from distgini.labels.known import labels_and_truth
 from distgini.methods import consensus
@@ -53,6 +55,7 @@ class Ranked:
     metadata: Metadata  # of the whole pool, with its unreadable rows
     sampled: Sampled | None  # None for a run without labels or draws
     record: PoolRecord | None  # what its folder is to remember of the pool
+    parts: Sequence[Part]  # which hold the model's outputs
 
 
 def make_ranker(
@@ -275,4 +278,4 @@ def rank(
         manifest = _manifest(inputs, computed, ranker, record)
     run = Run(run_folder, summary, manifest)
     run.task.include_annotations(computed.task)  # which it cannot read from its folder until it is published
-    return Ranked(run, results, rows, metadata, sampled, record)
+    return Ranked(run, results, rows, metadata, sampled, record, computed.pool.parts)
