@@ -13,7 +13,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: The new model in {{ $labels.workspace }} is less accurate than the accepted one.
+          summary: The new model in {{ $labels.workspace }} is worse than the accepted one.
       - alert: DistginiNightMissed
         expr: time() - distgini_last_success_timestamp_seconds > 26 * 3600
         labels:

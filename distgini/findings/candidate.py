@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from distgini.findings.model_changes import Baseline, ModelComparison
+from distgini.findings.region_changes import compare_models
 from distgini.runs.rows import RunRows
 from distgini.runs.summary import ModelVerdict
 from distgini.sampling.evidence import Evidence
@@ -20,10 +21,10 @@ def compare_with_accepted(rows: RunRows, evidence: Evidence, labels: np.ndarray)
     """Compare a night's model with the accepted one, which may be itself. One that was lost shares no row."""
     accepted = evidence.record.accepted_model
     if accepted:
-        return ModelComparison(rows, evidence, Baseline.from_record(evidence, accepted, rows.task), labels)
+        return compare_models(rows, evidence, Baseline.from_record(evidence, accepted, rows.task), labels)
     none = np.empty(0, int)
     lost = Baseline(none, rows.task, Predictions(none, none, none), none.astype(bool), 0)
-    return ModelComparison(rows, evidence, lost, labels)
+    return compare_models(rows, evidence, lost, labels)
 
 
 @dataclass(frozen=True)

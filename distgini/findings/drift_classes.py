@@ -16,6 +16,8 @@ def moved_classes(both: DriftSample, n_reference: int) -> list[DriftClass]:
     `both` is the reference followed by the new rows, and has `class_lists`.
     """
     names, codes, rows = both.classes_by_row()
+    if both.has_regions:  # a row counts once for a class, however many boxes of it there are
+        rows, codes = np.divmod(np.unique(rows * len(names) + codes), max(len(names), 1))
     n_new = len(both) - n_reference
     before = np.bincount(codes[rows < n_reference], minlength=len(names))
     now = np.bincount(codes[rows >= n_reference], minlength=len(names))

@@ -24,6 +24,7 @@ from distgini.inference.columns import Columns, Part
 from distgini.runs.rows import RunRows
 from distgini.runs.run import Run
 from distgini.tasks.base import Predictions, Task
+from distgini.tasks.regions import RegionTask, in_blocks
 
 MOST_ROWS = 30_000
 _METADATA_PREFIX = "metadata "
@@ -105,6 +106,16 @@ def _class_lists(task: Task, predictions: Predictions) -> pa.Array:
     return pa.array(lists, pa.list_(pa.string())).take(of_row)
 
 
+def _region_class_lists(task: RegionTask, predictions: Predictions) -> pa.Array:
+    """Return for each row the name of the class of each of its boxes or spans."""
+    titles, lists = pa.array(task.classes.titles, pa.string()), [pa.array([], pa.list_(pa.string()))]
+    for block in in_blocks(len(predictions)):
+        regions = task.regions_of(predictions.key[block])
+        offsets = np.r_[0, np.cumsum(regions.counts)].astype(np.int32)
+        lists.append(pa.ListArray.from_arrays(offsets, titles.take(regions.items["class_index"].copy())))
+    return pa.concat_arrays(lists)
+
+
 @dataclass(frozen=True)
 class DriftSample:
     """Rows in the order of their keys, which is a random one."""
@@ -116,6 +127,7 @@ class DriftSample:
     metadata: Metadata
     instability: np.ndarray | None = None  # NaN for the rows of nights that stored no views
     class_lists: pa.Array | None = None  # the names of each row's predicted classes, if it may have several
+    has_regions: bool = False  # those lists then have an entry for each box or span
 
     def __len__(self) -> int:
         return len(self.keys)
@@ -129,14 +141,22 @@ class DriftSample:
         indexes = indexes[smallest]
         predictions = (rows.predictions if arrays.predictions is None else arrays.predictions)[indexes]
         features, instabilities = arrays.read(rows.pool_indexes[indexes])
+        task, confidence, class_lists = rows.task, predictions.confidence, None
+        if isinstance(task, RegionTask):
+            class_lists = _region_class_lists(task, predictions)
+            # That of a whole row is a product, which mostly tells how crowded the row is. This is for one region.
+            confidence = confidence ** (1 / (1 + class_lists.value_lengths().to_numpy()))
+        elif not task.has_one_class_a_row:
+            class_lists = _class_lists(task, predictions)
         return cls(
             keys[smallest],
-            predictions.confidence.astype(np.float32),
+            confidence.astype(np.float32),
             np.array(rows.task.group_names, object)[predictions.group],
             features,
             rows.metadata.take(indexes),
             instabilities,
-            None if rows.task.has_one_class_a_row else _class_lists(rows.task, predictions),
+            class_lists,
+            task.has_regions,
         )
 
     def take(self, indexes: np.ndarray) -> "DriftSample":
@@ -148,6 +168,7 @@ class DriftSample:
             self.metadata.take(indexes),
             None if self.instability is None else self.instability[indexes],
             None if self.class_lists is None else self.class_lists.take(indexes),
+            self.has_regions,
         )
 
     def encoded_groups(self) -> tuple[list[str], np.ndarray]:
@@ -200,6 +221,7 @@ class DriftSample:
             replace(other.metadata, columns=columns),
             instabilities,
             class_lists,
+            self.has_regions and other.has_regions,
         )
 
     def merged_with(self, other: "DriftSample") -> "DriftSample":
@@ -220,7 +242,7 @@ class DriftSample:
         if self.instability is not None:
             columns["instability"] = self.instability
         if self.class_lists is not None:
-            columns["classes"] = self.class_lists
+            columns["regions" if self.has_regions else "classes"] = self.class_lists
         for name, column in self.metadata.columns.items():
             is_text = pa.types.is_dictionary(column.type)
             columns[_METADATA_PREFIX + name] = column.cast(pa.string()) if is_text else column
@@ -239,9 +261,13 @@ class DriftSample:
         keys, confidence, predicted = (table[name].to_numpy() for name in ("key", "confidence", "predicted"))
         instabilities = table["instability"].to_numpy() if "instability" in table.column_names else None
         class_lists = None
-        if "classes" in table.column_names:
-            class_lists = table["classes"].combine_chunks().cast(pa.list_(pa.string()))
-        return cls(keys, confidence, predicted, features, Metadata(metadata), instabilities, class_lists)
+        has_regions = "regions" in table.column_names
+        if has_regions or "classes" in table.column_names:
+            class_lists = table["regions" if has_regions else "classes"].combine_chunks()
+            class_lists = class_lists.cast(pa.list_(pa.string()))
+        return cls(
+            keys, confidence, predicted, features, Metadata(metadata), instabilities, class_lists, has_regions
+        )
 
 
 NO_ROWS = DriftSample(np.empty(0, np.uint64), np.empty(0, np.float32), np.empty(0, object), None, Metadata())

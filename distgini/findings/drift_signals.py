@@ -1,7 +1,8 @@
 """Testing new rows against a reference: what moved, in which slice, and which rows show it best.
 
 The *signals* that may move are the confidence, the predicted classes, the features and the *instability*,
-which is how much confidence an image loses when it is shifted or blurred. A *slice* is the rows that share
+which is how much confidence an image loses when it is shifted or blurred. For a detector or a tagger, so may
+the number of *regions*, which are its boxes or spans. A *slice* is the rows that share
 one value of a metadata column. The *whole night* is all new rows of a run of `distgini nightly`.
 """
 
@@ -16,9 +17,10 @@ from distgini.findings.drift_sample import DriftSample
 from distgini.runs.drift_summary import DriftClass, DriftFigure, DriftSlice
 
 _FEWEST_FOR_FEATURES = 40  # rows on each side, as for the instability
+_COMMON_CLASS = 0.05  # boxes or spans a row. `drift_classes` tests the rarer ones
 _MOST_NAMED = 5  # slices, and classes
 # If several signals have moved, the first of these chooses the rows that show the drift.
-_MOST_TELLING_FIRST = ("features", "instability", "confidence", "classes")
+_MOST_TELLING_FIRST = ("features", "instability", "regions", "confidence", "classes")
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,27 @@ def _compare_classes(counts: _ClassCounts) -> _Compared:
     figure["before"] = float(counts.shares_before[grew_most])
     figure["now"] = float(counts.shares_now[grew_most])
     return _Compared(figure, growth[counts.new_codes])
+
+
+def _compare_regions(both: DriftSample, n_reference: int) -> _Compared | None:
+    """Compare the numbers of boxes or spans in a row: of all, and of each class that is common enough.
+
+    In a crowded pool every row has every class, so only these numbers show a move among the classes.
+    """
+    if not both.has_regions:
+        return None
+    names, codes, rows = both.classes_by_row()
+    common = np.flatnonzero(np.bincount(codes, minlength=len(names)) > _COMMON_CLASS * len(both)).tolist()
+    compared = []
+    for code in [None, *common]:
+        counts = np.bincount(rows if code is None else rows[codes == code], minlength=len(both))
+        before, now = counts[:n_reference], counts[n_reference:]
+        figure = _figure(drift.value_shift(before, now, drift.CLASS_SIZE, n_searched=1 + len(common)))
+        figure["before"], figure["now"] = float(before.mean()), float(now.mean())
+        if code is not None:
+            figure["of_class"] = names[code]
+        compared.append(_Compared(figure, now * np.sign(figure["now"] - figure["before"])))
+    return max(compared, key=lambda one: one.figure["distance"])
 
 
 def _compare_features(reference: DriftSample, new: DriftSample) -> _Compared | None:
@@ -158,6 +181,7 @@ def compare(reference: DriftSample, new: DriftSample) -> DriftResult:
     compared = {
         "confidence": _compare_confidence(reference, new),
         "classes": _compare_classes(counts),
+        "regions": _compare_regions(both, len(reference)),
         "features": _compare_features(reference, new),
         "instability": _compare_instability(reference, new),
     }

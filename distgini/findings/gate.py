@@ -22,6 +22,7 @@ _MARGIN_SHARE = 0.8  # of the distance to the threshold, which leaves room for t
 _FOR_ONE_LOOK = 0.7  # about how much narrower a run's interval is than the gate's, from the same draws
 # A count of regressions means something once this share of the changed rows has a label, or so many draws.
 _SHARE_OF_CHANGED_ROWS, _DRAWS_OF_CHANGED_ROWS = 0.1, 30
+_MOST_UNREADABLE = 0.05  # of the pool, beyond which the other rows no longer speak for it
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def min_accuracy(accuracy: Accuracy, least: float) -> Verdict:
     return Verdict(False, f"{figure}, {too_few}. {_accuracy_advice(accuracy, guess, least)}")
 
 
-def _not_comparable(why: str, remedy: str) -> Verdict:
+def not_comparable(why: str, remedy: str) -> Verdict:
     return Verdict(False, f"it cannot be compared with its baseline, since {why}. {remedy}")
 
 
@@ -117,7 +118,7 @@ def max_regressions(
 ) -> Verdict:
     """Test the number of labelled rows that the baseline got right, and this run gets wrong."""
     if why := comparison.why_not_comparable:
-        return _not_comparable(why, remedies.for_other_rows)
+        return not_comparable(why, remedies.for_other_rows)
     counts = comparison.counts(labels)
     n_changed, n_broken = counts["predictions_changed"], counts["broken"]
     n_labelled = int(np.sum(labels[comparison.disputed] != UNKNOWN))
@@ -151,7 +152,7 @@ def not_worse(
 ) -> Verdict:
     """Pass if the interval of the difference in accuracy, in `figures`, rules out a loss of `points`."""
     if figures["difference_interval"] is None:
-        return _not_comparable(str(figures["verdict_withheld"]), remedies.for_other_rows)
+        return not_comparable(str(figures["verdict_withheld"]), remedies.for_other_rows)
     low, high = (100 * end for end in figures["difference_interval"])
     if low == high:
         figure = f"the accuracy differs from the baseline's by {low:+.2f} points"
@@ -170,11 +171,31 @@ def not_worse(
         remedy = remedies.for_labels_after_verdict if figures["verdict"] else remedies.for_labels
         if n_needed:
             sentences.append(f"It needs about {pluralize(n_needed, 'more label')} to tell. {remedy}")
-    if n_learnt := figures["rows_maybe_learnt"]:
-        sentences.append(f"The interval allows for {pluralize(n_learnt, 'row')} that may have been learnt.")
-        if not figures["training_is_known"]:
-            sentences.append(TRAINED_ON_ADVICE)
-    return Verdict(False, " ".join(sentences))
+    return Verdict(False, " ".join(sentences + doubt_from_learning(figures)))
+
+
+def doubt_from_learning(figures: ModelVerdict) -> list[str]:
+    """Say how many rows widen the interval of a difference because a model may have learnt them."""
+    n_learnt = figures["rows_maybe_learnt"]
+    if not n_learnt:
+        return []
+    sentence = f"The interval allows for {pluralize(n_learnt, 'row')} that may have been learnt."
+    return [sentence] if figures["training_is_known"] else [sentence, TRAINED_ON_ADVICE]
+
+
+def allowing_for_unreadable(verdict: Verdict, n_unreadable: int, n_rows: int) -> Verdict:
+    """Say that a test leaves out the rows that got no prediction, and let it fail if those are many."""
+    if not n_unreadable:
+        return verdict
+    share = n_unreadable / (n_unreadable + n_rows)
+    left_out = f"{pluralize(n_unreadable, 'row')} ({share:.1%}) that could not be read or got no answer"
+    if verdict.passed and share > _MOST_UNREADABLE:
+        return Verdict(
+            False,
+            f"it cannot tell, since it leaves out {left_out}. Repair or remove those in unreadable.csv, and "
+            f"run again. Without them: {verdict.message}",
+        )
+    return Verdict(verdict.passed, f"{verdict.message} That leaves out {left_out}.")
 
 
 def is_the_accepted_model(has_saved_outputs: bool) -> Verdict:

@@ -77,10 +77,13 @@ class ModelComparison:
     def __init__(self, rows: RunRows, evidence: Evidence, baseline: Baseline, labels: np.ndarray) -> None:
         self._rows, self._evidence, self._baseline = rows, evidence, baseline
         before = rows.task.translate_predictions(baseline.predictions, baseline.task)
-        self._is_disputed = rows.predictions[baseline.run_indexes].differ_from(before)  # of the shared rows
+        self._is_disputed = self._differ(rows.predictions[baseline.run_indexes], before)  # of the shared rows
         self.disputed = baseline.run_indexes[self._is_disputed]
         self._disputed_before = before[self._is_disputed]
         self._was_labelled = labels[self.disputed] != UNKNOWN
+
+    def _differ(self, now: Predictions, before: Predictions) -> np.ndarray:
+        return now.differ_from(before)
 
     @property
     def n_shared(self) -> int:
@@ -116,6 +119,9 @@ class ModelComparison:
         population = disputed_population(rows.ties[disputed], digests, votes)
         return self._evidence.comparisons.open(population, self._was_labelled)
 
+    def _outcomes_now(self, labels: np.ndarray) -> Outcomes:
+        return self._rows.outcomes(labels)
+
     def _outcomes_before(self, labels: np.ndarray) -> Outcomes:
         """Return the baseline's outcomes on the disputed rows."""
         return self._rows.task.compare(self._disputed_before, labels[self.disputed])
@@ -127,19 +133,22 @@ class ModelComparison:
         before = mistake_values(self._outcomes_before(labels), may_be_learnt, is_stale)
         return self._evidence.mistakes(self._rows.outcomes(labels)), before
 
-    def _count_hidden(self, mistakes: Values) -> int:
-        """Count the rows on which the two may agree only because the model has learnt them.
+    def _may_hide_a_loss(self, is_labelled: np.ndarray) -> np.ndarray:
+        """Return the rows on which the two may agree only because the model has learnt them.
 
         Left out are those that were queued for being hard for the baseline, since on such rows another model
         gains more than it loses. The draws, and the rows that were queued for another model, may hide a loss.
         """
         baseline, records = self._baseline, self._evidence.record.present
         rows = baseline.run_indexes[~self._is_disputed & ~baseline.may_be_learnt]
-        rows = rows[mistakes.is_labelled[rows] & self._evidence.may_be_learnt[rows] & ~mistakes.least[rows]]
+        rows = rows[is_labelled[rows] & self._evidence.may_be_learnt[rows]]
         may_hide_a_loss = records.drawn_for[rows] > 0
         if baseline.last_run is not None:  # the labels of its last queue were first seen in the run after
             may_hide_a_loss |= records.labelled_since[rows] > baseline.last_run + 1
-        return int(may_hide_a_loss.sum())
+        return np.asarray(rows[may_hide_a_loss])
+
+    def _count_hidden(self, mistakes: Values) -> int:
+        return int(np.sum(~mistakes.least[self._may_hide_a_loss(mistakes.is_labelled)]))
 
     def _by_own_draws(self, mistakes: Values, before: Values) -> Difference:
         own, all_of_them = _take(mistakes, self.disputed), np.arange(len(self.disputed))
@@ -189,7 +198,7 @@ class ModelComparison:
 
     def _fixed_and_broken(self, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return both as masks over the disputed rows."""
-        now, before = self._rows.outcomes(labels)[self.disputed], self._outcomes_before(labels)
+        now, before = self._outcomes_now(labels)[self.disputed], self._outcomes_before(labels)
         return before.is_mistake & now.is_right, before.is_right & now.is_mistake
 
     def _ids(self, mask: np.ndarray, limit: int | None = None) -> list[str]:
@@ -212,16 +221,17 @@ class ModelComparison:
         # The earlier task describes its own predictions, whose classes the later model may have dropped.
         before = baseline.task.describe_predictions(baseline.predictions[self._is_disputed][mask])
         now = task.describe_predictions(self._rows.predictions[rows])
-        changes = [change] * len(rows)
-        return list(
-            zip(self._ids(mask), changes, task.describe_labels(labels[rows]), before, now, strict=True)
-        )
+        columns = [self._ids(mask), [change] * len(rows), task.describe_labels(labels[rows]), before, now]
+        if task.has_regions:
+            columns.append(task.describe_labels(self._disputed_before.key[mask]))
+        return list(zip(*columns, strict=True))
 
     def as_csv(self, labels: np.ndarray) -> str:
         """List the labelled rows that were broken, and then those that were fixed."""
         is_fixed, is_broken = self._fixed_and_broken(labels)
         lines = self._lines("broken", is_broken, labels) + self._lines("fixed", is_fixed, labels)
-        return text.csv_text(("id", "change", "label", "predicted_before", "predicted"), lines)
+        header = ("id", "change", "label", "predicted_before", "predicted")
+        return text.csv_text((*header, "regions_before") if self._rows.task.has_regions else header, lines)
 
 
 def no_verdict(why: str) -> ModelVerdict:

@@ -45,10 +45,10 @@ _NO_RATES: Rates = {
 
 def correction_advice(n_rows: int, ids: Sequence[str], plural: str) -> str:
     """Ask for the corrections of rows that were only called wrong. `plural` is "boxes" or "spans"."""
+    examples = format_list(ids[:3]) + (f" and {n_rows - 3:,} more" if n_rows > 3 else "")
     return (
         f"The verdict “wrong” does not say how many {plural} are false or missed. Correct the {plural} of "
-        f"{pluralize(n_rows, 'row')} with that verdict ({format_list(ids[:3])}{', …' if n_rows > 3 else ''}), "
-        "in `distgini label` or in a file of labels."
+        f"{pluralize(n_rows, 'row')} with that verdict ({examples}), in `distgini label` or a file of labels."
     )
 
 
@@ -76,6 +76,10 @@ class RegionFindings:
         verdicts = np.flatnonzero(task.are_verdicts(labels))
         labels[verdicts] = task.verdicts_on(rows.predictions.key[verdicts], labels[verdicts])
         self._judged = Judged(task, rows.predictions.key, labels, may_be_learnt)
+
+    def count_rows(self, window: int | None) -> int:
+        """Return the number of rows in the last `window` batches, or in all."""
+        return int(self._evidence.sample.in_last_batches(window).sum()) if self._evidence else len(self._rows)
 
     def covered_rows(self, window: int | None = None) -> np.ndarray:
         """Return the rows of the last `window` batches, or of all, of which the labels say anything."""
@@ -105,8 +109,8 @@ class RegionFindings:
             ids = self._rows.ids_of(rates.unlabelled[:3]).to_pylist()
             rows = pluralize(len(rates.unlabelled), "row")
             sentences.append(
-                f"They rest on {rows} that were skipped, or whose verdict has lapsed, such as "
-                f"{format_list(ids)}. Label those."
+                f"The figures rest on {rows} without a label, such as {format_list(ids)}. That happens when "
+                "a draw is skipped, or a verdict lapses. Label those first."
             )
         if self._evidence:
             witnesses = rates.sample.witnesses
@@ -114,7 +118,8 @@ class RegionFindings:
             sentences += doubts(0, int(is_learnt.sum()), self._evidence.is_training_known)
         return sentences
 
-    def _why_withheld(self, rates: RegionRates) -> str:
+    def why_withheld(self, rates: RegionRates) -> str:
+        """Say what it takes to get a figure that some rates lack."""
         if not len(rates.sample):
             return _NO_DRAWS
         if sentences := self.advice(rates):
@@ -133,7 +138,7 @@ class RegionFindings:
             **figures,
             "rows": len(rates.sample),
             "sample": rates.n_draws,
-            "withheld": None if are_known else self._why_withheld(rates),
+            "withheld": None if are_known else self.why_withheld(rates),
             "rows_to_correct": len(rates.to_correct),
             "ids_to_correct": self._ids(rates.to_correct[:LISTED_IDS]),
             "rows_skipped": len(rates.unlabelled),

@@ -5,9 +5,10 @@ import pyarrow as pa
 
 from distgini.core import text
 from distgini.core.types import UNKNOWN
-from distgini.runs import queue_file
+from distgini.runs import queue_file, region_entries
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
+from distgini.tasks.regions import RegionTask
 
 
 def results_table(
@@ -31,6 +32,8 @@ def results_table(
     if inputs:
         columns |= inputs.texts_or_paths(indexes)
     table = rows.metadata.take(indexes).appended_to(pa.table(columns))
+    if isinstance(rows.task, RegionTask):
+        table = region_entries.with_regions(table, rows.task, predictions.key, labels[indexes])
     if rows.digests is None:
         return table
     return queue_file.with_digests(table, rows.digests[indexes].tolist())

@@ -183,7 +183,7 @@ class Slicer:
         if signals is None or labels is None or not is_partly_labelled:
             return rows.predictions.confidence
         has_second_opinion = len(signals.classifier_weights) > 1
-        if not (signals.has_more_than_outputs or has_second_opinion):
+        if rows.task.has_regions or not (signals.has_more_than_outputs or has_second_opinion):
             return rows.predictions.confidence
         return sigmoid(-Learner(rows.task, signals).learn(labels).error_logits)
 

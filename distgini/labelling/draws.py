@@ -11,9 +11,10 @@ import numpy as np
 
 from distgini.core.types import UNKNOWN
 from distgini.findings.candidate import Candidate
+from distgini.findings.region_errors import RegionFindings
 from distgini.labelling.margin import Margin, figures_with_forecast
 from distgini.labels.known import labels_and_truth
-from distgini.report import model_wording
+from distgini.report import model_wording, region_wording
 from distgini.report.accuracy_wording import has_headline
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
@@ -54,7 +55,8 @@ class Draws:
     def refresh(self, labels: np.ndarray, is_unsure: np.ndarray) -> None:
         """Find the next draws, and estimate, from the (n,) labels and the mask of "cannot tell"."""
         rows, evidence = self._rows, self.evidence
-        accuracy = evidence.accuracy(rows.outcomes(evidence.labels_for_estimate(labels, rows.truth)))
+        for_estimate = evidence.labels_for_estimate(labels, rows.truth)
+        accuracy = evidence.accuracy(rows.outcomes(for_estimate))
         next_draws = evidence.sample.next_draws(accuracy.mistakes.is_labelled, ~is_unsure)
         self.for_accuracy = self._while_exact(next_draws)
         self.is_cut_short = len(self.for_accuracy) < len(next_draws)
@@ -76,7 +78,13 @@ class Draws:
             "has_headline": bool(figures["estimate"] and has_headline(figures["estimate"])),
             "margin_outcome": self._margin.outcome if self._margin else None,
             "verdict": verdict_text,
+            "region_rates": self._region_rates(for_estimate),
         }
+
+    def _region_rates(self, labels: np.ndarray | None) -> dict[str, Any] | None:
+        if not self._rows.task.has_regions:
+            return None
+        return region_wording.for_live_page(RegionFindings(self._rows, labels, self.evidence).estimate())
 
     def _while_exact(self, draws: np.ndarray) -> np.ndarray:
         """Return the draws before the first that only a copy of the model has seen, as under --screen.

@@ -143,7 +143,8 @@ def score_without_record(method: Method, inputs: MethodInput) -> Scores:
     pool, task = inputs.pool, inputs.task
     reduced = inputs.runner.map(partial(reduce_shard, task, inputs.logits), pool.shards, cost="light")
     predictions = task.predictions(concatenate(reduced))
-    guesses = guess_errors(inputs) if method.name == ADAPTIVE else 1 - predictions.confidence
+    is_by_consensus = method.name == ADAPTIVE and not task.has_regions
+    guesses = guess_errors(inputs) if is_by_consensus else 1 - predictions.confidence
     outcomes = task.compare(predictions, pool.labels)
     population = Population(pool.ties, np.zeros(len(pool), np.uint64), predictions.key, guesses)
     sample = RandomSample.without_record(population, outcomes.is_labelled)

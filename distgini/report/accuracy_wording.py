@@ -11,20 +11,27 @@ from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.runs.summary import Comparison, Estimate, Summary
 from distgini.sampling.accuracy import doubts
+from distgini.tasks.detection import Detection
+from distgini.tasks.entities import Entities
 from distgini.tasks.single_label import SingleLabel
 
-_WIDEST_FOR_A_HEADLINE = 0.3  # beside a wider interval, a single figure suggests more than is known
+WIDEST_FOR_A_HEADLINE = 0.3  # beside a wider interval, a single figure suggests more than is known
 
 
 def has_headline(estimate: Estimate) -> bool:
     """Return whether an estimate's interval is narrow enough for its accuracy to be shown as one figure."""
     low, high = estimate["accuracy_interval"]
-    return estimate["accuracy"] is not None and high - low <= _WIDEST_FOR_A_HEADLINE
+    return estimate["accuracy"] is not None and high - low <= WIDEST_FOR_A_HEADLINE
 
 
 def has_several_decisions(summary: Summary) -> bool:
     """Return whether a row can be partly right. The accuracy is then the share that is wholly right."""
     return summary.get("task", SingleLabel.name) != SingleLabel.name
+
+
+def row_noun(summary: Summary) -> str:
+    """Return what a run's rows are."""
+    return {Detection.name: "image", Entities.name: "text"}.get(summary.get("task", ""), "row")
 
 
 def is_counted(estimate: Estimate) -> bool:
@@ -62,8 +69,8 @@ def interval_text(estimate: Estimate) -> str:
 def rows_covered(estimate: Estimate, summary: Summary) -> str:
     n_rows = estimate.get("rows", summary["rows"])
     if n_rows == summary["rows"]:
-        return f"all {pluralize(n_rows, 'row')}"
-    return f"{n_rows:,} of {pluralize(summary['rows'], 'row')}"
+        return f"all {pluralize(n_rows, row_noun(summary))}"
+    return f"{n_rows:,} of {pluralize(summary['rows'], row_noun(summary))}"
 
 
 def caveats(estimate: Estimate) -> list[str]:
@@ -74,6 +81,11 @@ def caveats(estimate: Estimate) -> list[str]:
         times = dict.fromkeys(batch["arrived"][:16].replace("T", " ") for batch in reversed(batches))
         sentences.append(
             f"It leaves out {n_rows} that came at {format_list(times, 3)} UTC, and have no labelled draw."
+        )
+    if n_lapsed := estimate.get("rows_lapsed"):
+        rows = pluralize(n_lapsed, "row")
+        sentences.append(
+            f"The interval is wider for {rows} whose verdict has lapsed, until they get a new label."
         )
     n_skipped, n_learnt = estimate.get("draws_skipped", 0), estimate.get("rows_maybe_learnt", 0)
     return sentences + doubts(n_skipped, n_learnt, estimate.get("training_is_known", False))

@@ -11,7 +11,7 @@ from typing import Literal
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.findings.slices import PREDICTED
-from distgini.report import accuracy_wording, drift_wording, model_wording
+from distgini.report import accuracy_wording, drift_wording, model_wording, region_wording
 from distgini.report.slice_wording import slice_figures, slice_name
 from distgini.runs.drift_summary import Drift, is_alarm_on
 from distgini.runs.slice_summary import Slice
@@ -22,19 +22,20 @@ _NOT_KNOWN = "Not known yet"
 
 @dataclass(frozen=True)
 class Answer:
-    topic: Literal["accuracy", "recent", "weakness", "model", "drift"]
+    topic: Literal["accuracy", "recent", "rates", "weakness", "model", "drift"]
     question: str
     short: str
     sentences: list[str]
     more: list[str] = field(default_factory=list)  # shown on demand
     tone: Literal["", "good", "bad"] = ""
+    tables: region_wording.Tables | None = None  # that its section shows
 
     @property
     def section(self) -> str:
         """The part of the report that has more on it, if there is one."""
         if self.topic == "drift":
             return "drift" if self.tone == "bad" else ""
-        return {"weakness": "slices", "model": "model"}.get(self.topic, "")
+        return {"rates": "classes", "weakness": "slices", "model": "model"}.get(self.topic, "")
 
 
 def _short_accuracy(estimate: Estimate) -> str:
@@ -59,11 +60,11 @@ def _basis(estimate: Estimate, rows: str) -> list[str]:
 def accuracy(summary: Summary) -> Answer:
     changes = summary.get("changes")
     question = f"How accurate is the {'new model' if changes and changes['model'] else 'model'}?"
-    wrong = "are wrong"
+    noun, wrong = accuracy_wording.row_noun(summary), "are wrong"
     if accuracy_wording.has_several_decisions(summary):
-        question, wrong = "How many rows are wholly right?", "have an error"
+        question, wrong = f"How many {noun}s are wholly right?", "have an error"
     if (counted := counted_accuracy(summary)) is not None:
-        rows = pluralize(summary["rows"], "row")
+        rows = pluralize(summary["rows"], noun)
         sentence = f"Counted against the truth: {summary['misclassified']:,} of {rows} {wrong}."
         return Answer("accuracy", question, f"{counted:.1%}", [sentence])
 
@@ -97,6 +98,29 @@ def recent_accuracy(summary: Summary) -> Answer | None:
     return Answer("recent", question, _short_accuracy(recent), sentences, more)
 
 
+def precision_and_recall(summary: Summary) -> Answer | None:
+    """Say how many of the boxes or spans are right, and how many are found, if the task has any."""
+    regions = summary.get("regions")
+    if not regions:
+        return None
+    plural = region_wording.plural_of(summary)
+    question = f"How good are its {plural}?"
+    meaning = (
+        f"The precision is the share of its {plural} that are right, and the recall that of true ones found."
+    )
+    tables = region_wording.tables(summary, regions)
+    if not regions["basis"]:
+        return Answer("rates", question, _NOT_KNOWN, tables.caveats, [meaning], tables=tables)
+    figures = region_wording.figures_in(regions)
+    short = ", ".join(f"{figure.name} {figure.headline or 'not known'}" for figure in figures)
+    intervals = " and ".join(figure.ends or "none" for figure in figures)
+    basis = region_wording.basis(regions, summary)
+    sentence = basis if all(figure.is_exact for figure in figures) else f"{intervals}: {basis}"
+    sentences = [f"{sentence[0].upper()}{sentence[1:]}.", *tables.caveats]
+    more = [meaning, *region_wording.recent_sentences(summary)]
+    return Answer("rates", question, short.capitalize(), sentences, more, tables=tables)
+
+
 def _rows_of(entry: Slice) -> str:
     is_class = entry["column"] == PREDICTED
     return f"rows predicted as {entry['value']}" if is_class else f"rows with {slice_name(entry)}"
@@ -126,7 +150,7 @@ def new_model(changes: ModelChanges) -> Answer:
     short = "No verdict yet"
     if changes["verdict_withheld"]:
         short = "It cannot be compared"
-    elif changes["difference_interval"] == [0, 0]:
+    elif model_wording.is_exactly_as_good(changes):
         short = "It is as good"
     return Answer("model", question, short, [first], others)
 
@@ -145,7 +169,12 @@ def drift(figures: Drift) -> Answer:
 
 def answers(summary: Summary) -> list[Answer]:
     """Return the answers that a run has, in the order in which the report shows them."""
-    found = [accuracy(summary), recent_accuracy(summary), weakness(summary["slices"])]
+    found = [
+        accuracy(summary),
+        recent_accuracy(summary),
+        precision_and_recall(summary),
+        weakness(summary["slices"]),
+    ]
     if changes := summary.get("changes"):
         found += [changes["model"] and new_model(changes["model"]), drift(changes["drift"])]
     return [answer for answer in found if answer]

@@ -10,10 +10,12 @@ from distgini.runs.summary import Summary
 _CLASSES_NAMED = 3
 
 
-def _rate(value: float | None, interval: list[float] | None) -> str:
-    if value is None or interval is None:
+def rate_cell(value: float | None, interval: list[float] | None) -> str:
+    if interval is None:
         return "–"
     low, high = interval
+    if value is None:
+        return f"{low:.0%} to {high:.0%}"
     return f"{value:.1%}" if low == high else f"{value:.0%} ({low:.0%} to {high:.0%})"
 
 
@@ -22,8 +24,10 @@ def table_lines(entries: list[ClassErrors]) -> list[tuple[str, ...]]:
     lines: list[tuple[str, ...]] = [("class", "predicted", "false", "missed", "precision", "recall")]
     for entry in entries:
         counts = (f"{count:,}" for count in (entry["predicted"], entry["false"], entry["missed"]))
-        precision = _rate(entry["precision"], entry["precision_interval"])
-        lines.append((entry["name"], *counts, precision, _rate(entry["recall"], entry["recall_interval"])))
+        precision = rate_cell(entry["precision"], entry["precision_interval"])
+        lines.append(
+            (entry["name"], *counts, precision, rate_cell(entry["recall"], entry["recall_interval"]))
+        )
     return lines
 
 

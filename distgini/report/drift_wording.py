@@ -22,6 +22,9 @@ def _describe_move(signal: str, figure: DriftFigure) -> str:
     if signal == "classes":
         growth = f"{figure['grew_most']} went from {figure['before']:.0%} to {figure['now']:.0%}"
         return f"the predicted classes, where {growth}"
+    if signal == "regions":
+        of_class = f" of the class {figure['of_class']}" if "of_class" in figure else ""
+        return f"the number of predictions{of_class} in a row, from {figure['before']:.2f} to {figure['now']:.2f}"
     if signal == "instability":
         growth = f"from {figure['before']:.1%} to {figure['now']:.1%}"
         return f"the rows that lose their confidence when shifted or blurred, as attacked ones do, {growth}"

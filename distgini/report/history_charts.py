@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 
@@ -63,15 +64,30 @@ def _chart(
 
 
 def _accuracy_chart(
-    nights: Sequence[Night], accuracies: Sequence[float | None], intervals: Sequence[list[float] | None]
+    nights: Sequence[Night],
+    accuracies: Sequence[float | None],
+    intervals: Sequence[list[float] | None],
+    title: str = "accuracy",
 ) -> Chart:
     ends = [end for interval in intervals for end in interval or ()]
     axis = _ValueAxis([*accuracies, *ends])
-    chart = _chart(nights, accuracies, axis, "accuracy", ".0%")
+    chart = _chart(nights, accuracies, axis, title, ".0%")
     for x, interval in zip(_x_positions(nights), intervals, strict=True):
         if interval:
             chart.whiskers.append(Whisker(x, axis.y(interval[0]), axis.y(interval[1])))
     return chart
+
+
+def _rate_charts(nights: Sequence[Night], rates: Sequence[Any], rows: str) -> list[tuple[str, Chart]]:
+    """Chart the precision and the recall of boxes or spans. `rates` has each night's, or None."""
+    charts = []
+    for name in ("precision", "recall"):
+        values = [entry and entry[name] for entry in rates]
+        if any(value is not None for value in values):
+            intervals = [entry and entry[f"{name}_interval"] for entry in rates]
+            caption = f"{name.capitalize()}{rows}, with its 95% interval"
+            charts.append((caption, _accuracy_chart(nights, values, intervals, name)))
+    return charts
 
 
 def _drift_chart(nights: Sequence[Night]) -> Chart:
@@ -94,14 +110,17 @@ def history_charts(history: Sequence[Night]) -> list[tuple[str, Chart]]:
     if len(nights) < 2:
         return []
     charts = []
+    measure = "Share that is wholly right" if "rates" in nights[-1] else "Accuracy"
     accuracies = [night["accuracy"] for night in nights]
     if any(accuracies):
         chart = _accuracy_chart(nights, accuracies, [night["accuracy_interval"] for night in nights])
-        charts.append(("Accuracy, with its 95% interval", chart))
+        charts.append((f"{measure}, with its 95% interval", chart))
     recent = [night.get("recent_accuracy") for night in nights]
     if any(recent):
         chart = _accuracy_chart(nights, recent, [night.get("recent_interval") for night in nights])
-        charts.append(("Accuracy of the recent batches, with its 95% interval", chart))
+        charts.append((f"{measure} of the recent batches, with its 95% interval", chart))
+    charts += _rate_charts(nights, [night.get("rates") for night in nights], "")
+    charts += _rate_charts(nights, [night.get("recent_rates") for night in nights], " of the recent batches")
     if any(night["drift_ratio"] for night in nights):
         charts.append(("Drift of each night's new rows", _drift_chart(nights)))
     charts.append(("Mean confidence of the pool", _confidence_chart(nights)))

@@ -6,15 +6,35 @@ first, or the last that a night with --accept-model had.
 
 from distgini.core.console import pluralize
 from distgini.findings import model_changes
+from distgini.findings.gate import doubt_from_learning
+from distgini.findings.region_changes import differences_in
 from distgini.runs.summary import ModelChanges, ModelVerdict
-from distgini.sampling.accuracy import TRAINED_ON_ADVICE
 
 
-def _in_points(figures: ModelVerdict) -> str:
-    assert figures["difference"] is not None and figures["difference_interval"] is not None
-    low, high = (100 * end for end in figures["difference_interval"])
-    interval = f" (95% interval {low:+.1f} to {high:+.1f})" if low < high else ""
-    return f"{100 * figures['difference']:+.1f} points{interval}"
+def _in_points(difference: float | None, interval: list[float]) -> str:
+    low, high = (100 * end for end in interval)
+    if difference is None:
+        return f"between {low:+.1f} and {high:+.1f} points"
+    ends = f" (95% interval {low:+.1f} to {high:+.1f})" if low < high else ""
+    return f"{100 * difference:+.1f} points{ends}"
+
+
+def _differences(figures: ModelVerdict) -> str:
+    """Give the difference in accuracy or, for boxes and spans, each difference that is known."""
+    difference, interval = figures["difference"], figures["difference_interval"]
+    if "recall_difference" not in figures:
+        return _in_points(difference, interval) if difference is not None and interval else ""
+    if not (figures["sample"] or figures["verdict"] or difference is not None):
+        return ""
+    return ", ".join(
+        f"{name} {_in_points(difference, interval) if interval else 'not known'}"
+        for name, (difference, interval) in differences_in(figures).items()
+    )
+
+
+def is_exactly_as_good(figures: ModelVerdict) -> bool:
+    intervals = ("difference_interval", "precision_difference_interval", "recall_difference_interval")
+    return all(figures.get(name, [0, 0]) == [0, 0] for name in intervals)
 
 
 def verdict_sentences(figures: ModelVerdict, can_be_labelled: bool = True) -> list[str]:
@@ -22,22 +42,20 @@ def verdict_sentences(figures: ModelVerdict, can_be_labelled: bool = True) -> li
     if why := figures["verdict_withheld"]:
         return [f"The model cannot be compared with the accepted one, since {why}."]
     if verdict := figures["verdict"]:
-        return [f"The new model is {verdict} than the accepted one: {_in_points(figures)}."]
-    if figures["difference_interval"] == [0, 0]:
+        return [f"The new model is {verdict} than the accepted one: {_differences(figures)}."]
+    if is_exactly_as_good(figures):
         return ["The new model is exactly as accurate as the accepted one, on the rows that both have seen."]
 
-    so_far = "" if figures["difference"] is None else f": so far {_in_points(figures)}"
+    so_far = f": so far {differences}" if (differences := _differences(figures)) else ""
     sentences = [f"There is no verdict yet on the new model{so_far}."]
+    if advice := figures.get("corrections_needed"):
+        sentences.append(advice)
     if figures["labels_needed"] and can_be_labelled:
         needed = pluralize(figures["labels_needed"], "more label")
         sentences.append(
             f"One may take {needed}, which the queue draws from the rows on which the two differ."
         )
-    if n_learnt := figures["rows_maybe_learnt"]:
-        sentences.append(f"The interval allows for {pluralize(n_learnt, 'row')} that may have been learnt.")
-        if not figures["training_is_known"]:
-            sentences.append(TRAINED_ON_ADVICE)
-    return sentences
+    return sentences + doubt_from_learning(figures)
 
 
 def model_paragraphs(changes: ModelChanges) -> list[str]:

@@ -100,4 +100,9 @@ def next_steps(summary: Summary, queue: pa.Table) -> list[Step]:
     if has_drifted:
         advice = "Fix it or, if they are the new normal, run the next night with"
         steps.append(Step("Find the source of the drifted rows", "drift", advice, "--accept-drift"))
+    if (regions := summary.get("regions")) and regions["rows_to_correct"]:
+        rows = pluralize(regions["rows_to_correct"], "row")
+        command = f"distgini label --run {shlex.quote(str(Location.parse(summary['settings']['out'])))}"
+        advice = "The verdict “wrong” alone gives no recall. Open them among your labels in"
+        steps.append(Step(f"Correct {rows} that you called wrong", "classes", advice, command))
     return [*steps, _step_for_queue(summary, queue, model)]

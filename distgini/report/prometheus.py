@@ -6,10 +6,11 @@ holds the nights, so that several can report to one Prometheus.
 
 import time
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 from distgini.core.errors import InputError
-from distgini.runs.class_summary import ClassErrors
+from distgini.runs.changes import class_shares
+from distgini.runs.class_summary import ClassErrors, ErrorCounts, Rates, RegionErrors
 from distgini.runs.drift_summary import Drift, is_alarm_on, shown_signals
 from distgini.runs.summary import ModelChanges, Summary
 from distgini.storage.location import Location
@@ -76,9 +77,8 @@ def _run_gauges(summary: Summary, seconds: float) -> Iterator[_Gauge]:
     for name, description in _FIGURES.items():
         yield _single(name, description, figures.get(name))
 
-    counts = zip(summary["classes"], summary["predicted"], strict=True)
-    shares = {name: n_rows / summary["rows"] for name, n_rows in counts}
-    yield _by_label("predicted_share", "Share of the rows predicted as a class.", "class", shares)
+    what = "predicted boxes or spans that have" if summary.get("regions") else "rows predicted as"
+    yield _by_label("predicted_share", f"Share of the {what} a class.", "class", class_shares(summary))
     mean_scores = {name: method["score_mean"] for name, method in summary["methods"].items()}
     yield _by_label("score_mean", "A method's mean score.", "method", mean_scores)
     apfds = {name: method["apfd_normalized"] for name, method in summary["methods"].items()}
@@ -114,6 +114,11 @@ def _model_gauges(model: ModelChanges | None) -> Iterator[_Gauge]:
         "accuracy_difference", "The model's accuracy minus the accepted one's.", model["difference"]
     )
     yield from _interval_gauges("accuracy_difference", model["difference_interval"])
+    if "recall_difference" in model:
+        yield _single("precision_difference", "The same for the precision.", model["precision_difference"])
+        yield from _interval_gauges("precision_difference", model["precision_difference_interval"])
+        yield _single("recall_difference", "The same for the recall.", model["recall_difference"])
+        yield from _interval_gauges("recall_difference", model["recall_difference_interval"])
 
 
 def _interval_gauges(name: str, interval: list[float] | None) -> Iterator[_Gauge]:
@@ -146,6 +151,30 @@ def _class_gauges(classes: list[ClassErrors] | None) -> Iterator[_Gauge]:
     yield _by_label("class_recall", "A class's recall, counted or estimated.", "class", recalls)
 
 
+def _rate_gauges(prefix: str, rates: Rates, rows: str) -> Iterator[_Gauge]:
+    yield _single(
+        f"{prefix}precision", f"The share of the predictions that are right, in {rows}.", rates["precision"]
+    )
+    yield from _interval_gauges(f"{prefix}precision", rates["precision_interval"])
+    yield _single(
+        f"{prefix}recall", f"The share of the true boxes or spans found, in {rows}.", rates["recall"]
+    )
+    yield from _interval_gauges(f"{prefix}recall", rates["recall_interval"])
+
+
+def _region_gauges(regions: RegionErrors | None) -> Iterator[_Gauge]:
+    """Yield the figures of a detector or a tagger. An unknown one is left out."""
+    if not regions:
+        return
+    yield from _rate_gauges("", regions, "the pool")
+    if regions["recent"]:
+        yield from _rate_gauges("recent_", regions["recent"], "the last --window batches")
+    counts = {kind: cast(int, regions.get(kind)) for kind in ErrorCounts.__annotations__}
+    yield _by_label("labelled_regions", "Boxes or spans in the labelled rows. No rate.", "kind", counts)
+    description = "Rows called wrong without a correction, which keep the recall unknown."
+    yield _single("rows_to_correct", description, regions["rows_to_correct"])
+
+
 def _quoted(value: str) -> str:
     return '"' + value.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"") + '"'
 
@@ -169,6 +198,7 @@ def render(summary: Summary, workspace: Location, seconds: float) -> str:
         *_drift_gauges(changes["drift"] if changes else None),
         *_model_gauges(changes["model"] if changes else None),
         *_accuracy_gauges(summary),
+        *_region_gauges(summary.get("regions")),
         *_class_gauges(summary.get("class_errors")),
     ]
     return "".join(f"{line}\n" for gauge in gauges for line in _lines(gauge, workspace))

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 from distgini.core import console
 from distgini.core.console import format_optional, pluralize
 from distgini.core.types import UNKNOWN
-from distgini.report import accuracy_wording, class_wording, night_wording
+from distgini.report import accuracy_wording, class_wording, night_wording, region_wording
 from distgini.report.slice_wording import weak_slices
 from distgini.runs.run import COPIED_INPUTS
 from distgini.runs.summary import Comparison, Summary
@@ -44,10 +44,13 @@ def _queue_yield(summary: Summary, queue: pa.Table) -> list[str]:
     n_found = len(with_truth.filter(pc.field("is_mistake")))
     known = summary["rows_with_truth"]
     by_chance = len(with_truth) * wrong_unlabelled / summary["rows_unlabelled_with_truth"]
+    noun, are_wrong = accuracy_wording.row_noun(summary), "are misclassified"
+    if summary.get("regions"):
+        are_wrong = "have an error"
     return [
         f"The queue holds {pluralize(n_found, 'mistake')}, "
         f"where as many random rows would hold {by_chance:,.1f}. "
-        f"In all, {wrong:,} of {pluralize(known, 'row')} are misclassified ({wrong / known:.1%})."
+        f"In all, {wrong:,} of {pluralize(known, noun)} {are_wrong} ({wrong / known:.1%})."
     ]
 
 
@@ -108,6 +111,7 @@ def _stand_ins(summary: Summary) -> list[str]:
 def lesser_findings(summary: Summary, queue: pa.Table) -> list[str]:
     """Return the sentences that the report puts below its answers."""
     sentences = [
+        *region_wording.error_sentences(summary),
         *class_wording.worst_classes(summary),
         *_decision_rule(summary),
         *_queue_yield(summary, queue),
@@ -135,6 +139,7 @@ def findings(summary: Summary, queue: pa.Table) -> list[str]:
     return [
         *news,
         *accuracy_wording.accuracy_sentences(summary),
+        *region_wording.rate_sentences(summary),
         *weak_slices(summary),
         *lesser_findings(summary, queue),
     ]

@@ -41,13 +41,18 @@ def _count_common(old: np.ndarray, new: np.ndarray) -> int:
     return n_common
 
 
+def class_shares(summary: Summary) -> dict[str, float]:
+    """Return each class's share of the rows or, for boxes and spans, of those."""
+    total = max(sum(summary["predicted"]), 1) if summary.get("regions") else summary["rows"]
+    return {name: count / total for name, count in zip(summary["classes"], summary["predicted"], strict=True)}
+
+
 def _class_share_shifts(before: Summary, now: Summary) -> np.ndarray | None:
-    """Return the change in each of tonight's classes' share of the rows, or None if the classes differ."""
+    """Return the change in the share of each of tonight's classes, or None if the classes differ."""
     if sorted(before["classes"]) != sorted(now["classes"]):
         return None
-    counts_before = dict(zip(before["classes"], before["predicted"], strict=True))
-    shares_before = np.array([counts_before[name] for name in now["classes"]]) / before["rows"]
-    return np.array(now["predicted"]) / now["rows"] - shares_before
+    shares_before, shares = class_shares(before), class_shares(now)
+    return np.array([shares[name] - shares_before[name] for name in now["classes"]])
 
 
 def _score_shift(last: Run, tonight: Run, figure: Literal["score_mean", "score_median"]) -> float | None:

@@ -1,4 +1,4 @@
-"""`class_errors` and `regions` in a run's summary.json, as types. docs/reference.md says what each key means."""
+"""`class_errors` and `regions` in a run's summary.json, as types. docs/reference.md explains them."""
 
 from typing import Literal, NotRequired, TypedDict
 

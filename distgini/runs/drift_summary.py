@@ -10,6 +10,7 @@ class DriftFigure(TypedDict):
     before: NotRequired[float]  # the mean confidence, or the share of `grew_most` or of unstable rows
     now: NotRequired[float]
     grew_most: NotRequired[str]
+    of_class: NotRequired[str]  # for the mean number of boxes or spans in a row, unless it is of all
 
 
 class DriftSlice(TypedDict):

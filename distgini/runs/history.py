@@ -4,8 +4,9 @@ A *night* is one run of `distgini nightly`, and the *workspace* is the folder th
 """
 
 from pathlib import Path
-from typing import NotRequired, TypedDict
+from typing import NotRequired, TypedDict, cast
 
+from distgini.runs.class_summary import Rates
 from distgini.runs.run import Run
 from distgini.runs.summary import counted_accuracy
 from distgini.storage.folder import FORMAT_VERSION, json_bytes
@@ -25,9 +26,15 @@ class Night(TypedDict):
     accuracy_interval: list[float] | None
     recent_accuracy: NotRequired[float | None]  # of the last --window batches
     recent_interval: NotRequired[list[float] | None]
+    rates: NotRequired[Rates]  # the precision and recall of boxes or spans
+    recent_rates: NotRequired[Rates]
     drift_alarm: bool
     drift_ratio: float | None  # the largest distance as a multiple of its limit
     model_changed: bool
+
+
+def _only_rates(estimate: Rates) -> Rates:
+    return cast(Rates, {name: value for name, value in estimate.items() if name in Rates.__annotations__})
 
 
 def _figures(run: Run) -> Night:
@@ -42,7 +49,7 @@ def _figures(run: Run) -> Night:
         accuracy, interval = estimate["accuracy"], estimate["accuracy_interval"]
     signals = drift.get("signals", {}) if drift else {}
     drift_ratios = [figure["distance"] / figure["limit"] for figure in signals.values()]
-    return {
+    night: Night = {
         "night": run.location.name,
         "created": summary["created"],
         "rows": summary["rows"],
@@ -58,6 +65,11 @@ def _figures(run: Run) -> Night:
         "drift_ratio": max(drift_ratios, default=None),
         "model_changed": bool(model and model.get("is_new", True)),
     }
+    if regions := summary.get("regions"):
+        night["rates"] = _only_rates(regions)
+        if regions["recent"]:
+            night["recent_rates"] = _only_rates(regions["recent"])
+    return night
 
 
 def read(night: Run) -> list[Night]:

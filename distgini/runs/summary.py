@@ -20,6 +20,7 @@ class Estimate(TypedDict):
     rows: NotRequired[int]
     batches_left_out: NotRequired[list[LeftOutBatch]]
     draws_skipped: NotRequired[int]
+    rows_lapsed: NotRequired[int]
     rows_maybe_learnt: NotRequired[int]
     training_is_known: NotRequired[bool]
     accuracy: float | None  # None with a margin, until a random row has a label
@@ -80,6 +81,12 @@ class ModelVerdict(TypedDict):
     rows_maybe_learnt: int
     training_is_known: bool
     verdict_withheld: str | None
+    # Only for boxes or spans. A difference is None where the labels only bound it.
+    precision_difference: NotRequired[float | None]
+    precision_difference_interval: NotRequired[list[float] | None]
+    recall_difference: NotRequired[float | None]
+    recall_difference_interval: NotRequired[list[float] | None]
+    corrections_needed: NotRequired[str | None]
 
 
 class ModelChanges(ModelCounts, ModelVerdict):

@@ -108,6 +108,11 @@ class Accuracy:
         """The number of draws without a label, each of which counts as right and as wrong."""
         return int(np.sum((self._progress.is_draw & ~self.mistakes.is_labelled)[self.rows]))
 
+    @property
+    def n_lapsed(self) -> int:
+        """The number of rows whose verdict has lapsed, and for which the draws cannot speak."""
+        return int(np.sum((self._progress.is_counted & ~self.mistakes.is_labelled)[self.rows]))
+
     def total(self, rows: np.ndarray, quantile: Quantile = for_one_look) -> Total:
         """Estimate the number of mistakes among some rows."""
         return totals.total(self.sample, self._progress, self.mistakes, rows, quantile)
@@ -163,7 +168,7 @@ class Accuracy:
         rows = self.rows if is_withheld else self.covered_rows
         mistakes = self.total(rows) if is_withheld else self._covered_total
         n_found, n_estimated = int(self.mistakes.least[rows].sum()), round(mistakes.estimate)
-        return {
+        estimate: Estimate = {
             "sample": mistakes.n_draws,
             "rows": len(rows),
             "accuracy": None if is_withheld else 1 - n_estimated / len(rows),
@@ -176,6 +181,9 @@ class Accuracy:
             "rows_maybe_learnt": self.n_maybe_learnt,
             "training_is_known": self.is_training_known,
         }
+        if self.n_lapsed:
+            estimate["rows_lapsed"] = self.n_lapsed
+        return estimate
 
     def figures(self, margin: float | None = None) -> dict[str, Any]:
         """Return the summary's `estimate`, and `estimate_withheld`, which says why there is no accuracy yet.

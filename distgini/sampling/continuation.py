@@ -21,6 +21,7 @@ from distgini.sampling.record import NEVER, NO_BATCH, BatchRecord, PoolRecord, R
 from distgini.sampling.sample import FOR_ACCURACY
 from distgini.sampling.seen_pool import SeenPool
 from distgini.tasks.base import Predictions
+from distgini.tasks.regions import RegionTask
 
 _RUNS_ABSENT = 7  # a row that left is remembered for so many runs, in case that it returns
 _MODELS_KEPT = 3  # beside the accepted one
@@ -93,6 +94,8 @@ def _with_outputs(model: KnownModel, pool: SeenPool) -> KnownModel:
     model = replace(model, is_rough=is_rough)
     model = replace(model, predictions=predictions, classes=pool.task.classes.titles, n_rows=len(pool))
     model = replace(model, digest=pool.model_digest or model.digest, decision_rule=pool.task.rule_summary)
+    if isinstance(pool.task, RegionTask) and model.iou != pool.task.iou:  # which changes what a mistake is
+        model = replace(model, iou=pool.task.iou, verdict=None)
     if pool.trained_on is None:
         return model
     trained_on = np.unique(pool.trained_on)
@@ -115,6 +118,7 @@ def start_record(pool: SeenPool) -> PoolRecord:
             "Nearly every row has a label already, so the pool is taken for a test set that the model has "
             "not learnt. If it was trained on some of these rows, name them with --trained-on."
         )
+    rows.labelled_since[pool.has_had_label & ~pool.is_labelled] = 0
     model = KnownModel(0, first_run, None, [], pool.predictions, len(pool))
     model = _with_outputs(model, pool)
     return PoolRecord(0, time.time(), rows, len(pool), batches, [model], accepted=0)
@@ -135,7 +139,7 @@ def _carried_rows(old: PoolRecord, pool: SeenPool, found: Recognised, kept: np.n
     rows.last_seen[: len(pool)] = run
     if pool.digests.any():
         rows.digest[: len(pool)] = pool.digests
-    labelled = np.flatnonzero(pool.is_labelled)
+    labelled = np.flatnonzero(pool.has_had_label)
     rows.labelled_since[labelled[rows.labelled_since[labelled] == NEVER]] = run
     rows.has_stale_label[np.flatnonzero(found.took_over_id & pool.is_labelled)] = True
     return rows

@@ -18,7 +18,7 @@ from distgini.sampling.totals import Total, Values
 
 # Until the draws show more, the labels that a verdict takes are forecast for a gap of this many points.
 _ASSUMED_POINTS = 3.0
-_DRAWS_TO_FORECAST_FROM = 30
+DRAWS_TO_FORECAST_FROM = 30
 
 
 @dataclass(frozen=True)
@@ -112,12 +112,12 @@ class Difference:
     def labels_to_tell_from(self, threshold: float) -> int:
         """Forecast how many more draws tell on which side of a threshold the difference lies."""
         gap = _ASSUMED_POINTS / 100
-        if self.estimate is not None and self.n_draws >= _DRAWS_TO_FORECAST_FROM:
+        if self.estimate is not None and self.n_draws >= DRAWS_TO_FORECAST_FROM:
             gap = abs(self.estimate - threshold)
         # Rows that may have been learnt leave a doubt that no label removes.
         half_width = (gap * self.n_rows - self.n_maybe_learnt / 2) / 2  # of the sum of scores
         if half_width <= 0:
             return self.n_unlabelled
         # The estimate is noisy, and so is this forecast. It never promises that a few more will do.
-        at_least = max(self.n_draws // 3, _DRAWS_TO_FORECAST_FROM)
+        at_least = max(self.n_draws // 3, DRAWS_TO_FORECAST_FROM)
         return min(max(self._labels_for(half_width), at_least), self.n_unlabelled)

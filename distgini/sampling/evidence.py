@@ -74,6 +74,11 @@ class Evidence:
         n_learnt = np.bincount(self._batch_indexes[is_earlier_draw & self.may_be_learnt], minlength=n_batches)
         return n_learnt > n_draws / 2
 
+    @property
+    def _can_labels_lapse(self) -> bool:
+        """Whether the model predicts boxes or spans, on which a label may be a verdict."""
+        return self.record.model.iou is not None
+
     @cached_property
     def sample(self) -> RandomSample:
         """The sample for the run's model. A batch whose draws it may have learnt begins them again."""
@@ -90,6 +95,7 @@ class Evidence:
             guesses=rows.guess,
             is_set_aside=rows.labelled_since <= draws_began[self._batch_indexes],
             drawn_for=rows.drawn_for,
+            has_had_label=(rows.labelled_since != NEVER) if self._can_labels_lapse else False,
         )
 
     def accepting_its_model(self) -> "Evidence":

@@ -13,8 +13,8 @@ from distgini.runs.summary import ModelVerdict
 from distgini.tasks.base import Predictions, Task
 
 _ROUNDING = 1e-3  # confidences closer than this differ only by the device or the file's digits
-_STRAY_SHARE = 0.001  # of the rows, whose outputs another device may change without a new model
-_BEYOND_ANY_DEVICE = 0.05  # no device moves a confidence by this much
+STRAY_SHARE = 0.001  # of the rows, whose outputs another device may change without a new model
+BEYOND_ANY_DEVICE = 0.05  # no device moves a confidence by this much
 _FEWEST_ROWS_TO_RECOGNISE = 20
 _LEAST_RELATION = 0.1  # of Cohen's kappa or of a correlation, for two models of the same rows
 _FEWEST_ROWS_TO_JUDGE = 50
@@ -34,6 +34,7 @@ class KnownModel:
     verdict: ModelVerdict | None = None  # against the accepted model, once that is in
     decision_rule: dict[str, Any] | None = None  # in its last run, as the summary has it
     is_rough: np.ndarray | None = None  # under --screen, the rows that only its cheap copy has seen
+    iou: float | None = None  # by which its boxes or spans were matched in its last run, if it has any
 
     @property
     def has_seen(self) -> np.ndarray:
@@ -72,11 +73,11 @@ def are_of_one_model(predictions: Predictions, others: Predictions, matters: np.
     A few rows may differ, but none of the mask `matters` by more than a device could make it.
     """
     now, before = predictions[matters], others[matters]
-    has_moved = np.abs(now.confidence - before.confidence) > _BEYOND_ANY_DEVICE
-    has_flipped = now.differ_from(before) & (now.confidence > 0.5 + _BEYOND_ANY_DEVICE)
+    has_moved = np.abs(now.confidence - before.confidence) > BEYOND_ANY_DEVICE
+    has_flipped = now.differ_from(before) & (now.confidence > 0.5 + BEYOND_ANY_DEVICE)
     if has_moved.any() or has_flipped.any():
         return False
-    return bool(outputs_differ(predictions, others).sum() <= _STRAY_SHARE * len(predictions))
+    return bool(outputs_differ(predictions, others).sum() <= STRAY_SHARE * len(predictions))
 
 
 def are_enough_to_recognise(n_shared: int, n_rows: int, do_files_differ: bool) -> bool:

@@ -43,7 +43,7 @@ def _earlier_record(label_folders: Sequence[Location], pool: SeenPool) -> PoolRe
 def _evidence(earlier: PoolRecord | None, pool: SeenPool, label_folders: Sequence[Location]) -> Evidence:
     record = continue_record(earlier, pool) if earlier else start_record(pool)
     for folder in label_folders:
-        PageDraws(folder).mark_in(record.present, pool.is_labelled)
+        PageDraws(folder).mark_in(record.present, pool.has_had_label)
     return Evidence(record, label_folders, pool.seed)
 
 
@@ -53,6 +53,10 @@ def evidence_for_new_run(
     """Continue the record of `continued_folder`, as a later night must, or else the folders' newest."""
     earlier = _earlier_record([continued_folder] if continued_folder else label_folders, pool)
     return _evidence(earlier, pool, label_folders)
+
+
+def _guess_errors(rows: RankedRows) -> np.ndarray:
+    return 1 - rows.predictions.confidence if rows.task.has_regions else rows.signals.error_probability
 
 
 def evidence_for_stored_run(rows: RankedRows, is_labelled: np.ndarray) -> Evidence:
@@ -65,7 +69,7 @@ def evidence_for_stored_run(rows: RankedRows, is_labelled: np.ndarray) -> Eviden
         hash_ids=rows.hash_ids,
         digests=rows.digests_or_zeros,
         is_labelled=rows.was_labelled(),  # since the later labels came after the run's batch and model
-        guess_errors=lambda: rows.signals.error_probability,
+        guess_errors=lambda: _guess_errors(rows),
         file_starts=np.zeros(1, int),
         seed=run.seed,
         has_truth=rows.outcomes(rows.truth).is_labelled,

@@ -8,12 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distgini.sampling import models
+from distgini.sampling import models, region_models
 from distgini.sampling.joining import find_keys, find_rows
 from distgini.sampling.models import KnownModel
 from distgini.sampling.record import PoolRecord
 from distgini.sampling.seen_pool import SeenPool
 from distgini.tasks import decision_rule
+from distgini.tasks.base import Predictions, Task
+from distgini.tasks.regions import RegionTask
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,19 @@ def _without_copying(indexes: np.ndarray) -> np.ndarray | slice:
     return slice(len(indexes)) if counts_from_zero else indexes
 
 
+def _are_of_one_model(task: Task, now: Predictions, before: Predictions, matters: np.ndarray) -> bool:
+    if isinstance(task, RegionTask):
+        return region_models.are_of_one_model(task, now, before, matters)
+    return models.are_of_one_model(now, before, matters)
+
+
+def _are_of_other_rows(task: Task, now: Predictions, before: Predictions) -> bool:
+    if not models.are_of_other_rows(now, before):
+        return False
+    # The rows of a crowded pool may all have one group, and a confidence of about 0.
+    return not isinstance(task, RegionTask) or region_models.overlap_only_by_chance(task, now, before)
+
+
 def _is_same(model: KnownModel, pool: SeenPool, old_indexes: np.ndarray) -> bool | None:
     """Return whether a known model is the pool's, or None if nothing tells."""
     if decision_rule.has_changed(model.decision_rule, pool.task.rule_summary):
@@ -50,7 +65,7 @@ def _is_same(model: KnownModel, pool: SeenPool, old_indexes: np.ndarray) -> bool
     do_files_differ = are_files_known and model.digest != pool.model_digest
     # A model may have learnt, or broken, just a few of the rows whose class is known.
     matters = (pool.is_labelled | pool.has_truth)[here] | do_files_differ
-    if not models.are_of_one_model(pool.predictions[here], before, matters):
+    if not _are_of_one_model(pool.task, pool.predictions[here], before, matters):
         return False
     if models.are_enough_to_recognise(len(shared), min(len(pool), model.n_rows), do_files_differ):
         return True
@@ -71,7 +86,7 @@ def _in_files_of_other_rows(last_model: KnownModel, pool: SeenPool, old_indexes:
     shared = _shared_rows(last_model, old_indexes)
     for rows in np.split(shared, np.searchsorted(shared, pool.file_starts[1:])):
         now, before = pool.predictions[rows], last_model.predictions_for(pool.task, old_indexes[rows])
-        if models.are_of_other_rows(now, before):
+        if _are_of_other_rows(pool.task, now, before):
             took_over_id[rows] = True
     return took_over_id
 

@@ -32,7 +32,7 @@ class Progress:
 
     is_draw: np.ndarray  # (n,), also for the rows that were skipped among the draws
     times: np.ndarray  # (batches,) how long each order has run, or 0 without a draw; see `draw_order`
-    is_counted: np.ndarray  # (n,) labelled rows that take no part in the order, and count only for themselves
+    is_counted: np.ndarray  # (n,) rows that take no part in the order, and count only for themselves
 
     def joined_with(self, other: "Progress") -> "Progress":
         return Progress(self.is_draw | other.is_draw, np.maximum(self.times, other.times), self.is_counted)
@@ -49,6 +49,8 @@ class RandomSample:
     is_set_aside: np.ndarray  # the row had its label before its batch's present draws began
     drawn_for: np.ndarray  # the bits of what the row was handed out for, or 0
     is_recorded: bool = True  # if not, nothing says what was handed out, and any label may be a draw
+    # Where labels can lapse, as verdicts do when a prediction changes: the rows that have ever had one.
+    has_had_label: np.ndarray | bool = False
 
     @classmethod
     def of_one_batch(
@@ -90,7 +92,8 @@ class RandomSample:
 
     def progress(self, is_labelled: np.ndarray, slice_mask: np.ndarray | None = None) -> Progress:
         """Find the draws of the whole pool or, with a mask, those that were made within that slice."""
-        is_counted = self.is_set_aside & is_labelled
+        # A row that was set aside can never become a draw, so the draws cannot speak for it if its label lapses.
+        is_counted = self.is_set_aside & (is_labelled | self.has_had_label)
         among, purposes = ~is_counted, FOR_ACCURACY
         if slice_mask is not None:
             among, purposes = among & slice_mask, FOR_ACCURACY | FOR_SLICE
@@ -133,12 +136,14 @@ class RandomSample:
         """Return the next `count` rows to draw, or all, so that the batches get equally dense draws.
 
         Of batches that are level, the newest goes first. Rows that were skipped are offered again, but only
-        a few at a time, since some will never get a label.
+        a few at a time, since some will never get a label. Draws whose labels have lapsed come first of all.
         """
         progress = self.progress(is_labelled)
         is_open = ~is_labelled if can_be_drawn is None else ~is_labelled & can_be_drawn
         is_skipped = is_open & progress.is_draw & ((self.drawn_for > 0) | (not self.is_recorded))
         is_fresh = is_open & ~is_skipped
+        is_reopened = is_skipped & self.has_had_label
+        is_skipped = (is_skipped & ~is_reopened) | (is_open & progress.is_counted)
 
         candidates, densities = [np.empty(0, np.intp)], [np.empty(0)]
         for _, rows in reversed(list(self.orders(~progress.is_counted))):
@@ -149,4 +154,5 @@ class RandomSample:
 
         skipped = self.order[is_skipped[self.order]][::-1]  # those of the newest batch first
         n_first = len(skipped) if count is None else int(_MOST_SKIPPED * count)
-        return np.r_[skipped[:n_first], fresh, skipped[n_first:]][:count]
+        reopened = self.order[is_reopened[self.order]]
+        return np.r_[reopened, skipped[:n_first], fresh, skipped[n_first:]][:count]

@@ -22,6 +22,7 @@ class SeenPool:
     file_starts: np.ndarray  # the index of each file's first row
     seed: int
     has_truth: np.ndarray | bool = False
+    has_lapsed_label: np.ndarray | bool = False  # a verdict on a prediction that the row no longer has
     model_digest: str | None = None  # a hash of the model's files
     trained_on: np.ndarray | None = None  # hashes of the ids or contents that it has learnt, if anything says
     # Under --screen, a cheap copy of the model has made the predictions of some rows, which are *rough*.
@@ -32,6 +33,10 @@ class SeenPool:
     def id_hashes(self) -> np.ndarray:
         """The hashes by which the record knows the rows, whatever the run's seed."""
         return self.hash_ids(ID_SEED)
+
+    @property
+    def has_had_label(self) -> np.ndarray:
+        return self.is_labelled | self.has_lapsed_label
 
     def __len__(self) -> int:
         return len(self.predictions)

@@ -119,9 +119,10 @@ def labels_needed(
     among = np.zeros(len(sample), bool)
     among[rows] = True
     n_unlabelled = int(np.sum(among & ~values.is_labelled))
+    n_lapsed = int(np.sum(among & progress.is_counted & ~values.is_labelled))  # which no draw speaks for
     among &= ~progress.is_counted
-    if not n_unlabelled:
-        return 0
+    if n_unlabelled == n_lapsed:
+        return n_lapsed
     weights = sample.weights[among]
     forecast = Forecast.from_draws(sample.guesses[among], weights, so_far.n_draws, so_far.unit_variance, mean)
     n_planned = forecast.draws_needed(half_width / len(weights), quantile)
@@ -129,7 +130,7 @@ def labels_needed(
     # A draw without a label may still get one. Once the planned draws are made, it counts as skipped, and
     # further draws must make up for it.
     is_to_label = ~values.is_labelled
-    is_gap = among & progress.is_draw & is_to_label
+    is_gap = among & progress.is_draw & is_to_label & np.logical_not(sample.has_had_label)
     if np.sum(among & progress.is_draw) >= n_planned and is_gap.any():
         gap_rows = np.flatnonzero(is_gap)
         skipped_sum = float(np.sum(1 / sample.probabilities(gap_rows, progress)))
@@ -137,7 +138,7 @@ def labels_needed(
         is_to_label &= ~is_gap
 
     total_weight = weights.sum()
-    n_needed = 0
+    n_needed = n_lapsed
     for _, order in sample.orders(among):
         n_planned_here = max(round(n_planned * sample.weights[order].sum() / total_weight), 1)
         n_needed += int(is_to_label[order[:n_planned_here]].sum())

@@ -13,20 +13,24 @@ from typing import Any
 import numpy as np
 
 from distgini.core import console
-from distgini.core.errors import CheckFailed, InputError
+from distgini.core.errors import CheckFailed, InputError, RunError
 from distgini.core.types import UNKNOWN
-from distgini.findings import drift_gate, gate
+from distgini.findings import drift_gate, gate, region_gate
 from distgini.findings.candidate import Candidate, compare_with_accepted
 from distgini.findings.gate import Verdict
 from distgini.findings.model_changes import Baseline, ModelComparison
+from distgini.findings.region_changes import RegionComparison, compare_models
+from distgini.findings.region_errors import RegionFindings
 from distgini.labels.known import labels_and_truth
 from distgini.labels.store import LabelStore
 from distgini.report import drift_wording, junit
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
+from distgini.runs.summary import ModelVerdict
 from distgini.runs.workspace import Workspace
 from distgini.sampling.evidence import Evidence
 from distgini.sampling.opening import evidence_for_stored_run
+from distgini.sampling.region_rates import Measure
 from distgini.storage.location import Location
 
 
@@ -39,11 +43,20 @@ class Tests:
     not_worse: float | None
     no_drift: bool
     window: int | None
+    min_precision: float | None = None
+    min_recall: float | None = None
+
+    @property
+    def min_rates(self) -> dict[Measure, float]:
+        asked: dict[Measure, float | None] = {"precision": self.min_precision, "recall": self.min_recall}
+        return {measure: least for measure, least in asked.items() if least is not None}
 
     @property
     def names(self) -> list[str]:
         asked = {
             "min-accuracy": self.min_accuracy is not None,
+            "min-precision": self.min_precision is not None,
+            "min-recall": self.min_recall is not None,
             "max-regressions": self.max_regressions is not None,
             "not-worse": self.not_worse is not None,
             "no-drift": self.no_drift,
@@ -83,13 +96,40 @@ def _find_baseline(run: Run, path: str | None, flag: str) -> Run | None:
     return baseline
 
 
+def _remedies(run: _LabelledRun, is_in_workspace: bool) -> gate.Remedies:
+    if run.rows.task.has_regions:
+        return region_gate.IN_WORKSPACE if is_in_workspace else region_gate.BETWEEN_RUNS
+    return gate.IN_WORKSPACE if is_in_workspace else gate.BETWEEN_RUNS
+
+
+def _max_regressions(
+    comparison: ModelComparison, labels: np.ndarray, most: int, remedies: gate.Remedies
+) -> Verdict:
+    if isinstance(comparison, RegionComparison):
+        return region_gate.max_regressions(comparison, labels, most, remedies)
+    return gate.max_regressions(comparison, labels, most, remedies)
+
+
+def _not_worse(
+    comparison: ModelComparison,
+    labels: np.ndarray,
+    figures: ModelVerdict,
+    points: float,
+    remedies: gate.Remedies,
+) -> Verdict:
+    if isinstance(comparison, RegionComparison):
+        return region_gate.not_worse(comparison, labels, figures, points, remedies)
+    return gate.not_worse(comparison, labels, figures, points, remedies)
+
+
 class _AgainstRun:
     """The tests against a baseline that is a stored run."""
 
     def __init__(self, run: _LabelledRun, baseline_run: Run) -> None:
         self._run, self._before = run, RankedRows(baseline_run)
         self._baseline, self._indexes_before = Baseline.from_run(self._before, run.rows)
-        self._comparison = ModelComparison(run.rows, run.evidence, self._baseline, run.labels)
+        self._comparison = compare_models(run.rows, run.evidence, self._baseline, run.labels)
+        self._remedies = _remedies(run, is_in_workspace=False)
 
     @cached_property
     def _labels_of_both(self) -> np.ndarray:
@@ -108,39 +148,46 @@ class _AgainstRun:
     def max_regressions(self, most: int) -> Verdict:
         if not self._comparison.why_not_comparable and (self._labels_of_both == UNKNOWN).all():
             too_few = "neither run has a label, which is too few to tell."
-            return Verdict(False, f"{too_few} {gate.BETWEEN_RUNS.for_labels}")
-        return gate.max_regressions(self._comparison, self._labels_of_both, most, gate.BETWEEN_RUNS)
+            return Verdict(False, f"{too_few} {self._remedies.for_labels}")
+        return _max_regressions(self._comparison, self._labels_of_both, most, self._remedies)
 
     def not_worse(self, points: float) -> Verdict:
         labels = self._run.labels
-        return gate.not_worse(
-            self._comparison, labels, self._comparison.verdict(labels), points, gate.BETWEEN_RUNS
-        )
+        return _not_worse(self._comparison, labels, self._comparison.verdict(labels), points, self._remedies)
 
 
 class _AgainstAccepted:
     """The tests against the workspace's accepted model."""
 
     def __init__(self, run: _LabelledRun) -> None:
-        self._labels = run.labels
+        self._labels, self._remedies = run.labels, _remedies(run, is_in_workspace=True)
         comparison = compare_with_accepted(run.rows, run.evidence, run.labels)
         self._candidate = Candidate(comparison, run.evidence.record.model.verdict)
 
     def max_regressions(self, most: int) -> Verdict:
-        return gate.max_regressions(self._candidate.comparison, self._labels, most, gate.IN_WORKSPACE)
+        return _max_regressions(self._candidate.comparison, self._labels, most, self._remedies)
 
     def not_worse(self, points: float) -> Verdict:
         figures = self._candidate.verdict(self._labels)
-        return gate.not_worse(self._candidate.comparison, self._labels, figures, points, gate.IN_WORKSPACE)
+        return _not_worse(self._candidate.comparison, self._labels, figures, points, self._remedies)
 
 
 def _test_labels(run: Run, tests: Tests, baseline_path: str | None) -> dict[str, Verdict]:
     """Run the tests that need labels."""
+    if tests.min_rates and not run.task.has_regions:
+        raise InputError(
+            f"--min-{next(iter(tests.min_rates))} tests a detector or a tagger, but the task of {run.location} "
+            f"is {run.task.name}. Use --min-accuracy."
+        )
     labelled = _open_labelled(run)
     verdicts = {}
     if tests.min_accuracy is not None:
         accuracy = labelled.evidence.accuracy(labelled.rows.outcomes(labelled.labels), tests.window)
         verdicts["min-accuracy"] = gate.min_accuracy(accuracy, tests.min_accuracy)
+    if tests.min_rates:
+        findings = RegionFindings(labelled.rows, labelled.labels, labelled.evidence)
+        for measure, least in tests.min_rates.items():
+            verdicts[f"min-{measure}"] = region_gate.min_rate(findings, measure, least, tests.window)
     if tests.max_regressions is None and tests.not_worse is None:
         return verdicts
 
@@ -168,7 +215,8 @@ def _test(location: Location, run: Run, tests: Tests, baseline_path: str | None)
     if tests.no_drift:
         drift = drift_gate.drift_of(run)
         verdicts["no-drift"] = Verdict(drift_gate.passes(drift), drift_wording.gate_message(drift))
-    return verdicts
+    n_unreadable, n_rows = run.summary["rows_unreadable"], run.summary["rows"]
+    return {name: gate.allowing_for_unreadable(one, n_unreadable, n_rows) for name, one in verdicts.items()}
 
 
 def check(run_path: str, tests: Tests, *, baseline_path: str | None, junit_path: str | None) -> None:
@@ -193,3 +241,9 @@ def check(run_path: str, tests: Tests, *, baseline_path: str | None, junit_path:
 def report_refused_options(given: Mapping[str, Any], error: InputError) -> None:
     """Put the refusal of the command line's own options into the report that --junit names, if any."""
     junit.write_error(given.get("junit"), given.get("run") or "", ["options"], error)
+
+
+def report_unfinished(junit_path: str) -> None:
+    """Write a report that fails, which a check that gets to its end replaces."""
+    error = RunError("distgini check did not finish. Its command line was refused, or it was stopped.")
+    junit.write_error(junit_path, "", ["check"], error)

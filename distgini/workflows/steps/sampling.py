@@ -76,12 +76,16 @@ def _seen_pool(inputs: Inputs, ranker: Ranker, rows: FreshRows, computed: Comput
     def guess_errors() -> np.ndarray:
         if copys_predictions is not None:
             return 1 - copys_predictions.confidence
-        if all(method.name != ADAPTIVE for method in inputs.methods):
+        if rows.task.has_regions or all(method.name != ADAPTIVE for method in inputs.methods):
             return 1 - rows.predictions.confidence
         guesses = np.empty(len(rows))
         guesses[_run_indexes(ranker, rows)] = draws.guess_errors(ranker.inputs)
         return guesses
 
+    has_lapsed_label = np.zeros(len(rows), bool)
+    if computed and computed.labels.collected:
+        lapsed = rows.run_indexes(computed.labels.collected.lapsed_rows)
+        has_lapsed_label[lapsed[lapsed >= 0]] = True
     first_rows = [span.first_row for span in inputs.pool.file_spans] or [0]
     return SeenPool(
         task=rows.task,
@@ -93,6 +97,7 @@ def _seen_pool(inputs: Inputs, ranker: Ranker, rows: FreshRows, computed: Comput
         file_starts=np.searchsorted(rows.pool_indexes, first_rows),
         seed=inputs.options.seed,
         has_truth=rows.outcomes(rows.truth).is_labelled,
+        has_lapsed_label=has_lapsed_label,
         model_digest=inputs.model.file.digest if inputs.model and is_known_by_files else None,
         trained_on=inputs.trained_on,
         is_rough=None if rows.is_exact is None else ~rows.is_exact,
@@ -158,6 +163,16 @@ def _warn_if_more_was_learnt(evidence: Evidence, outcomes: Outcomes) -> None:
         )
 
 
+def _warn_if_iou_changed(inputs: Inputs, rows: FreshRows) -> None:
+    before = inputs.last_run.summary.get("task_settings", {}).get("iou") if inputs.last_run else None
+    now = rows.task.settings.get("iou")
+    if before and now and before != now and rows.outcomes(rows.collected).n_labelled:
+        console.warn(
+            f"--iou was {before:g} in the last run, and is {now:g} now. The labels are matched again, but a "
+            "verdict or a box that was accepted by eye stays as it is, and may not meet a stricter --iou."
+        )
+
+
 def sample_pool(
     inputs: Inputs, computed: Computed, ranker: Ranker, rows: FreshRows, accept_model: bool
 ) -> Sampled:
@@ -183,6 +198,7 @@ def sample_pool(
         method_input.pool.draw_probabilities = probabilities[_run_indexes(ranker, rows)]
     outcomes = rows.outcomes(evidence.labels_for_estimate(rows.collected, rows.truth))
     _warn_if_more_was_learnt(evidence, outcomes)
+    _warn_if_iou_changed(inputs, rows)
     accuracy = evidence.accuracy(outcomes)
     chosen = _choose_draws(inputs, ranker, accuracy, can_be_drawn, disputed)
     figures = _figures(inputs, ranker, accuracy)

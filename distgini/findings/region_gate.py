@@ -1,0 +1,124 @@
+"""The tests of `distgini check` for a detector or a tagger. One that cannot tell fails, and says what it needs.
+
+As in `gate`, the intervals hold at every look. A *batch* is the rows that one run saw first, and a *draw* is
+a row that was chosen at random to be labelled.
+"""
+
+import numpy as np
+
+from distgini.algorithms.estimate import for_every_look_at_one_end
+from distgini.core.console import pluralize
+from distgini.findings import gate
+from distgini.findings.gate import Remedies, Verdict
+from distgini.findings.region_changes import RegionComparison, differences_in
+from distgini.findings.region_errors import RegionFindings
+from distgini.runs.summary import ModelVerdict
+from distgini.sampling.region_rates import FEWEST_DRAWS, Measure, Rate
+
+_MORE_DRAWS = "Label a queue that was made with --random-share 1."
+IN_WORKSPACE = Remedies(
+    for_labels=gate.IN_WORKSPACE.for_labels,
+    for_labels_after_verdict=f"Nights draw for it only until the verdict. {_MORE_DRAWS}",
+    for_other_rows=gate.IN_WORKSPACE.for_other_rows,
+)
+BETWEEN_RUNS = Remedies(_MORE_DRAWS, _MORE_DRAWS, gate.BETWEEN_RUNS.for_other_rows)
+
+
+def _draws_needed(rate: Rate | None, n_draws: int, least: float) -> str:
+    """Forecast the draws that tell a rate from `least`, as its interval shrinks with their square root."""
+    if rate is None or rate.value is None or rate.value <= least:
+        return "more labels"
+    ratio = (rate.value - rate.low) / (rate.value - least)
+    return f"about {pluralize(max(round(n_draws * (ratio**2 - 1)), FEWEST_DRAWS), 'more label')}"
+
+
+def min_rate(findings: RegionFindings, measure: Measure, least: float, window: int | None) -> Verdict:
+    """Test the low end of the interval of the precision or the recall, on the last `window` batches or all."""
+    scope = f"within --window {window}, " if window else ""
+    covered = findings.covered_rows(window)
+    if n_left_out := findings.count_rows(window) - len(covered):
+        rows = pluralize(n_left_out, "row")
+        return Verdict(False, f"{scope}no labelled draw speaks for {rows}, so it cannot tell. {_MORE_DRAWS}")
+
+    rates = findings.rates(covered)
+    rate = rates.rate(measure, quantile=for_every_look_at_one_end)
+    if rate is None:
+        return Verdict(False, f"{scope}the labels do not tell the {measure}. {findings.why_withheld(rates)}")
+    so, figure = "so ", f"between {rate.low:.2%} and {rate.high:.2%} on all {pluralize(len(covered), 'row')}"
+    if rate.low == rate.high:
+        so, figure = "", f"{rate.low:.2%} on all {pluralize(len(covered), 'row')}"
+    elif rates.n_draws:
+        about = "" if rate.value is None else f"about {rate.value:.2%} "
+        draws = pluralize(rates.n_draws, "random label")
+        figure = f"{about}from {draws} ({rate.low:.2%} to {rate.high:.2%}, at every look)"
+    if rate.low >= least - 1e-12:
+        return Verdict(True, f"{scope}{figure}, {so}at least {least:.2%}.")
+    if rate.high < least:
+        return Verdict(False, f"{scope}{figure}, {so}below {least:.2%}.")
+    sentences = [
+        f"{scope}{figure}, which cannot tell whether it reaches {least:.2%}.",
+        *findings.advice(rates),
+    ]
+    if rates.n_draws and rate.value is not None:
+        needed = _draws_needed(rate, rates.n_draws, least)
+        sentences.append(f"It needs {needed}. {_MORE_DRAWS}")
+    return Verdict(False, " ".join(sentences))
+
+
+def max_regressions(
+    comparison: RegionComparison, labels: np.ndarray, most: int, remedies: Remedies
+) -> Verdict:
+    """Test as `gate` does, but let no bare "wrong" pass for a row that was wrong before too."""
+    verdict = gate.max_regressions(comparison, labels, most, remedies)
+    if not verdict.passed:
+        return verdict
+    n_broken, n_undecided = comparison.counts(labels)["broken"], comparison.count_undecided(labels)
+    if n_broken + n_undecided > most:
+        return Verdict(
+            False,
+            f"{pluralize(n_broken, 'regression')}, and {n_undecided:,} more that may be, so it cannot tell. "
+            f"{comparison.advice_to_correct(labels)}",
+        )
+    if n_worse := comparison.count_with_more_errors(labels):
+        return Verdict(
+            True,
+            f"{verdict.message} It does not count {pluralize(n_worse, 'row')} that had errors before and "
+            "have more now; --not-worse tests the precision and the recall.",
+        )
+    return verdict
+
+
+def _in_points(name: str, interval: list[float] | None) -> str:
+    if interval is None:
+        return f"{name} by an unknown amount"
+    low, high = (100 * end for end in interval)
+    return f"{name} by {low:+.2f} points" if low == high else f"{name} by {low:+.2f} to {high:+.2f} points"
+
+
+def not_worse(
+    comparison: RegionComparison, labels: np.ndarray, figures: ModelVerdict, points: float, remedies: Remedies
+) -> Verdict:
+    """Pass only if a loss of `points` is ruled out in the share that is wholly right, precision and recall."""
+    if figures["difference_interval"] is None:
+        return gate.not_comparable(str(figures["verdict_withheld"]), remedies.for_other_rows)
+    intervals = {name: interval for name, (_, interval) in differences_in(figures).items()}
+    figure = "it differs from the baseline " + ", ".join(
+        f"in {_in_points(name, interval)}" for name, interval in intervals.items()
+    )
+    if any(interval and interval[0] < interval[1] for interval in intervals.values()):
+        figure = f"from {pluralize(figures['sample'], 'random label')}, {figure}"
+
+    loss, most = f"a loss of {points:g} {'point' if points == 1 else 'points'}", points / 100
+    in_doubt = [name for name, ends in intervals.items() if not (ends and (ends[0] > -most or ends[0] == 0))]
+    if not in_doubt:
+        return Verdict(True, f"{figure}, which rules out {loss}.")
+    if lost := [name for name in in_doubt if (ends := intervals[name]) and ends[1] <= -most]:
+        return Verdict(False, f"{figure}, which is {loss} or more in {' and '.join(lost)}.")
+    sentences = [f"{figure}, which does not rule out {loss} in {' or '.join(in_doubt)}."]
+    if not comparison.why_not_comparable:
+        if advice := comparison.advice_to_correct(labels):
+            sentences.append(advice)
+        elif n_needed := comparison.labels_to_tell_from(labels, -most):
+            remedy = remedies.for_labels_after_verdict if figures["verdict"] else remedies.for_labels
+            sentences.append(f"It needs about {pluralize(n_needed, 'more label')} to tell. {remedy}")
+    return Verdict(False, " ".join(sentences + gate.doubt_from_learning(figures)))
