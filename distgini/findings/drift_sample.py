@@ -144,7 +144,7 @@ class DriftSample:
         task, confidence, class_lists = rows.task, predictions.confidence, None
         if isinstance(task, RegionTask):
             class_lists = _region_class_lists(task, predictions)
-            # That of a whole row is a product, which mostly tells how crowded the row is. This is for one region.
+            # That of a whole row mostly tells how crowded it is, so this is the confidence in one region.
             confidence = confidence ** (1 / (1 + class_lists.value_lengths().to_numpy()))
         elif not task.has_one_class_a_row:
             class_lists = _class_lists(task, predictions)

@@ -103,7 +103,7 @@ class RegionComparison(ModelComparison):
         return self._task.compare(self._disputed_before, labels_before)
 
     def _judged(self, labels: np.ndarray) -> tuple[Judged, Judged]:
-        """Return the model and the baseline. Undisputed rows count alike for both, unless they hide a loss."""
+        """Return the model and the baseline. An undisputed row counts alike, unless it may hide a loss."""
         labels = np.where(self._evidence.record.present.has_stale_label, UNKNOWN, labels)
         is_disputed, truth = self._parts == _DISPUTED, self._rows.truth
         learnt_now = self._evidence.may_be_learnt & is_disputed

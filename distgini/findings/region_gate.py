@@ -1,4 +1,4 @@
-"""The tests of `distgini check` for a detector or a tagger. One that cannot tell fails, and says what it needs.
+"""The tests of `distgini check` for a detector or a tagger. One that cannot tell fails, and says why.
 
 As in `gate`, the intervals hold at every look. A *batch* is the rows that one run saw first, and a *draw* is
 a row that was chosen at random to be labelled.
@@ -33,7 +33,7 @@ def _draws_needed(rate: Rate | None, n_draws: int, least: float) -> str:
 
 
 def min_rate(findings: RegionFindings, measure: Measure, least: float, window: int | None) -> Verdict:
-    """Test the low end of the interval of the precision or the recall, on the last `window` batches or all."""
+    """Test the low end of the precision's or the recall's interval, on the last `window` batches or all."""
     scope = f"within --window {window}, " if window else ""
     covered = findings.covered_rows(window)
     if n_left_out := findings.count_rows(window) - len(covered):
@@ -98,7 +98,7 @@ def _in_points(name: str, interval: list[float] | None) -> str:
 def not_worse(
     comparison: RegionComparison, labels: np.ndarray, figures: ModelVerdict, points: float, remedies: Remedies
 ) -> Verdict:
-    """Pass only if a loss of `points` is ruled out in the share that is wholly right, precision and recall."""
+    """Pass only if a loss of `points` is ruled out in precision, in recall and in wholly right rows."""
     if figures["difference_interval"] is None:
         return gate.not_comparable(str(figures["verdict_withheld"]), remedies.for_other_rows)
     intervals = {name: interval for name, (_, interval) in differences_in(figures).items()}

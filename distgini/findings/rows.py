@@ -51,11 +51,15 @@ class FreshRows(RunRows):
         predictions = ranker.task.predictions(_ranking_columns(ranker, len(pool)))
         super().__init__(ranker.task, predictions[self._readable], seed)
         self._metadata = metadata if are_all_readable else metadata.take(self.pool_indexes)
-        self.truth = self._without_unreadable(ranker.labels.truth)
+        self._truth = self._without_unreadable(ranker.labels.truth)
         self.collected = self._without_unreadable(ranker.labels.collected)
 
     def _without_unreadable(self, labels: np.ndarray | None) -> np.ndarray | None:
         return None if labels is None else labels[self._readable]
+
+    @property
+    def truth(self) -> np.ndarray | None:
+        return self._truth
 
     @property
     def metadata(self) -> Metadata:

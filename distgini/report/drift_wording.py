@@ -24,7 +24,8 @@ def _describe_move(signal: str, figure: DriftFigure) -> str:
         return f"the predicted classes, where {growth}"
     if signal == "regions":
         of_class = f" of the class {figure['of_class']}" if "of_class" in figure else ""
-        return f"the number of predictions{of_class} in a row, from {figure['before']:.2f} to {figure['now']:.2f}"
+        means = f"from a mean of {figure['before']:.2f} to {figure['now']:.2f}"
+        return f"the number of predictions{of_class} in a row, {means}"
     if signal == "instability":
         growth = f"from {figure['before']:.1%} to {figure['now']:.1%}"
         return f"the rows that lose their confidence when shifted or blurred, as attacked ones do, {growth}"

@@ -1,4 +1,4 @@
-"""A detector's or a tagger's precision, recall and errors, in the words that the terminal and the pages share.
+"""A detector's or a tagger's precision, recall and errors, in words for the terminal and the pages.
 
 A *region* is a box or a span. A *batch* is the rows that one run saw first.
 """

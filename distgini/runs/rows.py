@@ -19,7 +19,6 @@ class RunRows(ABC):
 
     # With --screen, the (n,) mask of the rows that the model itself has seen, and not only its cheap copy.
     is_exact: np.ndarray | None = None
-    truth: np.ndarray | None = None
     predictions_are_exact = True  # the model has seen every row whose class such a copy could have got wrong
 
     def __init__(self, task: Task, predictions: Predictions, seed: int = 0) -> None:
@@ -52,6 +51,10 @@ class RunRows(ABC):
     def ties(self) -> np.ndarray:
         """The hashes of the ids under the run's seed, which fix its random orders."""
         return self.hash_ids(self._seed)
+
+    @property
+    def truth(self) -> np.ndarray | None:
+        return None
 
     @property
     def digests_or_zeros(self) -> np.ndarray:

@@ -80,7 +80,7 @@ class RegionRates:
     @cached_property
     def _has_every_row(self) -> bool:
         """Whether the undrawn rows without a label are so few that their regions are worth counting too."""
-        return 2 * np.count_nonzero(~self._is_known[self.sample.undrawn]) <= len(self.sample)
+        return 2 * int(np.sum(~self._is_known[self.sample.undrawn])) <= len(self.sample)
 
     @cached_property
     def _rows_and_lines(self) -> tuple[np.ndarray, np.ndarray]:

@@ -92,7 +92,7 @@ class RandomSample:
 
     def progress(self, is_labelled: np.ndarray, slice_mask: np.ndarray | None = None) -> Progress:
         """Find the draws of the whole pool or, with a mask, those that were made within that slice."""
-        # A row that was set aside can never become a draw, so the draws cannot speak for it if its label lapses.
+        # A row that was set aside can never become a draw, so no draw speaks for it if its label lapses.
         is_counted = self.is_set_aside & (is_labelled | self.has_had_label)
         among, purposes = ~is_counted, FOR_ACCURACY
         if slice_mask is not None:

@@ -176,8 +176,8 @@ def _test_labels(run: Run, tests: Tests, baseline_path: str | None) -> dict[str,
     """Run the tests that need labels."""
     if tests.min_rates and not run.task.has_regions:
         raise InputError(
-            f"--min-{next(iter(tests.min_rates))} tests a detector or a tagger, but the task of {run.location} "
-            f"is {run.task.name}. Use --min-accuracy."
+            f"--min-{next(iter(tests.min_rates))} tests a detector or a tagger, but the task of "
+            f"{run.location} is {run.task.name}. Use --min-accuracy."
         )
     labelled = _open_labelled(run)
     verdicts = {}
