@@ -141,6 +141,10 @@ def merge_labels(
     collected = files.label_store.merge(labels.matched, files.pool, labels.known.task, digests_of, keys_of)
     if collected is None:
         return JobLabels(labels.known, None, labels.counts)
+    if files.regions:
+        for one in labels.matched:
+            is_used = (one.rows >= 0) & (collected.labels[one.rows] == one.labels)
+            files.regions.check_labels(one.file, np.where(is_used, one.rows, -1), one.labels)
     print_counts("--labels", collected.counts)
     known = replace(labels.known, collected=collected.labels, unsure_rows=collected.unsure_rows)
     return JobLabels(known, collected, labels.counts | {"labels": collected.counts})

@@ -70,6 +70,9 @@ class RegionFiles(ABC):
     def read_saved(self, start: int, stop: int) -> np.ndarray:
         """Return the ragged outputs of some rows of the pool from --predictions, once the task is made."""
 
+    def check_labels(self, file: LabelFile, rows: np.ndarray, labels: np.ndarray) -> None:  # noqa: B027
+        """Refuse a label that cannot be its row's. A file's entry has the row −1 if its label is not used."""
+
     def keep_parsed(self, cache: Cache) -> None:  # noqa: B027
         """Store what has been parsed in the cache of the locked folder, for later runs."""
 
