@@ -227,7 +227,7 @@ class PoolTexts:
         for by_row in (own_words, *known):
             offsets = [by_row[row] for row in row_list]
             if all(one is not None for one in offsets):
-                yield ragged.from_rows(offsets)  # type: ignore[arg-type]
+                yield ragged.from_rows(offsets)
         if any(own_words[row] is None for row in row_list):
             for split in (words.split_at_spaces, words.split):
                 pairs = ((own_words[row], self.texts[row]) for row in row_list)

@@ -1,11 +1,11 @@
 """CoNLL: a word on each line with its tag in the last column, and a blank line after each sentence."""
 
 import re
+import sys
 from array import array
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import islice
 
 import numpy as np
 
@@ -26,7 +26,9 @@ _ID_COMMENT = re.compile(r"#\s*(?:sent_|distgini_)?id\s*[=: ]\s*([^\t]*[^\s])")
 _BLANKS = " \t"  # any other white space, such as a no-break space, may be a word or lie inside one
 # An empty word must take some room, and a writer of CSV puts a quotation mark in quotation marks.
 _OTHER_SPELLINGS = {"": " ", '""""': '"'}
-_SAMPLE_LINES, _SAMPLE_BYTES = 2000, 1 << 16
+_UNUSUAL = ("#", _NEW_DOCUMENT, '""""')
+_BLOCK = re.compile(r"(?:^[ \t]*+.+\n?)++", re.MULTILINE)
+_SAMPLE_BYTES = 1 << 16
 _LONGEST_USUAL_WORD = 15  # longer lines without a space are sentences in Chinese or the like
 
 
@@ -69,15 +71,9 @@ def _is_tag(field: str) -> bool:
     return split_tag(field.strip()) is not None
 
 
-def _lines(content: str) -> Iterator[str]:
-    """Yield the lines, of which only a block at a time is held. Unicode's other line breaks end none."""
-    content = content.replace("\r\n", "\n").replace("\r", "\n")
-    start = 0
-    while start < len(content):
-        end = content.find("\n", start + _SAMPLE_BYTES)
-        end = len(content) if end < 0 else end
-        yield from content[start:end].split("\n")
-        start = end + 1
+def _decode(content: bytes, file: File) -> str:
+    """Return the text with one kind of line break. Unicode's other breaks may lie inside a word."""
+    return text.decode(content, file).replace("\r\n", "\n").replace("\r", "\n")
 
 
 def _column_of_tags(rows: list[list[str]], word_column: int, width: int) -> int | None:
@@ -124,7 +120,7 @@ def _first_lines(file: File) -> list[str]:
         start = start[: start.rfind(b"\n") + 1]  # so that no character is cut in two
     try:
         with console.muted():
-            lines = list(islice(_lines(text.decode(start, file)), _SAMPLE_LINES))
+            lines = _decode(start, file).split("\n")
     except InputError:
         return []
     return lines if is_whole else lines[:-1]
@@ -174,64 +170,85 @@ def is_conll(file: File) -> bool:
 
 
 class _Sentences:
-    """Collects a file's sentences, line by line."""
+    """Collects a file's sentences from its *blocks*, which are the runs of lines between blank ones."""
 
-    def __init__(self) -> None:
+    def __init__(self, file: File, layout: _Layout) -> None:
+        self._file, self._layout = file, layout
+        self._awaits_header = bool(layout.header)
+        self._next_id: str | None = None
         self.texts: list[str] = []
         self.ids: list[str | None] = []
         self.counts = array("q")
         self.lengths, self.lines = array("i"), array("i")  # of each word
-        self.words: list[str] = []  # of the sentence that is being read
-        self.next_id: str | None = None
+        self.tags: list[str] = []
 
-    def end_sentence(self) -> None:
-        if self.words:
-            self.texts.append(" ".join(self.words))
-            self.ids.append(self.next_id)
-            self.counts.append(len(self.words))
-            self.lengths.extend(map(len, self.words))
-            self.words.clear()
-            self.next_id = None
+    def _add(self, sentence: list[str], tags: Iterable[str], lines: Iterable[int]) -> None:
+        if not sentence:
+            return
+        self.texts.append(" ".join(sentence))
+        self.ids.append(self._next_id)
+        self.counts.append(len(sentence))
+        self.lengths.extend(map(len, sentence))
+        self.lines.extend(lines)
+        self.tags.extend(map(sys.intern, tags))  # so that millions of tags are a few strings
+        self._next_id = None
+
+    def _add_line_by_line(self, block: str, first_line: int) -> None:
+        layout = self._layout
+        sentence: list[str] = []
+        tags: list[str] = []
+        lines: list[int] = []
+        for number, line in enumerate(block.split("\n"), first_line):
+            if line.startswith(_NEW_DOCUMENT):
+                self._add(sentence, tags, lines)
+                sentence, tags, lines = [], [], []
+            elif line[0] == "#" and layout.is_comment(line):
+                if comment := _ID_COMMENT.match(line):
+                    self._next_id = comment[1]
+            elif self._awaits_header:
+                self._awaits_header = False
+            else:
+                fields = layout.split(line)
+                if len(fields) < layout.width and (layout.tag_column is not None or layout.word_column):
+                    raise InputError(
+                        f"{self._file}: line {number} is {line!r:.80}, but the others have {layout.width} "
+                        "columns. Give each word its tag, and put a blank line between sentences."
+                    )
+                word = fields[layout.word_column]
+                sentence.append(_OTHER_SPELLINGS.get(word, word))
+                lines.append(number)
+                if layout.tag_column is not None:
+                    tags.append(fields[layout.tag_column])
+        self._add(sentence, tags, lines)
+
+    def add_block(self, block: str, first_line: int) -> None:
+        """Split a block all at once if nothing in it is unusual, which is several times as fast."""
+        layout, n_lines = self._layout, block.count("\n") + 1
+        fields = block.replace("\n", layout.separator).split(layout.separator)
+        is_regular = len(fields) == n_lines * layout.width and all(fields)
+        if not is_regular or self._awaits_header or any(sign in block for sign in _UNUSUAL):
+            self._add_line_by_line(block, first_line)
+            return
+        tags = [] if layout.tag_column is None else fields[layout.tag_column % layout.width :: layout.width]
+        self._add(fields[layout.word_column :: layout.width], tags, range(first_line, first_line + n_lines))
 
 
-def _read_lines(file: File, content: str, layout: _Layout) -> tuple[_Sentences, list[str]]:
-    """Return the sentences, and the tag of each word if there are tags."""
-    sentences, tags = _Sentences(), []
-    distinct_tags: dict[str, str] = {}  # so that millions of tags are a few strings
-    awaits_header = bool(layout.header)
-    for number, line in enumerate(_lines(content), 1):
-        if not line.strip(_BLANKS) or line.startswith(_NEW_DOCUMENT):
-            sentences.end_sentence()
-        elif line[0] == "#" and layout.is_comment(line):
-            if comment := _ID_COMMENT.match(line):
-                sentences.next_id = comment[1]
-        elif awaits_header:
-            awaits_header = False
-        else:
-            fields = layout.split(line)
-            if len(fields) < layout.width and (layout.tag_column is not None or layout.word_column):
-                raise InputError(
-                    f"{file}: line {number} is {line!r:.80}, but the others have {layout.width} columns. "
-                    "Give each word its tag, and put a blank line between sentences."
-                )
-            word = fields[layout.word_column]
-            sentences.words.append(_OTHER_SPELLINGS.get(word, word))
-            sentences.lines.append(number)
-            if layout.tag_column is not None:
-                tag = fields[layout.tag_column]
-                tags.append(distinct_tags.setdefault(tag, tag))
-    sentences.end_sentence()
-    return sentences, tags
+def _read_sentences(file: File, content: str, layout: _Layout) -> _Sentences:
+    sentences, line, position = _Sentences(file, layout), 1, 0
+    for block in _BLOCK.finditer(content):
+        line += content.count("\n", position, block.start())
+        position = block.start()
+        sentences.add_block(block[0].removesuffix("\n"), line)
+    return sentences
 
 
 def read(file: File, choices: ColumnChoices) -> TextFile:
     """Read the sentences. If a comment such as `# id = 7` comes before each, those are the ids."""
     limits.check(file, file.size, limits.UNPACKED_BYTES, "bytes of text")
     with parsing(file, "CoNLL"):
-        content = text.decode(file.location.read(), file)
-    sample = list(islice(_lines(content), _SAMPLE_LINES))
-    layout = _layout(sample, choices.label)
-    sentences, tags = _read_lines(file, content, layout)
+        content = _decode(file.location.read(), file)
+    layout = _layout(content[:_SAMPLE_BYTES].split("\n"), choices.label)
+    sentences = _read_sentences(file, content, layout)
 
     counts, word_lines = np.array(sentences.counts, np.int64), np.array(sentences.lines, np.int32)
     offsets = words.offsets_when_joined(np.array(sentences.lengths, np.int32), counts)
@@ -248,5 +265,5 @@ def read(file: File, choices: ColumnChoices) -> TextFile:
         lines=word_lines[np.cumsum(counts) - counts].tolist(),
         texts=sentences.texts,
         words=ragged.from_flat(offsets, counts),
-        tags=Tags.from_values(tags, counts, lines=word_lines) if label else None,
+        tags=Tags.from_values(sentences.tags, counts, lines=word_lines) if label else None,
     )

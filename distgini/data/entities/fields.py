@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 
 from distgini.core import limits, ragged, text
 from distgini.core.errors import InputError, parsing
+from distgini.core.table_rows import HIDDEN, INDEX
 from distgini.data.arrays import Array, is_plain
 from distgini.data.entities import titles
 from distgini.data.entities.probabilities import MemoryArray
@@ -38,6 +39,7 @@ class Fields:
     lines: Sequence[int] | None = None
     class_names: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of Hugging Face, by title
     other_titles: tuple[str, ...] = ()  # of the columns that were not read
+    has_frame_index: bool = False  # it holds a caller's data frame
 
     def where(self, row: int) -> str:
         return f"{self.file}: row {row}" if self.lines is None else f"{self.file}: line {self.lines[row]}"
@@ -107,7 +109,8 @@ def _compact(title: str, cell: Any) -> Any:
 
 
 def from_json(file: File, named: Sequence[str]) -> Fields:
-    objects, lines = [], []
+    objects: list[dict[str, Any]] = []
+    lines = []
     with parsing(file, "JSON"):
         for number, record in _numbered_records(file):
             row = as_object(record)
@@ -221,7 +224,8 @@ def arrow_schema(file: File) -> pa.Schema | None:
 
 
 def from_arrow(file: File, schema: pa.Schema, named: Sequence[str]) -> Fields:
-    nested = [column.name for column in schema if pa.types.is_nested(column.type)]
+    visible = [column for column in schema if not column.name.startswith(HIDDEN)]
+    nested = [column.name for column in visible if pa.types.is_nested(column.type)]
     wanted = [title for title in nested if _is_wanted(title, named)]
     with parsing(file, "Parquet or Arrow"):
         is_parquet = file.location.read(4) == b"PAR1"
@@ -238,8 +242,10 @@ def from_arrow(file: File, schema: pa.Schema, named: Sequence[str]) -> Fields:
         for batch in batches:
             for title in wanted:
                 lists[title] += _cells(batch[title])
-        flat_schema = pa.schema([column for column in schema if column.name not in nested], schema.metadata)
+        flat_schema = pa.schema([column for column in visible if column.name not in nested], schema.metadata)
         arrays = arrow.describe_columns(file, is_parquet, flat_schema, n_rows, size) if n_rows else {}
         class_names = arrow.hugging_face_class_names(schema)
     others = tuple(title for title in nested if title not in wanted)
-    return _with_lists_in_text(Fields(file, n_rows, arrays, lists, None, class_names, others), named)
+    return _with_lists_in_text(
+        Fields(file, n_rows, arrays, lists, None, class_names, others, f"{INDEX}0" in schema.names), named
+    )

@@ -14,7 +14,8 @@ from distgini.data.entities.reading import read_file
 from distgini.data.entities.text_file import TextFile
 from distgini.data.formats.suffixes import ARCHIVE_SUFFIXES, RECORD_SUFFIXES, TABLE_SUFFIXES
 from distgini.data.schema.file_schema import NONE, ColumnChoices
-from distgini.data.source import Source
+from distgini.data.schema.names import OWN_ID
+from distgini.data.source import SECOND_KEY, Source
 from distgini.data.streams import cached_reader
 
 SUFFIXES = (*conll.SUFFIXES, *TABLE_SUFFIXES, *RECORD_SUFFIXES, ".parquet", ".arrow", *ARCHIVE_SUFFIXES)
@@ -97,6 +98,8 @@ def open_source(input_file: InputFile, trust: bool, choices: ColumnChoices) -> S
     limits.check(file, read.n_rows, limits.ROWS, "rows")
     schema = replace(read.schema, label=None) if choices.label == NONE else read.schema
     titles_by_role = {"id": schema.id, "index": schema.index}
+    if schema.id and {OWN_ID, "id"} <= read.columns.keys():
+        titles_by_role[SECOND_KEY] = "id" if schema.id == OWN_ID else OWN_ID
     role_columns: dict[str, Array] = {
         role: read.columns[title] for role, title in titles_by_role.items() if title is not None
     }
@@ -109,4 +112,5 @@ def open_source(input_file: InputFile, trust: bool, choices: ColumnChoices) -> S
         schema=schema,
         role_columns=role_columns,
         other_columns={title: column for title, column in read.columns.items() if title not in claimed},
+        has_frame_index=read.has_frame_index,
     )

@@ -241,7 +241,7 @@ def as_text_file(fields: Fields, choices: ColumnChoices, key: str) -> TextFile:
     label_title = _label_title(fields, named_label)
     data = [title for title in (text_title, words_title, outputs_title) if title]
     read = TextFile(fields.file, _schema(fields, choices, data, label_title), fields.n_rows, fields.plain)
-    read.lines = fields.lines
+    read.lines, read.has_frame_index = fields.lines, fields.has_frame_index
     read.texts, read.words = _texts_and_words(fields, text_title, words_title)
     if label_title and _kind(fields.lists[label_title]) == "values":
         read.tag_names = fields.class_names.get(label_title, ())

@@ -3,7 +3,7 @@
 Any part may be missing. A pool needs texts, a truth needs tags or spans, and predictions need probabilities.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any, Self
@@ -35,25 +35,25 @@ class Tags:
     def from_cells(cls, cells: Sequence[Sequence[Any] | None], class_names: Sequence[str] = ()) -> Self:
         """Take a list or None for each row. `class_names` are those for which numbers stand, if known."""
         counts = np.array([0 if cell is None else len(cell) for cell in cells], np.int64)
-        values = chain.from_iterable(cell for cell in cells if cell is not None)
+        values = list(chain.from_iterable(cell for cell in cells if cell is not None))
         return cls.from_values(values, counts, np.array([cell is not None for cell in cells]), class_names)
 
     @classmethod
     def from_values(
         cls,
-        values: Iterable[Any],
+        values: Sequence[Any],
         counts: np.ndarray,
         is_given: np.ndarray | bool = True,
         class_names: Sequence[str] = (),
         lines: np.ndarray | None = None,
     ) -> Self:
-        index_by_name: dict[str, int] = {}
-        texts = map(cell_to_text, values)
-        indexes = np.fromiter(
-            (index_by_name.setdefault(text, len(index_by_name)) for text in texts), np.int32
-        )
+        try:
+            index_by_value = {value: index for index, value in enumerate(dict.fromkeys(values))}
+        except TypeError:  # a list or an object stands in place of a tag, and is refused with its row later
+            return cls.from_values(list(map(cell_to_text, values)), counts, is_given, class_names, lines)
+        indexes = np.fromiter(map(index_by_value.__getitem__, values), np.int32, len(values))
         name_by_number = {str(number): name for number, name in enumerate(class_names)}
-        names = [name_by_number.get(name, name.strip()) for name in index_by_name]
+        names = [name_by_number.get(name, name.strip()) for name in map(cell_to_text, index_by_value)]
 
         is_tag = np.array([name not in _NO_TAG for name in names], bool)[indexes]
         n_tags_before = np.r_[0, np.cumsum(is_tag, dtype=np.int32)][np.r_[0, np.cumsum(counts)]]
@@ -74,6 +74,7 @@ class TextFile:
     spans: Sequence[Any] | None = None  # for each row a list as the file has it, or None
     probabilities: WordProbabilities | None = None
     tag_names: tuple[str, ...] = ()  # in the order of the file's probabilities, or of its numbered tags
+    has_frame_index: bool = False  # it holds a caller's data frame
 
     @property
     def has_labels(self) -> bool:
