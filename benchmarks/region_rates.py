@@ -1,8 +1,11 @@
-"""Precision and recall of three detectors and a tagger: how often the 95% intervals hold, and how wide they are.
+"""How often the 95% intervals of precision and recall hold, for three detectors and a tagger.
 
 Each trial starts another of distgini's own random samples of a pool, and labels its first draws. The *ideal*
-width is that of the middle 95% of the trials' estimates. The intervals have no constant that was fitted to
-these pools. The second table shows what fitting the number of imagined draws would give, each pool left out.
+width is that of the middle 95% of the trials' estimates. In the lines "nights" the pool arrives in five
+batches, and its hardest twentieth is labelled too. The lines "slices" are for the classes and the sizes.
+
+No constant of the intervals was fitted to these pools: they imagine one draw, as the exact binomial interval
+does. The second table shows what fitting that number would give, with each pool left out.
 """
 
 import sys
@@ -31,6 +34,7 @@ SLICE_TRIALS = TRIALS // 10  # in which the classes and the sizes are estimated 
 IMAGINED = (0.1, 0.25, 0.5, 1.0, 1.5)  # numbers of imagined draws to compare
 USUAL_IMAGINED = ratio.IMAGINED_DRAWS
 NIGHTS = 5
+COVERAGE, LOWEST_COVERAGE = 0.95, 0.92
 
 
 class Rows(RunRows):
@@ -88,7 +92,9 @@ def trials(name):
     rows = Rows(task, task.predict(outputs, are_logits=False))
     slices = range(FIRST_SIZE, FIRST_CLASS + task.classes.count)
     by_truth = rates_of(rows, truth, None)
-    counted = {(measure, group): by_truth.rate(measure, group) for measure in MEASURES for group in (0, *slices)}
+    counted = {
+        (measure, group): by_truth.rate(measure, group) for measure in MEASURES for group in (0, *slices)
+    }
     hardest = np.argsort(rows.predictions.confidence)[: len(rows) // 20]
     for seed in range(TRIALS):
         evidence, labels = evidence_of(task, rows.predictions, seed), np.full(len(rows), UNKNOWN)
@@ -96,10 +102,15 @@ def trials(name):
             label_draws(evidence, labels, truth, n_draws - np.sum(labels != UNKNOWN))
             rates = rates_of(rows, labels, evidence)
             for ratio.IMAGINED_DRAWS in IMAGINED:
-                yield from ((name, "draws", n_draws, ratio.IMAGINED_DRAWS, *one) for one in judged(rates, counted, [0]))
+                yield from (
+                    (name, "draws", n_draws, ratio.IMAGINED_DRAWS, *one)
+                    for one in judged(rates, counted, [0])
+                )
             ratio.IMAGINED_DRAWS = USUAL_IMAGINED
             if seed < SLICE_TRIALS:
-                yield from ((name, "slices", n_draws, USUAL_IMAGINED, *one) for one in judged(rates, counted, slices))
+                yield from (
+                    (name, "slices", n_draws, USUAL_IMAGINED, *one) for one in judged(rates, counted, slices)
+                )
         if seed < TRIALS // 2:
             evidence, labels = evidence_of(task, rows.predictions, seed, NIGHTS), np.full(len(rows), UNKNOWN)
             labels[hardest] = truth[hardest]
@@ -137,13 +148,13 @@ def summed_up(frame, keys):
 
 
 def with_each_pool_left_out(frame):
-    """Choose the fewest imagined draws with which every interval of the other pools holds 95% of the time."""
-    lowest = summed_up(frame, ["pool", "imagined", "draws", "measure"]).coverage.groupby(level=[0, 1]).min()
-    lowest = lowest.unstack()
-    for pool in lowest.index:
-        is_enough = lowest.drop(pool).min() >= 0.95
+    """Choose the fewest imagined draws with which the other pools meet the targets, and try them on this one."""
+    coverage = summed_up(frame, ["pool", "imagined", "draws", "measure"]).coverage.groupby(level=[0, 1])
+    mean, lowest = coverage.mean().unstack(), coverage.min().unstack()
+    for pool in mean.index:
+        is_enough = (mean.drop(pool).min() >= COVERAGE) & (lowest.drop(pool).min() >= LOWEST_COVERAGE)
         chosen = is_enough.idxmax() if is_enough.any() else IMAGINED[-1]
-        yield pool, chosen, lowest.loc[pool, chosen], *lowest.loc[pool]
+        yield pool, chosen, mean.loc[pool, chosen], lowest.loc[pool, chosen]
 
 
 if __name__ == "__main__":
@@ -151,14 +162,14 @@ if __name__ == "__main__":
     frame = pd.DataFrame([line for name in region_pools.POOLS for line in trials(name)], columns=columns)
     table = summed_up(frame[frame.imagined == USUAL_IMAGINED], ["labels", "pool", "draws", "measure"])
     print(table.round(3).to_string())
-    header = ["left out", "chosen", "its lowest coverage", *(f"with {count}" for count in IMAGINED)]
+    header = ["left out", "imagined draws", "coverage", "at the worst budget"]
     left_out = pd.DataFrame(with_each_pool_left_out(frame[frame.labels == "draws"]), columns=header)
     print(f"\n{left_out.round(3).to_string(index=False)}")
     coverage = table.loc["draws"].coverage
     by_pool = coverage.groupby("pool").mean().min()
     wrongly = max(gate_passes_wrongly(name, TRIALS // 10) for name in region_pools.POOLS)
     conclude(
-        ("the intervals hold in 95% of runs on each pool", by_pool, by_pool >= 0.95),
-        ("and in 92% at the worst budget", coverage.min(), coverage.min() >= 0.92),
+        ("the intervals hold in 95% of runs on each pool", by_pool, by_pool >= COVERAGE),
+        ("and in 92% at the worst budget", coverage.min(), coverage.min() >= LOWEST_COVERAGE),
         ("the gate passes a bar that is too high in at most 5% of runs", wrongly, wrongly <= 0.05),
     )

@@ -131,9 +131,3 @@ def error_figures(
         entries = _multi_label_entries(rows, labels, evidence, n_predicted)
     entries.sort(key=lambda entry: -entry["false"] - entry["missed"])
     return {"class_errors": entries, "regions": regions}
-
-
-def class_errors(
-    rows: RunRows, labels: np.ndarray | None, evidence: Evidence | None
-) -> list[ClassErrors] | None:
-    return error_figures(rows, labels, evidence)["class_errors"]

@@ -225,8 +225,8 @@ class RegionComparison(ModelComparison):
         # Both models fare alike in an undisputed row, so one that is not known is taken to be right.
         unknown = sample.witnesses[~(is_known | is_disputed)[sample.witnesses]]
         now.labels[unknown] = before.labels[unknown] = now.keys[unknown]
-        confidence, can_matter = self._rows.predictions.confidence, is_disputed & ~is_known
-        own, other = (RegionRates(judged, sample, confidence, can_matter) for judged in (now, before))
+        confidence = self._rows.predictions.confidence
+        own, other = (RegionRates(judged, sample, confidence, is_disputed) for judged in (now, before))
         z = for_every_look(own.n_draws)
         precision, recall = (region_rates.difference(own, other, measure, z) for measure in MEASURES)
         return precision, recall

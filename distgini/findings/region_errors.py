@@ -93,7 +93,9 @@ class RegionFindings:
         if self._evidence:
             progress = self._evidence.sample.progress(self._outcomes.is_labelled)
             sample = RegionSample.of(self._evidence.sample, progress, covered, self._judged.is_known)
-        return RegionRates(self._judged, sample, self._rows.predictions.confidence, ~self._judged.is_known)
+        return RegionRates(
+            self._judged, sample, self._rows.predictions.confidence, np.ones(len(self._rows), bool)
+        )
 
     @cached_property
     def _rates(self) -> RegionRates:

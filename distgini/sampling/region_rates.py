@@ -71,7 +71,7 @@ class RegionRates:
     judged: Judged
     sample: RegionSample
     confidence: np.ndarray
-    can_matter: np.ndarray  # the rows that a further draw is imagined to be like
+    can_matter: np.ndarray  # the rows that a further draw may be like
 
     @cached_property
     def _is_known(self) -> np.ndarray:
@@ -131,7 +131,7 @@ class RegionRates:
         drawn.
         """
         sample = self.sample
-        examples = sample.examples(self.confidence, self.can_matter)
+        examples = sample.examples(self.confidence, self.can_matter & ~self._is_known)
         if not len(examples.rows):
             return lambda _group, _sizes: 0.0
         unlabelled = replace(self.judged, labels=np.full(len(self.confidence), UNKNOWN), other_keys=None)

@@ -101,8 +101,15 @@ def _open_like_pool(
             columns = plan(inputs, job, own.for_all_rows, rows, "reference", names).infer()
         else:
             columns = infer(inputs, job, own.model, rows, "reference", names)
+        if computed.task.has_regions:
+            return _ReferenceRows(rows, columns, computed.task), RowArrays.of(columns, are_logits=False)
         class_order = np.arange(classes.count)
         are_logits = computed.are_logits
+    elif computed.task.has_regions:  # a file of results does not even list the images that have no box
+        raise InputError(
+            f"--reference {paths[0]}: saved boxes or tags cannot serve as they are. Rank them with "
+            "`distgini prioritize`, and pass that run's folder as --reference."
+        )
     else:
         rows = datasets.open_other(paths, "outputs", inputs.options.output_columns)
         columns = from_files(rows, None)
