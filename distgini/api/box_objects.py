@@ -103,6 +103,33 @@ def _ids_in_callers_order(inputs: Any, values: Mapping[str, Any]) -> list[str]:
     return pool.ids(np.arange(len(pool))).to_pylist() if None in names else list(map(str, names))
 
 
+def _ids_by_position(option: str, n_rows: int, values: Mapping[str, Any], inputs: Any) -> list[str]:
+    """Return the ids for a list that has an entry for each image. `inputs` are the pool's paths, if any."""
+    predictions = values.get("probabilities")
+    if inputs is not None:
+        ids = _ids_in_callers_order(inputs, values)
+    elif isinstance(predictions, list | tuple) and not _are_coco_results(predictions):
+        ids = [str(number) for number in range(len(predictions))]
+    else:
+        raise InputError(
+            f"{option}: is a list, but nothing gives the images' order. Pass a dict by their ids."
+        )
+    if len(ids) != n_rows:
+        raise InputError(
+            f"{option}: has {n_rows:,} entries, but there are {len(ids):,} images. "
+            "Give one for each image in the same order, or a dict by the images' ids."
+        )
+    return ids
+
+
+def truth_by_id(values: Mapping[str, Any], inputs: Any) -> Any:
+    """Return the truth, but as a dict by the images' ids if it is a list with a label for each."""
+    truth = values["truth"]
+    if not is_list(truth):
+        return truth
+    return dict(zip(_ids_by_position("truth", len(truth), values, inputs), truth, strict=True))
+
+
 def _annotations(where: str, result: Any, image_id: int) -> Iterator[dict[str, Any]]:
     if not _is_result_of_image(result):
         raise InputError(f"{where} is {result!r:.80}, but must be a dict of {format_list(_KEYS)}.")
@@ -130,15 +157,7 @@ def _ids_and_results(
     if isinstance(predictions, Mapping | pd.Series):
         ids = frames.ids_as_text(predictions.keys()).to_pylist()
         return ids, [result for _, result in predictions.items()]
-    if inputs is None:
-        return [str(number) for number in range(len(predictions))], predictions
-    ids = _ids_in_callers_order(inputs, values)
-    if len(ids) != len(predictions):
-        raise InputError(
-            f"predictions: has {len(predictions):,} results, but inputs has {len(ids):,} images. "
-            "Give one for each image in the same order, or a dict from the images' ids to their results."
-        )
-    return ids, predictions
+    return _ids_by_position("predictions", len(predictions), values, inputs), predictions
 
 
 def predictions_file(values: Mapping[str, Any], inputs: Any, files: InputFiles) -> dict[str, Any]:

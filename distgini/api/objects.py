@@ -26,6 +26,7 @@ from distgini.models.python import held, kinds, multi_label
 from distgini.models.python.input_style import InputStyle
 from distgini.storage.location import Location
 from distgini.tasks.catalogue import TASKS
+from distgini.tasks.detection import Detection
 from distgini.tasks.multi_label import MultiLabel
 
 # The options that take rows, each with the title of the column that an array becomes.
@@ -201,12 +202,14 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
         options[option] = _rows_path(option, values[option], table, files, model_style.kind == "paths")
     if has_boxes:
         options |= box_objects.predictions_file(values, options.get("inputs"), files)
+    if values.get("task") == Detection.name and "truth" in values:
+        options["truth"] = box_objects.truth_by_id(values, options.get("inputs"))
 
     pool_facts = _pool_facts(values, pool, stored.get("inputs") or stored.get("probabilities"))
     train_facts = _pool_facts(values, values.get("train"), stored.get("train"))
     for option, facts in (("truth", pool_facts), ("labels", pool_facts), ("train_labels", train_facts)):
         if option in values:
-            options[option] = _labels_path(option, values[option], facts, files)
+            options[option] = _labels_path(option, options[option], facts, files)
     if beside_pool.is_table(values.get("metadata")):
         options["metadata"] = files.write(
             "metadata", [beside_pool.metadata_table(values["metadata"], pool_facts)]

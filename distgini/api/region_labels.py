@@ -125,7 +125,7 @@ def cells_of(labels: Any, column: str | None = None) -> Sequence[Any]:
 
 
 def with_text(option: str, labels: Any, column: str | None = None) -> Any:
-    """Return the same kind of collection, with its text in place of each label."""
+    """Return such a collection with its text in place of each label. A series becomes a data frame."""
     labels = as_pandas(labels)
     cells = cells_of(labels, column)
     names: Any = range(len(cells))
@@ -146,7 +146,7 @@ def with_text(option: str, labels: Any, column: str | None = None) -> Any:
         own = labels.filter(["id", "row", "correct", DIGEST_COLUMN]) if "predicted" in labels else labels
         return own.assign(**{str(column) if column in labels else "label": texts})
     if isinstance(labels, pd.Series):
-        return pd.Series(texts, labels.index)
+        return pd.DataFrame({"label": texts}, labels.index)
     if isinstance(labels, Mapping):
         return dict(zip(labels, texts, strict=True))
     return np.array(texts, object) if is_list(labels) else labels

@@ -6,7 +6,7 @@ import shutil
 from contextlib import suppress
 from functools import cached_property
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import pyarrow as pa
@@ -19,10 +19,11 @@ from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
 from distgini.data.row_digests import DIGEST_COLUMN
 from distgini.options.stored_run import LabelOptions
-from distgini.report import accuracy_wording, html, night_wording, renewal, wording
+from distgini.report import accuracy_wording, html, night_wording, region_wording, renewal, wording
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run as StoredRun
 from distgini.runs.run_inputs import RunInputs
+from distgini.runs.summary import Summary
 from distgini.storage.folder import JOURNAL
 from distgini.storage.location import Location
 from distgini.workflows.add_labels import add_labels
@@ -205,7 +206,7 @@ class Run(dict[str, Any]):
         if has_regions and classes is None:
             labels = region_labels.with_text("labels", labels)
         elif has_regions:
-            classes = region_labels.with_text("classes", classes)
+            classes = region_labels.with_text("classes", list(classes))
         if classes is None:
             table = beside_pool.labels_by_run_id(labels)
         elif len(labels) == len(classes):
@@ -235,12 +236,20 @@ class Run(dict[str, Any]):
         note = f"This report is without {labels}."
         if renewal.can_be_renewed(page):
             page = renewal.with_new_figures(page, so_far.summary())
-            note = f"The accuracy and the slices here include {labels}. The rest and the file do not."
+            rates = ", the precision and recall," if self._stored.task.has_regions else ""
+            note = f"The accuracy{rates} and the slices here include {labels}. The rest and the file do not."
         return Report(file.uri, page, f"{note} Rank again into the same folder to renew it all.")
 
     def _labels_so_far(self) -> LabelsSoFar | None:
         """Read the labels, unless none can have been added. That spares reading a large pool's rows."""
         return LabelsSoFar(self._rows) if (self._current().home / JOURNAL).file() else None
+
+    def _sentences_on_regions(self, so_far: LabelsSoFar) -> list[str]:
+        if not self._stored.task.has_regions:
+            return []
+        n_labelled = int((so_far.labels != UNKNOWN).sum())
+        summary = cast(Summary, {**self._stored, **so_far.errors, "rows_labelled": n_labelled})
+        return [*region_wording.rate_sentences(summary), *region_wording.error_sentences(summary)]
 
     def _sentences(self, so_far: LabelsSoFar | None) -> list[str]:
         summary = self._stored.summary
@@ -249,6 +258,7 @@ class Run(dict[str, Any]):
             sentences = [
                 f"{pluralize(so_far.n_changed, 'label')} came or changed since the run.",
                 *accuracy_wording.estimate_sentences(so_far.figures, summary),
+                *self._sentences_on_regions(so_far),
                 *(night_wording.news(changes) if changes else ()),
             ]
         else:

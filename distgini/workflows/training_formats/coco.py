@@ -103,7 +103,8 @@ class CocoWriter(Writer):
         self._check_images_are_files()
         source, files = self.source, dict(self._images(run_indexes))
         written = sorted(files)
-        images, annotations = [], []
+        images = []
+        annotations: list[dict[str, Any]] = []
         for run_index, boxes in source.with_regions(np.array(written, int)):
             image_id = self._image_ids[run_index]
             own_fields = {OWN_ID: source.rows.id_of(run_index)} | source.digest_field(run_index)
