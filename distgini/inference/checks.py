@@ -91,8 +91,8 @@ def warn_about_boxes(model: ModelFile, columns: Columns) -> None:
         )
     if least_score >= _FAINT_SCORE:
         console.warn(
-            f"{model} gives no faint boxes: its lowest score is {least_score:.2g}. Those are the only sign of "
-            f"a missed object, so have it return scores down to {LEAST_SCORE}."
+            f"{model} gives no faint boxes: its lowest score is {least_score:.2g}. Those are the only sign "
+            f"of a missed object, so have it return scores down to {LEAST_SCORE}."
         )
 
 

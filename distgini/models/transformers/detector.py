@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from distgini.core.errors import InputError, format_list
+from distgini.core.errors import InputError, Unreadable, format_list, one_line
 from distgini.models.base import ModelSpec
 from distgini.models.regions.rows import ImageRow
 from distgini.models.torch.detector import DetectingNetwork
@@ -43,7 +43,10 @@ class TransformersDetector(DetectingNetwork):
 
     def _inputs_of(self, image: Any) -> dict[str, Any]:
         """Return the network's inputs for one image. They have a mask, since a processor may always pad."""
-        inputs = self._processor(images=[image.convert(self._mode)], return_tensors="pt")
+        try:
+            inputs = self._processor(images=[image.convert(self._mode)], return_tensors="pt")
+        except (ValueError, RuntimeError, ZeroDivisionError) as error:  # as for a very long and thin image
+            raise Unreadable(f"the model's image processor cannot take it: {one_line(error)}") from error
         names = ["pixel_values", "pixel_mask"] if self._takes_mask else ["pixel_values"]
         return {name: inputs[name] for name in names if name in inputs}
 

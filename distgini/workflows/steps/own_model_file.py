@@ -48,8 +48,9 @@ def _images_to_try(model: ModelFile, options: QueueOptions) -> Dataset | None:
     rows = content.start_of_images(model, options.inputs, options.trust)
     if rows is None or rows.sources[0].is_encoded:
         return rows
-    # A module in a file would have to be loaded here, which a classifier of arrays should not wait for.
-    return rows if model.backend == "python" and is_image(rows.sources[0].data.shape[1:]) else None
+    # A module from a file would take this process's time and device, which would slow a classifier of arrays.
+    is_at_hand = model.is_called or model.is_callers_object
+    return rows if is_at_hand and is_image(rows.sources[0].data.shape[1:]) else None
 
 
 def _returns_boxes(model: ModelFile, options: QueueOptions) -> bool:
