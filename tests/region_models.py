@@ -73,7 +73,11 @@ def detector(family="Yolos", titles=CLASSES, seed=0):
 
     torch.manual_seed(seed)
     labels = {"id2label": dict(enumerate(titles))}
-    size = {"shortest_edge": 32, "longest_edge": 64}
+    size = (
+        {"shortest_edge": 32, "longest_edge": 64}
+        if family == "Yolos"
+        else {"shortest_edge": 160, "longest_edge": 320}
+    )
     backbone = {"embedding_size": 8, "hidden_sizes": [8, 8, 8], "depths": [1, 1, 1], "layer_type": "basic"}
     decoder = {"d_model": 32, "encoder_layers": 1, "decoder_layers": 2, "num_queries": 8}
     decoder |= {"encoder_ffn_dim": 8, "decoder_ffn_dim": 8}

@@ -12,10 +12,9 @@ from distgini.inference.columns import Columns
 from distgini.inference.description import DescribedModel
 from distgini.inference.incremental import InferenceStats
 from distgini.models.base import ModelFile, Preprocessing
-from distgini.tasks.detection import CORNERS, LEAST_SCORE, SCORE
+from distgini.tasks.detection import LEAST_SCORE, SCORE
 
 _FAINT_SCORE = 0.2  # below the thresholds at which most detectors cut by default
-_RELATIVE_EDGE = 2  # past which no box reaches that is relative to its image
 
 
 def _warn_about_scale(model: DescribedModel, pool: Dataset, max_value: float | None) -> None:
@@ -73,23 +72,16 @@ def warn_about_inputs(model: DescribedModel, pool: Dataset, stats: InferenceStat
 
 
 def warn_about_boxes(model: ModelFile, columns: Columns) -> None:
-    """Warn if a detector seems to hold back its faint boxes, or to give them relative to the image."""
-    least_score, farthest_edge = np.inf, 0.0
+    """Warn if a detector seems to hold back its faint boxes."""
+    least_score = np.inf
     for shard in columns.shards:
         boxes, _ = ragged.flatten(shard.load()["outputs"])
         least_score = min(least_score, boxes[:, SCORE].min(initial=np.inf))
-        farthest_edge = max(farthest_edge, boxes[:, CORNERS].max(initial=0))
-        if least_score < _FAINT_SCORE and farthest_edge > _RELATIVE_EDGE:
+        if least_score < _FAINT_SCORE:
             return
     if np.isinf(least_score):
         console.warn(f"{model} gives no box for any image. Check its threshold and its preprocessing.")
-        return
-    if farthest_edge <= _RELATIVE_EDGE:
-        console.warn(
-            f"All boxes of {model} lie within {_RELATIVE_EDGE} pixels of the image's corner. If they are "
-            "relative to its size, return them in pixels, or as centre and size with --box-format yolo."
-        )
-    if least_score >= _FAINT_SCORE:
+    else:
         console.warn(
             f"{model} gives no faint boxes: its lowest score is {least_score:.2g}. Those are the only sign "
             f"of a missed object, so have it return scores down to {LEAST_SCORE}."

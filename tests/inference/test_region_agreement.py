@@ -80,9 +80,7 @@ def test_nights_reuse_a_detectors_shards_until_it_changes_unseen(cli):
 
     def night(n_new):
         write_images(sizes=[(32, 32)] * n_new, first=len(list(Path().glob("images/*"))))
-        cli(
-            "nightly", "--model", "model.py::predict", "--inputs", "images", "--out", "nights", "--workers", 1
-        )
+        cli("nightly", "--model", "model.py::predict", "--inputs", "images", "--out", "nights")
         return summary(latest())["rows_inferred"], [entry["result"] for entry in summary(latest())["checked"]]
 
     assert night(4) == (4, [])

@@ -144,12 +144,12 @@ def test_scores_that_are_nan_are_not_taken_for_an_empty_image():
         (("--task", "single-label"), "Pass --task detection"),
         (("--task", "entities"), "is made for object detection, but the task is entities"),
         (("--engine", "onnxruntime"), "a detector or a tagger is not converted"),
-        (("--method", "nac-0-ctm"), "nac"),
+        (("--method", "nac-0-ctm"), "gives only its outputs"),
     ],
 )
 def test_what_a_detector_cannot_do_is_refused(options, words, cli):
     write_images()
-    assert words in cli(*RUN, save(detector()), "--workers", 1, *options, status=2)
+    assert words in cli(*RUN, save(detector()), *options, status=2)
 
 
 def test_the_commands_for_classifiers_refuse_a_detector(cli):
@@ -161,13 +161,13 @@ def test_the_commands_for_classifiers_refuse_a_detector(cli):
 @slow
 def test_half_precision_and_screening(cli):
     images, parts = write_images(), detector()
-    printed = cli(*RUN, save(parts), "--workers", 1, "--screen")
+    printed = cli(*RUN, save(parts), "--screen")
     assert "none is made of a detector or a tagger" in printed
     full = stored_outputs()
     assert_same_boxes(full, detected(*parts, images))
 
     for _ in range(2):
-        cli(*RUN, "model", "--workers", 1, "--precision", "half")
+        cli(*RUN, "model", "--precision", "half")
     assert not all(map(np.array_equal, stored_outputs(), full))
     assert summary()["half_precision"]["predictions_changed"] <= 0.2
     assert [entry["result"] for entry in summary()["checked"]] == ["agrees"]
@@ -233,7 +233,7 @@ def test_detr_from_the_hub_gives_the_reference_boxes_or_asks_for_timm(real_data,
     source = real_data / "tasks/coco-detr"
     Path("images").mkdir()
     files = [shutil.copy(path, "images") for path in sorted((source / "images").iterdir())[:2]]
-    command = (*RUN, "hf:facebook/detr-resnet-50", "--workers", 1)
+    command = (*RUN, "hf:facebook/detr-resnet-50")
     if not find_spec("timm"):
         assert "needs timm, which is not installed" in cli(*command, status=2)
         return

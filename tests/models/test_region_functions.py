@@ -13,7 +13,7 @@ from distgini.core import limits
 
 BOX = {"boxes": [[4, 8, 20, 24]], "scores": [0.7], "labels": [2]}
 EXPECTED = [np.array([[4, 8, 20, 24, 0.7, 2]])] * len(SIZES)
-RUN = ("prioritize", "--inputs", "images", "--out", "run", "--workers", 1, "--model")
+RUN = ("prioritize", "--inputs", "images", "--out", "run", "--model")
 
 
 @pytest.fixture(autouse=True)
@@ -105,18 +105,13 @@ def test_a_row_of_an_array_is_named_by_its_number():
         run_model(lambda rows: [BOX], "pool.npy")
 
 
-def test_a_run_says_what_is_odd_about_a_functions_boxes(cli):
-    relative = BOX | {"boxes": [[0, 0, 0.5, 1]], "scores": [0.05]}
+def test_a_run_warns_of_a_function_without_faint_boxes(cli):
     Path("model.py").write_text(
         f"def sure(images): return [{BOX}] * len(images)\n"
-        f"def relative(images): return [{relative}] * len(images)\n"
+        f"def faint(images): return [{BOX | {'scores': [0.05]}}] * len(images)\n"
     )
-    printed = cli(*RUN, "model.py::sure", "--classes", "a,b,c")
-    assert "gives no faint boxes: its lowest score is 0.7" in printed
-    assert "--box-format yolo" not in printed
-    printed = cli(*RUN, "model.py::relative", "--classes", "a,b,c")
-    assert "--box-format yolo" in printed
-    assert "no faint boxes" not in printed
+    assert "no faint boxes: its lowest score is 0.7" in cli(*RUN, "model.py::sure", "--classes", "a,b,c")
+    assert "no faint boxes" not in cli(*RUN, "model.py::faint", "--classes", "a,b,c")
     assert "returns boxes" in cli(*RUN, "model.py::sure", "--task", "multi-label", "--out", "other", status=2)
 
 

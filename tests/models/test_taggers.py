@@ -1,6 +1,5 @@
 """Token classifiers of Transformers, against that library's own tokenizers and pipeline."""
 
-import json
 from pathlib import Path
 
 import numpy as np
@@ -181,18 +180,17 @@ def test_actors_run_a_tagger_and_other_words_of_the_same_text_get_other_shards()
 
 
 @pytest.mark.slow
-def test_bert_from_the_hub_gives_the_reference_probabilities(real_data):
-    from huggingface_hub import hf_hub_download
+def test_bert_from_the_hub_on_real_sentences(real_data):
+    import transformers
 
     try:
-        config = json.loads(Path(hf_hub_download("dslim/bert-base-NER", "config.json")).read_text())
+        pipeline = transformers.pipeline("token-classification", "dslim/bert-base-NER")
     except OSError:
         pytest.skip("the Hub cannot be reached")
-    source = real_data / "tasks/wnut17-bert"
-    Path("pool.conll").write_text("\n\n".join((source / "truth.conll").read_text().split("\n\n")[:30]) + "\n")
-    file, outputs = run_model("hf:dslim/bert-base-NER", "pool.conll")
-    assert file.tags == tuple(config["id2label"].values())
-    with np.load(source / "probabilities.npz") as saved:
-        assert list(map(len, outputs)) == saved["lengths"][:30].tolist()
-        probabilities = np.concatenate(outputs)[:, 2:]
-        np.testing.assert_allclose(probabilities, saved["probabilities"][: len(probabilities)], atol=1e-3)
+    blocks = (real_data / "tasks/wnut17-bert/truth.conll").read_text().split("\n\n")[:12]
+    sentences = [[line.split()[0] for line in block.splitlines()] for block in blocks]
+    file, outputs = run_model("hf:dslim/bert-base-NER", as_conll(sentences))
+    assert file.class_names == ("MISC", "PER", "ORG", "LOC")
+    for words, of_text in zip(sentences, outputs, strict=True):
+        expected = at_first_tokens(pipeline.model, pipeline.tokenizer, words)
+        np.testing.assert_allclose(of_text[:, 2:], expected, atol=1e-4)
