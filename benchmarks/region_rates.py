@@ -148,7 +148,7 @@ def summed_up(frame, keys):
 
 
 def with_each_pool_left_out(frame):
-    """Choose the fewest imagined draws with which the other pools meet the targets, and try them on this one."""
+    """Choose the fewest imagined draws with which the other pools meet the targets, and try them here."""
     coverage = summed_up(frame, ["pool", "imagined", "draws", "measure"]).coverage.groupby(level=[0, 1])
     mean, lowest = coverage.mean().unstack(), coverage.min().unstack()
     for pool in mean.index:

@@ -27,6 +27,7 @@ from distgini.sampling.accuracy import NEARLY_ALL, mistake_values
 from distgini.sampling.difference import DRAWS_TO_FORECAST_FROM, Difference
 from distgini.sampling.evidence import Evidence
 from distgini.sampling.population import Population
+from distgini.sampling.record import NEVER
 from distgini.sampling.region_counts import Judged
 from distgini.sampling.region_rates import FEWEST_DRAWS, MEASURES, Rate, RegionRates
 from distgini.sampling.region_sample import RegionSample
@@ -130,11 +131,18 @@ class RegionComparison(ModelComparison):
         least[in_doubt] = judged.have_sure_errors(in_doubt)
         return Values(is_labelled, least, values.most)
 
+    def lapsed_ids(self, labels: np.ndarray) -> list[str]:
+        """Return the disputed rows whose verdict has lapsed. The baseline may have been right on them."""
+        has_lapsed = (self._evidence.record.present.labelled_since != NEVER) & (labels == UNKNOWN)
+        return self._ids(has_lapsed[self.disputed])
+
     def count_undecided(self, labels: np.ndarray) -> int:
+        """Count the rows that were called wrong, without saying whether the baseline is."""
         now, before = self._outcomes_now(labels)[self.disputed], self._outcomes_before(labels)
         return int(np.sum(now.is_mistake & ~before.is_labelled))
 
     def count_with_more_errors(self, labels: np.ndarray) -> int:
+        """Count the rows that were mistakes for the baseline, and have more errors now."""
         now, before = self._outcomes_now(labels)[self.disputed], self._outcomes_before(labels)
         return int(np.sum(before.is_mistake & (now.loss > before.loss)))
 
@@ -272,10 +280,11 @@ class RegionComparison(ModelComparison):
         intervals = [[rate.low, rate.high] if rate else None for rate in rates]
         verdict = verdict_of([share.interval, *intervals])
         advice = self.advice_to_correct(labels)
+        # The estimate takes a bare "wrong" or a lapsed draw for a tie, which may flatter the model.
+        is_only_bounded = advice or share.n_skipped > (1 - NEARLY_ALL) * share.n_draws
         return {
             "verdict": verdict,
-            # A bare "wrong" would count as a mistake of both, which flatters the model that it was said of.
-            "difference": None if advice else share.estimate,
+            "difference": None if is_only_bounded else share.estimate,
             "difference_interval": share.interval,
             "sample": share.n_draws,
             "labels_needed": 0 if verdict else self._labels_needed(labels, by_own, rates, 0),

@@ -8,6 +8,7 @@ import numpy as np
 
 from distgini.algorithms.estimate import for_every_look_at_one_end
 from distgini.core.console import pluralize
+from distgini.core.errors import format_list
 from distgini.findings import gate
 from distgini.findings.gate import Remedies, Verdict
 from distgini.findings.region_changes import RegionComparison, differences_in
@@ -68,17 +69,21 @@ def min_rate(findings: RegionFindings, measure: Measure, least: float, window: i
 def max_regressions(
     comparison: RegionComparison, labels: np.ndarray, most: int, remedies: Remedies
 ) -> Verdict:
-    """Test as `gate` does, but let no bare "wrong" pass for a row that was wrong before too."""
+    """Test as `gate` does, but count as possible regressions the rows whose verdicts leave that open."""
     verdict = gate.max_regressions(comparison, labels, most, remedies)
     if not verdict.passed:
         return verdict
-    n_broken, n_undecided = comparison.counts(labels)["broken"], comparison.count_undecided(labels)
-    if n_broken + n_undecided > most:
-        return Verdict(
-            False,
-            f"{pluralize(n_broken, 'regression')}, and {n_undecided:,} more that may be, so it cannot tell. "
-            f"{comparison.advice_to_correct(labels)}",
-        )
+    n_broken, lapsed = comparison.counts(labels)["broken"], comparison.lapsed_ids(labels)
+    n_possible = comparison.count_undecided(labels) + len(lapsed)
+    if n_broken + n_possible > most:
+        sentences = [
+            f"{pluralize(n_broken, 'regression')}, and {n_possible:,} possible ones, so it cannot tell."
+        ]
+        if lapsed:
+            sentences.append(f"Label the rows again whose verdict has lapsed ({format_list(lapsed, 3)}).")
+        if advice := comparison.advice_to_correct(labels):
+            sentences.append(advice)
+        return Verdict(False, " ".join(sentences))
     if n_worse := comparison.count_with_more_errors(labels):
         return Verdict(
             True,
@@ -90,7 +95,7 @@ def max_regressions(
 
 def _in_points(name: str, interval: list[float] | None) -> str:
     if interval is None:
-        return f"{name} by an unknown amount"
+        return f"{name} by an amount that is not known yet"
     low, high = (100 * end for end in interval)
     return f"{name} by {low:+.2f} points" if low == high else f"{name} by {low:+.2f} to {high:+.2f} points"
 

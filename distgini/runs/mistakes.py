@@ -12,12 +12,14 @@ from functools import partial
 
 import numpy as np
 
-from distgini.algorithms import groups
+from distgini.algorithms import groups, matching
 from distgini.algorithms.groups import Group, GroupedRows
+from distgini.algorithms.matching import Fate
 from distgini.algorithms.projection import narrowed
 from distgini.core.types import EMBEDDINGS, FEATURES, UNKNOWN, Arrays, Runner, ShardRef, concatenate
 from distgini.inference.columns import Part
 from distgini.tasks.base import Task
+from distgini.tasks.regions import RegionTask
 
 MAX_CANDIDATES = 30_000  # rows among which lookalikes are sought
 _MAX_MISTAKES = 3000
@@ -30,7 +32,22 @@ def _vectors_and_predictions(task: Task, are_logits: bool, shard: ShardRef) -> A
     if vectors is None:
         vectors = task.as_vectors(arrays["outputs"], are_logits)
     predictions = task.predictions(task.reduce_shard(arrays, are_logits))
-    return {"vectors": narrowed(vectors), "predicted": predictions.group}
+    return {"vectors": narrowed(vectors), "predicted": predictions.group, "key": predictions.key}
+
+
+def _main_errors(task: RegionTask, keys: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return a number for each row's commonest error, such as a missed dog. A bare "wrong" has 0."""
+    matches = task.match(keys, task.as_full_labels(labels))
+    is_false = matching.is_error(matches.predicted_fates)
+    false, missed = matches.predicted.only(is_false), matches.true.only(matches.true_fates == Fate.UNMATCHED)
+    # A missed region takes the number of the one fate that no false one has.
+    kinds = np.r_[matches.predicted_fates[is_false], np.full(len(missed.items), Fate.RIGHT)]
+    errors = 1 + len(Fate) * np.r_[false.items["class_index"], missed.items["class_index"]] + kinds
+    pairs, counts = np.unique(np.c_[np.r_[false.rows, missed.rows], errors], axis=0, return_counts=True)
+    main_errors = np.zeros(len(keys), np.int64)
+    for row, error in pairs[np.argsort(counts, kind="stable")].tolist():  # so that the commonest is the last
+        main_errors[row] = error
+    return np.where(task.lack_regions(labels), 0, main_errors)
 
 
 def _evenly_spaced(values: np.ndarray, limit: int) -> np.ndarray:
@@ -71,7 +88,11 @@ def group_mistakes(
     label_by_row = dict(zip(mistakes.tolist(), labels.tolist(), strict=True))
     known = np.array([label_by_row.get(row, UNKNOWN) for row in rows.tolist()])
     is_mistake = known != UNKNOWN
-    grouped = GroupedRows(arrays["vectors"], arrays["predicted"], known, is_mistake, is_candidate=~is_mistake)
+    predicted = arrays["predicted"]
+    if isinstance(task, RegionTask):  # no two such rows have one label, so their main errors group them
+        known[is_mistake] = _main_errors(task, arrays["key"][is_mistake], known[is_mistake])
+        predicted = np.zeros_like(predicted)
+    grouped = GroupedRows(arrays["vectors"], predicted, known, is_mistake, is_candidate=~is_mistake)
     return [
         replace(group, mistakes=rows[group.mistakes], lookalikes=rows[group.lookalikes])
         for group in groups.find_groups(grouped)

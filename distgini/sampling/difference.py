@@ -61,6 +61,11 @@ class Difference:
         return self._total.n_draws
 
     @property
+    def n_skipped(self) -> int:
+        """The number of draws among the disputed rows that have no label."""
+        return int(np.sum((self._progress.is_draw & ~self.mistakes.is_labelled)[self.disputed]))
+
+    @property
     def n_unlabelled(self) -> int:
         return int(np.sum(~self.mistakes.is_labelled[self.disputed]))
 

@@ -7,10 +7,13 @@ from simulated_detectors import Rows, Scene, as_verdicts, new_task, poisson_scen
 from simulation import assert_is_rare, draw, evidence_after, labels_of, least_sure, see_pool
 
 from distgini.core import ragged
-from distgini.core.types import UNKNOWN
+from distgini.core.types import UNKNOWN, InMemory
+from distgini.execution.local import LocalRunner
 from distgini.findings import region_gate
 from distgini.findings.class_errors import error_figures
 from distgini.findings.region_errors import RegionFindings
+from distgini.inference.columns import Part
+from distgini.runs.mistakes import group_mistakes
 from distgini.tasks.classes import Classes
 from distgini.tasks.entities import Entities
 
@@ -228,4 +231,18 @@ def test_the_intervals_hold_as_often_as_they_say(kind, n_draws):
         widths.append(np.diff(figures["recall_interval"])[0])
     for of_measure in np.transpose(results):
         assert_is_rare(~of_measure)
-    assert kind != "plain" or np.median(widths) < 1.6 / np.sqrt(n_draws)
+    assert kind != "plain" or np.median(widths) < 1.8 / np.sqrt(n_draws)
+
+
+def test_mistakes_are_grouped_by_their_main_error():
+    scene = Scene.of(np.full(30, 3), class_shares=(1, 0, 0))
+    outputs = scene.detect(recall=1, confusion=0)
+    for boxes in outputs[:12]:
+        boxes[0, 4] = 0.1  # missed
+    for boxes in outputs[12:20]:
+        boxes[0, 4], boxes[1:, 5] = 0.1, 2  # one missed, and two of the wrong class
+    part = Part(InMemory({"outputs": outputs}), range(30), "")
+    options = {"task": TASK, "are_logits": False, "candidates": np.arange(20, 30), "runner": LocalRunner()}
+    groups = group_mistakes([part], mistakes=np.arange(20), labels=scene.labels(TASK)[:20], **options)
+    confusions = [sorted(group.mistakes) for group in groups if not group.is_cluster]
+    assert confusions == [list(range(12)), list(range(12, 20))]

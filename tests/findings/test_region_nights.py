@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from simulated_detectors import Team, on_another_device, poisson_scene
-from support import Command, latest
+from support import distgini, latest
 
 from distgini.findings import gate
 from distgini.findings.gate import Verdict
@@ -53,12 +53,14 @@ def test_a_worse_model_fails_until_it_is_rolled_back(cli):
     team.label(verdicts=True)
     before = team.night(on_another_device(GOOD))
     assert before["changes"]["model"] is None and before["rows_labelled"] == 100
-    first_labels = dict(team.labels)
+    team.label(verdicts=True)
+    before, first_labels = team.night(GOOD, "--random-share", "0"), dict(team.labels)
 
     worse = SCENE.detect(recall=0.6, seed=1)
     night = team.night(worse)
-    assert night["rows_labelled"] < 100 and night["regions"]["recall"] is None
+    assert night["rows_labelled"] < 200 and night["regions"]["recall"] is None
     team.check("--not-worse", "2", passes=False)
+    assert "whose verdict has lapsed" in team.check("--max-regressions", "3", passes=False)
     team.label(verdicts=True)
     night = team.night(worse)
     assert night["changes"]["model"]["verdict"] == "worse" and night["regions"]["recall"] < 0.65
@@ -66,7 +68,7 @@ def test_a_worse_model_fails_until_it_is_rolled_back(cli):
     assert "or more in" in team.check("--not-worse", "2", passes=False)
 
     team.labels = first_labels
-    assert team.night(GOOD)["regions"]["recall"] == before["regions"]["recall"]
+    assert team.night(GOOD)["regions"]["missed"] == before["regions"]["missed"]
     team.check("--not-worse", "2", passes=True)
 
 
@@ -105,5 +107,5 @@ def test_the_gate_names_unreadable_rows_and_fails_for_many(n_unreadable, passes)
 def test_a_refused_command_line_leaves_no_report_that_passes(arguments):
     Path("gate.xml").write_text('<testsuites><testsuite errors="0"/></testsuites>')
     Path("distgini.toml").write_text("" if "--no-such-flag" in arguments else 'junit = "gate.xml"')
-    Command("check", "--run", "nights", *arguments).finish(status=2)
+    distgini("check", "--run", "nights", *arguments).finish(status=2)
     assert ElementTree.parse("gate.xml").getroot().get("errors") == "1"
