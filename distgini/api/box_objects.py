@@ -1,5 +1,6 @@
 """Writing the images and the predicted boxes that a caller holds to files. The boxes become a COCO file."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -145,7 +146,7 @@ def _annotations(where: str, result: Any, image_id: int) -> Iterator[dict[str, A
                 f"{where} has the box {box!r:.80} with the score {score!r:.20} and the label {number!r:.40}. "
                 "A box is four numbers, and a label is a class's number, which `classes` names."
             )
-        if not np.isfinite([*box, score, number]).all():
+        if not all(map(math.isfinite, (*box, score, number))):
             raise InputError(f"{where} has the box {box} with the score {score}, which is not finite.")
         category_id = int(number) if number % 1 == 0 else number
         yield {"image_id": image_id, "category_id": category_id, "bbox": box, "score": score}

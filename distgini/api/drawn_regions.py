@@ -59,8 +59,8 @@ def _listing(views: Any, entries: Any) -> Draw | None:
         return None
 
     def line(index: int, entry: dict[str, Any]) -> str:
-        place = entry.get("box", entry.get("span", ()))
-        numbers = [f"{number:.0f}" if isinstance(number, float) else str(number) for number in place]
+        place = np.ravel(entry.get("box", entry.get("span"))).tolist()
+        numbers = [f"{number:z.0f}" if isinstance(number, float) else str(number) for number in place]
         return f"{index}  {entry.get('class')} [{', '.join(numbers)}]"
 
     return lambda: str(views.region_list([line(*numbered) for numbered in enumerate(entries)]))
@@ -71,11 +71,12 @@ def columns(frame: pd.DataFrame, titles: Sequence[str], views: Any) -> dict[str,
 
     `titles` name the classes, and `views` are the macros of notebook.html.
     """
-    content_title = next((title for title in ("image", "text") if title in frame), None)
     if not titles or "predicted" not in frame:
         return {}
+    has_images = any(isinstance(cell, Image.Image) for cell in frame.get("image", ()))
+    content_title = "image" if has_images else "text"
     drawn = {"predicted": [_listing(views, entries) for entries in frame["predicted"]]}
-    if content_title:
+    if content_title in frame:
         draw = partial(_drawing, views, Classes(len(titles), tuple(titles)))
         drawn[content_title] = list(map(draw, frame[content_title], frame["predicted"]))
         if "label" in frame:

@@ -68,15 +68,19 @@ def staged_export(folder: Location, export: str) -> Iterator[Path]:
     """Yield a temporary folder, whose files then replace those of the last export of that name."""
     if folder.file() is not None:
         raise InputError(f"{folder} is a file, but --out must name a folder for this format.")
+    is_new = not folder.scheme and not folder.exists()
     try:
-        if not folder.scheme:
-            os.makedirs(folder.path, exist_ok=True)
+        if is_new:
+            os.makedirs(folder.path)
         beside = None if folder.scheme else folder.path  # from where a rename can move the files
         with tempfile.TemporaryDirectory(prefix=".distgini-staging-", dir=beside) as stage:
             yield Path(stage)
             _publish(Path(stage), folder, export)
     except OSError as error:
         raise RunError(f"Cannot write to {folder}: {one_line(error)}.") from error
+    finally:
+        if is_new and not folder.children():
+            folder.delete_tree()
 
 
 def refuse_folder_of_results(folder: Location) -> None:

@@ -73,6 +73,8 @@ class CocoWriter(Writer):
             if self.file_name is None:
                 name = write_image(self.stage / _IMAGES, self._file_names.stem_for(row_id), row_id, image)
             else:
+                if without_suffix(row_id) == row_id:  # the run knew only its number or its stem
+                    name = PurePosixPath(inputs.texts_or_paths(np.array([run_index]))["path"][0].as_py()).name
                 self._n_to_turn += image.was_turned
             yield run_index, {"file_name": name, "width": image.size[0], "height": image.size[1]}
 
