@@ -76,7 +76,7 @@ def find(path: str, is_known: bool = True) -> AnnotationFiles:
     for entry in input_files:
         if json_files.is_coco(entry.file):
             found.readers.append(partial(coco.read_coco, entry.file))
-        elif is_known and box_tables.is_box_table(entry.file, with_scores=False):
+        elif is_known and box_tables.is_box_table(entry.file):
             found.readers.append(partial(box_tables.read_box_table, entry.file))
         elif is_known and json_files.is_list_of_boxes(entry.file):
             raise InputError(

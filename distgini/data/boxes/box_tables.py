@@ -54,19 +54,37 @@ def _find_places(titles: dict[str, str]) -> tuple[str, list[str]] | None:
     return None
 
 
-def is_box_table(file: File, with_scores: bool) -> bool:
-    """Return whether a table has columns for an image, a box and its class, and if asked, for a score."""
+def _start_of_box_table(file: File) -> dict[str, Array]:
+    """Return a table's first rows by their plain titles, if it has an image, a box and a class in each."""
     if file.location.suffix not in BOX_TABLE_SUFFIXES:
-        return False
+        return {}
     is_text = file.location.suffix in (".csv", ".tsv")
     if is_text and not re.search(rb"(?i)max|y2|bottom|height|\bh\b", file.read(1 << 12).replace(b"\0", b"")):
-        return False  # which saves every other task's table from being parsed twice
+        return {}  # which saves every other task's table from being parsed twice
     with suppress(InputError), console.muted():
-        titles = _by_plain_title(open_arrays(file, False, HeaderHints(only_start=True)))
-        has_scores = _first(titles, _SCORES) is not None
-        has_box = _find_places(titles) and _first(titles, _IMAGES) and _first(titles, _CLASSES)
-        return bool(has_box) and (has_scores or not with_scores)
-    return False
+        arrays = open_arrays(file, False, HeaderHints(only_start=True))
+        titles = _by_plain_title(arrays)
+        if _find_places(titles) and _first(titles, _IMAGES) and _first(titles, _CLASSES):
+            return {plain: arrays[title] for plain, title in titles.items()}
+    return {}
+
+
+def is_box_table(file: File) -> bool:
+    return bool(_start_of_box_table(file))
+
+
+def holds_predicted_boxes(file: File) -> bool:
+    """Return whether a table is surely a detector's. A classifier's table of crops has boxes too."""
+    if file.location.suffix == ".xlsx":  # which is slow to open
+        return False
+    columns = _start_of_box_table(file)
+    titles = {title: title for title in columns}
+    image_title = _first(titles, _IMAGES)
+    is_of_classifier = any(title == "id" or title.startswith(("prob", "logit")) for title in titles)
+    if not image_title or not _first(titles, _SCORES) or is_of_classifier:
+        return False
+    first_images = Column(image_title, columns[image_title]).words
+    return len(set(first_images)) < len(first_images)
 
 
 def _numbers(file: File, arrays: dict[str, Array], title: str) -> np.ndarray:

@@ -167,8 +167,11 @@ def read_coco(file: File, with_scores: bool = False) -> Annotations:
     def describe(row: int) -> str:
         return f"{file}: row {row} of `annotations`"
 
-    names = _read_images(file, images)
     image_ids = _column(boxes, "image_id", _id_text, describe, "one is a number or text")
+    omits_images = with_scores and not images
+    if omits_images:
+        images = [{"id": image_id} for image_id in dict.fromkeys(image_ids)]
+    names = _read_images(file, images)
     numbers = _column(boxes, "category_id", _whole_number, describe, "one is a whole number from 0")
     places = _column(boxes, "bbox", _four_numbers, describe, "one is [left, top, width, height]")
     categories = _records(file, document, "categories")
@@ -188,6 +191,7 @@ def read_coco(file: File, with_scores: bool = False) -> Annotations:
         kinds=np.array([_kind(box) for box in boxes], np.uint8),
         describe_box=describe,
         sizes=np.array(sizes, np.float64).reshape(-1, 2),
+        omits_empty_images=omits_images,
         digests=_read_digests(file, images),
         scores=None if scores is None else np.array(scores),
     )

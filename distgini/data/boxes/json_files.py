@@ -14,7 +14,8 @@ JSON_SUFFIXES = (*RECORD_SUFFIXES, *(f"{suffix}.gz" for suffix in RECORD_SUFFIXE
 _START_BYTES = 1 << 20
 _LIST_IN_COCO = re.compile(rb'"(images|annotations)"\s*:\s*\[')
 _KEY_OF_COCO = re.compile(rb'"(bbox|file_name|categories)"\s*:')
-_NOT_A_RESULT = re.compile(rb'"(images|annotations|label|labels|data)"\s*:\s*[\[{]')
+_KEYS_OF_RESULTS = (b'"image_id"', b'"category_id"', b'"bbox"')
+_KEY_OF_CLASSIFIER = re.compile(rb'"(prob\w*|logits|outputs|scores)"\s*:\s*[\[{]')
 
 
 @contextmanager
@@ -52,6 +53,6 @@ def is_coco(file: File) -> bool:
 
 
 def is_list_of_boxes(file: File) -> bool:
-    """Return whether a file begins with a record of one box, as COCO results do."""
-    before, box, _ = _start(file).partition(b'"bbox"')
-    return bool(box) and not _NOT_A_RESULT.search(before) and b'"score"' in _start(file)
+    """Return whether a file has the keys of COCO results, and not a classifier's outputs for each box."""
+    start = _start(file)
+    return all(key in start for key in _KEYS_OF_RESULTS) and not _KEY_OF_CLASSIFIER.search(start)

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -188,8 +189,8 @@ class ResultsParser:
     def batches(self) -> Iterator[Batch]:
         with parsing(self._file, "COCO results"), open_json(self._file) as stream:
             content = stream.read(_BLOCK_BYTES).lstrip()
-            if not content:
-                return
+            if not content and ".json" in Path(self._file.location.name).suffixes:
+                raise InputError(f"{self._file}: is empty. A model that has found nothing gives [].")
             is_list = content.startswith(b"[")
             is_last = False
             while not is_last:

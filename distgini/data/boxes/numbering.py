@@ -45,7 +45,7 @@ class Numbering:
     def index_of_name(self, name: str) -> int | None:
         """Return the class that has this name, or else this number."""
         index = self.classes.index_of_name(name)
-        return self.index_of_number.get(int(name)) if index is None and name.isdecimal() else index
+        return self.index_of_number.get(int(name)) if index is None and is_number(name) else index
 
     def indexes_of(self, classes: FileClasses) -> np.ndarray:
         """Return the index here, or −1, of each class of a file. Those without names go by position."""
@@ -62,6 +62,11 @@ class Numbering:
         spare = max(self.numbers, default=-1) + 1
         numbers = (*self.numbers, *range(spare, spare + len(new)))
         return replace(self, titles=self.titles + new, numbers=numbers)
+
+
+def is_number(name: str) -> bool:
+    """Return whether a class's name may be its number."""
+    return name.isdecimal() and len(name) < 8
 
 
 def counted_from(first: int, names: Sequence[str]) -> Numbering:

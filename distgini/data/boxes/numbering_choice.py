@@ -19,6 +19,7 @@ from distgini.tasks.classes import normalize_name
 
 _FEWEST_VOTES = 10  # for a share of them to mean anything
 _NEARLY_ALL = 0.8
+_CLEARLY_MORE_VOTES = 3
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,11 @@ class Clues:
     @property
     def declares_names(self) -> bool:
         return bool(self.declared and self.declared.names)
+
+    @property
+    def firsts(self) -> list[int]:
+        """The numbers that the first class may have."""
+        return [self.usual_first, 1 - self.usual_first] if self.given_first is None else [self.given_first]
 
     def n_agreeing(self, numbering: Numbering) -> int:
         """Return how many boxes have the class of the true object that they lie on, under a numbering."""
@@ -100,36 +106,51 @@ def _by_ids_of_reference(clues: Clues, names: tuple[str, ...]) -> list[Numbering
         description = f"by the ids in {clues.reference_name}" + (f", moved by {shift}" if shift else "")
         by_ids = Numbering(reference.names, tuple(number + shift for number in ids), description)
         return [by_ids.with_further(names)]
-    numbers = tuple(int(name) for name in names if name.isdecimal() and len(name) < 8)
+    numbers = tuple(int(name) for name in names if numberings.is_number(name))
     if len(set(numbers)) == len(names) and clues.given_first is None:
         return [Numbering(names, numbers, "as they are named")]
     return []
 
 
+def _with_names(clues: Clues, names: tuple[str, ...]) -> list[Numbering]:
+    declared, reference = clues.declared, clues.reference
+    as_declared = []
+    if declared and len(declared.ids) == len(names) and clues.given_first is None:
+        as_declared = [Numbering(names, declared.ids, f"as {clues.subject} declares")]
+    by_ids, by_position = _by_ids_of_reference(clues, names), numberings.of_names(names, clues.firsts)
+    has_own_order = clues.given_names and reference and _plain(names) != _plain(reference.names)
+    return as_declared + (by_position + by_ids if has_own_order else by_ids + by_position)
+
+
+def _without_names(clues: Clues) -> list[Numbering]:
+    reference = clues.reference
+    numbers = set(clues.seen)
+    numbers.update(
+        clues.earlier.numbers if clues.earlier else (), clues.declared.ids if clues.declared else ()
+    )
+    numbers.update(map(int, reference.names if reference else ()))
+    n_by_position = reference.count if reference and not reference.names else 0
+    return numberings.without_names(numbers, clues.firsts, n_by_position)
+
+
 def _candidates(clues: Clues) -> list[Numbering]:
     """Return the numberings that may be meant, the likeliest first."""
-    declared, reference, earlier = clues.declared, clues.reference, clues.earlier
-    if declared and declared.names:
-        return [_as_declared(clues, declared)]
-    firsts = [clues.usual_first, 1 - clues.usual_first] if clues.given_first is None else [clues.given_first]
-    names = clues.given_names or (reference.names if reference else ())
-    candidates = []
-    has_new_names = clues.given_names or (clues.is_truth and names and not all(map(str.isdecimal, names)))
-    if earlier and earlier.is_named and not has_new_names:
-        if clues.given_first in (None, min(earlier.numbers)):
-            candidates.append(earlier)
-        if not names or all(earlier.index_of_name(name) is not None for name in names):
-            names = earlier.titles
-    if not names:
-        known = clues.seen | set(earlier.numbers if earlier else ()) | set(declared.ids if declared else ())
-        return numberings.without_names(known, firsts, reference.count if reference else 0)
-    if declared and len(declared.ids) == len(names) and clues.given_first is None:
-        candidates.append(Numbering(names, declared.ids, f"as {clues.subject} declares"))
-    by_ids, by_position = _by_ids_of_reference(clues, names), numberings.of_names(names, firsts)
-    has_own_order = bool(reference and reference.names and _plain(names) != _plain(reference.names))
-    return candidates + (
-        by_position + by_ids if has_own_order and clues.given_names else by_ids + by_position
-    )
+    reference, earlier = clues.reference, clues.earlier
+    if clues.declared and clues.declares_names:
+        return [_as_declared(clues, clues.declared)]
+    if clues.given_names:
+        return _with_names(clues, clues.given_names)
+    names = reference.names if reference else ()
+    has_real_names = not all(map(numberings.is_number, names))
+    if earlier and earlier.is_named and not (clues.is_truth and has_real_names):
+        has_new_names = any(earlier.index_of_name(name) is None for name in names)
+        others = _with_names(clues, names if has_new_names else earlier.titles)
+        return [earlier, *others] if clues.given_first in (None, min(earlier.numbers)) else others
+    if has_real_names or (names and reference and reference.are_ordered and clues.is_truth):
+        return _with_names(clues, names)
+    # Labels for classes without names have their numbers instead, and need not have them all.
+    listed = _with_names(clues, names) if names and reference and reference.are_ordered else []
+    return listed + _without_names(clues)
 
 
 def _continues(numbering: Numbering, earlier: Numbering | None) -> bool:
@@ -147,17 +168,19 @@ def _fitted(clues: Clues) -> Numbering | None:
     is_overruled = clues.given_names or clues.given_first is not None or clues.declares_names
     if reference is None or reference.are_ordered or is_overruled:
         return None
+    if all(map(numberings.is_number, reference.names)) and not clues.is_truth:
+        return None
     name_of: dict[int, str] = {}
     for (number, true_class), _ in clues.votes.most_common():
         if number not in name_of and reference.names[true_class] not in name_of.values():
             name_of[number] = reference.names[true_class]
     if not name_of:
         return None
-    numbers = sorted(name_of)
-    fitted = Numbering(
-        tuple(map(name_of.__getitem__, numbers)), tuple(numbers), "as their boxes match the true ones"
-    )
-    return fitted if clues.seen <= set(numbers) else None
+    other_numbers, other_names = clues.seen - name_of.keys(), set(reference.names) - set(name_of.values())
+    if len(other_numbers) == len(other_names) == 1:
+        name_of[other_numbers.pop()] = other_names.pop()
+    numbers = tuple(sorted(name_of))
+    return Numbering(tuple(name_of[number] for number in numbers), numbers, "as their boxes match true ones")
 
 
 def _warn_if_guessed(clues: Clues, chosen: Numbering, possible: list[Numbering]) -> None:
@@ -180,12 +203,17 @@ def _choose_among(clues: Clues, candidates: list[Numbering]) -> Numbering:
     best = max(ordered, key=clues.n_agreeing)
     chosen = best if is_far_more(clues.n_agreeing(best), clues.n_agreeing(ordered[0])) else ordered[0]
     fitted = _fitted(clues)
-    if fitted and (clues.n_agreeing(fitted) >= clues.n_agreeing(chosen) + 3 or lacks_a_number(chosen)):
-        console.warn(
+    fits_better = fitted and clues.n_agreeing(fitted) >= clues.n_agreeing(chosen) + _CLEARLY_MORE_VOTES
+    if fitted and (fits_better or lacks_a_number(chosen)):
+        finding = (
             f"{clues.reference_name}: does not list its classes in order. The boxes that match suggest "
-            f"{fitted.list_pairs()}. To be sure, pass them in order as --classes."
+            f"{fitted.list_pairs()}."
         )
-        return fitted
+        if not lacks_a_number(fitted):
+            console.warn(f"{finding} To be sure, pass them in order as --classes.")
+            return fitted
+        if is_far_more(clues.n_agreeing(fitted), clues.n_agreeing(chosen)):
+            raise InputError(f"{finding} The predictions have further ones. Pass all in order as --classes.")
     _warn_if_guessed(clues, chosen, [one for one in ordered if not lacks_a_number(one)])
     return chosen
 

@@ -65,7 +65,7 @@ def holds_boxes(path: str) -> bool:
         return json_files.is_list_of_boxes(largest) or json_files.is_coco(largest)
     if texts and not texts[0].is_named_directly:
         return yolo.looks_like_boxes(texts)
-    return bool(others) and box_tables.is_box_table(others[0].file, with_scores=True)
+    return bool(others) and box_tables.holds_predicted_boxes(others[0].file)
 
 
 def _from_annotations(boxes: Annotations) -> _Part:

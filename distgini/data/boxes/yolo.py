@@ -63,7 +63,8 @@ def looks_like_boxes(input_files: Sequence[InputFile]) -> bool:
         except ValueError:
             return False
         is_distribution = len(files) < 3 and abs(shares.sum() - 1) < 1e-3
-        return words[0].isdigit() and len(shares) >= 4 and not is_distribution and shares[:4].max() <= 2
+        is_box = len(shares) >= 4 and shares[2:4].min() > 0 and shares[:4].max() <= _LARGEST_RELATIVE
+        return words[0].isdigit() and is_box and b"." in first_line and not is_distribution
     return False
 
 

@@ -173,7 +173,8 @@ class DetectionFiles(RegionFiles):
             boxes = PredictedBoxes.of_files(self._saved, self._rows_of_saved)
         else:
             assert opening.model
-            if outputs is None and not opening.model.class_names:
+            has_names = opening.model.class_names or opening.options.classes or self._truth or self._labels
+            if outputs is None and not has_names:
                 return None
             boxes = PredictedBoxes.of_model(opening.model, self.pool, outputs)
         self._warn_about_other_sizes()

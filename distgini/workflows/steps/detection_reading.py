@@ -144,29 +144,42 @@ def _format_of_model(opening: Opening, subject: str, found: Evidence) -> FormatC
     return FormatChoice(corners, format_choice.describe_fit(found, corners))
 
 
-def _with_classes_of_labels(
-    numbering: Numbering, clues: Clues, files: Sequence[MatchedBoxFile], subject: str
-) -> Numbering:
-    """Add the classes that only the true boxes or an earlier run have, unless --classes lists them all."""
-    if clues.given_names:
+def _with_classes_of(file: MatchedBoxFile, numbering: Numbering, clues: Clues) -> Numbering:
+    """Add the classes that true boxes have and the predictions lack, and warn of them."""
+    boxes = file.boxes
+    in_pool = np.flatnonzero(file.rows_of_boxes >= 0)
+    used, firsts = np.unique(boxes.class_indexes[in_pool], return_index=True)
+    is_lacking = numbering.indexes_of(boxes.classes)[used] < 0
+    if not (boxes.classes.names and is_lacking.any()):
         return numbering
-    for file in files:
-        classes = file.boxes.classes
-        used = np.unique(file.boxes.class_indexes[file.rows_of_boxes >= 0]).tolist()
-        lacking = [classes.names[index] for index in used if classes.names]
-        lacking = [name for name in lacking if numbering.index_of_name(name) is None]
-        if lacking and clues.declares_names and len(lacking) == len(used) > 1:
-            raise InputError(
-                f"{file.boxes.name}: has the classes {format_list(lacking, 6)}, but {subject} has "
-                f"{format_list(numbering.titles, 6)}. Rename the latter with --classes, in their order."
-            )
-        if lacking:
-            console.warn(
-                f"{file.boxes.name}: {subject} does not predict the classes {format_list(lacking, 6)}, so "
-                "their objects count as missed. If it only calls them otherwise, see --classes."
-            )
-        numbering = numbering.with_further(lacking)
-    return numbering.with_further(clues.earlier.titles if clues.earlier and clues.earlier.is_named else ())
+    lacking = [boxes.classes.names[index] for index in used[is_lacking]]
+    finding = (
+        f"{boxes.describe_box(int(in_pool[firsts[is_lacking.argmax()]]))} has the class {lacking[0]!r}, but "
+        f"{clues.subject} has {format_list(numbering.titles, 6)}."
+    )
+    if is_lacking.all() and len(used) > 1 and clues.declares_names:
+        raise InputError(f"{finding} No name is in both. Rename the latter with --classes, in their order.")
+    console.warn(
+        f"{finding} The objects of {format_list(map(repr, lacking), 6)} count as missed. If the model only "
+        "calls them otherwise, rename its classes with --classes."
+    )
+    return numbering.with_further(lacking)
+
+
+def _with_further_classes(
+    numbering: Numbering, clues: Clues, truth: Sequence[MatchedBoxFile], labels: Sequence[MatchedBoxFile]
+) -> Numbering:
+    """Add the classes that only an earlier run or the true boxes have, unless --classes lists them all."""
+    if clues.given_names and not clues.declares_names:
+        return numbering
+    has_earlier_names = clues.earlier is not None and clues.earlier.is_named
+    if clues.earlier and has_earlier_names and not clues.given_names:
+        numbering = numbering.with_further(clues.earlier.titles)
+    # Where the classes are known, a new name in labels that list none is taken for a slip, and refused.
+    are_known = clues.declares_names or bool(truth) or has_earlier_names
+    for file in [*truth, *(file for file in labels if file.boxes.classes.are_ordered or not are_known)]:
+        numbering = _with_classes_of(file, numbering, clues)
+    return numbering
 
 
 def _refuse_negative_size(boxes: PredictedBoxes, survey: Survey, box_format: BoxFormat) -> None:
@@ -267,7 +280,7 @@ def read(
     )
     numbering, reason = numbering_choice.choose(clues)
     _refuse_unknown_class(boxes, survey, numbering)
-    numbering = _with_classes_of_labels(numbering, clues, [*truth, *labels], boxes.subject)
+    numbering = _with_further_classes(numbering, clues, truth, labels)
 
     if saved and survey.counts.any() and survey.least_score > _FAINT_SCORE:
         console.warn(
