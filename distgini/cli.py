@@ -183,4 +183,6 @@ def main(command: str | None = None) -> None:
     # Workers do the arithmetic. A pool of BLAS threads here would only take their cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     arguments = [command, *sys.argv[1:]] if command else sys.argv[1:]
+    if arguments[:1] == ["check"]:  # so that no earlier JUnit file survives a wrong flag or a kill
+        import_module("distgini.commands.check").void_earlier_report(arguments[1:], _every_option)
     app_for(arguments)(arguments, prog_name="distgini")

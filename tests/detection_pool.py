@@ -94,3 +94,61 @@ def write_pool(folder=".", n_images=40, seed=0, category_ids=(1, 2, 3)):
     pool.good.write_text(json.dumps(predict(rng, instances, skill=0.88)))
     pool.worse.write_text(json.dumps(predict(rng, instances, skill=0.55)))
     return pool
+
+
+def read_json(path):
+    return json.loads(Path(path).read_text())
+
+
+def write_json(path, content):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Path(path).write_text(json.dumps(content))
+    return path
+
+
+def in_format(box, box_format, image):
+    """Convert a box of COCO's to another format of --box-format."""
+    left, top, width, height = box
+    centred = [left + width / 2, top + height / 2, width, height]
+    relative = [
+        number / side for number, side in zip(centred, 2 * (image["width"], image["height"]), strict=True)
+    ]
+    corners = [left, top, left + width, top + height]
+    return {"xywh": list(box), "xyxy": corners, "cxcywh": centred, "yolo": relative}[box_format]
+
+
+def write_yolo(folder, instances, boxes):
+    """Write true or predicted boxes as Ultralytics does. An image without any has no file."""
+    ids = [category["id"] for category in instances["categories"]]
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for image in instances["images"]:
+        lines = [
+            [ids.index(box["category_id"]), *in_format(box["bbox"], "yolo", image), box.get("score", "")]
+            for box in boxes
+            if box["image_id"] == image["id"]
+        ]
+        if lines:
+            text = "".join(" ".join(map(str, line)).strip() + "\n" for line in lines)
+            Path(folder, image["file_name"]).with_suffix(".txt").write_text(text)
+    return folder
+
+
+def write_voc(folder, instances):
+    names = {category["id"]: category["name"] for category in instances["categories"]}
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for image in instances["images"]:
+        objects = ""
+        for box in instances["annotations"]:
+            if box["image_id"] == image["id"]:
+                left, top, right, bottom = in_format(box["bbox"], "xyxy", image)
+                objects += (
+                    f"<object><name>{names[box['category_id']]}</name>"
+                    f"<difficult>{box.get('difficult', 0)}</difficult>"
+                    "<part><name>head</name><bndbox><xmin>1</xmin></bndbox></part>"
+                    f"<bndbox><xmin>{left + 1}</xmin><ymin>{top + 1}</ymin>"
+                    f"<xmax>{right}</xmax><ymax>{bottom}</ymax></bndbox></object>"
+                )
+        size = f"<size><width>{image['width']}</width><height>{image['height']}</height></size>"
+        text = f"<annotation><filename>{image['file_name']}</filename>{size}{objects}</annotation>"
+        Path(folder, image["file_name"]).with_suffix(".xml").write_text(text)
+    return folder

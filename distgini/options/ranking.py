@@ -26,6 +26,7 @@ from distgini.options.values import (
 from distgini.tasks.catalogue import TASKS
 
 MODEL_HELP = "The classifier: a model's file or Hugging Face folder, hf:OWNER/NAME, or FILE.py::NAME."
+NO_CLASS = "N/A"  # in a detector's list of classes, a number that is not used
 INPUTS_BESIDE_OUTPUTS = (
     "--probabilities takes the place of --model and --inputs, and so does --predictions. Give one or the "
     "other. To see the rows while labelling, pass them to `distgini label --inputs`. Only the predictions "
@@ -117,7 +118,8 @@ class PoolOptions(RayOptions, ModelOptions):
     @field_validator("classes")
     @classmethod
     def _each_once(cls, names: tuple[str, ...]) -> tuple[str, ...]:
-        if len(set(names)) < len(names):
+        real_names = [name for name in names if name != NO_CLASS]
+        if len(set(real_names)) < len(real_names):
             raise ValueError("must name each class once")
         return names
 

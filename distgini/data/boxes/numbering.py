@@ -16,6 +16,7 @@ from distgini.tasks.classes import Classes
 
 # The ids of the 80 classes of the COCO data set, which pretrained models give.
 _COCO_IDS = tuple(sorted(set(range(1, 91)) - {12, 26, 29, 30, 45, 66, 68, 69, 71, 83}))
+_NO_CLASSES = ("n/a", "__background__")  # as torchvision and DETR fill their lists
 _MOST_UNNAMED = 1000  # up to this many classes, those that no box has yet are classes too
 
 
@@ -70,7 +71,13 @@ def is_number(name: str) -> bool:
 
 
 def counted_from(first: int, names: Sequence[str]) -> Numbering:
-    return Numbering(tuple(names), tuple(range(first, first + len(names))), f"from {first}")
+    """Number the names in order. One such as N/A takes up a number, and is no class."""
+    numbers = tuple(number for number, name in enumerate(names, first) if name.lower() not in _NO_CLASSES)
+    return Numbering(without_gaps(names), numbers, f"from {first}")
+
+
+def without_gaps(names: Sequence[str]) -> tuple[str, ...]:
+    return tuple(name for name in names if name.lower() not in _NO_CLASSES)
 
 
 def with_coco_gaps(names: Sequence[str]) -> Numbering:
@@ -80,7 +87,7 @@ def with_coco_gaps(names: Sequence[str]) -> Numbering:
 def of_names(names: Sequence[str], firsts: Sequence[int]) -> list[Numbering]:
     """Return the numberings that a list of names may have, which begin with any of `firsts`."""
     numberings = [counted_from(first, names) for first in firsts]
-    if len(names) == len(_COCO_IDS) and 1 in firsts:
+    if len(names) == len(without_gaps(names)) == len(_COCO_IDS) and 1 in firsts:
         numberings.append(with_coco_gaps(names))
     return numberings
 

@@ -70,7 +70,8 @@ def _of_named_boxes(clues: Clues, own_names: tuple[str, ...]) -> Numbering:
     """Put classes that the predictions only name, and so number in alphabetical order, in a lasting order."""
     reference = clues.reference
     reference_names = reference.names if reference and reference.are_ordered else ()
-    titles = clues.given_names or reference_names or (clues.earlier.titles if clues.earlier else ())
+    given = numberings.without_gaps(clues.given_names)
+    titles = given or reference_names or (clues.earlier.titles if clues.earlier else ())
     if not clues.given_names:
         titles = numberings.counted_from(0, titles).with_further(own_names).titles
     number_of = {name: number for number, name in enumerate(_plain(own_names))}
@@ -81,7 +82,7 @@ def _of_named_boxes(clues: Clues, own_names: tuple[str, ...]) -> Numbering:
 def _as_declared(clues: Clues, declared: FileClasses) -> Numbering:
     if not declared.ids:
         return _of_named_boxes(clues, declared.names)
-    names, given = declared.names, clues.given_names
+    names, given = declared.names, numberings.without_gaps(clues.given_names)
     if given and len(given) != len(names):
         raise InputError(
             f"--classes names {len(given)} classes, but {clues.subject} has the {len(names)} classes "
@@ -114,6 +115,10 @@ def _by_ids_of_reference(clues: Clues, names: tuple[str, ...]) -> list[Numbering
 
 def _with_names(clues: Clues, names: tuple[str, ...]) -> list[Numbering]:
     declared, reference = clues.declared, clues.reference
+    if names == clues.given_names and names != numberings.without_gaps(
+        names
+    ):  # so each name stands at its number
+        return [numberings.counted_from(first, names) for first in sorted(clues.firsts)]
     as_declared = []
     if declared and len(declared.ids) == len(names) and clues.given_first is None:
         as_declared = [Numbering(names, declared.ids, f"as {clues.subject} declares")]
@@ -139,6 +144,8 @@ def _candidates(clues: Clues) -> list[Numbering]:
     if clues.declared and clues.declares_names:
         return [_as_declared(clues, clues.declared)]
     if clues.given_names:
+        if not numberings.without_gaps(clues.given_names):
+            raise InputError("--classes names no class, but only gaps.")
         return _with_names(clues, clues.given_names)
     names = reference.names if reference else ()
     has_real_names = not all(map(numberings.is_number, names))

@@ -172,8 +172,12 @@ class DetectionFiles(RegionFiles):
         if self._saved:
             boxes = PredictedBoxes.of_files(self._saved, self._rows_of_saved)
         else:
-            assert opening.model
-            has_names = opening.model.class_names or opening.options.classes or self._truth or self._labels
+            has_names = (
+                (opening.model and opening.model.class_names)
+                or opening.options.classes
+                or self._truth
+                or self._labels
+            )
             if outputs is None and not has_names:
                 return None
             boxes = PredictedBoxes.of_model(opening.model, self.pool, outputs)

@@ -51,7 +51,7 @@ class PredictedBoxes:
         return cls(saved.name, saved.blocks, rows, saved.classes, saved)
 
     @classmethod
-    def of_model(cls, model: ModelFile, pool: Dataset, outputs: Columns | None) -> "PredictedBoxes":
+    def of_model(cls, model: ModelFile | None, pool: Dataset, outputs: Columns | None) -> "PredictedBoxes":
         """Without `outputs`, the model has not run, and only what it declares is known."""
 
         def describe(rows: np.ndarray, index: int) -> str:
@@ -63,9 +63,10 @@ class PredictedBoxes:
                 rows = np.repeat(part.rows, counts)
                 yield Block(rows, values, partial(describe, rows))
 
-        numbers = model.class_numbers
-        declared = FileClasses(len(numbers), model.class_names, numbers) if numbers else None
-        return cls(str(model), blocks, np.arange(len(pool)), declared)
+        declared = None
+        if model and model.class_numbers:
+            declared = FileClasses(len(model.class_numbers), model.class_names, model.class_numbers)
+        return cls(str(model or "the model"), blocks, np.arange(len(pool)), declared)
 
 
 @dataclass(frozen=True)

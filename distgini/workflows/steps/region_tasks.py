@@ -2,7 +2,7 @@
 
 from distgini.core.errors import InputError
 from distgini.options.base import flag
-from distgini.options.ranking import INPUTS_BESIDE_OUTPUTS, QueueOptions
+from distgini.options.ranking import INPUTS_BESIDE_OUTPUTS, NO_CLASS, QueueOptions
 from distgini.tasks.detection import Detection
 from distgini.tasks.entities import Entities
 from distgini.workflows.steps.detection import DetectionFiles
@@ -32,6 +32,8 @@ def check_options(options: QueueOptions, task_name: str) -> None:
             raise InputError(
                 f"{flags[0]} is for {owner}, but the task is {task_name}. Leave it out, or see --task."
             )
+    if task_name != Detection.name and options.classes.count(NO_CLASS) > 1:
+        raise InputError(f"--classes has {NO_CLASS!r} more than once, but must name each class once.")
     if task_name not in FILES_BY_TASK:
         if options.probabilities and options.inputs:
             raise InputError(INPUTS_BESIDE_OUTPUTS)
