@@ -59,6 +59,11 @@ def _described_by_yaml(entry: InputFile) -> AnnotationFiles:
     return AnnotationFiles([read], images=yolo_folders.folder_of_images(folder))
 
 
+def _may_hold_labels(location: Location) -> bool:
+    """An export for a trainer also lists its rows in a table, which has no labels."""
+    return location.suffix in TABLES and location.name != "trained-on.csv"
+
+
 def find(path: str, is_known: bool = True) -> AnnotationFiles:
     """Tell what a value of --truth or --labels holds. `is_known` says that the task is detection."""
     with console.muted():
@@ -83,6 +88,6 @@ def find(path: str, is_known: bool = True) -> AnnotationFiles:
                 f"{entry.file}: is a list of predicted boxes, which goes with --predictions. True boxes are "
                 "a COCO file with `images` and `annotations`, or a folder of YOLO or Pascal VOC files."
             )
-        elif entry.is_named_directly or entry.file.location.suffix in TABLES:
+        elif entry.is_named_directly or _may_hold_labels(entry.file.location):
             found.other_files.append(entry)
     return found
