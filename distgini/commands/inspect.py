@@ -17,7 +17,7 @@ class InspectOptions(QueueOptions):
 
     @model_validator(mode="after")
     def _has_rows(self) -> Self:
-        if bool(self.probabilities) == bool(self.inputs):
+        if not (self.probabilities or self.inputs):
             raise ValueError("Give --inputs, or saved outputs as --probabilities.")
         return self
 

@@ -6,6 +6,7 @@ allows.
 """
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -112,8 +113,13 @@ class PoolTexts:
             rows.setdefault(alignment.skeleton(text), []).append(row)
         return rows
 
-    def with_joined_sentences(self, file: TextFile) -> TextFile:
-        """Join the sentences of a CoNLL file that together are one row of the pool."""
+    def fit(self, file: TextFile) -> TextFile:
+        """Drop a guessed column of texts that the pool disproves, and join sentences that make one row."""
+        if file.is_text_guessed:
+            is_any_in_pool = any(
+                alignment.skeleton(text) in self._rows_by_skeleton for text in file.texts or ()
+            )
+            return file if is_any_in_pool else replace(file, texts=None)
         is_conll = file.tags is not None and file.tags.lines is not None
         if not is_conll or file.texts == self.texts:
             return file
@@ -151,15 +157,18 @@ class PoolTexts:
             f"{self.pool.id_of(row)!r} reads {own[start : start + 70]!r}"
         )
 
-    def _uncovered_error(self, entries: Entries, lines: np.ndarray, rows: np.ndarray, use: Use) -> InputError:
-        assert entries.texts is not None
-        row = int(np.setdiff1d(np.arange(len(self.pool)), rows)[0])
+    def _check_covered(self, entries: Entries, lines: np.ndarray, rows: np.ndarray, use: Use) -> None:
+        """Refuse a truth or predictions that lack a row. A truth may lack a blank one, as CoNLL must."""
+        lacking = np.setdiff1d(np.arange(len(self.pool)), rows).tolist()
+        row = next((row for row in lacking if use != "truth" or self.texts[row].strip()), None)
+        if row is None:
+            return
         if (rows < 0).any():
             example = self._other_text(entries, int(lines[rows.argmin()]), row)
         else:
             example = f"The first row without one is {self.pool.id_of(row)!r}: {self.texts[row]!r:.80}"
         advice = " If it labels only some rows, pass it as --labels." if use == "truth" else ""
-        return InputError(
+        raise InputError(
             f"{entries.name}: has the texts of {np.sum(rows >= 0):,} of the {len(self.pool):,} rows. "
             f"{example}.{advice}"
         )
@@ -203,8 +212,8 @@ class PoolTexts:
                     raise InputError(f"{example}. Make both files of the same texts.")
                 console.warn(f"{example}. Labels for another text are not used: {differs.sum():,}.")
             return every_line, Match(np.where(differs, -1, rows), named.how)
-        if use != "some rows" and np.sum(rows_by_text >= 0) < len(self.pool):
-            raise self._uncovered_error(entries, lines, rows_by_text, use)
+        if use != "some rows":
+            self._check_covered(entries, lines, rows_by_text, use)
         if has_ids and n_found and self.pool.has("id"):
             console.warn(f"{entries.name}: its ids do not fit the pool's, so it is matched by its texts.")
         return lines, Match(rows_by_text, "by text")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from distgini.core import console
 from distgini.core.errors import InputError, format_list, parsing
+from distgini.data.arrays import read_text
 from distgini.data.discover import TABLES, InputFile, discover
-from distgini.data.entities import conll
+from distgini.data.entities import conll, titles
 from distgini.data.entities.probabilities import MemoryArray
 from distgini.data.entities.reading import read_file
 from distgini.data.entities.text_file import TextFile
@@ -23,7 +24,7 @@ from distgini.data.schema import names
 from distgini.data.schema.file_schema import ColumnChoices, FileSchema
 from distgini.labels import json_lines, label_studio, label_studio_regions, typed
 from distgini.labels.files import LabelFile, parse_digests
-from distgini.labels.spans import SpanReader
+from distgini.labels.spans import SpanReader, are_labelled
 from distgini.storage.location import File
 from distgini.tasks.base import Task
 from distgini.tasks.region_text import SPANS
@@ -35,7 +36,7 @@ _SHOWN_CHARACTERS = 60
 def find_files(path: str) -> list[InputFile]:
     """Return the files of labels that a path stands for, without the list that an export puts beside them."""
     found = discover([path], SUFFIXES, queues=True)
-    return [one for one in found if one.file.location.name != "trained-on.csv"] or found
+    return [one for one in found if not one.file.location.name.endswith("trained-on.csv")] or found
 
 
 def holds_only_users_files(path: str) -> bool:
@@ -81,12 +82,15 @@ def read_labels(input_file: InputFile, trust: bool, choices: ColumnChoices) -> T
     read = read_file(file, input_file.key, trust, choices)
     is_from_a_run = {"predicted", "label"} <= set(read.schema.columns)
     is_from_python = bool({names.FRAME_INDEX, names.SERIES_INDEX} & set(read.schema.columns))
-    if is_from_a_run or (is_from_python and read.tags is None):
+    if not read.n_rows or is_from_a_run or (is_from_python and read.tags is None):
         return None
     if read.has_labels:
         return read
+    for title in titles.among(read.columns, titles.LABELS):
+        if set(read_text(read.columns[title], file).unique().to_pylist()) <= {""}:  # nothing is labelled yet
+            return replace(read, spans=[None] * read.n_rows)
     if read.words is None and len(read.schema.columns) <= 3:
-        return None  # such as ids and labels without a header, or with no label yet
+        return None  # such as ids and labels without a header
     raise InputError(
         f"{file}: has no tags such as B-PER, and no spans. Name their column with --label-column. It holds "
         f"{format_list(read.schema.columns)}."
@@ -103,13 +107,15 @@ class MatchedEntries:
 
     @classmethod
     def find(cls, name: str, files: Sequence[TextFile], texts: PoolTexts, use: Use) -> "MatchedEntries":
-        entries = Entries(name, [texts.with_joined_sentences(file) for file in files])
+        entries = Entries(name, [texts.fit(file) for file in files])
         lines = entries.lines
         if use == "some rows" and entries.texts is None and lines.ids is None and lines.index is None:
             raise InputError(f"{name}: has no ids and no texts, so nothing tells which rows it labels.")
         if entries.texts is not None and texts.is_stand_in.any() and not lines.has_run_ids:
             raise InputError(f"{name}: has texts, but the predictions come without theirs. Pass --inputs.")
-        return cls(entries, *texts.match(entries, use))
+        matched_lines, (rows, how) = texts.match(entries, use)
+        is_kept = (rows >= 0) | np.concatenate(list(map(are_labelled, entries.files)))[matched_lines]
+        return cls(entries, matched_lines[is_kept], Match(rows[is_kept], how))
 
     def words(self, texts: PoolTexts) -> list[Offsets]:
         """Return by row of the pool the words that the files have."""

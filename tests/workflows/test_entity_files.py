@@ -151,6 +151,40 @@ def test_a_folder_of_txt_files_holds_documents_or_conll():
     assert (tagged.ids, tagged.truth) == (["a.txt#0", "b.txt#0"], SPANS)
 
 
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [("a.txt", "so do I\ngo plan B\n"), ("a.tsv", "id\ttext\tgroup\na\tso do I\tO\nb\tgo plan B\tB\n")],
+)
+def test_other_texts_are_not_taken_for_conll(name, content):
+    assert opened(even(3, 3), inputs=written(name, content)).texts == ["so do I", "go plan B"]
+
+
+def test_a_table_with_a_line_for_each_word_may_name_a_sentence_only_once():
+    content = "Sentence #,Word,POS,Tag\nS1,Ada,NN,B-PER\n,King,NN,I-PER\nS2,in,IN,O\n,Oslo,NN,B-LOC\n"
+    found = opened(even(2, 2), inputs=written("a.csv", content))
+    assert (found.ids, found.truth) == (["S1", "S2"], [[("Ada King", "PER")], [("Oslo", "LOC")]])
+
+
+def test_other_columns_are_not_taken_for_ids_or_texts():
+    lines("a.jsonl", {"text": TEXTS[0], "source": "mail"}, {"text": TEXTS[1], "source": "chat"})
+    labels = lines("b.jsonl", {"id": "a.jsonl#1", "note": "not sure", "spans": OFFSETS[1]}, {"id": "gone"})
+    found = opened(even(7, 3), inputs="a.jsonl", labels=labels)
+    assert (found.ids, found.labels, found.warnings) == (["a.jsonl#0", "a.jsonl#1"], [None, SPANS[1]], "")
+
+
+def test_a_truth_need_not_list_blank_lines():
+    texts = written("a.txt", "\n\n".join(TEXTS))
+    found = opened(even(7, 0, 3), inputs=texts, truth=written("t.conll", CONLL))
+    assert found.truth == [SPANS[0], None, SPANS[1]]
+
+
+def test_label_studio_goes_by_the_text_of_a_task_without_an_id():
+    value = {"start": 4, "end": 8, "text": "CERN", "labels": ["group"]}
+    task = {"id": 1, "data": {"text": TEXTS[1]}, "annotations": [{"result": [{"value": value}]}]}
+    given = {"inputs": written("a.txt", "\n".join(TEXTS)), "labels": written("ls.json", json.dumps([task]))}
+    assert opened(even(7, 3), **given, types="group=ORG").labels == [None, SPANS[1]]
+
+
 def _objects(row, *keys):
     return [dict(zip(keys, span, strict=True)) for span in OFFSETS[row]]
 
@@ -250,6 +284,7 @@ def test_other_types_are_refused_with_a_way_on():
     assert opened("p.npz", inputs="a.conll", types="person=PER,group=O").truth == [SPANS[0], []]
     assert opened("p.npz", inputs="a.conll", types="person=PER,group=group").truth[1] == [("CERN", "group")]
     assert opened("p.npz", inputs="a.conll", label_column="none").truth is None
+    refused("no file has that column", "p.npz", inputs="a.conll", label_column="column 3")
 
 
 @pytest.mark.parametrize(

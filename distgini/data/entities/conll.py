@@ -152,12 +152,13 @@ def is_conll(file: File) -> bool:
     rows = [layout.split(line) for line in sample if line.strip() and not line.startswith("#")]
     if not rows or titles.among(layout.header, titles.SENTENCE):
         return False
+    if layout.separator == "\t" and {"id", "text"} <= set(map(names.role, rows[0])):  # a table's header
+        return False
     if layout.tag_column is not None:
-        tags = [row[layout.tag_column] for row in rows if len(row) >= layout.width]
-        n_tags = sum(map(_is_tag, tags))
-        if 2 * n_tags > len(rows) or (
-            OUTSIDE in tags and 3 * n_tags >= len(rows)
-        ):  # the rest may be like PER
+        tags = Counter(row[layout.tag_column] for row in rows if len(row) >= layout.width)
+        # Beside O, tags may be as bare as B or PER. Without it, those are a table's cells or a line's end.
+        n_tags = sum(count for tag, count in tags.items() if _is_tag(tag) and (tag[1:] or OUTSIDE in tags))
+        if 3 * n_tags >= len(rows):
             return True
     # Without tags, sentences of single words must show it.
     is_one_word = [" " not in row[0] and len(row[0]) <= _LONGEST_USUAL_WORD for row in rows]

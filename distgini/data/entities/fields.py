@@ -26,6 +26,7 @@ from distgini.tasks.classes import MISSING
 from distgini.tasks.tags import split_tag
 
 _MAY_BE_LISTS = (*titles.WORDS, *titles.OFFSETS, *titles.LABELS, *titles.PROBABILITIES)
+_IN_HEADERS = (*titles.WORD, *titles.SPANS, "tag", "tags", "ner_tags", "probabilities")
 _QUOTED = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
 _CELLS_LOOKED_AT = 100
 
@@ -185,7 +186,7 @@ def _with_lists_in_text(fields: Fields, named: Sequence[str]) -> Fields:
 
 
 def from_table(file: File, named: Sequence[str]) -> Fields:
-    arrays = open_arrays(file, False, HeaderHints(tuple(named), holds_text=True))
+    arrays = open_arrays(file, False, HeaderHints((*named, *_IN_HEADERS), holds_text=True))
     first = next(iter(arrays.values()))
     assert isinstance(first, TextColumn)
     lines = np.asarray(first.table.lines).tolist()

@@ -96,7 +96,12 @@ def open_source(input_file: InputFile, trust: bool, choices: ColumnChoices) -> S
     read = read_file(file, input_file.key, trust, choices)
     _check_texts(read, choices)
     limits.check(file, read.n_rows, limits.ROWS, "rows")
-    schema = replace(read.schema, label=None) if choices.label == NONE else read.schema
+    schema = replace(
+        read.schema,
+        data=tuple(title for title in read.schema.data if title not in read.output_titles),
+        label=None if choices.label == NONE else read.schema.label,
+        columns=tuple(title for title in read.schema.columns if title not in read.output_titles),
+    )
     titles_by_role = {"id": schema.id, "index": schema.index}
     if schema.id and {OWN_ID, "id"} <= read.columns.keys():
         titles_by_role[SECOND_KEY] = "id" if schema.id == OWN_ID else OWN_ID

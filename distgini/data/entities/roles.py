@@ -10,7 +10,7 @@ import numpy as np
 from distgini.core import ragged
 from distgini.core.cells import cell_to_text
 from distgini.core.errors import InputError, format_list
-from distgini.data.arrays import read_all
+from distgini.data.arrays import Array, read_all
 from distgini.data.entities import alignment, titles, words
 from distgini.data.entities.fields import Fields
 from distgini.data.entities.probabilities import MemoryArray, WordProbabilities
@@ -57,7 +57,7 @@ def _text_title(fields: Fields, named: str | None, may_guess: bool) -> str | Non
         return min(known, key=names.precedence, default=None)
     with suppress(InputError):
         column = data_columns.text_column(UnclaimedColumns(fields.file, fields.plain))
-        if any(" " in cell for cell in column.words) or not fields.lists:
+        if any(" " in cell for cell in column.words) or (any(column.words) and not fields.lists):
             return column.name
     return None
 
@@ -129,15 +129,15 @@ def _texts_and_words(
 # Labels.
 
 
-def _are_tags(cells: Sequence[Any], title: str) -> bool:
+def _are_tags(cells: Sequence[Any], title: str, may_be_numbers: bool) -> bool:
     """Return whether lists of single values are tags, and not a row's topics or the names in it."""
     lists = [cell for cell in cells[:_CELLS_LOOKED_AT] if isinstance(cell, list | np.ndarray)]
     values = [cell_to_text(value) for cell in lists for value in cell]
-    are_numbers = all(value.lstrip("-").isdecimal() for value in values)
+    are_numbers = may_be_numbers and all(value.lstrip("-").isdecimal() for value in values)
     return titles.plain(title).startswith("ner") or are_numbers or any(map(split_tag, values))
 
 
-def _label_title(fields: Fields, named: str | None) -> str | None:
+def _label_title(fields: Fields, named: str | None, may_be_numbers: bool) -> str | None:
     if named:
         return named if named in fields.lists else None
     candidates = titles.among(fields.lists, titles.LABELS)
@@ -145,7 +145,8 @@ def _label_title(fields: Fields, named: str | None) -> str | None:
     for title, kind in kinds.items():
         cells = fields.lists[title]
         # A list of tags that is the same in every row names the columns of the probabilities.
-        if kind == "objects" or (kind == "values" and _are_tags(cells, title) and not _names_tags(cells)):
+        are_tags = kind == "values" and _are_tags(cells, title, may_be_numbers) and not _names_tags(cells)
+        if are_tags or kind == "objects":
             return title
     return next((title for title, kind in kinds.items() if kind == "empty"), None)
 
@@ -158,6 +159,12 @@ def _names_tags(cells: Sequence[Any]) -> bool:
 
 
 # Probabilities.
+
+
+def _are_probabilities(cells: Sequence[Any]) -> bool:
+    """Return whether each word has a list of numbers, or an object with a number for each tag."""
+    first_word = next((cell[0] for cell in cells if isinstance(cell, list) and cell), None)
+    return _kind(cells) == "matrix" or (isinstance(first_word, dict) and OUTSIDE in first_word)
 
 
 def _probabilities(fields: Fields, title: str) -> tuple[WordProbabilities, tuple[str, ...]]:
@@ -204,8 +211,14 @@ def refuse_sub_words(read: TextFile) -> None:
 def _schema(fields: Fields, choices: ColumnChoices, data: Sequence[str], label: str | None) -> FileSchema:
     """Find the ids and the index among the plain columns, by the rule of any other table."""
     placeholder = "distgini text"
-    arrays = {title: array for title, array in fields.plain.items() if title not in data}
-    arrays[placeholder] = MemoryArray(np.zeros(fields.n_rows))
+    # That rule asks which column comes first, so the text keeps its place. Lists count as the first.
+    in_order = list(fields.plain) if not data or data[0] in fields.plain else [data[0], *fields.plain]
+    no_ids = MemoryArray(np.zeros(fields.n_rows))
+    arrays: dict[str, Array] = {
+        placeholder if title in data else title: no_ids if title in data else fields.plain[title]
+        for title in in_order
+    }
+    arrays[placeholder] = no_ids
     schema = infer_schema(fields.file, arrays, "text", placeholder, ColumnChoices(choices.id, NONE))
     unused = [title for title in (*fields.lists, *fields.other_titles) if title not in (*data, label)]
     return replace(
@@ -232,16 +245,17 @@ def as_text_file(fields: Fields, choices: ColumnChoices, key: str) -> TextFile:
             candidates = [keyed]
         else:
             named_label = keyed
-    outputs_title = next(
-        (one for one in candidates if _kind(fields.lists[one]) in ("matrix", "objects")), None
-    )
+    outputs_title = next((title for title in candidates if _are_probabilities(fields.lists[title])), None)
 
     words_title = _words_title(fields, named_text)
     text_title = _text_title(fields, named_text, may_guess=not (words_title or outputs_title))
-    label_title = _label_title(fields, named_label)
+    # Beside a text without its words, a list of numbers is rather the classes of the whole text.
+    label_title = _label_title(fields, named_label, may_be_numbers=bool(words_title or not text_title))
     data = [title for title in (text_title, words_title, outputs_title) if title]
     read = TextFile(fields.file, _schema(fields, choices, data, label_title), fields.n_rows, fields.plain)
     read.lines, read.has_frame_index = fields.lines, fields.has_frame_index
+    read.is_text_guessed = bool(text_title) and not named_text and names.role(text_title or "") != "text"
+    read.output_titles = (outputs_title,) if outputs_title else ()
     read.texts, read.words = _texts_and_words(fields, text_title, words_title)
     if label_title and _kind(fields.lists[label_title]) == "values":
         read.tag_names = fields.class_names.get(label_title, ())

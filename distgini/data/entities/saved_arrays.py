@@ -99,7 +99,7 @@ def _read(file: File, arrays: dict[str, Array], choices: ColumnChoices, key: str
         )
         raise InputError(
             f"{file}: has no array `probabilities` of words × tags, or of texts × words × tags. It holds "
-            f"{held}."
+            f"{held}. Save a list of texts as probabilities=np.concatenate(texts), with their `lengths`."
         )
     outputs = arrays[title]
     per_word = [name for name, array in arrays.items() if array.shape == outputs.shape[:-1]]
@@ -130,6 +130,7 @@ def _read(file: File, arrays: dict[str, Array], choices: ColumnChoices, key: str
         return list(map(cell_to_text, read_all(arrays[name], file).tolist()))
 
     read = TextFile(file, schema, n_rows, columns, probabilities=saved)
+    read.output_titles = tuple(name for name in (title, lengths_title, tags_title) if name is not None)
     read.tag_names = tuple(as_texts(tags_title)) if tags_title else ()
     if words_title and saved.counts is not None:
         by_text = ragged.from_flat(_for_each_word(read_all(arrays[words_title], file), saved), saved.counts)

@@ -69,10 +69,12 @@ class TextFile:
     columns: dict[str, Array] = field(default_factory=dict)  # those with one number or text for each row
     lines: Sequence[int] | None = None  # at which the rows begin
     texts: list[str] | None = None
+    is_text_guessed: bool = False  # only its content suggests the column
     words: np.ndarray | None = None  # a ragged array of offsets, as in words.py
     tags: Tags | None = None
     spans: Sequence[Any] | None = None  # for each row a list as the file has it, or None
     probabilities: WordProbabilities | None = None
+    output_titles: tuple[str, ...] = ()  # of the columns that those come from
     tag_names: tuple[str, ...] = ()  # in the order of the file's probabilities, or of its numbered tags
     has_frame_index: bool = False  # it holds a caller's data frame
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from distgini.core import console
-from distgini.core.errors import InputError, format_list
+from distgini.core.errors import InputError, did_you_mean, format_list
 from distgini.data import saved_words
 from distgini.data.dataset import Dataset
 from distgini.data.discover import TABLES, InputFile, discover
-from distgini.data.entities import conll, signs
+from distgini.data.entities import conll, signs, titles
 from distgini.data.entities.reading import read_file
 from distgini.data.entities.text_file import TextFile
 from distgini.data.pool_texts import Entries, PoolTexts
@@ -102,6 +102,7 @@ class EntityFiles(RegionFiles):
             one.address: one for path in opening.label_paths for one in span_files.find_files(path)
         }
         self.labels = [self._read_labels(one) for one in label_files.values()]
+        self._check_named_columns(saved)
         if opening.model:  # a wrong label should not have to wait for the model
             for file in filter(None, (self.truth, *self.labels)):
                 if file.encode:
@@ -138,6 +139,22 @@ class EntityFiles(RegionFiles):
                 f"{_name_of(without_texts)}: has no words, so numbers are shown in their place. Pass the "
                 "texts as --inputs before labelling, since a label for those numbers will not carry over."
             )
+
+    def _check_named_columns(self, saved: Sequence[TextFile]) -> None:
+        """Refuse a column that no file has. --metadata may have the ids, and Label Studio has no columns."""
+        options = self._options
+        label_schemas = [file.schema for file in (self.truth, *self.labels) if file]
+        schemas = [*(one.schema for one in (*self.pool.sources, *saved)), *label_schemas]
+        held = [title for schema in schemas for title in schema.columns]
+        named = {
+            "--id-column": None if options.metadata else options.id_column,
+            "--label-column": options.label_column if all(one.columns for one in label_schemas) else None,
+        }
+        for flag, name in named.items():
+            if name and name != NONE and not titles.named(held, name):
+                raise InputError(
+                    f"{flag} is {name!r}, but no file has that column.{did_you_mean(name, held)}"
+                )
 
     def _match_truth(self, files: Sequence[TextFile]) -> MatchedEntries:
         if [file for _, file in self._texts.files] == list(files):
