@@ -15,6 +15,7 @@ const WITHOUT_DOM = [
   "distgini/report/page/editors/region_labels.js",
   "distgini/report/page/editors/region_edit.js",
   "distgini/report/page/editors/box_geometry.js",
+  "distgini/report/page/editors/box_names.js",
   "distgini/report/page/editors/text_ranges.js",
 ];
 

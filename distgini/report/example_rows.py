@@ -20,7 +20,6 @@ from distgini.labels.known import labels_or_truth
 from distgini.report import cards, drift_examples, model_examples
 from distgini.report.editors import editor_for
 from distgini.report.region_drawing import side_by_side
-from distgini.tasks.base import Task
 
 
 @dataclass(frozen=True)
@@ -31,9 +30,7 @@ class ExampleRows:
     previews_of_changed: dict[int, Preview]
 
 
-def _keys_and_labels(rows: FreshRows | None, pool_indexes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    if rows is None:
-        return pool_indexes[:0], pool_indexes[:0]
+def _keys_and_labels(rows: FreshRows, pool_indexes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     run_indexes, labels = rows.run_indexes(pool_indexes), labels_or_truth(rows.collected, rows.truth)
     assert labels is not None  # or there would be no mistakes
     return rows.predictions.key[run_indexes], labels[run_indexes]
@@ -41,15 +38,14 @@ def _keys_and_labels(rows: FreshRows | None, pool_indexes: np.ndarray) -> tuple[
 
 def gather(
     stage: Path,
-    task: Task,
-    rows: FreshRows | None,
+    rows: FreshRows,
     pool: Dataset,
     runner: Runner,
     groups: Sequence[Group],
     drifted_rows: np.ndarray,
 ) -> ExampleRows:
     """Read the rows, and store those of a drift in `stage`, the folder of a run's unfinished results."""
-    editor = editor_for(task)
+    task, editor = rows.task, editor_for(rows.task)
     drifted_rows = drifted_rows[: drift_examples.MOST_EXAMPLES]
     changed = model_examples.read(stage, pool)
     plain: dict[int, Preview] = {}
@@ -57,10 +53,8 @@ def gather(
         changed_rows = np.array([one.row for one in changed if one.row >= 0], int)
         wanted = np.r_[cards.example_rows(groups), drifted_rows, changed_rows]
         plain |= read_previews(pool, wanted, editor.sides.example, runner)
-    previews = plain
-    if rows is not None:
-        keys = rows.predictions.key[rows.run_indexes(np.array(list(plain), int))].tolist()
-        previews = {row: editor.illustrated(plain[row], key) for row, key in zip(plain, keys, strict=True)}
+    keys = rows.predictions.key[rows.run_indexes(np.array(list(plain), int))].tolist()
+    previews = {row: editor.illustrated(plain[row], key) for row, key in zip(plain, keys, strict=True)}
 
     if drifted := drifted_rows.tolist():
         drift_examples.write(stage, list(map(pool.id_of, drifted)), list(map(previews.get, drifted)))

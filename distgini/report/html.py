@@ -116,8 +116,8 @@ def write_queue_and_report(
     metadata: Metadata,
     runner: Runner,
     nights: NightSections,
-    rows: FreshRows | None = None,
-    parts: Sequence[Part] = (),
+    rows: FreshRows,
+    parts: Sequence[Part],
 ) -> None:
     """Write the queue's two files and the page into `stage`, the folder of a run's unfinished results.
 
@@ -135,6 +135,6 @@ def write_queue_and_report(
             texts = [previews[row].text for row in queued.tolist()]
     queue_file.write(stage, results.queue, run.task, texts, metadata.take(queued))
     entries = card_entries(results.queue, run.task, previews, metadata, parts)
-    examples = example_rows.gather(stage, run.task, rows, pool, runner, results.groups, nights.drifted_rows)
+    examples = example_rows.gather(stage, rows, pool, runner, results.groups, nights.drifted_rows)
     page = _render(run, results, pool, entries, examples, nights.history)
     (stage / NAME).write_text(page, encoding="utf-8", errors="backslashreplace")

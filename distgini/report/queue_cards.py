@@ -39,8 +39,7 @@ def card_entries(
         return entries
     entries = _first_that_fit(entries)
     rows = np.array([entry["row"] for entry in entries])
-    outputs = gather(parts, "outputs", rows) if parts else [None] * len(rows)
-    for entry, of_row in zip(entries, outputs, strict=True):
+    for entry, of_row in zip(entries, gather(parts, "outputs", rows), strict=True):
         entry["regions"] = editor.card_data(entry["preview"], entry["predicted"], of_row, entry["truth"])
     return entries
 

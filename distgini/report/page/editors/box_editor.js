@@ -344,7 +344,7 @@ export class BoxEditor extends RegionEditor {
     const drawn = (region, kind, text = this.#nameOf(state, region)) => ({
       box: region === drag?.region ? drag.box : region.box,
       text,
-      classIndex: this.classes.indexOf(region.class),
+      colour: this.colourOf(state, region.class),
       kinds: region === selected && kind !== "false" ? [kind, "selected"] : [kind],
     });
 
@@ -357,9 +357,9 @@ export class BoxEditor extends RegionEditor {
       ...truth.map((region) =>
         drawn(region, "truth", named(region) ? `truth: ${this.#nameOf(state, region)}` : ""),
       ),
-      ...falseOnes.map((region) => drawn(region, "false", `model: ${this.#nameOf(state, region)}`)),
       ...faint.toReversed().map((region) => drawn(region, "faint")),
       ...edit.regions.toReversed().map((region) => drawn(region, "shown")), // so that the surest lies on top
+      ...falseOnes.map((region) => drawn(region, "false", `model: ${this.#nameOf(state, region)}`)),
       ...(drag && !drag.region ? [drawn({ class: this.#lastClass, box: drag.box }, "selected")] : []),
     ]);
     card.classList.toggle("adding", Boolean(state.isAdding));
@@ -374,7 +374,7 @@ export class BoxEditor extends RegionEditor {
       const button = createButton(this.#nameOf(state, region), "", { position });
       button.ariaPressed = region === state.selected;
       button.classList.toggle("faint", faint.includes(region));
-      return inColour(button, this.classes.indexOf(region.class));
+      return inColour(button, this.colourOf(state, region.class));
     });
     const list = state.card.querySelector(".found");
     list.replaceChildren(...buttons);

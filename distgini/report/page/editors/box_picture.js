@@ -1,14 +1,14 @@
 // Draws boxes over a card's picture, and zooms it. Points are in pixels of the image itself.
 //
 // The `.stage` is the window that scrolls, and the `.picture` in it has the image's shape at any zoom. So a
-// box is placed in percent, and needs no redrawing when the window changes its size.
+// box is placed in percent, and only its name has to be placed anew when the picture changes its size.
 
 import { element } from "../dom.js";
+import { regionsAt } from "./box_geometry.js";
+import { placeNames } from "./box_names.js";
 import { inColour } from "./region_panel.js";
 
 export const MOST_ZOOM = 16;
-const MOST_NAMES = 24; // that fit on the screen without hiding the objects
-const ROOM_FOR_A_NAME = 0.06; // of the height; a box that begins higher has its name inside
 
 export class BoxPicture {
   zoom = 1;
@@ -16,13 +16,18 @@ export class BoxPicture {
   #stage;
   #picture;
   #size;
-  #nBoxes = 0;
+  #boxes = []; // as `draw` was given them, each with the element of its `name`
+  #width = 0; // of the picture on the screen
 
   constructor(card, size) {
     this.#stage = card.querySelector(".stage");
     this.#picture = card.querySelector(".picture");
     this.#size = size;
     this.#picture.style.setProperty("--ratio", size[0] / size[1]);
+    new ResizeObserver(([{ contentRect }]) => {
+      this.#width = contentRect.width;
+      this.#placeNames();
+    }).observe(this.#picture);
   }
 
   /** The image's pixels in one of the screen. */
@@ -52,7 +57,6 @@ export class BoxPicture {
     this.zoom = Math.max(1, Math.min(zoom, MOST_ZOOM));
     this.#picture.style.setProperty("--zoom", this.zoom);
     this.#stage.scrollBy(...onScreen().map((position, axis) => position - before[axis]));
-    this.#showNamesIfFew();
   }
 
   /** Scroll by some pixels of the screen. */
@@ -75,28 +79,46 @@ export class BoxPicture {
     this.#picture.style.cursor = cursor;
   }
 
-  /** Draw boxes, each given as its `box`, `text`, `classIndex` and the `kinds` that regions.css knows. */
+  /** Name the boxes under a point in a tooltip, since there may be no room for their names. */
+  nameBoxesAt(point) {
+    const texts = regionsAt(this.#boxes, point, 0).map(({ text }) => text);
+    this.#picture.title = texts.filter(Boolean).join("\n");
+  }
+
+  /**
+   * Draw boxes, each given as its `box`, `text`, `colour` and the `kinds` that regions.css knows.
+   *
+   * A later one lies on top, and has the better claim to room for its name.
+   */
   draw(boxes) {
-    this.#picture.querySelector(".boxes").replaceChildren(...boxes.map((box) => this.#createBox(box)));
-    this.#nBoxes = boxes.filter(({ text }) => text).length;
-    this.#showNamesIfFew();
+    this.#boxes = boxes.map((box) => ({ ...box, name: element("span", "", box.text) }));
+    this.#picture.querySelector(".boxes").replaceChildren(...this.#boxes.map((box) => this.#createBox(box)));
+    this.#placeNames();
   }
 
-  #showNamesIfFew() {
-    this.#picture.classList.toggle("crowded", this.#nBoxes > MOST_NAMES * this.zoom ** 2);
-  }
-
-  #createBox({ box, text, classIndex, kinds }) {
+  #createBox({ box, name, colour, kinds }) {
     const [left, top, right, bottom] = box.map((value, edge) => value / this.#size[edge % 2]);
-    const drawn = inColour(element("div", ["box", ...kinds].join(" ")), classIndex);
-    for (const [name, share] of Object.entries({ left, top, width: right - left, height: bottom - top })) {
-      drawn.style[name] = `${100 * share}%`;
-    }
-    drawn.classList.toggle("at-top", top < ROOM_FOR_A_NAME);
-    drawn.classList.toggle("at-right", left > 0.8);
-    if (text) {
-      drawn.append(element("span", "", text));
+    const drawn = inColour(element("div", ["box", ...kinds].join(" "), name), colour);
+    for (const [side, share] of Object.entries({ left, top, width: right - left, height: bottom - top })) {
+      drawn.style[side] = `${100 * share}%`;
     }
     return drawn;
+  }
+
+  #placeNames() {
+    const scale = this.#width / this.#size[0];
+    const isSelected = ({ kinds }) => Number(kinds.includes("selected"));
+    const byClaim = this.#boxes.toReversed().sort((one, other) => isSelected(other) - isSelected(one));
+    const onScreen = byClaim.map(({ box, text }) => ({ box: box.map((value) => value * scale), text }));
+    const places = placeNames(
+      onScreen,
+      this.#size.map((side) => side * scale),
+      byClaim.some(isSelected),
+    );
+    for (const [index, { name }] of byClaim.entries()) {
+      const [place, [left, top]] = [places[index], onScreen[index].box];
+      name.hidden = place === undefined;
+      name.style.translate = place ? `${place[0] - left}px ${place[1] - top}px` : "";
+    }
   }
 }

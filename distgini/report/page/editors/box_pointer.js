@@ -84,6 +84,7 @@ export class BoxPointer {
     if (!press) {
       const state = this.#stateAt(event);
       state?.picture.setCursor(cursorFor(gripAt(state, event)));
+      state?.picture.nameBoxesAt(state.picture.pointOf(event));
       return;
     }
     const { state, region, edges, start } = press;

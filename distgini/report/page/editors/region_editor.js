@@ -17,7 +17,14 @@ import { ClassPicker } from "./class_picker.js";
 import { beginsAName, digitKeys, isAName } from "./class_names.js";
 import { RegionEdit } from "./region_edit.js";
 import { findErrors, fullLabel, hasLapsed, isMistake, readLabel, summarize } from "./region_labels.js";
-import { createButton, inColour, isToolOn, showUnsavedElsewhere, toolButtons } from "./region_panel.js";
+import {
+  COLOURS,
+  createButton,
+  inColour,
+  isToolOn,
+  showUnsavedElsewhere,
+  toolButtons,
+} from "./region_panel.js";
 
 const MOST_CLASSES_LISTED = 20; // of more, a card lists only those that its row has
 const DIGITS = [..."0123456789"];
@@ -107,7 +114,7 @@ export class RegionEditor {
       const id = card.querySelector(".id").title;
       const data = JSON.parse(card.dataset.regions) ?? undefined;
       const edit = this.#unsaved.get(id)?.edit ?? new RegionEdit();
-      this.#states.set(card, { card, id, data, edit, classesSeen: new Set() });
+      this.#states.set(card, { card, id, data, edit, classesSeen: new Set(), coloured: [] });
     }
     return this.#states.get(card);
   }
@@ -280,6 +287,14 @@ export class RegionEditor {
     return indexes.map((index, place) => ({ index, key: keys[place] }));
   }
 
+  /** With more classes than colours, each card hands them out anew, so that its own classes differ. */
+  colourOf({ coloured }, name) {
+    if (name === undefined || this.classes.length <= COLOURS) {
+      return this.classes.indexOf(name);
+    }
+    return coloured.includes(name) ? coloured.indexOf(name) : coloured.push(name) - 1;
+  }
+
   #chooseClass(index) {
     const state = this.current;
     if (state) {
@@ -318,7 +333,10 @@ export class RegionEditor {
 
   #classButtons(state) {
     const buttons = this.#classesOnOffer(state).map(({ index, key }) =>
-      inColour(createButton(this.classes[index], key, { give: index }), index),
+      inColour(
+        createButton(this.classes[index], key, { give: index }),
+        this.colourOf(state, this.classes[index]),
+      ),
     );
     const hasAll = buttons.length === this.classes.length;
     return hasAll ? buttons : [...buttons, createButton("Other class", "/", { other: "class" })];

@@ -5,18 +5,22 @@
 
 import { byId, element, showText } from "../dom.js";
 
-const COLOURS = 8; // that regions.css has
+export const COLOURS = 8; // that regions.css has
 const IDS_NAMED = 3;
 const KEY_NAMES = { Escape: "Esc", Delete: "Del", "Shift+Enter": "⇧ Enter" };
 
-/** Give an element the colour of a class, by the class's index. It stays grey for an index of −1. */
-export function inColour(target, classIndex) {
-  target.classList.add(`colour-${classIndex % COLOURS}`);
+/** Give an element a colour by its number. It stays grey for −1. */
+export function inColour(target, colour) {
+  target.classList.add(`colour-${colour % COLOURS}`);
   return target;
 }
 
+function isToolShown(tool, state) {
+  return !tool.isShown || tool.isShown(state);
+}
+
 export function isToolOn(tool, state) {
-  return (tool.isShown?.(state) ?? true) && (tool.isOn?.(state) ?? true);
+  return isToolShown(tool, state) && (!tool.isOn || Boolean(tool.isOn(state)));
 }
 
 export function createButton(text, key, data) {
@@ -30,7 +34,7 @@ export function createButton(text, key, data) {
 }
 
 export function toolButtons(tools, state) {
-  const shown = tools.filter((tool) => tool.isShown?.(state) ?? true);
+  const shown = tools.filter((tool) => isToolShown(tool, state));
   return shown.map((tool) => {
     const text = typeof tool.text === "string" ? tool.text : tool.text(state);
     const button = createButton(text, tool.key, { tool: tool.name });

@@ -251,7 +251,7 @@ export class SpanEditor extends RegionEditor {
     const spans = edit.regions.map((region) => ({
       range: region.span,
       region,
-      classIndex: this.classes.indexOf(region.class),
+      colour: this.colourOf(state, region.class),
     }));
     const doubts = this.#doubtsOn(state);
     state.text.draw([...spans, ...doubts, ...(selected ? [selected] : [])]);

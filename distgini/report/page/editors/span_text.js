@@ -91,7 +91,7 @@ export class SpanText {
     return toBefore < toAfter ? start - 1 : start;
   }
 
-  /** Draw the text under some layers, each a `range` with a `region` and `classIndex`, a `doubt`, or neither. */
+  /** Draw the text under some layers, each a `range` with a `region` and `colour`, a `doubt`, or neither. */
   draw(layers) {
     const pieces = document.createDocumentFragment();
     for (const piece of cut(this.#text, layers)) {
@@ -105,7 +105,7 @@ export class SpanText {
     const piece = element(spans.length > 0 ? "mark" : "span", "", text);
     Object.assign(piece.dataset, { start, end });
     if (spans.length > 0) {
-      inColour(piece, spans.at(-1).classIndex);
+      inColour(piece, spans.at(-1).colour);
     }
     const ending = spans.filter(({ range }) => range[1] === end);
     if (ending.length > 0) {
