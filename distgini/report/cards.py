@@ -99,9 +99,7 @@ def _title(group: Group, task: Task, keys_and_labels: KeysAndLabels) -> str:
 
 def _kind(group: Group, task: Task) -> str:
     if task.has_regions:
-        return (
-            "alike in what the model finds" if group.is_cluster else "the same label and kind of prediction"
-        )
+        return "alike in what the model finds" if group.is_cluster else "the same main error"
     return "alike in their features" if group.is_cluster else "the same confusion"
 
 

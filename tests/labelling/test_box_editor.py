@@ -124,7 +124,7 @@ def test_unsaved_changes_are_neither_lost_nor_saved_unasked(page, rank):
     rank()
     with labelling(page) as user:
         assert not user.is_warned_on_leaving()
-        user.press("n", " ", "?", "x", "Escape")
+        user.press("n", " ", "?", "x")
         assert user.current_id == "0.jpg" and user.is_warned_on_leaving()
         user.press("ArrowRight")
         expect(page.locator("#unsaved")).to_contain_text("0.jpg")

@@ -72,7 +72,7 @@ def test_two_taps_or_a_stroke_select_words(page, rank):
         expect(page.locator(".current.unsaved")).to_be_visible()
         user.touch(user.at_words("Zo"), user.at_words("left"))
         user.tap("[data-give='0']")
-        expect(page.locator(".current mark").nth(1)).to_have_text(" left")
+        expect(page.locator(".current mark").first).to_have_text("Zoe\u0301 left")
         user.tap("[data-tool=save]")
         expect(page.locator("#labelled")).to_have_text("1")
     assert saved_labels() == {"t0": [span_of("Zoe\u0301 left", "PER"), NEW_YORK]}

@@ -30,6 +30,11 @@ function identity(region) {
   return JSON.stringify([region.class, region.box]);
 }
 
+function nameOf(region) {
+  const flags = FLAGS.filter((flag) => region[flag]).map((flag) => `(${flag})`);
+  return [region.class ?? "which class?", ...flags].join(" ");
+}
+
 export class BoxEditor extends RegionEditor {
   nothing = "no objects";
 
@@ -48,6 +53,9 @@ export class BoxEditor extends RegionEditor {
       ",",
       this.action((state) => this.#selectNext(state, -1), undefined, true),
     );
+    const explain = () => showHint("These are your own boxes, and not the model’s. Enter saves them.");
+    const showsOwnBoxes = ({ edit }) => edit.isUnsaved || edit.hasFullLabel;
+    this.keysInEdit.set("x", this.action(explain, showsOwnBoxes));
     new BoxPointer(this);
   }
 
@@ -307,14 +315,8 @@ export class BoxEditor extends RegionEditor {
     this.#select(state, selected);
   }
 
-  click(target) {
-    const position = target.closest("[data-position]")?.dataset.position;
-    if (position === undefined) {
-      super.click(target);
-    } else {
-      this.#select(this.current, this.selectable(this.current)[Number(position)]);
-      this.draw(this.current);
-    }
+  selectListed(state, position) {
+    this.#select(state, this.selectable(state)[position]);
   }
 
   // Drawing
@@ -330,12 +332,10 @@ export class BoxEditor extends RegionEditor {
     return state;
   }
 
-  /** Name a box by its class, its flag and, while it is as the model gave it, its score. */
+  /** A box has its score for as long as it is as the model gave it. */
   #nameOf(state, region) {
     const score = this.predictionOn(state) && state.scores.get(identity(region));
-    const flags = FLAGS.filter((flag) => region[flag]).map((flag) => `(${flag})`);
-    const percent = score === undefined ? [] : [`${Math.round(100 * score)}%`];
-    return [region.class ?? "which class?", ...flags, ...percent].join(" ");
+    return score === undefined ? nameOf(region) : `${nameOf(region)} ${Math.round(100 * score)}%`;
   }
 
   drawContent(state) {
@@ -354,9 +354,7 @@ export class BoxEditor extends RegionEditor {
     const falseOnes = this.errorsOn(state)?.false ?? [];
     const faint = this.#faintOnShow(state);
     state.picture.draw([
-      ...truth.map((region) =>
-        drawn(region, "truth", named(region) ? `truth: ${this.#nameOf(state, region)}` : ""),
-      ),
+      ...truth.map((region) => drawn(region, "truth", named(region) ? `truth: ${nameOf(region)}` : "")),
       ...faint.toReversed().map((region) => drawn(region, "faint")),
       ...edit.regions.toReversed().map((region) => drawn(region, "shown")), // so that the surest lies on top
       ...falseOnes.map((region) => drawn(region, "false", `model: ${this.#nameOf(state, region)}`)),

@@ -11,6 +11,7 @@
 //
 // An editor gives `start` its tools, which region_panel.js describes. It has the methods `drawContent(state)`,
 // `giveClass(state, name)` and `whyNotToSave(state)`, and the text `nothing` for a label without a region.
+// If it lists regions on buttons with a `data-position`, it has `selectListed(state, position)` too.
 
 import { byId, currentCard, element, isBlind, setText, showHint } from "../dom.js";
 import { ClassPicker } from "./class_picker.js";
@@ -41,12 +42,16 @@ export class RegionEditor {
   #tools; // in two lines: those that answer, and those that edit
   #states = new WeakMap(); // by card
   #unsaved = new Map(); // the states that have unsaved changes, by the row's id
+  #isPressOnContent = false;
 
   constructor({ classes, iou }, giveLabel, mayChange) {
     Object.assign(this, { classes, iou, giveLabel, mayChange });
     const likeliest = () => (this.current ? this.#classesInRow(this.current) : []);
     this.#picker = new ClassPicker(classes, likeliest, (index) => this.#chooseClass(index));
     byId("drop-unsaved").addEventListener("click", () => this.#dropUnsavedElsewhere());
+    byId("cards").addEventListener("pointerdown", ({ target }) => {
+      this.#isPressOnContent = target.closest(".stage, .spans") !== null;
+    });
     addEventListener("beforeunload", (event) => this.#unsaved.size > 0 && event.preventDefault());
   }
 
@@ -201,8 +206,11 @@ export class RegionEditor {
     return Boolean(this.current?.selected) && isAName(this.classes, text);
   }
 
+  /** A tap on the content scrolls its card into view, which may bring a button under the finger. */
   click(target) {
-    const [state, chosen] = [this.current, target.closest("button")?.dataset];
+    const chosen = this.#isPressOnContent ? undefined : target.closest("button")?.dataset;
+    const state = this.current;
+    this.#isPressOnContent = false;
     if (chosen?.tool) {
       const tool = this.#tools.flat().find(({ name }) => name === chosen.tool);
       (tool.runByClick ?? tool.run)(state);
@@ -211,6 +219,9 @@ export class RegionEditor {
       this.#chooseClass(Number(chosen.give));
     } else if (chosen?.other) {
       this.type("");
+    } else if (chosen?.position) {
+      this.selectListed(state, Number(chosen.position));
+      this.draw(state);
     }
   }
 
