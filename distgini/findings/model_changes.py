@@ -44,6 +44,7 @@ class Baseline:
     n_rows: int  # of its own run
     last_run: int | None = None  # its number, if the record of the later run's pool knows it
     predictions_are_exact: bool = True  # if not, a cheap copy of the model made most of them
+    keys_not_shared: np.ndarray | None = None  # of its other rows' predictions, as far as they are known
 
     @classmethod
     def from_record(cls, evidence: Evidence, model: KnownModel, task: Task) -> Self:
@@ -51,7 +52,9 @@ class Baseline:
         shared = np.flatnonzero(model.has_seen[: evidence.record.n_present])
         may_be_learnt = evidence.record.may_have_learnt(model)[shared]
         predictions = model.predictions[shared]
-        return cls(shared, model.own_task(task), predictions, may_be_learnt, model.n_rows, model.last_run)
+        baseline = cls(shared, model.own_task(task), predictions, may_be_learnt, model.n_rows, model.last_run)
+        gone = slice(evidence.record.n_present, None)
+        return replace(baseline, keys_not_shared=model.predictions.key[gone][model.has_seen[gone]])
 
     @classmethod
     def from_run(cls, before: RunRows, now: RunRows) -> tuple[Self, np.ndarray]:
@@ -64,6 +67,7 @@ class Baseline:
         none_learnt = np.zeros(len(indexes), bool)
         shared = np.flatnonzero(is_shared)
         baseline = cls(shared, before.task, before.predictions[indexes], none_learnt, len(before))
+        baseline = replace(baseline, keys_not_shared=np.delete(before.predictions.key, indexes))
         return replace(baseline, predictions_are_exact=before.predictions_are_exact), indexes
 
 
@@ -108,6 +112,9 @@ class ModelComparison:
         old_titles = self._baseline.task.classes.titles
         if gone := [name for name in old_titles if classes.index_of_name(name) is None]:
             return f"classes were renamed or dropped ({format_list(gone, 3)})"
+        return self._why_task_cannot_compare()
+
+    def _why_task_cannot_compare(self) -> str | None:
         return None
 
     @cached_property

@@ -35,9 +35,11 @@ from distgini.sampling.sample import Batch, RandomSample
 from distgini.sampling.totals import Values
 from distgini.tasks.base import Outcomes, Predictions
 from distgini.tasks.region_table import NO_REGIONS
+from distgini.tasks.region_text import BOXES
 from distgini.tasks.regions import RegionTask
 
 TOLERATED_LOSS = 0.03  # in one measure, for a model that is surely better in another
+_MOST_GONE = 0.01  # of the baseline's images, that the model may have dropped unnoticed
 # The parts of the comparison's own sample, each of which is drawn from as a batch is.
 _DISPUTED, _UNDISPUTED, _NOT_SHARED = range(3)
 # The undisputed rows only set the scale of a difference, so a few draws of them are enough.
@@ -84,6 +86,19 @@ class RegionComparison(ModelComparison):
 
     def _differ(self, now: Predictions, before: Predictions) -> np.ndarray:
         return ~self._task.are_alike(now.key, before.key)
+
+    def _why_task_cannot_compare(self) -> str | None:
+        """Refuse a pool that is only a file of results, if images in which the baseline found boxes are gone."""
+        rows, baseline = self._rows, self._baseline
+        if rows.digests is not None or rows.truth is not None or baseline.keys_not_shared is None:
+            return None
+        n_gone = baseline.n_rows - self.n_shared - int(np.sum(baseline.keys_not_shared == NO_REGIONS))
+        if self._task.form is not BOXES or n_gone <= _MOST_GONE * baseline.n_rows:
+            return None
+        return (
+            f"{n_gone:,} of the earlier model's images are not in this run, and a file of results leaves out "
+            "those in which a model finds nothing; pass the images as --inputs"
+        )
 
     # What the labels say of each model.
 

@@ -112,13 +112,13 @@ def precision_and_recall(summary: Summary) -> Answer | None:
     if not regions["basis"]:
         return Answer("rates", question, _NOT_KNOWN, tables.caveats, [meaning], tables=tables)
     figures = region_wording.figures_in(regions)
-    short = ", ".join(f"{figure.name} {figure.headline or 'not known'}" for figure in figures)
-    intervals = " and ".join(figure.ends or "none" for figure in figures)
+    short = ", ".join(f"{figure.name} {figure.headline}" for figure in figures if figure.headline)
     basis = region_wording.basis(regions, summary)
-    sentence = basis if all(figure.is_exact for figure in figures) else f"{intervals}: {basis}"
+    intervals = [f"{one.name} {one.ends}" for one in figures if one.interval and not one.is_exact]
+    sentence = f"{', '.join(intervals)}: {basis}" if intervals else basis
     sentences = [f"{sentence[0].upper()}{sentence[1:]}.", *tables.caveats]
     more = [meaning, *region_wording.recent_sentences(summary)]
-    return Answer("rates", question, short.capitalize(), sentences, more, tables=tables)
+    return Answer("rates", question, short.capitalize() or _NOT_KNOWN, sentences, more, tables=tables)
 
 
 def _rows_of(entry: Slice) -> str:

@@ -13,7 +13,7 @@ from distgini.findings.region_errors import RegionFindings
 from distgini.tasks.detection import Detection
 
 TASK = new_task()
-SPARSE, CROWDED = poisson_scene(800, 2), poisson_scene(400, 40)
+SPARSE, CROWDED = poisson_scene(800, 2), poisson_scene(150, 30)
 NONE_LEARNT = np.empty(0, np.uint64)
 
 

@@ -6,11 +6,16 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from detection_pool import write_pool
 from simulated_detectors import Team, on_another_device, poisson_scene
-from support import distgini, latest
+from support import PageClient, distgini, eventually, latest, summary
 
 from distgini.findings import gate
 from distgini.findings.gate import Verdict
+from distgini.runs.ranked_rows import RankedRows
+from distgini.runs.run import Run
+from distgini.sampling.record import PoolRecord
+from distgini.storage.location import Location
 
 SCENE = poisson_scene(500, 6)
 GOOD = SCENE.detect(recall=0.9, confusion=0.05)
@@ -88,6 +93,52 @@ def test_new_images_with_fewer_boxes_raise_the_drift_alarm(cli):
         changes = team.night(outputs)["changes"]
         alarms.append(bool(changes and changes["drift"]["alarm"]))
     assert alarms == [False, False, True] and "the number of predictions in a row" in team.printed
+
+
+@pytest.mark.slow
+def test_a_model_that_drops_whole_images_from_its_results_does_not_pass(cli):
+    team = Team(cli, SCENE)
+    team.night(GOOD)
+    dropped = on_another_device(GOOD, noise=0.01)
+    for row in range(100):
+        dropped[row] = dropped[row][:0]
+    assert "pass the images as --inputs" in team.night(dropped)["changes"]["model"]["verdict_withheld"]
+    assert "cannot be compared" in team.check("--not-worse", "50", passes=False)
+
+
+@pytest.mark.slow
+def test_the_page_shows_the_rates_and_a_new_model_may_have_learnt_its_verdicts(cli):
+    pool = write_pool(n_images=150)
+    options = ("--margin", "3", "--out", "nights")
+    cli("nightly", *pool.options(truth=False), *options)
+    rows = RankedRows(Run.open(Location.parse("nights")))
+    with PageClient("nights") as page:
+        drawn = page.call("next", count=30)["rows"] + page.call("next", "two", count=30)["rows"]
+        verdicts = [rows.task.verdict(int(key), is_right=True) for key in rows.predictions.key[drawn]]
+        for row, label in zip(drawn, rows.task.describe_labels(np.array(verdicts)), strict=True):
+            page.call("labels", labels=[{"row": row, "label": label}])
+        eventually(lambda: page.status["region_rates"]["recall"]["text"] == "100.0%", "the recall", 30)
+
+    # No run has seen those verdicts, most of which lapse now.
+    cli("nightly", *pool.options(pool.worse, truth=False), *options)
+    assert summary(latest())["rows_labelled"] < 20
+    record = PoolRecord.read(Location.parse("nights/labels"))
+    assert record.may_have_learnt(record.model).sum() == len(drawn)
+
+
+@pytest.mark.slow
+def test_a_stored_run_serves_as_baseline_and_as_reference(cli):
+    pool = write_pool(n_images=150)
+    cli("prioritize", *pool.options(), "--out", "good")
+    cli("prioritize", *pool.options(pool.worse), "--out", "worse")
+    cli("check", "--run", "good", "--baseline", "worse", "--not-worse", "0")
+    assert "in precision and recall" in cli(
+        "check", "--run", "worse", "--baseline", "good", "--not-worse", "5", status=3
+    )
+    night = ("nightly", *pool.options(pool.worse), "--out", "nights", "--reference")
+    assert "pass that run's folder" in " ".join(cli(*night, pool.good, status=2).split())
+    cli(*night, "good")
+    assert summary(latest())["changes"]["drift"]["alarm"]
 
 
 def test_the_precision_of_a_classifier_is_refused(cli):
