@@ -26,6 +26,7 @@ _ROWS_LISTED = 1000
 _FEWEST_ROWS = 20  # on each side of a test
 _FEWEST_TO_TRUST = 200  # fewer could have drifted without an alarm, so they are tested again with more
 _LEAST_SURE = 0.25  # the share of the rows among which a queue finds most of its own
+_LEAST_RISE = 0.1  # the share of the rows that learnt ones overtake in confidence
 _NO_INDEXES = np.empty(0, int)
 
 
@@ -81,15 +82,25 @@ def _healthy_again(watch: DriftWatch, tonight: _Tonight) -> DriftSample:
     return tonight.measure_again(np.setdiff1d(watch.healthy.keys, later_keys))
 
 
+def _share_less_sure(confidence: np.ndarray, rows: np.ndarray) -> float:
+    """Return the share of all rows that are less sure than the median of some."""
+    return float(np.mean(confidence < np.median(confidence[rows])))
+
+
 def _as_if_not_learnt(again: DriftSample, before: DriftSample, learnt_keys: np.ndarray) -> DriftSample:
     """Give the rows that a new model has learnt their earlier outputs, which are more like new rows'.
 
-    They were labelled for being hard. If they are still among the least sure, it has not learnt them.
+    They were labelled for being hard. If they are still among the least sure, it has not learnt them. Nor
+    has it if they stand among the other rows as they did before, as random draws would.
     """
     learnt = np.flatnonzero(np.isin(again.keys, learnt_keys))
     if not len(learnt) or np.median(again.confidence[learnt]) < np.quantile(again.confidence, _LEAST_SURE):
         return again
-    earlier = np.searchsorted(before.keys, again.keys[learnt])
+    in_before = np.searchsorted(before.keys, again.keys)
+    rise = _share_less_sure(again.confidence, learnt) - _share_less_sure(before.confidence[in_before], learnt)
+    if rise < _LEAST_RISE:
+        return again
+    earlier = in_before[learnt]
     confidence, group_names = again.confidence.copy(), again.group_names.copy()
     confidence[learnt], group_names[learnt] = before.confidence[earlier], before.group_names[earlier]
     return replace(again, confidence=confidence, group_names=group_names)

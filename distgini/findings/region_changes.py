@@ -88,7 +88,7 @@ class RegionComparison(ModelComparison):
         return ~self._task.are_alike(now.key, before.key)
 
     def _why_task_cannot_compare(self) -> str | None:
-        """Refuse a pool that is only a file of results, if images in which the baseline found boxes are gone."""
+        """Refuse a pool that is only a file of results, if images with the baseline's boxes are gone."""
         rows, baseline = self._rows, self._baseline
         if rows.digests is not None or rows.truth is not None or baseline.keys_not_shared is None:
             return None

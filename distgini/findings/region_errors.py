@@ -25,7 +25,7 @@ from distgini.runs.class_summary import (
 )
 from distgini.runs.rows import RunRows
 from distgini.sampling import region_counts
-from distgini.sampling.accuracy import NEARLY_ALL, doubts
+from distgini.sampling.accuracy import NEARLY_ALL, TRAINED_ON_ADVICE
 from distgini.sampling.evidence import Evidence
 from distgini.sampling.region_counts import ALL, ERRORS, LEARNT, Judged, RegionCounts
 from distgini.sampling.region_rates import FEWEST_DRAWS, MEASURES, RegionRates
@@ -117,7 +117,10 @@ class RegionFindings:
         if self._evidence:
             witnesses = rates.sample.witnesses
             is_learnt = self._judged.may_be_learnt[witnesses] & self._judged.is_known[witnesses]
-            sentences += doubts(0, int(is_learnt.sum()), self._evidence.is_training_known)
+            if is_learnt.any():
+                rows = pluralize(int(is_learnt.sum()), "labelled row")
+                sentences.append(f"The model may have learnt {rows}, so what it finds there proves nothing.")
+                sentences += [] if self._evidence.is_training_known else [TRAINED_ON_ADVICE]
         return sentences
 
     def why_withheld(self, rates: RegionRates) -> str:

@@ -116,8 +116,10 @@ def precision_and_recall(summary: Summary) -> Answer | None:
     basis = region_wording.basis(regions, summary)
     intervals = [f"{one.name} {one.ends}" for one in figures if one.interval and not one.is_exact]
     sentence = f"{', '.join(intervals)}: {basis}" if intervals else basis
-    sentences = [f"{sentence[0].upper()}{sentence[1:]}.", *tables.caveats]
-    more = [meaning, *region_wording.recent_sentences(summary)]
+    sentences = [f"{sentence[0].upper()}{sentence[1:]}."]
+    if regions["withheld"]:
+        sentences.append("The section below says what the labels lack.")
+    more = [*tables.caveats, meaning, *region_wording.recent_sentences(summary)]
     return Answer("rates", question, short.capitalize() or _NOT_KNOWN, sentences, more, tables=tables)
 
 

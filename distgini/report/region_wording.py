@@ -66,7 +66,8 @@ def basis(estimate: RegionEstimate, summary: Summary) -> str:
         rows = f"{estimate['rows']:,} of {pluralize(summary['rows'], noun)}"
     if estimate["basis"] == "sample":
         return f"95% intervals for {rows}, from {estimate['sample']:,} drawn at random"
-    return f"counted on {rows}"
+    are_exact = all(figure.is_exact for figure in figures_in(estimate) if figure.interval)
+    return f"counted on {rows}" if are_exact else f"bounds for {rows}, by the labels alone"
 
 
 def caveats(estimate: RegionEstimate) -> list[str]:

@@ -113,9 +113,9 @@ def test_the_page_shows_the_rates_and_a_new_model_may_have_learnt_its_verdicts(c
     cli("nightly", *pool.options(truth=False), *options)
     rows = RankedRows(Run.open(Location.parse("nights")))
     with PageClient("nights") as page:
-        drawn = page.call("next", count=30)["rows"] + page.call("next", "two", count=30)["rows"]
-        verdicts = [rows.task.verdict(int(key), is_right=True) for key in rows.predictions.key[drawn]]
-        for row, label in zip(drawn, rows.task.describe_labels(np.array(verdicts)), strict=True):
+        drawn = page.call("next", count=50)["rows"]
+        for row in drawn:
+            label = rows.task.describe_label(rows.task.verdict(int(rows.predictions.key[row]), is_right=True))
             page.call("labels", labels=[{"row": row, "label": label}])
         eventually(lambda: page.status["region_rates"]["recall"]["text"] == "100.0%", "the recall", 30)
 
@@ -139,6 +139,20 @@ def test_a_stored_run_serves_as_baseline_and_as_reference(cli):
     assert "pass that run's folder" in " ".join(cli(*night, pool.good, status=2).split())
     cli(*night, "good")
     assert summary(latest())["changes"]["drift"]["alarm"]
+
+
+@pytest.mark.slow
+def test_a_surer_model_is_no_drift_although_many_draws_have_labels(cli):
+    team = Team(cli, poisson_scene(600, 6), "--random-share", "1", "--budget", "150")
+    unsure, sure = team.scene.detect(), team.scene.detect()
+    for boxes in unsure:
+        boxes[:, 4] = np.where(boxes[:, 4] >= 0.5, 0.25 + boxes[:, 4] / 2, boxes[:, 4])
+    team.n_images = 300
+    team.night(unsure)
+    team.label()
+    team.n_images = 600
+    changes = team.night(sure)["changes"]
+    assert changes["model"]["is_new"] and not changes["drift"]["alarm"]
 
 
 def test_the_precision_of_a_classifier_is_refused(cli):
