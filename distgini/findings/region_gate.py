@@ -120,10 +120,12 @@ def not_worse(
     if lost := [name for name in in_doubt if (ends := intervals[name]) and ends[1] <= -most]:
         return Verdict(False, f"{figure}, which is {loss} or more in {' and '.join(lost)}.")
     sentences = [f"{figure}, which does not rule out {loss} in {' or '.join(in_doubt)}."]
+    # No further label narrows what rows that may have been learnt leave open.
+    is_held_up = figures["rows_maybe_learnt"] and intervals["recall"] and figures["recall_difference"] is None
     if not comparison.why_not_comparable:
         if advice := comparison.advice_to_correct(labels):
             sentences.append(advice)
-        elif n_needed := comparison.labels_to_tell_from(labels, -most):
+        elif not is_held_up and (n_needed := comparison.labels_to_tell_from(labels, -most)):
             remedy = remedies.for_labels_after_verdict if figures["verdict"] else remedies.for_labels
             sentences.append(f"It needs about {pluralize(n_needed, 'more label')} to tell. {remedy}")
     return Verdict(False, " ".join(sentences + gate.doubt_from_learning(figures)))
