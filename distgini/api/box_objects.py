@@ -18,10 +18,11 @@ from distgini.data.schema.file_schema import NONE, ColumnChoices
 from distgini.data.schema.names import OWN_ID
 from distgini.ranking.array_arguments import as_array
 from distgini.storage.location import Location
-from distgini.tasks.detection import Detection
+from distgini.tasks.detection import CLASS_NUMBER, CORNERS, OUTPUT_WIDTH, SCORE, Detection
 
 _KEYS = ("boxes", "scores", "labels")
 _RESULT_COLUMNS = {"image_id", "category_id", "bbox", "score"}
+_ROWS_LOOKED_AT = 100
 
 
 def is_coco(value: Any) -> bool:
@@ -46,8 +47,31 @@ def _are_coco_results(predictions: Any) -> bool:
     return is_list(predictions) and isinstance(first, Mapping) and {"image_id", "bbox"} <= first.keys()
 
 
+def _are_arrays_of_boxes(predictions: Any) -> bool:
+    """Return whether the rows are (k, 6) arrays of corners, a score and a class's number, as in YOLOv5."""
+    first_rows = predictions[:_ROWS_LOOKED_AT] if isinstance(predictions, list | tuple) else ()
+    if not first_rows or not all(
+        tuple(getattr(row, "shape", ()))[1:] == (OUTPUT_WIDTH,) for row in first_rows
+    ):
+        return False
+    boxes = np.concatenate(list(map(as_array, first_rows)))
+    return bool((boxes[:, CLASS_NUMBER] % 1 == 0).all() and boxes[:, CORNERS].max(initial=0) > 1)
+
+
 def are_predictions(value: Any) -> bool:
-    return is_coco(value) or _are_coco_results(value) or _is_result_of_image(_first_of(value))
+    is_by_image = _is_result_of_image(_first_of(value)) or _are_arrays_of_boxes(value)
+    return is_by_image or is_coco(value) or _are_coco_results(value)
+
+
+def names_in_order(name_by_number: Mapping[Any, Any]) -> list[str]:
+    """Convert a dict such as `id2label` to a list, in which a number that names no class has a gap."""
+    try:
+        names = {int(number): str(name) for number, name in name_by_number.items()}
+    except (TypeError, ValueError):
+        raise InputError(
+            "classes: must be a list of names, or a dict from the classes' numbers to them."
+        ) from None
+    return [names.get(number, "N/A") for number in range(max(names, default=-1) + 1)]
 
 
 # Images.
@@ -132,6 +156,10 @@ def truth_by_id(values: Mapping[str, Any], inputs: Any) -> Any:
 
 
 def _annotations(where: str, result: Any, image_id: int) -> Iterator[dict[str, Any]]:
+    if tuple(getattr(result, "shape", ()))[1:] == (OUTPUT_WIDTH,):
+        result = dict(
+            zip(_KEYS, (result[:, CORNERS], result[:, SCORE], result[:, CLASS_NUMBER]), strict=True)
+        )
     if not _is_result_of_image(result):
         raise InputError(f"{where} is {result!r:.80}, but must be a dict of {format_list(_KEYS)}.")
     if not isinstance(result, Mapping):
@@ -158,6 +186,8 @@ def _ids_and_results(
     if isinstance(predictions, Mapping | pd.Series):
         ids = frames.ids_as_text(predictions.keys()).to_pylist()
         return ids, [result for _, result in predictions.items()]
+    if not hasattr(predictions, "__len__"):
+        raise InputError(f"predictions: expected a list of results, but got {type(predictions).__name__}.")
     return _ids_by_position("predictions", len(predictions), values, inputs), predictions
 
 
@@ -165,10 +195,12 @@ def predictions_file(values: Mapping[str, Any], inputs: Any, files: InputFiles) 
     """Write the predicted boxes, and return their options. `inputs` are the pool's paths, if it has any."""
     predictions = values["probabilities"]
     if isinstance(predictions, pd.DataFrame):
-        predictions = predictions.to_dict("records")
+        return {"probabilities": files.write_json("probabilities", plain(predictions.to_dict("records")))}
     if is_coco(predictions) or _are_coco_results(predictions):
         return {"probabilities": files.write_json("probabilities", plain(predictions))}
     ids, results = _ids_and_results(predictions, inputs, values)
+    if not ids:
+        raise InputError("predictions: is empty; it has no rows.")
     content: dict[str, Any] = {
         "images": [{"id": number, "file_name": row_id, OWN_ID: row_id} for number, row_id in enumerate(ids)],
         "annotations": [

@@ -182,7 +182,8 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
     """Write the rows and labels to `files`, and hold each model under a name until `stack` closes."""
     options = dict(values)
     pool = values.get("inputs", values.get("probabilities"))
-    has_boxes = box_objects.are_predictions(values.get("probabilities"))
+    is_detection = values.get("task") == Detection.name
+    has_boxes = is_detection and "probabilities" in values and _as_paths(values["probabilities"]) is None
     stored = {
         option: _store_table(option, values[option], values.get("model") if option == "inputs" else None)
         for option in _ARRAY_TITLES
@@ -202,7 +203,7 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
         options[option] = _rows_path(option, values[option], table, files, model_style.kind == "paths")
     if has_boxes:
         options |= box_objects.predictions_file(values, options.get("inputs"), files)
-    if values.get("task") == Detection.name and "truth" in values:
+    if is_detection and "truth" in values:
         options["truth"] = box_objects.truth_by_id(values, options.get("inputs"))
 
     pool_facts = _pool_facts(values, pool, stored.get("inputs") or stored.get("probabilities"))
@@ -227,6 +228,8 @@ def _replace_objects(values: Mapping[str, Any], files: InputFiles, stack: ExitSt
 def as_paths(arguments: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     """Yield the options with text in place of every object. The models' names last as long as the context."""
     values = {name: value for name, value in arguments.items() if value is not None}
+    if isinstance(values.get("probabilities"), Iterator):  # as Ultralytics streams its results
+        values["probabilities"] = list(values["probabilities"])
     task = region_objects.find_task(values)
     has_regions = task in TASKS and TASKS[task].has_regions
     if not has_regions and multi_label.is_list_by_class(values.get("probabilities")):

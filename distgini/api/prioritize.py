@@ -48,7 +48,7 @@ def prioritize(
     first_class: int | None = None,
     types: Mapping[str, str] | Names | None = None,
     offsets: Literal["auto", "characters", "utf-16", "utf-8", "inclusive"] = "auto",
-    classes: Sequence[Any] | None = None,
+    classes: Sequence[Any] | Mapping[int, str] | None = None,
     threshold: Any = None,
     hypothesis_template: str | None = None,
     prompt: Path | None = None,
@@ -134,6 +134,7 @@ def prioritize(
         types: for entities, the model's type for each of the labels' own, as in {"person": "PER"}.
         offsets: what the offsets of the labels' spans count. Default: checked against the texts.
         classes: the class names, in the order of the model's outputs. For entities they are the tags.
+            A detector's may be a dict by their numbers.
         threshold: the probability from which the model predicts the second of two classes, or one for each
             class as a list, a dict or a file. Default: the model's own, else the likeliest class.
         hypothesis_template: a sentence with {} for the class, to classify zero-shot by entailment.

@@ -18,11 +18,11 @@ from distgini.tasks.region_text import RIGHT, WRONG
 _LABELS_LOOKED_AT = 1000
 
 
-def task_of_predictions(predictions: Any) -> str | None:
+def task_of_predictions(predictions: Any, has_inputs: bool = False) -> str | None:
     """Return the task that saved predictions show by their form, if it is one of the two."""
     if box_objects.are_predictions(predictions):
         return Detection.name
-    return Entities.name if word_objects.are_predictions(predictions) else None
+    return Entities.name if word_objects.are_predictions(predictions, has_inputs) else None
 
 
 def _task_of_labels(labels: Any, column: str | None) -> str | None:
@@ -41,7 +41,7 @@ def find_task(values: Mapping[str, Any]) -> str | None:
     of_labels = (
         _task_of_labels(values.get(name), values.get("label_column")) for name in ("truth", "labels")
     )
-    task = values.get("task") or task_of_predictions(values.get("probabilities"))
+    task = values.get("task") or task_of_predictions(values.get("probabilities"), "inputs" in values)
     return str(task).strip().lower() if task else next(filter(None, of_labels), None)
 
 
@@ -68,6 +68,9 @@ def with_files(values: Mapping[str, Any], task: str, files: InputFiles) -> dict[
     """Return the options with a path or with text in place of each object that only these tasks have."""
     options = {**values, "task": task}
     if task == Detection.name:
+        if isinstance(options.get("classes"), Mapping):
+            options["classes"] = box_objects.names_in_order(options["classes"])
+            options.setdefault("first_class", 0)
         options |= box_objects.images_and_targets(options, files)
     else:
         options |= word_objects.texts_and_probabilities(options, files)

@@ -50,11 +50,14 @@ def _is_matrix(row: Any) -> bool:
     return is_list(row) and len(row) > 0 and is_list(row[0])
 
 
-def are_predictions(predictions: Any) -> bool:
-    """Return whether the rows are (words, tags) matrices. Equally long ones may be a classifier's."""
+def are_predictions(predictions: Any, has_inputs: bool) -> bool:
+    """Return whether the rows are (words, tags) matrices.
+
+    Equally long ones may be a multi-label classifier's, but its outputs never have inputs beside them.
+    """
     first_rows = _ids_and_rows(predictions)[1][:_ROWS_LOOKED_AT]
     matrices = [row for row in first_rows if _is_matrix(row)]
-    return any(map(_has_words, first_rows)) or len(set(map(len, matrices))) > 1
+    return any(map(_has_words, first_rows)) or len(set(map(len, matrices))) > (0 if has_inputs else 1)
 
 
 def _numbered(ids: pa.Array | None, n_rows: int) -> pa.Array:

@@ -8,6 +8,7 @@ from xml.etree import ElementTree
 import entity_pool
 import numpy as np
 import pandas as pd
+import pytest
 from PIL import Image
 
 import distgini
@@ -62,6 +63,7 @@ def test_boxes_go_out_in_percent_and_come_back_in_pixels(cli):
     assert rank_images(truth=accepted(tasks), out="other").results.label.tolist() == expected
 
 
+@pytest.mark.slow
 def test_spans_go_out_with_their_offsets_and_come_back(cli):
     pool = entity_pool.write_pool(Path("pool"), 12)
     cli("prioritize", *pool.options(truth=False), "--out", "run")
@@ -96,6 +98,7 @@ def test_a_typed_verdict_is_on_the_prediction_of_its_own_queue():
         assert list(map(names.get, ids)) == expected
 
 
+@pytest.mark.slow
 def test_the_exported_queue_shows_the_boxes_and_takes_verdicts(cli):
     rank_images()
     assert "right or wrong" in " ".join(cli("export", "--run", "run", "--out", "batch").split())

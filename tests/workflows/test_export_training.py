@@ -130,6 +130,7 @@ def test_yolo_keeps_equal_names_apart_clips_the_boxes_and_reads_back(cli):
         assert [(box["class"], np.round(box["box"], 2).tolist()) for box in results[name]] == found
 
 
+@pytest.mark.slow
 def test_an_image_that_exif_turns_is_written_as_it_is_shown(cli):
     write_detections()
     exif = Image.Exif()
@@ -175,6 +176,7 @@ def test_draws_and_bare_verdicts_are_not_trained_on(cli):
     assert f"{len(trained)} rows matched" in " ".join(printed.split())
 
 
+@pytest.mark.slow
 def test_no_file_of_the_users_is_replaced_and_no_changed_image_is_exported(cli):
     write_detections()
     rank()
@@ -197,6 +199,7 @@ def test_no_file_of_the_users_is_replaced_and_no_changed_image_is_exported(cli):
 
 
 @pytest.mark.parametrize("file_format", ["csv", "parquet"])
+@pytest.mark.slow
 def test_a_table_of_boxes_can_be_read_by_people_and_as_labels(cli, file_format):
     write_detections()
     run = rank()
@@ -217,6 +220,7 @@ def read_conll(path):
 
 
 @pytest.mark.parametrize("file_format", ["conll", "jsonl"])
+@pytest.mark.slow
 def test_tagged_texts_keep_their_words_and_read_back(cli, file_format):
     pool = entity_pool.write_pool(Path("pool"), 30)
     cli("prioritize", *pool.options(), "--out", "run")
@@ -277,6 +281,7 @@ def test_hugging_face_loads_the_json_lines(cli):
     assert loaded[0]["spans"][0] == {"start": 2, "end": 5, "label": "PER", "text": "Ann"}
 
 
+@pytest.mark.slow
 def test_a_run_without_texts_exports_no_stand_ins(cli):
     pool = entity_pool.write_pool(Path("pool"), 10)
     cli("prioritize", *pool.options(truth=False, inputs=False), "--out", "run")

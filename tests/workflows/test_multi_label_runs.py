@@ -53,7 +53,7 @@ def test_labels_typed_into_the_queue_are_learnt_from_and_exported(cli, n_classes
     said, true = joined(p >= 0.5, "(none)"), joined(truth, "(none)")
     cli(*RANK, "--method", "adaptive")
     queue = pd.read_csv("run/queue.csv", keep_default_na=False)
-    assert queue.predicted_name.tolist() == said[queue.id].tolist()
+    assert queue.predicted.tolist() == queue.predicted_name.tolist() == said[queue.id].tolist()
     labelled = queue.id[:60].tolist()
     queue.loc[:59, "label"] = true[labelled].to_numpy()
     queue.to_csv("run/queue.csv", index=False)

@@ -46,6 +46,8 @@ class FileNames:
     def stem_for(self, row_id: str) -> str:
         """Return the path without its suffix, which an image shares with its YOLO label file."""
         parts = [part for part in re.split(r"[/\\]", without_suffix(row_id)) if part not in ("", ".", "..")]
+        if row_id.startswith("/"):  # whose folders only say where the pool lies
+            parts = parts[-1:]
         *folders, name = map(_safe_part, parts or ["image"])
         # Ultralytics finds a label file by replacing the last folder that is called images.
         stem = "/".join([*(f"{folder}_" if folder == "images" else folder for folder in folders), name])
