@@ -36,6 +36,8 @@ from distgini.storage.folder import JOURNAL
 from distgini.storage.location import File, Location
 from distgini.tasks.base import Task
 
+_SAMPLES = ".samples"  # in a labels/ folder: the record of the pool, which a truth alone brings about
+
 
 @dataclass(frozen=True)
 class NewLabel:
@@ -91,7 +93,7 @@ class LabelStore:
     def run_to_continue(self, task_name: str) -> Run | None:
         """Return the latest run of this task that is a night, or has labels which must stay usable."""
         for run in self._latest_runs:
-            has_labels = (run.home / JOURNAL).parent.children()
+            has_labels = set((run.home / JOURNAL).parent.children()) - {_SAMPLES}
             if run.task.name == task_name and (run.is_night or has_labels):
                 return run
         return None

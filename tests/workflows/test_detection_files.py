@@ -137,7 +137,7 @@ def as_data_set(pool):
 def test_each_kind_of_predictions_is_recognised_and_read(pool, usual, write):
     found = opened(predictions=write(pool), inputs=pool.images, classes=CLASSES)
     assert_same_boxes(found.predicted, usual.predicted)
-    assert not found.warnings
+    assert "boxes in several files" in found.warnings if write is as_shuffled_files else not found.warnings
 
 
 def yolo_with_yaml(pool):
@@ -263,6 +263,15 @@ def test_the_numbering_is_found_from_the_truth_and_the_option_overrules(pool, us
     assert "Check the order of --classes" in overruled.warnings
 
 
+def test_one_true_box_is_enough_to_refute_a_guessed_numbering():
+    box = {"image_id": "a", "category_id": 1, "bbox": [10, 20, 30, 40], "score": 0.9}
+    label = json.dumps([{"class": "dog", "box": [10, 20, 40, 60]}])
+    pd.DataFrame({"id": ["a"], "label": [label]}).to_csv("truth.csv", index=False)
+    assert opened(
+        predictions=write_json("results.json", [box]), truth="truth.csv", classes="cat,dog"
+    ).errors == [0]
+
+
 def test_a_numbering_that_nothing_confirms_is_warned_of(pool):
     assert "pass --first-class" in opened(predictions=pool.good, classes=[*CLASSES, "fox"]).warnings
 
@@ -375,6 +384,14 @@ def test_a_truth_must_list_the_pool_but_may_list_more(pool, usual):
     found = opened(predictions=pool.good, inputs=f"{pool.images}/00001*", truth=pool.truth)
     assert found.errors == usual.errors[9:19]
     assert "are left out" in found.warnings
+
+
+def test_an_id_that_two_truth_files_have_is_refused(pool):
+    coco_in_two_files(pool)
+    more = {"images": [{"id": 2, "file_name": "other.png"}], "annotations": []}
+    write_json("truth/more.json", pool.instances | more)
+    with pytest.raises(InputError, match="may be either of two"):
+        opened(predictions=pool.good, truth="truth")
 
 
 def test_a_slip_in_a_labels_class_is_refused(pool):

@@ -61,7 +61,7 @@ def _described_by_yaml(entry: InputFile) -> AnnotationFiles:
 
 def _may_hold_labels(location: Location) -> bool:
     """An export for a trainer also lists its rows in a table, which has no labels."""
-    return location.suffix in TABLES and location.name != "trained-on.csv"
+    return location.suffix in TABLES and not location.name.endswith("trained-on.csv")
 
 
 def find(path: str, is_known: bool = True) -> AnnotationFiles:

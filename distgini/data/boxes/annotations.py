@@ -9,6 +9,7 @@ from distgini.core import limits
 from distgini.core.errors import InputError
 from distgini.data.boxes.box_formats import BoxFormat
 from distgini.data.boxes.image_names import ImageNames
+from distgini.tasks.classes import normalize_name
 
 DescribeBox = Callable[[int], str]  # names the file and the row of the box at an index
 LARGEST_NUMBER = 1 << 24  # up to which float32 holds every whole number
@@ -26,9 +27,11 @@ class FileClasses:
     @classmethod
     def of_boxes(cls, names: list[str]) -> tuple["FileClasses", np.ndarray]:
         """Return the classes of boxes that name them, and the index of each box's class."""
-        distinct = sorted(set(names), key=lambda name: (len(name) if name.isdecimal() else 0, name))
-        index_of = {name: index for index, name in enumerate(distinct)}
-        indexes = np.array([index_of[name] for name in names], np.int64)
+        plain_names = {name: normalize_name(name) for name in dict.fromkeys(names)}
+        first_spellings = {plain: name.strip() for name, plain in reversed(plain_names.items())}
+        distinct = sorted(first_spellings.values(), key=lambda name: (len(name) * name.isdecimal(), name))
+        index_of = {normalize_name(name): index for index, name in enumerate(distinct)}
+        indexes = np.array([index_of[plain_names[name]] for name in names], np.int64)
         return cls(len(distinct), tuple(distinct), are_ordered=False), indexes
 
     def title(self, index: int) -> str:

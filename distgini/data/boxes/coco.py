@@ -27,13 +27,23 @@ _MOST_BYTES = limits.UNPACKED_BYTES // 2
 
 
 def _load(file: File) -> dict[str, Any]:
+    content = bytearray()
     with parsing(file, "JSON"), open_json(file) as stream:
-        content = stream.read(_MOST_BYTES + 1 if file.location.suffix == ".gz" else -1)
-    limits.check(file, len(content), _MOST_BYTES, "bytes of JSON", "Split it into several files.")
+        while block := stream.read(1 << 24):
+            content += block
+            limits.check(
+                file,
+                max(len(content), file.size),
+                _MOST_BYTES,
+                "bytes of JSON",
+                "Split it into several files.",
+            )
     was_collecting = gc.isenabled()
     gc.disable()  # which would look at the growing lists again and again
     try:
-        return dict(json.loads(text.decode(content, file)))
+        return dict(json.loads(text.decode(bytes(content), file)))
+    except RecursionError:
+        raise InputError(f"{file}: is nested too deeply to be a COCO file.") from None
     except json.JSONDecodeError as error:
         raise InputError(
             f"{file}: line {error.lineno}, column {error.colno} is not JSON ({error.msg}). "
@@ -116,7 +126,9 @@ def _read_classes(file: File, categories: Records, numbers_of_boxes: list[int]) 
         categories, "id", _whole_number, lambda row: f"{file}: row {row} of `categories`", "one counts from 0"
     )
     _refuse_repeats(file, ids, "categories with the id")
-    name_by_id = {number: str(one.get("name") or number) for number, one in zip(ids, categories, strict=True)}
+    name_by_id = {
+        number: str(one.get("name") or number).strip() for number, one in zip(ids, categories, strict=True)
+    }
     # Roboflow lists a parent of all classes that no box has, often under the name of one of them.
     counts, used = Counter(name_by_id.values()), set(numbers_of_boxes)
     for number, name in sorted(name_by_id.items()):

@@ -160,6 +160,14 @@ def find_images(wanted: ImageNames, known: ImageNames, origin: object) -> tuple[
     if wanted.coco_ids is None or known.coco_ids is None or not goes_by_id:
         return _find_by_name(wanted, known, origin), "by name"
     by_id = _index_in(wanted.coco_ids, known.coco_ids)
+    counts = known.coco_ids.drop_null().value_counts()
+    repeated = counts.field("values").filter(pc.greater(counts.field("counts"), 1))
+    is_ambiguous = _index_in(wanted.coco_ids, repeated) >= 0
+    if is_ambiguous.any():
+        raise InputError(
+            f"{origin}: the image {wanted[int(is_ambiguous.argmax())]!r} may be either of two that have this "
+            "COCO id in different files. Pass only the file that the predictions were made for."
+        )
     if (by_id < 0).any():
         by_name = _find_by_name(wanted, known, origin)
         if np.sum(by_name >= 0) > np.sum(by_id >= 0):

@@ -64,8 +64,12 @@ def describe_record(file: File, index: int) -> str:
     return f"{file}: row {index}"
 
 
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
+def _as_number(value: Any) -> float | None:
+    """Text counts too, since that is what `json.dump(…, default=str)` makes of NumPy's numbers."""
+    try:
+        return None if isinstance(value, bool) else float(value)
+    except (TypeError, ValueError, OverflowError):
+        return None
 
 
 def _end_of_last_record(content: bytes, is_list: bool) -> int:
@@ -120,20 +124,26 @@ class ResultsParser:
         for key in (keys.image, keys.box, keys.score, keys.category):
             if record.get(key) in (None, ""):
                 raise self._error(f"has no `{key}`. Fix or remove it.")
-        box, score = record[keys.box], record[keys.score]
-        if not (isinstance(box, list) and len(box) == 4 and all(map(_is_number, box))):
+        box, score = record[keys.box], _as_number(record[keys.score])
+        place = (
+            [number for number in map(_as_number, box) if number is not None] if isinstance(box, list) else []
+        )
+        if len(place) != 4 or len(box) != 4:
             raise self._error(f"has the box {box!r:.80}, which is not four finite numbers. Fix or remove it.")
-        if not _is_number(score):
-            raise self._error(f"has the score {score!r:.40}, which is no number. Fix or remove it.")
+        if score is None:
+            raise self._error(
+                f"has the score {record[keys.score]!r:.40}, which is no number. Fix or remove it."
+            )
         for key in (keys.image, keys.category):
-            if not (isinstance(record[key], str) or _is_number(record[key])):
+            if not isinstance(record[key], str | int | float):
                 raise self._error(f"has the {key} {record[key]!r:.40}, which is neither a number nor text.")
-        return cell_to_text(record[keys.image]), [*box, score], cell_to_text(record[keys.category])
+        return cell_to_text(record[keys.image]), [*place, score], cell_to_text(record[keys.category])
 
     def _parse_slowly(self, content: bytes, is_last: bool, most: int | None = None) -> tuple[Batch, bytes]:
         """Return the whole records at the start of `content`, or the first `most`, and what follows them."""
         source, decoder = content.decode(errors="surrogateescape"), json.JSONDecoder()
-        images, values, classes = [], [], []
+        images: list[str] = []
+        values, classes = [], []
         position = 0
         while len(images) != most:
             separators = _SEPARATORS.match(source, position)

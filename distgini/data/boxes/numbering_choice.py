@@ -190,10 +190,15 @@ def _fitted(clues: Clues) -> Numbering | None:
     return Numbering(tuple(name_of[number] for number in numbers), numbers, "as their boxes match true ones")
 
 
-def _warn_if_guessed(clues: Clues, chosen: Numbering, possible: list[Numbering]) -> None:
+def _is_stated(clues: Clues, numbering: Numbering) -> bool:
+    """Return whether a numbering rests on more than habit: on COCO's ids, an earlier run or --first-class."""
     ids = clues.reference.ids if clues.reference else ()
-    is_by_ids = bool(ids) and chosen.numbers[: len(ids)] == ids
-    is_settled = clues.votes or clues.earlier or clues.given_first is not None or is_by_ids
+    is_by_ids = bool(ids) and numbering.numbers[: len(ids)] == ids
+    return is_by_ids or clues.earlier is not None or clues.given_first is not None
+
+
+def _warn_if_guessed(clues: Clues, chosen: Numbering, possible: list[Numbering]) -> None:
+    is_settled = clues.votes or _is_stated(clues, chosen)
     has_rival = any(one.numbers != chosen.numbers for one in possible)
     if has_rival and chosen.is_named and clues.seen and not is_settled:
         console.warn(
@@ -208,7 +213,11 @@ def _choose_among(clues: Clues, candidates: list[Numbering]) -> Numbering:
 
     ordered = sorted(candidates, key=lambda one: (lacks_a_number(one), not _continues(one, clues.earlier)))
     best = max(ordered, key=clues.n_agreeing)
-    chosen = best if is_far_more(clues.n_agreeing(best), clues.n_agreeing(ordered[0])) else ordered[0]
+    n_best, n_usual = clues.n_agreeing(best), clues.n_agreeing(ordered[0])
+    is_guess_refuted = (
+        n_best and not n_usual and not lacks_a_number(best) and not _is_stated(clues, ordered[0])
+    )
+    chosen = best if is_guess_refuted or is_far_more(n_best, n_usual) else ordered[0]
     fitted = _fitted(clues)
     fits_better = fitted and clues.n_agreeing(fitted) >= clues.n_agreeing(chosen) + _CLEARLY_MORE_VOTES
     if fitted and (fits_better or lacks_a_number(chosen)):

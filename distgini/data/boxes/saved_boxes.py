@@ -69,6 +69,7 @@ def holds_boxes(path: str) -> bool:
 
 
 def _from_annotations(boxes: Annotations) -> _Part:
+    assert boxes.scores is not None
     classes = boxes.classes
     spellings = pa.array(list(map(str, classes.ids or classes.names)), pa.string())
     batch = Batch(
@@ -175,6 +176,12 @@ class SavedBoxes:
             index.add(whole.images.names)
         indexes = [index.add(part.parsed.images).astype(np.int32) for part in self._parts]
         names = index.texts
+        n_shared = int(np.count_nonzero(np.bincount(np.concatenate(indexes), minlength=1) > 1))
+        if n_shared >= len(self._parts):  # more than cutting one list into files would explain
+            console.warn(
+                f"{self.name}: {n_shared:,} images have boxes in several files, and get them all. Check that "
+                "a name or an id means the same image in every file, and that all are of one model."
+            )
         are_ids = all(
             part.whole.images.are_only_ids if part.whole else part.parsed.has_coco_ids for part in self._parts
         )
@@ -185,8 +192,7 @@ class SavedBoxes:
         spellings = [spelling for part in self._parts for spelling in part.parsed.classes]
         limits.check(self.name, len(set(spellings)), limits.CLASSES, "classes")
         if any(_number(spelling) is None for spelling in spellings):
-            distinct = {normalize_name(spelling): spelling for spelling in reversed(spellings)}
-            return FileClasses.of_boxes(list(distinct.values()))[0]
+            return FileClasses.of_boxes(spellings)[0]
         for whole in self.read_whole:
             classes = whole.classes
             if classes.ids and classes.names != tuple(map(str, classes.ids)):

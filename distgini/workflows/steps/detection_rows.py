@@ -70,6 +70,8 @@ def images_without_inputs(saved: SavedBoxes, truth: Sequence[BoxFile]) -> ImageN
         images = saved.images
     else:
         images = _concatenated([file.boxes.images for file in truth])
+        if not len(images):
+            raise InputError(f"{truth[0].boxes.name}: lists no image, so it is no truth.")
         _, firsts = np.unique(images.names.dictionary_encode().indices.to_numpy(), return_index=True)
         images = _only(images, firsts)
         if is_complete:

@@ -66,6 +66,11 @@ def test_every_record_is_read_wherever_the_blocks_are_cut(name):
         assert as_tuples(ParsedBoxes.of_results(written(name, records), None)) == expected(records)
 
 
+def test_numbers_may_be_text():
+    records = [record | {"bbox": list(map(str, record["bbox"])), "score": "0.25"} for record in RECORDS]
+    assert as_tuples(ParsedBoxes.of_results(written("list.json", records), None)) == expected(RECORDS)
+
+
 @pytest.mark.parametrize("name", WRITERS)
 def test_plain_records_go_through_arrow(name):
     _, *batches = ResultsParser(written(name, RECORDS)).batches()
