@@ -18,7 +18,8 @@ _MOST_CHARACTERS = 2_000_000  # of all texts in which spans are labelled, since 
 
 def _first_that_fit(entries: list[dict[str, Any]]) -> list[dict[str, Any]]:
     lengths = [len(entry["preview"].text) if entry["preview"] else 0 for entry in entries]
-    return entries[: max(np.searchsorted(np.cumsum(lengths), _MOST_CHARACTERS, "right"), 1)]
+    n_fitting = int(np.sum(np.cumsum(lengths) <= _MOST_CHARACTERS))
+    return entries[: max(n_fitting, 1)]
 
 
 def card_entries(

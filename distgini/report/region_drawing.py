@@ -49,7 +49,7 @@ def with_regions(preview: Preview, regions: np.ndarray, titles: Sequence[str]) -
     """
     are_spans = regions["place"].shape[1] == 2
     if are_spans:
-        marks = [Mark(*place.tolist(), titles[class_index]) for place, class_index, _ in regions.tolist()]
+        marks = [Mark(int(start), int(end), titles[index]) for (start, end), index, _ in regions.tolist()]
         return replace(preview, marks=(tuple(sorted(marks)),))
     return _with_boxes(preview, regions, titles) if preview.picture else preview
 

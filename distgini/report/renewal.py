@@ -22,11 +22,13 @@ def can_be_renewed(page: str) -> bool:
 
 
 def with_new_figures(page: str, summary: Summary) -> str:
-    """Return the report with the `estimate`, `recent`, `slices` and `class_errors` of a newer summary."""
+    """Return the report with the estimates, the slices and the errors by class of a newer summary."""
     macros = cast(Any, cards.templates().get_template("answers.html").module)
     for answer in answers.answers(summary):
-        if answer.topic in ("accuracy", "recent", "weakness"):
+        if answer.topic in ("accuracy", "recent", "rates", "weakness"):
             page = _replace_element(page, "article", f"{answer.topic}-answer", macros.answer(answer))
-    if errors := summary.get("class_errors"):
+        if answer.tables:
+            page = _replace_element(page, "section", "classes", macros.region_errors(answer.tables))
+    if (errors := summary.get("class_errors")) and not summary.get("regions"):
         page = _replace_element(page, "section", "classes", macros.class_errors(table_lines(errors)))
     return _replace_element(page, "section", "slices", macros.slices(summary))

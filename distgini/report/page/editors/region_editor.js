@@ -185,7 +185,11 @@ export class RegionEditor {
   // What every editor has
 
   type(text) {
-    this.#picker.open(text);
+    if (this.current) {
+      this.#picker.open(text);
+    } else {
+      showHint("This row cannot be seen here, so it cannot be labelled.");
+    }
   }
 
   stopTyping() {
