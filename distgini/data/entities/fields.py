@@ -3,6 +3,7 @@
 import ast
 import json
 import re
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -102,7 +103,10 @@ def as_object(record: Any) -> dict[str, Any] | None:
 
 
 def _compact(title: str, cell: Any) -> Any:
-    """Convert a matrix of numbers to an array, which takes an eighth of the memory."""
+    """Save memory, by making a matrix of numbers an array, and holding each distinct word or tag once."""
+    if isinstance(cell, list) and cell and isinstance(cell[0], str):
+        with suppress(TypeError):
+            return list(map(sys.intern, cell))
     if isinstance(cell, list) and cell and isinstance(cell[0], list) and title not in titles.LABELS:
         with suppress(ValueError, TypeError):
             return np.array(cell, np.float32)
