@@ -15,7 +15,7 @@ CANNOT_OPEN = "cannot be opened"
 _READERS = 32  # requests to an object store at a time
 CHUNK_BYTES = 1 << 26
 _GROUP_FILES = 512
-_FEWEST_FILES = 8
+FEWEST_FILES = 8
 _TAPER = 6  # where groups get shorter toward the end, each has at most one in so many of the files left
 
 
@@ -84,18 +84,19 @@ def file_groups(
     max_rows: int,
     multiple: int = 1,
     tapers: bool = False,
+    fewest: int = FEWEST_FILES,
 ) -> Iterator[list[int]]:
     """Split `rows`, which are indexes into `files`, into groups that one worker reads at a time.
 
     A group's size is a `multiple` where `max_rows` allows. Decoding is slow, so groups are shorter than
-    chunks. With `tapers` the last ones are shorter still, so that the workers end together.
+    chunks. With `tapers` the last ones shrink to `fewest` files, so that the workers end together.
     """
     start = 0
     while start < len(rows):
         limit = _GROUP_FILES
         if tapers:
             n_left = len(rows) - start
-            limit = min(limit, max(n_left // _TAPER, _FEWEST_FILES))
+            limit = min(limit, max(n_left // _TAPER, fewest))
         candidates = rows[start : start + min(limit, max_rows)]
         total_bytes = np.cumsum([files[row].size for row in candidates])
         n_fitting = int(np.searchsorted(total_bytes, CHUNK_BYTES, "right"))

@@ -36,6 +36,7 @@ _LIGHT_BATCH = 16  # shards per task, where one shard is less work than a task's
 _LIGHT_SHARDS_HERE = 512
 _NEW_PROCESS_SECONDS = 600
 _ROWS_PER_WORKER = 256  # below this, another actor costs more than it saves
+_SECONDS_PER_WORKER = 60  # unless the rows are so slow, as a detector's are
 
 
 @dataclass(frozen=True)
@@ -182,8 +183,8 @@ class RayRunner(ExitStack):
         self._runtime = runtime
         rules = self._rules
         if rules is None or (rules.needs_ray(seconds, runtime) and self._can_move_to_ray()):
-            return self._actor_pool(rows)
-        start_actors = partial(self._actor_pool, rows)
+            return self._actor_pool(rows, seconds)
+        start_actors = partial(self._actor_pool, rows, seconds)
         if rules.is_like_a_worker:
             threads = self._shards_at_once(rules)
             return InProcessWorker(self._device_here, self._can_move_to_ray, start_actors, threads)
@@ -192,13 +193,13 @@ class RayRunner(ExitStack):
     def _shards_at_once(self, rules: InProcessRules) -> int:
         return in_process.threads_here() if self._runtime in rules.thread_safe_runtimes else 1
 
-    def _actor_pool(self, rows: int) -> "ActorPool":
-        """Return the actors, starting as many as the user asked for, or else as `rows` rows can occupy."""
+    def _actor_pool(self, rows: int, seconds: float = 0) -> "ActorPool":
+        """Return the actors, starting as many as the user asked for, or else as the work can occupy."""
         plan = self._use_ray()
         from distgini.execution.actor_pool import ActorPool
 
         if self._actors is None:
-            n_occupied = max(rows // _ROWS_PER_WORKER, 2)
+            n_occupied = max(rows // _ROWS_PER_WORKER, int(seconds // _SECONDS_PER_WORKER), 2)
             size = self._request.workers or min(plan.workers, n_occupied)
             self._actors = ActorPool(size, plan.resources, plan.access, self._ray_devices, self._do_chores)
         return self._actors

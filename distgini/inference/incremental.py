@@ -22,7 +22,7 @@ import numpy as np
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.data import arrays
-from distgini.data.chunks import Chunk, RowFiles, file_groups, files_chunk
+from distgini.data.chunks import FEWEST_FILES, Chunk, RowFiles, file_groups, files_chunk
 from distgini.data.dataset import Dataset
 from distgini.data.row_digests import digest_rows
 from distgini.execution.runner import RayRunner
@@ -209,7 +209,8 @@ class IncrementalInference:
                 self._use(shard, pool_indexes, chunk_indexes)
                 self._file_groups.add(shard.facts.content)
         new_rows = [row for row, row_digest in digests.items() if row_digest not in stored_at]
-        for group in file_groups(files, new_rows, shard_rows, multiple=batch_rows, tapers=True):
+        fewest = 1 if self._model.spec.file.is_detector else FEWEST_FILES  # it may take seconds for an image
+        for group in file_groups(files, new_rows, shard_rows, batch_rows, tapers=True, fewest=fewest):
             self._missing.append((np.array(group), files_chunk([files[row] for row in group])))
 
     def plan(self, shard_rows: int | None) -> None:
@@ -221,6 +222,8 @@ class IncrementalInference:
         largest_default = batch_sizes.rows_that_fit(
             batch_sizes.row_values(self._model.info.input_shape), room
         )
+        if spec.file.is_detector and not may_use_gpu:
+            largest_default = 1  # its batches are never padded
         batch_rows = spec.batch_size or min(largest_default, spec.file.shard_rows)
         shard_rows = shard_rows or batch_sizes.shard_rows(spec.file.shard_rows, batch_rows, may_use_gpu)
         self._plan_arrays(shard_rows, batch_rows)

@@ -238,7 +238,7 @@ def test_detr_from_the_hub_gives_the_reference_boxes_or_asks_for_timm(real_data,
         assert "needs timm, which is not installed" in cli(*command, status=2)
         return
     cli(*command)
-    assert len(summary()["classes"]) == 80
+    assert summary()["classes"][:2] == ["person", "bicycle"]
     results = json.loads((source / "results.json").read_text())
     for file, boxes in zip(files, stored_outputs(), strict=True):
         of_image = [box for box in results if box["image_id"] == int(Path(file).stem) and box["score"] >= 0.9]

@@ -92,6 +92,28 @@ def test_a_plain_text_is_tagged_as_the_pipeline_does(family):
             assert max(probabilities) == pytest.approx(token["score"], abs=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["XLNet", "DebertaV2", "ConvBert", "DistilBert", "GPT2"])
+def test_a_texts_neighbours_do_not_matter(family):
+    import torch
+    import transformers
+
+    _, tokenizer = tagger()
+    sizes = {"hidden_size": 8, "num_hidden_layers": 2, "num_attention_heads": 2, "initializer_range": 0.5}
+    more = {"XLNet": {"d_model": 8, "n_head": 2, "d_head": 4}, "DebertaV2": {"relative_attention": True}}
+    config = getattr(transformers, f"{family}Config")(
+        vocab_size=len(tokenizer), id2label=dict(enumerate(TAGS)), **sizes, **more.get(family, {})
+    )
+    torch.manual_seed(0)
+    model = getattr(transformers, f"{family}ForTokenClassification")(config).eval()
+    # The first batch is square: 5 texts of up to 5 tokens.
+    for sentences in ([list("Ada"[:count]) for count in (3, 1, 2, 1, 2)], SENTENCES):
+        for words, of_text in zip(
+            sentences, run_model((model, tokenizer), as_conll(sentences))[1], strict=True
+        ):
+            np.testing.assert_allclose(of_text[:, 2:], at_first_tokens(model, tokenizer, words), atol=1e-4)
+
+
 def test_a_word_without_a_token_is_outside_and_an_empty_text_has_no_word():
     parts = tagger()
     _, [of_text] = run_model(parts, as_conll([["Ada", "\u200b", "met"]]))

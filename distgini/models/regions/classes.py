@@ -11,7 +11,8 @@ from distgini.tasks.detection import Detection
 from distgini.tasks.entities import Entities
 
 _NO_CLASS = {"n/a", "__background__", ""}  # as DETR and torchvision fill the gaps among COCO's numbers
-_IMAGE_SHARD_ROWS, _TEXT_SHARD_ROWS = 32, 256
+_SHARD_ROWS = 128
+_SLOWER_THAN_A_CLASSIFIER = 8  # so a large detector's shards have that many times fewer rows
 
 
 def _are_placeholders(titles: dict[int, str]) -> bool:
@@ -32,7 +33,7 @@ def as_detector(model: ModelFile, box_format: str) -> ModelFile:
         class_numbers=tuple(titles),
         class_names=() if _are_placeholders(titles) else files.distinct(list(titles.values())),
         box_format=box_format,
-        shard_rows=_IMAGE_SHARD_ROWS,
+        shard_rows=min(model.shard_rows // _SLOWER_THAN_A_CLASSIFIER, _SHARD_ROWS),
     )
 
 
@@ -66,5 +67,5 @@ def as_tagger(model: ModelFile, given_tags: Sequence[str]) -> ModelFile:
         takes_text=True,
         tags=tags,
         class_names=tagging.types_of(tags),
-        shard_rows=_TEXT_SHARD_ROWS,
+        shard_rows=_SHARD_ROWS,
     )

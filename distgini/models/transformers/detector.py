@@ -37,9 +37,7 @@ class TransformersDetector(DetectingNetwork):
         unnamed = sorted(set(range(max(named, default=0))).difference(named))
         if not unnamed:
             return ""
-        return (
-            f"{self.name} has no name for the class numbers {format_list(unnamed)}. Any such box is left out."
-        )
+        return f"{self.name}: a box is left out if its class has no name, as for {format_list(unnamed)}."
 
     def _inputs_of(self, image: Any) -> dict[str, Any]:
         """Return the network's inputs for one image. They have a mask, since a processor may always pad."""

@@ -3,6 +3,7 @@
 It takes many texts at a time, cuts the long ones into windows, and runs windows of similar length together.
 """
 
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,12 +20,13 @@ from distgini.models.regions.shared_tokens import continue_spans
 from distgini.models.regions.windows import windows
 from distgini.models.tokens import PADDING
 from distgini.models.torch.network import TorchNetwork, as_array
+from distgini.models.torch.padding import SkippingPadding
 from distgini.models.transformers.preprocessing import max_tokens, text_preprocessor
 from distgini.models.transformers.word_tokens import Tokenized, WordTokens
 from distgini.tasks.entities import PROBABILITIES
 from distgini.tasks.tags import OUTSIDE
 
-_CPU_TOKENS, _GPU_TOKENS = 512, 8192  # in one pass of the network, with the padding
+_CPU_TOKENS, _GPU_TOKENS = 768, 8192  # in one pass of the network, with the padding
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,9 @@ class TransformersTagger(TorchNetwork):
         self._tokens_per_pass = _CPU_TOKENS if self.torch_device.type == "cpu" else _GPU_TOKENS
         if spec.batch_size:
             self._tokens_per_pass = spec.batch_size * batch_sizes.TOKENS_PER_ROW
+        self._skips_padding = False  # for now, since that could hide that padding disturbs the model
         self._text.choose_padding(lambda batch: self.call(batch)[0][None])
+        self._skips_padding = self.torch_device.type == "cpu"
         n_outputs = self.call(self._text.example())[0].shape[1]
         if n_outputs != len(self._tags):
             raise InputError(
@@ -63,7 +67,8 @@ class TransformersTagger(TorchNetwork):
         """Return the (tokens, tags) probabilities of each row of a (rows, kinds, length) batch."""
         inputs = self._text.model_inputs(batch)
         tensors = {name: torch.from_numpy(values).to(self.torch_device) for name, values in inputs.items()}
-        with self.evaluating():
+        padding = SkippingPadding(tensors["attention_mask"]) if self._skips_padding else nullcontext()
+        with self.evaluating(), padding:
             logits = self.module(**tensors, return_dict=True).logits
         probabilities = as_array(logits.float().softmax(2))
         return [row[mask == 1] for row, mask in zip(probabilities, inputs["attention_mask"], strict=True)]
