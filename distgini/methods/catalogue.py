@@ -45,11 +45,16 @@ class Entry:
     integer_parameter: str = ""  # the capital that must be a whole number
     learns_on_page: bool = True  # else the labelling page hands out its ranking as it is
 
+    def serves(self, task: Task | type[Task]) -> bool:
+        if task.has_regions and ACTIVATIONS in self.needs:  # no detector or tagger gives its neurons
+            return False
+        return task.has_one_class_a_row or not self.needs_one_class_a_row
+
 
 def _by_neurons(
     pattern: str, description: str, function: Scorer, needs: tuple[str, ...], integer_parameter: str = ""
 ) -> Entry:
-    """Return the entry of a coverage method. It never looks at the outputs, so it serves every task."""
+    """Return the entry of a coverage method. It never looks at the outputs, so it serves multi-label too."""
     return Entry(
         pattern,
         description,
@@ -190,11 +195,11 @@ class Method:
 
     def check_serves(self, task: Task | type[Task]) -> None:
         """Refuse a task for which the method has no meaning."""
-        if self.entry.needs_one_class_a_row and not task.has_one_class_a_row:
-            others = ", ".join(entry.pattern for entry in ENTRIES if not entry.needs_one_class_a_row)
+        if not self.entry.serves(task):
+            need = "one class for each row" if self.entry.needs_one_class_a_row else "a classifier's neurons"
+            others = ", ".join(entry.pattern for entry in ENTRIES if entry.serves(task))
             raise InputError(
-                f"{self.name} needs one class for each row, but the task is {task.name}. These methods work "
-                f"for it: {others}."
+                f"{self.name} needs {need}, but the task is {task.name}. These methods work for it: {others}."
             )
 
 

@@ -155,6 +155,14 @@ def test_a_surer_model_is_no_drift_although_many_draws_have_labels(cli):
     assert changes["model"]["is_new"] and not changes["drift"]["alarm"]
 
 
+@pytest.mark.parametrize("method", ["deepgini", "nac-0.5-ctm"])
+def test_a_method_that_cannot_serve_names_those_that_can(cli, method):
+    printed = cli(
+        "prioritize", *write_pool(n_images=3).options(), "--method", method, "--out", "run", status=2
+    )
+    assert "work for it: expected-errors, errors-per-effort, random, adaptive." in " ".join(printed.split())
+
+
 def test_the_precision_of_a_classifier_is_refused(cli):
     np.save("p.npy", np.eye(3))
     cli("prioritize", "--probabilities", "p.npy", "--out", "run")
