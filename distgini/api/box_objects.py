@@ -17,7 +17,6 @@ from distgini.data.dataset import Dataset
 from distgini.data.schema.file_schema import NONE, ColumnChoices
 from distgini.data.schema.names import OWN_ID
 from distgini.ranking.array_arguments import as_array
-from distgini.storage.location import Location
 from distgini.tasks.detection import CLASS_NUMBER, CORNERS, OUTPUT_WIDTH, SCORE, Detection
 
 _KEYS = ("boxes", "scores", "labels")
@@ -118,21 +117,19 @@ def images_and_targets(values: Mapping[str, Any], files: InputFiles) -> dict[str
 # Predictions.
 
 
-def _ids_in_callers_order(inputs: Any, values: Mapping[str, Any]) -> list[str]:
+def _ids_of_pool(inputs: Any, values: Mapping[str, Any]) -> list[str]:
     """Return the id of each row of the pool, whose `inputs` are paths by now."""
     paths = [os.fspath(path) for path in ([inputs] if isinstance(inputs, str | os.PathLike) else inputs)]
     choices = ColumnChoices(values.get("id_column"), NONE, task=Detection.name)
     pool = Dataset(paths, bool(values.get("trust")), "inputs", choices)
-    name_by_address = {entry.address: entry.name for entry in pool.input_files if entry.is_image}
-    names = [name_by_address.get(Location.parse(path).uri) for path in paths]
-    return pool.ids(np.arange(len(pool))).to_pylist() if None in names else list(map(str, names))
+    return list(pool.ids(np.arange(len(pool))).to_pylist())
 
 
 def _ids_by_position(option: str, n_rows: int, values: Mapping[str, Any], inputs: Any) -> list[str]:
     """Return the ids for a list that has an entry for each image. `inputs` are the pool's paths, if any."""
     predictions = values.get("probabilities")
     if inputs is not None:
-        ids = _ids_in_callers_order(inputs, values)
+        ids = _ids_of_pool(inputs, values)
     elif isinstance(predictions, list | tuple) and not _are_coco_results(predictions):
         ids = [str(number) for number in range(len(predictions))]
     else:

@@ -59,7 +59,7 @@ def _listing(views: Any, entries: Any) -> Draw | None:
         return None
 
     def line(index: int, entry: dict[str, Any]) -> str:
-        place = np.ravel(entry.get("box", entry.get("span"))).tolist()
+        place = np.ravel(entry.get("box", entry.get("span", []))).tolist()
         numbers = [f"{number:z.0f}" if isinstance(number, float) else str(number) for number in place]
         return f"{index}  {entry.get('class')} [{', '.join(numbers)}]"
 
