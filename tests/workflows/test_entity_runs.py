@@ -9,7 +9,7 @@ import pytest
 from entity_pool import TAGS, write_conll, write_json_lines, write_pool
 from region_oracles import spans_by_seqeval
 from sklearn.metrics import roc_auc_score
-from support import latest, summary
+from support import PageClient, latest, summary
 
 pytestmark = pytest.mark.slow
 
@@ -111,3 +111,18 @@ def test_labels_outlast_growing_files_and_a_new_model(cli, tmp_path):
         labelled |= set(queue)
         sentences, tags = ([column[row] for row in queue] for column in (pool.sentences, pool.tags))
         write_conll(Path(f"labels/{n_texts}.conll"), sentences, tags)
+
+
+def test_the_page_shows_the_texts_of_the_truth_and_its_labels_reach_the_next_run(cli, tmp_path):
+    pool = write_pool(tmp_path / "pool", 12)
+    cli("prioritize", *pool.options(pool.worse, inputs=False), "--out", "run")
+    n_wrong = summary()["misclassified"]
+    with PageClient() as page:
+        shown = page.call("next", count=12)
+        assert "Lovelace" in json.dumps(shown)
+        page.call(
+            "labels", labels=[{"row": row, "label": json.dumps(pool.spans(row))} for row in shown["rows"]]
+        )
+    given = ("--predictions", pool.worse, "--inputs", pool.truth, "--label-column", "none")
+    cli("prioritize", *given, "--out", "run")
+    assert (summary()["rows_labelled"], summary()["mistakes_labelled"]) == (12, n_wrong) and n_wrong

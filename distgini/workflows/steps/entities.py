@@ -144,8 +144,8 @@ class EntityFiles(RegionFiles):
         """Refuse a column that no file has. --metadata may have the ids, and Label Studio has no columns."""
         options = self._options
         label_schemas = [file.schema for file in (self.truth, *self.labels) if file]
-        schemas = [*(one.schema for one in (*self.pool.sources, *saved)), *label_schemas]
-        held = [title for schema in schemas for title in schema.columns]
+        schemas = [source.schema for source in self.pool.sources] + [file.schema for file in saved]
+        held = [title for schema in schemas + label_schemas for title in schema.columns]
         named = {
             "--id-column": None if options.metadata else options.id_column,
             "--label-column": options.label_column if all(one.columns for one in label_schemas) else None,
