@@ -10,12 +10,15 @@ from detection_pool import write_pool
 from simulated_detectors import Team, on_another_device, poisson_scene
 from support import PageClient, distgini, eventually, latest, summary
 
+from distgini.core.errors import InputError
 from distgini.findings import gate
 from distgini.findings.gate import Verdict
+from distgini.methods import catalogue
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run import Run
 from distgini.sampling.record import PoolRecord
 from distgini.storage.location import Location
+from distgini.tasks.detection import Detection
 
 SCENE = poisson_scene(500, 6)
 GOOD = SCENE.detect(recall=0.9, confusion=0.05)
@@ -156,11 +159,9 @@ def test_a_surer_model_is_no_drift_although_many_draws_have_labels(cli):
 
 
 @pytest.mark.parametrize("method", ["deepgini", "nac-0.5-ctm"])
-def test_a_method_that_cannot_serve_names_those_that_can(cli, method):
-    printed = cli(
-        "prioritize", *write_pool(n_images=3).options(), "--method", method, "--out", "run", status=2
-    )
-    assert "work for it: expected-errors, errors-per-effort, random, adaptive." in " ".join(printed.split())
+def test_a_method_that_cannot_serve_names_those_that_can(method):
+    with pytest.raises(InputError, match=r"for it: expected-errors, errors-per-effort, random, adaptive\.$"):
+        catalogue.parse(method).check_serves(Detection)
 
 
 def test_the_precision_of_a_classifier_is_refused(cli):
