@@ -9,6 +9,7 @@ import tempfile
 import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field
+from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -168,7 +169,11 @@ class ParsedBoxes:
         for block in (*range(self._n_blocks), None):
             held = self._file(self._key, self._folder, block)
             kept = cache.file(held.name)
-            if held.location != kept.location:
+            if held.location == kept.location:
+                continue
+            try:
+                kept.location.adopt(Path(held.location.path))
+            except OSError:  # the cache is on another disk
                 kept.location.write(held.read_checked())
                 held.location.delete()
         self._folder = cache.location
