@@ -386,6 +386,15 @@ def test_a_truth_must_list_the_pool_but_may_list_more(pool, usual):
     assert "are left out" in found.warnings
 
 
+def test_inputs_may_select_images_but_a_stray_name_is_refused(pool):
+    selected = opened(predictions=pool.good, inputs=f"{pool.images}/00001*")
+    assert len(selected.ids) == 10
+    assert re.search(r"good\.json: row 0 .* are left out", selected.warnings)
+    with pytest.raises(InputError, match=r"row 0 \(image 99\) names an image that is not in"):
+        results = [pool.results[0] | {"image_id": 99}, *pool.results]
+        opened(predictions=write_json("results.json", results), inputs=pool.images)
+
+
 def test_an_id_that_two_truth_files_have_is_refused(pool):
     coco_in_two_files(pool)
     more = {"images": [{"id": 2, "file_name": "other.png"}], "annotations": []}

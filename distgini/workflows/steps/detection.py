@@ -58,9 +58,14 @@ class DetectionFiles(RegionFiles):
         self._truth = [MatchedBoxFile(file, self._images) for file in truth]
         self._labels = [MatchedBoxFile(file, self._images) for file in labels]
         if self._saved:
-            may_have_left = opening.is_later_night and self._has_images
             self._rows_of_saved, self._how_matched = detection_rows.rows_of_predictions(
-                self._saved, self._images, self._truth, self._labels, self._origin, may_have_left
+                self._saved,
+                self._images,
+                self._truth,
+                self._labels,
+                self._origin,
+                self._has_images,
+                opening.is_later_night,
             )
         self._stated_sizes = detection_rows.stated_sizes(len(self.pool), self._files_with_rows)
         self._sizes = ImageSizes(self.pool, self._stated_sizes)

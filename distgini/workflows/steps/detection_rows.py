@@ -102,19 +102,38 @@ def _with_coco_ids(pool_images: ImageNames, files: Sequence[MatchedBoxFile]) -> 
     return _concatenated([own, *others])
 
 
-def _refuse_unknown_image(
+def _describe_first(saved: SavedBoxes, is_wanted: np.ndarray) -> str:
+    """Name the file and the row of the first box of any of these images."""
+    if any(is_wanted[block.images].any() for block in saved.blocks()):
+        return survey.describe_first(saved.blocks(), lambda block: is_wanted[block.images])[0]
+    return f"{saved.name}: {saved.images[int(is_wanted.argmax())]!r}"
+
+
+def _unknown_image_error(
     saved: SavedBoxes, is_unknown: np.ndarray, pool_images: ImageNames, origin: str
-) -> None:
-    place = f"{saved.name}: {saved.images[int(is_unknown.argmax())]!r}"
-    if any(is_unknown[block.images].any() for block in saved.blocks()):
-        place, _ = survey.describe_first(saved.blocks(), lambda block: is_unknown[block.images])
+) -> InputError:
     advice = "Add the missing ones there, or remove their boxes."
     if is_unknown.all() and saved.images.are_only_ids:
         advice = "If the predictions go by COCO's ids, pass the file that lists those as --truth or --labels."
-    raise InputError(
-        f"{place} names an image that is not in {origin}, whose images look like {pool_images[0]!r}. Unknown "
-        f"images: {int(is_unknown.sum()):,} of {len(is_unknown):,}. {advice}"
+    return InputError(
+        f"{_describe_first(saved, is_unknown)} names an image that is not in {origin}, whose images look "
+        f"like {pool_images[0]!r}. Unknown images: {int(is_unknown.sum()):,} of {len(is_unknown):,}. {advice}"
     )
+
+
+def _find_predicted_images(
+    saved: SavedBoxes,
+    pool_images: ImageNames,
+    truth: Sequence[MatchedBoxFile],
+    labels: Sequence[MatchedBoxFile],
+) -> tuple[np.ndarray, str]:
+    """Like `find_images`. An index past the pool is that of an image which only the true boxes have."""
+    found, how = find_images(saved.images, _with_coco_ids(pool_images, truth), saved.name)
+    for file in labels:
+        if (found < 0).any() and file.boxes.images.coco_ids is not None:
+            by_labels = find_images(saved.images, _with_coco_ids(pool_images, [file]), saved.name)
+            found, how = by_labels if (by_labels[0] >= 0).all() else (found, how)
+    return found, how
 
 
 def rows_of_predictions(
@@ -123,26 +142,27 @@ def rows_of_predictions(
     truth: Sequence[MatchedBoxFile],
     labels: Sequence[MatchedBoxFile],
     origin: str,
-    may_have_left: bool,
+    has_inputs: bool,
+    is_later_night: bool,
 ) -> tuple[np.ndarray, str]:
     """Return the row, or −1, of each image of the predictions, and how they were matched.
 
     `origin` is where the pool's images are from. An image that neither they nor the truth have is refused,
-    unless images `may_have_left` the pool.
+    unless --inputs is plainly a selection, or the image may have been deleted since an earlier night.
     """
-    found, how = find_images(saved.images, _with_coco_ids(pool_images, truth), saved.name)
-    for file in labels:
-        if (found < 0).any() and file.boxes.images.coco_ids is not None:
-            by_labels = find_images(saved.images, _with_coco_ids(pool_images, [file]), saved.name)
-            found, how = by_labels if (by_labels[0] >= 0).all() else (found, how)
+    found, how = _find_predicted_images(saved, pool_images, truth, labels)
     rows = np.where(found < len(pool_images), found, -1)
-    is_unknown = found < 0 if (rows >= 0).any() else rows < 0
-    if is_unknown.any() and (is_unknown.all() or not may_have_left):
-        _refuse_unknown_image(saved, is_unknown, pool_images, origin)
+    if len(rows) and (rows < 0).all():
+        raise _unknown_image_error(saved, rows < 0, pool_images, origin)
+    # So many unknown images cannot all be misspelt names of the rows that have no boxes.
+    outnumber_empty_rows = np.sum(found < 0) > len(pool_images) - np.sum(rows >= 0)
+    is_selection = outnumber_empty_rows and all(file.boxes.omits_empty_images for file in truth)
+    if (found < 0).any() and not (has_inputs and (is_selection or is_later_night)):
+        raise _unknown_image_error(saved, found < 0, pool_images, origin)
     if (rows < 0).any():
         console.warn(
-            f"{saved.name}: the boxes of {pluralize(int(np.sum(rows < 0)), 'image')} are left out, since "
-            f"{origin} lacks them, such as {saved.images[int(rows.argmin())]!r}."
+            f"{_describe_first(saved, rows < 0)} names an image that is not in {origin}. The boxes of "
+            f"{pluralize(int(np.sum(rows < 0)), 'such image')} are left out."
         )
     return rows, how
 
