@@ -21,8 +21,8 @@ def rank(cli):
 
 
 @contextmanager
-def labelling(page):
-    with distgini.open_run("run").label(browser=False, random_share=0) as served:
+def labelling(page, **options):
+    with distgini.open_run("run").label(browser=False, random_share=0, **options) as served:
         yield RegionLabeller.first(page, served.url)
 
 
@@ -60,6 +60,17 @@ def test_keys_alone_select_type_retype_and_undo(page, rank):
         "t1": [span_of("בתל אביב", "LOC", row=1)],
         "t2": [],
     }
+
+
+def test_a_blind_page_saves_only_what_was_marked_and_undo_takes_cannot_tell_back(page, rank):
+    rank()
+    with labelling(page, blind=True) as user:
+        expect(page.locator(".current :is(mark, .doubtful)")).to_have_count(0)
+        user.press("?", "u", "Enter")
+        assert page.locator(".current .label").text_content() == ""
+        user.click_at(user.at_words("Zo"))
+        user.press("0", "Enter", "Enter", "n", "Enter")
+    assert saved_labels() == {"t0": [ZOE], "t1": []}
 
 
 def test_two_taps_or_a_stroke_select_words(page, rank):

@@ -231,10 +231,11 @@ export class RegionEditor {
 
   showLabel(card, label) {
     const state = this.stateOf(card);
-    if (state.isDrawn && label === state.label && isBlind() === state.isBlind) {
+    const mode = `${isBlind()} ${card.matches(".aside")}`;
+    if (label === state.label && mode === state.mode) {
       return;
     }
-    Object.assign(state, { label, isBlind: isBlind(), isDrawn: true, selected: undefined, isAdding: false });
+    Object.assign(state, { label, mode, selected: undefined, isAdding: false });
     state.edit.noteLabel(label);
     state.edit.proposed = this.predictionOn(state) ?? [];
     const predicted = state.data?.predicted;
