@@ -19,7 +19,7 @@ from region_models import (
     stored_outputs,
     write_images,
 )
-from support import summary
+from support import distgini, summary
 
 from distgini import InputError, prioritize
 
@@ -144,7 +144,6 @@ def test_scores_that_are_nan_are_not_taken_for_an_empty_image():
         (("--task", "single-label"), "Pass --task detection"),
         (("--task", "entities"), "is made for object detection, but the task is entities"),
         (("--engine", "onnxruntime"), "a detector or a tagger is not converted"),
-        (("--method", "nac-0-ctm"), "gives only its outputs"),
     ],
 )
 def test_what_a_detector_cannot_do_is_refused(options, words, cli):
@@ -159,9 +158,11 @@ def test_the_commands_for_classifiers_refuse_a_detector(cli):
 
 
 @slow
-def test_half_precision_and_screening(cli):
+@pytest.mark.usefixtures("ray_running")
+def test_neurons_screening_and_half_precision(cli):
     images, parts = write_images(), detector()
-    printed = cli(*RUN, save(parts), "--screen")
+    assert "gives only its outputs" in cli(*RUN, save(parts), "--method", "nac-0-ctm", status=2)
+    printed = cli(*RUN, "model", "--screen")
     assert "none is made of a detector or a tagger" in printed
     full = stored_outputs()
     assert_same_boxes(full, detected(*parts, images))
@@ -223,25 +224,36 @@ def test_torchvisions_detectors(name):
 
 
 @slow
-def test_detr_from_the_hub_gives_the_reference_boxes_or_asks_for_timm(real_data, cli):
+def test_torchscript_of_torchvision_loads_in_a_process_that_has_not_imported_that():
+    torchvision = pytest.importorskip("torchvision")
+    import torch
+
+    model = torchvision.models.detection.ssdlite320_mobilenet_v3_large(weights_backbone=None, num_classes=3)
+    model.score_thresh = 0.9
+    torch.jit.script(model.eval()).save("model.pt")
+    write_images(sizes=[(64, 64)])
+    with distgini(*RUN, "model.pt", "--trust") as command:
+        command.finish()
+    assert 0.01 < stored_outputs()[0][:, 4].max() < 0.9
+
+
+@slow
+def test_detr_from_the_hub_on_a_photograph_or_else_the_need_for_timm(real_data, cli):
+    import transformers
     from huggingface_hub import hf_hub_download
 
+    name = "facebook/detr-resnet-50"
     try:
-        hf_hub_download("facebook/detr-resnet-50", "config.json")
+        hf_hub_download(name, "config.json")
     except OSError:
         pytest.skip("the Hub cannot be reached")
-    source = real_data / "tasks/coco-detr"
     Path("images").mkdir()
-    files = [shutil.copy(path, "images") for path in sorted((source / "images").iterdir())[:2]]
-    command = (*RUN, "hf:facebook/detr-resnet-50")
+    file = shutil.copy(real_data / "tasks/coco-detr/images/000000011813.jpg", "images")
     if not find_spec("timm"):
-        assert "needs timm, which is not installed" in cli(*command, status=2)
+        assert "needs timm, which is not installed" in cli(*RUN, f"hf:{name}", status=2)
         return
-    cli(*command)
+    cli(*RUN, f"hf:{name}")
     assert summary()["classes"][:2] == ["person", "bicycle"]
-    results = json.loads((source / "results.json").read_text())
-    for file, boxes in zip(files, stored_outputs(), strict=True):
-        of_image = [box for box in results if box["image_id"] == int(Path(file).stem) and box["score"] >= 0.9]
-        expected = np.array([[*box["bbox"], box["score"], box["category_id"]] for box in of_image])
-        expected[:, 2:4] += expected[:, :2]
-        assert_same_boxes([boxes[boxes[:, 4] >= 0.9]], [expected], pixels=1, score=0.01)
+    model = transformers.AutoModelForObjectDetection.from_pretrained(name)
+    processor = transformers.AutoImageProcessor.from_pretrained(name, backend="pil")
+    assert_same_boxes(stored_outputs(), detected(model, processor, [Image.open(file)]), 0.1, 1e-3)

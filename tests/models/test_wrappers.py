@@ -173,3 +173,29 @@ def test_the_function_that_is_shown_runs_as_it_is(kind):
     run = prioritize(defined["predict"], rows)
     assert len(run.ranking) == len(rows)
     assert run.ranking.score.between(0, 0.5 + 1e-6).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_the_function_that_is_shown_for_a_zero_shot_detector_gives_its_boxes():
+    import small_models as small
+    import transformers
+
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "intermediate_size": 8}
+    config = transformers.OwlViTConfig(
+        text_config=sizes, vision_config=sizes | {"image_size": 32, "patch_size": 16}, projection_dim=8
+    )
+    model = transformers.OwlViTForObjectDetection(config)
+    for weight in model.class_head.parameters():
+        weight.data.zero_()  # so every score is 0.5
+    processor = transformers.OwlViTImageProcessorPil(size={"height": 32, "width": 32})
+    for part in (model, processor, small.tokenizer()):
+        part.save_pretrained("model")
+    images = [Image.new("RGB", (40, 30), colour) for colour in ("red", "blue")]
+    with pytest.raises(InputError) as refusal:
+        prioritize("model", images)
+    defined = {}
+    exec(code_in(str(refusal.value)), defined)
+    run = prioritize(defined["predict"], images)
+    assert (run["task"], run["classes"]) == ("detection", ["cat", "dog"])
+    assert run.ranking.score.tolist() == pytest.approx([4, 4])  # 4 patches and 2 names

@@ -9,6 +9,7 @@ import warnings
 import zipfile
 from dataclasses import dataclass
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -120,6 +121,17 @@ def _check_device(file: ModelFile, path: Path) -> None:
             )
 
 
+def _scripted(path: Path) -> Any:
+    """Load TorchScript. That of a torchvision detector has operations which only that package registers."""
+    try:
+        return torch.jit.load(path, map_location=device())
+    except RuntimeError as error:
+        if "torchvision::" not in str(error):
+            raise
+    import_module("torchvision")
+    return torch.jit.load(path, map_location=device())
+
+
 def _load_by_kind(file: ModelFile, path: Path, defined: dict[str, Any]) -> Loaded:
     """Load an exported program, TorchScript, a pickled module, or weights into what --model-code builds."""
     if file.kind == "pt2":
@@ -127,7 +139,7 @@ def _load_by_kind(file: ModelFile, path: Path, defined: dict[str, Any]) -> Loade
         return _exported(path)
     note = ""
     if file.kind == "torchscript":
-        module = torch.jit.load(path, map_location=device())
+        module = _scripted(path)
     else:
         files.expose_in_main(defined)
         checkpoint = read_checkpoint(file, path)
