@@ -209,7 +209,7 @@ def _show_predicted_regions(regions: RegionFiles, known: KnownLabels) -> None:
     counts = sorted(
         zip(task.count_classes(predictions).tolist(), task.classes.titles, strict=True), reverse=True
     )
-    listed = format_list(f"{title} {count:,}" for count, title in counts if count)
+    listed = format_list(f"{title} ({count:,})" for count, title in counts if count)
     console.show(f"Predicted{extent}: {listed or 'nothing'}")
     if known.truth is not None:
         outcomes = task.compare(predictions, known.truth[:n_rows])

@@ -291,6 +291,21 @@ def test_classes_may_be_listed_with_gaps_as_torchvision_lists_them(pool, usual):
     assert (found.classes, found.predicted, found.warnings) == (list(CLASSES), usual.predicted, "")
 
 
+@pytest.mark.parametrize(("listed", "used"), [(range(4), (1, 2, 3)), (range(1, 91), (11, 13, 14))])
+def test_a_model_may_name_classes_that_a_truth_without_names_does_not_count(pool, usual, listed, used):
+    def renumbered(boxes):
+        return [box | {"category_id": used[box["category_id"] - 1]} for box in boxes]
+
+    categories = [{"id": number, "name": f"class {number}"} for number in listed]
+    predictions = pool.instances | {"categories": categories, "annotations": renumbered(pool.results)}
+    counted = {"categories": [category for category in categories if category["id"] not in (0, 12)]}
+    truth = write_yolo("labels", pool.instances | counted, renumbered(pool.instances["annotations"]))
+    assert (
+        opened(predictions=write_json("set.json", predictions), truth=truth, inputs=pool.images).errors
+        == usual.errors
+    )
+
+
 def test_labels_need_not_have_every_class_that_has_no_name(pool):
     label = [{"class": "2", "box": [1, 2, 30, 40]}]
     pd.DataFrame({"id": ["000003.png"], "label": [json.dumps(label)]}).to_csv("labels.csv", index=False)

@@ -57,6 +57,24 @@ class Numbering:
             [-1 if index is None else index for index in map(self.index_of_name, classes.names)], int
         )
 
+    def beginning_with(self, numbers: Sequence[int]) -> "Numbering":
+        """Put the classes with these numbers first. The order matters to labels that go by position."""
+        indexes = [self.index_of_number[number] for number in dict.fromkeys([*numbers, *self.numbers])]
+        titles = tuple(self.titles[index] for index in indexes)
+        return replace(self, titles=titles, numbers=tuple(self.numbers[index] for index in indexes))
+
+    def orders_for(self, n_true_classes: int) -> list["Numbering"]:
+        """Return the orders in which a truth without names may count so many classes, the likeliest first.
+
+        A model may list a background first, or all 90 of COCO's ids, of which YOLO's labels count 80.
+        """
+        orders = [self]
+        if n_true_classes <= len(_COCO_IDS) and set(_COCO_IDS) <= set(self.numbers) <= set(range(92)):
+            orders.insert(0, self.beginning_with(_COCO_IDS))
+        if n_true_classes < len(self.numbers):
+            orders.append(self.beginning_with(self.numbers[1:]))
+        return orders
+
     def with_further(self, names: Iterable[str]) -> "Numbering":
         """Add those classes that it lacks, under numbers that no prediction has."""
         new = tuple(name for name in dict.fromkeys(names) if self.index_of_name(name) is None)

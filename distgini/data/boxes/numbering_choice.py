@@ -169,6 +169,12 @@ def _continues(numbering: Numbering, earlier: Numbering | None) -> bool:
     return all(number_of.get(title, number) == number for title, number in pairs)
 
 
+def _has_same_classes(one: Numbering, other: Numbering) -> bool:
+    return set(zip(one.numbers, one.titles, strict=True)) == set(
+        zip(other.numbers, other.titles, strict=True)
+    )
+
+
 def _fitted(clues: Clues) -> Numbering | None:
     """Give each number the name that its boxes mostly lie on, for a truth that lists no classes in order."""
     reference = clues.reference
@@ -198,7 +204,7 @@ def _is_stated(clues: Clues, numbering: Numbering) -> bool:
 
 
 def _warn_if_guessed(clues: Clues, chosen: Numbering, possible: list[Numbering]) -> None:
-    is_settled = clues.votes or _is_stated(clues, chosen)
+    is_settled = clues.votes or clues.declares_names or _is_stated(clues, chosen)
     has_rival = any(one.numbers != chosen.numbers for one in possible)
     if has_rival and chosen.is_named and clues.seen and not is_settled:
         console.warn(
@@ -248,7 +254,7 @@ def _warn_about_misfits(clues: Clues, numbering: Numbering) -> None:
         and numbering.index_of_number.get(number, true_indexes[true_class]) != true_indexes[true_class]
     ]
     n_votes, n_agreeing = clues.votes.total(), clues.n_agreeing(numbering)
-    if misfits or (n_votes >= _FEWEST_VOTES and n_agreeing < (1 - _NEARLY_ALL) * n_votes):
+    if misfits or (n_votes >= _FEWEST_VOTES and 2 * n_agreeing < n_votes):
         examples = f": {format_list(misfits, 4)}" if misfits else ""
         console.warn(
             f"{clues.subject}: boxes lie on objects that have another class in {clues.reference_name}"
@@ -258,8 +264,12 @@ def _warn_about_misfits(clues: Clues, numbering: Numbering) -> None:
 
 def choose(clues: Clues) -> NumberingChoice:
     """The numbering may lack some of the numbers that were seen, if no likely one has them all."""
-    chosen = _choose_among(clues, _candidates(clues))
-    earlier = clues.earlier
+    candidates, earlier, reference = _candidates(clues), clues.earlier, clues.reference
+    if reference and not reference.names and clues.declares_names:
+        candidates = candidates[0].orders_for(reference.count)
+    if earlier and clues.declares_names and _has_same_classes(candidates[0], earlier):
+        candidates.insert(0, candidates[0].beginning_with(earlier.numbers))
+    chosen = _choose_among(clues, candidates)
     has_changed = earlier and earlier.is_named and chosen.is_named and not _continues(chosen, earlier)
     if has_changed and not clues.declares_names:
         console.warn(
