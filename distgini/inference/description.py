@@ -80,11 +80,6 @@ def columns_for(
     has_only_its_output = [layer["kind"] for layer in info.layers] == ["Output"]
     is_missing = {ACTIVATIONS: has_only_its_output and not spec.layers, FEATURES: not info.features}
     for name, need in needs:
-        if spec.file.has_regions and need in (ACTIVATIONS, FEATURES, HEAD, DROPOUT):
-            raise InputError(
-                f"{spec.file}: {name} needs {need}, but a model for {spec.file.task} gives only its outputs. "
-                "Use a method of those alone, such as expected-errors."
-            )
         if need == HEAD and not info.has_head:
             raise InputError(
                 f"{spec.file}: {name} needs a model that ends in one dense layer on the features."

@@ -161,7 +161,7 @@ def test_the_commands_for_classifiers_refuse_a_detector(cli):
 @pytest.mark.usefixtures("ray_running")
 def test_neurons_screening_and_half_precision(cli):
     images, parts = write_images(), detector()
-    assert "gives only its outputs" in cli(*RUN, save(parts), "--method", "nac-0-ctm", status=2)
+    assert "needs a classifier's neurons" in cli(*RUN, save(parts), "--method", "nac-0-ctm", status=2)
     printed = cli(*RUN, "model", "--screen")
     assert "none is made of a detector or a tagger" in printed
     full = stored_outputs()
