@@ -13,6 +13,19 @@ from distgini.models.torch.detector import DetectingNetwork
 from distgini.tasks.detection import CLASS_NUMBER, LEAST_SCORE
 
 
+def _replace_frozen_norms(module: Any) -> None:
+    """Replace Transformers' frozen batch normalisation, which passes over its input twice, by PyTorch's."""
+    for parent in list(module.modules()):
+        for name, child in parent.named_children():
+            kind = type(child)
+            if kind.__name__.endswith("FrozenBatchNorm2d") and kind.__module__.startswith("transformers."):
+                norm = (
+                    torch.nn.BatchNorm2d(len(child.weight)).to(child.weight).eval()
+                )  # with the same epsilon
+                norm.load_state_dict(child.state_dict(), strict=False)
+                setattr(parent, name, norm)
+
+
 class TransformersDetector(DetectingNetwork):
     def __init__(self, module: Any, processor: Any, spec: ModelSpec) -> None:
         super().__init__(module, spec)
@@ -26,9 +39,10 @@ class TransformersDetector(DetectingNetwork):
         self._takes_mask = "pixel_mask" in inspect.signature(module.forward).parameters
         self.preprocess = self._inputs_of
         self.note = self._note_on_unnamed_classes()
-        # That layout is faster for convolutions. The caller's own object is left as it is.
+        # These changes make a convolutional backbone faster. The caller's own object is left as it is.
         self._layout = torch.contiguous_format
         if not spec.file.is_callers_object:
+            _replace_frozen_norms(module)
             self._layout = torch.channels_last
             module.to(memory_format=self._layout)
 
