@@ -4,7 +4,7 @@ Each candidate box is a decision: it is *shown* if its score reaches the thresho
 is *faint*. Only the shown boxes are the prediction, but a faint one is the only sign of a missed object.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,15 +36,21 @@ class Detection(RegionTask):
         rule: DecisionRule | None = None,
         iou: float = USUAL_IOU,
         class_numbers: Sequence[int] = (),
+        former_titles: Mapping[str, str] | None = None,
     ) -> None:
-        """`class_numbers` are those by which the outputs name the classes, if they are not 0, 1, 2…"""
+        """`class_numbers` are those by which the outputs name the classes, if they are not 0, 1, 2…
+
+        `former_titles` gives the name of each class that an earlier run knew only by its number then.
+        """
         super().__init__(classes, rule)
         self.iou = iou
         self.class_numbers = tuple(class_numbers or range(classes.count))
+        self.former_titles = dict(former_titles or {})
 
     @property
     def settings(self) -> dict[str, Any]:
-        return {"iou": self.iou, "class_numbers": list(self.class_numbers)}
+        settings = {"iou": self.iou, "class_numbers": list(self.class_numbers)}
+        return settings | ({"former_titles": self.former_titles} if self.former_titles else {})
 
     @property
     def class_thresholds(self) -> np.ndarray:
@@ -54,6 +60,8 @@ class Detection(RegionTask):
     def find_class(self, name: str) -> int | None:
         """A class may also go by its number, as it does in labels from before the classes had names."""
         index = super().find_class(name)
+        if index is None and name in self.former_titles:  # since a later model may number them otherwise
+            return super().find_class(self.former_titles[name])
         if index is None and name.isdecimal() and int(name) in self.class_numbers:
             return self.class_numbers.index(int(name))
         return index
