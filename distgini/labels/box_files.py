@@ -23,7 +23,6 @@ from distgini.data.boxes.box_formats import XYXY, BoxFormat
 from distgini.data.boxes.evidence import TrueBoxes
 from distgini.data.boxes.image_names import ImageNames, find_images
 from distgini.data.boxes.image_sizes import ImageSizes
-from distgini.data.boxes.numbering import Numbering
 from distgini.data.row_matching import Match
 from distgini.data.schema.file_schema import ColumnChoices, FileSchema
 from distgini.labels import label_studio_names
@@ -149,7 +148,11 @@ class MatchedBoxFile:
     def _class_indexes(self, task: Detection, box_indexes: np.ndarray) -> np.ndarray:
         boxes, titles = self.boxes, task.classes.titles
         own_classes = boxes.class_indexes[box_indexes]
-        indexes = Numbering(tuple(titles), task.class_numbers, "").indexes_of(boxes.classes)[own_classes]
+        if boxes.classes.names:
+            found = map(task.find_class, boxes.classes.names)
+            indexes = np.array([UNKNOWN if index is None else index for index in found], int)[own_classes]
+        else:  # they go by position
+            indexes = np.where(own_classes < len(titles), own_classes, UNKNOWN)
         if (indexes < 0).any():
             first = int(indexes.argmin())
             title = boxes.classes.title(own_classes[first])

@@ -93,6 +93,18 @@ def test_nights_keep_their_classes_and_labels_but_not_for_a_changed_image(cli):
     assert summary(latest()) == tonight
 
 
+def test_a_label_by_number_keeps_its_class_when_names_arrive_and_the_numbers_move(cli):
+    pool = write_pool(n_images=8)
+    night = ("nightly", "--inputs", pool.images, "--out", "nights", "--predictions")
+    cli(*night, pool.good)
+    give_labels("nights", {"000001.png": [BIRD[0] | {"class": "2"}]})
+    cli(*night, pool.good, "--classes", ",".join(CLASSES))
+    cli(*night, write_yolo("texts", read_json(pool.truth), read_json(pool.good)))
+    rows = stored_rows("nights")
+    assert rows.task.class_numbers == (0, 1, 2)
+    assert rows.task.summarize_labels(rows.labelled_table["label"].to_numpy()) == ["1 dog"]
+
+
 @pytest.mark.parametrize("export_format", ["coco", "yolo"])
 def test_exported_labels_read_back(cli, export_format):
     pool = write_pool(n_images=6, category_ids=(1, 2, 7))

@@ -14,6 +14,7 @@ from distgini.data.boxes import annotation_files, saved_boxes
 from distgini.data.boxes.annotations import Annotations
 from distgini.data.boxes.image_names import ImageNames, find_images
 from distgini.data.boxes.image_sizes import ImageSizes
+from distgini.data.boxes.numbering import Numbering
 from distgini.data.boxes.regrouping import BoxesByRow
 from distgini.data.boxes.saved_boxes import SavedBoxes
 from distgini.inference.columns import Columns
@@ -24,6 +25,7 @@ from distgini.runs import coco_images
 from distgini.runs.coco_images import CocoImage
 from distgini.storage.location import Location
 from distgini.storage.shards import Cache
+from distgini.tasks.base import Task
 from distgini.tasks.detection import CORNERS, Detection
 from distgini.workflows.steps import detection_reading, detection_rows
 from distgini.workflows.steps.detection_reading import PredictedBoxes, Reading
@@ -199,7 +201,12 @@ class DetectionFiles(RegionFiles):
             console.say("\n".join(reading.describe()))
         self._reading = reading
         numbering = reading.numbering.numbering
-        return Detection(numbering.classes, iou=opening.options.iou, class_numbers=numbering.numbers)
+        return Detection(
+            numbering.classes,
+            iou=opening.options.iou,
+            class_numbers=numbering.numbers,
+            former_titles=_former_titles(numbering, opening.earlier),
+        )
 
     @cached_property
     def _boxes_by_row(self) -> BoxesByRow:
@@ -253,6 +260,18 @@ class DetectionFiles(RegionFiles):
             "rows_without_boxes": self._n_rows_without_boxes(self._reading),
         }
         return [entry | self._reading.summary()]
+
+
+def _former_titles(numbering: Numbering, earlier: Task | None) -> dict[str, str]:
+    """Return the name of each class that labels from a run without names call by its number."""
+    if not isinstance(earlier, Detection):
+        return {}
+    title_of = dict(zip(map(str, numbering.numbers), numbering.titles, strict=True))
+    unnamed = set(earlier.classes.titles) & set(map(str, earlier.class_numbers))
+    newly_named = {
+        number: title for number, title in title_of.items() if number in unnamed and title != number
+    }
+    return newly_named | earlier.former_titles
 
 
 def _needs_sizes(name: str) -> InputError:
