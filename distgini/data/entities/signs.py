@@ -5,9 +5,12 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import pyarrow as pa
+
 from distgini.data.entities import conll, fields, saved_arrays, titles
 from distgini.data.formats import open_arrays
 from distgini.data.formats.suffixes import RECORD_SUFFIXES, TABLE_SUFFIXES
+from distgini.data.schema.names import role
 from distgini.storage.location import File
 from distgini.tasks.tags import OUTSIDE, split_tag
 
@@ -68,9 +71,11 @@ def holds_probabilities(file: File, given_classes: Sequence[str]) -> bool:
     if title is None:
         return False
     shape = arrays[title].shape
-    lengths = [arrays[name] for name in titles.among(arrays, titles.LENGTHS)]
+    lengths = {name: arrays[name].shape for name in titles.among(arrays, titles.LENGTHS)}
     if len(shape) == 2:
-        return any(len(one.shape) == 1 and one.shape[0] < shape[0] for one in lengths)
+        if lengths.get("counts") == shape[1:]:  # a classifier's, with the number of rows of each class
+            return False
+        return any(len(own_shape) == 1 and own_shape[0] < shape[0] for own_shape in lengths.values())
     beside = titles.among(arrays, (*titles.MASKS, *titles.LENGTHS, *titles.TAG_NAMES, "label_ids"))
     fits = any(arrays[name].shape in (shape[:2], shape[2:]) for name in beside)
     return fits or bool(lengths) or are_tags(given_classes)
@@ -86,10 +91,27 @@ def _is_label(title: str, cell: Any) -> bool:
     return title.startswith("ner") or are_tags(cell)
 
 
-def holds_labels(file: File) -> bool:
-    """Return whether a file has the tags or spans of some texts."""
+def _is_class(cell: Any) -> bool:
+    return isinstance(cell, str | int) and cell != ""
+
+
+def _names_classes(plain_titles: Sequence[str], label_column: str | None) -> bool:
+    """Return whether a classifier would find its labels in one of these columns of single values."""
+    if label_column:
+        return titles.named(plain_titles, label_column) is not None
+    return any(role(title) == "labels" for title in plain_titles)
+
+
+def holds_labels(file: File, label_column: str | None) -> bool:
+    """Return whether a file has the tags or spans of some texts, and no class for each of them.
+
+    Data sets of intents and of tweets often list each text's entities beside its class.
+    """
     if file.location.suffix in RECORD_SUFFIXES:
         records = _first_records(file)
+        plain_titles = [title for record in records for title, cell in record.items() if _is_class(cell)]
+        if _names_classes(plain_titles, label_column):
+            return False
         return any(
             _is_label(title, one[title]) for one in records for title in titles.among(one, titles.LABELS)
         )
@@ -98,4 +120,8 @@ def holds_labels(file: File) -> bool:
     if file.location.suffix in TABLE_SUFFIXES:
         return bool(_OWN_SPAN.search(file.location.read(_START_BYTES)))
     schema = fields.arrow_schema(file)
-    return schema is not None and bool(titles.among(schema.names, ("ner_tags",)))
+    if schema is None or not titles.among(schema.names, ("ner_tags",)):
+        return False
+    return not _names_classes(
+        [field.name for field in schema if not pa.types.is_nested(field.type)], label_column
+    )

@@ -55,7 +55,7 @@ class EntityFiles(RegionFiles):
             outputs = options.probabilities
             if outputs and signs.holds_probabilities(_first_file(outputs).file, options.classes):
                 return True
-            if options.truth and signs.holds_labels(_first_file([options.truth]).file):
+            if options.truth and signs.holds_labels(_first_file([options.truth]).file, options.label_column):
                 return True
         return any(path.lower().endswith(conll.SUFFIXES) for path in options.inputs)
 
