@@ -75,10 +75,9 @@ def _notes(session: LabellingSession, blind: bool) -> list[str]:
         notes.append("This run ranked saved outputs. To see the rows, give them to distgini label --inputs.")
     task = session.rows.task
     if task.rule and task.thresholds and not blind:
-        rule = task.rule.describe(task.classes.titles)
-        if task.has_regions:
-            rule = rule.replace("every class whose probability", "every box whose score", 1)
-        notes.append(f"The prediction is {rule}.")
+        notes.append(
+            f"The prediction is {task.rule.describe(task.classes.titles, task.thresholds_apply_to)}."
+        )
     return notes
 
 

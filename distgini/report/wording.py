@@ -20,6 +20,7 @@ from distgini.report.slice_wording import weak_slices
 from distgini.runs.run import COPIED_INPUTS
 from distgini.runs.summary import Comparison, Summary
 from distgini.storage.location import Location
+from distgini.tasks.catalogue import TASKS, name_in
 from distgini.tasks.decision_rule import DecisionRule
 
 Table = tuple[tuple[str, ...], list[tuple[str, ...]]]
@@ -84,7 +85,8 @@ def _decision_rule(summary: Summary) -> list[str]:
     if rule.column and not rule.thresholds:
         return [f"Predictions come from the column {rule.column!r}."]
     origin = f"Predictions come from the column {rule.column!r}. " if rule.column else ""
-    return [f"{origin}The prediction is {rule.describe(summary['classes'])}."]
+    described = rule.describe(summary["classes"], TASKS[name_in(summary)].thresholds_apply_to)
+    return [f"{origin}The prediction is {described}."]
 
 
 def _stand_ins(summary: Summary) -> list[str]:

@@ -60,8 +60,11 @@ class DecisionRule:
         ratios = p / np.maximum(self.thresholds, _LEAST_THRESHOLD)
         return ratios / ratios.sum(axis=-1, keepdims=True)
 
-    def describe(self, titles: Sequence[str]) -> str:
-        """Say what is predicted, in words that complete "The prediction is …"."""
+    def describe(self, titles: Sequence[str], scored: str = "class whose probability") -> str:
+        """Say what is predicted, in words that complete "The prediction is …".
+
+        `scored` names what independent thresholds apply to, as `Task.thresholds_apply_to` does.
+        """
         if not self.thresholds:
             return "the likeliest class"
         if self.positive is not None:
@@ -69,10 +72,10 @@ class DecisionRule:
             threshold = self.thresholds[self.positive]
             return f"class {titles[self.positive]!r} if its probability is {relation} {threshold:.6g}"
         if self.is_independent and len(set(self.thresholds)) == 1:
-            return f"every class whose probability is at least {self.thresholds[0]:.6g}"
+            return f"every {scored} is at least {self.thresholds[0]:.6g}"
         pairs = (f"{title} {value:.3g}" for title, value in zip(titles, self.thresholds, strict=True))
         if self.is_independent:
-            return f"every class whose probability reaches its threshold ({format_list(pairs, 6)})"
+            return f"every {scored} reaches its threshold ({format_list(pairs, 6)})"
         return f"the class with the largest ratio of probability to threshold ({format_list(pairs, 6)})"
 
     def summary(self, titles: Sequence[str]) -> dict[str, Any]:

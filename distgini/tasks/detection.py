@@ -28,6 +28,7 @@ LEAST_SCORE = 0.01  # down to which a model is asked for its boxes
 class Detection(RegionTask):
     name = "detection"
     form = BOXES
+    thresholds_apply_to = "box whose score"
     near_iou = 0.1  # as in TIDE
 
     def __init__(

@@ -44,6 +44,7 @@ def test_the_errors_of_each_image_are_those_of_pycocotools(cli, seed, step, thre
         "prioritize", *files, "--threshold", threshold, "--iou", iou, "--shard-rows", 16, "--out", "run"
     )
     assert f"every box whose score is at least {threshold}" in printed
+    assert "every class whose" not in printed
 
     expected = counts_by_pycocotools(truth, results, threshold, iou)
     errors = [false + missed for _, false, missed in expected.values()]

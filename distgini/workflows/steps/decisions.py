@@ -60,9 +60,7 @@ def with_threshold(task: Task, model: ModelFile | None, options: QueueOptions) -
     if options.threshold is not None:
         overruled = " That overrules the model's own threshold." if rule else ""
         rule = thresholds.read(options.threshold).rule_for(task)
-        described = rule.describe(titles)
-        if task.has_regions:
-            described = described.replace("every class whose probability", "every box whose score", 1)
+        described = rule.describe(titles, task.thresholds_apply_to)
         console.say(f"By --threshold, the prediction is {described}.{overruled}")
     elif rule:
         console.say(f"By the model's own threshold, the prediction is {rule.describe(titles)}.")
