@@ -3,6 +3,7 @@
 import io
 import math
 import warnings
+from typing import BinaryIO
 
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
@@ -45,13 +46,27 @@ def _on_white(image: Image.Image) -> Image.Image:
     return flattened
 
 
+def _is_sideways(image: Image.Image) -> bool:
+    return image.getexif().get(ExifTags.Base.Orientation) in _SIDEWAYS
+
+
+def size_in_header(stream: BinaryIO) -> tuple[int, int] | None:
+    """Return the width and height at which a viewer shows an image file, or None if it is none."""
+    try:
+        image = Image.open(stream, formats=_FORMATS)
+        # A TIFF's size is turned already, and looking for a PNG's absent EXIF would decode all its pixels.
+        has_exif = "exif" in image.info and image.format != "TIFF"
+        return (image.height, image.width) if has_exif and _is_sideways(image) else image.size
+    except Exception:  # Pillow raises many kinds for a damaged file
+        return None
+
+
 def _reduce(image: Image.Image, min_side: int) -> None:
     """Let a JPEG that is yet to be decoded shrink, and note the size at which a viewer shows it."""
     size = image.size
     image.draft(None, (min_side, min_side))
     if image.size != size:
-        is_sideways = image.getexif().get(ExifTags.Base.Orientation) in _SIDEWAYS
-        image.info[FULL_SIZE] = size[::-1] if is_sideways else size
+        image.info[FULL_SIZE] = size[::-1] if _is_sideways(image) else size
 
 
 def decode_image(content: bytes | str | None, min_side: int | None = None) -> Image.Image:

@@ -2,10 +2,9 @@
 
 import io
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
-from PIL import ExifTags, Image
 
 from distgini.data import images
 from distgini.data.chunks import RowFiles
@@ -13,21 +12,7 @@ from distgini.data.dataset import Dataset
 from distgini.storage.location import File
 
 Size = tuple[int, int]  # width and height
-# Not all that Pillow knows: some of its readers hand the file to other programs.
-_FORMATS = ("PNG", "JPEG", "BMP", "GIF", "TIFF", "WEBP", "AVIF", "PPM")
-_QUARTER_TURNS = (5, 6, 7, 8)  # the EXIF orientations that swap the width and the height
 _READERS = 32  # requests to an object store at a time
-
-
-def _size_in(stream: BinaryIO) -> Size | None:
-    try:
-        image = Image.open(stream, formats=_FORMATS)
-        # A TIFF's size is turned already, and looking for a PNG's absent EXIF would decode all its pixels.
-        has_exif = "exif" in image.info and image.format != "TIFF"
-        is_turned = has_exif and image.getexif().get(ExifTags.Base.Orientation) in _QUARTER_TURNS
-    except Exception:  # Pillow raises many kinds for a damaged file
-        return None
-    return (image.height, image.width) if is_turned else image.size
 
 
 def size_of(content: Any) -> Size | None:
@@ -35,13 +20,13 @@ def size_of(content: Any) -> Size | None:
     if isinstance(content, np.ndarray):
         image = images.image_from_array(content)
         return image.size if image else None
-    return _size_in(io.BytesIO(content)) if isinstance(content, bytes) else None
+    return images.size_in_header(io.BytesIO(content)) if isinstance(content, bytes) else None
 
 
 def _size_of_file(file: File) -> Size | None:
     try:
         with file.location.open() as stream:
-            return _size_in(stream)
+            return images.size_in_header(stream)
     except (PermissionError, FileNotFoundError):
         return None
 
