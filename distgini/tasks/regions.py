@@ -378,8 +378,9 @@ class RegionTask(Task):
         return [self.form.as_text(regions, titles, verdict) for regions, verdict in by_row]
 
     def summarize_labels(self, labels: np.ndarray) -> list[str]:
-        """Count the regions of each class, as in "2 person, 1 dog"."""
-        titles, summaries = self.classes.titles, []
+        """Count the regions of each class, as in "2 person, 1 dog" or "2 of class 7"."""
+        titles = [f"of class {title}" if title.isdecimal() else title for title in self.classes.titles]
+        summaries = []
         for regions, verdict in zip(self.regions_of(labels).by_row(), _verdicts_in(labels), strict=True):
             commonest = Counter(regions["class_index"].tolist()).most_common()
             counts = ", ".join(f"{count} {titles[index]}" for index, count in commonest)

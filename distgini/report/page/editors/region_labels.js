@@ -114,12 +114,13 @@ export function isMistake(label, predicted, iou) {
   return errors.false.length + errors.missed.length > 0;
 }
 
-/** Count the regions of each class, as in "2 person, 1 dog". */
+/** Count the regions of each class, as in "2 person, 1 dog" or "2 of class 7". */
 export function summarize(regions) {
   const counts = new Map();
   for (const region of regions) {
     counts.set(region.class, (counts.get(region.class) ?? 0) + 1);
   }
   const commonestFirst = [...counts].sort((one, other) => other[1] - one[1]);
-  return commonestFirst.map(([name, count]) => `${count} ${name}`).join(", ");
+  const title = (name) => (/^\d+$/.test(name) ? `of class ${name}` : name);
+  return commonestFirst.map(([name, count]) => `${count} ${title(name)}`).join(", ");
 }
