@@ -109,7 +109,7 @@ def _write_images_to_draw_on(stage: Path, queue: _Queue) -> list[Shown]:
     entries = dict(zip(queue.run_indexes.tolist(), queue.table.to_pylist(), strict=True))
     shown = {
         index: Shown(_write_image(stage, entries[index], image.suffixes[0], image.content), image.size)
-        for index, image in read_images(queue.rows, queue.inputs, queue.run_indexes)
+        for index, image in read_images(queue.rows, queue.inputs, queue.run_indexes, needs_all=True)
     }
     if len(shown) < len(entries):
         raise InputError("The pool's images are being written. Try again when that is done.")

@@ -118,7 +118,9 @@ def export_training_set(
         yolo.delete_caches(folder)
 
     if n_gone := sum(map(len, splits.values())) - sum(map(len, written.values())):
-        console.warn(f"It leaves out {pluralize(n_gone, 'row')} that changed, or that the inputs now lack.")
+        console.warn(
+            f"It leaves out {pluralize(n_gone, 'row')} that changed, or cannot be read from the inputs."
+        )
     console.say(f"Wrote {pluralize(len(written[TRAIN]), 'row')} to train on to {out}.")
     if n_draws:
         console.say(_sentence_on_draws(n_draws, draws, folder / writer.name_of(VALIDATION)))

@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
+from distgini.core import console
 from distgini.core.errors import InputError, Unreadable
 from distgini.data.formats.suffixes import IMAGE_SUFFIXES
 from distgini.data.image_files import ImageFile, as_image_file
@@ -19,14 +20,20 @@ _MOST_BYTES = 200  # of a name, where most file systems allow 255
 
 
 def read_images(
-    rows: RankedRows, inputs: RunInputs, run_indexes: np.ndarray
+    rows: RankedRows, inputs: RunInputs, run_indexes: np.ndarray, *, needs_all: bool = False
 ) -> Iterator[tuple[int, ImageFile]]:
-    """Yield those of the rows that are still as they were ranked, each with its image."""
+    """Yield those of the rows that are still as they were ranked, each with its image.
+
+    A damaged image is left out with a warning, or refused if the caller `needs_all`.
+    """
     for run_index, content in inputs.contents(run_indexes):
         try:
             yield run_index, as_image_file(content)
         except Unreadable as reason:
-            raise InputError(f"{rows.id_of(run_index)} can no longer be read: {reason}.") from None
+            finding = f"{rows.id_of(run_index)} cannot be read: {reason}."
+            if needs_all:
+                raise InputError(f"{finding} Repair or remove it, and rank again.") from None
+            console.warn(finding)
 
 
 def without_suffix(row_id: str) -> str:
