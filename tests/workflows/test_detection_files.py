@@ -440,3 +440,43 @@ def test_options_of_another_task_are_refused(options, message):
     Path("crops.csv").write_text("id,image,x1,y1,x2,y2,label,score\na,p,1,2,3,4,0,0.2\nb,p,1,2,3,4,1,0.9\n")
     with pytest.raises(InputError, match=re.escape(message)):
         opened(predictions="crops.csv", **options)
+
+
+@pytest.mark.parametrize("near_the_corner", [False, True])
+def test_one_label_does_not_change_the_box_format(pool, near_the_corner):
+    results = read_json(converted(pool, "xyxy"))
+    image = results[0]["image_id"]
+    box = [0, 0, 40, 30] if near_the_corner else [60, 50, 90, 80]  # the first is the same as xywh
+    others = [result for result in results if result["image_id"] != image]
+    write_json("results.json", [results[0] | {"bbox": box, "score": 0.9}, *others])
+    label = [{"class": CLASSES[results[0]["category_id"] - 1], "box": box}]
+    pd.DataFrame({"id": [f"{image:06}.png"], "label": [json.dumps(label)]}).to_csv("labels.csv", index=False)
+    found = opened(predictions="results.json", inputs=pool.images, classes=CLASSES, labels="labels.csv")
+    assert found.reading["box_format"] == "xyxy"
+
+
+def test_numbers_may_skip_a_first_category_that_only_names_the_data_set(pool, usual):
+    categories = [{"id": 0, "name": "animals"}, *pool.instances["categories"]]
+    truth = write_json("roboflow.json", pool.instances | {"categories": categories})
+    for shift in (0, -1):
+        found = opened(predictions=converted(pool, shift=shift), truth=truth)
+        assert (found.errors, found.warnings) == (usual.errors, "")
+
+
+def test_an_empty_list_of_results_beside_images_is_a_detectors(pool):
+    Path("empty.json").write_text("[ ]\n")
+    found = opened(predictions="empty.json", inputs=pool.images, classes=CLASSES)
+    assert list(found.predicted.values()) == [[]] * 24
+    assert found.reading["box_format_check"] == "there is no box to check that on"
+
+
+def test_a_file_is_not_taken_for_the_name_of_a_class(pool):
+    with pytest.raises(InputError, match="takes the names themselves"):
+        opened(predictions=pool.good, inputs=pool.images, classes=str(pool.truth))
+
+
+def test_a_named_column_that_boxes_do_not_go_by_is_warned_of(pool):
+    assert "--id-column 'frame' is not used" in opened(predictions=pool.good, id_column="frame").warnings
+    Path("labels.csv").write_text("frame,label\n000001.png,[]\n")
+    found = opened(predictions=pool.good, truth=pool.truth, labels="labels.csv", id_column="frame")
+    assert (found.labels, found.warnings) == ({"000001.png": []}, "")

@@ -47,15 +47,21 @@ def better_format(evidence: Evidence, usual: BoxFormat) -> BoxFormat | None:
     """Return a format that clearly fits better than the usual one: by the truth if that tells anything."""
     if better := better_by_truth(evidence, usual):
         return better
-    is_confirmed = evidence.votes(usual).total() > _FEW_ON_OBJECTS * evidence.n_beside_truth
-    return None if is_confirmed else _better_by_bounds(evidence, usual)
+    better = _better_by_bounds(evidence, usual)
+    if better is None:
+        return None
+    # A box near the top left corner lies on its object in either format, and so confirms neither.
+    n_to_exceed = max(_FEW_ON_OBJECTS * evidence.n_beside_truth, evidence.votes(better).total())
+    return None if evidence.votes(usual).total() > n_to_exceed else better
 
 
 def describe_fit(evidence: Evidence, box_format: BoxFormat) -> str:
     if evidence.n_beside_truth:
         n_on_objects = evidence.votes(box_format).total()
         return f"{n_on_objects:,} of {evidence.n_beside_truth:,} sampled boxes lie on a true object"
-    if len(evidence.rows) and (evidence.has_sizes or box_format.is_relative):
+    if not len(evidence.rows):
+        return "there is no box to check that on"
+    if evidence.has_sizes or box_format.is_relative:
         return f"{evidence.share_inside(box_format):.0%} of the sampled boxes lie within their image"
     return "without a truth or the images, this could hardly be checked"
 

@@ -52,6 +52,10 @@ def is_coco(file: File) -> bool:
     return start.startswith(b"{") and bool(_LIST_IN_COCO.search(start) and _KEY_OF_COCO.search(start))
 
 
+def is_empty_list(file: File) -> bool:
+    return re.fullmatch(rb"\[\s*\]\s*", _start(file)) is not None
+
+
 def is_list_of_boxes(file: File) -> bool:
     """Return whether a file has the keys of COCO results, and not a classifier's outputs for each box."""
     start = _start(file)

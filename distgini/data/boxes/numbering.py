@@ -18,6 +18,7 @@ from distgini.tasks.classes import Classes
 _COCO_IDS = tuple(sorted(set(range(1, 91)) - {12, 26, 29, 30, 45, 66, 68, 69, 71, 83}))
 _NO_CLASSES = ("n/a", "__background__")  # as torchvision and DETR fill their lists
 _MOST_UNNAMED = 1000  # up to this many classes, those that no box has yet are classes too
+BY_NAME = "not at all, since each box names its own"  # the description of such a numbering
 
 
 @dataclass(frozen=True)

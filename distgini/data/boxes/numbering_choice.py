@@ -76,7 +76,7 @@ def _of_named_boxes(clues: Clues, own_names: tuple[str, ...]) -> Numbering:
         titles = numberings.counted_from(0, titles).with_further(own_names).titles
     number_of = {name: number for number, name in enumerate(_plain(own_names))}
     numbers = [number_of.get(name, len(own_names) + index) for index, name in enumerate(_plain(titles))]
-    return Numbering(titles, tuple(numbers), "not at all, since each box names its own")
+    return Numbering(titles, tuple(numbers), numberings.BY_NAME)
 
 
 def _as_declared(clues: Clues, declared: FileClasses) -> Numbering:
@@ -98,15 +98,26 @@ def _as_declared(clues: Clues, declared: FileClasses) -> Numbering:
     return Numbering(given or names, declared.ids, f"as {clues.subject} declares")
 
 
+def _may_skip_first_category(clues: Clues, ids: tuple[int, ...]) -> bool:
+    """Roboflow's category 0 only names the data set, and a YOLO model counts the others from 0."""
+    is_first_used = any(true_class == 0 for _, true_class in clues.votes)
+    fits = ids == tuple(range(len(ids))) and 0 in clues.seen and ids[-1] not in clues.seen
+    return clues.is_truth and clues.given_first is None and fits and not is_first_used
+
+
 def _by_ids_of_reference(clues: Clues, names: tuple[str, ...]) -> list[Numbering]:
-    """Return the numbering by a COCO file's ids, or by names that are numbers, if there is one."""
+    """Return the numberings by a COCO file's ids, or by names that are numbers, if there are any."""
     reference = clues.reference
     ids = reference.ids if reference else ()
     if reference and ids and set(_plain(reference.names)) <= set(_plain(names)):
         shift = 0 if clues.given_first is None else clues.given_first - ids[0]
         description = f"by the ids in {clues.reference_name}" + (f", moved by {shift}" if shift else "")
         by_ids = Numbering(reference.names, tuple(number + shift for number in ids), description)
-        return [by_ids.with_further(names)]
+        if not _may_skip_first_category(clues, ids):
+            return [by_ids.with_further(names)]
+        description = f"from 0, without the first category in {clues.reference_name}"
+        without_first = Numbering(reference.names, (ids[-1], *ids[:-1]), description)
+        return [by_ids.with_further(names), without_first.with_further(names)]
     numbers = tuple(int(name) for name in names if numberings.is_number(name))
     if len(set(numbers)) == len(names) and clues.given_first is None:
         return [Numbering(names, numbers, "as they are named")]

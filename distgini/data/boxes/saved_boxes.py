@@ -68,6 +68,12 @@ def holds_boxes(path: str) -> bool:
     return bool(others) and box_tables.holds_predicted_boxes(others[0].file)
 
 
+def holds_nothing(path: str) -> bool:
+    """Return whether a value of --predictions is the results of a detector that found nothing."""
+    jsons, _, _ = _files_by_kind(path)
+    return bool(jsons) and all(json_files.is_empty_list(entry.file) for entry in jsons)
+
+
 def _from_annotations(boxes: Annotations) -> _Part:
     assert boxes.scores is not None
     classes = boxes.classes

@@ -42,6 +42,12 @@ class DetectionFiles(RegionFiles):
         with suppress(InputError, OSError):  # whoever reads the file reports that
             if options.probabilities and saved_boxes.holds_boxes(options.probabilities[0]):
                 return True
+            if (
+                options.probabilities
+                and options.inputs
+                and saved_boxes.holds_nothing(options.probabilities[0])
+            ):
+                return True
             if options.truth:
                 return bool(annotation_files.find(options.truth, is_known=False).readers)
         return False
@@ -156,9 +162,11 @@ class DetectionFiles(RegionFiles):
     def _describe_saved(self, reading: Reading) -> str:
         assert self._saved
         n_boxes, n_without = int(reading.counts.sum()), self._n_rows_without_boxes(reading)
+        are_all_known = self._has_images or self._truth or self._saved.lists_all_images
+        without = f"; {n_without:,} without any" if are_all_known else ""
         return (
             f"{self._saved.name} ({self._saved.description}): {n_boxes:,} box{'' if n_boxes == 1 else 'es'}, "
-            f"matched {self._how_matched} to {pluralize(len(self.pool), 'image')}; {n_without:,} without any."
+            f"matched {self._how_matched} to {pluralize(len(self.pool), 'image')}{without}."
         )
 
     def _n_rows_without_boxes(self, reading: Reading) -> int:

@@ -20,7 +20,7 @@ from distgini.data.boxes.box_formats import XYXY, BoxFormat
 from distgini.data.boxes.evidence import Evidence
 from distgini.data.boxes.format_choice import FormatChoice
 from distgini.data.boxes.image_sizes import ImageSizes
-from distgini.data.boxes.numbering import Numbering
+from distgini.data.boxes.numbering import BY_NAME, Numbering
 from distgini.data.boxes.numbering_choice import Clues, NumberingChoice
 from distgini.data.boxes.saved_boxes import Block, SavedBoxes
 from distgini.data.boxes.survey import Survey, describe_first
@@ -80,10 +80,15 @@ class Reading:
 
     def describe(self) -> list[str]:
         numbering, reason = self.numbering
-        listed = f": {numbering.list_pairs(4)}" if numbering.is_named else ", and have no names"
+        if numbering.description == BY_NAME:
+            classes = f"named by each box: {format_list(numbering.titles, 4)}"
+        elif numbering.is_named:
+            classes = f"numbered {numbering.description}: {numbering.list_pairs(4)}"
+        else:
+            classes = f"numbered {numbering.description}, and have no names"
         return [
             f"Boxes are {self.box_format.box_format}; {self.box_format.reason}.",
-            f"Classes are numbered {numbering.description}{listed}{f'; {reason}' if reason else ''}.",
+            f"Classes are {classes}{f'; {reason}' if reason else ''}.",
         ]
 
     def summary(self) -> dict[str, Any]:
@@ -101,14 +106,20 @@ class Reading:
 
 
 def _choose_sample(boxes: PredictedBoxes, reference: MatchedBoxFile | None) -> np.ndarray:
-    """Return a mask of evenly spaced images of the predictions, among those with true boxes if any."""
-    is_eligible = boxes.rows >= 0
-    if reference and (has_truth := is_eligible & np.isin(boxes.rows, reference.rows_of_boxes)).any():
-        is_eligible = has_truth
-    eligible = np.flatnonzero(is_eligible)
-    eligible = eligible[np.argsort(boxes.rows[eligible])]  # so that the order of the file does not matter
+    """Return a mask of evenly spaced images of the predictions, first of those with true boxes.
+
+    The others fill it up, since a few labelled images alone tell less than the bounds of many.
+    """
+    in_pool = boxes.rows >= 0
+    has_truth = in_pool & np.isin(boxes.rows, reference.rows_of_boxes if reference else [])
     is_sampled = np.zeros(len(boxes.rows), bool)
-    is_sampled[eligible[:: 1 + len(eligible) // _SAMPLED_IMAGES]] = True
+    n_wanted = _SAMPLED_IMAGES
+    for is_eligible in (has_truth, in_pool & ~has_truth):
+        eligible = np.flatnonzero(is_eligible)
+        eligible = eligible[np.argsort(boxes.rows[eligible])]  # so that the order of the file does not matter
+        if n_wanted > 0:
+            is_sampled[eligible[:: 1 + len(eligible) // n_wanted]] = True
+        n_wanted -= len(eligible)
     return is_sampled
 
 

@@ -1,7 +1,9 @@
 """Opening and checking the files that the options name. This needs no Ray, and loads no model."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from distgini.core import console
 from distgini.core.errors import InputError, did_you_mean
 from distgini.data.dataset import Dataset
 from distgini.data.discover import discover_one
@@ -13,6 +15,7 @@ from distgini.models.base import ModelFile
 from distgini.options.ranking import QueueOptions
 from distgini.storage.location import Location
 from distgini.storage.shards import Cache
+from distgini.tasks.detection import Detection
 from distgini.tasks.single_label import SingleLabel
 from distgini.workflows.steps import language, own_model_file, region_tasks
 from distgini.workflows.steps.datasets import Datasets
@@ -87,8 +90,8 @@ def _read_labels_of_all(
     return file
 
 
-def _check_named_columns(files: Files, options: QueueOptions) -> None:
-    """Refuse an --id-column or a --label-column that no file has."""
+def _lacking_columns(files: Files, options: QueueOptions) -> Iterator[tuple[str, str, set[str]]]:
+    """Yield an --id-column or a --label-column that no file has, its value, and the titles that they have."""
     schemas = [source.schema for rows in files.datasets.all for source in rows.sources]
     schemas += [file.schema for file in files.label_files]
     titles = {title.lower() for schema in schemas for title in schema.columns}
@@ -102,7 +105,12 @@ def _check_named_columns(files: Files, options: QueueOptions) -> None:
         del named["--label-column"]  # which there names a control, and not a column
     for flag, name in named.items():
         if name and name != NONE and name.lower() not in titles:
-            raise InputError(f"{flag} is {name!r}, but no file has that column.{did_you_mean(name, titles)}")
+            yield flag, name, titles
+
+
+def _check_named_columns(files: Files, options: QueueOptions) -> None:
+    for flag, name, titles in _lacking_columns(files, options):
+        raise InputError(f"{flag} is {name!r}, but no file has that column.{did_you_mean(name, titles)}")
 
 
 def _open_with_regions(
@@ -155,7 +163,13 @@ def open_files(options: QueueOptions, *, wants_train: bool, watches_content: boo
     out = Location.parse(options.out)
     cache = Cache.of_folder(out) if watches_content else None
     if task_name in region_tasks.FILES_BY_TASK:
-        return _open_with_regions(region_tasks.FILES_BY_TASK[task_name], options, model, cache)
+        files = _open_with_regions(region_tasks.FILES_BY_TASK[task_name], options, model, cache)
+        for flag, name, _ in _lacking_columns(files, options) if task_name == Detection.name else ():
+            console.warn(
+                f"{flag} {name!r} is not used. Files of boxes are read by their own keys, and a table with a "
+                "row for each box by titles such as `image` and `class`, so rename its columns if need be."
+            )
+        return files
     datasets = Datasets(options, model, cache)
     trust, choices = options.trust, datasets.choices
     label_store = LabelStore(out, options.labels, trust, choices)

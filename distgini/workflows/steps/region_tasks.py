@@ -14,6 +14,7 @@ FILES_BY_TASK = {files.kind.name: files for files in _ALL}
 
 _OWN_OPTIONS = {Detection.name: ("iou", "box_format", "first_class"), Entities.name: ("types", "offsets")}
 _ONLY_FOR_CLASSIFIERS = ("output_columns", "train", "train_labels", "train_embeddings", "layer", "features")
+_LIST_SUFFIXES = (".txt", ".names", ".json", ".yaml", ".yml", ".csv")  # of files that list classes
 
 
 def task_shown_by_files(options: QueueOptions) -> str | None:
@@ -40,6 +41,11 @@ def check_options(options: QueueOptions, task_name: str) -> None:
         return
     if flags := _given(options, _ONLY_FOR_CLASSIFIERS):
         raise InputError(f"{flags[0]} is for classifiers, but the task is {task_name}. Leave it out.")
+    if len(options.classes) == 1 and options.classes[0].lower().endswith(_LIST_SUFFIXES):
+        raise InputError(
+            f"--classes takes the names themselves, and not a file such as {options.classes[0]}. For a file "
+            'with a name on each line, pass --classes "$(paste -sd, classes.txt)".'
+        )
     if options.thin and not options.embeddings:
         raise InputError(
             f"--thin compares the rows' features, which a model for {task_name} does not give. "
