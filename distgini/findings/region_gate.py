@@ -25,12 +25,15 @@ IN_WORKSPACE = Remedies(
 BETWEEN_RUNS = Remedies(_MORE_DRAWS, _MORE_DRAWS, gate.BETWEEN_RUNS.for_other_rows)
 
 
-def _draws_needed(rate: Rate | None, n_draws: int, least: float) -> str:
+def _draws_needed(rate: Rate | None, n_draws: int, n_rows: int, least: float) -> str:
     """Forecast the draws that tell a rate from `least`, as its interval shrinks with their square root."""
     if rate is None or rate.value is None or rate.value <= least:
         return "more labels"
     ratio = (rate.value - rate.low) / (rate.value - least)
-    return f"about {pluralize(max(round(n_draws * (ratio**2 - 1)), FEWEST_DRAWS), 'more label')}"
+    n_needed = max(round(n_draws * (ratio**2 - 1)), FEWEST_DRAWS)
+    if n_draws + n_needed >= n_rows:
+        return "labels for most of the other rows"
+    return f"about {pluralize(n_needed, 'more label')}"
 
 
 def min_rate(findings: RegionFindings, measure: Measure, least: float, window: int | None) -> Verdict:
@@ -61,7 +64,7 @@ def min_rate(findings: RegionFindings, measure: Measure, least: float, window: i
         *findings.advice(rates),
     ]
     if rates.n_draws and rate.value is not None:
-        needed = _draws_needed(rate, rates.n_draws, least)
+        needed = _draws_needed(rate, rates.n_draws, len(covered), least)
         sentences.append(f"It needs {needed}. {_MORE_DRAWS}")
     return Verdict(False, " ".join(sentences))
 

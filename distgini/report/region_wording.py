@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from distgini.core.console import pluralize
+from distgini.findings import empty_images
 from distgini.report.accuracy_wording import WIDEST_FOR_A_HEADLINE, last_batches, row_noun
 from distgini.report.class_wording import rate_cell
 from distgini.runs.class_summary import ErrorCounts, Rates, RegionErrors, RegionEstimate
@@ -64,6 +65,8 @@ def basis(estimate: RegionEstimate, summary: Summary) -> str:
     rows = f"all {pluralize(estimate['rows'], noun)}"
     if estimate["rows"] < summary["rows"]:
         rows = f"{estimate['rows']:,} of {pluralize(summary['rows'], noun)}"
+    if empty_images.are_left_out(summary):
+        rows += " that have a predicted box"
     if estimate["basis"] == "sample":
         return f"95% intervals for {rows}, from {estimate['sample']:,} drawn at random"
     are_exact = all(figure.is_exact for figure in figures_in(estimate) if figure.interval)
@@ -101,6 +104,8 @@ def rate_sentences(summary: Summary) -> list[str]:
     if not regions["basis"]:
         return [f"The precision and recall are not estimated. {regions['withheld']}"]
     sentence = f"The {_both(regions)}: {basis(regions, summary)}."
+    if empty_images.are_left_out(summary):
+        sentence += f" {empty_images.ARE_NOT_KNOWN}"
     return [" ".join([sentence, *caveats(regions)]), *recent_sentences(summary)]
 
 

@@ -15,7 +15,7 @@ import numpy as np
 from distgini.core import console
 from distgini.core.errors import CheckFailed, InputError, RunError
 from distgini.core.types import UNKNOWN
-from distgini.findings import drift_gate, gate, region_gate
+from distgini.findings import drift_gate, empty_images, gate, region_gate
 from distgini.findings.candidate import Candidate, compare_with_accepted
 from distgini.findings.gate import Verdict
 from distgini.findings.model_changes import Baseline, ModelComparison
@@ -188,6 +188,8 @@ def _test_labels(run: Run, tests: Tests, baseline_path: str | None) -> dict[str,
         findings = RegionFindings(labelled.rows, labelled.labels, labelled.evidence)
         for measure, least in tests.min_rates.items():
             verdicts[f"min-{measure}"] = region_gate.min_rate(findings, measure, least, tests.window)
+    if "min-recall" in verdicts and verdicts["min-recall"].passed and empty_images.are_left_out(run.summary):
+        verdicts["min-recall"] = Verdict(False, f"it cannot tell. {empty_images.ARE_NOT_KNOWN}")
     if tests.max_regressions is None and tests.not_worse is None:
         return verdicts
 
