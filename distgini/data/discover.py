@@ -30,6 +30,7 @@ _WEIGHT_SUFFIXES = (".pt", ".safetensors")
 _HOLDS_LABELS = re.compile(r"(^|/)(queue(\.edited-\w+)?\.csv|journal\.jsonl)$")
 # The names under which MNIST and CIFAR-10 are published, which have no usual suffix.
 _OFFICIAL = re.compile(r"idx[2-9]-ubyte(\.gz)?$|\.idx\.gz$|^(data_batch_\d+|test_batch)(\.bin)?$")
+TRAINED_ON = "trained-on.csv"  # the list of rows that is written beside a training set or a retrained model
 
 
 @dataclass(frozen=True)

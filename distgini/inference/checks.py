@@ -12,9 +12,7 @@ from distgini.inference.columns import Columns
 from distgini.inference.description import DescribedModel
 from distgini.inference.incremental import InferenceStats
 from distgini.models.base import ModelFile, Preprocessing
-from distgini.tasks.detection import LEAST_SCORE, SCORE
-
-_FAINT_SCORE = 0.2  # below the thresholds at which most detectors cut by default
+from distgini.tasks.detection import FAINT_SCORE, LEAST_SCORE, SCORE
 
 
 def _warn_about_scale(model: DescribedModel, pool: Dataset, max_value: float | None) -> None:
@@ -77,7 +75,7 @@ def warn_about_boxes(model: ModelFile, columns: Columns) -> None:
     for shard in columns.shards:
         boxes, _ = ragged.flatten(shard.load()["outputs"])
         least_score = min(least_score, boxes[:, SCORE].min(initial=np.inf))
-        if least_score < _FAINT_SCORE:
+        if least_score < FAINT_SCORE:
             return
     if np.isinf(least_score):
         console.warn(f"{model} gives no box for any image. Check its threshold and its preprocessing.")

@@ -11,7 +11,7 @@ import pyarrow as pa
 from distgini.core import console
 from distgini.core.errors import InputError, format_list, parsing
 from distgini.data.arrays import read_text
-from distgini.data.discover import TABLES, InputFile, discover
+from distgini.data.discover import TABLES, TRAINED_ON, InputFile, discover
 from distgini.data.entities import conll, titles
 from distgini.data.entities.probabilities import MemoryArray
 from distgini.data.entities.reading import read_file
@@ -36,7 +36,7 @@ _SHOWN_CHARACTERS = 60
 def find_files(path: str) -> list[InputFile]:
     """Return the files of labels that a path stands for, without the list that an export puts beside them."""
     found = discover([path], SUFFIXES, queues=True)
-    return [one for one in found if not one.file.location.name.endswith("trained-on.csv")] or found
+    return [one for one in found if not one.file.location.name.endswith(TRAINED_ON)] or found
 
 
 def holds_only_users_files(path: str) -> bool:

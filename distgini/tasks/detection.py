@@ -23,6 +23,12 @@ CORNERS, SCORE, CLASS_NUMBER = slice(0, 4), 4, 5
 OUTPUT_WIDTH = 6
 USUAL_IOU = 0.5
 LEAST_SCORE = 0.01  # down to which a model is asked for its boxes
+FAINT_SCORE = 0.15  # predictions that have no lower score were cut at a threshold
+
+
+def is_gap(title: str) -> bool:
+    """Return whether a title only fills a number that is no class, as in DETR's and torchvision's lists."""
+    return title.strip().lower() in ("n/a", "__background__", "")
 
 
 class Detection(RegionTask):

@@ -18,6 +18,7 @@ from distgini.core import console, text
 from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
 from distgini.data.dataset import Dataset
+from distgini.data.discover import TRAINED_ON
 from distgini.data.metadata.table import Metadata
 from distgini.findings.rows import FreshRows
 from distgini.labels import trained_on
@@ -39,8 +40,6 @@ from distgini.workflows.steps.inputs import Inputs, open_inputs
 from distgini.workflows.steps.job import Job, running
 from distgini.workflows.steps.labels import read_metadata
 from distgini.workflows.steps.rank import make_ranker
-
-_TRAINED_ON = "trained-on.csv"
 
 
 def _ranks_up_front(options: RetrainOptions) -> bool:
@@ -92,7 +91,7 @@ def _record_training(
 ) -> None:
     """Stage the ids of the rows that the best model has learnt, and put their hashes into its file."""
     ids = inputs.pool.ids(learnt)
-    text.write_csv(job.stage / _TRAINED_ON, ["id"], ([row_id] for row_id in ids.to_pylist()))
+    text.write_csv(job.stage / TRAINED_ON, ["id"], ([row_id] for row_id in ids.to_pylist()))
     keys = [trained_on.id_keys(ids), computed.digests_of(learnt)]
     if inputs.trained_on is not None:  # what the model had learnt before, which may have left the pool
         keys.append(inputs.trained_on)
@@ -219,7 +218,7 @@ def retrain(options: RetrainOptions) -> dict[str, Any]:
             raise InputError(
                 f"{folder.location} holds the model, which the best one could replace. Choose another --out."
             )
-        with running(inputs, [SUMMARY, _TRAINED_ON, *sweep_report.NAMES, *MODEL_NAMES]) as job:
+        with running(inputs, [SUMMARY, TRAINED_ON, *sweep_report.NAMES, *MODEL_NAMES]) as job:
             computed = compute_columns(inputs, job, with_train=_ranks_up_front(options))
             held_out, learnt_before = _label_history(options, inputs, job, computed)
             sweep, row_counts = _plan(options, inputs, job, computed, held_out)

@@ -8,7 +8,7 @@ from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.data.boxes import box_tables, coco, json_files, voc, yolo, yolo_folders
 from distgini.data.boxes.annotations import Annotations
-from distgini.data.discover import TABLES, InputFile, discover
+from distgini.data.discover import TABLES, TRAINED_ON, InputFile, discover
 from distgini.storage.location import Location
 
 _SUFFIXES = (*TABLES, *json_files.JSON_SUFFIXES, ".xml", *yolo_folders.YAML_SUFFIXES)
@@ -61,7 +61,7 @@ def _described_by_yaml(entry: InputFile) -> AnnotationFiles:
 
 def _may_hold_labels(location: Location) -> bool:
     """An export for a trainer also lists its rows in a table, which has no labels."""
-    return location.suffix in TABLES and not location.name.endswith("trained-on.csv")
+    return location.suffix in TABLES and not location.name.endswith(TRAINED_ON)
 
 
 def find(path: str, is_known: bool = True) -> AnnotationFiles:

@@ -6,8 +6,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import yaml
-
 from distgini.core import limits, text
 from distgini.core.errors import InputError, parsing
 from distgini.data.discover import InputFile
@@ -16,7 +14,7 @@ from distgini.storage.location import File, Location
 YAML_SUFFIXES = (".yaml", ".yml")
 _LISTS_OF_NAMES = ("classes.txt", "obj.names", "classes.names", "_darknet.labels")
 _NO_BOXES = {"classes.txt", "train.txt", "val.txt", "valid.txt", "test.txt", "license.txt"}
-_RENAMED = "renamed.csv"  # in which `distgini export` lists the ids that could not be a file's name
+RENAMED = "renamed.csv"  # in which `distgini export` lists the ids that could not be a file's name
 
 
 @dataclass(frozen=True)
@@ -84,6 +82,8 @@ def _checked_names(file: File, names: Sequence[Any]) -> tuple[str, ...]:
 
 
 def read_yaml(file: File) -> Description:
+    import yaml  # which is slow to import, and every ranking imports this module
+
     with parsing(file, "YAML"):
         # This loader builds no objects, and leaves a class called "no" or "on" as text.
         settings = yaml.load(_read_text(file), yaml.BaseLoader)
@@ -118,7 +118,7 @@ def find_description(folder: Location) -> Description:
 def renamed_images(folder: Location) -> dict[str, str]:
     """Return the ids of the rows that an export had to rename, by the path of their text file."""
     for place in _folders_to_search(folder):
-        if file := (place / _RENAMED).file():
+        if file := (place / RENAMED).file():
             with parsing(file, "a table of `file` and `id`"):
                 lines = csv.DictReader(io.StringIO(_read_text(file), newline=""))
                 return {(place / text.unguard(line["file"])).path: text.unguard(line["id"]) for line in lines}

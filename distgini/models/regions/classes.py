@@ -7,10 +7,9 @@ from distgini.core.errors import InputError, format_list
 from distgini.models import files
 from distgini.models.base import ModelFile
 from distgini.tasks import tags as tagging
-from distgini.tasks.detection import Detection
+from distgini.tasks.detection import Detection, is_gap
 from distgini.tasks.entities import Entities
 
-_NO_CLASS = {"n/a", "__background__", ""}  # as DETR and torchvision fill the gaps among COCO's numbers
 _SHARD_ROWS = 128
 _SLOWER_THAN_A_CLASSIFIER = 8  # so a large detector's shards have that many times fewer rows
 
@@ -21,9 +20,7 @@ def _are_placeholders(titles: dict[int, str]) -> bool:
 
 def as_detector(model: ModelFile, box_format: str) -> ModelFile:
     """A model whose file has no `numbered_titles` declares no classes, and one with LABEL_0… no names."""
-    titles = {
-        number: title for number, title in model.numbered_titles if title.strip().lower() not in _NO_CLASS
-    }
+    titles = {number: title for number, title in model.numbered_titles if not is_gap(title)}
     return replace(
         model,
         task=Detection.name,

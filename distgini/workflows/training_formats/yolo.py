@@ -10,13 +10,13 @@ from distgini.algorithms.matching import Kind
 from distgini.core import text
 from distgini.core.console import pluralize
 from distgini.core.errors import InputError
+from distgini.data.boxes.yolo_folders import RENAMED
 from distgini.storage.location import Location
 from distgini.tasks.detection import Detection
 from distgini.workflows.training_formats.base import TRAIN, VALIDATION, TrainingRows, Writer
 from distgini.workflows.training_formats.images import FileNames, read_images, without_suffix, write_image
 
 DATA_YAML = "data.yaml"
-_RENAMED = "renamed.csv"
 
 
 def delete_caches(folder: Location) -> None:
@@ -84,7 +84,7 @@ class YoloWriter(Writer):
         content = yaml.safe_dump(settings, allow_unicode=True, sort_keys=False)
         (self.stage / DATA_YAML).write_text(content, encoding="utf-8")
         if self._has_renamed:
-            text.write_csv(self.stage / _RENAMED, ["file", "id"], self._id_by_file.items())
+            text.write_csv(self.stage / RENAMED, ["file", "id"], self._id_by_file.items())
         notes = []
         if self._n_crowds:
             notes.append(f"It leaves out {pluralize(self._n_crowds, 'crowd')}, since YOLO cannot mark one.")
