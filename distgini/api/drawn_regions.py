@@ -1,6 +1,5 @@
 """The cells in which a notebook shows a data frame's boxes on their image, and its spans in their text."""
 
-import base64
 import io
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -12,6 +11,7 @@ from PIL import Image
 
 from distgini.data.previews import Preview
 from distgini.report import region_drawing
+from distgini.report.cards import data_url
 from distgini.report.region_drawing import COLOURS, with_regions
 from distgini.tasks.classes import Classes
 from distgini.tasks.region_text import BOXES, SPANS, NoLabel
@@ -28,10 +28,7 @@ def _image_with_boxes(views: Any, image: Image.Image, boxes: np.ndarray, titles:
     image.convert("RGB").resize((width, height)).save(content, "BMP")
     drawn = with_regions(Preview(("bmp", content.getvalue()), size=image.size), boxes, titles)
     assert drawn.picture
-    image_format, picture = drawn.picture
-    return str(
-        views.picture_with_boxes(f"data:image/{image_format};base64,{base64.b64encode(picture).decode()}")
-    )
+    return str(views.picture_with_boxes(data_url(drawn.picture)))
 
 
 def _text_with_spans(views: Any, text: str, spans: np.ndarray, titles: Sequence[str]) -> str:

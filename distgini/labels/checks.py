@@ -126,7 +126,7 @@ def warn_about_problems(problems: Problems, overruled: Sequence[str]) -> None:
     _warn_about(
         list(dict.fromkeys(problems.lapsed)),
         "Rows that were marked right or wrong, and whose prediction has changed since",
-        "They count as unlabelled. Corrected boxes would serve every model.",
+        "They count as unlabelled. Corrected boxes or spans would serve every model.",
     )
     _warn_about(problems.retired_class, "Labels of a class that the model no longer has", kept)
     _warn_about(

@@ -11,8 +11,7 @@ from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.runs.summary import Comparison, Estimate, Summary
 from distgini.sampling.accuracy import doubts
-from distgini.tasks.detection import Detection
-from distgini.tasks.entities import Entities
+from distgini.tasks.catalogue import TASKS, name_in
 from distgini.tasks.single_label import SingleLabel
 
 WIDEST_FOR_A_HEADLINE = 0.3  # beside a wider interval, a single figure suggests more than is known
@@ -31,7 +30,7 @@ def has_several_decisions(summary: Summary) -> bool:
 
 def row_noun(summary: Summary) -> str:
     """Return what a run's rows are."""
-    return {Detection.name: "image", Entities.name: "text"}.get(summary.get("task", ""), "row")
+    return TASKS[name_in(summary)].row_noun
 
 
 def is_counted(estimate: Estimate) -> bool:

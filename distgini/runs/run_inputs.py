@@ -207,10 +207,15 @@ class RunInputs:
         assert self.dataset
         return read_values(self.dataset, self._dataset_rows[run_indexes])
 
+    def digests(self, run_indexes: np.ndarray) -> dict[int, int]:
+        """Return by run index the hash of the content of each row that is still as it was ranked."""
+        previews = self.previews(run_indexes, _SMALLEST_PREVIEW)
+        return {index: int(preview.digest) for index, preview in previews.items()}
+
     def contents(self, run_indexes: np.ndarray) -> Iterator[tuple[int, Any]]:
         """Yield the run index and the stored content of each row that is still as it was ranked."""
         assert self.dataset
-        unchanged = list(self.previews(run_indexes, _SMALLEST_PREVIEW))
+        unchanged = list(self.digests(run_indexes))
         run_index_of_row = dict(zip(self._dataset_rows[unchanged].tolist(), unchanged, strict=True))
         for selection in self.dataset.selections(np.array(sorted(run_index_of_row), int)):
             rows = selection.chunk.read()[selection.chunk_indexes]

@@ -96,6 +96,7 @@ class Task(ABC):
     has_one_class_a_row: ClassVar[bool]
     has_regions: ClassVar[bool] = False  # it predicts boxes or spans, and its outputs are a ragged array
     default_method: ClassVar[str] = "deepgini"
+    row_noun: ClassVar[str] = "row"  # what a report calls one
     thresholds_apply_to: ClassVar[str] = "class whose probability"  # as in "every … is at least 0.5"
     # The columns of `reduce` that every ranking stores, and those that only the queue shows.
     ranking_columns: ClassVar[tuple[str, ...]]

@@ -34,6 +34,7 @@ def is_gap(title: str) -> bool:
 class Detection(RegionTask):
     name = "detection"
     form = BOXES
+    row_noun = "image"
     thresholds_apply_to = "box whose score"
     near_iou = 0.1  # as in TIDE
 

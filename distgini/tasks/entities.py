@@ -26,6 +26,7 @@ _WORDS_PER_SPAN = 10  # that take as long to read as one span takes to check
 class Entities(RegionTask):
     name = "entities"
     form = SPANS
+    row_noun = "text"
     iou = 1.0
     near_iou = 0.0  # any overlap
 

@@ -18,8 +18,6 @@ from distgini.runs.run import Run
 from distgini.runs.run_inputs import RunInputs
 from distgini.workflows.add_region_labels import parse_region_labels
 
-_SMALLEST_PREVIEW = 8  # pixels, for a preview of which only the digest is wanted
-
 
 def _label_by_run_index(rows: RankedRows, inputs: RunInputs | None, table: pa.Table) -> dict[int, int]:
     """Match a table's `id` and `label` to the run's rows, and refuse it whole if any line is wrong."""
@@ -50,8 +48,7 @@ def _digests(rows: RankedRows, run_indexes: list[int]) -> dict[int, int]:
         return {}
     # No shard holds the digests, so the rows themselves are read.
     inputs = RunInputs(rows, moved_to=(), trust=False)
-    previews = inputs.previews(np.array(run_indexes, int), _SMALLEST_PREVIEW)
-    return {index: int(preview.digest) for index, preview in previews.items()}
+    return inputs.digests(np.array(run_indexes, int))
 
 
 def check_is_on_disk(run: Run) -> None:

@@ -126,8 +126,8 @@ def from_json(file: File, named: Sequence[str]) -> Fields:
             lines.append(number or 0)
 
     def is_list(title: str, cell: Any) -> bool:
-        is_labelas_object = isinstance(cell, dict) and ("verdict" in cell or title in titles.SPANS)
-        return isinstance(cell, list | np.ndarray) or is_labelas_object
+        is_label_object = isinstance(cell, dict) and ("verdict" in cell or title in titles.SPANS)
+        return isinstance(cell, list | np.ndarray) or is_label_object
 
     list_titles = dict.fromkeys(
         title for row in objects for title, cell in row.items() if is_list(title, cell)

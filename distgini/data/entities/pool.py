@@ -61,9 +61,8 @@ class TextFileRows:
         read = self.text_file
         if read.texts is None:
             return self._stand_ins(start, stop)  # type: ignore[return-value]
-        return read.texts[start:stop], [None] * (stop - start) if read.words is None else list(
-            read.words[start:stop]
-        )
+        offsets = [None] * (stop - start) if read.words is None else list(read.words[start:stop])
+        return read.texts[start:stop], offsets
 
     def read(self, start: int, stop: int) -> np.ndarray:
         return np.fromiter(map(words.as_row, *self.texts_and_words(start, stop)), object, stop - start)

@@ -19,9 +19,8 @@ def _replace_frozen_norms(module: Any) -> None:
         for name, child in parent.named_children():
             kind = type(child)
             if kind.__name__.endswith("FrozenBatchNorm2d") and kind.__module__.startswith("transformers."):
-                norm = (
-                    torch.nn.BatchNorm2d(len(child.weight)).to(child.weight).eval()
-                )  # with the same epsilon
+                # Its default epsilon is the one that Transformers uses.
+                norm = torch.nn.BatchNorm2d(len(child.weight)).to(child.weight).eval()
                 norm.load_state_dict(child.state_dict(), strict=False)
                 setattr(parent, name, norm)
 
