@@ -10,6 +10,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from distgini.core.errors import InputError, format_list
 from distgini.data.row_digests import DIGEST_COLUMN
 from distgini.labels import label_studio_names
 from distgini.labels.label_studio import ID_FIELD
+from distgini.labels.span_offsets import CHARACTERS, characters_by_unit, trimmed
 from distgini.tasks.detection import USUAL_IOU
 from distgini.tasks.region_text import BOXES, SPANS, NoLabel, RegionForm
 
@@ -83,15 +85,6 @@ def _has_place(result: dict[str, Any], form: RegionForm) -> bool:
     return all(key in result for key in _PLACE_KEYS[form]) and not is_other_shape
 
 
-def form_of(tasks: Sequence[Any]) -> RegionForm | None:
-    """Return BOXES or SPANS by the first region in an export, or None if it has neither."""
-    for result in _all_results(tasks):
-        for form in _PLACE_KEYS:
-            if _has_place(result, form):
-                return form
-    return None
-
-
 def _class_of(result: dict[str, Any]) -> str | None:
     names = result.get("rectanglelabels") or result.get("labels") or ()
     if len(names) > 1:
@@ -130,12 +123,12 @@ def _letters(words: str) -> str:
     return re.sub(r"\s|\\n", "", words)
 
 
-def _other_ways_to_count(text: str) -> Iterator[list[int]]:
-    """Yield for other units than the character where each of them begins, and then the end of the text."""
-    utf_16 = [index for index, character in enumerate(text) for _ in range(1 + (character > "\uffff"))]
-    for starts in (utf_16, range(len(text))):
-        yield [*starts, len(text)]
-        yield [*(index for index in starts if text[index : index + 2] != "\r\n"), len(text)]
+def _ranges_by_other_counts(text: str, start: int, end: int) -> Iterator[tuple[int, int]]:
+    """Yield the characters that two offsets stand for, in each way that Label Studio may have counted."""
+    for unit, joins_crlf in product(("utf-16", CHARACTERS), (False, True)):
+        characters = characters_by_unit(text, unit, joins_crlf)
+        if end < len(characters) and min(characters[start], characters[end]) >= 0:
+            yield characters[start], characters[end]
 
 
 def _range_of_characters(result: dict[str, Any], text: str | None) -> list[float]:
@@ -149,7 +142,7 @@ def _range_of_characters(result: dict[str, Any], text: str | None) -> list[float
         return [start, end]  # `parse_labels` refuses what is no range
     start, end, words = int(start), int(end), result.get("text")
     if isinstance(words, str) and _letters(text[start:end]) != _letters(words):
-        ranges = [(units[start], units[end]) for units in _other_ways_to_count(text) if end < len(units)]
+        ranges = _ranges_by_other_counts(text, start, end)
         fitting = [(first, last) for first, last in ranges if _letters(text[first:last]) == _letters(words)]
         if not fitting:
             raise NoLabel(
@@ -158,9 +151,7 @@ def _range_of_characters(result: dict[str, Any], text: str | None) -> list[float
         start, end = fitting[0]
     elif end > len(text) and words is None:
         raise NoLabel(f"has a span that ends at {end}, but its text has {len(text):,} characters.")
-    covered = text[start:end]
-    start += len(covered) - len(covered.lstrip())
-    return [start, start + len(covered.strip())]
+    return list(trimmed(text, start, end))
 
 
 def _entries(results: list[dict[str, Any]], form: RegionForm, text: str | None) -> list[Entry]:

@@ -22,6 +22,8 @@ _MEANINGS = {
     "inclusive": "have their end inside the span",
     "crlf": "take a Windows line break for one character",
 }
+# For each unit, an encoding and the bytes that one unit has in it.
+_ENCODINGS = {CHARACTERS: ("utf-32-le", 4), "utf-16": ("utf-16-le", 2), "utf-8": ("utf-8", 1)}
 _STARTS = ("start", "start_offset", "start_char", "begin", "startOffset")
 _ENDS = ("end", "end_offset", "end_char", "endOffset")
 _TYPES = ("label", "class", "type", "entity_group", "entity_type", "entity", "tag", "labels")
@@ -90,22 +92,27 @@ def parse_spans(cell: Any, where: Callable[[], str]) -> list[GivenSpan]:
     return spans
 
 
-def _characters_by_unit(text: str, counting: str) -> Sequence[int]:
-    """Return for each offset that counts in some way the same offset in characters, or −1 for none."""
-    if counting == "crlf" and "\r\n" in text:
-        return [at for at in range(len(text) + 1) if text[max(at - 1, 0) : at + 1] != "\r\n" or not at]
-    if counting not in ("utf-16", "utf-8") or text.isascii():
+def characters_by_unit(text: str, unit: str, joins_crlf: bool) -> Sequence[int]:
+    """Return for each offset in some unit the same offset in characters, or −1 if it lies inside one.
+
+    `unit` is CHARACTERS, "utf-16" or "utf-8". With `joins_crlf`, a Windows line break is one unit.
+    """
+    joins_crlf = joins_crlf and "\r\n" in text
+    if (unit == CHARACTERS or text.isascii()) and not joins_crlf:
         return range(len(text) + 1)
-    encoding, unit_bytes = ("utf-16-le", 2) if counting == "utf-16" else ("utf-8", 1)
-    sizes = [len(character.encode(encoding, "surrogatepass")) // unit_bytes for character in text]
-    characters = np.full(sum(sizes) + 1, -1)
-    characters[np.cumsum([0, *sizes])] = np.arange(len(text) + 1)
-    return list(characters.tolist())
+    encoding, unit_bytes = _ENCODINGS[unit]
+    characters: list[int] = []
+    for index, character in enumerate(text):
+        if not (joins_crlf and character == "\n" and text[index - 1 : index] == "\r"):
+            n_units = len(character.encode(encoding, "surrogatepass")) // unit_bytes
+            characters += [index] + [-1] * (n_units - 1)
+    return [*characters, len(text)]
 
 
 def _places(row: GivenRow, counting: str) -> list[tuple[int, int] | None]:
     """Return each span's start and end in characters, or None if it does not lie in the text."""
-    characters = _characters_by_unit(row.text, counting)
+    unit = counting if counting in _ENCODINGS else CHARACTERS
+    characters = characters_by_unit(row.text, unit, joins_crlf=counting == "crlf")
     places: list[tuple[int, int] | None] = []
     for span in row.spans:
         start, end = span.start, span.end + (counting == "inclusive")
@@ -114,7 +121,8 @@ def _places(row: GivenRow, counting: str) -> list[tuple[int, int] | None]:
     return places
 
 
-def _trimmed(text: str, start: int, end: int) -> tuple[int, int]:
+def trimmed(text: str, start: int, end: int) -> tuple[int, int]:
+    """Return a range of a text without the white space at its edges."""
     covered = text[start:end]
     start += len(covered) - len(covered.lstrip())
     return start, start + len(covered.strip())
@@ -136,7 +144,7 @@ def _count_misfits(rows: Sequence[GivenRow], counting: str) -> int:
             if place is None:
                 n_misfits += 1
                 continue
-            start, end = _trimmed(row.text, *place)
+            start, end = trimmed(row.text, *place)
             has_spaces = (start, end) != place and (counting != CHARACTERS or start == end)
             cuts_a_word = span.quote is None and _cuts_a_word(row.text, start, end)
             n_misfits += has_spaces or cuts_a_word or not _is_quoted(row.text, span, start, end)
@@ -173,7 +181,7 @@ def in_characters(name: object, rows: Sequence[GivenRow], counting: str) -> list
                     f"{row.where()} has a span from {span.start} to {span.end}, which is no range of its "
                     f"text's {len(row.text):,} characters. Check the text, and see --offsets."
                 )
-            start, end = _trimmed(row.text, *place)
+            start, end = trimmed(row.text, *place)
             if start == end or not _is_quoted(row.text, span, start, end):
                 quote = "a span" if span.quote is None else f"the span {span.quote!r:.80}"
                 raise InputError(

@@ -4,7 +4,7 @@ import pytest
 
 from distgini import InputError
 from distgini.labels.label_studio_names import ids_of_images, path_in
-from distgini.labels.label_studio_regions import annotated_rows, form_of
+from distgini.labels.label_studio_regions import annotated_rows
 from distgini.tasks.region_text import BOXES, SPANS
 
 SIZE = {"original_width": 200, "original_height": 100}
@@ -37,7 +37,6 @@ def test_only_submitted_annotations_are_labels_and_an_empty_one_says_that_nothin
     unfinished = task(image="d.jpg") | {"drafts": [{"result": [rectangle()]}], "predictions": [skipped]}
     tasks = [task([rectangle()]), task([], image="b.jpg"), task(skipped, image="c.jpg"), unfinished]
     assert read(*tasks) == {"a.jpg": DOG, "b.jpg": []}
-    assert form_of(tasks) is BOXES and form_of(tasks[1:]) is None
 
 
 def test_the_flat_export_reads_as_the_full_one():
