@@ -28,6 +28,14 @@ MISSING = ("", "-1", "nan", "na", "n/a", "#n/a", "none", "null", "?")
 SEVERAL_LABELS = (
     "That is multi-label classification, and not one class per row. For that, pass --task multi-label."
 )
+# Pairs of classes of which everybody takes the first for 0 or False, and the second for 1 or True.
+_USUAL_PAIRS = (
+    ("no", "yes"),
+    ("false", "true"),
+    ("neg", "pos"),
+    ("negative", "positive"),
+    ("label_0", "label_1"),
+)
 _BOOLEANS = {"false": False, "0": False, "true": True, "1": True}
 
 
@@ -170,16 +178,17 @@ class Classes:
         return table[codes]
 
     def _warn_if_truth_values_go_by_position(self, given_labels: set[str]) -> None:
-        """Say what True and False are taken for, unless the classes' names leave no doubt."""
-        if self.count != 2 or not self.names or tuple(map(normalize_name, self.names)) == ("no", "yes"):
+        """Say what True and False, or 1 and 0, are taken for, unless the classes' names leave no doubt."""
+        if self.count != 2 or not self.names or tuple(map(normalize_name, self.names)) in _USUAL_PAIRS:
             return
-        words = given_labels & {"true", "false"}
-        if any(self.index_of_name(word) is None and self.index_of(word) is not None for word in words):
-            first, second = self.names
-            console.warn(
-                f"The label True is read as {second!r}, the second class, and False as {first!r}. If that is "
-                "wrong, give the classes' names as labels."
-            )
+        first, second = self.names
+        for false, true in (("False", "True"), ("0", "1")):
+            words = given_labels & {false.lower(), true.lower()}
+            if any(self.index_of_name(word) is None and self.index_of(word) is not None for word in words):
+                console.warn(
+                    f"The label {true} is read as {second!r}, the second class, and {false} as {first!r}. "
+                    "If that is wrong, give the classes' names as labels."
+                )
 
     def _explain(self, word: str) -> str:
         """Return the end of the error message for a label that is no class."""

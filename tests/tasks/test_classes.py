@@ -77,3 +77,20 @@ def test_truth_values_that_go_by_position_are_pointed_out(capsys, names, warns):
     assert Classes(2, names).indexes(np.array([True, False]), str).tolist() == [1, 0]
     printed = capsys.readouterr().err
     assert f"True is read as {names[1]!r}" in printed if warns else not printed
+
+
+@pytest.mark.parametrize(
+    ("names", "warns"),
+    [
+        (("fraud", "ok"), True),
+        (("positive", "negative"), True),
+        (("NEGATIVE", "POSITIVE"), False),
+        (("LABEL_0", "LABEL_1"), False),
+        (("0", "1"), False),
+        ((), False),
+    ],
+)
+def test_zeros_and_ones_that_go_by_position_are_pointed_out(capsys, names, warns):
+    assert Classes(2, names).indexes(np.array([1, 0]), str).tolist() == [1, 0]
+    printed = capsys.readouterr().err
+    assert f"1 is read as {names[1]!r}, the second class, and 0 as" in printed if warns else not printed
