@@ -64,7 +64,7 @@ class Accuracy:
     mistakes: Values
     window: int | None = None
     is_training_known: bool = False  # something says which rows the model has learnt
-    is_stale: np.ndarray | None = None  # the rows whose labels were given for other rows of their ids
+    is_stale: np.ndarray | None = None  # the rows whose labels prove nothing, whatever the model has learnt
 
     @cached_property
     def _progress(self) -> Progress:

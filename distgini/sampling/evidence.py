@@ -113,16 +113,19 @@ class Evidence:
             return collected
         return labels_and_truth(collected, truth, len(truth))
 
+    @property
+    def _cannot_be_judged(self) -> np.ndarray:
+        """Which rows have the label of another row of their id, or only a cheap copy's prediction."""
+        is_stale = self.record.present.has_stale_label
+        return is_stale if self.is_guessed is None else is_stale | self.is_guessed
+
     def mistakes(self, outcomes: Outcomes) -> Values:
         """Return what the labels prove about the model's mistakes on rows that it has not learnt."""
-        proves_nothing = self.record.present.has_stale_label
-        if self.is_guessed is not None:
-            proves_nothing = proves_nothing | self.is_guessed
-        return mistake_values(outcomes, self.may_be_learnt, proves_nothing)
+        return mistake_values(outcomes, self.may_be_learnt, self._cannot_be_judged)
 
     def accuracy(self, outcomes: Outcomes, window: int | None = None) -> Accuracy:
-        is_stale = self.record.present.has_stale_label
-        return Accuracy(self.sample, self.mistakes(outcomes), window, self.is_training_known, is_stale)
+        mistakes = self.mistakes(outcomes)
+        return Accuracy(self.sample, mistakes, window, self.is_training_known, self._cannot_be_judged)
 
     def intervals_by_group(
         self, mistakes: np.ndarray, codes: np.ndarray, fewest_draws: int

@@ -126,6 +126,15 @@ def test_the_page_and_a_notebook_hand_out_only_exact_rows(given, network, cli):
 
 
 @pytest.mark.slow
+def test_a_label_of_a_row_that_only_the_copy_saw_is_not_said_to_be_learnt(given, network, cli):
+    cli("prioritize", *given, "--out", "run", "--random-share", 1)
+    run = distgini.open_run("run")
+    rows = pd.concat([run.next(BUDGET), ranking().query("not exact").head(40)])
+    run.add_labels(dict(zip(rows.id, network.truth[rows.row].tolist(), strict=True)))
+    assert run.estimate["rows_maybe_learnt"] == 0
+
+
+@pytest.mark.slow
 def test_nights_keep_their_draws_and_raise_no_alarm_when_screening_begins_and_ends(given, network, cli):
     def night(*options):
         labels = ("--labels", "labels.csv") if Path("labels.csv").exists() else ()
