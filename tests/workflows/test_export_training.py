@@ -288,3 +288,15 @@ def test_a_run_without_texts_exports_no_stand_ins(cli):
     distgini.open_run("run").add_labels({distgini.open_run("run").queue.id[0]: True})
     for file_format in ("conll", "label-studio"):
         assert re.search("has no texts. Rank again", export(cli, file_format, "set", status=2))
+
+
+def test_conll_says_that_it_lacks_a_text_without_words(cli):
+    distgini.prioritize(
+        predictions=[np.array([[0.2, 0.8]]), np.empty((0, 2))],
+        inputs=["Ann", " "],
+        classes=["O", "B-PER"],
+        labels={0: [(0, 3, "PER")], 1: []},
+        out="run",
+    )
+    assert "lacks 1 text without a word" in export(cli, "conll", "set")
+    assert Path("set/train.conll").read_text() == "Ann\tB-PER\n\n"

@@ -79,8 +79,14 @@ class ConllWriter(_TaggedTextWriter):
     """A line has a word, a tab and its tag. An empty line ends a text."""
 
     suffixes = (".conll", ".txt", ".tsv", ".iob", ".bio")
+    _n_blank = 0
+
+    def finish(self) -> list[str]:
+        note = f"The file lacks {pluralize(self._n_blank, 'text')} without a word, which CoNLL cannot hold."
+        return super().finish() + ([note] if self._n_blank else [])
 
     def _record(self, row: TaggedText) -> str:
+        self._n_blank += not row.tagged.words
         lines = [
             "\t".join([re.sub(r"\s", "_", word) or "_", re.sub(r"[^\S ]", " ", tag)]) + "\n"
             for word, tag in zip(row.tagged.words, row.tagged.tags, strict=True)
