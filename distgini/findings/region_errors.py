@@ -33,7 +33,7 @@ from distgini.sampling.region_sample import RegionSample
 from distgini.tasks.regions import RegionTask
 
 LISTED_IDS = 20
-_NO_DRAWS = "They take labels of rows that were drawn at random, which --margin or --random-share queues."
+_NO_DRAWS = "An estimate takes labels of random rows, which --margin or --random-share puts in the queue."
 _NO_RATES: Rates = {
     "precision": None,
     "precision_interval": None,

@@ -115,6 +115,14 @@ def groups(
     def examples(rows: np.ndarray) -> list[dict[str, Any]]:
         return [{"id": id_of(row), "preview": shown.get(row)} for row in rows.tolist()]
 
+    def mistakes(rows: np.ndarray) -> list[dict[str, Any]]:
+        described = examples(rows)
+        if isinstance(task, RegionTask):
+            for one, key, label in zip(described, *keys_and_labels(rows), strict=True):
+                if one["preview"]:
+                    one["preview"] = region_groups.with_missed_spans(task, one["preview"], key, label)
+        return described
+
     return [
         {
             "title": _title(group, task, keys_and_labels),
@@ -122,7 +130,7 @@ def groups(
             "mistakes": pluralize(len(group.mistakes), "mistake"),
             "lookalikes": pluralize(len(group.lookalikes), "unlabelled lookalike")
             + (" or more" if len(group.lookalikes) == MAX_LOOKALIKES else ""),
-            "examples": examples(group.mistakes[:_EXAMPLES]),
+            "examples": mistakes(group.mistakes[:_EXAMPLES]),
             "alike": examples(group.lookalikes[:_EXAMPLES]),
         }
         for group in mistake_groups[:_MAX_GROUPS]

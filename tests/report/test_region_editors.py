@@ -151,5 +151,5 @@ def test_a_group_is_titled_by_the_errors_that_most_of_its_rows_have():
         ([dog], {"verdict": "wrong", "predicted": [dog]}),
     ]
     keys, labels = np.array([[label_of(task, value) for value in row] for row in rows]).T
-    assert region_groups.title(task, keys, labels) == "Missed dog in 3, false <b>cat</b> in 2"
+    assert region_groups.title(task, keys, labels) == "Missed dog in 3 rows, false <b>cat</b> in 2 rows"
     assert region_groups.title(task, keys[3:], labels[3:]) == "Rows that were called wrong"
