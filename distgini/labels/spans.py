@@ -36,16 +36,20 @@ def _is_verdict(cell: object) -> bool:
     return isinstance(cell, dict) and "verdict" in cell
 
 
+def _have_tags(file: TextFile) -> np.ndarray:
+    return file.tags.is_labelled if file.tags else np.zeros(file.n_rows, bool)
+
+
 def are_labelled(file: TextFile) -> np.ndarray:
-    if file.tags:
-        return file.tags.is_labelled
-    return np.array([cell is not None for cell in file.spans or [None] * file.n_rows], bool)
+    return _have_tags(file) | np.array(
+        [cell is not None for cell in file.spans or [None] * file.n_rows], bool
+    )
 
 
 def marks_anything(file: TextFile) -> bool:
     """Return whether a file has any span. Tools fill a text that is still to be labelled with O, or []."""
-    if file.tags:
-        return bool(file.tags.is_labelled.any()) and not set(file.tags.names) <= {tagging.OUTSIDE, "0", "-1"}
+    if file.tags and file.tags.is_labelled.any() and set(file.tags.names) - {tagging.OUTSIDE, "0", "-1"}:
+        return True
     return any(cell and (not isinstance(cell, dict) or any(cell.values())) for cell in file.spans or ())
 
 
@@ -144,8 +148,7 @@ class SpanReader:
             ragged.row_of_each_item(counts), flat_places, np.array(indexes, int), list(index_by_name)
         )
 
-    def _regions(self, file: TextFile, lines: np.ndarray, rows: np.ndarray) -> Regions:
-        spans = (self._from_tags if file.tags else self._from_offsets)(file, lines, rows)
+    def _regions(self, file: TextFile, lines: np.ndarray, spans: _Spans) -> Regions:
         used, type_indexes = np.unique(spans.type_indexes, return_inverse=True)
 
         def where_first(type_index: int) -> str:
@@ -180,6 +183,14 @@ class SpanReader:
                     cell = np.array([file.spans[line]], object)
                     [labels[index]] = self.task.parse_labels(cell, lambda _, line=line: file.where(line))  # type: ignore[misc]
                     is_wanted[index] = False
-        if is_wanted.any():
-            labels[is_wanted] = self.task.encode(self._regions(file, lines[is_wanted], rows[is_wanted]))
+                elif file.tags and file.spans[line] == []:  # it has no offsets, and so needs no text
+                    is_wanted[index] = False
+        has_tags = _have_tags(file)[lines]
+        for read, is_read in (
+            (self._from_tags, is_wanted & has_tags),
+            (self._from_offsets, is_wanted & ~has_tags),
+        ):
+            if is_read.any():
+                spans = read(file, lines[is_read], rows[is_read])
+                labels[is_read] = self.task.encode(self._regions(file, lines[is_read], spans))
         return labels

@@ -8,6 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from distgini.core.console import pluralize
 from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
 from distgini.data.entities import words
@@ -36,7 +37,8 @@ def _spans_of_tags(where: str, tags: list[str], row: bytes | None) -> str:
     text, offsets = words.text_and_words(row)
     if len(tags) != len(offsets):
         own_words = [text[start:end] for start, end in offsets.tolist()]
-        raise InputError(f"{where} has {len(tags):,} tags, but {len(offsets):,} words: {own_words!r:.200}.")
+        counts = f"{pluralize(len(tags), 'tag')}, but {pluralize(len(offsets), 'word')}"
+        raise InputError(f"{where} has {counts}: {own_words!r:.200}.")
     distinct, tag_indexes = np.unique(tags, return_inverse=True)
     names = tagging.types_of(distinct.tolist())
     spans = zip(*tagging.find_spans(tag_indexes, np.zeros(len(tags), int), distinct.tolist()), strict=True)

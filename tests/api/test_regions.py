@@ -238,6 +238,25 @@ def test_spans_in_any_form_are_counted_as_seqeval_counts_them(pool, arguments):
     assert counts(distgini.prioritize(**arguments(pool), classes=entity_pool.TAGS)) == expected.tolist()
 
 
+@pytest.mark.parametrize("option", ["labels", "truth"])
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [["B-PER", "I-PER", "O"], [(2, 6, "LOC")], []],
+        [[{"class": "PER", "span": [0, 7]}], ["O", "B-LOC"], ["O", "O"]],
+        [["B-PER", "I-PER", "O"], ["O", "B-LOC"], []],
+    ],
+)
+def test_each_row_may_have_tags_or_spans(option, labels):
+    run = distgini.prioritize(
+        predictions=[np.eye(4)[indexes] * 0.6 + 0.1 for indexes in ([1, 2, 0], [0, 0], [1, 0])],
+        inputs=["Ann Lee left", "😀 Oslo", "Nobody came"],
+        classes=["O", "B-PER", "I-PER", "B-LOC"],
+        **{option: dict(enumerate(labels))},
+    )
+    assert counts(run) == [1, 1, 1] and run.regions["rows_counted"] == 3
+
+
 def test_a_notebook_marks_the_spans_and_takes_spans_or_tags():
     sentences = [["<b>", "Ann", "Lee", "left"], ["😀", "Oslo"], ["Nobody", "came", "."]]
     tags = ["O", "B-PER", "I-PER", "B-LOC"]
@@ -253,7 +272,7 @@ def test_a_notebook_marks_the_spans_and_takes_spans_or_tags():
 
     for label, message in (
         ([(2, 7, "LOC")], "ends at 7"),
-        (["O"], "1 tags, but 2 words"),
+        (["O"], "1 tag, but 2 words"),
         (["O", "x"], "no tag"),
     ):
         with pytest.raises(InputError, match=f"The id '1' .*{message}"):
@@ -264,3 +283,15 @@ def test_a_notebook_marks_the_spans_and_takes_spans_or_tags():
     corrected = rows.assign(label=pd.Series([True, [(2, 6, "LOC")], []], rows.index, object))
     for labels in (dict(enumerate(run.training_set().tags)), run.results, corrected):
         assert counts(distgini.prioritize(**options, labels=labels)) == [1, 1, 1]
+
+
+def test_a_group_of_mistakes_marks_the_spans_that_were_missed():
+    run = distgini.prioritize(
+        predictions=[np.eye(3)[[1, 0, 0]] * 0.7 + 0.1] * 8,
+        inputs=[f"Ann left Town{number}" for number in range(8)],
+        classes=["O", "B-PER", "B-LOC"],
+        labels={row: ["B-PER", "O", "B-LOC"] for row in range(6)},
+    )
+    marks = re.findall('<mark data-type="([^"]*)">([^<]*)', Path(run.report().path).read_text())
+    missed = {words for name, words in marks if name == "missed LOC"}
+    assert ("PER", "Ann") in marks and missed and missed <= {f"Town{number}" for number in range(6)}

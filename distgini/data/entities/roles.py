@@ -137,7 +137,7 @@ def _are_tags(cells: Sequence[Any], title: str, may_be_numbers: bool) -> bool:
     return titles.plain(title).startswith("ner") or are_numbers or any(map(split_tag, values))
 
 
-def _label_title(fields: Fields, named: str | None, may_be_numbers: bool) -> str | None:
+def _label_title(fields: Fields, named: str | None, may_be_numbers: bool, has_outputs: bool) -> str | None:
     if named:
         return named if named in fields.lists else None
     candidates = titles.among(fields.lists, titles.LABELS)
@@ -145,10 +145,28 @@ def _label_title(fields: Fields, named: str | None, may_be_numbers: bool) -> str
     for title, kind in kinds.items():
         cells = fields.lists[title]
         # A list of tags that is the same in every row names the columns of the probabilities.
-        are_tags = kind == "values" and _are_tags(cells, title, may_be_numbers) and not _names_tags(cells)
+        names_columns = has_outputs and _names_tags(cells)
+        are_tags = kind == "values" and _are_tags(cells, title, may_be_numbers) and not names_columns
         if are_tags or kind == "objects":
             return title
     return next((title for title, kind in kinds.items() if kind == "empty"), None)
+
+
+def _tags_and_spans(fields: Fields, title: str, has_words: bool) -> tuple[Tags | None, Sequence[Any] | None]:
+    """Divide a column of labels into its tags and its spans. Each row may have either form."""
+    cells = fields.lists[title]
+    kinds = [_kind([cell]) for cell in cells]
+    if "values" not in kinds:
+        return None, cells
+    # An empty list says that a row has no entity. Among tags beside their words, it is a fault.
+    span_kinds = {"objects"} if has_words and "objects" not in kinds else {"objects", "empty"}
+    are_spans = [
+        kind in span_kinds and isinstance(cell, list | dict) for cell, kind in zip(cells, kinds, strict=True)
+    ]
+    tag_cells = [None if is_spans else cell for cell, is_spans in zip(cells, are_spans, strict=True)]
+    _require_lists(replace(fields, lists={title: tag_cells}), title, may_be_missing=True)
+    spans = [cell if is_spans else None for cell, is_spans in zip(cells, are_spans, strict=True)]
+    return Tags.from_cells(tag_cells, fields.class_names.get(title, ())), spans if any(are_spans) else None
 
 
 def _names_tags(cells: Sequence[Any]) -> bool:
@@ -250,18 +268,21 @@ def as_text_file(fields: Fields, choices: ColumnChoices, key: str) -> TextFile:
     words_title = _words_title(fields, named_text)
     text_title = _text_title(fields, named_text, may_guess=not (words_title or outputs_title))
     # Beside a text without its words, a list of numbers is rather the classes of the whole text.
-    label_title = _label_title(fields, named_label, may_be_numbers=bool(words_title or not text_title))
+    label_title = _label_title(
+        fields,
+        named_label,
+        may_be_numbers=bool(words_title or not text_title),
+        has_outputs=bool(outputs_title),
+    )
     data = [title for title in (text_title, words_title, outputs_title) if title]
     read = TextFile(fields.file, _schema(fields, choices, data, label_title), fields.n_rows, fields.plain)
     read.lines, read.has_frame_index = fields.lines, fields.has_frame_index
     read.is_text_guessed = bool(text_title) and not named_text and names.role(text_title or "") != "text"
     read.output_titles = (outputs_title,) if outputs_title else ()
     read.texts, read.words = _texts_and_words(fields, text_title, words_title)
-    if label_title and _kind(fields.lists[label_title]) == "values":
+    if label_title:
         read.tag_names = fields.class_names.get(label_title, ())
-        read.tags = Tags.from_cells(_require_lists(fields, label_title, may_be_missing=True), read.tag_names)
-    elif label_title:
-        read.spans = fields.lists[label_title]
+        read.tags, read.spans = _tags_and_spans(fields, label_title, has_words=read.words is not None)
     if outputs_title:
         read.probabilities, tags = _probabilities(fields, outputs_title)
         read.tag_names = tags or fields.class_names.get(outputs_title) or _tag_names(fields) or read.tag_names
