@@ -104,6 +104,16 @@ class PoolTexts:
             is_stand_in[start : start + file.n_rows] = file.texts is None
         return is_stand_in
 
+    def warn_of_blank_rows(self) -> None:
+        """No tagger errs on a text without words, so the empty lines between paragraphs would flatter it."""
+        blank = [row for row, text in enumerate(self.texts) if not text or text.isspace()]
+        if blank:
+            console.warn(
+                f"Rows without any text: {len(blank):,} of {len(self.pool):,}, such as "
+                f"{self.pool.where(blank[0])}. They raise the share of texts that are wholly right, so "
+                "remove them if they only separate paragraphs."
+            )
+
     # Matching.
 
     @cached_property
