@@ -79,6 +79,7 @@ class EntityFiles(RegionFiles):
         self.pool = self._open_pool(saved_files, saved, truth_files, own_truths)
         self._texts = PoolTexts(self.pool)
         self._check_texts()
+        self._texts.warn_of_blank_rows()
         truth = self._match_truth(own_truths) if own_truths else None
         words_of_truth = [truth.words(self._texts)] if truth else []
 
