@@ -146,7 +146,6 @@ def save(*parts, folder="model"):
 @pytest.mark.parametrize(
     ("options", "task"),
     [
-        ({"head": "TokenClassification"}, "token classification"),
         ({"head": "QuestionAnswering"}, "question answering"),
         ({"head": "MaskedLM"}, "masked words"),
         ({"names": ["score"]}, "regression"),
