@@ -69,21 +69,28 @@ def overlaps(boxes: np.ndarray, objects: np.ndarray, is_crowd: np.ndarray) -> np
     return np.divide(intersections, unions, out=np.zeros(len(unions)), where=intersections > 0)
 
 
-def _pairs_in_same_image(predicted: Boxes, true: Boxes) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def pairs_in_same_image(images: np.ndarray, other_images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the indexes of every pair of boxes from two lists that share an image. The second ascends."""
+    firsts = np.searchsorted(other_images, images)
+    counts = np.searchsorted(other_images, images, "right") - firsts
+    first_pairs = np.cumsum(counts) - counts
+    others = np.arange(counts.sum()) + np.repeat(firsts - first_pairs, counts)
+    return np.repeat(np.arange(len(images)), counts), others
+
+
+def _pairs_in_parts(predicted: Boxes, true: Boxes) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the indexes of every box with those of every object of its image, a part at a time."""
     first_objects = np.searchsorted(true.images, predicted.images)
     n_objects = np.searchsorted(true.images, predicted.images, "right") - first_objects
     parts = np.cumsum(n_objects) // _PAIRS_AT_A_TIME
     for boxes in np.split(np.arange(len(predicted)), np.flatnonzero(np.diff(parts)) + 1):
-        counts = n_objects[boxes]
-        first_pairs = np.cumsum(counts) - counts
-        objects = np.arange(counts.sum()) + np.repeat(first_objects[boxes] - first_pairs, counts)
-        yield np.repeat(boxes, counts), objects
+        in_part, objects = pairs_in_same_image(predicted.images[boxes], true.images)
+        yield boxes[in_part], objects
 
 
 def _overlapping_pairs(predicted: Boxes, true: Boxes, least_overlap: float) -> _Pairs:
     found = []
-    for boxes, objects in _pairs_in_same_image(predicted, true):
+    for boxes, objects in _pairs_in_parts(predicted, true):
         values = overlaps(predicted.corners[boxes], true.corners[objects], true.kinds[objects] == Kind.CROWD)
         is_kept = (values > 0) & (values >= least_overlap)
         found.append((boxes[is_kept], objects[is_kept], values[is_kept]))

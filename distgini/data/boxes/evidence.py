@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distgini.algorithms.matching import overlaps
+from distgini.algorithms.matching import overlaps, pairs_in_same_image
 from distgini.data.boxes.box_formats import BoxFormat
 from distgini.tasks.detection import CLASS_NUMBER, CORNERS, SCORE, USUAL_IOU
 
@@ -36,14 +36,6 @@ def surest(rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
     order = order[scores[order] >= least_score]
     rank_in_row = np.arange(len(order)) - np.searchsorted(rows[order], rows[order])
     return order[rank_in_row < _BOXES_PER_IMAGE]
-
-
-def pairs_in_same_row(rows: np.ndarray, other_rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the indexes of every pair of boxes from two lists that share a row. The second list ascends."""
-    firsts = np.searchsorted(other_rows, rows)
-    counts = np.searchsorted(other_rows, rows, "right") - firsts
-    others = np.arange(counts.sum()) + np.repeat(firsts - (np.cumsum(counts) - counts), counts)
-    return np.repeat(np.arange(len(rows)), counts), others
 
 
 @dataclass(frozen=True)
@@ -75,7 +67,7 @@ class Evidence:
         if self.true is None:
             return Counter()
         corners = box_format.corners(self.values[:, CORNERS], self.sizes)
-        boxes, objects = pairs_in_same_row(self.rows, self.true.rows)
+        boxes, objects = pairs_in_same_image(self.rows, self.true.rows)
         ious = overlaps(corners[boxes], self.true.corners[objects], np.zeros(len(boxes), bool))
         close = np.flatnonzero(ious >= USUAL_IOU)
         close = close[np.argsort(ious[close], kind="stable")]

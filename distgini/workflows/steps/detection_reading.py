@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from distgini.algorithms.matching import overlaps
+from distgini.algorithms.matching import overlaps, pairs_in_same_image
 from distgini.core import console, limits, ragged
 from distgini.core.errors import InputError, format_list
 from distgini.data.boxes import evidence, format_choice, numbering_choice
@@ -235,7 +235,7 @@ def _refuse_repeated_files(saved: SavedBoxes, survey: Survey, box_format: BoxFor
     order = evidence.surest(survey.images, survey.values[:, SCORE])
     images, files = survey.images[order], survey.files[order]
     corners = BoxFormat(box_format.layout).corners(survey.values[order, CORNERS])
-    ones, others = evidence.pairs_in_same_row(images, images)
+    ones, others = pairs_in_same_image(images, images)
     is_across = files[ones] < files[others]
     ones, others = ones[is_across], others[is_across]
     is_same = overlaps(corners[ones], corners[others], np.zeros(len(ones), bool)) >= _SAME_BOX_IOU
