@@ -16,10 +16,10 @@ from distgini.data import images
 from distgini.data.dataset import Dataset
 from distgini.data.schema.file_schema import NONE, ColumnChoices
 from distgini.data.schema.names import OWN_ID
+from distgini.models.regions.boxes import KEYS, as_torchvision_gives, is_result_of_image
 from distgini.ranking.array_arguments import as_array
 from distgini.tasks.detection import CLASS_NUMBER, CORNERS, OUTPUT_WIDTH, SCORE, Detection
 
-_KEYS = ("boxes", "scores", "labels")
 _RESULT_COLUMNS = {"image_id", "category_id", "bbox", "score"}
 _ROWS_LOOKED_AT = 100
 
@@ -27,11 +27,6 @@ _ROWS_LOOKED_AT = 100
 def is_coco(value: Any) -> bool:
     """Return whether it is the content of a COCO file."""
     return isinstance(value, Mapping) and isinstance(value.get("annotations"), list | tuple)
-
-
-def _is_result_of_image(value: Any) -> bool:
-    """Return whether it is one image's boxes as torchvision, Transformers or Ultralytics gives them."""
-    return "boxes" in value if isinstance(value, Mapping) else hasattr(getattr(value, "boxes", None), "xyxy")
 
 
 def _first_of(predictions: Any) -> Any:
@@ -58,7 +53,7 @@ def _are_arrays_of_boxes(predictions: Any) -> bool:
 
 
 def are_predictions(value: Any) -> bool:
-    is_by_image = _is_result_of_image(_first_of(value)) or _are_arrays_of_boxes(value)
+    is_by_image = is_result_of_image(_first_of(value)) or _are_arrays_of_boxes(value)
     return is_by_image or is_coco(value) or _are_coco_results(value)
 
 
@@ -154,14 +149,11 @@ def truth_by_id(values: Mapping[str, Any], inputs: Any) -> Any:
 
 def _annotations(where: str, result: Any, image_id: int) -> Iterator[dict[str, Any]]:
     if tuple(getattr(result, "shape", ()))[1:] == (OUTPUT_WIDTH,):
-        result = dict(
-            zip(_KEYS, (result[:, CORNERS], result[:, SCORE], result[:, CLASS_NUMBER]), strict=True)
-        )
-    if not _is_result_of_image(result):
-        raise InputError(f"{where} is {result!r:.80}, but must be a dict of {format_list(_KEYS)}.")
-    if not isinstance(result, Mapping):
-        result = dict(zip(_KEYS, (result.boxes.xyxy, result.boxes.conf, result.boxes.cls), strict=True))
-    boxes, scores, classes = parts = [plain(result.get(key)) for key in _KEYS]
+        result = dict(zip(KEYS, (result[:, CORNERS], result[:, SCORE], result[:, CLASS_NUMBER]), strict=True))
+    if not is_result_of_image(result):
+        raise InputError(f"{where} is {result!r:.80}, but must be a dict of {format_list(KEYS)}.")
+    result = as_torchvision_gives(result)
+    boxes, scores, classes = parts = [plain(result.get(key)) for key in KEYS]
     if not all(isinstance(part, list) and len(part) == len(boxes) for part in parts):
         raise InputError(f"{where} must have `boxes`, and one of `scores` and of `labels` for each.")
     for box, score, number in zip(boxes, scores, classes, strict=True):

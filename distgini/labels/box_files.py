@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from distgini.algorithms.box_formats import XYXY, BoxFormat
 from distgini.core import console
 from distgini.core.errors import InputError, did_you_mean, format_list
 from distgini.core.types import UNKNOWN
 from distgini.data.boxes import annotation_files, json_files
 from distgini.data.boxes.annotations import Annotations, FileClasses
-from distgini.data.boxes.box_formats import XYXY, BoxFormat
 from distgini.data.boxes.evidence import TrueBoxes
 from distgini.data.boxes.image_names import ImageNames, find_images
 from distgini.data.boxes.image_sizes import ImageSizes

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distgini.algorithms.box_formats import BoxFormat
 from distgini.core import limits
 from distgini.core.errors import InputError
-from distgini.data.boxes.box_formats import BoxFormat
 from distgini.data.boxes.image_names import ImageNames
 from distgini.tasks.classes import normalize_name
 

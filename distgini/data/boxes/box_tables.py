@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from distgini.algorithms.box_formats import CXCYWH, LARGEST_RELATIVE, XYWH, XYXY, BoxFormat
 from distgini.core import console
 from distgini.core.errors import InputError, format_list, parsing
 from distgini.data.arrays import Array, read_all, read_text
 from distgini.data.boxes.annotations import Annotations, FileClasses
-from distgini.data.boxes.box_formats import CXCYWH, XYWH, XYXY, BoxFormat
 from distgini.data.boxes.image_names import ImageNames
 from distgini.data.formats import open_arrays
 from distgini.data.formats.table_layout import HeaderHints
@@ -36,7 +36,6 @@ _PLACES = (
 _IMAGES = "filename imagename imagepath image imageid path file id"
 _CLASSES = "classname categoryname labelname name class label category classid categoryid"
 _SCORES = "score confidence conf"
-_LARGEST_RELATIVE = 2
 
 
 def _by_plain_title(titles: Iterable[str]) -> dict[str, str]:
@@ -123,7 +122,7 @@ def read_box_table(file: File, with_scores: bool = False) -> Annotations:
         description=f"a box in each row, from {format_list(map(repr, used_titles))}",
         images=ImageNames(images.dictionary, images.dictionary if are_ids else None, are_only_ids=are_ids),
         classes=classes,
-        box_format=BoxFormat(layout, is_relative=len(places) > 0 and places.max() <= _LARGEST_RELATIVE),
+        box_format=BoxFormat(layout, is_relative=len(places) > 0 and places.max() <= LARGEST_RELATIVE),
         image_indexes=images.indices.to_numpy().astype(np.int64),
         places=places,
         class_indexes=class_indexes,

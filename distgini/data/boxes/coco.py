@@ -9,20 +9,20 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from distgini.algorithms.box_formats import XYWH, BoxFormat
 from distgini.algorithms.matching import Kind
 from distgini.core import limits, text
 from distgini.core.cells import cell_to_text
 from distgini.core.errors import InputError, format_list, parsing
 from distgini.data.boxes.annotations import LARGEST_NUMBER, Annotations, DescribeBox, FileClasses
-from distgini.data.boxes.box_formats import XYWH, BoxFormat
 from distgini.data.boxes.image_names import ImageNames
 from distgini.data.boxes.json_files import open_json
 from distgini.data.row_digests import DIGEST_COLUMN, parse_digest
+from distgini.data.schema.names import OWN_ID
 from distgini.storage.location import File
 
 T = TypeVar("T")
 Records = list[dict[str, Any]]
-_OWN_ID = "distgini_id"  # the row's id, in a file that `distgini export` wrote
 _MOST_BYTES = limits.UNPACKED_BYTES // 2
 
 
@@ -110,7 +110,7 @@ def _read_images(file: File, images: Records) -> ImageNames:
         images, "id", _id_text, lambda row: f"{file}: row {row} of `images`", "one is a number or text"
     )
     names = [
-        str(image.get(_OWN_ID) or image.get("file_name") or image_id)
+        str(image.get(OWN_ID) or image.get("file_name") or image_id)
         for image, image_id in zip(images, ids, strict=True)
     ]
     _refuse_repeats(file, ids, "images with the id")

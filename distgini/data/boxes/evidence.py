@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distgini.algorithms.box_formats import LARGEST_RELATIVE, BoxFormat
 from distgini.algorithms.matching import overlaps, pairs_in_same_image
-from distgini.data.boxes.box_formats import BoxFormat
 from distgini.tasks.detection import CLASS_NUMBER, CORNERS, SCORE, USUAL_IOU
 
 Votes = Counter[tuple[int, int]]  # the boxes on true objects, by their class number and the object's class
 _SURE_SCORE = 0.5
 _BOXES_PER_IMAGE = 30
-_LARGEST_RELATIVE = 2
 _OVERHANG = 0.03  # of an image's side, by which a sound box may reach past it
 
 
@@ -51,7 +50,7 @@ class Evidence:
     def are_relative(self) -> bool:
         """Whether the numbers are too small to be pixels. A few faulty boxes do not change that."""
         largest = np.abs(self.values[:, CORNERS]).max(axis=1, initial=0)
-        return len(largest) > 0 and bool(np.quantile(largest, 0.9) <= _LARGEST_RELATIVE)
+        return len(largest) > 0 and bool(np.quantile(largest, 0.9) <= LARGEST_RELATIVE)
 
     @property
     def has_sizes(self) -> bool:

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from distgini.algorithms.box_formats import LAYOUTS, XYWH, XYXY, BoxFormat
 from distgini.core import console
-from distgini.data.boxes.box_formats import LAYOUTS, XYWH, XYXY, BoxFormat
 from distgini.data.boxes.evidence import Evidence, is_far_more
 
 _FEWEST_BOXES = 10  # for a share of them to mean anything

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from distgini.algorithms.box_formats import XYWH, YOLO, BoxFormat
 from distgini.core import console, limits
 from distgini.core.errors import InputError, format_list
 from distgini.data.boxes import box_tables, coco, json_files, json_results, yolo, yolo_folders
 from distgini.data.boxes.annotations import LARGEST_NUMBER, Annotations, DescribeBox, FileClasses
-from distgini.data.boxes.box_formats import XYWH, YOLO, BoxFormat
 from distgini.data.boxes.image_names import ImageNames
 from distgini.data.boxes.json_results import Batch
 from distgini.data.boxes.parsed_boxes import ParsedBoxes, TextIndex

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
+from distgini.algorithms.box_formats import LAYOUTS, BoxFormat
 from distgini.core.errors import InputError
 from distgini.data.boxes.annotations import LARGEST_NUMBER, check_finite
-from distgini.data.boxes.box_formats import LAYOUTS, BoxFormat
 from distgini.data.boxes.saved_boxes import Block
 from distgini.tasks.detection import CLASS_NUMBER, CORNERS, OUTPUT_WIDTH, SCORE
 

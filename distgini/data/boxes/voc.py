@@ -7,11 +7,11 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from distgini.algorithms.box_formats import XYXY, BoxFormat
 from distgini.algorithms.matching import Kind
 from distgini.core import limits
 from distgini.core.errors import InputError, parsing
 from distgini.data.boxes.annotations import Annotations, FileClasses
-from distgini.data.boxes.box_formats import XYXY, BoxFormat
 from distgini.data.boxes.image_names import ImageNames
 from distgini.data.discover import InputFile
 from distgini.storage.location import File

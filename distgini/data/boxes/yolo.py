@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from distgini.algorithms.box_formats import LARGEST_RELATIVE, YOLO
 from distgini.core import limits, text
 from distgini.core.errors import InputError, format_list, parsing
 from distgini.data.boxes import yolo_folders
 from distgini.data.boxes.annotations import Annotations, FileClasses, format_box
-from distgini.data.boxes.box_formats import YOLO
 from distgini.data.boxes.image_names import ImageNames
 from distgini.data.boxes.yolo_folders import Description
 from distgini.data.discover import InputFile
@@ -21,7 +21,6 @@ from distgini.storage.location import File, Location
 
 _MOST_BYTES = 1 << 26
 _FILES_LOOKED_AT = 200
-_LARGEST_RELATIVE = 2  # a box may reach somewhat past its image
 
 
 class Line(NamedTuple):
@@ -63,7 +62,7 @@ def looks_like_boxes(input_files: Sequence[InputFile]) -> bool:
         except ValueError:
             return False
         is_distribution = len(files) < 3 and abs(shares.sum() - 1) < 1e-3
-        is_box = len(shares) >= 4 and shares[2:4].min() > 0 and shares[:4].max() <= _LARGEST_RELATIVE
+        is_box = len(shares) >= 4 and shares[2:4].min() > 0 and shares[:4].max() <= LARGEST_RELATIVE
         return words[0].isdigit() and is_box and b"." in first_line and not is_distribution
     return False
 
@@ -109,7 +108,7 @@ def _true_box(file: File, line: Line, description: Description) -> list[float]:
             f"{where} has {len(line.values)} numbers, but a label is class, centre x, centre y, width and "
             f"height, or a class and the points of a polygon.{hint}"
         )
-    if _LARGEST_RELATIVE < max(place) < np.inf:
+    if LARGEST_RELATIVE < max(place) < np.inf:
         raise InputError(
             f"{where} has the box {format_box(np.array(place))}, but YOLO's are relative to the image, from "
             "0 to 1. Divide it by the image's width and height."

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from distgini.algorithms.box_formats import LARGEST_RELATIVE, BoxFormat
 from distgini.core import limits
 from distgini.core.errors import InputError, format_list, format_shape
 from distgini.models.regions.rows import ImageRow
 from distgini.tasks.detection import CORNERS, LEAST_SCORE, OUTPUT_WIDTH, SCORE
 
-_KEYS = ("boxes", "scores", "labels")
+KEYS = ("boxes", "scores", "labels")
 _LARGEST_CLASS_NUMBER = 1 << 24  # that float32 holds exactly
 _EXPECTED = "a list with a dictionary of boxes, scores and labels for each image"
 
@@ -25,6 +26,18 @@ class _Fault(Exception):
 
 def _is_of_ultralytics(result: Any) -> bool:
     return hasattr(getattr(result, "boxes", None), "xyxy")
+
+
+def is_result_of_image(result: Any) -> bool:
+    """Return whether it is one image's boxes as torchvision, Transformers or Ultralytics gives them."""
+    return _is_of_ultralytics(result) or (isinstance(result, Mapping) and "boxes" in result)
+
+
+def as_torchvision_gives(result: Any) -> Any:
+    """Convert a result of Ultralytics to a dictionary of `KEYS`. Anything else is returned as it is."""
+    if not _is_of_ultralytics(result):
+        return result
+    return dict(zip(KEYS, (result.boxes.xyxy, result.boxes.conf, result.boxes.cls), strict=True))
 
 
 def _without_losses(results: Any) -> Any:
@@ -41,7 +54,7 @@ def are_detections(results: Any) -> bool:
     """Return whether what a model returned for a batch is meant to be boxes."""
     results = _without_losses(results)
     first = results[0] if isinstance(results, list | tuple) and results else None
-    return _is_of_ultralytics(first) or (isinstance(first, Mapping) and "boxes" in first)
+    return is_result_of_image(first)
 
 
 def refuse_as_classifier(model: object, results: Any) -> None:
@@ -59,12 +72,11 @@ def as_numbers(values: Any) -> np.ndarray:
 
 def _parts(result: Any) -> list[np.ndarray]:
     """Return one image's (k, 4) boxes, (k,) scores and (k,) class numbers."""
-    if _is_of_ultralytics(result):
-        result = dict(zip(_KEYS, (result.boxes.xyxy, result.boxes.conf, result.boxes.cls), strict=True))
+    result = as_torchvision_gives(result)
     if not isinstance(result, Mapping):
         raise _Fault(f"returns a {type(result).__name__}. It must return {_EXPECTED}.")
     parts = []
-    for key in _KEYS:
+    for key in KEYS:
         if key not in result:
             raise _Fault(f"returns no {key!r}, but {format_list(map(repr, result)) or 'nothing'}.")
         try:
@@ -77,21 +89,10 @@ def _parts(result: Any) -> list[np.ndarray]:
     are_boxes = boxes.shape == (n_boxes, 4) or boxes.size == 0
     if not (are_boxes and scores.size == numbers.size == n_boxes):
         shapes = ", ".join(
-            f"{key} of {format_shape(part.shape)}" for key, part in zip(_KEYS, parts, strict=True)
+            f"{key} of {format_shape(part.shape)}" for key, part in zip(KEYS, parts, strict=True)
         )
         raise _Fault(f"returns {shapes}, but k boxes need k×4, k and k numbers.")
     return [boxes.reshape(n_boxes, 4), scores.ravel(), numbers.ravel()]
-
-
-def _corners(boxes: np.ndarray, box_format: str, image_size: tuple[int, int]) -> np.ndarray:
-    if box_format == "yolo":
-        boxes = boxes * np.tile(image_size, 2)
-    points, sizes = boxes[:, :2], boxes[:, 2:]
-    if box_format == "xywh":
-        return np.c_[points, points + sizes]
-    if box_format in ("cxcywh", "yolo"):
-        return np.c_[points - sizes / 2, points + sizes / 2]
-    return boxes
 
 
 def _check_values(boxes: np.ndarray, scores: np.ndarray, numbers: np.ndarray) -> None:
@@ -114,7 +115,7 @@ def _check_format(boxes: np.ndarray, corners: np.ndarray, box_format: str, size:
             f"gives the box {boxes[is_inverted.argmax()].round(2).tolist()}, which read as {box_format} has "
             "a negative size. Name its format with --box-format: xyxy, xywh, cxcywh or yolo."
         )
-    if box_format == "yolo" and boxes.max(initial=0) > max(min(size) / 2, 2):
+    if box_format == "yolo" and boxes.max(initial=0) > max(min(size) / 2, LARGEST_RELATIVE):
         raise _Fault("gives boxes in pixels, but those of --box-format yolo are relative to the image.")
 
 
@@ -130,7 +131,7 @@ def _outputs_of_image(result: Any, row: ImageRow, box_format: str) -> np.ndarray
         )
     if _is_of_ultralytics(result):
         box_format = "xyxy"
-    corners = _corners(boxes, box_format, row.image.size)
+    corners = BoxFormat.named(box_format).corners(boxes, np.array(row.image.size))
     _check_format(boxes, corners, box_format, row.image.size)
     outputs = np.empty((len(boxes), OUTPUT_WIDTH), np.float32)
     outputs[:, CORNERS], outputs[:, SCORE:] = corners, np.c_[scores, numbers]

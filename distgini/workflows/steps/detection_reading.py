@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from distgini.algorithms.box_formats import XYXY, BoxFormat
 from distgini.algorithms.matching import overlaps, pairs_in_same_image
 from distgini.core import console, limits, ragged
 from distgini.core.errors import InputError, format_list
 from distgini.data.boxes import evidence, format_choice, numbering_choice
 from distgini.data.boxes.annotations import FileClasses, format_box
-from distgini.data.boxes.box_formats import XYXY, BoxFormat
 from distgini.data.boxes.evidence import Evidence
 from distgini.data.boxes.format_choice import FormatChoice
 from distgini.data.boxes.image_sizes import ImageSizes

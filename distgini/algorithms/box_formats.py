@@ -11,6 +11,7 @@ LAYOUTS = {
     XYXY: "left, top, right, bottom",
     CXCYWH: "centre x, centre y, width, height",
 }
+LARGEST_RELATIVE = 2  # of a number that is a share of the image, past which a box may reach somewhat
 _DECIMALS = 2  # of a pixel, to which relative boxes are rounded, so that whole pixels come back whole
 
 
