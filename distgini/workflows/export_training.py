@@ -14,6 +14,7 @@ from distgini.core import console, text
 from distgini.core.console import pluralize
 from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN
+from distgini.data.discover import TRAINED_ON
 from distgini.data.schema.names import OWN_ID
 from distgini.storage.location import Location
 from distgini.tasks.base import Task
@@ -32,7 +33,6 @@ WRITERS: dict[str, type[Writer]] = {
     "conll": ConllWriter,
     "jsonl": JsonLinesWriter,
 }
-_TRAINED_ON = "trained-on.csv"
 _SUFFIXES_OF_FILES = (".json", ".jsonl", ".conll", ".txt", ".yaml", ".yml", ".csv", ".parquet", ".zip")
 
 
@@ -102,7 +102,7 @@ def export_training_set(
         raise InputError(f"{rows.run.location}: no row with a full label is a mistake. Leave out --mistakes.")
     splits, n_draws = _split(labelled, is_wanted, draws)
     inputs = labelled.inputs if labelled.inputs and labelled.inputs.dataset else None
-    trained_on = f"{file_name.rpartition('.')[0]}.{_TRAINED_ON}" if file_name else _TRAINED_ON
+    trained_on = f"{file_name.rpartition('.')[0]}.{TRAINED_ON}" if file_name else TRAINED_ON
 
     with export_files.staged_export(folder, file_name or file_format) as stage:
         writer = WRITERS[file_format](TrainingRows(rows, task, inputs, labels), stage, file_name)

@@ -13,10 +13,10 @@ import numpy as np
 from distgini.core.errors import format_list
 from distgini.data.boxes.annotations import FileClasses
 from distgini.tasks.classes import Classes
+from distgini.tasks.detection import is_gap
 
 # The ids of the 80 classes of the COCO data set, which pretrained models give.
 _COCO_IDS = tuple(sorted(set(range(1, 91)) - {12, 26, 29, 30, 45, 66, 68, 69, 71, 83}))
-_NO_CLASSES = ("n/a", "__background__")  # as torchvision and DETR fill their lists
 _MOST_UNNAMED = 1000  # up to this many classes, those that no box has yet are classes too
 BY_NAME = "not at all, since each box names its own"  # the description of such a numbering
 
@@ -91,12 +91,12 @@ def is_number(name: str) -> bool:
 
 def counted_from(first: int, names: Sequence[str]) -> Numbering:
     """Number the names in order. One such as N/A takes up a number, and is no class."""
-    numbers = tuple(number for number, name in enumerate(names, first) if name.lower() not in _NO_CLASSES)
+    numbers = tuple(number for number, name in enumerate(names, first) if not is_gap(name))
     return Numbering(without_gaps(names), numbers, f"from {first}")
 
 
 def without_gaps(names: Sequence[str]) -> tuple[str, ...]:
-    return tuple(name for name in names if name.lower() not in _NO_CLASSES)
+    return tuple(name for name in names if not is_gap(name))
 
 
 def with_coco_gaps(names: Sequence[str]) -> Numbering:

@@ -32,7 +32,7 @@ class Clues:
     declared: FileClasses | None  # by the model or the predictions' file. It may have ids and no names.
     reference: FileClasses | None  # of the truth, or else of a file of labels
     reference_name: str
-    is_truth: bool  # the reference is
+    is_truth: bool  # whether the reference is the truth
     votes: Votes  # of the predictions on the reference's boxes
     earlier: Numbering | None
 
@@ -126,9 +126,8 @@ def _by_ids_of_reference(clues: Clues, names: tuple[str, ...]) -> list[Numbering
 
 def _with_names(clues: Clues, names: tuple[str, ...]) -> list[Numbering]:
     declared, reference = clues.declared, clues.reference
-    if names == clues.given_names and names != numberings.without_gaps(
-        names
-    ):  # so each name stands at its number
+    has_gaps = names != numberings.without_gaps(names)
+    if names == clues.given_names and has_gaps:  # so each name stands at its number
         return [numberings.counted_from(first, names) for first in sorted(clues.firsts)]
     as_declared = []
     if declared and len(declared.ids) == len(names) and clues.given_first is None:

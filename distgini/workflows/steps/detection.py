@@ -201,14 +201,14 @@ class DetectionFiles(RegionFiles):
             opening, boxes, self._truth, self._labels, self._sizes, len(self.pool)
         )
         if self._saved:
-            if reading.box_format.box_format.is_relative:
+            if reading.box_format.is_relative:
                 self._check_sizes_are_known(reading)
             self._warn_about_unseen_images(reading)
             console.say(self._describe_saved(reading))
         if self._saved or outputs:
             console.say("\n".join(reading.describe()))
         self._reading = reading
-        numbering = reading.numbering.numbering
+        numbering = reading.numbering
         return Detection(
             numbering.classes,
             iou=opening.options.iou,
@@ -226,7 +226,7 @@ class DetectionFiles(RegionFiles):
 
     def read_saved(self, start: int, stop: int) -> np.ndarray:
         assert self._reading, "the task is made first"
-        box_format = self._reading.box_format.box_format
+        box_format = self._reading.box_format
         rows, values = self._boxes_by_row.read(start, stop)
         sizes = self._sizes.of(rows) if box_format.is_relative else None
         values[:, CORNERS] = box_format.corners(values[:, CORNERS], sizes)

@@ -21,18 +21,17 @@ from distgini.data.boxes.evidence import Evidence
 from distgini.data.boxes.format_choice import FormatChoice
 from distgini.data.boxes.image_sizes import ImageSizes
 from distgini.data.boxes.numbering import BY_NAME, Numbering
-from distgini.data.boxes.numbering_choice import Clues, NumberingChoice
+from distgini.data.boxes.numbering_choice import Clues
 from distgini.data.boxes.saved_boxes import Block, SavedBoxes
 from distgini.data.boxes.survey import Survey, describe_first
 from distgini.data.dataset import Dataset
 from distgini.inference.columns import Columns
 from distgini.labels.box_files import MatchedBoxFile
 from distgini.models.base import ModelFile
-from distgini.tasks.detection import CLASS_NUMBER, CORNERS, LEAST_SCORE, SCORE, Detection
+from distgini.tasks.detection import CLASS_NUMBER, CORNERS, FAINT_SCORE, LEAST_SCORE, SCORE, Detection
 from distgini.workflows.steps.regions import Opening
 
 _SAMPLED_IMAGES = 500
-_FAINT_SCORE = 0.15  # a file whose scores all exceed this was saved with a threshold
 _SAME_BOX_IOU = 0.7
 
 
@@ -73,13 +72,15 @@ class PredictedBoxes:
 class Reading:
     """How some predictions are read."""
 
-    box_format: FormatChoice
-    numbering: NumberingChoice
+    box_format: BoxFormat
+    format_check: str  # what it was checked against, for people
+    numbering: Numbering
+    numbering_check: str  # likewise, or empty
     counts: np.ndarray  # of the boxes of each image of the predictions
     least_score: float
 
     def describe(self) -> list[str]:
-        numbering, reason = self.numbering
+        numbering, reason = self.numbering, self.numbering_check
         if numbering.description == BY_NAME:
             classes = f"named by each box: {format_list(numbering.titles, 4)}"
         elif numbering.is_named:
@@ -87,21 +88,21 @@ class Reading:
         else:
             classes = f"numbered {numbering.description}, and have no names"
         return [
-            f"Boxes are {self.box_format.box_format}; {self.box_format.reason}.",
+            f"Boxes are {self.box_format}; {self.format_check}.",
             f"Classes are {classes}{f'; {reason}' if reason else ''}.",
         ]
 
     def summary(self) -> dict[str, Any]:
-        box_format, numbering = self.box_format.box_format, self.numbering.numbering
+        box_format, numbering = self.box_format, self.numbering
         return {
             "boxes": int(self.counts.sum()),
             "least_score": round(self.least_score, 6) if self.counts.any() else None,
             "box_format": box_format.name,
             "relative": box_format.is_relative,
-            "box_format_check": self.box_format.reason,
+            "box_format_check": self.format_check,
             "first_class": min(numbering.numbers),
             "class_numbering": numbering.description,
-            "class_numbering_check": self.numbering.reason or None,
+            "class_numbering_check": self.numbering_check or None,
         }
 
 
@@ -133,27 +134,27 @@ def _gather_evidence(
     return evidence.of_sample(rows, survey.values, sizes.of(rows), true)
 
 
-def _format_of_files(opening: Opening, saved: SavedBoxes, found: Evidence) -> FormatChoice:
+def _format_of_files(opening: Opening, saved: SavedBoxes, sample: Evidence) -> FormatChoice:
     usual, given = saved.box_format, opening.options.box_format
     for entry in opening.earlier_reading:
         if entry.get("format") == saved.description:
             usual = BoxFormat(BoxFormat.named(entry["box_format"]).layout, entry["relative"])
-    return format_choice.choose(found, usual, None if given == "auto" else given, saved.name)
+    return format_choice.choose(sample, usual, None if given == "auto" else given, saved.name)
 
 
-def _format_of_model(opening: Opening, subject: str, found: Evidence) -> FormatChoice:
+def _format_of_model(opening: Opening, subject: str, sample: Evidence) -> FormatChoice:
     """A model's boxes have been converted by --box-format already, so they can only be checked."""
     corners = BoxFormat(XYXY)
     if opening.options.box_format == "auto":
-        stated = BoxFormat(XYXY, is_relative=found.are_relative and found.has_sizes)
-        better = format_choice.better_by_truth(found, stated)
+        stated = BoxFormat(XYXY, is_relative=sample.are_relative and sample.has_sizes)
+        better = format_choice.better_by_truth(sample, stated)
         if better or stated.is_relative:
             raise InputError(
                 f"{subject}: its boxes are no corners in pixels, but look like {better or stated}. "
                 "Have it return corners in pixels, or say what it returns with --box-format."
             )
-    format_choice.warn_about_fit(found, corners, subject)
-    return FormatChoice(corners, format_choice.describe_fit(found, corners))
+    format_choice.warn_about_fit(sample, corners, subject)
+    return FormatChoice(corners, format_choice.describe_fit(sample, corners))
 
 
 def _with_classes_of(file: MatchedBoxFile, numbering: Numbering, clues: Clues) -> Numbering:
@@ -264,13 +265,13 @@ def read(
     )
     survey = Survey(boxes.blocks(), _choose_sample(boxes, reference))
     _refuse_crowded_image(boxes, survey)
-    found = _gather_evidence(boxes, survey, reference, sizes, n_rows)
+    sample = _gather_evidence(boxes, survey, reference, sizes, n_rows)
     if saved:
-        box_format = _format_of_files(opening, saved, found)
-        _refuse_repeated_files(saved, survey, box_format.box_format)
+        box_format, format_check = _format_of_files(opening, saved, sample)
+        _refuse_repeated_files(saved, survey, box_format)
     else:
-        box_format = _format_of_model(opening, boxes.subject, found)
-    _refuse_negative_size(boxes, survey, box_format.box_format)
+        box_format, format_check = _format_of_model(opening, boxes.subject, sample)
+    _refuse_negative_size(boxes, survey, box_format)
 
     earlier_numbering = None
     if isinstance(earlier, Detection):
@@ -287,16 +288,16 @@ def read(
         reference=reference.boxes.classes if reference else None,
         reference_name=reference.boxes.name if reference else "",
         is_truth=bool(truth),
-        votes=found.votes(box_format.box_format),
+        votes=sample.votes(box_format),
         earlier=earlier_numbering,
     )
-    numbering, reason = numbering_choice.choose(clues)
+    numbering, numbering_check = numbering_choice.choose(clues)
     _refuse_unknown_class(boxes, survey, numbering)
     numbering = _with_further_classes(numbering, clues, truth, labels)
 
-    if saved and survey.counts.any() and survey.least_score > _FAINT_SCORE:
+    if saved and survey.counts.any() and survey.least_score > FAINT_SCORE:
         console.warn(
             f"{saved.name}: has no faint boxes: its lowest score is {survey.least_score:.2f}. Those are "
             f"the only sign of a missed object, so the ranking is better with scores down to {LEAST_SCORE}."
         )
-    return Reading(box_format, NumberingChoice(numbering, reason), survey.counts, survey.least_score)
+    return Reading(box_format, format_check, numbering, numbering_check, survey.counts, survey.least_score)
