@@ -14,8 +14,10 @@ from distgini.core.console import pluralize
 from distgini.core.errors import format_list
 from distgini.core.types import UNKNOWN
 from distgini.findings.model_changes import ModelComparison
-from distgini.runs.summary import Estimate, ModelVerdict
+from distgini.runs.summary import Estimate, ModelVerdict, Summary
 from distgini.sampling.accuracy import TRAINED_ON_ADVICE, Accuracy, doubts
+from distgini.tasks.catalogue import name_in
+from distgini.tasks.single_label import SingleLabel
 
 _NARROWEST_MARGIN, _WIDEST_MARGIN = 0.5, 10.0  # points
 _MARGIN_SHARE = 0.8  # of the distance to the threshold, which leaves room for the estimate to move
@@ -183,13 +185,19 @@ def doubt_from_learning(figures: ModelVerdict) -> list[str]:
     return [sentence] if figures["training_is_known"] else [sentence, TRAINED_ON_ADVICE]
 
 
-def allowing_for_unreadable(verdict: Verdict, n_unreadable: int, n_rows: int) -> Verdict:
-    """Say that a test leaves out the rows that got no prediction, and let it fail if those are many."""
+def allowing_for_unreadable(verdict: Verdict, summary: Summary) -> Verdict:
+    """Say that a test leaves out the rows that got no prediction, and let it fail if those are many.
+
+    A single-label classifier's damaged inputs fail no test, since users' gates rely on that.
+    """
+    n_unreadable = summary["rows_unreadable"]
     if not n_unreadable:
         return verdict
-    share = n_unreadable / (n_unreadable + n_rows)
+    share = n_unreadable / (n_unreadable + summary["rows"])
     left_out = f"{pluralize(n_unreadable, 'row')} ({share:.1%}) that could not be read or got no answer"
-    if verdict.passed and share > _MOST_UNREADABLE:
+    is_language_model = summary.get("off_label") is not None
+    may_fail = is_language_model or name_in(summary) != SingleLabel.name
+    if verdict.passed and may_fail and share > _MOST_UNREADABLE:
         return Verdict(
             False,
             f"it cannot tell, since it leaves out {left_out}. Repair or remove those in unreadable.csv, and "

@@ -151,7 +151,7 @@ class Accuracy:
     def _why_withheld(self) -> str:
         sentences = [self.sample.why_no_draws(self.mistakes.is_labelled, self.window)]
         if not self.mistakes.is_labelled[self.rows].all():
-            sentences.append("Label the queue's random rows to get an estimate.")
+            sentences.append("To get an estimate, label the random rows of the page or of --random-share.")
         sentences += doubts(0, self.n_maybe_learnt, self.is_training_known)
         return " ".join(sentences)
 

@@ -217,8 +217,7 @@ def _test(location: Location, run: Run, tests: Tests, baseline_path: str | None)
     if tests.no_drift:
         drift = drift_gate.drift_of(run)
         verdicts["no-drift"] = Verdict(drift_gate.passes(drift), drift_wording.gate_message(drift))
-    n_unreadable, n_rows = run.summary["rows_unreadable"], run.summary["rows"]
-    return {name: gate.allowing_for_unreadable(one, n_unreadable, n_rows) for name, one in verdicts.items()}
+    return {name: gate.allowing_for_unreadable(one, run.summary) for name, one in verdicts.items()}
 
 
 def check(run_path: str, tests: Tests, *, baseline_path: str | None, junit_path: str | None) -> None:

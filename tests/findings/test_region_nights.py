@@ -170,9 +170,19 @@ def test_the_precision_of_a_classifier_is_refused(cli):
     assert "Use --min-accuracy" in cli("check", "--run", "run", "--min-precision", "0.9", status=2)
 
 
-@pytest.mark.parametrize(("n_unreadable", "passes"), [(0, True), (3, True), (30, False)])
-def test_the_gate_names_unreadable_rows_and_fails_for_many(n_unreadable, passes):
-    verdict = gate.allowing_for_unreadable(Verdict(True, "it is good."), n_unreadable, n_rows=100)
+@pytest.mark.parametrize(
+    ("kind", "n_unreadable", "passes"),
+    [
+        ({"task": "detection"}, 0, True),
+        ({"task": "detection"}, 3, True),
+        ({"task": "detection"}, 30, False),
+        ({"task": "single-label", "off_label": 0.0}, 30, False),
+        ({}, 30, True),
+    ],
+)
+def test_the_gate_names_unreadable_rows_and_fails_for_many(kind, n_unreadable, passes):
+    summary = kind | {"rows": 100, "rows_unreadable": n_unreadable}
+    verdict = gate.allowing_for_unreadable(Verdict(True, "it is good."), summary)
     assert verdict.passed == passes and (f"{n_unreadable} rows" in verdict.message) == bool(n_unreadable)
 
 

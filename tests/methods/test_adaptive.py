@@ -59,7 +59,7 @@ def test_labels_that_are_no_sample_of_this_model_give_no_estimate():
     retrained = np.where(labels[:, None] >= 0, softmax(9 * np.eye(3)[truth]), data["probabilities"])
     results = distgini.rank("adaptive", retrained, labels=labels).attrs
     assert results["estimate"] is None
-    assert "Label the queue's random rows" in results["estimate_withheld"]
+    assert "label the random rows" in results["estimate_withheld"]
 
 
 def test_the_interval_narrows_to_the_exact_count():
