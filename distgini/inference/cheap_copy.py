@@ -23,10 +23,11 @@ from distgini.storage.shards import ArrowFile, Cache
 
 # The seconds for each core from which a pool repays trying the copies: if they are only guessed, and the
 # model has still to be loaded and converted; and if the conversion has measured them.
-_GUESSED_SECONDS_TO_REPAY, _MEASURED_SECONDS_TO_REPAY = 20, 10
+_GUESSED_SECONDS_TO_REPAY, _MEASURED_SECONDS_TO_REPAY = 20, 15
 # About so many rows go through the model itself for each row of the queue. See benchmarks/screening.py.
 _EXACT_ROWS_PER_QUEUED = {INT8: 10, BFLOAT16: 3}
 _MOST_TIME = 0.85  # of that without a copy, for a copy to be used
+_LEAST_SECONDS_SAVED = 5  # which the workers take to import a second runtime, and to load the model again
 
 
 @dataclass(frozen=True)
@@ -135,7 +136,9 @@ class CopyChooser:
                 findings.append(f"{name} is ruled out, since {facts['failures'][name]}")
         reason = ", and ".join(findings)
         best = min(shares, key=shares.__getitem__, default=None)
-        if best is None or shares[best] > _MOST_TIME:
+        seconds_without_copy = own_seconds * len(self.pool) / cores()
+        most_share = min(_MOST_TIME, 1 - _LEAST_SECONDS_SAVED / seconds_without_copy)
+        if best is None or shares[best] > most_share:
             return CopyChoice(None, f"none would save much on this pool: {reason}")
         return CopyChoice(best, reason, self._in_int8(model, facts) if best == INT8 else self._in_half(model))
 

@@ -54,6 +54,7 @@ def given(network, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(network.folder / "cache"))
     monkeypatch.setattr(cheap_copy, "_GUESSED_SECONDS_TO_REPAY", 0)
     monkeypatch.setattr(cheap_copy, "_MOST_TIME", np.inf)
+    monkeypatch.setattr(cheap_copy, "_LEAST_SECONDS_SAVED", -np.inf)
     monkeypatch.setattr(samples, "at_random", samples.spread)  # so that the copy is much the same each time
     Path("pool").mkdir()
     np.save("pool/a.npy", network.x[:N_ROWS])
