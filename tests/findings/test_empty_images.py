@@ -16,3 +16,4 @@ def test_a_recall_without_the_images_that_have_no_box_says_so_and_passes_no_gate
     printed = cli("prioritize", *pool.options(truth=False), *labels, "--out", "whole")
     assert "the true recall may be lower" not in printed
     assert "below 60.00%" in cli("check", "--run", "whole", "--min-recall", "0.6", status=3)
+    assert "PASS min-recall" in cli("check", "--run", "whole", "--min-recall", "0.1")

@@ -50,7 +50,8 @@ def test_the_estimate_reaches_every_place_and_the_gate(cli):
     assert json.loads((latest() / "history.json").read_text())["nights"][-1]["rates"]["recall"] == recall
     page = (latest() / "report.html").read_text()
     assert f"recall {recall:.1%}" in page and "badly placed" in page and "Recall, with its 95%" in page
-    assert team.check("--min-precision", "80%", "--min-recall", "0.7", passes=True).count("PASS") == 2
+    assert "PASS" in team.check("--min-precision", "80%", passes=True)
+    assert "Pass the images as --inputs" in team.check("--min-recall", "0.7", passes=False)
     assert "so below 99.00%" in team.check("--min-precision", "0.7", "--min-recall", "0.99", passes=False)
 
 
