@@ -16,7 +16,7 @@ from distgini.core.table_rows import SparseRows, TableRows, as_numpy
 
 _BLOCK_BYTES, _FEWEST_BLOCK_ROWS = 800_000, 250  # a power of two would crowd a few lines of the cache
 # A row of a sparse matrix is hashed as its dense form would be, unless that takes too long.
-_MOST_DENSE_COLUMNS = 1 << 17
+MOST_DENSE_COLUMNS = 1 << 17
 
 
 def cell_bytes(cell: Any) -> bytes:
@@ -94,11 +94,11 @@ def sparse_row_bytes(rows: SparseRows) -> Iterator[Any]:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     width = matrix.shape[1]
-    one_row = np.zeros(min(width, _MOST_DENSE_COLUMNS), matrix.dtype)
+    one_row = np.zeros(min(width, MOST_DENSE_COLUMNS), matrix.dtype)
     all_columns = matrix.indices.astype(np.int64)
     for start, stop in pairwise(matrix.indptr.tolist()):
         columns, values = all_columns[start:stop], matrix.data[start:stop]
-        if width > _MOST_DENSE_COLUMNS:
+        if width > MOST_DENSE_COLUMNS:
             yield columns.tobytes() + values.tobytes()
         else:
             one_row[columns] = values

@@ -28,6 +28,7 @@ from distgini.labels.merge import CollectedLabels, DigestLookup, KeyLookup, Vote
 from distgini.labels.records import LabelRecord
 from distgini.labels.sources import LabelSources
 from distgini.older_releases import labels as older_labels
+from distgini.older_releases import sparse_digests
 from distgini.older_releases.labels import JournalLine
 from distgini.runs.file_names import PreviousFileNames
 from distgini.runs.ranked_rows import RankedRows
@@ -134,6 +135,7 @@ class LabelStore:
                 matched.append(matching.match_table(pool, file, task, past_classes))
             else:
                 matched.append(matching.match_records(pool, self._bound(file, pool), task, past_classes))
+        matched = [_with_renewed_digests(labels, pool) for labels in matched]
         tables = [labels for labels in matched if labels.file.records is None]
         users_tables = [labels for labels in tables if not self._sources.is_own_journal(labels.file)]
         checks.refuse_conflicting_tables(users_tables, pool, task)
@@ -180,6 +182,7 @@ class LabelStore:
             matching.match_records(rows, self._bound(file, inputs), run.task, ())
             for file in self._own_journals
         ]
+        matched = [_with_renewed_digests(labels, inputs) for labels in matched]
         matched = [replace(labels, rows=rows.run_indexes(labels.rows)) for labels in matched]
 
         digests_of = partial(_digests_in_run, rows, inputs)
@@ -237,6 +240,15 @@ class LabelStore:
             for new, row_id, address in zip(labels, ids, addresses, strict=True)
         ]
         journal.append_records(self.journal, records)
+
+
+def _with_renewed_digests(labels: MatchedLabels, pool: Dataset | None) -> MatchedLabels:
+    """Bring up to date the digests that a release gave to very wide sparse rows."""
+    if pool is None or labels.file.digests is None or not sparse_digests.has_wide_sparse_rows(pool):
+        return labels
+    rows = np.where(labels.rows < len(pool), labels.rows, -1)  # the pool may have shrunk since a stored run
+    digests = sparse_digests.renewed(pool, rows, labels.file.digests)
+    return replace(labels, file=replace(labels.file, digests=digests))
 
 
 def _digests_in_run(rows: RankedRows, inputs: Dataset | None, run_indexes: np.ndarray) -> np.ndarray:
