@@ -24,9 +24,9 @@ class HashIndex:
 
     def find(self, keys: np.ndarray) -> np.ndarray:
         """Return the value of each key, or ABSENT."""
-        found = np.full(len(keys), ABSENT, np.int64)
+        values = np.full(len(keys), ABSENT, np.int64)
         for level_keys, level_values in self._levels:
             places = np.searchsorted(level_keys, keys).clip(max=len(level_keys) - 1)
             is_here = level_keys[places] == keys
-            found[is_here] = level_values[places[is_here]]
-        return found
+            values[is_here] = level_values[places[is_here]]
+        return values

@@ -33,6 +33,6 @@ def instability(outputs: np.ndarray, views: np.ndarray, are_logits: bool) -> np.
     """
     p = probabilities(outputs, are_logits)
     likeliest = p.argmax(axis=1)
-    own = _log_odds_of(p, likeliest)
+    in_original = _log_odds_of(p, likeliest)
     in_views = _log_odds_of(probabilities(views[:, :_GENTLE_VIEWS], are_logits), likeliest)
-    return np.asarray((own - in_views.mean(axis=1)) / (np.abs(own) + _DAMPING), np.float32)
+    return np.asarray((in_original - in_views.mean(axis=1)) / (np.abs(in_original) + _DAMPING), np.float32)

@@ -61,8 +61,8 @@ class _Pairs:
 def overlaps(boxes: np.ndarray, objects: np.ndarray, is_crowd: np.ndarray) -> np.ndarray:
     """Return the IoU of (k, 4) pairs of corners. With a crowd, it is the share of the box that is inside."""
     boxes, objects = boxes.astype(np.float64), objects.astype(np.float64)
-    sides = np.minimum(boxes[:, 2:], objects[:, 2:]) - np.maximum(boxes[:, :2], objects[:, :2])
-    intersections = sides.clip(min=0).prod(axis=1)
+    shared_sizes = np.minimum(boxes[:, 2:], objects[:, 2:]) - np.maximum(boxes[:, :2], objects[:, :2])
+    intersections = shared_sizes.clip(min=0).prod(axis=1)
     box_areas = (boxes[:, 2:] - boxes[:, :2]).prod(axis=1)
     object_areas = (objects[:, 2:] - objects[:, :2]).prod(axis=1)
     unions = np.where(is_crowd, box_areas, box_areas + object_areas - intersections)
@@ -89,12 +89,12 @@ def _pairs_in_parts(predicted: Boxes, true: Boxes) -> Iterator[tuple[np.ndarray,
 
 
 def _overlapping_pairs(predicted: Boxes, true: Boxes, least_overlap: float) -> _Pairs:
-    found = []
+    parts = []
     for boxes, objects in _pairs_in_parts(predicted, true):
         values = overlaps(predicted.corners[boxes], true.corners[objects], true.kinds[objects] == Kind.CROWD)
         is_kept = (values > 0) & (values >= least_overlap)
-        found.append((boxes[is_kept], objects[is_kept], values[is_kept]))
-    pairs = _Pairs(*map(np.concatenate, zip(*found, strict=True)))
+        parts.append((boxes[is_kept], objects[is_kept], values[is_kept]))
+    pairs = _Pairs(*map(np.concatenate, zip(*parts, strict=True)))
     # Of two objects with the same overlap the later one comes first, as in pycocotools.
     return pairs[np.lexsort([-pairs.objects, -pairs.overlaps, pairs.boxes])]
 

@@ -104,14 +104,14 @@ def weak_pairs(
         return []
     pair_counts = np.array([model.count_rows(_rows_of(pair, columns)) for pair in pairs])
 
-    found: list[WeakPair] = []
+    weak_pairs: list[WeakPair] = []
     is_covered = np.zeros(model.n_rows, bool)
     for index in np.flatnonzero(_are_weak(model, pairs, pair_counts, slices)).tolist():
         rows = _rows_of(pairs[index], columns)
         if is_covered[rows[is_mistake[rows]]].mean() > 0.5:
             continue
         is_covered[rows] = True
-        found.append(WeakPair(pairs[index], rows, model.figures_of(pair_counts[[index]])))
-        if len(found) == MOST_WEAK_PAIRS:
+        weak_pairs.append(WeakPair(pairs[index], rows, model.figures_of(pair_counts[[index]])))
+        if len(weak_pairs) == MOST_WEAK_PAIRS:
             break
-    return found
+    return weak_pairs

@@ -180,7 +180,7 @@ def prioritize(
         options["probabilities"] = options.pop("predictions")
     options["random_share"] = defaults.named_share(random_share)
     if isinstance(types, Mapping):
-        options["types"] = [f"{own}={of_model}" for own, of_model in types.items()]
+        options["types"] = [f"{in_labels}={of_model}" for in_labels, of_model in types.items()]
     is_temporary = out is None
     if is_temporary:
         options["out"] = tempfile.mkdtemp(prefix="distgini-run-")

@@ -11,6 +11,7 @@ ROWS = 1_000_000_000
 ARCHIVE_MEMBERS = 5_000_000
 CLASSES = 100_000
 REGIONS = 10_000  # boxes in one image, or spans in one text
+REGION_NUMBER = 1 << 24  # a coordinate or a class's number, up to which float32 holds every whole one
 METADATA_COLUMNS = 100
 METADATA_CELLS = 200_000_000  # columns × rows
 METADATA_BYTES = 1 << 31  # of one file

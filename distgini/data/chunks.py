@@ -12,7 +12,7 @@ from distgini.data.arrays import ENCODED, Array
 from distgini.storage.location import File
 
 CANNOT_OPEN = "cannot be opened"
-_READERS = 32  # requests to an object store at a time
+READERS = 32  # requests to an object store at a time
 CHUNK_BYTES = 1 << 26
 _GROUP_FILES = 512
 FEWEST_FILES = 8
@@ -43,7 +43,7 @@ class RowFiles:
         files = self.files[start:stop]
         if not files or not files[0].location.scheme:
             return np.array([content(file) for file in files], object)
-        with ThreadPoolExecutor(_READERS) as threads:
+        with ThreadPoolExecutor(READERS) as threads:
             return np.array(list(threads.map(content, files)), object)
 
 

@@ -25,9 +25,9 @@ IN_WORKSPACE = Remedies(
 BETWEEN_RUNS = Remedies(_MORE_DRAWS, _MORE_DRAWS, gate.BETWEEN_RUNS.for_other_rows)
 
 
-def _draws_needed(rate: Rate | None, n_draws: int, n_rows: int, least: float) -> str:
+def _draws_needed(rate: Rate, n_draws: int, n_rows: int, least: float) -> str:
     """Forecast the draws that tell a rate from `least`, as its interval shrinks with their square root."""
-    if rate is None or rate.value is None or rate.value <= least:
+    if rate.value is None or rate.value <= least:
         return "more labels"
     ratio = (rate.value - rate.low) / (rate.value - least)
     n_needed = max(round(n_draws * (ratio**2 - 1)), FEWEST_DRAWS)

@@ -40,7 +40,6 @@ class AnnotatedRow:
     is_from_distgini: bool  # `distgini export` wrote the task, and so its id
     entries: list[Entry]
     text: str | None  # that the spans lie in
-    size: tuple[float, float] | None  # the image's width and height, which only a region tells
 
     @property
     def label(self) -> str:
@@ -51,7 +50,6 @@ class AnnotatedRow:
 @dataclass(frozen=True)
 class _Annotation:
     entries: list[Entry]
-    size: tuple[float, float] | None
     is_ground_truth: bool  # somebody has starred it, so it overrules the others
 
 
@@ -178,11 +176,10 @@ def _annotations(
             for result in results
             if _has_place(result, form) and control in (None, result.get("from_name"))
         ]
-        size = _size(regions[0]) if regions and form is BOXES else None
-        yield _Annotation(_entries(regions, form, text), size, is_ground_truth)
+        yield _Annotation(_entries(regions, form, text), is_ground_truth)
 
 
-def _agree(one: list[Entry], other: list[Entry], form: RegionForm, iou: float) -> bool:
+def _agree(one: list[Entry], other: list[Entry], form: RegionForm) -> bool:
     """Return whether two annotations have the same spans, or boxes that match one to one."""
     if form is SPANS or len(one) != len(other) or not one:
         return sorted(map(str, one)) == sorted(map(str, other))
@@ -193,7 +190,7 @@ def _agree(one: list[Entry], other: list[Entry], form: RegionForm, iou: float) -
         classes = np.array([names.index(entry["class"]) for entry in entries])
         return matching.Boxes(zeros, np.array([entry["box"] for entry in entries]), classes, zeros)
 
-    fates, _ = matching.match(as_boxes(one), as_boxes(other), iou, iou)
+    fates, _ = matching.match(as_boxes(one), as_boxes(other), USUAL_IOU, USUAL_IOU)
     return one == other or not matching.is_error(fates).any()
 
 
@@ -213,12 +210,12 @@ def _check_shapes(file: object, tasks: Sequence[Any], form: RegionForm, control:
 
 
 def annotated_rows(
-    file: object, tasks: Sequence[Any], form: RegionForm, control: str | None = None, iou: float = USUAL_IOU
+    file: object, tasks: Sequence[Any], form: RegionForm, control: str | None = None
 ) -> list[AnnotatedRow]:
     """Return the rows of an export that have a label. One whose annotations disagree is reported instead.
 
     The regions of all controls count, unless `control` names one. Two people never draw the same box, so
-    annotations agree if their boxes match with this `iou`. The last of them is then the label.
+    annotations agree if their boxes match at the usual IoU. The last of them is then the label.
     """
     control = _check_shapes(file, tasks, form, control)
     by_row: dict[tuple[str, str | None, bool, str | None], list[_Annotation]] = {}
@@ -243,8 +240,8 @@ def annotated_rows(
         if not annotations:
             continue
         *earlier, last = annotations
-        if all(_agree(one.entries, last.entries, form, iou) for one in earlier):
-            rows.append(AnnotatedRow(row_id, digest, is_from_distgini, last.entries, text, last.size))
+        if all(_agree(one.entries, last.entries, form) for one in earlier):
+            rows.append(AnnotatedRow(row_id, digest, is_from_distgini, last.entries, text))
         else:
             disputed.append(f"{row_id!r:.80}")
     if disputed:

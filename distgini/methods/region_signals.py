@@ -16,14 +16,13 @@ from distgini.methods.base import MethodInput
 from distgini.methods.measurements import OUTPUT
 from distgini.methods.signals import SIGNAL_PRIOR, Signals, regression_features
 from distgini.tasks.base import Predictions
-from distgini.tasks.regions import RegionTask
+from distgini.tasks.regions import Decided, RegionTask
 
 _LEAST_DOUBT = 1e-4  # keeps the logarithm finite for a row without any decision
 _CLEAR_DOUBT = 0.1  # below which a decision is, for a detector, mostly one of many faint boxes
 
 
-def _measure_shard(task: RegionTask, shard: ShardRef) -> Arrays:
-    decided = task.decide(shard.load()["outputs"])
+def _measure(decided: Decided) -> Arrays:
     doubts, n_decisions = decided.doubts, decided.n_decisions
     largest_doubts = np.zeros(len(n_decisions))
     np.maximum.at(largest_doubts, ragged.row_of_each_item(n_decisions), doubts)
@@ -35,7 +34,7 @@ def _measure_shard(task: RegionTask, shard: ShardRef) -> Arrays:
         np.log1p(decided.regions.counts),
     ]
     return {
-        "expected errors": ragged.sum_by_row(doubts, n_decisions),
+        "expected errors": decided.expected_errors,
         "features": np.stack(features, axis=1).astype(np.float32),
     }
 
@@ -49,9 +48,10 @@ def _signals(predictions: Predictions, measured: Arrays, rows: np.ndarray) -> Si
 
 
 def _measure_and_predict(task: RegionTask, shard: ShardRef) -> Arrays:
-    reduced = task.reduce(shard.load()["outputs"], are_logits=False)
+    decided = task.decide(shard.load()["outputs"])
+    reduced = task.reduce_decided(decided)
     # The regions themselves stay behind, since the ranker has brought them to the task's table.
-    return _measure_shard(task, shard) | {name: reduced[name] for name in task.ranking_columns}
+    return _measure(decided) | {name: reduced[name] for name in task.ranking_columns}
 
 
 def compute(inputs: MethodInput, task: RegionTask, rows: np.ndarray) -> Signals:
@@ -65,5 +65,5 @@ def from_shards(
     task: RegionTask, predictions: Predictions, shards: Iterable[ShardRef], pool_indexes: np.ndarray
 ) -> Signals:
     """Return the signals of a stored run, whose shards hold the rows `pool_indexes`, in the pool's order."""
-    measured = concatenate(_measure_shard(task, shard) for shard in shards)
+    measured = concatenate(_measure(task.decide(shard.load()["outputs"])) for shard in shards)
     return _signals(predictions, measured, np.argsort(pool_indexes))

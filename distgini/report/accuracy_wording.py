@@ -9,6 +9,7 @@ from typing import Any
 
 from distgini.core.console import pluralize
 from distgini.core.errors import format_list
+from distgini.runs.class_summary import RegionEstimate
 from distgini.runs.summary import Comparison, Estimate, Summary
 from distgini.sampling.accuracy import doubts
 from distgini.tasks.catalogue import TASKS, name_in
@@ -65,7 +66,7 @@ def interval_text(estimate: Estimate) -> str:
     return f"between {low:.1%} and {high:.1%}, by the labels alone"
 
 
-def rows_covered(estimate: Estimate, summary: Summary) -> str:
+def rows_covered(estimate: Estimate | RegionEstimate, summary: Summary) -> str:
     n_rows = estimate.get("rows", summary["rows"])
     if n_rows == summary["rows"]:
         return f"all {pluralize(n_rows, row_noun(summary))}"

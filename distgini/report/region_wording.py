@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from distgini.core.console import pluralize
 from distgini.findings import empty_images
-from distgini.report.accuracy_wording import WIDEST_FOR_A_HEADLINE, last_batches, row_noun
+from distgini.report.accuracy_wording import WIDEST_FOR_A_HEADLINE, last_batches, row_noun, rows_covered
 from distgini.report.class_wording import rate_cell
 from distgini.runs.class_summary import ErrorCounts, Rates, RegionErrors, RegionEstimate
 from distgini.runs.summary import Summary
@@ -61,10 +61,7 @@ def plural_of(summary: Summary) -> str:
 
 def basis(estimate: RegionEstimate, summary: Summary) -> str:
     """Say which rows the rates cover, and what they rest on."""
-    noun = row_noun(summary)
-    rows = f"all {pluralize(estimate['rows'], noun)}"
-    if estimate["rows"] < summary["rows"]:
-        rows = f"{estimate['rows']:,} of {pluralize(summary['rows'], noun)}"
+    rows = rows_covered(estimate, summary)
     if empty_images.are_left_out(summary):
         rows += " that have a predicted box"
     if estimate["basis"] == "sample":

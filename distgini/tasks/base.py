@@ -13,6 +13,7 @@ from typing import Any, BinaryIO, ClassVar, Self
 import numpy as np
 import pyarrow as pa
 
+from distgini.core.errors import InputError
 from distgini.core.types import UNKNOWN, Arrays
 from distgini.tasks.classes import Classes
 from distgini.tasks.decision_rule import DecisionRule
@@ -134,10 +135,10 @@ class Task(ABC):
         """Return the same kind of task for a model with other classes."""
         return type(self)(Classes(len(titles), tuple(titles)))
 
-    def write_annotations(self, path: Path, earlier_keys: np.ndarray) -> None:  # noqa: B027
+    def write_annotations(self, path: Path, earlier_keys: Sequence[np.ndarray]) -> None:  # noqa: B027
         """Store the table into which its labels point, if they do.
 
-        `earlier_keys` are the predictions of earlier models that the run's folder still remembers.
+        `earlier_keys` are the predictions of each earlier model that the run's folder still remembers.
         """
 
     def restore_annotations(self, open_file: OpenFile) -> None:  # noqa: B027
@@ -205,9 +206,12 @@ class Task(ABC):
     def is_label(self, number: int) -> bool:
         """Return whether an integer, such as one that a page has sent, stands for a label."""
 
-    @abstractmethod
     def parse_label(self, text: str) -> int | None:
         """Return the label that a user's text means, UNKNOWN for a blank, or None if it means none."""
+        try:
+            return int(self.parse_labels(np.array([text], object), str)[0])
+        except InputError:
+            return None
 
     @abstractmethod
     def parse_labels(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:

@@ -48,7 +48,7 @@ class MultiLabel(Task):
         task._sets = self._sets
         return task
 
-    def write_annotations(self, path: Path, earlier_keys: np.ndarray) -> None:
+    def write_annotations(self, path: Path, earlier_keys: Sequence[np.ndarray]) -> None:
         self._sets.write(path)
 
     def restore_annotations(self, open_file: OpenFile) -> None:
@@ -165,12 +165,6 @@ class MultiLabel(Task):
 
     def is_label(self, number: int) -> bool:
         return 0 <= number < 1 << 63 and self.label_of(self.classes_in(number)) == number
-
-    def parse_label(self, text: str) -> int | None:
-        try:
-            return int(self.parse_labels(np.array([text], object), str)[0])
-        except InputError:
-            return None
 
     def parse_labels(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
         """Convert a matrix of 0 and 1, or a list of classes for each row. A blank is UNKNOWN."""

@@ -20,7 +20,6 @@ from distgini.core.errors import did_you_mean, format_list
 FindClass = Callable[[str], int | None]  # from a name to the index of its class
 RIGHT, WRONG = "right", "wrong"  # the verdicts
 _KIND_BY_FLAG = {"difficult": Kind.DIFFICULT, "crowd": Kind.CROWD}
-_LARGEST_COORDINATE = 1 << 24  # up to which float32 holds every whole number
 
 
 class NoLabel(Exception):
@@ -76,7 +75,7 @@ class RegionForm:
             isinstance(number, bool) or not isinstance(number, _Number) for number in place
         ):
             raise NoLabel(f"has the {self.noun} {place!r:.80}, which is not {', '.join(self.coordinates)}.")
-        if not all(abs(number) <= _LARGEST_COORDINATE and math.isfinite(number) for number in place):
+        if not all(abs(number) <= limits.REGION_NUMBER and math.isfinite(number) for number in place):
             raise NoLabel(f"has the {self.noun} {place!r:.80}, which is not finite, or is far too large.")
         half = len(place) // 2
         if any(start > end for start, end in zip(place[:half], place[half:], strict=True)):

@@ -76,6 +76,11 @@ class Decided:
     doubts: np.ndarray  # for each decision, the model's own probability that it is wrong
     n_decisions: np.ndarray  # (n,)
 
+    @property
+    def expected_errors(self) -> np.ndarray:
+        """The (n,) numbers of decisions that the model itself expects to be wrong."""
+        return ragged.sum_by_row(self.doubts, self.n_decisions)
+
 
 @dataclass(frozen=True)
 class Matches:
@@ -128,8 +133,8 @@ class RegionTask(Task):
         task.classes = Classes(len(titles), tuple(titles))
         return task
 
-    def write_annotations(self, path: Path, earlier_keys: np.ndarray) -> None:
-        self._table.write(path, earlier_keys)
+    def write_annotations(self, path: Path, earlier_keys: Sequence[np.ndarray]) -> None:
+        self._table.write(path, np.concatenate([np.empty(0, np.int64), *earlier_keys]))
 
     def restore_annotations(self, open_file: OpenFile) -> None:
         self._table = RegionTable(open_file)
@@ -227,8 +232,10 @@ class RegionTask(Task):
         return groups.astype(np.min_scalar_type(-n_classes - 1))
 
     def reduce(self, outputs: np.ndarray, are_logits: bool) -> Arrays:
+        return self.reduce_decided(self.decide(outputs))
+
+    def reduce_decided(self, decided: Decided) -> Arrays:
         """The confidence is the probability that every decision is right, if they are independent."""
-        decided = self.decide(outputs)
         contents = _contents(decided.regions)
         log_chances = np.log(np.maximum(1 - decided.doubts, _LEAST_DOUBT))
         return {
@@ -253,12 +260,11 @@ class RegionTask(Task):
         return counts
 
     def expected_errors(self, arrays: Arrays, are_logits: bool) -> np.ndarray:
-        decided = self.decide(arrays["outputs"])
-        return ragged.sum_by_row(decided.doubts, decided.n_decisions)
+        return self.decide(arrays["outputs"]).expected_errors
 
     def expected_errors_per_effort(self, arrays: Arrays, are_logits: bool) -> np.ndarray:
         decided = self.decide(arrays["outputs"])
-        return ragged.sum_by_row(decided.doubts, decided.n_decisions) / self.efforts(decided)
+        return decided.expected_errors / self.efforts(decided)
 
     def uncertainty(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
         return self.expected_errors({"outputs": outputs}, are_logits)
@@ -266,8 +272,7 @@ class RegionTask(Task):
     def as_vectors(self, outputs: np.ndarray, are_logits: bool) -> np.ndarray:
         """Return the logarithms of the numbers of regions of each class, and of the expected errors."""
         decided = self.decide(outputs)
-        expected_errors = ragged.sum_by_row(decided.doubts, decided.n_decisions)
-        return np.log1p(np.c_[self._regions_by_class(decided.regions), expected_errors])
+        return np.log1p(np.c_[self._regions_by_class(decided.regions), decided.expected_errors])
 
     # Labels.
 
@@ -282,12 +287,6 @@ class RegionTask(Task):
     def is_label(self, number: int) -> bool:
         is_well_formed = 0 <= number < 1 << 63 and number & FREE_BITS in _VERDICT_BY_BITS
         return is_well_formed and bool(self.are_stored(np.array([number]))[0])
-
-    def parse_label(self, text: str) -> int | None:
-        try:
-            return int(self.parse_labels(np.array([text], object), str)[0])
-        except InputError:
-            return None
 
     def parse_labels(self, values: np.ndarray, describe_row: Callable[[int], str]) -> np.ndarray:
         """Convert for each row the text of tasks/region_text.py, or the list that JSON makes of it."""

@@ -123,12 +123,12 @@ def test_a_label_comes_back_from_its_text_and_from_a_stored_run(tmp_path):
     assert [pets().parse_label(text) for text in task.describe_labels(keys[:50])] == keys[:50].tolist()
     assert (pets().parse_label("[]"), pets().parse_label(" ")) == (0, UNKNOWN)
 
-    task.write_annotations(tmp_path / "first", keys[:0])
+    task.write_annotations(tmp_path / "first", [])
     stored, next_night, last_night = pets(), pets(), pets()
     stored.restore_annotations(lambda: (tmp_path / "first").open("rb"))
     assert stored.describe_labels(keys[::-97]) == task.describe_labels(keys[::-97])
     next_night.include_annotations(stored)
-    next_night.write_annotations(tmp_path / "second", keys[:10])
+    next_night.write_annotations(tmp_path / "second", [keys[:10]])
     last_night.restore_annotations(lambda: (tmp_path / "second").open("rb"))
     assert last_night.are_stored(keys).tolist() == [True] * 10 + [False] * 3990
     assert len(pickle.dumps(task)) < 2000

@@ -54,7 +54,7 @@ def test_errors_are_those_that_scikit_learn_counts_for_any_number_of_classes(n_c
 
     opened_again = MultiLabel(Classes(n_classes))
     stored = tmp_path / "annotations.parquet"
-    task.write_annotations(stored, earlier_keys=labels[:0])
+    task.write_annotations(stored, earlier_keys=[])
     opened_again.restore_annotations(lambda: stored.open("rb") if stored.exists() else None)
     assert np.array_equal(opened_again.decode(labels), truth)
     assert opened_again.is_label(int(labels[5]))

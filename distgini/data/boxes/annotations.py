@@ -12,7 +12,6 @@ from distgini.data.boxes.image_names import ImageNames
 from distgini.tasks.classes import normalize_name
 
 DescribeBox = Callable[[int], str]  # names the file and the row of the box at an index
-LARGEST_NUMBER = 1 << 24  # up to which float32 holds every whole number
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ def format_box(place: np.ndarray) -> str:
 
 
 def check_finite(places: np.ndarray, describe_box: DescribeBox) -> None:
-    is_sound = np.abs(places) <= LARGEST_NUMBER
+    is_sound = np.abs(places) <= limits.REGION_NUMBER
     if not is_sound.all():
         index = int(is_sound.all(axis=1).argmin())
         raise InputError(

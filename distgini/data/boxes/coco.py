@@ -14,7 +14,7 @@ from distgini.algorithms.matching import Kind
 from distgini.core import limits, text
 from distgini.core.cells import cell_to_text
 from distgini.core.errors import InputError, format_list, parsing
-from distgini.data.boxes.annotations import LARGEST_NUMBER, Annotations, DescribeBox, FileClasses
+from distgini.data.boxes.annotations import Annotations, DescribeBox, FileClasses
 from distgini.data.boxes.image_names import ImageNames
 from distgini.data.boxes.json_files import open_json
 from distgini.data.row_digests import DIGEST_COLUMN, parse_digest
@@ -83,7 +83,7 @@ def _id_text(value: Any) -> str:
 
 def _whole_number(value: Any) -> int:
     number = float(value)
-    if not (number.is_integer() and 0 <= number <= LARGEST_NUMBER):
+    if not (number.is_integer() and 0 <= number <= limits.REGION_NUMBER):
         raise ValueError
     return int(number)
 
@@ -102,7 +102,7 @@ def _refuse_repeats(file: File, values: Sequence[object], what: str) -> None:
 
 
 def _side(value: Any) -> float:
-    return value if isinstance(value, int | float) and 0 < value <= LARGEST_NUMBER else np.nan
+    return value if isinstance(value, int | float) and 0 < value <= limits.REGION_NUMBER else np.nan
 
 
 def _read_images(file: File, images: Records) -> ImageNames:

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from distgini.core.errors import InputError, format_list
-from distgini.data.formats.suffixes import IMAGE_SUFFIXES
+from distgini.data.formats.suffixes import without_image_suffix
 
 Keys = Callable[[str], Iterable[str]]  # gives the spellings under which a stem is looked for, the best first
 
@@ -43,7 +43,7 @@ class ImageNames:
 def _stem(name: str) -> str:
     """Drop an image's suffix, and spell accents and folders as every system does."""
     name = unicodedata.normalize("NFC", name.strip()).replace("\\", "/").removeprefix("./")
-    return name.rpartition(".")[0] if name.lower().endswith(IMAGE_SUFFIXES) else name
+    return without_image_suffix(name)
 
 
 def _whole(stem: str) -> list[str]:

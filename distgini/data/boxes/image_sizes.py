@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 
 from distgini.data import images
-from distgini.data.chunks import RowFiles
+from distgini.data.chunks import READERS, RowFiles
 from distgini.data.dataset import Dataset
 from distgini.storage.location import File
 
 Size = tuple[int, int]  # width and height
-_READERS = 32  # requests to an object store at a time
 
 
 def size_of(content: Any) -> Size | None:
@@ -34,7 +33,7 @@ def _size_of_file(file: File) -> Size | None:
 def _sizes_of_files(files: list[File]) -> list[Size | None]:
     if not files[0].location.scheme:
         return list(map(_size_of_file, files))
-    with ThreadPoolExecutor(_READERS) as threads:
+    with ThreadPoolExecutor(READERS) as threads:
         return list(threads.map(_size_of_file, files))
 
 

@@ -12,7 +12,7 @@ from distgini.algorithms.box_formats import XYWH, YOLO, BoxFormat
 from distgini.core import console, limits
 from distgini.core.errors import InputError, format_list
 from distgini.data.boxes import box_tables, coco, json_files, json_results, yolo, yolo_folders
-from distgini.data.boxes.annotations import LARGEST_NUMBER, Annotations, DescribeBox, FileClasses
+from distgini.data.boxes.annotations import Annotations, DescribeBox, FileClasses
 from distgini.data.boxes.image_names import ImageNames
 from distgini.data.boxes.json_results import Batch
 from distgini.data.boxes.parsed_boxes import ParsedBoxes, TextIndex
@@ -211,7 +211,7 @@ class SavedBoxes:
             names = list(map(normalize_name, self.classes.names))
             return np.array([names.index(normalize_name(name)) for name in part.parsed.classes], np.float32)
         numbers = np.array(list(map(_number, part.parsed.classes)), np.float64)
-        return np.where(np.abs(numbers) > LARGEST_NUMBER, np.inf, numbers).astype(np.float32)
+        return np.where(np.abs(numbers) > limits.REGION_NUMBER, np.inf, numbers).astype(np.float32)
 
     def keep_in(self, cache: Cache) -> None:
         for part in self._parts:

@@ -9,8 +9,9 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from distgini.algorithms.box_formats import LAYOUTS, BoxFormat
+from distgini.core import limits
 from distgini.core.errors import InputError
-from distgini.data.boxes.annotations import LARGEST_NUMBER, check_finite
+from distgini.data.boxes.annotations import check_finite
 from distgini.data.boxes.saved_boxes import Block
 from distgini.tasks.detection import CLASS_NUMBER, CORNERS, OUTPUT_WIDTH, SCORE
 
@@ -25,12 +26,12 @@ def _check_block(block: Block) -> None:
             f"{block.describe(index)} has the score {scores[index]:g}, but scores lie between 0 and 1. "
             "Divide percentages by 100, and put logits through a sigmoid."
         )
-    is_class = (numbers >= 0) & (numbers <= LARGEST_NUMBER) & (numbers == np.floor(numbers))
+    is_class = (numbers >= 0) & (numbers <= limits.REGION_NUMBER) & (numbers == np.floor(numbers))
     if not is_class.all():
         index = int(is_class.argmin())
         raise InputError(
             f"{block.describe(index)} has the class {numbers[index]:g}, but a class is a name, or a whole "
-            f"number from 0 to {LARGEST_NUMBER:,}. Fix or remove it."
+            f"number from 0 to {limits.REGION_NUMBER:,}. Fix or remove it."
         )
 
 

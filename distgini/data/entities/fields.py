@@ -200,12 +200,12 @@ def from_table(file: File, named: Sequence[str]) -> Fields:
 # Parquet and Arrow.
 
 
-def _is_list(kind: pa.DataType) -> bool:
-    return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
-
-
 def holds_matrices(kind: pa.DataType) -> bool:
-    return _is_list(kind) and _is_list(kind.value_type) and pa.types.is_floating(kind.value_type.value_type)
+    return (
+        arrow.is_list(kind)
+        and arrow.is_list(kind.value_type)
+        and pa.types.is_floating(kind.value_type.value_type)
+    )
 
 
 def _cells(values: pa.Array) -> list[Any]:

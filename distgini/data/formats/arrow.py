@@ -99,7 +99,7 @@ class _Cursor:
             self._start += len(self._held.pop(0))
 
 
-def _is_list(kind: pa.DataType) -> bool:
+def is_list(kind: pa.DataType) -> bool:
     return bool(pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind))
 
 
@@ -181,7 +181,7 @@ def _to_numpy(column: Column, values: pa.Array, start: int) -> np.ndarray:
         values = values.storage
     # Each level of nested lists becomes an axis, so the lists of one level must be equally long.
     shape: list[int] = []
-    while _is_list(values.type):
+    while is_list(values.type):
         lengths = pc.list_value_length(values).fill_null(-1).to_numpy()
         shape.append(int(lengths[0]))
         irregular = (lengths != lengths[0]) | (lengths < 0)
@@ -259,7 +259,7 @@ def _first_row(column: Column, kind: pa.DataType) -> np.ndarray:
     """Return an array with a column's row shape and type. That of a single value is known without reading."""
     if _is_plain(kind):
         return _to_numpy(column, pa.array([], kind), 0)
-    is_gap = _is_list(kind) and not column.arrow(0, 1)[0].is_valid  # such as a row without a label
+    is_gap = is_list(kind) and not column.arrow(0, 1)[0].is_valid  # such as a row without a label
     return np.empty((0, 0), object) if is_gap else column.read(0, 1)
 
 
@@ -283,7 +283,7 @@ def describe_columns(file: File, parquet: bool, schema: pa.Schema, rows: int, si
             if isinstance(first_cell, dict) and not first_cell["bytes"] and first_cell.get("path"):
                 column = replace(column, dtype=np.dtype(object), struct_field="path")
             columns[name] = column
-        elif name in plain or _is_list(kind) or isinstance(kind, pa.BaseExtensionType):
+        elif name in plain or is_list(kind) or isinstance(kind, pa.BaseExtensionType):
             limits.check(file, _values_per_row(kind), limits.ROW_BYTES, "values in a row")
             read_with = plain if name in plain else (name,)
             column = Column(file, parquet, name, read_with, (rows,), np.dtype(object))

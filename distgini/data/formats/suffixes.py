@@ -16,3 +16,7 @@ ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz")
 def is_hidden(path_parts: list[str]) -> bool:
     """Return whether a file, or a folder above it, is hidden or was added by macOS's archiver."""
     return any(part.startswith(".") or part == "__MACOSX" for part in path_parts)
+
+
+def without_image_suffix(name: str) -> str:
+    return name.rpartition(".")[0] if name.lower().endswith(IMAGE_SUFFIXES) else name

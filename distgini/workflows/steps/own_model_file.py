@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 
+from distgini.algorithms.box_formats import XYXY
 from distgini.core import console
 from distgini.core.errors import InputError
 from distgini.core.shapes import is_image
@@ -20,7 +21,6 @@ from distgini.tasks.entities import Entities
 from distgini.workflows.steps import content, model_rows
 
 _TASKS_OF_TRANSFORMERS = {wrappers.DETECTION: Detection.name, wrappers.TOKEN_CLASSIFICATION: Entities.name}
-_CORNERS = "xyxy"
 
 
 def _declared_task(model: ModelFile) -> str | None:
@@ -62,9 +62,7 @@ def _returns_boxes(model: ModelFile, options: QueueOptions) -> bool:
     rows = _images_to_try(model, options)
     if rows is None:
         return False
-    return region_trial.returns_boxes(
-        model_rows.model_spec(options, as_detector(model, _CORNERS), [rows]), rows
-    )
+    return region_trial.returns_boxes(model_rows.model_spec(options, as_detector(model, XYXY), [rows]), rows)
 
 
 def _check_can_do(model: ModelFile, task: str) -> None:
@@ -86,7 +84,7 @@ def _check_options(model: ModelFile, options: QueueOptions, task: str) -> None:
             f"{model}: is a detector, which gets each image as it is, so that its boxes are in that image's "
             "pixels. Leave out --scale, --mean, --std, --resize and --input-shape."
         )
-    if model.framework == "transformers" and options.box_format not in ("auto", _CORNERS):
+    if model.framework == "transformers" and options.box_format not in ("auto", XYXY):
         raise InputError(f"{model}: its own processor gives the boxes' corners. Leave out --box-format.")
     if options.model_output:
         raise InputError(f"--model-output is for classifiers, but the task is {task}. Leave it out.")
@@ -97,7 +95,7 @@ def _for_regions(model: ModelFile, options: QueueOptions, task: str) -> ModelFil
     _check_options(model, options, task)
     if task == Entities.name:
         return as_tagger(model, options.classes)
-    return as_detector(model, _CORNERS if options.box_format == "auto" else options.box_format)
+    return as_detector(model, XYXY if options.box_format == "auto" else options.box_format)
 
 
 def open_model(options: QueueOptions, task: str | None) -> ModelFile:

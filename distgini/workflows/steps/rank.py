@@ -215,8 +215,7 @@ def _write_rankings(
 def _write_annotations(job: Job, computed: Computed, record: PoolRecord | None) -> None:
     """Stage what the run's labels and keys stand for, and those of the models that its folder remembers."""
     remembered = [model.predictions.key for model in record.models] if record else []
-    earlier_keys = np.concatenate([np.empty(0, np.int64), *remembered])
-    computed.task.write_annotations(job.stage / ANNOTATIONS, earlier_keys)
+    computed.task.write_annotations(job.stage / ANNOTATIONS, remembered)
 
 
 def _compare_with_opinions(

@@ -13,12 +13,13 @@ from distgini.core.console import pluralize
 from distgini.core.errors import InputError
 from distgini.core.version import __version__
 from distgini.data.chunks import RowFiles
+from distgini.data.formats.suffixes import without_image_suffix
 from distgini.data.schema.names import OWN_ID
 from distgini.runs import coco_images
 from distgini.runs.coco_images import CocoImage
 from distgini.tasks.detection import Detection
 from distgini.workflows.training_formats.base import TrainingRows, Writer
-from distgini.workflows.training_formats.images import FileNames, read_images, without_suffix, write_image
+from distgini.workflows.training_formats.images import FileNames, read_images, write_image
 
 _IMAGES = "images"
 _DECIMALS = 6  # which only drops the noise of subtracting
@@ -27,7 +28,7 @@ _MOST_DIGITS = 15  # of a number that JSON keeps exactly
 
 def _image_ids(row_ids: list[str], known: dict[str, CocoImage], pool_indexes: list[int]) -> list[int]:
     """Number the images as a COCO file did, else by names such as 000139.jpg, else by their place."""
-    stems = [without_suffix(PurePosixPath(row_id).name) for row_id in row_ids]
+    stems = [without_image_suffix(PurePosixPath(row_id).name) for row_id in row_ids]
     numbers = [int(stem) if stem.isdecimal() and len(stem) <= _MOST_DIGITS else None for stem in stems]
     if known:
         numbers = [known.get(row_id, CocoImage()).image_id for row_id in row_ids]
@@ -73,7 +74,7 @@ class CocoWriter(Writer):
             if self.file_name is None:
                 name = write_image(self.stage / _IMAGES, self._file_names.stem_for(row_id), row_id, image)
             else:
-                if without_suffix(row_id) == row_id:  # the run knew only its number or its stem
+                if without_image_suffix(row_id) == row_id:  # the run knew only its number or its stem
                     name = PurePosixPath(inputs.texts_or_paths(np.array([run_index]))["path"][0].as_py()).name
                 self._n_to_turn += image.was_turned
             yield run_index, {"file_name": name, "width": image.size[0], "height": image.size[1]}

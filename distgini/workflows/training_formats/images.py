@@ -9,7 +9,7 @@ import numpy as np
 
 from distgini.core import console
 from distgini.core.errors import InputError, Unreadable
-from distgini.data.formats.suffixes import IMAGE_SUFFIXES
+from distgini.data.formats.suffixes import without_image_suffix
 from distgini.data.image_files import ImageFile, as_image_file
 from distgini.runs.ranked_rows import RankedRows
 from distgini.runs.run_inputs import RunInputs
@@ -36,10 +36,6 @@ def read_images(
             console.warn(finding)
 
 
-def without_suffix(row_id: str) -> str:
-    return row_id.rpartition(".")[0] if row_id.lower().endswith(IMAGE_SUFFIXES) else row_id
-
-
 def _safe_part(part: str) -> str:
     return _UNSAFE.sub("_", part).encode()[-_MOST_BYTES:].decode(errors="ignore")
 
@@ -52,7 +48,9 @@ class FileNames:
 
     def stem_for(self, row_id: str) -> str:
         """Return the path without its suffix, which an image shares with its YOLO label file."""
-        parts = [part for part in re.split(r"[/\\]", without_suffix(row_id)) if part not in ("", ".", "..")]
+        parts = [
+            part for part in re.split(r"[/\\]", without_image_suffix(row_id)) if part not in ("", ".", "..")
+        ]
         if row_id.startswith("/"):  # whose folders only say where the pool lies
             parts = parts[-1:]
         *folders, name = map(_safe_part, parts or ["image"])

@@ -11,10 +11,11 @@ from distgini.core import text
 from distgini.core.console import pluralize
 from distgini.core.errors import InputError
 from distgini.data.boxes.yolo_folders import RENAMED
+from distgini.data.formats.suffixes import without_image_suffix
 from distgini.storage.location import Location
 from distgini.tasks.detection import Detection
 from distgini.workflows.training_formats.base import TRAIN, VALIDATION, TrainingRows, Writer
-from distgini.workflows.training_formats.images import FileNames, read_images, without_suffix, write_image
+from distgini.workflows.training_formats.images import FileNames, read_images, write_image
 
 DATA_YAML = "data.yaml"
 
@@ -67,7 +68,7 @@ class YoloWriter(Writer):
             (self.stage / name).parent.mkdir(parents=True, exist_ok=True)
             (self.stage / name).write_text(self._label_file(boxes_of[run_index], image.size))
             self._id_by_file[name] = row_id
-            self._has_renamed |= stem != without_suffix(row_id)
+            self._has_renamed |= stem != without_image_suffix(row_id)
             written.append(run_index)
         return written
 

@@ -35,6 +35,10 @@ function nameOf(region) {
   return [region.class ?? "which class?", ...flags].join(" ");
 }
 
+function hasBox(state) {
+  return state.edit.regions.includes(state.selected);
+}
+
 export class BoxEditor extends RegionEditor {
   nothing = "no objects";
 
@@ -113,7 +117,6 @@ export class BoxEditor extends RegionEditor {
   // Editing
 
   #editTools() {
-    const hasBox = (state) => state.edit.regions.includes(state.selected);
     const isFaint = (state) => this.#isFaintSelected(state);
     const flagTools = FLAGS.map((flag) => ({
       name: flag,
@@ -187,7 +190,6 @@ export class BoxEditor extends RegionEditor {
 
   /** The arrows move the selected box, and with Shift its right and bottom edges. Or they pan a zoom. */
   #addArrows() {
-    const hasBox = (state) => state.edit.regions.includes(state.selected);
     for (const [key, direction] of Object.entries(ARROWS)) {
       const resize = (state, isRepeat) => this.#nudge(state, FAR_EDGES, direction, isRepeat);
       const moveOrPan = (state, isRepeat) => {
